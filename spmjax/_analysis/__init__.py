@@ -1,0 +1,1 @@
+"""Growth rates, equilibria, stability and continuation."""

@@ -1,0 +1,1 @@
+"""Observed data, apart from any model."""

@@ -1,0 +1,1 @@
+"""Parameters, observations, likelihoods, fitting and uncertainty."""

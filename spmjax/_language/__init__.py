@@ -1,0 +1,1 @@
+"""What a population is, and how its rates are evaluated. Knows nothing of grids."""

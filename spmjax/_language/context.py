@@ -1,0 +1,86 @@
+"""The `c` that every rate receives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from spmjax._errors import ModelError, unknown_name
+
+
+class MissingName(ModelError, KeyError):
+    """Also a KeyError, so that `c.p.get(name, default)` and `name in c.p` work."""
+
+    __str__ = ModelError.__str__
+
+
+class NotConstant(BaseException):
+    """A rate read something that changes with time. No user's `except Exception` catches it."""
+
+
+class _Scope(Mapping[str, Any]):
+    """A read-only dict that explains a missing name and notes the names read."""
+
+    def __init__(self, values: Mapping[str, Any], kind: str, path: str, reads: set[str]) -> None:
+        self._values, self._kind, self._path, self._reads = values, kind, path, reads
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise MissingName(unknown_name(self._kind, name, self._values))
+        value, path = self._values[name], f"{self._path}.{name}"
+        if isinstance(value, Mapping):
+            return _Scope(value, self._kind, path, self._reads)
+        self._reads.add(path)
+        return value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+class Context:
+    """What a rate may read besides the individual's own state.
+
+    Attributes:
+        t: The time.
+        p: The parameters, as given to `solve`; they may nest.
+        env: The environment variables by name.
+        integrals: The weighted totals by name.
+    """
+
+    def __init__(
+        self,
+        p: Mapping[str, Any],
+        t: Any = None,
+        env: Mapping[str, Any] | None = None,
+        integrals: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._reads: set[str] = set()
+        self._t, self._env, self._integrals = t, env, integrals
+        self.p: Mapping[str, Any] = _Scope(p, "parameter", "p", self._reads)
+
+    @property
+    def t(self) -> Any:
+        if self._t is None:
+            raise NotConstant
+        self._reads.add("t")
+        return self._t
+
+    @property
+    def env(self) -> Mapping[str, Any]:
+        if self._env is None:
+            raise NotConstant
+        return _Scope(self._env, "environment variable", "env", self._reads)
+
+    @property
+    def integrals(self) -> Mapping[str, Any]:
+        if self._integrals is None:
+            raise NotConstant
+        return _Scope(self._integrals, "integral", "integrals", self._reads)
+
+
+def names_read(c: Context) -> frozenset[str]:
+    """What has been read from `c` so far: "t", "p.mu", "env.food", "integrals.area"."""
+    return frozenset(c._reads)

@@ -1,0 +1,83 @@
+"""Calls a user's function, and turns what goes wrong into a message about that function."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._errors import ModelError
+from spmjax._language.context import Context, MissingName
+from spmjax._language.flows import Rate, required_arguments
+
+Coordinates = tuple[Any, ...]
+
+_USE_JAX = (
+    "Rates run on JAX arrays: use jax.numpy instead of numpy or math, jnp.where(test, a, b) "
+    "instead of `if`, and jnp.maximum or jnp.minimum instead of max or min."
+)
+
+
+def call(rate: Rate, x: Coordinates | None, c: Context, label: str) -> Any:
+    """`rate(x, c)`, or `rate(c)` when `x` is None, or `rate` itself when it is a number."""
+    if not callable(rate):
+        return rate
+    arguments = (c,) if x is None else (x[0] if len(x) == 1 else x, c)
+    try:
+        with np.errstate(all="ignore"):
+            return rate(*arguments)
+    except MissingName as error:
+        remedy = "Correct the name, or add it to params."
+        if "Unknown parameter" not in str(error):
+            remedy = "Only what the model defines, and has computed by then, can be read."
+        raise MissingName(f"In the {label}: {error} {remedy}") from None
+    except jax.errors.JAXTypeError:
+        raise ModelError(f"The {label} needs plain Python numbers. {_USE_JAX}") from None
+    except Exception as error:
+        if required_arguments(rate) not in (None, len(arguments)):
+            signature = "f(c)" if x is None else "f(x, c)"
+            raise ModelError(f"The {label} must be a number or a function {signature}.") from None
+        raise ModelError(
+            f"The {label} raised {type(error).__name__}: {error}\nIt must work elementwise on "
+            "x, which is an array for one axis, a tuple of arrays for several and () for none."
+        ) from error
+
+
+def shaped(value: Any, shape: tuple[int, ...] | None, label: str, dtype: np.dtype) -> Any:
+    """`value` as an array that broadcasts to `shape`. Known numbers stay in NumPy."""
+    if isinstance(value, tuple | list) and shape is None:
+        value = jnp.asarray(value)
+    array = value if isinstance(value, jax.Array | tuple | list) else np.asarray(value)
+    if isinstance(array, tuple | list) or array.dtype.kind not in "fiub":
+        kind = type(value).__name__
+        raise ModelError(f"The {label} gave a {kind}, but must give a number or an array.")
+    if shape is not None and array.ndim:
+        fits = array.ndim == len(shape) and all(
+            size in (1, wanted) for size, wanted in zip(array.shape, shape, strict=True)
+        )
+        if not fits:
+            raise ModelError(
+                f"The {label} has shape {array.shape}, but must be one number or have shape "
+                f"{shape}. Write it elementwise; to run many parameter values, use ensemble."
+            )
+    return array if array.dtype == dtype else array.astype(dtype)
+
+
+def call_per_axis(
+    rate: Rate, x: Coordinates | None, c: Context, axes: int, label: str, dtype: np.dtype
+) -> Coordinates:
+    """A value for each of `axes` axes, from a function that returns a tuple or a tuple of rates."""
+    value = call(rate, x, c, label)
+    if x is None and not isinstance(value, tuple | list) and np.shape(value) == (axes,):
+        value = tuple(value)
+    if not isinstance(value, tuple | list):
+        value = (value,) * (1 if callable(rate) else axes)
+    if len(value) != axes:
+        raise ModelError(
+            f"The {label} gave {len(value)} value(s), but needs one for each of {axes} axes. "
+            "Return a tuple in axis order for several axes, and an array for one."
+        )
+    shape = np.broadcast_shapes(*map(jnp.shape, x or ()))
+    return tuple(shaped(call(part, x, c, label), shape, label, dtype) for part in value)

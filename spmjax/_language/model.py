@@ -1,0 +1,203 @@
+"""The description of a model. It holds no parameter values and no grid."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from spmjax._errors import ModelError, unknown_name
+from spmjax._language.flows import Division, Flow, Inflow, Outflow, Rate, describe, destination
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Individuals who differ along `axes`.
+
+    Each rate is a number or an elementwise function `f(x, c)`. With one axis `x` is an array,
+    with several a tuple of arrays in axis order, and with none `()`.
+
+    Args:
+        axes: Bounds by axis name. Whoever grows past a bound is lost, unless an `Outflow`
+            takes them. Empty for a plain compartment.
+        growth: The speed along each axis, of either sign; a tuple for several axes.
+        mortality: Deaths per individual and unit of time.
+        initial: The density at the start; for a compartment, the number.
+        diffusion: D in the flux -D du/dx; a tuple for several axes. Nobody diffuses past a bound.
+        breaks: By axis name, the points where a rate jumps: numbers, or `f(c)` of the parameters.
+    """
+
+    axes: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    growth: Rate = 0
+    mortality: Rate = 0
+    initial: Rate = 0
+    diffusion: Rate = 0
+    breaks: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.axes and not isinstance(self.axes, Mapping):
+            raise ModelError("axes maps names to bounds, as in axes={'size': (0.0, 1.0)}.")
+        axes = {name: _checked_bounds(name, span) for name, span in dict(self.axes or {}).items()}
+        if not axes and not (is_zero(self.growth) and is_zero(self.diffusion)):
+            raise ModelError(
+                "A population without axes has no growth or diffusion. Give it an axis, or "
+                "change its number with mortality and a Birth."
+            )
+        if not isinstance(self.breaks, Mapping):
+            raise ModelError("breaks maps an axis to points, as in breaks={'size': [0.5]}.")
+        breaks = {name: _checked_breaks(name, at, axes) for name, at in self.breaks.items()}
+        object.__setattr__(self, "axes", axes)
+        object.__setattr__(self, "breaks", breaks)
+
+    def replace(self, **changes: Any) -> Population:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """The sum of `weight(x, c)` over a population. It may read integrals listed before it."""
+
+    population: str
+    weight: Rate = 1
+
+
+@dataclass(frozen=True, eq=False)
+class ODE:
+    """An environment variable with derivative `rate(c)`, starting at `initial` (or `f(c)`)."""
+
+    rate: Rate
+    initial: Rate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """Populations, the flows between them, and the environment that they share.
+
+    A model is static and hashable, and compiled code is kept for each one: build it once and
+    pass different parameters.
+
+    Args:
+        populations: `Population` by name.
+        flows: Any number of `Birth`, `Inflow`, `Jump`, `Division` and `Outflow`.
+        integrals: `Integral` by name, read as `c.integrals[name]`.
+        environment: `ODE` by name, read as `c.env[name]`.
+    """
+
+    populations: Mapping[str, Population]
+    flows: Sequence[Flow] = ()
+    integrals: Mapping[str, Integral] = field(default_factory=dict)
+    environment: Mapping[str, ODE] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, kind in (
+            ("populations", Population),
+            ("integrals", Integral),
+            ("environment", ODE),
+        ):
+            entries = getattr(self, name)
+            if not isinstance(entries, Mapping) or not all(
+                isinstance(entry, kind) for entry in entries.values()
+            ):
+                raise ModelError(f"{name} must be a dict of {kind.__name__}(...) by name.")
+            object.__setattr__(self, name, dict(entries))
+        flows = (self.flows,) if isinstance(self.flows, Flow) else tuple(self.flows)
+        object.__setattr__(self, "flows", flows)
+        if not self.populations and not self.environment:
+            raise ModelError("The model is empty: give it a population or an environment variable.")
+        for name, integral in self.integrals.items():
+            self._population(integral.population, f"Integral {name!r}")
+        for flow in flows:
+            self._check_flow(flow)
+
+    def replace(self, **changes: Any) -> Model:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def replace_population(self, name: str, **changes: Any) -> Model:
+        """A copy in which one population has some fields changed."""
+        changed = self._population(name, "replace_population").replace(**changes)
+        return self.replace(populations={**self.populations, name: changed})
+
+    def __repr__(self) -> str:
+        lines = ["Model"]
+        for name, population in self.populations.items():
+            axes = [f"{axis} {lo:g} to {hi:g}" for axis, (lo, hi) in population.axes.items()]
+            lines.append(f"  population {name}: {', '.join(axes) or 'no axis'}")
+        parts = {
+            "flows": [describe(flow) for flow in self.flows],
+            "integrals": list(self.integrals),
+            "environment": list(self.environment),
+        }
+        lines += [f"  {title}: {', '.join(names)}" for title, names in parts.items() if names]
+        return "\n".join(lines)
+
+    def _population(self, name: str, user: str) -> Population:
+        if not isinstance(name, str) or name not in self.populations:
+            raise ModelError(f"{user}: {unknown_name('population', name, self.populations)}")
+        return self.populations[name]
+
+    def _check_flow(self, flow: Flow) -> None:
+        if not isinstance(flow, Flow):
+            raise ModelError(f"flows takes Birth, Inflow, Jump, Division or Outflow, not {flow!r}.")
+        label = describe(flow)
+        source = None if isinstance(flow, Inflow) else self._population(flow.source, label)
+        target = self._population(destination(flow), label)
+        named = []
+        if isinstance(flow, Outflow):
+            named = [flow.axis]
+            exits = [(f.source, f.axis) for f in self.flows if isinstance(f, Outflow)]
+            if exits.count((flow.source, flow.axis)) > 1:
+                raise ModelError(f"{label}: axis {flow.axis!r} has two Outflows. Keep one.")
+        if isinstance(flow, Division):
+            named = [*flow.keep, *([] if flow.axis is None else [flow.axis])]
+            if source and source.axes and shared_axis(self, flow) not in target.axes:
+                named.append(shared_axis(self, flow))
+                source = target
+        for axis in named:
+            if source and axis not in source.axes:
+                raise ModelError(f"{label}: {unknown_name('axis', axis, source.axes)}")
+
+
+def shared_axis(model: Model, flow: Division) -> str:
+    """The axis that a division shares out; empty for a compartment."""
+    return flow.axis or next(iter(model.populations[flow.source].axes), "")
+
+
+def is_zero(rate: Rate) -> bool:
+    """Whether `rate` is written as the number 0."""
+    if isinstance(rate, tuple | list):
+        return all(is_zero(part) for part in rate)
+    return isinstance(rate, int | float) and rate == 0
+
+
+def _checked_bounds(name: str, span: Any) -> tuple[float, float]:
+    try:
+        lower, upper = (float(bound) for bound in span)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"Axis {name!r} needs two numbers as bounds, (lower, upper), not {span!r}. For a "
+            "bound that is a parameter, rescale the axis to (0, 1) and divide growth by it."
+        ) from None
+    if not lower < upper:
+        raise ModelError(
+            f"Axis {name!r} has bounds ({lower:g}, {upper:g}), which are reversed or empty. "
+            "Give the lower bound first."
+        )
+    return lower, upper
+
+
+def _checked_breaks(name: str, points: Any, axes: Mapping[str, tuple[float, float]]) -> tuple:
+    if name not in axes:
+        raise ModelError(f"breaks: {unknown_name('axis', name, axes)}")
+    points = [points] if callable(points) or isinstance(points, int | float) else list(points)
+    lower, upper = axes[name]
+    fixed = sorted({float(point) for point in points if not callable(point)})
+    for point in fixed:
+        if not lower <= point <= upper:
+            raise ModelError(
+                f"The break at {point:g} lies outside axis {name!r} ({lower:g} to {upper:g}). "
+                "Move it, or widen the axis."
+            )
+    return (*(point for point in fixed if lower < point < upper), *filter(callable, points))

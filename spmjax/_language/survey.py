@@ -1,0 +1,118 @@
+"""Calls every function of a model once, to find mistakes early and to learn what it reads."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._errors import ModelError, unknown_name
+from spmjax._language.context import names_read
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.flows import Division, Inflow, describe, has_random_shares
+from spmjax._language.model import Model
+from spmjax._language.parameters import Params
+from spmjax._language.system import System
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The names that a model reads, written "t", "p.mu", "env.food" or "integrals.area"."""
+
+    by_individuals: frozenset[str]
+    by_environment: frozenset[str]
+    by_weights: frozenset[str]
+    at_start: frozenset[str]
+
+    @property
+    def parameters(self) -> list[str]:
+        """The dotted names of the parameters read."""
+        read = self.by_individuals | self.by_environment | self.by_weights | self.at_start
+        return sorted(name[2:] for name in read if name.startswith("p."))
+
+    @property
+    def feedbacks(self) -> list[str]:
+        """The environment variables and integrals that individuals respond to."""
+        return sorted(n for n in self.by_individuals if n.startswith(("env.", "integrals.")))
+
+    @property
+    def reads_time(self) -> bool:
+        return "t" in self.by_individuals | self.by_environment | self.by_weights
+
+    def require_read(self, names: Iterable[str], purpose: str) -> None:
+        """Refuses parameters that cannot affect the result, which are usually misspelt."""
+        for name in names:
+            if name not in self.parameters:
+                hint = unknown_name("parameter", name, self.parameters)
+                raise ModelError(f"{purpose} {name!r}, which the model never reads. {hint}")
+
+
+def survey(model: Model, params: Params) -> Survey:
+    """Raises ModelError for a mistake in the model. `params` comes from `as_arrays`."""
+    if not isinstance(model, Model):
+        raise ModelError(f"The first argument must be a Model, not a {type(model).__name__}.")
+    leaves, structure = jax.tree.flatten(params)
+    return _survey(model, structure, tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves))
+
+
+@functools.lru_cache(maxsize=256)
+def _survey(model: Model, structure: Any, leaves: tuple[Any, ...]) -> Survey:
+    found: list[Survey] = []
+    jax.eval_shape(
+        lambda params: found.append(_call_everything(System(model, params))),
+        jax.tree.unflatten(structure, leaves),
+    )
+    return found[0]
+
+
+def _call_everything(system: System) -> Survey:
+    model, zero = system.model, jnp.zeros((), system.dtype)
+    points = {name: _probe(len(p.axes), zero) for name, p in model.populations.items()}
+    env, start = system.start(zero)
+    integrals = system.sample_integrals(zero, env, {n: (x, zero) for n, x in points.items()})
+    individuals, environment, weights = (system.context(zero, env, integrals) for _ in range(3))
+    for name, x in points.items():
+        system.initial(name, x, start)
+        system.vital_rates(name, x, individuals)
+        system.weights(name, x, weights)
+        for axis, breaks in model.populations[name].breaks.items():
+            system.moving_breaks(name, axis)
+            for point in filter(callable, breaks):
+                point(individuals)
+    for ode in model.environment.values():
+        if callable(ode.initial):
+            ode.initial(start)
+    for flow in model.flows:
+        x = () if isinstance(flow, Inflow) else points[flow.source]
+        if isinstance(flow, Inflow):
+            system.rate(flow, x, individuals)
+        if isinstance(flow, Division) and has_random_shares(flow):
+            system.share_density(flow, _probe(1, zero)[0], individuals)
+        for landing, _ in system.landings(flow, x, individuals):
+            if getattr(flow, "at", None) is not None:
+                _require_inside(system, flow, landing)
+    system.env_rates(environment)
+    return Survey(*map(names_read, (individuals, environment, weights, start)))
+
+
+def _probe(axes: int, zero: jax.Array) -> Coordinates:
+    # Sizes that no parameter array is likely to share, so that a wrong shape shows.
+    return tuple(
+        zero + grid for grid in jnp.ix_(*(jnp.zeros(13 + 4 * k, zero.dtype) for k in range(axes)))
+    )
+
+
+def _require_inside(system: System, flow: Any, landing: Coordinates) -> None:
+    axes = system.model.populations[flow.to or flow.source].axes
+    for (axis, bounds), point in zip(axes.items(), landing, strict=True):
+        lower, upper = np.asarray(bounds, system.dtype)
+        if isinstance(point, np.ndarray) and not lower <= point <= upper:
+            raise ModelError(
+                f"{describe(flow)} enters at {point:g}, outside axis {axis!r} ({lower:g} to "
+                f"{upper:g}). Change `at`, or widen the axis."
+            )

@@ -1,0 +1,65 @@
+"""Small array helpers."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from typing_extensions import dataclass_transform
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    """Makes a frozen dataclass that JAX can map over. Fields set to `static()` are not traced."""
+    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+def static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy while every number is known, so that the result is known too; otherwise jax.numpy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def along(vector: Any, axis: int, ndim: int) -> Any:
+    """`vector` shaped to broadcast along `axis` of an `ndim`-dimensional array."""
+    if not np.ndim(vector):
+        return vector
+    return vector.reshape([-1 if k == axis else 1 for k in range(ndim)])
+
+
+def mesh(vectors: Sequence[Any]) -> tuple[Any, ...]:
+    """An open mesh: each vector along its own axis."""
+    return tuple(along(vector, k, len(vectors)) for k, vector in enumerate(vectors))
+
+
+def window(array: Any, axis: int, start: int, stop: int | None) -> Any:
+    """A slice along `axis`. An array that is constant along it is returned as it is."""
+    if not np.ndim(array) or array.shape[axis] == 1:
+        return array
+    return array[(slice(None),) * axis + (slice(start, stop),)]
+
+
+def larger(a: Any, b: Any) -> Any:
+    """The maximum, in one CPU instruction. A tie or a NaN gives `b`, and its derivative."""
+    return jnp.where(a > b, a, b)
+
+
+def smaller(a: Any, b: Any) -> Any:
+    """The minimum, in one CPU instruction. A tie or a NaN gives `b`, and its derivative."""
+    return jnp.where(a < b, a, b)
+
+
+def ratio(numerator: Any, denominator: Any) -> Any:
+    """The quotient, or 0 with a finite derivative where the denominator is 0."""
+    empty = denominator == 0
+    return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))

@@ -1,0 +1,108 @@
+"""The form in which every scheme hands over one population at one time."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.system import Sample
+from spmjax._numerics.arrays import along, larger, mesh, pytree, smaller
+
+
+class Distribution(abc.ABC):
+    """A pytree. Its methods see one time and one member; `Census` maps them over the rest."""
+
+    @abc.abstractmethod
+    def sample(self) -> Sample:
+        """Weighted points whose sums are the scheme's own integrals."""
+
+    @abc.abstractmethod
+    def counts(self, edges: Sequence[Any]) -> jax.Array:
+        """Individuals in bins: `edges` has an array for each axis, or None to sum over it."""
+
+    @abc.abstractmethod
+    def centres(self) -> tuple[Any, ...]:
+        """For each axis, the points at which `density` is given."""
+
+    @abc.abstractmethod
+    def density(self) -> jax.Array:
+        """Individuals per unit of every axis."""
+
+
+@jax.tree_util.register_static
+class Known:
+    """An array that is the same at all times and for all members, and so is stored once."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array, self._key = array, (array.dtype, array.tobytes())
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Known) and self._key == other._key
+
+
+@pytree
+class Cells(Distribution):
+    """Numbers of individuals in the cells of a grid. With no axis, one number."""
+
+    numbers: jax.Array
+    stored_edges: tuple[Any, ...]
+
+    @classmethod
+    def on(cls, edges: Sequence[Any], numbers: Any) -> Cells:
+        return cls(numbers, tuple(Known(e) if isinstance(e, np.ndarray) else e for e in edges))
+
+    @property
+    def edges(self) -> list[Any]:
+        return [e.array if isinstance(e, Known) else e for e in self.stored_edges]
+
+    def centres(self) -> tuple[Any, ...]:
+        return tuple((e[1:] + e[:-1]) / 2 for e in self.edges)
+
+    def sample(self) -> Sample:
+        return mesh(self.centres()), self.numbers
+
+    def density(self) -> jax.Array:
+        density = self.numbers
+        for widths in mesh([jnp.diff(e) for e in self.edges]):
+            density = density / widths
+        return density
+
+    def counts(self, edges: Sequence[Any]) -> jax.Array:
+        counts = self.numbers
+        for axis, (cells, bins) in reversed(list(enumerate(zip(self.edges, edges, strict=True)))):
+            counts = counts.sum(axis) if bins is None else _rebin(counts, cells, bins, axis)
+        return counts
+
+
+def _rebin(numbers: jax.Array, cells: Any, bins: Any, axis: int) -> jax.Array:
+    """Integrates a parabola in each cell that keeps its number and its sign."""
+    numbers, cells = jnp.moveaxis(numbers, axis, 0), jnp.asarray(cells)
+    widths = along(jnp.diff(cells), 0, numbers.ndim)
+    density = numbers / widths
+    inner = (density[:-1] * widths[1:] + density[1:] * widths[:-1]) / (widths[1:] + widths[:-1])
+    at_edges = jnp.concatenate([2 * density[:1] - inner[:1], inner, 2 * density[-1:] - inner[-1:]])
+    # Between 0 and 3 times the mean at both ends, the parabola keeps the mean's sign.
+    low, high = smaller(0, 3 * numbers), larger(0, 3 * numbers)
+    left, right = (
+        smaller(high, larger(low, end * widths)) for end in (at_edges[:-1], at_edges[1:])
+    )
+    bins = jnp.clip(bins, cells[0], cells[-1]).astype(numbers.dtype)
+    cell = jnp.searchsorted(cells[1:-1], bins, side="right", method="compare_all")
+    s = along((bins - cells[cell]) / jnp.diff(cells)[cell], 0, numbers.ndim)
+    part = numbers[cell] * s**2 * (3 - 2 * s) + s * (1 - s) * (
+        left[cell] * (1 - s) - right[cell] * s
+    )
+    # Whole cells are summed bin by bin, since a running total would round away far tails.
+    index = jnp.arange(len(numbers))[None]
+    inside = (index >= cell[:-1, None]) & (index < cell[1:, None])
+    whole = jnp.tensordot(inside.astype(numbers.dtype), numbers, 1, precision="highest")
+    counts = whole - part[:-1] + part[1:]
+    return jnp.moveaxis(jnp.where((counts < 0) & (numbers.min() >= 0), 0, counts), 0, axis)

@@ -1,0 +1,62 @@
+"""What can go wrong inside compiled code, carried as bits so that no member stops another."""
+
+from __future__ import annotations
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+
+class Status(enum.IntFlag):
+    """The bits of a result's `status`. All but `LOST` and `CLIPPED` are fatal."""
+
+    OK = 0
+    NON_FINITE = 1
+    COURANT = 2
+    NEGATIVE = 4
+    STIFF = 8
+    CAPACITY = 16
+    NO_CONVERGENCE = 32
+    LOST = 64
+    CLIPPED = 128
+    NO_ROOT = 256
+    EXTINCT = 512
+
+
+FATAL = sum(Status) - Status.LOST - Status.CLIPPED
+
+_EXPLANATIONS = {
+    Status.COURANT: "the step is past the stability (Courant) limit: individuals cross more than "
+    "one cell in it. Use a smaller dt, or leave dt out",
+    Status.STIFF: "the step is past the stability limit of the rates: births, jumps or the "
+    "environment turn over within it. Use a smaller dt, or leave dt out",
+    Status.NON_FINITE: "a value became NaN or infinite (non-finite). Check the parameters, and "
+    "that each rate is defined over its whole axis; the model may also blow up",
+    Status.NEGATIVE: "a density became negative. Check that initial densities and the rates of "
+    "flows are never negative",
+    Status.CAPACITY: "the scheme ran out of room for individuals. Raise its capacity",
+    Status.NO_CONVERGENCE: "an iteration did not converge. Use a smaller dt or a better guess",
+    Status.NO_ROOT: "there is no root: nobody in the population ever reproduces",
+    Status.EXTINCT: "only extinction was found. The population may not persist at these "
+    "parameters; otherwise give a better guess",
+    Status.LOST: "individuals grew past a bound and were lost. If that bound is not a real "
+    "limit, such as a greatest age, widen the axis or add an Outflow",
+    Status.CLIPPED: "daughters smaller than the lower bound were put on it, which adds size. "
+    "Lower that bound",
+}
+
+
+def flag(bit: Status, condition: Any) -> Any:
+    """`bit` where `condition` holds, else 0."""
+    return jnp.where(condition, np.int32(bit), np.int32(0))
+
+
+def is_fatal(status: Any) -> Any:
+    return (status & np.int32(FATAL)) != 0
+
+
+def explain(status: int) -> str:
+    """The cause and the remedy of each bit that is set."""
+    return "; and ".join(text for bit, text in _EXPLANATIONS.items() if status & bit)

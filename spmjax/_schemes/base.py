@@ -1,0 +1,157 @@
+"""The protocol between the time loop and a scheme."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._errors import ModelError
+from spmjax._language.flows import Birth, Division, Inflow, Jump, Outflow, destination
+from spmjax._language.model import Model, is_zero
+from spmjax._language.system import System, Values
+from spmjax._numerics.arrays import pytree
+from spmjax._results.distribution import Distribution
+from spmjax._results.status import is_fatal
+
+
+@pytree
+class State:
+    """Everything that a stepper carries from one step to the next.
+
+    Attributes:
+        t: The time.
+        env: The environment variables at `t`.
+        integrals: The weighted totals at `t`.
+        lost: By population, the number that has left through a bound so far.
+        status: The `Status` bits raised so far.
+        failed_at: The time of the first fatal one; infinite if there was none.
+        inner: The scheme's own data. Read it with `Stepper.observe`.
+    """
+
+    t: jax.Array
+    env: Values
+    integrals: Values
+    lost: Values
+    status: jax.Array
+    failed_at: jax.Array
+    inner: Any
+
+    @classmethod
+    def first(
+        cls, system: System, t: jax.Array, env: Values, integrals: Values, inner: Any
+    ) -> State:
+        zero = jnp.zeros((), system.dtype)
+        lost = dict.fromkeys(system.model.populations, zero)
+        return cls(t, env, integrals, lost, jnp.zeros((), np.int32), zero + np.inf, inner)
+
+    def replace(self, **changes: Any) -> State:
+        return dataclasses.replace(self, **changes)
+
+    def flagged(self, bits: Any) -> State:
+        """The state with `bits` raised at its present time."""
+        failed_at = jnp.where(is_fatal(bits) & (self.t < self.failed_at), self.t, self.failed_at)
+        return self.replace(status=self.status | bits, failed_at=failed_at)
+
+
+# Takes one step, and returns the new state with the `Status` bits that the step raised.
+Advance = Callable[[State], tuple[State, Any]]
+
+
+class Dynamics(abc.ABC):
+    """A scheme bound to a model and its parameters. It is built while tracing, once a solve."""
+
+    system: System
+
+    @abc.abstractmethod
+    def start(self, t: jax.Array) -> State:
+        """The initial state."""
+
+    @abc.abstractmethod
+    def stepping(self, dt: jax.Array) -> Advance:
+        """A function that takes steps of `dt`. Work that all of them share belongs out here."""
+
+    @abc.abstractmethod
+    def distributions(self, state: State) -> dict[str, Distribution]:
+        """Every population in a form that users can query."""
+
+    def stable_step(self, state: State) -> Any:
+        """The longest step that transport allows from `state`; infinite if there is no limit."""
+        return np.inf
+
+    def warning(self, state: State) -> dict[str, Any]:
+        """Doubts about the initial `state`: each message, with whether it applies."""
+        return {}
+
+
+def features(model: Model) -> set[str]:
+    """What a model asks of a scheme, in the words that a refusal uses."""
+    found = set()
+    for population in model.populations.values():
+        count = len(population.axes)
+        found.add(("compartments", "one axis", "two axes", "three or more axes")[min(count, 3)])
+        if not all(map(math.isfinite, sum(population.axes.values(), ()))):
+            found.add("unbounded axes")
+        if not is_zero(population.diffusion):
+            found.add("diffusion")
+    for flow in model.flows:
+        found.add(type(flow).__name__)
+        if isinstance(flow, Birth | Inflow) and not enters_at_lower_bounds(model, flow):
+            found.add("entry away from the lower bounds")
+    return found
+
+
+def enters_at_lower_bounds(model: Model, flow: Birth | Inflow) -> bool:
+    """Whether `at` is left out, or written as the numbers that are its default."""
+    lowest = [lower for lower, _ in model.populations[destination(flow)].axes.values()]
+    at = list(flow.at) if isinstance(flow.at, tuple | list) else [flow.at] * len(lowest)
+    return flow.at is None or all(
+        isinstance(point, int | float) and point == lower
+        for point, lower in zip(at, lowest, strict=False)
+    )
+
+
+FLOWS = frozenset(kind.__name__ for kind in (Birth, Inflow, Jump, Division, Outflow))
+
+
+class Scheme(abc.ABC):
+    """A numerical method. Subclasses are frozen dataclasses, so equal ones share compiled code.
+
+    Attributes:
+        order: The order of convergence on smooth solutions.
+        positive: Whether densities never become negative.
+        supports: The model features that it can handle.
+    """
+
+    order: ClassVar[int]
+    positive: ClassVar[bool]
+    supports: ClassVar[frozenset[str]]
+
+    @abc.abstractmethod
+    def _bind(self, system: System) -> Dynamics:
+        """The scheme's dynamics for one model and one set of parameters."""
+
+    @abc.abstractmethod
+    def refined(self) -> Scheme:
+        """The same scheme at twice the resolution, to be run with half the step."""
+
+    def _refusal(self, model: Model) -> str | None:
+        """What in `model` this scheme cannot handle, if anything."""
+        missing = features(model) - self.supports
+        return " or ".join(sorted(missing)) if missing else None
+
+    def handles(self, model: Model) -> bool:
+        """Whether this scheme can solve `model`."""
+        return self._refusal(model) is None
+
+
+def require_cells(cells: Any, least: int) -> None:
+    """Refuses a number of cells that is not a whole number of at least `least`."""
+    if not isinstance(cells, int | np.integer) or cells < least:
+        raise ModelError(f"cells must be a whole number of at least {least}, not {cells!r}.")

@@ -1,0 +1,1 @@
+"""Finite differences and characteristics for age- and size-structured models."""

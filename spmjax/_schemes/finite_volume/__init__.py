@@ -1,0 +1,1 @@
+"""Conservative, positive finite volumes for every kind of flow."""

@@ -1,0 +1,1 @@
+"""The time loop, its defaults, and batches of it."""

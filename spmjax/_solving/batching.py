@@ -1,0 +1,138 @@
+"""Runs one function for many members: in cache-sized blocks, on every core and device."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.experimental
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from spmjax._language.parameters import inside_jit, is_traced
+
+# Numbers of state in a block on a CPU: enough to hide the cost of each operation, and few enough
+# to stay in cache. An accelerator wants all that it can hold.
+_BLOCK_NUMBERS = {"cpu": 2**12, "accelerator": 2**24}
+_BLOCKS_IN_CHUNK = 16
+_PROGRESS_DELAY = 2.0
+
+
+def map_members(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    rows: Any,
+    *,
+    size: int,
+    progress: bool | None = None,
+) -> Any:
+    """Stacks `function(shared, row)` over the leading axis of `rows`.
+
+    Args:
+        function: Pure and hashable; equal ones share compiled code.
+        shared: A pytree that is the same for all members.
+        rows: A pytree with a leading member axis. Every process must pass the same one.
+        size: About how many numbers one member works on at a time.
+        progress: Whether to show a bar; by default only once a run has lasted a few seconds.
+    """
+    members, devices = len(jax.tree.leaves(rows)[0]), jax.device_count()
+    on_cpu = jax.default_backend() == "cpu"
+    traced = is_traced((shared, rows)) or inside_jit()
+    threads = _cores() if on_cpu and devices == 1 and not traced else 1
+    block = max(_BLOCK_NUMBERS["cpu" if on_cpu else "accelerator"] // max(size, 1), 1)
+    block = _even_split(members, devices * threads, block)
+    blocks = -(-members // (block * devices))
+    if not traced:
+        blocks = _even_split(blocks, threads, _BLOCKS_IN_CHUNK if on_cpu else 1)
+    chunk = block * devices * blocks
+    run = functools.partial(_run_chunk, function, block, _mesh() if devices > 1 else None)
+    if not traced:
+        rows = jax.tree.map(np.asarray, rows)
+
+    def compute(first: int) -> Any:
+        # The last chunk is padded with its last member, so that all have one compiled shape.
+        index = np.minimum(np.arange(first, first + chunk), members - 1)
+        return run(shared, jax.tree.map(lambda leaf: leaf[index], rows))
+
+    if traced:
+        return jax.tree.map(lambda leaf: leaf[:members], compute(0))
+    return _collected(_chunks(compute, range(0, members, chunk), threads), members, progress)
+
+
+def _even_split(items: int, workers: int, most: int) -> int:
+    """The size of equal parts, at most `most`, that give every worker as many."""
+    rounds = -(-items // (workers * most))
+    return -(-items // (workers * rounds))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("members",))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _run_chunk(function: Any, block: int, mesh: Mesh | None, shared: Any, rows: Any) -> Any:
+    def local(shared: Any, rows: Any) -> Any:
+        member = functools.partial(function, shared)
+        return jax.lax.map(member, rows, batch_size=block if block > 1 else None)
+
+    if mesh is None:
+        return local(shared, rows)
+    split, whole = PartitionSpec("members"), PartitionSpec()
+    # check_vma would refuse a scan that starts from a constant.
+    sharded = jax.shard_map(
+        local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )
+    return jax.lax.with_sharding_constraint(sharded(shared, rows), NamedSharding(mesh, whole))
+
+
+def _chunks(compute: Callable[[int], Any], starts: range, threads: int) -> Iterator[Any]:
+    if threads == 1 or len(starts) == 1:
+        yield from map(compute, starts)
+        return
+    # Context managers such as jax.enable_x64 hold for one thread only.
+    double = jnp.result_type(float) == np.float64
+
+    def in_thread(start: int) -> Any:
+        with _enable_x64(double):
+            return jax.block_until_ready(compute(start))
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(in_thread, starts)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _enable_x64(double: bool) -> Any:
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(double)
+
+
+def _collected(chunks: Iterator[Any], members: int, progress: bool | None) -> Any:
+    from tqdm.auto import tqdm
+
+    delay = 0 if progress else _PROGRESS_DELAY
+    hidden = progress is False or jax.process_index() > 0
+    stores, done = None, 0
+    with tqdm(total=members, unit=" members", delay=delay, disable=hidden, leave=False) as bar:
+        for chunk in chunks:
+            leaves, structure = jax.tree.flatten(chunk)
+            stores = stores or [np.empty((members, *v.shape[1:]), v.dtype) for v in leaves]
+            count = min(len(leaves[0]), members - done)
+            for store, leaf in zip(stores, leaves, strict=True):
+                store[done : done + count] = np.asarray(leaf)[:count]
+            done += count
+            bar.update(count)
+    # One array at a time, so that only one is ever held twice.
+    assert stores is not None
+    return jax.tree.unflatten(structure, [jnp.asarray(stores.pop(0)) for _ in leaves])

@@ -1,0 +1,170 @@
+"""Many runs of a model that differ in their parameters."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from spmjax._errors import ModelError
+from spmjax._language.model import Model
+from spmjax._language.parameters import (
+    Params,
+    as_arrays,
+    flatten,
+    float_dtype,
+    inside_jit,
+    is_traced,
+    updated,
+)
+from spmjax._language.survey import survey
+from spmjax._results.solution import Solution
+from spmjax._schemes.base import Scheme
+from spmjax._schemes.choice import checked_scheme
+from spmjax._solving.batching import map_members
+from spmjax._solving.loop import Save, Simulation
+from spmjax._solving.schedule import Schedule, checked_step, checked_times, schedule
+from spmjax._solving.solve import numbers_known, reported
+from spmjax._solving.step_size import (
+    TOO_LONG,
+    check_start,
+    check_step,
+    first_guess,
+    outlook,
+    settle_step,
+)
+from spmjax._solving.stepper import Run
+
+_SCOUTS = 8
+_RETRIES = 4
+
+
+@dataclass(frozen=True)
+class _Member:
+    simulation: Simulation
+
+    def __call__(self, shared: tuple[Params, Schedule], row: Params) -> Solution:
+        return self.simulation(updated(shared[0], row), shared[1])
+
+
+def ensemble(
+    model: Model,
+    params: Params,
+    ts: Any,
+    vary: Params,
+    scheme: Scheme | None = None,
+    dt: float | None = None,
+    save: Save = None,
+    *,
+    progress: bool | None = None,
+) -> Solution:
+    """Runs `solve` for many parameter values, on every core and device.
+
+    Each member has its own `status`, and one that fails leaves the others intact.
+
+    Args:
+        model: The model.
+        params: The parameters that all members share.
+        ts: Increasing times.
+        vary: Arrays with one row per member, by parameter name. Write a nested name as a nested
+            dict or with dots, as in "growth.rate".
+        scheme: As for `solve`.
+        dt: As for `solve`; all members take the same steps.
+        save: As for `solve`. Use it to keep a large ensemble within memory.
+        progress: Whether to show a bar; by default only once a run has lasted a few seconds.
+
+    Returns:
+        A `Solution` with a leading member axis.
+    """
+    times, (params, rows) = checked_times(ts), _checked_members(params, vary)
+    first = updated(params, jax.tree.map(lambda row: np.zeros(row.shape[1:], row.dtype), rows))
+    survey(model, first).require_read(rows, "vary names")
+    simulation = Simulation(model, checked_scheme(model, scheme), save)
+    size = state_size(model, simulation.scheme, first)
+    chosen, dt = dt is None, None if dt is None else checked_step(dt)
+
+    def run(what: Simulation, shared: Params, rows: Params, step: float, bar: Any) -> Solution:
+        traced = is_traced((shared, rows)) or inside_jit()
+        plan = schedule(times, step, float_dtype(first), reversible=traced)
+        return map_members(_Member(what), (shared, plan), rows, size=size, progress=bar)
+
+    known = numbers_known((params, rows), dt)
+    if known is not None:
+        shared, scouts = known[0], _scouts(known[1])
+        view = jax.device_get(_outlooks(model, simulation.scheme, shared, scouts, times[0]))
+        check_start(view)
+        if dt is None:
+            trial = Simulation(model, simulation.scheme, "totals")
+            attempt = lambda step: run(trial, shared, scouts, step, False)
+            dt, _ = settle_step(attempt, first_guess(view, times), trial.scheme, first, times)
+        else:
+            check_step(view, simulation.scheme, times, dt)
+    assert dt is not None
+    solution = run(simulation, params, rows, dt, progress)
+    for _ in range(_RETRIES if chosen and not is_traced(solution.status) else 0):
+        # A member that no scout resembled may need a shorter step; a hopeless one gains nothing.
+        failures = np.count_nonzero(np.asarray(solution.status) & int(TOO_LONG))
+        if not failures or dt < first_guess(view, times) / 2**_RETRIES:
+            break
+        dt /= 2
+        solution = run(simulation, params, rows, dt, progress)
+    return reported(simulation.labelled(solution, times, dt))
+
+
+def state_size(model: Model, scheme: Scheme, params: Params) -> int:
+    """How many numbers one run carries from step to step."""
+    leaves, structure = jax.tree.flatten(params)
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    return _state_size(model, scheme, structure, shapes)
+
+
+@functools.lru_cache(maxsize=256)
+def _state_size(model: Model, scheme: Scheme, structure: Any, shapes: tuple[Any, ...]) -> int:
+    def start(params: Params) -> Any:
+        run = Run(model, scheme, params)
+        return run.dynamics.start(jax.numpy.zeros((), run.system.dtype))
+
+    state = jax.eval_shape(start, jax.tree.unflatten(structure, shapes))
+    return sum(leaf.size for leaf in jax.tree.leaves(state.inner))
+
+
+def _checked_members(params: Params, vary: Params) -> tuple[Params, Params]:
+    if not isinstance(vary, Mapping) or not vary:
+        raise ModelError("vary must map parameter names to arrays, as in {'mu': [0.1, 0.2]}.")
+    rows = {
+        name: row if isinstance(row, jax.Array | np.ndarray) else np.asarray(row, float)
+        for name, row in flatten(vary).items()
+    }
+    lengths = {name: len(row) if row.ndim else 0 for name, row in rows.items()}
+    if len(set(lengths.values())) > 1 or not all(lengths.values()):
+        raise ModelError(
+            f"Every array in vary needs one row per member, but their lengths are {lengths}. "
+            "For all combinations, flatten the arrays of np.meshgrid."
+        )
+    shared = updated(params or {}, dict.fromkeys(rows))
+    dtype = float_dtype({"shared": shared, "rows": rows})
+    rows = {name: row if row.dtype == dtype else row.astype(dtype) for name, row in rows.items()}
+    shared = as_arrays(shared)
+    recast = lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+    return jax.tree.map(recast, shared), rows
+
+
+def _scouts(rows: Params) -> Params:
+    """A few members for trial runs: those with extreme values, then evenly spaced ones."""
+    rows = jax.tree.map(np.asarray, rows)
+    table = np.stack([row.reshape(len(row), -1).mean(1) for row in rows.values()], 1)
+    usable = np.flatnonzero(np.isfinite(table).all(1))
+    usable = usable if len(usable) else np.arange(len(table))
+    extremes = np.stack([table[usable].argmax(0), table[usable].argmin(0)], 1).ravel()
+    spaced = np.linspace(0, len(usable) - 1, _SCOUTS).astype(int)
+    chosen = usable[np.concatenate([extremes, spaced])[: max(_SCOUTS, min(len(extremes), 32))]]
+    return jax.tree.map(lambda row: row[chosen], rows)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _outlooks(model: Model, scheme: Scheme, shared: Params, rows: Params, t: Any) -> Any:
+    return jax.vmap(lambda row: outlook(model, scheme, updated(shared, row), t))(rows)

@@ -1,0 +1,100 @@
+"""Checks that every scheme shares: they turn a run that has gone wrong into status bits."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from spmjax._language.flows import Division, destination
+from spmjax._language.system import Sample, System
+from spmjax._numerics.arrays import ratio
+from spmjax._results.status import Status, flag
+from spmjax._schemes.base import State
+
+# The share of a population whose loss or clipping is worth a note.
+_NOTABLE = 1e-3
+# Infinite rates are allowed, and are cut to this for the estimates here.
+_FASTEST = 1e12
+
+
+def _any(conditions: Iterable[Any]) -> Any:
+    return functools.reduce(operator.or_, map(jnp.any, conditions), jnp.asarray(False))
+
+
+def environment_pace(system: System, state: State) -> Any:
+    """The fastest rate at which the environment relaxes or oscillates, whatever its units."""
+    if not state.env:
+        return 0.0
+    values, unravel = ravel_pytree(state.env)
+
+    def rates(env: jax.Array) -> jax.Array:
+        c = system.context(state.t, unravel(env), state.integrals)
+        return ravel_pytree(system.env_rates(c))[0]
+
+    slopes = jax.jacfwd(rates)(values)
+    pace = jnp.sqrt(jnp.abs(slopes * slopes.T)).sum(0)
+    return jnp.max(jnp.where(jnp.isfinite(pace), pace, 0))
+
+
+def turnover(system: System, state: State, samples: dict[str, Sample]) -> Any:
+    """How fast those who have just been born or have jumped do so again.
+
+    A step must resolve this. A rate that is only stiff where nobody lands does not count.
+    """
+    c, pace = system.context(state.t, state.env, state.integrals), jnp.zeros((), system.dtype)
+    rate = lambda flow, x: jnp.minimum(system.rate(flow, x, c), _FASTEST)
+    for name, (x, numbers) in samples.items():
+        for flow in system.flows_from(name):
+            events, target = jnp.abs(rate(flow, x) * numbers), destination(flow)
+            bounds = system.model.populations[target].axes.values()
+            for landing, _ in system.landings(flow, x, c):
+                inside = tuple(jnp.clip(y, *span) for y, span in zip(landing, bounds, strict=True))
+                onward = sum(rate(each, inside) for each in system.flows_from(target))
+                pace = jnp.fmax(pace, ratio(jnp.sum(events * onward), jnp.sum(events)))
+    return pace
+
+
+def step_flags(system: System, state: State, dt: Any) -> Any:
+    """The checks that are cheap enough for every step."""
+    values = jax.tree.leaves((state.env, state.integrals))
+    broken = flag(Status.NON_FINITE, _any(~jnp.isfinite(value) for value in values))
+    return broken | flag(Status.STIFF, dt * environment_pace(system, state) > 2)
+
+
+def population_flags(
+    system: System, state: State, samples: dict[str, Sample], dt: Any, positive: bool
+) -> Any:
+    """The checks that pass over the populations, made whenever a state is observed."""
+    sizes = {name: jnp.sum(jnp.abs(numbers)) for name, (_, numbers) in samples.items()}
+    # A scheme that is not positive ripples, so only a mostly negative population is a failure.
+    allowed = 100 * jnp.finfo(system.dtype).eps if positive else 1.0
+    negative = (
+        sizes[n] - jnp.sum(numbers) > allowed * sizes[n] for n, (_, numbers) in samples.items()
+    )
+    values = jax.tree.leaves((sizes, state.env, state.integrals))
+    return (
+        flag(Status.NON_FINITE, _any(~jnp.isfinite(value) for value in values))
+        | flag(Status.NEGATIVE, _any(negative))
+        | flag(Status.STIFF, dt * turnover(system, state, samples) > 1)
+        | flag(Status.LOST, _any(state.lost[n] > _NOTABLE * size for n, size in sizes.items()))
+        | flag(Status.CLIPPED, _any(_clipped_daughters(system, state, samples)))
+    )
+
+
+def _clipped_daughters(system: System, state: State, samples: dict[str, Sample]) -> Iterable[Any]:
+    c = system.context(state.t, state.env, state.integrals)
+    for flow in system.model.flows:
+        if isinstance(flow, Division):
+            x, numbers = samples[flow.source]
+            events = jnp.minimum(system.rate(flow, x, c), _FASTEST) * numbers
+            bounds = system.model.populations[destination(flow)].axes.values()
+            for landing, _ in system.landings(flow, x, c):
+                for y, (lower, _) in zip(landing, bounds, strict=True):
+                    below = y < system.dtype.type(lower)
+                    yield jnp.sum(events * below) > _NOTABLE * jnp.sum(events)

@@ -1,0 +1,106 @@
+"""One run of a model."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from spmjax._errors import AccuracyWarning, SolverError
+from spmjax._language.model import Model
+from spmjax._language.parameters import (
+    Params,
+    as_arrays,
+    float_dtype,
+    inside_jit,
+    is_traced,
+    known_values,
+)
+from spmjax._language.survey import survey
+from spmjax._results.solution import Solution
+from spmjax._schemes.base import Scheme
+from spmjax._schemes.choice import checked_scheme
+from spmjax._solving.loop import Save, Simulation
+from spmjax._solving.schedule import checked_step, checked_times, schedule
+from spmjax._solving.step_size import check_start, check_step, first_guess, outlook, settle_step
+
+_simulate = jax.jit(Simulation.__call__, static_argnums=0)
+
+
+def solve(
+    model: Model,
+    params: Params,
+    ts: Any,
+    scheme: Scheme | None = None,
+    dt: float | None = None,
+    save: Save = None,
+) -> Solution:
+    """Runs a model from `ts[0]`, landing exactly on every time in `ts`.
+
+    It works inside `jit`, `vmap`, `grad` and `jacfwd` over `params`. A mistake that shows at the
+    start raises. A run that fails later is NaN from there on, with a warning and a `status`.
+
+    Args:
+        model: The model.
+        params: Its parameters: a dict, which may nest, of numbers and arrays.
+        ts: Increasing times, evenly spaced or not.
+        scheme: The numerical method; by default one that suits the model.
+        dt: The largest step. By default trial runs find one, which `jit` and `vmap` rule out.
+        save: What to keep. None keeps everything; "totals" drops the distributions; "last" keeps
+            only the last time; a function of a `Snapshot` keeps only its value, as `saved`.
+
+    Example:
+        >>> import spmjax as spm
+        >>> fish = spm.Population({"length": (0, 1)}, growth=0.1, mortality=lambda x, c: c.p["mu"])
+        >>> model = spm.Model({"fish": fish}, [spm.Inflow("fish", rate=1)])
+        >>> round(float(spm.solve(model, {"mu": 0.5}, [0, 2]).total("fish")[-1]), 3)
+        1.264
+    """
+    params, times = as_arrays(params), checked_times(ts)
+    survey(model, params)
+    simulation = Simulation(model, checked_scheme(model, scheme), save)
+    dt = None if dt is None else checked_step(dt)
+    known, solution = numbers_known(params, dt), None
+
+    def run(values: Params, step: float) -> Solution:
+        plan = schedule(
+            times, step, float_dtype(params), reversible=is_traced(values) or inside_jit()
+        )
+        return _simulate(simulation, values, plan)
+
+    if known is not None:
+        view = jax.device_get(outlook(model, simulation.scheme, known, times[0]))
+        check_start(view)
+        if dt is None:
+            trial = Simulation(model, simulation.scheme, None if save is None else "totals")
+            attempt = lambda step: _simulate(
+                trial, known, schedule(times, step, float_dtype(params), reversible=False)
+            )
+            dt, settled = settle_step(
+                attempt, first_guess(view, times), trial.scheme, params, times
+            )
+            solution = settled if trial == simulation and not is_traced(params) else None
+        else:
+            check_step(view, simulation.scheme, times, dt)
+    assert dt is not None
+    return reported(simulation.labelled(solution or run(params, dt), times, dt))
+
+
+def numbers_known(params: Any, dt: float | None) -> Any:
+    """The values in `params` if they can be inspected; without them `dt` must be given."""
+    known = None if inside_jit() else known_values(params)
+    if known is None and dt is None:
+        raise SolverError(
+            "dt cannot be chosen while the parameters are traced by jit or vmap. Pass dt: "
+            "solve(model, params, ts).dt, called outside, gives a sound one."
+        )
+    return known
+
+
+def reported(solution: Solution) -> Solution:
+    """`solution`, after a warning if any of it failed."""
+    if not is_traced(solution.status) and not np.all(solution.ok):
+        warnings.warn(f"{solution.message} What follows is NaN.", AccuracyWarning, stacklevel=3)
+    return solution

@@ -1,0 +1,1 @@
+"""One call for each usual picture. Each takes an `ax` and returns it."""
