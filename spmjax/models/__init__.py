@@ -1,0 +1,90 @@
+"""A gallery of models, each written with the public API alone.
+
+An entry returns a model and its default parameters, and takes changes to them as keywords:
+
+    >>> import spmjax as spm
+    >>> model, params = spm.models.unit_daphnia(mu=0.2)
+    >>> params
+    {'a': 0.75, 'mu': 0.2}
+
+The same call returns the same model, so compiled code is reused. To change the model itself, use
+`Model.replace` and `Model.replace_population`. Exact answers are in `spm.models.formulas`.
+"""
+
+from spmjax.models import formulas as formulas
+from spmjax.models._ages import gurtin_maccamy, medfly, rotifers
+from spmjax.models._cells import (
+    adder,
+    chemostat,
+    constant_rate_division,
+    equal_division,
+    fission_yeast,
+    threshold_division,
+    unequal_division,
+    uniform_division,
+)
+from spmjax.models._daphnia import (
+    kooijman_metz_constant,
+    kooijman_metz_flow,
+    kooijman_metz_logistic,
+    unit_daphnia,
+)
+from spmjax.models._fish import gambusia, sinko_streifer
+from spmjax.models._food_chain import food_chain
+from spmjax.models._handling import (
+    distributed_handling_predator,
+    fixed_handling_predator,
+    several_prey_predator,
+    switching_predator,
+    two_state_predator,
+)
+from spmjax.models._satiation import (
+    ivlev_trial,
+    mantid,
+    rashevsky_predator,
+    satiation_handling_predator,
+    satiation_predator,
+)
+from spmjax.models._unstructured import (
+    delayed_logistic,
+    holling_predator_prey,
+    logistic,
+    lotka_volterra,
+    malthus,
+)
+
+__all__ = [
+    "adder",
+    "chemostat",
+    "constant_rate_division",
+    "delayed_logistic",
+    "distributed_handling_predator",
+    "equal_division",
+    "fission_yeast",
+    "fixed_handling_predator",
+    "food_chain",
+    "gambusia",
+    "gurtin_maccamy",
+    "holling_predator_prey",
+    "ivlev_trial",
+    "kooijman_metz_constant",
+    "kooijman_metz_flow",
+    "kooijman_metz_logistic",
+    "logistic",
+    "lotka_volterra",
+    "malthus",
+    "mantid",
+    "medfly",
+    "rashevsky_predator",
+    "rotifers",
+    "satiation_handling_predator",
+    "satiation_predator",
+    "several_prey_predator",
+    "sinko_streifer",
+    "switching_predator",
+    "threshold_division",
+    "two_state_predator",
+    "unequal_division",
+    "uniform_division",
+    "unit_daphnia",
+]
