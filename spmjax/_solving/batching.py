@@ -15,10 +15,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from spmjax._language.parameters import inside_jit, is_traced
+from spmjax._numerics.kernels import compiled
 
 # Numbers of state in a block on a CPU: enough to hide the cost of each operation, and few enough
 # to stay in cache. An accelerator wants all that it can hold.
-_BLOCK_NUMBERS = {"cpu": 2**12, "accelerator": 2**24}
+_BLOCK_NUMBERS = {"cpu": 9000, "accelerator": 2**24}
 _BLOCKS_IN_CHUNK = 16
 _PROGRESS_DELAY = 2.0
 
@@ -79,7 +80,7 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), ("members",))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(compiled, static=(0, 1, 2))
 def _run_chunk(function: Any, block: int, mesh: Mesh | None, shared: Any, rows: Any) -> Any:
     def local(shared: Any, rows: Any) -> Any:
         member = functools.partial(function, shared)

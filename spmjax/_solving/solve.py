@@ -19,6 +19,7 @@ from spmjax._language.parameters import (
     known_values,
 )
 from spmjax._language.survey import survey
+from spmjax._numerics.kernels import compiled
 from spmjax._results.solution import Solution
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.choice import checked_scheme
@@ -26,7 +27,7 @@ from spmjax._solving.loop import Save, Simulation
 from spmjax._solving.schedule import checked_step, checked_times, schedule
 from spmjax._solving.step_size import check_start, check_step, first_guess, outlook, settle_step
 
-_simulate = jax.jit(Simulation.__call__, static_argnums=0)
+_simulate = compiled(Simulation.__call__, static=(0,))
 
 
 def solve(

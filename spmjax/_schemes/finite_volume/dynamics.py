@@ -18,7 +18,7 @@ from spmjax._language.context import Context
 from spmjax._language.flows import Birth, Inflow, Outflow, destination
 from spmjax._language.system import Values, advanced
 from spmjax._numerics.arrays import along, smaller, window
-from spmjax._numerics.summation import total
+from spmjax._numerics.kernels import anywhere, total
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Advance, Dynamics, State, enters_at_lower_bounds
@@ -59,11 +59,12 @@ class FiniteVolumeDynamics(Dynamics):
         return self._operators.distributions(state.inner.numbers)
 
     def stable_step(self, state: State) -> Any:
-        return 1 / self._fastest(self.system.context(state.t, state.env, state.integrals))
+        speeds = self._speeds(self.system.context(state.t, state.env, state.integrals))
+        return 1 / jnp.max(jnp.array([0, *map(jnp.max, speeds)], self.system.dtype))
 
     def stepping(self, dt: jax.Array) -> Advance:
         system, step = self.system, _Step(self._operators, dt, self._limiter)
-        fastest = system.hoisted(self._fastest)
+        too_fast = system.hoisted(lambda c: self._too_fast(c, dt))
 
         def advance(state: State) -> tuple[State, Any]:
             numbers, trends, last_dt = state.inner
@@ -80,7 +81,7 @@ class FiniteVolumeDynamics(Dynamics):
             inner = _Inner(numbers, trends, dt)
             lost = advanced(state.lost, lost, 1)
             state = state.replace(t=t, env=env, integrals=integrals, lost=lost, inner=inner)
-            return state, flag(Status.COURANT, dt * fastest(c) > 1 + 1e-5)
+            return state, flag(Status.COURANT, too_fast(c))
 
         return advance
 
@@ -95,11 +96,12 @@ class FiniteVolumeDynamics(Dynamics):
         env = advanced(state.env, self.system.env_rates(now), dt / 2)
         return self.system.context(state.t + dt / 2, env, integrals)
 
-    def _fastest(self, c: Context) -> Any:
-        """The greatest speed, in cells per unit of time."""
-        transports = sum(self._operators.transports.values(), [])
-        speeds = [jnp.max(transport.wind(c).speed) for transport in transports]
-        return functools.reduce(jnp.maximum, speeds, jnp.zeros((), self.system.dtype))
+    def _speeds(self, c: Context) -> list[Any]:
+        return [each.speeds(c) for axes in self._operators.transports.values() for each in axes]
+
+    def _too_fast(self, c: Context, dt: jax.Array) -> Any:
+        limit = (1 + 1e-5) / dt
+        return sum(anywhere(speeds > limit, dt) for speeds in self._speeds(c)) > 0
 
 
 class _Step:
@@ -216,7 +218,7 @@ class _Step:
         """Those whom an Outflow takes in the first half of the step."""
         axis, duration = self._plan(name)[0]
         transport = self._operators.transports[name][axis]
-        crossings = transport.crossings(numbers, transport.wind(c), duration, self._limiter)
+        crossings = transport.crossings(numbers, c, duration, self._limiter)
         return window(crossings, axis, -1, None) * (0.5 if numbers.ndim == 1 else 1)
 
     def _sweep(
@@ -226,7 +228,7 @@ class _Step:
         lost, late = jnp.zeros((), numbers.dtype), exits
         for turn, (axis, duration) in enumerate(self._plan(name)):
             transport = self._operators.transports[name][axis]
-            crossings = transport.crossings(numbers, transport.wind(c), duration, self._limiter)
+            crossings = transport.all_crossings(numbers, c, duration, self._limiter)
             top = window(crossings, axis, -1, None)
             if exits is None or turn == 1:
                 lost += jnp.sum(top)
@@ -249,7 +251,7 @@ class _Step:
                 centres = grid.axes[1 - axis].centres
                 side = grid.replacing(1 - axis, centres[:1] if LOWER in place else centres[-1:])
                 transport = Transport(system, name, grid, axis, side)
-                crossings = transport.crossings(block, transport.wind(c), self._dt, self._limiter)
+                crossings = transport.crossings(block, c, self._dt, self._limiter)
                 inner = np.arange(grid.shape[axis] + 1) % grid.shape[axis] > 0
                 slid[place] = transport.moved(block, crossings * along(inner, axis, 2))
         return slid

@@ -17,7 +17,7 @@ from spmjax._language.model import is_zero
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import mesh, window
 from spmjax._numerics.quadrature import gauss_legendre
-from spmjax._numerics.summation import total
+from spmjax._numerics.kernels import total
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._schemes.finite_volume.diffusion import Diffusion
 from spmjax._schemes.finite_volume.grid import Grid
@@ -113,7 +113,7 @@ class Operators:
             if isinstance(flow, Outflow):
                 axis = self._exit_axis(flow)
                 transport = self.transports[flow.source][axis]
-                fluxes = transport.fluxes(numbers[flow.source], transport.wind(c), upwind)
+                fluxes = transport.fluxes(numbers[flow.source], c, upwind)
                 events[key] = window(fluxes, axis, -1, None)
             else:
                 members = 1 if isinstance(flow, Inflow) else numbers[flow.source]
@@ -131,7 +131,7 @@ class Operators:
             exits = self.mortality[name](c) + sum(self.rates[k](c) for k in self.leaving(name))
             gain = on_grid(arrivals[name], self.grids[name]) - exits * now
             for transport in self.transports[name]:
-                gain += transport.gain(transport.fluxes(now, transport.wind(c), upwind))
+                gain += transport.gain(transport.fluxes(now, c, upwind))
             change[name] = gain + sum(each.change(now, c) for each in self.diffusions[name])
         return change
 

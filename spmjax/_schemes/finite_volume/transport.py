@@ -12,6 +12,7 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along, larger, namespace, smaller, window
+from spmjax._numerics.kernels import anywhere, for_any_member, zero_padded
 from spmjax._schemes.finite_volume.grid import Grid
 
 # The limiter lets through this share of the density, over the number of cells squared. Smooth
@@ -19,12 +20,16 @@ from spmjax._schemes.finite_volume.grid import Grid
 _SLACK = 50
 
 
-class Wind(NamedTuple):
+class _Wind(NamedTuple):
     """Growth at every edge, as seen from the cell upwind of it."""
 
-    rising: Any
+    rising: Any  # The constant True where nobody shrinks.
     speed: Any  # Cells per unit of time; never negative.
     speed_behind: Any  # The same at that cell's other edge; negative if it drains both ways.
+
+
+def _either(condition: Any, chosen: Any, other: Any) -> Any:
+    return chosen if condition is True else jnp.where(condition, chosen, other)
 
 
 class Transport:
@@ -39,38 +44,43 @@ class Transport:
     ) -> None:
         self._axis, self._line, self._ndim = axis, grid.axes[axis], grid.ndim
 
-        def growth(side: int, c: Context) -> Any:
-            points = self._padded(self._line.beside_edges(side), 1, "edge")
-            return system.growth(name, grid.replacing(axis, points, x), c)[axis]
+        def growth(c: Context) -> list[Any]:
+            """Just below and just above every edge, with the outer ones repeated."""
+            sides = (-1, 1) if self._line.has_breaks else (0,)
+            points = (self._padded(self._line.beside_edges(side), 1) for side in sides)
+            return [system.growth(name, grid.replacing(axis, each, x), c)[axis] for each in points]
 
-        def wind(c: Context) -> Wind:
-            below = growth(-1, c)
-            above = growth(1, c) if self._line.has_breaks else below
-            rising = window(below, axis, 1, -1) > 0
-            sinking = larger(0, -window(above, axis, 1, -1))
-            speed = jnp.where(rising, window(below, axis, 1, -1), sinking)
-            behind = jnp.where(rising, window(above, axis, 0, -2), -window(below, axis, 2, None))
-            per_width = self._upwind(rising, self._per_cell(1 / self._line.widths), 0)
-            return Wind(rising, speed * per_width, behind * per_width)
+        def shrinks(c: Context) -> Any:
+            sinking = [anywhere(window(g, axis, 1, -1) < 0, g) for g in self._growth(c)]
+            return for_any_member(sinking[0] | sinking[-1])
 
-        self.wind = system.hoisted(wind)
+        self._growth = system.hoisted(growth)
+        self._shrinks = system.hoisted(shrinks)
 
-    def crossings(self, numbers: jax.Array, wind: Wind, dt: Any, limiter: bool) -> jax.Array:
+    def speeds(self, c: Context) -> Any:
+        """At each edge, the cells crossed per unit of time."""
+        return self._wind(c).speed
+
+    def crossings(self, numbers: jax.Array, c: Context, dt: Any, limiter: bool) -> jax.Array:
         """The net number that crosses each edge upwards in a step."""
-        swept = dt * wind.speed * (1 - dt / 2 * (wind.speed - wind.speed_behind))
-        own, ahead, behind, excess = self._profile(numbers, wind.rising, swept)
-        even, extra = swept * own, swept * (1 - swept) * excess
-        if limiter:
-            slack = min(_SLACK / self._line.cells**2, 0.01) * even
-            ahead, behind = swept * ahead, (1 - swept) * behind
-            extra = smaller(larger(0, smaller(ahead, behind)) + slack, extra)
-            extra = larger(smaller(0, larger(ahead, behind)) - slack, extra)
-        available = jnp.where(wind.speed_behind < 0, own / 2, own)
-        amount = smaller(available, larger(0, even + extra))
-        return jnp.where(wind.rising, amount, -amount)
+        return self._crossings(numbers, self._wind(c), dt, limiter)
 
-    def fluxes(self, numbers: jax.Array, wind: Wind, upwind: bool) -> jax.Array:
+    def all_crossings(self, numbers: jax.Array, c: Context, dt: Any, limiter: bool) -> jax.Array:
+        """`crossings`, arranged for speed on a whole grid.
+
+        The branch skips work when nobody shrinks. It also makes XLA store the result, which it
+        would otherwise compute again for each of its uses.
+        """
+
+        def branch(both_ways: bool) -> Any:
+            compute = lambda n: self._crossings(n, self._wind(c, both_ways), dt, limiter)
+            return jax.checkpoint(compute, prevent_cse=False)
+
+        return jax.lax.cond(self._shrinks(c), branch(True), branch(False), numbers)
+
+    def fluxes(self, numbers: jax.Array, c: Context, upwind: bool) -> jax.Array:
         """Crossings per unit of time, linear in `numbers`. `upwind` is first order but positive."""
+        wind = self._wind(c)
         own, _, _, excess = self._profile(numbers, wind.rising, 0)
         return jnp.where(wind.rising, wind.speed, -wind.speed) * (own if upwind else own + excess)
 
@@ -83,19 +93,40 @@ class Transport:
         lower, upper = window(crossings, self._axis, 0, -1), window(crossings, self._axis, 1, None)
         return numbers - upper + lower
 
+    def _wind(self, c: Context, both_ways: bool = True) -> _Wind:
+        axis, (below, above) = self._axis, (self._growth(c) * 2)[:2]
+        rising = window(below, axis, 1, -1) > 0 if both_ways else True
+        speed = _either(rising, window(below, axis, 1, -1), larger(0, -window(above, axis, 1, -1)))
+        behind = _either(rising, window(above, axis, 0, -2), -window(below, axis, 2, None))
+        per_width = self._upwind(rising, self._per_cell(1 / self._line.widths), 0)
+        return _Wind(rising, speed * per_width, behind * per_width)
+
+    def _crossings(self, numbers: jax.Array, wind: _Wind, dt: Any, limiter: bool) -> jax.Array:
+        swept = dt * wind.speed * (1 - dt / 2 * (wind.speed - wind.speed_behind))
+        own, ahead, behind, excess = self._profile(numbers, wind.rising, swept)
+        even, extra = swept * own, swept * (1 - swept) * excess
+        if limiter:
+            slack = min(_SLACK / self._line.cells**2, 0.01) * even
+            ahead, behind = swept * ahead, (1 - swept) * behind
+            extra = smaller(larger(0, smaller(ahead, behind)) + slack, extra)
+            extra = larger(smaller(0, larger(ahead, behind)) - slack, extra)
+        available = _either(wind.rising is True or wind.speed_behind >= 0, own, own / 2)
+        amount = smaller(available, larger(0, even + extra))
+        return _either(wind.rising, amount, -amount)
+
     def _profile(self, numbers: jax.Array, rising: Any, swept: Any) -> tuple[Any, ...]:
         """For the cell upwind of each edge: its number, the differences to its two neighbours,
         and how far the swept part of it lies above its mean, all in numbers of that cell."""
         line, axis = self._line, self._axis
         widths = along(line.widths, axis, self._ndim)
-        margins = [(2, 2) if k == axis else (0, 0) for k in range(self._ndim)]
-        padded = jnp.pad(numbers if line.uniform else numbers / widths, margins)
+        padded = zero_padded(numbers if line.uniform else numbers / widths, axis, 2)
         before, own, after = (self._upwind(rising, padded, k) for k in (-1, 0, 1))
-        walls = along(self._padded(line.walls, 1, "edge"), axis, self._ndim)
+        walls = along(self._padded(line.walls, 1), axis, self._ndim)
         wall_ahead = window(walls, axis, 1, -1)
-        wall_behind = jnp.where(rising, window(walls, axis, 0, -2), window(walls, axis, 2, None))
-        ahead = jnp.where(wall_ahead, 0, after - own)
-        behind = jnp.where(wall_behind, 0, own - before)
+        wall_behind = _either(rising, window(walls, axis, 0, -2), window(walls, axis, 2, None))
+        ahead, behind = after - own, own - before
+        if line.has_breaks:  # A cell between two walls is flat.
+            ahead, behind = jnp.where(wall_ahead, 0, ahead), jnp.where(wall_behind, 0, behind)
         ahead, behind = jnp.where(wall_ahead, behind, ahead), jnp.where(wall_behind, ahead, behind)
         if line.uniform:
             return own, ahead, behind, ahead / 2 - (1 + swept) * (ahead - behind) * (1 / 6)
@@ -104,7 +135,7 @@ class Transport:
         ahead, behind = ahead * h, behind * h
         forward, backward = ahead * h / (h + front), behind * h / (h + back)
         bend = (front + swept * h) / (back + h + front) * (forward - backward)
-        content = self._upwind(rising, jnp.pad(numbers, margins), 0)
+        content = self._upwind(rising, zero_padded(numbers, axis, 2), 0)
         return content, ahead, behind, forward - bend
 
     def _upwind(self, rising: Any, padded: Any, offset: int) -> Any:
@@ -113,13 +144,13 @@ class Transport:
             return padded
         edges = self._line.cells + 1
         lower, upper = (window(padded, self._axis, k, k + edges) for k in (1 + offset, 2 - offset))
-        return jnp.where(rising, lower, upper)
+        return _either(rising, lower, upper)
 
     def _per_cell(self, values: Any) -> Any:
         if not np.ndim(values):
             return values
-        return along(self._padded(values, 2, "edge"), self._axis, self._ndim)
+        return along(self._padded(values, 2), self._axis, self._ndim)
 
     @staticmethod
-    def _padded(vector: Any, margin: int, mode: str) -> Any:
-        return namespace(vector).pad(vector, margin, mode=mode)
+    def _padded(vector: Any, margin: int) -> Any:
+        return namespace(vector).pad(vector, margin, mode="edge")

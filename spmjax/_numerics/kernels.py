@@ -1,0 +1,66 @@
+"""Operations of the inner loop, written the way that XLA compiles best for a CPU.
+
+Each equals its plain form, which is what derivatives use.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from spmjax._language.parameters import inside_jit, is_traced
+
+_FOLDS = 8
+
+
+@jax.custom_jvp
+def total(values: jax.Array) -> jax.Array:
+    """The sum. Adding slices first fuses with whatever made them, as a long reduction does not."""
+    size = len(values) // _FOLDS if values.ndim else 0
+    if size < _FOLDS:
+        return jnp.sum(values)
+    slices = (values[k * size : (k + 1) * size] for k in range(_FOLDS))
+    folded, rest = jnp.sum(functools.reduce(operator.add, slices)), values[_FOLDS * size :]
+    return folded + jnp.sum(rest) if len(rest) else folded
+
+
+total.defjvp(lambda primals, tangents: (total(*primals), jnp.sum(*tangents)))
+
+
+def anywhere(condition: jax.Array, like: Any) -> jax.Array:
+    """Whether `condition` holds anywhere. Floats of the type of `like` vectorise; bits do not."""
+    return total(jnp.where(condition, 1, 0).astype(like.dtype)) > 0
+
+
+@jax.custom_batching.custom_vmap
+def for_any_member(condition: jax.Array) -> jax.Array:
+    """`condition`, but one for a whole `vmap` batch, so that a `cond` on it stays a branch."""
+    return condition
+
+
+@for_any_member.def_vmap
+def _across_members(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+    return for_any_member(jnp.any(condition)), False
+
+
+def zero_padded(values: jax.Array, axis: int, margin: int) -> jax.Array:
+    """`values` with zeros on both ends of an axis. A fused `pad` would not vectorise."""
+    shape = [size + 2 * margin * (k == axis) for k, size in enumerate(values.shape)]
+    return jax.lax.dynamic_update_slice_in_dim(jnp.zeros(shape, values.dtype), values, margin, axis)
+
+
+def compiled(function: Callable[..., Any], static: tuple[int, ...]) -> Callable[..., Any]:
+    """`jit`, with the CPU's widest vectors when called from the top: only there can one ask."""
+    nested = jax.jit(function, static_argnums=static)
+    options = {"xla_cpu_prefer_vector_width": 512}
+    outermost = jax.jit(function, static_argnums=static, compiler_options=options)
+
+    def call(*arguments: Any) -> Any:
+        return (nested if is_traced(arguments) or inside_jit() else outermost)(*arguments)
+
+    return call
