@@ -1,0 +1,121 @@
+"""The dominant real eigenvalue of `A u = root B u`, by linear solves alone.
+
+B has no negative entry, and A is close to a matrix with none off its diagonal. Other eigenvalues
+may share the root's real part, which defeats the power method but not a real shift.
+"""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from spmjax._numerics.implicit import Inverse, factored, implicit_root, product
+
+Linear = Callable[[jax.Array], jax.Array]
+
+_MOST_SHIFTS = 40
+_MOST_NEWTON_STEPS = 20
+
+
+class Pencil(abc.ABC):
+    """A and B with derivatives stopped."""
+
+    a: Linear
+    b: Linear
+    # How many solves are worth making with one shift.
+    repeats: int
+
+    @abc.abstractmethod
+    def shifted(self, shift: Any) -> Inverse:
+        """The inverse of `shift B - A`."""
+
+    @abc.abstractmethod
+    def bordered(self, root: Any, vector: jax.Array) -> Inverse:
+        """The inverse of the derivative of `eigen_residual`."""
+
+
+class DensePencil(Pencil):
+    repeats = 4
+
+    def __init__(self, a: jax.Array, b: jax.Array) -> None:
+        self._a, self._b = a, b
+        self.a, self.b = (lambda u: product(a, u)), (lambda u: product(b, u))
+
+    def shifted(self, shift: Any) -> Inverse:
+        return factored(shift * self._b - self._a)
+
+    def bordered(self, root: Any, vector: jax.Array) -> Inverse:
+        top = jnp.column_stack([root * self._b - self._a, self.b(vector)])
+        return factored(jnp.vstack([top, jnp.append(jnp.ones_like(vector), 0)]))
+
+
+class Eigenpair(NamedTuple):
+    """`right` sums to 1, and `left @ B @ right` is 1."""
+
+    root: jax.Array
+    right: jax.Array
+    left: jax.Array
+    converged: jax.Array
+
+
+def eigen_residual(a: Linear, b: Linear, pair: jax.Array) -> jax.Array:
+    """Vanishes where `pair` is an eigenvector that sums to 1, followed by its eigenvalue."""
+    vector, root = pair[:-1], pair[-1]
+    return jnp.append(root * b(vector) - a(vector), jnp.sum(vector) - 1)
+
+
+def bracket(pencil: Pencil, above: jax.Array, ones: jax.Array) -> jax.Array:
+    """A rough eigenpair, by lowering a shift from `above` while the inverse stays positive."""
+
+    def lower(state: tuple) -> tuple:
+        count, shift, safe, pair, _ = state
+        solve = pencil.shifted(shift).solve
+        probe = solve(ones)
+        positive = jnp.min(probe) > -1e-4 * jnp.max(jnp.abs(probe))
+
+        def iterate(_: Any, last: tuple) -> tuple:
+            image = jnp.abs(solve(pencil.b(last[0])))
+            gain = jnp.sum(image)
+            return image / gain, gain, jnp.sum(jnp.abs(image / gain - last[0]))
+
+        start = pair[:-1], shift, shift
+        vector, gain, change = jax.lax.fori_loop(0, pencil.repeats, iterate, start)
+        root = shift - 1 / gain
+        # Far above the root the vector hardly moves, though it is far from converged.
+        settled = (change < 1e-4) & (jnp.abs(root - pair[-1]) < 0.3 / gain)
+        return jax.tree.map(
+            lambda good, bad: jnp.where(positive, good, bad),
+            (count + 1, root + 0.05 / gain, shift, jnp.append(vector, root), settled),
+            (count + 1, shift + 0.3 * (safe - shift), safe, pair, False),
+        )
+
+    start = 0, above, above, jnp.append(ones / len(ones), jnp.inf), False
+    going = lambda state: (state[0] < _MOST_SHIFTS) & ~state[-1] & jnp.isfinite(state[1])
+    return jax.lax.while_loop(going, lower, start)[3]
+
+
+def refine(pencil: Pencil, pair: jax.Array, a: Linear, b: Linear) -> Eigenpair:
+    """Newton's method from `pair`. The result is differentiable through `a` and `b`."""
+    tolerance = jnp.finfo(pair.dtype).eps ** 0.5
+
+    def newton(state: tuple) -> tuple:
+        count, pair, _ = state
+        residual = eigen_residual(pencil.a, pencil.b, pair)
+        step = pencil.bordered(pair[-1], pair[:-1]).solve(residual)
+        return count + 1, pair - step, jnp.sum(jnp.abs(step[:-1]))
+
+    going = lambda state: (state[0] < _MOST_NEWTON_STEPS) & (state[2] > tolerance)
+    _, pair, change = jax.lax.while_loop(going, newton, (0, pair, jnp.ones_like(pair[0])))
+    # Any other eigenvector has large parts of both signs.
+    converged = (change <= tolerance) & (jnp.sum(jnp.abs(pair[:-1])) < 1.2)
+    inverse = pencil.bordered(pair[-1], pair[:-1])
+    residual = lambda pair: eigen_residual(a, b, pair)
+    pair = implicit_root(residual, pair, inverse)
+    pull_back = jax.vjp(residual, pair)[1]
+    last = jnp.zeros_like(pair).at[-1].set(1)
+    left = Inverse(inverse.transposed, inverse.solve).of(lambda v: pull_back(v)[0], last)
+    return Eigenpair(pair[-1], pair[:-1], left[:-1], converged)
