@@ -1,0 +1,36 @@
+"""Leslie and stage matrices: populations in discrete classes and discrete time.
+
+Entry (i, j) is the number in class i that one individual of class j leaves a step later. Every
+function takes any leading batch axes, and works under `jit`, `vmap` and `grad`. Matrices may be
+reducible or periodic. An entry that is negative or not finite raises, or gives NaN when traced.
+
+    >>> import spmjax as spm
+    >>> matrix = spm.matrices.leslie([0, 1, 1.5, 1.2], [0.8, 0.5, 0.25])
+    >>> round(float(spm.matrices.growth_rate(matrix)), 4)
+    1.1808
+"""
+
+from spmjax.matrices._building import lefkovitch, leslie, project
+from spmjax.matrices._generations import generation_time, r0
+from spmjax.matrices._long_run import (
+    damping_ratio,
+    elasticities,
+    growth_rate,
+    reproductive_value,
+    sensitivities,
+    stable_distribution,
+)
+
+__all__ = [
+    "damping_ratio",
+    "elasticities",
+    "generation_time",
+    "growth_rate",
+    "lefkovitch",
+    "leslie",
+    "project",
+    "r0",
+    "reproductive_value",
+    "sensitivities",
+    "stable_distribution",
+]

@@ -1,0 +1,42 @@
+"""What counts as a projection matrix, and how one function serves a batch of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._errors import ModelError
+from spmjax._language.parameters import is_traced
+
+
+def nonnegative(values: Any, name: str) -> Any:
+    """`values` as floats. Bad ones raise if they are known, and become NaN if they are traced."""
+    if is_traced(values):
+        values = jnp.asarray(values) * 1.0
+        return values + jnp.where(values < 0, jnp.nan, 0).astype(values.dtype)
+    values = np.asarray(values)
+    if values.dtype.kind not in "fiub" or not np.all(np.isfinite(values) & (values >= 0)):
+        raise ModelError(
+            f"Every entry of {name} must be a finite number, and none may be negative: they "
+            "count individuals. Write 0 for a transition that does not happen."
+        )
+    return values.astype(np.float32 if values.dtype == np.float32 else jnp.result_type(float))
+
+
+def square(matrix: Any, name: str = "the matrix") -> Any:
+    matrix = nonnegative(matrix, name)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.shape[-1]:
+        raise ModelError(
+            f"The last two axes of {name} must be square, but its shape is {matrix.shape}. "
+            "leslie and lefkovitch build a matrix from rates."
+        )
+    return matrix
+
+
+def batched(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compiles a function of single matrices, and broadcasts it over leading axes."""
+    return lambda function: jax.jit(jnp.vectorize(function, signature=signature))

@@ -1,0 +1,107 @@
+"""Quantities that tell births from survival."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._errors import ModelError
+from spmjax._language.parameters import is_traced
+from spmjax._numerics.arrays import namespace
+from spmjax.matrices._checks import batched, square
+from spmjax.matrices._long_run import elasticities
+from spmjax.matrices._perron import matmul, perron, reachable
+
+# Published matrices are rounded, so their survivals may sum to a little over 1.
+_MOST_SURVIVAL = 1.02
+
+
+def r0(matrix: Any, *, fertility: Any = None) -> jax.Array:
+    """The net reproductive rate: the factor by which numbers grow in a generation.
+
+    Args:
+        matrix: Shape (..., n, n).
+        fertility: The part of `matrix` that is births, as a matrix, or as booleans that mark those
+            entries. By default the first row, which is wrong if individuals can stay in the first
+            class or return to it.
+    """
+    return _r0(*_split(matrix, fertility))
+
+
+def generation_time(matrix: Any, *, fertility: Any = None) -> jax.Array:
+    """The steps that it takes to grow by the factor R0: ln R0 / ln λ, or its limit at λ = 1.
+
+    Classes that take no part in reproduction are left out of λ, even if they outlast the rest.
+
+    Args:
+        matrix: Shape (..., n, n).
+        fertility: As for `r0`.
+    """
+    return _generation_time(*_split(matrix, fertility))
+
+
+def _split(matrix: Any, fertility: Any) -> tuple[jax.Array, jax.Array]:
+    """Births and survival."""
+    matrix = square(matrix)
+    if fertility is None:
+        fertility = np.indices(matrix.shape[-2:])[0] == 0
+    births = square(fertility, "fertility")
+    xp = namespace(matrix, births)
+    marks = namespace(births).asarray(fertility).dtype == bool
+    if births.shape[-1] != matrix.shape[-1]:
+        raise ModelError(f"fertility has shape {births.shape}, but the matrix has {matrix.shape}.")
+    matrix, births = xp.broadcast_arrays(matrix, births.astype(matrix.dtype))
+    births = births * matrix if marks else births
+    survival = matrix - births
+    negative = (survival < -1e-6 * matrix).any((-2, -1))
+    excessive = (survival.sum(-2) > _MOST_SURVIVAL).any(-1)
+    if not is_traced(negative) and negative.any():
+        raise ModelError("fertility exceeds the matrix somewhere. It must be a part of the matrix.")
+    if not is_traced(excessive) and excessive.any():
+        raise ModelError(
+            "Without its births the matrix has a column that sums to more than 1, so some births "
+            "were taken for survival. Pass fertility, with every entry that is reproduction."
+        )
+    spoilt = xp.where(negative | excessive, jnp.nan, 0).astype(matrix.dtype)[..., None, None]
+    return births + spoilt, xp.where(survival < 0, 0, survival)
+
+
+def _life_cycle(births: jax.Array, survival: jax.Array) -> jax.Array:
+    """Whether each class lies on a path from birth to giving birth."""
+    reach = reachable(survival)
+    return (reach & (births > 0).any(1)[None]).any(1) & (reach & (births > 0).any(0)[:, None]).any(
+        0
+    )
+
+
+@batched("(n,n),(n,n)->()")
+def _r0(births: jax.Array, survival: jax.Array) -> jax.Array:
+    # F (I + U + U² + ...) by doubling: unlike an inverse, it allows a class that never dies.
+    def double(carry: Any, _: None) -> Any:
+        young, power = carry
+        return (young + matmul(young, power), matmul(power, power)), None
+
+    doublings = jnp.finfo(births.dtype).nmant - 3
+    (young, power), _ = jax.lax.scan(double, (births, survival), length=doublings)
+    immortal_parents = ((power > 1e-3) & _life_cycle(births, survival)[:, None]).any()
+    return jnp.where(immortal_parents, jnp.inf, perron(young)[0])
+
+
+@batched("(n,n),(n,n)->()")
+def _generation_time(births: jax.Array, survival: jax.Array) -> jax.Array:
+    survival = survival * _life_cycle(births, survival)[None]
+    net = _r0(births, survival)
+
+    def age_of_parents(births: jax.Array) -> jax.Array:
+        whole = births + survival
+        share = jnp.where(whole > 0, births, 0) / jnp.where(whole > 0, whole, 1)
+        return 1 / jnp.sum(share * elasticities(whole))
+
+    # Near λ = 1 the quotient is 0 / 0, and equals the mean of these two ages to second order.
+    limit = jax.vmap(age_of_parents)(jnp.stack([births, births / net])).mean()
+    near_one = jnp.abs(net - 1) < jnp.finfo(births.dtype).eps ** (1 / 3)
+    growth = jnp.where(near_one, 2, perron(births + survival)[0])
+    return jnp.where(near_one, limit, jnp.log(net) / jnp.log(growth))
