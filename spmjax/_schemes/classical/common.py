@@ -1,0 +1,189 @@
+"""What the textbook schemes share: all of a model but the transport along an axis."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import functools
+import operator
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from typing_extensions import Self
+
+from spmjax._language.context import Context
+from spmjax._language.flows import Birth, Inflow, destination
+from spmjax._language.system import Sample, System, Values, advanced
+from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._results.distribution import Cells, Distribution
+from spmjax._results.status import Status, flag
+from spmjax._schemes.base import Dynamics, Scheme, State, require_cells
+from spmjax._schemes.finite_volume.grid import Axis, fixed_edges
+
+# Infinite mortality is cut to this, so that it gives no NaN where nobody lives.
+_DEADLIEST = 1e12
+
+
+@dataclass(frozen=True, repr=False)
+class ClassicalScheme(Scheme):
+    """A scheme for populations with one axis or none, whose young enter at the lower bound."""
+
+    cells: int = 200
+
+    supports: ClassVar[frozenset[str]] = frozenset({"compartments", "one axis", "Birth", "Inflow"})
+
+    def __post_init__(self) -> None:
+        require_cells(self.cells, 4)
+        object.__setattr__(self, "cells", int(self.cells))
+
+    def refined(self) -> Self:
+        return dataclasses.replace(self, cells=2 * self.cells)
+
+    def __repr__(self) -> str:
+        options = [
+            f", {field.name}={getattr(self, field.name)!r}"
+            for field in dataclasses.fields(self)[1:]
+            if getattr(self, field.name) != field.default
+        ]
+        return f"{type(self).__name__}({self.cells}{''.join(options)})"
+
+
+class Unstructured(NamedTuple):
+    """The unknowns that follow ordinary differential equations."""
+
+    env: Values
+    compartments: Values
+
+
+class Moment(NamedTuple):
+    """What the whole model is doing at one time."""
+
+    c: Context
+    recruits: Values  # By population, the number entering per unit of time.
+    slopes: Unstructured
+
+
+class Inner(NamedTuple):
+    structured: Values
+    compartments: Values
+    history: Any = None
+
+
+class ClassicalDynamics(Dynamics):
+    """Subclasses say how a population with an axis is stored, and how it takes a step."""
+
+    def __init__(self, system: System, cells: int) -> None:
+        self.system, populations = system, system.model.populations
+        self.compartments = [name for name, each in populations.items() if not each.axes]
+        self.axes: dict[str, Axis] = {}
+        for name, population in populations.items():
+            for axis, bounds in population.axes.items():
+                fixed, moving = system.fixed_breaks(name, axis), system.moving_breaks(name, axis)
+                edges = fixed_edges(axis, bounds, cells, False, fixed)
+                self.axes[name] = Axis(edges, fixed, moving, system.dtype)
+
+    @abc.abstractmethod
+    def initial(self, name: str, c: Context) -> Any:
+        """A population at the start, in the scheme's own form."""
+
+    @abc.abstractmethod
+    def distribution(self, name: str, held: Any) -> Distribution:
+        """That form as users query it."""
+
+    @abc.abstractmethod
+    def sample(self, name: str, held: Any) -> Sample:
+        """That form as the scheme's quadrature."""
+
+    def start(self, t: jax.Array) -> State:
+        env, c = self.system.start(t)
+        structured = {name: self.initial(name, c) for name in self.axes}
+        numbers = {n: jnp.asarray(self.system.initial(n, (), c)) for n in self.compartments}
+        integrals = self.moment(t, Unstructured(env, numbers), structured).c.integrals
+        return State.first(self.system, t, env, dict(integrals), Inner(structured, numbers))
+
+    def distributions(self, state: State) -> dict[str, Distribution]:
+        structured, compartments, _ = state.inner
+        return {
+            name: self.distribution(name, structured[name])
+            if name in structured
+            else Cells.on((), compartments[name])
+            for name in self.system.model.populations
+        }
+
+    def moment(self, t: Any, rest: Unstructured, structured: Values) -> Moment:
+        return self.sampled(t, rest, {n: self.sample(n, held) for n, held in structured.items()})
+
+    def sampled(
+        self, t: Any, rest: Unstructured, samples: dict[str, Sample], integrals: Any = None
+    ) -> Moment:
+        """The moment at which the populations are `samples`. Known `integrals` spare some sums."""
+        system = self.system
+        samples = samples | {name: ((), number) for name, number in rest.compartments.items()}
+        if integrals is None:
+            integrals = system.sample_integrals(t, rest.env, samples)
+        c = system.context(t, rest.env, integrals)
+        recruits = dict.fromkeys(samples, jnp.zeros((), system.dtype))
+        for flow in system.model.flows:
+            assert isinstance(flow, Birth | Inflow)
+            x, parents = samples[flow.source] if isinstance(flow, Birth) else ((), 1)
+            recruits[destination(flow)] += jnp.sum(system.rate(flow, x, c) * parents)
+        gains = {
+            name: recruits[name] - system.mortality(name, (), c) * number
+            for name, number in rest.compartments.items()
+        }
+        return Moment(c, recruits, Unstructured(system.env_rates(c), gains))
+
+    def present(self, state: State) -> tuple[Values, Unstructured, Moment]:
+        """The populations with an axis, the other unknowns, and what they are doing."""
+        structured, compartments, _ = state.inner
+        rest = Unstructured(state.env, compartments)
+        samples = {name: self.sample(name, held) for name, held in structured.items()}
+        return structured, rest, self.sampled(state.t, rest, samples, state.integrals)
+
+    def after(
+        self, state: State, dt: Any, structured: Values, rest: Unstructured, lost: Values
+    ) -> State:
+        """`state` a step later."""
+        t = state.t + dt
+        return state.replace(
+            t=t,
+            env=rest.env,
+            integrals=dict(self.moment(t, rest, structured).c.integrals),
+            lost=advanced(state.lost, {name: lost.get(name, 0) for name in state.lost}, 1),
+            inner=state.inner._replace(structured=structured, compartments=rest.compartments),
+        )
+
+    def growth(self, name: str, x: Any, c: Context) -> jax.Array:
+        return jnp.broadcast_to(self.system.growth(name, (x,), c)[0], jnp.shape(x))
+
+    def mortality(self, name: str, x: Any, c: Context) -> jax.Array:
+        rate = self.system.mortality(name, (x,), c)
+        return jnp.broadcast_to(jnp.where(rate > _DEADLIEST, _DEADLIEST, rate), jnp.shape(x))
+
+    def initial_density(self, name: str, x: Any, c: Context) -> jax.Array:
+        return jnp.broadcast_to(self.system.initial(name, (x,), c), jnp.shape(x))
+
+    def initial_sample(self, name: str, c: Context) -> tuple[Any, jax.Array]:
+        """Gauss points and their numbers, with a column for each cell."""
+        nodes, weights = (each.astype(self.system.dtype)[:, None] for each in gauss_legendre(3))
+        edges = self.axes[name].edges[None]
+        widths = edges[:, 1:] - edges[:, :-1]
+        x = edges[:, :-1] + nodes * widths
+        return x, weights * widths * self.initial_density(name, x.ravel(), c).reshape(x.shape)
+
+    def compartment_flags(self, dt: Any, c: Context) -> Any:
+        rates = (self.system.mortality(name, (), c) for name in self.compartments)
+        return combined(flag(Status.STIFF, dt * rate > 1) for rate in rates)
+
+
+def combined(bits: Iterable[Any]) -> Any:
+    return functools.reduce(operator.or_, bits, np.int32(0))
+
+
+def halfway(before: Any, after: Any) -> Any:
+    """The mean of two pytrees."""
+    return jax.tree.map(lambda a, b: (a + b) / 2, before, after)

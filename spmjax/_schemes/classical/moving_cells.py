@@ -1,0 +1,121 @@
+"""A population between nodes that move."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.system import Sample
+from spmjax._numerics.arrays import larger, pytree, smaller
+from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._results.distribution import Distribution
+
+
+def share(part: Any, whole: Any, otherwise: Any) -> Any:
+    """`part / whole`, unless `whole` is so small that the derivative would overflow."""
+    usable = whole > 1e3 * jnp.finfo(whole.dtype).tiny ** 0.5
+    return jnp.where(usable, part / jnp.where(usable, whole, 1), otherwise)
+
+
+def resolution(x: Any) -> Any:
+    """A distance that rounding error in positions near `x` stays below."""
+    x = jax.lax.stop_gradient(jnp.asarray(x))
+    return 16 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x))
+
+
+@pytree
+class MovingCells(Distribution):
+    """The number and the mean position of the individuals between each node and the next.
+
+    Within a cell the density is the straight line with that number and mean. If that line would
+    be negative at one end, it is a triangle on the other part of the cell.
+    """
+
+    nodes: jax.Array
+    numbers: jax.Array
+    means: jax.Array
+
+    def _profile(self) -> tuple[Any, Any, Any]:
+        """Where each cell's density starts and stops, and its rise over its mean value."""
+        start, stop = self.nodes[:-1], self.nodes[1:]
+        start, stop = (
+            larger(3 * self.means - 2 * stop, start),
+            smaller(3 * self.means - 2 * start, stop),
+        )
+        rise = 12 * (share(self.means - start, stop - start, 0.5) - 0.5)
+        return start, stop, smaller(2, larger(-2, rise))
+
+    def _along(self, cuts: Any) -> Any:
+        """Cuts by cells: how far through its density each cut lies. One cell at most owns a cut."""
+        (start, stop, _), cuts = self._profile(), cuts[:, None]
+        before, beyond = cuts <= start[None], cuts > stop[None]
+        inside = share(jnp.where(before | beyond, 0, cuts - start[None]), (stop - start)[None], 0)
+        return jnp.where(beyond, 1, inside)
+
+    def quadrature(self, cuts: Any) -> tuple[Any, Any]:
+        """Points by cells, with the share of the cell at each, for the stretches between cuts."""
+        (start, stop, rise), along = self._profile(), self._along(cuts)
+        nodes, weights = (each.astype(rise.dtype)[:, None, None] for each in gauss_legendre(2))
+        lengths = jnp.diff(along, axis=0)[None]
+        y = (along[None, :-1] + nodes * lengths).reshape(-1, len(rise))
+        shares = (weights * lengths).reshape(y.shape) * (1 + rise[None] * (y - 0.5))
+        return start[None] + y * (stop - start)[None], shares
+
+    def within(self, lower: Any, upper: Any) -> MovingCells:
+        """Without those beyond the bounds. Individuals at rest on a bound stay."""
+        slack = resolution([lower, upper])
+        x, shares = self.quadrature(jnp.stack([lower - slack, upper + slack]))
+        kept = shares.sum(0)
+        means = share(jnp.sum(shares * x, 0), kept, self.means)
+        nodes = smaller(upper, larger(lower, self.nodes))
+        return MovingCells.holding(nodes, kept * self.numbers, means)
+
+    @classmethod
+    def holding(cls, nodes: Any, numbers: Any, means: Any) -> MovingCells:
+        """Cells whose means are put back between their nodes if they have strayed."""
+        return cls(nodes, numbers, smaller(nodes[1:], larger(nodes[:-1], means)))
+
+    def without_closest_node(self) -> MovingCells:
+        """Drops the node whose neighbours are nearest each other, and joins its two cells."""
+        nodes, numbers, means = self.nodes, self.numbers, self.means
+        index = np.arange(len(numbers) - 1)
+        # The tilt settles ties for the oldest node; otherwise rounding error would choose.
+        tilt = np.linspace(1.01, 1, len(index), dtype=nodes.dtype)
+        chosen = jnp.argmin(larger(nodes[2:] - nodes[:-2], resolution(nodes)) * tilt)
+        joint = numbers[:-1] + numbers[1:]
+        joint_means = means[:-1] + share(numbers[1:], joint, 0.5) * jnp.diff(means)
+
+        def closed_up(values: Any, joined: Any) -> Any:
+            others = jnp.where(index < chosen, values[:-1], values[1:])
+            return jnp.where(index == chosen, joined, others)
+
+        nodes = jnp.where(np.arange(len(numbers)) <= chosen, nodes[:-1], nodes[1:])
+        return MovingCells(nodes, closed_up(numbers, joint), closed_up(means, joint_means))
+
+    def sample(self) -> Sample:
+        x, shares = self.quadrature(jnp.array([-np.inf, np.inf], self.nodes.dtype))
+        return (x.ravel(),), (shares * self.numbers[None]).ravel()
+
+    def counts(self, edges: Sequence[Any]) -> jax.Array:
+        if edges[0] is None:
+            return self.numbers.sum()
+        bins = jnp.asarray(edges[0], self.nodes.dtype)
+        # Individuals at rest on the last edge belong to the last bin.
+        y = self._along(bins.at[-1].add(resolution(self.nodes)))
+        below = y + self._profile()[2][None] * y * (y - 1) / 2
+        return jnp.sum(larger(0, jnp.diff(below, axis=0)) * self.numbers[None], 1)
+
+    def _shown(self) -> jax.Array:
+        """For each cell its index; a cell of no width repeats the last one that has some."""
+        wide = jnp.diff(self.nodes) > 64 * resolution(self.nodes)
+        return jax.lax.cummax(jnp.where(wide, jnp.arange(len(wide)), jnp.argmax(wide)))
+
+    def centres(self) -> tuple[Any, ...]:
+        return (((self.nodes[1:] + self.nodes[:-1]) / 2)[self._shown()],)
+
+    def density(self) -> jax.Array:
+        return self.numbers[self._shown()] / jnp.diff(self.nodes)[self._shown()]
