@@ -37,6 +37,15 @@ def square(matrix: Any, name: str = "the matrix") -> Any:
     return matrix
 
 
-def batched(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compiles a function of single matrices, and broadcasts it over leading axes."""
-    return lambda function: jax.jit(jnp.vectorize(function, signature=signature))
+def batched(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiles a function of single matrices, and maps it over their leading axes."""
+
+    def mapped(*matrices: jax.Array) -> Any:
+        # One batch axis only: XLA's CPU compiler can abort on a product that has three.
+        batch, shape = matrices[0].shape[:-2], matrices[0].shape[-2:]
+        if not batch:
+            return function(*matrices)
+        results = jax.vmap(function)(*(each.reshape(-1, *shape) for each in matrices))
+        return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+
+    return jax.jit(mapped)

@@ -77,7 +77,7 @@ def _life_cycle(births: jax.Array, survival: jax.Array) -> jax.Array:
     )
 
 
-@batched("(n,n),(n,n)->()")
+@batched
 def _r0(births: jax.Array, survival: jax.Array) -> jax.Array:
     # F (I + U + U² + ...) by doubling: unlike an inverse, it allows a class that never dies.
     def double(carry: Any, _: None) -> Any:
@@ -90,7 +90,7 @@ def _r0(births: jax.Array, survival: jax.Array) -> jax.Array:
     return jnp.where(immortal_parents, jnp.inf, perron(young)[0])
 
 
-@batched("(n,n),(n,n)->()")
+@batched
 def _generation_time(births: jax.Array, survival: jax.Array) -> jax.Array:
     survival = survival * _life_cycle(births, survival)[None]
     net = _r0(births, survival)
@@ -101,7 +101,7 @@ def _generation_time(births: jax.Array, survival: jax.Array) -> jax.Array:
         return 1 / jnp.sum(share * elasticities(whole))
 
     # Near λ = 1 the quotient is 0 / 0, and equals the mean of these two ages to second order.
-    limit = jax.vmap(age_of_parents)(jnp.stack([births, births / net])).mean()
+    limit = jax.lax.map(age_of_parents, jnp.stack([births, births / net])).mean()
     near_one = jnp.abs(net - 1) < jnp.finfo(births.dtype).eps ** (1 / 3)
     growth = jnp.where(near_one, 2, perron(births + survival)[0])
     return jnp.where(near_one, limit, jnp.log(net) / jnp.log(growth))

@@ -11,7 +11,7 @@ from spmjax._numerics.arrays import namespace
 from spmjax.matrices._checks import batched, square
 from spmjax.matrices._perron import perron
 
-_perron = batched("(n,n)->(),(n),()")(perron)
+_perron = batched(perron)
 
 
 def growth_rate(matrix: Any) -> jax.Array:
@@ -61,19 +61,19 @@ def damping_ratio(matrix: Any) -> jax.Array:
     return jnp.divide(moduli[..., -1], moduli[..., -2] if matrix.shape[-1] > 1 else 0)
 
 
-@batched("(n,n)->(n,n)")
+@batched
 def _sensitivities(matrix: jax.Array) -> jax.Array:
-    _, (right, left), (simple, _) = jax.vmap(perron)(jnp.stack([matrix, matrix.T]))
+    _, (right, left), (simple, _) = jax.lax.map(perron, jnp.stack([matrix, matrix.T]))
     return simple * jnp.outer(left, right) / jnp.sum(left * right)
 
 
-@batched("(n,n)->(n,n)")
+@batched
 def _elasticities(matrix: jax.Array) -> jax.Array:
     parts = matrix * _sensitivities(matrix)
     return parts / parts.sum()  # The sum is λ, which is homogeneous in the entries.
 
 
-@batched("(n,n)->(n)")
+@batched
 def _reproductive_value(matrix: jax.Array) -> jax.Array:
     values = perron(matrix.T)[1]
     return values / values[jnp.argmax(values > 0)]
