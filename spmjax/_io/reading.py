@@ -1,0 +1,80 @@
+"""What the user said about a file, and what had to be assumed or asked while reading it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from spmjax._errors import unknown_name
+
+# Far above real tables, and low enough that the wrong file is refused within seconds.
+MAX_BYTES = 50_000_000
+MAX_CELLS = 5_000_000
+
+SECONDS = {"year": 365.25 * 86400, "week": 7 * 86400, "day": 86400, "hour": 3600, "minute": 60}
+
+_CHOICES = {
+    "sizes": ("mid", "lower", "upper"),
+    "layout": ("sizes_down", "sizes_across", "individuals"),
+    "decimal": (".", ","),
+    "time_unit": tuple(SECONDS),
+}
+
+
+@dataclass
+class Reading:
+    """The keywords of `read_histograms`, and the record of one call."""
+
+    sizes: str | None
+    edges: Any
+    dayfirst: bool | None
+    wrap: float | None
+    time_unit: str
+    where: Mapping[str, Any] | None
+    pool: bool
+    layout: str | None
+    size_column: str | Sequence[str] | None
+    count_column: str | Sequence[str] | None
+    sample_column: str | Sequence[str] | None
+    missing_as_zero: bool
+    decimal: str | None
+    sheet: str | None
+    encoding: str | None
+    assumed: list[str] = field(default_factory=list)
+    questions: list[str] = field(default_factory=list)
+    separator: str | None = None
+
+    def __post_init__(self) -> None:
+        for keyword, choices in _CHOICES.items():
+            value = getattr(self, keyword)
+            if value is not None and value not in choices:
+                raise ValueError(unknown_name(keyword, value, choices))
+        if self.wrap is True or (self.wrap or 0) < 0:
+            raise ValueError("wrap is the period of the clock, such as wrap=24, or False.")
+        if not isinstance(self.where, Mapping | None):
+            raise ValueError("where maps columns to values, as in where={'site': 'north'}.")
+
+    def assume(self, note: str) -> None:
+        if note not in self.assumed:
+            self.assumed.append(note)
+
+    def ask(self, question: str) -> None:
+        """Dooms the call but lets it go on with a guess, so that one message lists every doubt."""
+        if question not in self.questions:
+            self.questions.append(question)
+
+
+def listed(items: Iterable[object], most: int = 6) -> str:
+    """The first few distinct items, quoted, for a message."""
+    distinct = list(dict.fromkeys(map(str, items)))
+    shown = [repr(item if len(item) < 50 else item[:47] + "...") for item in distinct[:most]]
+    return ", ".join(shown + ["..."] * (len(distinct) > most))
+
+
+def check_cells(cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise ValueError(
+            f"The table is past the limit of {MAX_CELLS:,} cells. Count it with numpy.histogram "
+            "and pass the result to Histograms."
+        )
