@@ -15,6 +15,7 @@ from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status
 from spmjax._schemes.base import Scheme, State
 from spmjax._schemes.classical import *  # noqa: F403
+from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._solving.ensemble import ensemble
 from spmjax._solving.solve import solve
@@ -26,6 +27,7 @@ __all__ = [
     "ODE",
     "AccuracyWarning",
     "Birth",
+    "Cohort",
     "Context",
     "Division",
     "FiniteVolume",

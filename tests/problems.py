@@ -124,3 +124,52 @@ def cells(growth, division, upper, fraction=0.5, copies=2, initial=None):
 
 def steep_division(x, c):
     return jnp.where(x > 0.6, 100 * (x - 0.6) ** 2 / (1 - x), 0)
+
+
+def _food_chain():
+    fed = lambda c: c.env["resource"] / (c.env["resource"] + 1.5e-5)
+    attack = lambda c: 5000 / (1 + 500 * c.integrals["prey"])
+    consumers = spm.Population(
+        {"length": (7, 300)},
+        growth=lambda x, c: 0.006 * (300 * fed(c) - x),
+        mortality=lambda x, c: 0.01 + jnp.where(x < 27, attack(c) * c.env["predators"], 0),
+        initial=lambda x, c: 1e-7 * jnp.exp(-(x - 7) / 40),
+        breaks={"length": [27, 110]},
+    )
+    return spm.Model(
+        {"consumers": consumers},
+        [spm.Birth("consumers", lambda x, c: jnp.where(x > 110, 0.003 * fed(c) * x**2, 0))],
+        {
+            "prey": spm.Integral("consumers", lambda x, c: jnp.where(x < 27, 9e-6 * x**3, 0)),
+            "intake": spm.Integral("consumers", lambda x, c: 1e-4 * fed(c) * x**2),
+        },
+        {
+            "resource": spm.ODE(
+                lambda c: 0.1 * (c.p["Rmax"] - c.env["resource"]) - c.integrals["intake"], 1.5e-4
+            ),
+            "predators": spm.ODE(
+                lambda c: (0.5 * attack(c) * c.integrals["prey"] - 0.01) * c.env["predators"],
+                1.2e-4,
+            ),
+        },
+    )
+
+
+FOOD_CHAIN = _food_chain()
+
+MEDFLY = spm.Model(
+    {
+        "flies": spm.Population(
+            {"age": (0, np.inf)},
+            growth=1,
+            mortality=lambda a, c: 0.00095 * jnp.exp(0.0581 * a),
+            initial=lambda a, c: jnp.exp(-0.42 * a),
+        )
+    },
+    [
+        spm.Birth(
+            "flies",
+            lambda a, c: jnp.where(a > c.p["Aj"], 47 * jnp.exp(-0.04 * (a - c.p["Aj"])), 0),
+        )
+    ],
+)

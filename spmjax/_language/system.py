@@ -96,7 +96,7 @@ class System:
         """
         target = self.model.populations[destination(flow)].axes
         source = {} if isinstance(flow, Inflow) else self.model.populations[flow.source].axes
-        carried = dict(zip(source, x, strict=True))
+        carried = dict(zip(source, x, strict=False))
 
         def place(known: Values) -> Coordinates:
             return tuple(known.get(axis, self.dtype.type(target[axis][0])) for axis in target)

@@ -5,11 +5,15 @@ from __future__ import annotations
 from spmjax._errors import ModelError
 from spmjax._language.model import Model
 from spmjax._schemes.base import Scheme, features
+from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 
 
 def _candidates(model: Model) -> list[Scheme]:
-    return [FiniteVolume(64 if "two axes" in features(model) else 200)]
+    """Schemes in order of preference."""
+    grid = FiniteVolume(64 if "two axes" in features(model) else 200)
+    structured = any(population.axes for population in model.populations.values())
+    return [grid, Cohort()] if structured else [Cohort()]
 
 
 def checked_scheme(model: Model, scheme: Scheme | None) -> Scheme:

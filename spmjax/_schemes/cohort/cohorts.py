@@ -1,0 +1,102 @@
+"""A cohort is two weighted individuals: the Gauss rule of a stretch of the population."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from spmjax._numerics.arrays import larger, smaller
+
+# The skewness of the density (1 + tilt * u) / 2 on (-1, 1), per unit of a small tilt.
+_SKEW_PER_TILT = -0.4 * 3**0.5
+# Neighbouring cohorts do not meet exactly. Blurring their ends over this much of the label keeps
+# derivatives right when a break or a bin edge falls between two of them.
+_BLUR = 0.05
+
+
+class Cohorts(NamedTuple):
+    """Cohorts from oldest to youngest, along the last axis.
+
+    Attributes:
+        x: For each axis, the states of the two individuals; shape (2, cohorts).
+        numbers: How many each of them stands for; shape (2, cohorts).
+        duration: How long the cohort took to be born; 0 for those present at the start.
+        age: The time since its last member was born.
+    """
+
+    x: tuple[jax.Array, ...]
+    numbers: jax.Array
+    duration: jax.Array
+    age: jax.Array
+
+    @property
+    def sizes(self) -> jax.Array:
+        return self.numbers[0] + self.numbers[1]
+
+
+def gauss_pair(
+    x: Sequence[jax.Array], numbers: jax.Array, fallback: Any = 1
+) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    """Two points that stand for the points along the first axis, which lie in order on a curve.
+
+    They keep the number and the first three moments along that curve. `fallback` weighs the
+    points where there is nobody, which still matters to derivatives.
+    """
+    add = lambda values: sum(values[1:], values[0]) if len(values) < 8 else values.sum(0)
+    info, size = jnp.finfo(numbers.dtype), add(numbers)
+    shares = jnp.where(jnp.abs(size) > info.tiny**0.4, numbers, fallback)
+    shares = shares / add(shares)
+
+    def standardised(offsets: jax.Array, scale: Any) -> jax.Array:
+        floor = (16 * info.eps * jax.lax.stop_gradient(scale)) ** 2 + info.tiny**0.5
+        return offsets * jax.lax.rsqrt(jnp.abs(add(shares * offsets**2)) + floor)
+
+    means = [add(shares * each) for each in x]
+    offsets = [each - mean for each, mean in zip(x, means, strict=True)]
+    labels = [
+        standardised(offset, abs(each[0]) + abs(each[-1])) * jnp.where(each[-1] < each[0], -1, 1)
+        for each, offset in zip(x, offsets, strict=True)
+    ]
+    label = labels[0] if len(x) == 1 else standardised(sum(labels[1:], labels[0]), 1.0)
+    half_skew = add(shares * label**3) / 2
+    far = jnp.where(half_skew < 0, -half_skew, half_skew) + jnp.sqrt(1 + half_skew**2)
+    upper = jnp.where(half_skew < 0, 1 / far, far)
+    nodes = jnp.stack([-1 / upper, upper])
+    points = tuple(m + add(shares * label * d) * nodes for m, d in zip(means, offsets, strict=True))
+    return points, size / (1 + nodes**2)
+
+
+class Spread:
+    """Each cohort as a linear density of a label u in (-1, 1), with the same moments."""
+
+    def __init__(self, numbers: jax.Array) -> None:
+        self.sizes = numbers[0] + numbers[1]
+        present = jnp.abs(self.sizes) > jnp.finfo(numbers.dtype).tiny ** 0.4
+        self._share = jnp.where(present, numbers[1], 1) / jnp.where(present, self.sizes, 2)
+        variance = larger(self._share * (1 - self._share), 1e-12)
+        skew = (1 - 2 * self._share) * jax.lax.rsqrt(variance)
+        self.tilt = smaller(1, larger(-1, skew * (1 / _SKEW_PER_TILT)))
+        self._reach = jnp.sqrt(variance / (1 / 3 - self.tilt**2 * (1 / 9)))
+
+    def line(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A quantity known at the two individuals, as `middle + slope * u`."""
+        gap = values[1] - values[0]
+        slope = gap * self._reach
+        return values[0] + self._share * gap - slope * self.tilt * (1 / 3), slope
+
+    def between(self, low: Any, high: Any) -> jax.Array:
+        """The number with labels from `low` to `high`."""
+        return self.sizes * (high - low) / 2 * (1 + self.tilt * (low + high) / 2)
+
+
+def label_at(middle: Any, slope: Any, level: Any = 0) -> jax.Array:
+    """The label, within (-1, 1), at which `middle + slope * u` reaches `level`."""
+    gap = level - middle
+    inside = jnp.abs(gap) < (1 + _BLUR) * jnp.abs(slope)
+    label = jnp.where(inside, gap, 0) / jnp.where(inside, slope, 1)
+    blurred = larger(0, jnp.abs(label) - (1 - _BLUR)) ** 2 * (1 / (4 * _BLUR))
+    beyond = jnp.where((gap > 0) == (slope >= 0), 1, -1)
+    return jnp.where(inside, label - jnp.where(label < 0, -blurred, blurred), beyond)

@@ -1,0 +1,67 @@
+"""Cohorts as a distribution that users can query."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.system import Sample
+from spmjax._numerics.arrays import larger, mesh, pytree, smaller, static
+from spmjax._results.distribution import Distribution
+from spmjax._schemes.cohort.cohorts import Spread, label_at
+
+# The bins in which a density is reported, for one axis and for more.
+_BINS = 200, 40
+
+
+@pytree
+class CohortDistribution(Distribution):
+    x: tuple[jax.Array, ...]
+    numbers: jax.Array
+    labels: tuple[jax.Array, jax.Array]
+    points: Sample
+    bounds: tuple[tuple[float, float], ...] = static()
+
+    def sample(self) -> Sample:
+        return self.points
+
+    def counts(self, edges: Sequence[Any]) -> jax.Array:
+        spread, (low, high) = Spread(self.numbers), self.labels
+        for x, bins, (lower, upper) in zip(self.x, edges, self.bounds, strict=True):
+            if bins is None:
+                continue
+            # A cohort's estimated end may poke through a bound that nobody can cross.
+            bins = jnp.where(bins <= lower, -np.inf, jnp.where(bins >= upper, np.inf, bins))
+            middle, slope = spread.line(x)
+            labels = label_at(middle[None], slope[None], bins.astype(x.dtype)[:, None])
+            low = larger(smaller(labels[:-1], labels[1:]), low[..., None, :])
+            high = smaller(larger(labels[:-1], labels[1:]), high[..., None, :])
+        return spread.between(low, larger(low, high)).sum(-1)
+
+    def centres(self) -> tuple[Any, ...]:
+        return tuple((edges[1:] + edges[:-1]) / 2 for edges in self._edges())
+
+    def density(self) -> jax.Array:
+        edges = self._edges()
+        return self.counts(edges) / math.prod(mesh([each[1:] - each[:-1] for each in edges]))
+
+    def _edges(self) -> list[Any]:
+        """Even bins between the bounds; on an unbounded side, as far as individuals reach."""
+        points, numbers = jax.lax.stop_gradient(self.points)
+        occupied = numbers >= 1e-7 * numbers.max()
+        steps = np.linspace(0, 1, _BINS[len(self.x) > 1] + 1, dtype=self.numbers.dtype)
+        edges = []
+        for x, (lower, upper) in zip(points, self.bounds, strict=True):
+            least, most = (
+                pick(jnp.where(occupied, x, np.nan)) for pick in (jnp.nanmin, jnp.nanmax)
+            )
+            margin = 0.05 * (most - least) + 1e-6 * jnp.abs(most) + 1e-12
+            start: Any = lower if math.isfinite(lower) else least - margin
+            stop: Any = upper if math.isfinite(upper) else most + margin
+            edges.append(start * (1 - steps) + stop * steps)
+        return edges

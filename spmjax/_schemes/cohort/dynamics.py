@@ -1,0 +1,271 @@
+"""The cohort time step, for all populations and the environment together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from spmjax._language.context import Context
+from spmjax._language.flows import Birth, Flow, Inflow, destination
+from spmjax._language.model import is_zero
+from spmjax._language.system import Sample, System, Values, advanced
+from spmjax._numerics.arrays import ratio, smaller
+from spmjax._numerics.kernels import total
+from spmjax._results.distribution import Cells, Distribution
+from spmjax._results.status import Status, flag
+from spmjax._schemes.base import Advance, Dynamics, State, enters_at_lower_bounds
+from spmjax._schemes.cohort.cohorts import Cohorts
+from spmjax._schemes.cohort.distribution import CohortDistribution
+from spmjax._schemes.cohort.gates import Cut, Gates
+from spmjax._schemes.cohort.merging import with_newborn
+from spmjax._schemes.cohort.motion import Motion, Stage, Veterans, stages
+from spmjax._schemes.cohort.newborn import Newborn
+from spmjax._schemes.cohort.seeding import seeded
+
+# Fourth-order Runge-Kutta damps a mode only while rate times step is below 2.78.
+_STABLE = 2.5
+
+
+class _Entry(NamedTuple):
+    """A place where individuals enter, and the flows that bring them."""
+
+    population: str
+    flows: list[Flow]
+
+
+class _Inner(NamedTuple):
+    cohorts: dict[str, Cohorts]
+    speeds: Values
+    cuts: dict[str, Cut]
+    compartments: Values
+
+
+class CohortDynamics(Dynamics):
+    """Each entry has a queue of `count` cohorts. They lie at the end of the population's arrays."""
+
+    def __init__(self, system: System, count: int) -> None:
+        self.system, self._count, model = system, count, system.model
+        self._gates = {name: Gates(system, name) for name, p in model.populations.items() if p.axes}
+        self._compartments = [name for name in model.populations if name not in self._gates]
+        entries: dict[Any, _Entry] = {}
+        for flow in model.flows:
+            name = destination(flow)
+            usual = isinstance(flow, Birth | Inflow) and enters_at_lower_bounds(model, flow)
+            key = name if usual or name in self._compartments else flow
+            entries.setdefault(key, _Entry(name, [])).flows.append(flow)
+        self._entries = list(entries.values())
+
+    def start(self, t: jax.Array) -> State:
+        system = self.system
+        env, c = system.start(t)
+        cohorts = {name: self._seeded(name, c) for name in self._gates}
+        compartments = {
+            name: jnp.asarray(system.initial(name, (), c)) for name in self._compartments
+        }
+        whole = {name: [(self._gates[name].inside(k.x), k.numbers)] for name, k in cohorts.items()}
+        c = system.context(t, env, self._integrals(t, env, whole, compartments))
+        return State.first(system, t, env, *self._settled(t, env, cohorts, compartments, c))
+
+    def distributions(self, state: State) -> dict[str, Distribution]:
+        found: dict[str, Distribution] = {
+            name: Cells.on((), number) for name, number in state.inner.compartments.items()
+        }
+        for name, cohorts in state.inner.cohorts.items():
+            cut = state.inner.cuts[name]
+            bounds = tuple(self.system.model.populations[name].axes.values())
+            found[name] = CohortDistribution(
+                cohorts.x, cohorts.numbers, cut.labels, cut.sample, bounds
+            )
+        return found
+
+    def stable_step(self, state: State) -> Any:
+        return _STABLE / self._stiffness(state)
+
+    def stepping(self, dt: jax.Array) -> Advance:
+        return lambda state: (
+            self._step(state, dt),
+            flag(Status.STIFF, dt * self._stiffness(state) > _STABLE * (1 + 1e-5)),
+        )
+
+    def _step(self, state: State, dt: jax.Array) -> State:
+        system, inner = self.system, state.inner
+        # The outer stages are read just inside the step, in case a rate switches at its ends.
+        nudge = jnp.minimum(8 * jnp.finfo(dt.dtype).eps * (jnp.abs(state.t) + dt), dt / 100)
+        opening = system.context(state.t + nudge, state.env, state.integrals)
+        motions = {name: Motion(system, name, gates, dt) for name, gates in self._gates.items()}
+        veterans = {name: Veterans(motions[name], inner.cohorts[name], opening) for name in motions}
+        entries = [entry for entry in self._entries if entry.population in motions]
+        unstructured = state.env, inner.compartments
+
+        def read(stage: Stage, slopes: Any, young: list[Newborn]) -> tuple[Any, list[Newborn]]:
+            """The slopes at a stage, from those of the stage before."""
+            t = state.t + stage.time * dt + (1 - 2 * stage.time) * nudge
+            env, numbers = advanced(unstructured, slopes["unstructured"], stage.time * dt)
+            now = {n: each.moved(stage.time, slopes["veterans"][n]) for n, each in veterans.items()}
+            cuts = {n: gates.cut(now[n], inner.speeds[n]) for n, gates in self._gates.items()}
+            samples = {name: [cut.sample] for name, cut in cuts.items()}
+            for (name, _), newborn in zip(entries, young, strict=True):
+                samples[name].append(newborn.sample(stage, self._gates[name]))
+            c = system.context(t, env, self._integrals(t, env, samples, numbers))
+            samples |= {name: [((), number)] for name, number in numbers.items()}
+            moving = {name: each.slopes(now[name], c) for name, each in veterans.items()}
+            slopes = {
+                "unstructured": (system.env_rates(c), self._compartment_rates(samples, c)),
+                "veterans": moving,
+                # Those who have left go on dying, to keep their cohort smooth.
+                "deaths outside": {
+                    n: _sum(cuts[n].outside[None] * _dying(moving[n], now[n])) for n in cuts
+                },
+            }
+            return slopes, [
+                newborn.after(
+                    stage,
+                    motions[entry.population],
+                    c,
+                    self._arrivals(entry, samples, c),
+                    system.landings(entry.flows[0], (), c)[0][0],
+                )
+                for entry, newborn in zip(entries, young, strict=True)
+            ]
+
+        def through(carry: Any, stage: Stage) -> tuple[Any, None]:
+            slopes, young = read(stage, *carry[1:])
+            return (advanced(carry[0], slopes, stage.weight), slopes, young), None
+
+        none = self._no_slopes(veterans, inner, unstructured, opening)
+        young = [Newborn.none(len(self._gates[e.population].bounds), dt.dtype) for e in entries]
+        (mean, _, young), _ = jax.lax.scan(through, (none, none, young), stages(dt.dtype))
+
+        env, compartments = advanced(unstructured, mean["unstructured"], dt)
+        cohorts, lost = {}, dict(state.lost)
+        for name, each in veterans.items():
+            born = [
+                n.cohort(dt) for e, n in zip(entries, young, strict=True) if e.population == name
+            ]
+            survivors = each.moved(1, mean["veterans"][name])
+            survivors = survivors._replace(age=survivors.age + dt)
+            cohorts[name], retired = self._regrouped(name, survivors, inner.cuts[name], born)
+            lost[name] += retired + mean["deaths outside"][name] - _sum(inner.cuts[name].outside)
+        t = state.t + dt
+        closing = system.context(t, env, state.integrals)
+        integrals, inner = self._settled(t, env, cohorts, compartments, closing)
+        lost |= {name: lost[name] + _sum(cut.outside) for name, cut in inner.cuts.items()}
+        return state.replace(t=t, env=env, integrals=integrals, lost=lost, inner=inner)
+
+    def _no_slopes(
+        self, veterans: dict[str, Veterans], inner: _Inner, unstructured: Any, c: Context
+    ) -> Any:
+        slopes = {
+            "unstructured": unstructured,
+            "veterans": {n: each.slopes(inner.cohorts[n], c) for n, each in veterans.items()},
+            "deaths outside": dict.fromkeys(veterans, 0),
+        }
+        return jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), self.system.dtype), slopes)
+
+    def _settled(
+        self, t: Any, env: Values, cohorts: dict[str, Cohorts], compartments: Values, c: Context
+    ) -> tuple[Values, _Inner]:
+        """The integrals and the state between steps. `c` need only be nearly up to date."""
+        speeds = {name: gates.speeds(cohorts[name], c) for name, gates in self._gates.items()}
+        cuts = {name: gates.cut(cohorts[name], speeds[name]) for name, gates in self._gates.items()}
+        samples = {name: [cut.sample] for name, cut in cuts.items()}
+        inner = _Inner(cohorts, speeds, cuts, compartments)
+        return self._integrals(t, env, samples, compartments), inner
+
+    def _regrouped(
+        self, name: str, cohorts: Cohorts, cut: Cut, newborn: list[Cohorts]
+    ) -> tuple[Cohorts, jax.Array]:
+        """The cohorts with the newborn, and the number in those dropped for having left."""
+        gates, (low, high) = self._gates[name], cut.labels
+        gone = high <= low
+        retired = jnp.sum(jnp.where(gone, cohorts.sizes, 0))
+        cohorts = cohorts._replace(
+            numbers=jnp.where(gone[None], 0, cohorts.numbers),
+            duration=jnp.where(gone, 0, cohorts.duration),
+        )
+        first = len(gone) - len(newborn) * self._count
+        part = lambda tree, a, b: jax.tree.map(lambda v: v[..., a:b], tree)
+        queues = [part(cohorts, 0, first)] if first else []
+        for k, cohort in enumerate(newborn):
+            span = first + k * self._count, first + (k + 1) * self._count
+            queue, split = part((cohorts, cut.split), *span)
+            queues.append(with_newborn(queue, cohort, split, gates))
+        return _joined(queues), retired
+
+    def _seeded(self, name: str, c: Context) -> Cohorts:
+        """With one axis the first queue starts with the initial population; others start empty."""
+        population = self.system.model.populations[name]
+        queues = sum(entry.population == name for entry in self._entries)
+        none = jnp.zeros(self._count, self.system.dtype)
+        pair = jnp.stack([none, none])
+        empty = Cohorts(
+            tuple(pair + point for point in self._gates[name].somewhere), pair, none, none
+        )
+        if is_zero(population.initial):
+            return _joined([empty] * max(queues, 1))
+        initial = seeded(self.system, name, self._count, c)
+        return _joined([initial] + [empty] * (queues - (len(population.axes) == 1)))
+
+    def _integrals(
+        self, t: Any, env: Values, samples: dict[str, list[Sample]], compartments: Values
+    ) -> Values:
+        def measure(name: str, c: Context) -> Any:
+            population = self.system.model.integrals[name].population
+            parts = samples.get(population) or [((), compartments[population])]
+            return sum(_sum(self.system.weight(name, x, c) * numbers) for x, numbers in parts)
+
+        return self.system.integrals(t, env, measure)
+
+    def _arrivals(self, entry: _Entry, samples: dict[str, list[Sample]], c: Context) -> jax.Array:
+        """Individuals per unit of time."""
+        rate = jnp.zeros((), self.system.dtype)
+        for flow in entry.flows:
+            parents: Any = [((), 1)] if isinstance(flow, Inflow) else samples[flow.source]
+            events = sum(_sum(self.system.rate(flow, x, c) * n) for x, n in parents)
+            rate += getattr(flow, "copies", 1) * events
+        return rate
+
+    def _exit_rate(self, name: str, c: Context) -> Any:
+        moves = [flow for flow in self.system.flows_from(name) if not isinstance(flow, Birth)]
+        return self.system.mortality(name, (), c) + sum(self.system.rate(f, (), c) for f in moves)
+
+    def _compartment_rates(self, samples: dict[str, list[Sample]], c: Context) -> Values:
+        return {
+            name: sum(self._arrivals(e, samples, c) for e in self._entries if e.population == name)
+            - self._exit_rate(name, c) * samples[name][0][1]
+            for name in self._compartments
+        }
+
+    def _stiffness(self, state: State) -> jax.Array:
+        """The fastest rate at which compartments empty or neighbouring individuals converge."""
+        state = jax.lax.stop_gradient(state)
+        c = self.system.context(state.t, state.env, state.integrals)
+        rates = [jnp.zeros((), self.system.dtype)]
+        rates += [self._exit_rate(name, c) for name in self._compartments]
+        for name, cohorts in state.inner.cohorts.items():
+            x = self._gates[name].inside(cohorts.x)
+            for k, position in enumerate(x):
+
+                def growth(y: Any, name: str = name, x: Any = x, k: int = k) -> Any:
+                    return self.system.growth(name, (*x[:k], y, *x[k + 1 :]), c)[k] + 0 * y
+
+                slope = jax.jvp(growth, (position,), (jnp.ones_like(position),))[1]
+                counts = jnp.isfinite(slope) & (cohorts.numbers > 1e-9 * jnp.max(cohorts.numbers))
+                rates.append(jnp.max(jnp.where(counts, -slope, 0)))
+        return jnp.max(jnp.stack(rates))
+
+
+def _dying(slopes: list[Any], cohorts: Cohorts) -> jax.Array:
+    """Each individual's part in the chance that a member of its cohort dies in the step."""
+    return smaller(1, slopes[0][-1]) * ratio(cohorts.numbers, cohorts.sizes[None])
+
+
+def _sum(values: Any) -> jax.Array:
+    return total(jnp.ravel(values))
+
+
+def _joined(queues: Sequence[Cohorts]) -> Cohorts:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *queues)

@@ -1,0 +1,196 @@
+"""Bounds and breaks: the places where rates jump as cohorts pass.
+
+Integrals split a cohort that lies across one, and an individual who crosses one within a step
+lives by each side's rates for its share of the step. Results are therefore continuous in the
+parameters, and their derivatives account for the crossing.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.context import Context
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.system import Sample, System
+from spmjax._numerics.arrays import larger, ratio, smaller
+from spmjax._schemes.cohort.cohorts import Cohorts, Spread, label_at
+
+# The greatest ratio of growth on the two sides of a break that is taken into account.
+_STRETCH = 50.0
+
+
+class Cut(NamedTuple):
+    """Cohorts as they count towards integrals.
+
+    Attributes:
+        sample: Weighted points, none on the wrong side of a break or beyond a bound.
+        labels: The range of each cohort's label that is within the bounds.
+        outside: The number in each cohort that has left.
+        split: Whether the cohort lies across a bound or a break.
+    """
+
+    sample: Sample
+    labels: tuple[Any, Any]
+    outside: jax.Array
+    split: jax.Array
+
+
+class Passage(NamedTuple):
+    """For each individual in one step: limits on its state before and after it meets a break."""
+
+    before: list[tuple[Any, Any]]
+    after: list[tuple[Any, Any]]
+    when: Any  # The share of the step that has passed by then; 1 if it meets none.
+
+
+class Gates:
+    """The bounds and breaks of one population."""
+
+    def __init__(self, system: System, name: str) -> None:
+        self._system, self._name = system, name
+        axes = system.model.populations[name].axes
+        self.bounds = [tuple(map(system.dtype.type, span)) for span in axes.values()]
+        self.somewhere = [system.dtype.type(_within(*span)) for span in axes.values()]
+        self._exits = [
+            (axis, bound, outward)
+            for axis, span in enumerate(self.bounds)
+            for bound, outward in zip(span, (-1, 1), strict=True)
+            if math.isfinite(bound)
+        ]
+        self.breaks = [
+            (index, jnp.clip(jnp.asarray(point, system.dtype), *self.bounds[index]))
+            for index, axis in enumerate(axes)
+            for point in system.fixed_breaks(name, axis) + system.moving_breaks(name, axis)
+        ]
+
+    def inside(self, x: Coordinates) -> Coordinates:
+        return limited(x, self.bounds)
+
+    def onward(self, x: Coordinates, growth: Coordinates) -> Coordinates:
+        """`growth`, except that whoever has left never comes back."""
+        speeds = list(growth)
+        for axis, bound, outward in self._exits:
+            returning = (outward * (x[axis] - bound) > 0) & (outward * speeds[axis] < 0)
+            speeds[axis] = jnp.where(returning, 0, speeds[axis])
+        return tuple(speeds)
+
+    def speeds(self, cohorts: Cohorts, c: Context) -> tuple[list[Any], list[Any]]:
+        """Growth at each exit, and just below and above each break."""
+        x = self.inside(tuple(each[0] for each in cohorts.x))
+
+        def growth(axis: int, point: Any) -> jax.Array:
+            there = (*x[:axis], jnp.asarray(point), *x[axis + 1 :])
+            return jnp.asarray(self._system.growth(self._name, there, c)[axis])
+
+        exits = [jax.lax.stop_gradient(growth(axis, bound)) for axis, bound, _ in self._exits]
+        return exits, [[growth(k, _beside(b, side)) for side in (-1, 1)] for k, b in self.breaks]
+
+    def cut(self, cohorts: Cohorts, speeds: tuple[list[Any], list[Any]]) -> Cut:
+        x, spread = cohorts.x, Spread(cohorts.numbers)
+        lines = [spread.line(each) for each in x]
+        low, high = -jnp.ones_like(spread.sizes), jnp.ones_like(spread.sizes)
+        for (axis, bound, outward), speed in zip(self._exits, speeds[0], strict=True):
+            past = outward * (x[axis] - bound) > 0
+            open_ = (outward * speed > 0) | past[0] | past[1]
+            label, ends_high = label_at(*lines[axis], bound), (lines[axis][1] >= 0) == (outward > 0)
+            high = jnp.where(open_ & ends_high, smaller(label, high), high)
+            low = jnp.where(open_ & ~ends_high, larger(label, low), low)
+        high = larger(low, high)
+        split, knots, sides = (low > -1) | (high < 1), [low, high], []
+        for (axis, point), speed in zip(self.breaks, speeds[1], strict=True):
+            middle, slope = _distance(spread, x[axis] - point, *speed)
+            label = label_at(middle, slope)
+            split, knots = split | (jnp.abs(label) < 1), _inserted(knots, label)
+            sides.append((middle, slope))
+        starts, stops = (jnp.repeat(jnp.stack(each), 2, 0) for each in (knots[:-1], knots[1:]))
+        offsets = np.tile([[-(3**-0.5)], [3**-0.5]], (len(knots) - 1, 1)).astype(low.dtype)
+        labels = (starts + stops) / 2 + (stops - starts) / 2 * offsets
+        numbers = spread.sizes * (stops - starts) / 4 * (1 + spread.tilt * labels)
+        # A whole cohort keeps its own two individuals, whose moments are exact.
+        repeated = lambda pair: jnp.tile(pair, (len(knots) - 1, 1))
+        numbers = jnp.where(split, numbers, repeated(cohorts.numbers) * (stops - starts) / 2)
+        points = [
+            jnp.where(split, middle + slope * labels, repeated(each))
+            for each, (middle, slope) in zip(x, lines, strict=True)
+        ]
+        for (axis, point), (middle, slope) in zip(self.breaks, sides, strict=True):
+            above = middle + slope * (starts + stops) / 2 >= 0
+            lifted, lowered = larger(_beside(point, 1), points[axis]), _beside(point, -1)
+            points[axis] = jnp.where(above, lifted, smaller(lowered, points[axis]))
+        outside = jnp.where((low > -1) | (high < 1), spread.sizes - spread.between(low, high), 0)
+        return Cut((self.inside(tuple(points)), numbers), (low, high), outside, split)
+
+    def on_own_side(self, x: Coordinates) -> list[tuple[Any, Any]]:
+        """For each axis, the limits of the stretch between breaks that each individual is on."""
+        limits: list[Any] = list(self.bounds)
+        for axis, point in self.breaks:
+            (low, high), above = limits[axis], x[axis] >= point
+            limits[axis] = (
+                jnp.where(above, larger(low, _beside(point, 1)), low),
+                jnp.where(above, high, smaller(high, _beside(point, -1))),
+            )
+        return limits
+
+    def passage(self, x: Coordinates, travel: Coordinates) -> Passage:
+        """Who meets a break on moving by `travel`."""
+        before = self.on_own_side(x)
+        after, when = list(before), jnp.ones_like(x[0])
+        for axis, point in self.breaks:
+            rising = x[axis] < point
+            gap, pace = (jnp.where(rising, each, -each) for each in (point - x[axis], travel[axis]))
+            sooner = gap < when * pace
+            when = jnp.where(sooner, gap / jnp.where(sooner, pace, 1), when)
+            low, high = self.bounds[axis]
+            beyond = list(before)
+            beyond[axis] = (
+                jnp.where(rising, _beside(point, 1), low),
+                jnp.where(rising, high, _beside(point, -1)),
+            )
+            after = jax.tree.map(functools.partial(jnp.where, sooner), beyond, after)
+        return Passage(before, after, when)
+
+    def separates(self, lowest: list[Any], highest: list[Any]) -> Any:
+        """Whether a break lies within the given ranges."""
+        between = ((lowest[k] < point) & (point <= highest[k]) for k, point in self.breaks)
+        return functools.reduce(operator.or_, between, False)
+
+
+def limited(x: Coordinates, limits: list[Any]) -> Coordinates:
+    return tuple(smaller(hi, larger(lo, each)) for each, (lo, hi) in zip(x, limits, strict=True))
+
+
+def _within(lower: float, upper: float) -> float:
+    """A point off the bounds, where rates are least likely to be undefined."""
+    if math.isfinite(upper - lower):
+        return (lower + upper) / 2
+    return min(max(0.0, lower + 1), upper - 1)
+
+
+def _beside(point: Any, side: int) -> Any:
+    info = jnp.finfo(point.dtype)
+    return point + side * jax.lax.stop_gradient(8 * info.eps * jnp.abs(point) + info.tiny**0.5)
+
+
+def _distance(spread: Spread, offsets: jax.Array, below: Any, above: Any) -> tuple[Any, Any]:
+    """The line of a cohort's distance past a break, undoing the change of speed there."""
+    stretch = jnp.where(above == below, 1, jnp.abs(ratio(below, above)))
+    stretch = jnp.where((above == 0) & (below != 0), _STRETCH, stretch)
+    stretch = smaller(_STRETCH, larger(1 / _STRETCH, stretch))
+    past = offsets >= 0
+    middle, slope = spread.line(jnp.where(past, offsets * stretch, offsets))
+    # Those who have come to rest against the break are all on their own side of it.
+    resting = (past[0] == past[1]) & (jnp.where(past[0], above, below) == 0) & (above != below)
+    return middle, jnp.where(resting, 0, slope)
+
+
+def _inserted(knots: list[Any], label: Any) -> list[Any]:
+    """Sorted `knots` with one more, which is kept between the outer ones."""
+    middles = [smaller(b, larger(a, label)) for a, b in zip(knots, knots[1:], strict=False)]
+    return [knots[0], *middles, knots[-1]]

@@ -1,0 +1,98 @@
+"""Those born at one place during a step: each stage's births are one weighted individual."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.context import Context
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.system import Sample
+from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
+from spmjax._schemes.cohort.gates import Gates
+from spmjax._schemes.cohort.motion import Motion, Stage
+
+# Each stage records three paths: the place of birth, and the slopes of whoever was born first and
+# in the middle of the step. Every other path is a sum of those twelve, with the weights below.
+_PLACE, _FIRST, _MIDDLE = np.eye(12).reshape(4, 3, 12).transpose(1, 0, 2)
+_CURVATURE = (_FIRST[1] - _FIRST[0]) / 4
+
+_FIRST_BORN = _PLACE[0] + np.array([0 * _FIRST[0], _FIRST[0] / 2, _FIRST[1] / 2, _FIRST[2]])
+_MIDDLE_BORN = np.array([*_PLACE[:3], _PLACE[2] + _MIDDLE[2] / 2 + _CURVATURE])
+# Those born at the stage before. The last overshoots, to cancel the second's Euler error.
+_COUNTED = np.array([_PLACE[0], _FIRST_BORN[1], _PLACE[1], _MIDDLE_BORN[3] + _CURVATURE])
+_AT_END = np.array(
+    [
+        _PLACE[0] + (_FIRST[0] + 2 * _FIRST[1] + 2 * _FIRST[2] + _FIRST[3]) / 6,
+        # The trapezoid rule over the second half, corrected by the first-born's second difference.
+        (_PLACE[1] + _PLACE[2]) / 2
+        + (_MIDDLE[1] + _MIDDLE[2] + 2 * _MIDDLE[3]) / 8
+        - (_FIRST[0] - _FIRST[1] - _FIRST[2] + _FIRST[3]) / 24,
+        _PLACE[3],
+    ]
+)
+_BIRTHS = np.array([[1, 0, 0, 0], [0, 1 / 2, 1 / 2, 0], [0, 0, 0, 1]])
+
+_NODES, _WEIGHTS = gauss_legendre(3)
+_AT_NODES = np.vander(_NODES) @ np.linalg.inv(np.vander([0, 1 / 2, 1]))
+_SIMPSON = np.array([1, 4, 1]) / 6
+
+
+class Newborn(NamedTuple):
+    """What the stages so far have recorded.
+
+    Attributes:
+        births: By stage, the births in a whole step at that stage's rate.
+        paths: The twelve paths, each a state on every axis followed by a hazard.
+    """
+
+    births: jax.Array
+    paths: jax.Array
+
+    @classmethod
+    def none(cls, axes: int, dtype: np.dtype) -> Newborn:
+        return cls(jnp.zeros(4, dtype), jnp.zeros((12, axes + 1), dtype))
+
+    def sample(self, stage: Stage, gates: Gates) -> Sample:
+        *x, hazard = _mixed(jnp.asarray(_COUNTED)[stage.number], self.paths)
+        births = jnp.sum(jnp.where(np.arange(4) == stage.number - 1, self.births, 0))
+        # Before the first stage there is nobody, and so no place; any within the bounds serves.
+        x = [
+            jnp.where(stage.number > 0, each, y) for each, y in zip(x, gates.somewhere, strict=True)
+        ]
+        return gates.inside(tuple(x)), stage.time * births * jnp.exp(-hazard)
+
+    def after(
+        self, stage: Stage, motion: Motion, c: Context, rate: Any, place: Coordinates
+    ) -> Newborn:
+        """With a stage recorded."""
+        row = np.arange(12, dtype=np.int32)[:, None] - 3 * stage.number
+        paths = jnp.where(row == 0, jnp.array([[*place, 0]], self.paths.dtype), self.paths)
+        both = jnp.asarray(np.stack([_FIRST_BORN, _MIDDLE_BORN], 1))[stage.number]
+        slopes = motion(tuple(_mixed(both, paths).T), c)
+        slopes = jnp.stack([jnp.broadcast_to(slope, (2,)) for slope in slopes], 1)
+        paths = jnp.where(row == 1, slopes[:1], jnp.where(row == 2, slopes[1:], paths))
+        return Newborn(
+            jnp.where(np.arange(4) == stage.number, motion.dt * rate, self.births), paths
+        )
+
+    def cohort(self, dt: jax.Array) -> Cohorts:
+        """All of them as one cohort, by quadrature over the time of birth."""
+        ends = _mixed(_AT_END, self.paths)
+        alive = _mixed(_BIRTHS, self.births[:, None]) * jnp.exp(-ends[:, -1:])
+        # Gauss's nodes give the cohort its true skew. Simpson's stay positive in a sudden pulse.
+        gauss = _mixed(_WEIGHTS[:, None] * _AT_NODES, alive)
+        smooth = jnp.all(gauss >= 0)
+        numbers = jnp.where(smooth, gauss, _mixed(np.diag(_SIMPSON), alive))[:, 0]
+        x = jnp.where(smooth, _mixed(_AT_NODES, ends), ends)[:, :-1]
+        return Cohorts(*gauss_pair(tuple(x.T), numbers), dt, jnp.zeros_like(dt))
+
+
+def _mixed(weights: Any, rows: jax.Array) -> jax.Array:
+    """`weights @ rows`, which at this size is quicker fused than as a matrix product."""
+    rows = rows.reshape((1,) * (weights.ndim - 1) + rows.shape)
+    return jnp.sum(weights[..., None].astype(rows.dtype) * rows, -2)
