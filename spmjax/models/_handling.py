@@ -87,7 +87,7 @@ def _several_prey(types: int) -> Model:
 
 
 @entry(prey=(7.0, 3.0), a=0.09, b=1.0, q=0.2)
-def switching_predator() -> Model:
+def switching_predator(prey: Any) -> Model:
     """One predator that looks for the type of prey that it last ate, out of two.
 
     In "searching_i" it finds type i at the rate a x_i and the other type j at q a x_j, where x is
@@ -100,6 +100,13 @@ def switching_predator() -> Model:
 
     Source: after Metz and Diekmann (1986), chapter I, exercise 2.2.4. The values are illustrative.
     """
+    if not isinstance(prey, tuple) or len(prey) != 2:
+        raise ModelError(f"prey needs two densities, one for each type, not {prey!r}.")
+    return _switching()
+
+
+@functools.cache
+def _switching() -> Model:
     populations: dict[str, Population] = {}
     flows, integrals = [], {}
     for i in range(2):
