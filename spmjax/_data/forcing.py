@@ -1,0 +1,52 @@
+"""A measured driver of a model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+@jax.tree_util.register_pytree_node_class
+class Forcing:
+    """A measured series, such as light or temperature, as a function of time.
+
+    Put it in `params` and call it in a rate: `c.p["light"](c.t)`. It is linear between the
+    measurements and constant beyond them. New measurements of the same length cause no
+    recompilation.
+
+    Args:
+        times: Increasing times.
+        values: One for each time. NaN marks a gap, which is bridged.
+
+    Example:
+        >>> import spmjax as spm
+        >>> float(spm.Forcing([0, 2], [10, 20])(0.5))
+        12.5
+    """
+
+    def __init__(self, times: Any, values: Any) -> None:
+        times, values = np.asarray(times, float), np.asarray(values, float)
+        if times.ndim != 1 or times.shape != values.shape or not np.all(np.diff(times) > 0):
+            raise ValueError("Forcing needs strictly increasing times, and one value for each.")
+        measured = np.isfinite(values)
+        if not measured.any():
+            raise ValueError("Forcing needs at least one finite value.")
+        self.times, self.values = times, np.interp(times, times[measured], values[measured])
+
+    def __call__(self, t: Any) -> jax.Array:
+        return jnp.interp(t, self.times, self.values)
+
+    def __repr__(self) -> str:
+        return f"Forcing({np.size(self.times)} measurements)"
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
+        return (self.times, self.values), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple[Any, Any]) -> Forcing:
+        forcing = object.__new__(cls)
+        forcing.times, forcing.values = leaves
+        return forcing

@@ -1,0 +1,61 @@
+"""Observed numbers other than histograms."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from spmjax._data.histograms import checked_sample_times
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A quantity measured over time.
+
+    Args:
+        name: A population (for its total), an integral or an environment variable of the model.
+        values: One for each time; NaN where it is missing.
+        times: When each was measured, in the model's unit.
+        likelihood: "lognormal", "normal", "student" (4 degrees of freedom, for series with
+            outliers), "poisson" or "negative-binomial".
+        noise: The likelihood's scale: that of the logarithm for "lognormal", and the d of the
+            variance m + d m² for "negative-binomial". A number, a mark or `f(c)`; by default it
+            is estimated.
+        effort: What is measured for each unit in the model: a number, one for each time, a mark
+            or `f(c)`.
+    """
+
+    name: str
+    values: Any
+    times: Any
+    _: KW_ONLY
+    likelihood: str = "lognormal"
+    noise: Any = None
+    effort: Any = 1.0
+
+    def __post_init__(self) -> None:
+        values = np.array(self.values, float, ndmin=1)
+        if values.ndim != 1 or np.isinf(values).any() or np.isnan(values).all():
+            raise ValueError(
+                f"The values of {self.name!r} must be a list of finite numbers, with NaN only "
+                "where one is missing."
+            )
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "times", checked_sample_times(self.times, len(values)))
+
+
+@dataclass(frozen=True)
+class GrowthRate:
+    """A measured rate of exponential population growth, with its standard error.
+
+    It sets the time scale, which a sample of the stable distribution leaves free.
+    """
+
+    value: float
+    error: float
+
+    def __post_init__(self) -> None:
+        if not (np.isfinite(self.value) and 0 < self.error < np.inf):
+            raise ValueError("GrowthRate needs a finite value and a positive standard error.")

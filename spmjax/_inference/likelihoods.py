@@ -1,0 +1,248 @@
+"""How observed values `y` scatter around their expectation `m`.
+
+`noise` is one number for a whole set of observations, and is ignored where there is none.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+
+from spmjax._numerics.arrays import larger, namespace
+
+_STUDENT_DEGREES = 4
+
+
+class Likelihood:
+    """Attributes:
+    counts: Whether it is for counts.
+    relative: Whether each sample's total is taken as given.
+    """
+
+    counts: ClassVar[bool] = False
+    relative: ClassVar[bool] = False
+
+    def cost(self, y: Any, m: Any, noise: Any) -> Any:
+        """The negative log-likelihood less `constant`, which keeps it small enough for float32."""
+        raise NotImplementedError
+
+    def constant(self, y: np.ndarray) -> float:
+        raise NotImplementedError
+
+    def variance(self, y: Any, m: Any, noise: Any) -> Any:
+        raise NotImplementedError
+
+    def information(self, y: Any, m: Any, noise: Any) -> tuple[Any, Any]:
+        """The Fisher information on each element of `m`, and on `noise`."""
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Any) -> Any:
+        raise NotImplementedError
+
+    def first_noise(self, y: np.ndarray) -> float | None:
+        """A generous start for the noise; None if the likelihood has none."""
+        return None
+
+    def residuals(self, y: np.ndarray, m: np.ndarray, noise: Any) -> np.ndarray:
+        """In standard deviations."""
+        return (y - m) / np.sqrt(self.variance(y, m, noise))
+
+
+def outlier_floor(y: Any) -> Any:
+    """For each count, the expectation below which it is an outlier.
+
+    That is a tenth of a large count, and much less of a small one, which chance could explain.
+    It also stays far below the sample's mean count, so that only tails are ever set aside.
+    """
+    xp = namespace(y)
+    improbable = y * xp.maximum(0.1 * (y / (y + 4)) ** 2, 1e-3)
+    return xp.minimum(improbable, 0.02 * y.mean(-1, keepdims=True))
+
+
+def _floored(y: Any, m: Any) -> Any:
+    """`m` itself from twice the floor on. Below, it levels off, and the count stops pulling."""
+    xp, floor = namespace(y, m), outlier_floor(y)
+    floor = xp.where(floor > 1e-15, floor, 1e-15)
+    low = xp.minimum(m, 2 * floor)
+    return xp.where(m < 2 * floor, floor + low * (low / (4 * floor)), m)
+
+
+def _rising(a: Any, y: Any) -> Any:
+    """log(Γ(a + y) / (Γ(a) a^y)), by Stirling's series where the direct form would cancel."""
+    small, large = jnp.where(a < 30, a, 30), jnp.where(a < 30, 30, a)
+    direct = gammaln(small + y) - gammaln(small) - y * jnp.log(small)
+    tail = lambda z: (1 / z) / 12 - (1 / z) ** 3 / 360
+    series = (large + y - 0.5) * jnp.log1p(y / large) - y + tail(large + y) - tail(large)
+    return jnp.where(a < 30, direct, series)
+
+
+def _second_derivative(cost: Callable[[Any], Any], x: Any) -> Any:
+    """Of a sum whose terms each depend on one element of `x`."""
+    return jax.jvp(jax.grad(cost), (x,), (jnp.ones_like(x),))[1]
+
+
+class Poisson(Likelihood):
+    counts = True
+
+    def cost(self, y: Any, m: Any, noise: Any) -> Any:
+        seen = y > 1e-15
+        ratio = jnp.where(seen, _floored(y, m), 1) / jnp.where(seen, y, 1)
+        return jnp.sum(m - y - y * jnp.log(ratio))
+
+    def constant(self, y: np.ndarray) -> float:
+        from scipy.special import gammaln, xlogy
+
+        return float(np.sum(gammaln(y + 1) + y - xlogy(y, y)))
+
+    def variance(self, y: Any, m: Any, noise: Any) -> Any:
+        # The addition keeps ripples in an empty tail from passing as information.
+        return _floored(y, m) + 1e-3 * namespace(y).minimum(y.mean(), 1)
+
+    def information(self, y: Any, m: Any, noise: Any) -> tuple[Any, Any]:
+        on_noise = _second_derivative(lambda noise: self.cost(y, m, noise), noise)
+        return 1 / self.variance(y, m, noise), jnp.abs(on_noise)
+
+    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Any) -> Any:
+        return rng.poisson(m)
+
+
+class NegativeBinomial(Poisson):
+    def cost(self, y: Any, m: Any, noise: Any) -> Any:
+        k, floored = 1 / noise, _floored(y, m)
+        extra = (k + y) * jnp.log1p(floored * noise) - m - _rising(k, y)
+        return super().cost(y, m, noise) + jnp.sum(extra)
+
+    def variance(self, y: Any, m: Any, noise: Any) -> Any:
+        return super().variance(y, m, noise) + noise * m**2
+
+    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Any) -> Any:
+        return rng.poisson(m * rng.gamma(1 / noise, noise, m.shape))
+
+    def first_noise(self, y: np.ndarray) -> float:
+        return 0.1
+
+
+class Multinomial(Poisson):
+    """Poisson counts, given each sample's total; `m` has been scaled to that total."""
+
+    relative = True
+
+    def constant(self, y: np.ndarray) -> float:
+        return super().constant(y) - super().constant(y.sum(-1))
+
+    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Any) -> Any:
+        shares = m + np.finfo(float).tiny
+        totals = np.round(y.sum(-1)).astype(int)
+        return rng.multinomial(totals, shares / shares.sum(-1, keepdims=True))
+
+
+class DirichletMultinomial(Multinomial):
+    def cost(self, y: Any, m: Any, noise: Any) -> Any:
+        totals = y.sum(-1, keepdims=True)
+        shares = jnp.where(y > 1e-15, _floored(y, m) / larger(totals, 1e-15), 1)
+        extra = jnp.sum(_rising(1 / noise, totals)) - jnp.sum(_rising(shares / noise, y))
+        return super().cost(y, m, noise) + extra
+
+    def variance(self, y: Any, m: Any, noise: Any) -> Any:
+        inflation = (1 + noise * y.sum(-1, keepdims=True)) / (1 + noise)
+        return super().variance(y, m, noise) * inflation
+
+    def information(self, y: Any, m: Any, noise: Any) -> tuple[Any, Any]:
+        # The expected information has no closed form, so the observed one stands in.
+        on_mean = _second_derivative(lambda m: self.cost(y, m, noise), m)
+        return jnp.abs(on_mean), super().information(y, m, noise)[1]
+
+    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Any) -> Any:
+        shares = m / np.maximum(m.sum(-1, keepdims=True), np.finfo(float).tiny)
+        return super().draw(rng, y, rng.gamma(shares / noise), noise)
+
+    def first_noise(self, y: np.ndarray) -> float:
+        return 0.01
+
+
+class Normal(Likelihood):
+    def cost(self, y: Any, m: Any, noise: Any) -> Any:
+        return jnp.sum(((y - m) / noise) ** 2 / 2 + jnp.log(noise))
+
+    def constant(self, y: np.ndarray) -> float:
+        return y.size * np.log(2 * np.pi) / 2
+
+    def variance(self, y: Any, m: Any, noise: Any) -> Any:
+        return noise**2 + 0 * m
+
+    def information(self, y: Any, m: Any, noise: Any) -> tuple[Any, Any]:
+        return 1 / self.variance(y, m, noise), 2 * y.size / noise**2
+
+    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Any) -> Any:
+        return rng.normal(m, noise)
+
+    def first_noise(self, y: np.ndarray) -> float:
+        return float(y.std() or np.abs(y).max() or 1)
+
+
+class Lognormal(Normal):
+    """`m` is the median."""
+
+    def cost(self, y: Any, m: Any, noise: Any) -> Any:
+        return super().cost(0 * y, jnp.log(larger(m / y, 1e-15)), noise)
+
+    def constant(self, y: np.ndarray) -> float:
+        return super().constant(y) + float(np.log(y).sum())
+
+    def variance(self, y: Any, m: Any, noise: Any) -> Any:
+        return (noise * (m + 1e-15 * y)) ** 2
+
+    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Any) -> Any:
+        return m * rng.lognormal(0, noise, m.shape)
+
+    def first_noise(self, y: np.ndarray) -> float:
+        return 0.5
+
+    def residuals(self, y: np.ndarray, m: np.ndarray, noise: Any) -> np.ndarray:
+        return -np.log(np.maximum(m / y, 1e-15)) / noise
+
+
+class Student(Normal):
+    def cost(self, y: Any, m: Any, noise: Any) -> Any:
+        squares = ((y - m) / noise) ** 2 / _STUDENT_DEGREES
+        return jnp.sum((_STUDENT_DEGREES + 1) / 2 * jnp.log1p(squares) + jnp.log(noise))
+
+    def constant(self, y: np.ndarray) -> float:
+        from scipy.stats import t
+
+        return -y.size * float(t.logpdf(0, _STUDENT_DEGREES))
+
+    def information(self, y: Any, m: Any, noise: Any) -> tuple[Any, Any]:
+        (on_mean, on_noise), degrees = super().information(y, m, noise), _STUDENT_DEGREES
+        return on_mean * (degrees + 1) / (degrees + 3), on_noise * degrees / (degrees + 3)
+
+    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Any) -> Any:
+        return m + noise * rng.standard_t(_STUDENT_DEGREES, m.shape)
+
+    def residuals(self, y: np.ndarray, m: np.ndarray, noise: Any) -> np.ndarray:
+        from scipy.stats import norm, t
+
+        return np.sign(y - m) * norm.isf(t.sf(np.abs(y - m) / noise, _STUDENT_DEGREES))
+
+
+_COUNTS: dict[str, Likelihood] = {"poisson": Poisson(), "negative-binomial": NegativeBinomial()}
+FOR_HISTOGRAMS = {
+    "multinomial": Multinomial(),
+    "dirichlet-multinomial": DirichletMultinomial(),
+    **_COUNTS,
+}
+FOR_SERIES = {"lognormal": Lognormal(), "normal": Normal(), "student": Student(), **_COUNTS}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def scored(likelihood: Likelihood, y: Any, expected: Any) -> tuple[Any, Any, Any]:
+    """The cost, and its gradient and information in `expected`: `m` flattened, then the noise."""
+    split = lambda vector: (vector[:-1].reshape(y.shape), vector[-1])
+    cost, gradient = jax.value_and_grad(lambda v: likelihood.cost(y, *split(v)))(expected)
+    return cost, gradient, jnp.append(*likelihood.information(y, *split(expected)))

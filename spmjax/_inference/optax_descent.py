@@ -1,0 +1,69 @@
+"""Minimises with an optax optimiser of the user's choice."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._inference.descent import Descent, is_optimum, out_of_steps
+from spmjax._inference.objective import Cost
+from spmjax._inference.point import Point, evaluate
+from spmjax._inference.problem import Problem
+from spmjax._inference.tasks import Call, Task
+
+# Steps between two looks at convergence and at the stability of the time step.
+_ROUND = 20
+
+
+@dataclass(frozen=True)
+class _Round:
+    optimizer: Any
+
+    def __call__(self, cost: Cost, u: Any, state: Any, caution: Any, steps: Any) -> Any:
+        """The last vector and state, and the best vector on the way."""
+        import optax
+
+        update = optax.with_extra_args_support(self.optimizer).update
+
+        def step(index: Any, carry: Any) -> Any:
+            u, state, best, lowest = carry
+            value, grad = jax.value_and_grad(cost)(u)
+            best, lowest = jnp.where(value < lowest, u, best), jnp.fmin(value, lowest)
+            change, new = update(grad, state, u, value=value, grad=grad, value_fn=cost.__call__)
+            new = jax.tree.map(lambda leaf, old: jnp.asarray(leaf, old.dtype), new, state)
+            return (u + caution * change).astype(u.dtype), new, best, lowest
+
+        return jax.lax.fori_loop(0, steps, step, (u, state, u, jnp.full((), jnp.inf, u.dtype)))[:3]
+
+
+def descend_with(optimizer: Any, problem: Problem, point: Point, steps: int) -> Task[Descent]:
+    """After a failed solve it goes back to the best point, and on with updates half as long."""
+    if not point.ok:
+        return Descent(point, 0, "the model could not be solved at the start")
+    dtype, free = problem.first.dtype, np.ones(len(point.u), bool)
+    u, caution, taken = point.u.astype(dtype), 1.0, 0
+    state = optimizer.init(u)
+    while not is_optimum(problem, point, free, stalled=False):
+        if taken == steps:
+            return Descent(point, taken, out_of_steps(steps))
+        # A line search would take the stability limit for a wall, so keep well away from it.
+        if np.isfinite(point.dt):
+            stable = (yield from evaluate(problem, point.u, 1.5 * point.dt)).dt
+            if stable < point.dt:
+                point = yield from evaluate(problem, point.u, point.dt / 2)
+        count = min(_ROUND, steps - taken)
+        arguments = Cost.of(problem, point.dt), u, state, caution, count
+        [(u, state, best)] = yield [Call(_Round(optimizer), arguments)]
+        taken += count
+        last, lowest = (yield from evaluate(problem, u.astype(float), point.dt)), point
+        if not last.ok or last.value > point.value:
+            lowest = yield from evaluate(problem, best.astype(float), point.dt)
+        point = min(last, lowest, point, key=lambda each: each.value)
+        if not last.ok or not all(np.isfinite(u)):
+            u, caution = point.u.astype(dtype), caution / 2
+            state = optimizer.init(u)
+    return Descent(point, taken, None)

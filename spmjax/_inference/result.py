@@ -1,0 +1,210 @@
+"""What `fit` and `fit_many` return."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from spmjax._inference import summary
+from spmjax._inference.adequacy import adequacy
+from spmjax._inference.codings import Curve
+from spmjax._inference.curvature import Curvature
+from spmjax._inference.estimation import Estimate
+from spmjax._inference.objective import Objective
+from spmjax._language.model import Model
+from spmjax._language.parameters import flatten, updated
+from spmjax._results.report import Contents, Report
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, or the data cannot determine some of its parameters."""
+
+
+class Fit(Report):
+    """Estimates with their uncertainty. Print it for a summary.
+
+    Attributes:
+        model: The model.
+        params: All parameters, with estimates in the place of marks, ready for `solve`.
+        converged: Whether an optimum was reached. If not, every interval is NaN.
+        steps: How many steps the best search took.
+        scheme: The scheme that was used.
+        dt: The largest time step; None if only the stable distribution was needed.
+    """
+
+    def __init__(self, estimate: Estimate, model: Model) -> None:
+        self._estimate, self._problem = estimate, estimate.problem
+        self._point, self.steps, trouble = estimate.descent
+        self.model, self.converged = model, trouble is None
+        self.scheme = self._problem.first.scheme
+        self.dt = self._point.dt if np.isfinite(self._point.dt) else None
+        values = self._problem.unknowns.values(self._point.u)
+        self.params = updated(self._problem.given, {n: _plain(v) for n, v in values.items()})
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper confidence limits, from the curvature of the likelihood.
+
+        They span the mark's whole range if the data cannot determine the parameter.
+
+        Args:
+            name: An estimated parameter; a nested one with dots, as in "growth.rate".
+            level: The confidence level.
+        """
+        coding, _ = self._problem.unknowns.numbers(name)
+        if not self.converged:
+            return _plain(np.full(coding.shape, np.nan)), _plain(np.full(coding.shape, np.nan))
+        low, high = self._curvature.interval(name, level)
+        return _plain(low), _plain(high)
+
+    @property
+    def undetermined(self) -> list[dict[str, float]]:
+        """What the data leave free: for each way to move, the relative change in each parameter.
+
+        `[{"g": 1.0, "b": 1.0}]` means that `g` and `b` can be scaled together. The list is empty
+        if every parameter is identifiable.
+        """
+        return self._curvature.free_directions() if self.converged else []
+
+    @property
+    def grid_shift(self) -> dict[str, float]:
+        """How far twice the resolution would move each estimate, in standard errors."""
+        blocks = self._problem.unknowns.blocks()
+        return {name: float(self._estimate.shifts[where].max()) for name, _, where in blocks}
+
+    @property
+    def log_likelihood(self) -> float:
+        """At the estimate, with all constants and without priors or penalties."""
+        observations = self._problem.observations()
+        return -self._point.cost - sum(o.likelihood.constant(o.values) for _, o in observations)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, with the effective number of parameters; NaN if not converged."""
+        if not self.converged:
+            return np.nan
+        return float(2 * self._curvature.freedom.sum() - 2 * self.log_likelihood)
+
+    @property
+    def dispersion(self) -> float:
+        """The variance of the residuals over what the likelihood allows: near 1 for a good fit."""
+        return adequacy(self._problem, self._point).dispersion
+
+    @property
+    def expected(self) -> Any:
+        """The fitted values, in the shape of the counts or values. Lists and dicts as in `data`."""
+        return self._arranged(lambda observation, mean, noise: mean)
+
+    @property
+    def residuals(self) -> Any:
+        """Observed less expected, in standard deviations; arranged as `expected` is."""
+        return self._arranged(lambda o, mean, noise: o.likelihood.residuals(o.values, mean, noise))
+
+    @property
+    def objective(self) -> Objective:
+        """The function that was minimised, starting at the estimate."""
+        return Objective(self._problem, self._point.dt, self._point.u)
+
+    def summary(self) -> str:
+        """The verdict, a table of estimates with 95% intervals, and anything to beware of."""
+        return summary.text(self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    @functools.cached_property
+    def _curvature(self) -> Curvature:
+        return Curvature(self._problem, self._point)
+
+    def _alarms(self) -> list[str]:
+        return summary.alarms(self)
+
+    def _arranged(self, answer: Any) -> Any:
+        vectors, groups = iter(self._point.expected), {}
+        for name, experiment in self._problem.experiments.items():
+            group = [answer(each, *each.split(next(vectors))) for each in experiment.observations]
+            groups[name] = group if len(group) > 1 else group[0]
+        return groups.get("", groups)
+
+    def _rows(self) -> Iterator[tuple[str, float, float, float]]:
+        """The label, estimate and 95% limits of each estimated number."""
+        unknowns, values = self._problem.unknowns, flatten(self.params)
+        for name, coding, where in unknowns.blocks():
+            if not isinstance(coding, Curve):
+                columns = map(np.ravel, (values[name], *self.interval(name)))
+                yield from zip(unknowns.labels[where], *columns, strict=True)
+
+    def _contents(self) -> Contents:
+        rows = list(self._rows())
+        variables: Any = {
+            title: (("parameter",), np.array([row[k] for row in rows], float))
+            for k, title in enumerate(("estimate", "lower", "upper"), 1)
+        }
+        for name, coding, _ in self._problem.unknowns.blocks():
+            if isinstance(coding, Curve):
+                x = np.linspace(coding.span[0], coding.span[1], 101)
+                variables[f"{name}_x"] = (f"{name}_point",), x
+                variables[name] = (f"{name}_point",), flatten(self.params)[name](x)
+        attributes = {
+            "converged": int(self.converged),
+            "log_likelihood": self.log_likelihood,
+            "aic": self.aic,
+            "summary": self.summary(),
+        }
+        labels = np.array([row[0] for row in rows], str)
+        return Contents(
+            variables, {"parameter": (("parameter",), labels)}, attributes, ("parameter",)
+        )
+
+
+class Fits(Sequence[Fit], Report):
+    """A `Fit` for each data set, with their main answers stacked along a leading axis."""
+
+    def __init__(self, fits: list[Fit]) -> None:
+        self._fits = fits
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._fits[index]
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Whether each fit did."""
+        return np.array([each.converged for each in self])
+
+    def estimates(self, name: str) -> np.ndarray:
+        """Every fit's estimate of a parameter; NaN where it did not converge."""
+        self[0]._problem.unknowns.numbers(name)
+        return np.array([flatten(f.params)[name] * (1 if f.converged else np.nan) for f in self])
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Every fit's lower and upper limit, as from `Fit.interval`."""
+        low, high = zip(*(each.interval(name, level) for each in self), strict=True)
+        return np.array(low), np.array(high)
+
+    def __repr__(self) -> str:
+        lines = [f"Fits: {self.converged.sum()} of {len(self)} converged"]
+        if self.converged.any():
+            contents = self._contents()
+            estimates = contents.variables["estimate"][1][self.converged]
+            spread = np.quantile(estimates, [0.5, 0, 1], axis=0)
+            rows = zip(contents.coordinates["parameter"][1], *spread, strict=True)
+            lines += summary.table(("parameter", "median", "least", "greatest"), rows)
+        return "\n".join(lines)
+
+    def _contents(self) -> Contents:
+        parts = [each._contents() for each in self]
+        variables: Any = {
+            title: (("dataset", "parameter"), np.stack([p.variables[title][1] for p in parts]))
+            for title in ("estimate", "lower", "upper")
+        }
+        variables["converged"] = ("dataset",), self.converged
+        return Contents(variables, parts[0].coordinates, {}, ("dataset", "parameter"))
+
+
+def _plain(value: Any) -> Any:
+    return float(value) if isinstance(value, np.ndarray) and not value.ndim else value

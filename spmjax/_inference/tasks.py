@@ -1,0 +1,103 @@
+"""Runs many searches side by side, so that their solves share every core and device.
+
+A search is written for one data set and one start, as a generator. Whenever it needs the solver
+it yields a list of calls, and is sent their answers. `together` merges the calls of many
+searches, and `run` evaluates those of one shape as a batch.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from spmjax._solving.batching import _cores, map_members
+
+T = TypeVar("T")
+_PROGRESS_DELAY = 5.0
+# For `map_members`: about how many numbers a solve with its derivatives works on.
+_TYPICAL_SIZE = 2**14
+
+
+class Call(NamedTuple):
+    """A pure, hashable function and a tuple of pytrees to call it with."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+Task = Generator[list[Call], list[Any], T]
+
+
+def together(tasks: Iterable[Task[T]], finished: Callable[[], Any] = lambda: None) -> Task[list[T]]:
+    """One task that advances all of `tasks` in step, and returns their results in order."""
+    running = dict(enumerate(tasks))
+    answers: dict[int, Any] = dict.fromkeys(running)
+    results = {}
+    while True:
+        asked = {}
+        for key, answer in answers.items():
+            try:
+                asked[key] = running[key].send(answer)
+            except StopIteration as stop:
+                results[key] = stop.value
+                finished()
+        if not asked:
+            return [results[key] for key in running]
+        replies = iter((yield [call for calls in asked.values() for call in calls]))
+        answers = {key: [next(replies) for _ in calls] for key, calls in asked.items()}
+
+
+def run(tasks: list[Task[T]], progress: bool | None = None) -> list[T]:
+    """The results of `tasks`. By default a bar appears once they have lasted a few seconds."""
+    from tqdm.auto import tqdm
+
+    # None hides the bar where the output is a file.
+    hidden = True if jax.process_index() > 0 else None if progress is None else not progress
+    options = {"delay": 0 if progress else _PROGRESS_DELAY, "disable": hidden, "leave": False}
+    with tqdm(total=len(tasks), unit=" fits", miniters=0, **options) as bar:
+        merged, solves, widest = together(tasks, bar.update), 0, 0
+        answers: Any = None
+        while True:
+            try:
+                calls = merged.send(answers)
+            except StopIteration as stop:
+                return stop.value
+            solves, widest = solves + len(calls), max(widest, len(calls))
+            answers = _answered(calls, widest)
+            bar.set_postfix(solves=solves, refresh=False)
+            bar.update(0)
+
+
+@dataclass(frozen=True)
+class _Spread:
+    function: Callable[..., Any]
+
+    def __call__(self, _: None, arguments: tuple[Any, ...]) -> Any:
+        return self.function(*arguments)
+
+
+def _answered(calls: list[Call], widest: int) -> list[Any]:
+    alike = defaultdict(list)
+    for index, (function, arguments) in enumerate(calls):
+        leaves, structure = jax.tree.flatten(arguments)
+        alike[function, structure, tuple(map(np.shape, leaves))].append(index)
+    # Batches must not change shape as searches end, or each would be compiled. On a CPU one call
+    # to a worker does that, and serves any number of searches. An accelerator takes all, padded.
+    on_cpu = jax.default_backend() == "cpu"
+    workers = jax.device_count() if jax.device_count() > 1 else _cores()
+    width, answers = workers if on_cpu else widest, {}
+    for (function, *_), indices in alike.items():
+        for first in range(0, len(indices), width):
+            batch = indices[first : first + width]
+            padded = batch if on_cpu else np.resize(batch, width)
+            rows = jax.tree.map(lambda *v: np.stack(v), *(calls[k].arguments for k in padded))
+            stacked = map_members(_Spread(function), None, rows, size=_TYPICAL_SIZE, progress=False)
+            leaves, structure = jax.tree.flatten(jax.device_get(stacked))
+            for row, index in enumerate(batch):
+                answers[index] = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
+    return [answers[index] for index in range(len(calls))]
