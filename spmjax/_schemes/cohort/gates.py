@@ -108,7 +108,7 @@ class Gates:
             middle, slope = _distance(spread, x[axis] - point, *speed)
             label = label_at(middle, slope)
             split, knots = split | (jnp.abs(label) < 1), _inserted(knots, label)
-            sides.append((middle, slope))
+            sides.append((label, slope))
         starts, stops = (jnp.repeat(jnp.stack(each), 2, 0) for each in (knots[:-1], knots[1:]))
         offsets = np.tile([[-(3**-0.5)], [3**-0.5]], (len(knots) - 1, 1)).astype(low.dtype)
         labels = (starts + stops) / 2 + (stops - starts) / 2 * offsets
@@ -120,8 +120,8 @@ class Gates:
             jnp.where(split, middle + slope * labels, repeated(each))
             for each, (middle, slope) in zip(x, lines, strict=True)
         ]
-        for (axis, point), (middle, slope) in zip(self.breaks, sides, strict=True):
-            above = middle + slope * (starts + stops) / 2 >= 0
+        for (axis, point), (label, slope) in zip(self.breaks, sides, strict=True):
+            above = jnp.where(slope >= 0, starts >= label, stops <= label)
             lifted, lowered = larger(_beside(point, 1), points[axis]), _beside(point, -1)
             points[axis] = jnp.where(above, lifted, smaller(lowered, points[axis]))
         outside = jnp.where((low > -1) | (high < 1), spread.sizes - spread.between(low, high), 0)
