@@ -34,17 +34,28 @@ class Report:
 
     def to_xarray(self) -> Any:
         """Everything in the result as an `xarray.Dataset`, which can be stored as NetCDF."""
-        contents = self._contents()
-        variables, coordinates = (
-            {name: (dims, np.asarray(values)) for name, (dims, values) in group.items()}
-            for group in (contents.variables, contents.coordinates)
-        )
-        return require("xarray", "io").Dataset(variables, coordinates, contents.attributes)
+        return _dataset(self._contents())
 
     def to_pandas(self) -> Any:
-        """The result's main table as a `pandas.DataFrame`."""
-        dataset, index = self.to_xarray(), self._contents().rows
-        table = dataset.drop_dims([dim for dim in dataset.dims if dim not in index])
-        if not index:
-            return table.expand_dims("row").to_dataframe().reset_index(drop=True)
-        return table.to_dataframe(dim_order=index)
+        """The result's main table as a `pandas.DataFrame`, which can be stored as CSV."""
+        require("pandas", "io")
+        contents = self._contents()
+        dataset = _dataset(contents)
+        table = dataset.drop_dims([dim for dim in dataset.dims if dim not in contents.rows])
+        if not contents.rows:
+            return table.expand_dims("_row").to_dataframe().reset_index(drop=True)
+        return table.to_dataframe(dim_order=[dim for dim in contents.rows if dim in table.dims])
+
+
+def _dataset(contents: Contents) -> Any:
+    variables, coordinates = (
+        {name: (dims, np.array(values)) for name, (dims, values) in group.items()}
+        for group in (contents.variables, contents.coordinates)
+    )
+    # NetCDF has no attribute that is true, false or missing.
+    attributes = {
+        name: int(value) if isinstance(value, bool | np.bool_) else value
+        for name, value in contents.attributes.items()
+        if value is not None
+    }
+    return require("xarray", "io").Dataset(variables, coordinates, attributes)

@@ -14,12 +14,13 @@ from spmjax._language.parameters import is_traced
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.census import Census
 from spmjax._results.distribution import Distribution
-from spmjax._results.report import Report
+from spmjax._results.export import census_contents
+from spmjax._results.report import Contents, Report
 from spmjax._results.status import FATAL, explain, is_fatal
 
 
 @pytree
-class Snapshot(Census):
+class Snapshot(Census, Report):
     """A model at one time: what a `save` function receives and `Stepper.observe` returns."""
 
     t: jax.Array
@@ -29,6 +30,18 @@ class Snapshot(Census):
     _totals: dict[str, jax.Array]
     _distributions: dict[str, Distribution]
     model: Model = static()
+
+    def __repr__(self) -> str:
+        if not _is_concrete(self, self.t):
+            return "Snapshot(traced)"
+        lines = [f"  {name}: {_span(values)}" for name, values in _series(self).items()]
+        return "\n".join([f"Snapshot at t = {_span(self.t)}", *lines])
+
+    def _contents(self) -> Contents:
+        # Snapshots that a scan or a vmap has stacked have leading axes.
+        leading = _member_axes(self.t.ndim)
+        own = Contents({}, {"time": (leading, self.t)}, {}, leading)
+        return census_contents(self, leading, own)
 
 
 @pytree
@@ -92,7 +105,7 @@ class Solution(Census, Report):
         return self
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self):
+        if not _is_concrete(self, self.status):
             return "Solution(traced)"
         members = f"{self.status.size} members, " if self.status.ndim else ""
         ts = np.reshape(self.ts, (-1, self.ts.shape[-1]))[0]
@@ -101,9 +114,38 @@ class Solution(Census, Report):
             f"  {self.scheme!r}, dt = {np.max(self.dt):.4g}",
             f"  {self.message}",
         ]
-        series = {f"total {name}": values for name, values in self._totals.items()}
-        for name, values in (series | self.env | self.integrals).items():
+        for name, values in _series(self).items():
             last = np.take(np.asarray(values), -1, axis=self.status.ndim)
-            low, high = np.fmin.reduce(last, None), np.fmax.reduce(last, None)
-            lines.append(f"  {name} at the end: {low:.6g}" + f" to {high:.6g}" * (last.size > 1))
+            lines.append(f"  {name} at the end: {_span(last)}")
         return "\n".join(lines)
+
+    def _contents(self) -> Contents:
+        members = _member_axes(self.status.ndim)
+        leading = (*members, "time")
+        ts = np.reshape(self.ts, (-1, self.ts.shape[-1]))[0]
+        own = Contents(
+            {name: (members, getattr(self, name)) for name in ("ok", "status", "failed_at")},
+            {"time": (("time",), ts)},
+            {"scheme": repr(self.scheme), "dt": float(np.max(self.dt)), "message": self.message},
+            leading,
+        )
+        return census_contents(self, leading, own, self.saved)
+
+
+def _is_concrete(result: Snapshot | Solution, leaf: Any) -> bool:
+    """False under a transformation, and where a tree map has put other things in the leaves."""
+    return isinstance(leaf, jax.Array | np.ndarray) and not is_traced(result)
+
+
+def _series(result: Snapshot | Solution) -> dict[str, jax.Array]:
+    totals = {f"total {name}": values for name, values in result._totals.items()}
+    return totals | result.env | result.integrals
+
+
+def _span(values: Any) -> str:
+    low, high = np.fmin.reduce(np.ravel(values)), np.fmax.reduce(np.ravel(values))
+    return f"{low:.6g}" + f" to {high:.6g}" * (np.size(values) > 1)
+
+
+def _member_axes(depth: int) -> tuple[str, ...]:
+    return ("member",) if depth == 1 else tuple(f"member_{k}" for k in range(depth))

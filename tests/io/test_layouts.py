@@ -249,9 +249,9 @@ def test_default_bins_span_equally_many_recorded_values():
 def test_multisizer_export():
     data = read(
         "Multisizer\t9:00  1 May 2020 / Size bins:\t3 / From\t0.5 /  / % <\tSize / 10\t1.1 / "
-        "50\t1.5 / 90\t2.1 /  / Bin Number\tBin Diameter (Lower)\tDiff.\tDiff. / \tum\tVolume\tNumber"
-        " / \t\t%\t / 1\t0.500\t10\t4 / 2\t1.000\t20\t0 / 3\t1.500\t30\t12 / 4\t2.000\t20\t3 / "
-        "5\t2.500\t20\t1 / \t3.000"
+        "50\t1.5 / 90\t2.1 /  / Bin Number\tBin Diameter (Lower)\tDiff.\tDiff. / "
+        "\tum\tVolume\tNumber / \t\t%\t / 1\t0.500\t10\t4 / 2\t1.000\t20\t0 / 3\t1.500\t30\t12 / "
+        "4\t2.000\t20\t3 / 5\t2.500\t20\t1 / \t3.000"
     )
     assert data.edges.tolist() == [0.5, 1, 1.5, 2, 2.5, 3]
     assert (data.counts.tolist(), data.unit, data.times) == ([[4, 0, 12, 3, 1]], "um", None)
