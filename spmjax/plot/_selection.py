@@ -1,0 +1,131 @@
+"""Takes from a result the numbers that a picture shows."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from spmjax._data.histograms import Histograms
+from spmjax._errors import unknown_name
+from spmjax._results.census import Census
+from spmjax._results.solution import Solution
+from spmjax.plot._canvas import plain
+
+# The share of a population that may fall outside a picture when an empty stretch is cut off.
+_UNSEEN = 1e-4
+
+
+class Profiles(NamedTuple):
+    """Densities along one axis, with a row for each time or sample."""
+
+    edges: np.ndarray
+    densities: np.ndarray
+    times: np.ndarray | None
+    label: str
+    names: tuple[str, ...] = ()
+
+    @property
+    def centres(self) -> np.ndarray:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+
+def one_member(result: Any, member: int | None) -> Any:
+    """The result itself, or one member of an ensemble."""
+    members = np.shape(result.status) if isinstance(result, Solution) else ()
+    if not members:
+        if member is not None:
+            raise ValueError("member picks from an ensemble, and this is not one. Leave it out.")
+        return result
+    if member is None or not -members[0] <= member < members[0]:
+        raise ValueError(
+            f"This is an ensemble. Pass a member from 0 to {members[0] - 1}, or draw all with fan."
+        )
+    rest = dataclasses.replace(result, ts=None, dt=None)
+    picked = jax.tree.map(lambda leaf: leaf[member], rest)
+    return dataclasses.replace(picked, ts=times_of(result), dt=result.dt)
+
+
+def times_of(solution: Solution) -> np.ndarray:
+    return np.reshape(solution.ts, (-1, solution.ts.shape[-1]))[0]
+
+
+def nearest(times: np.ndarray, wanted: Any) -> np.ndarray:
+    """The indices of the stored times that are nearest to those wanted."""
+    wanted = np.atleast_1d(np.asarray(wanted, float))
+    slack = 1e-6 * np.abs(times).max()
+    if not np.all((times[0] - slack <= wanted) & (wanted <= times[-1] + slack)):
+        raise ValueError(f"Choose times from {times[0]:g} to {times[-1]:g}, not {wanted.tolist()}.")
+    return np.unique(np.abs(times - wanted[:, None]).argmin(axis=1))
+
+
+def series(solution: Solution) -> dict[str, Any]:
+    """Everything that has one number for each time, by name."""
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            f"This draws what solve or ensemble returns, not {type(solution).__name__}."
+        )
+    saved = solution.saved if isinstance(solution.saved, dict) else {"saved": solution.saved}
+    groups = {
+        "total": solution._totals,
+        "env": solution.env,
+        "integral": solution.integrals,
+        "saved": saved,
+    }
+    found: dict[str, Any] = {}
+    for kind, group in groups.items():
+        for name, values in group.items():
+            if getattr(values, "ndim", None) == np.ndim(solution.status) + 1:
+                found[f"{kind} {name}" if name in found else name] = values
+    if not found:
+        raise ValueError("`save` kept nothing with one number for each time. Solve without it.")
+    return found
+
+
+def named_series(solution: Solution, name: str) -> np.ndarray:
+    found = series(solution)
+    if name not in found:
+        raise ValueError(unknown_name("population, environment variable or integral", name, found))
+    return np.asarray(found[name])
+
+
+def profiles(result: Any, pop: str | None, axis: str | None, bins: int) -> Profiles:
+    if isinstance(result, Histograms):
+        return _observed(result)
+    if not isinstance(result, Census):
+        raise TypeError(f"This draws a solution or histograms, not {type(result).__name__}.")
+    axes = result.model.populations[result._name(pop)].axes
+    name = list(axes)[result._axis(pop, axis)]
+    count = lambda edges: np.reshape(np.asarray(result.counts(pop, edges, name)), (-1, bins))
+    edges = np.linspace(*axes[name], bins + 1)
+    edges = np.linspace(*_occupied(edges, count(edges)), bins + 1)
+    times = times_of(result) if isinstance(result, Solution) else None
+    return Profiles(edges, count(edges) / np.diff(edges), times, plain(name))
+
+
+def _occupied(edges: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """The stretch that holds the population, if that is under half of the axis."""
+    counts = np.abs(counts[np.abs(counts).sum(axis=1) > 0])
+    below = np.cumsum(counts, axis=1) / counts.sum(axis=1, keepdims=True)
+    first = np.min(np.sum(below < _UNSEEN / 2, axis=1), initial=len(edges))
+    last = np.max(np.sum(below < 1 - _UNSEEN / 2, axis=1), initial=-1)
+    if not 0 <= last - first < len(edges) / 2:
+        return edges[0], edges[-1]
+    margin = 1 + (last - first) // 20
+    return edges[max(first - margin, 0)], edges[min(last + 1 + margin, len(edges) - 1)]
+
+
+def _observed(data: Histograms) -> Profiles:
+    edges, inner = data.edges.copy(), np.diff(data.edges[np.isfinite(data.edges)])
+    widths = inner if len(inner) else np.ones(1)
+    label = (data.axis or "size") + (f" ({data.unit})" if data.unit else "")
+    if not np.isfinite(edges).any():
+        raise ValueError("One bin that holds every size has no shape to draw.")
+    # An open class is drawn as wide as its neighbour.
+    if np.isinf(edges[0]):
+        edges[0] = edges[1] - widths[0]
+    if np.isinf(edges[-1]):
+        edges[-1] = edges[-2] + widths[-1]
+    return Profiles(edges, data.counts / np.diff(edges), data.times, plain(label), data.labels)

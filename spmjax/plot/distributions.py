@@ -1,0 +1,235 @@
+"""Pictures of how a population is spread over its axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+
+from spmjax._data.histograms import Histograms
+from spmjax._results.solution import Solution
+from spmjax.plot._canvas import canvas, plain
+from spmjax.plot._selection import Profiles, nearest, one_member, profiles, times_of
+
+_BINS = 200
+_JOINT_BINS = 80
+_CURVES = 6
+_LEGEND_ENTRIES = 8
+_FRAMES = 100
+
+
+def distribution(
+    result: Any,
+    pop: str | None = None,
+    *,
+    times: Any = None,
+    axis: str | None = None,
+    normalise: bool = False,
+    member: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draws the density along an axis, with a curve for each of several times.
+
+    Args:
+        result: A solution, snapshot, stable distribution or equilibrium, or `Histograms`.
+        pop: The population, if the model has several.
+        times: The stored times nearest to these are drawn. By default all, or six of many.
+        axis: The axis, by default the first. Any others are summed over.
+        normalise: Whether to give each curve an area of 1, which shows its shape alone.
+        member: The member to draw, for an ensemble.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    shown = _scaled(profiles(one_member(result, member), pop, axis, _BINS), normalise)
+    rows = np.arange(len(shown.densities))
+    if times is not None:
+        if shown.times is None:
+            raise ValueError("This result has no times. Leave times out.")
+        rows = nearest(shown.times, times)
+    elif shown.times is not None and len(rows) > _LEGEND_ENTRIES:
+        rows = _spread(len(rows), _CURVES)
+    ax = canvas(ax)
+    moments = rows if shown.times is None else shown.times[rows]
+    # The palest colours would be lost on white.
+    scale = ScalarMappable(Normalize(moments[0], moments[0] + np.ptp(moments) / 0.9), "viridis")
+    colours = scale.to_rgba(moments) if len(rows) > 1 else [None]
+    curves: list[Artist] = []
+    for values, colour in zip(shown.densities[rows], colours, strict=True):
+        if isinstance(result, Histograms):
+            curves.append(ax.stairs(values, shown.edges, color=colour, linewidth=1.5))
+        else:
+            curves += ax.plot(shown.centres, values, color=colour)
+    ax.set(xlabel=shown.label, ylabel=_quantity(normalise))
+    if len(rows) > _LEGEND_ENTRIES:
+        bar = ax.figure.colorbar(scale, ax=ax, label="sample" if shown.times is None else "time")
+        bar.ax.set_ylim(moments[0], moments[-1])
+    elif len(rows) > 1 or shown.times is not None:
+        ax.legend(curves, [_caption(shown, row) for row in rows])
+    return ax
+
+
+def heatmap(
+    result: Any,
+    pop: str | None = None,
+    *,
+    axis: str | None = None,
+    normalise: bool = False,
+    log: bool = False,
+    member: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draws the density as colour, with time across and an axis upwards.
+
+    Args:
+        result: A solution, or `Histograms`.
+        pop: The population, if the model has several.
+        axis: The axis, by default the first. Any others are summed over.
+        normalise: Whether to divide by the total at each time, which shows the shape alone.
+        log: Whether the colours are logarithmic, over four powers of ten.
+        member: The member to draw, for an ensemble.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    shown = _scaled(profiles(one_member(result, member), pop, axis, _BINS), normalise)
+    if len(shown.densities) < 2:
+        raise ValueError("A heat map needs two or more times. Draw one with distribution.")
+    timed = shown.times is not None and np.all(np.diff(shown.times) > 0)
+    times = np.asarray(shown.times) if timed else np.arange(len(shown.densities))
+    margins = (0, 0) if isinstance(result, Solution) else np.diff(times)[[0, -1]] / 2
+    between = [times[0] - margins[0], *(times[1:] + times[:-1]) / 2, times[-1] + margins[1]]
+    ax = canvas(ax)
+    _paint(ax, between, shown.edges, shown.densities, _quantity(normalise), log)
+    ax.set(xlabel="time" if timed else "sample", ylabel=shown.label)
+    if not timed and len(times) <= _LEGEND_ENTRIES:
+        ax.set_xticks(times, [_caption(shown, row) for row in times])
+    return ax
+
+
+def joint_density(
+    result: Any,
+    pop: str | None = None,
+    *,
+    time: float | None = None,
+    axes: Sequence[str] | None = None,
+    log: bool = False,
+    member: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draws the density over two axes as colour.
+
+    Args:
+        result: A solution, snapshot, stable distribution or equilibrium.
+        pop: The population, if the model has several.
+        time: The stored time nearest to this is drawn; by default the last.
+        axes: The axes across and upwards, by default the first two. Any others are summed over.
+        log: Whether the colours are logarithmic, over four powers of ten.
+        member: The member to draw, for an ensemble.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    result = one_member(result, member)
+    bounds = result.model.populations[result._name(pop)].axes
+    names = list(bounds)[:2] if axes is None else list(axes)
+    if len(names) != 2 or names[0] == names[1]:
+        raise ValueError(f"This needs two axes, not {names}. Draw one with distribution.")
+    places = [result._axis(pop, name) for name in names]
+    edges = [
+        np.linspace(low, high, _JOINT_BINS + 1 if name in names else 2)
+        for name, (low, high) in bounds.items()
+    ]
+    counts, title = np.asarray(result.counts(pop, tuple(edges))), ""
+    if isinstance(result, Solution):
+        times = times_of(result)
+        [row] = nearest(times, times[-1] if time is None else time)
+        counts, title = counts[row], f"t = {times[row]:.4g}"
+    across, up = (edges[place] for place in places)
+    counts = np.moveaxis(counts, places, [0, 1]).reshape(_JOINT_BINS, _JOINT_BINS)
+    ax = canvas(ax)
+    _paint(ax, across, up, counts / np.outer(np.diff(across), np.diff(up)), "density", log)
+    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]), title=title)
+    return ax
+
+
+class _Film(FuncAnimation):
+    """An animation that plays in a notebook without further settings."""
+
+    def _repr_html_(self) -> str:
+        return self.to_jshtml()
+
+
+def animate(
+    result: Any,
+    pop: str | None = None,
+    *,
+    axis: str | None = None,
+    normalise: bool = False,
+    member: int | None = None,
+    ax: Axes | None = None,
+) -> FuncAnimation:
+    """Plays the density along an axis through time, in at most 100 frames.
+
+    Args:
+        result: A solution, or `Histograms`.
+        pop: The population, if the model has several.
+        axis: The axis, by default the first. Any others are summed over.
+        normalise: Whether to give each frame an area of 1, which shows its shape alone.
+        member: The member to draw, for an ensemble.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The animation rather than the axes. It plays as the last line of a notebook's cell, and
+        `save("growth.gif")` writes it to a file.
+    """
+    shown = _scaled(profiles(one_member(result, member), pop, axis, _BINS), normalise)
+    drawn = canvas(ax)
+    area = drawn.stairs(shown.densities[0], shown.edges, fill=True)
+    top = np.max(shown.densities[np.isfinite(shown.densities)], initial=0) or 1
+    drawn.set(xlim=shown.edges[[0, -1]], ylim=(0, 1.05 * top))
+    drawn.set(xlabel=shown.label, ylabel=_quantity(normalise))
+
+    def show(row: int) -> list[Any]:
+        area.set_data(shown.densities[row])
+        return [area, drawn.set_title(_caption(shown, row))]
+
+    figure: Any = drawn.figure
+    film = _Film(figure.figure, show, _spread(len(shown.densities), _FRAMES).tolist(), interval=80)
+    if ax is None and "inline" in plt.get_backend():
+        plt.close(figure)  # A notebook would show a still picture beside the film.
+    return film
+
+
+def _scaled(shown: Profiles, normalise: bool) -> Profiles:
+    if not normalise:
+        return shown
+    totals = shown.densities @ np.diff(shown.edges)
+    return shown._replace(densities=shown.densities / np.where(totals > 0, totals, np.nan)[:, None])
+
+
+def _quantity(normalise: bool) -> str:
+    return "density / total" if normalise else "density"
+
+
+def _spread(count: int, most: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def _caption(shown: Profiles, row: int | np.integer) -> str:
+    if shown.names:
+        return plain(shown.names[row])
+    return f"sample {row}" if shown.times is None else f"t = {shown.times[row]:.6g}"
+
+
+def _paint(ax: Axes, across: Any, up: Any, values: np.ndarray, label: str, log: bool) -> None:
+    finite = values[np.isfinite(values)]
+    peak = np.max(finite, initial=0) or 1
+    # Where individuals pile up on one size, the pile would leave all else in a single colour.
+    usual = np.quantile(finite[finite > 0], 0.99) if np.any(finite > 0) else peak
+    top = usual if peak > 2 * usual and not log else peak
+    norm = LogNorm(top * 1e-4, top, clip=True) if log else Normalize(0, top)
+    values = np.maximum(values, top * 1e-4) if log else values
+    mesh = ax.pcolormesh(across, up, values.T, norm=norm, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label, extend="max" if top < peak else "neither")
