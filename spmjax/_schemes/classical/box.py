@@ -90,6 +90,7 @@ class _BoxDynamics(TrapezoidDynamics):
             c = self.moment(t + dt / 2, *middle).c
             for name, line in self.lines.items():
                 lost[name] = dt * self.speed(name, line.x[-1:], c)[0] * middle.densities[name][-1]
+                bits |= self.deaths_flag(name, densities[name], dt / 2, c)
                 bits |= self.growth_flags(name, densities[name], now.recruits[name], now.c)
             return self.after(state, dt, new.densities, new.rest, lost), bits
 

@@ -156,7 +156,7 @@ class TrapezoidDynamics(FixedGridDynamics):
         return Nodes(held, Known(edges) if isinstance(edges, np.ndarray) else edges)
 
     def stagnant(self, name: str, density: Any, dt: Any, c: Context) -> Any:
-        """The cells' starts after a step, if growth is zero there: death and spreading thin them."""
+        """The cells' starts after a step, where growth is zero: death and spreading thin them."""
         line = self.lines[name]
         spreading = line.ends(self.speed(name, line.x, c)) / line.widths
         thinning = self.mortality(name, line.centres, c) + spreading
@@ -171,6 +171,13 @@ class TrapezoidDynamics(FixedGridDynamics):
         piling = jnp.any(blocked & (arriving > _NEGLIGIBLE * jnp.max(jnp.abs(arriving))))
         numbers = line.widths * line.means(density)
         return flag(Status.NEGATIVE, piling) | self.shrinking_flag(name, numbers, c)
+
+    def deaths_flag(self, name: str, density: Any, dt: Any, c: Context) -> Any:
+        """Raised if individuals live where more than all of them would die within `dt`."""
+        line = self.lines[name]
+        numbers = line.widths * jnp.abs(line.means(density))
+        doomed = numbers * (dt * self.mortality(name, line.centres, c) > 1)
+        return flag(Status.STIFF, doomed.sum() > _NEGLIGIBLE**2 * numbers.sum())
 
     def warning(self, state: State) -> dict[str, Any]:
         start, samples = self.system.start(state.t)[1], {}

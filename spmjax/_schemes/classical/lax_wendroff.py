@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
 from spmjax._language.system import System, Values, advanced
-from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Advance, Dynamics, State
-from spmjax._schemes.classical.common import ClassicalScheme, Unstructured
+from spmjax._schemes.classical.common import ClassicalScheme, Moment, Unstructured
 from spmjax._schemes.classical.fixed_grid import TrapezoidDynamics, fixed_point, shifted
 
 # The newborn are half a cell of the integrals that set their number, so few rounds are needed.
@@ -21,7 +20,7 @@ _ROUNDS = 4
 
 @dataclass(frozen=True, repr=False)
 class LaxWendroff(ClassicalScheme):
-    """The two-step Lax-Wendroff scheme: explicit and second order, with ripples at sharp fronts.
+    """Two-step Lax-Wendroff: explicit, conservative and second order, with ripples at fronts.
 
     A step is stable while nobody crosses more than one cell in it. Growth must not be negative.
     The density is given at the nodes.
@@ -37,6 +36,15 @@ class LaxWendroff(ClassicalScheme):
         return _LaxWendroffDynamics(system, self.cells)
 
 
+class _Leap(NamedTuple):
+    """A population after a step, all but the densities just above its walls."""
+
+    ends: jax.Array  # Were those densities zero.
+    cost: jax.Array  # What a cell's end gives up for each unit of density at its start.
+    stagnant: jax.Array
+    lost: jax.Array
+
+
 class _LaxWendroffDynamics(TrapezoidDynamics):
     def stepping(self, dt: jax.Array) -> Advance:
         def advance(state: State) -> tuple[State, Any]:
@@ -46,19 +54,16 @@ class _LaxWendroffDynamics(TrapezoidDynamics):
             for name, line in self.lines.items():
                 middle = line.means(before[name]) + dt / 2 * gains[name]
                 samples[name] = (line.centres,), line.widths * middle
-            half = advanced(rest, now.slopes, dt / 2)
-            c, _, slopes = self.sampled(state.t + dt / 2, half, samples)
-            bits = self.courant_flag(dt, c) | self.compartment_flags(dt, c)
-            ends, stagnant, lost = {}, {}, {}
+            half = self.sampled(state.t + dt / 2, advanced(rest, now.slopes, dt / 2), samples)
+            leaps = {name: self._leap(name, before[name], gains[name], dt, half) for name in before}
+            rest = advanced(rest, half.slopes, dt)
+            after, bits = self._with_starts(state.t + dt, rest, before, leaps)
+            bits |= self.courant_flag(dt, half.c) | self.compartment_flags(dt, half.c)
             for name, density in before.items():
-                ends[name], lost[name] = self._leap(name, density, gains[name], dt, c)
-                stagnant[name] = self.stagnant(name, density, dt, c)
-                risk = dt * self.mortality(name, self.lines[name].centres, c)
-                bits |= flag(Status.STIFF, jnp.any(risk > 1))
+                bits |= self.deaths_flag(name, density, dt, half.c)
                 bits |= self.growth_flags(name, density, now.recruits[name], now.c)
-            rest = advanced(rest, slopes, dt)
-            after, unsettled = self._with_starts(state.t + dt, rest, before, ends, stagnant)
-            return self.after(state, dt, after, rest, lost), bits | unsettled
+            lost = {name: leap.lost for name, leap in leaps.items()}
+            return self.after(state, dt, after, rest, lost), bits
 
         return advance
 
@@ -69,32 +74,43 @@ class _LaxWendroffDynamics(TrapezoidDynamics):
         deaths = self.mortality(name, line.centres, c) * line.means(density)
         return (line.starts(flux) - line.ends(flux)) / line.widths - deaths
 
-    def _leap(self, name: str, density: Any, gain: Any, dt: Any, c: Context) -> tuple[Any, Any]:
-        """The cells' ends after a step, and the number lost, from the values half a step on.
+    def _leap(self, name: str, density: Any, gain: Any, dt: Any, half: Moment) -> _Leap:
+        """The second step, which reads the values half a step on.
 
-        A node stands for the stretch between two cell centres; on a wall, for half of that.
+        A node stands for the stretch between two cell centres; on a wall, for half of that. Of
+        those who cross a wall, the next node gets all that the half cell does not keep, so
+        nobody is made or lost there.
         """
-        line, x = self.lines[name], self.lines[name].ends(self.lines[name].x)
+        line, c = self.lines[name], half.c
+        x, risk = line.ends(line.x), dt / 2 * self.mortality(name, line.x, c)
         middle, end = line.means(density) + dt / 2 * gain, line.ends(density) + dt / 2 * gain
-        flux, end_flux = self.speed(name, line.centres, c) * middle, self.speed(name, x, c) * end
+        passing, leaving = self.speed(name, line.centres, c) * middle, self.speed(name, x, c) * end
+        kept = line.widths / 2 * (1 - line.starts(risk)) * line.starts(density)
+        crossed = dt * shifted(leaving, half.recruits[name]) + kept
         onward = lambda values, on_wall: jnp.where(line.ends_at_wall, on_wall, jnp.roll(values, -1))
-        stretch = (line.widths + onward(line.widths, 0)) / 2
-        deaths = self.mortality(name, x, c) * (middle + onward(middle, middle)) / 2
-        change = (flux - onward(flux, end_flux)) / stretch - deaths
-        return line.ends(density) + dt * change, dt * end_flux[-1]
+        net = jnp.where(line.starts_at_wall, crossed, dt * passing) - dt * onward(passing, leaving)
+        stretch, survival = (line.widths + onward(line.widths, 0)) / 2, 1 / (1 + line.ends(risk))
+        ends = survival * ((1 - line.ends(risk)) * line.ends(density) + net / stretch)
+        cost = line.starts_at_wall * survival * line.widths / 2 * (1 + line.starts(risk)) / stretch
+        return _Leap(ends, cost, self.stagnant(name, density, dt, c), dt * leaving[-1])
 
     def _with_starts(
-        self, t: Any, rest: Unstructured, before: Values, ends: Values, stagnant: Values
+        self, t: Any, rest: Unstructured, before: Values, leaps: dict[str, _Leap]
     ) -> tuple[Values, Any]:
         """The whole densities, once the birth law holds at `t`."""
 
         def improve(densities: Values) -> Values:
             (c, recruits, _), improved = self.moment(t, rest, densities), {}
             for name, line in self.lines.items():
-                speed = self.speed(name, line.x, c)
-                factor, offset = line.links(speed, recruits[name], stagnant[name])
-                improved[name] = line.joined(factor * shifted(ends[name], 0) + offset, ends[name])
+                leap, speed = leaps[name], self.speed(name, line.x, c)
+                factor, offset = line.links(speed, recruits[name], leap.stagnant)
+                starts = factor * shifted(line.ends(densities[name]), 0) + offset
+                ends = leap.ends - leap.cost * starts
+                improved[name] = line.joined(factor * shifted(ends, 0) + offset, ends)
             return improved
 
-        guess = {n: line.joined(line.starts(before[n]), ends[n]) for n, line in self.lines.items()}
+        guess = {}
+        for name, line in self.lines.items():
+            starts = line.starts(before[name])
+            guess[name] = line.joined(starts, leaps[name].ends - leaps[name].cost * starts)
         return fixed_point(improve, guess, _ROUNDS)

@@ -1,0 +1,157 @@
+"""A problem over time."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._errors import AccuracyWarning, ModelError, SolverError
+from spmjax._language.parameters import (
+    Params,
+    as_arrays,
+    float_dtype,
+    inside_jit,
+    is_traced,
+    known_values,
+)
+from spmjax._numerics.arrays import pytree, static
+from spmjax._results.report import Contents, Report
+from spmjax._results.status import Status
+from spmjax._solving.loop import _repeat
+from spmjax._solving.schedule import Schedule, checked_step, checked_times, schedule, steps_between
+from spmjax.diffusion._problem import Problem
+from spmjax.diffusion._stepper import State, Stepper, stepper
+
+_FAILURES = {
+    Status.COURANT: "dt is past the stability limit of explicit Euler. Use a smaller one, or "
+    "another method",
+    Status.NEGATIVE: "the diffusivity is negative, which makes the problem ill-posed",
+    Status.NO_CONVERGENCE: "the linear solver did not converge. Use a smaller dt, or method='adi'",
+    Status.NON_FINITE: "a value is NaN or infinite. Check each function over the whole box",
+}
+
+
+@pytree
+class Solution(Report):
+    """A field over time, as a pytree.
+
+    Attributes:
+        ts: The times.
+        values: u by time and then by node along each axis, sides included; NaN after a failure.
+        status: The `Status` bit of the first failure, or 0.
+    """
+
+    ts: jax.Array
+    values: jax.Array
+    status: jax.Array
+    _stepper: Stepper = static()
+
+    @property
+    def nodes(self) -> dict[str, np.ndarray]:
+        """By axis name, the points at which values are given."""
+        return self._stepper.nodes
+
+    @property
+    def ok(self) -> jax.Array:
+        """Whether the run reached the end without failing."""
+        return self.status == 0
+
+    @property
+    def message(self) -> str:
+        """The status in words."""
+        causes = [text for bit, text in _FAILURES.items() if np.any(self.status & int(bit))]
+        return f"The solve failed: {'; and '.join(causes)}." if causes else "Solved."
+
+    def check(self) -> Solution:
+        """Raises SolverError if the run failed, and returns itself."""
+        if is_traced(self.status):
+            raise SolverError("check() needs numbers: call it outside jit and vmap, or read `ok`.")
+        if not np.all(self.ok):
+            raise SolverError(self.message)
+        return self
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self):
+            return "diffusion.Solution(traced)"
+        cells, ts = " x ".join(map(str, self._stepper.cells)), np.ravel(self.ts)
+        return (
+            f"diffusion.Solution: {self.ts.shape[-1]} times from {ts[0]:g} to {ts[-1]:g}\n"
+            f"  {self._stepper.method} on {cells} cells\n  {self.message}"
+        )
+
+    def _contents(self) -> Contents:
+        points = {"time": np.reshape(self.ts, (-1, self.ts.shape[-1]))[0], **self.nodes}
+        dims = ("member",) * self.status.ndim + tuple(points)
+        coordinates: Any = {name: ((name,), values) for name, values in points.items()}
+        attributes = {"method": self._stepper.method, "message": self.message}
+        return Contents({"u": (dims, self.values)}, coordinates, attributes, dims)
+
+
+def solve(
+    problem: Problem,
+    params: Params,
+    ts: Any,
+    *,
+    cells: Any,
+    dt: float,
+    method: str = "crank-nicolson",
+) -> Solution:
+    """Runs a problem from `ts[0]`, landing exactly on every time in `ts`.
+
+    It works inside `jit`, `vmap`, `grad` and `jacfwd` over `params`. A mistake that shows at the
+    start raises. A run that fails later is NaN from there on, with a warning and a `status`.
+
+    Args:
+        problem: The problem.
+        params: Its parameters: a dict, which may nest, of numbers and arrays.
+        ts: Increasing times, evenly spaced or not.
+        cells: The number of cells along every axis, or a tuple with one for each.
+        dt: The largest step.
+        method: "explicit", "implicit", "crank-nicolson" or "adi"; see `stepper`.
+    """
+    loop = stepper(problem, cells=cells, method=method)
+    params, times, dt = as_arrays(params), checked_times(ts), checked_step(dt)
+    dtype, known = float_dtype(params), None if inside_jit() else known_values(params)
+    if known is not None:
+        _check_start(loop, known, times, dt)
+    plan = schedule(times, dt, dtype, reversible=is_traced(params) or inside_jit())
+    solution = Solution(jnp.asarray(times, dtype), *_run(loop, params, plan), loop)
+    if not is_traced(solution.status) and not solution.ok:
+        warnings.warn(f"{solution.message} What follows is NaN.", AccuracyWarning, stacklevel=2)
+    return solution
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _outlook(loop: Stepper, params: Params, t: Any) -> tuple[jax.Array, jax.Array]:
+    state = loop.init(params, t)
+    return state.status, loop._equation(params, state.t).explicit_limit()
+
+
+def _check_start(loop: Stepper, params: Params, times: np.ndarray, dt: float) -> None:
+    status, limit = jax.device_get(_outlook(loop, params, times[0]))
+    if status:
+        raise ModelError(f"At the start, {_FAILURES[Status(int(status))]}.")
+    if loop.method == "explicit" and np.any(steps_between(times, dt)[1][:1] > limit * (1 + 1e-5)):
+        raise SolverError(
+            f"dt = {dt:g} is past the stability limit of explicit Euler, {limit:.6g}. Use a "
+            "smaller dt, or method='adi', which has no limit."
+        )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run(loop: Stepper, params: Params, plan: Schedule) -> tuple[jax.Array, jax.Array]:
+    def block(state: State, row: tuple[Any, Any, Any]) -> tuple[State, jax.Array]:
+        end, dt, count = row
+        step: Any = lambda state: loop.step(params, state, dt)[0]
+        later: Any = _repeat(step, state, end, dt, count, plan.length)  # type: ignore[arg-type]
+        return later, later.values
+
+    body = block if plan.length is None else jax.checkpoint(block, prevent_cse=False)
+    rows = plan.ends, plan.steps, plan.counts
+    state, values = jax.lax.scan(body, loop.init(params, plan.ends[0]), rows)
+    return values if plan.observed is None else values[plan.observed], state.status
