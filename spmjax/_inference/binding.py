@@ -43,7 +43,7 @@ class Binder:
     def bind(self, data: Data) -> Observation:
         if isinstance(data, GrowthRate):
             value, error = np.array([data.value], float), np.float64(data.error)
-            return Growing(value, None, error, np.ones(1), FOR_SERIES["normal"])
+            return Growing(value, None, error, np.ones(1), likelihood=FOR_SERIES["normal"])
         return self._histograms(data) if isinstance(data, Histograms) else self._series(data)
 
     def _histograms(self, data: Histograms) -> Binned:
@@ -74,6 +74,7 @@ class Binder:
         plain = data.selectivity is None and data.error is None
         return Binned(
             *self._common(data, data.counts, likelihood, "counts", slice(None)),
+            likelihood=likelihood,
             edges=data.edges,
             slices=None if plain else _slices(data.edges, bounds, data.error is not None),
             selectivity=self._setting(data.selectivity, "selectivity", "counts"),
@@ -98,7 +99,8 @@ class Binder:
                 f"{data.name!r} has the value {values.min():g}, which the {data.likelihood} "
                 "likelihood rules out. Use likelihood='normal', or NaN for a missing value."
             )
-        return Measured(*self._common(data, values, likelihood, data.name, present), data.name)
+        common = self._common(data, values, likelihood, data.name, present)
+        return Measured(*common, name=data.name, likelihood=likelihood)
 
     def _common(
         self,
@@ -107,7 +109,7 @@ class Binder:
         likelihood: Likelihood,
         label: str,
         present: Any,
-    ) -> tuple[Any, Any, Any, Any, Likelihood]:
+    ) -> tuple[Any, Any, Any, Any]:
         noise, first = data.noise, likelihood.first_noise(values)
         if first is None and noise is not None:
             raise ValueError(
@@ -127,7 +129,7 @@ class Binder:
         rows = None
         if data.times is not None and self._times is not None:
             rows = np.searchsorted(self._times, data.times[present]).astype(np.int32)
-        return values, rows, self._setting(noise, "noise", label), effort, likelihood
+        return values, rows, self._setting(noise, "noise", label), effort
 
     def _setting(self, setting: Any, kind: str, label: str) -> Any:
         if isinstance(setting, Mark):

@@ -27,6 +27,7 @@ class Curvature:
 
     Attributes:
         covariance: Of the coordinates.
+        root: A matrix that gives the covariance when multiplied by its transpose.
         errors: Their standard errors.
         undetermined: For each coordinate, whether the data leave it free.
         at_bound: For each, whether it is determined only as being near its bound.
@@ -40,8 +41,8 @@ class Curvature:
         values, self._vectors = np.linalg.eigh(point.curvature * scales)
         values = np.where(values > 1e-14 * values.max(), values, 0)
         self._spreads = (values + _LOOSEST**-2) ** -0.5
-        self._root = self._reach[:, None] * self._vectors * self._spreads
-        self.covariance = self._root @ self._root.T
+        self.root = self._reach[:, None] * self._vectors * self._spreads
+        self.covariance = self.root @ self.root.T
         self.errors = np.sqrt(np.diag(self.covariance))
         self.undetermined = self.errors > _UNDETERMINED * self._reach
         self.freedom = np.sum(self.covariance * point.information, axis=1)
@@ -64,9 +65,12 @@ class Curvature:
 
     def draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Coordinates from the approximation, in opposite pairs, along determined directions."""
-        root = self._root[:, self._spreads < _LOOSEST / 2]
+        root = self.root[:, self._spreads < _LOOSEST / 2]
         offsets = rng.standard_normal((count // 2, root.shape[1])) @ root.T
-        return self._u + np.concatenate([offsets, -offsets])
+        offsets = np.concatenate([offsets, -offsets])
+        inward = np.sign(self._problem.unknowns.each("bend", self._u))
+        linear = inward * np.log(np.maximum(1 + inward * offsets, 1e-3))
+        return self._u + np.where(self.at_bound, linear, offsets)
 
     def flat(self) -> np.ndarray:
         """The directions that `draws` leaves out, as columns of the length of one reach."""

@@ -16,6 +16,7 @@ from spmjax._inference.descent import Descent, descend, tolerance_unit
 from spmjax._inference.observations import Binned
 from spmjax._inference.optax_descent import descend_with
 from spmjax._inference.point import Point, affordable, borrow, evaluate, reassessed
+from spmjax._inference.posing import has_axes
 from spmjax._inference.problem import Problem
 from spmjax._inference.tasks import Task, together
 from spmjax._language.parameters import flatten
@@ -193,6 +194,9 @@ def _resolved(
         best = found
     for refinements in range(_REFINEMENTS + 1):
         refined, dt = problem.on(problem.first.scheme.refined()), best.point.dt / 2
+        if not has_axes(problem.first.model):
+            finer = yield from evaluate(problem, best.point.u, dt)
+            return problem, best, _shifts(problem, best.point, finer)[0]
         finer = yield from borrow(refined, best.point, dt)
         if not finer.ok:  # The finer grid may reach faster rates.
             finer = yield from borrow(refined, best.point, dt / 2)

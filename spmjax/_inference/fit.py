@@ -11,7 +11,8 @@ import numpy as np
 from spmjax._errors import SolverError
 from spmjax._inference.estimation import Options, estimate
 from spmjax._inference.posing import Study, first_step, pose
-from spmjax._inference.result import Fit, Fits, FitWarning
+from spmjax._inference.result import Fit, Fits
+from spmjax._inference.summary import FitWarning
 from spmjax._inference.tasks import run
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params

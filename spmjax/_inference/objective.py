@@ -13,7 +13,7 @@ from spmjax._inference.posing import Study, first_step, pose
 from spmjax._inference.problem import Experiment, Problem, prior_cost
 from spmjax._inference.unknowns import Unknowns
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, updated
+from spmjax._language.parameters import Params
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.status import is_fatal
 from spmjax._schemes.base import Scheme
@@ -46,8 +46,11 @@ class Cost:
             value = jnp.where(is_fatal(status), jnp.inf, value)
         return jnp.where(jnp.isnan(value), jnp.inf, value).astype(u.dtype)
 
+    def log_density(self, u: jax.Array) -> jax.Array:
+        return jnp.sum(self.unknowns.each("log_slope", u)).astype(u.dtype) - self(u)
 
-_call = jax.jit(Cost.__call__)
+
+_call, _log_density = jax.jit(Cost.__call__), jax.jit(Cost.log_density)
 
 
 class Objective:
@@ -72,11 +75,11 @@ class Objective:
 
     def log_density(self, u: Any) -> jax.Array:
         """The log-posterior of the vector, for samplers. A value with no prior has a flat one."""
-        return jnp.sum(self._problem.unknowns.each("log_slope", self._checked(u))) - self(u)
+        return _log_density(self._cost, self._checked(u))
 
     def params(self, u: Any) -> dict[str, Any]:
         """The parameters that a vector stands for, fixed ones included."""
-        return updated(self._problem.given, self._problem.unknowns.values(self._checked(u)))
+        return self._problem.params(self._checked(u))
 
     def __repr__(self) -> str:
         return f"Objective of {', '.join(self._problem.unknowns.names)}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import KW_ONLY
 from typing import Any
 
 import jax
@@ -31,6 +32,7 @@ class Observation:
     rows: Any
     noise: Any
     effort: Any
+    _: KW_ONLY
     likelihood: Likelihood = static()
 
     def expected(self, source: Any, params: Params, times: Any) -> jax.Array:

@@ -86,8 +86,11 @@ def pose(
 def smooth_scheme(model: Model) -> Scheme:
     """A scheme whose results are smooth in the parameters, on a grid that may need refining."""
     scheme = FiniteVolume(32 if "two axes" in features(model) else 128, limiter=False)
-    has_axes = any(population.axes for population in model.populations.values())
-    return scheme if has_axes and scheme.handles(model) else checked_scheme(model, None)
+    return scheme if has_axes(model) and scheme.handles(model) else checked_scheme(model, None)
+
+
+def has_axes(model: Model) -> bool:
+    return any(population.axes for population in model.populations.values())
 
 
 def first_step(problem: Problem, dt: float | None) -> float:

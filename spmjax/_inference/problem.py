@@ -116,6 +116,10 @@ class Problem:
                 matrix[where, where] = self.smoothing[name] * coding.roughness()
         return matrix
 
+    def params(self, u: Any) -> dict[str, Any]:
+        """The parameters as given, with the values that `u` stands for in the place of marks."""
+        return updated(self.given, self.unknowns.values(u))
+
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
 

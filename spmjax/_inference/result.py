@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from spmjax._errors import SolverError
 from spmjax._inference import summary
+from spmjax._inference.bands import Band, curvature_band, derived_interval
+from spmjax._inference.bootstrap import Bootstrap, bootstrap
+from spmjax._inference.profile import Profile, profile
+from spmjax._inference.sampling import sample
+from spmjax._language.flows import Rate
 from spmjax._inference.adequacy import adequacy
 from spmjax._inference.codings import Curve
 from spmjax._inference.curvature import Curvature
 from spmjax._inference.estimation import Estimate
 from spmjax._inference.objective import Objective
 from spmjax._language.model import Model
-from spmjax._language.parameters import flatten, updated
+from spmjax._language.parameters import Params, flatten, updated
 from spmjax._results.report import Contents, Report
-
-
-class FitWarning(UserWarning):
-    """A fit did not converge, or the data cannot determine some of its parameters."""
 
 
 class Fit(Report):
@@ -44,20 +46,74 @@ class Fit(Report):
         values = self._problem.unknowns.values(self._point.u)
         self.params = updated(self._problem.given, {n: _plain(v) for n, v in values.items()})
 
-    def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, name: str | Callable[[Params], Any], level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper confidence limits, from the curvature of the likelihood.
 
         They span the mark's whole range if the data cannot determine the parameter.
 
         Args:
-            name: An estimated parameter; a nested one with dots, as in "growth.rate".
+            name: An estimated parameter; a nested one with dots, as in "growth.rate". Or any
+                smooth function of `params`, which may solve the model.
             level: The confidence level.
         """
+        if callable(name):
+            low, high = derived_interval(self, name, level)
+            return _plain(low), _plain(high)
         coding, _ = self._problem.unknowns.numbers(name)
         if not self.converged:
             return _plain(np.full(coding.shape, np.nan)), _plain(np.full(coding.shape, np.nan))
         low, high = self._curvature.interval(name, level)
         return _plain(low), _plain(high)
+
+    def band(
+        self, rate: Rate, x: Any, level: float = 0.95, *, experiment: str | None = None
+    ) -> Band:
+        """A fitted rate with pointwise confidence limits, from the curvature.
+
+        Args:
+            rate: The name of a `Smooth`, or any `f(x, c)` that reads only `c.p`, such as
+                `model.flows[0].rate`.
+            x: Where to evaluate it.
+            level: The confidence level.
+            experiment: The one whose particular parameters `c.p` should hold.
+        """
+        return curvature_band(self._usable(), rate, x, level, experiment)
+
+    def profile(self, name: str, *, progress: bool | None = None) -> Profile:
+        """The profile likelihood of a parameter, or of an element such as "rates[2]".
+
+        Its interval stays right where the likelihood is skewed, bounded or flat on one side.
+        """
+        return profile(self._usable(), name, progress)
+
+    def bootstrap(
+        self, replicates: int = 200, *, seed: int = 0, progress: bool | None = None
+    ) -> Bootstrap:
+        """Fits to data drawn from the fitted model and likelihood, run as one batch."""
+        return bootstrap(self._usable(), replicates, seed, progress)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        warmup: int = 500,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Any:
+        """The posterior by NUTS, as ArviZ `InferenceData`. It needs the "bayes" extra.
+
+        A parameter with no prior has one that is flat in its value. It warns if the chains
+        diverge or disagree.
+
+        Args:
+            draws: Kept from each chain.
+            chains: They start scattered around the estimate, and run as one batch.
+            warmup: Steps that tune each chain.
+            seed: For the random numbers.
+            progress: As for `fit`.
+        """
+        return sample(self._usable(), draws, chains, warmup, seed, progress)
 
     @property
     def undetermined(self) -> list[dict[str, float]]:
@@ -117,6 +173,11 @@ class Fit(Report):
     @functools.cached_property
     def _curvature(self) -> Curvature:
         return Curvature(self._problem, self._point)
+
+    def _usable(self) -> Fit:
+        if not self.converged:
+            raise SolverError(self._alarms()[0])
+        return self
 
     def _alarms(self) -> list[str]:
         return summary.alarms(self)

@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 _NOTABLE_SHIFT = 0.5
 
 
+class FitWarning(UserWarning):
+    """A fit or its uncertainty did not converge, or the data cannot determine a parameter."""
+
+
 def table(titles: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 5) -> list[str]:
     """Indented lines with a column of labels and then columns of numbers."""
     cells = [list(titles)] + [[row[0], *(f"{v:.{digits}g}" for v in row[1:])] for row in rows]

@@ -1,0 +1,134 @@
+"""Pictures of fits."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from spmjax._inference.bands import Band
+from spmjax._inference.curvature import normal_quantile
+from spmjax._inference.observations import Binned, Measured
+from spmjax._inference.profile import Profile
+from spmjax._inference.result import Fit
+from spmjax.plot._canvas import canvas, plain
+
+__all__ = ["band", "fit", "profile", "residuals"]
+
+_MOST_SAMPLES = 13
+_DATA, _MODEL = "0.75", "C3"
+
+
+def fit(result: Fit, ax: Axes | None = None, *, which: int = 0) -> Axes:
+    """The data with the fitted model. Of many histograms, an evenly spaced dozen is shown.
+
+    Args:
+        result: The fit.
+        ax: Where to draw; by default in a new figure.
+        which: The position of the data among all that was passed to `fit`.
+    """
+    ax, (observation, times, mean, _) = canvas(ax), _part(result, which)
+    if isinstance(observation, Binned):
+        _histograms(ax, observation, times, mean)
+    else:
+        ax.plot(times, observation.values, "o", color="0.4", label="data")
+        ax.plot(times, mean, ".-", color=_MODEL, label="fit")
+        ax.set(xlabel="time", ylabel=plain(observation.name))
+    ax.legend(loc="upper right")
+    return _with_verdict(ax, result)
+
+
+def residuals(result: Fit, ax: Axes | None = None, *, which: int = 0) -> Axes:
+    """Observed less expected, in standard deviations. The arguments are those of `fit`."""
+    ax, (observation, times, mean, noise) = canvas(ax), _part(result, which)
+    values, label = observation.likelihood.residuals(observation.values, mean, noise), "residual"
+    if isinstance(observation, Binned) and len(values) > 1:
+        limit = max(np.quantile(np.abs(values), 0.99), 3)
+        rows, edges = np.arange(len(values) + 1) - 0.5, _drawn_edges(observation)
+        mesh = ax.pcolormesh(edges, rows, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+        ax.figure.colorbar(mesh, ax=ax, label=f"{label} (standard deviations)")
+        _label_samples(ax, times, shown := _some(np.arange(len(values))), shown)
+        ax.set_xlabel(plain(observation.axis))
+        return _with_verdict(ax, result)
+    x, name = times, "time"
+    if isinstance(observation, Binned):
+        edges = _drawn_edges(observation)
+        x, name = (edges[1:] + edges[:-1]) / 2, observation.axis
+    ax.axhspan(-2, 2, color="0.92")
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.plot(x, values.ravel(), "o", markersize=4)
+    ax.set(xlabel=plain(name), ylabel=f"{label} (standard deviations)")
+    return _with_verdict(ax, result)
+
+
+def band(rate: Band, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """An estimated rate with its confidence band. An unbounded band fills the picture."""
+    ax = canvas(ax)
+    [line] = ax.plot(rate.x, rate.estimate, label=label and plain(label))
+    shade: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    bounded = np.isfinite(rate.lower) & np.isfinite(rate.upper)
+    ax.fill_between(rate.x, *np.where(bounded, [rate.lower, rate.upper], np.nan), **shade)
+    if not bounded.all():
+        ax.fill_between(rate.x, 0, 1, ~bounded, transform=ax.get_xaxis_transform(), **shade)
+    ax.set_ylabel(f"rate, with {rate.level:.0%} band")
+    return ax
+
+
+def profile(curve: Profile, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+    """A profile likelihood, with the deviance that bounds the interval at `level`."""
+    ax = canvas(ax)
+    ax.plot(curve.values, curve.deviance, ".-")
+    ax.axhline(normal_quantile(level) ** 2, color="0.4", linestyle="--", label=f"{level:.0%}")
+    ax.set(xlabel=plain(curve.name), ylabel="deviance")
+    ax.legend()
+    return ax
+
+
+def _part(result: Fit, which: int) -> tuple[Any, Any, np.ndarray, Any]:
+    """One observation, with its times, expected values and noise."""
+    parts = list(result._problem.observations())
+    if not -len(parts) <= which < len(parts) or not isinstance(parts[which][1], Binned | Measured):
+        raise ValueError(f"which must pick Histograms or a Series among the {len(parts)} fitted.")
+    experiment, observation = parts[which]
+    times = None if observation.rows is None else experiment.times[observation.rows]
+    return observation, times, *observation.split(result._point.expected[which])
+
+
+def _histograms(ax: Axes, observation: Binned, times: Any, mean: np.ndarray) -> None:
+    """Each sample on a line of its own, scaled to the same area."""
+    edges, counts = _drawn_edges(observation), observation.values
+    shown = _some(np.flatnonzero(counts.sum(1)))
+    scale = counts[shown].sum(1, keepdims=True) * np.diff(edges)
+    seen, fitted = counts[shown] / scale, mean[shown] / scale
+    bases = 0.7 * np.median(seen.max(1)) * np.arange(len(shown))
+    for base, data, model in zip(bases, seen, fitted, strict=True):
+        labels = ("data", "fit") if base == 0 else (None, None)
+        ax.stairs(base + data, edges, baseline=base, fill=True, color=_DATA, label=labels[0])
+        centres = (edges[1:] + edges[:-1]) / 2
+        ax.plot(centres, base + model, color=_MODEL, linewidth=1.2, label=labels[1])
+    ax.set(xlabel=plain(observation.axis), ylabel="density")
+    if len(counts) > 1:
+        _label_samples(ax, times, shown, bases)
+
+
+def _drawn_edges(observation: Binned) -> np.ndarray:
+    """The edges, with an open bin as wide as a typical one."""
+    finite = observation.edges[np.isfinite(observation.edges)]
+    width = np.median(np.diff(finite)) if len(finite) > 1 else 1
+    return np.clip(observation.edges, finite[0] - width, finite[-1] + width)
+
+
+def _some(samples: np.ndarray) -> np.ndarray:
+    return samples[:: -(-len(samples) // _MOST_SAMPLES)]
+
+
+def _label_samples(ax: Axes, times: Any, samples: np.ndarray, heights: np.ndarray) -> None:
+    ax.set_yticks(heights, [f"{k if times is None else times[k]:.6g}" for k in samples])
+    ax.set_ylabel("sample" if times is None else "time")
+
+
+def _with_verdict(ax: Axes, result: Fit) -> Axes:
+    if not result.converged:
+        ax.set_title("not converged", color=_MODEL)
+    return ax
