@@ -57,7 +57,8 @@ class Bootstrap(Report):
         return "\n".join([heading, *table(("parameter", "standard error", "95% from", "to"), rows)])
 
     def _columns(self) -> dict[str, np.ndarray]:
-        unknowns, columns = self._fit._problem.unknowns, {}
+        unknowns = self._fit._problem.unknowns
+        columns: dict[str, np.ndarray] = {}
         for name, coding, where in unknowns.blocks():
             if not isinstance(coding, Curve):
                 values = self.estimates(name).reshape(len(self._coordinates), -1)
@@ -78,7 +79,9 @@ def bootstrap(fit: Fit, replicates: int, seed: int, progress: bool | None) -> Bo
         raise ValueError(f"A bootstrap would stay put where the fit is free. {fit._alarms()[0]}")
     rng = np.random.default_rng(seed)
     problems = [_redrawn(fit, rng) for _ in range(replicates)]
-    found = run([descend(each, reassessed(each, fit._point), _STEPS) for each in problems], progress)
+    found = run(
+        [descend(each, reassessed(each, fit._point), _STEPS) for each in problems], progress
+    )
     kept = [each.point.u for each in found if each.trouble is None]
     if len(kept) < 0.95 * replicates:
         message = f"Only {len(kept)} of {replicates} replicates converged, so intervals are biased."

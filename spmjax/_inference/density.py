@@ -61,7 +61,11 @@ def body(data: Histograms) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fitted(
-    start: np.ndarray, design: np.ndarray, edges: np.ndarray, counts: np.ndarray, penalty: np.ndarray
+    start: np.ndarray,
+    design: np.ndarray,
+    edges: np.ndarray,
+    counts: np.ndarray,
+    penalty: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """By Fisher scoring: the coefficients, their precision, and most of -2 log evidence."""
     coefficients = start

@@ -67,7 +67,9 @@ class Profile(Report):
 
     def _contents(self) -> Contents:
         variables: Any = {"deviance": (("value",), self.deviance)}
-        return Contents(variables, {"value": (("value",), self.values)}, {"name": self.name}, ("value",))
+        return Contents(
+            variables, {"value": (("value",), self.values)}, {"name": self.name}, ("value",)
+        )
 
 
 def profile(fit: Fit, name: str, progress: bool | None) -> Profile:
@@ -76,8 +78,12 @@ def profile(fit: Fit, name: str, progress: bool | None) -> Profile:
     if name not in unknowns.labels:
         raise ValueError(unknown_name("element", name, unknowns.labels[where]))
     index = unknowns.labels.index(name)
-    value = lambda u: coding.value(np.full(where.stop - where.start, u)).ravel()[index - where.start]
-    (below, low_failed), (above, high_failed) = run([_walk(fit, index, s) for s in (-1, 1)], progress)
+    value = lambda u: coding.value(np.full(where.stop - where.start, u)).ravel()[
+        index - where.start
+    ]
+    (below, low_failed), (above, high_failed) = run(
+        [_walk(fit, index, s) for s in (-1, 1)], progress
+    )
     coordinates, deviance = np.array([*below[::-1], (fit._point.u[index], 0), *above]).T
     if deviance.min() < -0.5 * tolerance_unit(fit._problem, fit._point):
         message = f"The profile of {name!r} found a better fit. Fit again with more `starts`."

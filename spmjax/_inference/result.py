@@ -10,16 +10,16 @@ import numpy as np
 
 from spmjax._errors import SolverError
 from spmjax._inference import summary
+from spmjax._inference.adequacy import adequacy
 from spmjax._inference.bands import Band, curvature_band, derived_interval
 from spmjax._inference.bootstrap import Bootstrap, bootstrap
-from spmjax._inference.profile import Profile, profile
-from spmjax._inference.sampling import sample
-from spmjax._language.flows import Rate
-from spmjax._inference.adequacy import adequacy
 from spmjax._inference.codings import Curve
 from spmjax._inference.curvature import Curvature
 from spmjax._inference.estimation import Estimate
 from spmjax._inference.objective import Objective
+from spmjax._inference.profile import Profile, profile
+from spmjax._inference.sampling import sample
+from spmjax._language.flows import Rate
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, flatten, updated
 from spmjax._results.report import Contents, Report
