@@ -70,6 +70,16 @@ def of_classes(
     return _tidy(edges), index
 
 
+def require_shared(samples: np.ndarray, index: np.ndarray) -> None:
+    """Stops if a sample lists only every second or third class, and so has classes of its own."""
+    width = index.max() + 1
+    owners, classes = np.divmod(np.unique(samples * width + index), width)
+    for own in np.split(classes, np.flatnonzero(np.diff(owners)) + 1):
+        steps = np.diff(own)
+        if len(steps) >= 5 and steps.min() == steps.max() > 1:
+            raise ValueError("The samples have different classes. Pass edges= that suit them all.")
+
+
 def _tidy(edges: np.ndarray) -> np.ndarray:
     """Without the rounding errors of arithmetic, so that 0.1 + 0.05 is 0.15."""
     largest = np.abs(edges[np.isfinite(edges)]).max()

@@ -101,6 +101,12 @@ def _are_lists_of_individuals(table: Table, columns: list[Column], reading: Read
         return True
     if roles.is_monotone(numeric[0].cells) or is_range(numeric[0].cells[-1]):
         return False
+    # Counts would have zeros in their tails, and other measurements would differ in scale.
+    lists = [rough(column.cells) for column in numeric]
+    if min(map(len, lists)) >= 20 and min(map(min, lists)) > 0:
+        medians = [np.median(sizes) for sizes in lists]
+        if max(medians) < 2 * min(medians) and not roles.is_ladder(numeric[0]):
+            return True
     raise ValueError(
         f"None of the columns {listed(c.name for c in columns)} is named as sizes or is in order. "
         "Pass layout='individuals' if each lists the sizes in one sample, or else size_column=."
@@ -140,7 +146,8 @@ def _counts(
     keys = zip(*(column.cells for column in [size, *samples]), strict=True)
     once_each = len(set(keys)) == len(size.cells)
     rising = np.mean(np.diff(rough(size.cells) + [np.inf]) > 0) > 0.7
-    in_order = (once_each and rising) or roles.is_monotone(size.cells)
+    shared = len(set(size.cells)) < 0.8 * len(size.cells)
+    in_order = (once_each and rising and shared) or roles.is_monotone(size.cells)
     classes = roles.is_ladder(size) or (words.mark(size.name) is not None and once_each)
     if unknown and (classes or in_order or roles.is_grid(size) or reading.layout):
         if samples and len(unknown) > 1:

@@ -132,6 +132,8 @@ def _histograms(found: Records, title: str, reading: Reading) -> Histograms:
         edges, index = bins.of_individuals(low, reading)
     else:
         edges, index = bins.of_classes(low, high, mark, closed, reading)
+        if found.counts and reading.edges is None and np.array_equal(low, high):
+            bins.require_shared(samples, index)
     check_cells(len(found.labels) * len(edges))
     table = np.zeros((len(found.labels), len(edges) - 1))
     np.add.at(table, (samples, index), np.nan_to_num(counts))

@@ -62,14 +62,32 @@ def named_sizes(table: Table, columns: list[Column], reading: Reading) -> list[C
             f"Columns {listed(c.name for c in best)} may each be the size. Pass "
             f"size_column={best[0].name!r}, or another."
         )
-    return best
+    return best + _upper_edges(best, columns)
+
+
+def _upper_edges(size: list[Column], columns: list[Column]) -> list[Column]:
+    """The next column of numbers if it ends each class, as under a heading merged over two."""
+    after = columns[columns.index(size[0]) + 1 :] if size else []
+    for column in [c for c in after if c.numeric and c.filled][:1]:
+        low, high = np.array(rough(size[0].cells)), np.array(rough(column.cells))
+        unnamed = not column.name or words.mark(column.name) == "upper"
+        if (
+            unnamed
+            and len(low) == len(high)
+            and np.all(low < high)
+            and np.all(high[:-1] <= low[1:])
+        ):
+            return [column]
+    return []
 
 
 def sample_columns(table: Table, columns: list[Column], reading: Reading) -> list[Column]:
     """The column that tells samples apart, or those that together give a date."""
     if reading.sample_column is not None:
         return table.named(reading.sample_column)
-    columns = [column for column in columns if column.filled and not is_stamp(column.name)]
+    # A heading such as sample2 or "day 3" names one sample, and so stands over counts.
+    columns = [c for c in columns if c.filled and not (c.numeric and re.search(r"\d", c.name))]
+    columns = [c for c in columns if not (c.numeric and is_stamp(c.name))]
     timed = [
         column
         for column in columns
@@ -93,6 +111,8 @@ def sample_columns(table: Table, columns: list[Column], reading: Reading) -> lis
             f"sample_column={varied[0].name!r}, or another."
         )
     names = [c for c in columns if words.is_sample(c.name) or words.is_time(c.name)]
+    if sum(column.numeric for column in names) > 1:
+        names = [column for column in names if not column.numeric]
     return (varied or found or [c for c in names if not words.count_rank(c.name)])[:1]
 
 

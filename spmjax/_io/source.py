@@ -28,7 +28,7 @@ _BYTE_ORDER_MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8-sig": (codecs.BOM_UTF8,),
 }
-_LOOKALIKES = str.maketrans("−–—‐’", "----'", "\ufeff\u200b\x1a")
+_LOOKALIKES = str.maketrans("−–—‐’", "----'", "\ufeff\u200b")
 
 
 class Row(NamedTuple):
@@ -58,7 +58,8 @@ def tidy(value: Any) -> str:
     if not value.isascii():
         # Normalising alone would turn 10³ into 103.
         value = unicodedata.normalize("NFKC", re.sub(r"(?<=\d)(?=[¹²³⁰-⁹])", "^", value))
-    return " ".join(value.translate(_LOOKALIKES).split())
+        value = value.translate(_LOOKALIKES)
+    return " ".join(value.split())
 
 
 def _tidy_rows(table: Iterable[Sequence[Any]]) -> list[Row]:
@@ -119,7 +120,7 @@ def _decoded(content: bytes, reading: Reading) -> str:
 
 def _split(text: str, reading: Reading) -> Iterable[Sequence[str]]:
     check_cells(max(text.count(mark) for mark in "\n\r\t;,|"))
-    lines = io.StringIO(text.lstrip("\ufeff"), newline=None).readlines()
+    lines = io.StringIO(text.strip("\ufeff\x1a"), newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         lines[0], reading.separator = "", declared[1]
     else:

@@ -67,7 +67,7 @@ def is_serial_date(cell: str) -> bool:
 
 def is_stamp(cell: str) -> bool:
     """Whether a cell can be read as a time."""
-    return is_date(cell) or _elapsed(cell) is not None
+    return is_date(cell) or is_year(cell) or _elapsed(cell) is not None
 
 
 def sample_times(
@@ -82,6 +82,7 @@ def sample_times(
     if len(unread) == len(stamps) or (unread and not words.is_time(heading)):
         reading.assume(f"the samples {listed(stamps)} have names but no times")
         return None
+    stamps = _respelled(stamps, reading)
     dates = [date for date in map(_date, stamps) if date]
     if dates and len(dates) < len(stamps):
         unread = [stamp for stamp in stamps if not is_date(stamp)]
@@ -90,6 +91,8 @@ def sample_times(
     if dates:
         return _calendar_times(dates, stamps, ordered, reading)
     elapsed = [each for each in (_elapsed(stamp, decimal) for stamp in stamps) if each]
+    if len(elapsed) < len(stamps):
+        raise ValueError(f"The times {listed(stamps)} are not all of one kind. Correct them.")
     values, units = np.array([value for value, _ in elapsed]), {unit for _, unit in elapsed}
     if len(units - {""}) > 1:
         raise ValueError(f"The times {listed(stamps)} are in several units. Write them in one.")
@@ -102,6 +105,21 @@ def sample_times(
         return _unwrapped(values, 12, stamps, ordered, reading)
     clock = words.has(heading, words.HOUR) or not words.is_time(heading)
     return _unwrapped(values, 24 * (clock and units <= {"", "h"}), stamps, ordered, reading)
+
+
+def _respelled(stamps: Sequence[str], reading: Reading) -> Sequence[str]:
+    """Spells out months and seasons, which only all the stamps together tell from other things."""
+    seasons = [re.fullmatch(r"X?(\d{4})[-/](?:\d\d)?(\d\d)", stamp) for stamp in stamps]
+    if all(match and (int(match[1]) + 1) % 100 == int(match[2]) for match in seasons):
+        reading.assume(f"the season {stamps[0]!r} stands for its first year")
+        return [match[1] for match in seasons if match]
+    year, month = r"(?P<year>(19|20)\d\d)", r"(?P<month>0[1-9]|1[0-2])"
+    for pattern in (rf"X?{year}\.?{month}", rf"X?{month}\.{year}"):
+        months = [match for stamp in stamps if (match := re.fullmatch(pattern, stamp))]
+        if len(months) == len(stamps):
+            reading.assume(f"{stamps[0]!r} is a year and a month")
+            return [f"{match['year']}-{match['month']}" for match in months]
+    return stamps
 
 
 def _month(word: str) -> int | None:
@@ -150,6 +168,8 @@ def _date(cell: str) -> _Date | None:
         or re.fullmatch(r"(?P<month>0?[1-9]|1[0-2])[-/_](?P<year>(19|20)\d\d)", text)
     ):
         return _Date(match["year"], int(match["month"]), None, seconds)
+    if match := re.fullmatch(r"(\d{4})[-_. ]?q([1-4])", text):
+        return _Date(match[1], 3 * int(match[2]) - 2, None, seconds)
     return _date_in_words(text, seconds)
 
 
@@ -161,7 +181,7 @@ def _date_in_words(text: str, seconds: float) -> _Date | None:
         return None
     numbers.sort(key=lambda number: len(number) == 4)
     # Spreadsheets write a month as Apr-21, and a day as 21-Apr.
-    lone_year = len(numbers) == 1 and re.search(r"\d{4}|^\D+[-'/_]\d\d$|[4-9]\d", text)
+    lone_year = len(numbers) == 1 and re.search(r"\d{4}|^\D+[-'/_.]\d\d$|[4-9]\d", text)
     year = numbers.pop() if len(numbers) == 2 or lone_year else None
     return _Date(year, month, int(numbers[0]) if numbers else None, seconds)
 

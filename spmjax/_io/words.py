@@ -24,7 +24,9 @@ _LENGTH = _any_of(
     "grosse longueur taille talla tallas longitud comprimento lunghezza lengte lengde langd "
     "panjang длина размер"
 )
-_OTHER_SIZE = _any_of("volume vol area mass weight wt biomass carbon width height age peso poids")
+_OTHER_SIZE = _any_of(
+    "volume vol area mass weight wt w bw biomass carbon width height age peso poids"
+)
 _CLASS = _any_of("class classes bin bins interval range edge edges l x klasse clase classe kelas")
 _COUNT = _any_of(
     "count counts n freq frequency frequencies number numbers num no nb nr abundance catch "
@@ -103,7 +105,7 @@ def count_rank(heading: str) -> int:
         return 0
     if has(heading, _SHARE):
         return int(has(heading, _COUNT | _SHARE - {"per"}))
-    return 2 * has(heading, _COUNT)
+    return 2 * has(heading, _COUNT) or int(heading.lower() in ("value", "values"))
 
 
 def is_time(heading: str) -> bool:
@@ -116,9 +118,11 @@ def is_sample(heading: str) -> bool:
 
 def is_serial(heading: str, rows: int) -> bool:
     """Whether a heading over 1, 2, 3, ... names row numbers. A few counts may run so by chance."""
-    return has(heading, _SERIAL) or (rows > 4 and has(heading, _SERIAL_OR_COUNT))
+    certain = has(heading, _SERIAL) or heading.lower().rstrip(".") in ("no", "nr", "#")
+    return certain or (rows > 4 and has(heading, _SERIAL_OR_COUNT))
 
 
+@functools.lru_cache(maxsize=65536)
 def is_total(cell: str) -> bool:
     return _SUMMARY.fullmatch(cell) is not None
 

@@ -55,7 +55,8 @@ def distribution(
     elif shown.times is not None and len(rows) > _LEGEND_ENTRIES:
         rows = _spread(len(rows), _CURVES)
     ax = canvas(ax)
-    moments = rows if shown.times is None else shown.times[rows]
+    barred = len(rows) > _LEGEND_ENTRIES
+    moments = shown.times[rows] if barred and shown.times is not None else np.arange(len(rows))
     # The palest colours would be lost on white.
     scale = ScalarMappable(Normalize(moments[0], moments[0] + np.ptp(moments) / 0.9), "viridis")
     colours = scale.to_rgba(moments) if len(rows) > 1 else [None]
@@ -66,7 +67,7 @@ def distribution(
         else:
             curves += ax.plot(shown.centres, values, color=colour)
     ax.set(xlabel=shown.label, ylabel=_quantity(normalise))
-    if len(rows) > _LEGEND_ENTRIES:
+    if barred:
         bar = ax.figure.colorbar(scale, ax=ax, label="sample" if shown.times is None else "time")
         bar.ax.set_ylim(moments[0], moments[-1])
     elif len(rows) > 1 or shown.times is not None:

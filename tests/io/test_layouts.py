@@ -32,6 +32,8 @@ SAME_TABLE = {
     "upper edges": "length_max,2020,2021 / 15,3,1 / 20,8,9 / 25,0,4",
     "closing edge": "Length,2020,2021 / 10,3,1 / 15,8,9 / 20,0,4 / 25,,",
     "both edges": "from,to,2020,2021 / 10,15,3,1 / 15,20,8,9 / 20,25,0,4",
+    "merged edges": "Length,,2020,2021 / 10,15,3,1 / 15,20,8,9 / 20,25,0,4",
+    "seasons": "No,ML,2020/21,2021/22 / 1,12.5,3,1 / 2,17.5,8,9 / 3,22.5,0,4",
     "ranges": "Class,2020,2021 / 10–15 cm,3,1 / 15 - 20 cm,8,9 / 20 to 25 cm,,4",
     "inclusive ranges": "Class,2020,2021 / 10-14,3,1 / 15-19,8,9 / 20-24,-,4",
     "raised ranges": "Class,2020,2021 / 11-15,3,1 / 16-20,8,9 / 21-25,0,4",
@@ -143,6 +145,10 @@ def test_date_spellings(dates):
         ("Year,Month,1-2,2-3 / 2020,12,1,2 / 2021,2,3,4", "day", [0, 62]),
         ("Year,ML,Jan,Feb / 2021,1,2,3 / 2021,2,4,5", "day", [0, 31]),
         ("Date,Time,1-2,2-3 / 2021-01-01,22:00,1,2 / 2021-01-02,1:30,3,4", "hour", [22, 25.5]),
+        ("ML,202012,202102 / 1,2,3 / 2,4,5", "day", [0, 62]),
+        ("ML,12.2020,02.2021 / 1,2,3 / 2,4,5", "day", [0, 62]),
+        ("ML,Dec.20,Feb.21 / 1,2,3 / 2,4,5", "day", [0, 62]),
+        ("ML,2020 Q4,2021 Q1 / 1,2,3 / 2,4,5", "day", [0, 92]),
         ("ML,Day 0,Day 14 / 1,2,3 / 2,4,5", "year", [0, 14]),
         (",0 h,36 h / 1.5,2,3 / 2.5,4,5", "year", [0, 36]),
         ("hour,1-2,2-3 / 20,1,2 / 22,3,4 / 0,5,6 / 2,7,8", "year", [20, 22, 24, 26]),
@@ -244,6 +250,27 @@ def test_default_bins_span_equally_many_recorded_values():
     sizes = np.random.default_rng(0).permutation(200) // 2 * 5
     data = read("Length / " + " / ".join(map(str, sizes)))
     assert len(set(data.counts[0])) == 1
+
+
+@pytest.mark.parametrize("names", ["m0,m13", "sample1,sample2", "Sample A,Sample B", "M,F"])
+def test_samples_that_have_only_names(names):
+    data = read(f"ML,{names} / 1,3,1 / 2,8,9 / 3,0,4")
+    assert (data.counts.tolist(), data.times) == (COUNTS, None)
+    assert ",".join(data.labels) == names
+
+
+def test_long_columns_of_like_sizes_are_individuals():
+    sizes = np.random.default_rng(0).uniform(30, 60, (25, 3)).round(1)
+    data = read(" / ".join(",".join(map(str, row)) for row in sizes), edges=[30, 45, 60])
+    assert data.counts[:, 0].tolist() == np.sum(sizes < 45, axis=0).tolist()
+
+
+def test_samples_with_different_classes_need_edges():
+    rows = [f"2020,{k + 0.5},1" for k in range(12)] + [f"2021,{k + 1},3" for k in range(0, 12, 2)]
+    table = " / ".join(["year,mid,n", *rows])
+    with pytest.raises(ValueError, match="edges="):
+        read(table)
+    assert read(table, edges=[0, 4, 12]).counts.tolist() == [[4, 8], [6, 12]]
 
 
 def test_multisizer_export():
