@@ -18,6 +18,8 @@ from spmjax._schemes.classical import *  # noqa: F403
 from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._solving.ensemble import ensemble
+from spmjax._schemes.growing_grid import GrowingGrid
+from spmjax._solving.refinement import ErrorEstimate, error_estimate
 from spmjax._solving.solve import solve
 from spmjax._solving.stepper import StepInfo, Stepper, stepper
 
@@ -30,7 +32,9 @@ __all__ = [
     "Cohort",
     "Context",
     "Division",
+    "ErrorEstimate",
     "FiniteVolume",
+    "GrowingGrid",
     "Histograms",
     "Inflow",
     "Integral",
@@ -48,6 +52,7 @@ __all__ = [
     "StepInfo",
     "Stepper",
     "ensemble",
+    "error_estimate",
     "solve",
     "stepper",
 ]

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.context import names_read
+from spmjax._language.context import Context, names_read
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.flows import Division, Inflow, describe, has_random_shares
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
+from spmjax._language.structure import is_proportional
 from spmjax._language.system import System
 
 
@@ -28,6 +29,7 @@ class Survey:
     by_environment: frozenset[str]
     by_weights: frozenset[str]
     at_start: frozenset[str]
+    grow_exponentially: bool
 
     @property
     def parameters(self) -> list[str]:
@@ -97,7 +99,16 @@ def _call_everything(system: System) -> Survey:
             if getattr(flow, "at", None) is not None:
                 _require_inside(system, flow, landing)
     system.env_rates(environment)
-    return Survey(*map(names_read, (individuals, environment, weights, start)))
+    exponential = all(
+        len(x) == 1 and _grows_exponentially(system, name, individuals)
+        for name, x in points.items()
+    )
+    read = [names_read(c) for c in (individuals, environment, weights, start)]
+    return Survey(read[0], read[1], read[2], read[3], exponential)
+
+
+def _grows_exponentially(system: System, name: str, c: Context) -> bool:
+    return is_proportional(lambda x: system.growth(name, (x,), c)[0], system.dtype)
 
 
 def _probe(axes: int, zero: jax.Array) -> Coordinates:

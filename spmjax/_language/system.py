@@ -25,7 +25,7 @@ from spmjax._language.flows import (
 )
 from spmjax._language.model import Model, shared_axis
 from spmjax._language.parameters import Params, float_dtype
-from spmjax._language.thresholds import find_thresholds
+from spmjax._language.structure import Thresholds, find_thresholds
 
 Values = dict[str, Any]
 # A population as weighted points: where they are, and how many individuals each stands for.
@@ -175,6 +175,20 @@ class System:
         except NotConstant:
             raise ModelError(f"A {label} may read c.p, but not time or the environment.") from None
 
+        return declared + self._thresholds(name, axis).moving
+
+    def all_breaks(self, name: str, axis: str) -> list[Any]:
+        """Fixed and moving breaks, and also the numbers that rates compare the position with."""
+        lower, upper = self.model.populations[name].axes[axis]
+        fixed = self.fixed_breaks(name, axis)
+        for point in self._thresholds(name, axis).fixed:
+            if lower < point < upper and not np.isclose(fixed, point, 1e-6, 0).any():
+                fixed.append(point)
+        return fixed + self.moving_breaks(name, axis)
+
+    def _thresholds(self, name: str, axis: str) -> Thresholds:
+        population = self.model.populations[name]
+
         def rates(position: Any, params: Params, other: Any) -> Any:
             elsewhere, *state = other
             system = System(self.model, params)
@@ -184,7 +198,7 @@ class System:
 
         zero = jnp.zeros((), self.dtype)
         other = zero, zero, self.start(zero)[0], dict.fromkeys(self.model.integrals, zero)
-        return declared + find_thresholds(rates, self.params, other, self.dtype)
+        return find_thresholds(rates, self.params, other, self.dtype)
 
     def vital_rates(self, name: str, x: Coordinates, c: Context) -> Values:
         """Every rate of an individual at `x`, under the name that messages use for it."""

@@ -38,8 +38,8 @@ _EXPLANATIONS = {
     Status.NEGATIVE: "a density became negative. Check that initial densities and the rates of "
     "flows are never negative",
     Status.CAPACITY: "the scheme ran out of room for individuals. Raise its capacity",
-    Status.GROWTH: "growth is negative where individuals live, or zero where they enter, which "
-    "this scheme cannot follow. Use FiniteVolume or Cohort",
+    Status.GROWTH: "this scheme cannot follow the growth, which is negative, zero where "
+    "individuals enter, or (for GrowingGrid) not proportional to size. Use FiniteVolume",
     Status.NO_CONVERGENCE: "an iteration did not converge. Use a smaller dt or a better guess",
     Status.NO_ROOT: "there is no root: nobody in the population ever reproduces",
     Status.EXTINCT: "only extinction was found. The population may not persist at these "

@@ -85,6 +85,10 @@ class Dynamics(abc.ABC):
         """The longest step that transport allows from `state`; infinite if there is no limit."""
         return np.inf
 
+    def faults(self, state: State) -> dict[str, Any]:
+        """Reasons not to start from `state`: each message, with whether it applies."""
+        return {}
+
     def warning(self, state: State) -> dict[str, Any]:
         """Doubts about the initial `state`: each message, with whether it applies."""
         return {}

@@ -82,8 +82,9 @@ def ensemble(
     """
     times, (params, rows) = checked_times(ts), _checked_members(params, vary)
     first = updated(params, jax.tree.map(lambda row: np.zeros(row.shape[1:], row.dtype), rows))
-    survey(model, first).require_read(rows, "vary names")
-    simulation = Simulation(model, checked_scheme(model, scheme), save)
+    traits = survey(model, first)
+    traits.require_read(rows, "vary names")
+    simulation = Simulation(model, checked_scheme(model, scheme, traits), save)
     size = state_size(model, simulation.scheme, first)
     chosen, dt = dt is None, None if dt is None else checked_step(dt)
 
@@ -100,7 +101,9 @@ def ensemble(
         if dt is None:
             trial = Simulation(model, simulation.scheme, "totals")
             attempt = lambda step: run(trial, shared, scouts, step, False)
-            dt, _ = settle_step(attempt, first_guess(view, times), trial.scheme, first, times)
+            dt, _ = settle_step(
+                attempt, first_guess(view, times, traits), trial.scheme, first, times
+            )
         else:
             check_step(view, simulation.scheme, times, dt)
     assert dt is not None
@@ -108,7 +111,7 @@ def ensemble(
     for _ in range(_RETRIES if chosen and not is_traced(solution.status) else 0):
         # A member that no scout resembled may need a shorter step; a hopeless one gains nothing.
         failures = np.count_nonzero(np.asarray(solution.status) & int(TOO_LONG))
-        if not failures or dt < first_guess(view, times) / 2**_RETRIES:
+        if not failures or dt < first_guess(view, times, traits) / 2**_RETRIES:
             break
         dt /= 2
         solution = run(simulation, params, rows, dt, progress)

@@ -43,13 +43,16 @@ def environment_pace(system: System, state: State) -> Any:
 
 
 def turnover(system: System, state: State, samples: dict[str, Sample]) -> Any:
-    """How fast those who have just been born or have jumped do so again.
+    """How fast those who have just been born or have jumped do so again, or a negative
+    mortality multiplies.
 
     A step must resolve this. A rate that is only stiff where nobody lands does not count.
     """
     c, pace = system.context(state.t, state.env, state.integrals), jnp.zeros((), system.dtype)
     rate = lambda flow, x: jnp.minimum(system.rate(flow, x, c), _FASTEST)
     for name, (x, numbers) in samples.items():
+        multiplying = -system.mortality(name, x, c) * (numbers != 0)
+        pace = jnp.fmax(pace, jnp.nanmax(multiplying))
         for flow in system.flows_from(name):
             events, target = jnp.abs(rate(flow, x) * numbers), destination(flow)
             bounds = system.model.populations[target].axes.values()

@@ -60,8 +60,8 @@ def solve(
         1.264
     """
     params, times = as_arrays(params), checked_times(ts)
-    survey(model, params)
-    simulation = Simulation(model, checked_scheme(model, scheme), save)
+    traits = survey(model, params)
+    simulation = Simulation(model, checked_scheme(model, scheme, traits), save)
     dt = None if dt is None else checked_step(dt)
     known, solution = numbers_known(params, dt), None
 
@@ -80,7 +80,7 @@ def solve(
                 trial, known, schedule(times, step, float_dtype(params), reversible=False)
             )
             dt, settled = settle_step(
-                attempt, first_guess(view, times), trial.scheme, params, times
+                attempt, first_guess(view, times, traits), trial.scheme, params, times
             )
             solution = settled if trial == simulation and not is_traced(params) else None
         else:

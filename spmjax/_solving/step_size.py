@@ -13,8 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import AccuracyWarning, ModelError, SolverError
+from spmjax._language.context import Context
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype
+from spmjax._language.survey import Survey
+from spmjax._language.system import Sample, System
 from spmjax._results.solution import Solution
 from spmjax._results.status import Status
 from spmjax._schemes.base import Scheme
@@ -25,7 +28,8 @@ from spmjax._solving.stepper import Run
 TOO_LONG = Status.COURANT | Status.STIFF | Status.NO_CONVERGENCE
 _COURANT_NUMBER = 0.9
 _FEWEST_STEPS = 32
-_HALVINGS = 10
+_HALVINGS = 12
+_MOST_TRIAL_STEPS = 200_000
 
 
 class Outlook(NamedTuple):
@@ -48,29 +52,34 @@ def outlook(model: Model, scheme: Scheme, params: Params, t: Any) -> Outlook:
     system = run.system
     state = run.dynamics.start(jnp.asarray(t, system.dtype))
     samples = {name: each.sample() for name, each in run.dynamics.distributions(state).items()}
-    c, errors = system.context(state.t, state.env, state.integrals), {}
-    for name, (x, numbers) in samples.items():
-        size = jnp.sum(jnp.abs(numbers))
-        errors[f"The initial density of {name!r} is NaN or infinite."] = ~jnp.isfinite(size)
-        errors[f"The initial density of {name!r} is negative."] = jnp.min(numbers) < -1e-6 * size
-        for label, rate in system.vital_rates(name, x, c).items():
-            errors[f"The {label} is NaN at the start."] = jnp.any(jnp.isnan(rate)) & jnp.isfinite(
-                size
-            )
-            if label.startswith(("rate", "diffusion")):
-                errors[f"The {label} is negative at the start."] = jnp.any(
-                    (rate < 0) & (numbers > 0)
-                )
+    c, errors = system.context(state.t, state.env, state.integrals), run.dynamics.faults(state)
+    for name, sample in samples.items():
+        errors |= _impossible_values(system, name, sample, c)
     pace = jnp.maximum(turnover(system, state, samples), environment_pace(system, state) / 2)
     stable = jnp.asarray(run.dynamics.stable_step(state), system.dtype)
     return Outlook(stable, pace, errors, run.dynamics.warning(state))
+
+
+def _impossible_values(system: System, name: str, sample: Sample, c: Context) -> dict[str, Any]:
+    x, numbers = sample
+    size = jnp.sum(jnp.abs(numbers))
+    found = {
+        f"initial density of {name!r} is NaN or infinite": ~jnp.isfinite(size),
+        f"initial density of {name!r} is negative": jnp.min(numbers) < -1e-6 * size,
+    }
+    for label, rate in system.vital_rates(name, x, c).items():
+        found[f"{label} is NaN at the start"] = jnp.any(jnp.isnan(rate)) & jnp.isfinite(size)
+        if label.startswith(("rate", "diffusion")):
+            found[f"{label} is negative at the start"] = jnp.any((rate < 0) & (numbers > 0))
+    remedy = "Check the formula over the whole axis, and params."
+    return {f"The {problem}. {remedy}": applies for problem, applies in found.items()}
 
 
 def check_start(view: Outlook) -> None:
     """Raises for a model that cannot start, and passes on the scheme's doubts."""
     problems = [problem for problem, applies in view.errors.items() if np.all(applies)]
     if problems:
-        raise ModelError(f"{' '.join(problems)} Check the formula over the whole axis, and params.")
+        raise ModelError("\n".join(problems))
     for doubt, applies in view.warnings.items():
         if np.any(applies):
             warnings.warn(doubt, AccuracyWarning, stacklevel=4)
@@ -81,7 +90,7 @@ def check_step(view: Outlook, scheme: Scheme, times: np.ndarray, dt: float) -> N
     limit, steps = float(np.max(view.longest_step)), steps_between(times, dt)[1]
     if len(steps) and steps[0] > limit * (1 + 1e-5):
         transport = np.max(view.stable_step) <= limit
-        cause = "individuals would cross more than one cell (the Courant limit)"
+        cause = "individuals would move too far within one step (the Courant limit)"
         if not transport:
             cause = "births, jumps or the environment would turn over within one step"
         raise SolverError(
@@ -90,11 +99,13 @@ def check_step(view: Outlook, scheme: Scheme, times: np.ndarray, dt: float) -> N
         )
 
 
-def first_guess(view: Outlook, times: np.ndarray) -> float:
+def first_guess(view: Outlook, times: np.ndarray, traits: Survey) -> float:
     with np.errstate(divide="ignore"):
         limits = _COURANT_NUMBER * np.asarray(view.stable_step), 0.5 / np.asarray(view.pace)
     usable = [limit for limit in np.ravel(limits) if limit > 0]
-    guess = min([(times[-1] - times[0] or 1.0) / _FEWEST_STEPS, *usable])
+    # Two runs that both step over a brief pulse would agree, so forcing starts finer.
+    fewest = _FEWEST_STEPS * (8 if traits.reads_time else 1)
+    guess = min([(times[-1] - times[0] or 1.0) / fewest, *usable])
     return float(min(guess, np.diff(times).max(initial=0) or guess))
 
 
@@ -102,20 +113,19 @@ def settle_step(
     trial: Callable[[float], Solution], dt: float, scheme: Scheme, params: Params, times: np.ndarray
 ) -> tuple[float, Solution]:
     """Halves `dt` until the runs are stable and halving changes them little."""
-    single = float_dtype(params) == np.float32
-    tolerance = 1e-3 if scheme.order == 1 else 1e-4 if single or scheme.order == 2 else 1e-6
-    coarse, change = trial(dt), math.inf
+    tolerance = 1e-3 if scheme.order <= 2 else 1e-4 if float_dtype(params) == np.float32 else 2e-5
+    coarse, change, failures = trial(dt), math.inf, 0
     for _ in range(_HALVINGS):
         dt /= 2
         fine, previous = trial(dt), change
         if not np.any((np.asarray(fine.status) | np.asarray(coarse.status)) & int(TOO_LONG)):
-            if not np.any(fine.ok) and not np.any(coarse.ok):
-                return dt, fine
+            failures = 0 if np.any(fine.ok) else failures + 1
             change = largest_change(coarse, fine)
-            # Once halving stops helping, the error left belongs to the grid and not to the step.
-            if change < tolerance * (2**scheme.order - 1) or 0.6 * previous < change < 5e-3:
+            # Once halving gains little, the error left belongs to the grid and not to the step.
+            stalled = 0.4 * previous < change < 20 * tolerance
+            if failures > 2 or (not failures and (change < tolerance or stalled)):
                 return dt, fine
-        if steps_between(times, dt)[0].sum() > 2e6:
+        if steps_between(times, dt)[0].sum() > _MOST_TRIAL_STEPS:
             break
         coarse = fine
     if np.all(fine.ok):
@@ -132,7 +142,7 @@ def largest_change(coarse: Solution, fine: Solution) -> float:
     """Over totals, integrals and the environment, relative to the greatest size of each."""
     series = (jax.tree.leaves((s._totals, s.integrals, s.env)) for s in (coarse, fine))
     both_ok, changes = np.asarray(coarse.ok & fine.ok), [0.0]
-    if np.any(np.asarray(coarse.ok) != np.asarray(fine.ok)):
+    if not both_ok.any() or np.any(np.asarray(coarse.ok) != np.asarray(fine.ok)):
         return math.inf
     for a, b in zip(*series, strict=True):
         a, b = (np.asarray(each)[both_ok].reshape(both_ok.sum(), -1) for each in (a, b))

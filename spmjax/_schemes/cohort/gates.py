@@ -67,7 +67,7 @@ class Gates:
         self.breaks = [
             (index, jnp.clip(jnp.asarray(point, system.dtype), *self.bounds[index]))
             for index, axis in enumerate(axes)
-            for point in system.fixed_breaks(name, axis) + system.moving_breaks(name, axis)
+            for point in system.all_breaks(name, axis)
         ]
 
     def inside(self, x: Coordinates) -> Coordinates:

@@ -18,6 +18,7 @@ from spmjax._language.context import Context
 from spmjax._language.flows import Birth, Inflow, Outflow, destination
 from spmjax._language.system import Values, advanced
 from spmjax._numerics.arrays import along, smaller, window
+from spmjax._numerics.decay import expected_events, share_lived
 from spmjax._numerics.kernels import anywhere, total
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
@@ -25,9 +26,6 @@ from spmjax._schemes.base import Advance, Dynamics, State, enters_at_lower_bound
 from spmjax._schemes.finite_volume.landing import INSIDE, LOWER, Arrivals, on_grid
 from spmjax._schemes.finite_volume.operators import Numbers, Operators
 from spmjax._schemes.finite_volume.transport import Transport
-
-# A cell with this many events expected in half a step is empty to rounding error.
-_MOST_EVENTS = 1e4
 
 
 class _Inner(NamedTuple):
@@ -160,12 +158,10 @@ class _Step:
 
     def _chances_of(self, name: str, c: Context) -> _Chances:
         operators, half = self._operators, self._dt / 2
-        expected = lambda rate: smaller(_MOST_EVENTS, half * rate(c))
+        expected = lambda rate: expected_events(rate(c), half)
         of_flow = {key: expected(operators.rates[key]) for key in operators.leaving(name)}
         z = expected(operators.mortality[name]) + sum(of_flow.values())
-        # (1 - exp(-z)) / z to fourth order, with no 0/0 and cheaper than an exponential.
-        series = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24)))
-        lived = series / (1 + z * series)
+        lived = share_lived(z)
         of_flow = {key: lived * events for key, events in of_flow.items()}
         return _Chances(smaller(1, z * lived), half * lived, of_flow)
 
