@@ -14,15 +14,15 @@ from typing_extensions import dataclass_transform
 T = TypeVar("T")
 
 
-@dataclass_transform(frozen_default=True)
+def static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Makes a frozen dataclass that JAX can map over. Fields set to `static()` are not traced."""
     frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     return jax.tree_util.register_dataclass(frozen)
-
-
-def static(**options: Any) -> Any:
-    return dataclasses.field(metadata={"static": True}, **options)
 
 
 def namespace(*arrays: Any) -> Any:

@@ -102,7 +102,7 @@ def ensemble(
             trial = Simulation(model, simulation.scheme, "totals")
             attempt = lambda step: run(trial, shared, scouts, step, False)
             dt, _ = settle_step(
-                attempt, first_guess(view, times, traits), trial.scheme, first, times
+                attempt, first_guess(view, times, traits.reads_time), trial.scheme, first, times
             )
         else:
             check_step(view, simulation.scheme, times, dt)
@@ -111,7 +111,7 @@ def ensemble(
     for _ in range(_RETRIES if chosen and not is_traced(solution.status) else 0):
         # A member that no scout resembled may need a shorter step; a hopeless one gains nothing.
         failures = np.count_nonzero(np.asarray(solution.status) & int(TOO_LONG))
-        if not failures or dt < first_guess(view, times, traits) / 2**_RETRIES:
+        if not failures or dt < first_guess(view, times, traits.reads_time) / 2**_RETRIES:
             break
         dt /= 2
         solution = run(simulation, params, rows, dt, progress)

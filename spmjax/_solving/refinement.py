@@ -54,7 +54,10 @@ class ErrorEstimate(Report):
 
     def _contents(self) -> Contents:
         column = lambda values: (("quantity",), list(values))
-        variables = {"error": column(self.errors.values()), "order": column(self.orders.values())}
+        variables: Any = {
+            "error": column(self.errors.values()),
+            "order": column(self.orders.values()),
+        }
         return Contents(variables, {"quantity": column(self.errors)}, {}, ("quantity",))
 
 

@@ -80,7 +80,7 @@ def solve(
                 trial, known, schedule(times, step, float_dtype(params), reversible=False)
             )
             dt, settled = settle_step(
-                attempt, first_guess(view, times, traits), trial.scheme, params, times
+                attempt, first_guess(view, times, traits.reads_time), trial.scheme, params, times
             )
             solution = settled if trial == simulation and not is_traced(params) else None
         else:

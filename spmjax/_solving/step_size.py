@@ -16,7 +16,6 @@ from spmjax._errors import AccuracyWarning, ModelError, SolverError
 from spmjax._language.context import Context
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype
-from spmjax._language.survey import Survey
 from spmjax._language.system import Sample, System
 from spmjax._results.solution import Solution
 from spmjax._results.status import Status
@@ -99,12 +98,12 @@ def check_step(view: Outlook, scheme: Scheme, times: np.ndarray, dt: float) -> N
         )
 
 
-def first_guess(view: Outlook, times: np.ndarray, traits: Survey) -> float:
+def first_guess(view: Outlook, times: np.ndarray, reads_time: bool = False) -> float:
     with np.errstate(divide="ignore"):
         limits = _COURANT_NUMBER * np.asarray(view.stable_step), 0.5 / np.asarray(view.pace)
     usable = [limit for limit in np.ravel(limits) if limit > 0]
     # Two runs that both step over a brief pulse would agree, so forcing starts finer.
-    fewest = _FEWEST_STEPS * (8 if traits.reads_time else 1)
+    fewest = _FEWEST_STEPS * (8 if reads_time else 1)
     guess = min([(times[-1] - times[0] or 1.0) / fewest, *usable])
     return float(min(guess, np.diff(times).max(initial=0) or guess))
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
-from spmjax._language.flows import Birth, Flow, Inflow, destination
+from spmjax._language.flows import Birth, Inflow, destination
 from spmjax._language.model import is_zero
 from spmjax._language.system import Sample, System, Values, advanced
 from spmjax._numerics.arrays import ratio, smaller
@@ -33,7 +33,7 @@ class _Entry(NamedTuple):
     """A place where individuals enter, and the flows that bring them."""
 
     population: str
-    flows: list[Flow]
+    flows: list[Any]
 
 
 class _Inner(NamedTuple):

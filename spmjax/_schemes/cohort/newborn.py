@@ -73,8 +73,8 @@ class Newborn(NamedTuple):
         row = np.arange(12, dtype=np.int32)[:, None] - 3 * stage.number
         paths = jnp.where(row == 0, jnp.array([[*place, 0]], self.paths.dtype), self.paths)
         both = jnp.asarray(np.stack([_FIRST_BORN, _MIDDLE_BORN], 1))[stage.number]
-        slopes = motion(tuple(_mixed(both, paths).T), c)
-        slopes = jnp.stack([jnp.broadcast_to(slope, (2,)) for slope in slopes], 1)
+        moves = motion(tuple(_mixed(both, paths).T), c)
+        slopes = jnp.stack([jnp.broadcast_to(slope, (2,)) for slope in moves], 1)
         paths = jnp.where(row == 1, slopes[:1], jnp.where(row == 2, slopes[1:], paths))
         return Newborn(
             jnp.where(np.arange(4) == stage.number, motion.dt * rate, self.births), paths

@@ -63,8 +63,8 @@ def _probe(span: tuple[float, float], axes: int) -> np.ndarray:
     if math.isfinite(upper - lower):
         return np.linspace(lower, upper, count)
     reach = np.append(0, np.geomspace(_NEAREST, _FARTHEST, count))
-    below = [] if math.isfinite(lower) else -reach[:0:-1]
-    above = [] if math.isfinite(upper) else reach[1:]
+    below: Any = [] if math.isfinite(lower) else -reach[:0:-1]
+    above: Any = [] if math.isfinite(upper) else reach[1:]
     return next(filter(math.isfinite, (lower, upper, 0.0))) + np.concatenate([below, [0], above])
 
 

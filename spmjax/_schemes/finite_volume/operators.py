@@ -16,8 +16,8 @@ from spmjax._language.flows import Birth, Flow, Inflow, Outflow, destination
 from spmjax._language.model import is_zero
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import mesh, window
-from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.kernels import total
+from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._schemes.finite_volume.diffusion import Diffusion
 from spmjax._schemes.finite_volume.grid import Grid
