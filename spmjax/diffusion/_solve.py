@@ -120,7 +120,8 @@ def solve(
     if known is not None:
         _check_start(loop, known, times, dt)
     plan = schedule(times, dt, dtype, reversible=is_traced(params) or inside_jit())
-    solution = Solution(jnp.asarray(times, dtype), *_run(loop, params, plan), loop)
+    values, status = _run(loop, params, plan)
+    solution = Solution(jnp.asarray(times, dtype), values, status, loop)
     if not is_traced(solution.status) and not solution.ok:
         warnings.warn(f"{solution.message} What follows is NaN.", AccuracyWarning, stacklevel=2)
     return solution

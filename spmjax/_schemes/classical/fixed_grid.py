@@ -139,7 +139,7 @@ class FixedGridDynamics(ClassicalDynamics):
         growth = line.starts(self.growth(name, line.x, c))
         behind = shifted(shifted(growth, growth[0]), growth[0])
         back = jnp.sum(numbers * larger(-larger(growth, behind), 0))
-        return flag(Status.NEGATIVE, back > _NEGLIGIBLE * jnp.sum(jnp.abs(numbers * growth)))
+        return flag(Status.GROWTH, back > _NEGLIGIBLE * jnp.sum(jnp.abs(numbers * growth)))
 
 
 class TrapezoidDynamics(FixedGridDynamics):
@@ -170,7 +170,7 @@ class TrapezoidDynamics(FixedGridDynamics):
         blocked = line.starts_at_wall & (line.starts(speed) == 0)
         piling = jnp.any(blocked & (arriving > _NEGLIGIBLE * jnp.max(jnp.abs(arriving))))
         numbers = line.widths * line.means(density)
-        return flag(Status.NEGATIVE, piling) | self.shrinking_flag(name, numbers, c)
+        return flag(Status.GROWTH, piling) | self.shrinking_flag(name, numbers, c)
 
     def deaths_flag(self, name: str, density: Any, dt: Any, c: Context) -> Any:
         """Raised if individuals live where more than all of them would die within `dt`."""
