@@ -12,21 +12,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spmjax._language.parameters import inside_jit, is_traced
 
-_FOLDS = 8
+# XLA splits a reduction longer than this into passes of its own.
+_SHORT = 32
+_MOST_FOLDS = 8
 
 
 @jax.custom_jvp
 def total(values: jax.Array) -> jax.Array:
     """The sum. Adding slices first fuses with whatever made them, as a long reduction does not."""
-    size = len(values) // _FOLDS if values.ndim else 0
-    if size < _FOLDS:
+    values = jnp.asarray(values)
+    axis = int(np.argmax(values.shape or 0))
+    length = values.shape[axis] if values.ndim else 0
+    folds = min(-(-length // _SHORT), _MOST_FOLDS)
+    if folds < 2:
         return jnp.sum(values)
-    slices = (values[k * size : (k + 1) * size] for k in range(_FOLDS))
-    folded, rest = jnp.sum(functools.reduce(operator.add, slices)), values[_FOLDS * size :]
-    return folded + jnp.sum(rest) if len(rest) else folded
+    size = length // folds
+    *slices, rest = jnp.split(values, size * np.arange(1, folds + 1), axis)
+    folded = jnp.sum(functools.reduce(operator.add, slices))
+    return folded + jnp.sum(rest) if rest.size else folded
 
 
 total.defjvp(lambda primals, tangents: (total(*primals), jnp.sum(*tangents)))

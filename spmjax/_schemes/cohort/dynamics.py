@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from spmjax._language.context import Context
 from spmjax._language.flows import Birth, Inflow, destination
 from spmjax._language.model import is_zero
 from spmjax._language.system import Sample, System, Values, advanced
-from spmjax._numerics.arrays import ratio, smaller
+from spmjax._numerics.arrays import ratio
 from spmjax._numerics.kernels import total
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
@@ -38,9 +39,18 @@ class _Entry(NamedTuple):
 
 class _Inner(NamedTuple):
     cohorts: dict[str, Cohorts]
-    speeds: Values
     cuts: dict[str, Cut]
     compartments: Values
+
+
+class _Progress(NamedTuple):
+    """The state at a stage, and the weighted sum of the slopes before it."""
+
+    unstructured: tuple[Values, Values]  # The environment and the compartments.
+    cohorts: dict[str, Cohorts]
+    cuts: dict[str, Cut]
+    young: list[Newborn]
+    mean: Any
 
 
 class CohortDynamics(Dynamics):
@@ -67,7 +77,12 @@ class CohortDynamics(Dynamics):
         }
         whole = {name: [(self._gates[name].inside(k.x), k.numbers)] for name, k in cohorts.items()}
         c = system.context(t, env, self._integrals(t, env, whole, compartments))
-        return State.first(system, t, env, *self._settled(t, env, cohorts, compartments, c))
+        cuts = {
+            n: gates.cut(cohorts[n], gates.speeds(cohorts[n], c))
+            for n, gates in self._gates.items()
+        }
+        inner = _Inner(cohorts, cuts, compartments)
+        return State.first(system, t, env, self._totals(t, env, inner), inner)
 
     def distributions(self, state: State) -> dict[str, Distribution]:
         found: dict[str, Distribution] = {
@@ -100,27 +115,20 @@ class CohortDynamics(Dynamics):
         entries = [entry for entry in self._entries if entry.population in motions]
         unstructured = state.env, inner.compartments
 
-        def read(stage: Stage, slopes: Any, young: list[Newborn]) -> tuple[Any, list[Newborn]]:
-            """The slopes at a stage, from those of the stage before."""
+        def through(now: _Progress, stage: Stage) -> tuple[_Progress, None]:
+            """Reads the rates at a stage, and moves to the next one or to the end."""
             t = state.t + stage.time * dt + (1 - 2 * stage.time) * nudge
-            env, numbers = advanced(unstructured, slopes["unstructured"], stage.time * dt)
-            now = {n: each.moved(stage.time, slopes["veterans"][n]) for n, each in veterans.items()}
-            cuts = {n: gates.cut(now[n], inner.speeds[n]) for n, gates in self._gates.items()}
-            samples = {name: [cut.sample] for name, cut in cuts.items()}
-            for (name, _), newborn in zip(entries, young, strict=True):
+            env, numbers = now.unstructured
+            samples = {name: [cut.sample] for name, cut in now.cuts.items()}
+            for (name, _), newborn in zip(entries, now.young, strict=True):
                 samples[name].append(newborn.sample(stage, self._gates[name]))
             c = system.context(t, env, self._integrals(t, env, samples, numbers))
             samples |= {name: [((), number)] for name, number in numbers.items()}
-            moving = {name: each.slopes(now[name], c) for name, each in veterans.items()}
-            slopes = {
-                "unstructured": (system.env_rates(c), self._compartment_rates(samples, c)),
-                "veterans": moving,
-                # Those who have left go on dying, to keep their cohort smooth.
-                "deaths outside": {
-                    n: _sum(cuts[n].outside[None] * _dying(moving[n], now[n])) for n in cuts
-                },
-            }
-            return slopes, [
+            slopes = (
+                (system.env_rates(c), self._compartment_rates(samples, c)),
+                {name: each.slopes(now.cohorts[name], c) for name, each in veterans.items()},
+            )
+            young = [
                 newborn.after(
                     stage,
                     motions[entry.population],
@@ -128,72 +136,62 @@ class CohortDynamics(Dynamics):
                     self._arrivals(entry, samples, c),
                     system.landings(entry.flows[0], (), c)[0][0],
                 )
-                for entry, newborn in zip(entries, young, strict=True)
+                for entry, newborn in zip(entries, now.young, strict=True)
             ]
+            mean = advanced(now.mean, slopes, stage.weight)
+            used = jax.tree.map(functools.partial(jnp.where, stage.number == 3), mean, slopes)
+            cohorts = {
+                name: each.moved(stage.next, used[1][name]) for name, each in veterans.items()
+            }
+            cuts = {name: each.cut(cohorts[name]) for name, each in veterans.items()}
+            return _Progress(
+                advanced(unstructured, used[0], stage.next * dt), cohorts, cuts, young, mean
+            ), None
 
-        def through(carry: Any, stage: Stage) -> tuple[Any, None]:
-            slopes, young = read(stage, *carry[1:])
-            return (advanced(carry[0], slopes, stage.weight), slopes, young), None
-
-        none = self._no_slopes(veterans, inner, unstructured, opening)
+        slopes = unstructured, {n: v.slopes(inner.cohorts[n], opening) for n, v in veterans.items()}
+        none = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), dt.dtype), slopes)
         young = [Newborn.none(len(self._gates[e.population].bounds), dt.dtype) for e in entries]
-        (mean, _, young), _ = jax.lax.scan(through, (none, none, young), stages(dt.dtype))
+        start = _Progress(unstructured, inner.cohorts, inner.cuts, young, none)
+        end, _ = jax.lax.scan(through, start, stages(dt.dtype))
 
-        env, compartments = advanced(unstructured, mean["unstructured"], dt)
-        cohorts, lost = {}, dict(state.lost)
-        for name, each in veterans.items():
+        (env, compartments), cohorts, cuts, lost = end.unstructured, {}, {}, dict(state.lost)
+        for name in veterans:
             born = [
-                n.cohort(dt) for e, n in zip(entries, young, strict=True) if e.population == name
+                n.points(dt)
+                for e, n in zip(entries, end.young, strict=True)
+                if e.population == name
             ]
-            survivors = each.moved(1, mean["veterans"][name])
-            survivors = survivors._replace(age=survivors.age + dt)
-            cohorts[name], retired = self._regrouped(name, survivors, inner.cuts[name], born)
-            lost[name] += retired + mean["deaths outside"][name] - _sum(inner.cuts[name].outside)
-        t = state.t + dt
-        closing = system.context(t, env, state.integrals)
-        integrals, inner = self._settled(t, env, cohorts, compartments, closing)
-        lost |= {name: lost[name] + _sum(cut.outside) for name, cut in inner.cuts.items()}
-        return state.replace(t=t, env=env, integrals=integrals, lost=lost, inner=inner)
+            survivors = end.cohorts[name]._replace(age=end.cohorts[name].age + dt)
+            cohorts[name], cuts[name] = self._regrouped(name, survivors, end.cuts[name], born)
+            lost[name] += _newly_lost(
+                inner.cohorts[name], inner.cuts[name], survivors, end.cuts[name]
+            )
+        t, inner = state.t + dt, _Inner(cohorts, cuts, compartments)
+        return state.replace(
+            t=t, env=env, integrals=self._totals(t, env, inner), lost=lost, inner=inner
+        )
 
-    def _no_slopes(
-        self, veterans: dict[str, Veterans], inner: _Inner, unstructured: Any, c: Context
-    ) -> Any:
-        slopes = {
-            "unstructured": unstructured,
-            "veterans": {n: each.slopes(inner.cohorts[n], c) for n, each in veterans.items()},
-            "deaths outside": dict.fromkeys(veterans, 0),
-        }
-        return jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), self.system.dtype), slopes)
-
-    def _settled(
-        self, t: Any, env: Values, cohorts: dict[str, Cohorts], compartments: Values, c: Context
-    ) -> tuple[Values, _Inner]:
-        """The integrals and the state between steps. `c` need only be nearly up to date."""
-        speeds = {name: gates.speeds(cohorts[name], c) for name, gates in self._gates.items()}
-        cuts = {name: gates.cut(cohorts[name], speeds[name]) for name, gates in self._gates.items()}
-        samples = {name: [cut.sample] for name, cut in cuts.items()}
-        inner = _Inner(cohorts, speeds, cuts, compartments)
-        return self._integrals(t, env, samples, compartments), inner
+    def _totals(self, t: Any, env: Values, inner: _Inner) -> Values:
+        samples = {name: [cut.sample] for name, cut in inner.cuts.items()}
+        return self._integrals(t, env, samples, inner.compartments)
 
     def _regrouped(
         self, name: str, cohorts: Cohorts, cut: Cut, newborn: list[Cohorts]
-    ) -> tuple[Cohorts, jax.Array]:
-        """The cohorts with the newborn, and the number in those dropped for having left."""
-        gates, (low, high) = self._gates[name], cut.labels
-        gone = high <= low
-        retired = jnp.sum(jnp.where(gone, cohorts.sizes, 0))
+    ) -> tuple[Cohorts, Cut]:
+        """The cohorts with the newborn, and without those that have left altogether."""
+        gone = cut.labels[1] <= cut.labels[0]
+        emptied = lambda values: jnp.where(gone, 0, values)
         cohorts = cohorts._replace(
-            numbers=jnp.where(gone[None], 0, cohorts.numbers),
-            duration=jnp.where(gone, 0, cohorts.duration),
+            numbers=emptied(cohorts.numbers), duration=emptied(cohorts.duration)
         )
+        cut = cut._replace(outside=emptied(cut.outside))
         first = len(gone) - len(newborn) * self._count
-        part = lambda tree, a, b: jax.tree.map(lambda v: v[..., a:b], tree)
-        queues = [part(cohorts, 0, first)] if first else []
-        for k, cohort in enumerate(newborn):
-            span = first + k * self._count, first + (k + 1) * self._count
-            queue, split = part((cohorts, cut.split), *span)
-            queues.append(with_newborn(queue, cohort, split, gates))
-        return _joined(queues), retired
+        part = lambda a, b: jax.tree.map(lambda v: v[..., a:b], (cohorts, cut))
+        queues = [part(0, first)] if first else []
+        for k, points in enumerate(newborn):
+            queue = part(first + k * self._count, first + (k + 1) * self._count)
+            queues.append(with_newborn(*queue, points, self._gates[name]))
+        return _joined(queues)
 
     def _seeded(self, name: str, c: Context) -> Cohorts:
         """With one axis the first queue starts with the initial population; others start empty."""
@@ -215,7 +213,7 @@ class CohortDynamics(Dynamics):
         def measure(name: str, c: Context) -> Any:
             population = self.system.model.integrals[name].population
             parts = samples.get(population) or [((), compartments[population])]
-            return sum(_sum(self.system.weight(name, x, c) * numbers) for x, numbers in parts)
+            return sum(total(self.system.weight(name, x, c) * numbers) for x, numbers in parts)
 
         return self.system.integrals(t, env, measure)
 
@@ -224,7 +222,7 @@ class CohortDynamics(Dynamics):
         rate = jnp.zeros((), self.system.dtype)
         for flow in entry.flows:
             parents: Any = [((), 1)] if isinstance(flow, Inflow) else samples[flow.source]
-            events = sum(_sum(self.system.rate(flow, x, c) * n) for x, n in parents)
+            events = sum(total(self.system.rate(flow, x, c) * n) for x, n in parents)
             rate += getattr(flow, "copies", 1) * events
         return rate
 
@@ -258,14 +256,11 @@ class CohortDynamics(Dynamics):
         return jnp.max(jnp.stack(rates))
 
 
-def _dying(slopes: list[Any], cohorts: Cohorts) -> jax.Array:
-    """Each individual's part in the chance that a member of its cohort dies in the step."""
-    return smaller(1, slopes[0][-1]) * ratio(cohorts.numbers, cohorts.sizes[None])
+def _newly_lost(before: Cohorts, old: Cut, after: Cohorts, new: Cut) -> jax.Array:
+    """Those who left in a step. They go on dying with their cohort, which this undoes."""
+    survival = jnp.sqrt(jnp.maximum(ratio(after.sizes, before.sizes), 1e-6))
+    return total(new.outside / survival - old.outside * survival)
 
 
-def _sum(values: Any) -> jax.Array:
-    return total(jnp.ravel(values))
-
-
-def _joined(queues: Sequence[Cohorts]) -> Cohorts:
+def _joined(queues: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *queues)

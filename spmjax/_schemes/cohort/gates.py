@@ -20,10 +20,13 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, ratio, smaller
+from spmjax._numerics.kernels import anywhere, for_any_member
+from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._schemes.cohort.cohorts import Cohorts, Spread, label_at
 
 # The greatest ratio of growth on the two sides of a break that is taken into account.
 _STRETCH = 50.0
+_GAUSS = gauss_legendre(2)[0][None, :, None] - 0.5
 
 
 class Cut(NamedTuple):
@@ -93,39 +96,67 @@ class Gates:
         return exits, [[growth(k, _beside(b, side)) for side in (-1, 1)] for k, b in self.breaks]
 
     def cut(self, cohorts: Cohorts, speeds: tuple[list[Any], list[Any]]) -> Cut:
-        x, spread = cohorts.x, Spread(cohorts.numbers)
-        lines = [spread.line(each) for each in x]
+        """Splits the cohorts that lie across a break, and trims those that are leaving."""
+        spread = Spread(cohorts.numbers)
+        lines = [spread.line(each) for each in cohorts.x]
+        crossings = [label_at(*lines[axis], bound) for axis, bound, _ in self._exits]
+        reached = [
+            (outward * speed > 0)
+            | (outward * (cohorts.x[axis][0] - bound) > 0)
+            | (outward * (cohorts.x[axis][1] - bound) > 0)
+            for (axis, bound, outward), speed in zip(self._exits, speeds[0], strict=True)
+        ]
         low, high = -jnp.ones_like(spread.sizes), jnp.ones_like(spread.sizes)
-        for (axis, bound, outward), speed in zip(self._exits, speeds[0], strict=True):
-            past = outward * (x[axis] - bound) > 0
-            open_ = (outward * speed > 0) | past[0] | past[1]
-            label, ends_high = label_at(*lines[axis], bound), (lines[axis][1] >= 0) == (outward > 0)
+        for (axis, _, outward), label, open_ in zip(self._exits, crossings, reached, strict=True):
+            ends_high = (lines[axis][1] >= 0) == (outward > 0)
             high = jnp.where(open_ & ends_high, smaller(label, high), high)
             low = jnp.where(open_ & ~ends_high, larger(label, low), low)
-        high = larger(low, high)
-        split, knots, sides = (low > -1) | (high < 1), [low, high], []
-        for (axis, point), speed in zip(self.breaks, speeds[1], strict=True):
-            middle, slope = _distance(spread, x[axis] - point, *speed)
-            label = label_at(middle, slope)
-            split, knots = split | (jnp.abs(label) < 1), _inserted(knots, label)
-            sides.append((label, slope))
-        starts, stops = (jnp.repeat(jnp.stack(each), 2, 0) for each in (knots[:-1], knots[1:]))
-        offsets = np.tile([[-(3**-0.5)], [3**-0.5]], (len(knots) - 1, 1)).astype(low.dtype)
-        labels = (starts + stops) / 2 + (stops - starts) / 2 * offsets
-        numbers = spread.sizes * (stops - starts) / 4 * (1 + spread.tilt * labels)
-        # A whole cohort keeps its own two individuals, whose moments are exact.
-        repeated = lambda pair: jnp.tile(pair, (len(knots) - 1, 1))
-        numbers = jnp.where(split, numbers, repeated(cohorts.numbers) * (stops - starts) / 2)
-        points = [
-            jnp.where(split, middle + slope * labels, repeated(each))
-            for each, (middle, slope) in zip(x, lines, strict=True)
+        distances = [
+            _distance(spread, cohorts.x[axis] - point, *speed)
+            for (axis, point), speed in zip(self.breaks, speeds[1], strict=True)
         ]
-        for (axis, point), (label, slope) in zip(self.breaks, sides, strict=True):
-            above = jnp.where(slope >= 0, starts >= label, stops <= label)
+        sides = [(label_at(*line), jnp.where(line[1] < 0, -1, 1)) for line in distances]
+        touched = [high - low < 2, *(jnp.abs(label) < 1 for label, _ in sides)]
+        # The branch also makes XLA store what is above, instead of computing it for each point.
+        return jax.lax.cond(
+            for_any_member(anywhere(functools.reduce(operator.or_, touched), low)),
+            lambda: self._pieces(cohorts, spread, lines, low, larger(low, high), sides),
+            lambda: self.whole(cohorts),
+        )
+
+    def _pieces(
+        self, cohorts: Cohorts, spread: Spread, lines: Any, low: Any, high: Any, sides: Any
+    ) -> Cut:
+        """Two Gauss points between each pair of crossings, with shape (pieces, 2, cohorts)."""
+        trimmed = high - low < 2
+        split, knots = trimmed, [low, high]
+        for label, _ in sides:
+            split, knots = split | (jnp.abs(label) < 1), _inserted(knots, label)
+        piece = np.arange(len(knots) - 1)[:, None, None]
+        starts, stops = (_chosen(piece, each) for each in (knots[:-1], knots[1:]))
+        labels = (starts + stops) / 2 + (stops - starts) * _GAUSS.astype(low.dtype)
+        # A whole cohort keeps its own two individuals, whose moments are exact.
+        numbers = jnp.where(split, spread.sizes / 2 * (1 + spread.tilt * labels), cohorts.numbers)
+        points = [
+            jnp.where(split, middle + slope * labels, each)
+            for each, (middle, slope) in zip(cohorts.x, lines, strict=True)
+        ]
+        for (axis, point), (label, heading) in zip(self.breaks, sides, strict=True):
+            above = heading * (starts + stops - 2 * label) > 0
             lifted, lowered = larger(_beside(point, 1), points[axis]), _beside(point, -1)
             points[axis] = jnp.where(above, lifted, smaller(lowered, points[axis]))
-        outside = jnp.where((low > -1) | (high < 1), spread.sizes - spread.between(low, high), 0)
-        return Cut((self.inside(tuple(points)), numbers), (low, high), outside, split)
+        sample = self.inside(tuple(points)), numbers * (stops - starts) / 2
+        outside = jnp.where(trimmed, spread.sizes - spread.between(low, high), 0)
+        return Cut(sample, (low, high), outside, split)
+
+    def whole(self, cohorts: Cohorts) -> Cut:
+        """The cut of cohorts that lie across nothing."""
+        piece = np.arange(len(self.breaks) + 1)[:, None, None]
+        numbers = jnp.where(piece == 0, cohorts.numbers, 0)
+        own = limited(cohorts.x, self.on_own_side(cohorts.x))
+        points = tuple(jnp.broadcast_to(x, numbers.shape) for x in own)
+        none = jnp.zeros_like(cohorts.duration)
+        return Cut((points, numbers), (none - 1, none + 1), none, none > 0)
 
     def on_own_side(self, x: Coordinates) -> list[tuple[Any, Any]]:
         """For each axis, the limits of the stretch between breaks that each individual is on."""
@@ -188,6 +219,13 @@ def _distance(spread: Spread, offsets: jax.Array, below: Any, above: Any) -> tup
     # Those who have come to rest against the break are all on their own side of it.
     resting = (past[0] == past[1]) & (jnp.where(past[0], above, below) == 0) & (above != below)
     return middle, jnp.where(resting, 0, slope)
+
+
+def _chosen(index: np.ndarray, options: list[jax.Array]) -> jax.Array:
+    chosen = options[0][None, None]
+    for k, option in enumerate(options[1:], 1):
+        chosen = jnp.where(index == k, option, chosen)
+    return chosen
 
 
 def _inserted(knots: list[Any], label: Any) -> list[Any]:

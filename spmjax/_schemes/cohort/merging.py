@@ -4,32 +4,42 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spmjax._numerics.arrays import larger, ratio, smaller
 from spmjax._numerics.kernels import total
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
-from spmjax._schemes.cohort.gates import Gates
+from spmjax._schemes.cohort.gates import Cut, Gates
 
 # Every cohort counts for at least this share, since a rare one may matter later.
 _LEAST_SHARE = 1e-7
 _SPLIT_PENALTY = 1e6
 
 
-def with_newborn(queue: Cohorts, newborn: Cohorts, split: jax.Array, gates: Gates) -> Cohorts:
-    """`queue` with `newborn` at its end, and as long as before."""
-    first = jnp.argmin(_costs(jax.lax.stop_gradient(queue), split, gates))
+def with_newborn(queue: Cohorts, cut: Cut, newborn: Cohorts, gates: Gates) -> tuple[Cohorts, Cut]:
+    """`queue` and its cut with `newborn`, given as four points, at the end, and no longer."""
+    vacant = ((queue.sizes == 0) & (queue.duration == 0))[:-1]
+    costs = jnp.where(vacant, -1, _costs(jax.lax.stop_gradient(queue), cut.split, gates))
+    first = jnp.argmin(costs)
     pair = jax.tree.map(lambda v: jax.lax.dynamic_slice_in_dim(v, first, 2, v.ndim - 1), queue)
-    four = lambda values: values.T.reshape(4)
-    fallback = jnp.repeat(jax.lax.stop_gradient(pair.duration), 2) + 1e-12
-    x, numbers = gauss_pair([four(each) for each in pair.x], four(pair.numbers), fallback)
-    merged = Cohorts(x, numbers, pair.duration[0] + pair.duration[1], pair.age[1])
-    index = jnp.arange(len(queue.duration))
+    is_merged = np.array([True, False])
+    beside = lambda old, new: jnp.where(is_merged, old.T.reshape(-1, 1), new[..., None])
+    fallback = beside(jnp.stack([pair.duration] * 2) + 1e-12, jnp.ones_like(newborn.numbers))
+    x, numbers = gauss_pair(
+        [beside(old, new) for old, new in zip(pair.x, newborn.x, strict=True)],
+        beside(pair.numbers, newborn.numbers),
+        jax.lax.stop_gradient(fallback),
+    )
+    duration = jnp.where(is_merged, pair.duration[0] + pair.duration[1], newborn.duration)
+    fresh = Cohorts(x, numbers, duration, jnp.where(is_merged, pair.age[1], newborn.age))
+    index = np.arange(len(queue.duration))
+    merged = jnp.where(jnp.min(costs) < 0, -1, first)  # A vacant place is simply given up.
 
-    def closed_up(old: jax.Array, joined: jax.Array, new: jax.Array) -> jax.Array:
-        later = jnp.concatenate([old[..., 1:], new[..., None]], -1)
-        return jnp.where(index < first, old, jnp.where(index == first, joined[..., None], later))
+    def closed_up(old: jax.Array, two: jax.Array) -> jax.Array:
+        later = jnp.concatenate([old[..., 1:], two[..., 1:]], -1)
+        return jnp.where(index < first, old, jnp.where(index == merged, two[..., :1], later))
 
-    return jax.tree.map(closed_up, queue, merged, newborn)
+    return jax.tree.map(closed_up, (queue, cut), (fresh, gates.whole(fresh)))
 
 
 def _costs(queue: Cohorts, split: jax.Array, gates: Gates) -> jax.Array:
@@ -47,8 +57,5 @@ def _costs(queue: Cohorts, split: jax.Array, gates: Gates) -> jax.Array:
         distance = jnp.abs(x[0] - total(shares * x[0]))
         width += ratio(high - low, total(shares * distance) + distance[1:] + (high - low))
     costs = (shares[:-1] + shares[1:] + _LEAST_SHARE) * (width**2) ** 2
-    # The neighbours of a split cohort may have reached its bound or break since.
-    near = split | jnp.roll(split, 1)
-    delicate = near[:-1] | near[1:] | gates.separates(lowest, highest)
-    vacant = (sizes == 0) & (duration == 0)
-    return jnp.where(vacant[:-1] | vacant[1:], -1, jnp.where(delicate, _SPLIT_PENALTY, 1) * costs)
+    delicate = split[:-1] | split[1:] | gates.separates(lowest, highest)
+    return jnp.where(delicate, _SPLIT_PENALTY, 1) * costs

@@ -16,7 +16,7 @@ from spmjax._language.context import Context
 from spmjax._language.system import System
 from spmjax._numerics.arrays import larger, smaller
 from spmjax._schemes.cohort.cohorts import Cohorts
-from spmjax._schemes.cohort.gates import Gates, limited
+from spmjax._schemes.cohort.gates import Cut, Gates, limited
 
 # Nobody survives this hazard in a step; an infinite one would poison derivatives.
 _GREATEST_HAZARD = 1e3
@@ -31,11 +31,12 @@ class Stage(NamedTuple):
     number: Any
     time: Any
     weight: Any
+    next: Any  # The time of the following stage, or the end.
 
 
 def stages(dtype: np.dtype) -> Stage:
     times, weights = np.array([[0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]], dtype)
-    return Stage(np.arange(4, dtype=np.int32), times, weights)
+    return Stage(np.arange(4, dtype=np.int32), times, weights, np.append(times[1:], times[-1]))
 
 
 class Motion:
@@ -60,12 +61,16 @@ class Veterans:
 
     def __init__(self, motion: Motion, cohorts: Cohorts, c: Context) -> None:
         self._motion, self._start, gates = motion, cohorts, motion.gates
+        self._speeds = gates.speeds(cohorts, c)
         self._limits: list[Any] = [gates.bounds]
         if gates.breaks:
             *self._limits, self._when = gates.passage(cohorts.x, motion((*cohorts.x, 0), c)[:-1])
 
     def slopes(self, now: Cohorts, c: Context) -> list[Path]:
         return [self._motion((*now.x, 0), c, limits) for limits in self._limits]
+
+    def cut(self, now: Cohorts) -> Cut:
+        return self._motion.gates.cut(now, self._speeds)
 
     def moved(self, share: Any, slopes: list[Path]) -> Cohorts:
         """The cohorts after a share of the step."""

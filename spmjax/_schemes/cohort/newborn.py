@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,7 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample
 from spmjax._numerics.quadrature import gauss_legendre
-from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
+from spmjax._schemes.cohort.cohorts import Cohorts
 from spmjax._schemes.cohort.gates import Gates
 from spmjax._schemes.cohort.motion import Motion, Stage
 
@@ -37,9 +39,11 @@ _AT_END = np.array(
 )
 _BIRTHS = np.array([[1, 0, 0, 0], [0, 1 / 2, 1 / 2, 0], [0, 0, 0, 1]])
 
+# Three-point rules over the time of birth, padded to the four points that merging works on.
 _NODES, _WEIGHTS = gauss_legendre(3)
-_AT_NODES = np.vander(_NODES) @ np.linalg.inv(np.vander([0, 1 / 2, 1]))
-_SIMPSON = np.array([1, 4, 1]) / 6
+_WEIGHTS, _SIMPSON = np.append(_WEIGHTS, 0), np.array([1, 4, 1, 0]) / 6
+_AT_SIMPSON = np.eye(3)[[0, 1, 2, 2]]
+_AT_GAUSS = _AT_SIMPSON @ np.vander(_NODES) @ np.linalg.inv(np.vander([0, 1 / 2, 1]))
 
 
 class Newborn(NamedTuple):
@@ -80,19 +84,21 @@ class Newborn(NamedTuple):
             jnp.where(np.arange(4) == stage.number, motion.dt * rate, self.births), paths
         )
 
-    def cohort(self, dt: jax.Array) -> Cohorts:
-        """All of them as one cohort, by quadrature over the time of birth."""
+    def points(self, dt: jax.Array) -> Cohorts:
+        """All of them at the end of the step, by quadrature over the time of birth."""
         ends = _mixed(_AT_END, self.paths)
         alive = _mixed(_BIRTHS, self.births[:, None]) * jnp.exp(-ends[:, -1:])
         # Gauss's nodes give the cohort its true skew. Simpson's stay positive in a sudden pulse.
-        gauss = _mixed(_WEIGHTS[:, None] * _AT_NODES, alive)
-        smooth = jnp.all(gauss >= 0)
-        numbers = jnp.where(smooth, gauss, _mixed(np.diag(_SIMPSON), alive))[:, 0]
-        x = jnp.where(smooth, _mixed(_AT_NODES, ends), ends)[:, :-1]
-        return Cohorts(*gauss_pair(tuple(x.T), numbers), dt, jnp.zeros_like(dt))
+        gauss = _mixed(_WEIGHTS[:, None] * _AT_GAUSS, alive)
+        smooth = (gauss[0] >= 0) & (gauss[2] >= 0)
+        numbers = jnp.where(smooth, gauss, _mixed(_SIMPSON[:, None] * _AT_SIMPSON, alive))[:, 0]
+        x = jnp.where(smooth, _mixed(_AT_GAUSS, ends), _mixed(_AT_SIMPSON, ends))[:, :-1]
+        return Cohorts(tuple(x.T), numbers, dt, jnp.zeros_like(dt))
 
 
 def _mixed(weights: Any, rows: jax.Array) -> jax.Array:
     """`weights @ rows`, which at this size is quicker fused than as a matrix product."""
-    rows = rows.reshape((1,) * (weights.ndim - 1) + rows.shape)
-    return jnp.sum(weights[..., None].astype(rows.dtype) * rows, -2)
+    weights = weights.astype(rows.dtype)
+    return functools.reduce(
+        operator.add, (weights[..., k, None] * row for k, row in enumerate(rows))
+    )
