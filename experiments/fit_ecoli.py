@@ -70,7 +70,9 @@ def hazard_ratio(result, tracked):
     """The median of fitted over tracked hazard, in the bins with the central 80% of divisions."""
     below = (np.cumsum(tracked.divisions) - tracked.divisions / 2) / tracked.divisions.sum()
     central = (below > 0.1) & (below < 0.9)
-    return float(np.median(result.params["hazard"](tracked.sizes[central]) / tracked.hazard[central]))
+    return float(
+        np.median(result.params["hazard"](tracked.sizes[central]) / tracked.hazard[central])
+    )
 
 
 def main():

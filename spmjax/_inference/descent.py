@@ -17,6 +17,7 @@ import numpy as np
 from spmjax._inference.point import Point, evaluate
 from spmjax._inference.problem import Problem
 from spmjax._inference.tasks import Task
+from spmjax._solving.step_size import TOO_LONG
 
 _MEMORY = 6
 # The longest step in any coordinate: for a positive parameter, a factor of e to this power.
@@ -47,7 +48,7 @@ def descend(
     point, free = view(point), np.arange(len(point.u)) != pinned
     if not point.ok:
         return Descent(point, 0, "the model could not be solved at the start")
-    radius, fall, unit = 1.0, np.inf, tolerance_unit(problem, point)
+    radius, fall, too_fast = 1.0, np.inf, 0
     memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
     for taken in range(steps + 1):
         unit, gain = tolerance_unit(problem, point), remaining_gain(problem, point, free)
@@ -57,6 +58,9 @@ def descend(
             break
         step, promised = _step(problem, point, free, radius, memory)
         trial = view((yield from evaluate(problem, point.u + step, point.dt)))
+        too_fast += bool(trial.status & TOO_LONG)
+        if too_fast > 3:
+            return Descent(point, taken, "it ran off to rates far faster than those at the start")
         if trial.ok and trial.dt < point.dt:  # Values at different steps cannot be compared.
             again = view((yield from evaluate(problem, point.u, trial.dt)))
             point = again if again.ok else point

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 
 from spmjax._errors import SolverError
-from spmjax._inference.estimation import Options, estimate
-from spmjax._inference.posing import Study, first_step, pose
+from spmjax._inference.estimation import estimate
+from spmjax._inference.posing import Study, pose
 from spmjax._inference.result import Fit, Fits
+from spmjax._inference.search import Options
 from spmjax._inference.summary import FitWarning
 from spmjax._inference.tasks import run
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._results.status import FATAL, explain
 from spmjax._schemes.base import Scheme
+from spmjax._solving.schedule import checked_step
 
 
 def fit(
@@ -55,8 +57,9 @@ def fit(
             sample" starts from the first histogram, and fits the later ones.
         optimizer: Any optax optimiser. By default L-BFGS from the Fisher information.
         max_steps: The most steps of one search: by default 200, or 2000 for an `optimizer`.
-        starts: How many searches to run as a batch, from the marks' starts and scattered around
-            them. By default one, and a few more if its result is in doubt.
+        starts: How many searches to run as a batch, from the marks' starts, from slower rates
+            and from scattered ones. By default two, and six if their result is in doubt; or one
+            for an `optimizer`.
         seed: For the scatter.
         progress: Whether to show a bar; by default only once a fit has lasted a few seconds.
 
@@ -133,7 +136,8 @@ def _fitted(
         if count is not None and (not isinstance(count, int | np.integer) or count < 1):
             raise ValueError(f"{name} must be a whole number of at least 1, not {count!r}.")
     steps = max_steps or (200 if optimizer is None else 2000)
-    options = Options(optimizer, steps, starts, seed, scheme is None, dt is None)
+    dt = None if dt is None else checked_step(dt)
+    options = Options(optimizer, steps, starts, seed, dt, refine_grid=scheme is None)
     problems = [pose(model, params, data, scheme, t0, initial) for data in datasets]
-    tasks = [estimate(problem, first_step(problem, dt), options) for problem in problems]
+    tasks = [estimate(problem, options) for problem in problems]
     return [Fit(each, model) for each in run(tasks, progress)]

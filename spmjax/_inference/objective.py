@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._inference.marks import Prior
-from spmjax._inference.posing import Study, first_step, pose
+from spmjax._inference.posing import Study, pose
 from spmjax._inference.problem import Experiment, Problem, prior_cost
 from spmjax._inference.unknowns import Unknowns
 from spmjax._language.model import Model
@@ -17,6 +17,7 @@ from spmjax._language.parameters import Params
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.status import is_fatal
 from spmjax._schemes.base import Scheme
+from spmjax._solving.schedule import checked_step
 from spmjax._solving.solve import solve
 
 
@@ -107,7 +108,7 @@ def objective(
     a shorter `dt` if rates may become more than twice as fast.
     """
     problem = pose(model, params, data, scheme, t0, initial)
-    step = first_step(problem, dt)
+    step = problem.natural_step(problem.start) if dt is None else checked_step(dt)
     for each in problem.experiments.values():
         if dt is None and each.times is not None:
             start = each.params(problem.start[each.columns])

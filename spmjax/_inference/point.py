@@ -21,9 +21,7 @@ from spmjax._inference.tasks import Call, Task
 from spmjax._results.status import is_fatal
 from spmjax._solving.step_size import TOO_LONG
 
-_HALVINGS = 4
-# A search that would need more steps than this has wandered into absurd rates.
-_MOST_STEPS = 200_000
+_HALVINGS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +62,7 @@ def evaluate(problem: Problem, u: np.ndarray, dt: float) -> Task[Point]:
         step = dt / 2**halvings
         answers = yield [Call(_linearised, _arguments(each, u, step)) for each in experiments]
         status = functools.reduce(operator.or_, (int(status) for *_, status in answers))
-        if not status & TOO_LONG or not affordable(problem, step / 2):
+        if not status & TOO_LONG or not problem.shortest <= step / 2 < np.inf:
             break
     expected, jacobians = [], []
     for experiment, (slopes, values, _) in zip(experiments, answers, strict=True):
@@ -87,11 +85,6 @@ def borrow(problem: Problem, point: Point, dt: float) -> Task[Point]:
 def reassessed(problem: Problem, point: Point) -> Point:
     """`point` for a problem that differs only in its penalties."""
     return assessed(problem, point.u, point.dt, point.status, point.expected, point.jacobians)
-
-
-def affordable(problem: Problem, dt: float) -> bool:
-    spans = [np.ptp(each.times) for each in problem.experiments.values() if each.times is not None]
-    return bool(spans) and max(spans) / dt <= _MOST_STEPS
 
 
 def assessed(

@@ -26,8 +26,7 @@ from spmjax._language.survey import survey
 from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.choice import checked_scheme
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
-from spmjax._solving.schedule import checked_step
-from spmjax._solving.step_size import check_start, first_guess, outlook
+from spmjax._solving.step_size import check_start
 
 Study = Data | Sequence[Data] | Mapping[str, Data | Sequence[Data]]
 _FIRST_SAMPLE = "first sample"
@@ -80,7 +79,10 @@ def pose(
         for name, mark in marks.items()
         if isinstance(mark, Smooth)
     }
-    return Problem(experiments, unknowns, start, params, priors, smoothing, grain)
+    problem = Problem(experiments, unknowns, start, params, priors, smoothing, grain)
+    for view, _ in problem.outlooks(start):
+        check_start(view)
+    return problem
 
 
 def smooth_scheme(model: Model) -> Scheme:
@@ -91,18 +93,6 @@ def smooth_scheme(model: Model) -> Scheme:
 
 def has_axes(model: Model) -> bool:
     return any(population.axes for population in model.populations.values())
-
-
-def first_step(problem: Problem, dt: float | None) -> float:
-    """The step to begin with, after checking that the model can start."""
-    steps = []
-    for each in problem.experiments.values():
-        if each.times is not None:
-            params = each.params(problem.start[each.columns])
-            view = jax.device_get(outlook(each.model, each.scheme, params, each.times[0]))
-            check_start(view)
-            steps.append(first_guess(view, each.times))
-    return min(steps, default=np.inf) if dt is None else checked_step(dt)
 
 
 def _grouped(data: Any) -> dict[str, list[Data]]:

@@ -19,11 +19,13 @@ from spmjax._inference.observations import Observation
 from spmjax._inference.unknowns import Unknowns
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, updated
+from spmjax._language.survey import survey
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Scheme
 from spmjax._solving.loop import Simulation
 from spmjax._solving.schedule import Schedule, schedule
+from spmjax._solving.step_size import Outlook, first_guess, outlook
 
 
 @pytree
@@ -88,6 +90,7 @@ class Problem:
         priors: Log-densities by the name of an unknown.
         smoothing: The weight of the roughness penalty by the name of a spline.
         grain: The count that stands for one individual: 1 unless the data are proportions.
+        shortest: The shortest step allowed, which stops a search from running to absurd rates.
     """
 
     experiments: Mapping[str, Experiment]
@@ -97,6 +100,7 @@ class Problem:
     priors: tuple[tuple[str, Prior], ...]
     smoothing: Mapping[str, float]
     grain: float
+    shortest: float = 0.0
 
     @property
     def first(self) -> Experiment:
@@ -119,6 +123,26 @@ class Problem:
     def params(self, u: Any) -> dict[str, Any]:
         """The parameters as given, with the values that `u` stands for in the place of marks."""
         return updated(self.given, self.unknowns.values(u))
+
+    def outlooks(self, u: np.ndarray) -> Iterator[tuple[Outlook, np.ndarray]]:
+        """For each run in time, what its initial state shows, and its times."""
+        for each in self.experiments.values():
+            if each.times is not None:
+                params = each.params(u[each.columns])
+                view = outlook(each.model, each.scheme, params, each.times[0])
+                yield jax.device_get(view), each.times
+
+    def natural_step(self, u: np.ndarray) -> float:
+        """A step that is stable at the start of every run; infinite if there is no run."""
+        first = self.first
+        forced = survey(first.model, first.params(u[first.columns])).reads_time
+        return min((first_guess(*each, forced) for each in self.outlooks(u)), default=np.inf)
+
+    @property
+    def span(self) -> float:
+        """The length of the longest run."""
+        runs = [each.times for each in self.experiments.values() if each.times is not None]
+        return max((times[-1] - times[0] for times in runs), default=0.0)
 
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)

@@ -98,10 +98,11 @@ def _notes(fit: Fit) -> Iterator[str]:
             e.times is not None and all(o.rows is None or o.rows[0] for o in e.observations)
             for e in problem.experiments.values()
         )
+        plain = any(o.likelihood.first_noise(o.values) is None for _, o in problem.observations())
+        remedy = ", or use likelihood='dirichlet-multinomial' or 'negative-binomial'" * plain
         yield (
             f"The data scatter {verdict.dispersion:.3g} times as much (in variance) as the "
-            "likelihood allows, so the intervals are too narrow. Improve the model, or allow for "
-            "it with likelihood='dirichlet-multinomial' or 'negative-binomial'."
+            f"likelihood allows, so the intervals are too narrow. Improve the model{remedy}."
             + " If the initial state holds at the first sample, pass its time as t0."
             * late
         )
