@@ -71,6 +71,16 @@ def test_many_times_get_a_colour_bar_and_an_empty_stretch_is_cut_off(ax):
     assert 12.5 < ax.lines[0].get_xdata()[-1] < 15
 
 
+def test_an_unbounded_axis_reaches_as_far_as_the_population(ax):
+    model = spm.Model(
+        {"all": spm.Population({"age": (0, np.inf)}, growth=1)}, [spm.Inflow("all", 3)]
+    )
+    solution = spm.solve(model, {}, [0, 2], spm.Cohort(32), dt=0.1)
+    age, density = plot.distribution(solution, times=2, ax=ax).lines[0].get_data()
+    assert 2 < age[-1] < 2.3
+    np.testing.assert_allclose(density[age < 1.9], 3, rtol=0.02)
+
+
 def test_histograms_are_drawn_as_densities(ax):
     values, edges, _ = plot.distribution(DATA, ax=ax).patches[0].get_data()
     assert (values.tolist(), edges.tolist()) == ([1, 2, 1], [0, 1, 3, 5])

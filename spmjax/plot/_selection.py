@@ -99,10 +99,23 @@ def profiles(result: Any, pop: str | None, axis: str | None, bins: int) -> Profi
     axes = result.model.populations[result._name(pop)].axes
     name = list(axes)[result._axis(pop, axis)]
     count = lambda edges: np.reshape(np.asarray(result.counts(pop, edges, name)), (-1, bins))
-    edges = np.linspace(*axes[name], bins + 1)
+    edges = np.linspace(*extent(result, pop, name), bins + 1)
     edges = np.linspace(*_occupied(edges, count(edges)), bins + 1)
     times = times_of(result) if isinstance(result, Solution) else None
     return Profiles(edges, count(edges) / np.diff(edges), times, plain(name))
+
+
+def extent(result: Census, pop: str | None, axis: str) -> tuple[float, float]:
+    """The bounds of an axis, or on an unbounded side the furthest that individuals ever reach."""
+    lower, upper = result.model.populations[result._name(pop)].axes[axis]
+    if np.isinf(upper - lower):
+        centres = np.asarray(result.centres(pop, axis))
+        reached = centres[np.isfinite(centres)]
+        if not reached.size:
+            raise ValueError(f"Nobody is ever in {result._name(pop)!r}: there is nothing to draw.")
+        lower = lower if np.isfinite(lower) else reached.min()
+        upper = upper if np.isfinite(upper) else reached.max()
+    return lower, upper
 
 
 def _occupied(edges: np.ndarray, counts: np.ndarray) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from matplotlib.colors import LogNorm, Normalize
 from spmjax._data.histograms import Histograms
 from spmjax._results.solution import Solution
 from spmjax.plot._canvas import canvas, plain
-from spmjax.plot._selection import Profiles, nearest, one_member, profiles, times_of
+from spmjax.plot._selection import Profiles, extent, nearest, one_member, profiles, times_of
 
 _BINS = 200
 _JOINT_BINS = 80
@@ -139,8 +139,8 @@ def joint_density(
         raise ValueError(f"This needs two axes, not {names}. Draw one with distribution.")
     places = [result._axis(pop, name) for name in names]
     edges = [
-        np.linspace(low, high, _JOINT_BINS + 1 if name in names else 2)
-        for name, (low, high) in bounds.items()
+        np.linspace(*extent(result, pop, name), _JOINT_BINS + 1 if name in names else 2)
+        for name in bounds
     ]
     counts, title = np.asarray(result.counts(pop, tuple(edges))), ""
     if isinstance(result, Solution):
