@@ -31,7 +31,7 @@ class Characteristics(ClassicalScheme):
     The nodes move with the individuals, so fronts stay sharp, and each step adds a node at the
     lower bound. Growth may have either sign. Numbers between nodes are carried, not densities at
     them, so the density may grow without bound where growth stops. It is given between the nodes,
-    at `centres`, which differ from time to time.
+    at `centres`, which differ from time to time. A jump in growth makes it first order at best.
 
     Args:
         cells: The number of cells at the start.
@@ -91,7 +91,7 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         self._scheme, self._bounds, self._cuts = scheme, {}, {}
         for name in self.axes:
             ((axis, bounds),) = system.model.populations[name].axes.items()
-            breaks = system.fixed_breaks(name, axis) + system.moving_breaks(name, axis)
+            breaks = system.all_breaks(name, axis)
             self._bounds[name] = tuple(map(system.dtype.type, bounds))
             self._cuts[name] = jnp.sort(jnp.array([-np.inf, *breaks, np.inf], system.dtype))
 
@@ -110,13 +110,28 @@ class _CharacteristicsDynamics(ClassicalDynamics):
     def distribution(self, name: str, held: MovingCells) -> Distribution:
         return held
 
+    def warning(self, state: State) -> dict[str, Any]:
+        c, doubts = self.system.context(state.t, state.env, state.integrals), {}
+        for name, cuts in self._cuts.items():
+            slack = resolution(self._bounds[name])
+            below, above = (
+                self.growth(name, self._inside(name, cuts[1:-1] + side), c)
+                for side in (-slack, slack)
+            )
+            message = (
+                f"The growth of {name!r} jumps at a break. There Characteristics is first order "
+                "at best, and its gradients are unreliable. Use Cohort or FiniteVolume."
+            )
+            doubts[message] = jnp.any(jnp.abs(above - below) > 1e-2 * jnp.abs(above + below))
+        return doubts
+
     def stepping(self, dt: jax.Array) -> Advance:
         def advance(state: State) -> tuple[State, Any]:
             before, rest, now = self.present(state)
             opened = {name: self._opened(name, cells) for name, cells in before.items()}
             first = {name: self._motion(name, cells, now.c) for name, cells in opened.items()}
             predicted = {
-                name: self._predicted(name, cells, first[name], now.recruits[name], dt, now.c)
+                name: self._predicted(name, cells, first[name], now.recruits[name], dt)
                 for name, cells in opened.items()
             }
             inside = {name: cells.within(*self._bounds[name]) for name, cells in predicted.items()}
@@ -126,7 +141,7 @@ class _CharacteristicsDynamics(ClassicalDynamics):
             for name, cells in opened.items():
                 motions = first[name], self._motion(name, predicted[name], then.c)
                 recruits = now.recruits[name], then.recruits[name]
-                moved = self._corrected(name, cells, motions, recruits, dt, now.c)
+                moved = self._corrected(name, cells, motions, recruits, dt)
                 kept = moved.within(*self._bounds[name])
                 lost[name] = jnp.sum(moved.numbers - kept.numbers)
                 after[name], overflow = self._closed(kept)
@@ -164,22 +179,6 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         nodes = self.growth(name, self._inside(name, cells.nodes), c)
         return _Motion(nodes, jnp.sum(shares * drift, 0), mean_mortality)
 
-    def _travelled(
-        self, name: str, x: Any, speed: Any, mean_speed: Any, dt: Any, c: Context
-    ) -> Any:
-        """The nodes after a step. One that meets a break goes on at the speed beyond it."""
-        ends, slack = x + dt * mean_speed, resolution(self._bounds[name])
-        breaks = self._cuts[name][1:-1]
-        for direction in (1, -1):
-            beyond = breaks + direction * slack
-            onward = larger(direction * self.growth(name, self._inside(name, beyond), c), 0)
-            for k in range(len(breaks))[::-direction]:  # The nearest break has the last word.
-                gap, reach = direction * (beyond[k] - x), direction * dt * speed
-                meets = (gap > 0) & (gap <= reach)
-                left = dt * (1 - share(gap, jnp.where(meets, reach, 0), 0))
-                ends = jnp.where(meets, beyond[k] + direction * left * onward[k], ends)
-        return ends
-
     def _survival(self, early: Any, late: Any) -> Any:
         """Over a step, from its length times the mortality at its two ends."""
         if self._scheme.method == "integral":
@@ -187,18 +186,18 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         return 1 - (early + late * (1 - early)) / 2
 
     def _predicted(
-        self, name: str, cells: MovingCells, motion: _Motion, recruits: Any, dt: Any, c: Context
+        self, name: str, cells: MovingCells, motion: _Motion, recruits: Any, dt: Any
     ) -> MovingCells:
-        nodes = self._travelled(name, cells.nodes, motion.nodes, motion.nodes, dt, c)
+        nodes = cells.nodes + dt * motion.nodes
         numbers = cells.numbers * self._survival(dt * motion.mortality, dt * motion.mortality)
         means = cells.means + dt * motion.means
         return self._with_newborn(name, MovingCells(nodes, numbers, means), dt * recruits, 0.5)
 
     def _corrected(
-        self, name: str, cells: MovingCells, motions: Any, recruits: Any, dt: Any, c: Context
+        self, name: str, cells: MovingCells, motions: Any, recruits: Any, dt: Any
     ) -> MovingCells:
         (early, late), mean = motions, halfway(*motions)
-        nodes = self._travelled(name, cells.nodes, early.nodes, mean.nodes, dt, c)
+        nodes = cells.nodes + dt * mean.nodes
         survival = self._survival(dt * early.mortality, dt * late.mortality)
         moved = MovingCells(nodes, cells.numbers * survival, cells.means + dt * mean.means)
         oldest, youngest = recruits[0] * survival[0], recruits[1]

@@ -130,6 +130,17 @@ class FixedGridDynamics(ClassicalDynamics):
     def stable_step(self, state: State) -> Any:
         return 1 / self.fastest(self.system.context(state.t, state.env, state.integrals))
 
+    def faults(self, state: State) -> dict[str, Any]:
+        c, found = self.system.context(state.t, state.env, state.integrals), {}
+        for name in self.lines:
+            numbers = self.initial_sample(name, self.system.start(state.t)[1])[1].sum(0)
+            message = (
+                f"The growth of {name!r} is negative where individuals live, which Upwind, "
+                "LaxWendroff and Box cannot follow. Use FiniteVolume, Cohort or Characteristics."
+            )
+            found[message] = self.shrinking_flag(name, numbers, c) != 0
+        return found
+
     def courant_flag(self, dt: Any, c: Context) -> Any:
         return flag(Status.COURANT, dt * self.fastest(c) > 1 + 1e-5)
 
