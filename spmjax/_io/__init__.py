@@ -1,4 +1,8 @@
-"""Files in: `source` gives rows, `table` columns, `layouts` records, `bins` and `times` numbers."""
+"""Files in.
+
+`source` gives rows of text, `body` and `headings` a table, `layouts` and `records` a list of
+cells by sample and size, and `bins` and `times` the numbers. `reading` collects the doubts.
+"""
 
 from spmjax._io.read import read_histograms
 

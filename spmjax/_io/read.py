@@ -11,11 +11,13 @@ import numpy as np
 
 from spmjax._data.histograms import Histograms
 from spmjax._io import bins, words
-from spmjax._io.layouts import Records, records
+from spmjax._io.body import find_table
+from spmjax._io.layouts import recognise
 from spmjax._io.quantities import decimal_mark, quantity, to_float
 from spmjax._io.reading import Reading, check_cells
+from spmjax._io.records import Records
 from spmjax._io.source import read_rows
-from spmjax._io.table import find_table, is_absent
+from spmjax._io.table import is_absent
 from spmjax._io.times import is_date, sample_times
 
 
@@ -99,7 +101,7 @@ def read_histograms(
     )
     try:
         table = find_table(read_rows(path, reading), reading)
-        histograms = _histograms(records(table, reading), table.title, reading)
+        histograms = _histograms(recognise(table, reading), table.title, reading)
     except ValueError as error:
         reading.ask(str(error))
     if reading.questions:

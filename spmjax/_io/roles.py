@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from spmjax._io import words
-from spmjax._io.quantities import is_range, rough
+from spmjax._io.quantities import is_quantity, is_range, rough
 from spmjax._io.reading import Reading, listed
 from spmjax._io.table import Column, Table
-from spmjax._io.times import is_month, is_stamp, is_year
+from spmjax._io.times import is_date, is_month, is_stamp, is_year
 
 
 def without_row_numbers(table: Table, reading: Reading) -> list[Column]:
@@ -144,6 +144,12 @@ def ask_which_counts(columns: list[Column], reading: Reading) -> list[Column]:
         f"count_column={columns[0].name!r}, or a list to read each as a sample."
     )
     return columns[:1]
+
+
+def size_headed(columns: list[Column]) -> list[Column]:
+    """Those headed by a number or a range, unless it is a date or a time such as 24 h."""
+    timed = lambda name: is_date(name) or (is_stamp(name) and name[-1].isalpha())
+    return [c for c in columns if is_quantity(size_label(c.name)) and not timed(c.name)]
 
 
 def size_label(heading: str) -> str:

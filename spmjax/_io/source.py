@@ -62,6 +62,10 @@ def tidy(value: Any) -> str:
     return " ".join(value.split())
 
 
+def is_value(cell: str) -> bool:
+    return is_quantity(cell) or is_date(cell)
+
+
 def _tidy_rows(table: Iterable[Sequence[Any]]) -> list[Row]:
     rows, width = [], 0
     for line, values in enumerate(table, 1):
@@ -159,7 +163,7 @@ def _separator(lines: list[str], reading: Reading) -> str:
     def garbled(separator: str) -> int:
         rows = (row for line in sample[len(sample) // 3 :] for row in _fields([line], separator))
         cells = (tidy(cell) for row in rows for cell in row if re.search(r"\d", cell))
-        return sum(not (is_quantity(cell) or is_date(cell)) for cell in cells)
+        return sum(not is_value(cell) for cell in cells)
 
     spaced = 2 * sum(" " in line.strip() for line in sample) > len(sample)
     if spaced and 2 * garbled(" ") < garbled(","):
