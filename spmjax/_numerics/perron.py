@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spmjax._numerics.implicit import Inverse, factored, implicit_root, product
+from spmjax._numerics.control import chosen
+from spmjax._numerics.implicit import Inverse, factored, implicit_root, iterated, product
 
 Linear = Callable[[jax.Array], jax.Array]
 
@@ -53,6 +54,27 @@ class DensePencil(Pencil):
         return factored(jnp.vstack([top, jnp.append(jnp.ones_like(vector), 0)]))
 
 
+class KrylovPencil(Pencil):
+    """For matrices too large to store. `rough(shift)` approximates the inverse of `shift B - A`."""
+
+    repeats = 2
+
+    def __init__(self, a: Linear, b: Linear, rough: Callable[[Any], Linear]) -> None:
+        self.a, self.b, self._rough = a, b, rough
+
+    def shifted(self, shift: Any) -> Inverse:
+        return iterated(lambda u: shift * self.b(u) - self.a(u), self._rough(shift))
+
+    def bordered(self, root: Any, vector: jax.Array) -> Inverse:
+        rough, column = self._rough(root), self.b(vector)
+
+        def slope(pair: jax.Array) -> jax.Array:
+            u = pair[:-1]
+            return jnp.append(root * self.b(u) - self.a(u) + pair[-1] * column, jnp.sum(u))
+
+        return iterated(slope, lambda pair: jnp.append(rough(pair[:-1]), pair[-1]))
+
+
 class Eigenpair(NamedTuple):
     """`right` sums to 1, and `left @ B @ right` is 1."""
 
@@ -87,8 +109,8 @@ def bracket(pencil: Pencil, above: jax.Array, ones: jax.Array) -> jax.Array:
         root = shift - 1 / gain
         # Far above the root the vector hardly moves, though it is far from converged.
         settled = (change < 1e-4) & (jnp.abs(root - pair[-1]) < 0.3 / gain)
-        return jax.tree.map(
-            lambda good, bad: jnp.where(positive, good, bad),
+        return chosen(
+            positive,
             (count + 1, root + 0.05 / gain, shift, jnp.append(vector, root), settled),
             (count + 1, shift + 0.3 * (safe - shift), safe, pair, False),
         )
@@ -111,7 +133,13 @@ def refine(pencil: Pencil, pair: jax.Array, a: Linear, b: Linear) -> Eigenpair:
     going = lambda state: (state[0] < _MOST_NEWTON_STEPS) & (state[2] > tolerance)
     _, pair, change = jax.lax.while_loop(going, newton, (0, pair, jnp.ones_like(pair[0])))
     # Any other eigenvector has large parts of both signs.
-    converged = (change <= tolerance) & (jnp.sum(jnp.abs(pair[:-1])) < 1.2)
+    converged = (change <= tolerance) & (jnp.sum(jnp.abs(pair[:-1])) < 1.5)
+    return _differentiable(pencil, pair, a, b, converged)
+
+
+def _differentiable(
+    pencil: Pencil, pair: jax.Array, a: Linear, b: Linear, converged: jax.Array
+) -> Eigenpair:
     inverse = pencil.bordered(pair[-1], pair[:-1])
     residual = lambda pair: eigen_residual(a, b, pair)
     pair = implicit_root(residual, pair, inverse)
@@ -119,3 +147,32 @@ def refine(pencil: Pencil, pair: jax.Array, a: Linear, b: Linear) -> Eigenpair:
     last = jnp.zeros_like(pair).at[-1].set(1)
     left = Inverse(inverse.transposed, inverse.solve).of(lambda v: pull_back(v)[0], last)
     return Eigenpair(pair[-1], pair[:-1], left[:-1], converged)
+
+
+def spectral_radius(matrix: jax.Array) -> Eigenpair:
+    """The Perron root of a small matrix with no negative entry, however badly it is scaled.
+
+    Repeated squaring never subtracts, and copes with cycles. Where the root is 0, `converged` is
+    False and the rest is finite but arbitrary.
+    """
+    ones = jnp.ones_like(matrix[0])
+    if len(matrix) == 1:
+        return Eigenpair(matrix[0, 0], ones, ones, matrix[0, 0] > 0)
+
+    def square(_: Any, state: tuple) -> tuple:
+        power, logarithm, weight = state
+        size = jnp.max(power)
+        return product(power / size, power / size), logarithm + weight * jnp.log(size), weight / 2
+
+    limit = lambda m: jax.lax.fori_loop(0, 56, square, (m, 0 * ones[0], ones[0]))
+    known, eye = jax.lax.stop_gradient(matrix), jnp.diag(ones)
+    root = jnp.exp(limit(known)[1])
+    exists = root > 0
+    matrix, known = (jnp.where(exists, each, 1 / len(ones)) for each in (matrix, known))
+    root = jnp.where(exists, root, 1)
+    vector = limit(known / root + eye)[0].sum(1)
+    pair = jnp.append(vector / jnp.sum(vector), root)
+    found = _differentiable(
+        DensePencil(known, eye), pair, lambda u: product(matrix, u), lambda u: u, exists
+    )
+    return found._replace(root=jnp.where(exists, found.root, 0 * jnp.sum(known)))

@@ -1,0 +1,186 @@
+"""Follows a curve F(z) = 0 through its turning points, on the host."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+_CORRECTIONS = 8
+_MOST_STEPS = 1000
+_SHORTEST_STEP = 1e-4
+# The share by which a variable may change in one step.
+_RELATIVE_STEP = 0.3
+
+
+class Node(NamedTuple):
+    """A point of the curve. `unit` is the largest step in each variable from there."""
+
+    z: np.ndarray
+    jacobian: np.ndarray
+    tangent: np.ndarray
+    unit: np.ndarray
+
+    def toward(self, other: Node) -> np.ndarray:
+        """The normal of the planes that cut the step to `other`."""
+        return (other.z - self.z) / self.unit**2
+
+
+class Stalled(Exception):
+    """The curve could not be followed any further."""
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One more variable than equations.
+
+    Attributes:
+        system: F and its Jacobian; NaN where undefined.
+        lower: The limits at which the curve ends.
+        upper: The same above.
+        finest: The step below which no variable needs to be resolved.
+        coarsest: The step that none may exceed.
+        tolerance: The correction, in steps, at which a point counts as found.
+    """
+
+    system: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    lower: np.ndarray
+    upper: np.ndarray
+    finest: np.ndarray
+    coarsest: np.ndarray
+    tolerance: float
+
+    def unit(self, z: np.ndarray, before: np.ndarray | float = 0) -> np.ndarray:
+        # It shrinks more slowly than a variable can, so that one can pass through zero.
+        wanted = np.maximum(_RELATIVE_STEP * abs(z), 0.85 * before)
+        return np.minimum(np.maximum(wanted, self.finest), self.coarsest)
+
+    def corrected(
+        self, z: np.ndarray, normal: np.ndarray, unit: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The point of the curve in the plane through `z`, with the Jacobian there."""
+        pinned, size = np.count_nonzero(normal) == 1, np.inf
+        for _ in range(_CORRECTIONS + 1):
+            value, jacobian = self.system(z)
+            if size < self.tolerance:
+                return z, jacobian
+            unit = np.maximum(unit, self.unit(z))
+            change = _solved(jacobian, normal, unit, np.append(value, 0))
+            size = np.max(abs(change / unit))
+            if not np.isfinite(size):
+                return None
+            z = np.where(pinned & (normal != 0), z, z - change)
+        return None
+
+    def pinned(
+        self, z: np.ndarray, index: int, value: float, unit: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The point near `z` at which one variable has a given value."""
+        normal = np.arange(len(z)) == index
+        return self.corrected(np.where(normal, value, z), normal.astype(float), unit)
+
+    def node(
+        self, z: np.ndarray, jacobian: np.ndarray, heading: np.ndarray, unit: np.ndarray
+    ) -> Node:
+        """With a tangent one step long, on the side of `heading`."""
+        scaled = _equilibrated(jacobian * unit)[0]
+        tangent = np.linalg.svd(scaled)[2][-1] if len(scaled) else np.ones(1)
+        return Node(z, jacobian, np.copysign(1, tangent @ (heading / unit)) * tangent * unit, unit)
+
+    def between(self, a: Node, b: Node, share: float) -> Node:
+        if share in (0, 1):
+            return (a, b)[int(share)]
+        found = self.corrected(a.z + share * (b.z - a.z), a.toward(b), a.unit)
+        if found is None:
+            raise Stalled
+        return self.node(*found, b.z - a.z, a.unit)
+
+    def located(self, a: Node, b: Node, test: Callable[[Node], float]) -> tuple[float, Node]:
+        """Where on a step `test` changes sign: the share of the step, and the point."""
+        from scipy.optimize import brentq
+
+        share = brentq(lambda s: test(self.between(a, b, s)), 0, 1, xtol=self.tolerance / 100)
+        return share, self.between(a, b, share)
+
+    def walk(self, start: Node) -> Iterator[Node]:
+        """The nodes after `start`, until one lies on a limit or is `start` again."""
+        node, step = start, 0.3
+        for count in range(_MOST_STEPS):
+            beyond = np.where(node.tangent > 0, self.upper, self.lower) - node.z
+            with np.errstate(divide="ignore", invalid="ignore"):
+                room = np.where(node.tangent == 0, np.inf, beyond / node.tangent)
+            if room.min() <= 0:
+                return
+            while (following := self._step(node, step, room)) is None:
+                step = min(step, room.min()) / 2
+                if step < _SHORTEST_STEP:
+                    raise Stalled
+            home = (start.z - node.z) / node.unit
+            stride = (following.z - node.z) / node.unit
+            along = home @ stride / (stride @ stride)
+            if (
+                count > 2
+                and 0 < along <= 1
+                and np.linalg.norm(home - along * stride) < 0.1 * np.linalg.norm(stride)
+            ):
+                yield start
+                return
+            yield following
+            if np.any(
+                ((following.z == self.lower) | (following.z == self.upper))
+                & (following.z != node.z)
+            ):
+                return
+            node, step = following, min(1.5 * step, 1)
+        raise Stalled
+
+    def _step(self, node: Node, step: float, room: np.ndarray) -> Node | None:
+        limit = int(np.argmin(room))
+        ends = room[limit] <= 1.2 * step
+        step = room[limit] if ends else step
+        guess = node.z + step * node.tangent
+        if ends:
+            found = self.pinned(
+                guess,
+                limit,
+                (self.upper if node.tangent[limit] > 0 else self.lower)[limit],
+                node.unit,
+            )
+        else:
+            found = self.corrected(guess, node.tangent / node.unit**2, node.unit)
+        if found is None or np.any((found[0] < self.lower) | (found[0] > self.upper)):
+            return None
+        z, jacobian = found
+        if ends and not np.any(jacobian[:, limit]):  # A variable that is held at 0 has no slopes.
+            jacobian = np.where(np.arange(len(z)) == limit, node.jacobian, jacobian)
+        following = self.node(z, jacobian, node.tangent, self.unit(z, node.unit))
+        turn = following.tangent / node.unit
+        smooth = turn @ (node.tangent / node.unit) > 0.95 * np.linalg.norm(turn)
+        close = np.linalg.norm((z - guess) / node.unit) < 0.2 * step
+        # A corner stays a corner however short the step.
+        return following if (smooth and close) or step < 30 * _SHORTEST_STEP else None
+
+
+def orientation(node: Node) -> float:
+    """Changes sign where another curve crosses this one."""
+    matrix = np.vstack([node.jacobian * node.unit, node.tangent / node.unit])
+    return float(np.linalg.det(_equilibrated(matrix)[0]))
+
+
+def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    sizes = np.max(abs(matrix), 1)
+    sizes = np.where(sizes == 0, 1, sizes)
+    return matrix / sizes[:, None], sizes
+
+
+def _solved(
+    jacobian: np.ndarray, normal: np.ndarray, unit: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        matrix, sizes = _equilibrated(np.vstack([jacobian, normal]) * unit)
+        try:
+            return unit * np.linalg.solve(matrix, right / sizes)
+        except np.linalg.LinAlgError:
+            return np.full(len(unit), np.nan)

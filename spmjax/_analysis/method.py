@@ -1,0 +1,129 @@
+"""The protocol between the analyses and a way of computing with populations."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from spmjax._language.flows import Birth, Division, Inflow
+from spmjax._language.model import Model
+from spmjax._language.system import System, Values
+
+# The environment variables and the integrals, held constant.
+Conditions = tuple[Values, Values]
+# The flows whose arrivals are a new generation.
+REPRODUCTION = Birth | Division
+# A group that gains or loses less than this share in a generation keeps its number.
+NEUTRAL = 1e-5
+
+
+def is_fed(group: Model) -> bool:
+    return any(isinstance(flow, Inflow) for flow in group.flows)
+
+
+class Stock(NamedTuple):
+    """Populations by name, with their share of each integral."""
+
+    distributions: dict[str, Any]
+    integrals: Values
+
+    @property
+    def numbers(self) -> Values:
+        return {name: each.numbers for name, each in self.distributions.items()}
+
+    @property
+    def totals(self) -> Values:
+        return jax.tree.map(jnp.sum, self.numbers)
+
+    @property
+    def total(self) -> Any:
+        return sum(self.totals.values())
+
+    def times(self, factor: Any) -> Stock:
+        distributions = {
+            name: dataclasses.replace(each, numbers=factor * each.numbers)
+            for name, each in self.distributions.items()
+        }
+        return Stock(distributions, {key: factor * value for key, value in self.integrals.items()})
+
+
+def joined(stocks: list[Stock]) -> Stock:
+    distributions = {name: each for stock in stocks for name, each in stock.distributions.items()}
+    names = stocks[0].integrals if stocks else {}
+    return Stock(
+        distributions, {name: sum(each.integrals[name] for each in stocks) for name in names}
+    )
+
+
+class Growth(NamedTuple):
+    """`stock` has a total of 1, and `worth` is its numbers times reproductive value."""
+
+    rate: jax.Array
+    generation_time: jax.Array
+    stock: Stock
+    worth: Values
+    status: jax.Array
+
+
+class Steady(NamedTuple):
+    """A group at rest: as its inflow keeps it, or else with a total of 1.
+
+    Attributes:
+        fitness: For a group with no inflow, a smooth function with the sign of its growth rate.
+        neutral: Whether that is zero as nearly as can be told.
+    """
+
+    fitness: jax.Array
+    neutral: jax.Array
+    stock: Stock
+    status: jax.Array
+
+
+class StateSpace(NamedTuple):
+    """u' = a u + b e, and the integrals are c u + d e, for small changes e of the conditions."""
+
+    a: Any
+    b: Any
+    c: Any
+    d: Any
+
+
+class Linearised(Protocol):
+    @property
+    def levels(self) -> int:
+        """How many resolutions there are."""
+
+    def state_space(self, level: int) -> StateSpace:
+        """Runs on the host."""
+
+
+class Method(abc.ABC):
+    """A group of populations, bound to parameters. It is built while tracing."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.model = system, system.model
+        self.fed = is_fed(system.model)
+
+    @abc.abstractmethod
+    def growth(self, conditions: Conditions) -> Growth:
+        """The dominant mode, without inflow."""
+
+    @abc.abstractmethod
+    def r0(self, conditions: Conditions) -> tuple[jax.Array, jax.Array]:
+        """The factor of growth in a generation, and a status."""
+
+    @abc.abstractmethod
+    def steady(self, conditions: Conditions) -> Steady:
+        """The group's part in an equilibrium."""
+
+    @abc.abstractmethod
+    def linearised(self, conditions: Conditions, amount: Any) -> Linearised:
+        """Around `amount` times the steady stock; if that is None, around no stock at all."""
+
+    @abc.abstractmethod
+    def eigenvalue(self, conditions: Conditions, known: jax.Array) -> jax.Array:
+        """A function with the first derivatives of the `known` complex eigenvalue of growth."""

@@ -1,0 +1,113 @@
+"""A population that lies along the life histories of its newborns."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.system import Sample
+from spmjax._numerics.arrays import mesh, pytree, ratio, static
+from spmjax._numerics.implicit import product
+from spmjax._numerics.panels import panel
+from spmjax._results.distribution import Distribution
+
+_BISECTIONS = 22
+
+
+@pytree
+class Paths(Distribution):
+    """Numbers at the Gauss nodes of panels, within each of which no coordinate reverses.
+
+    Counts are integrals over age, so they stay accurate where the density is infinite.
+    """
+
+    numbers: jax.Array  # By panel and node.
+    states: jax.Array  # By panel, node and axis.
+    extent: jax.Array  # The least and the greatest state at which anybody lives.
+    bounds: tuple[tuple[float, float], ...] = static()
+
+    @classmethod
+    def of(cls, numbers: jax.Array, states: jax.Array, bounds: Any) -> Paths:
+        occupied, x = (numbers > 1e-9 * jnp.sum(numbers))[..., None], jax.lax.stop_gradient(states)
+        x = jnp.where(occupied, x, x[:1, :1])
+        return cls(numbers, states, jnp.stack([x.min((0, 1)), x.max((0, 1))]), tuple(bounds))
+
+    def sample(self) -> Sample:
+        return tuple(jnp.moveaxis(self.states, -1, 0)), self.numbers
+
+    def centres(self) -> tuple[Any, ...]:
+        return tuple((edges[1:] + edges[:-1]) / 2 for edges in self._edges())
+
+    def density(self) -> jax.Array:
+        edges = self._edges()
+        volumes = functools.reduce(jnp.multiply, mesh([jnp.diff(each) for each in edges]))
+        return self.counts(edges) / volumes
+
+    def counts(self, edges: Sequence[Any]) -> jax.Array:
+        rule = panel(self.numbers.shape[1], self.numbers.dtype)
+        # The integral of a Legendre series is a series in the differences of its neighbours.
+        series = product(self.numbers / rule.weights[None], rule.series.T)
+        integral = np.polynomial.legendre.legint(np.eye(len(rule.nodes)), lbnd=-1, scl=0.5)
+        running = product(series, integral.T.astype(series.dtype))
+        binned = [(axis, bins) for axis, bins in enumerate(edges) if bins is not None]
+        first, last = [], []
+        for k, (axis, bins) in enumerate(binned):
+            places = _crossings(product(self.states[..., axis], rule.series.T), bins)
+            before = _legendre(running, places)
+            shape = [len(before)] + [-1 if j == k else 1 for j in range(len(binned))]
+            rising = (places[:, -1] >= places[:, 0])[:, None]
+            first.append(jnp.where(rising, before[:, :-1], before[:, 1:]).reshape(shape))
+            last.append(jnp.where(rising, before[:, 1:], before[:, :-1]).reshape(shape))
+        shared = functools.reduce(jnp.minimum, last) - functools.reduce(jnp.maximum, first)
+        counts = jnp.sum(shared if len(binned) == 1 else jnp.where(shared < 0, 0, shared), 0)
+        return jnp.where(counts < 0, 0, counts)
+
+    def _edges(self) -> list[Any]:
+        """Even cells between the bounds, or for an unbounded axis as far as anybody lives."""
+        cells = (400, 64, 16)[min(len(self.bounds), 3) - 1]
+        edges: list[Any] = []
+        for axis, (lower, upper) in enumerate(self.bounds):
+            if np.isfinite(upper - lower):
+                edges.append(np.linspace(lower, upper, cells + 1, dtype=self.numbers.dtype))
+                continue
+            start, stop = jnp.where(
+                np.isfinite([lower, upper]),
+                np.array([lower, upper], self.extent.dtype),
+                self.extent[:, axis],
+            )
+            edges.append(jnp.linspace(start, stop, cells + 1, dtype=self.numbers.dtype))
+        return edges
+
+
+def _legendre(series: jax.Array, places: jax.Array) -> jax.Array:
+    """Each row of `series` at its row of `places` in (-1, 1), by Clenshaw's recurrence."""
+    current = following = jnp.zeros_like(places)
+    for k in reversed(range(series.shape[1])):
+        term = (2 * k + 1) / (k + 1) * places * current - (k + 1) / (k + 2) * following
+        current, following = series[:, k, None] + term, current
+    return current
+
+
+def _crossings(series: jax.Array, edges: Any) -> jax.Array:
+    """By panel and edge, where in (-1, 1) the coordinate passes it; an end if it does not."""
+    start, end = (_legendre(series, jnp.full_like(series[:, :1], side)) for side in (-1, 1))
+    edges = jnp.asarray(edges, series.dtype)[None]
+    direction = jnp.where(end >= start, 1, -1).astype(series.dtype)
+    inside = (edges > jnp.minimum(start, end)) & (edges < jnp.maximum(start, end))
+    excess = lambda places: _legendre(series, places) - jnp.where(inside, edges, 0)
+
+    def bisect(k: Any, places: jax.Array) -> jax.Array:
+        side = jax.lax.stop_gradient(jnp.sign(excess(places)))
+        return places - direction * side * jnp.ldexp(jnp.ones((), series.dtype), -k - 1)
+
+    places = jax.lax.fori_loop(0, _BISECTIONS, bisect, jnp.zeros(inside.shape, series.dtype))
+    for _ in range(2):  # Newton's steps supply the last digits, and the derivatives.
+        value, slope = jax.jvp(excess, (places,), (jnp.ones_like(places),))
+        near = inside & (abs(value) < 1e-3 * abs(slope))
+        places = places - ratio(value, jnp.where(near, slope, 0))
+    return jnp.where(inside, places, jnp.where(edges > (start + end) / 2, direction, -direction))

@@ -1,0 +1,53 @@
+"""Solves with an operator that links each cell of a grid to its nearest neighbours only."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._numerics.implicit import product
+
+
+def colours(shape: tuple[int, ...]) -> np.ndarray:
+    """Five masks, such that a cell and its four neighbours all lie in different ones."""
+    rows, columns = np.indices((1, 1, *shape)[-2:])
+    return ((rows + 2 * columns) % 5 == np.arange(5)[:, None, None]).reshape(5, *shape)
+
+
+def five_point_inverse(images: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """The inverse of the operator that maps `colours` to `images`, by block elimination."""
+    shape = images.shape[1:]
+    images = images.reshape(5, *(1, 1, *shape)[-2:])
+    rows, columns = np.indices(images.shape[1:])
+    own, below, right, left, above = (
+        images[(rows + 2 * columns + k) % 5, rows, columns] for k in range(5)
+    )
+
+    def eliminate(last: tuple, row: tuple) -> tuple:
+        own, left, right, above, below = row
+        block = jnp.diag(own) + jnp.diag(left[1:], -1) + jnp.diag(right[:-1], 1)
+        inverse = jnp.linalg.inv(block - above[:, None] * last[0] * last[1][None])
+        return (inverse, below), inverse
+
+    zeros = jnp.zeros_like(own[0])
+    inverses: jax.Array = jax.lax.scan(
+        eliminate, (jnp.diag(zeros), zeros), (own, left, right, above, below)
+    )[1]
+
+    def forward(last: Any, row: tuple) -> tuple:
+        return (product(row[0], row[2] - row[1] * last),) * 2
+
+    def backward(last: Any, row: tuple) -> tuple:
+        return (row[2] - product(row[0], row[1] * last),) * 2
+
+    def solve(values: jax.Array) -> jax.Array:
+        values = jax.lax.scan(forward, zeros, (inverses, above, values.reshape(own.shape)))[1]
+        return jax.lax.scan(backward, zeros, (inverses, below, values), reverse=True)[1].reshape(
+            shape
+        )
+
+    return solve

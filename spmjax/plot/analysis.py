@@ -1,0 +1,109 @@
+"""Pictures of bifurcations, eigenvalues and sensitivities."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from spmjax._analysis import Diagram, Equilibrium, Locus, Sensitivities
+from spmjax._errors import unknown_name
+from spmjax.plot._canvas import canvas, plain
+
+_MARKERS = {"fold": "s", "branch": "D", "hopf": "o"}
+
+
+def bifurcation(
+    diagram: Diagram | Locus, name: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draws equilibria against a parameter: solid where stable, with the bifurcations marked.
+
+    Args:
+        diagram: What `continuation` returned; or what `Bifurcation.follow` did, which is drawn in
+            the plane of its two parameters.
+        name: The population, environment variable or integral to show; by default the first.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    if isinstance(diagram, Locus):
+        ax = canvas(ax)
+        ax.plot(diagram.values, diagram.second_values, label=diagram.kind)
+        ax.set(xlabel=plain(diagram.name), ylabel=plain(diagram.second_name))
+        ax.legend()
+        return ax
+    if not diagram.branches:
+        raise ValueError("The diagram has no equilibrium within its span.")
+    known = list(_quantities(diagram.branches[0]))
+    name = known[0] if name is None else name
+    if name not in known:
+        raise ValueError(unknown_name("quantity", name, known))
+    ax, legend = canvas(ax), {}
+    for branch in diagram.branches:
+        heights, first = _quantities(branch)[name], 0
+        for stable, run in itertools.groupby(branch.stable[1:] & branch.stable[:-1]):
+            part = slice(first, first + len(list(run)) + 1)
+            style = (
+                {"color": "C0", "linewidth": 2} if stable else {"color": "0.5", "linestyle": "--"}
+            )
+            lines = ax.plot(branch.values[part], heights[part], **style)
+            legend["stable" if stable else "unstable"], first = lines[0], part.stop - 1
+    for point in diagram.points:
+        colour, marker = f"C{1 + list(_MARKERS).index(point.kind)}", _MARKERS[point.kind]
+        heights = np.ravel(_quantities(point)[name])
+        legend[point.kind] = ax.plot(
+            np.full(len(heights), point.value), heights, marker, color=colour
+        )[0]
+    ax.set(xlabel=plain(diagram.name), ylabel=plain(name))
+    ax.legend(list(legend.values()), list(legend))
+    return ax
+
+
+def spectrum(eigenvalues: Equilibrium | Any, k: int = 12, *, ax: Axes | None = None) -> Axes:
+    """Draws eigenvalues in the complex plane, with the side on which they grow shaded.
+
+    Args:
+        eigenvalues: An `Equilibrium`, or the eigenvalues themselves.
+        k: How many of an equilibrium's to show.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    values = np.ravel(
+        eigenvalues.eigenvalues(k) if isinstance(eigenvalues, Equilibrium) else eigenvalues
+    )
+    ax, growing = canvas(ax), values.real > 0
+    ax.plot(values.real[~growing], values.imag[~growing], "o", color="C0")
+    ax.plot(values.real[growing], values.imag[growing], "o", color="C3")
+    ax.axvline(0, color="0.5", linewidth=0.8)
+    left, right = ax.get_xlim()
+    right = max(right, -0.15 * left)
+    ax.axvspan(0, right, color="C3", alpha=0.06, linewidth=0)
+    ax.set(
+        xlim=(left, right), xlabel="real part (rate of growth)", ylabel="imaginary part (frequency)"
+    )
+    return ax
+
+
+def sensitivities(
+    result: Sensitivities, *, elasticities: bool = True, ax: Axes | None = None
+) -> Axes:
+    """Draws a bar for each parameter, the most influential on top.
+
+    Args:
+        result: What `spmjax.sensitivities` returned, for a single number.
+        elasticities: Whether to show relative changes, or else the derivatives themselves.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    if np.ndim(result.value):
+        raise ValueError("Only the sensitivities of a single number can be drawn. Pick one out.")
+    title, contents = "elasticity" if elasticities else "derivative", result._contents()
+    values, labels = contents.variables[title][1], contents.coordinates["parameter"][1]
+    order, ax = np.argsort(abs(values)), canvas(ax)
+    colours = ["C0" if value > 0 else "C3" for value in values[order]]
+    ax.barh([plain(labels[k]) for k in order], values[order], color=colours)
+    ax.axvline(0, color="0.5", linewidth=0.8)
+    ax.set_xlabel(title)
+    return ax
+
+
+def _quantities(result: Any) -> dict[str, Any]:
+    return result.totals | result.env | result.integrals
