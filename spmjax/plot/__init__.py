@@ -1,5 +1,6 @@
 """One call for each usual picture. Each takes an `ax` and returns it."""
 
+from spmjax.plot.analysis import bifurcation, sensitivities, spectrum
 from spmjax.plot.distributions import animate, distribution, heatmap, joint_density
 from spmjax.plot.fits import band, fit, profile, residuals
 from spmjax.plot.series import fan, phase_plane, totals
@@ -7,6 +8,7 @@ from spmjax.plot.series import fan, phase_plane, totals
 __all__ = [
     "animate",
     "band",
+    "bifurcation",
     "distribution",
     "fan",
     "fit",
@@ -15,5 +17,7 @@ __all__ = [
     "phase_plane",
     "profile",
     "residuals",
+    "sensitivities",
+    "spectrum",
     "totals",
 ]
