@@ -120,7 +120,7 @@ def _enable_x64(double: bool) -> Any:
 
 
 def _collected(chunks: Iterator[Any], members: int, progress: bool | None) -> Any:
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     delay = 0 if progress else _PROGRESS_DELAY
     hidden = progress is False or jax.process_index() > 0

@@ -14,7 +14,7 @@ from spmjax._numerics.arrays import larger, smaller
 _SKEW_PER_TILT = -0.4 * 3**0.5
 # Neighbouring cohorts do not meet exactly. Blurring their ends over this much of the label keeps
 # derivatives right when a break or a bin edge falls between two of them.
-_BLUR = 0.05
+_BLUR = 0.04
 
 
 class Cohorts(NamedTuple):

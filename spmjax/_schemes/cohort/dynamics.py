@@ -72,15 +72,9 @@ class CohortDynamics(Dynamics):
         system = self.system
         env, c = system.start(t)
         cohorts = {name: self._seeded(name, c) for name in self._gates}
-        compartments = {
-            name: jnp.asarray(system.initial(name, (), c)) for name in self._compartments
-        }
-        whole = {name: [(self._gates[name].inside(k.x), k.numbers)] for name, k in cohorts.items()}
-        c = system.context(t, env, self._integrals(t, env, whole, compartments))
-        cuts = {
-            n: gates.cut(cohorts[n], gates.speeds(cohorts[n], c))
-            for n, gates in self._gates.items()
-        }
+        compartments = {n: jnp.asarray(system.initial(n, (), c)) for n in self._compartments}
+        # The initial cohorts end exactly on bounds and breaks, so none needs cutting.
+        cuts = {name: gates.whole(cohorts[name]) for name, gates in self._gates.items()}
         inner = _Inner(cohorts, cuts, compartments)
         return State.first(system, t, env, self._totals(t, env, inner), inner)
 

@@ -37,7 +37,7 @@ def seeded(system: System, name: str, count: int, c: Context) -> Cohorts:
     points, weights = [], []
     for k, (axis, span) in enumerate(axes.items()):
         profile = seen.max([other for other in range(len(axes)) if other != k])
-        breaks = system.fixed_breaks(name, axis) + system.moving_breaks(name, axis)
+        breaks = system.all_breaks(name, axis)
         edges = _edges(probes[k], profile, pieces, all(map(math.isfinite, span)), breaks)
         nodes, shares = (
             v.astype(system.dtype) for v in gauss_legendre(3 if k else _POINTS_PER_COHORT)

@@ -19,6 +19,7 @@ from spmjax._language.flows import Division, Flow, has_random_shares
 from spmjax._language.model import shared_axis
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along, namespace
+from spmjax._numerics.banded import banded_map
 from spmjax._numerics.remap import share_matrix, spread_evenly
 from spmjax._schemes.finite_volume.grid import Axis, Grid
 
@@ -126,7 +127,14 @@ def _scatter(stencils: list[_Stencil], count: int) -> Deposit:
         shares = outer[..., :, None] * stencil.shares[..., None, :]
         slots, shares = (each.reshape(*each.shape[:-2], -1) for each in (slots, shares))
 
+    banded = None
+    if [stencil.places.get(INSIDE) for stencil in stencils] == [_ALL_SLOTS[INSIDE]]:
+        banded = banded_map(slots, shares, sizes[0] - 2)
+
     def apply(events: jax.Array) -> Arrivals:
+        if banded and events.shape == slots.shape[:1]:
+            parts = dict(zip((LOWER, INSIDE, UPPER), banded(events), strict=True))
+            return {(side,): parts[side] for side in stencils[0].places}
         if math.prod(sizes) == 1:
             return _by_place(count * jnp.sum(events).reshape(sizes), stencils)
         varying = (1,) * (events.ndim + 1 - slots.ndim) + slots.shape[:-1]

@@ -1,0 +1,56 @@
+"""Applies a remapping by slices instead of a scatter, where its pattern allows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._numerics.arrays import namespace
+from spmjax._numerics.kernels import total, zero_padded
+
+_WIDEST_BAND = 8
+
+
+def banded_map(
+    slots: Any, shares: Any, cells: int
+) -> Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]] | None:
+    """The map from source cells to the first slot, the `cells` cells and the last slot.
+
+    None unless the stencil is known and each cell draws on sources near one or two times its
+    index, as after a fixed meal or a halving.
+    """
+    if namespace(slots, shares) is not np or slots.ndim != 2:
+        return None
+    source = np.broadcast_to(np.arange(len(slots))[:, None], slots.shape)
+    inner = (slots > 0) & (slots <= cells) & (shares > 0)
+    target = slots[inner] - 1
+    if not len(target):
+        return None
+    stride = min((1, 2), key=lambda step: np.ptp(source[inner] - step * target))
+    offsets, first, count = source[inner] - stride * target, target.min(), np.ptp(target) + 1
+    if np.ptp(offsets) >= _WIDEST_BAND:
+        return None
+    bands = np.zeros((np.ptp(offsets) + 1, count), shares.dtype)
+    np.add.at(bands, (offsets - offsets.min(), target - first), shares[inner])
+    ends = [np.sum(shares * (slots == slot), 1) for slot in (0, cells + 1)]
+    start = _WIDEST_BAND + stride * first + offsets.min()
+
+    def apply(events: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        padded = zero_padded(events, 0, _WIDEST_BAND)
+        drawn = lambda k: jax.lax.slice_in_dim(padded, k, k + stride * (count - 1) + 1, stride)
+        inside = sum(band * drawn(start + k) for k, band in enumerate(bands))
+        inside = jax.lax.dynamic_update_slice(jnp.zeros(cells, events.dtype), inside, (first,))
+        lower, upper = (_weighted(end, events) for end in ends)
+        return lower, inside, upper
+
+    return apply
+
+
+def _weighted(weights: np.ndarray, events: jax.Array) -> jax.Array:
+    used = np.flatnonzero(weights)
+    part = slice(used.min(initial=len(weights)), used.max(initial=0) + 1)
+    return total(weights[part] * events[part])[None]

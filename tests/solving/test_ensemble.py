@@ -1,0 +1,52 @@
+import jax
+import numpy as np
+import pytest
+from problems import DAPHNIA, DAPHNIA_PARAMS
+
+import spmjax as spm
+
+GRID, TS = spm.FiniteVolume(32), [0, 1, 2]
+DRIFT = spm.Model(
+    {"all": spm.Population({"x": (0, 1)}, lambda x, c: c.p["life"]["speed"] * (1 - x), 0.1, 1)}
+)
+
+
+def test_members_equal_single_runs():
+    mu = np.linspace(0.05, 0.3, 7)
+    sweep = spm.ensemble(DAPHNIA, DAPHNIA_PARAMS, TS, {"mu": mu}, GRID, 0.02)
+    assert sweep.ts.shape == (3,) and sweep.counts("daphnia", [0, 0.5, 1]).shape == (7, 3, 2)
+    for member in 0, 3, 6:
+        sol = spm.solve(DAPHNIA, {"a": 0.75, "mu": mu[member]}, TS, GRID, 0.02)
+        np.testing.assert_allclose(sweep.density()[member], sol.density(), 1e-11, 1e-14)
+
+
+def test_a_failing_member_leaves_the_others_intact():
+    speeds = {"life.speed": [0.5, 50, np.nan, 0.5]}
+    with pytest.warns(spm.AccuracyWarning, match="2 of 4 members failed. Member 1.*Courant"):
+        sweep = spm.ensemble(DRIFT, {}, TS, speeds, GRID, 0.02)
+    assert sweep.ok.tolist() == [True, False, False, True]
+    assert np.isnan(sweep.total()[1:3, -1]).all()
+    np.testing.assert_allclose(sweep.total()[::3, -1], np.exp(-0.2), 1e-10)
+
+
+def test_the_default_step_serves_the_fastest_member():
+    speeds = np.r_[np.full(20, 0.1), 3, np.full(20, 0.1)]
+    sweep = spm.ensemble(DRIFT, {}, [0, 0.5], {"life": {"speed": speeds}}, GRID)
+    np.testing.assert_allclose(sweep.mean()[:, -1], 1 - np.exp(-speeds / 2) / 2, atol=2e-3)
+
+
+def test_gradients_pass_through_an_ensemble():
+    means = lambda speeds: spm.ensemble(
+        DRIFT, {}, [0, 1], {"life.speed": speeds}, GRID, 0.01
+    ).mean()
+    speeds = np.array([0.2, 0.4, 0.6])
+    slopes = jax.jit(jax.grad(lambda v: means(v)[:, -1].sum()))(speeds)
+    np.testing.assert_allclose(slopes, np.exp(-speeds) / 2, rtol=5e-3)
+
+
+def test_many_chunks_with_a_reducing_save_and_a_progress_bar(capsys):
+    model = spm.Model({"all": spm.Population(mortality=lambda x, c: c.p["mu"], initial=1)})
+    mu = np.linspace(0, 1, 400_003)
+    sweep = spm.ensemble(model, {}, [0, 1], {"mu": mu}, dt=0.05, save="last", progress=True)
+    np.testing.assert_allclose(sweep.total()[:, 0], np.exp(-mu), 1e-6)
+    assert "members" in capsys.readouterr().err
