@@ -41,7 +41,7 @@ class Simulation:
 
         def block(state: State, row: tuple[Any, Any, Any]) -> tuple[State, Any]:
             end, dt, count = row
-            state = _repeat(run.stepping(dt), state, end, dt, count, plan.length)
+            state = repeat(run.stepping(dt), state, end, dt, count, plan.length)
             state = run.inspected(state.replace(t=end), jnp.where(count > 0, dt, 0))
             return state, None if self.save == "last" else self._reduced(run.observe(state))
 
@@ -74,7 +74,7 @@ class Simulation:
         return dataclasses.replace(solution, ts=ts, dt=dtype.type(dt))
 
 
-def _repeat(
+def repeat(
     step: Callable[[State], State], state: State, end: Any, dt: Any, count: Any, length: int | None
 ) -> State:
     def timed(index: Any, state: State) -> State:

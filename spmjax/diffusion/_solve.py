@@ -22,7 +22,7 @@ from spmjax._language.parameters import (
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.report import Contents, Report
 from spmjax._results.status import Status
-from spmjax._solving.loop import _repeat
+from spmjax._solving.loop import repeat
 from spmjax._solving.schedule import Schedule, checked_step, checked_times, schedule, steps_between
 from spmjax.diffusion._problem import Problem
 from spmjax.diffusion._stepper import State, Stepper, stepper
@@ -149,7 +149,7 @@ def _run(loop: Stepper, params: Params, plan: Schedule) -> tuple[jax.Array, jax.
     def block(state: State, row: tuple[Any, Any, Any]) -> tuple[State, jax.Array]:
         end, dt, count = row
         step: Any = lambda state: loop.step(params, state, dt)[0]
-        later: Any = _repeat(step, state, end, dt, count, plan.length)  # type: ignore[arg-type]
+        later: Any = repeat(step, state, end, dt, count, plan.length)  # type: ignore[arg-type]
         return later, later.values
 
     body = block if plan.length is None else jax.checkpoint(block, prevent_cse=False)

@@ -82,7 +82,9 @@ class Transport:
         """Crossings per unit of time, linear in `numbers`. `upwind` is first order but positive."""
         wind = self._wind(c)
         own, _, _, excess = self._profile(numbers, wind.rising, 0)
-        return jnp.where(wind.rising, wind.speed, -wind.speed) * (own if upwind else own + excess)
+        cells = along(np.pad(np.ones(self._line.cells, bool), 2), self._axis, self._ndim)
+        speed = jnp.where(self._upwind(wind.rising, cells, 0), wind.speed, 0)  # Nobody comes in.
+        return jnp.where(wind.rising, speed, -speed) * (own if upwind else own + excess)
 
     def gain(self, crossings: jax.Array) -> jax.Array:
         """What each cell gains from the crossings of its two edges."""
