@@ -202,7 +202,7 @@ class TrapezoidDynamics(FixedGridDynamics):
             message = (
                 f"The initial density of {name!r} breaks the compatibility condition: growth "
                 "times density at the lower bound differs from the rate of entry. This scheme "
-                "will oscillate behind the jump and converge slowly. Use FiniteVolume or "
+                "will oscillate around the jump and converge slowly. Use FiniteVolume or "
                 "Characteristics, or make the two agree."
             )
             doubts[message] = jnp.abs(flux[0] - now.recruits[name]) > _INCOMPATIBLE * flux.max()
