@@ -80,7 +80,8 @@ class Equation:
         width = self.widths[k]
         spread, drift = self.diffusivity / width**2, self.velocity[k] / (2 * width)
         below, above = spread + drift, spread - drift
-        bands, from_slopes, held = [below, above], 0, self._end(k, 0) & False
+        bands, held = [below, above], np.zeros_like(self._end(k, 0))
+        from_slopes: Any = 0
         for end, side in zip((0, -1), self.problem.sides[axis], strict=True):
             here, inward = self._end(k, end), 0
             if isinstance(side, Dirichlet):
