@@ -56,7 +56,7 @@ def rotifers(oldest: float = 39.0) -> Model:
 
     At equilibrium mu delta H = exp(-mu - E H T). That is stable up to E = 501.83; at the default
     `E` there is a limit cycle of period 3.9857. With mu=0.4, delta=0.7, E=1.44 and T=0.3 the
-    population settles at H = 1.3412.
+    population settles at H = 1.3412. `T` is a small part of the axis, so a grid must be graded.
 
     Source: Calsina and Ripoll (2002), with the values of Angulo's lectures on the numerical
     integration of structured population models.

@@ -93,7 +93,8 @@ def kooijman_metz_flow(lm: float, lb: float = 0.8) -> Model:
     `alpha` is in cells per ml and day, `beta` per day, and `nu` in cells per mm² and day. Animals
     persist if alpha / beta exceeds the critical density, 92153, which is also the food at
     equilibrium. With mu=0.05 that is 87137, and all five feeding rates of the source sustain a
-    population: alpha = 1e6, 5e4, 4.5e4, 4.37e4 and 4.36e4.
+    population: alpha = 1e6, 5e4, 4.5e4, 4.37e4 and 4.36e4. The first three cycle. In the last,
+    growth stops so near `lj` that a uniform grid is too coarse: use `Cohort`.
 
     Source: Metz and Diekmann (1986), chapter I, (3.5.1), (3.5.2) and figure 3.5.1.
     """
@@ -106,9 +107,8 @@ def kooijman_metz_logistic(lm: float, lb: float = 0.8) -> Model:
 
         x' = alpha x - beta x² - nu f ∫ l² n,    starting at alpha / beta
 
-    `alpha` is per day, `beta` in ml per cell and day, and `nu` in cells per mm² and day. Richer
-    water, a smaller `beta`, gives cycles in which large animals starve. The values of `alpha` and
-    `beta` are illustrative.
+    `alpha` is per day, `beta` in ml per cell and day, and `nu` in cells per mm² and day. At the
+    defaults, which are illustrative, the animals graze the food down to the critical density.
 
     Source: Metz and Diekmann (1986), chapter I, (3.5.1) and (3.5.3).
     """
