@@ -126,7 +126,7 @@ def limit_cycle(
             "There is no cycle nearby: the equilibrium is stable, and nothing oscillates."
         )
     period = 2 * np.pi / rates[0]
-    trial = solve(model, params, [0, 3 * period], scheme, dt, save="totals").check()
+    trial = solve(model, params, np.linspace(0, 3 * period, 20), scheme, dt, save="totals").check()
     step = min(float(trial.dt), period / _STEPS_IN_PERIOD) if dt is None else dt
     coarse = _settled(model, trial.scheme, params, step, period)
     fine = _settled(model, trial.scheme.refined(), params, step / 2, period)

@@ -194,7 +194,7 @@ def march(
         return mesh, now, following, tries + 1, over, stop
 
     widths = np.nan_to_num(individual.upper - individual.lower, posinf=0)
-    travel = (abs(birth) + widths) * float(100 * np.finfo(dtype).eps / limit)
+    travel = abs(birth) * float(100 * np.finfo(dtype).eps / limit) + 1e-8 * widths
     now = _Progress(birth, zero, zero, travel, nothing, nothing, zero > 0, sides)
     stride = _first_stride(individual.rates(birth, sides), widths, discount)
     start = mesh, now, _Attempt(stride, mesh.walls[0], stride), 0
