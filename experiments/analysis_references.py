@@ -61,7 +61,9 @@ def predators():
     yield "satiation, mean", stable.mean(), 0.571479
     yield "satiation, sd", stable.std(), 0.090427
     flows = [spm.Jump("searching", capture, to="busy"), spm.Outflow("busy", "time", "searching")]
-    stable = spm.stable_distribution(spm.Model({"searching": searching, "busy": handling}, flows), {})
+    stable = spm.stable_distribution(
+        spm.Model({"searching": searching, "busy": handling}, flows), {}
+    )
     yield "share handling", stable.total("busy"), 0.664936
     yield "searchers, mean", stable.mean("searching"), 0.641597
     yield "searchers, sd", stable.std("searching"), 0.091603
@@ -74,7 +76,9 @@ def rotifers():
         yield "Hopf point", point.value, exact
     cycle = spm.limit_cycle(model, params)
     yield "period of the cycle", cycle.period, 3.9857
-    yield from zip(["least H", "greatest H"], cycle.extremes("H"), [0.008120, 0.016363], strict=True)
+    yield from zip(
+        ["least H", "greatest H"], cycle.extremes("H"), [0.008120, 0.016363], strict=True
+    )
 
 
 def chain():
@@ -95,4 +99,6 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or cases:
         for label, found, exact in cases[name]():
             error = abs(float(found) / exact - 1)
-            print(f"{name:10}{label:28}{float(found):18.12g}{exact:18.12g}{error:16.1e}", flush=True)
+            print(
+                f"{name:10}{label:28}{float(found):18.12g}{exact:18.12g}{error:16.1e}", flush=True
+            )

@@ -13,11 +13,11 @@ from spmjax._analysis.method import REPRODUCTION, Conditions, Stock, is_fed
 from spmjax._language.flows import Flow, Inflow
 from spmjax._language.system import System
 from spmjax._numerics.five_point import colours, five_point_inverse
+from spmjax._numerics.krylov import Linear
 from spmjax._numerics.perron import (
     DensePencil,
     Eigenpair,
     KrylovPencil,
-    Linear,
     Pencil,
     bracket,
     refine,

@@ -8,9 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
-from jax.scipy.sparse.linalg import gmres
-
-from spmjax._numerics.arrays import ratio
 
 
 class Inverse(NamedTuple):
@@ -29,27 +26,6 @@ class Inverse(NamedTuple):
 def factored(matrix: jax.Array) -> Inverse:
     factors = lu_factor(matrix)
     return Inverse(lambda b: lu_solve(factors, b), lambda b: lu_solve(factors, b, trans=1))
-
-
-def iterated(linear: Callable[[Any], Any], rough: Callable[[Any], Any]) -> Inverse:
-    """The inverse of `linear` by GMRES, helped by a `rough` one. NaN if that does not converge."""
-
-    def solve(apply: Any, precondition: Any, right: jax.Array) -> jax.Array:
-        tolerance, size = jnp.finfo(right.dtype).eps ** 0.7, jnp.linalg.norm(right)
-        right = ratio(right, size)  # GMRES takes a small vector for zero.
-        options: Any = {"restart": 80, "maxiter": 6, "solve_method": "incremental"}
-        found = precondition(
-            gmres(lambda y: apply(precondition(y)), right, tol=tolerance, **options)[0]
-        )
-        return jnp.where(
-            jnp.linalg.norm(apply(found) - right) < 1e3 * tolerance, size * found, jnp.nan
-        )
-
-    def transposed(right: jax.Array) -> jax.Array:
-        pull_backs = [jax.vjp(each, jnp.zeros_like(right))[1] for each in (linear, rough)]
-        return solve(lambda y: pull_backs[0](y)[0], lambda y: pull_backs[1](y)[0], right)
-
-    return Inverse(lambda right: solve(linear, rough, right), transposed)
 
 
 def implicit_root(residual: Callable[[Any], Any], root: Any, jacobian: Inverse) -> Any:

@@ -14,9 +14,8 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._numerics.control import chosen
-from spmjax._numerics.implicit import Inverse, factored, implicit_root, iterated, product
-
-Linear = Callable[[jax.Array], jax.Array]
+from spmjax._numerics.implicit import Inverse, factored, implicit_root, product
+from spmjax._numerics.krylov import Linear, iterated
 
 _MOST_SHIFTS = 40
 _MOST_NEWTON_STEPS = 20
@@ -96,16 +95,16 @@ def bracket(pencil: Pencil, above: jax.Array, ones: jax.Array) -> jax.Array:
     def lower(state: tuple) -> tuple:
         count, shift, safe, pair, _ = state
         solve = pencil.shifted(shift).solve
-        probe = solve(ones)
-        positive = jnp.min(probe) > -1e-4 * jnp.max(jnp.abs(probe))
 
-        def iterate(_: Any, last: tuple) -> tuple:
-            image = jnp.abs(solve(pencil.b(last[0])))
-            gain = jnp.sum(image)
-            return image / gain, gain, jnp.sum(jnp.abs(image / gain - last[0]))
+        def iterate(k: Any, last: tuple) -> tuple:
+            """The first solve only shows whether the shift is above the root."""
+            image = solve(jnp.where(k == 0, ones, pencil.b(last[0])))
+            positive, gain = jnp.min(image) > -1e-4 * jnp.max(abs(image)), jnp.sum(abs(image))
+            change = jnp.sum(abs(abs(image) / gain - last[0]))
+            return chosen(k == 0, (*last[:3], positive), (abs(image) / gain, gain, change, last[3]))
 
-        start = pair[:-1], shift, shift
-        vector, gain, change = jax.lax.fori_loop(0, pencil.repeats, iterate, start)
+        start = pair[:-1], shift, shift, False
+        vector, gain, change, positive = jax.lax.fori_loop(0, 1 + pencil.repeats, iterate, start)
         root = shift - 1 / gain
         # Far above the root the vector hardly moves, though it is far from converged.
         settled = (change < 1e-4) & (jnp.abs(root - pair[-1]) < 0.3 / gain)

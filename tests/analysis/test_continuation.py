@@ -87,7 +87,9 @@ def _fertilised(a, c):
 
 ROTIFERS = spm.Model(
     {
-        "females": spm.Population({"age": (0, np.inf)}, 1, lambda a, c: c.p["mu"] + _fertilised(a, c)),
+        "females": spm.Population(
+            {"age": (0, np.inf)}, 1, lambda a, c: c.p["mu"] + _fertilised(a, c)
+        ),
         "males": spm.Population(mortality=lambda a, c: c.p["delta"]),
     },
     [spm.Inflow("females", 1), spm.Birth("females", lambda a, c: a > 1, to="males")],

@@ -14,7 +14,8 @@ CONSTANT = cells(lambda x, c: c.p["g"], lambda x, c: c.p["b"], 12)
 
 
 @pytest.mark.parametrize(
-    ("constant", "rate", "mean", "std"), [(0, 1, 0.523930, 0.112144), (1, 1.794063970, 0.557394, 0.117181)]
+    ("constant", "rate", "mean", "std"),
+    [(0, 1, 0.523930, 0.112144), (1, 1.794063970, 0.557394, 0.117181)],
 )
 def test_division_that_is_infinite_at_the_bound(constant, rate, mean, std):
     stable = spm.stable_distribution(STEEP, {"constant": constant, "proportional": 1 - constant})
@@ -69,11 +70,13 @@ def test_r0_counts_daughters_of_those_who_live_to_divide():
 
 
 def test_cell_cycle_with_constant_rates():
-    cycle = spm.cell_cycle(CONSTANT, {"g": 1, "b": 1}, spm.FiniteVolume(100))
+    cycle = spm.cell_cycle(CONSTANT, {"g": 1, "b": 1}, spm.FiniteVolume(200))
     assert cycle.division.mean() == pytest.approx(1, abs=1e-3)
     assert cycle.birth.mean() == pytest.approx(0.5, abs=1e-3)
     times = np.array([0, 0.5, 2, np.inf])
-    np.testing.assert_allclose(cycle.generation_time.counts(None, times), -np.diff(np.exp(-times)), atol=1e-4)
+    np.testing.assert_allclose(
+        cycle.generation_time.counts(None, times), -np.diff(np.exp(-times)), atol=1e-4
+    )
     assert cycle.age_at_division.mean() == pytest.approx(0.5, abs=1e-3)
     assert "birth" in repr(cycle) and cycle.to_pandas()["division_mean_size_cells"][0] > 0.99
 
@@ -92,7 +95,9 @@ def test_satiation():
 
 
 def test_satiation_and_handling_time():
-    stable = spm.stable_distribution(SATIATION_AND_HANDLING, {"prey": 10}, spm.FiniteVolume({"satiation": 100, "time": 60}))
+    stable = spm.stable_distribution(
+        SATIATION_AND_HANDLING, {"prey": 10}, spm.FiniteVolume({"satiation": 100, "time": 60})
+    )
     found = [stable.total("handling"), stable.mean("searching"), stable.std("searching")]
     np.testing.assert_allclose(found, [0.664936, 0.641597, 0.091603], atol=1e-4)
 

@@ -105,7 +105,11 @@ WATER_FLEAS = spm.Model(
 
 @pytest.mark.parametrize(
     ("food", "r0", "rate"),
-    [(1e5, 1.82880955, 0.0274566278), (2e5, 9.44086177, 0.1951534749), (1e6, 34.20867302, 0.4591821698)],
+    [
+        (1e5, 1.82880955, 0.0274566278),
+        (2e5, 9.44086177, 0.1951534749),
+        (1e6, 34.20867302, 0.4591821698),
+    ],
 )
 def test_kooijman_metz(food, r0, rate):
     assert spm.r0(WATER_FLEAS, {}, env={"food": food}) == pytest.approx(r0, rel=1e-8)
@@ -120,7 +124,9 @@ def test_critical_food_density():
 
 def test_stages_with_two_axes_have_exact_second_derivatives():
     # Larvae mature at size 2, and so at age log(2) / g, unless that age is over 50.
-    larvae = spm.Population({"age": (0, 50), "size": (1, 2)}, lambda x, c: (1, c.p["g"] * x[1]), 0.3)
+    larvae = spm.Population(
+        {"age": (0, 50), "size": (1, 2)}, lambda x, c: (1, c.p["g"] * x[1]), 0.3
+    )
     model = spm.Model(
         {"larvae": larvae, "adults": spm.Population(mortality=0.5)},
         [spm.Outflow("larvae", "size", "adults"), spm.Birth("adults", 4, to="larvae")],
@@ -135,7 +141,9 @@ def test_late_narrow_and_tabulated_fecundity_in_single_precision():
         table = jnp.interp(a, np.float32([2, 3, 5]), np.float32([0, 1, 0]))
         return c.p["b"] * (jnp.exp(-(((a - 20) / 0.3) ** 2)) + table)
 
-    model = spm.Model({"all": spm.Population({"age": (0, 1e6)}, 1, 0.1)}, [spm.Birth("all", fecundity)])
+    model = spm.Model(
+        {"all": spm.Population({"age": (0, 1e6)}, 1, 0.1)}, [spm.Birth("all", fecundity)]
+    )
     table = quad(lambda a: np.exp(-0.1 * a) * np.interp(a, [2, 3, 5], [0, 1, 0]), 2, 5, points=[3])
     exact = table[0] + 0.3 * np.sqrt(np.pi) * np.exp(-2 + 0.015**2)
     found = spm.r0(model, {"b": np.float32(1)})
