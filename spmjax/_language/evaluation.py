@@ -36,6 +36,8 @@ def call(rate: Rate, x: Coordinates | None, c: Context, label: str) -> Any:
     except jax.errors.JAXTypeError:
         raise ModelError(f"The {label} needs plain Python numbers. {_USE_JAX}") from None
     except Exception as error:
+        if "truth value" in str(error):
+            raise ModelError(f"The {label} branches on an array. {_USE_JAX}") from None
         if required_arguments(rate) not in (None, len(arguments)):
             signature = "f(c)" if x is None else "f(x, c)"
             raise ModelError(f"The {label} must be a number or a function {signature}.") from None

@@ -79,7 +79,7 @@ def as_arrays(params: Params | None, *, finite: bool = True) -> dict[str, Any]:
             raise ModelError(f"Parameter {name!r} is NaN. Give it a value.")
         # Integer arrays may be indices; an integer written alone is an ordinary number.
         keep = array.dtype.kind == "b" or (array.dtype.kind != "f" and array.ndim > 0)
-        return array if keep or array.dtype == dtype else array.astype(dtype)
+        return array if keep else array.astype(dtype)
 
     def convert(name: str, value: Any) -> Any:
         if isinstance(value, Mapping):

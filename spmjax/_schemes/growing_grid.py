@@ -116,9 +116,10 @@ class _Ladder:
         high = jnp.minimum(edges[:, 1:], self._upper)
         low = jnp.minimum(edges[:, :-1], high * (1 - 1e-4 / self._cells))
         knots = jnp.concatenate([low, jnp.clip(self._breaks[:, None], low, high), high])
-        middles = jnp.clip((knots[1:] + knots[:-1]) / 2, self._lower, (low + 7 * high) / 8)
         shares = jnp.diff(knots, axis=0) / (high - low)
-        return jnp.sum(jnp.where(shares > 0, smaller(1e30, rate((middles,), c)), 0) * shares, 0)
+        middles = jnp.where(shares > 0, knots[1:] + knots[:-1], low + high) / 2
+        middles = jnp.maximum(middles, self._lower)
+        return jnp.sum(smaller(1e30, rate((middles,), c)) * shares, 0)
 
     def inside(self, culture: _Culture) -> jax.Array:
         """The numbers without the part of the last cell that has passed the upper bound."""

@@ -150,7 +150,7 @@ def _checked_members(params: Params, vary: Params) -> tuple[Params, Params]:
         )
     shared = updated(params or {}, dict.fromkeys(rows))
     dtype = float_dtype({"shared": shared, "rows": rows})
-    rows = {name: row if row.dtype == dtype else row.astype(dtype) for name, row in rows.items()}
+    rows = {name: row.astype(dtype) for name, row in rows.items()}
     shared = as_arrays(shared)
     recast = lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
     return jax.tree.map(recast, shared), rows

@@ -60,7 +60,7 @@ def turnover(system: System, state: State, samples: dict[str, Sample]) -> Any:
                 inside = tuple(jnp.clip(y, *span) for y, span in zip(landing, bounds, strict=True))
                 onward = sum(rate(each, inside) for each in system.flows_from(target))
                 pace = jnp.fmax(pace, ratio(jnp.sum(events * onward), jnp.sum(events)))
-    return pace
+    return jnp.abs(pace)  # Never -0, since callers divide by it.
 
 
 def step_flags(system: System, state: State, dt: Any) -> Any:

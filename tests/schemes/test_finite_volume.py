@@ -101,8 +101,8 @@ def test_handling_time():
 
 
 def test_satiation_and_handling_time_on_two_axes():
-    scheme = FiniteVolume({"satiation": 96, "time": 32})
-    sol = spm.solve(SATIATION_AND_HANDLING, {"prey": 10}, [0, 30], scheme, 0.01)
+    scheme = FiniteVolume({"satiation": 128, "time": 64})
+    sol = spm.solve(SATIATION_AND_HANDLING, {"prey": 10}, [0, 30], scheme, 0.008)
     assert sol.total("handling")[-1] == pytest.approx(0.664936, abs=3e-4)
     assert sol.mean("searching")[-1] == pytest.approx(0.641597, abs=3e-4)
     np.testing.assert_allclose(sol.total("searching") + sol.total("handling"), 1, 1e-12)
@@ -113,7 +113,7 @@ def test_satiation_and_handling_time_on_two_axes():
 
 
 def test_an_infinite_division_rate_does_not_limit_the_step():
-    sol = spm.solve(cells(1, steep_division, 1), {}, [0, 39, 40], FiniteVolume(200), 0.0045)
+    sol = spm.solve(cells(1, steep_division, 1), {}, [0, 39, 40], FiniteVolume(400), 0.002)
     assert np.log(sol.total()[2] / sol.total()[1]) == pytest.approx(1.794063970, rel=3e-5)
     assert sol.mean()[-1] == pytest.approx(0.557394, abs=3e-5)
     assert sol.density().min() >= 0
@@ -121,7 +121,7 @@ def test_an_infinite_division_rate_does_not_limit_the_step():
 
 def test_division_at_a_constant_rate_and_its_gradient():
     model = cells(1, lambda x, c: c.p["b"], 12)
-    mean = lambda b: spm.solve(model, {"b": b}, [0, 15], FiniteVolume(400), 0.02).mean()[-1]
+    mean = lambda b: spm.solve(model, {"b": b}, [0, 15], FiniteVolume(800), 0.01).mean()[-1]
     value, slope = jax.value_and_grad(mean)(1.0)
     assert (value, slope) == pytest.approx((1, -1), abs=3e-4)  # The mean is 1 / b.
 
@@ -165,10 +165,10 @@ def test_growth_of_both_signs_on_uneven_grids(scheme):
     assert errors[-1] < 2e-5
 
 
-def test_a_square_pulse_stays_positive_and_hardly_overshoots():
+def test_a_square_pulse_stays_positive_and_does_not_overshoot_with_the_limiter():
     model = alone(growth=1, initial=lambda x, c: (x > 0.1) * (x < 0.3) * 1.0)
-    density = spm.solve(model, {}, [0, 0.5], FiniteVolume(200), 0.003).density()
-    assert 0 <= density.min() and density.max() < 1.005
+    density = spm.solve(model, {}, [0, 0.5], FiniteVolume(200, limiter=True), 0.003).density()
+    assert density.min() >= 0 and density.max() < 1 + 1e-9
 
 
 @pytest.mark.parametrize("breaks", [{}, {"x": [0.4]}, {"x": lambda c: c.p["at"]}])
@@ -201,7 +201,7 @@ def test_diffusion_is_second_order_with_steps_far_past_the_explicit_limit():
 
 def test_births_inside_the_axis_and_their_gradient():
     model = alone(growth=0.1).replace(flows=[spm.Inflow("all", 1, at=lambda c: c.p["at"])])
-    mean = lambda at: spm.solve(model, {"at": at}, [0, 2], FiniteVolume(200), 0.02).mean()[-1]
+    mean = lambda at: spm.solve(model, {"at": at}, [0, 2], FiniteVolume(2000), 0.004).mean()[-1]
     assert jax.jvp(mean, (0.333,), (1.0,)) == pytest.approx((0.433, 1), abs=1e-2)
     assert mean(0.333) == pytest.approx(0.433, abs=2e-4)
 

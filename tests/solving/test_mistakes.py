@@ -59,7 +59,7 @@ MISTAKES = {
     r"ts\[2\] = 1 follows 2": lambda: daphnia(ts=[0, 2, 1]),
     "finite times": lambda: daphnia(ts=5),
     "dt must be a positive": lambda: daphnia(dt=-1),
-    "Courant.*at most 0.043": lambda: daphnia(dt=0.5),
+    "Courant.*at most 0.0416": lambda: daphnia(dt=0.5),
     "Pass dt": lambda: jax.jit(lambda p: daphnia(p, dt=None))(DAPHNIA_PARAMS),
     "ts must be known": lambda: jax.jit(lambda ts: daphnia(ts=ts))(jnp.arange(2.0)),
     "scheme must be": lambda: daphnia(scheme="upwind"),

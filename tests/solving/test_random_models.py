@@ -58,5 +58,5 @@ def test_conservation_positivity_and_finite_gradients(seed):
 
     (mean, (total, least)), slope = jax.jit(jax.value_and_grad(outcome, has_aux=True))(1.0)
     assert 0 < mean < 1 and np.isfinite(slope)
-    assert total[1] == pytest.approx(total[0], rel=1e-12)
+    np.testing.assert_allclose(total[1], total[0], rtol=1e-12)
     assert least >= 0

@@ -57,7 +57,7 @@ def test_the_stepper_gives_what_solve_does():
     np.testing.assert_allclose(
         loop.observe(DAPHNIA_PARAMS, state).density(), sol.density()[-1], 1e-11
     )
-    assert info.ok.all() and info.stable_dt[0] == pytest.approx(1 / 23, rel=0.01)
+    assert info.ok.all() and info.stable_dt[0] == pytest.approx(1 / 24, rel=0.01)
     assert not loop.step(DAPHNIA_PARAMS, state, 0.5)[1].ok
 
 

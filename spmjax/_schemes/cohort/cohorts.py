@@ -14,7 +14,7 @@ from spmjax._numerics.arrays import larger, smaller
 _SKEW_PER_TILT = -0.4 * 3**0.5
 # Neighbouring cohorts do not meet exactly. Blurring their ends over this much of the label keeps
 # derivatives right when a break or a bin edge falls between two of them.
-_BLUR = 0.04
+_BLUR = 0.1
 
 
 class Cohorts(NamedTuple):
@@ -98,5 +98,8 @@ def label_at(middle: Any, slope: Any, level: Any = 0) -> jax.Array:
     inside = jnp.abs(gap) < (1 + _BLUR) * jnp.abs(slope)
     label = jnp.where(inside, gap, 0) / jnp.where(inside, slope, 1)
     blurred = larger(0, jnp.abs(label) - (1 - _BLUR)) ** 2 * (1 / (4 * _BLUR))
-    beyond = jnp.where((gap > 0) == (slope >= 0), 1, -1)
-    return jnp.where(inside, label - jnp.where(label < 0, -blurred, blurred), beyond)
+    blurred = label - jnp.where(label < 0, -blurred, blurred)
+    # The value is sharp, but for a trace that keeps it off the ends; the derivative is blurred.
+    sharp, trace = smaller(1, larger(-1, label)), jnp.finfo(label.dtype).eps ** 0.4
+    label = blurred + jax.lax.stop_gradient((1 - trace) * (sharp - blurred))
+    return jnp.where(inside, label, jnp.where((gap > 0) == (slope >= 0), 1, -1))

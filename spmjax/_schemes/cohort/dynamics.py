@@ -183,8 +183,8 @@ class CohortDynamics(Dynamics):
         part = lambda a, b: jax.tree.map(lambda v: v[..., a:b], (cohorts, cut))
         queues = [part(0, first)] if first else []
         for k, points in enumerate(newborn):
-            queue = part(first + k * self._count, first + (k + 1) * self._count)
-            queues.append(with_newborn(*queue, points, self._gates[name]))
+            queue, its_cut = part(first + k * self._count, first + (k + 1) * self._count)
+            queues.append(with_newborn(queue, its_cut, points, self._gates[name]))
         return _joined(queues)
 
     def _seeded(self, name: str, c: Context) -> Cohorts:

@@ -128,7 +128,8 @@ def _scatter(stencils: list[_Stencil], count: int) -> Deposit:
         slots, shares = (each.reshape(*each.shape[:-2], -1) for each in (slots, shares))
 
     banded = None
-    if [stencil.places.get(INSIDE) for stencil in stencils] == [_ALL_SLOTS[INSIDE]]:
+    spread = [stencil.places.get(INSIDE) for stencil in stencils] == [_ALL_SLOTS[INSIDE]]
+    if spread and slots.shape[-1] > 1:
         banded = banded_map(slots, shares, sizes[0] - 2)
 
     def apply(events: jax.Array) -> Arrivals:

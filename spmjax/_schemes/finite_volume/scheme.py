@@ -30,13 +30,13 @@ class FiniteVolume(Scheme):
         cells: The number of cells, or an array of their edges. For several axes, one number for
             all, a tuple of numbers in axis order, or a dict by axis name.
         spacing: "uniform" or "geometric", or a dict of them by axis name.
-        limiter: Damp the ripples at sharp fronts. Without it the scheme is linear wherever the
-            density is positive, so that results are smoother in the parameters.
+        limiter: Remove the ripples of a few percent beside a sharp front. It clips smooth peaks
+            and makes results less smooth in the parameters, so it is off by default.
     """
 
     cells: Any = 200
     spacing: Any = "uniform"
-    limiter: bool = True
+    limiter: bool = False
 
     order: ClassVar[int] = 2
     positive: ClassVar[bool] = True
@@ -81,7 +81,7 @@ class FiniteVolume(Scheme):
         if self.spacing != "uniform":
             spacing = dict(self.spacing) if isinstance(self.spacing, _ByAxis) else self.spacing
             parts.append(f"spacing={spacing!r}")
-        return f"FiniteVolume({', '.join(parts + ['limiter=False'] * (not self.limiter))})"
+        return f"FiniteVolume({', '.join(parts + ['limiter=True'] * self.limiter)})"
 
     def _refusal(self, model: Model) -> str | None:
         sources = [flow.source for flow in model.flows if isinstance(flow, Outflow)]

@@ -15,10 +15,6 @@ from spmjax._numerics.arrays import along, larger, namespace, smaller, window
 from spmjax._numerics.kernels import anywhere, for_any_member, zero_padded
 from spmjax._schemes.finite_volume.grid import Grid
 
-# The limiter lets through this share of the density, over the number of cells squared. Smooth
-# peaks then keep full order, and rounding noise on a flat profile cannot steer a derivative.
-_SLACK = 50
-
 
 class _Wind(NamedTuple):
     """Growth at every edge, as seen from the cell upwind of it."""
@@ -108,7 +104,8 @@ class Transport:
         own, ahead, behind, excess = self._profile(numbers, wind.rising, swept)
         even, extra = swept * own, swept * (1 - swept) * excess
         if limiter:
-            slack = min(_SLACK / self._line.cells**2, 0.01) * even
+            # Without slack, rounding noise on a flat profile would steer the derivative.
+            slack = 1000 * jnp.finfo(even.dtype).eps * even
             ahead, behind = swept * ahead, (1 - swept) * behind
             extra = smaller(larger(0, smaller(ahead, behind)) + slack, extra)
             extra = larger(smaller(0, larger(ahead, behind)) - slack, extra)
