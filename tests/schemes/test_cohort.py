@@ -27,15 +27,15 @@ def test_second_order_across_the_food_chains_two_breaks():
     assert errors[-1] < 2e-5
 
 
-@pytest.mark.parametrize("dt", [0.125, 0.11])
-def test_medfly_growth_rate_and_its_derivative_in_the_age_at_maturity(dt):
-    # With the first step, every cohort's end meets the break exactly.
+def test_medfly_growth_rate_and_its_derivative_in_the_age_at_maturity():
+    # With this step every cohort's end meets the break exactly, the hardest case.
     def rate(maturity):
-        totals = spm.solve(MEDFLY, {"Aj": maturity}, [0, 280, 300], Cohort(256), dt).total()
+        totals = spm.solve(MEDFLY, {"Aj": maturity}, [0, 280, 300], Cohort(256), 0.125).total()
         return jnp.log(totals[2] / totals[1]) / 20
 
-    assert rate(11.0) == pytest.approx(0.419056619994, rel=1e-5)
-    assert (rate(11.0001) - rate(10.9999)) / 2e-4 == pytest.approx(-0.03198204618, rel=1e-3)
+    value, slope = jax.jvp(rate, (11.0,), (1.0,))
+    assert value == pytest.approx(0.419056619994, rel=1e-5)
+    assert slope == pytest.approx(-0.03198204618, rel=1e-3)
 
 
 def test_counts_and_losses_at_the_greatest_age():

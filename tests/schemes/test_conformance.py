@@ -97,9 +97,7 @@ def relative_error(found, exact):
 
 
 @for_values
-def test_the_observed_order_is_the_declared_one(name, case, request):
-    if (name, case) == ("cohort", "maturation"):
-        request.applymarker(pytest.mark.xfail(reason="the error in adults stalls near 2e-4"))
+def test_the_observed_order_is_the_declared_one(name, case):
     runs = [runner(name, case, refined)() for refined in (False, True)]
     errors = [relative_error(run["integrals"], closed_form(case)[0]) for run in runs]
     declared = scheme_for(name, case).order

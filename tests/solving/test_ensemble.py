@@ -37,7 +37,7 @@ def test_the_default_step_serves_the_fastest_member():
 
 def test_gradients_pass_through_an_ensemble():
     means = lambda speeds: spm.ensemble(
-        DRIFT, {}, [0, 1], {"life.speed": speeds}, GRID, 0.01
+        DRIFT, {}, [0, 1], {"life.speed": speeds}, spm.FiniteVolume(128), 0.01
     ).mean()
     speeds = np.array([0.2, 0.4, 0.6])
     slopes = jax.jit(jax.grad(lambda v: means(v)[:, -1].sum()))(speeds)
