@@ -13,7 +13,7 @@ from fit_shared import data_folder, read_table, save
 
 import spmjax as spm
 
-# For each condition: the daughters kept, and the tracked mean size at division in the fitted window.
+# By condition: the daughters kept, and the tracked mean size at division in the fitted window.
 CONDITIONS = {"glu30": (2, 1.471), "glu37": (2, 1.664), "25C": (1, 4.506), "37C": (1, 4.548)}
 
 

@@ -18,7 +18,7 @@ from spmjax._inference.density import body, smooth_densities
 
 _POINTS, _DRAWS = 2001, 400
 # The share of cells in each tail where a rate, being a ratio to the density, is not reported.
-_TAIL = 0.002
+_TAIL = 0.01
 
 
 def collins_richmond(

@@ -140,4 +140,4 @@ def _fitted(
     options = Options(optimizer, steps, starts, seed, dt, refine_grid=scheme is None)
     problems = [pose(model, params, data, scheme, t0, initial) for data in datasets]
     tasks = [estimate(problem, options) for problem in problems]
-    return [Fit(each, model) for each in run(tasks, progress)]
+    return [Fit(each) for each in run(tasks, progress)]

@@ -43,6 +43,8 @@ def pose(
     if initial not in ("model", _FIRST_SAMPLE):
         raise ValueError(unknown_name("initial", initial, ["model", _FIRST_SAMPLE]))
     groups, marks = _grouped(data), _marks(params)
+    for name in t0.keys() - groups.keys() if isinstance(t0, Mapping) else ():
+        raise ValueError(f"t0: {unknown_name('experiment', name, groups)}")
     scheme = smooth_scheme(model) if scheme is None else checked_scheme(model, scheme)
     starts = {n: m.start if not isinstance(m, Smooth) else None for n, m in marks.items()}
     dtype = float_dtype(updated(params, starts))
@@ -61,6 +63,8 @@ def pose(
         marks |= {prefix + each: mark for each, mark in added.items()}
         drafts[name] = experiment, names
         read.update(names)
+        if initial == _FIRST_SAMPLE:
+            params = updated(params, {prefix + _FIRST_SAMPLE: experiment.fixed[_FIRST_SAMPLE]})
     for name in set(marks) - read:
         raise ModelError(f"{name!r} is marked, but every experiment overrides it. Remove it.")
     unknowns = Unknowns.of(marks)

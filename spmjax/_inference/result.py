@@ -20,7 +20,6 @@ from spmjax._inference.objective import Objective
 from spmjax._inference.profile import Profile, profile
 from spmjax._inference.sampling import sample
 from spmjax._language.flows import Rate
-from spmjax._language.model import Model
 from spmjax._language.parameters import Params, flatten, updated
 from spmjax._results.report import Contents, Report
 
@@ -29,7 +28,7 @@ class Fit(Report):
     """Estimates with their uncertainty. Print it for a summary.
 
     Attributes:
-        model: The model.
+        model: The model. After `initial="first sample"`, a copy that starts from that sample.
         params: All parameters, with estimates in the place of marks, ready for `solve`.
         converged: Whether an optimum was reached. If not, every interval is NaN.
         steps: How many steps the best search took.
@@ -37,10 +36,10 @@ class Fit(Report):
         dt: The largest time step; None if only the stable distribution was needed.
     """
 
-    def __init__(self, estimate: Estimate, model: Model) -> None:
+    def __init__(self, estimate: Estimate) -> None:
         self._estimate, self._problem = estimate, estimate.problem
         self._point, self.steps, trouble = estimate.descent
-        self.model, self.converged = model, trouble is None
+        self.model, self.converged = self._problem.first.model, trouble is None
         self.scheme = self._problem.first.scheme
         self.dt = self._point.dt if np.isfinite(self._point.dt) else None
         values = self._problem.unknowns.values(self._point.u)

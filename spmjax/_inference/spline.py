@@ -26,8 +26,12 @@ class Spline:
     positive: bool = static()
 
     def __call__(self, x: Any) -> jax.Array:
+        return self._at(jnp.asarray(x))
+
+    @jax.jit
+    def _at(self, x: jax.Array) -> jax.Array:
         count, (lower, upper) = len(self.coefficients), self.span
-        position = jnp.clip((jnp.asarray(x) - lower) / (upper - lower), 0, 1) * (count - 3) + 1
+        position = jnp.clip((x - lower) / (upper - lower), 0, 1) * (count - 3) + 1
         index = jnp.arange(count, dtype=position.dtype)
         distance = jnp.abs(position[..., None] - jnp.expand_dims(index, range(position.ndim)))
         basis = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6

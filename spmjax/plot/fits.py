@@ -101,7 +101,8 @@ def _histograms(ax: Axes, observation: Binned, times: Any, mean: np.ndarray) -> 
     shown = _some(np.flatnonzero(counts.sum(1)))
     scale = counts[shown].sum(1, keepdims=True) * np.diff(edges)
     seen, fitted = counts[shown] / scale, mean[shown] / scale
-    bases = 0.7 * np.median(seen.max(1)) * np.arange(len(shown))
+    heights = np.maximum(seen, fitted).max(1)
+    bases = np.cumsum(heights) - heights
     for base, data, model in zip(bases, seen, fitted, strict=True):
         labels = ("data", "fit") if base == 0 else (None, None)
         ax.stairs(base + data, edges, baseline=base, fill=True, color=_DATA, label=labels[0])
