@@ -129,6 +129,9 @@ def _shifts(problem: Problem, point: Point, finer: Point) -> tuple[np.ndarray, b
     curvature = Curvature(problem, point)
     move = np.abs(curvature.covariance @ (finer.gradient - point.gradient))
     shifts = np.where(curvature.undetermined, 0, move / curvature.errors)
-    scatter = np.sqrt(problem.grain * np.fmax(adequacy(problem, point).dispersion, 1))
+    # Data that scatter less than the likelihood allows, as expected counts do, deserve more.
+    scatter = np.sqrt(
+        problem.grain * max(np.nan_to_num(adequacy(problem, point).dispersion, nan=1), 0.04)
+    )
     visible = move > _INVISIBLE * problem.unknowns.each("stride", point.u)
     return shifts, bool(np.any((shifts > _NOTABLE_SHIFT * scatter) & visible))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._inference.descent import Descent, is_optimum, out_of_steps
+from spmjax._inference.descent import Descent, is_optimum, out_of_steps, tolerance_unit
 from spmjax._inference.objective import Cost
 from spmjax._inference.point import Point, evaluate
 from spmjax._inference.problem import Problem
@@ -41,7 +41,7 @@ class _Round:
 
 
 def descend_with(optimizer: Any, problem: Problem, point: Point, steps: int) -> Task[Descent]:
-    """After a failed solve it goes back to the best point, and on with updates half as long."""
+    """If it fails or strays, it goes back to the best point and halves its updates."""
     if not point.ok:
         return Descent(point, 0, "the model could not be solved at the start")
     dtype, free = problem.first.dtype, np.ones(len(point.u), bool)
@@ -62,8 +62,9 @@ def descend_with(optimizer: Any, problem: Problem, point: Point, steps: int) -> 
         last, lowest = (yield from evaluate(problem, u.astype(float), point.dt)), point
         if not last.ok or last.value > point.value:
             lowest = yield from evaluate(problem, best.astype(float), point.dt)
-        point = min(last, lowest, point, key=lambda each: each.value)
-        if not last.ok or not all(np.isfinite(u)):
+        before, point = point, min(point, last, lowest, key=lambda each: each.value)
+        astray = last.value > point.value + 10 * tolerance_unit(problem, point)
+        if not last.ok or (astray and point.value > before.value - tolerance_unit(problem, point)):
             u, caution = point.u.astype(dtype), caution / 2
             state = optimizer.init(u)
     return Descent(point, taken, None)

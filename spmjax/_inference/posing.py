@@ -17,6 +17,7 @@ from spmjax._data.series import GrowthRate
 from spmjax._errors import ModelError, unknown_name
 from spmjax._inference.binding import Binder, Data, sampled_axis
 from spmjax._inference.marks import Mark, Smooth
+from spmjax._inference.observations import Growing
 from spmjax._inference.problem import Experiment, Problem
 from spmjax._inference.unknowns import Unknowns
 from spmjax._language.context import Context, names_read
@@ -75,7 +76,7 @@ def pose(
         for name, (experiment, names) in drafts.items()
     }
     for experiment in experiments.values():
-        _require_read(experiment, start)
+        _check_reads(experiment, start)
     priors = tuple((name, mark.prior) for name, mark in marks.items() if mark.prior is not None)
     grain = _grain([each for group in groups.values() for each in group])
     smoothing = {
@@ -213,7 +214,7 @@ def _started_from_sample(model: Model, population: str) -> Model:
     return model.replace_population(population, initial=initial)
 
 
-def _require_read(experiment: Experiment, start: np.ndarray) -> None:
+def _check_reads(experiment: Experiment, start: np.ndarray) -> None:
     params = experiment.params(start[experiment.columns])
     found = survey(experiment.model, params)
     read: set[str] = set()
@@ -225,6 +226,11 @@ def _require_read(experiment: Experiment, start: np.ndarray) -> None:
         read.update(names_read(c))
 
     jax.eval_shape(read_settings, params)
+    if found.feedbacks and any(isinstance(each, Growing) for each in experiment.observations):
+        raise ModelError(
+            f"A model whose rates read {found.feedbacks} has no constant growth rate to compare "
+            "with a GrowthRate. Fit the totals as a Series."
+        )
     found = dataclasses.replace(found, at_start=found.at_start | read)
     found.require_read(experiment.unknowns.names, "fit is asked to estimate")
 

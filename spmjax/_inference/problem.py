@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._analysis import stable_distribution
+from spmjax._analysis import equilibrium, stable_distribution
 from spmjax._inference.codings import Curve
 from spmjax._inference.marks import Prior
 from spmjax._inference.observations import Observation
@@ -25,7 +25,7 @@ from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Scheme
 from spmjax._solving.loop import Simulation
 from spmjax._solving.schedule import Schedule, schedule
-from spmjax._solving.step_size import Outlook, first_guess, outlook
+from spmjax._solving.step_size import TOO_LONG, Outlook, first_guess, outlook
 
 
 @pytree
@@ -69,8 +69,10 @@ class Experiment:
             series = Simulation(self.model, self.scheme)(params, plan)
             status |= series.status
         if any(each.rows is None for each in self.observations):
-            stable = stable_distribution(self.model, params, self.scheme)
-            status |= flag(Status.NO_ROOT, ~stable.ok)
+            settle = equilibrium if survey(self.model, params).feedbacks else stable_distribution
+            stable = settle(self.model, params, scheme=self.scheme)
+            # No shorter time step would help an iteration that failed here.
+            status |= (stable.status & ~np.int32(TOO_LONG)) | flag(Status.NON_FINITE, ~stable.ok)
         expected = [
             each.expected(stable if each.rows is None else series, params, self.times)
             for each in self.observations

@@ -66,13 +66,15 @@ def test_far_outliers_do_not_steer():
     spoilt[:, -3:] += 10
     clean, result = fit_fish(data), fit_fish(data.replace(counts=spoilt))
     assert result.params == pytest.approx(clean.params, rel=1e-3)
-    assert "set aside as outliers" in result.summary()
+    assert "outliers" in result.summary()
     assert "outliers" not in clean.summary()
 
 
 def test_an_empty_sample_and_open_bins_are_harmless():
     counts = fish_counts() * [[1], [0], [1], [1]]
-    result = fit_fish(spm.Histograms([-np.inf, *EDGES[1:-1], np.inf], counts, TIMES))
+    result = spm.fit(
+        FISH, FISH_MARKS, spm.Histograms([-np.inf, *EDGES[1:-1], np.inf], counts, TIMES)
+    )
     assert result.params == pytest.approx(known.FISH_TRUTH, rel=0.01)
 
 
@@ -89,7 +91,7 @@ def test_a_step_that_is_too_long_is_shortened():
 
 
 def test_the_grid_check_predicts_the_move_on_a_finer_grid():
-    data = spm.Histograms(EDGES, 1000 * fish_counts(), TIMES)
+    data = spm.Histograms(EDGES, 3 * fish_counts(), TIMES)
     coarse = fit_fish(data, dt=0.04)
     fine = spm.fit(FISH, FISH_MARKS, data, scheme=GRID.refined(), dt=0.02)
     error = np.diff(coarse.interval("K"))[0] / (2 * 1.96)

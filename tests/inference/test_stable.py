@@ -24,7 +24,8 @@ def test_growth_and_division_cannot_both_be_had():
 def test_a_growth_rate_sets_the_time_scale():
     result = spm.fit(POWER, BOTH, [cell_sample(5000), spm.GrowthRate(0.7, 0.007)], scheme=GRID)
     assert result.undetermined == []
-    assert result.interval("g") == pytest.approx((0.686, 0.714), rel=2e-3)
+    assert result.params["g"] == pytest.approx(0.7, rel=5e-3)
+    assert np.ptp(result.interval("g")) == pytest.approx(2 * 1.96 * 0.007, rel=0.01)
     assert result.params["b"] == pytest.approx(0.7, rel=0.05)
 
 
@@ -46,3 +47,13 @@ def test_the_division_rate_of_e_coli_matches_tracking(shared_data):
     assert result.converged
     assert mean_division_size(result, result.params) == pytest.approx(1.471, rel=0.03)
     assert hazard_ratio(result, tracked) == pytest.approx(1, abs=0.15)
+
+
+def test_a_nonlinear_model_is_sampled_at_its_equilibrium():
+    crowded = spm.Population({"age": (0, 12)}, 1, lambda a, c: c.integrals["all"], initial=0.1)
+    births = spm.Birth("all_ages", lambda a, c: c.p["b"])
+    model = spm.Model({"all_ages": crowded}, [births], {"all": spm.Integral("all_ages")})
+    edges = np.linspace(0, 8, 17)
+    data = spm.Histograms(edges, -1000 * np.diff(np.exp(-0.8 * edges)))
+    result = spm.fit(model, {"b": spm.Positive(2.0)}, data, scheme=GRID)
+    assert result.params["b"] == pytest.approx(0.8, rel=0.01)
