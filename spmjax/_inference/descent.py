@@ -38,12 +38,15 @@ def descend(
     problem: Problem,
     point: Point,
     steps: int,
+    *,
     pinned: int | None = None,
     view: Callable[[Point], Point] = lambda point: point,
+    slack: float = 1.0,
 ) -> Task[Descent]:
     """Minimises from `point`, holding one coordinate if it is `pinned`.
 
-    A `view` replaces the objective with another function of the same solves.
+    A `view` replaces the objective with another function of the same solves, and `slack`
+    multiplies the gain at which the search stops.
     """
     point, free = view(point), np.arange(len(point.u)) != pinned
     if not point.ok:
@@ -52,7 +55,9 @@ def descend(
     memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
     for taken in range(steps + 1):
         unit, gain = tolerance_unit(problem, point), remaining_gain(problem, point, free)
-        if gain < _NEGLIGIBLE * unit or (gain < _SMALL * unit and fall < 100 * _NEGLIGIBLE * unit):
+        if gain < slack * _NEGLIGIBLE * unit or (
+            gain < _SMALL * unit and fall < 100 * _NEGLIGIBLE * unit
+        ):
             return Descent(point, taken, None)
         if taken == steps or radius < 1e-6:
             break

@@ -20,7 +20,7 @@ from spmjax._inference.problem import Problem
 from spmjax._inference.tasks import Task, together
 
 _FEWEST_STARTS, _MOST_STARTS = 2, 6
-_APPROACH_STEPS = 12
+_APPROACH_STEPS, _APPROACH_SLACK = 40, 1e4
 
 
 @dataclass(frozen=True)
@@ -64,13 +64,15 @@ def _search(problem: Problem, u: np.ndarray, options: Options, *, approach: bool
     point, taken = (yield from evaluate(problem, u, dt)), 0
     if approach and point.ok:
         view = functools.partial(_from_afar, problem, u)
-        near, taken, _ = yield from descend(problem, point, _APPROACH_STEPS, view=view)
+        near, taken, _ = yield from descend(
+            problem, point, _APPROACH_STEPS, view=view, slack=_APPROACH_SLACK
+        )
         point = reassessed(problem, near)
     return (yield from minimise(problem, point, options, taken))
 
 
 def _starts(problem: Problem, count: int, seed: int) -> np.ndarray:
-    """Further starts: two with all rates slower, and then scattered ones in opposite pairs.
+    """Starts to approach from: the given one, two with all rates slower, and scattered pairs.
 
     Rates that are too fast bring the model to its stable state before the first sample, where
     nothing pulls them back. From rates that are too slow there is nearly always a way up.
@@ -84,7 +86,7 @@ def _starts(problem: Problem, count: int, seed: int) -> np.ndarray:
             level = np.arange(coding.shape[0]) == coding.middle if coding.direction else 1
             scatter[:, where], slower[where] = scatter[:, where][:, :1] * level, level
     pairs = np.stack([scatter, -scatter], 1).reshape(-1, size)
-    offsets = np.vstack([-1.2 * slower, -2.4 * slower, pairs])[0 if slower.any() else 2 :]
+    offsets = np.vstack([np.outer([-1.2, 0, -2.4] if slower.any() else [0], slower), pairs])
     return problem.start + offsets[:count] * problem.unknowns.each("stride", problem.start)
 
 
