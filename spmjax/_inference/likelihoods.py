@@ -133,6 +133,10 @@ class Multinomial(Poisson):
 
     relative = True
 
+    def cost(self, y: Any, m: Any, noise: Any) -> Any:
+        # Where the model is empty, m could not be scaled, and its shortfall must earn nothing.
+        return super().cost(y, m, noise) + jnp.sum(y * (m.sum(-1, keepdims=True) == 0))
+
     def constant(self, y: np.ndarray) -> float:
         return super().constant(y) - super().constant(y.sum(-1))
 

@@ -38,6 +38,11 @@ def test_draws_have_standard_residuals(name):
     assert likelihood.residuals(draws, mean, 0.01).std() == pytest.approx(1, abs=0.04)
 
 
+def test_an_empty_model_explains_nothing():
+    likelihood = FOR_HISTOGRAMS["dirichlet-multinomial"]
+    assert likelihood.cost(100 * Y, 0 * M, 1.0) > likelihood.cost(100 * Y, 100 * M, 1.0)
+
+
 def test_raw_sizes_with_selectivity_measurement_error_and_totals():
     rng, (mean, sd) = np.random.default_rng(0), known.fish_moments(TIMES)
     lengths = rng.normal(mean, sd, (4, 40_000))
