@@ -11,7 +11,7 @@ import numpy as np
 from spmjax._inference.adequacy import adequacy
 from spmjax._inference.codings import Curve
 from spmjax._inference.descent import tolerance_unit
-from spmjax._results.status import Status, explain
+from spmjax._results.status import explain
 
 if TYPE_CHECKING:
     from spmjax._inference.result import Fit
@@ -123,8 +123,8 @@ def _notes(fit: Fit) -> Iterator[str]:
     optima = np.array(fit._estimate.optima)
     if worse := np.count_nonzero(optima > tolerance_unit(problem, point)):
         yield f"{worse} of {len(optima)} searches ended at a worse fit. More `starts` make surer."
-    if point.status & Status.CLIPPED:
-        yield f"At the estimate, {explain(Status.CLIPPED)}."
+    if point.status:
+        yield f"At the estimate, {explain(point.status)}."
 
 
 def _listed(names: Iterable[str]) -> str:
