@@ -27,8 +27,10 @@ import sys, nbclient, nbformat
 notebook = nbformat.read(sys.argv[1], as_version=4)
 if any(cell.get("outputs") for cell in notebook.cells):
     sys.exit("Notebooks are stored without outputs. Clear them.")
-nbclient.NotebookClient(notebook, timeout=None).execute()
-nbformat.write(notebook, "executed.ipynb")
+try:
+    nbclient.NotebookClient(notebook, timeout=None).execute()
+finally:
+    nbformat.write(notebook, "executed.ipynb")
 """
 
 
