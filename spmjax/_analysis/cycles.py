@@ -15,18 +15,22 @@ from spmjax._analysis.verdict import required, shown
 from spmjax._errors import AccuracyWarning, SolverError, unknown_name
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, inside_jit, is_traced
+from spmjax._language.survey import survey
 from spmjax._numerics.kernels import compiled
 from spmjax._results.report import Contents, Report, Variables
 from spmjax._results.status import FATAL, explain
 from spmjax._schemes.base import Scheme, State
-from spmjax._solving.solve import solve
+from spmjax._schemes.choice import checked_scheme
+from spmjax._solving.schedule import checked_step
 from spmjax._solving.stepper import Run
 
-_PERIODS_IN_STRETCH = 12
-_MOST_STRETCHES = 200
-_STEPS_IN_PERIOD = 100
+_STEPS_IN_STRETCH = 400
+_PERIODS_IN_RECORD = 7
+_MOST_HALVINGS = 10
+_MOST_RECORDS = 200
+_STEPS_IN_PERIOD = 200
 # The relative change, still to come, at which an oscillation has settled.
-_SETTLED = 1e-4
+_SETTLED = 5e-4
 _INACCURATE = 0.02
 
 
@@ -109,7 +113,7 @@ def limit_cycle(
         params: Its parameters.
         guess: As for `equilibrium`.
         scheme: As for `solve`.
-        dt: As for `solve`.
+        dt: The step of the first run; by default 1/200 of the period, or what is stable.
 
     Raises:
         SolverError: If the oscillation dies out, or does not come to repeat itself.
@@ -126,10 +130,10 @@ def limit_cycle(
             "There is no cycle nearby: the equilibrium is stable, and nothing oscillates."
         )
     period = 2 * np.pi / rates[0]
-    trial = solve(model, params, np.linspace(0, 3 * period, 20), scheme, dt, save="totals").check()
-    step = min(float(trial.dt), period / _STEPS_IN_PERIOD) if dt is None else dt
-    coarse = _settled(model, trial.scheme, params, step, period)
-    fine = _settled(model, trial.scheme.refined(), params, step / 2, period)
+    scheme = checked_scheme(model, scheme, survey(model, params))
+    step = _safe_step(model, scheme, params, period) if dt is None else checked_step(dt)
+    coarse = _settled(model, scheme, params, step, period)
+    fine = _settled(model, scheme.refined(), params, step / 2, period)
     error = fine.change_from(coarse)
     if error > _INACCURATE:
         message = f"The cycle changed by {error:.0%} at twice the resolution. Use a finer scheme."
@@ -138,17 +142,36 @@ def limit_cycle(
     return LimitCycle(float(fine.ts[-1]), fine.ts, env, integrals, totals, error)
 
 
+def _safe_step(model: Model, scheme: Scheme, params: Params, period: float) -> float:
+    """A step that resolves the period, halved until a few periods pass without a failure."""
+    dt = float(period) / _STEPS_IN_PERIOD
+    for _ in range(_MOST_HALVINGS):
+        state = _start(model, scheme, params)
+        while state.t < _PERIODS_IN_RECORD * period and not state.status & FATAL:
+            state = _stretch(model, scheme, params, state, dt)[0]
+        if not state.status & FATAL:
+            break
+        dt /= 2
+    return dt
+
+
 def _settled(model: Model, scheme: Scheme, params: Params, dt: float, period: float) -> _Orbit:
-    steps, state = int(_PERIODS_IN_STRETCH * period / dt), _start(model, scheme, params)
+    state, stretches = (
+        _start(model, scheme, params),
+        int(_PERIODS_IN_RECORD * period / dt / _STEPS_IN_STRETCH) + 1,
+    )
     last, before, widest, record = None, np.inf, 0.0, None
-    for _ in range(_MOST_STRETCHES):
-        state, series = _stretch(model, scheme, steps, params, state, dt)
+    for _ in range(_MOST_RECORDS):
+        parts = []
+        for _ in range(stretches):
+            state, part = _stretch(model, scheme, params, state, dt)
+            parts.append(part)
         if state.status & FATAL:
             raise SolverError(
                 f"The run failed at t = {state.failed_at:.6g}: "
                 f"{explain(int(state.status) & FATAL)}."
             )
-        series = jax.device_get(series)
+        series = _chained(parts)
         widths = np.ptp(_columns(series), axis=0)
         widest = np.maximum(widest, widths)
         if np.all(widths <= 1e-3 * widest):
@@ -157,11 +180,7 @@ def _settled(model: Model, scheme: Scheme, params: Params, dt: float, period: fl
                 "use a finer one."
             )
         # A cycle may be far slower than the eigenvalues say, so the record grows to hold one.
-        record = (
-            series
-            if record is None
-            else jax.tree.map(lambda *parts: np.concatenate(parts), record, series)
-        )
+        record = series if record is None else _chained([record, series])
         orbit = _last_period(record, dt)
         if orbit is None:
             continue
@@ -174,6 +193,10 @@ def _settled(model: Model, scheme: Scheme, params: Params, dt: float, period: fl
         f"The oscillation had not come to repeat itself by t = {state.t:.6g}. It may be irregular, "
         "or very near a Hopf point."
     )
+
+
+def _chained(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
 def _columns(series: Any) -> np.ndarray:
@@ -211,10 +234,8 @@ def _start(model: Model, scheme: Scheme, params: Params) -> State:
     return Run(model, scheme, params).start(0.0)
 
 
-@functools.partial(compiled, static=(0, 1, 2))
-def _stretch(
-    model: Model, scheme: Scheme, steps: int, params: Params, state: State, dt: float
-) -> Any:
+@functools.partial(compiled, static=(0, 1))
+def _stretch(model: Model, scheme: Scheme, params: Params, state: State, dt: float) -> Any:
     run = Run(model, scheme, params)
     advance = run.stepping(dt)
 
@@ -222,5 +243,5 @@ def _stretch(
         seen = run.observe(state)
         return advance(state), (seen.env, seen.integrals, seen._totals)
 
-    state, series = jax.lax.scan(step, state, length=steps)
+    state, series = jax.lax.scan(step, state, length=_STEPS_IN_STRETCH)
     return run.inspected(state, dt), series
