@@ -15,7 +15,7 @@ import spmjax as spm
 COUNTED = 0.632
 # The proportions come from over 10,000 cells each; overdispersion sets what they are worth.
 NOMINAL_SAMPLE = 10_000
-SCHEME = spm.FiniteVolume(120, spacing="geometric", limiter=False)
+SCHEME = spm.FiniteVolume(120, spacing="geometric")
 
 
 def growth(carbon, c):

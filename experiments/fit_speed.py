@@ -48,7 +48,7 @@ def timed(function):
 
 def race(parameters, cells):
     model, marks, data = problem(parameters)
-    settings = {"scheme": spm.FiniteVolume(cells, limiter=False), "dt": 1.25 / cells}
+    settings = {"scheme": spm.FiniteVolume(cells), "dt": 1.25 / cells}
     objective = spm.objective(model, marks, data, **settings)
     lbfgs = optax.lbfgs()
 

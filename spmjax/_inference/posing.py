@@ -92,7 +92,7 @@ def pose(
 
 def smooth_scheme(model: Model) -> Scheme:
     """A scheme whose results are smooth in the parameters, on a grid that may need refining."""
-    scheme = FiniteVolume(32 if "two axes" in features(model) else 128, limiter=False)
+    scheme = FiniteVolume(32 if "two axes" in features(model) else 128)
     return scheme if has_axes(model) and scheme.handles(model) else checked_scheme(model, None)
 
 

@@ -6,7 +6,7 @@ from scipy.special import erf, ndtr
 
 import spmjax as spm
 
-GRID = spm.FiniteVolume(64, limiter=False)
+GRID = spm.FiniteVolume(64)
 
 # One cohort of fish with von Bertalanffy growth stays normally distributed.
 FISH = spm.Model(
