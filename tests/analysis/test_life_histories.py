@@ -136,6 +136,15 @@ def test_stages_with_two_axes_have_exact_second_derivatives():
     assert curvature == pytest.approx(8 * np.exp(-k) * k * (k - 2), rel=1e-8)
 
 
+def test_sudden_death_at_a_nonlinear_threshold():
+    mortality = lambda a, c: jnp.where(a**2 > c.p["limit"], jnp.inf, c.p["mu"])
+    model = spm.Model({"all": spm.Population({"age": (0, 9)}, 1, mortality)}, [spm.Birth("all", 1)])
+    r0 = jax.jit(jax.value_and_grad(lambda params: spm.r0(model, params)))
+    value, slopes = r0({"limit": 4.0, "mu": 0.5})
+    np.testing.assert_allclose([value, slopes["limit"]], [2 - 2 / np.e, 1 / (4 * np.e)])
+    assert np.isnan(r0({"limit": 4.0, "mu": np.nan})[0])
+
+
 def test_late_narrow_and_tabulated_fecundity_in_single_precision():
     def fecundity(a, c):
         table = jnp.interp(a, np.float32([2, 3, 5]), np.float32([0, 1, 0]))
