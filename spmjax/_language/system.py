@@ -117,6 +117,18 @@ class System:
             del carried[flow.axis]
         return [(place(carried), 1)]
 
+    def entry_point(self, flow: Flow) -> Any:
+        """Where a Birth or Inflow enters a single axis, if that is constant and written out."""
+        if (
+            getattr(flow, "at", None) is None
+            or len(self.model.populations[destination(flow)].axes) != 1
+        ):
+            return None
+        try:
+            return self.landings(flow, (), Context(self.params))[0][0][0]
+        except NotConstant:
+            return None
+
     def flows_from(self, name: str) -> list[Birth | Jump | Division]:
         """The flows that individuals of a population cause at a rate."""
         kinds = Birth | Jump | Division

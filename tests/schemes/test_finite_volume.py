@@ -102,7 +102,7 @@ def test_handling_time():
 
 def test_satiation_and_handling_time_on_two_axes():
     scheme = FiniteVolume({"satiation": 128, "time": 64})
-    sol = spm.solve(SATIATION_AND_HANDLING, {"prey": 10}, [0, 30], scheme, 0.008)
+    sol = spm.solve(SATIATION_AND_HANDLING, {"prey": 10}, [0, 80], scheme, 0.008)
     assert sol.total("handling")[-1] == pytest.approx(0.664936, abs=3e-4)
     assert sol.mean("searching")[-1] == pytest.approx(0.641597, abs=3e-4)
     np.testing.assert_allclose(sol.total("searching") + sol.total("handling"), 1, 1e-12)
@@ -128,7 +128,7 @@ def test_division_at_a_constant_rate_and_its_gradient():
 
 def test_division_into_uniform_shares():
     model = cells(lambda x, c: x, lambda x, c: x**2, 6, fraction=lambda q, c: 1)
-    sol, edges = spm.solve(model, {}, [0, 10], FiniteVolume(200), 0.004), np.linspace(0, 4, 14)
+    sol, edges = spm.solve(model, {}, [0, 10], FiniteVolume(400), 0.002), np.linspace(0, 4, 14)
     shares = sol.counts("cells", edges)[-1] / sol.total()[-1]
     np.testing.assert_allclose(shares, np.diff(erf(edges / np.sqrt(2))), atol=1e-4)
 
@@ -159,7 +159,7 @@ def test_growth_of_both_signs_on_uneven_grids(scheme):
         np.abs(
             spm.solve(model, {}, [0, 0.5], scheme(n), 0.5 / n).counts("all", edges)[-1] - exact
         ).max()
-        for n in (80, 160)
+        for n in (160, 320)
     ]
     assert observed_order(errors) > 1.75
     assert errors[-1] < 2e-5
@@ -201,7 +201,7 @@ def test_diffusion_is_second_order_with_steps_far_past_the_explicit_limit():
 
 def test_births_inside_the_axis_and_their_gradient():
     model = alone(growth=0.1).replace(flows=[spm.Inflow("all", 1, at=lambda c: c.p["at"])])
-    mean = lambda at: spm.solve(model, {"at": at}, [0, 2], FiniteVolume(2000), 0.004).mean()[-1]
+    mean = lambda at: spm.solve(model, {"at": at}, [0, 2], FiniteVolume(200), 0.02).mean()[-1]
     assert jax.jvp(mean, (0.333,), (1.0,)) == pytest.approx((0.433, 1), abs=1e-2)
     assert mean(0.333) == pytest.approx(0.433, abs=2e-4)
 

@@ -22,7 +22,7 @@ from spmjax._numerics.decay import expected_events, share_lived
 from spmjax._numerics.kernels import anywhere, total
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
-from spmjax._schemes.base import Advance, Dynamics, State, enters_at_lower_bounds
+from spmjax._schemes.base import Advance, Dynamics, State
 from spmjax._schemes.finite_volume.landing import INSIDE, LOWER, Arrivals, on_grid
 from spmjax._schemes.finite_volume.operators import Numbers, Operators
 from spmjax._schemes.finite_volume.transport import Transport
@@ -112,16 +112,10 @@ class _Step:
             name: system.hoisted(functools.partial(self._chances_of, name))
             for name in operators.grids
         }
-        # Recruits at the lower bounds need no first half, which saves a sum over the parents.
-        self._recruiting = {
-            key: flow
-            for key, flow in flows.items()
-            if isinstance(flow, Birth | Inflow) and enters_at_lower_bounds(system.model, flow)
-        }
         self._moving = {
             key: flow
             for key, flow in flows.items()
-            if key not in self._recruiting and not isinstance(flow, Outflow)
+            if key not in operators.doors and not isinstance(flow, Outflow)
         }
 
     def __call__(self, numbers: Numbers, c: Context) -> tuple[Numbers, Values]:
@@ -182,25 +176,27 @@ class _Step:
         return events
 
     def _recruits(self, before: Numbers, after: Numbers, c: Context) -> tuple[Numbers, Numbers]:
-        """Those born at the lower bounds in the step, and the young that they have within it."""
-        grids, dt = self._operators.grids, self._dt
-        rates = {key: self._operators.rates[key](c) for key in self._recruiting}
-        recruits: Values = dict.fromkeys(grids, 0)
-        for key, flow in self._recruiting.items():
+        """Those who enter through an edge in the step, and the young that they have within it.
+
+        They stay in one cell, so they need no first half, which saves a sum over the parents.
+        """
+        operators, dt = self._operators, self._dt
+        recruits: Values = dict.fromkeys(operators.grids, 0)
+        young = dict(recruits)
+        entered = []
+        for key, door in operators.doors.items():
+            flow, rate = operators.flows[key], operators.rates[key](c)
             if isinstance(flow, Birth):
-                parents = before[flow.source] + after[flow.source]
-                recruits[destination(flow)] += dt / 2 * total(rates[key] * parents)
-            else:
-                recruits[flow.to] += dt * rates[key]
-        young: Values = dict.fromkeys(grids, 0)
-        for key, flow in self._recruiting.items():
-            if isinstance(flow, Birth):
-                young[destination(flow)] += dt / 2 * rates[key].ravel()[0] * recruits[flow.source]
-        corner = lambda counts: {
-            name: on_grid({(LOWER,) * grid.ndim: counts[name]}, grid)
-            for name, grid in grids.items()
-        }
-        return corner(recruits), corner(young)
+                rate = total(rate * (before[flow.source] + after[flow.source])) / 2
+            entered.append((flow, dt * rate, door(c)))
+            recruits[destination(flow)] += dt * rate * door(c)
+        for key, door in operators.doors.items():
+            flow = operators.flows[key]
+            for origin, number, place in entered:
+                if isinstance(flow, Birth) and flow.source == destination(origin):
+                    rate = jnp.ravel(operators.rates[key](c) * jnp.ones_like(place))[place.argmax()]
+                    young[destination(flow)] += dt / 2 * rate * number * door(c)
+        return recruits, young
 
     def _plan(self, name: str) -> list[tuple[int, Any]]:
         """The axes to sweep and for how long: symmetric, with that of an Outflow outermost."""

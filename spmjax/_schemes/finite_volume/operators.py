@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,9 +20,17 @@ from spmjax._numerics.arrays import mesh, window
 from spmjax._numerics.kernels import total
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._results.distribution import Cells, Distribution
+from spmjax._schemes.base import enters_at_lower_bounds
 from spmjax._schemes.finite_volume.diffusion import Diffusion
 from spmjax._schemes.finite_volume.grid import Grid
-from spmjax._schemes.finite_volume.landing import Arrivals, Deposit, deposit, merged, on_grid
+from spmjax._schemes.finite_volume.landing import (
+    INSIDE,
+    Arrivals,
+    Deposit,
+    deposit,
+    merged,
+    on_grid,
+)
 from spmjax._schemes.finite_volume.transport import Transport
 
 # Individuals in each cell, by population.
@@ -51,7 +60,14 @@ class Operators:
             for key, flow in self.flows.items()
             if not isinstance(flow, Outflow)
         }
-        self.deposits = {key: self._deposit(flow) for key, flow in self.flows.items()}
+        # For each flow that enters through an edge: 1 in the cell beyond that edge, 0 elsewhere.
+        self.doors = {
+            key: system.hoisted(functools.partial(self._door, flow))
+            for key, flow in self.flows.items()
+            if isinstance(flow, Birth | Inflow)
+            and (enters_at_lower_bounds(model, flow) or system.entry_point(flow) is not None)
+        }
+        self.deposits = {key: self._deposit(key, flow) for key, flow in self.flows.items()}
         self.outflows = {
             flow.source: (key, self._exit_axis(flow))
             for key, flow in self.flows.items()
@@ -135,14 +151,28 @@ class Operators:
             change[name] = gain + sum(each.change(now, c) for each in self.diffusions[name])
         return change
 
-    def _deposit(self, flow: Flow) -> Callable[[Context], Deposit]:
+    def _door(self, flow: Birth | Inflow, c: Context) -> Any:
+        name, dtype = destination(flow), self.system.dtype
+        grid = self.grids[name]
+        if enters_at_lower_bounds(self.system.model, flow):
+            return (np.arange(math.prod(grid.shape)) == 0).astype(dtype).reshape(grid.shape)
+        [line] = grid.axes
+        edge = jnp.argmin(jnp.abs(line.edges - self.system.entry_point(flow)))
+        below = jnp.asarray(line.beside_edges(-1))[edge]
+        cell = edge - (self.system.growth(name, (below,), c)[0] < 0)
+        return (np.arange(line.cells) == jnp.clip(cell, 0, line.cells - 1)).astype(dtype)
+
+    def _deposit(self, key: int, flow: Flow) -> Callable[[Context], Deposit]:
+        target = self.grids[destination(flow)]
+        if key in self.doors:
+            inside = (INSIDE,) * target.ndim
+            return lambda c: lambda events: {inside: jnp.sum(events) * self.doors[key](c)}
         source = None if isinstance(flow, Inflow) else self.grids[flow.source]
         x = source.x if source else ()
         if source and isinstance(flow, Outflow):
             axis = self._exit_axis(flow)
             bound = self.system.model.populations[flow.source].axes[flow.axis][1]
             x = source.replacing(axis, np.array([bound], self.system.dtype))
-        target = self.grids[destination(flow)]
         return self.system.hoisted(functools.partial(deposit, self.system, flow, x, source, target))
 
     def _exit_axis(self, flow: Outflow) -> int:

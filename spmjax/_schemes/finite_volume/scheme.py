@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.flows import Outflow
+from spmjax._language.flows import Outflow, destination
 from spmjax._language.model import Model
 from spmjax._language.system import System
 from spmjax._schemes.base import FLOWS, Scheme, require_cells
@@ -115,9 +116,15 @@ class FiniteVolume(Scheme):
                 raise ModelError(f"FiniteVolume has no cells for axis {axis!r}. Add it to cells.")
         if isinstance(spacing, _ByAxis):
             spacing = dict(spacing).get(axis, "uniform")
-        breaks = system.fixed_breaks(name, axis)
+        breaks, moving = system.fixed_breaks(name, axis), system.moving_breaks(name, axis)
+        # The density jumps where individuals enter, as it does at a break.
+        for point in (system.entry_point(f) for f in system.model.flows if destination(f) == name):
+            if isinstance(point, jax.Array):
+                moving.append(point)
+            elif point is not None and not np.isclose([*axes[axis], *breaks], point, 1e-6, 0).any():
+                breaks = sorted([*breaks, float(point)])
         edges = fixed_edges(axis, axes[axis], cells, spacing == "geometric", breaks)
-        return Axis(edges, breaks, system.moving_breaks(name, axis), system.dtype)
+        return Axis(edges, breaks, moving, system.dtype)
 
 
 class _ByAxis(tuple):
