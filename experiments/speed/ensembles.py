@@ -1,0 +1,93 @@
+"""Finite-volume ensembles beside hand-written C and Numba, on the same grids and steps."""
+
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from timing import Row, Timing, timed
+
+import spmjax as spm
+
+STEPS, DT = 1000, 0.002
+TS = [0, STEPS * DT]
+
+DIVISION = spm.Model(
+    {
+        "cells": spm.Population(
+            {"size": (0, 4)},
+            growth=lambda x, c: c.p["g"] * x,
+            initial=lambda x, c: jnp.exp(-25 * (x - 1) ** 2),
+        )
+    },
+    [spm.Division("cells", lambda x, c: c.p["b"] * x**2)],
+)
+PREDATORS = spm.Model(
+    {
+        "searching": spm.Population(
+            {"satiation": (0, 1)}, growth=lambda s, c: -0.5 * s, initial=lambda s, c: 2 - 2 * s
+        ),
+        "handling": spm.Population(
+            {"satiation": (0, 1), "time": (0, 1)}, growth=lambda x, c: (0.5 - 0.5 * x[0], 1)
+        ),
+    },
+    [
+        spm.Jump("searching", lambda s, c: c.p["x"] * jnp.maximum(1 - 1.25 * s, 0), to="handling"),
+        spm.Outflow("handling", "time", to="searching"),
+    ],
+)
+
+
+def compared(
+    measure: str, ours: Timing, seconds: float, theirs: np.ndarray, exact: np.ndarray
+) -> Row:
+    errors = [np.abs(np.asarray(values) - exact).max() for values in (ours.value, theirs)]
+    detail = (
+        f"{ours.seconds:.3f} s against {seconds:.3f} s; error {errors[0]:.1e} against "
+        f"{errors[1]:.1e}; compiles in {ours.compiling:.1f} s"
+    )
+    ratio = ours.seconds / seconds
+    return Row(measure, f"{ratio:.2f}× its time", "1.25×", ratio <= 1.25, detail)
+
+
+def beside_c() -> Iterator[Row]:
+    model, _ = spm.models.unit_daphnia()
+    model = model.replace(integrals={"area": model.integrals["area"]})  # All that the C computes.
+    vary = {"a": np.linspace(0.6, 0.9, 512), "mu": np.linspace(0.05, 0.15, 512)}
+    food = lambda scheme, dt: spm.ensemble(model, {}, TS, vary, scheme, dt, progress=False).env[
+        "food"
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        program, source = Path(folder) / "daphnia_fv", Path(__file__).with_name("daphnia_fv.c")
+        flags = "-O3", "-march=native", "-ffast-math", "-fopenmp"
+        subprocess.run(["gcc", *flags, source, "-o", program, "-lm"], check=True)
+        printed = subprocess.check_output([program, "512", str(STEPS), str(DT)], text=True)
+    seconds, *theirs = map(float, printed.split())
+    ours = timed(lambda: food(spm.FiniteVolume(256), DT))
+    ours, exact = ours._replace(value=ours.value[:, -1]), food(spm.Cohort(), 0.05)[:, -1]
+    yield compared(
+        "Daphnia, 512 members × 256 cells, beside C", ours, seconds, np.array(theirs), exact
+    )
+
+
+def beside_numba() -> Iterator[Row]:
+    import numba_peers
+
+    division = {"g": np.linspace(0.6, 0.9, 512), "b": np.linspace(0.5, 1.5, 512)}
+    predators = {"x": np.linspace(5, 15, 32)}
+    for measure, model, vary, cells, peer in (
+        ("Division, 512 members × 256 cells", DIVISION, division, 256, numba_peers.dividing_cells),
+        ("Predators, 32 members × 64 × 64 cells", PREDATORS, predators, 64, numba_peers.predators),
+    ):
+
+        def totals(finer: int = 1, model: spm.Model = model, vary: dict = vary, n: int = cells):
+            grid = spm.FiniteVolume(finer * n)
+            sweep = spm.ensemble(model, {}, TS, vary, grid, DT / finer, progress=False)
+            return np.asarray(sweep.total(list(model.populations)[-1]))[:, -1]
+
+        theirs = timed(lambda peer=peer, vary=vary: peer(*vary.values(), STEPS, DT))
+        yield compared(
+            f"{measure}, beside Numba", timed(totals), theirs.seconds, theirs.value, totals(4)
+        )
