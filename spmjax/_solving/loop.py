@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -39,19 +40,13 @@ class Simulation:
         """The solution without `ts` and `dt`, which all members share."""
         run = Run(self.model, self.scheme, params)
 
-        def block(state: State, row: tuple[Any, Any, Any]) -> tuple[State, Any]:
-            end, dt, count = row
-            state = repeat(run.stepping(dt), state, end, dt, count, plan.length)
-            state = run.inspected(state.replace(t=end), jnp.where(count > 0, dt, 0))
+        def look(state: State, dt: Any) -> tuple[State, Any]:
+            state = run.inspected(state, dt)
             return state, None if self.save == "last" else self._reduced(run.observe(state))
 
-        rows = plan.ends, plan.steps, plan.counts
-        body = block if plan.length is None else jax.checkpoint(block, prevent_cse=False)
-        state, kept = jax.lax.scan(body, run.dynamics.start(plan.ends[0]), rows)
+        state, kept = march(plan, run.dynamics.start(plan.ends[0]), run.stepping, look)
         if self.save == "last":
             kept = jax.tree.map(lambda leaf: leaf[None], self._reduced(run.observe(state)))
-        elif plan.observed is not None:
-            kept = jax.tree.map(lambda leaf: leaf[plan.observed], kept)
         fields: dict[str, Any] = {
             "ts": None,
             "dt": None,
@@ -74,17 +69,42 @@ class Simulation:
         return dataclasses.replace(solution, ts=ts, dt=dtype.type(dt))
 
 
-def repeat(
-    step: Callable[[State], State], state: State, end: Any, dt: Any, count: Any, length: int | None
-) -> State:
-    def timed(index: Any, state: State) -> State:
-        # Counting back from the end keeps rounding in the time from building up.
-        return step(state.replace(t=end - (count - index).astype(dt.dtype) * dt))
+def march(
+    plan: Schedule,
+    state: Any,
+    stepping: Callable[[Any], Callable[[Any], Any]],
+    look: Callable[[Any, Any], tuple[Any, Any]],
+) -> tuple[Any, Any]:
+    """The last state, and what `look(state, dt)` reports at each requested time.
 
-    if length is None:
-        return jax.lax.fori_loop(0, count, timed, state)
+    `stepping(dt)` gives the function that takes a step. A state has `replace(t=...)`.
+    """
 
-    def padded(state: State, index: Any) -> tuple[State, None]:
-        return jax.lax.cond(index < count, timed, lambda _, same: same, index, state), None
+    def block(state: Any, row: tuple[Any, Any, Any]) -> tuple[Any, Any]:
+        end, dt, count = row
+        step = stepping(dt)
 
-    return jax.lax.scan(padded, state, jnp.arange(length, dtype=count.dtype))[0]
+        def timed(left: Any, state: Any) -> Any:
+            # Counting back from the end keeps rounding in the time from building up.
+            return step(state.replace(t=end - jnp.minimum(left, count).astype(dt.dtype) * dt))
+
+        def padded(state: Any, left: Any) -> tuple[Any, None]:
+            # A short block tries its first step again and again. A branch would cost more.
+            keep = functools.partial(jnp.where, left > count)
+            later = timed(left, state)
+            return jax.tree.map(keep, state, later) if plan.padded else later, None
+
+        if plan.length is None:
+            state = jax.lax.fori_loop(0, count, lambda k, state: timed(count - k, state), state)
+        else:
+            state, _ = jax.lax.scan(padded, state, jnp.arange(plan.length, 0, -1, count.dtype))
+        return look(state.replace(t=end), jnp.where(count > 0, dt, 0))
+
+    rows = plan.ends, plan.steps, plan.counts
+    if plan.length is None:
+        return jax.lax.scan(block, state, rows)
+    state, first = look(state, 0)
+    later = jax.tree.map(lambda column: column[1:], rows)
+    state, rest = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), state, later)
+    kept = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
+    return state, kept if plan.observed is None else jax.tree.map(lambda v: v[plan.observed], kept)

@@ -25,6 +25,7 @@ class Schedule:
         observed: The blocks that end on a requested time; None when all do.
         length: The most steps in a block. None leaves the counts to run time, so that one
             compiled loop serves every `dt`, but cannot be differentiated in reverse.
+        padded: Whether some blocks have fewer steps than that.
     """
 
     ends: Any
@@ -32,6 +33,7 @@ class Schedule:
     counts: Any
     observed: Any
     length: int | None = static()
+    padded: bool = static()
 
 
 def checked_times(ts: Any) -> np.ndarray:
@@ -92,6 +94,7 @@ def schedule(times: np.ndarray, dt: float, dtype: np.dtype, *, reversible: bool)
         np.append(0, counts).astype(np.int32),
         observed,
         length,
+        bool(reversible and np.any(counts != length)),
     )
 
 

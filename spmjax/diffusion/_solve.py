@@ -22,7 +22,7 @@ from spmjax._language.parameters import (
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.report import Contents, Report
 from spmjax._results.status import Status
-from spmjax._solving.loop import repeat
+from spmjax._solving.loop import march
 from spmjax._solving.schedule import Schedule, checked_step, checked_times, schedule, steps_between
 from spmjax.diffusion._problem import Problem
 from spmjax.diffusion._stepper import State, Stepper, stepper
@@ -146,13 +146,8 @@ def _check_start(loop: Stepper, params: Params, times: np.ndarray, dt: float) ->
 
 @functools.partial(jax.jit, static_argnums=0)
 def _run(loop: Stepper, params: Params, plan: Schedule) -> tuple[jax.Array, jax.Array]:
-    def block(state: State, row: tuple[Any, Any, Any]) -> tuple[State, jax.Array]:
-        end, dt, count = row
-        step: Any = lambda state: loop.step(params, state, dt)[0]
-        later: Any = repeat(step, state, end, dt, count, plan.length)  # type: ignore[arg-type]
-        return later, later.values
-
-    body = block if plan.length is None else jax.checkpoint(block, prevent_cse=False)
-    rows = plan.ends, plan.steps, plan.counts
-    state, values = jax.lax.scan(body, loop.init(params, plan.ends[0]), rows)
-    return values if plan.observed is None else values[plan.observed], state.status
+    stepping = lambda dt: lambda state: loop.step(params, state, dt)[0]
+    state, values = march(
+        plan, loop.init(params, plan.ends[0]), stepping, lambda s, _: (s, s.values)
+    )
+    return values, state.status
