@@ -6,6 +6,8 @@ proportion to itself, and so is written as an error of measurement. AIC decides 
 seasonal. Data: Mildenberger, Taylor and Wolff (TropFishR); Brey, Soriano and Pauly 1988.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -38,7 +40,7 @@ def selectivity(length, c):
 
 
 def fit_growth(data, years):
-    """Fits without and with seasons. Every start is a fixed share of the greatest length."""
+    """Fits without seasons, from starts that scale with the greatest length, and then with."""
     top = data.edges[-1]
     stock = spm.Population({"length": (0, 1.2 * top)}, growth, lambda x, c: c.p["Z"])
     model = spm.Model({"stock": stock}, [spm.Inflow("stock", recruitment)])
@@ -57,11 +59,11 @@ def fit_growth(data, years):
         "half_caught": spm.Bounded(0.25 * top, 0, 0.6 * top),
         "catch_width": spm.Bounded(0.03 * top, 0.005 * top, 0.2 * top),
     }
-    seasons = {"even growth": np.zeros(2), "seasonal growth": spm.Bounded(np.zeros(2), -1.5, 1.5)}
-    return {
-        name: spm.fit(model, params | {"season": season}, data, t0=-years)
-        for name, season in seasons.items()
-    }
+    even = spm.fit(model, params | {"season": np.zeros(2)}, data, t0=-years)
+    for name in "L", "K", "Z", "pulse_time", "length_cv":
+        params[name] = dataclasses.replace(params[name], start=even.params[name])
+    seasonal = spm.fit(model, params | {"season": spm.Bounded([0, 0], -1.5, 1.5)}, data, t0=-years)
+    return {"even growth": even, "seasonal growth": seasonal}
 
 
 def main():

@@ -94,44 +94,52 @@ def _smoothed(problem: Problem, best: Descent, options: Options) -> Task[tuple[P
 def _resolved(
     problem: Problem, best: Descent, options: Options
 ) -> Task[tuple[Problem, Descent, np.ndarray]]:
-    """Refines the step, which needs no compiling, and then the grid, while either matters."""
-    for _ in range(_STEP_HALVINGS if options.dt is None and problem.span else 0):
-        finer = yield from evaluate(problem, best.point.u, best.point.dt / 2)
-        if not _shifts(problem, best.point, finer)[1]:
+    """Refines the step or the grid, whichever is to blame, while that moves the estimates."""
+    gridded = has_axes(problem.first.model)
+    halvings = _STEP_HALVINGS if options.dt is None and problem.span else 0
+    refinements = _REFINEMENTS if options.refine_grid and gridded else 0
+    while True:
+        point, curvature = best.point, Curvature(problem, best.point)
+        refined = problem.on(problem.first.scheme.refined())
+        finer = yield from _finer(refined if gridded else None, problem, point)
+        shifts = _shifts(curvature, point, finer)
+        if not _notable(problem, point, shifts, curvature):
             break
-        found = yield from minimise(problem, finer, options, best.steps)
+        # Errors of step and grid may cancel, so a shorter step alone can make matters worse.
+        shorter = (yield from evaluate(problem, point.u, point.dt / 2)) if halvings else point
+        if _shifts(curvature, shorter, finer).max() < shifts.max() / 2:
+            halvings, changed, start = halvings - 1, problem, shorter
+        elif refinements:
+            refinements, changed = refinements - 1, refined
+            start = yield from evaluate(refined, point.u, finer.dt)
+        else:
+            break
+        found = yield from minimise(changed, start, options, best.steps)
         if found.trouble is not None:
             break
-        best = found
-    for refinements in range(_REFINEMENTS + 1):
-        refined, dt = problem.on(problem.first.scheme.refined()), best.point.dt / 2
-        if not has_axes(problem.first.model):
-            finer = yield from evaluate(problem, best.point.u, dt)
-            return problem, best, _shifts(problem, best.point, finer)[0]
-        finer = yield from borrow(refined, best.point, dt)
-        if not finer.ok:  # The finer grid may reach faster rates.
-            finer = yield from borrow(refined, best.point, dt / 2)
-        shifts, notable = _shifts(problem, best.point, finer)
-        if not (notable and options.refine_grid and refinements < _REFINEMENTS):
-            break
-        point = yield from evaluate(refined, best.point.u, finer.dt)
-        found = yield from minimise(refined, point, options, best.steps)
-        if found.trouble is not None:
-            break
-        problem, best = refined, found
+        problem, best = changed, found
     return problem, best, shifts
 
 
-def _shifts(problem: Problem, point: Point, finer: Point) -> tuple[np.ndarray, bool]:
-    """The Newton step to the optimum of `finer` in standard errors, and whether it is notable."""
-    if not finer.ok:
-        return np.full(len(point.u), np.nan), False
-    curvature = Curvature(problem, point)
-    move = np.abs(curvature.covariance @ (finer.gradient - point.gradient))
-    shifts = np.where(curvature.undetermined, 0, move / curvature.errors)
+def _finer(refined: Problem | None, problem: Problem, point: Point) -> Task[Point]:
+    """`point` at half the step, and on the `refined` grid if there is one."""
+    if refined is None:
+        return (yield from evaluate(problem, point.u, point.dt / 2))
+    finer = yield from borrow(refined, point, point.dt / 2)
+    # The finer grid may reach faster rates.
+    return finer if finer.ok else (yield from borrow(refined, point, point.dt / 4))
+
+
+def _shifts(curvature: Curvature, point: Point, other: Point) -> np.ndarray:
+    """How far apart, in standard errors, the optima of two discretisations lie."""
+    if not (point.ok and other.ok):
+        return np.full(len(point.u), np.nan)
+    move = np.abs(curvature.covariance @ (other.gradient - point.gradient))
+    return np.where(curvature.undetermined, 0, move / curvature.errors)
+
+
+def _notable(problem: Problem, point: Point, shifts: np.ndarray, curvature: Curvature) -> bool:
     # Data that scatter less than the likelihood allows, as expected counts do, deserve more.
-    scatter = np.sqrt(
-        problem.grain * max(np.nan_to_num(adequacy(problem, point).dispersion, nan=1), 0.04)
-    )
-    visible = move > _INVISIBLE * problem.unknowns.each("stride", point.u)
-    return shifts, bool(np.any((shifts > _NOTABLE_SHIFT * scatter) & visible))
+    dispersion = max(np.nan_to_num(adequacy(problem, point).dispersion, nan=1), 0.04)
+    visible = shifts * curvature.errors > _INVISIBLE * problem.unknowns.each("stride", point.u)
+    return bool(np.any((shifts > _NOTABLE_SHIFT * np.sqrt(problem.grain * dispersion)) & visible))

@@ -15,8 +15,8 @@ from spmjax._inference.point import Point, evaluate
 from spmjax._inference.problem import Problem
 from spmjax._inference.tasks import Call, Task
 
-# Steps between two looks at convergence and at the stability of the time step.
-_ROUND = 20
+# Steps between two looks at convergence and stability; odd, so that a cycle of two shows.
+_ROUND = 21
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class _Round:
 
 
 def descend_with(optimizer: Any, problem: Problem, point: Point, steps: int) -> Task[Descent]:
-    """If it fails or strays, it goes back to the best point and halves its updates."""
+    """If a round fails or ends higher, it goes back to the best point and halves its updates."""
     if not point.ok:
         return Descent(point, 0, "the model could not be solved at the start")
     dtype, free = problem.first.dtype, np.ones(len(point.u), bool)
@@ -63,8 +63,8 @@ def descend_with(optimizer: Any, problem: Problem, point: Point, steps: int) -> 
         if not last.ok or last.value > point.value:
             lowest = yield from evaluate(problem, best.astype(float), point.dt)
         before, point = point, min(point, last, lowest, key=lambda each: each.value)
-        astray = last.value > point.value + 10 * tolerance_unit(problem, point)
-        if not last.ok or (astray and point.value > before.value - tolerance_unit(problem, point)):
+        slack = 0.1 * tolerance_unit(problem, point)
+        if not last.value < before.value + slack:
             u, caution = point.u.astype(dtype), caution / 2
             state = optimizer.init(u)
     return Descent(point, taken, None)

@@ -31,7 +31,8 @@ def fish_moments(times, K=0.25, L=8.0):
 
 def fish_counts(times=TIMES, K=0.25, L=8.0, mu=0.3):
     mean, sd = fish_moments(times, K, L)
-    return 2000 * np.exp(-mu * np.asarray(times))[:, None] * np.diff(ndtr((EDGES - mean) / sd))
+    below = ndtr(np.maximum((EDGES - mean) / sd, -2.5 / 0.7))  # Nobody starts below length 0.
+    return 2000 * np.exp(-mu * np.asarray(times))[:, None] * np.diff(below)
 
 
 def fish_sample(seed=0, **options):

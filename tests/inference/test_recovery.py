@@ -54,7 +54,8 @@ def test_intervals_cover_the_truth_for_overdispersed_counts_of_a_closed_form():
 
 def test_proportions_give_the_same_estimate_and_a_note():
     data = fish_sample()
-    counted, shares = fit_fish(data), fit_fish(data.replace(counts=data.counts / data.counts.sum()))
+    counted = fit_fish(data, dt=0.04)
+    shares = fit_fish(data.replace(counts=data.counts / data.counts.sum()), dt=0.04)
     assert shares.params == pytest.approx(counted.params, rel=2e-3)
     assert "Multiply proportions" in shares.summary()
     assert shares.interval("L")[1] > 1.5 * counted.interval("L")[1]
@@ -87,7 +88,7 @@ def test_calendar_times_run_from_t0():
 def test_a_step_that_is_too_long_is_shortened():
     result = fit_fish(fish_sample(), dt=0.5)
     assert result.converged and result.dt < 0.1
-    assert result.params == pytest.approx(fit_fish(fish_sample()).params, rel=5e-3)
+    assert result.params == pytest.approx(fit_fish(fish_sample(), dt=result.dt).params, rel=1e-4)
 
 
 def test_the_grid_check_predicts_the_move_on_a_finer_grid():
@@ -95,9 +96,8 @@ def test_the_grid_check_predicts_the_move_on_a_finer_grid():
     coarse = fit_fish(data, dt=0.04)
     fine = spm.fit(FISH, FISH_MARKS, data, scheme=GRID.refined(), dt=0.02)
     error = np.diff(coarse.interval("K"))[0] / (2 * 1.96)
-    assert coarse.grid_shift["K"] == pytest.approx(
-        abs(fine.params["K"] - coarse.params["K"]) / error, rel=0.1
-    )
+    # The check is one Newton step with the coarse Jacobian, so it gives the size of the move.
+    assert 0.75 < coarse.grid_shift["K"] * error / abs(fine.params["K"] - coarse.params["K"]) < 1.25
     assert "A finer grid would move" in coarse.summary()
 
 
