@@ -61,13 +61,36 @@ def zero_padded(values: jax.Array, axis: int, margin: int) -> jax.Array:
     return jax.lax.dynamic_update_slice_in_dim(jnp.zeros(shape, values.dtype), values, margin, axis)
 
 
-def compiled(function: Callable[..., Any], static: tuple[int, ...]) -> Callable[..., Any]:
-    """`jit`, with the CPU's widest vectors when called from the top: only there can one ask."""
+def recomputed(body: Callable[..., Any]) -> Callable[..., Any]:
+    """A loop body that reverse mode runs again, which is quicker than storing what it computed."""
+    return jax.checkpoint(body, prevent_cse=False)
+
+
+def compiled(
+    function: Callable[..., Any], static: tuple[int, ...], *, brief: bool = False
+) -> Callable[..., Any]:
+    """`jit`, tuned for a CPU when called from the top: only there can one pass options.
+
+    It uses the widest vectors, or for a `brief` function, which runs in less time than it
+    compiles, the quickest compiler.
+    """
     nested = jax.jit(function, static_argnums=static)
-    options = {"xla_cpu_prefer_vector_width": 512}
+    quick = {"xla_cpu_use_fusion_emitters": False}
+    options: Any = quick if brief else {"xla_cpu_prefer_vector_width": 512}
     outermost = jax.jit(function, static_argnums=static, compiler_options=options)
 
     def call(*arguments: Any) -> Any:
-        return (nested if is_traced(arguments) or inside_jit() else outermost)(*arguments)
+        tunable = not (is_traced(arguments) or inside_jit()) and _accepted(tuple(options.items()))
+        return (outermost if tunable else nested)(*arguments)
 
     return call
+
+
+@functools.cache
+def _accepted(options: tuple[tuple[str, Any], ...]) -> bool:
+    """Whether this build of XLA knows the options, which come and go between its versions."""
+    try:
+        jax.jit(operator.neg).lower(np.float32(0)).compile(dict(options))
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return jax.default_backend() == "cpu"

@@ -22,6 +22,7 @@ from spmjax._language.parameters import (
     updated,
 )
 from spmjax._language.survey import survey
+from spmjax._numerics.kernels import compiled
 from spmjax._results.solution import Solution
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.choice import checked_scheme
@@ -168,6 +169,6 @@ def _scouts(rows: Params) -> Params:
     return jax.tree.map(lambda row: row[chosen], rows)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(compiled, static=(0, 1), brief=True)
 def _outlooks(model: Model, scheme: Scheme, shared: Params, rows: Params, t: Any) -> Any:
     return jax.vmap(lambda row: outlook(model, scheme, updated(shared, row), t))(rows)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from spmjax._errors import SolverError
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
+from spmjax._numerics.kernels import recomputed
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._schemes.base import Scheme, State
 from spmjax._solving.schedule import Schedule
@@ -97,7 +98,8 @@ def march(
         if plan.length is None:
             state = jax.lax.fori_loop(0, count, lambda k, state: timed(count - k, state), state)
         else:
-            state, _ = jax.lax.scan(padded, state, jnp.arange(plan.length, 0, -1, count.dtype))
+            lefts = jnp.arange(plan.length, 0, -1, count.dtype)
+            state, _ = jax.lax.scan(recomputed(padded), state, lefts)
         return look(state.replace(t=end), jnp.where(count > 0, dt, 0))
 
     rows = plan.ends, plan.steps, plan.counts
@@ -105,6 +107,6 @@ def march(
         return jax.lax.scan(block, state, rows)
     state, first = look(state, 0)
     later = jax.tree.map(lambda column: column[1:], rows)
-    state, rest = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), state, later)
+    state, rest = jax.lax.scan(recomputed(block), state, later)
     kept = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
     return state, kept if plan.observed is None else jax.tree.map(lambda v: v[plan.observed], kept)

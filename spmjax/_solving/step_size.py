@@ -17,6 +17,7 @@ from spmjax._language.context import Context
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype
 from spmjax._language.system import Sample, System
+from spmjax._numerics.kernels import compiled
 from spmjax._results.solution import Solution
 from spmjax._results.status import Status
 from spmjax._schemes.base import Scheme
@@ -45,7 +46,7 @@ class Outlook(NamedTuple):
             return np.fmin(self.stable_step, 1 / np.asarray(self.pace))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(compiled, static=(0, 1), brief=True)
 def outlook(model: Model, scheme: Scheme, params: Params, t: Any) -> Outlook:
     run = Run(model, scheme, params)
     system = run.system

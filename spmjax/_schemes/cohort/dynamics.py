@@ -14,7 +14,7 @@ from spmjax._language.flows import Birth, Inflow, destination
 from spmjax._language.model import is_zero
 from spmjax._language.system import Sample, System, Values, advanced
 from spmjax._numerics.arrays import ratio
-from spmjax._numerics.kernels import total
+from spmjax._numerics.kernels import recomputed, total
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Advance, Dynamics, State, enters_at_lower_bounds
@@ -146,7 +146,7 @@ class CohortDynamics(Dynamics):
         none = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), dt.dtype), slopes)
         young = [Newborn.none(len(self._gates[e.population].bounds), dt.dtype) for e in entries]
         start = _Progress(unstructured, inner.cohorts, inner.cuts, young, none)
-        end, _ = jax.lax.scan(through, start, stages(dt.dtype))
+        end, _ = jax.lax.scan(recomputed(through), start, stages(dt.dtype))
 
         (env, compartments), cohorts, cuts, lost = end.unstructured, {}, {}, dict(state.lost)
         for name in veterans:

@@ -67,12 +67,10 @@ class Transport:
         The branch skips work when nobody shrinks. It also makes XLA store the result, which it
         would otherwise compute again for each of its uses.
         """
-
-        def branch(both_ways: bool) -> Any:
-            compute = lambda n: self._crossings(n, self._wind(c, both_ways), dt, limiter)
-            return jax.checkpoint(compute, prevent_cse=False)
-
-        return jax.lax.cond(self._shrinks(c), branch(True), branch(False), numbers)
+        branch = lambda both_ways: (
+            lambda: self._crossings(numbers, self._wind(c, both_ways), dt, limiter)
+        )
+        return jax.lax.cond(self._shrinks(c), branch(True), branch(False))
 
     def fluxes(self, numbers: jax.Array, c: Context, upwind: bool) -> jax.Array:
         """Crossings per unit of time, linear in `numbers`. `upwind` is first order but positive."""
