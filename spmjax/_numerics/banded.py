@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._numerics.arrays import namespace
-from spmjax._numerics.kernels import total, zero_padded
+from spmjax._numerics.kernels import stored, total, zero_padded
 
 _WIDEST_BAND = 8
 
@@ -39,11 +39,13 @@ def banded_map(
     ends = [np.sum(shares * (slots == slot), 1) for slot in (0, cells + 1)]
     start = _WIDEST_BAND + stride * first + offsets.min()
 
-    def apply(events: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def draw(events: jax.Array) -> jax.Array:
         padded = zero_padded(events, 0, _WIDEST_BAND)
         drawn = lambda k: jax.lax.slice_in_dim(padded, k, k + stride * (count - 1) + 1, stride)
-        inside = sum(band * drawn(start + k) for k, band in enumerate(bands))
-        inside = jax.lax.dynamic_update_slice(jnp.zeros(cells, events.dtype), inside, (first,))
+        return sum(band * drawn(start + k) for k, band in enumerate(bands))
+
+    def apply(events: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        inside = jnp.pad(stored(lambda: draw(events)), (first, cells - first - count))
         lower, upper = (_weighted(end, events) for end in ends)
         return lower, inside, upper
 

@@ -55,10 +55,23 @@ def _across_members(size: int, batched: Any, condition: jax.Array) -> tuple[jax.
     return for_any_member(jnp.any(condition)), False
 
 
+def opaque(condition: Any) -> jax.Array:
+    """`condition`, hidden from constant folding, so that a `cond` on it is kept."""
+    return jax.lax.optimization_barrier(jnp.asarray(condition))
+
+
+def stored(compute: Callable[[], jax.Array]) -> jax.Array:
+    """`compute()`, in a pass of its own, with its inputs and its result held in memory.
+
+    XLA would otherwise fuse it with its neighbours and compute it again for each of their uses.
+    It never fuses across a branch.
+    """
+    return jax.lax.cond(opaque(True), compute, lambda: jnp.zeros_like(compute()))
+
+
 def zero_padded(values: jax.Array, axis: int, margin: int) -> jax.Array:
-    """`values` with zeros on both ends of an axis. A fused `pad` would not vectorise."""
-    shape = [size + 2 * margin * (k == axis) for k, size in enumerate(values.shape)]
-    return jax.lax.dynamic_update_slice_in_dim(jnp.zeros(shape, values.dtype), values, margin, axis)
+    """`values` with zeros on both ends of an axis."""
+    return jnp.pad(values, [(margin, margin) if k == axis else (0, 0) for k in range(values.ndim)])
 
 
 def recomputed(body: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along, larger, namespace, smaller, window
-from spmjax._numerics.kernels import anywhere, for_any_member, zero_padded
+from spmjax._numerics.kernels import anywhere, for_any_member, opaque, zero_padded
 from spmjax._schemes.finite_volume.grid import Grid
 
 
@@ -70,7 +70,7 @@ class Transport:
         branch = lambda both_ways: (
             lambda: self._crossings(numbers, self._wind(c, both_ways), dt, limiter)
         )
-        return jax.lax.cond(self._shrinks(c), branch(True), branch(False))
+        return jax.lax.cond(opaque(self._shrinks(c)), branch(True), branch(False))
 
     def fluxes(self, numbers: jax.Array, c: Context, upwind: bool) -> jax.Array:
         """Crossings per unit of time, linear in `numbers`. `upwind` is first order but positive."""
