@@ -1,9 +1,16 @@
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+# Nearly all of the tests' time is compilation, which these options cut to a third. XLA stops at an
+# option that it does not know. The documents and experiments run with its defaults.
+if jax.__version_info__ < (0, 11):
+    quick = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    os.environ.setdefault("XLA_FLAGS", quick)
 
 
 @pytest.fixture(scope="session")
