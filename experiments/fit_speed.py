@@ -60,10 +60,11 @@ def race(parameters, cells):
         found = minimize(objective, objective.start, method="L-BFGS-B", options={"maxfun": 10**6})
         return found.x, found.nit
 
+    # SciPy goes first, so that it too pays for compiling what it calls.
     rows = [
+        ("SciPy", scipy),
         ("fit", lambda: ours(None)),
         ("fit, optax.lbfgs", lambda: ours(lbfgs)),
-        ("SciPy", scipy),
     ]
     for name, method in rows:
         first, ((u, steps), again) = timed(method)[1], timed(method)

@@ -125,7 +125,10 @@ def _some(samples: np.ndarray) -> np.ndarray:
 
 
 def _label_samples(ax: Axes, times: Any, samples: np.ndarray, heights: np.ndarray) -> None:
-    ax.set_yticks(heights, [f"{k if times is None else times[k]:.6g}" for k in samples])
+    values = samples if times is None else times[samples]
+    gap = np.diff(np.unique(values)).min(initial=np.abs(values).max() or 1)
+    decimals = 1 - int(np.floor(np.log10(gap)))
+    ax.set_yticks(heights, [f"{value:.10g}" for value in np.round(values, max(decimals, 0))])
     ax.set_ylabel("sample" if times is None else "time")
 
 
