@@ -58,8 +58,8 @@ def fit(
         optimizer: Any optax optimiser. By default L-BFGS from the Fisher information.
         max_steps: The most steps of one search: by default 200, or 2000 for an `optimizer`.
         starts: How many searches to run as a batch, from the marks' starts, from slower rates
-            and from scattered ones. By default two, and six if their result is in doubt; or one
-            for an `optimizer`.
+            and from scattered ones. By default two, and up to eight if their result is in doubt;
+            or one for an `optimizer`.
         seed: For the scatter.
         progress: Whether to show a bar; by default only once a fit has lasted a few seconds.
 

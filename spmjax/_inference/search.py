@@ -53,6 +53,9 @@ def searches(problem: Problem, options: Options) -> Task[list[Descent]]:
     found = yield from together(tasks[: options.starts or _FEWEST_STARTS])
     if len(found) < count and _in_doubt(problem, found):
         found += yield from together(tasks[len(found) :])
+        best = min((each.point for each in found), key=lambda point: point.value)
+        freed = _freed(problem, best) if best.ok else []
+        found += yield from together(_search(problem, u, options, approach=False) for u in freed)
     # A search that converged beats one that is lower by next to nothing, and so does the first.
     unit = tolerance_unit(problem, min((each.point for each in found), key=lambda p: p.value))
     handicap = lambda each: 0.5 * (each.trouble is not None) + 0.01 * (each is not found[0])
@@ -88,6 +91,17 @@ def _starts(problem: Problem, count: int, seed: int) -> np.ndarray:
     pairs = np.stack([scatter, -scatter], 1).reshape(-1, size)
     offsets = np.vstack([np.outer([-1.2, 0, -2.4] if slower.any() else [0], slower), pairs])
     return problem.start + offsets[:count] * problem.unknowns.each("stride", problem.start)
+
+
+def _freed(problem: Problem, point: Point) -> list[np.ndarray]:
+    """`point`, with whatever is stuck at a bound or on a plateau put back to its start and beyond.
+
+    A parameter often runs there to make up for others that were still far off.
+    """
+    curvature = Curvature(problem, point)
+    stuck = curvature.at_bound | curvature.undetermined
+    away = np.sign(problem.start - point.u) * problem.unknowns.each("stride", problem.start)
+    return [np.where(stuck, problem.start + k * away, point.u) for k in (0, 1) if stuck.any()]
 
 
 def _in_doubt(problem: Problem, found: list[Descent]) -> bool:

@@ -1,6 +1,7 @@
 """Fits find the truth in data that the solver did not make, and their intervals cover it."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from inference import known
@@ -143,3 +144,15 @@ def test_pictures(picture):
     ax = getattr(spm.plot, picture)(result)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["0.5", "1", "1.7", "3"]
     assert result.expected.sum(1) == pytest.approx(fish_sample().counts.sum(1))
+
+
+def test_a_maturation_size_that_runs_to_its_bound_is_freed():
+    initial = lambda x, c: jnp.exp(-(((x - 0.3) / 0.1) ** 2))
+    fish = spm.Population({"length": (0, 1)}, lambda x, c: c.p["g"] * (1 - x), initial=initial)
+    births = spm.Birth("fish", lambda x, c: c.p["b"] * (x > c.p["mature"]))
+    model, truth = spm.Model({"fish": fish}, [births]), {"g": 0.5, "b": 1.5, "mature": 0.55}
+    times, edges = np.linspace(0, 4, 9), np.linspace(0, 1, 31)
+    counts = spm.solve(model, truth, times, GRID.refined(), 0.01).counts("fish", edges)
+    marks = {"g": spm.Positive(1.0), "b": spm.Positive(0.5), "mature": spm.Bounded(0.4, 0.1, 0.9)}
+    result = spm.fit(model, marks, spm.Histograms(edges, 1e4 * counts, times))
+    assert result.params == pytest.approx(truth, rel=0.01)
