@@ -55,9 +55,9 @@ def _across_members(size: int, batched: Any, condition: jax.Array) -> tuple[jax.
     return for_any_member(jnp.any(condition)), False
 
 
-def opaque(condition: Any) -> jax.Array:
-    """`condition`, hidden from constant folding, so that a `cond` on it is kept."""
-    return jax.lax.optimization_barrier(jnp.asarray(condition))
+def opaque(value: Any) -> jax.Array:
+    """`value`, hidden from constant folding, so that for instance a `cond` on it is kept."""
+    return jax.lax.optimization_barrier(jnp.asarray(value))
 
 
 def stored(compute: Callable[[], jax.Array]) -> jax.Array:

@@ -98,10 +98,18 @@ def relative_error(found, exact):
 
 @for_values
 def test_the_observed_order_is_the_declared_one(name, case):
-    runs = [runner(name, case, refined)() for refined in (False, True)]
-    errors = [relative_error(run["integrals"], closed_form(case)[0]) for run in runs]
-    declared = scheme_for(name, case).order
-    if CASES[case].smooth:
+    declared, spec = scheme_for(name, case).order, CASES[case]
+    # At a break the error depends on where in a cell or cohort it falls, so take many places.
+    changes = (
+        [{"size": size} for size in np.linspace(0.41, 0.6, 12)] if case == "maturation" else [{}]
+    )
+
+    def error(refined, change):
+        exact = np.stack(spec.exact(spec.params | change, TS))
+        return relative_error(runner(name, case, refined)(**change)["integrals"], exact)
+
+    errors = [np.mean([error(refined, change) for change in changes]) for refined in (False, True)]
+    if spec.smooth:
         assert observed_order(errors) == pytest.approx(declared, abs=0.25)
     else:
         assert observed_order(errors) > min(declared, 2) - 0.25

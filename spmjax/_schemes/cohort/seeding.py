@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,46 +12,41 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.system import System
-from spmjax._numerics.arrays import mesh, ratio
+from spmjax._numerics.arrays import along, mesh, ratio
+from spmjax._numerics.kernels import opaque
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
 
-_POINTS_PER_COHORT = 16
+_POINTS_PER_PIECE = 16
 # Distances from a bound, or from zero, within which an unbounded axis is searched for individuals.
 _NEAREST, _FARTHEST = 1e-6, 1e9
 
 
 def seeded(system: System, name: str, count: int, c: Context) -> Cohorts:
     """With one axis, `count` cohorts. With more, lines of cohorts along the first axis."""
-    axes = system.model.populations[name].axes
-    pieces = (
-        count
-        if len(axes) == 1
-        else max(round(count ** (0.6 if len(axes) == 2 else 1 / len(axes))), 2)
-    )
-    density = lambda points: jnp.broadcast_to(
-        system.initial(name, mesh(points), c), [len(each) for each in points]
-    )
-    probes = [_probe(span, len(axes)).astype(system.dtype) for span in axes.values()]
-    seen = jax.lax.stop_gradient(density([(p[1:] + p[:-1]) / 2 for p in probes]))
-    seen = jnp.where(jnp.isfinite(seen), jnp.abs(seen), 0)
-    points, weights = [], []
-    for k, (axis, span) in enumerate(axes.items()):
-        profile = seen.max([other for other in range(len(axes)) if other != k])
-        breaks = system.all_breaks(name, axis)
-        edges = _edges(probes[k], profile, pieces, all(map(math.isfinite, span)), breaks)
-        nodes, shares = (
-            v.astype(system.dtype) for v in gauss_legendre(3 if k else _POINTS_PER_COHORT)
-        )
-        widths = jnp.diff(edges)[:, None]
-        # The largest come first, as the oldest do in a queue of newborn.
-        points.append((edges[:-1, None] + widths * nodes[None]).ravel()[::-1])
-        weights.append((widths * shares[None]).ravel()[::-1])
+    axes = len(system.model.populations[name].axes)
+    pieces = count if axes == 1 else max(round(count ** (0.6 if axes == 2 else 1 / axes)), 2)
+
+    def density(points: list[Any]) -> jax.Array:
+        values = system.initial(name, mesh(points), c)
+        return jnp.broadcast_to(values, [len(each) for each in points])
+
+    points, weights = _quadrature(system, name, pieces, density)
     numbers = density(points) * math.prod(mesh(weights))
+    if axes > 1:
+        # The lines lie at the Gauss points of the later axes' margins, and share out their numbers.
+        by_piece = lambda values: values.reshape(pieces, _POINTS_PER_PIECE).T
+        pairs = [
+            gauss_pair([by_piece(points[k])], by_piece(_margin(numbers, k))) for k in range(1, axes)
+        ]
+        points[1:] = [x.ravel() for (x,), _ in pairs]
+        numbers = density(points) * along(weights[0], 0, axes)
+        for k, (_, wanted) in enumerate(pairs, 1):
+            numbers *= along(ratio(wanted.ravel(), _margin(numbers, k)), k, axes)
 
     def by_cohort(values: Any) -> jax.Array:
-        values = jnp.broadcast_to(values, numbers.shape).reshape(pieces, _POINTS_PER_COHORT, -1)
-        return values.transpose(1, 2, 0).reshape(_POINTS_PER_COHORT, -1)
+        values = jnp.broadcast_to(values, numbers.shape).reshape(pieces, _POINTS_PER_PIECE, -1)
+        return values.transpose(1, 2, 0).reshape(_POINTS_PER_PIECE, -1)
 
     first, *others = map(by_cohort, mesh(points))
     x, numbers = gauss_pair([first], by_cohort(numbers))
@@ -58,8 +54,33 @@ def seeded(system: System, name: str, count: int, c: Context) -> Cohorts:
     return Cohorts((*x, *(each[:2] for each in others)), numbers, none, none)
 
 
+def _margin(values: jax.Array, axis: int) -> jax.Array:
+    return values.sum([other for other in range(values.ndim) if other != axis])
+
+
+def _quadrature(
+    system: System, name: str, pieces: int, density: Callable[[list[Any]], jax.Array]
+) -> tuple[list[jax.Array], list[jax.Array]]:
+    """For each axis, points and weights. The largest come first, as the oldest do in a queue."""
+    axes = system.model.populations[name].axes
+    probes = [_probe(span, len(axes)).astype(system.dtype) for span in axes.values()]
+    # XLA's constant folding is slow on large arrays.
+    seen = jax.lax.stop_gradient(density([opaque(p[1:] + p[:-1]) / 2 for p in probes]))
+    seen = jnp.where(jnp.isfinite(seen), jnp.abs(seen), 0)
+    nodes, shares = (each.astype(system.dtype) for each in gauss_legendre(_POINTS_PER_PIECE))
+    points, weights = [], []
+    for k, (axis, span) in enumerate(axes.items()):
+        profile = seen.max([other for other in range(len(axes)) if other != k])
+        bounded = all(map(math.isfinite, span))
+        edges = _edges(probes[k], profile, pieces, bounded, system.all_breaks(name, axis))
+        widths = jnp.diff(edges)[:, None]
+        points.append((edges[:-1, None] + widths * nodes[None]).ravel()[::-1])
+        weights.append((widths * shares[None]).ravel()[::-1])
+    return points, weights
+
+
 def _probe(span: tuple[float, float], axes: int) -> np.ndarray:
-    count, (lower, upper) = min(4096, round(2 ** (20 / axes))), span
+    count, (lower, upper) = min(4096, round(2 ** (18 / axes))), span
     if math.isfinite(upper - lower):
         return np.linspace(lower, upper, count)
     reach = np.append(0, np.geomspace(_NEAREST, _FARTHEST, count))

@@ -23,7 +23,7 @@ from spmjax._numerics.kernels import anywhere, total
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Advance, Dynamics, State
-from spmjax._schemes.finite_volume.landing import INSIDE, LOWER, Arrivals, on_grid
+from spmjax._schemes.finite_volume.landing import INSIDE, LOWER, Arrivals, at_place, on_grid
 from spmjax._schemes.finite_volume.operators import Numbers, Operators
 from spmjax._schemes.finite_volume.transport import Transport
 
@@ -138,8 +138,12 @@ class _Step:
             swept, lost[name], late = self._sweep(name, present, exits.get(name), c)
             if name in exits:
                 exits[name] = late
-            before[name] = present + survivors(name, on_grid(entering, grid))
-            after[name] = swept + survivors(name, on_grid(self._slide(name, entering, c), grid))
+            entering = {
+                place: block - at_place(chances[name].leaving, place) * block
+                for place, block in entering.items()
+            }
+            before[name] = present + on_grid(entering, grid)
+            after[name] = swept + on_grid(self._slide(name, entering, c), grid)
 
         recruits, their_young = self._recruits(before, after, c)
         after = advanced(after, recruits, 1)

@@ -18,7 +18,7 @@ from spmjax._language.evaluation import Coordinates
 from spmjax._language.flows import Division, Flow, has_random_shares
 from spmjax._language.model import shared_axis
 from spmjax._language.system import System
-from spmjax._numerics.arrays import along, namespace
+from spmjax._numerics.arrays import along, namespace, window
 from spmjax._numerics.banded import banded_map
 from spmjax._numerics.remap import share_matrix, spread_evenly
 from spmjax._schemes.finite_volume.grid import Axis, Grid
@@ -47,6 +47,14 @@ def merged(parts: Iterable[Arrivals]) -> Arrivals:
     for place, block in itertools.chain.from_iterable(part.items() for part in parts):
         total[place] = total[place] + block if place in total else block
     return total
+
+
+def at_place(values: Any, place: tuple[str, ...]) -> Any:
+    """Of values in cells, those in the cells that arrivals at `place` enter."""
+    for axis, side in enumerate(place):
+        if side != INSIDE:
+            values = window(values, axis, *((0, 1) if side == LOWER else (-1, None)))
+    return values
 
 
 def on_grid(arrivals: Arrivals, grid: Grid) -> Any:
