@@ -48,7 +48,7 @@ def libpspm_values(executable: Path) -> Points:
     grid = (300, 600, 800, 1000, 1500, 2200, 3000), (1e-4, 1e-6), (1e-4, 1e-3, 3e-3, 1e-2)
     for settings in itertools.product(*grid):
         runs = []
-        for _ in range(3):
+        while len(runs) < 3 and (not runs or float(runs[0][0]) < 0.3):  # Slow runs vary little.
             printed = subprocess.check_output([executable, *map(str, settings)], text=True)
             runs.append(re.findall(r"^([\d.e+-]+) ([\d.e+-]+)$", printed, re.MULTILINE)[-1])
         seconds, value = np.array(runs, float).min(0)
@@ -102,7 +102,7 @@ def rows(libpspm: Path | None, output: Path) -> Iterator[Row]:
             [functools.partial(biomass, spm.Cohort(16), dt) for dt in (0.6, 0.35)], 5
         ),
         "upwind on diffrax": gradients(
-            [functools.partial(upwind_on_diffrax, n) for n in (64, 256, 1024, 2048)], 1
+            [functools.partial(upwind_on_diffrax, n) for n in (64, 256, 1024)], 1
         ),
     }
     ours, theirs = (time_to(1e-3, points) for points in slopes.values())

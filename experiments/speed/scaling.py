@@ -70,7 +70,7 @@ def _million() -> tuple[float, float, bool]:
     jax.config.update("jax_enable_x64", True)
     start, mu = time.perf_counter(), np.linspace(0.05, 0.15, 1_000_000)
     food = lambda now: now.env["food"]
-    sweep = spm.ensemble(DAPHNIA, PARAMS, [0, 1, 2], {"mu": mu}, spm.FiniteVolume(256), 0.005, food)
+    sweep = spm.ensemble(DAPHNIA, PARAMS, [0, 0.25, 0.5], {"mu": mu}, spm.FiniteVolume(256), 0.005, food)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return peak, time.perf_counter() - start, bool(sweep.ok.all())
 
@@ -79,7 +79,7 @@ def million_rows() -> Iterator[Row]:
     # A process forked from a fresh server does not inherit this one's peak memory.
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         peak, seconds, ok = pool.submit(_million).result()
-    detail = f"{seconds:.0f} s; 256 cells, 400 steps; the whole process"
+    detail = f"{seconds:.0f} s; 256 cells, 100 steps; the whole process"
     yield Row(
         "1,000,000 members with a reducing `save`",
         f"{peak:.2f} GB",

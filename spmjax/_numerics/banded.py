@@ -39,7 +39,7 @@ def banded_map(
     ends = [np.sum(shares * (slots == slot), 1) for slot in (0, cells + 1)]
     start = _WIDEST_BAND + stride * first + offsets.min()
 
-    def draw(events: jax.Array) -> jax.Array:
+    def draw(events: jax.Array) -> Any:
         padded = zero_padded(events, 0, _WIDEST_BAND)
         drawn = lambda k: jax.lax.slice_in_dim(padded, k, k + stride * (count - 1) + 1, stride)
         return sum(band * drawn(start + k) for k, band in enumerate(bands))

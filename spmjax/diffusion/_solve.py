@@ -25,7 +25,7 @@ from spmjax._results.status import Status
 from spmjax._solving.loop import march
 from spmjax._solving.schedule import Schedule, checked_step, checked_times, schedule, steps_between
 from spmjax.diffusion._problem import Problem
-from spmjax.diffusion._stepper import State, Stepper, stepper
+from spmjax.diffusion._stepper import Stepper, stepper
 
 _FAILURES = {
     Status.COURANT: "dt is past the stability limit of explicit Euler. Use a smaller one, or "
