@@ -17,6 +17,7 @@ import spmjax as spm
 
 jax.config.update("jax_enable_x64", True)
 TIMES, EDGES = np.linspace(0, 6, 13), np.linspace(0, 1, 51)
+MOST_EVALUATIONS = 3000  # With 50 parameters SciPy would otherwise go on for many minutes.
 
 
 def problem(parameters):
@@ -57,7 +58,8 @@ def race(parameters, cells):
         return result.objective.start, result.steps
 
     def scipy():
-        found = minimize(objective, objective.start, method="L-BFGS-B", options={"maxfun": 10**6})
+        options = {"maxfun": MOST_EVALUATIONS}
+        found = minimize(objective, objective.start, method="L-BFGS-B", options=options)
         return found.x, found.nit
 
     # SciPy goes first, so that it too pays for compiling what it calls.
@@ -66,7 +68,7 @@ def race(parameters, cells):
         ("fit", lambda: ours(None)),
         ("fit, optax.lbfgs", lambda: ours(lbfgs)),
     ]
-    for name, method in rows:
+    for name, method in rows if parameters < 10 else rows[:2]:
         first, ((u, steps), again) = timed(method)[1], timed(method)
         print(
             f"{parameters:>10}  {name:<18}{first:>8.2f}{again:>8.3f}{steps:>7}{objective(u):>11.3f}"

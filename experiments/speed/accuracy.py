@@ -42,11 +42,9 @@ def gradients(functions: list, repeats: int) -> Points:
     return [(run.seconds, gradient_error(run.value)) for run in runs]
 
 
-def libpspm_values(executable: Path) -> Points:
-    """A search over its settings, so that it is compared at its best."""
+def libpspm_values(executable: Path, tolerances: tuple, merges: tuple) -> Points:
     points = []
-    grid = (300, 600, 800, 1000, 1500, 2200, 3000), (1e-4, 1e-6), (1e-4, 1e-3, 3e-3, 1e-2)
-    for settings in itertools.product(*grid):
+    for settings in itertools.product((300, 600, 800, 1000, 1500, 2200, 3000), tolerances, merges):
         runs = []
         while len(runs) < 3 and (not runs or float(runs[0][0]) < 0.3):  # Slow runs vary little.
             printed = subprocess.check_output([executable, *map(str, settings)], text=True)
@@ -89,12 +87,17 @@ def rows(libpspm: Path | None, output: Path) -> Iterator[Row]:
     }
     cohort = sum(values.values(), [])
     values["FiniteVolume"] = our_values([(spm.FiniteVolume(n), 1.2 / n) for n in (64, 256, 1024)])
-    if libpspm:
-        values["libpspm EBT"] = libpspm_values(libpspm)
+    # As it comes it merges no cohorts. The search is over settings picked with the answer known.
+    peers = {
+        "libpspm as it comes": ((1e-6,), (0,)),
+        "libpspm tuned": ((1e-4, 1e-6), (1e-3, 3e-3, 1e-2)),
+    }
+    for peer, settings in peers.items() if libpspm else ():
+        values[peer] = libpspm_values(libpspm, *settings)
         for error in 1e-4, 1e-5:
-            ours, theirs = time_to(error, cohort), time_to(error, values["libpspm EBT"])
-            measure = f"Unit Daphnia to a biomass error of {error:.0e}, beside libpspm"
-            detail = f"{1000 * ours:.1f} ms against {1000 * theirs:.0f} ms"
+            ours, theirs = time_to(error, cohort), time_to(error, values[peer])
+            measure = f"Unit Daphnia to a biomass error of {error:.0e}, beside {peer}"
+            detail = f"{1000 * ours:.1f} ms against {1000 * theirs:.1f} ms"
             yield Row(measure, f"{theirs / ours:.1f}× faster", "25×", theirs >= 25 * ours, detail)
 
     slopes = {

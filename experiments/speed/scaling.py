@@ -70,7 +70,9 @@ def _million() -> tuple[float, float, bool]:
     jax.config.update("jax_enable_x64", True)
     start, mu = time.perf_counter(), np.linspace(0.05, 0.15, 1_000_000)
     food = lambda now: now.env["food"]
-    sweep = spm.ensemble(DAPHNIA, PARAMS, [0, 0.25, 0.5], {"mu": mu}, spm.FiniteVolume(256), 0.005, food)
+    sweep = spm.ensemble(
+        DAPHNIA, PARAMS, [0, 0.25, 0.5], {"mu": mu}, spm.FiniteVolume(256), 0.005, food
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return peak, time.perf_counter() - start, bool(sweep.ok.all())
 

@@ -19,7 +19,7 @@ from spmjax._numerics.kernels import compiled
 
 # Numbers of state in a block on a CPU: enough to hide the cost of each operation, and few enough
 # to stay in cache. An accelerator wants all that it can hold.
-_BLOCK_NUMBERS = {"cpu": 4500, "accelerator": 2**24}
+_BLOCK_NUMBERS = {"cpu": 9000, "accelerator": 2**24}
 _BLOCKS_IN_CHUNK = 16
 _PROGRESS_DELAY = 2.0
 
