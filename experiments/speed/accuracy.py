@@ -124,12 +124,12 @@ def rows(libpspm: Path | None, output: Path) -> Iterator[Row]:
 def draw(panels: dict[str, dict[str, Points]], output: Path) -> None:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    figure, axes = plt.subplots(1, 2, figsize=(9, 4.6), layout="constrained")
     for ax, (title, methods) in zip(axes, panels.items(), strict=True):
         for label, points in methods.items():
             best = [p for p in sorted(points) if time_to(p[1], points) == p[0]]
             ax.loglog(*zip(*best, strict=True), "o-", markersize=4, label=label)
         ax.set(title=title, xlabel="seconds", ylabel="relative error")
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
     output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "speed.png", dpi=90)

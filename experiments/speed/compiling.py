@@ -23,7 +23,11 @@ def seconds(function: Callable[..., Any], *arguments: Any) -> float:
 def first_calls(name: str) -> tuple[float, float]:
     model, params = getattr(spm.models, name)()
     solve = lambda p: spm.solve(model, p, TS, dt=DT)
-    total = lambda p: solve(p).total(next(iter(model.populations)))[-1]
+
+    def total(p: Any) -> Any:
+        sol = solve(p)
+        return sum(v[-1].sum() for v in [*map(sol.total, model.populations), *sol.env.values()])
+
     return seconds(solve, params), seconds(
         jax.jit(jax.grad(total)), jax.tree.map(lambda v: 1.0 * v, params)
     )

@@ -70,9 +70,11 @@ def stored(compute: Callable[[], jax.Array]) -> jax.Array:
 
 
 def zero_padded(values: jax.Array, axis: int, margin: int) -> jax.Array:
-    """`values` with zeros on both ends of an axis. Under `vmap` this is twice as quick as `pad`."""
-    shape = [size + 2 * margin * (k == axis) for k, size in enumerate(values.shape)]
-    return jax.lax.dynamic_update_slice_in_dim(jnp.zeros(shape, values.dtype), values, margin, axis)
+    """`values` with zeros on both ends of an axis."""
+    if values.ndim == 1:  # Under `vmap` this is twice as quick as `pad`, for vectors only.
+        zeros = jnp.zeros(len(values) + 2 * margin, values.dtype)
+        return jax.lax.dynamic_update_slice(zeros, values, (margin,))
+    return jnp.pad(values, [(margin, margin) if k == axis else (0, 0) for k in range(values.ndim)])
 
 
 def recomputed(body: Callable[..., Any]) -> Callable[..., Any]:
