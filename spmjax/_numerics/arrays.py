@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from typing_extensions import dataclass_transform
 
 T = TypeVar("T")
 
@@ -18,7 +17,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+@dataclass_transform(field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Makes a frozen dataclass that JAX can map over. Fields set to `static()` are not traced."""
     frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)

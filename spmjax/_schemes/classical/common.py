@@ -8,12 +8,11 @@ import functools
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from typing_extensions import Self
 
 from spmjax._language.context import Context
 from spmjax._language.flows import Birth, Inflow, destination
