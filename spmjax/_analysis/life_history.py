@@ -207,7 +207,7 @@ def march(
 
 
 def _first_stride(rates: Rates, widths: np.ndarray, discount: Any) -> jax.Array:
-    pace = abs(rates.exit) + abs(discount) + 4 * jnp.max(ratio(abs(rates.growth), widths))
+    pace = jnp.abs(rates.exit) + abs(discount) + 4 * jnp.max(ratio(jnp.abs(rates.growth), widths))
     known = jnp.isfinite(pace) & (pace > 0)
     return jnp.where(known, jnp.minimum(1 / pace, 1e6), 1)
 
