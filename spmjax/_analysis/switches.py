@@ -42,7 +42,7 @@ def switched(function: Callable[[jax.Array], Any], x: jax.Array) -> Callable[...
         run = _Run(branches)
         values = run.through(traced, [_Value(x, True, "x")])
         return Switched(
-            [value.array for value in values],
+            [jnp.asarray(value.array) for value in values],
             [value.varies for value in values],
             jnp.concatenate([x[:0], *run.gaps]),
             jnp.concatenate([x[:0] > 0, *run.taken]),
