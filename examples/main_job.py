@@ -57,7 +57,7 @@ for name, value in truth.items():
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
 left.plot(divisions[1:], totals[1:])
 left.set(title="Ensemble", xlabel="division parameter", ylabel="algae on day 6")
-spm.plot.fit(result, middle).set_title("Histograms and fit")
+spm.plot.fit(result, ax=middle).set_title("Histograms and fit")
 sizes = np.linspace(0, 0.9, 50)
 rates = {
     "growth": model.populations["algae"].growth,
@@ -65,7 +65,7 @@ rates = {
     "fecundity": model.flows[1].rate,
 }
 for name, rate in rates.items():
-    spm.plot.band(result.band(rate, sizes), right, label=name)
+    spm.plot.band(result.band(rate, sizes), label=name, ax=right)
     [dashes] = right.plot(sizes, rate(sizes, spm.Context(truth)), "k--", linewidth=0.8)
 dashes.set_label("truth")
 right.set(title="Recovered rates", xlabel="size")

@@ -6,9 +6,9 @@ Prints each value with its error, and draws the food chain's diagram in output/.
 """
 
 import sys
-from pathlib import Path
 
 import jax
+from figures import save
 from scipy.optimize import brentq
 
 import spmjax as spm
@@ -89,8 +89,7 @@ def chain():
     figure = spm.plot.bifurcation(diagram, "P").figure
     figure.set_size_inches(6, 3.6)
     figure.axes[0].ticklabel_format(scilimits=(-2, 3))
-    Path("output").mkdir(exist_ok=True)
-    figure.savefig("output/food_chain_diagram.png", dpi=100)
+    save(figure, "food_chain_diagram")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from fit_shared import data_folder, read_table, save
+from figures import save
+from fit_shared import data_folder, read_table
 
 import spmjax as spm
 
@@ -89,8 +90,8 @@ def main():
             f"{size / truth - 1:>+8.1%}{hazard_ratio(result, tracked):>14.2f}"
         )
         end = quantiles(data, 0.995)
-        spm.plot.fit(result, top).set(title=condition, xlabel=None)
-        spm.plot.band(result.band("hazard", np.linspace(0, end, 100)), bottom, label="fit")
+        spm.plot.fit(result, ax=top).set(title=condition, xlabel=None)
+        spm.plot.band(result.band("hazard", np.linspace(0, end, 100)), label="fit", ax=bottom)
         shown = tracked.sizes < end
         bottom.plot(tracked.sizes[shown], tracked.hazard[shown], "k.", label="tracked")
         bottom.set(xlim=(0, end), xlabel="size", ylabel="divisions per hour")

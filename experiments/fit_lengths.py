@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from fit_shared import data_folder, save
+from figures import save
+from fit_shared import data_folder
 
 import spmjax as spm
 
@@ -79,7 +80,7 @@ def main():
             for p in ("L", "K", "Z")
         ]
         rows.append(f"{name}, {ranking.best}: {', '.join(cells)}; {reference}")
-        spm.plot.fit(best, ax).set(title=name, ylabel="years")
+        spm.plot.fit(best, ax=ax).set(title=name, ylabel="years")
     print("", *rows, sep="\n")
     save(figure, "fit_lengths")
 

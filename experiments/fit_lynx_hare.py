@@ -6,7 +6,8 @@ Data: the Hudson's Bay Company, 1900 to 1920.
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from fit_shared import data_folder, read_table, save
+from figures import save
+from fit_shared import data_folder, read_table
 from jax.scipy.stats import norm
 
 import spmjax as spm
@@ -75,7 +76,7 @@ def main():
 
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.5), layout="constrained")
     for which in range(2):
-        spm.plot.fit(result, axes[which], which=which).locator_params("x", integer=True, nbins=5)
+        spm.plot.fit(result, which=which, ax=axes[which]).locator_params("x", integer=True, nbins=5)
     axes[2].plot(*(np.ravel(draws.posterior[n]) for n in ("growth", "death")), ".", markersize=1)
     axes[2].plot(PUBLISHED["growth"], PUBLISHED["death"], "k+", markersize=14, label="published")
     axes[2].set(xlabel="hare growth", ylabel="lynx death", title="posterior")

@@ -8,7 +8,8 @@ Data: Zinser et al. 2009, as prepared by Mattern et al.
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from fit_shared import data_folder, read_table, save
+from figures import save
+from fit_shared import data_folder, read_table
 
 import spmjax as spm
 
@@ -80,8 +81,8 @@ def main():
         )
 
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 4.5), layout="constrained")
-    spm.plot.fit(fits[ranking.best], left).set(title=ranking.best, ylabel="hours")
-    spm.plot.residuals(fits[ranking.best], middle).set(title="residuals", ylabel="hours")
+    spm.plot.fit(fits[ranking.best], ax=left).set(title=ranking.best, ylabel="hours")
+    spm.plot.residuals(fits[ranking.best], ax=middle).set(title="residuals", ylabel="hours")
     rate, low, high = np.array(list(rates.values())).T
     right.errorbar(rate, list(rates), xerr=[rate - low, high - rate], fmt="o")
     right.axvline(COUNTED, color="k", linestyle="--", label="counted")

@@ -17,10 +17,3 @@ def data_folder(description):
 
 def read_table(path):
     return np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
-
-
-def save(figure, name):
-    path = Path("output") / f"{name}.png"
-    path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=90)
-    print(f"The figure is in {path}.")

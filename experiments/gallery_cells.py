@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from gallery_output import panels, save
+from figures import panels, save
 
 import spmjax as spm
 
@@ -31,7 +31,7 @@ def main():
             pictures[index].set(title=name, xlabel="generation", ylabel="size")
     swings.set(title="Swing of the mean size", xlabel="generation", ylim=(0, 0.3))
     swings.legend(fontsize=8)
-    save(figure, "cells")
+    save(figure, "gallery_cells")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from gallery_output import panels, save
+from figures import panels, save
 
 import spmjax as spm
 
@@ -37,7 +37,7 @@ def main():
     counts = runs[0].counts("daphnia", edges)
     axes[1, 2].pcolormesh(DAYS, edges[1:] - 0.05, np.sqrt(counts.T), cmap="Blues", vmax=0.4)
     axes[1, 2].set(title="Lengths at the richest feeding", xlabel="day", ylabel="mm")
-    save(figure, "daphnia")
+    save(figure, "gallery_daphnia")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from gallery_output import panels, save
+from figures import panels, save
 
 import spmjax as spm
 
@@ -43,7 +43,7 @@ def main():
     year.set(title="gambusia: one year", xlabel="day", ylabel="fish", ylim=(0, None))
     year.legend(fontsize=8)
     decade.set(title="gambusia: ten years", xlabel="year", ylim=(0, None))
-    save(figure, "fish")
+    save(figure, "gallery_fish")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from gallery_output import panels, save
+from figures import panels, save
 
 import spmjax as spm
 from spmjax import models
@@ -51,7 +51,7 @@ def draw_thesis():
             row[2].plot(TIMES, response, label=f"start {start + 1}")
         row[2].set(title=entry.__name__, xlabel="time", ylabel="prey caught per predator")
         row[2].legend(fontsize=8)
-    save(figure, "thesis")
+    save(figure, "gallery_thesis")
 
 
 def draw_responses():
@@ -80,7 +80,7 @@ def draw_responses():
     trials.set(title="Starved predators", xlabel="prey biomass × length", ylabel="eaten")
     for ax in figure.axes:
         ax.legend(fontsize=8)
-    save(figure, "responses")
+    save(figure, "gallery_responses")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from gallery_output import panels, save
+from figures import panels, save
 
 import spmjax as spm
 
@@ -41,7 +41,7 @@ def main():
     orbit.plot(females, males, linewidth=0.4)
     orbit.plot(solution.integrals["V"][1:], solution.integrals["H"][1:], "C1")
     orbit.set(title=f"The limit cycle, of period {period:.4f}", xlabel="virgin females V")
-    save(figure, "rotifers")
+    save(figure, "gallery_rotifers")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from gallery_output import panels, save
+from figures import panels, save
 
 import spmjax as spm
 from spmjax import matrices, models
@@ -30,7 +30,7 @@ def draw_equations():
     pairs.set(title="Two species", xlabel="prey", ylabel="predators", ylim=(0, 75))
     for ax in figure.axes:
         ax.legend(fontsize=8)
-    save(figure, "unstructured")
+    save(figure, "gallery_unstructured")
 
 
 def draw_matrices():
@@ -43,7 +43,7 @@ def draw_matrices():
         ax.hlines(matrices.stable_distribution(matrix), 0, 15, "k", ":", linewidth=0.8)
         ax.set(title=f"{name}: λ = {growth:.4f}", xlabel="step", xticks=range(0, 16, 5))
     axes[0].set(ylabel="share of each age class")
-    save(figure, "matrices")
+    save(figure, "gallery_matrices")
 
 
 if __name__ == "__main__":

@@ -6,17 +6,19 @@ python experiments/schemes_efficiency.py [--levels 5] [--only Box Upwind]
 import argparse
 import functools
 import timeit
-from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+from figures import save
 
 import spmjax as spm
 
 SCHEMES = {
     "Cohort": lambda cells: spm.Cohort(max(cells // 4, 32)),
     "FiniteVolume": spm.FiniteVolume,
+    "GrowingGrid": lambda cells: spm.GrowingGrid(cells // 4),
     "Upwind": spm.Upwind,
     "Upwind, extrapolated": functools.partial(spm.Upwind, extrapolated=True),
     "LaxWendroff": spm.LaxWendroff,
@@ -27,6 +29,16 @@ SCHEMES = {
         spm.Characteristics, method="runge-kutta", nodes="aggregation"
     ),
 }
+CELLS = spm.Population(
+    {"size": (0, 2)},
+    growth=lambda x, c: x / 2,
+    initial=lambda x, c: 140 * jnp.maximum(x * (1 - x), 0) ** 3,
+)
+HALVING = spm.Model(
+    {"cells": CELLS},
+    [spm.Division("cells", lambda x, c: c.p["rate"])],
+    {"squares": spm.Integral("cells", lambda x, c: x**2)},
+)
 # The model and its parameters, the time, the integral then with its value, and dt times cells.
 PROBLEMS = {
     "Gurtin-MacCamy": (
@@ -35,7 +47,9 @@ PROBLEMS = {
         ("z", (1 - np.exp(-5)) / (1 - np.exp(-5) + np.exp(-10))),
         5,
     ),
-    "Unit Daphnia": (*spm.models.unit_daphnia(), 2, ("biomass", 0.294793170), 1),
+    # Extrapolated from particles in plain NumPy; Characteristics and LaxWendroff converge to it.
+    "Unit Daphnia": (*spm.models.unit_daphnia(), 2, ("biomass", 0.2947926794), 1),
+    "Division into halves": (HALVING, {"rate": 0.8}, 1, ("squares", 5 / 18 * np.exp(0.6)), 1),
 }
 
 
@@ -49,20 +63,22 @@ def measured(problem, scheme, cells):
 
 
 def main(levels, names):
-    figure, panels = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    figure, panels = plt.subplots(1, 3, figsize=(11, 4.2), layout="constrained")
+    lines = {}
     for problem, ax in zip(PROBLEMS, panels, strict=True):
         print(f"{problem:30} cells      error   seconds")
         for name in names:
-            points = []
+            if not SCHEMES[name](80).handles(PROBLEMS[problem][0]):
+                continue
+            points, colour = [], f"C{list(SCHEMES).index(name)}"
             for cells in (80 * 2**level for level in range(levels)):
                 error, seconds = measured(problem, SCHEMES[name](cells), cells)
                 print(f"  {name:28} {cells:5}   {error:.2e}  {seconds:.2e}", flush=True)
                 points.append((seconds, error))
-            ax.loglog(*np.transpose(points), "o-", markersize=4, label=name)
+            [lines[name]] = ax.loglog(*np.transpose(points), "o-", color=colour, markersize=4)
         ax.set(title=problem, xlabel="seconds", ylabel="relative error")
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside right upper")
-    Path("output").mkdir(exist_ok=True)
-    figure.savefig("output/schemes_efficiency.png", dpi=90)
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=5)
+    save(figure, "schemes_efficiency")
 
 
 if __name__ == "__main__":

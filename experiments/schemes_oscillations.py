@@ -8,12 +8,12 @@ jump travels along a = t. Errors at t = 2 are measured against characteristics o
 
 import argparse
 import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+from figures import save
 
 import spmjax as spm
 
@@ -34,7 +34,7 @@ def main(levels):
     ages, reference = profile(spm.Characteristics(5 * fine), 1 / fine)
     # Each with its step, in cell widths. The box scheme is exact for transport at 1.
     schemes = (spm.Box, 0.5), (spm.LaxWendroff, 0.5), (spm.Characteristics, 1)
-    _, panels = plt.subplots(1, 3, figsize=(9, 2.8), sharey=True, layout="constrained")
+    figure, panels = plt.subplots(1, 3, figsize=(9, 2.8), sharey=True, layout="constrained")
     print("Largest error, leaving out the points on the jump")
     for (scheme, courant), ax in zip(schemes, panels, strict=True):
         errors = []
@@ -48,8 +48,7 @@ def main(levels):
         ax.plot(x, density, ".-", markersize=3, linewidth=0.8)
         ax.set(title=f"{scheme.__name__}({5 * n})", xlabel="age", xlim=(1.4, 2.4))
     panels[0].set(ylabel=f"density at t = {END}", ylim=np.interp([2.4, 1.4], ages, reference))
-    Path("output").mkdir(exist_ok=True)
-    plt.savefig("output/schemes_oscillations.png", dpi=90)
+    save(figure, "schemes_oscillations")
 
 
 if __name__ == "__main__":

@@ -3,64 +3,45 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from spmjax._analysis import (
-    Bifurcation,
-    Branch,
-    CellCycle,
-    Diagram,
-    Equilibrium,
-    LimitCycle,
-    Locus,
-    Sensitivities,
+from spmjax._analysis.cell_cycle import CellCycle, cell_cycle
+from spmjax._analysis.continuation import continuation
+from spmjax._analysis.cycles import LimitCycle, limit_cycle
+from spmjax._analysis.diagram import Bifurcation, Branch, Diagram
+from spmjax._analysis.equilibrium import Equilibrium, equilibrium
+from spmjax._analysis.evolution import (
     SingularStrategy,
-    StableDistribution,
-    cell_cycle,
-    continuation,
-    equilibrium,
-    generation_time,
-    growth_rate,
     invasion_fitness,
-    limit_cycle,
-    r0,
     selection_gradient,
-    sensitivities,
     singular_strategy,
-    spectral_gap,
-    stable_distribution,
 )
+from spmjax._analysis.growth import generation_time, growth_rate, r0, spectral_gap
+from spmjax._analysis.sensitivity import Sensitivities, sensitivities
+from spmjax._analysis.stable import StableDistribution, stable_distribution
+from spmjax._analysis.tracks import Locus
+from spmjax._data.forcing import Forcing
 from spmjax._data.histograms import Histograms
-from spmjax._errors import AccuracyWarning, ModelError, SolverError
-from spmjax._inference import (
-    Band,
-    Bootstrap,
-    Bounded,
-    Comparison,
-    Fit,
-    Fits,
-    FitWarning,
-    Forcing,
-    Free,
-    GrowthRate,
-    Objective,
-    Positive,
-    Profile,
-    Series,
-    Smooth,
-    collins_richmond,
-    compare,
-    division_rate,
-    fit,
-    fit_many,
-    objective,
-)
-from spmjax._io import read_histograms
+from spmjax._data.series import GrowthRate, Series
+from spmjax._errors import AccuracyWarning, FitWarning, ModelError, SolverError
+from spmjax._inference.bands import Band
+from spmjax._inference.bootstrap import Bootstrap
+from spmjax._inference.comparison import Comparison, compare
+from spmjax._inference.direct import collins_richmond, division_rate
+from spmjax._inference.fit import fit, fit_many
+from spmjax._inference.marks import Bounded, Free, Positive, Smooth
+from spmjax._inference.objective import Objective, objective
+from spmjax._inference.profile import Profile
+from spmjax._inference.result import Fit, Fits
+from spmjax._io.read import read_histograms
 from spmjax._language.context import Context
 from spmjax._language.flows import Birth, Division, Inflow, Jump, Outflow
 from spmjax._language.model import ODE, Integral, Model, Population
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status
 from spmjax._schemes.base import Scheme, State
-from spmjax._schemes.classical import Box, Characteristics, LaxWendroff, Upwind
+from spmjax._schemes.classical.box import Box
+from spmjax._schemes.classical.characteristics import Characteristics
+from spmjax._schemes.classical.lax_wendroff import LaxWendroff
+from spmjax._schemes.classical.upwind import Upwind
 from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._schemes.growing_grid import GrowingGrid

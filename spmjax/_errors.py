@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
+from typing import Any
 
 
 class ModelError(ValueError):
@@ -16,6 +19,19 @@ class SolverError(ValueError):
 
 class AccuracyWarning(UserWarning):
     """A result was returned, but some of it is missing or may be inaccurate."""
+
+
+class FitWarning(UserWarning):
+    """A fit or its uncertainty did not converge, or the data cannot determine a parameter."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warns at the user's line, however deep inside spmjax this is called."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("spmjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:

@@ -24,9 +24,10 @@ from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype, updated
 from spmjax._language.survey import survey
 from spmjax._language.system import System, Values
-from spmjax._numerics.implicit import product
-from spmjax._numerics.kernels import compiled
+from spmjax._numerics.arrays import product
+from spmjax._results.text import element_names
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
+from spmjax._tracing import compiled
 
 
 class Problem(NamedTuple):
@@ -61,7 +62,7 @@ class Problem(NamedTuple):
     @property
     def labels(self) -> list[str]:
         """A name for each unknown. A group goes by its first population."""
-        env = [f"{name}{list(k) or ''}" for name, shape in self.shapes for k in np.ndindex(shape)]
+        env = [each for name, shape in self.shapes for each in element_names(name, shape)]
         return [*env, *self.feedbacks, *(next(iter(group.populations)) for group in self.closed)]
 
     @property

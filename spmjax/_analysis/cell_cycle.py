@@ -13,20 +13,21 @@ from jax.scipy.linalg import expm
 from spmjax._analysis.generator import Generator
 from spmjax._analysis.grids import require_grid
 from spmjax._analysis.setting import Setting, checked_setting
-from spmjax._analysis.verdict import Populations, blanked
+from spmjax._analysis.verdict import Populations
 from spmjax._errors import ModelError
 from spmjax._language.flows import Division
 from spmjax._language.model import Model, Population
 from spmjax._language.parameters import Params
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import pytree, static
-from spmjax._numerics.implicit import factored, product
-from spmjax._numerics.kernels import compiled
+from spmjax._numerics.arrays import product, pytree, static
+from spmjax._numerics.implicit import factored
+from spmjax._results.contents import Contents, member_dims
 from spmjax._results.distribution import Cells, Distribution
-from spmjax._results.report import Contents, Report
-from spmjax._results.status import Status, flag
+from spmjax._results.report import Report
+from spmjax._results.status import Status, blanked, flag
 from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
+from spmjax._tracing import compiled
 
 _TIME_STEPS = 600
 # How many standard deviations past the mean the generation times are followed.
@@ -71,16 +72,11 @@ class CellCycle(Report):
         return "\n  ".join(["CellCycle", *parts])
 
     def _contents(self) -> Contents:
-        parts = {title: each._contents() for title, each in vars(self).items()}
-        variables, coordinates = (
-            {
-                f"{title}_{name}": entry
-                for title, part in parts.items()
-                for name, entry in part[k].items()
-            }
-            for k in (0, 1)
-        )
-        return parts["birth"]._replace(variables=variables, coordinates=coordinates)
+        members = member_dims(self.birth.status.ndim)
+        contents = Contents(members, message=self.birth.message).variables(members, ok=self.ok)
+        for title, each in vars(self).items():
+            each._add_shapes(contents, f"{title}_")
+        return contents
 
 
 def cell_cycle(

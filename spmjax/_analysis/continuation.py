@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +14,14 @@ from spmjax._analysis.diagram import Bifurcation, Branch, Diagram
 from spmjax._analysis.family import Family, Span, checked_span, reaching
 from spmjax._analysis.search import check_guess, search
 from spmjax._analysis.stability import is_stable
-from spmjax._analysis.tracks import stacked, state_at
+from spmjax._analysis.tracks import state_at
 from spmjax._analysis.verdict import explained
-from spmjax._errors import AccuracyWarning, SolverError
+from spmjax._errors import SolverError, warn
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, as_arrays, inside_jit, is_traced
+from spmjax._language.parameters import Params, as_arrays
+from spmjax._numerics.trees import stacked
 from spmjax._schemes.base import Scheme
+from spmjax._tracing import require_numbers
 
 
 def continuation(
@@ -56,8 +57,7 @@ def continuation(
         [('fold', -1.0)]
     """
     params, guess = as_arrays(params), as_arrays(guess)
-    if is_traced((params, guess)) or inside_jit():
-        raise SolverError("continuation needs numbers: call it outside jit, vmap and grad.")
+    require_numbers((params, guess), "continuation")
     params = jax.device_get(params)
     problem = Problem.of(model, params, scheme)
     span = checked_span(problem, params, name, span)
@@ -74,7 +74,7 @@ def continuation(
         message = (
             f"A branch could not be followed past {name} = {places}, so points may be missing."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return diagram
 
 
@@ -212,10 +212,12 @@ class _Explorer:
         if samples:
             values, states, stable = zip(*samples, strict=True)
             absent = tuple(np.array(family.problem.labels, object)[~family.present])
-            branch = Branch(
-                self._name, np.array(values), *stacked(list(states)), np.array(stable), absent
+            env, integrals, totals = stacked(states)
+            self._diagram.branches.append(
+                Branch(
+                    self._name, np.array(values), env, integrals, totals, np.array(stable), absent
+                )
             )
-            self._diagram.branches.append(branch)
 
 
 def _sample(family: Family, visit: Visit) -> _Sample:

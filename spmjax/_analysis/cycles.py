@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,18 +10,22 @@ import jax
 import numpy as np
 
 from spmjax._analysis.equilibrium import find_equilibrium
-from spmjax._analysis.verdict import required, shown
-from spmjax._errors import AccuracyWarning, SolverError, unknown_name
+from spmjax._analysis.tracks import quantities
+from spmjax._analysis.verdict import required
+from spmjax._errors import SolverError, unknown_name, warn
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, as_arrays, inside_jit, is_traced
+from spmjax._language.parameters import Params, as_arrays
 from spmjax._language.survey import survey
-from spmjax._numerics.kernels import compiled
-from spmjax._results.report import Contents, Report, Variables
+from spmjax._numerics.trees import chained
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
 from spmjax._results.status import FATAL, explain
+from spmjax._results.text import table
 from spmjax._schemes.base import Scheme, State
 from spmjax._schemes.choice import checked_scheme
 from spmjax._solving.schedule import checked_step
 from spmjax._solving.stepper import Run
+from spmjax._tracing import compiled, require_numbers
 
 _STEPS_IN_STRETCH = 400
 _PERIODS_IN_RECORD = 7
@@ -57,7 +60,7 @@ class LimitCycle(Report):
 
     def extremes(self, name: str) -> tuple[Any, Any]:
         """The least and the greatest value of a variable, an integral or a population's total."""
-        series = self.totals | self.integrals | self.env
+        series = quantities(self)
         if name not in series:
             raise ValueError(unknown_name("quantity", name, series))
         return series[name].min(0), series[name].max(0)
@@ -68,20 +71,14 @@ class LimitCycle(Report):
         return (greatest - least) / 2
 
     def __repr__(self) -> str:
-        names = self.totals | self.integrals | self.env
-        lines = [f"{name}: {' to '.join(map(shown, self.extremes(name)))}" for name in names]
-        return "\n  ".join(
-            [f"Limit cycle of period {self.period:.6g}, error {self.error:.1g}", *lines]
-        )
+        heading = f"Limit cycle of period {self.period:.6g}, error {self.error:.1g}"
+        rows = ((name, *self.extremes(name)) for name in quantities(self))
+        return "\n".join([heading, *table(("", "least", "greatest"), rows)])
 
     def _contents(self) -> Contents:
-        series = self.env | self.integrals | {f"total_{k}": v for k, v in self.totals.items()}
-        variables: Variables = {
-            name: (("time", *(f"{name}_{k}" for k in range(values.ndim - 1))), values)
-            for name, values in series.items()
-        }
-        attributes = {"period": self.period, "error": self.error}
-        return Contents(variables, {"time": (("time",), self.ts)}, attributes, ("time",))
+        contents = Contents(("time",), period=self.period, error=self.error)
+        contents.coordinates(("time",), time=self.ts)
+        return contents.state(("time",), self.env, self.integrals, self.totals)
 
 
 class _Orbit(NamedTuple):
@@ -119,8 +116,7 @@ def limit_cycle(
         SolverError: If the oscillation dies out, or does not come to repeat itself.
     """
     params = as_arrays(params)
-    if is_traced(params) or inside_jit():
-        raise SolverError("limit_cycle needs numbers: call it outside jit, vmap and grad.")
+    require_numbers(params, "limit_cycle")
     rest = find_equilibrium(model, params, guess, None)
     eigenvalues = required("equilibrium", rest, rest.status).eigenvalues()
     waves = eigenvalues[eigenvalues.imag > 0]
@@ -136,8 +132,7 @@ def limit_cycle(
     fine = _settled(model, scheme.refined(), params, step / 2, period)
     error = fine.change_from(coarse)
     if error > _INACCURATE:
-        message = f"The cycle changed by {error:.0%} at twice the resolution. Use a finer scheme."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(f"The cycle changed by {error:.0%} at twice the resolution. Use a finer scheme.")
     env, integrals, totals = fine.series
     return LimitCycle(float(fine.ts[-1]), fine.ts, env, integrals, totals, error)
 
@@ -171,7 +166,7 @@ def _settled(model: Model, scheme: Scheme, params: Params, dt: float, period: fl
                 f"The run failed at t = {state.failed_at:.6g}: "
                 f"{explain(int(state.status) & FATAL)}."
             )
-        series = _chained(parts)
+        series = chained(parts)
         widths = np.ptp(_columns(series), axis=0)
         widest = np.maximum(widest, widths)
         if np.all(widths <= 1e-3 * widest):
@@ -180,7 +175,7 @@ def _settled(model: Model, scheme: Scheme, params: Params, dt: float, period: fl
                 "use a finer one."
             )
         # A cycle may be far slower than the eigenvalues say, so the record grows to hold one.
-        record = series if record is None else _chained([record, series])
+        record = series if record is None else chained([record, series])
         orbit = _last_period(record, dt)
         if orbit is None:
             continue
@@ -193,10 +188,6 @@ def _settled(model: Model, scheme: Scheme, params: Params, dt: float, period: fl
         f"The oscillation had not come to repeat itself by t = {state.t:.6g}. It may be irregular, "
         "or very near a Hopf point."
     )
-
-
-def _chained(parts: list[Any]) -> Any:
-    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
 def _columns(series: Any) -> np.ndarray:

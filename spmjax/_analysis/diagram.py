@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
 from spmjax._analysis.family import Family
 from spmjax._analysis.loci import follow
-from spmjax._analysis.tracks import Locus, Track, state_at
+from spmjax._analysis.tracks import POINT, Locus, Track, state_at
 from spmjax._language.parameters import Params
-from spmjax._results.report import Contents, Report
+from spmjax._numerics.trees import chained
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,26 +63,13 @@ class Bifurcation(Report):
         return follow(self._family, self._z, self.kind, self.invader, self.period, name, span)
 
     def __repr__(self) -> str:
-        detail = (
-            f" ({self.invader})"
-            if self.invader
-            else f" (period {self.period:.6g})"
-            if self.period
-            else ""
-        )
-        return f"{self.kind} at {self.name} = {self.value:.8g}{detail}"
+        detail = self.invader or (self.period and f"period {self.period:.6g}")
+        return f"{self.kind} at {self.name} = {self.value:.8g}" + f" ({detail})" * bool(detail)
 
     def _contents(self) -> Contents:
-        values = (
-            {self.name: self.value}
-            | self.env
-            | self.integrals
-            | {f"total_{k}": v for k, v in self.totals.items()}
-        )
-        variables = {
-            k: (tuple(f"{k}_{d}" for d in range(np.ndim(v))), v) for k, v in values.items()
-        }
-        return Contents(variables, {}, {"kind": self.kind}, ())
+        contents = Contents((), kind=self.kind, invader=self.invader, period=self.period)
+        contents.named((), "parameter", {self.name: self.value})
+        return contents.state((), self.env, self.integrals, self.totals)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,8 +95,8 @@ class Branch(Track):
         reach = f"{self.values.min():.6g} to {self.values.max():.6g}"
         return f"branch {who}: {self.name} from {reach}, {stable} stable"
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        return super()._columns() | {"stable": self.stable}
+    def _contents(self) -> Contents:
+        return self._tabled(Contents(POINT).variables(POINT, stable=self.stable))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,17 +126,16 @@ class Diagram(Report):
         return "\n  ".join([f"Equilibria along {self.name}", *lines])
 
     def _contents(self) -> Contents:
-        tables = [
-            each._columns() | {"branch": np.full(len(each.values), k)}
-            for k, each in enumerate(self.branches)
-        ]
-        table = Track._table(jax.tree.map(lambda *parts: np.concatenate(parts), *tables))
-        table.variables["bifurcation_kind"] = (
+        contents = Contents(POINT, ok=self.ok).variables(
             ("bifurcation",),
-            np.array([p.kind for p in self.points], str),
+            bifurcation_kind=np.array([point.kind for point in self.points], str),
+            bifurcation_value=[point.value for point in self.points],
         )
-        table.variables["bifurcation_value"] = (
-            ("bifurcation",),
-            np.array([p.value for p in self.points]),
+        if not self.branches:
+            return contents.variables(POINT, stable=[], branch=[])
+        stable, index, *columns = chained(
+            (b.stable, np.full(len(b.values), k), b.values, b.env, b.integrals, b.totals)
+            for k, b in enumerate(self.branches)
         )
-        return table
+        contents.variables(POINT, stable=stable, branch=index)
+        return Track(self.name, *columns)._tabled(contents)

@@ -12,17 +12,18 @@ import numpy as np
 from spmjax._analysis.balance import Balance, Problem, Roles, balance, direction, evaluate
 from spmjax._analysis.search import Search, check_guess, search
 from spmjax._analysis.stability import Linearisation, is_stable
-from spmjax._analysis.verdict import Populations, blanked
+from spmjax._analysis.verdict import Populations
+from spmjax._checks import checked_count
 from spmjax._errors import SolverError
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, as_arrays, inside_jit, is_traced, known_values
+from spmjax._language.parameters import Params, as_arrays
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import pytree, static
 from spmjax._numerics.implicit import factored, implicit_root
-from spmjax._numerics.kernels import compiled
 from spmjax._results.distribution import Distribution
-from spmjax._results.status import Status, flag
+from spmjax._results.status import Status, blanked, flag
 from spmjax._schemes.base import Scheme
+from spmjax._tracing import compiled, is_traced, known_values
 
 
 @pytree
@@ -56,8 +57,7 @@ class Equilibrium(Populations):
         given, so there may be fewer; a batch is padded with NaN. The 0 of a conserved total is
         left out.
         """
-        if not isinstance(k, int | np.integer) or k < 1:
-            raise ValueError(f"k must be a positive whole number, not {k!r}.")
+        k = checked_count("k", k, 1)
         blank = np.full(k, np.nan, complex)
         found = self._each(lambda linear: np.append(linear.leading(k), blank)[:k], blank)
         return found if found.ndim > 1 else found[~np.isnan(found)]
@@ -68,7 +68,7 @@ class Equilibrium(Populations):
         return self._each(lambda linear: is_stable(linear.eigenvalues(1)), np.False_)
 
     def _each(self, question: Any, blank: Any) -> np.ndarray:
-        known = None if inside_jit() else known_values(self)
+        known = known_values(self)
         if known is None:
             raise SolverError("Eigenvalues need numbers: ask for them outside jit and vmap.")
         if not known.status.ndim:
@@ -86,7 +86,16 @@ class Equilibrium(Populations):
         return answers[()]
 
     def _scalars(self) -> Values:
-        return self.env | self.integrals | {"residual": self.residual}
+        return {"residual": self.residual}
+
+    def _conditions(self) -> tuple[Values, Values]:
+        return self.env, self.integrals
+
+    def _lines(self) -> list[str]:
+        heading, *rest = super()._lines()
+        if not self.status.ndim and self.ok:
+            heading += ": stable" if self.stable else ": unstable"
+        return [heading, *rest]
 
 
 def equilibrium(

@@ -12,12 +12,15 @@ import numpy as np
 
 from spmjax._analysis.equilibrium import Equilibrium, find_equilibrium
 from spmjax._analysis.growth import growth_rate
-from spmjax._analysis.verdict import required, shown
+from spmjax._analysis.verdict import required
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, as_arrays, flatten, inside_jit, is_traced, updated
+from spmjax._language.parameters import Params, as_arrays, flatten, updated
 from spmjax._language.survey import survey
-from spmjax._results.report import Contents, Report
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
+from spmjax._results.text import shown
+from spmjax._tracing import require_numbers
 
 _MOST_STEPS = 60
 
@@ -52,7 +55,7 @@ class SingularStrategy(Report):
 
     @property
     def kind(self) -> str:
-        """ "continuously stable", "branching point", "Garden of Eden" or "repeller"."""
+        """One of "continuously stable", "branching point", "Garden of Eden" and "repeller"."""
         if self.attracting:
             return "continuously stable" if self.uninvadable else "branching point"
         return "Garden of Eden" if self.uninvadable else "repeller"
@@ -62,11 +65,11 @@ class SingularStrategy(Report):
         return f"Singular strategy at {values}: {self.kind}"
 
     def _contents(self) -> Contents:
-        pairs, names = ("trait", "other"), list(self.traits)
-        variables: Any = {"value": (("trait",), list(self.traits.values()))}
-        variables |= {"curvature": (pairs, self.curvature), "jacobian": (pairs, self.jacobian)}
-        return Contents(
-            variables, {k: ((k,), names) for k in pairs}, {"kind": self.kind}, ("trait",)
+        contents, names = Contents(("trait",), kind=self.kind), list(self.traits)
+        contents.coordinates(("trait",), trait=names).coordinates(("other",), other=names)
+        contents.variables(("trait",), value=list(self.traits.values()))
+        return contents.variables(
+            ("trait", "other"), curvature=self.curvature, jacobian=self.jacobian
         )
 
 
@@ -134,8 +137,7 @@ def singular_strategy(
         SolverError: If none is found.
     """
     params = as_arrays(params)
-    if is_traced(params) or inside_jit():
-        raise SolverError("singular_strategy needs numbers: call it outside jit, vmap and grad.")
+    require_numbers(params, "singular_strategy")
     names, start = _traits(model, params, traits)
     values = last = np.asarray(start)
     scale, tolerance = np.where(values == 0, 1, abs(values)), np.finfo(values.dtype).eps ** 0.5

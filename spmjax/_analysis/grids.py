@@ -22,8 +22,8 @@ from spmjax._errors import ModelError
 from spmjax._language.flows import Inflow
 from spmjax._language.model import Model
 from spmjax._language.system import System
-from spmjax._numerics.arrays import ratio
-from spmjax._numerics.implicit import factored, product
+from spmjax._numerics.arrays import product, ratio
+from spmjax._numerics.implicit import factored
 from spmjax._numerics.perron import Eigenpair
 from spmjax._results.status import Status, flag
 from spmjax._schemes.finite_volume.scheme import FiniteVolume

@@ -12,14 +12,14 @@ import numpy as np
 from spmjax._analysis.method import Growth
 from spmjax._analysis.setting import Setting, checked_setting
 from spmjax._analysis.spectrum import confirmed, ordered
-from spmjax._analysis.verdict import blanked, required
+from spmjax._analysis.verdict import required
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, inside_jit, is_traced, known_values
+from spmjax._language.parameters import Params
 from spmjax._language.system import Values
-from spmjax._numerics.kernels import compiled
-from spmjax._results.status import Status
+from spmjax._results.status import Status, blanked
 from spmjax._schemes.base import Scheme
+from spmjax._tracing import compiled, is_traced, known_values
 
 
 def growth_rate(
@@ -106,7 +106,7 @@ def spectral_gap(
     setting, params, held = checked_setting(model, params, env, scheme, pop)
     if len(setting.parts) > 1:
         raise ModelError("The model has unconnected populations, each with its gap. Pass pop.")
-    known = None if inside_jit() else known_values((params, held))
+    known = known_values((params, held))
     if known is None:
         raise SolverError("spectral_gap needs numbers: call it outside jit and vmap.")
     rate = required("growth rate", *_growth_rate(setting, params, held))

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import functools
-from typing import Any
+import math
 
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import mesh
-from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._numerics.quadrature import gauss_in_cells
 
 
 def initial_samples(system: System) -> dict[str, Sample]:
@@ -22,8 +21,7 @@ def initial_samples(system: System) -> dict[str, Sample]:
             for axis, bounds in population.axes.items()
         ]
         x, weights = (mesh([rule[k].astype(system.dtype) for rule in rules]) for k in (0, 1))
-        volumes: Any = functools.reduce(np.multiply, weights, system.dtype.type(1))
-        samples[name] = x, jnp.asarray(system.initial(name, x, c) * volumes)
+        samples[name] = x, jnp.asarray(system.initial(name, x, c) * math.prod(weights))
     return samples
 
 
@@ -37,6 +35,5 @@ def _rule(
         reach = np.append(0, np.geomspace(1e-4, 1e6, panels))
         origin = next(filter(np.isfinite, (lower, upper, 0.0)))
         edges = np.clip(origin + np.append(-reach, reach), lower, upper)
-    edges, (nodes, weights) = np.union1d(edges, breaks), gauss_legendre(4)
-    widths = np.diff(edges)[:, None]
-    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+    nodes, weights = gauss_in_cells(np.union1d(edges, breaks), 4)
+    return nodes.ravel(), weights.ravel()

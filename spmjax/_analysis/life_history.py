@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._analysis.individual import Individual, Rates
-from spmjax._numerics.arrays import ratio
-from spmjax._numerics.control import chosen
-from spmjax._numerics.implicit import factored, implicit_root, product
+from spmjax._numerics.arrays import product, ratio
+from spmjax._numerics.implicit import factored, implicit_root
 from spmjax._numerics.panels import Panel, panel
+from spmjax._numerics.trees import chosen
 from spmjax._results.status import Status, flag
 
 NODES = 12

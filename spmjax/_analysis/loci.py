@@ -11,8 +11,9 @@ import numpy as np
 
 from spmjax._analysis.arclength import Node, Stalled
 from spmjax._analysis.family import Family, checked_span, reaching
-from spmjax._analysis.tracks import Locus, stacked, state_at
+from spmjax._analysis.tracks import Locus, state_at
 from spmjax._errors import ModelError, SolverError
+from spmjax._numerics.trees import stacked
 
 
 def follow(
@@ -58,8 +59,9 @@ def follow(
         if len(nodes) > 1 and nodes[-1] is nodes[0]:
             break
     points = np.array(halves[0][::-1] + sum((half[1:] for half in halves[1:]), []))
-    states = stacked([state_at(family, each) for each in points])
-    return Locus(next(iter(first.spans)), points[:, -2], *states, kind, name, points[:, -1], ok)
+    env, integrals, totals = stacked(state_at(family, each) for each in points)
+    first_name, (values, second_values) = next(iter(first.spans)), points[:, -2:].T
+    return Locus(first_name, values, env, integrals, totals, kind, name, second_values, ok)
 
 
 class _Test(abc.ABC):

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import mesh, pytree, ratio, static
-from spmjax._numerics.implicit import product
+from spmjax._numerics.arrays import product, pytree, ratio, static
 from spmjax._numerics.panels import panel
 from spmjax._results.distribution import Distribution
 
@@ -40,14 +39,6 @@ class Paths(Distribution):
     def sample(self) -> Sample:
         return tuple(jnp.moveaxis(self.states, -1, 0)), self.numbers
 
-    def centres(self) -> tuple[Any, ...]:
-        return tuple((edges[1:] + edges[:-1]) / 2 for edges in self._edges())
-
-    def density(self) -> jax.Array:
-        edges = self._edges()
-        volumes = functools.reduce(jnp.multiply, mesh([jnp.diff(each) for each in edges]))
-        return self.counts(edges) / volumes
-
     def counts(self, edges: Sequence[Any]) -> jax.Array:
         rule = panel(self.numbers.shape[1], self.numbers.dtype)
         # The integral of a Legendre series is a series in the differences of its neighbours.
@@ -67,7 +58,7 @@ class Paths(Distribution):
         counts = jnp.sum(shared if len(binned) == 1 else jnp.where(shared < 0, 0, shared), 0)
         return jnp.where(counts < 0, 0, counts)
 
-    def _edges(self) -> list[Any]:
+    def shown_edges(self) -> list[Any]:
         """Even cells between the bounds, or for an unbounded axis as far as anybody lives."""
         cells = (400, 64, 16)[min(len(self.bounds), 3) - 1]
         edges: list[Any] = []

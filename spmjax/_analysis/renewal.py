@@ -22,11 +22,11 @@ from spmjax._analysis.paths import Paths
 from spmjax._analysis.sources import Source, routes, source_of, sources
 from spmjax._language.flows import Inflow
 from spmjax._language.system import System
-from spmjax._numerics.arrays import ratio
-from spmjax._numerics.control import chosen
-from spmjax._numerics.implicit import Inverse, implicit_root, product
+from spmjax._numerics.arrays import product, ratio
+from spmjax._numerics.implicit import Inverse, implicit_root
 from spmjax._numerics.panels import panel
 from spmjax._numerics.perron import spectral_radius
+from spmjax._numerics.trees import chosen
 from spmjax._results.distribution import Cells
 from spmjax._results.status import Status, flag
 

@@ -24,12 +24,12 @@ from spmjax._analysis.balance import (
     scattered,
 )
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.parameters import Params, inside_jit, is_traced
+from spmjax._language.parameters import Params
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import ratio
-from spmjax._numerics.control import chosen, repeat
-from spmjax._numerics.kernels import compiled
+from spmjax._numerics.trees import chosen, repeat, stacked
 from spmjax._results.status import Status
+from spmjax._tracing import compiled, yields_tracers
 
 _STARTS = 24
 _STARTS_WITH_ABSENCES = 4
@@ -71,22 +71,17 @@ def check_guess(problem: Problem, guess: Values) -> None:
 
 def search(problem: Problem, params: Params, guess: Values) -> tuple[Search, Roles]:
     """No argument may carry derivatives."""
-    traced, still = is_traced((params, guess)) or inside_jit(), direction(params)
+    traced, still = yields_tracers((params, guess)), direction(params)
     start, probes, plain = _opening(problem, params, guess)
     probe = lambda unknowns: _digest(evaluate(problem, params, still, unknowns, plain)[0])
-    if traced:
-        seen = jax.lax.map(probe, probes)
-    else:
-        seen = jax.tree.map(lambda *each: np.stack(each), *map(probe, np.asarray(probes)))
+    seen = jax.lax.map(probe, probes) if traced else stacked(map(probe, np.asarray(probes)))
     start, roles, state = _cast(problem, params, guess, start, probes, seen)
 
     def step(state: Search) -> Search:
         found, slopes = evaluate(problem, params, still, state.unknowns, roles)
         return _advance(problem, state, found.excess, found.status, slopes[:, :-1], start, roles)
 
-    return repeat(
-        lambda state: ~state.over if traced else not state.over, step, state, traced=traced
-    ), roles
+    return repeat(lambda state: state.over, step, state, traced=traced), roles
 
 
 def _digest(found: Balance) -> tuple:

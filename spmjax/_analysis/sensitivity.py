@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._analysis.verdict import shown
 from spmjax._errors import ModelError
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, as_arrays, flatten, is_traced, updated
+from spmjax._language.parameters import Params, as_arrays, flatten, updated
 from spmjax._language.survey import survey
 from spmjax._numerics.arrays import pytree
-from spmjax._results.report import Contents, Report, Variables
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
+from spmjax._results.text import element_names, is_printable, shown, table
 
 
 @pytree
@@ -33,27 +34,27 @@ class Sensitivities(Report):
     elasticities: dict[str, jax.Array]
 
     def __repr__(self) -> str:
-        if is_traced(self):
+        if not is_printable(self):
             return "Sensitivities(traced)"
-        rows = [("", "derivative", "elasticity")]
-        rows += [(k, shown(v), shown(self.elasticities[k])) for k, v in self.derivatives.items()]
-        width = max(len(row[0]) for row in rows)
-        lines = [
-            f"{name:<{width}} {slope:>16} {elasticity:>16}" for name, slope, elasticity in rows
-        ]
-        return "\n  ".join([f"Sensitivities of {shown(self.value)}", *lines])
+        rows = ((name, slope, self.elasticities[name]) for name, slope in self.derivatives.items())
+        lines = table(("parameter", "derivative", "elasticity"), rows, 8)
+        return "\n".join([f"Sensitivities of {shown(self.value)}", *lines])
+
+    def _columns(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """The name, the derivative and the elasticity of each number in the parameters."""
+        shapes = {name: v.shape[self.value.ndim :] for name, v in self.derivatives.items()}
+        joined = lambda by_name: np.concatenate(
+            [np.reshape(by_name[name], (*self.value.shape, -1)) for name in shapes], -1
+        )
+        names = [each for name, shape in shapes.items() for each in element_names(name, shape)]
+        return names, joined(self.derivatives), joined(self.elasticities)
 
     def _contents(self) -> Contents:
         own = tuple(f"value_{k}" for k in range(self.value.ndim))
-        variables: Variables = {"value": (own, self.value)}
-        for title, each in ("derivative", self.derivatives), ("elasticity", self.elasticities):
-            columns = [np.reshape(v, (*self.value.shape, -1)) for v in each.values()]
-            variables[title] = (*own, "parameter"), np.concatenate(columns, -1)
-        shapes = {name: v.shape[len(own) :] for name, v in self.derivatives.items()}
-        labels = [
-            f"{name}{list(k) or ''}" for name, shape in shapes.items() for k in np.ndindex(shape)
-        ]
-        return Contents(variables, {"parameter": (("parameter",), labels)}, {}, (*own, "parameter"))
+        (names, derivative, elasticity), rows = self._columns(), (*own, "parameter")
+        contents = Contents(rows).coordinates(("parameter",), parameter=names)
+        contents.variables(own, value=self.value)
+        return contents.variables(rows, derivative=derivative, elasticity=elasticity)
 
 
 def sensitivities(

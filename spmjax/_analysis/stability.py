@@ -15,7 +15,7 @@ from spmjax._analysis.method import Conditions, is_fed
 from spmjax._analysis.spectrum import confirmed, ordered
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
-from spmjax._numerics.kernels import compiled
+from spmjax._tracing import compiled
 
 
 class Linearisation:

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 from spmjax._analysis.growth import leading
 from spmjax._analysis.method import Conditions, Growth, Method, joined
 from spmjax._analysis.setting import Setting, checked_setting
-from spmjax._analysis.verdict import Populations, blanked
+from spmjax._analysis.verdict import Populations
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import pytree, static
-from spmjax._numerics.kernels import compiled
 from spmjax._results.distribution import Distribution
+from spmjax._results.status import blanked
 from spmjax._schemes.base import Scheme
+from spmjax._tracing import compiled
 
 
 @pytree

@@ -9,7 +9,11 @@ import jax
 import numpy as np
 
 from spmjax._analysis.family import Family
-from spmjax._results.report import Contents, Report, Variables
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
+from spmjax._results.text import by_name
+
+POINT = ("point",)
 
 
 def state_at(family: Family, z: np.ndarray) -> tuple[dict, dict, dict]:
@@ -18,8 +22,9 @@ def state_at(family: Family, z: np.ndarray) -> tuple[dict, dict, dict]:
     return state.env, state.integrals, jax.tree.map(np.sum, state.stock.numbers)
 
 
-def stacked(states: list[tuple[dict, dict, dict]]) -> tuple[dict, dict, dict]:
-    return jax.tree.map(lambda *each: np.stack(each), *states)
+def quantities(result: Any) -> dict[str, Any]:
+    """The totals, the environment and the integrals of a result that holds them as dicts."""
+    return by_name(total=result.totals, env=result.env, integral=result.integrals)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,20 +35,9 @@ class Track(Report):
     integrals: dict[str, np.ndarray]
     totals: dict[str, np.ndarray]
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        totals = {f"total_{name}": values for name, values in self.totals.items()}
-        return {self.name: self.values} | self.env | self.integrals | totals
-
-    def _contents(self) -> Contents:
-        return self._table(self._columns())
-
-    @staticmethod
-    def _table(columns: dict[str, Any]) -> Contents:
-        variables: Variables = {
-            name: (("point", *(f"{name}_{k}" for k in range(values.ndim - 1))), values)
-            for name, values in columns.items()
-        }
-        return Contents(variables, {}, {}, ("point",))
+    def _tabled(self, contents: Contents) -> Contents:
+        contents.named(POINT, "parameter", {self.name: self.values})
+        return contents.state(POINT, self.env, self.integrals, self.totals)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,5 +68,8 @@ class Locus(Track):
         plane = f"({self.name}, {self.second_name})"
         return f"{self.kind} points in {plane} from {' to '.join(ends)}{note}"
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        return {self.second_name: self.second_values} | super()._columns()
+    def _contents(self) -> Contents:
+        contents = Contents(POINT, kind=self.kind, ok=self.ok)
+        return self._tabled(
+            contents.named(POINT, "parameter", {self.second_name: self.second_values})
+        )

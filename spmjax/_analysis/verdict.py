@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from spmjax._errors import AccuracyWarning, SolverError
-from spmjax._language.parameters import inside_jit, is_traced, known_values
+from spmjax._errors import SolverError
+from spmjax._language.system import Values
 from spmjax._results.census import Census
-from spmjax._results.report import Contents, Report, Variables
+from spmjax._results.contents import Contents, member_dims
+from spmjax._results.outcome import Outcome
 from spmjax._results.status import Status, is_fatal
+from spmjax._results.text import by_name, shown
+from spmjax._tracing import known_values
 
 T = TypeVar("T")
-V = TypeVar("V", bound="Populations")
 
 _EXPLANATIONS = {
     Status.NO_ROOT: "there is no root: nobody ever reproduces, or a population with an Inflow "
@@ -44,89 +44,55 @@ def explained(status: Any, subject: str) -> str:
     return f"No {subject} was found{members}: {cause}."
 
 
-def blanked(values: T, status: Any) -> T:
-    """`values`, or NaN with NaN derivatives after a failure."""
-    factor = jnp.where(is_fatal(status), np.nan, 1)
-    return jax.tree.map(lambda value: factor.astype(value.dtype) * value, values)
-
-
 def required(subject: str, value: T, status: Any) -> T:
     """`value`, which has no room for a status: a failure raises, or under `jit` stays NaN."""
-    known = None if inside_jit() else known_values(status)
+    known = known_values(status)
     if known is not None and is_fatal(known):
         raise SolverError(explained(known, subject))
     return value
 
 
-class Populations(Census, Report):
+class Populations(Census, Outcome):
     """Populations that may not have been found, in which case their numbers are NaN."""
 
-    status: jax.Array
     _subject = "result"
-
-    @property
-    def ok(self) -> jax.Array:
-        """Whether it was found."""
-        return ~is_fatal(self.status)
 
     @property
     def message(self) -> str:
         """The status in words."""
         return explained(self.status, self._subject)
 
-    def check(self: V) -> V:
-        """Raises SolverError unless it was found, and returns itself."""
-        if is_traced(self.status):
-            raise SolverError("check() needs numbers: call it outside jit and vmap, or read `ok`.")
-        if not np.all(self.ok):
-            raise SolverError(self.message)
-        return self
-
-    def _announced(self: V) -> V:
-        if not is_traced(self.status) and not np.all(self.ok):
-            warnings.warn(self.message, AccuracyWarning, stacklevel=3)
-        return self
-
     def _scalars(self) -> dict[str, Any]:
-        """What the result holds besides populations."""
+        """What the result holds besides populations and their conditions."""
         return {}
 
-    def _summary(self) -> dict[str, Any]:
-        summary = self._scalars()
-        for name in self._totals:
-            summary[f"total_{name}"] = self.total(name)
-            for axis in self.model.populations[name].axes:
-                summary[f"mean_{axis}_{name}"] = self.mean(name, axis)
-        return summary
+    def _conditions(self) -> tuple[Values, Values]:
+        """The environment and the integrals."""
+        return {}, {}
 
-    def __repr__(self) -> str:
-        title = type(self).__name__
-        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
-            return f"{title}(traced)"
-        rows = self._summary() if np.any(self.ok) else {}
-        return "\n".join(
-            [title, *(f"  {k}: {shown(v)}" for k, v in rows.items()), f"  {self.message}"]
-        )
+    def _means(self) -> dict[tuple[str, str], jax.Array]:
+        axes = {pop: self.model.populations[pop].axes for pop in self._totals}
+        return {(pop, axis): self.mean(pop, axis) for pop in axes for axis in axes[pop]}
+
+    def _lines(self) -> list[str]:
+        if not np.any(self.ok):
+            return [type(self).__name__, self.message]
+        env, integrals = self._conditions()
+        own = {f"total {pop}": total for pop, total in self._totals.items()}
+        own |= {f"mean {axis} of {pop}": mean for (pop, axis), mean in self._means().items()}
+        rows = by_name(own=own | self._scalars(), env=env, integral=integrals)
+        trouble = [self.message] * (not np.all(self.ok))
+        return [type(self).__name__, *(f"{k}: {shown(v)}" for k, v in rows.items()), *trouble]
 
     def _contents(self) -> Contents:
-        members = ("member", *(f"member_{k}" for k in range(1, self.status.ndim)))[
-            : self.status.ndim
-        ]
-        variables: Variables = {"status": (members, self.status)}
-        coordinates: Variables = {}
-        for name, value in self._summary().items():
-            own = (f"{name}_{k}" for k in range(value.ndim - len(members)))
-            variables[name] = (*members, *own), value
-        for name in self._totals:
-            axes = {f"{axis}_{name}": axis for axis in self.model.populations[name].axes}
-            if axes:
-                variables[f"density_{name}"] = (*members, *axes), self.density(name)
-            for dim, axis in axes.items():
-                centres = self.centres(name, axis)
-                moving = centres.ndim > 1
-                coordinates[f"centres_{dim}" if moving else dim] = (*members * moving, dim), centres
-        return Contents(variables, coordinates, {"message": self.message}, members)
+        members = member_dims(self.status.ndim)
+        contents = Contents(members, message=self.message)
+        contents.variables(members, **self._scalars(), ok=self.ok, status=self.status)
+        return self._add_shapes(contents.state(members, *self._conditions(), self._totals))
 
-
-def shown(value: Any) -> str:
-    return np.array2string(np.asarray(value), threshold=6, formatter={"all": "{:.8g}".format})
+    def _add_shapes(self, contents: Contents, prefix: str = "") -> Contents:
+        means = {f"{prefix}mean_{axis}_{pop}": mean for (pop, axis), mean in self._means().items()}
+        self._add_densities(
+            contents.named(contents.rows, "population", means), contents.rows, prefix
+        )
+        return contents

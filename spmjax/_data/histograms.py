@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from spmjax._results.report import Contents, Report
+from spmjax._checks import checked_edges
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,9 +59,7 @@ class Histograms(Report):
     error: Any = None
 
     def __post_init__(self) -> None:
-        edges, counts = np.array(self.edges, float), np.array(self.counts, float, ndmin=2)
-        if edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
-            raise ValueError("edges must be two or more increasing numbers. Sort the bins.")
+        edges, counts = checked_edges(self.edges), np.array(self.counts, float, ndmin=2)
         if counts.ndim != 2 or counts.shape[1] != len(edges) - 1:
             raise ValueError(
                 f"counts has shape {counts.shape}, but {len(edges)} edges need (samples, "
@@ -71,6 +71,12 @@ class Histograms(Report):
                 "negative, NaN or infinite. Use 0 for an empty bin, and for a missing sample a "
                 "row of zeros or no row."
             )
+        if len(self.labels) not in (0, len(counts)):
+            raise ValueError(
+                f"labels has {len(self.labels)} names for {len(counts)} samples. Give one for "
+                "each, or labels=()."
+            )
+        object.__setattr__(self, "labels", tuple(map(str, self.labels)))
         object.__setattr__(self, "edges", edges)
         object.__setattr__(self, "counts", counts)
         if self.times is not None:
@@ -109,11 +115,16 @@ class Histograms(Report):
         return "\n".join(lines + [f"  assumed: {note}" for note in self.assumed])
 
     def _contents(self) -> Contents:
-        coordinates = {"lower": (("bin",), self.edges[:-1]), "upper": (("bin",), self.edges[1:])}
+        rows, notes = ("sample", "bin"), "\n".join(self.assumed) or None
+        contents = Contents(
+            rows, population=self.population, axis=self.axis, unit=self.unit, assumed=notes
+        )
+        contents.coordinates(("bin",), lower=self.edges[:-1], upper=self.edges[1:])
         if self.times is not None:
-            coordinates["time"] = (("sample",), self.times)
-        variables = {"count": (("sample", "bin"), self.counts)}
-        return Contents(dict(variables), dict(coordinates), {}, ("sample", "bin"))
+            contents.coordinates(("sample",), time=self.times)
+        if self.labels:
+            contents.coordinates(("sample",), label=self.labels)
+        return contents.variables(rows, count=self.counts)
 
 
 def checked_sample_times(times: Any, samples: int) -> np.ndarray:

@@ -14,12 +14,13 @@ from spmjax._errors import ModelError, unknown_name
 from spmjax._inference.codings import Curve
 from spmjax._inference.curvature import normal_quantile
 from spmjax._inference.problem import Problem
-from spmjax._inference.summary import table
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import call
 from spmjax._language.flows import Rate
 from spmjax._language.parameters import Params, as_arrays, flatten, updated
-from spmjax._results.report import Contents, Report
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
+from spmjax._results.text import evenly, table
 
 if TYPE_CHECKING:
     from spmjax._inference.result import Fit
@@ -46,14 +47,16 @@ class Band(Report):
     level: float
 
     def __repr__(self) -> str:
-        shown = np.unique(np.linspace(0, len(self.x) - 1, 9).round().astype(int))
+        shown = evenly(len(self.x), 9)
         rows = ((f"{self.x[k]:.4g}", self.estimate[k], self.lower[k], self.upper[k]) for k in shown)
         titles = "x", "estimate", f"{self.level:.0%} from", "to"
         return "\n".join([f"Band at {len(self.x)} points", *table(titles, rows, 4)])
 
     def _contents(self) -> Contents:
-        variables: Any = {n: (("x",), getattr(self, n)) for n in ("estimate", "lower", "upper")}
-        return Contents(variables, {"x": (("x",), self.x)}, {"level": self.level}, ("x",))
+        contents = Contents(("x",), level=self.level).coordinates(("x",), x=self.x)
+        return contents.variables(
+            ("x",), estimate=self.estimate, lower=self.lower, upper=self.upper
+        )
 
 
 def central(draws: np.ndarray, level: float) -> tuple[Any, Any]:

@@ -13,7 +13,7 @@ from spmjax._data.series import GrowthRate, Series
 from spmjax._errors import ModelError, unknown_name
 from spmjax._inference.likelihoods import FOR_HISTOGRAMS, FOR_SERIES, Likelihood
 from spmjax._inference.marks import Mark, Positive, Smooth
-from spmjax._inference.observations import Binned, Growing, Measured, Observation
+from spmjax._inference.observations import Binned, Caption, Growing, Measured, Observation
 from spmjax._language.context import Context
 from spmjax._language.model import Model
 
@@ -79,6 +79,7 @@ class Binder:
             slices=None if plain else _slices(data.edges, bounds, data.error is not None),
             selectivity=self._setting(data.selectivity, "selectivity", "counts"),
             error=self._setting(data.error, "error", "counts"),
+            caption=Caption(data.unit, data.labels),
             population=population,
             axis=axis,
         )
@@ -88,7 +89,10 @@ class Binder:
         known = [*model.populations, *model.integrals, *model.environment]
         if data.name not in known:
             raise ModelError(f"Series: {unknown_name('quantity', data.name, known)}")
-        if known.count(data.name) > 1:
+        # An integral that is named after its population and counts it is no rival.
+        twin = model.integrals.get(data.name)
+        counts_it = twin is not None and (twin.population, twin.weight) == (data.name, 1)
+        if known.count(data.name) > 1 + counts_it:
             raise ModelError(f"The model has two things called {data.name!r}. Rename one.")
         present = ~np.isnan(data.values)
         values = data.values[present]

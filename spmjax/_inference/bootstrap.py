@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spmjax._checks import checked_count
+from spmjax._errors import FitWarning, warn
 from spmjax._inference.bands import Band, central, rates_at
 from spmjax._inference.codings import Curve
 from spmjax._inference.descent import descend
 from spmjax._inference.point import reassessed
 from spmjax._inference.problem import Problem
-from spmjax._inference.summary import FitWarning, table
 from spmjax._inference.tasks import run
 from spmjax._language.flows import Rate
-from spmjax._results.report import Contents, Report
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
+from spmjax._results.text import table
 
 if TYPE_CHECKING:
     from spmjax._inference.result import Fit
@@ -66,13 +68,12 @@ class Bootstrap(Report):
         return columns
 
     def _contents(self) -> Contents:
-        variables: Any = {name: (("replicate",), v) for name, v in self._columns().items()}
-        return Contents(variables, {}, {"failed": self.failed}, ("replicate",))
+        contents = Contents(("replicate",), failed=self.failed)
+        return contents.named(("replicate",), "parameter", self._columns())
 
 
 def bootstrap(fit: Fit, replicates: int, seed: int, progress: bool | None) -> Bootstrap:
-    if replicates < 2:
-        raise ValueError(f"A bootstrap needs 2 replicates or more, not {replicates}.")
+    replicates = checked_count("replicates", replicates, 2)
     if fit._problem.grain < 1:
         raise ValueError("Proportions cannot be resampled. Multiply them by the number measured.")
     if fit.undetermined:
@@ -84,8 +85,10 @@ def bootstrap(fit: Fit, replicates: int, seed: int, progress: bool | None) -> Bo
     )
     kept = [each.point.u for each in found if each.trouble is None]
     if len(kept) < 0.95 * replicates:
-        message = f"Only {len(kept)} of {replicates} replicates converged, so intervals are biased."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(
+            f"Only {len(kept)} of {replicates} replicates converged, so intervals are biased.",
+            FitWarning,
+        )
     coordinates = np.array(kept or [np.nan * fit._point.u])
     return Bootstrap(fit, coordinates, replicates - len(kept))
 

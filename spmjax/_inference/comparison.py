@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from spmjax._inference.result import Fit
-from spmjax._inference.summary import table
-from spmjax._results.report import Contents, Report
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
+from spmjax._results.text import table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,9 +46,11 @@ class Comparison(Report):
         return "\n".join(["Comparison", *table(titles, rows, 6)])
 
     def _contents(self) -> Contents:
-        columns = {"parameters": self.parameters, "aic": self.aic, "weight": self.weights}
-        variables: Any = {name: (("model",), values) for name, values in columns.items()}
-        return Contents(variables, {"model": (("model",), np.array(self.names))}, {}, ("model",))
+        rows = ("model",)
+        contents = Contents(rows).coordinates(rows, model=self.names)
+        return contents.variables(
+            rows, parameters=self.parameters, aic=self.aic, weight=self.weights
+        )
 
 
 def compare(fits: Mapping[str, Fit]) -> Comparison:

@@ -17,13 +17,16 @@ import numpy as np
 from spmjax._inference.point import Point, evaluate
 from spmjax._inference.problem import Problem
 from spmjax._inference.tasks import Task
-from spmjax._solving.step_size import TOO_LONG
+from spmjax._results.status import TOO_LONG
 
 _MEMORY = 6
 # The longest step in any coordinate: for a positive parameter, a factor of e to this power.
 _WIDEST = 1.5
 # Gains in log-likelihood: one not worth a step, and one of a seventh of a standard error.
 _NEGLIGIBLE, _SMALL = 1e-6, 1e-2
+
+
+UNSOLVABLE = "the model could not be solved at the start"
 
 
 class Descent(NamedTuple):
@@ -50,7 +53,7 @@ def descend(
     """
     point, free = view(point), np.arange(len(point.u)) != pinned
     if not point.ok:
-        return Descent(point, 0, "the model could not be solved at the start")
+        return Descent(point, 0, UNSOLVABLE)
     radius, fall, too_fast = 1.0, np.inf, 0
     memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
     for taken in range(steps + 1):

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from spmjax._errors import SolverError
+from spmjax._checks import checked_count
+from spmjax._errors import FitWarning, SolverError, warn
 from spmjax._inference.estimation import estimate
 from spmjax._inference.posing import Study, pose
+from spmjax._inference.problem import Problem
 from spmjax._inference.result import Fit, Fits
 from spmjax._inference.search import Options
-from spmjax._inference.summary import FitWarning
 from spmjax._inference.tasks import run
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
@@ -70,9 +68,8 @@ def fit(
         >>> round(spm.fit(model, {"mu": spm.Positive(1.0)}, data).params["mu"], 2)
         0.5
     """
-    [result] = _fitted(
-        model, params, [data], scheme, dt, t0, initial, optimizer, max_steps, starts, seed, progress
-    )
+    options = _options(scheme, dt, optimizer, max_steps, starts, seed)
+    [result] = _fitted([pose(model, params, data, scheme, t0, initial)], options, progress)
     point = result._estimate.descent.point
     if not point.ok:
         cause = explain(point.status & FATAL) or (
@@ -81,7 +78,7 @@ def fit(
         )
         raise SolverError(f"The fit cannot begin from these starts: {cause}.")
     for doubt in result._alarms():
-        warnings.warn(doubt, FitWarning, stacklevel=2)
+        warn(doubt, FitWarning)
     return result
 
 
@@ -107,37 +104,36 @@ def fit_many(
     """
     if not isinstance(datasets, Sequence) or not datasets:
         raise TypeError("datasets must be a list with the data for each fit.")
-    arguments = scheme, dt, t0, initial, optimizer, max_steps, starts, seed, progress
-    results = Fits(_fitted(model, params, datasets, *arguments))
+    options = _options(scheme, dt, optimizer, max_steps, starts, seed)
+    problems = [pose(model, params, data, scheme, t0, initial) for data in datasets]
+    results = Fits(_fitted(problems, options, progress))
     if doubtful := [k for k, result in enumerate(results) if result._alarms()]:
         first = f"Fit {doubtful[0]}: {results[doubtful[0]]._alarms()[0]}"
-        message = f"{len(doubtful)} of {len(results)} fits are in doubt. {first}"
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(f"{len(doubtful)} of {len(results)} fits are in doubt. {first}", FitWarning)
     return results
 
 
-def _fitted(
-    model: Model,
-    params: Params,
-    datasets: Sequence[Study],
+def _options(
     scheme: Scheme | None,
     dt: float | None,
-    t0: Any,
-    initial: str,
     optimizer: Any,
     max_steps: int | None,
     starts: int | None,
     seed: int,
-    progress: bool | None,
-) -> list[Fit]:
+) -> Options:
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be one such as optax.adam(0.05), not {optimizer!r}.")
-    for name, count in ("max_steps", max_steps), ("starts", starts):
-        if count is not None and (not isinstance(count, int | np.integer) or count < 1):
-            raise ValueError(f"{name} must be a whole number of at least 1, not {count!r}.")
-    steps = max_steps or (200 if optimizer is None else 2000)
-    dt = None if dt is None else checked_step(dt)
-    options = Options(optimizer, steps, starts, seed, dt, refine_grid=scheme is None)
-    problems = [pose(model, params, data, scheme, t0, initial) for data in datasets]
-    tasks = [estimate(problem, options) for problem in problems]
-    return [Fit(each) for each in run(tasks, progress)]
+    if max_steps is None:
+        max_steps = 200 if optimizer is None else 2000
+    return Options(
+        optimizer,
+        checked_count("max_steps", max_steps, 1),
+        None if starts is None else checked_count("starts", starts, 1),
+        seed,
+        None if dt is None else checked_step(dt),
+        refine_grid=scheme is None,
+    )
+
+
+def _fitted(problems: list[Problem], options: Options, progress: bool | None) -> list[Fit]:
+    return [Fit(each) for each in run([estimate(each, options) for each in problems], progress)]

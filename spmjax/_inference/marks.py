@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
 from spmjax._inference.codings import Coding, Curve, Linear, Logarithmic, Logistic
 
@@ -146,8 +147,7 @@ class Smooth(Mark):
         span = np.asarray(self.span, float)
         if span.shape != (2,) or not -np.inf < span[0] < span[1] < np.inf:
             raise ModelError(f"Smooth needs a finite span (lower, upper), not {self.span!r}.")
-        if not isinstance(self.knots, int | np.integer) or self.knots < 2:
-            raise ModelError(f"Smooth needs a whole number of knots from 2 on, not {self.knots!r}.")
+        checked_count("knots", self.knots, 2)
         if self.monotone not in _DIRECTIONS:
             raise ModelError(unknown_name("monotone", self.monotone, ["increasing", "decreasing"]))
         if not (self.smoothing is None or self.smoothing >= 0):

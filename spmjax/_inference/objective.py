@@ -14,7 +14,7 @@ from spmjax._inference.problem import Experiment, Problem, prior_cost
 from spmjax._inference.unknowns import Unknowns
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
-from spmjax._numerics.arrays import pytree, static
+from spmjax._numerics.arrays import product, pytree, static
 from spmjax._results.status import is_fatal
 from spmjax._schemes.base import Scheme
 from spmjax._solving.schedule import checked_step
@@ -39,7 +39,7 @@ class Cost:
 
     def __call__(self, u: jax.Array) -> jax.Array:
         value = prior_cost(self.priors, self.unknowns, u)
-        value += jnp.dot(u, jnp.dot(self.penalty, u, precision="highest"), precision="highest") / 2
+        value += product(u, product(self.penalty, u)) / 2
         for experiment, plan in zip(self.experiments, self.plans, strict=True):
             expected, status = experiment.expect(u[experiment.columns], plan)
             for each, vector in zip(experiment.observations, expected, strict=True):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from spmjax._inference.likelihoods import Likelihood
 from spmjax._language.context import Context
 from spmjax._language.evaluation import call, shaped
 from spmjax._language.parameters import Params, float_dtype
-from spmjax._numerics.arrays import larger, pytree, ratio, static
+from spmjax._numerics.arrays import larger, midpoints, product, pytree, ratio, static
 
 
 @pytree
@@ -76,6 +76,15 @@ class Observation:
         return found
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Caption:
+    """What pictures write beside the data. All are equal, so that none causes a compilation."""
+
+    unit: str | None = field(compare=False)
+    labels: tuple[str, ...] = field(compare=False)
+
+
 @pytree
 class Binned(Observation):
     """Histograms. With selectivity or error, the model is read on the finer bins `slices`."""
@@ -84,6 +93,7 @@ class Binned(Observation):
     slices: Any
     selectivity: Any
     error: Any
+    caption: Caption
     population: str = static()
     axis: str = static()
 
@@ -103,7 +113,7 @@ class Binned(Observation):
     def _seen(self, found: jax.Array, c: Context) -> jax.Array:
         if self.slices is None:
             return found
-        x = jnp.asarray(self.slices[1:] + self.slices[:-1]) / 2
+        x = jnp.asarray(midpoints(self.slices))
         if self.selectivity is not None:
             found = found * _setting(self.selectivity, x, c, "selectivity")
         distance = self.edges[:, None] - x[None]
@@ -114,7 +124,7 @@ class Binned(Observation):
             )
             finite = jnp.isfinite(distance)
             below = jnp.where(finite, ndtr(jnp.where(finite, distance, 0) / error[None]), below)
-        return jnp.dot(jnp.diff(below, axis=0), found, precision="highest")
+        return product(jnp.diff(below, axis=0), found)
 
 
 @pytree

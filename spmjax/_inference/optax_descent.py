@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._inference.descent import Descent, is_optimum, out_of_steps, tolerance_unit
+from spmjax._inference.descent import UNSOLVABLE, Descent, is_optimum, out_of_steps, tolerance_unit
 from spmjax._inference.objective import Cost
 from spmjax._inference.point import Point, evaluate
 from spmjax._inference.problem import Problem
@@ -43,7 +43,7 @@ class _Round:
 def descend_with(optimizer: Any, problem: Problem, point: Point, steps: int) -> Task[Descent]:
     """If a round fails or ends higher, it goes back to the best point and halves its updates."""
     if not point.ok:
-        return Descent(point, 0, "the model could not be solved at the start")
+        return Descent(point, 0, UNSOLVABLE)
     dtype, free = problem.first.dtype, np.ones(len(point.u), bool)
     u, caution, taken = point.u.astype(dtype), 1.0, 0
     state = optimizer.init(u)

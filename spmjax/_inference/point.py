@@ -7,7 +7,6 @@ information alike, and compiles much faster than a reverse pass or a Hessian wou
 from __future__ import annotations
 
 import functools
-import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +17,7 @@ import numpy as np
 from spmjax._inference.likelihoods import scored
 from spmjax._inference.problem import Experiment, Problem, prior_cost
 from spmjax._inference.tasks import Call, Task
-from spmjax._results.status import is_fatal
-from spmjax._solving.step_size import TOO_LONG
+from spmjax._results.status import TOO_LONG, combined, is_fatal
 
 _HALVINGS = 8
 
@@ -61,7 +59,7 @@ def evaluate(problem: Problem, u: np.ndarray, dt: float) -> Task[Point]:
     for halvings in range(_HALVINGS + 1):
         step = dt / 2**halvings
         answers = yield [Call(_linearised, _arguments(each, u, step)) for each in experiments]
-        status = functools.reduce(operator.or_, (int(status) for *_, status in answers))
+        status = int(combined(status for *_, status in answers))
         if not status & TOO_LONG or not problem.shortest <= step / 2 < np.inf:
             break
     expected, jacobians = [], []
@@ -77,7 +75,7 @@ def borrow(problem: Problem, point: Point, dt: float) -> Task[Point]:
     """`point` under another discretisation, keeping its Jacobians, which spares compiling them."""
     experiments = problem.experiments.values()
     answers = yield [Call(Experiment.expect, _arguments(each, point.u, dt)) for each in experiments]
-    status = functools.reduce(operator.or_, (int(status) for _, status in answers))
+    status = int(combined(status for _, status in answers))
     expected = [each for values, _ in answers for each in values]
     return assessed(problem, point.u, dt, status, expected, point.jacobians)
 

@@ -21,26 +21,26 @@ from spmjax._inference.observations import Growing
 from spmjax._inference.problem import Experiment, Problem
 from spmjax._inference.unknowns import Unknowns
 from spmjax._language.context import Context, names_read
-from spmjax._language.model import Model
-from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, is_traced, updated
+from spmjax._language.model import Model, require_model
+from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
 from spmjax._language.survey import survey
 from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.choice import checked_scheme
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
-from spmjax._solving.step_size import check_start
+from spmjax._solving.outlook import check_start
+from spmjax._tracing import is_traced
 
 Study = Data | Sequence[Data] | Mapping[str, Data | Sequence[Data]]
 _FIRST_SAMPLE = "first sample"
 # Fractional counts that sum to less than this are taken to be proportions of about as many.
-_NOMINAL_COUNT = 1000
+NOMINAL_COUNT = 1000
 
 
 def pose(
     model: Model, params: Params, data: Study, scheme: Scheme | None, t0: Any, initial: str
 ) -> Problem:
     """Checks everything that can be checked without solving."""
-    if not isinstance(model, Model):
-        raise ModelError(f"The first argument must be a Model, not a {type(model).__name__}.")
+    require_model(model)
     if initial not in ("model", _FIRST_SAMPLE):
         raise ValueError(unknown_name("initial", initial, ["model", _FIRST_SAMPLE]))
     groups, marks = _grouped(data), _marks(params)
@@ -199,6 +199,7 @@ def _from_first_sample(model: Model, group: list[Data]) -> tuple[Model, Any, lis
     rest = data.replace(
         counts=data.counts[later],
         times=data.times[later],
+        labels=data.labels[later],
         effort=np.asarray(effort)[later] if np.ndim(effort) else effort,
     )
     group = [rest if each is data else each for each in group]
@@ -239,4 +240,4 @@ def _grain(data: list[Data]) -> float:
     if not all(isinstance(each, Histograms) for each in data):
         return 1.0
     counts = np.concatenate([each.counts.ravel() for each in data if isinstance(each, Histograms)])
-    return 1.0 if np.all(counts == np.round(counts)) else min(counts.sum() / _NOMINAL_COUNT, 1.0)
+    return 1.0 if np.all(counts == np.round(counts)) else min(counts.sum() / NOMINAL_COUNT, 1.0)

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._analysis import equilibrium, stable_distribution
+from spmjax._analysis.equilibrium import equilibrium
+from spmjax._analysis.stable import stable_distribution
 from spmjax._inference.codings import Curve
 from spmjax._inference.marks import Prior
 from spmjax._inference.observations import Observation
@@ -21,11 +22,12 @@ from spmjax._language.model import Model
 from spmjax._language.parameters import Params, updated
 from spmjax._language.survey import survey
 from spmjax._numerics.arrays import pytree, static
-from spmjax._results.status import Status, flag
+from spmjax._results.status import TOO_LONG, Status, flag
 from spmjax._schemes.base import Scheme
 from spmjax._solving.loop import Simulation
+from spmjax._solving.outlook import Outlook, outlook
 from spmjax._solving.schedule import Schedule, schedule
-from spmjax._solving.step_size import TOO_LONG, Outlook, first_guess, outlook
+from spmjax._solving.step_size import first_guess
 
 
 @pytree

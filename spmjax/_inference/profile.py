@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spmjax._errors import unknown_name
+from spmjax._errors import FitWarning, unknown_name, warn
 from spmjax._inference.curvature import normal_quantile
 from spmjax._inference.descent import descend, tolerance_unit
 from spmjax._inference.point import evaluate
-from spmjax._inference.summary import FitWarning
 from spmjax._inference.tasks import Task, run
-from spmjax._results.report import Contents, Report
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
 
 if TYPE_CHECKING:
     from spmjax._inference.result import Fit
@@ -66,10 +65,8 @@ class Profile(Report):
         return f"Profile of {self.name}: {estimate:.5g}, 95% from {low:.5g} to {high:.5g}"
 
     def _contents(self) -> Contents:
-        variables: Any = {"deviance": (("value",), self.deviance)}
-        return Contents(
-            variables, {"value": (("value",), self.values)}, {"name": self.name}, ("value",)
-        )
+        contents = Contents(("value",), name=self.name).coordinates(("value",), value=self.values)
+        return contents.variables(("value",), deviance=self.deviance)
 
 
 def profile(fit: Fit, name: str, progress: bool | None) -> Profile:
@@ -86,8 +83,9 @@ def profile(fit: Fit, name: str, progress: bool | None) -> Profile:
     )
     coordinates, deviance = np.array([*below[::-1], (fit._point.u[index], 0), *above]).T
     if deviance.min() < -0.5 * tolerance_unit(fit._problem, fit._point):
-        message = f"The profile of {name!r} found a better fit. Fit again with more `starts`."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(
+            f"The profile of {name!r} found a better fit. Fit again with more `starts`.", FitWarning
+        )
     beyond = np.nan if low_failed else value(-np.inf), np.nan if high_failed else value(np.inf)
     # Close to a bound, different coordinates may round to one value.
     values, kept = np.unique([value(u) for u in coordinates], return_index=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,9 @@ from spmjax._inference.profile import Profile, profile
 from spmjax._inference.sampling import sample
 from spmjax._language.flows import Rate
 from spmjax._language.parameters import Params, flatten, updated
-from spmjax._results.report import Contents, Report
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
+from spmjax._results.text import table
 
 
 class Fit(Report):
@@ -188,35 +190,31 @@ class Fit(Report):
             groups[name] = group if len(group) > 1 else group[0]
         return groups.get("", groups)
 
-    def _rows(self) -> Iterator[tuple[str, float, float, float]]:
-        """The label, estimate and 95% limits of each estimated number."""
+    def _table(self) -> tuple[list[str], np.ndarray]:
+        """The label of each estimated number, and a row with its estimate and 95% limits."""
         unknowns, values = self._problem.unknowns, flatten(self.params)
+        labels, rows = [], [np.empty((0, 3))]
         for name, coding, where in unknowns.blocks():
             if not isinstance(coding, Curve):
-                columns = map(np.ravel, (values[name], *self.interval(name)))
-                yield from zip(unknowns.labels[where], *columns, strict=True)
+                labels += unknowns.labels[where]
+                rows.append(np.reshape([values[name], *self.interval(name)], (3, -1)).T)
+        return labels, np.concatenate(rows)
 
     def _contents(self) -> Contents:
-        rows = list(self._rows())
-        variables: Any = {
-            title: (("parameter",), np.array([row[k] for row in rows], float))
-            for k, title in enumerate(("estimate", "lower", "upper"), 1)
-        }
-        for name, coding, _ in self._problem.unknowns.blocks():
-            if isinstance(coding, Curve):
-                x = np.linspace(coding.span[0], coding.span[1], 101)
-                variables[f"{name}_x"] = (f"{name}_point",), x
-                variables[name] = (f"{name}_point",), flatten(self.params)[name](x)
-        attributes = {
-            "converged": int(self.converged),
+        verdict = {
             "log_likelihood": self.log_likelihood,
             "aic": self.aic,
             "summary": self.summary(),
         }
-        labels = np.array([row[0] for row in rows], str)
-        return Contents(
-            variables, {"parameter": (("parameter",), labels)}, attributes, ("parameter",)
-        )
+        contents = Contents(("parameter",), converged=self.converged, **verdict)
+        _add_estimates(contents, *self._table())
+        for name, coding, _ in self._problem.unknowns.blocks():
+            if isinstance(coding, Curve):
+                x = np.linspace(coding.span[0], coding.span[1], 101)
+                dim = contents.claim(f"{name}_x", "index")
+                contents.coordinates((dim,), **{dim: x})
+                contents.named((dim,), "function", {name: flatten(self.params)[name](x)})
+        return contents
 
 
 class Fits(Sequence[Fit], Report):
@@ -249,21 +247,28 @@ class Fits(Sequence[Fit], Report):
     def __repr__(self) -> str:
         lines = [f"Fits: {self.converged.sum()} of {len(self)} converged"]
         if self.converged.any():
-            contents = self._contents()
-            estimates = contents.variables["estimate"][1][self.converged]
-            spread = np.quantile(estimates, [0.5, 0, 1], axis=0)
-            rows = zip(contents.coordinates["parameter"][1], *spread, strict=True)
-            lines += summary.table(("parameter", "median", "least", "greatest"), rows)
+            labels, rows = self._table()
+            spread = np.quantile(rows[self.converged, :, 0], [0.5, 0, 1], axis=0)
+            titles = "parameter", "median", "least", "greatest"
+            lines += table(titles, zip(labels, *spread, strict=True))
         return "\n".join(lines)
 
+    def _table(self) -> tuple[list[str], np.ndarray]:
+        """The labels of all fits' parameters, with NaN in a fit that lacks one."""
+        tables = [dict(zip(*each._table(), strict=True)) for each in self]
+        labels = list(dict.fromkeys(label for each in tables for label in each))
+        rows = [[each.get(label, [np.nan] * 3) for label in labels] for each in tables]
+        return labels, np.reshape(rows, (len(self), len(labels), 3))
+
     def _contents(self) -> Contents:
-        parts = [each._contents() for each in self]
-        variables: Any = {
-            title: (("dataset", "parameter"), np.stack([p.variables[title][1] for p in parts]))
-            for title in ("estimate", "lower", "upper")
-        }
-        variables["converged"] = ("dataset",), self.converged
-        return Contents(variables, parts[0].coordinates, {}, ("dataset", "parameter"))
+        contents = _add_estimates(Contents(("dataset", "parameter")), *self._table())
+        return contents.variables(("dataset",), converged=self.converged)
+
+
+def _add_estimates(contents: Contents, labels: list[str], rows: np.ndarray) -> Contents:
+    estimate, lower, upper = np.moveaxis(rows, -1, 0)
+    contents.coordinates(("parameter",), parameter=np.array(labels, str))
+    return contents.variables(contents.rows, estimate=estimate, lower=lower, upper=upper)
 
 
 def _plain(value: Any) -> Any:

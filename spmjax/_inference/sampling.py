@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from spmjax._checks import checked_count
+from spmjax._errors import FitWarning, warn
 from spmjax._extras import require
 from spmjax._inference.objective import Cost
 from spmjax._inference.spline import Spline
-from spmjax._inference.summary import FitWarning
+from spmjax._numerics.arrays import product
 from spmjax._solving.batching import map_members
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class _Chain:
         import blackjax
 
         cost, centre, root = shared
-        placed = lambda z: centre + jnp.dot(root, z, precision="highest")
+        placed = lambda z: centre + product(root, z)
         log_density = lambda z: cost.log_density(placed(z))
         starting, tuning, drawing = jax.random.split(jax.random.key(seed), 3)
         first = jax.random.uniform(starting, centre.shape, centre.dtype, -1, 1)
@@ -58,8 +58,8 @@ class _Chain:
 def sample(fit: Fit, draws: int, chains: int, warmup: int, seed: int, progress: bool | None) -> Any:
     require("blackjax", "bayes")
     arviz = require("arviz", "bayes")
-    if min(draws, chains, warmup) < 1:
-        raise ValueError("draws, chains and warmup must each be at least 1.")
+    for name, count in ("draws", draws), ("chains", chains), ("warmup", warmup):
+        checked_count(name, count, 1)
     if fit.undetermined:
         raise ValueError(f"The posterior cannot be normalised. {fit._alarms()[0]}")
     problem, point = fit._problem, fit._point
@@ -90,5 +90,7 @@ def _check_chains(arviz: Any, result: Any, chains: int) -> None:
         if not worst < 1.05:
             doubts.append(f"the chains disagree (R-hat {worst:.2f})")
     if doubts:
-        message = f"The sample may be biased: {' and '.join(doubts)}. Try priors or more warmup."
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warn(
+            f"The sample may be biased: {' and '.join(doubts)}. Try priors or more warmup.",
+            FitWarning,
+        )

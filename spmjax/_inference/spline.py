@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._numerics.arrays import pytree, static
+from spmjax._numerics.arrays import product, pytree, static
 
 
 @pytree
@@ -35,7 +35,7 @@ class Spline:
         index = jnp.arange(count, dtype=position.dtype)
         distance = jnp.abs(position[..., None] - jnp.expand_dims(index, range(position.ndim)))
         basis = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
-        value = jnp.dot(basis, self.coefficients, precision="highest")
+        value = product(basis, self.coefficients)
         return jnp.exp(value) if self.positive else value
 
     def __repr__(self) -> str:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spmjax._inference.adequacy import adequacy
 from spmjax._inference.codings import Curve
 from spmjax._inference.descent import tolerance_unit
+from spmjax._inference.posing import NOMINAL_COUNT
 from spmjax._results.status import explain
+from spmjax._results.text import table
 
 if TYPE_CHECKING:
     from spmjax._inference.result import Fit
@@ -19,22 +21,9 @@ if TYPE_CHECKING:
 _NOTABLE_SHIFT = 0.5
 
 
-class FitWarning(UserWarning):
-    """A fit or its uncertainty did not converge, or the data cannot determine a parameter."""
-
-
-def table(titles: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 5) -> list[str]:
-    """Indented lines with a column of labels and then columns of numbers."""
-    cells = [list(titles)] + [[row[0], *(f"{v:.{digits}g}" for v in row[1:])] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [
-        "  ".join(["", label.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])])
-        for label, *numbers in cells
-    ]
-
-
 def text(fit: Fit) -> str:
-    problem, rows = fit._problem, list(fit._rows())
+    problem, (labels, numbers) = fit._problem, fit._table()
+    rows = list(zip(labels, *numbers.T, strict=True))
     if not fit.converged:
         lines = ["Fit: NOT CONVERGED", *table(("parameter", "stopped at"), (r[:2] for r in rows))]
         return "\n".join(lines + _wrapped(alarms(fit)))
@@ -90,8 +79,9 @@ def _notes(fit: Fit) -> Iterator[str]:
         yield f"At a bound, as far as the data can tell: {_listed(near)}."
     if problem.grain < 1:
         yield (
-            f"The counts are fractions that sum to {1000 * problem.grain:.3g}, and the intervals "
-            "are those of so few individuals. Multiply proportions by the number measured."
+            f"The counts are fractions that sum to {NOMINAL_COUNT * problem.grain:.3g}, and the "
+            "intervals are those of so few individuals. Multiply proportions by the number "
+            "measured."
         )
     if verdict.poor:
         late = any(

@@ -15,10 +15,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from spmjax._solving.batching import _cores, map_members
+from spmjax._numerics.trees import stacked
+from spmjax._progress import progress_bar
+from spmjax._solving.batching import map_members, workers
 
 T = TypeVar("T")
-_PROGRESS_DELAY = 5.0
 # For `map_members`: about how many numbers a solve with its derivatives works on.
 _TYPICAL_SIZE = 2**14
 
@@ -54,12 +55,7 @@ def together(tasks: Iterable[Task[T]], finished: Callable[[], Any] = lambda: Non
 
 def run(tasks: list[Task[T]], progress: bool | None = None) -> list[T]:
     """The results of `tasks`. By default a bar appears once they have lasted a few seconds."""
-    from tqdm.auto import tqdm
-
-    # None hides the bar where the output is a file.
-    hidden = True if jax.process_index() > 0 else None if progress is None else not progress
-    options = {"delay": 0 if progress else _PROGRESS_DELAY, "disable": hidden, "leave": False}
-    with tqdm(total=len(tasks), unit=" fits", miniters=0, **options) as bar:
+    with progress_bar(len(tasks), "fits", progress) as bar:
         merged, solves, widest = together(tasks, bar.update), 0, 0
         answers: Any = None
         while True:
@@ -70,7 +66,6 @@ def run(tasks: list[Task[T]], progress: bool | None = None) -> list[T]:
             solves, widest = solves + len(calls), max(widest, len(calls))
             answers = _answered(calls, widest)
             bar.set_postfix(solves=solves, refresh=False)
-            bar.update(0)
 
 
 @dataclass(frozen=True)
@@ -89,15 +84,14 @@ def _answered(calls: list[Call], widest: int) -> list[Any]:
     # Batches must not change shape as searches end, or each would be compiled. On a CPU one call
     # to a worker does that, and serves any number of searches. An accelerator takes all, padded.
     on_cpu = jax.default_backend() == "cpu"
-    workers = jax.device_count() if jax.device_count() > 1 else _cores()
-    width, answers = workers if on_cpu else widest, {}
+    width, answers = workers() if on_cpu else widest, {}
     for (function, *_), indices in alike.items():
         for first in range(0, len(indices), width):
             batch = indices[first : first + width]
             padded = batch if on_cpu else np.resize(batch, width)
-            rows = jax.tree.map(lambda *v: np.stack(v), *(calls[k].arguments for k in padded))
-            stacked = map_members(_Spread(function), None, rows, size=_TYPICAL_SIZE, progress=False)
-            leaves, structure = jax.tree.flatten(jax.device_get(stacked))
+            rows = stacked(calls[k].arguments for k in padded)
+            results = map_members(_Spread(function), None, rows, size=_TYPICAL_SIZE, progress=False)
+            leaves, structure = jax.tree.flatten(jax.device_get(results))
             for row, index in enumerate(batch):
                 answers[index] = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
     return [answers[index] for index in range(len(calls))]

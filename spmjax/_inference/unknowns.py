@@ -6,12 +6,11 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from spmjax._errors import unknown_name
 from spmjax._inference.codings import Coding, Curve
 from spmjax._inference.marks import Mark
 from spmjax._numerics.arrays import namespace, pytree, static
+from spmjax._results.text import element_names
 
 
 @pytree
@@ -55,8 +54,4 @@ class Unknowns:
     @property
     def labels(self) -> list[str]:
         """A name for each coordinate, such as "mu" or "rates[2]"."""
-        return [
-            name + (str(list(index)) if index else "")
-            for name, coding, _ in self.blocks()
-            for index in np.ndindex(coding.shape)
-        ]
+        return [n for name, coding, _ in self.blocks() for n in element_names(name, coding.shape)]

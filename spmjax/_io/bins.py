@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from spmjax._checks import checked_edges
 from spmjax._io.reading import Reading, check_cells
 
 # The edges, and for each size the index of its bin.
@@ -213,9 +214,7 @@ def _inclusive(
 
 
 def _given(low: np.ndarray, high: np.ndarray, mark: str, reading: Reading) -> Bins:
-    edges = np.asarray(reading.edges, float)
-    if edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
-        raise ValueError("edges must be two or more increasing numbers.")
+    edges = checked_edges(reading.edges)
     slack = 1e-9 * np.abs(edges[np.isfinite(edges)]).max(initial=1e-300)
     shift = np.where((low == high) & (mark == "upper"), -slack, slack)
     index = np.searchsorted(edges, low + shift, side="right") - 1

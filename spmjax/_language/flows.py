@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from spmjax._checks import checked_count
 from spmjax._errors import ModelError
 
 # A number, or a function `f(x, c)` or `f(c)` as its place requires.
@@ -103,8 +104,7 @@ class Division:
     def __post_init__(self) -> None:
         keep = (self.keep,) if isinstance(self.keep, str) else tuple(self.keep)
         object.__setattr__(self, "keep", keep)
-        if not isinstance(self.copies, int) or self.copies < 1:
-            raise ModelError(f"Division needs copies=1, 2 or more, not {self.copies!r}.")
+        object.__setattr__(self, "copies", checked_count("Division's copies", self.copies, 1))
         if not isinstance(self.fraction, int | float):
             return
         if not 0 < self.fraction < 1:

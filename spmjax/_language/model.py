@@ -160,6 +160,11 @@ class Model:
                 raise ModelError(f"{label}: {unknown_name('axis', axis, source.axes)}")
 
 
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"The first argument must be a Model, not a {type(model).__name__}.")
+
+
 def shared_axis(model: Model, flow: Division) -> str:
     """The axis that a division shares out; empty for a compartment."""
     return flow.axis or next(iter(model.populations[flow.source].axes), "")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import ModelError
+from spmjax._tracing import is_traced
 
 Params = Mapping[str, Any]
 
@@ -35,22 +36,6 @@ def updated(params: Params, changes: Params) -> dict[str, Any]:
         else:
             result[name] = value
     return result
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether `tree` is being transformed by `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def inside_jit() -> bool:
-    """Whether computations are being recorded rather than run."""
-    return is_traced(jax.lax.add(np.float32(0), np.float32(0)))
-
-
-def known_values(tree: Any) -> Any:
-    """The numbers in `tree`, which plain `grad` leaves known; None under `jit` or `vmap`."""
-    values = jax.lax.stop_gradient(tree) if is_traced(tree) else tree
-    return None if is_traced(values) else values
 
 
 def float_dtype(params: Params) -> np.dtype:

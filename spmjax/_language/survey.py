@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +13,12 @@ import numpy as np
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.context import Context, names_read
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import Division, Inflow, describe, has_random_shares
-from spmjax._language.model import Model
+from spmjax._language.flows import Division, Inflow, describe, destination, has_random_shares
+from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import Params
 from spmjax._language.structure import is_proportional
 from spmjax._language.system import System
+from spmjax._tracing import cached_by_shape, is_traced, yields_tracers
 
 
 @dataclass(frozen=True)
@@ -56,32 +56,44 @@ class Survey:
 
 def survey(model: Model, params: Params) -> Survey:
     """Raises ModelError for a mistake in the model. `params` comes from `as_arrays`."""
-    if not isinstance(model, Model):
-        raise ModelError(f"The first argument must be a Model, not a {type(model).__name__}.")
-    leaves, structure = jax.tree.flatten(params)
-    return _survey(model, structure, tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves))
+    require_model(model)
+    found, closes_over_tracers = _survey(model, params)
+    # Inside jit such a value is one more input; elsewhere the checks on the host would meet it.
+    if closes_over_tracers and not yields_tracers(()):
+        raise ModelError(
+            "The model holds a value that grad or vmap is tracing. Build the model once, outside, "
+            "pass the value in params, and read it in the rate as c.p[name]."
+        )
+    return found
 
 
-@functools.lru_cache(maxsize=256)
-def _survey(model: Model, structure: Any, leaves: tuple[Any, ...]) -> Survey:
+@cached_by_shape
+def _survey(model: Model, params: Params) -> tuple[Survey, bool]:
     found: list[Survey] = []
-    jax.eval_shape(
-        lambda params: found.append(_call_everything(System(model, params))),
-        jax.tree.unflatten(structure, leaves),
-    )
-    return found[0]
+
+    def call(params: Params) -> list[Any]:
+        result, values = _call_everything(System(model, params))
+        found.append(result)
+        return values
+
+    traced = jax.make_jaxpr(call)(params)
+    return found[0], is_traced(traced.consts)
 
 
-def _call_everything(system: System) -> Survey:
+def _call_everything(system: System) -> tuple[Survey, list[Any]]:
+    """What the functions read, and the values that they gave."""
     model, zero = system.model, jnp.zeros((), system.dtype)
     points = {name: _probe(len(p.axes), zero) for name, p in model.populations.items()}
     env, start = system.start(zero)
     integrals = system.sample_integrals(zero, env, {n: (x, zero) for n, x in points.items()})
     individuals, environment, weights = (system.context(zero, env, integrals) for _ in range(3))
+    values: list[Any] = [env, system.env_rates(environment)]
     for name, x in points.items():
-        system.initial(name, x, start)
-        system.vital_rates(name, x, individuals)
-        system.weights(name, x, weights)
+        values += [
+            system.initial(name, x, start),
+            system.vital_rates(name, x, individuals),
+            system.weights(name, x, weights),
+        ]
         for axis, breaks in model.populations[name].breaks.items():
             system.moving_breaks(name, axis)
             for point in filter(callable, breaks):
@@ -92,19 +104,19 @@ def _call_everything(system: System) -> Survey:
     for flow in model.flows:
         x = () if isinstance(flow, Inflow) else points[flow.source]
         if isinstance(flow, Inflow):
-            system.rate(flow, x, individuals)
+            values.append(system.rate(flow, x, individuals))
         if isinstance(flow, Division) and has_random_shares(flow):
             system.share_density(flow, _probe(1, zero)[0], individuals)
         for landing, _ in system.landings(flow, x, individuals):
+            values.append(landing)
             if getattr(flow, "at", None) is not None:
                 _require_inside(system, flow, landing)
-    system.env_rates(environment)
     exponential = all(
         len(x) == 1 and _grows_exponentially(system, name, individuals)
         for name, x in points.items()
     )
     read = [names_read(c) for c in (individuals, environment, weights, start)]
-    return Survey(read[0], read[1], read[2], read[3], exponential)
+    return Survey(read[0], read[1], read[2], read[3], exponential), values
 
 
 def _grows_exponentially(system: System, name: str, c: Context) -> bool:
@@ -119,7 +131,7 @@ def _probe(axes: int, zero: jax.Array) -> Coordinates:
 
 
 def _require_inside(system: System, flow: Any, landing: Coordinates) -> None:
-    axes = system.model.populations[flow.to or flow.source].axes
+    axes = system.model.populations[destination(flow)].axes
     for (axis, bounds), point in zip(axes.items(), landing, strict=True):
         lower, upper = np.asarray(bounds, system.dtype)
         if isinstance(point, np.ndarray) and not lower <= point <= upper:

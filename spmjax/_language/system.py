@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -45,6 +44,10 @@ class System:
 
     def context(self, t: Any, env: Values, integrals: Values) -> Context:
         return Context(self.params, t, env, integrals)
+
+    def at(self, state: Any) -> Context:
+        """The context of anything that has `t`, `env` and `integrals`."""
+        return self.context(state.t, state.env, state.integrals)
 
     def hoisted(self, compute: Callable[[Context], T]) -> Callable[[Context], T]:
         """`compute`, done once now if it reads parameters alone, and otherwise at each call."""
@@ -234,8 +237,3 @@ class System:
     def _number(self, rate: Any, x: Coordinates | None, c: Context, label: str) -> Any:
         shape = np.broadcast_shapes(*map(jnp.shape, x or ()))
         return shaped(call(rate, x, c, label), shape, label, self.dtype)
-
-
-def advanced(values: Any, rates: Any, dt: Any) -> Any:
-    """An Euler step of a pytree."""
-    return jax.tree.map(lambda value, rate: value + dt * rate, values, rates)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, TypeVar, dataclass_transform
 
@@ -62,3 +63,17 @@ def ratio(numerator: Any, denominator: Any) -> Any:
     """The quotient, or 0 with a finite derivative where the denominator is 0."""
     empty = denominator == 0
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
+
+
+def product(matrix: Any, other: Any) -> jax.Array:
+    """A matrix product that accelerators do not round."""
+    return jnp.matmul(matrix, other, precision="highest")
+
+
+def midpoints(edges: Any) -> Any:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def volumes(edges: Sequence[Any]) -> Any:
+    """The size of each cell of a grid, given the edges along each axis."""
+    return math.prod(mesh([each[1:] - each[:-1] for each in edges]))

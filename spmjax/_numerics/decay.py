@@ -8,6 +8,12 @@ from spmjax._numerics.arrays import smaller
 
 # With this many events expected, nobody is left to rounding error.
 _MOST_EVENTS = 1e4
+_FASTEST = 1e12
+
+
+def capped(rate: Any) -> Any:
+    """A rate that may be infinite, made finite so that it gives no NaN where nobody lives."""
+    return smaller(_FASTEST, rate)
 
 
 def expected_events(rate: Any, duration: Any) -> Any:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._numerics.implicit import product
+from spmjax._numerics.arrays import product
 
 
 def colours(shape: tuple[int, ...]) -> np.ndarray:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 
 
@@ -37,8 +36,3 @@ def implicit_root(residual: Callable[[Any], Any], root: Any, jacobian: Inverse) 
         jacobian: The inverse of the derivative of `residual` there.
     """
     return jax.lax.custom_root(residual, root, lambda _, found: found, jacobian.of)
-
-
-def product(matrix: Any, other: Any) -> jax.Array:
-    """A matrix product that accelerators do not round."""
-    return jnp.matmul(matrix, other, precision="highest")

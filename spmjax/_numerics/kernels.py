@@ -1,6 +1,6 @@
 """Operations of the inner loop, written the way that XLA compiles best for a CPU.
 
-Each equals its plain form, which is what derivatives use.
+Each gives the same values and derivatives as its plain form.
 """
 
 from __future__ import annotations
@@ -13,8 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from spmjax._language.parameters import inside_jit, is_traced
 
 # XLA splits a reduction longer than this into passes of its own.
 _SHORT = 32
@@ -80,33 +78,3 @@ def zero_padded(values: jax.Array, axis: int, margin: int) -> jax.Array:
 def recomputed(body: Callable[..., Any]) -> Callable[..., Any]:
     """A loop body that reverse mode runs again, which is quicker than storing what it computed."""
     return jax.checkpoint(body, prevent_cse=False)
-
-
-def compiled(
-    function: Callable[..., Any], static: tuple[int, ...], *, brief: bool = False
-) -> Callable[..., Any]:
-    """`jit`, tuned for a CPU when called from the top: only there can one pass options.
-
-    It uses the widest vectors, or for a `brief` function, which runs in less time than it
-    compiles, the quickest compiler.
-    """
-    nested = jax.jit(function, static_argnums=static)
-    quick = {"xla_cpu_use_fusion_emitters": False}
-    options: Any = quick if brief else {"xla_cpu_prefer_vector_width": 512}
-    outermost = jax.jit(function, static_argnums=static, compiler_options=options)
-
-    def call(*arguments: Any) -> Any:
-        tunable = not (is_traced(arguments) or inside_jit()) and _accepted(tuple(options.items()))
-        return (outermost if tunable else nested)(*arguments)
-
-    return call
-
-
-@functools.cache
-def _accepted(options: tuple[tuple[str, Any], ...]) -> bool:
-    """Whether this build of XLA knows the options, which come and go between its versions."""
-    try:
-        jax.jit(operator.neg).lower(np.float32(0)).compile(dict(options))
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return False
-    return jax.default_backend() == "cpu"

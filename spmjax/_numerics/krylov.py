@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from spmjax._numerics.arrays import ratio
-from spmjax._numerics.implicit import Inverse, product
+from spmjax._numerics.arrays import product, ratio
+from spmjax._numerics.implicit import Inverse
 
 Linear = Callable[[jax.Array], jax.Array]
 

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spmjax._numerics.control import chosen
-from spmjax._numerics.implicit import Inverse, factored, implicit_root, product
+from spmjax._numerics.arrays import product
+from spmjax._numerics.implicit import Inverse, factored, implicit_root
 from spmjax._numerics.krylov import Linear, iterated
+from spmjax._numerics.trees import chosen
 
 _MOST_SHIFTS = 40
 _MOST_NEWTON_STEPS = 20

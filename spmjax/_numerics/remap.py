@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._numerics.arrays import namespace, ratio
+from spmjax._numerics.arrays import midpoints, namespace, ratio
 
 # The narrowest spread, in cells: keeps a point's shares differentiable in its position.
 _POINT_WIDTH = 1e-3
@@ -22,7 +22,7 @@ _WIDEST_TRACED = 2
 def _ramps(edges: Any) -> tuple[Any, Any]:
     """Between slots s and s + 1, the share of s falls from 1 at start[s] to 0 at stop[s]."""
     xp = namespace(edges)
-    centres = (edges[1:] + edges[:-1]) / 2
+    centres = midpoints(edges)
     lower = edges[:1] + _POINT_WIDTH * (edges[1] - edges[0])
     upper = edges[-1:] - _POINT_WIDTH * (edges[-1] - edges[-2])
     return xp.concatenate([lower, centres[:-1], upper]), xp.concatenate([lower, centres[1:], upper])
@@ -83,7 +83,7 @@ def share_matrix(sizes: Any, chances: Any, edges: Any) -> Any:
 
 def _with_mean(shares: Any, mean: Any, edges: Any) -> Any:
     """Takes from the other daughters the size gained by those smaller than the first centre."""
-    centres = jnp.pad((edges[1:] + edges[:-1]) / 2, 1, mode="edge")[:, None]
+    centres = jnp.pad(midpoints(edges), 1, mode="edge")[:, None]
     drop = jnp.diff(centres, axis=0, prepend=centres[:1])
     excess = jnp.sum(shares * centres, 0) - mean
     moved = shares * (drop > 0) * jnp.clip(ratio(excess, jnp.sum(shares * drop, 0)), 0, 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._checks import checked_edges
 from spmjax._errors import unknown_name
 from spmjax._language.model import Model
-from spmjax._language.parameters import is_traced
+from spmjax._results.contents import Contents, Dims
 from spmjax._results.distribution import Distribution
+from spmjax._tracing import is_traced
 
 
 class Census:
@@ -30,7 +33,7 @@ class Census:
         """The number of individuals."""
         return self._kept(self._totals, pop)
 
-    def counts(self, pop: str | None, edges: Any, axis: str | None = None) -> jax.Array:
+    def counts(self, pop: Any = None, edges: Any = None, axis: str | None = None) -> jax.Array:
         """Individuals in any bins.
 
         Args:
@@ -39,12 +42,14 @@ class Census:
                 for each axis gives the joint histogram.
             axis: The axis that one array of edges refers to; by default the first.
         """
+        if edges is None and not isinstance(pop, str):
+            pop, edges = None, pop
         axes = list(self.model.populations[self._name(pop)].axes)
         if isinstance(edges, tuple | list) and len(edges) == len(axes) and np.ndim(edges[0]):
-            bins = tuple(_checked_edges(each) for each in edges)
+            bins = tuple(_bins(each) for each in edges)
         else:
             chosen = self._axis(pop, axis)
-            bins = tuple(_checked_edges(edges) if k == chosen else None for k in range(len(axes)))
+            bins = tuple(_bins(edges) if k == chosen else None for k in range(len(axes)))
         return self._ask(pop, _counts, bins)
 
     def density(self, pop: str | None = None) -> jax.Array:
@@ -74,6 +79,20 @@ class Census:
     def std(self, pop: str | None = None, axis: str | None = None) -> jax.Array:
         """The standard deviation along an axis, by default the first."""
         return jnp.sqrt(self._ask(pop, _moments)[self._axis(pop, axis)][1])
+
+    def _add_densities(self, contents: Contents, leading: Dims, prefix: str = "") -> None:
+        axes = {pop: list(self.model.populations[pop].axes) for pop in self._distributions}
+        uses = collections.Counter(axis for each in axes.values() for axis in each)
+        for pop in filter(axes.get, axes):
+            dims = []
+            for axis in axes[pop]:
+                name = contents.claim(prefix + (axis if uses[axis] == 1 else f"{pop}_{axis}"), pop)
+                centres = self.centres(pop, axis)
+                # Points that move need an index of their own.
+                dims.append(name if centres.ndim == 1 else contents.claim(f"{name}_point", "index"))
+                contents.coordinates((*leading[: centres.ndim - 1], dims[-1]), **{name: centres})
+            density = {f"{prefix}density_{pop}": self.density(pop)}
+            contents.named((*leading, *dims), "population", density)
 
     def _name(self, pop: str | None) -> str:
         names = list(self.model.populations)
@@ -130,10 +149,5 @@ def _moments(distribution: Distribution) -> list[tuple[jax.Array, jax.Array]]:
     return [(m, jnp.sum(shares * (x - m) ** 2)) for x, m in zip(points, means, strict=True)]
 
 
-def _checked_edges(edges: Any) -> Any:
-    if is_traced(edges):
-        return jnp.asarray(edges)
-    edges = np.asarray(edges, float)
-    if edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
-        raise ValueError("edges must be two or more increasing numbers, one more than the bins.")
-    return edges
+def _bins(edges: Any) -> Any:
+    return jnp.asarray(edges) if is_traced(edges) else checked_edges(edges)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import along, larger, mesh, pytree, smaller
+from spmjax._numerics.arrays import along, larger, mesh, midpoints, pytree, smaller, volumes
 
 
 class Distribution(abc.ABC):
@@ -26,12 +26,17 @@ class Distribution(abc.ABC):
         """Individuals in bins: `edges` has an array for each axis, or None to sum over it."""
 
     @abc.abstractmethod
+    def shown_edges(self) -> Sequence[Any]:
+        """For each axis, the edges of the bins in which `density` is given."""
+
     def centres(self) -> tuple[Any, ...]:
         """For each axis, the points at which `density` is given."""
+        return tuple(map(midpoints, self.shown_edges()))
 
-    @abc.abstractmethod
     def density(self) -> jax.Array:
         """Individuals per unit of every axis."""
+        edges = self.shown_edges()
+        return self.counts(edges) / volumes(edges)
 
 
 @jax.tree_util.register_static
@@ -48,6 +53,14 @@ class Known:
         return isinstance(other, Known) and self._key == other._key
 
 
+def stored_once(array: Any) -> Any:
+    return Known(array) if isinstance(array, np.ndarray) else array
+
+
+def restored(array: Any) -> Any:
+    return array.array if isinstance(array, Known) else array
+
+
 @pytree
 class Cells(Distribution):
     """Numbers of individuals in the cells of a grid. With no axis, one number."""
@@ -57,23 +70,20 @@ class Cells(Distribution):
 
     @classmethod
     def on(cls, edges: Sequence[Any], numbers: Any) -> Cells:
-        return cls(numbers, tuple(Known(e) if isinstance(e, np.ndarray) else e for e in edges))
+        return cls(numbers, tuple(map(stored_once, edges)))
 
     @property
     def edges(self) -> list[Any]:
-        return [e.array if isinstance(e, Known) else e for e in self.stored_edges]
+        return list(map(restored, self.stored_edges))
 
-    def centres(self) -> tuple[Any, ...]:
-        return tuple((e[1:] + e[:-1]) / 2 for e in self.edges)
+    def shown_edges(self) -> Sequence[Any]:
+        return self.edges
 
     def sample(self) -> Sample:
         return mesh(self.centres()), self.numbers
 
     def density(self) -> jax.Array:
-        density = self.numbers
-        for widths in mesh([jnp.diff(e) for e in self.edges]):
-            density = density / widths
-        return density
+        return self.numbers / volumes(self.edges)
 
     def counts(self, edges: Sequence[Any]) -> jax.Array:
         counts = self.numbers

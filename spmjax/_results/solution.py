@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from spmjax._errors import AccuracyWarning, SolverError
 from spmjax._language.model import Model
-from spmjax._language.parameters import is_traced
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.census import Census
+from spmjax._results.contents import Contents, Dims, member_dims
 from spmjax._results.distribution import Distribution
-from spmjax._results.export import census_contents
-from spmjax._results.report import Contents, Report
+from spmjax._results.outcome import Outcome
+from spmjax._results.report import Report
 from spmjax._results.status import FATAL, explain, is_fatal
+from spmjax._results.text import by_name, is_printable
 
 
 @pytree
@@ -32,20 +31,19 @@ class Snapshot(Census, Report):
     model: Model = static()
 
     def __repr__(self) -> str:
-        if not _is_concrete(self, self.t):
+        if not is_printable(self):
             return "Snapshot(traced)"
-        lines = [f"  {name}: {_span(values)}" for name, values in _series(self).items()]
-        return "\n".join([f"Snapshot at t = {_span(self.t)}", *lines])
+        lines = [f"{name}: {_span(values)}" for name, values in _series(self).items()]
+        return "\n  ".join([f"Snapshot at t = {_span(self.t)}", *lines])
 
     def _contents(self) -> Contents:
         # Snapshots that a scan or a vmap has stacked have leading axes.
-        leading = _member_axes(self.t.ndim)
-        own = Contents({}, {"time": (leading, self.t)}, {}, leading)
-        return census_contents(self, leading, own)
+        leading = member_dims(self.t.ndim)
+        return _filled(Contents(leading).coordinates(leading, time=self.t), self, leading)
 
 
 @pytree
-class Solution(Census, Report):
+class Solution(Census, Outcome):
     """A model over time, as a pytree. From `ensemble`, all but `ts` has a leading member axis.
 
     Everything after a fatal failure is NaN.
@@ -76,11 +74,6 @@ class Solution(Census, Report):
     scheme: Any = static()
 
     @property
-    def ok(self) -> jax.Array:
-        """Whether the run reached the end without a fatal failure."""
-        return ~is_fatal(self.status)
-
-    @property
     def message(self) -> str:
         """The status in words."""
         status, times = np.ravel(self.status), np.ravel(self.failed_at)
@@ -94,58 +87,48 @@ class Solution(Census, Report):
             return f"The solve {story}"
         return f"{len(failed)} of {len(status)} members failed. Member {first} {story}"
 
-    def check(self) -> Solution:
-        """Raises SolverError if anything failed, warns of lesser trouble, and returns itself."""
-        if is_traced(self.status):
-            raise SolverError("check() needs numbers: call it outside jit and vmap, or read `ok`.")
-        if not np.all(self.ok):
-            raise SolverError(self.message)
-        if np.any(self.status):
-            warnings.warn(self.message, AccuracyWarning, stacklevel=2)
-        return self
-
-    def __repr__(self) -> str:
-        if not _is_concrete(self, self.status):
-            return "Solution(traced)"
-        members = f"{self.status.size} members, " if self.status.ndim else ""
-        ts = np.reshape(self.ts, (-1, self.ts.shape[-1]))[0]
-        lines = [
+    def _lines(self) -> list[str]:
+        members, ts = (
+            f"{self.status.size} members, " * bool(self.status.ndim),
+            shared_times(self.ts),
+        )
+        ends = {k: np.take(np.asarray(v), -1, self.status.ndim) for k, v in _series(self).items()}
+        return [
             f"Solution: {members}{len(ts)} times from {ts[0]:g} to {ts[-1]:g}",
-            f"  {self.scheme!r}, dt = {np.max(self.dt):.4g}",
-            f"  {self.message}",
+            f"{self.scheme!r}, dt = {np.max(self.dt):.4g}",
+            self.message,
+            *(f"{name} at the end: {_span(values)}" for name, values in ends.items()),
         ]
-        for name, values in _series(self).items():
-            last = np.take(np.asarray(values), -1, axis=self.status.ndim)
-            lines.append(f"  {name} at the end: {_span(last)}")
-        return "\n".join(lines)
 
     def _contents(self) -> Contents:
-        members = _member_axes(self.status.ndim)
-        leading = (*members, "time")
-        ts = np.reshape(self.ts, (-1, self.ts.shape[-1]))[0]
-        own = Contents(
-            {name: (members, getattr(self, name)) for name in ("ok", "status", "failed_at")},
-            {"time": (("time",), ts)},
-            {"scheme": repr(self.scheme), "dt": float(np.max(self.dt)), "message": self.message},
-            leading,
-        )
-        return census_contents(self, leading, own, self.saved)
+        members = member_dims(self.status.ndim)
+        leading, dt = (*members, "time"), float(np.max(self.dt))
+        contents = Contents(leading, scheme=repr(self.scheme), dt=dt, message=self.message)
+        contents.coordinates(("time",), time=shared_times(self.ts))
+        contents.variables(members, ok=self.ok, status=self.status, failed_at=self.failed_at)
+        for path, values in jax.tree_util.tree_leaves_with_path(self.saved):
+            name = jax.tree_util.keystr(path, simple=True, separator="_") or "saved"
+            contents.named(leading, "saved", {name: values})
+        return _filled(contents, self, leading)
 
 
-def _is_concrete(result: Snapshot | Solution, leaf: Any) -> bool:
-    """False under a transformation, and where a tree map has put other things in the leaves."""
-    return isinstance(leaf, jax.Array | np.ndarray) and not is_traced(result)
+def shared_times(ts: Any) -> np.ndarray:
+    """One row of `ts`, which `vmap` repeats for every member."""
+    return np.reshape(np.asarray(ts), (-1, ts.shape[-1]))[0]
+
+
+def _filled(contents: Contents, result: Snapshot | Solution, leading: Dims) -> Contents:
+    contents.state(leading, result.env, result.integrals, result._totals)
+    contents.named(leading, "population", {f"lost_{k}": v for k, v in result.lost.items()})
+    result._add_densities(contents, leading)
+    return contents
 
 
 def _series(result: Snapshot | Solution) -> dict[str, jax.Array]:
     totals = {f"total {name}": values for name, values in result._totals.items()}
-    return totals | result.env | result.integrals
+    return by_name(total=totals, env=result.env, integral=result.integrals)
 
 
 def _span(values: Any) -> str:
     low, high = np.fmin.reduce(np.ravel(values)), np.fmax.reduce(np.ravel(values))
     return f"{low:.6g}" + f" to {high:.6g}" * (np.size(values) > 1)
-
-
-def _member_axes(depth: int) -> tuple[str, ...]:
-    return ("member",) if depth == 1 else tuple(f"member_{k}" for k in range(depth))

@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import enum
-from typing import Any
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+
+T = TypeVar("T")
 
 
 class Status(enum.IntFlag):
@@ -27,6 +33,8 @@ class Status(enum.IntFlag):
 
 
 FATAL = sum(Status) - Status.LOST - Status.CLIPPED
+# The failures that a shorter step may cure.
+TOO_LONG = Status.COURANT | Status.STIFF | Status.NO_CONVERGENCE
 
 _EXPLANATIONS = {
     Status.COURANT: "the step is past the stability (Courant) limit: individuals cross more than "
@@ -56,8 +64,18 @@ def flag(bit: Status, condition: Any) -> Any:
     return jnp.where(condition, np.int32(bit), np.int32(0))
 
 
+def combined(bits: Iterable[Any]) -> Any:
+    return functools.reduce(operator.or_, bits, np.int32(0))
+
+
 def is_fatal(status: Any) -> Any:
     return (status & np.int32(FATAL)) != 0
+
+
+def blanked(values: T, status: Any) -> T:
+    """`values`, or NaN after a fatal failure. A factor makes their derivatives NaN too."""
+    factor = jnp.where(is_fatal(status), np.nan, 1)
+    return jax.tree.map(lambda value: factor.astype(value.dtype) * value, values)
 
 
 def explain(status: int) -> str:

@@ -12,13 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._errors import ModelError
 from spmjax._language.flows import Birth, Division, Inflow, Jump, Outflow, destination
 from spmjax._language.model import Model, is_zero
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import pytree
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import is_fatal
+
+# A step may pass its stability limit by this factor, so that one exactly on it survives rounding.
+STEP_SLACK = 1 + 1e-5
 
 
 @pytree
@@ -43,21 +45,15 @@ class State:
     failed_at: jax.Array
     inner: Any
 
-    @classmethod
-    def first(
-        cls, system: System, t: jax.Array, env: Values, integrals: Values, inner: Any
-    ) -> State:
-        zero = jnp.zeros((), system.dtype)
-        lost = dict.fromkeys(system.model.populations, zero)
-        return cls(t, env, integrals, lost, jnp.zeros((), np.int32), zero + np.inf, inner)
-
     def replace(self, **changes: Any) -> State:
+        """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def flagged(self, bits: Any) -> State:
-        """The state with `bits` raised at its present time."""
-        failed_at = jnp.where(is_fatal(bits) & (self.t < self.failed_at), self.t, self.failed_at)
-        return self.replace(status=self.status | bits, failed_at=failed_at)
+
+def flagged(state: State, bits: Any) -> State:
+    """`state` with `bits` raised at its present time."""
+    failed_at = jnp.where(is_fatal(bits) & (state.t < state.failed_at), state.t, state.failed_at)
+    return state.replace(status=state.status | bits, failed_at=failed_at)
 
 
 # Takes one step, and returns the new state with the `Status` bits that the step raised.
@@ -81,6 +77,12 @@ class Dynamics(abc.ABC):
     def distributions(self, state: State) -> dict[str, Distribution]:
         """Every population in a form that users can query."""
 
+    def first_state(self, t: jax.Array, env: Values, integrals: Values, inner: Any) -> State:
+        """A state in which nobody is lost and nothing has failed."""
+        zero = jnp.zeros((), self.system.dtype)
+        lost = dict.fromkeys(self.system.model.populations, zero)
+        return State(t, env, integrals, lost, jnp.zeros((), np.int32), zero + np.inf, inner)
+
     def stable_step(self, state: State) -> Any:
         """The longest step that transport allows from `state`; infinite if there is no limit."""
         return np.inf
@@ -89,7 +91,7 @@ class Dynamics(abc.ABC):
         """Reasons not to start from `state`: each message, with whether it applies."""
         return {}
 
-    def warning(self, state: State) -> dict[str, Any]:
+    def doubts(self, state: State) -> dict[str, Any]:
         """Doubts about the initial `state`: each message, with whether it applies."""
         return {}
 
@@ -153,9 +155,3 @@ class Scheme(abc.ABC):
     def handles(self, model: Model) -> bool:
         """Whether this scheme can solve `model`."""
         return self._refusal(model) is None
-
-
-def require_cells(cells: Any, least: int) -> None:
-    """Refuses a number of cells that is not a whole number of at least `least`."""
-    if not isinstance(cells, int | np.integer) or cells < least:
-        raise ModelError(f"cells must be a whole number of at least {least}, not {cells!r}.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,16 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._checks import checked_count
 from spmjax._language.context import Context
 from spmjax._language.flows import Division, destination
 from spmjax._language.model import Model
-from spmjax._language.system import System, Values, advanced
-from spmjax._numerics.arrays import pytree, smaller
-from spmjax._numerics.decay import expected_events, share_lived
-from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._language.system import Sample, System, Values
+from spmjax._numerics.arrays import midpoints, pytree, smaller
+from spmjax._numerics.decay import capped, expected_events, share_lived
+from spmjax._numerics.quadrature import gauss_in_cells
+from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution, Known
 from spmjax._results.status import Status, flag
-from spmjax._schemes.base import Advance, Dynamics, Scheme, State, require_cells
+from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, Scheme, State
 
 # An axis that starts at zero is followed down to its upper bound halved this often.
 _HALVINGS = 14
@@ -48,7 +50,7 @@ class GrowingGrid(Scheme):
     supports: ClassVar[frozenset[str]] = frozenset({"one axis", "Division"})
 
     def __post_init__(self) -> None:
-        require_cells(self.cells, 2)
+        object.__setattr__(self, "cells", checked_count("cells", self.cells, 2))
 
     def refined(self) -> GrowingGrid:
         return GrowingGrid(2 * self.cells)
@@ -78,14 +80,14 @@ class _GrownCells(Cells):
 
     shown: Known
 
-    def centres(self) -> tuple[Any, ...]:
-        return ((self.shown.array[1:] + self.shown.array[:-1]) / 2,)
+    def shown_edges(self) -> Sequence[Any]:
+        return (self.shown.array,)
 
-    def sample(self) -> Any:
-        return Cells.centres(self), self.numbers
+    def sample(self) -> Sample:
+        return (midpoints(self.edges[0]),), self.numbers
 
     def density(self) -> jax.Array:
-        return self.counts([self.shown.array]) / np.diff(self.shown.array)
+        return Distribution.density(self)
 
 
 class _Ladder:
@@ -105,10 +107,9 @@ class _Ladder:
 
     def start(self, c: Context) -> _Culture:
         edges = jnp.maximum(self.edges(0).at[0].set(self._lower), self._lower)
-        nodes, weights = (each.astype(edges.dtype)[:, None] for each in gauss_legendre(3))
-        widths = jnp.diff(edges)[None]
-        density = self._system.initial(self._name, (edges[None, :-1] + widths * nodes,), c)
-        return _Culture(jnp.sum(density * widths * weights, 0), jnp.zeros((), edges.dtype))
+        x, weights = gauss_in_cells(edges, 3)
+        numbers = jnp.sum(self._system.initial(self._name, (x,), c) * weights, 1)
+        return _Culture(numbers, jnp.zeros((), edges.dtype))
 
     def averaged(self, rate: Callable[..., Any], phase: Any, c: Context) -> jax.Array:
         """The mean of `rate(x, c)` over each cell's part within the axis, split at breaks."""
@@ -119,7 +120,7 @@ class _Ladder:
         shares = jnp.diff(knots, axis=0) / (high - low)
         middles = jnp.where(shares > 0, knots[1:] + knots[:-1], low + high) / 2
         middles = jnp.maximum(middles, self._lower)
-        return jnp.sum(smaller(1e30, rate((middles,), c)) * shares, 0)
+        return jnp.sum(capped(rate((middles,), c)) * shares, 0)
 
     def inside(self, culture: _Culture) -> jax.Array:
         """The numbers without the part of the last cell that has passed the upper bound."""
@@ -171,34 +172,31 @@ class _GrowingDynamics(Dynamics):
     def start(self, t: jax.Array) -> State:
         env, c = self.system.start(t)
         cultures = {name: ladder.start(c) for name, ladder in self._ladders.items()}
-        return State.first(self.system, t, env, self._integrals(t, env, cultures), cultures)
+        return self.first_state(t, env, self._integrals(t, env, cultures), cultures)
 
     def distributions(self, state: State) -> dict[str, Distribution]:
         return {name: each.distribution(state.inner[name]) for name, each in self._ladders.items()}
 
     def stable_step(self, state: State) -> Any:
-        paces = [each.pace(self._context(state))[0] for each in self._ladders.values()]
+        paces = [each.pace(self.system.at(state))[0] for each in self._ladders.values()]
         return 1 / jnp.max(jnp.abs(jnp.stack(paces)))
 
     def faults(self, state: State) -> dict[str, Any]:
         return {
             f"GrowingGrid needs growth proportional to size, which that of {name!r} is not. "
-            "Use scheme=FiniteVolume(200).": ladder.pace(self._context(state))[1]
+            "Use scheme=FiniteVolume(200).": ladder.pace(self.system.at(state))[1]
             for name, ladder in self._ladders.items()
         }
 
     def stepping(self, dt: jax.Array) -> Advance:
         def advance(state: State) -> tuple[State, Any]:
-            c = self._context(self._moved(state, dt / 2, self._context(state)))
+            c = self.system.at(self._moved(state, dt / 2, self.system.at(state)))
             paces, uneven = zip(*(each.pace(c) for each in self._ladders.values()), strict=True)
-            too_long = dt * jnp.max(jnp.stack(paces)) > 1 + 1e-5
+            too_long = dt * jnp.max(jnp.stack(paces)) > STEP_SLACK
             bits = flag(Status.COURANT, too_long) | flag(Status.GROWTH, jnp.stack(uneven).any())
             return self._moved(state, dt, c), bits
 
         return advance
-
-    def _context(self, state: State) -> Context:
-        return self.system.context(state.t, state.env, state.integrals)
 
     def _moved(self, state: State, dt: Any, c: Context) -> State:
         cultures, lost = {}, dict(state.lost)

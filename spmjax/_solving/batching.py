@@ -14,14 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from spmjax._language.parameters import inside_jit, is_traced
-from spmjax._numerics.kernels import compiled
+from spmjax._progress import progress_bar
+from spmjax._tracing import compiled, yields_tracers
 
 # Numbers of state in a block on a CPU: enough to hide the cost of each operation, and few enough
 # to stay in cache. An accelerator wants all that it can hold.
 _BLOCK_NUMBERS = {"cpu": 9000, "accelerator": 2**24}
 _BLOCKS_IN_CHUNK = 16
-_PROGRESS_DELAY = 2.0
 
 
 def map_members(
@@ -43,7 +42,7 @@ def map_members(
     """
     members, devices = len(jax.tree.leaves(rows)[0]), jax.device_count()
     on_cpu = jax.default_backend() == "cpu"
-    traced = is_traced((shared, rows)) or inside_jit()
+    traced = yields_tracers((shared, rows))
     threads = _cores() if on_cpu and devices == 1 and not traced else 1
     block = max(_BLOCK_NUMBERS["cpu" if on_cpu else "accelerator"] // max(size, 1), 1)
     block = _even_split(members, devices * threads, block)
@@ -69,6 +68,11 @@ def _even_split(items: int, workers: int, most: int) -> int:
     """The size of equal parts, at most `most`, that give every worker as many."""
     rounds = -(-items // (workers * most))
     return -(-items // (workers * rounds))
+
+
+def workers() -> int:
+    """How many members run side by side on a CPU."""
+    return jax.device_count() if jax.device_count() > 1 else _cores()
 
 
 def _cores() -> int:
@@ -120,12 +124,8 @@ def _enable_x64(double: bool) -> Any:
 
 
 def _collected(chunks: Iterator[Any], members: int, progress: bool | None) -> Any:
-    from tqdm import tqdm
-
-    delay = 0 if progress else _PROGRESS_DELAY
-    hidden = progress is False or jax.process_index() > 0
     stores, done = None, 0
-    with tqdm(total=members, unit=" members", delay=delay, disable=hidden, leave=False) as bar:
+    with progress_bar(members, "members", progress) as bar:
         for chunk in chunks:
             leaves, structure = jax.tree.flatten(chunk)
             stores = stores or [np.empty((members, *v.shape[1:]), v.dtype) for v in leaves]
@@ -133,6 +133,7 @@ def _collected(chunks: Iterator[Any], members: int, progress: bool | None) -> An
             for store, leaf in zip(stores, leaves, strict=True):
                 store[done : done + count] = np.asarray(leaf)[:count]
             done += count
+            bar.set_postfix_str("", refresh=False)
             bar.update(count)
     # One array at a time, so that only one is ever held twice.
     assert stores is not None

@@ -12,33 +12,19 @@ import numpy as np
 
 from spmjax._errors import ModelError
 from spmjax._language.model import Model
-from spmjax._language.parameters import (
-    Params,
-    as_arrays,
-    flatten,
-    float_dtype,
-    inside_jit,
-    is_traced,
-    updated,
-)
+from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
 from spmjax._language.survey import survey
-from spmjax._numerics.kernels import compiled
 from spmjax._results.solution import Solution
+from spmjax._results.status import TOO_LONG
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.choice import checked_scheme
 from spmjax._solving.batching import map_members
 from spmjax._solving.loop import Save, Simulation
+from spmjax._solving.outlook import outlook
 from spmjax._solving.schedule import Schedule, checked_step, checked_times, schedule
-from spmjax._solving.solve import numbers_known, reported
-from spmjax._solving.step_size import (
-    TOO_LONG,
-    check_start,
-    check_step,
-    first_guess,
-    outlook,
-    settle_step,
-)
+from spmjax._solving.step_size import first_guess, numbers_known, sound_step
 from spmjax._solving.stepper import Run
+from spmjax._tracing import cached_by_shape, compiled, is_traced, yields_tracers
 
 _SCOUTS = 8
 _RETRIES = 4
@@ -86,11 +72,11 @@ def ensemble(
     traits = survey(model, first)
     traits.require_read(rows, "vary names")
     simulation = Simulation(model, checked_scheme(model, scheme, traits), save)
-    size = state_size(model, simulation.scheme, first)
+    size = _state_size(model, simulation.scheme, first)
     chosen, dt = dt is None, None if dt is None else checked_step(dt)
 
     def run(what: Simulation, shared: Params, rows: Params, step: float, bar: Any) -> Solution:
-        traced = is_traced((shared, rows)) or inside_jit()
+        traced = yields_tracers((shared, rows))
         plan = schedule(times, step, float_dtype(first), reversible=traced)
         return map_members(_Member(what), (shared, plan), rows, size=size, progress=bar)
 
@@ -98,15 +84,9 @@ def ensemble(
     if known is not None:
         shared, scouts = known[0], _scouts(known[1])
         view = jax.device_get(_outlooks(model, simulation.scheme, shared, scouts, times[0]))
-        check_start(view)
-        if dt is None:
-            trial = Simulation(model, simulation.scheme, "totals")
-            attempt = lambda step: run(trial, shared, scouts, step, False)
-            dt, _ = settle_step(
-                attempt, first_guess(view, times, traits.reads_time), trial.scheme, first, times
-            )
-        else:
-            check_step(view, simulation.scheme, times, dt)
+        trial = Simulation(model, simulation.scheme, "totals")
+        attempt = lambda step: run(trial, shared, scouts, step, False)
+        dt, _ = sound_step(dt, view, attempt, trial.scheme, times, traits.reads_time)
     assert dt is not None
     solution = run(simulation, params, rows, dt, progress)
     for _ in range(_RETRIES if chosen and not is_traced(solution.status) else 0):
@@ -116,23 +96,13 @@ def ensemble(
             break
         dt /= 2
         solution = run(simulation, params, rows, dt, progress)
-    return reported(simulation.labelled(solution, times, dt))
+    return simulation.labelled(solution, times, dt)._announced()
 
 
-def state_size(model: Model, scheme: Scheme, params: Params) -> int:
+@cached_by_shape
+def _state_size(model: Model, scheme: Scheme, params: Params) -> int:
     """How many numbers one run carries from step to step."""
-    leaves, structure = jax.tree.flatten(params)
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    return _state_size(model, scheme, structure, shapes)
-
-
-@functools.lru_cache(maxsize=256)
-def _state_size(model: Model, scheme: Scheme, structure: Any, shapes: tuple[Any, ...]) -> int:
-    def start(params: Params) -> Any:
-        run = Run(model, scheme, params)
-        return run.dynamics.start(jax.numpy.zeros((), run.system.dtype))
-
-    state = jax.eval_shape(start, jax.tree.unflatten(structure, shapes))
+    state = jax.eval_shape(lambda params: Run(model, scheme, params).opening(0), params)
     return sum(leaf.size for leaf in jax.tree.leaves(state.inner))
 
 

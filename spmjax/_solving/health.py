@@ -14,17 +14,12 @@ from jax.flatten_util import ravel_pytree
 from spmjax._language.flows import Division, destination
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import ratio
+from spmjax._numerics.decay import capped
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import State
 
 # The share of a population whose loss or clipping is worth a note.
 _NOTABLE = 1e-3
-# Infinite rates are allowed, and are cut to this for the estimates here.
-_FASTEST = 1e12
-
-
-def _any(conditions: Iterable[Any]) -> Any:
-    return functools.reduce(operator.or_, map(jnp.any, conditions), jnp.asarray(False))
 
 
 def environment_pace(system: System, state: State) -> Any:
@@ -48,8 +43,8 @@ def turnover(system: System, state: State, samples: dict[str, Sample]) -> Any:
 
     A step must resolve this. A rate that is only stiff where nobody lands does not count.
     """
-    c, pace = system.context(state.t, state.env, state.integrals), jnp.zeros((), system.dtype)
-    rate = lambda flow, x: jnp.minimum(system.rate(flow, x, c), _FASTEST)
+    c, pace = system.at(state), jnp.zeros((), system.dtype)
+    rate = lambda flow, x: capped(system.rate(flow, x, c))
     for name, (x, numbers) in samples.items():
         multiplying = -system.mortality(name, x, c) * (numbers != 0)
         pace = jnp.fmax(pace, jnp.nanmax(multiplying))
@@ -65,9 +60,8 @@ def turnover(system: System, state: State, samples: dict[str, Sample]) -> Any:
 
 def step_flags(system: System, state: State, dt: Any) -> Any:
     """The checks that are cheap enough for every step."""
-    values = jax.tree.leaves((state.env, state.integrals))
-    broken = flag(Status.NON_FINITE, _any(~jnp.isfinite(value) for value in values))
-    return broken | flag(Status.STIFF, dt * environment_pace(system, state) > 2)
+    stiff = flag(Status.STIFF, dt * environment_pace(system, state) > 2)
+    return _non_finite((state.env, state.integrals)) | stiff
 
 
 def population_flags(
@@ -80,22 +74,29 @@ def population_flags(
     negative = (
         sizes[n] - jnp.sum(numbers) > allowed * sizes[n] for n, (_, numbers) in samples.items()
     )
-    values = jax.tree.leaves((sizes, state.env, state.integrals))
     return (
-        flag(Status.NON_FINITE, _any(~jnp.isfinite(value) for value in values))
-        | flag(Status.NEGATIVE, _any(negative))
+        _non_finite((sizes, state.env, state.integrals))
+        | _flag_any(Status.NEGATIVE, negative)
         | flag(Status.STIFF, dt * turnover(system, state, samples) > 1)
-        | flag(Status.LOST, _any(state.lost[n] > _NOTABLE * size for n, size in sizes.items()))
-        | flag(Status.CLIPPED, _any(_clipped_daughters(system, state, samples)))
+        | _flag_any(Status.LOST, (state.lost[n] > _NOTABLE * size for n, size in sizes.items()))
+        | _flag_any(Status.CLIPPED, _clipped_daughters(system, state, samples))
     )
 
 
+def _flag_any(bit: Status, conditions: Iterable[Any]) -> Any:
+    return flag(bit, functools.reduce(operator.or_, map(jnp.any, conditions), False))
+
+
+def _non_finite(values: Any) -> Any:
+    return _flag_any(Status.NON_FINITE, (~jnp.isfinite(each) for each in jax.tree.leaves(values)))
+
+
 def _clipped_daughters(system: System, state: State, samples: dict[str, Sample]) -> Iterable[Any]:
-    c = system.context(state.t, state.env, state.integrals)
+    c = system.at(state)
     for flow in system.model.flows:
         if isinstance(flow, Division):
             x, numbers = samples[flow.source]
-            events = jnp.minimum(system.rate(flow, x, c), _FASTEST) * numbers
+            events = capped(system.rate(flow, x, c)) * numbers
             bounds = system.model.populations[destination(flow)].axes.values()
             for landing, _ in system.landings(flow, x, c):
                 for y, (lower, _) in zip(landing, bounds, strict=True):

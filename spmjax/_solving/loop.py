@@ -45,7 +45,7 @@ class Simulation:
             state = run.inspected(state, dt)
             return state, None if self.save == "last" else self._reduced(run.observe(state))
 
-        state, kept = march(plan, run.dynamics.start(plan.ends[0]), run.stepping, look)
+        state, kept = march(plan, run.opening(plan.ends[0]), run.stepping, look)
         if self.save == "last":
             kept = jax.tree.map(lambda leaf: leaf[None], self._reduced(run.observe(state)))
         fields: dict[str, Any] = {

@@ -9,8 +9,10 @@ import numpy as np
 
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
-from spmjax._results.report import Contents, Report
+from spmjax._results.contents import Contents
+from spmjax._results.report import Report
 from spmjax._results.solution import Solution
+from spmjax._results.text import table
 from spmjax._schemes.base import Scheme
 from spmjax._solving.schedule import checked_times, steps_between
 from spmjax._solving.solve import solve
@@ -43,22 +45,14 @@ class ErrorEstimate(Report):
         return max(self.errors.values())
 
     def __repr__(self) -> str:
-        width = max(map(len, self.errors))
-        lines = [f"Relative error of {self.solution.scheme!r}, dt = {self.solution.dt:.4g}"]
-        for name, error in self.errors.items():
-            order = self.orders[name]
-            lines.append(
-                f"  {name:{width}}  {error:.1e}" + f"  order {order:.1f}" * (order == order)
-            )
-        return "\n".join(lines)
+        heading = f"Relative error of {self.solution.scheme!r}, dt = {self.solution.dt:.4g}"
+        rows = ((name, error, self.orders[name]) for name, error in self.errors.items())
+        return "\n".join([heading, *table(("", "error", "order"), rows, 2)])
 
     def _contents(self) -> Contents:
-        column = lambda values: (("quantity",), list(values))
-        variables: Any = {
-            "error": column(self.errors.values()),
-            "order": column(self.orders.values()),
-        }
-        return Contents(variables, {"quantity": column(self.errors)}, {}, ("quantity",))
+        rows, errors, orders = ("quantity",), list(self.errors.values()), list(self.orders.values())
+        contents = Contents(rows).coordinates(rows, quantity=list(self.errors))
+        return contents.variables(rows, error=errors, order=orders)
 
 
 def error_estimate(

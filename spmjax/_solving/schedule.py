@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from spmjax._errors import SolverError
-from spmjax._language.parameters import is_traced
 from spmjax._numerics.arrays import pytree, static
+from spmjax._tracing import is_traced
 
 _MOST_STEPS = 10**9
 

@@ -2,30 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
+import functools
 from typing import Any
 
 import jax
-import numpy as np
 
-from spmjax._errors import AccuracyWarning, SolverError
 from spmjax._language.model import Model
-from spmjax._language.parameters import (
-    Params,
-    as_arrays,
-    float_dtype,
-    inside_jit,
-    is_traced,
-    known_values,
-)
+from spmjax._language.parameters import Params, as_arrays, float_dtype
 from spmjax._language.survey import survey
-from spmjax._numerics.kernels import compiled
 from spmjax._results.solution import Solution
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.choice import checked_scheme
 from spmjax._solving.loop import Save, Simulation
+from spmjax._solving.outlook import outlook
 from spmjax._solving.schedule import checked_step, checked_times, schedule
-from spmjax._solving.step_size import check_start, check_step, first_guess, outlook, settle_step
+from spmjax._solving.step_size import numbers_known, sound_step
+from spmjax._tracing import compiled, is_traced, yields_tracers
 
 _simulate = compiled(Simulation.__call__, static=(0,))
 
@@ -65,43 +57,15 @@ def solve(
     dt = None if dt is None else checked_step(dt)
     known, solution = numbers_known(params, dt), None
 
-    def run(values: Params, step: float) -> Solution:
-        plan = schedule(
-            times, step, float_dtype(params), reversible=is_traced(values) or inside_jit()
-        )
-        return _simulate(simulation, values, plan)
+    def run(what: Simulation, values: Params, step: float) -> Solution:
+        plan = schedule(times, step, float_dtype(params), reversible=yields_tracers(values))
+        return _simulate(what, values, plan)
 
     if known is not None:
         view = jax.device_get(outlook(model, simulation.scheme, known, times[0]))
-        check_start(view)
-        if dt is None:
-            trial = Simulation(model, simulation.scheme, None if save is None else "totals")
-            attempt = lambda step: _simulate(
-                trial, known, schedule(times, step, float_dtype(params), reversible=False)
-            )
-            dt, settled = settle_step(
-                attempt, first_guess(view, times, traits.reads_time), trial.scheme, params, times
-            )
-            solution = settled if trial == simulation and not is_traced(params) else None
-        else:
-            check_step(view, simulation.scheme, times, dt)
+        trial = Simulation(model, simulation.scheme, None if save is None else "totals")
+        attempt = functools.partial(run, trial, known)
+        dt, settled = sound_step(dt, view, attempt, trial.scheme, times, traits.reads_time)
+        solution = settled if trial == simulation and not is_traced(params) else None
     assert dt is not None
-    return reported(simulation.labelled(solution or run(params, dt), times, dt))
-
-
-def numbers_known(params: Any, dt: float | None) -> Any:
-    """The values in `params` if they can be inspected; without them `dt` must be given."""
-    known = None if inside_jit() else known_values(params)
-    if known is None and dt is None:
-        raise SolverError(
-            "dt cannot be chosen while the parameters are traced by jit or vmap. Pass dt: "
-            "solve(model, params, ts).dt, called outside, gives a sound one."
-        )
-    return known
-
-
-def reported(solution: Solution) -> Solution:
-    """`solution`, after a warning if any of it failed."""
-    if not is_traced(solution.status) and not np.all(solution.ok):
-        warnings.warn(f"{solution.message} What follows is NaN.", AccuracyWarning, stacklevel=3)
-    return solution
+    return simulation.labelled(solution or run(simulation, params, dt), times, dt)._announced()

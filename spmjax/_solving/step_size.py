@@ -1,126 +1,83 @@
-"""Checks a start and a step before a run, and chooses a step when none is given."""
+"""Chooses a step when none is given."""
 
 from __future__ import annotations
 
-import functools
 import math
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from spmjax._errors import AccuracyWarning, ModelError, SolverError
-from spmjax._language.context import Context
-from spmjax._language.model import Model
-from spmjax._language.parameters import Params, float_dtype
-from spmjax._language.system import Sample, System
-from spmjax._numerics.kernels import compiled
+from spmjax._errors import SolverError, warn
 from spmjax._results.solution import Solution
-from spmjax._results.status import Status
+from spmjax._results.status import TOO_LONG
 from spmjax._schemes.base import Scheme
-from spmjax._solving.health import environment_pace, turnover
+from spmjax._solving.outlook import Outlook, check_start, check_step
 from spmjax._solving.schedule import steps_between
-from spmjax._solving.stepper import Run
+from spmjax._tracing import known_values
 
-TOO_LONG = Status.COURANT | Status.STIFF | Status.NO_CONVERGENCE
 _COURANT_NUMBER = 0.9
 _FEWEST_STEPS = 32
 _HALVINGS = 12
 _MOST_TRIAL_STEPS = 200_000
 
-
-class Outlook(NamedTuple):
-    """What can be told of a run from its initial state."""
-
-    stable_step: Any
-    pace: Any
-    errors: dict[str, Any]
-    warnings: dict[str, Any]
-
-    @property
-    def longest_step(self) -> Any:
-        with np.errstate(divide="ignore"):
-            return np.fmin(self.stable_step, 1 / np.asarray(self.pace))
+Trial = Callable[[float], Solution]
 
 
-@functools.partial(compiled, static=(0, 1), brief=True)
-def outlook(model: Model, scheme: Scheme, params: Params, t: Any) -> Outlook:
-    run = Run(model, scheme, params)
-    system = run.system
-    state = run.dynamics.start(jnp.asarray(t, system.dtype))
-    samples = {name: each.sample() for name, each in run.dynamics.distributions(state).items()}
-    c, errors = system.context(state.t, state.env, state.integrals), run.dynamics.faults(state)
-    for name, sample in samples.items():
-        errors |= _impossible_values(system, name, sample, c)
-    pace = jnp.maximum(turnover(system, state, samples), environment_pace(system, state) / 2)
-    stable = jnp.asarray(run.dynamics.stable_step(state), system.dtype)
-    return Outlook(stable, pace, errors, run.dynamics.warning(state))
-
-
-def _impossible_values(system: System, name: str, sample: Sample, c: Context) -> dict[str, Any]:
-    x, numbers = sample
-    size = jnp.sum(jnp.abs(numbers))
-    found = {
-        f"initial density of {name!r} is NaN or infinite": ~jnp.isfinite(size),
-        f"initial density of {name!r} is negative": jnp.min(numbers) < -1e-6 * size,
-    }
-    for label, rate in system.vital_rates(name, x, c).items():
-        found[f"{label} is NaN at the start"] = jnp.any(jnp.isnan(rate)) & jnp.isfinite(size)
-        if label.startswith(("rate", "diffusion")):
-            found[f"{label} is negative at the start"] = jnp.any((rate < 0) & (numbers > 0))
-    remedy = "Check the formula over the whole axis, and params."
-    return {f"The {problem}. {remedy}": applies for problem, applies in found.items()}
-
-
-def check_start(view: Outlook) -> None:
-    """Raises for a model that cannot start, and passes on the scheme's doubts."""
-    problems = [problem for problem, applies in view.errors.items() if np.all(applies)]
-    if problems:
-        raise ModelError("\n".join(problems))
-    for doubt, applies in view.warnings.items():
-        if np.any(applies):
-            warnings.warn(doubt, AccuracyWarning, stacklevel=4)
-
-
-def check_step(view: Outlook, scheme: Scheme, times: np.ndarray, dt: float) -> None:
-    """Raises if the very first step is too long for every member."""
-    limit, steps = float(np.max(view.longest_step)), steps_between(times, dt)[1]
-    if len(steps) and steps[0] > limit * (1 + 1e-5):
-        transport = np.max(view.stable_step) <= limit
-        cause = "individuals would move too far within one step (the Courant limit)"
-        if not transport:
-            cause = "births, jumps or the environment would turn over within one step"
+def numbers_known(params: Any, dt: float | None) -> Any:
+    """The values in `params` if they can be inspected; without them `dt` must be given."""
+    known = known_values(params)
+    if known is None and dt is None:
         raise SolverError(
-            f"dt = {dt:g} is past the stability limit of {scheme!r}: {cause}. Use a smaller dt, "
-            f"at most {_rounded_down(limit):g}, or leave dt out."
+            "dt cannot be chosen while the parameters are traced by jit or vmap. Pass dt: "
+            "solve(model, params, ts).dt, called outside, gives a sound one."
         )
+    return known
 
 
-def first_guess(view: Outlook, times: np.ndarray, reads_time: bool = False) -> float:
+def sound_step(
+    dt: float | None, view: Outlook, trial: Trial, scheme: Scheme, times: np.ndarray, forced: bool
+) -> tuple[float, Solution | None]:
+    """`dt` once the start has passed its checks; or without one, a step and the run that it gave.
+
+    Args:
+        dt: The step that the user gave, if any.
+        view: What the start shows, on the host.
+        trial: Runs the model with a given step.
+        scheme: The scheme.
+        times: The requested times.
+        forced: Whether the rates read the time.
+    """
+    check_start(view)
+    if dt is None:
+        return _settled(trial, first_guess(view, times, forced), scheme, times)
+    check_step(view, scheme, times, dt)
+    return dt, None
+
+
+def first_guess(view: Outlook, times: np.ndarray, forced: bool) -> float:
     with np.errstate(divide="ignore"):
         limits = _COURANT_NUMBER * np.asarray(view.stable_step), 0.5 / np.asarray(view.pace)
     usable = [limit for limit in np.ravel(limits) if limit > 0]
     # Two runs that both step over a brief pulse would agree, so forcing starts finer.
-    fewest = _FEWEST_STEPS * (8 if reads_time else 1)
+    fewest = _FEWEST_STEPS * (8 if forced else 1)
     guess = min([(times[-1] - times[0] or 1.0) / fewest, *usable])
     return float(min(guess, np.diff(times).max(initial=0) or guess))
 
 
-def settle_step(
-    trial: Callable[[float], Solution], dt: float, scheme: Scheme, params: Params, times: np.ndarray
-) -> tuple[float, Solution]:
+def _settled(trial: Trial, dt: float, scheme: Scheme, times: np.ndarray) -> tuple[float, Solution]:
     """Halves `dt` until the runs are stable and halving changes them little."""
-    tolerance = 1e-3 if scheme.order <= 2 else 1e-4 if float_dtype(params) == np.float32 else 2e-5
-    coarse, change, failures = trial(dt), math.inf, 0
+    coarse, change, failures, first = trial(dt), math.inf, 0, None
+    single = coarse.failed_at.dtype == np.float32
+    tolerance = 1e-3 if scheme.order <= 2 else 1e-4 if single else 2e-5
     for _ in range(_HALVINGS):
         dt /= 2
         fine, previous = trial(dt), change
         if not np.any((np.asarray(fine.status) | np.asarray(coarse.status)) & int(TOO_LONG)):
             failures = 0 if np.any(fine.ok) else failures + 1
-            change = largest_change(coarse, fine)
+            first = first or (fine if np.array_equal(coarse.ok, fine.ok) else None)
+            change = _largest_change(coarse, fine, first or fine)
             # Once halving gains little, the error left belongs to the grid and not to the step.
             stalled = 0.4 * previous < change < 20 * tolerance
             if failures > 2 or (not failures and (change < tolerance or stalled)):
@@ -129,28 +86,32 @@ def settle_step(
             break
         coarse = fine
     if np.all(fine.ok):
-        warnings.warn(
+        warn(
             f"No step was found that settles the result: halving it to dt = {dt:.3g} still changed "
-            f"it by {change:.1e} (relative). Pass dt, and check it with error_estimate.",
-            AccuracyWarning,
-            stacklevel=4,
+            f"it by {change:.1e} (relative). Pass dt, and check it with error_estimate."
         )
     return dt, fine
 
 
-def largest_change(coarse: Solution, fine: Solution) -> float:
-    """Over totals, integrals and the environment, relative to the greatest size of each."""
-    series = (jax.tree.leaves((s._totals, s.integrals, s.env)) for s in (coarse, fine))
-    both_ok, changes = np.asarray(coarse.ok & fine.ok), [0.0]
-    if not both_ok.any() or np.any(np.asarray(coarse.ok) != np.asarray(fine.ok)):
+def _largest_change(coarse: Solution, fine: Solution, first: Solution) -> float:
+    """Over totals, integrals and the environment, relative to the greatest size of each.
+
+    A series that is zero at all the requested times holds nothing but error, which never becomes
+    small beside itself. While it shrinks it is measured against the `first` sound run, and at the
+    level of the others' rounding it is left out.
+    """
+    ok = np.asarray(fine.ok)
+    if not ok.any() or np.any(ok != np.asarray(coarse.ok)):
         return math.inf
-    for a, b in zip(*series, strict=True):
-        a, b = (np.asarray(each)[both_ok].reshape(both_ok.sum(), -1) for each in (a, b))
-        size = np.abs(b).max(1, initial=0)
-        changes.extend(np.abs(a - b).max(1, initial=0)[size > 0] / size[size > 0])
-    return float(max(changes))
+    before, after, earliest = (_series(each, ok) for each in (coarse, fine, first))
+    greatest = lambda series: np.array([np.abs(each).max(1, initial=0) for each in series])
+    size, change = greatest(after), greatest(a - b for a, b in zip(before, after, strict=True))
+    noise = (size < 100 * np.finfo(size.dtype).eps * size.max(0)) & (change > size / 10)
+    size = np.where(size < 0.6 * greatest(before), np.fmax(size, greatest(earliest)), size)
+    counted = (size > 0) & ~noise
+    return float(np.max(change[counted] / size[counted], initial=0))
 
 
-def _rounded_down(value: float) -> float:
-    unit = 10.0 ** (math.floor(math.log10(value)) - 2) if value > 0 else 1.0
-    return math.floor(value / unit) * unit
+def _series(solution: Solution, members: np.ndarray) -> list[np.ndarray]:
+    leaves = jax.tree.leaves((solution._totals, solution.integrals, solution.env))
+    return [np.asarray(each)[members].reshape(members.sum(), -1) for each in leaves]

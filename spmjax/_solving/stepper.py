@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays
 from spmjax._language.survey import survey
-from spmjax._language.system import System
+from spmjax._language.system import Sample, System
 from spmjax._results.solution import Snapshot
-from spmjax._results.status import is_fatal
-from spmjax._schemes.base import Scheme, State
+from spmjax._results.status import blanked, is_fatal
+from spmjax._schemes.base import Scheme, State, flagged
 from spmjax._schemes.choice import checked_scheme
 from spmjax._solving.health import population_flags, step_flags
 
@@ -28,8 +28,15 @@ class Run:
         self.system, self._positive = System(model, params), scheme.positive
         self.dynamics = scheme._bind(self.system)
 
+    def opening(self, t: Any) -> State:
+        """The initial state, before any check."""
+        return self.dynamics.start(jnp.asarray(t, self.system.dtype))
+
     def start(self, t: Any) -> State:
-        return self.inspected(self.dynamics.start(jnp.asarray(t, self.system.dtype)), 0)
+        return self.inspected(self.opening(t), 0)
+
+    def samples(self, state: State) -> dict[str, Sample]:
+        return {name: each.sample() for name, each in self.dynamics.distributions(state).items()}
 
     def stepping(self, dt: Any) -> Callable[[State], State]:
         dt = jnp.asarray(dt, self.system.dtype)
@@ -37,23 +44,20 @@ class Run:
 
         def step(state: State) -> State:
             state, bits = advance(state)
-            return state.flagged(bits | step_flags(self.system, jax.lax.stop_gradient(state), dt))
+            return flagged(state, bits | step_flags(self.system, jax.lax.stop_gradient(state), dt))
 
         return step
 
     def inspected(self, state: State, dt: Any) -> State:
         seen = jax.lax.stop_gradient(state)
-        samples = {n: each.sample() for n, each in self.dynamics.distributions(seen).items()}
-        return state.flagged(population_flags(self.system, seen, samples, dt, self._positive))
+        bits = population_flags(self.system, seen, self.samples(seen), dt, self._positive)
+        return flagged(state, bits)
 
     def observe(self, state: State) -> Snapshot:
         distributions = self.dynamics.distributions(state)
         totals = {name: jnp.sum(each.sample()[1]) for name, each in distributions.items()}
-        # A factor rather than a selection, so that the gradient of a failed run is NaN too.
-        blank = jnp.where(is_fatal(state.status), jnp.nan, 1).astype(self.system.dtype)
         values = state.env, state.integrals, state.lost, totals, distributions
-        env, integrals, lost, totals, distributions = jax.tree.map(lambda v: v * blank, values)
-        return Snapshot(state.t, env, integrals, lost, totals, distributions, self.system.model)
+        return Snapshot(state.t, *blanked(values, state.status), self.system.model)
 
 
 class StepInfo(NamedTuple):

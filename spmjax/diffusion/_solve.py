@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._errors import AccuracyWarning, ModelError, SolverError
-from spmjax._language.parameters import (
-    Params,
-    as_arrays,
-    float_dtype,
-    inside_jit,
-    is_traced,
-    known_values,
-)
+from spmjax._errors import ModelError, SolverError
+from spmjax._language.parameters import Params, as_arrays, float_dtype
 from spmjax._numerics.arrays import pytree, static
-from spmjax._results.report import Contents, Report
+from spmjax._results.contents import Contents, member_dims
+from spmjax._results.outcome import Outcome
+from spmjax._results.solution import shared_times
 from spmjax._results.status import Status
+from spmjax._schemes.base import STEP_SLACK
 from spmjax._solving.loop import march
 from spmjax._solving.schedule import Schedule, checked_step, checked_times, schedule, steps_between
+from spmjax._tracing import known_values, yields_tracers
 from spmjax.diffusion._problem import Problem
 from spmjax.diffusion._stepper import Stepper, stepper
 
@@ -37,7 +33,7 @@ _FAILURES = {
 
 
 @pytree
-class Solution(Report):
+class Solution(Outcome):
     """A field over time, as a pytree.
 
     Attributes:
@@ -57,39 +53,25 @@ class Solution(Report):
         return self._stepper.nodes
 
     @property
-    def ok(self) -> jax.Array:
-        """Whether the run reached the end without failing."""
-        return self.status == 0
-
-    @property
     def message(self) -> str:
         """The status in words."""
         causes = [text for bit, text in _FAILURES.items() if np.any(self.status & int(bit))]
         return f"The solve failed: {'; and '.join(causes)}." if causes else "Solved."
 
-    def check(self) -> Solution:
-        """Raises SolverError if the run failed, and returns itself."""
-        if is_traced(self.status):
-            raise SolverError("check() needs numbers: call it outside jit and vmap, or read `ok`.")
-        if not np.all(self.ok):
-            raise SolverError(self.message)
-        return self
-
-    def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self):
-            return "diffusion.Solution(traced)"
-        cells, ts = " x ".join(map(str, self._stepper.cells)), np.ravel(self.ts)
-        return (
-            f"diffusion.Solution: {self.ts.shape[-1]} times from {ts[0]:g} to {ts[-1]:g}\n"
-            f"  {self._stepper.method} on {cells} cells\n  {self.message}"
-        )
+    def _lines(self) -> list[str]:
+        cells, ts = " x ".join(map(str, self._stepper.cells)), shared_times(self.ts)
+        heading = f"diffusion.Solution: {len(ts)} times from {ts[0]:g} to {ts[-1]:g}"
+        return [heading, f"{self._stepper.method} on {cells} cells", self.message]
 
     def _contents(self) -> Contents:
-        points = {"time": np.reshape(self.ts, (-1, self.ts.shape[-1]))[0], **self.nodes}
-        dims = ("member",) * self.status.ndim + tuple(points)
-        coordinates: Any = {name: ((name,), values) for name, values in points.items()}
-        attributes = {"method": self._stepper.method, "message": self.message}
-        return Contents({"u": (dims, self.values)}, coordinates, attributes, dims)
+        leading = (*member_dims(self.status.ndim), "time")
+        contents = Contents(leading, method=self._stepper.method, message=self.message)
+        contents.coordinates(("time",), time=shared_times(self.ts))
+        axes = {contents.claim(axis, "axis"): nodes for axis, nodes in self.nodes.items()}
+        for axis, nodes in axes.items():
+            contents.coordinates((axis,), **{axis: nodes})
+        contents.rows += tuple(axes)
+        return contents.named(contents.rows, "value", {"u": self.values})
 
 
 def solve(
@@ -116,15 +98,12 @@ def solve(
     """
     loop = stepper(problem, cells=cells, method=method)
     params, times, dt = as_arrays(params), checked_times(ts), checked_step(dt)
-    dtype, known = float_dtype(params), None if inside_jit() else known_values(params)
+    dtype, known = float_dtype(params), known_values(params)
     if known is not None:
         _check_start(loop, known, times, dt)
-    plan = schedule(times, dt, dtype, reversible=is_traced(params) or inside_jit())
+    plan = schedule(times, dt, dtype, reversible=yields_tracers(params))
     values, status = _run(loop, params, plan)
-    solution = Solution(jnp.asarray(times, dtype), values, status, loop)
-    if not is_traced(solution.status) and not solution.ok:
-        warnings.warn(f"{solution.message} What follows is NaN.", AccuracyWarning, stacklevel=2)
-    return solution
+    return Solution(jnp.asarray(times, dtype), values, status, loop)._announced()
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -137,7 +116,7 @@ def _check_start(loop: Stepper, params: Params, times: np.ndarray, dt: float) ->
     status, limit = jax.device_get(_outlook(loop, params, times[0]))
     if status:
         raise ModelError(f"At the start, {_FAILURES[Status(int(status))]}.")
-    if loop.method == "explicit" and np.any(steps_between(times, dt)[1][:1] > limit * (1 + 1e-5)):
+    if loop.method == "explicit" and np.any(steps_between(times, dt)[1][:1] > limit * STEP_SLACK):
         raise SolverError(
             f"dt = {dt:g} is past the stability limit of explicit Euler, {limit:.6g}. Use a "
             "smaller dt, or method='adi', which has no limit."

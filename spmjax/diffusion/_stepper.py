@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.parameters import Params, as_arrays, float_dtype
 from spmjax._numerics.arrays import pytree
-from spmjax._results.status import Status, flag
-from spmjax._schemes.base import require_cells
+from spmjax._results.status import Status, blanked, flag
 from spmjax._solving.stepper import StepInfo
 from spmjax.diffusion._differences import Equation, grid_nodes
 from spmjax.diffusion._methods import METHODS
@@ -81,9 +81,7 @@ def stepper(problem: Problem, *, cells: Any, method: str = "crank-nicolson") -> 
     counts = tuple(cells) if isinstance(cells, tuple | list) else (cells,) * len(problem.axes)
     if len(counts) != len(problem.axes):
         raise ModelError(f"cells needs one number, or one for each of {len(problem.axes)} axes.")
-    for count in counts:
-        require_cells(count, 2)
-    return Stepper(problem, tuple(map(int, counts)), method)
+    return Stepper(problem, tuple(checked_count("cells", each, 2) for each in counts), method)
 
 
 def _checked(equation: Equation, t: jax.Array, values: jax.Array, *statuses: Any) -> State:
@@ -91,8 +89,7 @@ def _checked(equation: Equation, t: jax.Array, values: jax.Array, *statuses: Any
     status = flag(Status.NON_FINITE, ~jnp.isfinite(values).all())
     for earlier in reversed([*statuses, flag(Status.NEGATIVE, equation.diffusivity < 0)]):
         status = jnp.where(earlier != 0, earlier, status)
-    # A factor rather than a selection, so that the gradient of a failed run is NaN too.
-    return State(t, values * jnp.where(status != 0, jnp.nan, 1).astype(values.dtype), status)
+    return State(t, blanked(values, status), status)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._checks import checked_count
 from spmjax._errors import ModelError
-from spmjax._language.parameters import is_traced
-from spmjax._numerics.arrays import namespace
+from spmjax._numerics.arrays import namespace, product
+from spmjax._tracing import is_traced
 from spmjax.matrices._checks import nonnegative, square
-from spmjax.matrices._perron import matmul
 
 
 def leslie(fertility: Any, survival: Any) -> jax.Array:
@@ -76,15 +76,13 @@ def project(matrix: Any, initial: Any, steps: int) -> jax.Array:
         raise ModelError(
             f"initial needs {matrix.shape[-1]} numbers, one a class, not {initial.shape[-1]}."
         )
-    if not isinstance(steps, int | np.integer) or steps < 0:
-        raise ModelError(f"steps must be a whole number, 0 or more, not {steps!r}.")
-    return _project(matrix, initial, int(steps))
+    return _project(matrix, initial, checked_count("steps", steps, 0))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _project(matrix: jax.Array, initial: jax.Array, steps: int) -> jax.Array:
     def trajectory(matrix: jax.Array, initial: jax.Array) -> jax.Array:
-        step = lambda numbers, _: (matmul(matrix, numbers), numbers)
+        step = lambda numbers, _: (product(matrix, numbers), numbers)
         start = initial.astype(jnp.result_type(matrix, initial))
         return jax.lax.scan(step, start, length=steps + 1)[1]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import ModelError
-from spmjax._language.parameters import is_traced
+from spmjax._tracing import is_traced
 
 
 def nonnegative(values: Any, name: str) -> Any:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import ModelError
-from spmjax._language.parameters import is_traced
-from spmjax._numerics.arrays import namespace
+from spmjax._numerics.arrays import namespace, product
+from spmjax._tracing import is_traced
 from spmjax.matrices._checks import batched, square
 from spmjax.matrices._long_run import elasticities
-from spmjax.matrices._perron import matmul, perron, reachable
+from spmjax.matrices._perron import perron, reachable
 
 # Published matrices are rounded, so their survivals may sum to a little over 1.
 _MOST_SURVIVAL = 1.02
@@ -82,7 +82,7 @@ def _r0(births: jax.Array, survival: jax.Array) -> jax.Array:
     # F (I + U + U² + ...) by doubling: unlike an inverse, it allows a class that never dies.
     def double(carry: Any, _: None) -> Any:
         young, power = carry
-        return (young + matmul(young, power), matmul(power, power)), None
+        return (young + product(young, power), product(power, power)), None
 
     doublings = jnp.finfo(births.dtype).nmant - 3
     (young, power), _ = jax.lax.scan(double, (births, survival), length=doublings)

@@ -6,19 +6,16 @@ runs on any device. Reducible matrices are split into groups of classes that all
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from spmjax._numerics.arrays import ratio
-
-matmul = functools.partial(jnp.matmul, precision="highest")
+from spmjax._numerics.arrays import product, ratio
 
 
 def _squared(matrix: jax.Array) -> jax.Array:
-    return matmul(matrix, matrix)
+    return product(matrix, matrix)
 
 
 def reachable(matrix: jax.Array) -> jax.Array:
@@ -59,7 +56,7 @@ def _perron_jvp(primals: Any, tangents: Any) -> Any:
     root, vector, simple = perron(matrix)
     shifted = root * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
     bordered = jnp.block([[shifted, vector[:, None]], [jnp.ones_like(vector), 0 * root]])
-    moved = simple * jnp.linalg.solve(bordered, jnp.pad(matmul(change, vector), (0, 1)))
+    moved = simple * jnp.linalg.solve(bordered, jnp.pad(product(change, vector), (0, 1)))
     return (root, vector, simple), (moved[-1], moved[:-1], jnp.zeros_like(simple))
 
 

@@ -14,3 +14,7 @@ def canvas(ax: Axes | None) -> Axes:
 def plain(label: object) -> str:
     """A user's label, safe from being read as mathematics."""
     return str(label).replace("$", r"\$")
+
+
+def axis_label(axis: str, unit: str | None) -> str:
+    return plain(f"{axis} ({unit})" if unit else axis)

@@ -10,9 +10,11 @@ import numpy as np
 
 from spmjax._data.histograms import Histograms
 from spmjax._errors import unknown_name
+from spmjax._numerics.arrays import midpoints
 from spmjax._results.census import Census
-from spmjax._results.solution import Solution
-from spmjax.plot._canvas import plain
+from spmjax._results.solution import Solution, shared_times
+from spmjax._results.text import by_name
+from spmjax.plot._canvas import axis_label, plain
 
 # The share of a population that may fall outside a picture when an empty stretch is cut off.
 _UNSEEN = 1e-4
@@ -29,7 +31,7 @@ class Profiles(NamedTuple):
 
     @property
     def centres(self) -> np.ndarray:
-        return (self.edges[1:] + self.edges[:-1]) / 2
+        return midpoints(self.edges)
 
 
 def one_member(result: Any, member: int | None) -> Any:
@@ -45,11 +47,7 @@ def one_member(result: Any, member: int | None) -> Any:
         )
     rest = dataclasses.replace(result, ts=None, dt=None)
     picked = jax.tree.map(lambda leaf: leaf[member], rest)
-    return dataclasses.replace(picked, ts=times_of(result), dt=result.dt)
-
-
-def times_of(solution: Solution) -> np.ndarray:
-    return np.reshape(solution.ts, (-1, solution.ts.shape[-1]))[0]
+    return dataclasses.replace(picked, ts=shared_times(result.ts), dt=result.dt)
 
 
 def nearest(times: np.ndarray, wanted: Any) -> np.ndarray:
@@ -68,17 +66,11 @@ def series(solution: Solution) -> dict[str, Any]:
             f"This draws what solve or ensemble returns, not {type(solution).__name__}."
         )
     saved = solution.saved if isinstance(solution.saved, dict) else {"saved": solution.saved}
-    groups = {
-        "total": solution._totals,
-        "env": solution.env,
-        "integral": solution.integrals,
-        "saved": saved,
-    }
-    found: dict[str, Any] = {}
-    for kind, group in groups.items():
-        for name, values in group.items():
-            if getattr(values, "ndim", None) == np.ndim(solution.status) + 1:
-                found[f"{kind} {name}" if name in found else name] = values
+    named = by_name(
+        total=solution._totals, env=solution.env, integral=solution.integrals, saved=saved
+    )
+    depth = np.ndim(solution.status) + 1
+    found = {name: each for name, each in named.items() if getattr(each, "ndim", None) == depth}
     if not found:
         raise ValueError("`save` kept nothing with one number for each time. Solve without it.")
     return found
@@ -101,7 +93,7 @@ def profiles(result: Any, pop: str | None, axis: str | None, bins: int) -> Profi
     count = lambda edges: np.reshape(np.asarray(result.counts(pop, edges, name)), (-1, bins))
     edges = np.linspace(*extent(result, pop, name), bins + 1)
     edges = np.linspace(*_occupied(edges, count(edges)), bins + 1)
-    times = times_of(result) if isinstance(result, Solution) else None
+    times = shared_times(result.ts) if isinstance(result, Solution) else None
     return Profiles(edges, count(edges) / np.diff(edges), times, plain(name))
 
 
@@ -131,14 +123,14 @@ def _occupied(edges: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
 
 
 def _observed(data: Histograms) -> Profiles:
-    edges, inner = data.edges.copy(), np.diff(data.edges[np.isfinite(data.edges)])
-    widths = inner if len(inner) else np.ones(1)
-    label = (data.axis or "size") + (f" ({data.unit})" if data.unit else "")
-    if not np.isfinite(edges).any():
+    edges, label = drawn_edges(data.edges), axis_label(data.axis or "size", data.unit)
+    return Profiles(edges, data.counts / np.diff(edges), data.times, label, data.labels)
+
+
+def drawn_edges(edges: np.ndarray) -> np.ndarray:
+    """The edges, with an open class as wide as its neighbour."""
+    finite = edges[np.isfinite(edges)]
+    if not len(finite):
         raise ValueError("One bin that holds every size has no shape to draw.")
-    # An open class is drawn as wide as its neighbour.
-    if np.isinf(edges[0]):
-        edges[0] = edges[1] - widths[0]
-    if np.isinf(edges[-1]):
-        edges[-1] = edges[-2] + widths[-1]
-    return Profiles(edges, data.counts / np.diff(edges), data.times, plain(label), data.labels)
+    widths = np.diff(finite) if len(finite) > 1 else np.ones(1)
+    return np.clip(edges, finite[0] - widths[0], finite[-1] + widths[-1])

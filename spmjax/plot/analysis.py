@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from spmjax._analysis import Diagram, Equilibrium, Locus, Sensitivities
+from spmjax._analysis.diagram import Diagram
+from spmjax._analysis.equilibrium import Equilibrium
+from spmjax._analysis.sensitivity import Sensitivities
+from spmjax._analysis.tracks import Locus, quantities
 from spmjax._errors import unknown_name
 from spmjax.plot._canvas import canvas, plain
 
@@ -34,13 +37,13 @@ def bifurcation(
         return ax
     if not diagram.branches:
         raise ValueError("The diagram has no equilibrium within its span.")
-    known = list(_quantities(diagram.branches[0]))
+    known = list(quantities(diagram.branches[0]))
     name = known[0] if name is None else name
     if name not in known:
         raise ValueError(unknown_name("quantity", name, known))
     ax, legend = canvas(ax), {}
     for branch in diagram.branches:
-        heights, first = _quantities(branch)[name], 0
+        heights, first = quantities(branch)[name], 0
         for stable, run in itertools.groupby(branch.stable[1:] & branch.stable[:-1]):
             part = slice(first, first + len(list(run)) + 1)
             style = (
@@ -50,7 +53,7 @@ def bifurcation(
             legend["stable" if stable else "unstable"], first = lines[0], part.stop - 1
     for point in diagram.points:
         colour, marker = f"C{1 + list(_MARKERS).index(point.kind)}", _MARKERS[point.kind]
-        heights = np.ravel(_quantities(point)[name])
+        heights = np.ravel(quantities(point)[name])
         legend[point.kind] = ax.plot(
             np.full(len(heights), point.value), heights, marker, color=colour
         )[0]
@@ -95,15 +98,11 @@ def sensitivities(
     """
     if np.ndim(result.value):
         raise ValueError("Only the sensitivities of a single number can be drawn. Pick one out.")
-    title, contents = "elasticity" if elasticities else "derivative", result._contents()
-    values, labels = contents.variables[title][1], contents.coordinates["parameter"][1]
+    labels, slopes, relative = result._columns()
+    title, values = ("elasticity", relative) if elasticities else ("derivative", slopes)
     order, ax = np.argsort(abs(values)), canvas(ax)
     colours = ["C0" if value > 0 else "C3" for value in values[order]]
     ax.barh([plain(labels[k]) for k in order], values[order], color=colours)
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.set_xlabel(title)
     return ax
-
-
-def _quantities(result: Any) -> dict[str, Any]:
-    return result.totals | result.env | result.integrals

@@ -14,9 +14,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
 from spmjax._data.histograms import Histograms
-from spmjax._results.solution import Solution
+from spmjax._numerics.arrays import midpoints
+from spmjax._results.solution import Solution, shared_times
+from spmjax._results.text import evenly
 from spmjax.plot._canvas import canvas, plain
-from spmjax.plot._selection import Profiles, extent, nearest, one_member, profiles, times_of
+from spmjax.plot._selection import Profiles, extent, nearest, one_member, profiles
 
 _BINS = 200
 _JOINT_BINS = 80
@@ -53,7 +55,7 @@ def distribution(
             raise ValueError("This result has no times. Leave times out.")
         rows = nearest(shown.times, times)
     elif shown.times is not None and len(rows) > _LEGEND_ENTRIES:
-        rows = _spread(len(rows), _CURVES)
+        rows = evenly(len(rows), _CURVES)
     ax = canvas(ax)
     barred = len(rows) > _LEGEND_ENTRIES
     moments = shown.times[rows] if barred and shown.times is not None else np.arange(len(rows))
@@ -102,7 +104,7 @@ def heatmap(
     timed = shown.times is not None and np.all(np.diff(shown.times) > 0)
     times = np.asarray(shown.times) if timed else np.arange(len(shown.densities))
     margins = (0, 0) if isinstance(result, Solution) else np.diff(times)[[0, -1]] / 2
-    between = [times[0] - margins[0], *(times[1:] + times[:-1]) / 2, times[-1] + margins[1]]
+    between = [times[0] - margins[0], *midpoints(times), times[-1] + margins[1]]
     ax = canvas(ax)
     _paint(ax, between, shown.edges, shown.densities, _quantity(normalise), log)
     ax.set(xlabel="time" if timed else "sample", ylabel=shown.label)
@@ -144,7 +146,7 @@ def joint_density(
     ]
     counts, title = np.asarray(result.counts(pop, tuple(edges))), ""
     if isinstance(result, Solution):
-        times = times_of(result)
+        times = shared_times(result.ts)
         [row] = nearest(times, times[-1] if time is None else time)
         counts, title = counts[row], f"t = {times[row]:.4g}"
     across, up = (edges[place] for place in places)
@@ -197,7 +199,7 @@ def animate(
         return [area, drawn.set_title(_caption(shown, row))]
 
     figure: Any = drawn.figure
-    film = _Film(figure.figure, show, _spread(len(shown.densities), _FRAMES).tolist(), interval=80)
+    film = _Film(figure.figure, show, evenly(len(shown.densities), _FRAMES).tolist(), interval=80)
     if ax is None and "inline" in plt.get_backend():
         plt.close(figure)  # A notebook would show a still picture beside the film.
     return film
@@ -212,10 +214,6 @@ def _scaled(shown: Profiles, normalise: bool) -> Profiles:
 
 def _quantity(normalise: bool) -> str:
     return "density / total" if normalise else "density"
-
-
-def _spread(count: int, most: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
 def _caption(shown: Profiles, row: int | np.integer) -> str:

@@ -12,21 +12,22 @@ from spmjax._inference.curvature import normal_quantile
 from spmjax._inference.observations import Binned, Measured
 from spmjax._inference.profile import Profile
 from spmjax._inference.result import Fit
-from spmjax.plot._canvas import canvas, plain
-
-__all__ = ["band", "fit", "profile", "residuals"]
+from spmjax._numerics.arrays import midpoints
+from spmjax._results.text import evenly
+from spmjax.plot._canvas import axis_label, canvas, plain
+from spmjax.plot._selection import drawn_edges
 
 _MOST_SAMPLES = 13
 _DATA, _MODEL = "0.75", "C3"
 
 
-def fit(result: Fit, ax: Axes | None = None, *, which: int = 0) -> Axes:
-    """The data with the fitted model. Of many histograms, an evenly spaced dozen is shown.
+def fit(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
+    """The data with the fitted model. Of many histograms, at most 13 evenly spaced ones show.
 
     Args:
         result: The fit.
-        ax: Where to draw; by default in a new figure.
         which: The position of the data among all that was passed to `fit`.
+        ax: The axes to draw on; by default those of a new figure.
     """
     ax, (observation, times, mean, _) = canvas(ax), _part(result, which)
     if isinstance(observation, Binned):
@@ -39,30 +40,31 @@ def fit(result: Fit, ax: Axes | None = None, *, which: int = 0) -> Axes:
     return _with_verdict(ax, result)
 
 
-def residuals(result: Fit, ax: Axes | None = None, *, which: int = 0) -> Axes:
+def residuals(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
     """Observed less expected, in standard deviations. The arguments are those of `fit`."""
     ax, (observation, times, mean, noise) = canvas(ax), _part(result, which)
     values, label = observation.likelihood.residuals(observation.values, mean, noise), "residual"
     if isinstance(observation, Binned) and len(values) > 1:
         limit = max(np.quantile(np.abs(values), 0.99), 3)
-        rows, edges = np.arange(len(values) + 1) - 0.5, _drawn_edges(observation)
+        rows, edges = np.arange(len(values) + 1) - 0.5, drawn_edges(observation.edges)
         mesh = ax.pcolormesh(edges, rows, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
         ax.figure.colorbar(mesh, ax=ax, label=f"{label} (standard deviations)")
-        _label_samples(ax, times, shown := _some(np.arange(len(values))), shown)
-        ax.set_xlabel(plain(observation.axis))
+        shown = evenly(len(values), _MOST_SAMPLES)
+        _label_samples(ax, observation, times, shown, shown)
+        ax.set_xlabel(axis_label(observation.axis, observation.caption.unit))
         return _with_verdict(ax, result)
     x, name = times, "time"
     if isinstance(observation, Binned):
-        edges = _drawn_edges(observation)
-        x, name = (edges[1:] + edges[:-1]) / 2, observation.axis
+        edges = drawn_edges(observation.edges)
+        x, name = midpoints(edges), axis_label(observation.axis, observation.caption.unit)
     ax.axhspan(-2, 2, color="0.92")
     ax.axhline(0, color="0.5", linewidth=0.8)
     ax.plot(x, values.ravel(), "o", markersize=4)
-    ax.set(xlabel=plain(name), ylabel=f"{label} (standard deviations)")
+    ax.set(xlabel=name, ylabel=f"{label} (standard deviations)")
     return _with_verdict(ax, result)
 
 
-def band(rate: Band, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+def band(rate: Band, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """An estimated rate with its confidence band. An unbounded band fills the picture."""
     ax = canvas(ax)
     [line] = ax.plot(rate.x, rate.estimate, label=label and plain(label))
@@ -75,7 +77,7 @@ def band(rate: Band, ax: Axes | None = None, *, label: str | None = None) -> Axe
     return ax
 
 
-def profile(curve: Profile, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+def profile(curve: Profile, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """A profile likelihood, with the deviance that bounds the interval at `level`."""
     ax = canvas(ax)
     ax.plot(curve.values, curve.deviance, ".-")
@@ -97,8 +99,9 @@ def _part(result: Fit, which: int) -> tuple[Any, Any, np.ndarray, Any]:
 
 def _histograms(ax: Axes, observation: Binned, times: Any, mean: np.ndarray) -> None:
     """Each sample on a line of its own, scaled to the same area."""
-    edges, counts = _drawn_edges(observation), observation.values
-    shown = _some(np.flatnonzero(counts.sum(1)))
+    edges, counts = drawn_edges(observation.edges), observation.values
+    filled = np.flatnonzero(counts.sum(1))
+    shown = filled[evenly(len(filled), _MOST_SAMPLES)]
     scale = counts[shown].sum(1, keepdims=True) * np.diff(edges)
     seen, fitted = counts[shown] / scale, mean[shown] / scale
     heights = np.maximum(seen, fitted).max(1)
@@ -106,29 +109,23 @@ def _histograms(ax: Axes, observation: Binned, times: Any, mean: np.ndarray) -> 
     for base, data, model in zip(bases, seen, fitted, strict=True):
         labels = ("data", "fit") if base == 0 else (None, None)
         ax.stairs(base + data, edges, baseline=base, fill=True, color=_DATA, label=labels[0])
-        centres = (edges[1:] + edges[:-1]) / 2
+        centres = midpoints(edges)
         ax.plot(centres, base + model, color=_MODEL, linewidth=1.2, label=labels[1])
-    ax.set(xlabel=plain(observation.axis), ylabel="density")
+    ax.set(xlabel=axis_label(observation.axis, observation.caption.unit), ylabel="density")
     if len(counts) > 1:
-        _label_samples(ax, times, shown, bases)
+        _label_samples(ax, observation, times, shown, bases)
 
 
-def _drawn_edges(observation: Binned) -> np.ndarray:
-    """The edges, with an open bin as wide as a typical one."""
-    finite = observation.edges[np.isfinite(observation.edges)]
-    width = np.median(np.diff(finite)) if len(finite) > 1 else 1
-    return np.clip(observation.edges, finite[0] - width, finite[-1] + width)
-
-
-def _some(samples: np.ndarray) -> np.ndarray:
-    return samples[:: -(-len(samples) // _MOST_SAMPLES)]
-
-
-def _label_samples(ax: Axes, times: Any, samples: np.ndarray, heights: np.ndarray) -> None:
-    values = samples if times is None else times[samples]
-    gap = np.diff(np.unique(values)).min(initial=np.abs(values).max() or 1)
-    decimals = 1 - int(np.floor(np.log10(gap)))
-    ax.set_yticks(heights, [f"{value:.10g}" for value in np.round(values, max(decimals, 0))])
+def _label_samples(
+    ax: Axes, observation: Binned, times: Any, samples: np.ndarray, heights: np.ndarray
+) -> None:
+    if labels := observation.caption.labels:
+        ax.set_yticks(heights, [plain(labels[k]) for k in samples])
+    else:
+        values = samples if times is None else times[samples]
+        gap = np.diff(np.unique(values)).min(initial=np.abs(values).max() or 1)
+        decimals = max(1 - int(np.floor(np.log10(gap))), 0)
+        ax.set_yticks(heights, [f"{value:.10g}" for value in np.round(values, decimals)])
     ax.set_ylabel("sample" if times is None else "time")
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from spmjax._results.solution import Solution
+from spmjax._results.solution import Solution, shared_times
 from spmjax.plot._canvas import canvas, plain
-from spmjax.plot._selection import named_series, one_member, series, times_of
+from spmjax.plot._selection import named_series, one_member, series
 
 
 def totals(
@@ -102,7 +102,7 @@ def fan(
         raise ValueError("fan draws an ensemble, and this is one run. Draw it with totals.")
     if not all(0 < level <= 1 for level in levels):
         raise ValueError(f"levels are shares between 0 and 1, such as 0.9, not {levels}.")
-    ok, times = np.asarray(ensemble.ok), times_of(ensemble)
+    ok, times = np.asarray(ensemble.ok), shared_times(ensemble.ts)
     if not ok.any():
         raise ValueError(f"There is nothing to draw. {ensemble.message}")
     values = named_series(ensemble, name)[ok]

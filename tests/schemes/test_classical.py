@@ -96,7 +96,7 @@ def test_characteristics_warn_of_growth_that_jumps():
         ({"cells": 2}, "at least 4"),
         ({"method": "rungekutta"}, "Did you mean 'runge-kutta'"),
         ({"capacity": 500}, "needs nodes='aggregation'"),
-        ({"nodes": "aggregation", "capacity": 100}, "at least cells = 200"),
+        ({"nodes": "aggregation", "capacity": 100}, "at least 200"),
     ],
 )
 def test_bad_options_are_named(options, message):

@@ -1,11 +1,6 @@
-"""What every scheme owes on every model that it claims.
-
-Compiling is nearly all of the cost, so by default derivatives are checked on one model for each
-scheme, and variants of a scheme run on one model. SPMJAX_ALL_PAIRS=1 checks everything on all.
-"""
+"""What every scheme owes on every model that it claims."""
 
 import functools
-import os
 import re
 
 import jax
@@ -25,18 +20,12 @@ SCHEMES = {
     "lax-wendroff": spm.LaxWendroff,
     "box": spm.Box,
     "characteristics": spm.Characteristics,
-}
-VARIANTS = {
     "upwind-extrapolated": functools.partial(spm.Upwind, extrapolated=True),
     "box-extrapolated": functools.partial(spm.Box, extrapolated=True),
+    "finite-volume-limited": functools.partial(spm.FiniteVolume, limiter=True),
     "characteristics-rk-agn": functools.partial(
         spm.Characteristics, method="runge-kutta", nodes="aggregation"
     ),
-}
-DIFFERENTIATED = dict.fromkeys(SCHEMES, "maturation") | {
-    "cohort": "crowded_growth",
-    "characteristics": "crowded_growth",
-    "growing-grid": "division",
 }
 TS = np.array([0, 0.25, 1])
 BINS = np.concatenate([[-np.inf], np.linspace(0.03, 0.97, 40), [np.inf]])
@@ -45,38 +34,38 @@ quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimizati
 
 
 def scheme_for(name, case):
-    return (SCHEMES | VARIANTS)[name](CASES[case].cells)
+    return SCHEMES[name](CASES[case].cells)
 
 
-def pairs(usual):
-    """The schemes with the models that they claim; unless all are asked for, the `usual` ones."""
-    every = [(name, case) for name in SCHEMES | VARIANTS for case in CASES]
-    claimed = [pair for pair in every if scheme_for(*pair).handles(CASES[pair[1]].model)]
-    chosen = [pair for pair in claimed if os.environ.get("SPMJAX_ALL_PAIRS") or usual(*pair)]
-    return pytest.mark.parametrize(("name", "case"), chosen)
+every_pair = pytest.mark.parametrize(
+    ("name", "case"),
+    [
+        (n, case)
+        for n in SCHEMES
+        for case in CASES
+        if scheme_for(n, case).handles(CASES[case].model)
+    ],
+)
 
 
-for_values = pairs(lambda name, case: name in SCHEMES or case == "crowded_growth")
-for_derivatives = pairs(lambda name, case: case == DIFFERENTIATED.get(name))
-
-
-def solved(name, case, refined, changes):
+def solved(name, case, halvings, changes):
     scheme, model = scheme_for(name, case), CASES[case].model
     dt = 0.5 / CASES[case].cells if hasattr(scheme, "cells") else 1 / 16
-    scheme, dt = (scheme.refined(), dt / 2) if refined else (scheme, dt)
+    for _ in range(halvings):
+        scheme, dt = scheme.refined(), dt / 2
     solution = spm.solve(model, USUAL | changes, TS, scheme, dt)
     return solution, jnp.stack([solution.integrals[key] for key in model.integrals])
 
 
 @functools.cache
-def runner(name, case, refined):
+def runner(name, case, halvings):
     """One compiled run, which all the checks on values share."""
 
     @quick_jit
     def run(params):
-        solution, integrals = solved(name, case, refined, params)
+        solution, integrals = solved(name, case, halvings, params)
         found = {"integrals": integrals, "ok": solution.ok}
-        if not refined:
+        if not halvings:
             found["counts"] = solution.counts("all", BINS)
             found["total"], found["lost"] = solution.total("all"), solution.lost["all"]
         return found
@@ -96,7 +85,7 @@ def relative_error(found, exact):
     return np.max(np.abs(found - exact).max(-1) / np.abs(exact).max(-1))
 
 
-@for_values
+@every_pair
 def test_the_observed_order_is_the_declared_one(name, case):
     declared, spec = scheme_for(name, case).order, CASES[case]
     # At a break the error depends on where in a cell or cohort it falls, so take many places.
@@ -104,11 +93,11 @@ def test_the_observed_order_is_the_declared_one(name, case):
         [{"size": size} for size in np.linspace(0.41, 0.6, 12)] if case == "maturation" else [{}]
     )
 
-    def error(refined, change):
+    def error(halvings, change):
         exact = np.stack(spec.exact(spec.params | change, TS))
-        return relative_error(runner(name, case, refined)(**change)["integrals"], exact)
+        return relative_error(runner(name, case, halvings)(**change)["integrals"], exact)
 
-    errors = [np.mean([error(refined, change) for change in changes]) for refined in (False, True)]
+    errors = [np.mean([error(halvings, change) for change in changes]) for halvings in (0, 1)]
     if spec.smooth:
         assert observed_order(errors) == pytest.approx(declared, abs=0.25)
     else:
@@ -120,45 +109,48 @@ def test_convergence_where_growth_itself_jumps(name):
     # Characteristics is first order at best here, and warns of it.
     case = CASES["maturation"]
     exact = np.stack(case.exact(case.params | {"slow": 2.0}, TS))
-    runs = [runner(name, "maturation", refined)(slow=2.0) for refined in (False, True)]
+    runs = [runner(name, "maturation", halvings)(slow=2.0) for halvings in (0, 1)]
     errors = [relative_error(run["integrals"], exact) for run in runs]
     assert observed_order(errors) > min(scheme_for(name, "maturation").order, 2) - 0.25
 
 
-@for_values
+@every_pair
 def test_every_individual_is_accounted_for(name, case):
-    run = runner(name, case, False)(rough=1.0, **CASES[case].quiet)
+    run = runner(name, case, 0)(rough=1.0, **CASES[case].quiet)
     # The first step is left out: in it the box scheme lets in the flux of the initial density.
     start, end = (run["total"] + run["lost"] - CASES[case].inflow * TS)[1:]
     assert end == pytest.approx(start, rel=1e-10)
     np.testing.assert_allclose(run["counts"].sum(-1), run["total"], rtol=1e-10)
 
 
-@for_values
+@every_pair
 def test_a_rough_start_runs_and_stays_positive_where_claimed(name, case):
-    run = runner(name, case, False)(rough=1.0)
+    run = runner(name, case, 0)(rough=1.0)
     assert run["ok"]
     assert run["counts"].min() >= 0 or not scheme_for(name, case).positive
 
 
-@for_derivatives
+@every_pair
 def test_vmap_equals_a_loop_and_both_modes_give_the_true_derivative(name, case):
     params, (_, slopes) = CASES[case].params, closed_form(case)
     first = next(iter(params))
-    final = lambda p: solved(name, case, False, p)[1][-1, -1]
+    # A first-order scheme needs a far finer grid to meet the same tolerance.
+    halvings = 6 if scheme_for(name, case).order == 1 else 0
+    final = lambda p: solved(name, case, halvings, p)[1][-1, -1]
     others = params | {first: 0.97 * params[first]}
     members = {key: np.array([params[key], others[key]]) for key in params}
     along_first = {key: float(key == first) for key in params}
 
     values, forward = quick_jit(jax.vmap(lambda p: jax.jvp(final, (p,), (along_first,))))(members)
-    looped = [runner(name, case, False)(**each)["integrals"][-1, -1] for each in (params, others)]
+    looped = [
+        runner(name, case, halvings)(**each)["integrals"][-1, -1] for each in (params, others)
+    ]
     np.testing.assert_allclose(values, looped, rtol=1e-10)
 
     reverse = quick_jit(jax.grad(final))(params)
     assert reverse[first] == pytest.approx(np.asarray(forward)[0], rel=1e-9)
-    tolerance = 5e-2 if scheme_for(name, case).order == 1 else 5e-3
     for key in params:
-        assert reverse[key] == pytest.approx(slopes[key][-1, -1], rel=tolerance)
+        assert reverse[key] == pytest.approx(slopes[key][-1, -1], rel=5e-3)
 
 
 @pytest.mark.parametrize("name", SCHEMES)

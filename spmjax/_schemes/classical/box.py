@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
-from spmjax._language.system import System, Values, advanced
+from spmjax._language.system import System, Values
+from spmjax._numerics.trees import advanced, halfway
 from spmjax._numerics.tridiagonal import solve_along
 from spmjax._schemes.base import Advance, Dynamics, State
-from spmjax._schemes.classical.common import ClassicalScheme, Unstructured, halfway
+from spmjax._schemes.classical.common import ClassicalScheme, Unstructured
 from spmjax._schemes.classical.fixed_grid import TrapezoidDynamics, fixed_point, shifted
 
 # Each round gains a factor of about dt times the rates of birth and feedback.

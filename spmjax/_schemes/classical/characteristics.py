@@ -10,14 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.context import Context
-from spmjax._language.system import Sample, System, advanced
+from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, smaller
+from spmjax._numerics.trees import advanced, halfway
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Advance, Dynamics, State
-from spmjax._schemes.classical.common import ClassicalDynamics, ClassicalScheme, halfway
+from spmjax._schemes.classical.common import ClassicalDynamics, ClassicalScheme
 from spmjax._schemes.classical.moving_cells import MovingCells, resolution, share
 
 _OPTIONS = {"method": ("integral", "runge-kutta"), "nodes": ("selection", "aggregation")}
@@ -61,11 +63,7 @@ class Characteristics(ClassicalScheme):
             return
         if self.nodes == "selection":
             raise ModelError("Selection keeps `cells` cells. capacity needs nodes='aggregation'.")
-        if not isinstance(self.capacity, int | np.integer) or self.capacity < self.cells:
-            raise ModelError(
-                f"capacity must be a whole number of at least cells = {self.cells}, not "
-                f"{self.capacity!r}."
-            )
+        checked_count("capacity", self.capacity, self.cells)
 
     def refined(self) -> Characteristics:
         capacity = self.capacity and 2 * self.capacity
@@ -110,8 +108,8 @@ class _CharacteristicsDynamics(ClassicalDynamics):
     def distribution(self, name: str, held: MovingCells) -> Distribution:
         return held
 
-    def warning(self, state: State) -> dict[str, Any]:
-        c, doubts = self.system.context(state.t, state.env, state.integrals), {}
+    def doubts(self, state: State) -> dict[str, Any]:
+        c, doubts = self.system.at(state), {}
         for name, cuts in self._cuts.items():
             slack = resolution(self._bounds[name])
             below, above = (

@@ -4,27 +4,23 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-import functools
-import operator
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from spmjax._checks import checked_count
 from spmjax._language.context import Context
 from spmjax._language.flows import Birth, Inflow, destination
-from spmjax._language.system import Sample, System, Values, advanced
-from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._language.system import Sample, System, Values
+from spmjax._numerics.decay import capped
+from spmjax._numerics.quadrature import gauss_in_cells
+from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution
-from spmjax._results.status import Status, flag
-from spmjax._schemes.base import Dynamics, Scheme, State, require_cells
-from spmjax._schemes.finite_volume.grid import Axis, fixed_edges
-
-# Infinite mortality is cut to this, so that it gives no NaN where nobody lives.
-_DEADLIEST = 1e12
+from spmjax._results.status import Status, combined, flag
+from spmjax._schemes.base import Dynamics, Scheme, State
+from spmjax._schemes.grid import Axis, fixed_edges
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,8 +32,7 @@ class ClassicalScheme(Scheme):
     supports: ClassVar[frozenset[str]] = frozenset({"compartments", "one axis", "Birth", "Inflow"})
 
     def __post_init__(self) -> None:
-        require_cells(self.cells, 4)
-        object.__setattr__(self, "cells", int(self.cells))
+        object.__setattr__(self, "cells", checked_count("cells", self.cells, 4))
 
     def refined(self) -> Self:
         return dataclasses.replace(self, cells=2 * self.cells)
@@ -102,7 +97,7 @@ class ClassicalDynamics(Dynamics):
         structured = {name: self.initial(name, c) for name in self.axes}
         numbers = {n: jnp.asarray(self.system.initial(n, (), c)) for n in self.compartments}
         integrals = self.moment(t, Unstructured(env, numbers), structured).c.integrals
-        return State.first(self.system, t, env, dict(integrals), Inner(structured, numbers))
+        return self.first_state(t, env, dict(integrals), Inner(structured, numbers))
 
     def distributions(self, state: State) -> dict[str, Distribution]:
         structured, compartments, _ = state.inner
@@ -160,29 +155,16 @@ class ClassicalDynamics(Dynamics):
         return jnp.broadcast_to(self.system.growth(name, (x,), c)[0], jnp.shape(x))
 
     def mortality(self, name: str, x: Any, c: Context) -> jax.Array:
-        rate = self.system.mortality(name, (x,), c)
-        return jnp.broadcast_to(jnp.where(rate > _DEADLIEST, _DEADLIEST, rate), jnp.shape(x))
+        return jnp.broadcast_to(capped(self.system.mortality(name, (x,), c)), jnp.shape(x))
 
     def initial_density(self, name: str, x: Any, c: Context) -> jax.Array:
         return jnp.broadcast_to(self.system.initial(name, (x,), c), jnp.shape(x))
 
     def initial_sample(self, name: str, c: Context) -> tuple[Any, jax.Array]:
         """Gauss points and their numbers, with a column for each cell."""
-        nodes, weights = (each.astype(self.system.dtype)[:, None] for each in gauss_legendre(3))
-        edges = self.axes[name].edges[None]
-        widths = edges[:, 1:] - edges[:, :-1]
-        x = edges[:, :-1] + nodes * widths
-        return x, weights * widths * self.initial_density(name, x.ravel(), c).reshape(x.shape)
+        x, weights = (each.T for each in gauss_in_cells(self.axes[name].edges, 3))
+        return x, weights * self.initial_density(name, x.ravel(), c).reshape(x.shape)
 
     def compartment_flags(self, dt: Any, c: Context) -> Any:
         rates = (self.system.mortality(name, (), c) for name in self.compartments)
         return combined(flag(Status.STIFF, dt * rate > 1) for rate in rates)
-
-
-def combined(bits: Iterable[Any]) -> Any:
-    return functools.reduce(operator.or_, bits, np.int32(0))
-
-
-def halfway(before: Any, after: Any) -> Any:
-    """The mean of two pytrees."""
-    return jax.tree.map(lambda a, b: (a + b) / 2, before, after)

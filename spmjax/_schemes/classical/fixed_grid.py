@@ -13,11 +13,11 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, namespace, pytree, ratio
-from spmjax._results.distribution import Cells, Distribution, Known
+from spmjax._results.distribution import Cells, Distribution, restored, stored_once
 from spmjax._results.status import Status, flag
-from spmjax._schemes.base import State
+from spmjax._schemes.base import STEP_SLACK, State
 from spmjax._schemes.classical.common import ClassicalDynamics, Unstructured
-from spmjax._schemes.finite_volume.grid import Axis
+from spmjax._schemes.grid import Axis
 
 T = TypeVar("T")
 
@@ -87,8 +87,7 @@ class Nodes(Distribution):
 
     @property
     def edges(self) -> Any:
-        stored = self.stored_edges
-        return stored.array if isinstance(stored, Known) else stored
+        return restored(self.stored_edges)
 
     def sample(self) -> Sample:
         x, weights = self.edges, _trapezoid_weights(jnp.diff(self.edges), len(self.values))
@@ -100,6 +99,9 @@ class Nodes(Distribution):
         widths = jnp.diff(self.edges)
         numbers = widths * (self.values[: len(widths)] + self.values[-len(widths) :]) / 2
         return Cells.on([self.edges], numbers).counts(edges)
+
+    def shown_edges(self) -> Sequence[Any]:
+        return (self.edges,)
 
     def centres(self) -> tuple[Any, ...]:
         return (self.edges,)
@@ -128,10 +130,10 @@ class FixedGridDynamics(ClassicalDynamics):
         return functools.reduce(jnp.maximum, speeds, jnp.zeros((), self.system.dtype))
 
     def stable_step(self, state: State) -> Any:
-        return 1 / self.fastest(self.system.context(state.t, state.env, state.integrals))
+        return 1 / self.fastest(self.system.at(state))
 
     def faults(self, state: State) -> dict[str, Any]:
-        c, found = self.system.context(state.t, state.env, state.integrals), {}
+        c, found = self.system.at(state), {}
         for name in self.lines:
             numbers = self.initial_sample(name, self.system.start(state.t)[1])[1].sum(0)
             message = (
@@ -142,7 +144,7 @@ class FixedGridDynamics(ClassicalDynamics):
         return found
 
     def courant_flag(self, dt: Any, c: Context) -> Any:
-        return flag(Status.COURANT, dt * self.fastest(c) > 1 + 1e-5)
+        return flag(Status.COURANT, dt * self.fastest(c) > STEP_SLACK)
 
     def shrinking_flag(self, name: str, numbers: Any, c: Context) -> Any:
         """Raised if individuals should shrink. Those who overshot by a cell or two do not count."""
@@ -163,8 +165,7 @@ class TrapezoidDynamics(FixedGridDynamics):
         return (self.lines[name].x,), self.lines[name].weights * held
 
     def distribution(self, name: str, held: Any) -> Distribution:
-        edges = self.lines[name].edges
-        return Nodes(held, Known(edges) if isinstance(edges, np.ndarray) else edges)
+        return Nodes(held, stored_once(self.lines[name].edges))
 
     def stagnant(self, name: str, density: Any, dt: Any, c: Context) -> Any:
         """The cells' starts after a step, where growth is zero: death and spreading thin them."""
@@ -190,7 +191,7 @@ class TrapezoidDynamics(FixedGridDynamics):
         doomed = numbers * (dt * self.mortality(name, line.centres, c) > 1)
         return flag(Status.STIFF, doomed.sum() > _NEGLIGIBLE**2 * numbers.sum())
 
-    def warning(self, state: State) -> dict[str, Any]:
+    def doubts(self, state: State) -> dict[str, Any]:
         start, samples = self.system.start(state.t)[1], {}
         for name in self.lines:  # Gauss points, since a coarse trapezoid rule would cry wolf.
             x, numbers = self.initial_sample(name, start)

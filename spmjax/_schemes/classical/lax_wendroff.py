@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
-from spmjax._language.system import System, Values, advanced
+from spmjax._language.system import System, Values
+from spmjax._numerics.trees import advanced
 from spmjax._schemes.base import Advance, Dynamics, State
 from spmjax._schemes.classical.common import ClassicalScheme, Moment, Unstructured
 from spmjax._schemes.classical.fixed_grid import TrapezoidDynamics, fixed_point, shifted

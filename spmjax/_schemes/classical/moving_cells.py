@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import larger, pytree, smaller
+from spmjax._numerics.arrays import larger, midpoints, pytree, smaller
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._results.distribution import Distribution
 
@@ -59,7 +59,7 @@ class MovingCells(Distribution):
     def quadrature(self, cuts: Any) -> tuple[Any, Any]:
         """Points by cells, with the share of the cell at each, for the stretches between cuts."""
         (start, stop, rise), along = self._profile(), self._along(cuts)
-        nodes, weights = (each.astype(rise.dtype)[:, None, None] for each in gauss_legendre(2))
+        nodes, weights = (each[:, None, None] for each in gauss_legendre(2, rise.dtype))
         lengths = jnp.diff(along, axis=0)[None]
         y = (along[None, :-1] + nodes * lengths).reshape(-1, len(rise))
         shares = (weights * lengths).reshape(y.shape) * (1 + rise[None] * (y - 0.5))
@@ -114,8 +114,11 @@ class MovingCells(Distribution):
         wide = jnp.diff(self.nodes) > 64 * resolution(self.nodes)
         return jax.lax.cummax(jnp.where(wide, jnp.arange(len(wide)), jnp.argmax(wide)))
 
+    def shown_edges(self) -> Sequence[Any]:
+        return (self.nodes,)
+
     def centres(self) -> tuple[Any, ...]:
-        return (((self.nodes[1:] + self.nodes[:-1]) / 2)[self._shown()],)
+        return ((midpoints(self.nodes))[self._shown()],)
 
     def density(self) -> jax.Array:
         return self.numbers[self._shown()] / jnp.diff(self.nodes)[self._shown()]

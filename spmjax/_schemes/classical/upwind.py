@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
-from spmjax._language.system import Sample, System, advanced
+from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import pytree, smaller
+from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Advance, Dynamics, State

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import larger, mesh, pytree, smaller, static
+from spmjax._numerics.arrays import larger, pytree, smaller, static
 from spmjax._results.distribution import Distribution
 from spmjax._schemes.cohort.cohorts import Spread, label_at
 
@@ -43,14 +43,7 @@ class CohortDistribution(Distribution):
             high = smaller(larger(labels[:-1], labels[1:]), high[..., None, :])
         return spread.between(low, larger(low, high)).sum(-1)
 
-    def centres(self) -> tuple[Any, ...]:
-        return tuple((edges[1:] + edges[:-1]) / 2 for edges in self._edges())
-
-    def density(self) -> jax.Array:
-        edges = self._edges()
-        return self.counts(edges) / math.prod(mesh([each[1:] - each[:-1] for each in edges]))
-
-    def _edges(self) -> list[Any]:
+    def shown_edges(self) -> list[Any]:
         """Even bins between the bounds; on an unbounded side, as far as individuals reach."""
         points, numbers = jax.lax.stop_gradient(self.points)
         occupied = numbers >= 1e-7 * numbers.max()

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from spmjax._language.context import Context
 from spmjax._language.flows import Birth, Inflow, destination
 from spmjax._language.model import is_zero
-from spmjax._language.system import Sample, System, Values, advanced
+from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.arrays import ratio
 from spmjax._numerics.kernels import recomputed, total
+from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
-from spmjax._schemes.base import Advance, Dynamics, State, enters_at_lower_bounds
+from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State, enters_at_lower_bounds
 from spmjax._schemes.cohort.cohorts import Cohorts
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.cohort.gates import Cut, Gates
@@ -76,7 +77,7 @@ class CohortDynamics(Dynamics):
         # The initial cohorts end exactly on bounds and breaks, so none needs cutting.
         cuts = {name: gates.whole(cohorts[name]) for name, gates in self._gates.items()}
         inner = _Inner(cohorts, cuts, compartments)
-        return State.first(system, t, env, self._totals(t, env, inner), inner)
+        return self.first_state(t, env, self._totals(t, env, inner), inner)
 
     def distributions(self, state: State) -> dict[str, Distribution]:
         found: dict[str, Distribution] = {
@@ -96,7 +97,7 @@ class CohortDynamics(Dynamics):
     def stepping(self, dt: jax.Array) -> Advance:
         return lambda state: (
             self._step(state, dt),
-            flag(Status.STIFF, dt * self._stiffness(state) > _STABLE * (1 + 1e-5)),
+            flag(Status.STIFF, dt * self._stiffness(state) > _STABLE * STEP_SLACK),
         )
 
     def _step(self, state: State, dt: jax.Array) -> State:
@@ -234,7 +235,7 @@ class CohortDynamics(Dynamics):
     def _stiffness(self, state: State) -> jax.Array:
         """The fastest rate at which compartments empty or neighbouring individuals converge."""
         state = jax.lax.stop_gradient(state)
-        c = self.system.context(state.t, state.env, state.integrals)
+        c = self.system.at(state)
         rates = [jnp.zeros((), self.system.dtype)]
         rates += [self._exit_rate(name, c) for name in self._compartments]
         for name, cohorts in state.inner.cohorts.items():

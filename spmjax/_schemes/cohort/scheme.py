@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
-from spmjax._errors import ModelError
+from spmjax._checks import checked_count
 from spmjax._language.flows import Division, Jump
 from spmjax._language.model import Model
 from spmjax._language.system import System
@@ -42,8 +42,7 @@ class Cohort(Scheme):
     }
 
     def __post_init__(self) -> None:
-        if not isinstance(self.cohorts, int) or self.cohorts < 4:
-            raise ModelError(f"cohorts must be a whole number of at least 4, not {self.cohorts!r}.")
+        object.__setattr__(self, "cohorts", checked_count("cohorts", self.cohorts, 4))
 
     def refined(self) -> Cohort:
         return Cohort(2 * self.cohorts)

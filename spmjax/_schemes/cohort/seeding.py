@@ -12,9 +12,9 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.system import System
-from spmjax._numerics.arrays import along, mesh, ratio
+from spmjax._numerics.arrays import along, mesh, midpoints, ratio
 from spmjax._numerics.kernels import opaque
-from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._numerics.quadrature import gauss_in_cells
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
 
 _POINTS_PER_PIECE = 16
@@ -65,17 +65,16 @@ def _quadrature(
     axes = system.model.populations[name].axes
     probes = [_probe(span, len(axes)).astype(system.dtype) for span in axes.values()]
     # XLA's constant folding is slow on large arrays.
-    seen = jax.lax.stop_gradient(density([opaque(p[1:] + p[:-1]) / 2 for p in probes]))
+    seen = jax.lax.stop_gradient(density([opaque(midpoints(p)) for p in probes]))
     seen = jnp.where(jnp.isfinite(seen), jnp.abs(seen), 0)
-    nodes, shares = (each.astype(system.dtype) for each in gauss_legendre(_POINTS_PER_PIECE))
     points, weights = [], []
     for k, (axis, span) in enumerate(axes.items()):
         profile = seen.max([other for other in range(len(axes)) if other != k])
         bounded = all(map(math.isfinite, span))
         edges = _edges(probes[k], profile, pieces, bounded, system.all_breaks(name, axis))
-        widths = jnp.diff(edges)[:, None]
-        points.append((edges[:-1, None] + widths * nodes[None]).ravel()[::-1])
-        weights.append((widths * shares[None]).ravel()[::-1])
+        nodes, shares = gauss_in_cells(edges, _POINTS_PER_PIECE)
+        points.append(nodes.ravel()[::-1])
+        weights.append(shares.ravel()[::-1])
     return points, weights
 
 

@@ -12,7 +12,7 @@ from spmjax._language.context import Context
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along, larger, ratio, window
 from spmjax._numerics.tridiagonal import solve_along
-from spmjax._schemes.finite_volume.grid import Grid
+from spmjax._schemes.grid import Grid
 
 # The diagonal of the two-stage implicit Runge-Kutta method that is second order and L-stable.
 _GAMMA = 1 - math.sqrt(0.5)

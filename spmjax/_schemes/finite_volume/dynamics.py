@@ -16,13 +16,14 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.flows import Birth, Inflow, Outflow, destination
-from spmjax._language.system import Values, advanced
+from spmjax._language.system import Values
 from spmjax._numerics.arrays import along, smaller, window
 from spmjax._numerics.decay import expected_events, share_lived
 from spmjax._numerics.kernels import anywhere, total
+from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
-from spmjax._schemes.base import Advance, Dynamics, State
+from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State
 from spmjax._schemes.finite_volume.landing import INSIDE, LOWER, Arrivals, at_place, on_grid
 from spmjax._schemes.finite_volume.operators import Numbers, Operators
 from spmjax._schemes.finite_volume.transport import Transport
@@ -51,13 +52,13 @@ class FiniteVolumeDynamics(Dynamics):
         numbers = self._operators.initial(c)
         integrals = self._operators.integrals(t, env, numbers)
         inner = _Inner(numbers, jax.tree.map(jnp.zeros_like, integrals), jnp.zeros_like(t))
-        return State.first(self.system, t, env, integrals, inner)
+        return self.first_state(t, env, integrals, inner)
 
     def distributions(self, state: State) -> dict[str, Distribution]:
         return self._operators.distributions(state.inner.numbers)
 
     def stable_step(self, state: State) -> Any:
-        speeds = self._speeds(self.system.context(state.t, state.env, state.integrals))
+        speeds = self._speeds(self.system.at(state))
         return 1 / jnp.max(jnp.array([0, *map(jnp.max, speeds)], self.system.dtype))
 
     def stepping(self, dt: jax.Array) -> Advance:
@@ -85,7 +86,7 @@ class FiniteVolumeDynamics(Dynamics):
 
     def _middle(self, state: State, dt: jax.Array) -> Context:
         """The context half a step on. Extrapolated integrals save a pass over the cells."""
-        now = self.system.context(state.t, state.env, state.integrals)
+        now = self.system.at(state)
         ahead = advanced(state.integrals, state.inner.trends, dt / 2)
         integrals = {  # A total that falls abruptly must not overshoot zero.
             name: jnp.where((value >= 0) & (ahead[name] < 0), 0, ahead[name])
@@ -98,7 +99,7 @@ class FiniteVolumeDynamics(Dynamics):
         return [each.speeds(c) for axes in self._operators.transports.values() for each in axes]
 
     def _too_fast(self, c: Context, dt: jax.Array) -> Any:
-        limit = (1 + 1e-5) / dt
+        limit = STEP_SLACK / dt
         return sum(anywhere(speeds > limit, dt) for speeds in self._speeds(c)) > 0
 
 
@@ -187,19 +188,18 @@ class _Step:
         operators, dt = self._operators, self._dt
         recruits: Values = dict.fromkeys(operators.grids, 0)
         young = dict(recruits)
-        entered = []
-        for key, door in operators.doors.items():
-            flow, rate = operators.flows[key], operators.rates[key](c)
-            if isinstance(flow, Birth):
-                rate = total(rate * (before[flow.source] + after[flow.source])) / 2
-            entered.append((flow, dt * rate, door(c)))
-            recruits[destination(flow)] += dt * rate * door(c)
-        for key, door in operators.doors.items():
-            flow = operators.flows[key]
-            for origin, number, place in entered:
+        entries = [
+            (operators.flows[key], operators.rates[key](c), door(c))
+            for key, door in operators.doors.items()
+        ]
+        for origin, entering, place in entries:
+            if isinstance(origin, Birth):
+                entering = total(entering * (before[origin.source] + after[origin.source])) / 2
+            recruits[destination(origin)] += dt * entering * place
+            for flow, rate, door in entries:
                 if isinstance(flow, Birth) and flow.source == destination(origin):
-                    rate = jnp.ravel(operators.rates[key](c) * jnp.ones_like(place))[place.argmax()]
-                    young[destination(flow)] += dt / 2 * rate * number * door(c)
+                    there = jnp.broadcast_to(rate, place.shape).ravel()[place.argmax()]
+                    young[destination(flow)] += dt**2 / 2 * there * entering * door
         return recruits, young
 
     def _plan(self, name: str) -> list[tuple[int, Any]]:

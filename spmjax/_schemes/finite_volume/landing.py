@@ -15,13 +15,13 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import Division, Flow, has_random_shares
+from spmjax._language.flows import Division, Flow, destination, has_random_shares
 from spmjax._language.model import shared_axis
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along, namespace, window
 from spmjax._numerics.banded import banded_map
 from spmjax._numerics.remap import share_matrix, spread_evenly
-from spmjax._schemes.finite_volume.grid import Axis, Grid
+from spmjax._schemes.grid import Axis, Grid
 
 LOWER, INSIDE, UPPER = "lower", "inside", "upper"
 # Arrivals by their place on each axis. Those on a bound are kept apart, with length 1 along that
@@ -174,7 +174,7 @@ def _random_shares(
     """A dense matrix along the shared axis, after which other axes land as usual."""
     populations, name = system.model.populations, shared_axis(system.model, flow)
     axis = list(populations[flow.source].axes).index(name)
-    shared = list(populations[flow.to or flow.source].axes).index(name)
+    shared = list(populations[destination(flow)].axes).index(name)
     line = target.axes[shared]
     shares = ((np.arange(_SHARE_STEPS) + 0.5) / _SHARE_STEPS).astype(system.dtype)
     chances = jnp.broadcast_to(system.share_density(flow, shares, c), shares.shape)

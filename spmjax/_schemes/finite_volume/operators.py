@@ -18,11 +18,10 @@ from spmjax._language.model import is_zero
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import mesh, window
 from spmjax._numerics.kernels import total
-from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._numerics.quadrature import gauss_in_cells, gauss_legendre
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._schemes.base import enters_at_lower_bounds
 from spmjax._schemes.finite_volume.diffusion import Diffusion
-from spmjax._schemes.finite_volume.grid import Grid
 from spmjax._schemes.finite_volume.landing import (
     INSIDE,
     Arrivals,
@@ -32,6 +31,7 @@ from spmjax._schemes.finite_volume.landing import (
     on_grid,
 )
 from spmjax._schemes.finite_volume.transport import Transport
+from spmjax._schemes.grid import Grid
 
 # Individuals in each cell, by population.
 Numbers = dict[str, jax.Array]
@@ -84,11 +84,10 @@ class Operators:
 
     def initial(self, c: Context) -> Numbers:
         """The initial numbers, by Gauss quadrature in each cell."""
-        nodes, weights = (each.astype(self.system.dtype) for each in gauss_legendre(3))
-        numbers = {}
+        weights, numbers = gauss_legendre(3, self.system.dtype)[1], {}
         for name, grid in self.grids.items():
-            lines = [e[:-1, None] + (e[1:] - e[:-1])[:, None] * nodes[None] for e in grid.edges]
-            density = self.system.initial(name, mesh([line.ravel() for line in lines]), c)
+            points = [gauss_in_cells(edges, 3)[0].ravel() for edges in grid.edges]
+            density = self.system.initial(name, mesh(points), c)
             density = jnp.broadcast_to(density, [3 * cells for cells in grid.shape])
             density = density.reshape([*itertools.chain(*((cells, 3) for cells in grid.shape))])
             for axis in range(grid.ndim):

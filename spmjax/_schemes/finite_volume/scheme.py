@@ -10,14 +10,15 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.flows import Outflow, destination
 from spmjax._language.model import Model
 from spmjax._language.system import System
-from spmjax._schemes.base import FLOWS, Scheme, require_cells
+from spmjax._schemes.base import FLOWS, Scheme
 from spmjax._schemes.finite_volume.dynamics import FiniteVolumeDynamics
-from spmjax._schemes.finite_volume.grid import Axis, Grid, fixed_edges
 from spmjax._schemes.finite_volume.operators import Operators
+from spmjax._schemes.grid import Axis, Grid, fixed_edges
 
 
 @dataclass(frozen=True, repr=False)
@@ -133,8 +134,7 @@ class _ByAxis(tuple):
 
 def _checked_cells(cells: Any) -> int | tuple[float, ...]:
     if not np.ndim(cells):
-        require_cells(cells, 4)
-        return int(cells)
+        return checked_count("cells", cells, 4)
     edges = np.asarray(cells, float)
     if edges.ndim != 1 or len(edges) < 5 or not np.all(np.diff(edges) > 0):
         raise ModelError("FiniteVolume takes a number of cells, or five or more increasing edges.")

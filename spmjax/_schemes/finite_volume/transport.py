@@ -13,7 +13,7 @@ from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along, larger, namespace, smaller, window
 from spmjax._numerics.kernels import anywhere, for_any_member, opaque, zero_padded
-from spmjax._schemes.finite_volume.grid import Grid
+from spmjax._schemes.grid import Grid
 
 
 class _Wind(NamedTuple):

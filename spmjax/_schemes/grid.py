@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-import operator
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from spmjax._errors import ModelError
 from spmjax._language.evaluation import Coordinates
-from spmjax._numerics.arrays import along, mesh, namespace
+from spmjax._numerics.arrays import along, mesh, midpoints, namespace
 
 # A moving break drags this many edges on each side, so that no cell changes by much.
 _DRAGGED = 8
@@ -80,7 +79,7 @@ class Axis:
             self._follow(point)
         if self.uniform:
             self.widths = dtype.type((edges[-1] - edges[0]) / self.cells)
-        self.centres = (self.edges[1:] + self.edges[:-1]) / 2
+        self.centres = midpoints(self.edges)
 
     def _follow(self, point: Any) -> None:
         """Moves the nearest edge onto `point`, unless that edge is a bound."""
@@ -113,7 +112,7 @@ class Grid:
         self.shape = tuple(axis.cells for axis in axes)
         self.edges = [axis.edges for axis in axes]
         self.x: Coordinates = mesh([axis.centres for axis in axes])
-        self.volumes = functools.reduce(operator.mul, mesh([axis.widths for axis in axes]), 1)
+        self.volumes = math.prod(mesh([axis.widths for axis in axes]))
 
     def replacing(self, axis: int, points: Any, x: Coordinates | None = None) -> Coordinates:
         """The cell centres, or `x`, with other points along one axis."""

@@ -1,4 +1,4 @@
-"""How the gallery's experiments draw and save a figure."""
+"""How the experiments draw and save a figure."""
 
 import io
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from PIL import Image
 
-OUTPUT = Path(__file__).resolve().parents[1] / "output"
+OUTPUT = Path("output")
 
 
 def panels(rows, columns, **options):
@@ -16,9 +16,9 @@ def panels(rows, columns, **options):
 
 
 def save(figure, name):
-    """Writes output/gallery_<name>.png, in few colours to keep it small."""
+    """Writes output/<name>.png, in few colours to keep it small."""
     OUTPUT.mkdir(exist_ok=True)
-    path, picture = OUTPUT / f"gallery_{name}.png", io.BytesIO()
+    path, picture = OUTPUT / f"{name}.png", io.BytesIO()
     figure.savefig(picture, dpi=90)
     Image.open(picture).convert("RGB").quantize(96, Image.Quantize.FASTOCTREE).save(path)
     print(f"Wrote {path}")

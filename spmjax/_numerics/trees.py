@@ -1,0 +1,45 @@
+"""Arithmetic and control flow over pytrees."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def advanced(values: Any, rates: Any, dt: Any) -> Any:
+    """An Euler step."""
+    return jax.tree.map(lambda value, rate: value + dt * rate, values, rates)
+
+
+def halfway(before: Any, after: Any) -> Any:
+    return jax.tree.map(lambda a, b: (a + b) / 2, before, after)
+
+
+def stacked(trees: Iterable[Any]) -> Any:
+    """Trees of one structure as one, with a new leading axis, on the host."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def chained(trees: Iterable[Any]) -> Any:
+    """Trees of one structure as one, end to end along their leading axis, on the host."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def chosen(condition: Any, first: T, second: T) -> T:
+    """`first` where `condition` holds, else `second`."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def repeat(done: Callable[[T], Any], step: Callable[[T], T], state: T, *, traced: bool) -> T:
+    """Steps until `done`. Unless `traced` it runs in Python, and `step` reuses compiled code."""
+    if traced:
+        return jax.lax.while_loop(lambda state: ~done(state), step, state)
+    while not done(state):
+        state = step(state)
+    return state

@@ -1,0 +1,52 @@
+"""Names and numbers as results print them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from spmjax._tracing import is_traced
+
+
+def is_printable(result: Any) -> bool:
+    """False under a transformation, and where a tree map has put other things in the leaves."""
+    numbers = jax.Array | np.ndarray | np.generic | float
+    return all(isinstance(v, numbers) for v in jax.tree.leaves(result)) and not is_traced(result)
+
+
+def shown(value: Any, digits: int = 8) -> str:
+    """A number or an array, with the middle of a long one left out."""
+    formatter: Any = {"all": f"{{:.{digits}g}}".format}
+    return np.array2string(np.asarray(value), threshold=6, formatter=formatter)
+
+
+def table(titles: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 5) -> list[str]:
+    """Indented lines with a column of labels and then columns of numbers."""
+    cells = [list(titles)] + [[row[0], *(shown(v, digits) for v in row[1:])] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(["", label.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])])
+        for label, *numbers in cells
+    ]
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """At most `most` of `count` indices, evenly spread from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """A name for each number in an array, such as "rates[2]"."""
+    return [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]
+
+
+def by_name(**groups: Mapping[str, Any]) -> dict[str, Any]:
+    """The groups' entries together. A name that is taken gets its group's first: "env food"."""
+    found: dict[str, Any] = {}
+    for kind, group in groups.items():
+        for name, values in group.items():
+            found[f"{kind} {name}" if name in found else name] = values
+    return found

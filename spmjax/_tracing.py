@@ -1,0 +1,81 @@
+"""Whether numbers are known or being traced, and compilation that suits each case."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from spmjax._errors import SolverError
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether `tree` is being transformed by `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def yields_tracers(tree: Any) -> bool:
+    """Whether what JAX computes from `tree` is traced, as inside `jit` it is even for constants."""
+    return is_traced(tree) or is_traced(jax.lax.add(np.float32(0), np.float32(0)))
+
+
+def known_values(tree: Any) -> Any:
+    """The numbers in `tree`, which plain `grad` leaves known; None under `jit` or `vmap`."""
+    values = jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+    return None if yields_tracers(values) else values
+
+
+def require_numbers(tree: Any, user: str) -> None:
+    """Refuses to go on under any transformation, for what runs on the host."""
+    if yields_tracers(tree):
+        raise SolverError(f"{user} needs numbers: call it outside jit, vmap and grad.")
+
+
+def cached_by_shape(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Caches a function of hashable arguments and a last one, of which it sees only the shapes."""
+
+    @functools.lru_cache(maxsize=256)
+    def cached(static: tuple[Any, ...], structure: Any, shapes: tuple[Any, ...]) -> Any:
+        return function(*static, jax.tree.unflatten(structure, shapes))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments[-1])
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        return cached(arguments[:-1], structure, shapes)
+
+    return call
+
+
+def compiled(
+    function: Callable[..., Any], static: tuple[int, ...], *, brief: bool = False
+) -> Callable[..., Any]:
+    """`jit`, tuned for a CPU when called from the top: only there can one pass options.
+
+    It uses the widest vectors, or for a `brief` function, which runs in less time than it
+    compiles, the quickest compiler.
+    """
+    nested = jax.jit(function, static_argnums=static)
+    quick = {"xla_cpu_use_fusion_emitters": False}
+    options: Any = quick if brief else {"xla_cpu_prefer_vector_width": 512}
+    outermost = jax.jit(function, static_argnums=static, compiler_options=options)
+
+    def call(*arguments: Any) -> Any:
+        tunable = not yields_tracers(arguments) and _accepted(tuple(options.items()))
+        return (outermost if tunable else nested)(*arguments)
+
+    return call
+
+
+@functools.cache
+def _accepted(options: tuple[tuple[str, Any], ...]) -> bool:
+    """Whether this build of XLA knows the options, which come and go between its versions."""
+    try:
+        jax.jit(operator.neg).lower(np.float32(0)).compile(dict(options))
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return jax.default_backend() == "cpu"
