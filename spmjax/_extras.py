@@ -1,4 +1,4 @@
-"""Imports of optional packages."""
+"""Imports of packages that are optional or slow to load."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ import importlib
 from typing import Any
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str | None = None) -> Any:
     """The module, or an ImportError that says what to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"This needs {module}, from spmjax's {extra!r} extra. Run `pip install {module}`, "
-            f'or `pip install ".[{extra}]"` in the spmjax folder.'
-        ) from error
+        message = f"This needs {module}. Run `pip install {module}`"
+        if extra:
+            message += f', or `pip install ".[{extra}]"` in the spmjax folder'
+        raise ImportError(f"{message}.") from error

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -20,3 +21,8 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public data is not in ../shared/data")
     return folder
+
+
+def pytest_sessionfinish():
+    # Collecting all the compiled code takes so long that xdist would interrupt its workers.
+    gc.freeze()

@@ -101,3 +101,50 @@ def test_names_stay_plain_text_in_a_notebook(solution):
     for result in (solution, data):
         assert result._repr_html_().count("<") == 2
     assert "&lt;b&gt;eggs" in solution._repr_html_()
+
+
+def test_histograms_keep_their_labels_unit_and_assumptions(tmp_path):
+    data = spm.Histograms([0, 1, 3], [[1, 2], [3, 4]], [0, 5], unit="mm", labels=("May", "June"))
+    data.replace(assumed=("one", "two")).to_xarray().to_netcdf(tmp_path / "data.nc")
+    stored = xr.load_dataset(tmp_path / "data.nc")
+    assert stored.attrs == {"unit": "mm", "assumed": "one\ntwo"}
+    assert stored["label"].values.tolist() == ["May", "June"]
+    assert data.to_pandas().loc[(1, 1)].tolist() == [4, 1, 3, 5, "June"]
+    with pytest.raises(ValueError, match="1 names for 2 samples"):
+        data.replace(labels=("May",))
+
+
+def test_analyses_keep_quantities_whose_names_clash(tmp_path):
+    # The parameter, the variable and the integral share a name that the results also use.
+    model = spm.Model(
+        {"fish": spm.Population(mortality=1)},
+        [spm.Inflow("fish", 3)],
+        {"stable": spm.Integral("fish", 5), "status": spm.Integral("fish", 7)},
+        {"stable": spm.ODE(lambda c: 2 * c.p["stable"] - c.env["stable"], 1)},
+    )
+    rest = spm.equilibrium(model, {"stable": 1})
+    row = rest.to_pandas().loc[0]
+    names = ["stable", "integral_stable", "integral_status", "total_fish", "status"]
+    assert row[names].tolist() == pytest.approx([2, 15, 21, 3, 0])
+    assert "\n  stable: 2\n  integral stable: 15\n" in repr(rest)
+
+    diagram = spm.continuation(model, {"stable": 1}, "stable", (1, 2))
+    diagram.to_xarray().to_netcdf(tmp_path / "diagram.nc")
+    for table in xr.load_dataset(tmp_path / "diagram.nc"), diagram.branches[0].to_pandas():
+        assert np.all(table["stable"]) and np.ptp(np.array(table["parameter_stable"])) == 1
+        np.testing.assert_allclose(table["env_stable"], 2 * table["parameter_stable"])
+        np.testing.assert_allclose(table["integral_stable"], 15)
+
+
+def test_a_stable_distribution_is_named_as_a_solution_is():
+    cells = spm.Population({"size": (0, 12)}, growth=1)
+    model = spm.Model({"cells": cells}, [spm.Division("cells", 1)])
+    dataset = spm.stable_distribution(model, {}, spm.FiniteVolume(48)).to_xarray()
+    assert dataset["density_cells"].dims == ("size",)
+    assert float(dataset["density_cells"].sum()) * 12 / 48 == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("sign", "verdict"), [(-1, "stable"), (1, "unstable")])
+def test_a_printed_equilibrium_says_whether_it_is_stable(sign, verdict):
+    model = spm.Model({}, environment={"x": spm.ODE(lambda c: c.p["s"] * (c.env["x"] - 2), 1)})
+    assert repr(spm.equilibrium(model, {"s": sign})).startswith(f"Equilibrium: {verdict}\n")

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 
 import numpy as np
 
 from spmjax._io import words
+from spmjax._io.cells import Row, is_value
 from spmjax._io.headings import named_columns, opens_with_heading, spans, take_heading
 from spmjax._io.quantities import is_quantity, rough
 from spmjax._io.reading import Reading, listed
-from spmjax._io.source import Row, is_value
 from spmjax._io.table import Table, is_absent, selected
 from spmjax._io.times import is_date, is_stamp
 
 _ERROR = re.compile(r"#[A-Z/0]+[!?]|-?inf(inity)?", re.IGNORECASE)
+# One that begins a number, unlike those in m2 and m^2.
+_DIGIT = re.compile(r"(?<![\w^])\d")
 
 
 def find_table(rows: list[Row], reading: Reading) -> Table:
@@ -73,12 +76,12 @@ def _is_data(row: Row, valued: list[int]) -> bool:
         return numbers or not any(others)
     if is_absent(key):
         return numbers or (key not in words.BLANK and all(map(is_absent, others)))
-    return numbers and bool(re.search(r"(?<![\w^])\d", key))
+    return numbers and bool(_DIGIT.search(key))
 
 
 @functools.lru_cache(maxsize=65536)
 def _is_name(cell: str) -> bool:
-    if is_value(cell) or is_stamp(cell) or len(cell) < 2 or re.search(r"(?<![\w^])\d", cell):
+    if is_value(cell) or is_stamp(cell) or len(cell) < 2 or _DIGIT.search(cell):
         return False
     return bool(words.size_rank(cell) or words.is_time(cell))
 
@@ -94,15 +97,35 @@ def _body(rows: list[Row], valued: list[int]) -> tuple[int, int]:
     data = [_is_data(row, valued) for row in rows]
     if not any(data):
         raise ValueError("No table of numbers was found.")
-    # Subtotals stay in a run, and are taken out later.
-    inside = [
-        is_data or (k > 0 and data[k - 1] and any(map(words.is_total, row.cells[: valued[0] + 1])))
-        for k, (is_data, row) in enumerate(zip(data, rows, strict=True))
-    ]
+    inside, named = list(data), [any(_is_name(row.cells[k]) for k in valued) for row in rows]
+    first_named = named.index(True) if any(named) else len(rows)
+    for k, (before, row) in enumerate(itertools.pairwise(rows), 1):
+        # Subtotals stay in a run, and are taken out later.
+        inside[k] |= data[k - 1] and any(map(words.is_total, row.cells[: valued[0] + 1]))
+        # So does a damaged row, which outside it would pass for a heading or a note.
+        if not (inside[k] or named[k]) and (inside[k - 1] or named[k - 1]):
+            enclosed = k > first_named and data[k - 1] and any(data[k + 1 : k + 2])
+            neighbours = [rows[j] for j in (k - 1, k + 1) if j < len(rows) and data[j]]
+            inside[k] = row.line == before.line + 1 and _is_damaged(
+                row, neighbours, valued, enclosed
+            )
     bounds = np.flatnonzero(np.diff([0, *inside, 0])).reshape(-1, 2)
     weight = lambda run: sum(bool(row.cells[k]) for row in rows[run[0] : run[1]] for k in valued)
     start, stop = max(bounds[::-1], key=weight)
     return int(start), int(stop)
+
+
+def _is_damaged(row: Row, neighbours: list[Row], valued: list[int], enclosed: bool) -> bool:
+    """Whether a row is like the rows of data beside it, but for cells that cannot be read."""
+    cells, label = [row.cells[k] for k in valued], next(filter(None, row.cells))
+    if not all(cells) or words.is_statistic(label) or re.search(r"\D:", label):
+        return False
+    unread = [cell for cell in cells if not is_value(cell)]
+    if any(is_stamp(cell) or words.is_sample(cell) for cell in unread):
+        return False
+    mistyped = any(_DIGIT.search(cell) and len(cell.split()) < 3 for cell in unread)
+    shared = any(a and a == b for n in neighbours for a, b in zip(row.cells, n.cells, strict=True))
+    return enclosed or mistyped or shared or 0 < len(unread) < len(cells)
 
 
 def _check_outside(

@@ -7,9 +7,9 @@ import re
 import numpy as np
 
 from spmjax._io import words
+from spmjax._io.cells import Row, is_value
 from spmjax._io.quantities import is_quantity, rough
 from spmjax._io.reading import Reading
-from spmjax._io.source import Row, is_value
 from spmjax._io.table import Column, is_absent, unmerged
 from spmjax._io.times import is_date, is_month, is_stamp, is_year
 

@@ -78,3 +78,11 @@ def check_cells(cells: int) -> None:
             f"The table is past the limit of {MAX_CELLS:,} cells. Count it with numpy.histogram "
             "and pass the result to Histograms."
         )
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"The file holds more than the limit of {MAX_BYTES // 10**6} MB. Count it with "
+            "numpy.histogram and pass the result to Histograms."
+        )

@@ -12,8 +12,8 @@ import numpy as np
 
 from spmjax._errors import unknown_name
 from spmjax._io import words
+from spmjax._io.cells import tidy
 from spmjax._io.quantities import is_quantity, rough
-from spmjax._io.source import tidy
 from spmjax._io.times import is_date
 
 

@@ -24,5 +24,5 @@ class Report:
 
     def to_pandas(self) -> Any:
         """The result's main table as a `pandas.DataFrame`, which can be stored as CSV."""
-        require("pandas", "io")
+        require("pandas")
         return self._contents().frame()

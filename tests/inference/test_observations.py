@@ -114,3 +114,20 @@ def test_measured_forcing_and_a_series_with_an_outlier():
     result = spm.fit(model, {"a": spm.Free(-1.0), "light": light}, data)
     assert result.params["a"] == pytest.approx(3, abs=0.01)
     assert result.params["noise_n"] < 0.2
+
+
+def test_pictures_of_a_fit_show_the_unit_and_the_labels_of_the_data():
+    labels = ("$May$", "June", "July", "August")
+    result = spm.fit(FISH, FISH_MARKS, known.fish_sample(unit="cm", labels=labels), scheme=GRID)
+    for draw in spm.plot.fit, spm.plot.residuals:
+        ax = draw(result)
+        assert ax.get_xlabel() == "length (cm)"
+        assert [tick.get_text() for tick in ax.get_yticklabels()] == [r"\$May\$", *labels[1:]]
+
+
+def test_a_series_may_name_a_population_that_has_an_integral_of_its_name():
+    model, params = spm.models.two_state_predator()
+    times, rate = np.linspace(0.2, 2, 10), 0.9 + 1.0
+    data = spm.Series("handling", 0.9 / rate * (1 - np.exp(-rate * times)), times, noise=0.01)
+    result = spm.fit(model, params | {"beta": spm.Positive(2.0)}, data)
+    assert result.params["beta"] == pytest.approx(1, rel=1e-3)

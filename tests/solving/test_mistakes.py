@@ -80,3 +80,22 @@ MISTAKES = {
 def test_mistake(message):
     with pytest.raises(ValueError, match=message):
         MISTAKES[message]()
+
+
+@pytest.mark.parametrize("written", [lambda mu: mu, lambda mu: lambda x, c: mu * x])
+@pytest.mark.parametrize("transform", [jax.grad, lambda f: lambda mu: jax.vmap(f)(jnp.full(2, mu))])
+def test_a_traced_value_in_the_model_is_sent_to_params(written, transform):
+    with pytest.raises(spm.ModelError, match="pass the value in params"):
+        transform(lambda mu: run(mortality=written(mu)).total()[-1])(0.3)
+
+
+def test_under_jit_the_model_may_hold_a_traced_value():
+    slope = jax.jit(jax.grad(lambda mu: run(mortality=mu).total()[-1]))(0.3)
+    assert slope == pytest.approx(-math.exp(-0.3), rel=1e-6)
+
+
+def test_a_warning_points_at_the_line_of_the_user():
+    model = spm.Model({}, environment={"x": spm.ODE(lambda c: jnp.sqrt(0.5 - c.t), 0)})
+    with pytest.warns(spm.AccuracyWarning, match="NaN") as caught:
+        spm.solve(model, {}, [0, 1], dt=0.1)
+    assert [warning.filename for warning in caught] == [__file__]

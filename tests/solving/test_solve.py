@@ -116,3 +116,27 @@ def test_float32_stays_near_float64_over_a_long_run(scheme, dt):
     double = spm.solve(DAPHNIA, DAPHNIA_PARAMS, ts, scheme, dt)
     assert single.total().dtype == single.density().dtype == np.float32
     np.testing.assert_allclose(single.integrals["biomass"], double.integrals["biomass"], 1e-3)
+
+
+def test_a_variable_that_is_zero_at_the_requested_times_lets_the_step_settle():
+    swing = {
+        "x": spm.ODE(lambda c: c.env["v"], 0),
+        "v": spm.ODE(lambda c: -c.env["x"], 1),
+    }
+    sol = spm.solve(spm.Model({}, environment=swing), {}, [0, np.pi])
+    assert sol.dt > 1e-3
+    np.testing.assert_allclose([sol.env["x"][-1], sol.env["v"][-1]], [0, -1], atol=1e-8)
+
+
+def test_an_integral_that_is_zero_by_symmetry_lets_the_step_settle():
+    cloud = spm.Population({"x": (-1, 1)}, diffusion=0.1, initial=lambda x, c: 1 - x**2)
+    model = spm.Model({"all": cloud}, [], {"drift": spm.Integral("all", lambda x, c: x)})
+    sol = spm.solve(model, {}, [0, 1])
+    assert sol.dt > 1e-3 and abs(sol.integrals["drift"][-1]) < 1e-12
+
+
+def test_counts_needs_no_name_for_the_only_population():
+    model = spm.Model({"fish": spm.Population({"size": (0, 2)}, initial=3)})
+    sol = spm.solve(model, {}, [0], spm.FiniteVolume(np.int64(8)), 0.1)
+    for counts in sol.counts([0, 0.5, 2]), sol.counts(edges=[0, 0.5, 2]):
+        np.testing.assert_allclose(counts, [[1.5, 4.5]])
