@@ -25,6 +25,7 @@ from spmjax._results.contents import Contents, member_dims
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.report import Report
 from spmjax._results.status import Status, blanked, flag
+from spmjax._results.text import is_printable, table
 from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._tracing import compiled
@@ -68,8 +69,14 @@ class CellCycle(Report):
         return self.birth.ok
 
     def __repr__(self) -> str:
-        parts = (f"{name}: {each!r}".replace("\n", "\n  ") for name, each in vars(self).items())
-        return "\n  ".join(["CellCycle", *parts])
+        if not is_printable(self) or not np.all(self.ok):
+            return f"CellCycle: {self.birth.message if is_printable(self) else 'traced'}"
+        rows = [
+            (f"{axis} at {title}" if each.model is not _TIMES else title, mean, each.std(pop, axis))
+            for title, each in vars(self).items()
+            for (pop, axis), mean in each._means().items()
+        ]
+        return "\n".join(["CellCycle", *table(("", "mean", "standard deviation"), rows)])
 
     def _contents(self) -> Contents:
         members = member_dims(self.birth.status.ndim)

@@ -80,7 +80,7 @@ class Populations(Census, Outcome):
         env, integrals = self._conditions()
         own = {f"total {pop}": total for pop, total in self._totals.items()}
         own |= {f"mean {axis} of {pop}": mean for (pop, axis), mean in self._means().items()}
-        rows = by_name(own=own | self._scalars(), env=env, integral=integrals)
+        rows = by_name(total=own, env=env, integral=integrals, result=self._scalars())
         trouble = [self.message] * (not np.all(self.ok))
         return [type(self).__name__, *(f"{k}: {shown(v)}" for k, v in rows.items()), *trouble]
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 
-@jax.tree_util.register_pytree_node_class
 class Forcing:
     """A measured series, such as light or temperature, as a function of time.
 
@@ -42,11 +41,13 @@ class Forcing:
     def __repr__(self) -> str:
         return f"Forcing({np.size(self.times)} measurements)"
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
-        return (self.times, self.values), None
 
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Any, Any]) -> Forcing:
-        forcing = object.__new__(cls)
-        forcing.times, forcing.values = leaves
-        return forcing
+def _rebuilt(_: None, leaves: tuple[Any, Any]) -> Forcing:
+    forcing = object.__new__(Forcing)
+    forcing.times, forcing.values = leaves
+    return forcing
+
+
+jax.tree_util.register_pytree_node(
+    Forcing, lambda each: ((each.times, each.values), None), _rebuilt
+)

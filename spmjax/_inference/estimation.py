@@ -23,13 +23,15 @@ _STEP_HALVINGS, _REFINEMENTS = 5, 2
 _NOTABLE_SHIFT, _INVISIBLE = 0.2, 3e-4
 # A search may shorten the step by this factor, or until a solve takes this many steps.
 _SPEED_UP, _CHEAP_STEPS = 32, 4000
+# Searches that end within this share of a stride of each other have found one optimum.
+_SAME_OPTIMUM = 0.05
 
 
 class Estimate(NamedTuple):
     """Attributes:
     problem: As finally posed, with its scheme and smoothing.
     descent: The best search.
-    optima: The objective where each start ended, best first.
+    optima: How much worse than the best each search ended.
     shifts: How far, in standard errors, twice the resolution would move each coordinate.
     """
 
@@ -44,7 +46,7 @@ def estimate(problem: Problem, options: Options) -> Task[Estimate]:
     problem = problem.replace(shortest=min(first / _SPEED_UP, problem.span / _CHEAP_STEPS))
     found = yield from searches(problem, options)
     best, shifts = found[0], np.full(len(problem.start), np.nan)
-    optima = [each.point.value - best.point.value for each in found if each.point.ok]
+    optima = [_shortfall(problem, each.point, best.point) for each in found if each.point.ok]
     if best.trouble is None:
         problem = problem.replace(shortest=min(problem.shortest, best.point.dt / _SPEED_UP))
         best = yield from _relaxed(problem, best, options)
@@ -53,6 +55,12 @@ def estimate(problem: Problem, options: Options) -> Task[Estimate]:
     if best.trouble is None and adequacy(problem, best.point).outliers > 0.25:
         best = best._replace(trouble="the model expects nobody where much of the data lies")
     return Estimate(problem, best, optima, shifts)
+
+
+def _shortfall(problem: Problem, point: Point, best: Point) -> float:
+    """How much worse another optimum is. Values differ with the step even at the same one."""
+    distance = np.abs(point.u - best.u) / problem.unknowns.each("stride", best.u)
+    return 0.0 if distance.max() < _SAME_OPTIMUM else point.value - best.value
 
 
 def _relaxed(problem: Problem, best: Descent, options: Options) -> Task[Descent]:

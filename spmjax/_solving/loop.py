@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,7 @@ from spmjax._errors import SolverError
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._numerics.kernels import recomputed
+from spmjax._numerics.trees import chosen
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._schemes.base import Scheme, State
 from spmjax._solving.schedule import Schedule
@@ -91,9 +91,8 @@ def march(
 
         def padded(state: Any, left: Any) -> tuple[Any, None]:
             # A short block tries its first step again and again. A branch would cost more.
-            keep = functools.partial(jnp.where, left > count)
             later = timed(left, state)
-            return jax.tree.map(keep, state, later) if plan.padded else later, None
+            return chosen(left > count, state, later) if plan.padded else later, None
 
         if plan.length is None:
             state = jax.lax.fori_loop(0, count, lambda k, state: timed(count - k, state), state)

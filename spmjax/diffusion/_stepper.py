@@ -37,6 +37,7 @@ class State:
     status: jax.Array
 
     def replace(self, **changes: Any) -> State:
+        """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
 

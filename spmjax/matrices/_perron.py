@@ -1,7 +1,8 @@
 """The dominant eigenvalue and eigenvector of one nonnegative matrix.
 
 Repeated squaring never subtracts, so it keeps exact zeros and tiny entries, and unlike `eig` it
-runs on any device. Reducible matrices are split into groups of classes that all reach each other.
+runs on any device. Reducible matrices are split into groups of classes that all reach each other,
+which users' matrices need and `_numerics.perron.spectral_radius` does not do.
 """
 
 from __future__ import annotations

@@ -156,3 +156,18 @@ def test_a_maturation_size_that_runs_to_its_bound_is_freed():
     marks = {"g": spm.Positive(1.0), "b": spm.Positive(0.5), "mature": spm.Bounded(0.4, 0.1, 0.9)}
     result = spm.fit(model, marks, spm.Histograms(edges, 1e4 * counts, times))
     assert result.params == pytest.approx(truth, rel=0.01)
+
+
+def test_searches_that_meet_at_one_optimum_by_different_steps_are_not_called_worse():
+    tumours = spm.Population(
+        {"volume": (0.01, 60)},
+        growth=lambda x, c: c.p["a"] * x * jnp.log(c.p["K"] / x),
+        initial=lambda x, c: jnp.exp(-((jnp.log(x) - 0.7) ** 2) / 0.18) / x,
+    )
+    rng, times, edges = np.random.default_rng(1), np.array([1, 2, 4, 6.0]), np.linspace(0, 50, 41)
+    sizes = [40 * (rng.lognormal(0.7, 0.3, 800) / 40) ** np.exp(-0.35 * t) for t in times]
+    data = spm.Histograms(edges, [np.histogram(each, edges)[0] for each in sizes], times)
+    marks = {"a": spm.Positive(0.1), "K": spm.Positive(20.0)}
+    result = spm.fit(spm.Model({"tumours": tumours}), marks, data)
+    assert result.params == pytest.approx({"a": 0.35, "K": 40}, rel=0.01)
+    assert "worse fit" not in result.summary()

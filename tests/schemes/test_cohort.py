@@ -110,3 +110,18 @@ def test_memory_does_not_grow_with_time():
     loop = spm.stepper(GURTIN, Cohort(16))
     first = jax.eval_shape(loop.init, {})
     assert jax.tree.leaves(jax.eval_shape(loop.step, {}, first, 0.1)[0]) == jax.tree.leaves(first)
+
+
+def test_the_derivative_in_a_break_has_no_bias_or_spikes_where_growth_slows():
+    # Fish die only past a size, where they last 1 / 5 on average.
+    fish = spm.Population(
+        {"length": (0, 1)},
+        growth=lambda x, c: 1 - x,
+        mortality=lambda x, c: jnp.where(x > c.p["size"], 5.0, 0),
+    )
+    model = spm.Model({"fish": fish}, [spm.Inflow("fish", 1)])
+    total = lambda size: spm.solve(model, {"size": size}, [0, 3], Cohort(64), 0.05).total()[-1]
+    sizes = np.linspace(0.45, 0.55, 81)
+    slopes = jax.jit(jax.vmap(lambda size: jax.jvp(total, (size,), (1.0,))[1]))(sizes)
+    errors = np.asarray(slopes) * (1 - sizes) - 1  # The total is 1 / 5 - log(1 - size).
+    assert abs(np.median(errors)) < 5e-3 and np.abs(errors).max() < 0.1

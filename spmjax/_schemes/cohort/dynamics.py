@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from spmjax._language.model import is_zero
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.arrays import ratio
 from spmjax._numerics.kernels import recomputed, total
-from spmjax._numerics.trees import advanced
+from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State, enters_at_lower_bounds
@@ -134,9 +133,10 @@ class CohortDynamics(Dynamics):
                 for entry, newborn in zip(entries, now.young, strict=True)
             ]
             mean = advanced(now.mean, slopes, stage.weight)
-            used = jax.tree.map(functools.partial(jnp.where, stage.number == 3), mean, slopes)
+            used = chosen(stage.is_last, mean, slopes)
             cohorts = {
-                name: each.moved(stage.next, used[1][name]) for name, each in veterans.items()
+                name: each.moved(stage, used[1][name], slopes[1][name])
+                for name, each in veterans.items()
             }
             cuts = {name: each.cut(cohorts[name]) for name, each in veterans.items()}
             return _Progress(

@@ -22,10 +22,13 @@ from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, ratio, smaller
 from spmjax._numerics.kernels import anywhere, for_any_member
 from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._numerics.trees import chosen
 from spmjax._schemes.cohort.cohorts import Cohorts, Spread, label_at
 
 # The greatest ratio of growth on the two sides of a break that is taken into account.
 _STRETCH = 50.0
+# In steps at the opening pace: whoever speeds up may reach a break that is more than one away.
+_LOOKAHEAD = 2.0
 _GAUSS = gauss_legendre(2)[0][None, :, None] - 0.5
 
 
@@ -46,11 +49,33 @@ class Cut(NamedTuple):
 
 
 class Passage(NamedTuple):
-    """For each individual in one step: limits on its state before and after it meets a break."""
+    """For each individual, the break that it may meet in one step.
+
+    Attributes:
+        before: For each axis, the limits on its state until then.
+        after: The same from then on.
+        gap: The distance to the break.
+        heading: For each axis, 1 or -1 if the break lies that way along it, and otherwise 0.
+    """
 
     before: list[tuple[Any, Any]]
     after: list[tuple[Any, Any]]
-    when: Any  # The share of the step that has passed by then; 1 if it meets none.
+    gap: Any
+    heading: list[Any]
+
+    def when(self, travel: Coordinates, slowing: Coordinates) -> Any:
+        """The share of the step that passes before the break; 1 if it is not reached.
+
+        `travel` is the movement in a whole step at the near side's rates, and `slowing` the fall in
+        its pace from start to end. The share reaches 1 just as `travel` reaches the break. If it
+        did not, the error would be a sawtooth in the parameters, which biases derivatives.
+        """
+        toward = lambda moves: sum(a * b for a, b in zip(self.heading, moves, strict=False))
+        pace = toward(travel)
+        reached = self.gap < pace
+        pace = jnp.where(reached, pace, 1)
+        early = larger(pace / 2, pace + (1 - self.gap / pace) * toward(slowing) / 2)
+        return jnp.where(reached, smaller(1, self.gap / early), 1)
 
 
 class Gates:
@@ -133,7 +158,7 @@ class Gates:
         for label, _ in sides:
             split, knots = split | (jnp.abs(label) < 1), _inserted(knots, label)
         piece = np.arange(len(knots) - 1)[:, None, None]
-        starts, stops = (_chosen(piece, each) for each in (knots[:-1], knots[1:]))
+        starts, stops = (_picked(piece, each) for each in (knots[:-1], knots[1:]))
         labels = (starts + stops) / 2 + (stops - starts) * _GAUSS.astype(low.dtype)
         # A whole cohort keeps its own two individuals, whose moments are exact.
         numbers = jnp.where(split, spread.sizes / 2 * (1 + spread.tilt * labels), cohorts.numbers)
@@ -170,22 +195,23 @@ class Gates:
         return limits
 
     def passage(self, x: Coordinates, travel: Coordinates) -> Passage:
-        """Who meets a break on moving by `travel`."""
-        before = self.on_own_side(x)
-        after, when = list(before), jnp.ones_like(x[0])
+        """The first break ahead of each individual who starts out moving by `travel` a step."""
+        before, none = self.on_own_side(x), jnp.zeros_like(x[0])
+        found, soonest = (before, none, [none] * len(x)), none + _LOOKAHEAD
         for axis, point in self.breaks:
             rising = x[axis] < point
-            gap, pace = (jnp.where(rising, each, -each) for each in (point - x[axis], travel[axis]))
-            sooner = gap < when * pace
-            when = jnp.where(sooner, gap / jnp.where(sooner, pace, 1), when)
-            low, high = self.bounds[axis]
-            beyond = list(before)
+            sign = jnp.where(rising, 1, -1).astype(none.dtype)
+            gap, pace = sign * (point - x[axis]), sign * travel[axis]
+            sooner = gap < soonest * pace
+            soonest = jnp.where(sooner, gap / jnp.where(sooner, pace, 1), soonest)
+            (low, high), beyond = self.bounds[axis], list(before)
             beyond[axis] = (
                 jnp.where(rising, _beside(point, 1), low),
                 jnp.where(rising, high, _beside(point, -1)),
             )
-            after = jax.tree.map(functools.partial(jnp.where, sooner), beyond, after)
-        return Passage(before, after, when)
+            heading = [sign if k == axis else none for k in range(len(x))]
+            found = chosen(sooner, (beyond, gap, heading), found)
+        return Passage(before, *found)
 
     def separates(self, lowest: list[Any], highest: list[Any]) -> Any:
         """Whether a break lies within the given ranges."""
@@ -221,11 +247,11 @@ def _distance(spread: Spread, offsets: jax.Array, below: Any, above: Any) -> tup
     return middle, jnp.where(resting, 0, slope)
 
 
-def _chosen(index: np.ndarray, options: list[jax.Array]) -> jax.Array:
-    chosen = options[0][None, None]
+def _picked(index: np.ndarray, options: list[jax.Array]) -> jax.Array:
+    picked = options[0][None, None]
     for k, option in enumerate(options[1:], 1):
-        chosen = jnp.where(index == k, option, chosen)
-    return chosen
+        picked = jnp.where(index == k, option, picked)
+    return picked
 
 
 def _inserted(knots: list[Any], label: Any) -> list[Any]:

@@ -33,6 +33,10 @@ class Stage(NamedTuple):
     weight: Any
     next: Any  # The time of the following stage, or the end.
 
+    @property
+    def is_last(self) -> Any:
+        return self.number == 3
+
 
 def stages(dtype: np.dtype) -> Stage:
     times, weights = np.array([[0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]], dtype)
@@ -64,7 +68,9 @@ class Veterans:
         self._speeds = gates.speeds(cohorts, c)
         self._limits: list[Any] = [gates.bounds]
         if gates.breaks:
-            *self._limits, self._when = gates.passage(cohorts.x, motion((*cohorts.x, 0), c)[:-1])
+            self._opening = motion((*cohorts.x, 0), c)[:-1]
+            self._passage = gates.passage(cohorts.x, self._opening)
+            self._limits = [self._passage.before, self._passage.after]
 
     def slopes(self, now: Cohorts, c: Context) -> list[Path]:
         return [self._motion((*now.x, 0), c, limits) for limits in self._limits]
@@ -72,11 +78,13 @@ class Veterans:
     def cut(self, now: Cohorts) -> Cut:
         return self._motion.gates.cut(now, self._speeds)
 
-    def moved(self, share: Any, slopes: list[Path]) -> Cohorts:
-        """The cohorts after a share of the step."""
-        change = [share * slope for slope in slopes[0]]
+    def moved(self, stage: Stage, slopes: list[Path], latest: list[Path]) -> Cohorts:
+        """The cohorts after moving on from `stage` by `slopes`. `latest` are that stage's own."""
+        change = [stage.next * slope for slope in slopes[0]]
         if len(slopes) > 1:
-            beyond = larger(0, share - self._when)
+            pairs = zip(self._opening, latest[0], strict=False)
+            slowing = tuple(jnp.where(stage.is_last, first - last, 0) for first, last in pairs)
+            beyond = larger(0, stage.next - self._passage.when(slopes[0], slowing))
             change = [c + beyond * (b - a) for c, a, b in zip(change, *slopes, strict=True)]
         x = tuple(start + step for start, step in zip(self._start.x, change, strict=False))
         return self._start._replace(x=x, numbers=self._start.numbers * jnp.exp(-change[-1]))
