@@ -6,6 +6,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Searching the many cached traces for garbage would take a tenth of the time.
+gc.set_threshold(100_000, 50, 100)
 
 # Nearly all of the tests' time is compilation, which these options cut to a third. XLA stops at an
 # option that it does not know. The documents and experiments run with its defaults.
