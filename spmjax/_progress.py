@@ -24,6 +24,7 @@ def progress_bar(total: int, unit: str, progress: bool | None) -> Iterator[Any]:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     visible = (watched if progress is None else progress) and jax.process_index() == 0
     options = {"delay": 0 if progress else _DELAY, "disable": not visible, "leave": False}
+    options["smoothing"] = 0  # The ticks would distort a moving average of the rate.
     done = threading.Event()
     with tqdm(total=total, unit=f" {unit}", postfix="compiling", miniters=0, **options) as bar:
 
