@@ -66,16 +66,15 @@ figure, (fish, larvae) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constraine
 for name, stock in plans.items():
     solution = season(stock).check()
     escaped = solution.env["escaped"]
-    print(
-        f"{name:30} {stock.sum():4.0f} fish, {escaped[-1]:4.1f}% escape, cost {cost(stock)[0]:.1f}"
-    )
-    fish.plot(DAYS, solution.integrals["biomass"], label=name)
-    larvae.plot(DAYS, escaped)
+    outcome = f"{escaped[-1]:4.1f} thousand larvae escape, cost {cost(stock)[0]:.1f}"
+    print(f"{name:30} {stock.sum():4.0f} fish, {outcome}")
+    fish.plot(DAYS, solution.integrals["biomass"])
+    larvae.plot(DAYS, escaped, label=name)
 for day, number in zip(DELIVERIES, best.x, strict=True):
     if number >= 0.5:
         print(f"Release {number:.0f} fish on day {day}.")
 
 fish.set(xlabel="day", ylabel="fish (g)")
-fish.legend()
+larvae.legend()
 larvae.set(xlabel="day", ylabel="larvae escaped (thousands)")
 plt.show()

@@ -36,7 +36,7 @@ def fit(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
         ax.plot(times, observation.values, "o", color="0.4", label="data")
         ax.plot(times, mean, ".-", color=_MODEL, label="fit")
         ax.set(xlabel="time", ylabel=plain(observation.name))
-    ax.legend(loc="upper right")
+    ax.legend(loc="upper right", ncols=2)
     return _with_verdict(ax, result)
 
 
@@ -113,6 +113,7 @@ def _histograms(ax: Axes, observation: Binned, times: Any, mean: np.ndarray) -> 
         ax.plot(centres, base + model, color=_MODEL, linewidth=1.2, label=labels[1])
     ax.set(xlabel=axis_label(observation.axis, observation.caption.unit), ylabel="density")
     if len(counts) > 1:
+        ax.set_ylim(0, 1.1 * heights.sum())  # Room for the legend.
         _label_samples(ax, observation, times, shown, bases)
 
 
