@@ -110,6 +110,7 @@ def test_rotifer_hopf_points(params, hopf, period):
     np.testing.assert_allclose([point.value, point.period], [hopf, period], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_food_chain():
     model, params = spm.models.food_chain()
     diagram = spm.continuation(model, params, "Rmax", (0, 4e-4))

@@ -22,6 +22,7 @@ def test_far_starts_reach_the_closed_form(K, L):
     assert result.params == pytest.approx(known.FISH_TRUTH, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_for_individuals_simulated_one_by_one():
     rng, truth = np.random.default_rng(0), known.ALGAE_TRUTH
     times, edges = np.array([0.3, 0.7, 1.2, 2.0]), np.linspace(0, 1, 21)
@@ -39,6 +40,7 @@ def test_intervals_cover_the_truth_for_individuals_simulated_one_by_one():
         assert np.median(fits.estimates(name)) == pytest.approx(value, rel=0.03)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_for_overdispersed_counts_of_a_closed_form():
     rng, mean = np.random.default_rng(0), fish_counts()
     draw = lambda: rng.poisson(mean * rng.gamma(1 / 0.05, 0.05, mean.shape))

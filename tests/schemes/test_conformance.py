@@ -20,12 +20,20 @@ SCHEMES = {
     "lax-wendroff": spm.LaxWendroff,
     "box": spm.Box,
     "characteristics": spm.Characteristics,
+}
+VARIANTS = {
     "upwind-extrapolated": functools.partial(spm.Upwind, extrapolated=True),
     "box-extrapolated": functools.partial(spm.Box, extrapolated=True),
     "finite-volume-limited": functools.partial(spm.FiniteVolume, limiter=True),
     "characteristics-rk-agn": functools.partial(
         spm.Characteristics, method="runge-kutta", nodes="aggregation"
     ),
+}
+# Compiling derivatives is most of the cost, so only these are among the quick tests.
+DIFFERENTIATED = dict.fromkeys(SCHEMES, "maturation") | {
+    "cohort": "crowded_growth",
+    "characteristics": "crowded_growth",
+    "growing-grid": "division",
 }
 TS = np.array([0, 0.25, 1])
 BINS = np.concatenate([[-np.inf], np.linspace(0.03, 0.97, 40), [np.inf]])
@@ -34,18 +42,18 @@ quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimizati
 
 
 def scheme_for(name, case):
-    return SCHEMES[name](CASES[case].cells)
+    return (SCHEMES | VARIANTS)[name](CASES[case].cells)
 
 
-every_pair = pytest.mark.parametrize(
-    ("name", "case"),
-    [
-        (n, case)
-        for n in SCHEMES
+def every_pair(quick=lambda name, case: name in SCHEMES):
+    """Each scheme with each model that it claims."""
+    pairs = [
+        pytest.param(name, case, marks=[] if quick(name, case) else [pytest.mark.slow])
+        for name in SCHEMES | VARIANTS
         for case in CASES
-        if scheme_for(n, case).handles(CASES[case].model)
-    ],
-)
+        if scheme_for(name, case).handles(CASES[case].model)
+    ]
+    return pytest.mark.parametrize(("name", "case"), pairs)
 
 
 def solved(name, case, halvings, changes):
@@ -85,7 +93,7 @@ def relative_error(found, exact):
     return np.max(np.abs(found - exact).max(-1) / np.abs(exact).max(-1))
 
 
-@every_pair
+@every_pair()
 def test_the_observed_order_is_the_declared_one(name, case):
     declared, spec = scheme_for(name, case).order, CASES[case]
     # At a break the error depends on where in a cell or cohort it falls, so take many places.
@@ -114,7 +122,7 @@ def test_convergence_where_growth_itself_jumps(name):
     assert observed_order(errors) > min(scheme_for(name, "maturation").order, 2) - 0.25
 
 
-@every_pair
+@every_pair()
 def test_every_individual_is_accounted_for(name, case):
     run = runner(name, case, 0)(rough=1.0, **CASES[case].quiet)
     # The first step is left out: in it the box scheme lets in the flux of the initial density.
@@ -123,14 +131,14 @@ def test_every_individual_is_accounted_for(name, case):
     np.testing.assert_allclose(run["counts"].sum(-1), run["total"], rtol=1e-10)
 
 
-@every_pair
+@every_pair()
 def test_a_rough_start_runs_and_stays_positive_where_claimed(name, case):
     run = runner(name, case, 0)(rough=1.0)
     assert run["ok"]
     assert run["counts"].min() >= 0 or not scheme_for(name, case).positive
 
 
-@every_pair
+@every_pair(quick=lambda name, case: case == DIFFERENTIATED.get(name))
 def test_vmap_equals_a_loop_and_both_modes_give_the_true_derivative(name, case):
     params, (_, slopes) = CASES[case].params, closed_form(case)
     first = next(iter(params))
