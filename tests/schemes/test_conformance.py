@@ -161,7 +161,7 @@ def test_vmap_equals_a_loop_and_both_modes_give_the_true_derivative(name, case):
         assert reverse[key] == pytest.approx(slopes[key][-1, -1], rel=5e-3)
 
 
-@pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.parametrize("name", SCHEMES | VARIANTS)
 def test_a_refusal_names_a_scheme_that_fits(name):
     refused = [case for case in CASES if not scheme_for(name, case).handles(CASES[case].model)]
     assert refused
