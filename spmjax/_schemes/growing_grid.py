@@ -18,7 +18,7 @@ from spmjax._language.flows import Division, destination
 from spmjax._language.model import Model
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.arrays import midpoints, pytree, smaller
-from spmjax._numerics.decay import capped, expected_events, share_lived
+from spmjax._numerics.decay import expected_events, share_lived
 from spmjax._numerics.quadrature import gauss_in_cells
 from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution, Known
@@ -120,7 +120,8 @@ class _Ladder:
         shares = jnp.diff(knots, axis=0) / (high - low)
         middles = jnp.where(shares > 0, knots[1:] + knots[:-1], low + high) / 2
         middles = jnp.maximum(middles, self._lower)
-        return jnp.sum(capped(rate((middles,), c)) * shares, 0)
+        # Not `capped`: an integral's weight may be far above any rate.
+        return jnp.sum(smaller(1e30, rate((middles,), c)) * shares, 0)
 
     def inside(self, culture: _Culture) -> jax.Array:
         """The numbers without the part of the last cell that has passed the upper bound."""

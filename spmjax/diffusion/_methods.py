@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.model import is_zero
-from spmjax._numerics.arrays import along
-from spmjax._numerics.krylov import Linear, iterated
+from spmjax._numerics.arrays import along, product, ratio
+from spmjax._numerics.krylov import Linear
 from spmjax._numerics.tridiagonal import solve_along
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK
@@ -20,6 +20,8 @@ from spmjax.diffusion._differences import Equation
 
 # The new values, and the `Status` bits raised.
 Stepped = tuple[jax.Array, Any]
+_MOST_ITERATIONS = 1000
+_REMEMBERED = 16
 
 
 def explicit(now: Equation, then: Equation, u: jax.Array, dt: Any) -> Stepped:
@@ -59,11 +61,40 @@ def weighted(now: Equation, then: Equation, u: jax.Array, dt: Any, weight: float
         moved = sum(stencil.linear(jnp.where(then.free, w, 0)) for stencil in then.stencils)
         return w - jnp.where(then.free, implicit * moved, 0)
 
-    flat = lambda linear: lambda w: linear(w.reshape(u.shape)).ravel()
-    inverse = iterated(flat(system), flat(without_drift))
-    change = inverse.of(flat(system), known.ravel()).reshape(u.shape)
+    solve = functools.partial(_iterated, without_drift)
+    change = jax.lax.custom_linear_solve(system, known, solve, transpose_solve=solve)
     failed = jnp.isfinite(known).all() & ~jnp.isfinite(change).all()
     return start + jnp.where(then.free, change, 0), flag(Status.NO_CONVERGENCE, failed)
+
+
+def _iterated(preconditioner: Linear, system: Linear, known: jax.Array) -> jax.Array:
+    """Solves by conjugate residuals. Failure gives NaN, so that it shows in derivatives too.
+
+    The analyses' `krylov.iterated` stops at a looser tolerance, and is slower here.
+    """
+    target = preconditioner(known).ravel()
+    size = jnp.max(jnp.abs(target))
+    tolerance = float(jnp.finfo(known.dtype).eps) ** 0.75
+
+    def unsolved(carry: Any) -> Any:
+        count, _, residual, *_ = carry
+        return (count < _MOST_ITERATIONS) & (jnp.max(jnp.abs(residual)) > tolerance)
+
+    def improved(carry: Any) -> Any:
+        count, found, residual, directions, images = carry
+        image = preconditioner(system(residual.reshape(known.shape))).ravel()
+        overlap = product(images, image)
+        direction, image = residual - product(overlap, directions), image - product(overlap, images)
+        direction, image = (each / jnp.linalg.norm(image) for each in (direction, image))
+        length, slot = product(image, residual), count % _REMEMBERED
+        memory = directions.at[slot].set(direction), images.at[slot].set(image)
+        return count + 1, found + length * direction, residual - length * image, *memory
+
+    empty = jnp.zeros((_REMEMBERED, known.size), known.dtype)
+    start = 0, empty[0], ratio(target, size), empty, empty
+    _, found, residual, *_ = jax.lax.while_loop(unsolved, improved, start)
+    solved = jnp.max(jnp.abs(residual)) <= tolerance
+    return jnp.where(solved, size * found, jnp.nan).reshape(known.shape)
 
 
 def _diffusion_inverse(equation: Equation, dt: Any) -> Linear:

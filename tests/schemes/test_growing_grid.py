@@ -38,3 +38,10 @@ def test_a_threshold_rate_against_its_closed_form():
 def test_other_growth_is_refused():
     with pytest.raises(spm.ModelError, match="proportional.*FiniteVolume"):
         spm.solve(cells(1, 1, 5), {}, [0, 1], spm.GrowingGrid(8), 0.001)
+
+
+def test_an_integral_may_have_a_huge_weight():
+    cells = spm.Population({"size": (0, 2)}, growth=lambda x, c: x, initial=1)
+    model = spm.Model({"cells": cells}, [], {"atoms": spm.Integral("cells", 1e15)})
+    sol = spm.solve(model, {}, [0], spm.GrowingGrid(), 0.01)
+    np.testing.assert_allclose(sol.integrals["atoms"], 2e15, rtol=1e-9)
