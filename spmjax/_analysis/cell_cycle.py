@@ -69,8 +69,10 @@ class CellCycle(Report):
         return self.birth.ok
 
     def __repr__(self) -> str:
-        if not is_printable(self) or not np.all(self.ok):
-            return f"CellCycle: {self.birth.message if is_printable(self) else 'traced'}"
+        if not is_printable(self):
+            return "CellCycle: traced"
+        if not np.all(self.ok):
+            return f"CellCycle: {self.birth.message}"
         rows = [
             (f"{axis} at {title}" if each.model is not _TIMES else title, mean, each.std(pop, axis))
             for title, each in vars(self).items()

@@ -13,13 +13,13 @@ import numpy as np
 from spmjax._language.system import Sample
 from spmjax._numerics.arrays import product, pytree, ratio, static
 from spmjax._numerics.panels import panel
-from spmjax._results.distribution import Distribution
+from spmjax._results.distribution import ShownInBins
 
 _BISECTIONS = 22
 
 
 @pytree
-class Paths(Distribution):
+class Paths(ShownInBins):
     """Numbers at the Gauss nodes of panels, within each of which no coordinate reverses.
 
     Counts are integrals over age, so they stay accurate where the density is infinite.

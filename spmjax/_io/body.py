@@ -97,7 +97,11 @@ def _body(rows: list[Row], valued: list[int]) -> tuple[int, int]:
     data = [_is_data(row, valued) for row in rows]
     if not any(data):
         raise ValueError("No table of numbers was found.")
-    inside, named = list(data), [any(_is_name(row.cells[k]) for k in valued) for row in rows]
+    inside = list(data)
+    named = [
+        not is_data and any(_is_name(row.cells[k]) for k in valued)
+        for is_data, row in zip(data, rows, strict=True)
+    ]
     first_named = named.index(True) if any(named) else len(rows)
     for k, (before, row) in enumerate(itertools.pairwise(rows), 1):
         # Subtotals stay in a run, and are taken out later.

@@ -83,10 +83,10 @@ def _fields(lines: list[str], separator: str) -> Iterable[Sequence[str]]:
         raise _unclosed(f"Line {row[1]}" if row else "A line") from error
     line = 1
     for cells in table.to_numpy()[1:]:
-        if any(cell.count("\n") > 1 and cell.count(separator) > 1 for cell in cells):
+        breaks = "".join(cells).count("\n")
+        if breaks and any(cell.count("\n") > 1 and cell.count(separator) > 1 for cell in cells):
             raise _unclosed(f"Line {line}")
         # Blank rows stand for the line breaks inside quotes, to keep line numbers true.
-        breaks = "".join(cells).count("\n")
         yield from [cells, *[()] * breaks]
         line += 1 + breaks
 

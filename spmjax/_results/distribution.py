@@ -26,15 +26,25 @@ class Distribution(abc.ABC):
         """Individuals in bins: `edges` has an array for each axis, or None to sum over it."""
 
     @abc.abstractmethod
+    def centres(self) -> tuple[Any, ...]:
+        """For each axis, the points at which `density` is given."""
+
+    @abc.abstractmethod
+    def density(self) -> jax.Array:
+        """Individuals per unit of every axis."""
+
+
+class ShownInBins(Distribution):
+    """A distribution that has no fixed grid, and so counts itself in bins to give a density."""
+
+    @abc.abstractmethod
     def shown_edges(self) -> Sequence[Any]:
         """For each axis, the edges of the bins in which `density` is given."""
 
     def centres(self) -> tuple[Any, ...]:
-        """For each axis, the points at which `density` is given."""
         return tuple(map(midpoints, self.shown_edges()))
 
     def density(self) -> jax.Array:
-        """Individuals per unit of every axis."""
         edges = self.shown_edges()
         return self.counts(edges) / volumes(edges)
 
@@ -76,8 +86,8 @@ class Cells(Distribution):
     def edges(self) -> list[Any]:
         return list(map(restored, self.stored_edges))
 
-    def shown_edges(self) -> Sequence[Any]:
-        return self.edges
+    def centres(self) -> tuple[Any, ...]:
+        return tuple(map(midpoints, self.edges))
 
     def sample(self) -> Sample:
         return mesh(self.centres()), self.numbers

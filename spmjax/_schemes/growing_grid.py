@@ -17,11 +17,11 @@ from spmjax._language.context import Context
 from spmjax._language.flows import Division, destination
 from spmjax._language.model import Model
 from spmjax._language.system import Sample, System, Values
-from spmjax._numerics.arrays import midpoints, pytree, smaller
+from spmjax._numerics.arrays import pytree, smaller
 from spmjax._numerics.decay import expected_events, share_lived
 from spmjax._numerics.quadrature import gauss_in_cells
 from spmjax._numerics.trees import advanced
-from spmjax._results.distribution import Cells, Distribution, Known
+from spmjax._results.distribution import Cells, Distribution, Known, ShownInBins
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, Scheme, State
 
@@ -75,7 +75,7 @@ class _Culture(NamedTuple):
 
 
 @pytree
-class _GrownCells(Cells):
+class _GrownCells(ShownInBins, Cells):
     """Reports its density in fixed, even bins, which are easier to plot than growing ones."""
 
     shown: Known
@@ -84,10 +84,7 @@ class _GrownCells(Cells):
         return (self.shown.array,)
 
     def sample(self) -> Sample:
-        return (midpoints(self.edges[0]),), self.numbers
-
-    def density(self) -> jax.Array:
-        return Distribution.density(self)
+        return Cells.centres(self), self.numbers
 
 
 class _Ladder:

@@ -100,9 +100,6 @@ class Nodes(Distribution):
         numbers = widths * (self.values[: len(widths)] + self.values[-len(widths) :]) / 2
         return Cells.on([self.edges], numbers).counts(edges)
 
-    def shown_edges(self) -> Sequence[Any]:
-        return (self.edges,)
-
     def centres(self) -> tuple[Any, ...]:
         return (self.edges,)
 

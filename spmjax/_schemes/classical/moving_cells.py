@@ -114,11 +114,8 @@ class MovingCells(Distribution):
         wide = jnp.diff(self.nodes) > 64 * resolution(self.nodes)
         return jax.lax.cummax(jnp.where(wide, jnp.arange(len(wide)), jnp.argmax(wide)))
 
-    def shown_edges(self) -> Sequence[Any]:
-        return (self.nodes,)
-
     def centres(self) -> tuple[Any, ...]:
-        return ((midpoints(self.nodes))[self._shown()],)
+        return (midpoints(self.nodes)[self._shown()],)
 
     def density(self) -> jax.Array:
         return self.numbers[self._shown()] / jnp.diff(self.nodes)[self._shown()]

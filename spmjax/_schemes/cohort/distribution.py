@@ -12,7 +12,7 @@ import numpy as np
 
 from spmjax._language.system import Sample
 from spmjax._numerics.arrays import larger, pytree, smaller, static
-from spmjax._results.distribution import Distribution
+from spmjax._results.distribution import ShownInBins
 from spmjax._schemes.cohort.cohorts import Spread, label_at
 
 # The bins in which a density is reported, for one axis and for more.
@@ -20,7 +20,7 @@ _BINS = 200, 40
 
 
 @pytree
-class CohortDistribution(Distribution):
+class CohortDistribution(ShownInBins):
     x: tuple[jax.Array, ...]
     numbers: jax.Array
     labels: tuple[jax.Array, jax.Array]
