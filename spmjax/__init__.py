@@ -3,34 +3,34 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from spmjax._analysis.cell_cycle import CellCycle, cell_cycle
-from spmjax._analysis.continuation import continuation
-from spmjax._analysis.cycles import LimitCycle, limit_cycle
-from spmjax._analysis.diagram import Bifurcation, Branch, Diagram
-from spmjax._analysis.equilibrium import Equilibrium, equilibrium
-from spmjax._analysis.evolution import (
+from spmjax._analysis.adaptive_dynamics import (
     SingularStrategy,
     invasion_fitness,
     selection_gradient,
     singular_strategy,
 )
-from spmjax._analysis.growth import generation_time, growth_rate, r0, spectral_gap
+from spmjax._analysis.continuation.branch_switching import continuation
+from spmjax._analysis.continuation.curves import Locus
+from spmjax._analysis.continuation.diagram import Bifurcation, Branch, Diagram
+from spmjax._analysis.demography.cell_cycle import CellCycle, cell_cycle
+from spmjax._analysis.demography.growth import generation_time, growth_rate, r0, spectral_gap
+from spmjax._analysis.demography.stable_distribution import StableDistribution, stable_distribution
+from spmjax._analysis.equilibrium.solve import Equilibrium, equilibrium
+from spmjax._analysis.limit_cycle import LimitCycle, limit_cycle
 from spmjax._analysis.sensitivity import Sensitivities, sensitivities
-from spmjax._analysis.stable import StableDistribution, stable_distribution
-from spmjax._analysis.tracks import Locus
 from spmjax._data.forcing import Forcing
 from spmjax._data.histograms import Histograms
 from spmjax._data.series import GrowthRate, Series
 from spmjax._errors import AccuracyWarning, FitWarning, ModelError, SolverError
-from spmjax._inference.bands import Band
-from spmjax._inference.bootstrap import Bootstrap
-from spmjax._inference.comparison import Comparison, compare
-from spmjax._inference.direct import collins_richmond, division_rate
+from spmjax._inference.collins_richmond.formulas import collins_richmond, division_rate
 from spmjax._inference.fit import fit, fit_many
-from spmjax._inference.marks import Bounded, Free, Positive, Smooth
 from spmjax._inference.objective import Objective, objective
-from spmjax._inference.profile import Profile
-from spmjax._inference.result import Fit, Fits
+from spmjax._inference.parameters.marks import Bounded, Free, Positive, Smooth
+from spmjax._inference.result.comparison import Comparison, compare
+from spmjax._inference.result.fit import Fit, Fits
+from spmjax._inference.uncertainty.bands import Band
+from spmjax._inference.uncertainty.bootstrap import Bootstrap
+from spmjax._inference.uncertainty.profile import Profile
 from spmjax._io.read import read_histograms
 from spmjax._language.context import Context
 from spmjax._language.flows import Birth, Division, Inflow, Jump, Outflow

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import ModelError
+from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, flatten, updated
-from spmjax._language.survey import survey
 from spmjax._numerics.arrays import pytree
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
@@ -80,7 +80,7 @@ def sensitivities(
             "The first argument must be a function, as in sensitivities(r0, model, params)."
         )
     params = as_arrays(params)
-    read = survey(model, params).parameters
+    read = dependencies(model, params).parameters
     varied = {
         name: jnp.asarray(value)
         for name, value in flatten(params).items()

@@ -7,12 +7,12 @@ from typing import Any
 
 from spmjax._checks import checked_count
 from spmjax._errors import FitWarning, SolverError, warn
-from spmjax._inference.estimation import estimate
-from spmjax._inference.posing import Study, pose
+from spmjax._inference.arguments import Study, pose
+from spmjax._inference.optimise.batching import run
+from spmjax._inference.optimise.estimation import estimate
+from spmjax._inference.optimise.multistart import Options
 from spmjax._inference.problem import Problem
-from spmjax._inference.result import Fit, Fits
-from spmjax._inference.search import Options
-from spmjax._inference.tasks import run
+from spmjax._inference.result.fit import Fit, Fits
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._results.status import FATAL, explain

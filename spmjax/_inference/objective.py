@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._inference.marks import Prior
-from spmjax._inference.posing import Study, pose
+from spmjax._inference.arguments import Study, pose
+from spmjax._inference.parameters.marks import Prior
+from spmjax._inference.parameters.unknowns import Unknowns
 from spmjax._inference.problem import Experiment, Problem, prior_cost
-from spmjax._inference.unknowns import Unknowns
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._numerics.arrays import product, pytree, static

@@ -12,20 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._analysis.equilibrium import equilibrium
-from spmjax._analysis.stable import stable_distribution
-from spmjax._inference.codings import Curve
-from spmjax._inference.marks import Prior
-from spmjax._inference.observations import Observation
-from spmjax._inference.unknowns import Unknowns
+from spmjax._analysis.demography.stable_distribution import stable_distribution
+from spmjax._analysis.equilibrium.solve import equilibrium
+from spmjax._inference.observations.base import Observation
+from spmjax._inference.parameters.marks import Prior
+from spmjax._inference.parameters.transforms import SplineCoding
+from spmjax._inference.parameters.unknowns import Unknowns
+from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, updated
-from spmjax._language.survey import survey
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.status import TOO_LONG, Status, flag
 from spmjax._schemes.base import Scheme
+from spmjax._solving.initial_checks import InitialChecks, initial_checks
 from spmjax._solving.loop import Simulation
-from spmjax._solving.outlook import Outlook, outlook
 from spmjax._solving.schedule import Schedule, schedule
 from spmjax._solving.step_size import first_guess
 
@@ -71,7 +71,9 @@ class Experiment:
             series = Simulation(self.model, self.scheme)(params, plan)
             status |= series.status
         if any(each.rows is None for each in self.observations):
-            settle = equilibrium if survey(self.model, params).feedbacks else stable_distribution
+            settle = (
+                equilibrium if dependencies(self.model, params).feedbacks else stable_distribution
+            )
             stable = settle(self.model, params, scheme=self.scheme)
             # No shorter time step would help an iteration that failed here.
             status |= (stable.status & ~np.int32(TOO_LONG)) | flag(Status.NON_FINITE, ~stable.ok)
@@ -120,7 +122,7 @@ class Problem:
         """The matrix of the roughness penalties."""
         matrix = np.zeros((len(self.start),) * 2)
         for name, coding, where in self.unknowns.blocks():
-            if isinstance(coding, Curve):
+            if isinstance(coding, SplineCoding):
                 matrix[where, where] = self.smoothing[name] * coding.roughness()
         return matrix
 
@@ -128,18 +130,18 @@ class Problem:
         """The parameters as given, with the values that `u` stands for in the place of marks."""
         return updated(self.given, self.unknowns.values(u))
 
-    def outlooks(self, u: np.ndarray) -> Iterator[tuple[Outlook, np.ndarray]]:
+    def outlooks(self, u: np.ndarray) -> Iterator[tuple[InitialChecks, np.ndarray]]:
         """For each run in time, what its initial state shows, and its times."""
         for each in self.experiments.values():
             if each.times is not None:
                 params = each.params(u[each.columns])
-                view = outlook(each.model, each.scheme, params, each.times[0])
+                view = initial_checks(each.model, each.scheme, params, each.times[0])
                 yield jax.device_get(view), each.times
 
     def natural_step(self, u: np.ndarray) -> float:
         """A step that is stable at the start of every run; infinite if there is no run."""
         first = self.first
-        forced = survey(first.model, first.params(u[first.columns])).reads_time
+        forced = dependencies(first.model, first.params(u[first.columns])).reads_time
         return min((first_guess(*each, forced) for each in self.outlooks(u)), default=np.inf)
 
     @property

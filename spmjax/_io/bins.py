@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from spmjax._checks import checked_edges
-from spmjax._io.reading import Reading, check_cells
+from spmjax._io.options import Reading, check_cells
 
 # The edges, and for each size the index of its bin.
 Bins = tuple[np.ndarray, np.ndarray]

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from spmjax._data.histograms import Histograms
-from spmjax._io import bins, words
-from spmjax._io.body import find_table
-from spmjax._io.layouts import recognise
-from spmjax._io.quantities import decimal_mark, quantity, to_float
-from spmjax._io.reading import Reading, check_cells
-from spmjax._io.records import Records
-from spmjax._io.source import read_rows
-from spmjax._io.table import is_absent
+from spmjax._io import bins, vocabulary
+from spmjax._io.formats.rows import read_rows
+from spmjax._io.layouts.body import find_table
+from spmjax._io.layouts.recognition import recognise
+from spmjax._io.layouts.records import Records
+from spmjax._io.layouts.table import is_absent
+from spmjax._io.numbers import decimal_mark, quantity, to_float
+from spmjax._io.options import Reading, check_cells
 from spmjax._io.times import is_date, sample_times
 
 
@@ -127,7 +127,7 @@ def _histograms(found: Records, title: str, reading: Reading) -> Histograms:
     samples, low, high, counts = (np.array(a)[sized] for a in (found.samples, low, high, counts))
 
     blank = np.isnan(counts)
-    mark = reading.sizes or words.mark(found.size_heading) or _mark_in_title(title)
+    mark = reading.sizes or vocabulary.mark(found.size_heading) or _mark_in_title(title)
     closed = mark in (None, "lower") and np.array_equal(blank, low == low.max())
     closed &= np.array_equal(low, high) and (mark == "lower" or 0 in counts)
     if found.counts is None and np.array_equal(low, high) and not reading.sizes:
@@ -152,7 +152,7 @@ def _histograms(found: Records, title: str, reading: Reading) -> Histograms:
         edges,
         table[order],
         None if times is None else times[order],
-        unit=unit or words.unit(found.size_heading) or _unit_in_title(title),
+        unit=unit or vocabulary.unit(found.size_heading) or _unit_in_title(title),
         labels=tuple(found.labels[k] for k in order) if any(found.labels) else (),
         assumed=tuple(reading.assumed),
     )
@@ -220,7 +220,7 @@ def _check_missing(
     if reading.missing_as_zero or "0" not in cells:
         return
     amid = (np.cumsum(table, axis=1) > 0) & (np.cumsum(table[:, ::-1], axis=1)[:, ::-1] > 0)
-    missing = np.isin(np.char.lower(cells), list(words.MISSING))
+    missing = np.isin(np.char.lower(cells), list(vocabulary.MISSING))
     for k in np.flatnonzero(missing & amid[samples, index])[:1]:
         reading.ask(
             f"Line {lines[k]} has the count {str(cells[k])!r}, which may be unknown rather than "
@@ -233,7 +233,9 @@ def _times(found: Records, decimal: str, reading: Reading) -> np.ndarray | None:
         if found.stamps[0]:
             reading.assume(f"the one sample, {found.stamps[0]!r}, needs no time")
         return None
-    numbered = words.is_sample(found.stamp_heading) and not words.is_time(found.stamp_heading)
+    numbered = vocabulary.is_sample(found.stamp_heading) and not vocabulary.is_time(
+        found.stamp_heading
+    )
     if not any(found.stamps) or (numbered and not any(map(is_date, found.stamps))):
         reading.assume("the samples have no times")
         return None
@@ -252,6 +254,6 @@ def _mark_in_title(title: str) -> str | None:
 def _unit_in_title(title: str) -> str | None:
     """A unit that stands alone, in brackets or after "in", unlike the one in "depth 20 m"."""
     match = re.search(
-        rf"(?:^|[(\[]|\bin |units?:? )({words.SIZE_UNIT})(?![\w.])", title, re.IGNORECASE
+        rf"(?:^|[(\[]|\bin |units?:? )({vocabulary.SIZE_UNIT})(?![\w.])", title, re.IGNORECASE
     )
-    return match and words.unit(match[1])
+    return match and vocabulary.unit(match[1])

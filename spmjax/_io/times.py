@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spmjax._io import words
-from spmjax._io.quantities import NUMBER, to_float
-from spmjax._io.reading import SECONDS, Reading, listed
+from spmjax._io import vocabulary
+from spmjax._io.numbers import NUMBER, to_float
+from spmjax._io.options import SECONDS, Reading, listed
 
 _MONTH_NAMES = (
     "january januar januari janvier enero janeiro gennaio",
@@ -32,7 +32,7 @@ _CLOCK = r"(\d{1,3}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?"
 _TIME_OF_DAY = re.compile(rf"(?:t|,? ){_CLOCK} ?(?:z|utc|gmt)?(?:([+-]\d\d):?(\d\d)?)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _ELAPSED = re.compile(
-    rf"(?:(t|time|(?![ds]\d){words.TIME_UNIT})[ _.=]*)?({NUMBER}) ?({words.TIME_UNIT})?"
+    rf"(?:(t|time|(?![ds]\d){vocabulary.TIME_UNIT})[ _.=]*)?({NUMBER}) ?({vocabulary.TIME_UNIT})?"
 )
 _SERIAL_ORIGIN = datetime.datetime(1899, 12, 30)
 
@@ -79,7 +79,7 @@ def sample_times(
     is evidence.
     """
     unread = [stamp for stamp in stamps if not is_stamp(stamp)]
-    if len(unread) == len(stamps) or (unread and not words.is_time(heading)):
+    if len(unread) == len(stamps) or (unread and not vocabulary.is_time(heading)):
         reading.assume(f"the samples {listed(stamps)} have names but no times")
         return None
     stamps = _respelled(stamps, reading)
@@ -97,13 +97,13 @@ def sample_times(
     if len(units - {""}) > 1:
         raise ValueError(f"The times {listed(stamps)} are in several units. Write them in one.")
     if all(map(is_serial_date, stamps)) and (
-        words.has(heading, words.DATE) or not words.is_time(heading)
+        vocabulary.has(heading, vocabulary.DATE) or not vocabulary.is_time(heading)
     ):
         reading.assume(f"{listed(stamps, 2)} are a spreadsheet's serial numbers for dates")
         return _since_origin([_SERIAL_ORIGIN + datetime.timedelta(v) for v in values], reading)
-    if words.has(heading, words.MONTH):
+    if vocabulary.has(heading, vocabulary.MONTH):
         return _unwrapped(values, 12, stamps, ordered, reading)
-    clock = words.has(heading, words.HOUR) or not words.is_time(heading)
+    clock = vocabulary.has(heading, vocabulary.HOUR) or not vocabulary.is_time(heading)
     return _unwrapped(values, 24 * (clock and units <= {"", "h"}), stamps, ordered, reading)
 
 

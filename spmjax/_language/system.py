@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._errors import ModelError
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates, call, call_per_axis, shaped
 from spmjax._language.flows import (
@@ -24,7 +23,6 @@ from spmjax._language.flows import (
 )
 from spmjax._language.model import Model, shared_axis
 from spmjax._language.parameters import Params, float_dtype
-from spmjax._language.structure import Thresholds, find_thresholds
 
 Values = dict[str, Any]
 # A population as weighted points: where they are, and how many individuals each stands for.
@@ -66,27 +64,27 @@ class System:
         return call_per_axis(rate, x, c, len(x), f"diffusion of {name!r}", self.dtype)
 
     def mortality(self, name: str, x: Coordinates, c: Context) -> Any:
-        return self._number(self.model.populations[name].mortality, x, c, f"mortality of {name!r}")
+        return self.number(self.model.populations[name].mortality, x, c, f"mortality of {name!r}")
 
     def initial(self, name: str, x: Coordinates, c: Context) -> Any:
-        return self._number(self.model.populations[name].initial, x, c, f"initial of {name!r}")
+        return self.number(self.model.populations[name].initial, x, c, f"initial of {name!r}")
 
     def weight(self, name: str, x: Coordinates, c: Context) -> Any:
-        return self._number(self.model.integrals[name].weight, x, c, f"weight of integral {name!r}")
+        return self.number(self.model.integrals[name].weight, x, c, f"weight of integral {name!r}")
 
     def rate(self, flow: Birth | Inflow | Jump | Division, x: Coordinates, c: Context) -> Any:
         where = None if isinstance(flow, Inflow) else x
-        return self._number(flow.rate, where, c, f"rate of {describe(flow)}")
+        return self.number(flow.rate, where, c, f"rate of {describe(flow)}")
 
     def share_density(self, flow: Division, shares: Any, c: Context) -> Any:
         """The density of a daughter's share as the user wrote it, not normalised."""
-        return self._number(flow.fraction, (shares,), c, f"fraction of {describe(flow)}")
+        return self.number(flow.fraction, (shares,), c, f"fraction of {describe(flow)}")
 
     def shares(self, flow: Division, c: Context) -> list[tuple[Any, int]]:
         """The daughters' shares, each with its multiplicity. Random shares count as even."""
         if has_random_shares(flow):
             return [(1 / max(flow.copies, 2), flow.copies)]
-        share = self._number(flow.fraction, None, c, f"fraction of {describe(flow)}")
+        share = self.number(flow.fraction, None, c, f"fraction of {describe(flow)}")
         halves = isinstance(flow.fraction, float) and flow.fraction == 0.5
         if flow.copies == 2 and not halves:
             return [(share, 1), (1 - share, 1)]
@@ -170,51 +168,6 @@ class System:
 
         return self.integrals(t, env, measure)
 
-    def fixed_breaks(self, name: str, axis: str) -> list[float]:
-        """The breaks that are written as numbers, in order."""
-        return [b for b in self.model.populations[name].breaks.get(axis, ()) if not callable(b)]
-
-    def moving_breaks(self, name: str, axis: str) -> list[Any]:
-        """The breaks that depend on parameters: declared ones, and thresholds found in the rates.
-
-        They come in no order, and may repeat, equal a fixed break or lie outside the axis.
-        """
-        population = self.model.populations[name]
-        label = f"break on axis {axis!r} of {name!r}"
-        try:
-            declared = [
-                self._number(point, None, Context(self.params), label)
-                for point in population.breaks.get(axis, ())
-                if callable(point)
-            ]
-        except NotConstant:
-            raise ModelError(f"A {label} may read c.p, but not time or the environment.") from None
-
-        return declared + self._thresholds(name, axis).moving
-
-    def all_breaks(self, name: str, axis: str) -> list[Any]:
-        """Fixed and moving breaks, and also the numbers that rates compare the position with."""
-        lower, upper = self.model.populations[name].axes[axis]
-        fixed = self.fixed_breaks(name, axis)
-        for point in self._thresholds(name, axis).fixed:
-            if lower < point < upper and not np.isclose(fixed, point, 1e-6, 0).any():
-                fixed.append(point)
-        return fixed + self.moving_breaks(name, axis)
-
-    def _thresholds(self, name: str, axis: str) -> Thresholds:
-        population = self.model.populations[name]
-
-        def rates(position: Any, params: Params, other: Any) -> Any:
-            elsewhere, *state = other
-            system = System(self.model, params)
-            x = tuple(position if each == axis else elsewhere for each in population.axes)
-            c = system.context(*state)
-            return system.vital_rates(name, x, c), system.weights(name, x, c)
-
-        zero = jnp.zeros((), self.dtype)
-        other = zero, zero, self.start(zero)[0], dict.fromkeys(self.model.integrals, zero)
-        return find_thresholds(rates, self.params, other, self.dtype)
-
     def vital_rates(self, name: str, x: Coordinates, c: Context) -> Values:
         """Every rate of an individual at `x`, under the name that messages use for it."""
         rates = {f"mortality of {name!r}": self.mortality(name, x, c)}
@@ -234,6 +187,6 @@ class System:
         integrals = self.model.integrals.items()
         return {key: self.weight(key, x, c) for key, each in integrals if each.population == name}
 
-    def _number(self, rate: Any, x: Coordinates | None, c: Context, label: str) -> Any:
+    def number(self, rate: Any, x: Coordinates | None, c: Context, label: str) -> Any:
         shape = np.broadcast_shapes(*map(jnp.shape, x or ()))
         return shaped(call(rate, x, c, label), shape, label, self.dtype)

@@ -15,7 +15,7 @@ from spmjax._numerics.arrays import along, larger, mesh, midpoints, pytree, smal
 
 
 class Distribution(abc.ABC):
-    """A pytree. Its methods see one time and one member; `Census` maps them over the rest."""
+    """A pytree. Its methods see one time and one member, and are mapped over the rest."""
 
     @abc.abstractmethod
     def sample(self) -> Sample:

@@ -9,17 +9,17 @@ import numpy as np
 
 from spmjax._language.model import Model
 from spmjax._numerics.arrays import pytree, static
-from spmjax._results.census import Census
 from spmjax._results.contents import Contents, Dims, member_dims
 from spmjax._results.distribution import Distribution
 from spmjax._results.outcome import Outcome
+from spmjax._results.populations import PopulationQueries
 from spmjax._results.report import Report
 from spmjax._results.status import FATAL, explain, is_fatal
 from spmjax._results.text import by_name, is_printable
 
 
 @pytree
-class Snapshot(Census, Report):
+class Snapshot(PopulationQueries, Report):
     """A model at one time: what a `save` function receives and `Stepper.observe` returns."""
 
     t: jax.Array
@@ -43,7 +43,7 @@ class Snapshot(Census, Report):
 
 
 @pytree
-class Solution(Census, Outcome):
+class Solution(PopulationQueries, Outcome):
     """A model over time, as a pytree. From `ensemble`, all but `ts` has a leading member axis.
 
     Everything after a fatal failure is NaN.

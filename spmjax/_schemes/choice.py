@@ -3,31 +3,33 @@
 from __future__ import annotations
 
 from spmjax._errors import ModelError
+from spmjax._language.dependencies import Dependencies
 from spmjax._language.model import Model, is_zero
-from spmjax._language.survey import Survey
 from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._schemes.growing_grid import GrowingGrid
 
 
-def _candidates(model: Model, traits: Survey | None) -> list[Scheme]:
+def _candidates(model: Model, reads: Dependencies | None) -> list[Scheme]:
     """Schemes in order of preference: those without numerical diffusion come first."""
     grid = FiniteVolume(64 if "two axes" in features(model) else 200)
     # Cohorts sample an initial cloud on two axes too coarsely for its histograms.
     if any(len(p.axes) == 2 and not is_zero(p.initial) for p in model.populations.values()):
         return [grid, Cohort()]
-    exponential = traits is not None and traits.grow_exponentially
+    exponential = reads is not None and reads.grow_exponentially
     return [Cohort(), *[GrowingGrid()] * exponential, grid]
 
 
-def checked_scheme(model: Model, scheme: Scheme | None, traits: Survey | None = None) -> Scheme:
+def checked_scheme(
+    model: Model, scheme: Scheme | None, reads: Dependencies | None = None
+) -> Scheme:
     """`scheme` if it can handle `model`, or a suitable one if it is None."""
     if scheme is not None and not isinstance(scheme, Scheme):
         raise ModelError(f"scheme must be one such as FiniteVolume(200), not {scheme!r}.")
     if scheme is not None and scheme.handles(model):
         return scheme
-    candidates = _candidates(model, traits)
+    candidates = _candidates(model, reads)
     suitable = [each for each in candidates if each.handles(model)]
     if scheme is None and suitable:
         return suitable[0]

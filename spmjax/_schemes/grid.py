@@ -62,7 +62,7 @@ class Axis:
     """The cells along one axis. The arrays are NumPy's unless a break moves with the parameters.
 
     Attributes:
-        walls: For each edge, whether the density may jump there: at bounds and breaks.
+        is_boundary: For each edge, whether the density may jump there: at bounds and breaks.
         widths: One number on a uniform grid, which spares a pass over memory.
     """
 
@@ -72,7 +72,7 @@ class Axis:
         self.cells, self.has_breaks = len(edges) - 1, bool(breaks or moving)
         self.lower = dtype.type(edges[0])
         self.uniform = not moving and np.allclose(np.diff(edges), edges[1] - edges[0], 1e-9, 0)
-        self.walls: Any = np.isin(edges, [edges[0], *breaks, edges[-1]])
+        self.is_boundary: Any = np.isin(edges, [edges[0], *breaks, edges[-1]])
         self.edges: Any = edges.astype(dtype)
         self.widths: Any = np.diff(edges).astype(dtype)
         for point in moving:
@@ -87,12 +87,12 @@ class Axis:
         nearest = jnp.argmin(jnp.abs(edges - point))
         inside = (nearest > 0) & (nearest < self.cells)
         offset = index - nearest
-        room = lambda side: jnp.min(jnp.where(self.walls & side, jnp.abs(offset), _DRAGGED))
+        room = lambda side: jnp.min(jnp.where(self.is_boundary & side, jnp.abs(offset), _DRAGGED))
         reach = jnp.where(offset < 0, room(offset < 0), room(offset > 0))
         pull = jnp.maximum(1 - jnp.abs(offset) / reach, 0).astype(edges.dtype)
         self.edges = edges + pull * jnp.where(inside, point - edges[nearest], 0)
         self.widths = jnp.diff(self.edges)
-        self.walls = self.walls | (offset == 0)
+        self.is_boundary = self.is_boundary | (offset == 0)
 
     def beside_edges(self, side: int) -> Any:
         """The edges, with those on a break nudged below it (side -1) or above it (side 1)."""
@@ -100,7 +100,7 @@ class Axis:
         nudge = (
             8 * np.finfo(self.edges.dtype).eps * xp.maximum(abs(self.edges), xp.min(self.widths))
         )
-        on_break = self.walls & (np.arange(self.cells + 1) % self.cells > 0)
+        on_break = self.is_boundary & (np.arange(self.cells + 1) % self.cells > 0)
         return self.edges + side * nudge * on_break
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from spmjax._checks import checked_count
 from spmjax._language.context import Context
+from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.flows import Division, destination
 from spmjax._language.model import Model
 from spmjax._language.system import Sample, System, Values
@@ -97,7 +98,7 @@ class _Ladder:
         self._rungs = np.arange(-count, 1, dtype=system.dtype)
         self._lower = lower
         self._shown = Known(np.linspace(lower, upper, _DENSITY_BINS + 1, dtype=system.dtype))
-        self._breaks = jnp.sort(jnp.array(system.all_breaks(name, axis), system.dtype))
+        self._breaks = jnp.sort(jnp.array(all_breaks(system, name, axis), system.dtype))
 
     def edges(self, phase: Any) -> jax.Array:
         return self._upper * jnp.exp2((self._rungs + phase) / self._cells)

@@ -11,16 +11,16 @@ import jax
 import numpy as np
 
 from spmjax._errors import ModelError
+from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
-from spmjax._language.survey import survey
 from spmjax._results.solution import Solution
 from spmjax._results.status import TOO_LONG
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.choice import checked_scheme
 from spmjax._solving.batching import map_members
+from spmjax._solving.initial_checks import initial_checks
 from spmjax._solving.loop import Save, Simulation
-from spmjax._solving.outlook import outlook
 from spmjax._solving.schedule import Schedule, checked_step, checked_times, schedule
 from spmjax._solving.step_size import first_guess, numbers_known, sound_step
 from spmjax._solving.stepper import Run
@@ -69,9 +69,9 @@ def ensemble(
     """
     times, (params, rows) = checked_times(ts), _checked_members(params, vary)
     first = updated(params, jax.tree.map(lambda row: np.zeros(row.shape[1:], row.dtype), rows))
-    traits = survey(model, first)
-    traits.require_read(rows, "vary names")
-    simulation = Simulation(model, checked_scheme(model, scheme, traits), save)
+    reads = dependencies(model, first)
+    reads.require_read(rows, "vary names")
+    simulation = Simulation(model, checked_scheme(model, scheme, reads), save)
     size = _state_size(model, simulation.scheme, first)
     chosen, dt = dt is None, None if dt is None else checked_step(dt)
 
@@ -83,16 +83,16 @@ def ensemble(
     known = numbers_known((params, rows), dt)
     if known is not None:
         shared, scouts = known[0], _scouts(known[1])
-        view = jax.device_get(_outlooks(model, simulation.scheme, shared, scouts, times[0]))
+        checks = jax.device_get(_initial_checks(model, simulation.scheme, shared, scouts, times[0]))
         trial = Simulation(model, simulation.scheme, "totals")
         attempt = lambda step: run(trial, shared, scouts, step, False)
-        dt, _ = sound_step(dt, view, attempt, trial.scheme, times, traits.reads_time)
+        dt, _ = sound_step(dt, checks, attempt, trial.scheme, times, reads.reads_time)
     assert dt is not None
     solution = run(simulation, params, rows, dt, progress)
     for _ in range(_RETRIES if chosen and not is_traced(solution.status) else 0):
         # A member that no scout resembled may need a shorter step; a hopeless one gains nothing.
         failures = np.count_nonzero(np.asarray(solution.status) & int(TOO_LONG))
-        if not failures or dt < first_guess(view, times, traits.reads_time) / 2**_RETRIES:
+        if not failures or dt < first_guess(checks, times, reads.reads_time) / 2**_RETRIES:
             break
         dt /= 2
         solution = run(simulation, params, rows, dt, progress)
@@ -140,5 +140,5 @@ def _scouts(rows: Params) -> Params:
 
 
 @functools.partial(compiled, static=(0, 1), brief=True)
-def _outlooks(model: Model, scheme: Scheme, shared: Params, rows: Params, t: Any) -> Any:
-    return jax.vmap(lambda row: outlook(model, scheme, updated(shared, row), t))(rows)
+def _initial_checks(model: Model, scheme: Scheme, shared: Params, rows: Params, t: Any) -> Any:
+    return jax.vmap(lambda row: initial_checks(model, scheme, updated(shared, row), t))(rows)

@@ -7,14 +7,14 @@ from typing import Any
 
 import jax
 
+from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, float_dtype
-from spmjax._language.survey import survey
 from spmjax._results.solution import Solution
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.choice import checked_scheme
+from spmjax._solving.initial_checks import initial_checks
 from spmjax._solving.loop import Save, Simulation
-from spmjax._solving.outlook import outlook
 from spmjax._solving.schedule import checked_step, checked_times, schedule
 from spmjax._solving.step_size import numbers_known, sound_step
 from spmjax._tracing import compiled, is_traced, yields_tracers
@@ -52,8 +52,8 @@ def solve(
         1.264
     """
     params, times = as_arrays(params), checked_times(ts)
-    traits = survey(model, params)
-    simulation = Simulation(model, checked_scheme(model, scheme, traits), save)
+    reads = dependencies(model, params)
+    simulation = Simulation(model, checked_scheme(model, scheme, reads), save)
     dt = None if dt is None else checked_step(dt)
     known, solution = numbers_known(params, dt), None
 
@@ -62,10 +62,10 @@ def solve(
         return _simulate(what, values, plan)
 
     if known is not None:
-        view = jax.device_get(outlook(model, simulation.scheme, known, times[0]))
+        checks = jax.device_get(initial_checks(model, simulation.scheme, known, times[0]))
         trial = Simulation(model, simulation.scheme, None if save is None else "totals")
         attempt = functools.partial(run, trial, known)
-        dt, settled = sound_step(dt, view, attempt, trial.scheme, times, traits.reads_time)
+        dt, settled = sound_step(dt, checks, attempt, trial.scheme, times, reads.reads_time)
         solution = settled if trial == simulation and not is_traced(params) else None
     assert dt is not None
     return simulation.labelled(solution or run(simulation, params, dt), times, dt)._announced()

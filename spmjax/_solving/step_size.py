@@ -13,7 +13,7 @@ from spmjax._errors import SolverError, warn
 from spmjax._results.solution import Solution
 from spmjax._results.status import TOO_LONG
 from spmjax._schemes.base import Scheme
-from spmjax._solving.outlook import Outlook, check_start, check_step
+from spmjax._solving.initial_checks import InitialChecks, check_start, check_step
 from spmjax._solving.schedule import steps_between
 from spmjax._tracing import known_values
 
@@ -37,28 +37,33 @@ def numbers_known(params: Any, dt: float | None) -> Any:
 
 
 def sound_step(
-    dt: float | None, view: Outlook, trial: Trial, scheme: Scheme, times: np.ndarray, forced: bool
+    dt: float | None,
+    checks: InitialChecks,
+    trial: Trial,
+    scheme: Scheme,
+    times: np.ndarray,
+    forced: bool,
 ) -> tuple[float, Solution | None]:
     """`dt` once the start has passed its checks; or without one, a step and the run that it gave.
 
     Args:
         dt: The step that the user gave, if any.
-        view: What the start shows, on the host.
+        checks: What the start shows, on the host.
         trial: Runs the model with a given step.
         scheme: The scheme.
         times: The requested times.
         forced: Whether the rates read the time.
     """
-    check_start(view)
+    check_start(checks)
     if dt is None:
-        return _settled(trial, first_guess(view, times, forced), scheme, times)
-    check_step(view, scheme, times, dt)
+        return _settled(trial, first_guess(checks, times, forced), scheme, times)
+    check_step(checks, scheme, times, dt)
     return dt, None
 
 
-def first_guess(view: Outlook, times: np.ndarray, forced: bool) -> float:
+def first_guess(checks: InitialChecks, times: np.ndarray, forced: bool) -> float:
     with np.errstate(divide="ignore"):
-        limits = _COURANT_NUMBER * np.asarray(view.stable_step), 0.5 / np.asarray(view.pace)
+        limits = _COURANT_NUMBER * np.asarray(checks.stable_step), 0.5 / np.asarray(checks.pace)
     usable = [limit for limit in np.ravel(limits) if limit > 0]
     # Two runs that both step over a brief pulse would agree, so forcing starts finer.
     fewest = _FEWEST_STEPS * (8 if forced else 1)

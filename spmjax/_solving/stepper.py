@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays
-from spmjax._language.survey import survey
 from spmjax._language.system import Sample, System
 from spmjax._results.solution import Snapshot
 from spmjax._results.status import blanked, is_fatal
@@ -95,7 +95,7 @@ class Stepper:
 
     def _checked(self, params: Params) -> Params:
         params = as_arrays(params)
-        survey(self.model, params)
+        dependencies(self.model, params)
         return params
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from spmjax._data.histograms import Histograms
 from spmjax._errors import unknown_name
 from spmjax._numerics.arrays import midpoints
-from spmjax._results.census import Census
+from spmjax._results.populations import PopulationQueries
 from spmjax._results.solution import Solution, shared_times
 from spmjax._results.text import by_name
 from spmjax.plot._canvas import axis_label, plain
@@ -86,7 +86,7 @@ def named_series(solution: Solution, name: str) -> np.ndarray:
 def profiles(result: Any, pop: str | None, axis: str | None, bins: int) -> Profiles:
     if isinstance(result, Histograms):
         return _observed(result)
-    if not isinstance(result, Census):
+    if not isinstance(result, PopulationQueries):
         raise TypeError(f"This draws a solution or histograms, not {type(result).__name__}.")
     axes = result.model.populations[result._name(pop)].axes
     name = list(axes)[result._axis(pop, axis)]
@@ -97,7 +97,7 @@ def profiles(result: Any, pop: str | None, axis: str | None, bins: int) -> Profi
     return Profiles(edges, count(edges) / np.diff(edges), times, plain(name))
 
 
-def extent(result: Census, pop: str | None, axis: str) -> tuple[float, float]:
+def extent(result: PopulationQueries, pop: str | None, axis: str) -> tuple[float, float]:
     """The bounds of an axis, or on an unbounded side the furthest that individuals ever reach."""
     lower, upper = result.model.populations[result._name(pop)].axes[axis]
     if np.isinf(upper - lower):

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from spmjax._analysis.diagram import Diagram
-from spmjax._analysis.equilibrium import Equilibrium
+from spmjax._analysis.continuation.curves import Locus, quantities
+from spmjax._analysis.continuation.diagram import Diagram
+from spmjax._analysis.equilibrium.solve import Equilibrium
 from spmjax._analysis.sensitivity import Sensitivities
-from spmjax._analysis.tracks import Locus, quantities
 from spmjax._errors import unknown_name
 from spmjax.plot._canvas import canvas, plain
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from spmjax._inference.bands import Band
-from spmjax._inference.curvature import normal_quantile
-from spmjax._inference.observations import Binned, Measured
-from spmjax._inference.profile import Profile
-from spmjax._inference.result import Fit
+from spmjax._inference.observations.base import Binned, Measured
+from spmjax._inference.result.fit import Fit
+from spmjax._inference.uncertainty.bands import Band
+from spmjax._inference.uncertainty.profile import Profile
+from spmjax._inference.uncertainty.wald import normal_quantile
 from spmjax._numerics.arrays import midpoints
 from spmjax._results.text import evenly
 from spmjax.plot._canvas import axis_label, canvas, plain

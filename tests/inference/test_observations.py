@@ -8,8 +8,8 @@ from inference.known import DECAY, DECAY_MARKS, EDGES, FISH, FISH_MARKS, GRID, T
 from scipy import stats
 
 import spmjax as spm
+from spmjax._inference.arguments import pose
 from spmjax._inference.likelihoods import FOR_HISTOGRAMS, FOR_SERIES
-from spmjax._inference.posing import pose
 
 Y, M = np.array([[3.0, 9, 40, 1]]), np.array([[4.0, 11, 35, 3]])
 LOG_DENSITIES = {

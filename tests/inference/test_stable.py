@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from fit_ecoli import fit_division, hazard_ratio, load, mean_division_size
 from inference.known import GRID, cell_sample, cells
 
 import spmjax as spm
+from experiments.real_data.ecoli import fit_division, hazard_ratio, load, mean_division_size
 
 POWER = cells(lambda x, c: c.p["b"] * x**2)
 BOTH = {"g": spm.Positive(2.0), "b": spm.Positive(0.5)}

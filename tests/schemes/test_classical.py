@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import schemes_tables
 from problems import DAPHNIA, DAPHNIA_PARAMS, GURTIN
 
 import spmjax as spm
+from experiments.schemes import tables as schemes_tables
 
 DRIFT = spm.Model(
     {

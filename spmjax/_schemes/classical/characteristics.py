@@ -13,6 +13,7 @@ import numpy as np
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.context import Context
+from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, smaller
 from spmjax._numerics.trees import advanced, halfway
@@ -89,7 +90,7 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         self._scheme, self._bounds, self._cuts = scheme, {}, {}
         for name in self.axes:
             ((axis, bounds),) = system.model.populations[name].axes.items()
-            breaks = system.all_breaks(name, axis)
+            breaks = all_breaks(system, name, axis)
             self._bounds[name] = tuple(map(system.dtype.type, bounds))
             self._cuts[name] = jnp.sort(jnp.array([-np.inf, *breaks, np.inf], system.dtype))
 

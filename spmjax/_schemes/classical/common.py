@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from spmjax._checks import checked_count
 from spmjax._language.context import Context
+from spmjax._language.discontinuities.breaks import fixed_breaks, moving_breaks
 from spmjax._language.flows import Birth, Inflow, destination
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.decay import capped
@@ -76,7 +77,7 @@ class ClassicalDynamics(Dynamics):
         self.axes: dict[str, Axis] = {}
         for name, population in populations.items():
             for axis, bounds in population.axes.items():
-                fixed, moving = system.fixed_breaks(name, axis), system.moving_breaks(name, axis)
+                fixed, moving = fixed_breaks(system, name, axis), moving_breaks(system, name, axis)
                 edges = fixed_edges(axis, bounds, cells, False, fixed)
                 self.axes[name] = Axis(edges, fixed, moving, system.dtype)
 

@@ -38,7 +38,7 @@ class Line:
         xp = namespace(axis.edges)
         self.cells, self.edges, self.centres = axis.cells, axis.edges, axis.centres
         self.widths, self.has_breaks = xp.diff(axis.edges), axis.has_breaks
-        self.starts_at_wall, self.ends_at_wall = axis.walls[:-1], axis.walls[1:]
+        self.starts_at_wall, self.ends_at_wall = axis.is_boundary[:-1], axis.is_boundary[1:]
         self.x = axis.edges
         if self.has_breaks:
             self.x = xp.concatenate([axis.beside_edges(1)[:-1], axis.beside_edges(-1)[1:]])

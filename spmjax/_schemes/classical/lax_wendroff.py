@@ -38,7 +38,7 @@ class LaxWendroff(ClassicalScheme):
 
 
 class _Leap(NamedTuple):
-    """A population after a step, all but the densities just above its walls."""
+    """A population after a step, all but the densities just above its boundaries."""
 
     ends: jax.Array  # Were those densities zero.
     cost: jax.Array  # What a cell's end gives up for each unit of density at its start.

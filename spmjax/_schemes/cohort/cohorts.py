@@ -69,7 +69,7 @@ def gauss_pair(
     return points, size / (1 + nodes**2)
 
 
-class Spread:
+class LinearDensity:
     """Each cohort as a linear density of a label u in (-1, 1), with the same moments."""
 
     def __init__(self, numbers: jax.Array) -> None:

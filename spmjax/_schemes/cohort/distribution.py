@@ -13,7 +13,7 @@ import numpy as np
 from spmjax._language.system import Sample
 from spmjax._numerics.arrays import larger, pytree, smaller, static
 from spmjax._results.distribution import ShownInBins
-from spmjax._schemes.cohort.cohorts import Spread, label_at
+from spmjax._schemes.cohort.cohorts import LinearDensity, label_at
 
 # The bins in which a density is reported, for one axis and for more.
 _BINS = 200, 40
@@ -31,7 +31,7 @@ class CohortDistribution(ShownInBins):
         return self.points
 
     def counts(self, edges: Sequence[Any]) -> jax.Array:
-        spread, (low, high) = Spread(self.numbers), self.labels
+        spread, (low, high) = LinearDensity(self.numbers), self.labels
         for x, bins, (lower, upper) in zip(self.x, edges, self.bounds, strict=True):
             if bins is None:
                 continue

@@ -18,11 +18,11 @@ from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State, enters_at_lower_bounds
+from spmjax._schemes.cohort.boundaries import Boundaries, Cut
 from spmjax._schemes.cohort.cohorts import Cohorts
 from spmjax._schemes.cohort.distribution import CohortDistribution
-from spmjax._schemes.cohort.gates import Cut, Gates
 from spmjax._schemes.cohort.merging import with_newborn
-from spmjax._schemes.cohort.motion import Motion, Stage, Veterans, stages
+from spmjax._schemes.cohort.motion import ExistingCohorts, Motion, Stage, stages
 from spmjax._schemes.cohort.newborn import Newborn
 from spmjax._schemes.cohort.seeding import seeded
 
@@ -58,8 +58,10 @@ class CohortDynamics(Dynamics):
 
     def __init__(self, system: System, count: int) -> None:
         self.system, self._count, model = system, count, system.model
-        self._gates = {name: Gates(system, name) for name, p in model.populations.items() if p.axes}
-        self._compartments = [name for name in model.populations if name not in self._gates]
+        self._boundaries = {
+            name: Boundaries(system, name) for name, p in model.populations.items() if p.axes
+        }
+        self._compartments = [name for name in model.populations if name not in self._boundaries]
         entries: dict[Any, _Entry] = {}
         for flow in model.flows:
             name = destination(flow)
@@ -71,10 +73,12 @@ class CohortDynamics(Dynamics):
     def start(self, t: jax.Array) -> State:
         system = self.system
         env, c = system.start(t)
-        cohorts = {name: self._seeded(name, c) for name in self._gates}
+        cohorts = {name: self._seeded(name, c) for name in self._boundaries}
         compartments = {n: jnp.asarray(system.initial(n, (), c)) for n in self._compartments}
         # The initial cohorts end exactly on bounds and breaks, so none needs cutting.
-        cuts = {name: gates.whole(cohorts[name]) for name, gates in self._gates.items()}
+        cuts = {
+            name: boundaries.whole(cohorts[name]) for name, boundaries in self._boundaries.items()
+        }
         inner = _Inner(cohorts, cuts, compartments)
         return self.first_state(t, env, self._totals(t, env, inner), inner)
 
@@ -104,8 +108,13 @@ class CohortDynamics(Dynamics):
         # The outer stages are read just inside the step, in case a rate switches at its ends.
         nudge = jnp.minimum(8 * jnp.finfo(dt.dtype).eps * (jnp.abs(state.t) + dt), dt / 100)
         opening = system.context(state.t + nudge, state.env, state.integrals)
-        motions = {name: Motion(system, name, gates, dt) for name, gates in self._gates.items()}
-        veterans = {name: Veterans(motions[name], inner.cohorts[name], opening) for name in motions}
+        motions = {
+            name: Motion(system, name, boundaries, dt)
+            for name, boundaries in self._boundaries.items()
+        }
+        existing = {
+            name: ExistingCohorts(motions[name], inner.cohorts[name], opening) for name in motions
+        }
         entries = [entry for entry in self._entries if entry.population in motions]
         unstructured = state.env, inner.compartments
 
@@ -115,12 +124,12 @@ class CohortDynamics(Dynamics):
             env, numbers = now.unstructured
             samples = {name: [cut.sample] for name, cut in now.cuts.items()}
             for (name, _), newborn in zip(entries, now.young, strict=True):
-                samples[name].append(newborn.sample(stage, self._gates[name]))
+                samples[name].append(newborn.sample(stage, self._boundaries[name]))
             c = system.context(t, env, self._integrals(t, env, samples, numbers))
             samples |= {name: [((), number)] for name, number in numbers.items()}
             slopes = (
                 (system.env_rates(c), self._compartment_rates(samples, c)),
-                {name: each.slopes(now.cohorts[name], c) for name, each in veterans.items()},
+                {name: each.slopes(now.cohorts[name], c) for name, each in existing.items()},
             )
             young = [
                 newborn.after(
@@ -136,21 +145,23 @@ class CohortDynamics(Dynamics):
             used = chosen(stage.is_last, mean, slopes)
             cohorts = {
                 name: each.moved(stage, used[1][name], slopes[1][name])
-                for name, each in veterans.items()
+                for name, each in existing.items()
             }
-            cuts = {name: each.cut(cohorts[name]) for name, each in veterans.items()}
+            cuts = {name: each.cut(cohorts[name]) for name, each in existing.items()}
             return _Progress(
                 advanced(unstructured, used[0], stage.next * dt), cohorts, cuts, young, mean
             ), None
 
-        slopes = unstructured, {n: v.slopes(inner.cohorts[n], opening) for n, v in veterans.items()}
+        slopes = unstructured, {n: v.slopes(inner.cohorts[n], opening) for n, v in existing.items()}
         none = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), dt.dtype), slopes)
-        young = [Newborn.none(len(self._gates[e.population].bounds), dt.dtype) for e in entries]
+        young = [
+            Newborn.none(len(self._boundaries[e.population].bounds), dt.dtype) for e in entries
+        ]
         start = _Progress(unstructured, inner.cohorts, inner.cuts, young, none)
         end, _ = jax.lax.scan(recomputed(through), start, stages(dt.dtype))
 
         (env, compartments), cohorts, cuts, lost = end.unstructured, {}, {}, dict(state.lost)
-        for name in veterans:
+        for name in existing:
             born = [
                 n.points(dt)
                 for e, n in zip(entries, end.young, strict=True)
@@ -185,7 +196,7 @@ class CohortDynamics(Dynamics):
         queues = [part(0, first)] if first else []
         for k, points in enumerate(newborn):
             queue, its_cut = part(first + k * self._count, first + (k + 1) * self._count)
-            queues.append(with_newborn(queue, its_cut, points, self._gates[name]))
+            queues.append(with_newborn(queue, its_cut, points, self._boundaries[name]))
         return _joined(queues)
 
     def _seeded(self, name: str, c: Context) -> Cohorts:
@@ -195,7 +206,7 @@ class CohortDynamics(Dynamics):
         none = jnp.zeros(self._count, self.system.dtype)
         pair = jnp.stack([none, none])
         empty = Cohorts(
-            tuple(pair + point for point in self._gates[name].somewhere), pair, none, none
+            tuple(pair + point for point in self._boundaries[name].somewhere), pair, none, none
         )
         if is_zero(population.initial):
             return _joined([empty] * max(queues, 1))
@@ -239,7 +250,7 @@ class CohortDynamics(Dynamics):
         rates = [jnp.zeros((), self.system.dtype)]
         rates += [self._exit_rate(name, c) for name in self._compartments]
         for name, cohorts in state.inner.cohorts.items():
-            x = self._gates[name].inside(cohorts.x)
+            x = self._boundaries[name].inside(cohorts.x)
             for k, position in enumerate(x):
 
                 def growth(y: Any, name: str = name, x: Any = x, k: int = k) -> Any:

@@ -8,18 +8,20 @@ import numpy as np
 
 from spmjax._numerics.arrays import larger, ratio, smaller
 from spmjax._numerics.kernels import total
+from spmjax._schemes.cohort.boundaries import Boundaries, Cut
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
-from spmjax._schemes.cohort.gates import Cut, Gates
 
 # Every cohort counts for at least this share, since a rare one may matter later.
 _LEAST_SHARE = 1e-7
 _SPLIT_PENALTY = 1e6
 
 
-def with_newborn(queue: Cohorts, cut: Cut, newborn: Cohorts, gates: Gates) -> tuple[Cohorts, Cut]:
+def with_newborn(
+    queue: Cohorts, cut: Cut, newborn: Cohorts, boundaries: Boundaries
+) -> tuple[Cohorts, Cut]:
     """`queue` and its cut with `newborn`, given as four points, at the end, and no longer."""
     vacant = ((queue.sizes == 0) & (queue.duration == 0))[:-1]
-    costs = jnp.where(vacant, -1, _costs(jax.lax.stop_gradient(queue), cut.split, gates))
+    costs = jnp.where(vacant, -1, _costs(jax.lax.stop_gradient(queue), cut.split, boundaries))
     first = jnp.argmin(costs)
     pair = jax.tree.map(lambda v: jax.lax.dynamic_slice_in_dim(v, first, 2, v.ndim - 1), queue)
     is_merged = np.array([True, False])
@@ -39,10 +41,10 @@ def with_newborn(queue: Cohorts, cut: Cut, newborn: Cohorts, gates: Gates) -> tu
         later = jnp.concatenate([old[..., 1:], two[..., 1:]], -1)
         return jnp.where(index < first, old, jnp.where(index == merged, two[..., :1], later))
 
-    return jax.tree.map(closed_up, (queue, cut), (fresh, gates.whole(fresh)))
+    return jax.tree.map(closed_up, (queue, cut), (fresh, boundaries.whole(fresh)))
 
 
-def _costs(queue: Cohorts, split: jax.Array, gates: Gates) -> jax.Array:
+def _costs(queue: Cohorts, split: jax.Array, boundaries: Boundaries) -> jax.Array:
     """For each pair of neighbours, its share times its width to the fourth: the error made."""
     sizes, duration = jnp.abs(queue.sizes), queue.duration
     shares = ratio(sizes, total(sizes))
@@ -57,5 +59,5 @@ def _costs(queue: Cohorts, split: jax.Array, gates: Gates) -> jax.Array:
         distance = jnp.abs(x[0] - total(shares * x[0]))
         width += ratio(high - low, total(shares * distance) + distance[1:] + (high - low))
     costs = (shares[:-1] + shares[1:] + _LEAST_SHARE) * (width**2) ** 2
-    delicate = split[:-1] | split[1:] | gates.separates(lowest, highest)
+    delicate = split[:-1] | split[1:] | boundaries.separates(lowest, highest)
     return jnp.where(delicate, _SPLIT_PENALTY, 1) * costs

@@ -15,8 +15,8 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.system import System
 from spmjax._numerics.arrays import larger, smaller
+from spmjax._schemes.cohort.boundaries import Boundaries, Cut, limited
 from spmjax._schemes.cohort.cohorts import Cohorts
-from spmjax._schemes.cohort.gates import Cut, Gates, limited
 
 # Nobody survives this hazard in a step; an infinite one would poison derivatives.
 _GREATEST_HAZARD = 1e3
@@ -46,37 +46,37 @@ def stages(dtype: np.dtype) -> Stage:
 class Motion:
     """How individuals of one population change in a step, at the rates of one moment."""
 
-    def __init__(self, system: System, name: str, gates: Gates, dt: jax.Array) -> None:
-        self._system, self._name, self.gates, self.dt = system, name, gates, dt
+    def __init__(self, system: System, name: str, boundaries: Boundaries, dt: jax.Array) -> None:
+        self._system, self._name, self.boundaries, self.dt = system, name, boundaries, dt
 
     def __call__(self, path: Path, c: Context, limits: list[Any] | None = None) -> Path:
         x = path[:-1]
-        seen = limited(x, self.gates.on_own_side(x) if limits is None else limits)
-        growth = self.gates.onward(x, self._system.growth(self._name, seen, c))
+        seen = limited(x, self.boundaries.on_own_side(x) if limits is None else limits)
+        growth = self.boundaries.onward(x, self._system.growth(self._name, seen, c))
         hazard = smaller(_GREATEST_HAZARD, self.dt * self._system.mortality(self._name, seen, c))
         return (*(self.dt * speed for speed in growth), hazard)
 
 
-class Veterans:
+class ExistingCohorts:
     """The cohorts that were there when the step began.
 
     Their slopes are a list: one path, and with breaks a second for the far side of the next one.
     """
 
     def __init__(self, motion: Motion, cohorts: Cohorts, c: Context) -> None:
-        self._motion, self._start, gates = motion, cohorts, motion.gates
-        self._speeds = gates.speeds(cohorts, c)
-        self._limits: list[Any] = [gates.bounds]
-        if gates.breaks:
+        self._motion, self._start, boundaries = motion, cohorts, motion.boundaries
+        self._speeds = boundaries.speeds(cohorts, c)
+        self._limits: list[Any] = [boundaries.bounds]
+        if boundaries.breaks:
             self._opening = motion((*cohorts.x, 0), c)[:-1]
-            self._passage = gates.passage(cohorts.x, self._opening)
+            self._passage = boundaries.passage(cohorts.x, self._opening)
             self._limits = [self._passage.before, self._passage.after]
 
     def slopes(self, now: Cohorts, c: Context) -> list[Path]:
         return [self._motion((*now.x, 0), c, limits) for limits in self._limits]
 
     def cut(self, now: Cohorts) -> Cut:
-        return self._motion.gates.cut(now, self._speeds)
+        return self._motion.boundaries.cut(now, self._speeds)
 
     def moved(self, stage: Stage, slopes: list[Path], latest: list[Path]) -> Cohorts:
         """The cohorts after moving on from `stage` by `slopes`. `latest` are that stage's own."""

@@ -14,8 +14,8 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample
 from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._schemes.cohort.boundaries import Boundaries
 from spmjax._schemes.cohort.cohorts import Cohorts
-from spmjax._schemes.cohort.gates import Gates
 from spmjax._schemes.cohort.motion import Motion, Stage
 
 # Each stage records three paths: the place of birth, and the slopes of whoever was born first and
@@ -61,14 +61,15 @@ class Newborn(NamedTuple):
     def none(cls, axes: int, dtype: np.dtype) -> Newborn:
         return cls(jnp.zeros(4, dtype), jnp.zeros((12, axes + 1), dtype))
 
-    def sample(self, stage: Stage, gates: Gates) -> Sample:
+    def sample(self, stage: Stage, boundaries: Boundaries) -> Sample:
         *x, hazard = _mixed(jnp.asarray(_COUNTED)[stage.number], self.paths)
         births = jnp.sum(jnp.where(np.arange(4) == stage.number - 1, self.births, 0))
         # Before the first stage there is nobody, and so no place; any within the bounds serves.
         x = [
-            jnp.where(stage.number > 0, each, y) for each, y in zip(x, gates.somewhere, strict=True)
+            jnp.where(stage.number > 0, each, y)
+            for each, y in zip(x, boundaries.somewhere, strict=True)
         ]
-        return gates.inside(tuple(x)), stage.time * births * jnp.exp(-hazard)
+        return boundaries.inside(tuple(x)), stage.time * births * jnp.exp(-hazard)
 
     def after(
         self, stage: Stage, motion: Motion, c: Context, rate: Any, place: Coordinates

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.context import Context
+from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along, mesh, midpoints, ratio
 from spmjax._numerics.kernels import opaque
@@ -71,7 +72,7 @@ def _quadrature(
     for k, (axis, span) in enumerate(axes.items()):
         profile = seen.max([other for other in range(len(axes)) if other != k])
         bounded = all(map(math.isfinite, span))
-        edges = _edges(probes[k], profile, pieces, bounded, system.all_breaks(name, axis))
+        edges = _edges(probes[k], profile, pieces, bounded, all_breaks(system, name, axis))
         nodes, shares = gauss_in_cells(edges, _POINTS_PER_PIECE)
         points.append(nodes.ravel()[::-1])
         weights.append(shares.ravel()[::-1])

@@ -116,7 +116,7 @@ class _Step:
         self._moving = {
             key: flow
             for key, flow in flows.items()
-            if key not in operators.doors and not isinstance(flow, Outflow)
+            if key not in operators.entry_cells and not isinstance(flow, Outflow)
         }
 
     def __call__(self, numbers: Numbers, c: Context) -> tuple[Numbers, Values]:
@@ -189,17 +189,17 @@ class _Step:
         recruits: Values = dict.fromkeys(operators.grids, 0)
         young = dict(recruits)
         entries = [
-            (operators.flows[key], operators.rates[key](c), door(c))
-            for key, door in operators.doors.items()
+            (operators.flows[key], operators.rates[key](c), entry_cell(c))
+            for key, entry_cell in operators.entry_cells.items()
         ]
         for origin, entering, place in entries:
             if isinstance(origin, Birth):
                 entering = total(entering * (before[origin.source] + after[origin.source])) / 2
             recruits[destination(origin)] += dt * entering * place
-            for flow, rate, door in entries:
+            for flow, rate, entry_cell in entries:
                 if isinstance(flow, Birth) and flow.source == destination(origin):
                     there = jnp.broadcast_to(rate, place.shape).ravel()[place.argmax()]
-                    young[destination(flow)] += dt**2 / 2 * there * entering * door
+                    young[destination(flow)] += dt**2 / 2 * there * entering * entry_cell
         return recruits, young
 
     def _plan(self, name: str) -> list[tuple[int, Any]]:

@@ -61,8 +61,8 @@ class Operators:
             if not isinstance(flow, Outflow)
         }
         # For each flow that enters through an edge: 1 in the cell beyond that edge, 0 elsewhere.
-        self.doors = {
-            key: system.hoisted(functools.partial(self._door, flow))
+        self.entry_cells = {
+            key: system.hoisted(functools.partial(self._entry_cell, flow))
             for key, flow in self.flows.items()
             if isinstance(flow, Birth | Inflow)
             and (enters_at_lower_bounds(model, flow) or system.entry_point(flow) is not None)
@@ -150,7 +150,7 @@ class Operators:
             change[name] = gain + sum(each.change(now, c) for each in self.diffusions[name])
         return change
 
-    def _door(self, flow: Birth | Inflow, c: Context) -> Any:
+    def _entry_cell(self, flow: Birth | Inflow, c: Context) -> Any:
         name, dtype = destination(flow), self.system.dtype
         grid = self.grids[name]
         if enters_at_lower_bounds(self.system.model, flow):
@@ -163,9 +163,9 @@ class Operators:
 
     def _deposit(self, key: int, flow: Flow) -> Callable[[Context], Deposit]:
         target = self.grids[destination(flow)]
-        if key in self.doors:
+        if key in self.entry_cells:
             inside = (INSIDE,) * target.ndim
-            return lambda c: lambda events: {inside: jnp.sum(events) * self.doors[key](c)}
+            return lambda c: lambda events: {inside: jnp.sum(events) * self.entry_cells[key](c)}
         source = None if isinstance(flow, Inflow) else self.grids[flow.source]
         x = source.x if source else ()
         if source and isinstance(flow, Outflow):

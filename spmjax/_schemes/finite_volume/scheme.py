@@ -12,6 +12,7 @@ import numpy as np
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
+from spmjax._language.discontinuities.breaks import fixed_breaks, moving_breaks
 from spmjax._language.flows import Outflow, destination
 from spmjax._language.model import Model
 from spmjax._language.system import System
@@ -117,7 +118,7 @@ class FiniteVolume(Scheme):
                 raise ModelError(f"FiniteVolume has no cells for axis {axis!r}. Add it to cells.")
         if isinstance(spacing, _ByAxis):
             spacing = dict(spacing).get(axis, "uniform")
-        breaks, moving = system.fixed_breaks(name, axis), system.moving_breaks(name, axis)
+        breaks, moving = fixed_breaks(system, name, axis), moving_breaks(system, name, axis)
         # The density jumps where individuals enter, as it does at a break.
         for point in (system.entry_point(f) for f in system.model.flows if destination(f) == name):
             if isinstance(point, jax.Array):

@@ -118,17 +118,28 @@ class Transport:
         widths = along(line.widths, axis, self._ndim)
         padded = zero_padded(numbers if line.uniform else numbers / widths, axis, 2)
         before, own, after = (self._upwind(rising, padded, k) for k in (-1, 0, 1))
-        walls = along(self._padded(line.walls, 1), axis, self._ndim)
-        wall_ahead = window(walls, axis, 1, -1)
-        wall_behind = _either(rising, window(walls, axis, 0, -2), window(walls, axis, 2, None))
+        boundaries = along(self._padded(line.is_boundary, 1), axis, self._ndim)
+        boundary_ahead = window(boundaries, axis, 1, -1)
+        boundary_behind = _either(
+            rising, window(boundaries, axis, 0, -2), window(boundaries, axis, 2, None)
+        )
         ahead, behind = after - own, own - before
-        if line.has_breaks:  # A cell between two walls is flat.
-            ahead, behind = jnp.where(wall_ahead, 0, ahead), jnp.where(wall_behind, 0, behind)
-        ahead, behind = jnp.where(wall_ahead, behind, ahead), jnp.where(wall_behind, ahead, behind)
+        if line.has_breaks:  # A cell between two boundaries is flat.
+            ahead, behind = (
+                jnp.where(boundary_ahead, 0, ahead),
+                jnp.where(boundary_behind, 0, behind),
+            )
+        ahead, behind = (
+            jnp.where(boundary_ahead, behind, ahead),
+            jnp.where(boundary_behind, ahead, behind),
+        )
         if line.uniform:
             return own, ahead, behind, ahead / 2 - (1 + swept) * (ahead - behind) * (1 / 6)
         back, h, front = (self._upwind(rising, self._per_cell(line.widths), k) for k in (-1, 0, 1))
-        back, front = jnp.where(wall_behind, front, back), jnp.where(wall_ahead, back, front)
+        back, front = (
+            jnp.where(boundary_behind, front, back),
+            jnp.where(boundary_ahead, back, front),
+        )
         ahead, behind = ahead * h, behind * h
         forward, backward = ahead * h / (h + front), behind * h / (h + back)
         bend = (front + swept * h) / (back + h + front) * (forward - backward)

@@ -1,0 +1,225 @@
+"""Follows equilibria along a parameter, and switches branches wherever something invades."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from spmjax._analysis.continuation.curves import state_at
+from spmjax._analysis.continuation.diagram import Bifurcation, Branch, Diagram
+from spmjax._analysis.continuation.equations import Family, Span, checked_span, reaching
+from spmjax._analysis.continuation.pseudo_arclength import Curve, Node, Stalled
+from spmjax._analysis.continuation.test_functions import Event, Visit, events, visits
+from spmjax._analysis.equilibrium.equations import EquilibriumProblem
+from spmjax._analysis.equilibrium.newton import check_guess, search
+from spmjax._analysis.equilibrium.stability import is_stable
+from spmjax._analysis.failures import explained
+from spmjax._errors import SolverError, warn
+from spmjax._language.model import Model
+from spmjax._language.parameters import Params, as_arrays
+from spmjax._numerics.trees import stacked
+from spmjax._schemes.base import Scheme
+from spmjax._tracing import require_numbers
+
+
+def continuation(
+    model: Model,
+    params: Params,
+    name: str,
+    span: tuple[float, float],
+    guess: Params | None = None,
+    *,
+    scheme: Scheme | None = None,
+) -> Diagram:
+    """Follows the equilibrium at `params` both ways over a range of one parameter.
+
+    It goes through folds, marks stability, and locates folds, branch points and Hopf points.
+    Where a population or a predator dies out or can invade, the other branch is followed too, so
+    the result is all that is connected to the start. It runs on the host, outside `jit`.
+
+    Args:
+        model: The model.
+        params: Its parameters at the start. If nobody persists there, the start is an
+            equilibrium at which some are absent.
+        name: The parameter to vary; dotted if it is nested.
+        span: Its lowest and highest value. Two points closer than 1/40 of this may be missed.
+        guess: As for `equilibrium`.
+        scheme: As for `equilibrium`.
+
+    Example:
+        >>> import spmjax as spm
+        >>> rate = lambda c: c.p["p"] - c.env["x"] ** 2 + 1
+        >>> model = spm.Model({}, environment={"x": spm.ODE(rate, initial=1)})
+        >>> diagram = spm.continuation(model, {"p": 0}, "p", (-2, 2))
+        >>> [(point.kind, round(point.value, 4)) for point in diagram.points]
+        [('fold', -1.0)]
+    """
+    params, guess = as_arrays(params), as_arrays(guess)
+    require_numbers((params, guess), "continuation")
+    params = jax.device_get(params)
+    problem = EquilibriumProblem.of(model, params, scheme)
+    span = checked_span(problem, params, name, span)
+    check_guess(problem, guess)
+    found, roles = jax.device_get(search(problem, params, guess))
+    if not found.found:
+        raise SolverError(explained(found.status, "equilibrium to start from"))
+    family = Family(
+        problem, params, roles, ~roles.absent(found.unknowns), {name: reaching(span, params, name)}
+    )
+    diagram = _Explorer(family, span).explore(family.point(found.unknowns, params))
+    if not diagram.ok:
+        places = ", ".join(f"{value:.6g}" for value in diagram.stalled_at)
+        message = (
+            f"A branch could not be followed past {name} = {places}, so points may be missing."
+        )
+        warn(message)
+    return diagram
+
+
+class _Sample(NamedTuple):
+    value: float
+    state: tuple[dict, dict, dict]
+    stable: bool
+
+
+class _Junction:
+    """A point where an unknown invades. A branch without it passes, and one with it ends."""
+
+    def __init__(self, without: Family, z: np.ndarray, unknown: int, unit: np.ndarray) -> None:
+        self.without, self.z, self.unknown, self.unit = without, z, unknown, unit
+        self.followed: set[bool] = set()  # By whether the unknown is present.
+
+    def same(self, other: _Junction) -> bool:
+        alike = self.unknown == other.unknown and np.array_equal(
+            self.without.present, other.without.present
+        )
+        return alike and bool(
+            np.all(abs(self.z - other.z) < 0.01 * np.maximum(self.unit, other.unit))
+        )
+
+
+class _Explorer:
+    def __init__(self, family: Family, span: Span) -> None:
+        self._family, self._span, self._name = family, span, next(iter(family.spans))
+        self._junctions: list[_Junction] = []
+        self._diagram = Diagram(self._name, [], [])
+
+    def explore(self, z: np.ndarray) -> Diagram:
+        self._through(self._family, z)
+        for junction in self._junctions:  # The list grows meanwhile.
+            if False not in junction.followed:
+                self._through(junction.without, junction.z)
+            if True not in junction.followed:
+                self._invaded(junction)
+        self._diagram.points.sort(key=lambda point: point.value)
+        return self._diagram
+
+    def _through(self, family: Family, z: np.ndarray) -> None:
+        """The whole branch through `z`."""
+        curve = family.curve(z)
+        start = curve.node(z, family.equations(z)[1], np.eye(len(z))[-1], curve.unit(z))
+        onward, closed = self._walk(family, curve, start)
+        back = (
+            [] if closed else self._walk(family, curve, start._replace(tangent=-start.tangent))[0]
+        )
+        self._add(family, back[:0:-1] + onward)
+
+    def _invaded(self, junction: _Junction) -> None:
+        """The branch on which the invader is present, from just beside the junction."""
+        without, unknown = junction.without, junction.unknown
+        family = without.replace(
+            present=without.present | (np.arange(len(without.present)) == unknown)
+        )
+        index = int(np.sum(family.present[:unknown]))
+        z, unit = np.insert(junction.z, index, 0), np.insert(junction.unit, index, 0)
+        curve, felt = (
+            family.curve(z),
+            np.insert(abs(junction.z) > 1e-3 * junction.unit, index, False),
+        )
+        felt[-1] = True
+        # Nothing says on what scale the invader matters, so ever fewer are tried.
+        for amount in family.roles.typical[unknown] * 10.0 ** -np.arange(16):
+            found = curve.pinned(z, index, amount, unit)
+            if found and np.all(abs(found[0] - z)[felt] < 0.02 * unit[felt]):
+                start = curve.node(
+                    *found, np.eye(len(z))[index], np.maximum(unit, curve.unit(found[0]))
+                )
+                inside = curve.lower[-1] <= start.z[-1] <= curve.upper[-1]
+                samples = self._walk(family, curve, start)[0] if inside else []
+                first = [
+                    each._replace(value=z[-1], state=state_at(without, junction.z))
+                    for each in samples[:1]
+                ]
+                self._add(family, first + samples)
+                return
+        self._diagram.stalled_at.append(float(z[-1]))
+
+    def _walk(self, family: Family, curve: Curve, start: Node) -> tuple[list[_Sample], bool]:
+        """The samples from `start` on, and whether they come back to it."""
+        last = Visit.of(family, start)
+        samples = [_sample(family, last)]
+        try:
+            for node in curve.walk(start):
+                for visit in visits(family, curve, last, Visit.of(family, node)):
+                    sample = _sample(family, visit)
+                    # A bifurcation counts as stable if it ends a stable stretch.
+                    stable = sample.stable or samples[-1].stable
+                    for event in events(family, curve, last, visit):
+                        self._note(family, event)
+                        z = event.node.z
+                        samples.append(_Sample(z[-1], state_at(family, z), stable))
+                    samples.append(sample)
+                    last = visit
+        except Stalled:
+            # Many models degenerate on the end of a span, such as a mortality of 0.
+            if min(abs(last.node.z[-1] - end) for end in self._span) > 0.02 * last.node.unit[-1]:
+                self._diagram.stalled_at.append(float(last.node.z[-1]))
+        z = last.node.z
+        for unknown in np.flatnonzero(family.present & family.roles.absent(family.unknowns(z))):
+            without = family.replace(
+                present=family.present & (np.arange(len(family.present)) != unknown)
+            )
+            kept = np.append(without.present[family.present], True)
+            self._meet(
+                _Junction(without, z[kept], int(unknown), last.node.unit[kept]), present=True
+            )
+            samples[-1] = samples[-1]._replace(stable=samples[-2].stable)
+        return samples, last.node is start and len(samples) > 1
+
+    def _note(self, family: Family, event: Event) -> None:
+        if event.unknown is not None:
+            self._meet(
+                _Junction(family, event.node.z, event.unknown, event.node.unit), present=False
+            )
+        else:
+            self._point(family, event.node.z, event.kind, None, event.frequency)
+
+    def _meet(self, junction: _Junction, present: bool) -> None:
+        known = next(filter(junction.same, self._junctions), junction)
+        if known is junction:
+            self._junctions.append(junction)
+            self._point(junction.without, junction.z, "branch", junction.unknown, None)
+        known.followed.add(present)
+
+    def _point(self, family: Family, z: np.ndarray, *what: Any) -> None:
+        if self._span[0] <= z[-1] <= self._span[1]:
+            self._diagram.points.append(Bifurcation._at(family, z, *what))
+
+    def _add(self, family: Family, samples: list[_Sample]) -> None:
+        samples = [each for each in samples if self._span[0] <= each.value <= self._span[1]]
+        if samples:
+            values, states, stable = zip(*samples, strict=True)
+            absent = tuple(np.array(family.problem.labels, object)[~family.present])
+            env, integrals, totals = stacked(states)
+            self._diagram.branches.append(
+                Branch(
+                    self._name, np.array(values), env, integrals, totals, np.array(stable), absent
+                )
+            )
+
+
+def _sample(family: Family, visit: Visit) -> _Sample:
+    stable = is_stable(visit.eigenvalues) and bool(np.all(visit.excess[~family.present] < 1e-9))
+    return _Sample(visit.node.z[-1], state_at(family, visit.node.z), stable)

@@ -1,0 +1,1 @@
+"""Growth rates and stable distributions in a constant environment."""

@@ -1,0 +1,174 @@
+"""Sizes at birth and at division, and generation times, in a stably growing cell population."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import expm
+
+from spmjax._analysis.demography.arguments import Setting, checked_setting
+from spmjax._analysis.failures import Populations
+from spmjax._analysis.generator.matrix import Generator
+from spmjax._analysis.generator.richardson import require_grid
+from spmjax._errors import ModelError
+from spmjax._language.flows import Division
+from spmjax._language.model import Model, Population
+from spmjax._language.parameters import Params
+from spmjax._language.system import System, Values
+from spmjax._numerics.arrays import product, pytree, static
+from spmjax._numerics.implicit import factored
+from spmjax._results.contents import Contents, member_dims
+from spmjax._results.distribution import Cells, Distribution
+from spmjax._results.report import Report
+from spmjax._results.status import Status, blanked, flag
+from spmjax._results.text import is_printable, table
+from spmjax._schemes.base import Scheme, features
+from spmjax._schemes.finite_volume.scheme import FiniteVolume
+from spmjax._tracing import compiled
+
+_TIME_STEPS = 600
+# How many standard deviations past the mean the generation times are followed.
+_REACH = 14
+_TIMES = Model({"cells": Population({"time": (0, np.inf)})})
+
+
+@pytree
+class Shares(Populations):
+    """A distribution with a total of 1. It has `counts`, `density`, `mean` and `std`."""
+
+    status: jax.Array
+    _totals: dict[str, jax.Array]
+    _distributions: dict[str, Distribution]
+    model: Model = static()
+    _subject = "distribution"
+
+
+@pytree
+class CellCycle(Report):
+    """What is measured by watching the divisions in a population that grows stably.
+
+    Attributes:
+        birth: The states of the daughters.
+        division: The states of the mothers.
+        generation_time: The time that those daughters take to divide, if they do.
+        age_at_division: The time that those mothers took. It is shorter in a growing population.
+    """
+
+    birth: Shares
+    division: Shares
+    generation_time: Shares
+    age_at_division: Shares
+
+    @property
+    def ok(self) -> jax.Array:
+        """Whether it was found."""
+        return self.birth.ok
+
+    def __repr__(self) -> str:
+        if not is_printable(self):
+            return "CellCycle: traced"
+        if not np.all(self.ok):
+            return f"CellCycle: {self.birth.message}"
+        rows = [
+            (f"{axis} at {title}" if each.model is not _TIMES else title, mean, each.std(pop, axis))
+            for title, each in vars(self).items()
+            for (pop, axis), mean in each._means().items()
+        ]
+        return "\n".join(["CellCycle", *table(("", "mean", "standard deviation"), rows)])
+
+    def _contents(self) -> Contents:
+        members = member_dims(self.birth.status.ndim)
+        contents = Contents(members, message=self.birth.message).variables(members, ok=self.ok)
+        for title, each in vars(self).items():
+            each._add_shapes(contents, f"{title}_")
+        return contents
+
+
+def cell_cycle(
+    model: Model,
+    params: Params,
+    scheme: Scheme | None = None,
+    *,
+    env: Params | None = None,
+    pop: str | None = None,
+) -> CellCycle:
+    """The distributions of size at birth, size at division and generation time.
+
+    It works inside `jit`, `vmap` and `grad`. The arguments are those of `stable_distribution`.
+
+    Example:
+        >>> import spmjax as spm
+        >>> cells = spm.Population({"size": (0, 12)}, growth=1)
+        >>> model = spm.Model({"cells": cells}, [spm.Division("cells", rate=2)])
+        >>> round(float(spm.cell_cycle(model, {}).generation_time.mean()), 3)
+        0.5
+    """
+    setting, params, held = checked_setting(model, params, env, scheme, pop)
+    dividing = [part for part in setting.parts if "Division" in features(part)]
+    if len(dividing) != 1:
+        raise ModelError(
+            "cell_cycle needs one population with a Division. If there are more, pass pop."
+        )
+    grid = setting.scheme or FiniteVolume(36 if "two axes" in features(dividing[0]) else 400)
+    require_grid(dividing[0])
+    found = _cell_cycle(Setting(model, tuple(dividing), grid), params, held)
+    found.birth._announced()
+    return found
+
+
+@functools.partial(compiled, static=(0,))
+def _cell_cycle(setting: Setting, params: Params, env: Values) -> CellCycle:
+    (group,), conditions = setting.parts, setting.bind(params, env)[1]
+    assert setting.scheme is not None
+    generator = Generator(System(group, params), setting.scheme, conditions)
+    rate, stable, _, converged = generator.dominant()
+    divisions = lambda u: generator.arrivals(u, Division)
+    born, hazard = divisions(stable), generator.hazard(Division)
+    ageing = generator.matrix(lambda u: generator.change(u) - generator.births(u))
+
+    # The first two moments of the generation time say how long to follow the newborns.
+    solve, moments, lived = (
+        factored(jax.lax.stop_gradient(-ageing)).solve,
+        [],
+        jax.lax.stop_gradient(born),
+    )
+    for _ in range(3):
+        lived = solve(lived)
+        moments.append(product(jax.lax.stop_gradient(hazard), lived))
+    mean = moments[1] / moments[0]
+    step = (mean + _REACH * jnp.sqrt(abs(2 * moments[2] / moments[0] - mean**2))) / _TIME_STEPS
+    # A last row counts the divisions within a step.
+    propagator = expm(
+        step * jnp.pad(jnp.vstack([ageing, hazard]), [(0, 0), (0, 1)]), max_squarings=32
+    )[:, :-1]
+
+    def advance(cells: jax.Array, _: Any) -> tuple[jax.Array, jax.Array]:
+        after = product(propagator, cells)
+        return after[:-1], after[-1]
+
+    divided = jax.lax.scan(advance, born, length=_TIME_STEPS)[1]
+    edges = step * np.arange(_TIME_STEPS + 1, dtype=step.dtype)
+    status = flag(Status.NO_CONVERGENCE, ~converged | ~(jnp.sum(divided) > 0))
+
+    def shares(model: Model, numbers: jax.Array, spread: Any) -> Shares:
+        numbers = jnp.where(numbers < 0, 0, numbers)
+        distributions = spread(blanked(numbers / jnp.sum(numbers), status))
+        return Shares(
+            status,
+            {k: jnp.sum(each.numbers) for k, each in distributions.items()},
+            distributions,
+            model,
+        )
+
+    in_state = lambda numbers: shares(group, numbers, lambda u: generator.stock(u).distributions)
+    in_time = lambda numbers: shares(_TIMES, numbers, lambda u: {"cells": Cells(u, (edges,))})
+    return CellCycle(
+        in_state(born),
+        in_state(hazard * stable),
+        in_time(divided),
+        in_time(divided * jnp.exp(-rate * edges[:-1])),
+    )

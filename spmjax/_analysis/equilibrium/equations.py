@@ -1,0 +1,239 @@
+"""The equations of an equilibrium, in few unknowns.
+
+The unknowns are the environment, the integrals that individuals respond to, and the total of each
+group that has no inflow. Given these, each group's shape follows from a linear problem. A variable
+that stays at 0 once it is there has its equation per capita, so that 0 does not solve it.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from spmjax._analysis.base import Conditions, Stock, is_fed, joined
+from spmjax._analysis.choice import checked_grid, groups, method
+from spmjax._analysis.equilibrium.initial_guess import initial_samples
+from spmjax._errors import ModelError
+from spmjax._language.dependencies import dependencies
+from spmjax._language.model import Model
+from spmjax._language.parameters import Params, float_dtype, updated
+from spmjax._language.system import System, Values
+from spmjax._numerics.arrays import product
+from spmjax._results.text import element_names
+from spmjax._schemes.finite_volume.scheme import FiniteVolume
+from spmjax._tracing import compiled
+
+
+class EquilibriumProblem(NamedTuple):
+    """What is static: the environment's `shapes`, and the `feedbacks` among the integrals."""
+
+    model: Model
+    scheme: FiniteVolume | None
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    feedbacks: tuple[str, ...]
+
+    @classmethod
+    def of(cls, model: Model, params: Params, scheme: Any) -> EquilibriumProblem:
+        read = dependencies(model, params)
+        if read.reads_time:
+            raise ModelError(
+                "The model reads c.t, so it has no equilibrium. Make the time a parameter, or use "
+                "solve."
+            )
+        env = jax.eval_shape(lambda params: System(model, params).start(0.0)[0], params)
+        felt = read.by_individuals | read.by_weights
+        return cls(
+            model,
+            checked_grid(scheme),
+            tuple((name, env[name].shape) for name in sorted(env)),
+            tuple(name for name in model.integrals if f"integrals.{name}" in felt),
+        )
+
+    @property
+    def closed(self) -> list[Model]:
+        return [group for group in groups(self.model) if not is_fed(group)]
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each unknown. A group goes by its first population."""
+        env = [each for name, shape in self.shapes for each in element_names(name, shape)]
+        return [*env, *self.feedbacks, *(next(iter(group.populations)) for group in self.closed)]
+
+    @property
+    def kinds(self) -> tuple[np.ndarray, ...]:
+        """Masks of the unknowns: environment, integrals and totals."""
+        sizes = (
+            sum(math.prod(shape) for _, shape in self.shapes),
+            len(self.feedbacks),
+            len(self.closed),
+        )
+        return tuple(np.repeat(np.arange(3), sizes) == k for k in range(3))
+
+    def packed(self, env: Values, integrals: Values, totals: list[Any], dtype: Any) -> jax.Array:
+        parts = [env[name] for name, _ in self.shapes] + [
+            integrals[name] for name in self.feedbacks
+        ]
+        return jnp.concatenate(
+            [jnp.zeros(0, dtype), *(jnp.ravel(jnp.asarray(each, dtype)) for each in parts + totals)]
+        )
+
+    def unpacked(self, unknowns: Any) -> tuple[Conditions, Any]:
+        """The conditions, with 0 for the integrals that nobody feels, and the totals."""
+        env, first = {}, 0
+        for name, shape in self.shapes:
+            env[name] = unknowns[first : first + math.prod(shape)].reshape(shape)
+            first += math.prod(shape)
+        integrals = dict.fromkeys(self.model.integrals, jnp.zeros((), unknowns.dtype))
+        integrals |= {name: unknowns[first + k] for k, name in enumerate(self.feedbacks)}
+        return (env, integrals), unknowns[first + len(self.feedbacks) :]
+
+
+class Roles(NamedTuple):
+    """For each unknown. One that is `vanishing` and exactly 0 is absent, and held there."""
+
+    typical: Any
+    vanishing: Any
+    conserved: Any
+    nonnegative: Any
+
+    def absent(self, unknowns: Any) -> Any:
+        return self.vanishing & (unknowns == 0)
+
+
+class Balance(NamedTuple):
+    """The state that the unknowns imply.
+
+    Attributes:
+        excess: For each unknown, what must vanish. For an absent one its sign is that of invasion.
+        neutral: For each unknown, whether it is a total that neither grows nor shrinks.
+        invariants: How many combinations of environment variables never change.
+        status: The bits raised by the groups that are present.
+    """
+
+    excess: jax.Array
+    neutral: jax.Array
+    invariants: jax.Array
+    env: Values
+    integrals: Values
+    stock: Stock
+    status: jax.Array
+
+
+def env_rates(system: System, conditions: Conditions) -> jax.Array:
+    rates = system.env_rates(system.context(0.0, *conditions))
+    return ravel_pytree(rates)[0].astype(system.dtype)
+
+
+def scattered(rows: int, columns: int, dtype: Any) -> np.ndarray:
+    """A fixed table of numbers between -1 and 1, in general position."""
+    return np.random.default_rng(0).uniform(-1, 1, (rows, columns)).astype(dtype)
+
+
+def balance(
+    problem: EquilibriumProblem, params: Params, unknowns: jax.Array, roles: Roles
+) -> Balance:
+    system, (is_env, _, is_total) = System(problem.model, params), problem.kinds
+    # A trace of each absent variable gives its rate per capita. That of an integral must show
+    # through the rounding in a group's shape.
+    limits = np.finfo(system.dtype)
+    trace = jnp.where(is_env, float(limits.tiny) ** 0.3, float(limits.eps) ** 0.6 * roles.typical)
+    seen = jnp.where(roles.absent(unknowns) & ~is_total, trace, unknowns)
+    conditions, totals = problem.unpacked(seen)
+    fitness: list[jax.Array] = []
+    stocks, neutral, status = [], [], jnp.zeros((), np.int32)
+    for group in groups(problem.model):
+        steady = method(group, params, problem.scheme).steady(conditions)
+        total = 1 if is_fed(group) else totals[len(fitness)]
+        stocks.append(
+            jax.tree.map(
+                lambda v, t=total: jnp.where((t == 0) & ~jnp.isfinite(v), 0, v), steady.stock
+            ).times(total)
+        )
+        status |= jnp.where(total == 0, 0, steady.status)
+        if not is_fed(group):
+            fitness.append(jnp.where(steady.status == 0, steady.fitness, np.nan))
+            neutral.append(steady.neutral)
+    stock = joined(stocks)
+    rates = env_rates(
+        system, (conditions[0], stock.integrals | {k: conditions[1][k] for k in problem.feedbacks})
+    )
+    gaps = [stock.integrals[name] - conditions[1][name] for name in problem.feedbacks]
+    excess = jnp.concatenate([rates, jnp.array(gaps + fitness, system.dtype)])
+    start = at_start(problem, system)[0]
+    projector, drift = _invariants(problem, system, roles, (seen - start)[is_env])
+    excess /= jnp.where(roles.vanishing & ~is_total, seen, 1)
+    excess = excess.at[is_env].add(drift / jnp.where(roles.vanishing, roles.typical, 1)[is_env])
+    empty = problem.unpacked(roles.absent(unknowns))[0][1]
+    return Balance(
+        jnp.where(roles.conserved, unknowns - start, excess),
+        jnp.zeros(len(unknowns), bool).at[is_total].set(jnp.array(neutral, bool)),
+        jnp.trace(projector),
+        problem.unpacked(unknowns)[0][0],
+        {name: jnp.where(empty[name], 0, value) for name, value in stock.integrals.items()},
+        stock,
+        status,
+    )
+
+
+def at_start(problem: EquilibriumProblem, system: System) -> tuple[jax.Array, Values]:
+    """The unknowns, and all the integrals, that the model starts from."""
+    env, samples = system.start(0.0)[0], initial_samples(system)
+    integrals = system.sample_integrals(0.0, env, samples)
+    totals = [
+        sum(jnp.sum(samples[name][1]) for name in group.populations) for group in problem.closed
+    ]
+    return problem.packed(env, integrals, totals, system.dtype), integrals
+
+
+def _invariants(
+    problem: EquilibriumProblem, system: System, roles: Roles, moved: jax.Array
+) -> tuple[Any, Any]:
+    """The projector on the weighted sums of variables that never change, and the change in them."""
+    if not len(moved):
+        return jnp.zeros((0, 0), system.dtype), moved
+    env, integrals = problem.unpacked(roles.typical)[0]
+    centre, unravel = ravel_pytree(
+        (env, {k: jnp.where(v == 0, 1, v) for k, v in integrals.items()})
+    )
+    probes = centre[None] * 1e3 ** scattered(4 * len(moved) + 8, len(centre), system.dtype)
+    rates = jax.vmap(lambda each: env_rates(system, unravel(each)), 0, 1)(probes)
+    defined = jnp.all(jnp.isfinite(rates), 0, keepdims=True)
+    rates = jnp.where(defined, rates, 0)
+    known = abs(jax.lax.stop_gradient(rates))
+    sizes = jnp.nan_to_num(jnp.exp(jnp.mean(jnp.log(known), 1, where=known > 0)), nan=1)
+    rates = (
+        rates / sizes[:, None] / jnp.max(known / sizes[:, None], 0, keepdims=True, initial=1e-30)
+    )
+    inverse = jnp.linalg.pinv(rates, rtol=1e2 * np.finfo(system.dtype).eps)
+    projector = jnp.eye(len(moved), dtype=system.dtype) - product(rates, inverse)
+    projector = jnp.where(
+        (jnp.trace(projector) > 0.5) & (2 * jnp.sum(defined) > defined.size), projector, 0
+    )
+    return projector, sizes * product(projector, moved / sizes)
+
+
+def direction(params: Params, name: str | None = None) -> Params:
+    """The direction in which one parameter rises; without a name, none."""
+    still = jax.tree.map(lambda value: np.zeros(value.shape, value.dtype), params)
+    return still if name is None else updated(still, {name: np.ones((), float_dtype(params))})
+
+
+@functools.partial(compiled, static=(0,))
+def evaluate(
+    problem: EquilibriumProblem, params: Params, way: Params, unknowns: jax.Array, roles: Roles
+) -> tuple[Balance, jax.Array]:
+    """The balance, and the slopes of its excess: in each unknown, then along a `direction`."""
+
+    def excess(joint: jax.Array) -> tuple[jax.Array, Balance]:
+        move = lambda value, by: value + joint[-1] * by if value.dtype == joint.dtype else value
+        found = balance(problem, jax.tree.map(move, params, way), joint[:-1], roles)
+        return found.excess, found
+
+    slopes, found = jax.jacfwd(excess, has_aux=True)(jnp.append(unknowns, 0))
+    return found, slopes

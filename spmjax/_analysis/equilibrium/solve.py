@@ -1,0 +1,177 @@
+"""Equilibria of nonlinear models, stable or not."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._analysis.equilibrium.equations import (
+    Balance,
+    EquilibriumProblem,
+    Roles,
+    balance,
+    direction,
+    evaluate,
+)
+from spmjax._analysis.equilibrium.newton import Search, check_guess, search
+from spmjax._analysis.equilibrium.stability import Linearisation, is_stable
+from spmjax._analysis.failures import Populations
+from spmjax._checks import checked_count
+from spmjax._errors import SolverError
+from spmjax._language.model import Model
+from spmjax._language.parameters import Params, as_arrays
+from spmjax._language.system import Values
+from spmjax._numerics.arrays import pytree, static
+from spmjax._numerics.implicit import factored, implicit_root
+from spmjax._results.distribution import Distribution
+from spmjax._results.status import Status, blanked, flag
+from spmjax._schemes.base import Scheme
+from spmjax._tracing import compiled, is_traced, known_values
+
+
+@pytree
+class Equilibrium(Populations):
+    """A state of a model that does not change, as a pytree.
+
+    Attributes:
+        env: The environment variables by name.
+        integrals: The weighted totals by name.
+        residual: The largest relative change that a further step of Newton's method would make.
+        status: The `Status` bits that were raised.
+    """
+
+    env: dict[str, jax.Array]
+    integrals: dict[str, jax.Array]
+    residual: jax.Array
+    status: jax.Array
+    _totals: dict[str, jax.Array]
+    _distributions: dict[str, Distribution]
+    _params: Params
+    _unknowns: jax.Array
+    _neutral: jax.Array
+    _problem: EquilibriumProblem = static()
+    model: Model = static()
+    _subject = "equilibrium"
+
+    def eigenvalues(self, k: int = 6) -> np.ndarray:
+        """The `k` eigenvalues with the greatest real parts, in that order. Both of a pair count.
+
+        They are found on the host, outside `jit`. Only those on which two resolutions agree are
+        given, so there may be fewer; a batch is padded with NaN. The 0 of a conserved total is
+        left out.
+        """
+        k = checked_count("k", k, 1)
+        blank = np.full(k, np.nan, complex)
+        found = self._each(lambda linear: np.append(linear.leading(k), blank)[:k], blank)
+        return found if found.ndim > 1 else found[~np.isnan(found)]
+
+    @property
+    def stable(self) -> np.ndarray:
+        """Whether every small disturbance dies out."""
+        return self._each(lambda linear: is_stable(linear.eigenvalues(1)), np.False_)
+
+    def _each(self, question: Any, blank: Any) -> np.ndarray:
+        known = known_values(self)
+        if known is None:
+            raise SolverError("Eigenvalues need numbers: ask for them outside jit and vmap.")
+        if not known.status.ndim:
+            known.check()
+        answers = np.full((*known.status.shape, *blank.shape), blank)
+        known = jax.tree.map(np.asarray, known)
+        for index in np.ndindex(known.status.shape):
+            one = jax.tree.map(lambda leaf, index=index: leaf[index], known)
+            if one.status == 0:
+                totals = one._unknowns[one._problem.kinds[2]]
+                conditions = one.env, one.integrals
+                answers[index] = question(
+                    Linearisation(one._problem, one._params, conditions, totals, int(one._neutral))
+                )
+        return answers[()]
+
+    def _scalars(self) -> Values:
+        return {"residual": self.residual}
+
+    def _conditions(self) -> tuple[Values, Values]:
+        return self.env, self.integrals
+
+    def _lines(self) -> list[str]:
+        heading, *rest = super()._lines()
+        if not self.status.ndim and self.ok:
+            heading += ": stable" if self.stable else ": unstable"
+        return [heading, *rest]
+
+
+def equilibrium(
+    model: Model, params: Params, guess: Params | None = None, *, scheme: Scheme | None = None
+) -> Equilibrium:
+    """An equilibrium, stable or not, in which every population and variable is present.
+
+    Extinction is not taken for an answer. If nothing else is found, `ok` is False, the numbers
+    are NaN, and outside `jit` there is a warning. A total that the model conserves keeps its
+    initial value. It works inside `jit`, `vmap` and `grad`.
+
+    Args:
+        model: The model.
+        params: Its parameters.
+        guess: Where to start, for any of the environment variables, integrals and population
+            totals; by default the initial state. It picks among several equilibria, and a guess
+            of 0 for a population or a predator asks for the equilibrium without it.
+        scheme: A `FiniteVolume` grid. By default life histories are integrated if everyone
+            enters at a point, and the results on two grids are extrapolated otherwise.
+
+    Example:
+        >>> import spmjax as spm
+        >>> model, params = spm.models.unit_daphnia()
+        >>> round(float(spm.equilibrium(model, params).env["food"]), 3)
+        1.155
+    """
+    return find_equilibrium(model, params, guess, scheme)._announced()
+
+
+def find_equilibrium(
+    model: Model, params: Params, guess: Params | None, scheme: Any
+) -> Equilibrium:
+    """`equilibrium`, without a warning."""
+    params, guess = as_arrays(params), as_arrays(guess)
+    problem = EquilibriumProblem.of(model, params, scheme)
+    check_guess(problem, guess)
+    found, roles = search(problem, *jax.lax.stop_gradient((params, guess)))
+    if is_traced((params, found)):
+        return _differentiable(problem, params, found, roles)
+    state = evaluate(problem, params, direction(params), found.unknowns, roles)[0]
+    return _result(problem, params, found, roles, state)
+
+
+@functools.partial(compiled, static=(0,))
+def _differentiable(
+    problem: EquilibriumProblem, params: Params, found: Search, roles: Roles
+) -> Equilibrium:
+    absent = roles.absent(found.unknowns)
+    residual = lambda y: jnp.where(absent, y, balance(problem, params, y, roles).excess)
+    unknowns = found.unknowns
+    if len(unknowns):
+        unknowns = implicit_root(residual, unknowns, factored(found.jacobian))
+    return _result(problem, params, found, roles, balance(problem, params, unknowns, roles))
+
+
+@functools.partial(compiled, static=(0,))
+def _result(
+    problem: EquilibriumProblem, params: Params, found: Search, roles: Roles, state: Balance
+) -> Equilibrium:
+    status = found.status | flag(Status.EXTINCT, jnp.any(roles.conserved & (found.unknowns <= 0)))
+    stock = state.stock.times(blanked(jnp.ones_like(found.size), status))
+    return Equilibrium(
+        *blanked((state.env, state.integrals, found.size), status),
+        status,
+        stock.totals,
+        stock.distributions,
+        params,
+        found.unknowns,
+        jnp.sum(roles.conserved) + jnp.round(state.invariants),
+        problem,
+        problem.model,
+    )

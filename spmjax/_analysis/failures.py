@@ -1,0 +1,98 @@
+"""What the status of an analysis means, and how a failure reaches the user."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from spmjax._errors import SolverError
+from spmjax._language.system import Values
+from spmjax._results.contents import Contents, member_dims
+from spmjax._results.outcome import Outcome
+from spmjax._results.populations import PopulationQueries
+from spmjax._results.status import Status, is_fatal
+from spmjax._results.text import by_name, shown
+from spmjax._tracing import known_values
+
+T = TypeVar("T")
+
+_EXPLANATIONS = {
+    Status.NO_ROOT: "there is no root: nobody ever reproduces, or a population with an Inflow "
+    "grows without bound",
+    Status.EXTINCT: "only equilibria with an extinct population or variable were found. It may "
+    "not persist at these parameters. Give a better guess, or a guess of 0 to ask for its absence. "
+    "A conserved total needs an initial population",
+    Status.CAPACITY: "a life history does not come to an end, or has too much detail. Give the "
+    "population mortality or an upper bound, declare breaks where its rates jump, or pass "
+    "scheme=FiniteVolume(...)",
+    Status.NON_FINITE: "a rate is NaN or infinite along the way, or individuals never leave. "
+    "Check the parameters",
+    Status.NO_CONVERGENCE: "the iteration did not converge. There may be no isolated solution; "
+    "otherwise check the parameters, and give a better guess or a finer scheme",
+}
+
+
+def explained(status: Any, subject: str) -> str:
+    status = np.ravel(status)
+    failed = np.flatnonzero(is_fatal(status))
+    if not len(failed):
+        return f"The {subject} was found."
+    cause = next(text for bit, text in _EXPLANATIONS.items() if status[failed[0]] & bit)
+    members = f" for {len(failed)} of {len(status)} members" * (len(status) > 1)
+    return f"No {subject} was found{members}: {cause}."
+
+
+def required(subject: str, value: T, status: Any) -> T:
+    """`value`, which has no room for a status: a failure raises, or under `jit` stays NaN."""
+    known = known_values(status)
+    if known is not None and is_fatal(known):
+        raise SolverError(explained(known, subject))
+    return value
+
+
+class Populations(PopulationQueries, Outcome):
+    """Populations that may not have been found, in which case their numbers are NaN."""
+
+    _subject = "result"
+
+    @property
+    def message(self) -> str:
+        """The status in words."""
+        return explained(self.status, self._subject)
+
+    def _scalars(self) -> dict[str, Any]:
+        """What the result holds besides populations and their conditions."""
+        return {}
+
+    def _conditions(self) -> tuple[Values, Values]:
+        """The environment and the integrals."""
+        return {}, {}
+
+    def _means(self) -> dict[tuple[str, str], jax.Array]:
+        axes = {pop: self.model.populations[pop].axes for pop in self._totals}
+        return {(pop, axis): self.mean(pop, axis) for pop in axes for axis in axes[pop]}
+
+    def _lines(self) -> list[str]:
+        if not np.any(self.ok):
+            return [type(self).__name__, self.message]
+        env, integrals = self._conditions()
+        own = {f"total {pop}": total for pop, total in self._totals.items()}
+        own |= {f"mean {axis} of {pop}": mean for (pop, axis), mean in self._means().items()}
+        rows = by_name(total=own, env=env, integral=integrals, result=self._scalars())
+        trouble = [self.message] * (not np.all(self.ok))
+        return [type(self).__name__, *(f"{k}: {shown(v)}" for k, v in rows.items()), *trouble]
+
+    def _contents(self) -> Contents:
+        members = member_dims(self.status.ndim)
+        contents = Contents(members, message=self.message)
+        contents.variables(members, **self._scalars(), ok=self.ok, status=self.status)
+        return self._add_shapes(contents.state(members, *self._conditions(), self._totals))
+
+    def _add_shapes(self, contents: Contents, prefix: str = "") -> Contents:
+        means = {f"{prefix}mean_{axis}_{pop}": mean for (pop, axis), mean in self._means().items()}
+        self._add_densities(
+            contents.named(contents.rows, "population", means), contents.rows, prefix
+        )
+        return contents

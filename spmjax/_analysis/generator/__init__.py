@@ -1,0 +1,1 @@
+"""Analysis on finite-volume grids, for any flows."""

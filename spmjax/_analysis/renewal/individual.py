@@ -1,0 +1,77 @@
+"""The rates of one individual in a constant environment, and the walls that it may cross."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._analysis.base import Conditions
+from spmjax._language.discontinuities.branches import switched
+from spmjax._language.flows import Birth
+from spmjax._language.system import System
+
+
+class Rates(NamedTuple):
+    """`outputs` holds 1, the rate of each flow from the population, and each integral's weight."""
+
+    growth: jax.Array
+    exit: jax.Array
+    outputs: jax.Array
+
+
+def rates_at(system: System, name: str, conditions: Conditions, state: jax.Array) -> Rates:
+    """The rates at `state`, which has an entry for each axis."""
+    x, c = tuple(state), system.context(0.0, *conditions)
+    flows = system.flows_from(name)
+    rates = [system.rate(flow, x, c) for flow in flows]
+    leaving = [rate for flow, rate in zip(flows, rates, strict=True) if not isinstance(flow, Birth)]
+    outputs = [1, *rates, *system.weights(name, x, c).values()]
+    return Rates(
+        jnp.array(system.growth(name, x, c), system.dtype),
+        jnp.asarray(system.mortality(name, x, c) + sum(leaving)),
+        jnp.array(outputs, system.dtype),
+    )
+
+
+class Individual:
+    """Rates as smooth functions of the state, given the side of each wall that it is on.
+
+    Walls are the switches in the rates, the breaks, and last the bounds: lower ones, then upper
+    ones. The gap to a wall is positive on its True side, which for a bound is the inside.
+
+    Attributes:
+        uniform: Whether growth is constant between walls, as it is for age.
+    """
+
+    def __init__(self, system: System, name: str, conditions: Conditions) -> None:
+        axes = system.model.populations[name].axes
+        self.axes, self.flows = len(axes), len(system.flows_from(name))
+        self.lower, self.upper = np.array(list(axes.values()), system.dtype).T
+        c, declared = system.context(0.0, *conditions), system.model.populations[name].breaks
+        breaks = [
+            jnp.array([at(c) if callable(at) else at for at in declared.get(axis, ())])
+            for axis in axes
+        ]
+
+        def function(x: jax.Array) -> tuple:
+            rates = rates_at(system, name, conditions, x)
+            walls = [x[k] > points.astype(x.dtype) for k, points in enumerate(breaks)]
+            # With a wall at each turning point, no coordinate reverses between walls.
+            return *rates, *walls, rates.growth > 0 if self.axes > 1 else False
+
+        origin = jnp.zeros(self.axes, system.dtype)
+        self._evaluate = switched(function, origin)
+        first = self._evaluate(origin)
+        self.uniform, self.outputs = not first.varying[0], len(first.values[2])
+
+    def sides(self, x: jax.Array) -> jax.Array:
+        return jnp.append(self._evaluate(x).branches, np.ones(2 * self.axes, bool))
+
+    def rates(self, x: jax.Array, sides: jax.Array) -> Rates:
+        return Rates(*self._evaluate(x, sides).values[:3])
+
+    def gaps(self, x: jax.Array, sides: jax.Array) -> jax.Array:
+        return jnp.concatenate([self._evaluate(x, sides).gaps, x - self.lower, self.upper - x])

@@ -1,0 +1,255 @@
+"""How life histories answer small changes in their conditions, as linear equations in time.
+
+With n(a) the steady density over age, the unknowns are the change in n, and n times the change in
+each coordinate. Both move along age, so polynomials on the life history's own panels carry them
+with no numerical diffusion. At a wall, a change in the age of crossing acts as a point source.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._analysis.base import StateSpace
+from spmjax._analysis.renewal.birth_states import Routes
+from spmjax._analysis.renewal.individual import Individual, Rates
+from spmjax._analysis.renewal.life_history import NO_WALL, NODES, Life, Mesh
+from spmjax._numerics.panels import Panel, panel
+
+_NODES_BY_LEVEL = (8, 12, 16, 24, 32)
+# The cumulative hazard that too few survive to matter for resolution.
+_UNSEEN = 12
+_NEGLIGIBLE = 1e-6
+
+
+class StaySlopes(NamedTuple):
+    """A compartment's exit rate and outputs, and their derivatives in the conditions."""
+
+    values: Any
+    slopes: Any
+
+
+class LifeSlopes(NamedTuple):
+    """Growth, exit and outputs in one vector. Slopes are in the state, then in the conditions."""
+
+    life: Life
+    used: Any  # How many panels matter.
+    walled: Any
+    birth: Any
+    values: Any
+    slopes: Any
+    before: Any  # The values on either side of each panel's end.
+    after: Any
+    wall: Any  # The slopes of the gap there.
+
+
+def stay_slopes(rates: Callable[[jax.Array], Rates], conditions: jax.Array) -> StaySlopes:
+    joined = lambda e: jnp.hstack(rates(e))
+    return StaySlopes(joined(conditions), jax.jacfwd(joined)(conditions))
+
+
+def life_slopes(
+    newborn: Callable[[jax.Array], tuple[Individual, jax.Array]],
+    conditions: jax.Array,
+    life: Life,
+    mesh: Mesh,
+    discount: jax.Array,
+) -> LifeSlopes:
+    def slopes(function: Callable[..., jax.Array], x: jax.Array, *rest: Any) -> jax.Array:
+        at = lambda joint: function(newborn(joint[len(x) :])[0], joint[: len(x)], *rest)
+        return jax.jacfwd(at)(jnp.append(x, conditions))
+
+    joined = lambda individual, x, sides: jnp.hstack(individual.rates(x, sides))
+    gap = lambda individual, x, sides, wall: individual.gaps(x, sides)[wall]
+    individual = newborn(conditions)[0]
+    at_ends = jax.vmap(lambda x, sides: joined(individual, x, sides))
+    at_nodes = jax.vmap(jax.vmap(lambda x, sides: slopes(joined, x, sides), (0, None)))
+    # The far tail changes no eigenvalue near the imaginary axis, and its rounding hides others.
+    yields = jnp.sum(abs(life.lived(jnp.minimum(discount, 0))[..., None] * life.rates.outputs), 1)
+    ahead = jax.lax.cumsum(yields, reverse=True)
+    count = jnp.sum(jnp.any(ahead > _NEGLIGIBLE * ahead[:1], 1))
+    whole = life.final_hazard < -np.log(_NEGLIGIBLE)
+    return LifeSlopes(
+        life,
+        jnp.where(whole, mesh.used, count),
+        jnp.where(whole | (jnp.arange(len(mesh.walls)) + 1 < count), mesh.walls, NO_WALL)
+        != NO_WALL,
+        jax.jacfwd(lambda e: newborn(e)[1])(conditions),
+        jnp.concatenate([life.rates.growth, life.rates.exit[..., None], life.rates.outputs], -1),
+        at_nodes(life.states, mesh.sides),
+        at_ends(life.ends, mesh.sides),
+        at_ends(life.ends, jnp.roll(mesh.sides, -1, 0)),
+        jax.vmap(lambda *row: slopes(gap, *row))(life.ends, mesh.sides, mesh.walls),
+    )
+
+
+class LinearisedRenewal(NamedTuple):
+    """By source: the slopes, the routes, the steady rate of entry, and the slopes of inflow."""
+
+    slopes: list[LifeSlopes | StaySlopes]
+    routes: list[Routes]
+    entering: Any
+    inflow: Any
+
+    @property
+    def levels(self) -> int:
+        return len(_NODES_BY_LEVEL)
+
+    def state_space(self, level: int) -> StateSpace:
+        from scipy.linalg import block_diag
+
+        parts = [
+            _stay(each, rate)
+            if isinstance(each, StaySlopes)
+            else _life(each, rate, _NODES_BY_LEVEL[level])
+            for each, rate in zip(self.slopes, self.entering, strict=True)
+        ]
+
+        def gathered(blocks: list[np.ndarray]) -> np.ndarray:
+            """Each source's rows, in the columns of all states, all entries and the conditions."""
+            sizes = [len(rates) for rates, _ in parts]
+            own, entry, shared = zip(
+                *(np.split(b, [n, n + 1], 1) for b, n in zip(blocks, sizes, strict=True)),
+                strict=True,
+            )
+            return np.hstack([block_diag(*own), block_diag(*entry), np.vstack(shared)])
+
+        rates, outputs = (gathered(list(blocks)) for blocks in zip(*parts, strict=True))
+        entering = np.hstack([each.entering for each in self.routes]) @ outputs
+        measured = np.hstack([each.measured for each in self.routes]) @ outputs
+        states, entries = len(rates), slice(len(rates), len(rates) + len(parts))
+        entering[:, entries.stop :] += self.inflow
+        solved = np.linalg.solve(
+            np.eye(len(parts)) - entering[:, entries], np.delete(entering, entries, 1)
+        )
+        rates, measured = (
+            np.delete(m, entries, 1) + m[:, entries] @ solved for m in (rates, measured)
+        )
+        return StateSpace(*np.split(rates, [states], 1), *np.split(measured, [states], 1))
+
+
+def _stay(stay: StaySlopes, entering: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rate of change and the outputs, as rows over the state, entry and the conditions."""
+    number = entering / stay.values[0] if entering else 0
+    rows = np.column_stack([stay.values, np.zeros_like(stay.values), number * stay.slopes])
+    return np.eye(1, rows.shape[1], 1) - rows[:1], rows[1:]
+
+
+class _Cohort:
+    """Builds the rows of one life history, stretch by stretch.
+
+    A row is a linear form in the states, the rate of entry and the conditions. At each node the
+    state holds the coordinates, then the density.
+    """
+
+    def __init__(self, birth: np.ndarray, entering: float, nodes: int, outputs: int) -> None:
+        self.axes, self.states, self._filled = len(birth), nodes * (len(birth) + 1), 0
+        self.rates, self.outputs, self.carried = (
+            np.zeros((rows, self.states + 1 + birth.shape[1]))
+            for rows in (self.states, outputs, self.axes + 1)
+        )
+        self._conditions = slice(self.states + 1, None)
+        self.carried[:-1, self._conditions], self.carried[-1, self.states] = entering * birth, 1
+        self._changing = np.zeros_like(self.carried)
+
+    def live(
+        self,
+        rule: Panel,
+        length: Any,
+        density: Any,
+        values: Any,
+        slopes: Any,
+        leaves: bool = True,
+    ) -> None:
+        """A panel. Unless anybody `leaves` it, it is one compartment that holds all the rest."""
+        axes, nodes, width = self.axes, len(rule.nodes), self.axes + 1
+        # By node, the change in n times each of growth, exit and the outputs.
+        local = np.concatenate([slopes[..., :axes], values[..., None]], -1)
+        driven = density[:, None, None] * slopes[..., axes:]
+        sign = np.append(np.ones(axes), -1)[:, None]
+        own = sign * local[:, :width]
+        own[:, :axes] = np.pad(
+            own[:, :axes, :axes] - values[:, axes, None, None] * np.eye(axes),
+            [(0, 0), (0, 0), (0, 1)],
+        )
+        block, advect = (
+            slice(self._filled, self._filled + nodes * width),
+            np.linalg.inv(rule.stages) / length,
+        )
+        rates = self.rates[block]
+        rates += np.kron(advect.sum(1)[:, None], self.carried)
+        rates[:, block] += np.einsum("ij,iab->iajb", np.eye(nodes), own).reshape(len(rates), -1)
+        rates[:, block] -= leaves * np.kron(advect, np.eye(width))
+        rates[:, self._conditions] += np.vstack(list(sign * driven[:, :width]))
+        weights = length * rule.weights[:, None, None]
+        self.outputs[:, block] += np.hstack(list(weights * local[:, width:]))
+        self.outputs[:, self._conditions] += np.sum(weights * driven[:, width:], 0)
+        self.carried = np.zeros_like(self.carried)
+        self.carried[:, block] = np.kron(rule.end, np.eye(width))
+        self._changing, self._filled = self.carried[:, block] @ rates, block.stop
+
+    def cross(self, wall: np.ndarray, density: float, before: Any, after: Any) -> np.ndarray:
+        """A wall, and the row of the flux through it."""
+        axes = self.axes
+        normal = wall / (wall[:axes] @ before[:axes])
+        delay = -normal[:axes] @ self.carried[:axes]  # Times n.
+        delay[self._conditions] -= density * normal[axes:]
+        jump = np.outer(np.nan_to_num(before - after, posinf=0, neginf=0), delay)
+        self.carried[:axes] += jump[:axes]
+        self.carried[axes] -= jump[axes]
+        self.outputs += jump[axes + 1 :]
+        # While the delay grows, fewer arrive.
+        return self.carried[axes] + normal[:axes] @ self._changing[:axes]
+
+    def disturbed(self) -> np.ndarray:
+        """Which columns matter. A coordinate that nothing disturbs, such as age, does not."""
+        columns = np.arange(self.rates.shape[1])
+        coordinate = columns % (self.axes + 1)
+        kept = (coordinate == self.axes) | (columns >= self.states)
+        for _ in range(self.axes):
+            kept |= np.isin(coordinate, coordinate[: self.states][np.any(self.rates[:, kept], 1)])
+        return kept
+
+
+def _life(each: LifeSlopes, entering: float, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `_stay`, with `nodes` on each panel."""
+    life, count, given = each.life, int(each.used), panel(NODES, float)
+    lengths, walls = life.lengths[:count], each.walled[:count]
+    hazards = np.cumsum(lengths * (life.rates.exit[:count] @ given.weights))
+    density = lambda hazard: entering * np.exp(-hazard) if entering else np.zeros_like(hazard)
+    # Waves must be resolved on their way to a wall; beyond the last, only their sum matters.
+    ahead = np.cumsum((walls & (hazards < _UNSEEN))[::-1])[::-1] > 0
+    # Walls that coincide leave panels of no length between them.
+    real = lengths > 1e3 * np.finfo(lengths.dtype).eps * life.ages[:count, -1]
+    points = np.where(ahead, 3 * nodes // 2, nodes) * real
+    # A life that merely fades goes on in a compartment, since an abrupt end would ring.
+    fades = not walls[-1]
+    cohort = _Cohort(each.birth, entering, points.sum() + fades, life.rates.outputs.shape[-1])
+    flux = np.zeros(cohort.rates.shape[1])
+    for k in range(count):
+        if points[k]:
+            rule = panel(int(points[k]), float)
+            at_nodes = lambda v, k=k, rule=rule: np.tensordot(
+                given.interpolation(rule.nodes), v[k], 1
+            )
+            cohort.live(
+                rule,
+                lengths[k],
+                density(at_nodes(life.hazards)),
+                at_nodes(each.values),
+                at_nodes(each.slopes),
+            )
+        if walls[k]:
+            after = each.after[k] if k + 1 < count else 0
+            flux = cohort.cross(each.wall[k], density(hazards[k]), each.before[k], after)
+    if fades:
+        values, slopes = each.values[count - 1, -1:], each.slopes[count - 1, -1:]
+        number = density(hazards[-1:]) / values[:, cohort.axes] if entering else np.zeros(1)
+        cohort.live(panel(1, float), 1, number, values, slopes, leaves=False)
+    kept = cohort.disturbed()
+    outputs = np.vstack([cohort.outputs, np.outer(life.left_by & (not fades), flux)])
+    return cohort.rates[kept[: cohort.states]][:, kept], outputs[:, kept]

@@ -1,0 +1,1 @@
+"""Rates of cells straight from a stable size distribution."""

@@ -1,0 +1,1 @@
+"""What a model expects of each kind of data."""

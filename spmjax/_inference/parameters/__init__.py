@@ -1,0 +1,1 @@
+"""What is estimated, and its unconstrained coordinates."""

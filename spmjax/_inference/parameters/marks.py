@@ -1,0 +1,177 @@
+"""What users put in `params` to say that something is to be estimated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from spmjax._checks import checked_count
+from spmjax._errors import ModelError, unknown_name
+from spmjax._inference.parameters.transforms import (
+    Coding,
+    Linear,
+    Logarithmic,
+    Logistic,
+    SplineCoding,
+)
+
+Prior = Callable[[Any], Any]
+_DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}
+# A monotone spline cannot start flat, since its coordinates are the logarithms of its steps.
+_LEAST_STEP = 0.1
+
+
+class Mark:
+    """Something to estimate."""
+
+    start: Any
+    prior: Prior | None
+
+    def __post_init__(self) -> None:
+        if not (self.prior is None or callable(self.prior)):
+            raise ModelError(
+                "prior must be a log-density, such as "
+                "lambda value: jax.scipy.stats.norm.logpdf(value, 1.0, 0.5)."
+            )
+        self._coded()
+
+    def _coded(self) -> tuple[Coding, np.ndarray]:
+        """Its coding, and the coordinates of its start."""
+        raise NotImplementedError
+
+    def _between(self, lower: float, upper: float) -> tuple[Coding, np.ndarray]:
+        try:
+            start = np.asarray(self.start, float)
+        except (TypeError, ValueError):
+            start = np.asarray(np.nan)
+        if not start.size or not np.all((lower < start) & (start < upper)):
+            raise ModelError(
+                f"{type(self).__name__} needs a start strictly between {lower:g} and {upper:g}, "
+                f"not {self.start!r}. Give a rough guess of the value."
+            )
+        shape, start = start.shape, start.ravel()
+        if np.isfinite(lower) and np.isfinite(upper):
+            return Logistic(lower, upper, shape), np.log((start - lower) / (upper - start))
+        if np.isfinite(lower) or np.isfinite(upper):
+            bound, side = (lower, 1) if np.isfinite(lower) else (upper, -1)
+            return Logarithmic(bound, side, shape), side * np.log(side * (start - bound))
+        scale = np.where(start == 0, 1, np.abs(start))
+        return Linear(scale, shape), start / scale
+
+
+@dataclass(frozen=True, eq=False)
+class Positive(Mark):
+    """A positive parameter to estimate.
+
+    Args:
+        start: A rough guess: a number, or an array for an array of parameters.
+        prior: The log-density of a prior, as a JAX function of the value.
+    """
+
+    start: Any
+    _: KW_ONLY
+    prior: Prior | None = None
+
+    def _coded(self) -> tuple[Coding, np.ndarray]:
+        return self._between(0.0, np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Bounded(Mark):
+    """A parameter to estimate between two bounds.
+
+    Args:
+        start: A rough guess between them: a number or an array.
+        lo: The lower bound, which may be infinite.
+        hi: The upper bound, which may be infinite.
+        prior: The log-density of a prior, as a JAX function of the value.
+    """
+
+    start: Any
+    lo: float
+    hi: float
+    _: KW_ONLY
+    prior: Prior | None = None
+
+    def _coded(self) -> tuple[Coding, np.ndarray]:
+        if np.ndim(self.lo) or np.ndim(self.hi) or not self.lo < self.hi:
+            raise ModelError(
+                f"Bounded(start, lo, hi) needs two numbers with lo below hi, but the bounds "
+                f"{self.lo} and {self.hi} are reversed or not numbers."
+            )
+        return self._between(float(self.lo), float(self.hi))
+
+
+@dataclass(frozen=True, eq=False)
+class Free(Mark):
+    """A parameter of either sign to estimate.
+
+    Args:
+        start: A rough guess: a number or an array. Its size, or 1 if it is 0, is taken as the
+            parameter's scale.
+        prior: The log-density of a prior, as a JAX function of the value.
+    """
+
+    start: Any
+    _: KW_ONLY
+    prior: Prior | None = None
+
+    def _coded(self) -> tuple[Coding, np.ndarray]:
+        return self._between(-np.inf, np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth(Mark):
+    """An unknown function to estimate, as a penalised cubic spline.
+
+    A rate calls it: `lambda x, c: c.p["division"](x)`. Outside `span` it is constant.
+
+    Args:
+        start: A rough guess: a number, or a function of an array.
+        span: The range of its argument, which may be a state, the time or anything else.
+        knots: How many, evenly spaced. The penalty decides the smoothness, so err on the high side.
+        positive: Whether the function is. The spline is then that of its logarithm.
+        monotone: None, "increasing" or "decreasing".
+        smoothing: The weight of the penalty on departures from a straight line; by default the
+            one that maximises the marginal likelihood.
+        prior: A further log-density, as a JAX function of the function.
+    """
+
+    start: Any
+    span: tuple[float, float]
+    _: KW_ONLY
+    knots: int = 8
+    positive: bool = True
+    monotone: str | None = None
+    smoothing: float | None = None
+    prior: Prior | None = None
+
+    def _coded(self) -> tuple[Coding, np.ndarray]:
+        span = np.asarray(self.span, float)
+        if span.shape != (2,) or not -np.inf < span[0] < span[1] < np.inf:
+            raise ModelError(f"Smooth needs a finite span (lower, upper), not {self.span!r}.")
+        checked_count("knots", self.knots, 2)
+        if self.monotone not in _DIRECTIONS:
+            raise ModelError(unknown_name("monotone", self.monotone, ["increasing", "decreasing"]))
+        if not (self.smoothing is None or self.smoothing >= 0):
+            raise ModelError("smoothing cannot be negative. Leave it out to have it chosen.")
+        knots = np.linspace(span[0], span[1], self.knots)
+        values = np.zeros(self.knots) + np.asarray(
+            self.start(knots) if callable(self.start) else self.start, float
+        )
+        if not np.all(np.isfinite(values) & ((values > 0) | (not self.positive))):
+            raise ModelError(
+                "Smooth needs a start that is finite and positive over its whole span. For a "
+                "function of either sign, pass positive=False."
+            )
+        scale = 1.0 if self.positive else float(np.abs(values).max()) or 1.0
+        u = np.log(values) if self.positive else values / scale
+        u, direction = np.pad(u, 1, "reflect", reflect_type="odd"), _DIRECTIONS[self.monotone]
+        curve = SplineCoding(span, scale, self.positive, direction, u.shape)
+        if direction:
+            steps = np.log(np.maximum(direction * np.diff(u), _LEAST_STEP))
+            u = np.insert(steps, curve.middle, u[curve.middle])
+        return curve, u

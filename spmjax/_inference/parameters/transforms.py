@@ -1,0 +1,118 @@
+"""How each kind of unknown is written as unconstrained coordinates `u`.
+
+The methods take NumPy or JAX arrays, and answer in kind.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from spmjax._inference.parameters.spline import Spline
+from spmjax._numerics.arrays import namespace, pytree, static
+
+
+class Coding:
+    """A map from a vector of coordinates to a value. For numbers it is increasing."""
+
+    shape: tuple[int, ...]
+
+    def value(self, u: Any) -> Any:
+        raise NotImplementedError
+
+    def log_slope(self, u: Any) -> Any:
+        """The logarithm of the map's derivative, up to a constant."""
+        return 0 * u
+
+    def bend(self, u: np.ndarray) -> np.ndarray:
+        """The map's second derivative over its first."""
+        return np.zeros_like(u)
+
+    def stride(self, u: np.ndarray) -> np.ndarray:
+        """The change in each coordinate that makes a large change in the value."""
+        return np.ones_like(u)
+
+
+@pytree
+class Linear(Coding):
+    scale: Any
+    shape: tuple[int, ...] = static()
+
+    def value(self, u: Any) -> Any:
+        return (self.scale * u).reshape(self.shape)
+
+    def stride(self, u: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(u), 1)
+
+
+@pytree
+class Logarithmic(Coding):
+    """Above a bound if `side` is 1, and below it if -1."""
+
+    bound: Any
+    side: int = static()
+    shape: tuple[int, ...] = static()
+
+    def value(self, u: Any) -> Any:
+        return (self.bound + self.side * namespace(u).exp(self.side * u)).reshape(self.shape)
+
+    def log_slope(self, u: Any) -> Any:
+        return self.side * u
+
+    def bend(self, u: np.ndarray) -> np.ndarray:
+        return np.full_like(u, self.side)
+
+
+@pytree
+class Logistic(Coding):
+    lower: Any
+    upper: Any
+    shape: tuple[int, ...] = static()
+
+    def value(self, u: Any) -> Any:
+        xp = namespace(u)
+        share = xp.exp(-xp.logaddexp(0, -u))
+        return (self.lower + (self.upper - self.lower) * share).reshape(self.shape)
+
+    def log_slope(self, u: Any) -> Any:
+        xp = namespace(u)
+        return -xp.logaddexp(0, u) - xp.logaddexp(0, -u)
+
+    def bend(self, u: np.ndarray) -> np.ndarray:
+        return -np.tanh(u / 2)
+
+
+@pytree
+class SplineCoding(Coding):
+    """A spline's coefficients, in units of `scale`.
+
+    With a `direction` of 1 or -1 it is monotone: the middle coordinate is the middle coefficient,
+    and the others are the logarithms of the steps between neighbours.
+    """
+
+    span: Any
+    scale: Any
+    positive: bool = static()
+    direction: int = static()
+    shape: tuple[int, ...] = static()
+
+    @property
+    def middle(self) -> int:
+        return self.shape[0] // 2
+
+    def value(self, u: Any) -> Spline:
+        if self.direction:
+            xp, middle = namespace(u), self.middle
+            steps = self.direction * xp.exp(xp.concatenate([u[:middle], u[middle + 1 :]]))
+            heights = xp.cumsum(xp.pad(steps, (1, 0)))
+            u = u[middle] + heights - heights[middle]
+        return Spline(self.scale * u, self.span, self.positive)
+
+    def roughness(self) -> np.ndarray:
+        """The matrix of a quadratic penalty on the coordinates that is zero for straight lines."""
+        identity = np.eye(self.shape[0])
+        differences = np.diff(identity, 2, axis=0)
+        if self.direction:
+            differences = np.diff(np.delete(identity, self.middle, axis=0), axis=0)
+        return differences.T @ differences

@@ -1,0 +1,96 @@
+"""The posterior, by blackjax's No-U-Turn sampler."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from spmjax._checks import checked_count
+from spmjax._errors import FitWarning, warn
+from spmjax._extras import require
+from spmjax._inference.objective import Cost
+from spmjax._inference.parameters.spline import Spline
+from spmjax._numerics.arrays import product
+from spmjax._solving.batching import map_members
+
+if TYPE_CHECKING:
+    from spmjax._inference.result.fit import Fit
+
+# For `map_members`: large, so that no chain waits for the longer trajectories of another.
+_CHAIN_SIZE = 2**16
+
+
+@dataclass(frozen=True)
+class _Chain:
+    draws: int
+    warmup: int
+
+    def __call__(self, shared: tuple[Cost, Any, Any], seed: Any) -> tuple[Any, dict[str, Any]]:
+        """Runs in coordinates that the fit's curvature makes roughly independent and of size 1."""
+        import blackjax
+
+        cost, centre, root = shared
+        placed = lambda z: centre + product(root, z)
+        log_density = lambda z: cost.log_density(placed(z))
+        starting, tuning, drawing = jax.random.split(jax.random.key(seed), 3)
+        first = jax.random.uniform(starting, centre.shape, centre.dtype, -1, 1)
+        adaptation = blackjax.window_adaptation(blackjax.nuts, log_density)
+        (state, settings), _ = adaptation.run(tuning, first, self.warmup)
+        kernel = blackjax.nuts(log_density, **settings)
+
+        def step(state: Any, key: Any) -> tuple[Any, Any]:
+            state, info = kernel.step(key, state)
+            statistics = {
+                "lp": state.logdensity,
+                "diverging": info.is_divergent,
+                "energy": info.energy,
+                "acceptance_rate": info.acceptance_rate,
+                "n_steps": info.num_integration_steps,
+            }
+            return state, (placed(state.position), statistics)
+
+        return jax.lax.scan(step, state, jax.random.split(drawing, self.draws))[1]
+
+
+def sample(fit: Fit, draws: int, chains: int, warmup: int, seed: int, progress: bool | None) -> Any:
+    require("blackjax", "bayes")
+    arviz = require("arviz", "bayes")
+    for name, count in ("draws", draws), ("chains", chains), ("warmup", warmup):
+        checked_count(name, count, 1)
+    if fit.undetermined:
+        raise ValueError(f"The posterior cannot be normalised. {fit._alarms()[0]}")
+    problem, point = fit._problem, fit._point
+    # The added precision bounds the scale of a coordinate whose value lies at its bound.
+    precision = point.curvature + np.diag(problem.unknowns.each("stride", point.u) ** -2.0)
+    root = np.linalg.cholesky(np.linalg.inv(precision))
+    # The step cannot adapt here, and the chains will visit faster rates than the estimate's.
+    cost, dtype = Cost.of(problem, point.dt / 1.5), problem.first.dtype
+    shared = cost, point.u.astype(dtype), root.astype(dtype)
+    seeds = np.random.default_rng(seed).integers(2**31, size=chains, dtype=np.int32)
+    chain = _Chain(draws, warmup)
+    coordinates, statistics = map_members(chain, shared, seeds, size=_CHAIN_SIZE, progress=progress)
+    values = jax.vmap(jax.vmap(problem.unknowns.values))(coordinates)
+    posterior = {n: v.coefficients if isinstance(v, Spline) else v for n, v in values.items()}
+    groups = jax.device_get({"posterior": posterior, "sample_stats": statistics})
+    legacy = arviz.__version__.startswith("0.")
+    result = arviz.from_dict(**groups) if legacy else arviz.from_dict(groups)
+    _check_chains(arviz, result, chains)
+    return result
+
+
+def _check_chains(arviz: Any, result: Any, chains: int) -> None:
+    doubts = []
+    if diverged := int(result.sample_stats["diverging"].sum()):
+        doubts.append(f"{diverged} draws diverged, or reached parameters where the solve fails")
+    if chains > 1:
+        worst = np.max([each.max() for each in arviz.rhat(result).data_vars.values()])
+        if not worst < 1.05:
+            doubts.append(f"the chains disagree (R-hat {worst:.2f})")
+    if doubts:
+        warn(
+            f"The sample may be biased: {' and '.join(doubts)}. Try priors or more warmup.",
+            FitWarning,
+        )

@@ -1,0 +1,142 @@
+"""Calls every function of a model once, to find mistakes early and to learn what it reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._errors import ModelError, unknown_name
+from spmjax._language.context import Context, names_read
+from spmjax._language.discontinuities.breaks import moving_breaks
+from spmjax._language.discontinuities.thresholds import is_proportional
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.flows import Division, Inflow, describe, destination, has_random_shares
+from spmjax._language.model import Model, require_model
+from spmjax._language.parameters import Params
+from spmjax._language.system import System
+from spmjax._tracing import cached_by_shape, is_traced, yields_tracers
+
+
+@dataclass(frozen=True)
+class Dependencies:
+    """The names that a model reads, written "t", "p.mu", "env.food" or "integrals.area"."""
+
+    by_individuals: frozenset[str]
+    by_environment: frozenset[str]
+    by_weights: frozenset[str]
+    at_start: frozenset[str]
+    grow_exponentially: bool
+
+    @property
+    def parameters(self) -> list[str]:
+        """The dotted names of the parameters read."""
+        read = self.by_individuals | self.by_environment | self.by_weights | self.at_start
+        return sorted(name[2:] for name in read if name.startswith("p."))
+
+    @property
+    def feedbacks(self) -> list[str]:
+        """The environment variables and integrals that individuals respond to."""
+        return sorted(n for n in self.by_individuals if n.startswith(("env.", "integrals.")))
+
+    @property
+    def reads_time(self) -> bool:
+        return "t" in self.by_individuals | self.by_environment | self.by_weights
+
+    def require_read(self, names: Iterable[str], purpose: str) -> None:
+        """Refuses parameters that cannot affect the result, which are usually misspelt."""
+        for name in names:
+            if name not in self.parameters:
+                hint = unknown_name("parameter", name, self.parameters)
+                raise ModelError(f"{purpose} {name!r}, which the model never reads. {hint}")
+
+
+def dependencies(model: Model, params: Params) -> Dependencies:
+    """Raises ModelError for a mistake in the model. `params` comes from `as_arrays`."""
+    require_model(model)
+    found, closes_over_tracers = _dependencies(model, params)
+    # Inside jit such a value is one more input; elsewhere the checks on the host would meet it.
+    if closes_over_tracers and not yields_tracers(()):
+        raise ModelError(
+            "The model holds a value that grad or vmap is tracing. Build the model once, outside, "
+            "pass the value in params, and read it in the rate as c.p[name]."
+        )
+    return found
+
+
+@cached_by_shape
+def _dependencies(model: Model, params: Params) -> tuple[Dependencies, bool]:
+    found: list[Dependencies] = []
+
+    def call(params: Params) -> list[Any]:
+        result, values = _call_everything(System(model, params))
+        found.append(result)
+        return values
+
+    traced = jax.make_jaxpr(call)(params)
+    return found[0], is_traced(traced.consts)
+
+
+def _call_everything(system: System) -> tuple[Dependencies, list[Any]]:
+    """What the functions read, and the values that they gave."""
+    model, zero = system.model, jnp.zeros((), system.dtype)
+    points = {name: _probe(len(p.axes), zero) for name, p in model.populations.items()}
+    env, start = system.start(zero)
+    integrals = system.sample_integrals(zero, env, {n: (x, zero) for n, x in points.items()})
+    individuals, environment, weights = (system.context(zero, env, integrals) for _ in range(3))
+    values: list[Any] = [env, system.env_rates(environment)]
+    for name, x in points.items():
+        values += [
+            system.initial(name, x, start),
+            system.vital_rates(name, x, individuals),
+            system.weights(name, x, weights),
+        ]
+        for axis, breaks in model.populations[name].breaks.items():
+            moving_breaks(system, name, axis)
+            for point in filter(callable, breaks):
+                point(individuals)
+    for ode in model.environment.values():
+        if callable(ode.initial):
+            ode.initial(start)
+    for flow in model.flows:
+        x = () if isinstance(flow, Inflow) else points[flow.source]
+        if isinstance(flow, Inflow):
+            values.append(system.rate(flow, x, individuals))
+        if isinstance(flow, Division) and has_random_shares(flow):
+            system.share_density(flow, _probe(1, zero)[0], individuals)
+        for landing, _ in system.landings(flow, x, individuals):
+            values.append(landing)
+            if getattr(flow, "at", None) is not None:
+                _require_inside(system, flow, landing)
+    exponential = all(
+        len(x) == 1 and _grows_exponentially(system, name, individuals)
+        for name, x in points.items()
+    )
+    read = [names_read(c) for c in (individuals, environment, weights, start)]
+    return Dependencies(read[0], read[1], read[2], read[3], exponential), values
+
+
+def _grows_exponentially(system: System, name: str, c: Context) -> bool:
+    return is_proportional(lambda x: system.growth(name, (x,), c)[0], system.dtype)
+
+
+def _probe(axes: int, zero: jax.Array) -> Coordinates:
+    # Sizes that no parameter array is likely to share, so that a wrong shape shows.
+    return tuple(
+        zero + grid for grid in jnp.ix_(*(jnp.zeros(13 + 4 * k, zero.dtype) for k in range(axes)))
+    )
+
+
+def _require_inside(system: System, flow: Any, landing: Coordinates) -> None:
+    axes = system.model.populations[destination(flow)].axes
+    for (axis, bounds), point in zip(axes.items(), landing, strict=True):
+        lower, upper = np.asarray(bounds, system.dtype)
+        if isinstance(point, np.ndarray) and not lower <= point <= upper:
+            raise ModelError(
+                f"{describe(flow)} enters at {point:g}, outside axis {axis!r} ({lower:g} to "
+                f"{upper:g}). Change `at`, or widen the axis."
+            )

@@ -1,0 +1,1 @@
+"""Where a model's functions jump, read from how they are written."""

@@ -1,0 +1,153 @@
+"""The questions that can be put to any result that holds populations."""
+
+from __future__ import annotations
+
+import collections
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._checks import checked_edges
+from spmjax._errors import unknown_name
+from spmjax._language.model import Model
+from spmjax._results.contents import Contents, Dims
+from spmjax._results.distribution import Distribution
+from spmjax._tracing import is_traced
+
+
+class PopulationQueries:
+    """Answers have the result's leading axes (members, times) and then their own.
+
+    `pop` may be left out when the model has one population.
+    """
+
+    model: Model
+    _totals: dict[str, jax.Array]
+    _distributions: dict[str, Distribution]
+
+    def total(self, pop: str | None = None) -> jax.Array:
+        """The number of individuals."""
+        return self._kept(self._totals, pop)
+
+    def counts(self, pop: Any = None, edges: Any = None, axis: str | None = None) -> jax.Array:
+        """Individuals in any bins.
+
+        Args:
+            pop: The population.
+            edges: Increasing bin edges; the outer ones may be infinite. A tuple with an array
+                for each axis gives the joint histogram.
+            axis: The axis that one array of edges refers to; by default the first.
+        """
+        if edges is None and not isinstance(pop, str):
+            pop, edges = None, pop
+        axes = list(self.model.populations[self._name(pop)].axes)
+        if isinstance(edges, tuple | list) and len(edges) == len(axes) and np.ndim(edges[0]):
+            bins = tuple(_bins(each) for each in edges)
+        else:
+            chosen = self._axis(pop, axis)
+            bins = tuple(_bins(edges) if k == chosen else None for k in range(len(axes)))
+        return self._ask(pop, _counts, bins)
+
+    def density(self, pop: str | None = None) -> jax.Array:
+        """Individuals per unit of every axis, at the points `centres(pop)`."""
+        return self._ask(pop, _density)
+
+    def centres(self, pop: str | None = None, axis: str | None = None) -> jax.Array:
+        """The points of an axis (by default the first) at which `density` is given.
+
+        One vector where the grid is fixed; with the leading axes too where it moves.
+        """
+        distribution, index = self._kept(self._distributions, pop), self._axis(pop, axis)
+        fixed = []
+        single = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[self.total(pop).ndim :], leaf.dtype),
+            distribution,
+        )
+        jax.eval_shape(lambda each: fixed.append(each.centres()[index]), single)
+        if isinstance(fixed[0], np.ndarray):
+            return jnp.asarray(fixed[0])
+        return self._ask(pop, _centres)[index]
+
+    def mean(self, pop: str | None = None, axis: str | None = None) -> jax.Array:
+        """The mean state along an axis, by default the first."""
+        return self._ask(pop, _moments)[self._axis(pop, axis)][0]
+
+    def std(self, pop: str | None = None, axis: str | None = None) -> jax.Array:
+        """The standard deviation along an axis, by default the first."""
+        return jnp.sqrt(self._ask(pop, _moments)[self._axis(pop, axis)][1])
+
+    def _add_densities(self, contents: Contents, leading: Dims, prefix: str = "") -> None:
+        axes = {pop: list(self.model.populations[pop].axes) for pop in self._distributions}
+        uses = collections.Counter(axis for each in axes.values() for axis in each)
+        for pop in filter(axes.get, axes):
+            dims = []
+            for axis in axes[pop]:
+                name = contents.claim(prefix + (axis if uses[axis] == 1 else f"{pop}_{axis}"), pop)
+                centres = self.centres(pop, axis)
+                # Points that move need an index of their own.
+                dims.append(name if centres.ndim == 1 else contents.claim(f"{name}_point", "index"))
+                contents.coordinates((*leading[: centres.ndim - 1], dims[-1]), **{name: centres})
+            density = {f"{prefix}density_{pop}": self.density(pop)}
+            contents.named((*leading, *dims), "population", density)
+
+    def _name(self, pop: str | None) -> str:
+        names = list(self.model.populations)
+        if pop is None and len(names) == 1:
+            return names[0]
+        if pop is None:
+            raise ValueError(f"Name the population: one of {names}.")
+        if not isinstance(pop, str) or pop not in names:
+            raise ValueError(unknown_name("population", pop, names))
+        return pop
+
+    def _axis(self, pop: str | None, axis: str | None) -> int:
+        axes = list(self.model.populations[self._name(pop)].axes)
+        if not axes:
+            raise ValueError(f"Population {self._name(pop)!r} has no axis. Ask for its total.")
+        if axis is not None and axis not in axes:
+            raise ValueError(unknown_name("axis", axis, axes))
+        return 0 if axis is None else axes.index(axis)
+
+    def _kept(self, store: dict[str, Any], pop: str | None) -> Any:
+        if self._name(pop) not in store:
+            raise ValueError("That was not kept because of `save`. Solve again without it.")
+        return store[self._name(pop)]
+
+    def _ask(self, pop: str | None, question: Callable[..., Any], *arguments: Any) -> Any:
+        distribution = self._kept(self._distributions, pop)
+        return _mapped(question, self.total(pop).ndim, distribution, arguments)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _mapped(question: Callable[..., Any], depth: int, distribution: Any, arguments: Any) -> Any:
+    ask = lambda each: question(each, *arguments)
+    for _ in range(depth):
+        ask = jax.vmap(ask)
+    return ask(distribution)
+
+
+def _counts(distribution: Distribution, bins: Any) -> jax.Array:
+    return distribution.counts(bins)
+
+
+def _density(distribution: Distribution) -> jax.Array:
+    return distribution.density()
+
+
+def _centres(distribution: Distribution) -> tuple[Any, ...]:
+    return distribution.centres()
+
+
+def _moments(distribution: Distribution) -> list[tuple[jax.Array, jax.Array]]:
+    points, numbers = distribution.sample()
+    shares = numbers / jnp.sum(numbers)
+    means = [jnp.sum(shares * x) for x in points]
+    return [(m, jnp.sum(shares * (x - m) ** 2)) for x, m in zip(points, means, strict=True)]
+
+
+def _bins(edges: Any) -> Any:
+    return jnp.asarray(edges) if is_traced(edges) else checked_edges(edges)

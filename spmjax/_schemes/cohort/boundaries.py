@@ -1,0 +1,261 @@
+"""Bounds and breaks: the places where rates jump as cohorts pass.
+
+Integrals split a cohort that lies across one, and an individual who crosses one within a step
+lives by each side's rates for its share of the step. Results are therefore continuous in the
+parameters, and their derivatives account for the crossing.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.context import Context
+from spmjax._language.discontinuities.breaks import all_breaks
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.system import Sample, System
+from spmjax._numerics.arrays import larger, ratio, smaller
+from spmjax._numerics.kernels import anywhere, for_any_member
+from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._numerics.trees import chosen
+from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, label_at
+
+# The greatest ratio of growth on the two sides of a break that is taken into account.
+_STRETCH = 50.0
+# In steps at the opening pace: whoever speeds up may reach a break that is more than one away.
+_LOOKAHEAD = 2.0
+_GAUSS = gauss_legendre(2)[0][None, :, None] - 0.5
+
+
+class Cut(NamedTuple):
+    """Cohorts as they count towards integrals.
+
+    Attributes:
+        sample: Weighted points, none on the wrong side of a break or beyond a bound.
+        labels: The range of each cohort's label that is within the bounds.
+        outside: The number in each cohort that has left.
+        split: Whether the cohort lies across a bound or a break.
+    """
+
+    sample: Sample
+    labels: tuple[Any, Any]
+    outside: jax.Array
+    split: jax.Array
+
+
+class Passage(NamedTuple):
+    """For each individual, the break that it may meet in one step.
+
+    Attributes:
+        before: For each axis, the limits on its state until then.
+        after: The same from then on.
+        gap: The distance to the break.
+        heading: For each axis, 1 or -1 if the break lies that way along it, and otherwise 0.
+    """
+
+    before: list[tuple[Any, Any]]
+    after: list[tuple[Any, Any]]
+    gap: Any
+    heading: list[Any]
+
+    def when(self, travel: Coordinates, slowing: Coordinates) -> Any:
+        """The share of the step that passes before the break; 1 if it is not reached.
+
+        `travel` is the movement in a whole step at the near side's rates, and `slowing` the fall in
+        its pace from start to end. The share reaches 1 just as `travel` reaches the break. If it
+        did not, the error would be a sawtooth in the parameters, which biases derivatives.
+        """
+        toward = lambda moves: sum(a * b for a, b in zip(self.heading, moves, strict=False))
+        pace = toward(travel)
+        reached = self.gap < pace
+        pace = jnp.where(reached, pace, 1)
+        early = larger(pace / 2, pace + (1 - self.gap / pace) * toward(slowing) / 2)
+        return jnp.where(reached, smaller(1, self.gap / early), 1)
+
+
+class Boundaries:
+    """The bounds and breaks of one population."""
+
+    def __init__(self, system: System, name: str) -> None:
+        self._system, self._name = system, name
+        axes = system.model.populations[name].axes
+        self.bounds = [tuple(map(system.dtype.type, span)) for span in axes.values()]
+        self.somewhere = [system.dtype.type(_within(*span)) for span in axes.values()]
+        self._exits = [
+            (axis, bound, outward)
+            for axis, span in enumerate(self.bounds)
+            for bound, outward in zip(span, (-1, 1), strict=True)
+            if math.isfinite(bound)
+        ]
+        self.breaks = [
+            (index, jnp.clip(jnp.asarray(point, system.dtype), *self.bounds[index]))
+            for index, axis in enumerate(axes)
+            for point in all_breaks(system, name, axis)
+        ]
+
+    def inside(self, x: Coordinates) -> Coordinates:
+        return limited(x, self.bounds)
+
+    def onward(self, x: Coordinates, growth: Coordinates) -> Coordinates:
+        """`growth`, except that whoever has left never comes back."""
+        speeds = list(growth)
+        for axis, bound, outward in self._exits:
+            returning = (outward * (x[axis] - bound) > 0) & (outward * speeds[axis] < 0)
+            speeds[axis] = jnp.where(returning, 0, speeds[axis])
+        return tuple(speeds)
+
+    def speeds(self, cohorts: Cohorts, c: Context) -> tuple[list[Any], list[Any]]:
+        """Growth at each exit, and just below and above each break."""
+        x = self.inside(tuple(each[0] for each in cohorts.x))
+
+        def growth(axis: int, point: Any) -> jax.Array:
+            there = (*x[:axis], jnp.asarray(point), *x[axis + 1 :])
+            return jnp.asarray(self._system.growth(self._name, there, c)[axis])
+
+        exits = [jax.lax.stop_gradient(growth(axis, bound)) for axis, bound, _ in self._exits]
+        return exits, [[growth(k, _beside(b, side)) for side in (-1, 1)] for k, b in self.breaks]
+
+    def cut(self, cohorts: Cohorts, speeds: tuple[list[Any], list[Any]]) -> Cut:
+        """Splits the cohorts that lie across a break, and trims those that are leaving."""
+        spread = LinearDensity(cohorts.numbers)
+        lines = [spread.line(each) for each in cohorts.x]
+        crossings = [label_at(*lines[axis], bound) for axis, bound, _ in self._exits]
+        reached = [
+            (outward * speed > 0)
+            | (outward * (cohorts.x[axis][0] - bound) > 0)
+            | (outward * (cohorts.x[axis][1] - bound) > 0)
+            for (axis, bound, outward), speed in zip(self._exits, speeds[0], strict=True)
+        ]
+        low, high = -jnp.ones_like(spread.sizes), jnp.ones_like(spread.sizes)
+        for (axis, _, outward), label, open_ in zip(self._exits, crossings, reached, strict=True):
+            ends_high = (lines[axis][1] >= 0) == (outward > 0)
+            high = jnp.where(open_ & ends_high, smaller(label, high), high)
+            low = jnp.where(open_ & ~ends_high, larger(label, low), low)
+        distances = [
+            _distance(spread, cohorts.x[axis] - point, *speed)
+            for (axis, point), speed in zip(self.breaks, speeds[1], strict=True)
+        ]
+        sides = [(label_at(*line), jnp.where(line[1] < 0, -1, 1)) for line in distances]
+        touched = [high - low < 2, *(jnp.abs(label) < 1 for label, _ in sides)]
+        # The branch also makes XLA store what is above, instead of computing it for each point.
+        return jax.lax.cond(
+            for_any_member(anywhere(functools.reduce(operator.or_, touched), low)),
+            lambda: self._pieces(cohorts, spread, lines, low, larger(low, high), sides),
+            lambda: self.whole(cohorts),
+        )
+
+    def _pieces(
+        self, cohorts: Cohorts, spread: LinearDensity, lines: Any, low: Any, high: Any, sides: Any
+    ) -> Cut:
+        """Two Gauss points between each pair of crossings, with shape (pieces, 2, cohorts)."""
+        trimmed = high - low < 2
+        split, knots = trimmed, [low, high]
+        for label, _ in sides:
+            split, knots = split | (jnp.abs(label) < 1), _inserted(knots, label)
+        piece = np.arange(len(knots) - 1)[:, None, None]
+        starts, stops = (_picked(piece, each) for each in (knots[:-1], knots[1:]))
+        labels = (starts + stops) / 2 + (stops - starts) * _GAUSS.astype(low.dtype)
+        # A whole cohort keeps its own two individuals, whose moments are exact.
+        numbers = jnp.where(split, spread.sizes / 2 * (1 + spread.tilt * labels), cohorts.numbers)
+        points = [
+            jnp.where(split, middle + slope * labels, each)
+            for each, (middle, slope) in zip(cohorts.x, lines, strict=True)
+        ]
+        for (axis, point), (label, heading) in zip(self.breaks, sides, strict=True):
+            above = heading * (starts + stops - 2 * label) > 0
+            lifted, lowered = larger(_beside(point, 1), points[axis]), _beside(point, -1)
+            points[axis] = jnp.where(above, lifted, smaller(lowered, points[axis]))
+        sample = self.inside(tuple(points)), numbers * (stops - starts) / 2
+        outside = jnp.where(trimmed, spread.sizes - spread.between(low, high), 0)
+        return Cut(sample, (low, high), outside, split)
+
+    def whole(self, cohorts: Cohorts) -> Cut:
+        """The cut of cohorts that lie across nothing."""
+        piece = np.arange(len(self.breaks) + 1)[:, None, None]
+        numbers = jnp.where(piece == 0, cohorts.numbers, 0)
+        own = limited(cohorts.x, self.on_own_side(cohorts.x))
+        points = tuple(jnp.broadcast_to(x, numbers.shape) for x in own)
+        none = jnp.zeros_like(cohorts.duration)
+        return Cut((points, numbers), (none - 1, none + 1), none, none > 0)
+
+    def on_own_side(self, x: Coordinates) -> list[tuple[Any, Any]]:
+        """For each axis, the limits of the stretch between breaks that each individual is on."""
+        limits: list[Any] = list(self.bounds)
+        for axis, point in self.breaks:
+            (low, high), above = limits[axis], x[axis] >= point
+            limits[axis] = (
+                jnp.where(above, larger(low, _beside(point, 1)), low),
+                jnp.where(above, high, smaller(high, _beside(point, -1))),
+            )
+        return limits
+
+    def passage(self, x: Coordinates, travel: Coordinates) -> Passage:
+        """The first break ahead of each individual who starts out moving by `travel` a step."""
+        before, none = self.on_own_side(x), jnp.zeros_like(x[0])
+        found, soonest = (before, none, [none] * len(x)), none + _LOOKAHEAD
+        for axis, point in self.breaks:
+            rising = x[axis] < point
+            sign = jnp.where(rising, 1, -1).astype(none.dtype)
+            gap, pace = sign * (point - x[axis]), sign * travel[axis]
+            sooner = gap < soonest * pace
+            soonest = jnp.where(sooner, gap / jnp.where(sooner, pace, 1), soonest)
+            (low, high), beyond = self.bounds[axis], list(before)
+            beyond[axis] = (
+                jnp.where(rising, _beside(point, 1), low),
+                jnp.where(rising, high, _beside(point, -1)),
+            )
+            heading = [sign if k == axis else none for k in range(len(x))]
+            found = chosen(sooner, (beyond, gap, heading), found)
+        return Passage(before, *found)
+
+    def separates(self, lowest: list[Any], highest: list[Any]) -> Any:
+        """Whether a break lies within the given ranges."""
+        between = ((lowest[k] < point) & (point <= highest[k]) for k, point in self.breaks)
+        return functools.reduce(operator.or_, between, False)
+
+
+def limited(x: Coordinates, limits: list[Any]) -> Coordinates:
+    return tuple(smaller(hi, larger(lo, each)) for each, (lo, hi) in zip(x, limits, strict=True))
+
+
+def _within(lower: float, upper: float) -> float:
+    """A point off the bounds, where rates are least likely to be undefined."""
+    if math.isfinite(upper - lower):
+        return (lower + upper) / 2
+    return min(max(0.0, lower + 1), upper - 1)
+
+
+def _beside(point: Any, side: int) -> Any:
+    info = jnp.finfo(point.dtype)
+    return point + side * jax.lax.stop_gradient(8 * info.eps * jnp.abs(point) + info.tiny**0.5)
+
+
+def _distance(spread: LinearDensity, offsets: jax.Array, below: Any, above: Any) -> tuple[Any, Any]:
+    """The line of a cohort's distance past a break, undoing the change of speed there."""
+    stretch = jnp.where(above == below, 1, jnp.abs(ratio(below, above)))
+    stretch = jnp.where((above == 0) & (below != 0), _STRETCH, stretch)
+    stretch = smaller(_STRETCH, larger(1 / _STRETCH, stretch))
+    past = offsets >= 0
+    middle, slope = spread.line(jnp.where(past, offsets * stretch, offsets))
+    # Those who have come to rest against the break are all on their own side of it.
+    resting = (past[0] == past[1]) & (jnp.where(past[0], above, below) == 0) & (above != below)
+    return middle, jnp.where(resting, 0, slope)
+
+
+def _picked(index: np.ndarray, options: list[jax.Array]) -> jax.Array:
+    picked = options[0][None, None]
+    for k, option in enumerate(options[1:], 1):
+        picked = jnp.where(index == k, option, picked)
+    return picked
+
+
+def _inserted(knots: list[Any], label: Any) -> list[Any]:
+    """Sorted `knots` with one more, which is kept between the outer ones."""
+    middles = [smaller(b, larger(a, label)) for a, b in zip(knots, knots[1:], strict=False)]
+    return [knots[0], *middles, knots[-1]]
