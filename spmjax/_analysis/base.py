@@ -25,7 +25,7 @@ def is_fed(group: Model) -> bool:
     return any(isinstance(flow, Inflow) for flow in group.flows)
 
 
-class Stock(NamedTuple):
+class Abundance(NamedTuple):
     """Populations by name, with their share of each integral."""
 
     distributions: dict[str, Any]
@@ -43,28 +43,32 @@ class Stock(NamedTuple):
     def total(self) -> Any:
         return sum(self.totals.values())
 
-    def times(self, factor: Any) -> Stock:
+    def times(self, factor: Any) -> Abundance:
         distributions = {
             name: dataclasses.replace(each, numbers=factor * each.numbers)
             for name, each in self.distributions.items()
         }
-        return Stock(distributions, {key: factor * value for key, value in self.integrals.items()})
+        return Abundance(
+            distributions, {key: factor * value for key, value in self.integrals.items()}
+        )
 
 
-def joined(stocks: list[Stock]) -> Stock:
-    distributions = {name: each for stock in stocks for name, each in stock.distributions.items()}
-    names = stocks[0].integrals if stocks else {}
-    return Stock(
-        distributions, {name: sum(each.integrals[name] for each in stocks) for name in names}
+def joined(abundances: list[Abundance]) -> Abundance:
+    distributions = {
+        name: each for abundance in abundances for name, each in abundance.distributions.items()
+    }
+    names = abundances[0].integrals if abundances else {}
+    return Abundance(
+        distributions, {name: sum(each.integrals[name] for each in abundances) for name in names}
     )
 
 
 class Growth(NamedTuple):
-    """`stock` has a total of 1, and `worth` is its numbers times reproductive value."""
+    """`abundance` has a total of 1, and `worth` is its numbers times reproductive value."""
 
     rate: jax.Array
     generation_time: jax.Array
-    stock: Stock
+    abundance: Abundance
     worth: Values
     status: jax.Array
 
@@ -79,7 +83,7 @@ class Steady(NamedTuple):
 
     fitness: jax.Array
     neutral: jax.Array
-    stock: Stock
+    abundance: Abundance
     status: jax.Array
 
 
@@ -122,7 +126,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def linearised(self, conditions: Conditions, amount: Any) -> Linearised:
-        """Around `amount` times the steady stock; if that is None, around no stock at all."""
+        """Around `amount` times the steady abundance; if that is None, around no abundance at all."""
 
     @abc.abstractmethod
     def eigenvalue(self, conditions: Conditions, known: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ import functools
 from typing import Any
 
 from spmjax._analysis.base import Method
-from spmjax._analysis.generator.richardson import Grids
+from spmjax._analysis.generator.richardson import Richardson
 from spmjax._analysis.renewal.birth_states import has_life_histories
 from spmjax._analysis.renewal.euler_lotka import Renewal
 from spmjax._errors import ModelError
@@ -55,4 +55,4 @@ def method(group: Model, params: Any, scheme: FiniteVolume | None) -> Method:
     system = System(group, params)
     if scheme is None and has_life_histories(system):
         return Renewal(system)
-    return Grids(system, scheme)
+    return Richardson(system, scheme)

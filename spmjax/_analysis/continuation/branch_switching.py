@@ -9,9 +9,14 @@ import numpy as np
 
 from spmjax._analysis.continuation.curves import state_at
 from spmjax._analysis.continuation.diagram import Bifurcation, Branch, Diagram
-from spmjax._analysis.continuation.equations import Family, Span, checked_span, reaching
-from spmjax._analysis.continuation.pseudo_arclength import Curve, Node, Stalled
-from spmjax._analysis.continuation.test_functions import Event, Visit, events, visits
+from spmjax._analysis.continuation.equations import (
+    ContinuationProblem,
+    Span,
+    checked_span,
+    reaching,
+)
+from spmjax._analysis.continuation.pseudo_arclength import Node, PseudoArclength, Stalled
+from spmjax._analysis.continuation.test_functions import Event, Spectrum, events, spectra
 from spmjax._analysis.equilibrium.equations import EquilibriumProblem
 from spmjax._analysis.equilibrium.newton import check_guess, search
 from spmjax._analysis.equilibrium.stability import is_stable
@@ -59,16 +64,15 @@ def continuation(
     params, guess = as_arrays(params), as_arrays(guess)
     require_numbers((params, guess), "continuation")
     params = jax.device_get(params)
-    problem = EquilibriumProblem.of(model, params, scheme)
-    span = checked_span(problem, params, name, span)
-    check_guess(problem, guess)
-    found, roles = jax.device_get(search(problem, params, guess))
+    equilibria = EquilibriumProblem.of(model, params, scheme)
+    span = checked_span(equilibria, params, name, span)
+    check_guess(equilibria, guess)
+    found, roles = jax.device_get(search(equilibria, params, guess))
     if not found.found:
         raise SolverError(explained(found.status, "equilibrium to start from"))
-    family = Family(
-        problem, params, roles, ~roles.absent(found.unknowns), {name: reaching(span, params, name)}
-    )
-    diagram = _Explorer(family, span).explore(family.point(found.unknowns, params))
+    present, spans = ~roles.absent(found.unknowns), {name: reaching(span, params, name)}
+    problem = ContinuationProblem(equilibria, params, roles, present, spans)
+    diagram = _BranchFollower(problem, span).explore(problem.point(found.unknowns, params))
     if not diagram.ok:
         places = ", ".join(f"{value:.6g}" for value in diagram.stalled_at)
         message = (
@@ -84,14 +88,16 @@ class _Sample(NamedTuple):
     stable: bool
 
 
-class _Junction:
+class _InvasionPoint:
     """A point where an unknown invades. A branch without it passes, and one with it ends."""
 
-    def __init__(self, without: Family, z: np.ndarray, unknown: int, unit: np.ndarray) -> None:
+    def __init__(
+        self, without: ContinuationProblem, z: np.ndarray, unknown: int, unit: np.ndarray
+    ) -> None:
         self.without, self.z, self.unknown, self.unit = without, z, unknown, unit
         self.followed: set[bool] = set()  # By whether the unknown is present.
 
-    def same(self, other: _Junction) -> bool:
+    def same(self, other: _InvasionPoint) -> bool:
         alike = self.unknown == other.unknown and np.array_equal(
             self.without.present, other.without.present
         )
@@ -100,118 +106,120 @@ class _Junction:
         )
 
 
-class _Explorer:
-    def __init__(self, family: Family, span: Span) -> None:
-        self._family, self._span, self._name = family, span, next(iter(family.spans))
-        self._junctions: list[_Junction] = []
+class _BranchFollower:
+    def __init__(self, problem: ContinuationProblem, span: Span) -> None:
+        self._problem, self._span, self._name = problem, span, next(iter(problem.spans))
+        self._invasions: list[_InvasionPoint] = []
         self._diagram = Diagram(self._name, [], [])
 
     def explore(self, z: np.ndarray) -> Diagram:
-        self._through(self._family, z)
-        for junction in self._junctions:  # The list grows meanwhile.
-            if False not in junction.followed:
-                self._through(junction.without, junction.z)
-            if True not in junction.followed:
-                self._invaded(junction)
+        self._through(self._problem, z)
+        for invasion in self._invasions:  # The list grows meanwhile.
+            if False not in invasion.followed:
+                self._through(invasion.without, invasion.z)
+            if True not in invasion.followed:
+                self._invaded(invasion)
         self._diagram.points.sort(key=lambda point: point.value)
         return self._diagram
 
-    def _through(self, family: Family, z: np.ndarray) -> None:
+    def _through(self, problem: ContinuationProblem, z: np.ndarray) -> None:
         """The whole branch through `z`."""
-        curve = family.curve(z)
-        start = curve.node(z, family.equations(z)[1], np.eye(len(z))[-1], curve.unit(z))
-        onward, closed = self._walk(family, curve, start)
+        curve = problem.curve(z)
+        start = curve.node(z, problem.equations(z)[1], np.eye(len(z))[-1], curve.unit(z))
+        onward, closed = self._walk(problem, curve, start)
         back = (
-            [] if closed else self._walk(family, curve, start._replace(tangent=-start.tangent))[0]
+            [] if closed else self._walk(problem, curve, start._replace(tangent=-start.tangent))[0]
         )
-        self._add(family, back[:0:-1] + onward)
+        self._add(problem, back[:0:-1] + onward)
 
-    def _invaded(self, junction: _Junction) -> None:
-        """The branch on which the invader is present, from just beside the junction."""
-        without, unknown = junction.without, junction.unknown
-        family = without.replace(
+    def _invaded(self, invasion: _InvasionPoint) -> None:
+        """The branch on which the invader is present, from just beside the invasion."""
+        without, unknown = invasion.without, invasion.unknown
+        problem = without.replace(
             present=without.present | (np.arange(len(without.present)) == unknown)
         )
-        index = int(np.sum(family.present[:unknown]))
-        z, unit = np.insert(junction.z, index, 0), np.insert(junction.unit, index, 0)
+        index = int(np.sum(problem.present[:unknown]))
+        z, unit = np.insert(invasion.z, index, 0), np.insert(invasion.unit, index, 0)
         curve, felt = (
-            family.curve(z),
-            np.insert(abs(junction.z) > 1e-3 * junction.unit, index, False),
+            problem.curve(z),
+            np.insert(abs(invasion.z) > 1e-3 * invasion.unit, index, False),
         )
         felt[-1] = True
         # Nothing says on what scale the invader matters, so ever fewer are tried.
-        for amount in family.roles.typical[unknown] * 10.0 ** -np.arange(16):
+        for amount in problem.roles.typical[unknown] * 10.0 ** -np.arange(16):
             found = curve.pinned(z, index, amount, unit)
             if found and np.all(abs(found[0] - z)[felt] < 0.02 * unit[felt]):
                 start = curve.node(
                     *found, np.eye(len(z))[index], np.maximum(unit, curve.unit(found[0]))
                 )
                 inside = curve.lower[-1] <= start.z[-1] <= curve.upper[-1]
-                samples = self._walk(family, curve, start)[0] if inside else []
+                samples = self._walk(problem, curve, start)[0] if inside else []
                 first = [
-                    each._replace(value=z[-1], state=state_at(without, junction.z))
+                    each._replace(value=z[-1], state=state_at(without, invasion.z))
                     for each in samples[:1]
                 ]
-                self._add(family, first + samples)
+                self._add(problem, first + samples)
                 return
         self._diagram.stalled_at.append(float(z[-1]))
 
-    def _walk(self, family: Family, curve: Curve, start: Node) -> tuple[list[_Sample], bool]:
+    def _walk(
+        self, problem: ContinuationProblem, curve: PseudoArclength, start: Node
+    ) -> tuple[list[_Sample], bool]:
         """The samples from `start` on, and whether they come back to it."""
-        last = Visit.of(family, start)
-        samples = [_sample(family, last)]
+        last = Spectrum.of(problem, start)
+        samples = [_sample(problem, last)]
         try:
             for node in curve.walk(start):
-                for visit in visits(family, curve, last, Visit.of(family, node)):
-                    sample = _sample(family, visit)
+                for spectrum in spectra(problem, curve, last, Spectrum.of(problem, node)):
+                    sample = _sample(problem, spectrum)
                     # A bifurcation counts as stable if it ends a stable stretch.
                     stable = sample.stable or samples[-1].stable
-                    for event in events(family, curve, last, visit):
-                        self._note(family, event)
+                    for event in events(problem, curve, last, spectrum):
+                        self._note(problem, event)
                         z = event.node.z
-                        samples.append(_Sample(z[-1], state_at(family, z), stable))
+                        samples.append(_Sample(z[-1], state_at(problem, z), stable))
                     samples.append(sample)
-                    last = visit
+                    last = spectrum
         except Stalled:
             # Many models degenerate on the end of a span, such as a mortality of 0.
             if min(abs(last.node.z[-1] - end) for end in self._span) > 0.02 * last.node.unit[-1]:
                 self._diagram.stalled_at.append(float(last.node.z[-1]))
         z = last.node.z
-        for unknown in np.flatnonzero(family.present & family.roles.absent(family.unknowns(z))):
-            without = family.replace(
-                present=family.present & (np.arange(len(family.present)) != unknown)
+        for unknown in np.flatnonzero(problem.present & problem.roles.absent(problem.unknowns(z))):
+            without = problem.replace(
+                present=problem.present & (np.arange(len(problem.present)) != unknown)
             )
-            kept = np.append(without.present[family.present], True)
+            kept = np.append(without.present[problem.present], True)
             self._meet(
-                _Junction(without, z[kept], int(unknown), last.node.unit[kept]), present=True
+                _InvasionPoint(without, z[kept], int(unknown), last.node.unit[kept]), present=True
             )
             samples[-1] = samples[-1]._replace(stable=samples[-2].stable)
         return samples, last.node is start and len(samples) > 1
 
-    def _note(self, family: Family, event: Event) -> None:
+    def _note(self, problem: ContinuationProblem, event: Event) -> None:
         if event.unknown is not None:
             self._meet(
-                _Junction(family, event.node.z, event.unknown, event.node.unit), present=False
+                _InvasionPoint(problem, event.node.z, event.unknown, event.node.unit), present=False
             )
         else:
-            self._point(family, event.node.z, event.kind, None, event.frequency)
+            self._point(problem, event.node.z, event.kind, None, event.frequency)
 
-    def _meet(self, junction: _Junction, present: bool) -> None:
-        known = next(filter(junction.same, self._junctions), junction)
-        if known is junction:
-            self._junctions.append(junction)
-            self._point(junction.without, junction.z, "branch", junction.unknown, None)
+    def _meet(self, invasion: _InvasionPoint, present: bool) -> None:
+        known = next(filter(invasion.same, self._invasions), invasion)
+        if known is invasion:
+            self._invasions.append(invasion)
+            self._point(invasion.without, invasion.z, "branch", invasion.unknown, None)
         known.followed.add(present)
 
-    def _point(self, family: Family, z: np.ndarray, *what: Any) -> None:
+    def _point(self, problem: ContinuationProblem, z: np.ndarray, *what: Any) -> None:
         if self._span[0] <= z[-1] <= self._span[1]:
-            self._diagram.points.append(Bifurcation._at(family, z, *what))
+            self._diagram.points.append(Bifurcation._at(problem, z, *what))
 
-    def _add(self, family: Family, samples: list[_Sample]) -> None:
+    def _add(self, problem: ContinuationProblem, samples: list[_Sample]) -> None:
         samples = [each for each in samples if self._span[0] <= each.value <= self._span[1]]
         if samples:
             values, states, stable = zip(*samples, strict=True)
-            absent = tuple(np.array(family.problem.labels, object)[~family.present])
+            absent = tuple(np.array(problem.equilibria.labels, object)[~problem.present])
             env, integrals, totals = stacked(states)
             self._diagram.branches.append(
                 Branch(
@@ -220,6 +228,8 @@ class _Explorer:
             )
 
 
-def _sample(family: Family, visit: Visit) -> _Sample:
-    stable = is_stable(visit.eigenvalues) and bool(np.all(visit.excess[~family.present] < 1e-9))
-    return _Sample(visit.node.z[-1], state_at(family, visit.node.z), stable)
+def _sample(problem: ContinuationProblem, spectrum: Spectrum) -> _Sample:
+    stable = is_stable(spectrum.eigenvalues) and bool(
+        np.all(spectrum.excess[~problem.present] < 1e-9)
+    )
+    return _Sample(spectrum.node.z[-1], state_at(problem, spectrum.node.z), stable)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from spmjax._analysis.continuation.equations import Family
+from spmjax._analysis.continuation.equations import ContinuationProblem
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 from spmjax._results.text import by_name
@@ -16,10 +16,10 @@ from spmjax._results.text import by_name
 POINT = ("point",)
 
 
-def state_at(family: Family, z: np.ndarray) -> tuple[dict, dict, dict]:
+def state_at(problem: ContinuationProblem, z: np.ndarray) -> tuple[dict, dict, dict]:
     """The environment, the integrals and the totals."""
-    state = family.at(z)[0]
-    return state.env, state.integrals, jax.tree.map(np.sum, state.stock.numbers)
+    state = problem.at(z)[0]
+    return state.env, state.integrals, jax.tree.map(np.sum, state.abundance.numbers)
 
 
 def quantities(result: Any) -> dict[str, Any]:
@@ -28,7 +28,7 @@ def quantities(result: Any) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Track(Report):
+class EquilibriumCurve(Report):
     name: str
     values: np.ndarray
     env: dict[str, np.ndarray]
@@ -41,7 +41,7 @@ class Track(Report):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Locus(Track):
+class Locus(EquilibriumCurve):
     """A curve of bifurcations of one kind in the plane of two parameters.
 
     Attributes:

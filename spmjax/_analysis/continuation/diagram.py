@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from spmjax._analysis.continuation.curves import POINT, Locus, Track, state_at
-from spmjax._analysis.continuation.equations import Family
+from spmjax._analysis.continuation.curves import POINT, EquilibriumCurve, Locus, state_at
+from spmjax._analysis.continuation.equations import ContinuationProblem
 from spmjax._analysis.continuation.two_parameter import follow
 from spmjax._language.parameters import Params
 from spmjax._numerics.trees import chained
@@ -41,18 +41,23 @@ class Bifurcation(Report):
     totals: dict[str, Any]
     invader: str | None
     period: float | None
-    _family: Family
+    _problem: ContinuationProblem
     _z: np.ndarray
 
     @classmethod
     def _at(
-        cls, family: Family, z: np.ndarray, kind: str, unknown: int | None, frequency: float | None
+        cls,
+        problem: ContinuationProblem,
+        z: np.ndarray,
+        kind: str,
+        unknown: int | None,
+        frequency: float | None,
     ) -> Bifurcation:
-        invader = None if unknown is None else family.problem.labels[unknown]
+        invader = None if unknown is None else problem.equilibria.labels[unknown]
         period = 2 * np.pi / frequency if frequency else None
-        name, params = next(iter(family.spans)), family.params_at(z)
+        name, params = next(iter(problem.spans)), problem.params_at(z)
         return cls(
-            kind, name, float(z[-1]), params, *state_at(family, z), invader, period, family, z
+            kind, name, float(z[-1]), params, *state_at(problem, z), invader, period, problem, z
         )
 
     def follow(self, name: str, span: tuple[float, float]) -> Locus:
@@ -60,7 +65,7 @@ class Bifurcation(Report):
 
         The first parameter is free within the span that it had.
         """
-        return follow(self._family, self._z, self.kind, self.invader, self.period, name, span)
+        return follow(self._problem, self._z, self.kind, self.invader, self.period, name, span)
 
     def __repr__(self) -> str:
         detail = self.invader or (self.period and f"period {self.period:.6g}")
@@ -73,7 +78,7 @@ class Bifurcation(Report):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Branch(Track):
+class Branch(EquilibriumCurve):
     """A curve of equilibria, as arrays in the order of its points.
 
     Attributes:
@@ -138,4 +143,4 @@ class Diagram(Report):
             for k, b in enumerate(self.branches)
         )
         contents.variables(POINT, stable=stable, branch=index)
-        return Track(self.name, *columns)._tabled(contents)
+        return EquilibriumCurve(self.name, *columns)._tabled(contents)

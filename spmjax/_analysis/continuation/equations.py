@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from spmjax._analysis.continuation.pseudo_arclength import Curve
+from spmjax._analysis.continuation.pseudo_arclength import PseudoArclength
 from spmjax._analysis.equilibrium.equations import (
     Balance,
     EquilibriumProblem,
@@ -45,17 +45,17 @@ def reaching(span: Span, params: Params, name: str) -> Span:
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class ContinuationProblem:
     """A point `z` holds the unknowns that are `present`, and then the parameters in `spans`."""
 
-    problem: EquilibriumProblem
+    equilibria: EquilibriumProblem
     params: Params
     roles: Roles
     present: np.ndarray
     spans: dict[str, Span]
     _last: dict[bytes, Any] = field(default_factory=dict, init=False)
 
-    def replace(self, **changes: Any) -> Family:
+    def replace(self, **changes: Any) -> ContinuationProblem:
         return dataclasses.replace(self, **changes)
 
     def point(self, unknowns: np.ndarray, params: Params) -> np.ndarray:
@@ -78,7 +78,7 @@ class Family:
             params, unknowns = self.params_at(z), self.unknowns(z)
             found = jax.device_get(
                 [
-                    evaluate(self.problem, params, direction(params, name), unknowns, self.roles)
+                    evaluate(self.equilibria, params, direction(params, name), unknowns, self.roles)
                     for name in self.spans
                 ]
             )
@@ -94,20 +94,20 @@ class Family:
 
     def linearisation(self, z: np.ndarray) -> Linearisation:
         """Of those who are present."""
-        state, totals = self.at(z)[0], self.unknowns(z)[self.problem.kinds[2]]
+        state, totals = self.at(z)[0], self.unknowns(z)[self.equilibria.kinds[2]]
         neutral = int(np.sum(self.roles.conserved) + np.round(state.invariants))
         conditions = state.env, state.integrals
         return Linearisation(
-            self.problem, self.params_at(z), conditions, totals, neutral, invaders=False
+            self.equilibria, self.params_at(z), conditions, totals, neutral, invaders=False
         )
 
-    def curve(self, z: np.ndarray) -> Curve:
+    def curve(self, z: np.ndarray) -> PseudoArclength:
         """The curve through `z`. It ends with a span, or where something dies out."""
         vanishing, typical = self.roles.vanishing[self.present], self.roles.typical[self.present]
         low, high = np.array(list(self.spans.values())).T
         below = z[: len(typical)] < 0
         step, eps = (high - low) / _STEPS, float(np.finfo(typical.dtype).eps)
-        return Curve(
+        return PseudoArclength(
             self.equations,
             lower=np.append(np.where(vanishing & ~below, 0, -np.inf), low),
             upper=np.append(np.where(vanishing & below, 0, np.inf), high),

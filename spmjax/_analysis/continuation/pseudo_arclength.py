@@ -33,7 +33,7 @@ class Stalled(Exception):
 
 
 @dataclass(frozen=True)
-class Curve:
+class PseudoArclength:
     """One more variable than equations.
 
     Attributes:

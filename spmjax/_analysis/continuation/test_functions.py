@@ -7,8 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spmjax._analysis.continuation.equations import Family
-from spmjax._analysis.continuation.pseudo_arclength import Curve, Node, Stalled, orientation
+from spmjax._analysis.continuation.equations import ContinuationProblem
+from spmjax._analysis.continuation.pseudo_arclength import (
+    Node,
+    PseudoArclength,
+    Stalled,
+    orientation,
+)
 
 _SECANT_STEPS = 12
 _WAVES = 8
@@ -24,7 +29,7 @@ class Event(NamedTuple):
     frequency: float | None = None
 
 
-class Visit(NamedTuple):
+class Spectrum(NamedTuple):
     """A node, with the eigenvalues of those who are present and the excess of every unknown."""
 
     node: Node
@@ -32,25 +37,33 @@ class Visit(NamedTuple):
     excess: np.ndarray
 
     @classmethod
-    def of(cls, family: Family, node: Node) -> Visit:
-        return cls(node, family.linearisation(node.z).eigenvalues(0), _excess(family, node))
+    def of(cls, problem: ContinuationProblem, node: Node) -> Spectrum:
+        return cls(node, problem.linearisation(node.z).eigenvalues(0), _excess(problem, node))
 
 
-def visits(family: Family, curve: Curve, a: Visit, b: Visit, halvings: int = 4) -> list[Visit]:
+def spectra(
+    problem: ContinuationProblem,
+    curve: PseudoArclength,
+    a: Spectrum,
+    b: Spectrum,
+    halvings: int = 4,
+) -> list[Spectrum]:
     """Those after `a` up to `b`, so close that no eigenvalue can cross the axis unseen."""
     waves, partners = np.hstack([_partners(a, b), _partners(b, a)])
     if not halvings or np.all(
         abs(waves - partners) < np.maximum(abs(waves.real), 0.04 * abs(waves))
     ):
         return [b]
-    middle = Visit.of(family, curve.between(a.node, b.node, 0.5))
+    middle = Spectrum.of(problem, curve.between(a.node, b.node, 0.5))
     return [
-        *visits(family, curve, a, middle, halvings - 1),
-        *visits(family, curve, middle, b, halvings - 1),
+        *spectra(problem, curve, a, middle, halvings - 1),
+        *spectra(problem, curve, middle, b, halvings - 1),
     ]
 
 
-def events(family: Family, curve: Curve, a: Visit, b: Visit) -> list[Event]:
+def events(
+    problem: ContinuationProblem, curve: PseudoArclength, a: Spectrum, b: Spectrum
+) -> list[Event]:
     """In the order in which the step meets them."""
     found = []
     locate = functools.partial(curve.located, a.node, b.node)
@@ -63,55 +76,57 @@ def events(family: Family, curve: Curve, a: Visit, b: Visit) -> list[Event]:
         if (
             before * after < 0
             and max(abs(before), abs(after)) > 10 * curve.tolerance
-            and _whole(family, a, b)
+            and _whole(problem, a, b)
         ):
             share, node = locate(test)
             found.append(Event(share, kind, node))
-    for k in np.flatnonzero(~family.present & ((a.excess > 0) != (b.excess > 0))):
-        share, node = locate(lambda node, k=k: _excess(family, node)[k])  # type: ignore[misc]
+    for k in np.flatnonzero(~problem.present & ((a.excess > 0) != (b.excess > 0))):
+        share, node = locate(lambda node, k=k: _excess(problem, node)[k])  # type: ignore[misc]
         found.append(Event(share, "branch", node, int(k)))
-    return sorted(found + _hopf_points(family, curve, a, b), key=lambda event: event.share)
+    return sorted(found + _hopf_points(problem, curve, a, b), key=lambda event: event.share)
 
 
-def _whole(family: Family, *visits: Visit) -> bool:
-    absent = (family.roles.absent(family.unknowns(each.node.z)) for each in visits)
-    return not any(np.any(each & family.present) for each in absent)
+def _whole(problem: ContinuationProblem, *spectra: Spectrum) -> bool:
+    absent = (problem.roles.absent(problem.unknowns(each.node.z)) for each in spectra)
+    return not any(np.any(each & problem.present) for each in absent)
 
 
-def _excess(family: Family, node: Node) -> np.ndarray:
+def _excess(problem: ContinuationProblem, node: Node) -> np.ndarray:
     """Finite, so that a sign change can be bracketed where an invader cannot even mature."""
-    return np.tanh(np.nan_to_num(family.at(node.z)[0].excess, nan=-1))
+    return np.tanh(np.nan_to_num(problem.at(node.z)[0].excess, nan=-1))
 
 
-def _partners(visit: Visit, other: Visit) -> tuple[np.ndarray, np.ndarray]:
-    """The leading eigenvalues that oscillate, and the nearest to each at the other visit."""
-    waves = visit.eigenvalues[visit.eigenvalues.imag > 0][:_WAVES]
+def _partners(spectrum: Spectrum, other: Spectrum) -> tuple[np.ndarray, np.ndarray]:
+    """The leading eigenvalues that oscillate, and the nearest to each at the other spectrum."""
+    waves = spectrum.eigenvalues[spectrum.eigenvalues.imag > 0][:_WAVES]
     if not len(waves) or not len(other.eigenvalues):
         return waves, waves
     return waves, other.eigenvalues[np.argmin(abs(waves[:, None] - other.eigenvalues[None]), 1)]
 
 
-def _hopf_points(family: Family, curve: Curve, a: Visit, b: Visit) -> list[Event]:
+def _hopf_points(
+    problem: ContinuationProblem, curve: PseudoArclength, a: Spectrum, b: Spectrum
+) -> list[Event]:
     growing, found = lambda values: values.real > curve.tolerance * abs(values), []
     for end, (waves, partners) in enumerate([_partners(a, b), _partners(b, a)]):
         for wave in waves[growing(waves) & ~growing(partners)]:
-            found += _refined(family, curve, a.node, b.node, wave, end)
+            found += _refined(problem, curve, a.node, b.node, wave, end)
     return found
 
 
 def _refined(
-    family: Family, curve: Curve, a: Node, b: Node, wave: complex, end: int
+    problem: ContinuationProblem, curve: PseudoArclength, a: Node, b: Node, wave: complex, end: int
 ) -> list[Event]:
     """The secant method, from the `end` of the step at which `wave` grows.
 
     It uses a finer resolution than the step did, so the root may lie just outside the step.
     """
-    shares, values = [float(end)], [family.linearisation((a, b)[end].z).nearest(wave)]
+    shares, values = [float(end)], [problem.linearisation((a, b)[end].z).nearest(wave)]
     share = abs(end - 0.25)
     for _ in range(_SECANT_STEPS):
         node = curve.between(a, b, share)
         shares.append(share)
-        values.append(family.linearisation(node.z).nearest(values[-1]))
+        values.append(problem.linearisation(node.z).nearest(values[-1]))
         if (
             abs(values[-1].real) < curve.tolerance * abs(values[-1]) / 100
             or abs(shares[-1] - shares[-2]) < curve.tolerance

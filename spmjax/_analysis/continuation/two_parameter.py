@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from spmjax._analysis.continuation.curves import Locus, state_at
-from spmjax._analysis.continuation.equations import Family, checked_span, reaching
+from spmjax._analysis.continuation.equations import ContinuationProblem, checked_span, reaching
 from spmjax._analysis.continuation.pseudo_arclength import Node, Stalled
 from spmjax._errors import ModelError, SolverError
 from spmjax._numerics.trees import stacked
 
 
 def follow(
-    first: Family,
+    first: ContinuationProblem,
     z: np.ndarray,
     kind: str,
     invader: str | None,
@@ -31,17 +31,17 @@ def follow(
         raise ModelError(
             "Of the branch points, only those at which something invades can be followed."
         )
-    span = reaching(checked_span(first.problem, first.params, name, span), first.params, name)
-    family = first.replace(spans=first.spans | {name: span})
-    z = family.point(first.unknowns(z), first.params_at(z))
-    plain = family.curve(z)
+    span = reaching(checked_span(first.equilibria, first.params, name, span), first.params, name)
+    problem = first.replace(spans=first.spans | {name: span})
+    z = problem.point(first.unknowns(z), first.params_at(z))
+    plain = problem.curve(z)
     halves, ok = [], True
     for heading in -1, 1:
-        test: _Test = _Fold(family, z, plain.unit(z))
+        test: _Test = _Fold(problem, z, plain.unit(z))
         if period:
-            test = _Hopf(family, 2j * np.pi / period)
+            test = _Hopf(problem, 2j * np.pi / period)
         elif invader:
-            test = _Invasion(family, family.problem.labels.index(invader))
+            test = _Invasion(problem, problem.equilibria.labels.index(invader))
         curve = dataclasses.replace(
             plain, system=test.appended(plain.unit), tolerance=10 * plain.tolerance
         )
@@ -59,13 +59,13 @@ def follow(
         if len(nodes) > 1 and nodes[-1] is nodes[0]:
             break
     points = np.array(halves[0][::-1] + sum((half[1:] for half in halves[1:]), []))
-    env, integrals, totals = stacked(state_at(family, each) for each in points)
+    env, integrals, totals = stacked(state_at(problem, each) for each in points)
     first_name, (values, second_values) = next(iter(first.spans)), points[:, -2:].T
     return Locus(first_name, values, env, integrals, totals, kind, name, second_values, ok)
 
 
 class _Test(abc.ABC):
-    family: Family
+    problem: ContinuationProblem
 
     @abc.abstractmethod
     def value(self, z: np.ndarray) -> float:
@@ -73,7 +73,7 @@ class _Test(abc.ABC):
 
     def slopes(self, z: np.ndarray, value: float, unit: np.ndarray) -> np.ndarray:
         """By differences. They steer Newton's method, and do not affect the points found."""
-        steps = unit * np.finfo(self.family.roles.typical.dtype).eps ** (1 / 3)
+        steps = unit * np.finfo(self.problem.roles.typical.dtype).eps ** (1 / 3)
         return np.array([self.value(z + step) - value for step in np.diag(steps)]) / steps
 
     def moved_to(self, node: Node) -> None:  # noqa: B027
@@ -83,7 +83,7 @@ class _Test(abc.ABC):
         known: list[Any] = []
 
         def system(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, jacobian = self.family.equations(z)
+            values, jacobian = self.problem.equations(z)
             if not np.all(np.isfinite(values)) or not np.all(np.isfinite(jacobian)):
                 return np.full(len(z) - 1, np.nan), np.full((len(z) - 1, len(z)), np.nan)
             value = self.value(z)
@@ -95,36 +95,38 @@ class _Test(abc.ABC):
 
 
 class _Invasion(_Test):
-    def __init__(self, family: Family, unknown: int) -> None:
-        self.family, self._unknown = family, unknown
+    def __init__(self, problem: ContinuationProblem, unknown: int) -> None:
+        self.problem, self._unknown = problem, unknown
 
     def value(self, z: np.ndarray) -> float:
-        return float(self.family.at(z)[0].excess[self._unknown])
+        return float(self.problem.at(z)[0].excess[self._unknown])
 
     def slopes(self, z: np.ndarray, value: float, unit: np.ndarray) -> np.ndarray:
-        return self.family.at(z)[1][self._unknown]
+        return self.problem.at(z)[1][self._unknown]
 
 
 class _Fold(_Test):
     """The determinant of the Jacobian, in fixed units."""
 
-    def __init__(self, family: Family, z: np.ndarray, unit: np.ndarray) -> None:
-        self.family, self._unit = family, unit
-        self._rows = np.max(abs(family.equations(z)[1] * unit), 1, keepdims=True)
+    def __init__(self, problem: ContinuationProblem, z: np.ndarray, unit: np.ndarray) -> None:
+        self.problem, self._unit = problem, unit
+        self._rows = np.max(abs(problem.equations(z)[1] * unit), 1, keepdims=True)
 
     def value(self, z: np.ndarray) -> float:
-        return float(np.linalg.det((self.family.equations(z)[1] * self._unit / self._rows)[:, :-2]))
+        return float(
+            np.linalg.det((self.problem.equations(z)[1] * self._unit / self._rows)[:, :-2])
+        )
 
 
 class _Hopf(_Test):
     """The damping of the eigenvalue that is on the imaginary axis."""
 
-    def __init__(self, family: Family, eigenvalue: complex) -> None:
-        self.family, self._eigenvalue = family, eigenvalue
+    def __init__(self, problem: ContinuationProblem, eigenvalue: complex) -> None:
+        self.problem, self._eigenvalue = problem, eigenvalue
 
     def value(self, z: np.ndarray) -> float:
-        found = self.family.linearisation(z).nearest(self._eigenvalue)
+        found = self.problem.linearisation(z).nearest(self._eigenvalue)
         return found.real / found.imag if found.imag > 1e-6 * abs(found) else np.nan
 
     def moved_to(self, node: Node) -> None:
-        self._eigenvalue = self.family.linearisation(node.z).nearest(self._eigenvalue)
+        self._eigenvalue = self.problem.linearisation(node.z).nearest(self._eigenvalue)

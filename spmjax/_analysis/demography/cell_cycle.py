@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
 
-from spmjax._analysis.demography.arguments import Setting, checked_setting
+from spmjax._analysis.demography.problem import LinearProblem, checked_problem
 from spmjax._analysis.failures import Populations
 from spmjax._analysis.generator.matrix import Generator
 from spmjax._analysis.generator.richardson import require_grid
@@ -107,24 +107,24 @@ def cell_cycle(
         >>> round(float(spm.cell_cycle(model, {}).generation_time.mean()), 3)
         0.5
     """
-    setting, params, held = checked_setting(model, params, env, scheme, pop)
-    dividing = [part for part in setting.parts if "Division" in features(part)]
+    problem, params, held = checked_problem(model, params, env, scheme, pop)
+    dividing = [part for part in problem.parts if "Division" in features(part)]
     if len(dividing) != 1:
         raise ModelError(
             "cell_cycle needs one population with a Division. If there are more, pass pop."
         )
-    grid = setting.scheme or FiniteVolume(36 if "two axes" in features(dividing[0]) else 400)
+    grid = problem.scheme or FiniteVolume(36 if "two axes" in features(dividing[0]) else 400)
     require_grid(dividing[0])
-    found = _cell_cycle(Setting(model, tuple(dividing), grid), params, held)
+    found = _cell_cycle(LinearProblem(model, tuple(dividing), grid), params, held)
     found.birth._announced()
     return found
 
 
 @functools.partial(compiled, static=(0,))
-def _cell_cycle(setting: Setting, params: Params, env: Values) -> CellCycle:
-    (group,), conditions = setting.parts, setting.bind(params, env)[1]
-    assert setting.scheme is not None
-    generator = Generator(System(group, params), setting.scheme, conditions)
+def _cell_cycle(problem: LinearProblem, params: Params, env: Values) -> CellCycle:
+    (group,), conditions = problem.parts, problem.bind(params, env)[1]
+    assert problem.scheme is not None
+    generator = Generator(System(group, params), problem.scheme, conditions)
     rate, stable, _, converged = generator.dominant()
     divisions = lambda u: generator.arrivals(u, Division)
     born, hazard = divisions(stable), generator.hazard(Division)
@@ -164,7 +164,9 @@ def _cell_cycle(setting: Setting, params: Params, env: Values) -> CellCycle:
             model,
         )
 
-    in_state = lambda numbers: shares(group, numbers, lambda u: generator.stock(u).distributions)
+    in_state = lambda numbers: shares(
+        group, numbers, lambda u: generator.abundance(u).distributions
+    )
     in_time = lambda numbers: shares(_TIMES, numbers, lambda u: {"cells": Cells(u, (edges,))})
     return CellCycle(
         in_state(born),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._analysis.base import Growth
-from spmjax._analysis.demography.arguments import Setting, checked_setting
+from spmjax._analysis.demography.problem import LinearProblem, checked_problem
 from spmjax._analysis.eigenvalues import confirmed, ordered
 from spmjax._analysis.failures import required
 from spmjax._errors import ModelError, SolverError
@@ -54,7 +54,7 @@ def growth_rate(
         >>> round(float(spm.growth_rate(model, {"b": 0.5})), 4)
         0.3
     """
-    return required("growth rate", *_growth_rate(*checked_setting(model, params, env, scheme, pop)))
+    return required("growth rate", *_growth_rate(*checked_problem(model, params, env, scheme, pop)))
 
 
 def r0(
@@ -70,7 +70,7 @@ def r0(
     A `Birth` or a `Division` starts a generation, and other flows do not. The arguments are those
     of `growth_rate`.
     """
-    return required("R0", *_r0(*checked_setting(model, params, env, scheme, pop)))
+    return required("R0", *_r0(*checked_problem(model, params, env, scheme, pop)))
 
 
 def generation_time(
@@ -85,7 +85,7 @@ def generation_time(
 
     Newborns count by their reproductive value. The arguments are those of `growth_rate`.
     """
-    call = checked_setting(model, params, env, scheme, pop)
+    call = checked_problem(model, params, env, scheme, pop)
     return required("generation time", *_generation_time(*call))
 
 
@@ -103,14 +103,14 @@ def spectral_gap(
     has first derivatives but does not work inside `jit` or `vmap`. The arguments are those of
     `growth_rate`.
     """
-    setting, params, held = checked_setting(model, params, env, scheme, pop)
-    if len(setting.parts) > 1:
+    problem, params, held = checked_problem(model, params, env, scheme, pop)
+    if len(problem.parts) > 1:
         raise ModelError("The model has unconnected populations, each with its gap. Pass pop.")
     known = known_values((params, held))
     if known is None:
         raise SolverError("spectral_gap needs numbers: call it outside jit and vmap.")
-    rate = required("growth rate", *_growth_rate(setting, params, held))
-    linearised = jax.tree.map(np.asarray, _linearised(setting, *known))
+    rate = required("growth rate", *_growth_rate(problem, params, held))
+    linearised = jax.tree.map(np.asarray, _linearised(problem, *known))
     at_level = lambda level: ordered(np.linalg.eigvals(linearised.state_space(level).a))
     found = confirmed(at_level, linearised.levels, 2)
     if len(found) < 2:
@@ -118,7 +118,7 @@ def spectral_gap(
     second = found[1]
     if not is_traced((params, held)):
         return rate - float(second.real)
-    moving = _eigenvalue(setting, params, held, jnp.asarray(second, jnp.result_type(rate, 1j))).real
+    moving = _eigenvalue(problem, params, held, jnp.asarray(second, jnp.result_type(rate, 1j))).real
     return rate - (float(second.real) + moving - jax.lax.stop_gradient(moving))
 
 
@@ -133,15 +133,19 @@ def leading(modes: list[Growth]) -> tuple[jax.Array, jax.Array, jax.Array]:
 
 
 @functools.partial(compiled, static=(0,))
-def _growth_rate(setting: Setting, params: Params, env: Values) -> tuple[jax.Array, jax.Array]:
-    methods, conditions = setting.bind(params, env)
+def _growth_rate(
+    problem: LinearProblem, params: Params, env: Values
+) -> tuple[jax.Array, jax.Array]:
+    methods, conditions = problem.bind(params, env)
     rate, _, status = leading([each.growth(conditions) for each in methods])
     return blanked(rate, status), status
 
 
 @functools.partial(compiled, static=(0,))
-def _generation_time(setting: Setting, params: Params, env: Values) -> tuple[jax.Array, jax.Array]:
-    methods, conditions = setting.bind(params, env)
+def _generation_time(
+    problem: LinearProblem, params: Params, env: Values
+) -> tuple[jax.Array, jax.Array]:
+    methods, conditions = problem.bind(params, env)
     modes = [each.growth(conditions) for each in methods]
     _, leaders, status = leading(modes)
     time = jnp.stack([mode.generation_time for mode in modes])[jnp.argmax(leaders)]
@@ -150,19 +154,19 @@ def _generation_time(setting: Setting, params: Params, env: Values) -> tuple[jax
 
 
 @functools.partial(compiled, static=(0,))
-def _r0(setting: Setting, params: Params, env: Values) -> tuple[jax.Array, jax.Array]:
-    methods, conditions = setting.bind(params, env)
+def _r0(problem: LinearProblem, params: Params, env: Values) -> tuple[jax.Array, jax.Array]:
+    methods, conditions = problem.bind(params, env)
     values, statuses = map(jnp.stack, zip(*(each.r0(conditions) for each in methods), strict=True))
     return blanked(jnp.max(values), jnp.max(statuses)), jnp.max(statuses)
 
 
 @functools.partial(compiled, static=(0,))
-def _linearised(setting: Setting, params: Params, env: Values) -> Any:
-    methods, conditions = setting.bind(params, env)
+def _linearised(problem: LinearProblem, params: Params, env: Values) -> Any:
+    methods, conditions = problem.bind(params, env)
     return methods[0].linearised(conditions, None)
 
 
 @functools.partial(compiled, static=(0,))
-def _eigenvalue(setting: Setting, params: Params, env: Values, known: jax.Array) -> jax.Array:
-    methods, conditions = setting.bind(params, env)
+def _eigenvalue(problem: LinearProblem, params: Params, env: Values, known: jax.Array) -> jax.Array:
+    methods, conditions = problem.bind(params, env)
     return methods[0].eigenvalue(conditions, known)

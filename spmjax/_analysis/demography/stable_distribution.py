@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._analysis.base import Conditions, Growth, Method, joined
-from spmjax._analysis.demography.arguments import Setting, checked_setting
 from spmjax._analysis.demography.growth import leading
+from spmjax._analysis.demography.problem import LinearProblem, checked_problem
 from spmjax._analysis.failures import Populations
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
@@ -88,29 +88,34 @@ def stable_distribution(
         >>> round(float(spm.stable_distribution(model, {}).mean()), 3)
         1.0
     """
-    return _stable(*checked_setting(model, params, env, scheme, pop))._announced()
+    return _stable(*checked_problem(model, params, env, scheme, pop))._announced()
 
 
 @functools.partial(compiled, static=(0,))
-def _stable(setting: Setting, params: Params, env: Values) -> StableDistribution:
-    methods, conditions = setting.bind(params, env)
+def _stable(problem: LinearProblem, params: Params, env: Values) -> StableDistribution:
+    methods, conditions = problem.bind(params, env)
     modes = [_mode(each, conditions) for each in methods]
     rate, leaders, status = leading(modes)
-    stocks = [mode.stock.times(leaders[k]) for k, mode in enumerate(modes)]
+    abundances = [mode.abundance.times(leaders[k]) for k, mode in enumerate(modes)]
     if len(modes) > 1:  # A group without a root has no shape to scale.
-        stocks = [jax.tree.map(jnp.nan_to_num, each) for each in stocks]
-    stock = joined(stocks)
-    factor = blanked(1 / stock.total, status)
+        abundances = [jax.tree.map(jnp.nan_to_num, each) for each in abundances]
+    abundance = joined(abundances)
+    factor = blanked(1 / abundance.total, status)
     worth = {name: factor * each for mode in modes for name, each in mode.worth.items()}
-    stock = stock.times(factor)
+    abundance = abundance.times(factor)
     return StableDistribution(
-        blanked(rate, status), status, stock.totals, stock.distributions, worth, setting.model
+        blanked(rate, status),
+        status,
+        abundance.totals,
+        abundance.distributions,
+        worth,
+        problem.model,
     )
 
 
 def _mode(method: Method, conditions: Conditions) -> Growth:
     if not method.fed:
         return method.growth(conditions)
-    _, _, stock, status = method.steady(conditions)
-    zero = jnp.zeros_like(stock.total)
-    return Growth(zero, zero, stock, stock.times(0).numbers, status)
+    _, _, abundance, status = method.steady(conditions)
+    zero = jnp.zeros_like(abundance.total)
+    return Growth(zero, zero, abundance, abundance.times(0).numbers, status)

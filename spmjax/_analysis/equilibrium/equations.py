@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from spmjax._analysis.base import Conditions, Stock, is_fed, joined
+from spmjax._analysis.base import Abundance, Conditions, is_fed, joined
 from spmjax._analysis.choice import checked_grid, groups, method
 from spmjax._analysis.equilibrium.initial_guess import initial_samples
 from spmjax._errors import ModelError
@@ -121,7 +121,7 @@ class Balance(NamedTuple):
     invariants: jax.Array
     env: Values
     integrals: Values
-    stock: Stock
+    abundance: Abundance
     status: jax.Array
 
 
@@ -146,24 +146,25 @@ def balance(
     seen = jnp.where(roles.absent(unknowns) & ~is_total, trace, unknowns)
     conditions, totals = problem.unpacked(seen)
     fitness: list[jax.Array] = []
-    stocks, neutral, status = [], [], jnp.zeros((), np.int32)
+    abundances, neutral, status = [], [], jnp.zeros((), np.int32)
     for group in groups(problem.model):
         steady = method(group, params, problem.scheme).steady(conditions)
         total = 1 if is_fed(group) else totals[len(fitness)]
-        stocks.append(
+        abundances.append(
             jax.tree.map(
-                lambda v, t=total: jnp.where((t == 0) & ~jnp.isfinite(v), 0, v), steady.stock
+                lambda v, t=total: jnp.where((t == 0) & ~jnp.isfinite(v), 0, v), steady.abundance
             ).times(total)
         )
         status |= jnp.where(total == 0, 0, steady.status)
         if not is_fed(group):
             fitness.append(jnp.where(steady.status == 0, steady.fitness, np.nan))
             neutral.append(steady.neutral)
-    stock = joined(stocks)
+    abundance = joined(abundances)
     rates = env_rates(
-        system, (conditions[0], stock.integrals | {k: conditions[1][k] for k in problem.feedbacks})
+        system,
+        (conditions[0], abundance.integrals | {k: conditions[1][k] for k in problem.feedbacks}),
     )
-    gaps = [stock.integrals[name] - conditions[1][name] for name in problem.feedbacks]
+    gaps = [abundance.integrals[name] - conditions[1][name] for name in problem.feedbacks]
     excess = jnp.concatenate([rates, jnp.array(gaps + fitness, system.dtype)])
     start = at_start(problem, system)[0]
     projector, drift = _invariants(problem, system, roles, (seen - start)[is_env])
@@ -175,8 +176,8 @@ def balance(
         jnp.zeros(len(unknowns), bool).at[is_total].set(jnp.array(neutral, bool)),
         jnp.trace(projector),
         problem.unpacked(unknowns)[0][0],
-        {name: jnp.where(empty[name], 0, value) for name, value in stock.integrals.items()},
-        stock,
+        {name: jnp.where(empty[name], 0, value) for name, value in abundance.integrals.items()},
+        abundance,
         status,
     )
 

@@ -72,10 +72,10 @@ def check_guess(problem: EquilibriumProblem, guess: Values) -> None:
 def search(problem: EquilibriumProblem, params: Params, guess: Values) -> tuple[Search, Roles]:
     """No argument may carry derivatives."""
     traced, still = yields_tracers((params, guess)), direction(params)
-    start, probes, plain = _opening(problem, params, guess)
+    start, probes, plain = _starting_points(problem, params, guess)
     probe = lambda unknowns: _digest(evaluate(problem, params, still, unknowns, plain)[0])
     seen = jax.lax.map(probe, probes) if traced else stacked(map(probe, np.asarray(probes)))
-    start, roles, state = _cast(problem, params, guess, start, probes, seen)
+    start, roles, state = _assign_roles(problem, params, guess, start, probes, seen)
 
     def step(state: Search) -> Search:
         found, slopes = evaluate(problem, params, still, state.unknowns, roles)
@@ -89,7 +89,9 @@ def _digest(found: Balance) -> tuple:
 
 
 @functools.partial(compiled, static=(0,))
-def _opening(problem: EquilibriumProblem, params: Params, guess: Values) -> tuple[Any, Any, Roles]:
+def _starting_points(
+    problem: EquilibriumProblem, params: Params, guess: Values
+) -> tuple[Any, Any, Roles]:
     """The start, and the points that show each unknown's role.
 
     These are a typical point, one in general position, and that with each integral at 0.
@@ -110,7 +112,7 @@ def _opening(problem: EquilibriumProblem, params: Params, guess: Values) -> tupl
 
 
 @functools.partial(compiled, static=(0,))
-def _cast(
+def _assign_roles(
     problem: EquilibriumProblem,
     params: Params,
     guess: Values,

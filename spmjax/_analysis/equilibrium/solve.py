@@ -163,12 +163,12 @@ def _result(
     problem: EquilibriumProblem, params: Params, found: Search, roles: Roles, state: Balance
 ) -> Equilibrium:
     status = found.status | flag(Status.EXTINCT, jnp.any(roles.conserved & (found.unknowns <= 0)))
-    stock = state.stock.times(blanked(jnp.ones_like(found.size), status))
+    abundance = state.abundance.times(blanked(jnp.ones_like(found.size), status))
     return Equilibrium(
         *blanked((state.env, state.integrals, found.size), status),
         status,
-        stock.totals,
-        stock.distributions,
+        abundance.totals,
+        abundance.distributions,
         params,
         found.unknowns,
         jnp.sum(roles.conserved) + jnp.round(state.invariants),

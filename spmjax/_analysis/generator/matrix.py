@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from spmjax._analysis.base import REPRODUCTION, Conditions, Stock, is_fed
+from spmjax._analysis.base import REPRODUCTION, Abundance, Conditions, is_fed
 from spmjax._language.flows import Flow, Inflow
 from spmjax._language.system import System
 from spmjax._numerics.five_point import colours, five_point_inverse
@@ -67,13 +67,13 @@ class Generator:
                 rates[flow.source] += self.operators.rates[key](self._c)
         return ravel_pytree(rates)[0]
 
-    def stock(self, vector: jax.Array) -> Stock:
+    def abundance(self, vector: jax.Array) -> Abundance:
         numbers, weights = self.unravel(vector), self.operators.weights
         integrals = {
             name: jnp.sum(weights[name](self._c) * numbers[integral.population])
             for name, integral in self._system.model.integrals.items()
         }
-        return Stock(self.operators.distributions(numbers), integrals)
+        return Abundance(self.operators.distributions(numbers), integrals)
 
     def activity(self, vector: jax.Array) -> jax.Array:
         """Deaths and arrivals per unit of time: the scale on which a growth rate is small."""

@@ -10,12 +10,12 @@ from jax.flatten_util import ravel_pytree
 
 from spmjax._analysis.base import (
     NEUTRAL,
+    Abundance,
     Conditions,
     Growth,
     Method,
     StateSpace,
     Steady,
-    Stock,
 )
 from spmjax._analysis.generator.matrix import Generator
 from spmjax._errors import ModelError
@@ -54,7 +54,7 @@ class LinearisedGrids(NamedTuple):
         return self.spaces[level]
 
 
-class Grids(Method):
+class Richardson(Method):
     def __init__(self, system: System, scheme: FiniteVolume | None) -> None:
         super().__init__(system)
         require_grid(self.model)
@@ -73,7 +73,11 @@ class Grids(Method):
         unit = jnp.where(jnp.sum(births[-1]) > 0, ratio(worths[-1], jnp.sum(births[-1])), 1)
         rate, right = _limit([pair.root for pair in pairs]), _positive(right)
         return Growth(
-            rate, 1 / _limit(worths), fine.stock(right), fine.unravel(left * right / unit), status
+            rate,
+            1 / _limit(worths),
+            fine.abundance(right),
+            fine.unravel(left * right / unit),
+            status,
         )
 
     def r0(self, conditions: Conditions) -> tuple[jax.Array, jax.Array]:
@@ -96,19 +100,21 @@ class Grids(Method):
             activity, pace = generators[-1].activity(vectors[-1]), generators[-1].pace
             neutral = abs(fitness) < NEUTRAL * activity + 10 * jnp.finfo(fitness.dtype).eps * pace
             status = self._status(pairs, activity + pace * 1e-4)
-        stocks = [each.stock(vector) for each, vector in zip(generators, vectors, strict=True)]
-        shown = generators[-1].stock(_positive(vectors[-1]))
+        abundances = [
+            each.abundance(vector) for each, vector in zip(generators, vectors, strict=True)
+        ]
+        shown = generators[-1].abundance(_positive(vectors[-1]))
         # The finer grid gives the shape, and both give the totals.
         distributions = {
             name: shown.times(
-                ratio(_limit([each.totals[name] for each in stocks]), total)
+                ratio(_limit([each.totals[name] for each in abundances]), total)
             ).distributions[name]
             for name, total in shown.totals.items()
         }
         return Steady(
             fitness,
             neutral,
-            Stock(distributions, _limit([each.integrals for each in stocks])),
+            Abundance(distributions, _limit([each.integrals for each in abundances])),
             status,
         )
 
@@ -128,7 +134,7 @@ class Grids(Method):
                     changed, vector
                 )
 
-            measured = lambda each, u: ravel_pytree(each.stock(u).integrals)[0].astype(u.dtype)
+            measured = lambda each, u: ravel_pytree(each.abundance(u).integrals)[0].astype(u.dtype)
             b, d = jax.jacfwd(driven)(flat.astype(vector.dtype))
             c = generator.matrix(lambda u: measured(generator, u))
             return StateSpace(generator.matrix(generator.change), b, c, d)

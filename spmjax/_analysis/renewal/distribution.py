@@ -19,10 +19,10 @@ _BISECTIONS = 22
 
 
 @pytree
-class Paths(ShownInBins):
+class AlongCharacteristics(ShownInBins):
     """Numbers at the Gauss nodes of panels, within each of which no coordinate reverses.
 
-    Counts are integrals over age, so they stay accurate where the density is infinite.
+    Counts are integrals over age, so they compartment accurate where the density is infinite.
     """
 
     numbers: jax.Array  # By panel and node.
@@ -31,7 +31,7 @@ class Paths(ShownInBins):
     bounds: tuple[tuple[float, float], ...] = static()
 
     @classmethod
-    def of(cls, numbers: jax.Array, states: jax.Array, bounds: Any) -> Paths:
+    def of(cls, numbers: jax.Array, states: jax.Array, bounds: Any) -> AlongCharacteristics:
         occupied, x = (numbers > 1e-9 * jnp.sum(numbers))[..., None], jax.lax.stop_gradient(states)
         x = jnp.where(occupied, x, x[:1, :1])
         return cls(numbers, states, jnp.stack([x.min((0, 1)), x.max((0, 1))]), tuple(bounds))

@@ -14,12 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from spmjax._analysis.base import NEUTRAL, Conditions, Growth, Method, Steady, Stock
+from spmjax._analysis.base import NEUTRAL, Abundance, Conditions, Growth, Method, Steady
 from spmjax._analysis.renewal.birth_states import Source, routes, source_of, sources
-from spmjax._analysis.renewal.distribution import Paths
+from spmjax._analysis.renewal.distribution import AlongCharacteristics
 from spmjax._analysis.renewal.individual import Rates, rates_at
 from spmjax._analysis.renewal.life_history import NODES, Life, Marched, march, replay, tolerance
-from spmjax._analysis.renewal.linearisation import LinearisedRenewal, life_slopes, stay_slopes
+from spmjax._analysis.renewal.linearisation import (
+    LinearisedRenewal,
+    compartment_slopes,
+    life_slopes,
+)
 from spmjax._language.flows import Inflow
 from spmjax._language.system import System
 from spmjax._numerics.arrays import product, ratio
@@ -34,7 +38,7 @@ _MOST_PASSES = 8
 _MOST_NEWTON_STEPS = 100
 
 
-class Stay(NamedTuple):
+class Compartment(NamedTuple):
     """Life in a compartment."""
 
     rates: Rates
@@ -47,7 +51,7 @@ class Stay(NamedTuple):
         return (pole if jnp.iscomplexobj(discount) else self.lived(discount)) * self.rates.outputs
 
 
-Lives = list[Life | Stay]
+Lives = list[Life | Compartment]
 
 
 class Renewal(Method):
@@ -67,12 +71,12 @@ class Renewal(Method):
         time = -product(values, product(by_rate, entering)) / product(values, born)
         lived = [life.lived(rate) for life in lives]
         total = sum(entering[k] * jnp.sum(each) for k, each in enumerate(lived))
-        worth = self._stock(lives, self._ahead(lives, rate, values), entering / total)
+        worth = self._abundance(lives, self._ahead(lives, rate, values), entering / total)
         unit = jnp.where(
             jnp.sum(born) > 0, ratio(product(values, born), jnp.sum(born)), worth.total
         )
-        stock = self._stock(lives, lived, entering / total)
-        return Growth(rate, time, stock, worth.times(1 / unit).numbers, status)
+        abundance = self._abundance(lives, lived, entering / total)
+        return Growth(rate, time, abundance, worth.times(1 / unit).numbers, status)
 
     def r0(self, conditions: Conditions) -> tuple[jax.Array, jax.Array]:
         lives, _, _, status = self._lives(conditions)
@@ -86,9 +90,9 @@ class Renewal(Method):
         lives, _, _, status = self._lives(conditions)
         entering, radius = self._entering(conditions, lives)
         fitness = jnp.where(radius > 0, jnp.log(jnp.where(radius > 0, radius, 1)), -jnp.inf)
-        stock = self._stock(lives, [life.lived(0) for life in lives], entering)
+        abundance = self._abundance(lives, [life.lived(0) for life in lives], entering)
         status |= flag(Status.NO_ROOT, self.fed & (radius >= 1))
-        return Steady(fitness, abs(fitness) < NEUTRAL, stock, status)
+        return Steady(fitness, abs(fitness) < NEUTRAL, abundance, status)
 
     def linearised(self, conditions: Conditions, amount: Any) -> LinearisedRenewal:
         lives, marches, rate, _ = self._lives(conditions, discounted=amount is None)
@@ -98,9 +102,11 @@ class Renewal(Method):
         flat, unravel = ravel_pytree(conditions)
         flat = flat.astype(self.system.dtype)
 
-        def slopes(source: Source, life: Life | Stay, marched: Any) -> Any:
-            if isinstance(life, Stay):
-                return stay_slopes(lambda e: self._stay(source, unravel(e)).rates, flat)
+        def slopes(source: Source, life: Life | Compartment, marched: Any) -> Any:
+            if isinstance(life, Compartment):
+                return compartment_slopes(
+                    lambda e: self._compartment(source, unravel(e)).rates, flat
+                )
             newborn = lambda e: source.newborn(self.system, unravel(e))
             return life_slopes(newborn, flat, life, marched.mesh, rate)
 
@@ -201,13 +207,13 @@ class Renewal(Method):
     def _excess_and_slope(self, lives: Lives, rate: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jvp(functools.partial(self._excess, lives), (rate,), (jnp.ones_like(rate),))
 
-    def _stay(self, source: Source, conditions: Conditions) -> Stay:
+    def _compartment(self, source: Source, conditions: Conditions) -> Compartment:
         nowhere = jnp.zeros(0, self.system.dtype)
-        return Stay(rates_at(self.system, source.population, conditions, nowhere))
+        return Compartment(rates_at(self.system, source.population, conditions, nowhere))
 
     def _replay(self, conditions: Conditions, marches: list) -> Lives:
         return [
-            self._stay(source, conditions)
+            self._compartment(source, conditions)
             if marched is None
             else replay(*source.newborn(self.system, conditions), marched.mesh)
             for source, marched in zip(self._sources, marches, strict=True)
@@ -245,7 +251,7 @@ class Renewal(Method):
         """`lived`, times the reproductive value at each node."""
         rule, found = panel(NODES, rate.dtype), []
         for k, life in enumerate(lives):
-            if isinstance(life, Stay):
+            if isinstance(life, Compartment):
                 found.append(life.lived(rate) * values[k])
                 continue
             prices, within = product(values, self._routes[k].entering), life.rates.outputs.shape[-1]
@@ -256,7 +262,7 @@ class Renewal(Method):
             found.append(life.lengths[:, None] * rule.weights[None] * ahead)
         return found
 
-    def _stock(self, lives: Lives, lived: list[jax.Array], entering: jax.Array) -> Stock:
+    def _abundance(self, lives: Lives, lived: list[jax.Array], entering: jax.Array) -> Abundance:
         numbers = [entering[k] * each for k, each in enumerate(lived)]
         distributions: dict[str, Any] = {}
         for name, population in self.model.populations.items():
@@ -266,9 +272,11 @@ class Renewal(Method):
                 continue
             states = jnp.concatenate([lives[k].states for k in own])  # type: ignore[union-attr]
             joined = jnp.concatenate([numbers[k] for k in own])
-            distributions[name] = Paths.of(joined, states, population.axes.values())
+            distributions[name] = AlongCharacteristics.of(joined, states, population.axes.values())
         measured: Any = 0
         for route, life, each in zip(self._routes, lives, numbers, strict=True):
             outputs = jnp.tensordot(each, life.rates.outputs, each.ndim, precision="highest")
             measured += product(route.measured[:, : len(outputs)], outputs)
-        return Stock(distributions, dict(zip(sorted(self.model.integrals), measured, strict=True)))
+        return Abundance(
+            distributions, dict(zip(sorted(self.model.integrals), measured, strict=True))
+        )

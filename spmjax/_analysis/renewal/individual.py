@@ -1,4 +1,4 @@
-"""The rates of one individual in a constant environment, and the walls that it may cross."""
+"""The rates of one individual in a constant environment, and the switches that it may cross."""
 
 from __future__ import annotations
 
@@ -37,13 +37,13 @@ def rates_at(system: System, name: str, conditions: Conditions, state: jax.Array
 
 
 class Individual:
-    """Rates as smooth functions of the state, given the side of each wall that it is on.
+    """Rates as smooth functions of the state, given the side of each switch that it is on.
 
-    Walls are the switches in the rates, the breaks, and last the bounds: lower ones, then upper
-    ones. The gap to a wall is positive on its True side, which for a bound is the inside.
+    Switches are the switches in the rates, the breaks, and last the bounds: lower ones, then upper
+    ones. The gap to a switch is positive on its True side, which for a bound is the inside.
 
     Attributes:
-        uniform: Whether growth is constant between walls, as it is for age.
+        uniform: Whether growth is constant between switches, as it is for age.
     """
 
     def __init__(self, system: System, name: str, conditions: Conditions) -> None:
@@ -58,20 +58,20 @@ class Individual:
 
         def function(x: jax.Array) -> tuple:
             rates = rates_at(system, name, conditions, x)
-            walls = [x[k] > points.astype(x.dtype) for k, points in enumerate(breaks)]
-            # With a wall at each turning point, no coordinate reverses between walls.
-            return *rates, *walls, rates.growth > 0 if self.axes > 1 else False
+            switches = [x[k] > points.astype(x.dtype) for k, points in enumerate(breaks)]
+            # With a switch at each turning point, no coordinate reverses between switches.
+            return *rates, *switches, rates.growth > 0 if self.axes > 1 else False
 
         origin = jnp.zeros(self.axes, system.dtype)
         self._evaluate = switched(function, origin)
         first = self._evaluate(origin)
         self.uniform, self.outputs = not first.varying[0], len(first.values[2])
 
-    def sides(self, x: jax.Array) -> jax.Array:
+    def branches(self, x: jax.Array) -> jax.Array:
         return jnp.append(self._evaluate(x).branches, np.ones(2 * self.axes, bool))
 
-    def rates(self, x: jax.Array, sides: jax.Array) -> Rates:
-        return Rates(*self._evaluate(x, sides).values[:3])
+    def rates(self, x: jax.Array, branches: jax.Array) -> Rates:
+        return Rates(*self._evaluate(x, branches).values[:3])
 
-    def gaps(self, x: jax.Array, sides: jax.Array) -> jax.Array:
-        return jnp.concatenate([self._evaluate(x, sides).gaps, x - self.lower, self.upper - x])
+    def gaps(self, x: jax.Array, branches: jax.Array) -> jax.Array:
+        return jnp.concatenate([self._evaluate(x, branches).gaps, x - self.lower, self.upper - x])

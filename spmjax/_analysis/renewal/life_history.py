@@ -1,7 +1,7 @@
-"""Follows one newborn through life, on panels of age that end wherever it meets a wall.
+"""Follows one newborn through life, on panels of age that end wherever it meets a switch.
 
 `march` chooses the panels, with derivatives stopped. `replay` evaluates them, and is
-differentiable: the end of a panel on a wall moves with that wall.
+differentiable: the end of a panel on a switch moves with that switch.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from spmjax._numerics.trees import chosen
 from spmjax._results.status import Status, flag
 
 NODES = 12
-NO_WALL = -1
+NO_SWITCH = -1
 _SPARE_PANELS = 56
 
 
@@ -30,19 +30,19 @@ def tolerance(dtype: Any) -> float:
 
 
 class Mesh(NamedTuple):
-    """By panel: the stages and the length, the sides of the walls, and the wall at its end."""
+    """By panel: the stages and the length, the branches of the switches, and the switch at its end."""
 
     unknowns: jax.Array
-    sides: jax.Array
-    walls: jax.Array
+    branches: jax.Array
+    switches: jax.Array
     used: jax.Array
 
-    def extended(self, unknowns: Any, sides: Any, wall: Any, accepted: Any) -> Mesh:
+    def extended(self, unknowns: Any, branches: Any, switch: Any, accepted: Any) -> Mesh:
         put = lambda column, row: column.at[self.used].set(row)
         return Mesh(
             put(self.unknowns, unknowns),
-            put(self.sides, sides),
-            put(self.walls, wall),
+            put(self.branches, branches),
+            put(self.switches, switch),
             self.used + accepted,
         )
 
@@ -57,14 +57,14 @@ class Marched(NamedTuple):
 
     @classmethod
     def blank(cls, individual: Individual, birth: jax.Array) -> Marched:
-        """No panels yet, with room for one at each wall and for those that accuracy needs."""
-        sides = individual.sides(birth)
-        capacity = _SPARE_PANELS + len(sides)
+        """No panels yet, with room for one at each switch and for those that accuracy needs."""
+        branches = individual.branches(birth)
+        capacity = _SPARE_PANELS + len(branches)
         unknowns = _Path(individual, birth.dtype).guess(birth, jnp.zeros_like(birth[0]))
-        unknowns, sides = (jnp.tile(row, (capacity, 1)) for row in (unknowns, sides))
+        unknowns, branches = (jnp.tile(row, (capacity, 1)) for row in (unknowns, branches))
         zero, nothing = jnp.zeros((), np.int32), jnp.zeros(individual.outputs, birth.dtype)
         return cls(
-            Mesh(unknowns, sides, jnp.full(capacity, NO_WALL, np.int32), zero),
+            Mesh(unknowns, branches, jnp.full(capacity, NO_SWITCH, np.int32), zero),
             nothing,
             nothing,
             zero,
@@ -114,13 +114,13 @@ class _Path:
         return stages, x + product(self.rule.end, stages - x[None])
 
     def residual(
-        self, unknowns: jax.Array, x: jax.Array, sides: Any, wall: Any, length: Any
+        self, unknowns: jax.Array, x: jax.Array, branches: Any, switch: Any, length: Any
     ) -> Any:
         stages = unknowns[:-1].reshape(-1, len(x))
-        growth = jax.vmap(lambda y: self.individual.rates(y, sides).growth)(stages)
+        growth = jax.vmap(lambda y: self.individual.rates(y, branches).growth)(stages)
         path = stages - x[None] - unknowns[-1] * product(self.matrix, growth)
-        gap = self.individual.gaps(self.points(x, unknowns)[1], sides)[wall]
-        return jnp.append(path, jnp.where(wall == NO_WALL, unknowns[-1] - length, gap))
+        gap = self.individual.gaps(self.points(x, unknowns)[1], branches)[switch]
+        return jnp.append(path, jnp.where(switch == NO_SWITCH, unknowns[-1] - length, gap))
 
 
 class _Progress(NamedTuple):
@@ -131,12 +131,12 @@ class _Progress(NamedTuple):
     totals: jax.Array
     errors: jax.Array
     faded: jax.Array
-    sides: jax.Array
+    branches: jax.Array
 
 
 class _Attempt(NamedTuple):
     stride: jax.Array  # The length that accuracy allows.
-    wall: jax.Array
+    switch: jax.Array
     length: jax.Array
 
 
@@ -153,41 +153,41 @@ def march(
         leaves: Whether it matters how many reach an upper bound.
     """
     dtype, (mesh, nothing, *_) = birth.dtype, Marched.blank(individual, birth)
-    sides = mesh.sides[0]
+    branches = mesh.branches[0]
     path, limit, zero = _Path(individual, dtype), tolerance(dtype), jnp.zeros((), dtype)
-    capacity, first_bound = len(mesh.walls), len(sides) - 2 * individual.axes
+    capacity, first_bound = len(mesh.switches), len(branches) - 2 * individual.axes
     horizon = 0.7 * np.log(np.finfo(dtype).max)
 
     def step(state: tuple) -> tuple:
         mesh, now, attempt, tries, *_ = state
-        # A gap may jump when another wall is crossed.
-        now = now._replace(sides=now.sides ^ _crossed(individual, now, now.x[None])[0][0])
+        # A gap may jump when another switch is crossed.
+        now = now._replace(branches=now.branches ^ _crossed(individual, now, now.x[None])[0][0])
         unknowns, solved = _solve(path, now, attempt)
         states, end = path.points(now.x, unknowns)
-        rates = jax.vmap(individual.rates, (0, None))(states, now.sides)
+        rates = jax.vmap(individual.rates, (0, None))(states, now.branches)
         then, error = _integrate(path.rule, now, unknowns[-1], rates, discount, sizes)
         travel = jnp.maximum(now.travel, jnp.max(abs(states - birth[None]), 0))
         then = then._replace(x=end, travel=travel)
         path_error = jnp.where(solved, jnp.max(ratio(_tail(path.rule, states), travel)), np.inf)
-        wall, share = _first_wall(individual, then, jnp.vstack([now.x, states, end]), path.rule)
-        aim = (wall != NO_WALL) & (wall != attempt.wall) & (path_error <= limit)
+        switch, share = _first_switch(individual, then, jnp.vstack([now.x, states, end]), path.rule)
+        aim = (switch != NO_SWITCH) & (switch != attempt.switch) & (path_error <= limit)
         dead = jnp.all(rates.exit == np.inf) & (mesh.used > 0)
         error = jnp.nan_to_num(jnp.maximum(error, path_error) / limit, nan=np.inf)
-        accepted = (wall == NO_WALL) & (error <= 1)
+        accepted = (switch == NO_SWITCH) & (error <= 1)
 
         factor = jnp.clip(0.8 * error ** (-1 / (NODES - 1)), 0.1, jnp.where(accepted, 4, 0.6))
         stride = factor * jnp.where(solved & (unknowns[-1] > 0), unknowns[-1], attempt.stride)
-        stride = jnp.where(accepted & (attempt.wall != NO_WALL), attempt.stride, stride)
+        stride = jnp.where(accepted & (attempt.switch != NO_SWITCH), attempt.stride, stride)
         following = chosen(
             aim,
-            _Attempt(attempt.stride, wall, share * unknowns[-1]),
-            _Attempt(stride, jnp.full_like(wall, NO_WALL), stride),
+            _Attempt(attempt.stride, switch, share * unknowns[-1]),
+            _Attempt(stride, jnp.full_like(switch, NO_SWITCH), stride),
         )
-        mesh = mesh.extended(unknowns, now.sides, attempt.wall, accepted)
-        then = then._replace(sides=now.sides ^ (jnp.arange(len(sides)) == attempt.wall))
+        mesh = mesh.extended(unknowns, now.branches, attempt.switch, accepted)
+        then = then._replace(branches=now.branches ^ (jnp.arange(len(branches)) == attempt.switch))
         now = chosen(accepted, then, now)
         decay = now.hazard + discount * now.age
-        over = dead | (accepted & (attempt.wall >= first_bound)) | (decay > horizon)
+        over = dead | (accepted & (attempt.switch >= first_bound)) | (decay > horizon)
         awaited = leaves | jnp.any(now.totals[1 : 1 + individual.flows] == 0)
         endless = (mesh.used == capacity) | (decay < -horizon) | (now.age > np.exp(horizon))
         stop = over | (now.faded & ~awaited) | endless | (tries > 4 * capacity)
@@ -195,9 +195,9 @@ def march(
 
     widths = np.nan_to_num(individual.upper - individual.lower, posinf=0)
     travel = abs(birth) * float(100 * np.finfo(dtype).eps / limit) + 1e-8 * widths
-    now = _Progress(birth, zero, zero, travel, nothing, nothing, zero > 0, sides)
-    stride = _first_stride(individual.rates(birth, sides), widths, discount)
-    start = mesh, now, _Attempt(stride, mesh.walls[0], stride), 0
+    now = _Progress(birth, zero, zero, travel, nothing, nothing, zero > 0, branches)
+    stride = _first_stride(individual.rates(birth, branches), widths, discount)
+    start = mesh, now, _Attempt(stride, mesh.switches[0], stride), 0
     mesh, now, _, tries, over, _ = jax.lax.while_loop(
         lambda state: ~state[-1], step, (*start, zero > 0, zero > 0)
     )
@@ -215,7 +215,7 @@ def _first_stride(rates: Rates, widths: np.ndarray, discount: Any) -> jax.Array:
 def _solve(path: _Path, now: _Progress, attempt: _Attempt) -> tuple[jax.Array, jax.Array]:
     """Newton's method for one panel."""
     limit = tolerance(now.x.dtype)
-    residual = lambda unknowns: path.residual(unknowns, now.x, now.sides, *attempt[1:])
+    residual = lambda unknowns: path.residual(unknowns, now.x, now.branches, *attempt[1:])
 
     def newton(state: tuple) -> tuple:
         unknowns, count, _ = state
@@ -258,49 +258,49 @@ def _integrate(
 
 
 def _crossed(individual: Individual, now: _Progress, states: jax.Array) -> tuple[Any, Any]:
-    """By state and wall: whether it is clearly past it, which no asymptote is, and the gap."""
+    """By state and switch: whether it is clearly past it, which no asymptote is, and the gap."""
     margin = 10 * tolerance(states.dtype) * now.travel[None]
     both = jnp.concatenate([states - margin, states + margin])
-    gaps = jax.vmap(individual.gaps, (0, None))(both, now.sides)
-    gaps = jnp.where(now.sides[None], gaps, -gaps).reshape(2, len(states), -1)
+    gaps = jax.vmap(individual.gaps, (0, None))(both, now.branches)
+    gaps = jnp.where(now.branches[None], gaps, -gaps).reshape(2, len(states), -1)
     return jnp.all(gaps < 0, 0), jnp.mean(gaps, 0)
 
 
-def _first_wall(
+def _first_switch(
     individual: Individual, now: _Progress, states: jax.Array, rule: Panel
 ) -> tuple[jax.Array, jax.Array]:
-    """The first wall that a panel's start, nodes and end cross, and about where on the panel."""
+    """The first switch that a panel's start, nodes and end cross, and about where on the panel."""
     crossed, gaps = _crossed(individual, now, states)
     places = np.concatenate([[0], rule.nodes, [1]]).astype(states.dtype)[:, None]
     into = jnp.clip(jnp.nan_to_num(gaps[:-1] / (gaps[:-1] - gaps[1:])), 0, 1)
     shares = jnp.min(jnp.where(crossed[1:], places[:-1] + into * np.diff(places, axis=0), 2), 0)
-    wall = jnp.where(jnp.min(shares) < 2, jnp.argmin(shares), NO_WALL)
-    return wall.astype(np.int32), jnp.min(shares)
+    switch = jnp.where(jnp.min(shares) < 2, jnp.argmin(shares), NO_SWITCH)
+    return switch.astype(np.int32), jnp.min(shares)
 
 
 def replay(individual: Individual, birth: jax.Array, mesh: Mesh) -> Life:
     """The life on `mesh`, differentiable in `birth` and in whatever `individual` reads."""
     path = _Path(individual, birth.dtype)
-    index = jnp.arange(len(mesh.walls))
+    index = jnp.arange(len(mesh.switches))
     used, last = index < mesh.used, jnp.maximum(mesh.used - 1, 0)
     # Spare panels repeat the last one, so that nothing in them is undefined.
-    unknowns, sides, walls = (each[jnp.minimum(index, last)] for each in mesh[:3])
+    unknowns, branches, switches = (each[jnp.minimum(index, last)] for each in mesh[:3])
 
     def follow(x: jax.Array, row: tuple) -> tuple:
-        found, sides, wall, moves_on = row
-        residual = lambda unknowns: path.residual(unknowns, x, sides, wall, found[-1])
+        found, branches, switch, moves_on = row
+        residual = lambda unknowns: path.residual(unknowns, x, branches, switch, found[-1])
         jacobian = jax.lax.stop_gradient(jax.jacfwd(residual)(found))
         unknowns = implicit_root(residual, found, factored(jacobian))
         states, end = path.points(x, unknowns)
         return jnp.where(moves_on, end, x), (unknowns[-1], states, end)
 
-    followed: Any = jax.lax.scan(follow, birth, (unknowns, sides, walls, index < last))[1]
+    followed: Any = jax.lax.scan(follow, birth, (unknowns, branches, switches, index < last))[1]
     lengths, states, ends = followed
     lengths = jnp.where(used, lengths, 0)
-    rates = jax.vmap(jax.vmap(individual.rates, (0, None)))(states, sides)
+    rates = jax.vmap(jax.vmap(individual.rates, (0, None)))(states, branches)
     hazards = lengths * product(rates.exit, path.rule.weights)
     running = lambda steps, within: (jnp.cumsum(steps) - steps)[:, None] + lengths[:, None] * within
-    upper_bounds = jnp.arange(sides.shape[1] - individual.axes, sides.shape[1])
+    upper_bounds = jnp.arange(branches.shape[1] - individual.axes, branches.shape[1])
     return Life(
         lengths,
         running(lengths, path.rule.nodes[None]),
@@ -309,5 +309,5 @@ def replay(individual: Individual, birth: jax.Array, mesh: Mesh) -> Life:
         rates,
         ends,
         jnp.sum(hazards),
-        upper_bounds == walls[last],
+        upper_bounds == switches[last],
     )

@@ -2,7 +2,7 @@
 
 With n(a) the steady density over age, the unknowns are the change in n, and n times the change in
 each coordinate. Both move along age, so polynomials on the life history's own panels carry them
-with no numerical diffusion. At a wall, a change in the age of crossing acts as a point source.
+with no numerical diffusion. At a switch, a change in the age of crossing acts as a point source.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import numpy as np
 from spmjax._analysis.base import StateSpace
 from spmjax._analysis.renewal.birth_states import Routes
 from spmjax._analysis.renewal.individual import Individual, Rates
-from spmjax._analysis.renewal.life_history import NO_WALL, NODES, Life, Mesh
+from spmjax._analysis.renewal.life_history import NO_SWITCH, NODES, Life, Mesh
 from spmjax._numerics.panels import Panel, panel
 
 _NODES_BY_LEVEL = (8, 12, 16, 24, 32)
@@ -26,7 +26,7 @@ _UNSEEN = 12
 _NEGLIGIBLE = 1e-6
 
 
-class StaySlopes(NamedTuple):
+class CompartmentSlopes(NamedTuple):
     """A compartment's exit rate and outputs, and their derivatives in the conditions."""
 
     values: Any
@@ -38,18 +38,20 @@ class LifeSlopes(NamedTuple):
 
     life: Life
     used: Any  # How many panels matter.
-    walled: Any
+    at_switch: Any
     birth: Any
     values: Any
     slopes: Any
     before: Any  # The values on either side of each panel's end.
     after: Any
-    wall: Any  # The slopes of the gap there.
+    switch: Any  # The slopes of the gap there.
 
 
-def stay_slopes(rates: Callable[[jax.Array], Rates], conditions: jax.Array) -> StaySlopes:
+def compartment_slopes(
+    rates: Callable[[jax.Array], Rates], conditions: jax.Array
+) -> CompartmentSlopes:
     joined = lambda e: jnp.hstack(rates(e))
-    return StaySlopes(joined(conditions), jax.jacfwd(joined)(conditions))
+    return CompartmentSlopes(joined(conditions), jax.jacfwd(joined)(conditions))
 
 
 def life_slopes(
@@ -63,11 +65,11 @@ def life_slopes(
         at = lambda joint: function(newborn(joint[len(x) :])[0], joint[: len(x)], *rest)
         return jax.jacfwd(at)(jnp.append(x, conditions))
 
-    joined = lambda individual, x, sides: jnp.hstack(individual.rates(x, sides))
-    gap = lambda individual, x, sides, wall: individual.gaps(x, sides)[wall]
+    joined = lambda individual, x, branches: jnp.hstack(individual.rates(x, branches))
+    gap = lambda individual, x, branches, switch: individual.gaps(x, branches)[switch]
     individual = newborn(conditions)[0]
-    at_ends = jax.vmap(lambda x, sides: joined(individual, x, sides))
-    at_nodes = jax.vmap(jax.vmap(lambda x, sides: slopes(joined, x, sides), (0, None)))
+    at_ends = jax.vmap(lambda x, branches: joined(individual, x, branches))
+    at_nodes = jax.vmap(jax.vmap(lambda x, branches: slopes(joined, x, branches), (0, None)))
     # The far tail changes no eigenvalue near the imaginary axis, and its rounding hides others.
     yields = jnp.sum(abs(life.lived(jnp.minimum(discount, 0))[..., None] * life.rates.outputs), 1)
     ahead = jax.lax.cumsum(yields, reverse=True)
@@ -76,21 +78,21 @@ def life_slopes(
     return LifeSlopes(
         life,
         jnp.where(whole, mesh.used, count),
-        jnp.where(whole | (jnp.arange(len(mesh.walls)) + 1 < count), mesh.walls, NO_WALL)
-        != NO_WALL,
+        jnp.where(whole | (jnp.arange(len(mesh.switches)) + 1 < count), mesh.switches, NO_SWITCH)
+        != NO_SWITCH,
         jax.jacfwd(lambda e: newborn(e)[1])(conditions),
         jnp.concatenate([life.rates.growth, life.rates.exit[..., None], life.rates.outputs], -1),
-        at_nodes(life.states, mesh.sides),
-        at_ends(life.ends, mesh.sides),
-        at_ends(life.ends, jnp.roll(mesh.sides, -1, 0)),
-        jax.vmap(lambda *row: slopes(gap, *row))(life.ends, mesh.sides, mesh.walls),
+        at_nodes(life.states, mesh.branches),
+        at_ends(life.ends, mesh.branches),
+        at_ends(life.ends, jnp.roll(mesh.branches, -1, 0)),
+        jax.vmap(lambda *row: slopes(gap, *row))(life.ends, mesh.branches, mesh.switches),
     )
 
 
 class LinearisedRenewal(NamedTuple):
     """By source: the slopes, the routes, the steady rate of entry, and the slopes of inflow."""
 
-    slopes: list[LifeSlopes | StaySlopes]
+    slopes: list[LifeSlopes | CompartmentSlopes]
     routes: list[Routes]
     entering: Any
     inflow: Any
@@ -103,8 +105,8 @@ class LinearisedRenewal(NamedTuple):
         from scipy.linalg import block_diag
 
         parts = [
-            _stay(each, rate)
-            if isinstance(each, StaySlopes)
+            _compartment(each, rate)
+            if isinstance(each, CompartmentSlopes)
             else _life(each, rate, _NODES_BY_LEVEL[level])
             for each, rate in zip(self.slopes, self.entering, strict=True)
         ]
@@ -132,10 +134,12 @@ class LinearisedRenewal(NamedTuple):
         return StateSpace(*np.split(rates, [states], 1), *np.split(measured, [states], 1))
 
 
-def _stay(stay: StaySlopes, entering: float) -> tuple[np.ndarray, np.ndarray]:
+def _compartment(compartment: CompartmentSlopes, entering: float) -> tuple[np.ndarray, np.ndarray]:
     """The rate of change and the outputs, as rows over the state, entry and the conditions."""
-    number = entering / stay.values[0] if entering else 0
-    rows = np.column_stack([stay.values, np.zeros_like(stay.values), number * stay.slopes])
+    number = entering / compartment.values[0] if entering else 0
+    rows = np.column_stack(
+        [compartment.values, np.zeros_like(compartment.values), number * compartment.slopes]
+    )
     return np.eye(1, rows.shape[1], 1) - rows[:1], rows[1:]
 
 
@@ -192,10 +196,10 @@ class _Cohort:
         self.carried[:, block] = np.kron(rule.end, np.eye(width))
         self._changing, self._filled = self.carried[:, block] @ rates, block.stop
 
-    def cross(self, wall: np.ndarray, density: float, before: Any, after: Any) -> np.ndarray:
-        """A wall, and the row of the flux through it."""
+    def cross(self, switch: np.ndarray, density: float, before: Any, after: Any) -> np.ndarray:
+        """A switch, and the row of the flux through it."""
         axes = self.axes
-        normal = wall / (wall[:axes] @ before[:axes])
+        normal = switch / (switch[:axes] @ before[:axes])
         delay = -normal[:axes] @ self.carried[:axes]  # Times n.
         delay[self._conditions] -= density * normal[axes:]
         jump = np.outer(np.nan_to_num(before - after, posinf=0, neginf=0), delay)
@@ -216,18 +220,18 @@ class _Cohort:
 
 
 def _life(each: LifeSlopes, entering: float, nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """As `_stay`, with `nodes` on each panel."""
+    """As `_compartment`, with `nodes` on each panel."""
     life, count, given = each.life, int(each.used), panel(NODES, float)
-    lengths, walls = life.lengths[:count], each.walled[:count]
+    lengths, switches = life.lengths[:count], each.at_switch[:count]
     hazards = np.cumsum(lengths * (life.rates.exit[:count] @ given.weights))
     density = lambda hazard: entering * np.exp(-hazard) if entering else np.zeros_like(hazard)
-    # Waves must be resolved on their way to a wall; beyond the last, only their sum matters.
-    ahead = np.cumsum((walls & (hazards < _UNSEEN))[::-1])[::-1] > 0
-    # Walls that coincide leave panels of no length between them.
+    # Waves must be resolved on their way to a switch; beyond the last, only their sum matters.
+    ahead = np.cumsum((switches & (hazards < _UNSEEN))[::-1])[::-1] > 0
+    # Switches that coincide leave panels of no length between them.
     real = lengths > 1e3 * np.finfo(lengths.dtype).eps * life.ages[:count, -1]
     points = np.where(ahead, 3 * nodes // 2, nodes) * real
     # A life that merely fades goes on in a compartment, since an abrupt end would ring.
-    fades = not walls[-1]
+    fades = not switches[-1]
     cohort = _Cohort(each.birth, entering, points.sum() + fades, life.rates.outputs.shape[-1])
     flux = np.zeros(cohort.rates.shape[1])
     for k in range(count):
@@ -243,9 +247,9 @@ def _life(each: LifeSlopes, entering: float, nodes: int) -> tuple[np.ndarray, np
                 at_nodes(each.values),
                 at_nodes(each.slopes),
             )
-        if walls[k]:
+        if switches[k]:
             after = each.after[k] if k + 1 < count else 0
-            flux = cohort.cross(each.wall[k], density(hazards[k]), each.before[k], after)
+            flux = cohort.cross(each.switch[k], density(hazards[k]), each.before[k], after)
     if fades:
         values, slopes = each.values[count - 1, -1:], each.slopes[count - 1, -1:]
         number = density(hazards[-1:]) / values[:, cohort.axes] if entering else np.zeros(1)

@@ -16,7 +16,7 @@ from spmjax._language.system import System, Values
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 
 
-class Setting(NamedTuple):
+class LinearProblem(NamedTuple):
     """What is static in such a call. `parts` are the groups that it is about."""
 
     model: Model
@@ -31,9 +31,9 @@ class Setting(NamedTuple):
         return [method(part, params, self.scheme) for part in self.parts], (variables, integrals)
 
 
-def checked_setting(
+def checked_problem(
     model: Model, params: Params, env: Params | None, scheme: Any, pop: str | None
-) -> tuple[Setting, Params, Values]:
+) -> tuple[LinearProblem, Params, Values]:
     params, held = as_arrays(params), as_arrays(env)
     dependencies(model, params)
     if not model.populations:
@@ -58,4 +58,4 @@ def checked_setting(
                 f"The model is nonlinear: its rates read {', '.join(map(repr, missing))}. Hold "
                 f"the environment constant with env={{{example}}}, or use equilibrium."
             )
-    return Setting(model, parts, checked_grid(scheme)), params, held
+    return LinearProblem(model, parts, checked_grid(scheme)), params, held
