@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
+
 from spmjax._errors import ModelError, unknown_name
+from spmjax._language.parameters import unwrapped
 
 
 class MissingName(ModelError, KeyError):
@@ -18,10 +21,14 @@ class NotConstant(BaseException):
     """A rate read something that changes with time. No user's `except Exception` catches it."""
 
 
-class _Scope(Mapping[str, Any]):
-    """A read-only dict that explains a missing name and notes the names read."""
+class _Scope(Mapping[str, Any], dict[str, Any]):  # type: ignore[misc]
+    """A dict that explains a missing name and notes the names read.
+
+    It is a real dict and a pytree, so that it can be passed to jitted functions and to networks.
+    """
 
     def __init__(self, values: Mapping[str, Any], kind: str, path: str, reads: set[str]) -> None:
+        dict.__init__(self, values)
         self._values, self._kind, self._path, self._reads = values, kind, path, reads
 
     def __getitem__(self, name: str) -> Any:
@@ -31,13 +38,20 @@ class _Scope(Mapping[str, Any]):
         if isinstance(value, Mapping):
             return _Scope(value, self._kind, path, self._reads)
         self._reads.add(path)
-        return value
+        return unwrapped(value)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
 
     def __len__(self) -> int:
         return len(self._values)
+
+
+jax.tree_util.register_pytree_node(
+    _Scope,
+    lambda scope: ([scope[name] for name in sorted(scope)], tuple(sorted(scope))),
+    lambda names, values: dict(zip(names, values, strict=True)),
+)
 
 
 class Context:
@@ -47,7 +61,7 @@ class Context:
         t: The time.
         p: The parameters, as given to `solve`; they may nest.
         env: The environment variables by name.
-        integrals: The weighted totals by name.
+        integrals: The weighted totals by name. One with a kernel is a function of `x`.
     """
 
     def __init__(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import ModelError
-from spmjax._language.context import Context, MissingName
-from spmjax._language.flows import Rate, required_arguments
+from spmjax._language.context import Context, MissingName, names_read
+from spmjax._language.rates import required_arguments
 
 Coordinates = tuple[Any, ...]
 
@@ -18,13 +18,22 @@ _USE_JAX = (
     "Rates run on JAX arrays: use jax.numpy instead of numpy or math, jnp.where(test, a, b) "
     "instead of `if`, and jnp.maximum or jnp.minimum instead of max or min."
 )
+_READ_AT_X = (
+    "An integral with a kernel differs between individuals, so read it at their state, as "
+    "c.integrals[name](x)."
+)
 
 
-def call(rate: Rate, x: Coordinates | None, c: Context, label: str) -> Any:
+def call(rate: object, x: Coordinates | None, c: Context, label: str) -> Any:
     """`rate(x, c)`, or `rate(c)` when `x` is None, or `rate` itself when it is a number."""
+    return call_at(rate, [] if x is None else [x], c, label)
+
+
+def call_at(rate: object, states: list[Coordinates], c: Context, label: str) -> Any:
+    """`rate(*states, c)`, or `rate` itself when it is a number."""
     if not callable(rate):
         return rate
-    arguments = (c,) if x is None else (x[0] if len(x) == 1 else x, c)
+    arguments = (*(x[0] if len(x) == 1 else x for x in states), c)
     try:
         with np.errstate(all="ignore"):
             return rate(*arguments)
@@ -33,14 +42,25 @@ def call(rate: Rate, x: Coordinates | None, c: Context, label: str) -> Any:
         if "Unknown parameter" not in str(error):
             remedy = "Only what the model defines, and has computed by then, can be read."
         raise MissingName(f"In the {label}: {error} {remedy}") from None
+    except ModelError:
+        raise
     except jax.errors.JAXTypeError:
         raise ModelError(f"The {label} needs plain Python numbers. {_USE_JAX}") from None
     except Exception as error:
+        if "KernelIntegral" in str(error):
+            raise ModelError(
+                f"The {label} uses a kernel integral as a number. {_READ_AT_X}"
+            ) from None
         if "truth value" in str(error):
             raise ModelError(f"The {label} branches on an array. {_USE_JAX}") from None
         if required_arguments(rate) not in (None, len(arguments)):
-            signature = "f(c)" if x is None else "f(x, c)"
+            signature = ("f(c)", "f(x, c)", "f(x, y, c)")[len(states)]
             raise ModelError(f"The {label} must be a number or a function {signature}.") from None
+        if "object is not callable" in str(error) and "integrals." in "".join(names_read(c)):
+            raise ModelError(
+                f"The {label} calls a number ({error}). Only an Integral with a kernel is read "
+                "as c.integrals[name](x)."
+            ) from error
         raise ModelError(
             f"The {label} raised {type(error).__name__}: {error}\nIt must work elementwise on "
             "x, which is an array for one axis, a tuple of arrays for several and () for none."
@@ -54,6 +74,8 @@ def shaped(value: Any, shape: tuple[int, ...] | None, label: str, dtype: np.dtyp
     array = value if isinstance(value, jax.Array | tuple | list) else np.asarray(value)
     if isinstance(array, tuple | list) or array.dtype.kind not in "fiub":
         kind = type(value).__name__
+        if kind == "KernelIntegral":
+            raise ModelError(f"The {label} gave a kernel integral, not a number. {_READ_AT_X}")
         raise ModelError(f"The {label} gave a {kind}, but must give a number or an array.")
     if shape is not None and array.ndim:
         fits = array.ndim == len(shape) and all(
@@ -68,7 +90,7 @@ def shaped(value: Any, shape: tuple[int, ...] | None, label: str, dtype: np.dtyp
 
 
 def call_per_axis(
-    rate: Rate, x: Coordinates | None, c: Context, axes: int, label: str, dtype: np.dtype
+    rate: object, x: Coordinates | None, c: Context, axes: int, label: str, dtype: np.dtype
 ) -> Coordinates:
     """A value for each of `axes` axes, from a function that returns a tuple or a tuple of rates."""
     value = call(rate, x, c, label)
@@ -82,4 +104,5 @@ def call_per_axis(
             "Return a tuple in axis order for several axes, and an array for one."
         )
     shape = np.broadcast_shapes(*map(jnp.shape, x or ()))
-    return tuple(shaped(call(part, x, c, label), shape, label, dtype) for part in value)
+    parts = value if callable(rate) else [call(part, x, c, label) for part in value]
+    return tuple(shaped(part, shape, label, dtype) for part in parts)

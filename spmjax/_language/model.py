@@ -3,12 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.flows import Division, Flow, Inflow, Outflow, Rate, describe, destination
+from spmjax._language.flows import (
+    Aggregation,
+    Division,
+    Flow,
+    Inflow,
+    Outflow,
+    Pulse,
+    Removal,
+    Reset,
+    describe,
+    destination,
+    is_pulse,
+    is_spread,
+    removal_name,
+)
+from spmjax._language.rates import Points, Rate, Rates, required_arguments
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,16 +38,16 @@ class Population:
             takes them. Empty for a plain compartment.
         growth: The speed along each axis, of either sign; a tuple for several axes.
         mortality: Deaths per individual and unit of time.
-        initial: The density at the start; for a compartment, the number.
+        initial: The density at the start, or `Points`; for a compartment, the number.
         diffusion: D in the flux -D du/dx; a tuple for several axes. Nobody diffuses past a bound.
         breaks: By axis name, the points where a rate jumps: numbers, or `f(c)` of the parameters.
     """
 
     axes: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    growth: Rate = 0
+    growth: Rates = 0
     mortality: Rate = 0
-    initial: Rate = 0
-    diffusion: Rate = 0
+    initial: Rate | Points = 0
+    diffusion: Rates = 0
     breaks: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -44,6 +59,8 @@ class Population:
                 "A population without axes has no growth or diffusion. Give it an axis, or "
                 "change its number with mortality and a Birth."
             )
+        if not axes and isinstance(self.initial, Points):
+            raise ModelError("A population without axes has no Points. Give initial its number.")
         if not isinstance(self.breaks, Mapping):
             raise ModelError("breaks maps an axis to points, as in breaks={'size': [0.5]}.")
         breaks = {name: _checked_breaks(name, at, axes) for name, at in self.breaks.items()}
@@ -57,10 +74,32 @@ class Population:
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """The sum of `weight(x, c)` over a population. It may read integrals listed before it."""
+    """The sum of `weight(x, c)` over a population. It may read integrals listed before it.
+
+    With a kernel it differs between those who read it, and is read as `c.integrals[name](x)`:
+    the integral of `kernel(x, y, c) * weight(y, c) * n(y)` over y.
+
+    Args:
+        population: The population that is summed over.
+        weight: What one of its individuals counts for, `f(x, c)`.
+        kernel: The effect of an individual at y on one at x, `f(x, y, c)`. "larger" and
+            "smaller" sum over those who are strictly beyond x on the first axis.
+    """
 
     population: str
     weight: Rate = 1
+    kernel: Callable[..., Any] | str | None = None
+
+    def __post_init__(self) -> None:
+        if callable(self.kernel):
+            usable = required_arguments(self.kernel) in (None, 3)
+        else:
+            usable = self.kernel is None or str(self.kernel) in ("larger", "smaller")
+        if not usable:
+            raise ModelError(
+                f"The kernel of an Integral over {self.population!r} must be a function "
+                f"f(x, y, c), 'larger' or 'smaller', not {self.kernel!r}."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +119,8 @@ class Model:
 
     Args:
         populations: `Population` by name.
-        flows: Any number of `Birth`, `Inflow`, `Jump`, `Division` and `Outflow`.
+        flows: Any number of `Birth`, `Inflow`, `Jump`, `Division`, `Outflow`, `Removal`, `Reset`
+            and `Aggregation`.
         integrals: `Integral` by name, read as `c.integrals[name]`.
         environment: `ODE` by name, read as `c.env[name]`.
     """
@@ -107,9 +147,18 @@ class Model:
         if not self.populations and not self.environment:
             raise ModelError("The model is empty: give it a population or an environment variable.")
         for name, integral in self.integrals.items():
-            self._population(integral.population, f"Integral {name!r}")
+            summed = self._population(integral.population, f"Integral {name!r}")
+            if isinstance(integral.kernel, str) and not summed.axes:
+                raise ModelError(
+                    f"Integral {name!r}: {integral.population!r} has no axis, so none of it is "
+                    f"{integral.kernel}. Leave kernel out."
+                )
         for flow in flows:
             self._check_flow(flow)
+        names = [flow.name for flow in flows if flow.name is not None]
+        for name in names:
+            if not isinstance(name, str) or names.count(name) > 1:
+                raise ModelError(f"Each flow's name must be a string of its own; {name!r} is not.")
 
     def replace(self, **changes: Any) -> Model:
         """A copy with some fields changed."""
@@ -140,10 +189,22 @@ class Model:
 
     def _check_flow(self, flow: Flow) -> None:
         if not isinstance(flow, Flow):
-            raise ModelError(f"flows takes Birth, Inflow, Jump, Division or Outflow, not {flow!r}.")
+            raise ModelError(
+                "flows takes Birth, Inflow, Jump, Division, Outflow, Removal, Reset or "
+                f"Aggregation, not {flow!r}."
+            )
         label = describe(flow)
+        if isinstance(flow, Reset):
+            if flow.variable not in self.environment:
+                hint = unknown_name("environment variable", flow.variable, self.environment)
+                raise ModelError(f"{label}: {hint}")
+            return
         source = None if isinstance(flow, Inflow) else self._population(flow.source, label)
         target = self._population(destination(flow), label)
+        if is_spread(flow) and not target.axes:
+            raise ModelError(f"{label}: {destination(flow)!r} has no axis to Spread arrivals on.")
+        if isinstance(flow, Aggregation) and len(target.axes) != 1:
+            raise ModelError(f"{label} adds sizes, so its population must have exactly one axis.")
         named = []
         if isinstance(flow, Outflow):
             named = [flow.axis]
@@ -165,12 +226,32 @@ def require_model(model: Any) -> None:
         raise ModelError(f"The first argument must be a Model, not a {type(model).__name__}.")
 
 
+def pulses(model: Model) -> list[Pulse]:
+    """The flows that act at instants, in order."""
+    return [flow for flow in model.flows if isinstance(flow, Pulse) and is_pulse(flow)]
+
+
+def continuous_flows(model: Model) -> list[Flow]:
+    """The flows that act all the time, in order."""
+    return [flow for flow in model.flows if not is_pulse(flow)]
+
+
+def removal_names(model: Model) -> list[str]:
+    """The names under which removals are counted."""
+    return list(dict.fromkeys(removal_name(f) for f in model.flows if isinstance(f, Removal)))
+
+
+def without_kernels(model: Model, integrals: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `integrals` that are plain numbers, as results show them."""
+    return {k: value for k, value in integrals.items() if model.integrals[k].kernel is None}
+
+
 def shared_axis(model: Model, flow: Division) -> str:
     """The axis that a division shares out; empty for a compartment."""
     return flow.axis or next(iter(model.populations[flow.source].axes), "")
 
 
-def is_zero(rate: Rate) -> bool:
+def is_zero(rate: object) -> bool:
     """Whether `rate` is written as the number 0."""
     if isinstance(rate, tuple | list):
         return all(is_zero(part) for part in rate)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,6 +14,22 @@ from spmjax._errors import ModelError
 from spmjax._tracing import is_traced
 
 Params = Mapping[str, Any]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Setting:
+    """A leaf of a parameter that is no number, such as a network's activation function."""
+
+    value: Any
+
+
+def unwrapped(tree: Any) -> Any:
+    """`tree` with the leaves that `as_arrays` hid from JAX put back."""
+    is_setting = lambda node: isinstance(node, _Setting)
+    if not any(map(is_setting, jax.tree.leaves(tree, is_setting))):
+        return tree
+    return jax.tree.map(lambda v: v.value if is_setting(v) else v, tree, is_leaf=is_setting)
 
 
 def flatten(params: Params, prefix: str = "") -> dict[str, Any]:
@@ -46,7 +63,11 @@ def float_dtype(params: Params) -> np.dtype:
 
 
 def as_arrays(params: Params | None, *, finite: bool = True) -> dict[str, Any]:
-    """`params` with every number an array of one precision, so that new values never recompile."""
+    """`params` with every number an array of one precision, so that new values never recompile.
+
+    An entry may be any pytree. Its functions, strings and flags are hidden from JAX, and `c.p`
+    shows them again.
+    """
     if params is None:
         return {}
     if not isinstance(params, Mapping):
@@ -64,7 +85,7 @@ def as_arrays(params: Params | None, *, finite: bool = True) -> dict[str, Any]:
             raise ModelError(f"Parameter {name!r} is NaN. Give it a value.")
         # Integer arrays may be indices; an integer written alone is an ordinary number.
         keep = array.dtype.kind == "b" or (array.dtype.kind != "f" and array.ndim > 0)
-        return array if keep else array.astype(dtype)
+        return array if keep and not _may_overflow(array) else array.astype(dtype)
 
     def convert(name: str, value: Any) -> Any:
         if isinstance(value, Mapping):
@@ -72,6 +93,23 @@ def as_arrays(params: Params | None, *, finite: bool = True) -> dict[str, Any]:
             return {key: convert(f"{prefix}{key}", entry) for key, entry in value.items()}
         if isinstance(value, list) and all(isinstance(v, int | float) for v in value):
             value = np.asarray(value, dtype)
-        return jax.tree.map(lambda leaf: convert_leaf(name, leaf), value)
+
+        def convert_part(leaf: Any) -> Any:
+            is_setting = leaf is not value and (callable(leaf) or isinstance(leaf, str | bool))
+            is_list = isinstance(value, list | tuple) and not hasattr(value, "_fields")
+            if is_setting and (callable(leaf) or not is_list):
+                return _Setting(leaf)
+            return convert_leaf(name, leaf)
+
+        return jax.tree.map(convert_part, value)
 
     return convert("", params)
+
+
+def _may_overflow(array: np.ndarray | jax.Array) -> bool:
+    """Whether these are counts rather than indices: so large that a product would wrap round."""
+    is_key = array.dtype == np.uint32 and array.shape[-1:] == (2,)
+    if array.dtype.kind == "b" or is_key or is_traced(array):
+        return False
+    largest = np.abs(np.asarray(array, float)).max(initial=0)
+    return bool(largest**2 > np.iinfo(jnp.result_type(int)).max)

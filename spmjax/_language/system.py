@@ -2,27 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._errors import ModelError
 from spmjax._language.context import Context, NotConstant
-from spmjax._language.evaluation import Coordinates, call, call_per_axis, shaped
+from spmjax._language.evaluation import Coordinates, call, call_at, call_per_axis, shaped
 from spmjax._language.flows import (
+    Aggregation,
     Birth,
     Division,
     Flow,
+    IndividualFlow,
     Inflow,
-    Jump,
     Outflow,
+    Pulse,
+    Removal,
+    Reset,
+    depends_on_parent,
     describe,
     destination,
     has_random_shares,
+    is_spread,
+    placement,
 )
-from spmjax._language.model import Model, shared_axis
+from spmjax._language.kernel_integrals import (
+    Cumulative,
+    KernelIntegral,
+    Parcel,
+    RunningSum,
+    WeightedPoints,
+)
+from spmjax._language.model import Model, continuous_flows, pulses, shared_axis
 from spmjax._language.parameters import Params, float_dtype
+from spmjax._language.rates import Every, Points, Spread, takes
+from spmjax._numerics.arrays import product
 
 Values = dict[str, Any]
 # A population as weighted points: where they are, and how many individuals each stands for.
@@ -30,18 +51,51 @@ Sample = tuple[Coordinates, Any]
 T = TypeVar("T")
 
 
+class Periodic(NamedTuple):
+    """The values of an `Every`."""
+
+    period: Any
+    first: Any
+
+
+class Earlier(Protocol):
+    """An earlier result at one time, from which a run starts."""
+
+    @property
+    def env(self) -> Mapping[str, Any]: ...
+
+    @property
+    def distributions(self) -> Mapping[str, Any]: ...
+
+
 class System:
     """Evaluates a model's rates.
 
     Here `x` is always a tuple with one array for each axis. Results broadcast against it, and
     stay scalar where the rate does not depend on it.
+
+    Attributes:
+        earlier: The result that takes the place of the model's initial state, if any.
+        flows: The flows that act all the time.
+        pulses: Those that act at instants.
     """
 
-    def __init__(self, model: Model, params: Params) -> None:
+    def __init__(self, model: Model, params: Params, start: Earlier | None = None) -> None:
         self.model, self.params, self.dtype = model, params, float_dtype(params)
+        self.earlier, self.flows, self.pulses = start, continuous_flows(model), pulses(model)
+        # By integral and the identity of the readers' arrays, which are kept alive here.
+        self._matrices: dict[tuple[Any, ...], tuple[jax.Array, Coordinates]] = {}
 
     def context(self, t: Any, env: Values, integrals: Values) -> Context:
-        return Context(self.params, t, env, integrals)
+        """An integral with a kernel is given as `integrals` finds it, as a function of a tuple of
+        coordinates, or as a number that holds for every reader.
+        """
+        readable = dict(integrals)
+        c = Context(self.params, t, env, readable)
+        for name, value in integrals.items():
+            if name in self.model.integrals and self.model.integrals[name].kernel is not None:
+                readable[name] = KernelIntegral(functools.partial(self._read, name, value, c))
+        return c
 
     def at(self, state: Any) -> Context:
         """The context of anything that has `t`, `env` and `integrals`."""
@@ -67,14 +121,109 @@ class System:
         return self.number(self.model.populations[name].mortality, x, c, f"mortality of {name!r}")
 
     def initial(self, name: str, x: Coordinates, c: Context) -> Any:
-        return self.number(self.model.populations[name].initial, x, c, f"initial of {name!r}")
+        """The initial density, which is 0 for a population that starts as `points`."""
+        density = self.model.populations[name].initial
+        return self.number(
+            0 if isinstance(density, Points) else density, x, c, f"initial of {name!r}"
+        )
+
+    def points(self, name: str, c: Context) -> Sample | None:
+        """The initial `Points` of a population as flat arrays of one length, if it has them."""
+        population, label = self.model.populations[name], f"initial Points of {name!r}"
+        if not isinstance(population.initial, Points):
+            return None
+        x, axes = call(population.initial.x, None, c, label), len(population.axes)
+        if axes == 1 and not (isinstance(x, tuple) and len(x) == 1):
+            x = (x,)
+        elif not isinstance(x, tuple):  # A row for each point.
+            x = tuple(jnp.asarray(x).T) if np.ndim(x) else ()
+        if len(x) != axes:
+            raise ModelError(f"The {label} need a tuple with a state for each of {axes} axes.")
+        parts = [self._listed(part, c, label) for part in (*x, population.initial.numbers)]
+        if len({len(part) for part in parts} - {1}) > 1 or not all(map(len, parts)):
+            lengths = " and ".join(str(len(part)) for part in parts)
+            raise ModelError(f"The {label} need one number for each state, but have {lengths}.")
+        *states, numbers = jnp.broadcast_arrays(*(part.astype(self.dtype) for part in parts))
+        return tuple(states), numbers
+
+    def pulse_times(self, flow: Pulse) -> Periodic | np.ndarray | jax.Array:
+        """When a pulse acts, in any order. Times written as numbers stay NumPy's float64."""
+        c, label = Context(self.params), f"times of {describe(flow)}"
+        try:
+            if isinstance(flow.times, Every):
+                parts = flow.times.period, flow.times.first
+                values = [self._listed(part, c, label) for part in parts]
+                if any(len(value) != 1 for value in values):
+                    raise ModelError(f"In the {label}, period and first must each be one number.")
+                return Periodic(values[0][0], values[1][0])
+            return self._listed(flow.times, c, label)
+        except NotConstant:
+            raise ModelError(f"The {label} may read c.p, but not time or the state.") from None
+
+    def _listed(self, values: object, c: Context, label: str) -> np.ndarray | jax.Array:
+        """A number, a list or `f(c)` as a flat array."""
+        values = call(values, None, c, label)
+        entries = values if isinstance(values, tuple | list) else [values]
+        entries = [call(entry, None, c, label) for entry in entries]
+        if any(isinstance(entry, jax.Array) for entry in entries):
+            return jnp.concatenate([jnp.ravel(jnp.asarray(v, self.dtype)) for v in entries])
+        return np.ravel(shaped(np.asarray(entries), None, label, np.dtype(float)))
+
+    def pulse_shares(self, name: str, x: Coordinates, c: Context, firing: Any) -> dict[Pulse, Any]:
+        """For each pulse that takes from a population, its share at `x`; 0 unless it is firing."""
+        return {
+            flow: jnp.where(fires, self.rate(flow, x, c), 0)
+            for flow, fires in zip(self.pulses, firing, strict=True)
+            if isinstance(flow, IndividualFlow)
+            and not isinstance(flow, Birth)
+            and flow.source == name
+        }
+
+    def impossible_shares(self, shares: Iterable[Any]) -> Any:
+        """Where the shares of one instant are negative, or add up to more than 1."""
+        shares, slack = list(shares), 16 * np.finfo(self.dtype).eps
+        too_many = jnp.asarray(sum(shares)) > 1 + slack
+        return functools.reduce(jnp.logical_or, (share < -slack for share in shares), too_many)
+
+    def reset(self, env: Values, c: Context, firing: Any) -> Values:
+        """The environment after every `Reset` that is firing."""
+        env = dict(env)
+        for flow, fires in zip(self.pulses, firing, strict=True):
+            if isinstance(flow, Reset):
+                label, old = f"value of {describe(flow)}", env[flow.variable]
+                new = shaped(call(flow.value, None, c, label), jnp.shape(old), label, self.dtype)
+                env[flow.variable] = jnp.where(fires, new, old)
+        return env
 
     def weight(self, name: str, x: Coordinates, c: Context) -> Any:
         return self.number(self.model.integrals[name].weight, x, c, f"weight of integral {name!r}")
 
-    def rate(self, flow: Birth | Inflow | Jump | Division, x: Coordinates, c: Context) -> Any:
+    def rate(self, flow: IndividualFlow | Inflow, x: Coordinates, c: Context) -> Any:
         where = None if isinstance(flow, Inflow) else x
         return self.number(flow.rate, where, c, f"rate of {describe(flow)}")
+
+    def pair_rate(self, flow: Aggregation, x: Coordinates, y: Coordinates, c: Context) -> Any:
+        """The kernel of an aggregation, where `x` and `y` broadcast against each other."""
+        return self._of_pairs(flow.rate, x, y, c, f"rate of {describe(flow)}")
+
+    def spread_axes(self, flow: Flow) -> list[int]:
+        """The axes of the destination along which `flow` spreads its arrivals."""
+        parts = placement(flow)
+        if is_spread(flow) and len(parts) == 1:
+            return list(range(len(self.model.populations[destination(flow)].axes)))
+        return [k for k, part in enumerate(parts) if isinstance(part, Spread)]
+
+    def spread_density(self, flow: Flow, y: Coordinates, x: Coordinates, c: Context) -> Any:
+        """The density of arrivals from `x`, not normalised. `y` has an array for each of the
+        `spread_axes`, which broadcast against `x`.
+        """
+        spreads = [part.density for part in placement(flow) if isinstance(part, Spread)]
+        states = [y] if len(spreads) == 1 else [(each,) for each in y]
+        label = f"Spread of {describe(flow)}"
+        return math.prod(
+            self.number(f, at, c, label) if takes(f, 2) else self._of_pairs(f, at, x, c, label)
+            for f, at in zip(spreads, states, strict=True)
+        )
 
     def share_density(self, flow: Division, shares: Any, c: Context) -> Any:
         """The density of a daughter's share as the user wrote it, not normalised."""
@@ -93,8 +242,11 @@ class System:
     def landings(self, flow: Flow, x: Coordinates, c: Context) -> list[tuple[Coordinates, int]]:
         """Where one event at `x` puts individuals, and how many at each place.
 
-        A coordinate that is carried over is the very object in `x`.
+        A coordinate that is carried over is the very object in `x`. On `spread_axes` the lower
+        bound stands in for the density.
         """
+        if isinstance(flow, Removal | Reset | Aggregation):
+            return []
         target = self.model.populations[destination(flow)].axes
         source = {} if isinstance(flow, Inflow) else self.model.populations[flow.source].axes
         carried = dict(zip(source, x, strict=False))
@@ -109,19 +261,34 @@ class System:
                 for share, count in self.shares(flow, c)
             ]
         if isinstance(flow, Birth | Inflow):
-            rule, where, label, carried = flow.at, None, f"at of {describe(flow)}", {}
+            where = x if depends_on_parent(flow) else None
+            rule, label, carried = flow.at, f"at of {describe(flow)}", {}
         else:
             rule, where, label = flow.land, x, f"land of {describe(flow)}"
         if rule is not None and target:
+            if is_spread(flow) or (depends_on_parent(flow) and not callable(rule)):
+                rule = self._point_rules(flow, c, label)
             return [(call_per_axis(rule, where, c, len(target), label, self.dtype), 1)]
         if isinstance(flow, Outflow) and flow.to == flow.source:
             del carried[flow.axis]
         return [(place(carried), 1)]
 
+    def _point_rules(self, flow: Flow, c: Context, label: str) -> list[Any]:
+        """`at` or `land` for each axis, where its parts are of different kinds."""
+        lowest = [lower for lower, _ in self.model.populations[destination(flow)].axes.values()]
+        parts: list[Any] = placement(flow)
+        if len(parts) == 1 and is_spread(flow):
+            return lowest
+        for k in self.spread_axes(flow):
+            parts[k] = lowest[min(k, len(lowest) - 1)]
+        return [call(part, None, c, label) if takes(part, 1) else part for part in parts]
+
     def entry_point(self, flow: Flow) -> Any:
         """Where a Birth or Inflow enters a single axis, if that is constant and written out."""
         if (
             getattr(flow, "at", None) is None
+            or is_spread(flow)
+            or depends_on_parent(flow)
             or len(self.model.populations[destination(flow)].axes) != 1
         ):
             return None
@@ -130,17 +297,21 @@ class System:
         except NotConstant:
             return None
 
-    def flows_from(self, name: str) -> list[Birth | Jump | Division]:
+    def flows_from(self, name: str) -> list[IndividualFlow]:
         """The flows that individuals of a population cause at a rate."""
-        kinds = Birth | Jump | Division
-        return [f for f in self.model.flows if isinstance(f, kinds) and f.source == name]
+        return [f for f in self.flows if isinstance(f, IndividualFlow) and f.source == name]
+
+    def pulses_from(self, name: str) -> list[IndividualFlow]:
+        """The pulses that individuals of a population take part in."""
+        return [f for f in self.pulses if isinstance(f, IndividualFlow) and f.source == name]
 
     def start(self, t: Any) -> tuple[Values, Context]:
         """The environment at the start, and the context in which initial densities are read."""
         env: Values = {}
         for name, ode in self.model.environment.items():
             label = f"initial value of {name!r}"
-            value = call(ode.initial, None, self.context(t, dict(env), {}), label)
+            given = ode.initial if self.earlier is None else self.earlier.env.get(name, ode.initial)
+            value = call(given, None, self.context(t, dict(env), {}), label)
             env[name] = jnp.asarray(shaped(value, None, label, self.dtype))
         return env, self.context(t, env, {})
 
@@ -152,11 +323,27 @@ class System:
             rates[name] = jnp.broadcast_to(value, shape)
         return rates
 
-    def integrals(self, t: Any, env: Values, measure: Callable[[str, Context], Any]) -> Values:
-        """Every integral in order, each found by `measure(name, c)`."""
+    def integrals(
+        self,
+        t: Any,
+        env: Values,
+        measure: Callable[[str, Context], Any],
+        parcels: Callable[[str], Sequence[Parcel]] | None = None,
+    ) -> Values:
+        """Every integral in order, each found by `measure(name, c)`.
+
+        One with a kernel is instead a pytree of arrays, made from `parcels(population)`, which
+        `context` turns into a function.
+        """
         values: Values = {}
-        for name in self.model.integrals:
-            values[name] = measure(name, self.context(t, env, dict(values)))
+        for name, integral in self.model.integrals.items():
+            c = self.context(t, env, values)
+            if integral.kernel is None:
+                values[name] = measure(name, c)
+            elif parcels is None:
+                raise ModelError(f"This method cannot handle the kernel of integral {name!r}.")
+            else:
+                values[name] = self.kernel_sum(name, parcels(integral.population), c)
         return values
 
     def sample_integrals(self, t: Any, env: Values, samples: Mapping[str, Sample]) -> Values:
@@ -166,9 +353,60 @@ class System:
             x, numbers = samples[self.model.integrals[name].population]
             return jnp.sum(self.weight(name, x, c) * numbers)
 
-        return self.integrals(t, env, measure)
+        return self.integrals(t, env, measure, lambda name: [Parcel(*samples[name])])
 
-    def vital_rates(self, name: str, x: Coordinates, c: Context) -> Values:
+    def kernel_sum(
+        self, name: str, parcels: Sequence[Parcel], c: Context
+    ) -> WeightedPoints | Cumulative:
+        """The value of an integral with a kernel. It is linear in the parcels' numbers."""
+        kernel = self.model.integrals[name].kernel
+        weights = [self.weight(name, parcel.x, c) for parcel in parcels]
+        if callable(kernel):
+            return WeightedPoints.of(list(parcels), weights)
+        sign = 1 if kernel == "larger" else -1
+        parts = (RunningSum.of(p, w, sign) for p, w in zip(parcels, weights, strict=True))
+        return Cumulative(tuple(parts), sign)
+
+    def fix_points(self, name: str, y: Coordinates, readers: Iterable[Coordinates]) -> None:
+        """Declares that a population is always one parcel at `y`. Call it outside any loop.
+
+        Each kernel over it that reads only parameters becomes a matrix, once, for each of
+        `readers`. That serves whenever a rate is called with those very arrays.
+        """
+        flat = tuple(each.ravel() for each in jnp.broadcast_arrays(*y))
+        for x in readers:
+            for key, integral in self.model.integrals.items():
+                if integral.population == name and callable(integral.kernel):
+                    # A kernel need not suit the axes of a population that never reads it.
+                    with contextlib.suppress(NotConstant, ModelError):
+                        matrix = self.kernel(key, x, flat, Context(self.params))
+                        self._matrices[key, *map(id, x)] = matrix, x
+
+    def kernel(self, name: str, x: Coordinates, y: Coordinates, c: Context) -> jax.Array:
+        """A kernel function for every `x`, with the flat arrays `y` along a new last dimension."""
+        x = tuple(jnp.asarray(each, self.dtype)[..., None] for each in x)
+        shape = np.broadcast_shapes((1,), *map(jnp.shape, (*x, *y)))
+        y = tuple(each.reshape((1,) * (len(shape) - 1) + (-1,)) for each in y)
+        kernel, label = self.model.integrals[name].kernel, f"kernel of integral {name!r}"
+        return jnp.broadcast_to(self._of_pairs(kernel, x, y, c, label), shape)
+
+    def _read(self, name: str, value: Any, c: Context, x: Coordinates) -> Any:
+        """An integral with a kernel, for readers at `x`."""
+        if not isinstance(value, WeightedPoints):
+            return value(x) if callable(value) else value + sum(map(jnp.zeros_like, x))
+        if built := self._matrices.get((name, *map(id, x))):
+            return product(built[0], value.amounts)
+        return jnp.sum(self.kernel(name, x, value.y, c) * value.amounts, -1)
+
+    def _of_pairs(
+        self, rate: object, x: Coordinates, y: Coordinates, c: Context, label: str
+    ) -> Any:
+        shape = np.broadcast_shapes(*map(jnp.shape, (*x, *y)))
+        value = shaped(call_at(rate, [x, y], c, label), None, label, self.dtype)
+        padding = (1,) * (len(shape) - value.ndim) if value.ndim else ()
+        return shaped(value.reshape(padding + value.shape), shape, label, self.dtype)
+
+    def vital_rates(self, name: str, x: Coordinates, c: Context, *, pulses: bool = False) -> Values:
         """Every rate of an individual at `x`, under the name that messages use for it."""
         rates = {f"mortality of {name!r}": self.mortality(name, x, c)}
         axes = self.model.populations[name].axes
@@ -177,7 +415,7 @@ class System:
         ):
             rates[f"growth of {name!r} along {axis!r}"] = growth
             rates[f"diffusion of {name!r} along {axis!r}"] = diffusion
-        for flow in self.flows_from(name):
+        for flow in self.flows_from(name) + self.pulses_from(name) * pulses:
             label = f"rate of {describe(flow)} in flows[{self.model.flows.index(flow)}]"
             rates[label] = self.rate(flow, x, c)
         return rates

@@ -12,8 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._language.flows import Birth, Division, Inflow, Jump, Outflow, destination
-from spmjax._language.model import Model, is_zero
+from spmjax._language.flows import (
+    Birth,
+    Division,
+    Inflow,
+    Jump,
+    Outflow,
+    depends_on_parent,
+    destination,
+    is_pulse,
+    is_spread,
+)
+from spmjax._language.model import Model, is_zero, removal_names
+from spmjax._language.rates import Points
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import pytree
 from spmjax._results.distribution import Distribution
@@ -30,11 +41,12 @@ class State:
     Attributes:
         t: The time.
         env: The environment variables at `t`.
-        integrals: The weighted totals at `t`.
+        integrals: The weighted totals at `t`. One with a kernel is a pytree for `System.context`.
         lost: By population, the number that has left through a bound so far.
         status: The `Status` bits raised so far.
         failed_at: The time of the first fatal one; infinite if there was none.
         inner: The scheme's own data. Read it with `Stepper.observe`.
+        removed: By the name of each `Removal`, the number that it has taken so far.
     """
 
     t: jax.Array
@@ -44,6 +56,7 @@ class State:
     status: jax.Array
     failed_at: jax.Array
     inner: Any
+    removed: Values = dataclasses.field(default_factory=dict)
 
     def replace(self, **changes: Any) -> State:
         """A copy with some fields changed."""
@@ -81,7 +94,21 @@ class Dynamics(abc.ABC):
         """A state in which nobody is lost and nothing has failed."""
         zero = jnp.zeros((), self.system.dtype)
         lost = dict.fromkeys(self.system.model.populations, zero)
-        return State(t, env, integrals, lost, jnp.zeros((), np.int32), zero + np.inf, inner)
+        removed = dict.fromkeys(removal_names(self.system.model), zero)
+        status = jnp.zeros((), np.int32)
+        return State(t, env, integrals, lost, status, zero + np.inf, inner, removed)
+
+    def integrals(self, state: State) -> Values:
+        """The integrals of the populations in `state`, at its time and in its environment."""
+        samples = {name: each.sample() for name, each in self.distributions(state).items()}
+        return self.system.sample_integrals(state.t, state.env, samples)
+
+    def pulse(self, state: State, firing: jax.Array) -> tuple[State, Any]:
+        """The state after the pulses of one instant, with the `Status` bits that they raised.
+
+        `firing` says for each of `System.pulses` whether it acts. If none does, nothing changes.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no pulses.")
 
     def stable_step(self, state: State) -> Any:
         """The longest step that transport allows from `state`; infinite if there is no limit."""
@@ -106,8 +133,18 @@ def features(model: Model) -> set[str]:
             found.add("unbounded axes")
         if not is_zero(population.diffusion):
             found.add("diffusion")
+        if isinstance(population.initial, Points):
+            found.add("Points")
+    if any(integral.kernel is not None for integral in model.integrals.values()):
+        found.add("kernel integrals")
     for flow in model.flows:
         found.add(type(flow).__name__)
+        if is_pulse(flow):
+            found.add("pulses")
+        if is_spread(flow):
+            found.add("Spread")
+        if depends_on_parent(flow):
+            found.add("a birth state that depends on the parent")
         if isinstance(flow, Birth | Inflow) and not enters_at_lower_bounds(model, flow):
             found.add("entry away from the lower bounds")
     return found

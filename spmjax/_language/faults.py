@@ -1,0 +1,59 @@
+"""Mistakes in a model that show only once its parameters have values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.context import Context
+from spmjax._language.flows import Division, describe, has_random_shares
+from spmjax._language.model import pulses
+from spmjax._language.system import Periodic, System
+
+# The midpoint rule in an angle, whose nodes crowd towards a density's singular ends.
+_ANGLES = (np.arange(512) + 0.5) * np.pi / 1024
+_SHARES, _WEIGHTS = np.sin(_ANGLES) ** 2, np.sin(2 * _ANGLES)
+# The error allowed to that rule.
+_EXCESS = 1.01
+
+
+def model_faults(system: System, c: Context) -> dict[str, Any]:
+    """Reasons not to start in the context `c`: each message, with whether it applies."""
+    found: dict[str, Any] = {}
+    for flow in system.model.flows:
+        if isinstance(flow, Division) and callable(flow.fraction):
+            found |= _division_faults(system, flow, c)
+    for flow in pulses(system.model):
+        times = system.pulse_times(flow)
+        if isinstance(times, Periodic):
+            found[f"The period of {describe(flow)} must be above 0."] = ~(times.period > 0)
+        found[f"A time of {describe(flow)} is NaN."] = jnp.isnan(jnp.asarray(times)).any()
+    for name, population in system.model.populations.items():
+        if system.earlier is None and (points := system.points(name, c)) is not None:
+            for (axis, (lower, upper)), x in zip(population.axes.items(), points[0], strict=True):
+                message = (
+                    f"Some initial Points of {name!r} lie outside axis {axis!r} ({lower:g} to "
+                    f"{upper:g}). Move them, or widen the axis."
+                )
+                found[message] = ~jnp.all((x >= lower) & (x <= upper))
+    return found
+
+
+def _division_faults(system: System, flow: Division, c: Context) -> dict[str, Any]:
+    label, found = f"The fraction of {describe(flow)}", {}
+    if has_random_shares(flow):
+        shares, weights = _SHARES.astype(system.dtype), _WEIGHTS.astype(system.dtype)
+        density = system.share_density(flow, shares[:-1], c) * weights[:-1]
+        share = jnp.sum(density * shares[:-1]) / jnp.sum(density)
+    else:
+        share = system.shares(flow, c)[0][0]
+        found[f"{label} must lie between 0 and 1."] = (share < 0) | (share > 1)
+    if flow.copies > 2:
+        message = (
+            f"{label} makes {flow.copies} daughters more than their mother, so mass would grow. "
+            f"Their mean share must be at most 1/{flow.copies}."
+        )
+        found[message] = flow.copies * share > (_EXCESS if has_random_shares(flow) else 1 + 1e-6)
+    return found

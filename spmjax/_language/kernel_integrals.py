@@ -1,0 +1,135 @@
+"""Integrals that depend on who reads them: the sum of kernel(x, y) weight(y) n(y) over y.
+
+A scheme hands over a population as parcels of weighted points. A kernel that is a function is
+summed over all pairs. For "larger" and "smaller" the parcel is sorted once and a running sum is
+kept. A reader then looks its place up, and adds the right share of the cells or cohorts around it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.evaluation import Coordinates
+from spmjax._numerics.arrays import larger, pytree, smaller, static
+
+# States that differ by fewer roundings than this are equal, and neither is beyond the other.
+_ROUNDINGS = 8
+# The places, relative to a reader's own, of the spans that may reach across it.
+_NEIGHBOURS = np.arange(-2, 2, dtype=np.int32)
+
+
+class Parcel(NamedTuple):
+    """A population, or a part of it, as weighted points.
+
+    Attributes:
+        x: For each axis, where the points are.
+        numbers: How many individuals each stands for. Everything else broadcasts against it.
+        spans: The lower and upper ends, on the first axis, of the cell or cohort that each point
+            belongs to. Points along a dimension where these have length 1 share a span. Only
+            neighbouring spans of one parcel may overlap. None stands for exact points.
+        ordered: Whether the spans already come in increasing order.
+    """
+
+    x: Coordinates
+    numbers: Any
+    spans: tuple[Any, Any] | None = None
+    ordered: bool = False
+
+
+@pytree
+class WeightedPoints:
+    """What a kernel that is a function is summed over. The arrays are flat."""
+
+    y: Coordinates
+    amounts: jax.Array
+
+    @classmethod
+    def of(cls, parcels: list[Parcel], weights: list[Any]) -> WeightedPoints:
+        rows = [
+            [each.ravel() for each in jnp.broadcast_arrays(*parcel.x, weight * parcel.numbers)]
+            for parcel, weight in zip(parcels, weights, strict=True)
+        ]
+        *y, amounts = map(jnp.concatenate, zip(*rows, strict=True))
+        return cls(tuple(y), amounts)
+
+
+@pytree
+class RunningSum:
+    """Spans in increasing order, each holding an amount that is spread linearly over it."""
+
+    middles: jax.Array
+    half_widths: jax.Array
+    amounts: jax.Array
+    moments: jax.Array  # The first moment about the middle, in half widths.
+    onward: jax.Array  # The sum of the amounts from each span on, and then 0.
+
+    @classmethod
+    def of(cls, parcel: Parcel, weight: Any, sign: int) -> RunningSum:
+        """With a `sign` of -1 the axis is reversed, so that "smaller" becomes "larger"."""
+        x, amounts = jnp.broadcast_arrays(parcel.x[0], weight * parcel.numbers)
+        lower, upper = jnp.broadcast_arrays(*(parcel.spans or (parcel.x[0],) * 2))
+        middles, half_widths = sign * (lower + upper) / 2, (upper - lower) / 2
+        shape = (1,) * (x.ndim - middles.ndim) + middles.shape
+        shared = tuple(k for k, length in enumerate(shape) if length == 1)
+        moments = amounts * _label(sign * x, middles, half_widths)[0]
+        columns = [middles, half_widths, amounts.sum(shared), moments.sum(shared)]
+        columns = [column.ravel().astype(amounts.dtype) for column in columns]
+        if parcel.ordered:
+            columns = [column[::sign] for column in columns]
+        elif middles.size > 1:
+            order = jnp.argsort(columns[0])
+            columns = [column[order] for column in columns]
+        onward = jax.lax.associative_scan(jnp.add, jnp.pad(columns[2], (0, 1)), reverse=True)
+        return cls(columns[0], columns[1], columns[2], columns[3], onward)
+
+    def beyond(self, x: jax.Array) -> jax.Array:
+        """The amount that lies above each `x`."""
+        count = len(self.middles)
+        first = jnp.searchsorted(self.middles, x + _rounding(x), "right", method="scan_unrolled")
+        near = first[..., None] + _NEIGHBOURS
+        at = lambda column: column[jnp.clip(near, 0, count - 1)]
+        u, is_wide = _label(x[..., None], at(self.middles), at(self.half_widths))
+        above = at(self.amounts) * (1 - u) / 2 + at(self.moments) * (1 - u**2) * (3 / 4)
+        correction = above - jnp.where(_NEIGHBOURS >= 0, at(self.amounts), 0)
+        counts = is_wide & (near >= 0) & (near < count)
+        return self.onward[first] + jnp.where(counts, correction, 0).sum(-1)
+
+
+def _rounding(x: jax.Array) -> jax.Array:
+    return _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(jax.lax.stop_gradient(x))
+
+
+def _label(x: jax.Array, middle: jax.Array, half_width: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Where `x` lies in a span, from -1 to 1, and whether the span is wider than a point."""
+    is_wide = half_width > _rounding(middle) + jnp.finfo(middle.dtype).tiny ** 0.5
+    within = is_wide & (jnp.abs(x - middle) <= half_width)
+    label = jnp.where(within, x - middle, 0) / jnp.where(within, half_width, 1)
+    return jnp.where(within, smaller(1, larger(-1, label)), jnp.sign(x - middle)), is_wide
+
+
+@pytree
+class Cumulative:
+    """The integral over those who are larger, or with a `sign` of -1 smaller, than the reader."""
+
+    parts: tuple[RunningSum, ...]
+    sign: int = static()
+
+    def __call__(self, x: Coordinates) -> jax.Array:
+        position = self.sign * jnp.asarray(x[0], self.parts[0].middles.dtype)
+        first, *others = (part.beyond(position) for part in self.parts)
+        return sum(others, first)
+
+
+class KernelIntegral:
+    """What `c.integrals[name]` is for an integral with a kernel: a function of the reader's x."""
+
+    def __init__(self, read: Callable[[Coordinates], Any]) -> None:
+        self._read = read
+
+    def __call__(self, x: Any) -> Any:
+        return self._read(x if isinstance(x, tuple) else (x,))
