@@ -33,7 +33,16 @@ from spmjax._inference.uncertainty.bootstrap import Bootstrap
 from spmjax._inference.uncertainty.profile import Profile
 from spmjax._io.read import read_histograms
 from spmjax._language.context import Context
-from spmjax._language.flows import Birth, Division, Inflow, Jump, Outflow
+from spmjax._language.flows import (
+    Aggregation,
+    Birth,
+    Division,
+    Inflow,
+    Jump,
+    Outflow,
+    Removal,
+    Reset,
+)
 from spmjax._language.model import ODE, Integral, Model, Population
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status
@@ -57,6 +66,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Aggregation",
     "Band",
     "Bifurcation",
     "Birth",
@@ -96,6 +106,8 @@ __all__ = [
     "Population",
     "Positive",
     "Profile",
+    "Removal",
+    "Reset",
     "Scheme",
     "Sensitivities",
     "Series",
