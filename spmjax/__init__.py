@@ -44,6 +44,7 @@ from spmjax._language.flows import (
     Reset,
 )
 from spmjax._language.model import ODE, Integral, Model, Population
+from spmjax._language.rates import Every, Points, Spread
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status
 from spmjax._schemes.base import Scheme, State
@@ -83,6 +84,7 @@ __all__ = [
     "Division",
     "Equilibrium",
     "ErrorEstimate",
+    "Every",
     "FiniteVolume",
     "Fit",
     "FitWarning",
@@ -103,6 +105,7 @@ __all__ = [
     "ODE",
     "Objective",
     "Outflow",
+    "Points",
     "Population",
     "Positive",
     "Profile",
@@ -116,6 +119,7 @@ __all__ = [
     "Snapshot",
     "Solution",
     "SolverError",
+    "Spread",
     "StableDistribution",
     "State",
     "Status",
