@@ -7,8 +7,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spmjax._checks import checked_edges
+from spmjax._data.samples import checked_clusters, checked_sample_times
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 
@@ -21,12 +23,16 @@ class Histograms(Report):
     that was read from a file with `replace`.
 
     Args:
-        edges: Increasing bin edges, one more than the bins. The outer ones may be infinite.
-        counts: Shape (samples, bins), or (bins,) for one sample. A sample may be empty.
-        times: When each sample was taken, in the model's unit. Without times, the samples come
-            from the stable distribution.
-        population: The population sampled, if the model has several.
-        axis: The axis measured; by default the first.
+        edges: Increasing bin edges, one more than the bins. The outer ones may be infinite. A
+            pair of such arrays makes a joint table, such as one of age and length.
+        counts: Shape (samples, bins), or (bins,) for one sample. A sample may be empty. A joint
+            table has two axes of bins.
+        times: When each sample was taken, in the model's unit. Samples may share a time. Without
+            times, they come from the stable distribution.
+        population: The population sampled, if the model has several. A list of populations says
+            that each sample is a mixture of them.
+        axis: The axis measured; by default the first. For a joint table, a pair of axes; by
+            default the population's two, in its order.
         unit: The unit of the edges, for labels.
         labels: A name for each sample, such as its date.
         assumed: What a reader had to assume about the file.
@@ -38,17 +44,25 @@ class Histograms(Report):
             negative binomial count has the variance m + d m².
         effort: The share of the population that is sampled, for the likelihoods that use a
             sample's size: a number, one for each sample, a mark or `f(c)`.
-        selectivity: The relative chance `f(x, c)` that an individual is sampled.
+        selectivity: The relative chance `f(x, c)` that an individual is sampled. As in a rate, `x`
+            is a tuple if the population has several axes.
         error: The standard deviation of a normal error in measuring an individual: a number, a
-            mark or `f(x, c)`.
+            mark or `f(x, c)` of the measured axis. For a joint table, a pair of these or None.
+        clusters: A label for each sample: the haul, lineage or dish that it came from.
+            Individuals of one cluster may resemble each other, and intervals allow for that.
+        flow: The name of a flow, if the individuals counted are those who undergo it, as in a
+            catch or among dividing cells.
+        key: For sizes that are not an axis of the model, as with an age-length key: the share
+            `f(y, x, c)` of the individuals at `x` whose size is below `y`. Selectivity and error
+            then act on that size.
     """
 
     edges: Any
     counts: Any
     times: Any = None
     _: KW_ONLY
-    population: str | None = None
-    axis: str | None = None
+    population: str | tuple[str, ...] | None = None
+    axis: str | tuple[str, ...] | None = None
     unit: str | None = None
     labels: tuple[str, ...] = ()
     assumed: tuple[str, ...] = ()
@@ -57,34 +71,44 @@ class Histograms(Report):
     effort: Any = 1.0
     selectivity: Any = None
     error: Any = None
+    clusters: Any = None
+    flow: str | None = None
+    key: Any = None
 
     def __post_init__(self) -> None:
-        edges, counts = checked_edges(self.edges), np.array(self.counts, float, ndmin=2)
-        if counts.ndim != 2 or counts.shape[1] != len(edges) - 1:
-            raise ValueError(
-                f"counts has shape {counts.shape}, but {len(edges)} edges need (samples, "
-                f"{len(edges) - 1}). Give edges rather than midpoints, and one row per sample."
-            )
-        for sample, bin_ in np.argwhere(~(np.isfinite(counts) & (counts >= 0)))[:1]:
-            raise ValueError(
-                f"counts[{sample}, {bin_}] is {counts[sample, bin_]:g}, but a count cannot be "
-                "negative, NaN or infinite. Use 0 for an empty bin, and for a missing sample a "
-                "row of zeros or no row."
-            )
+        given = self.edges
+        joint = isinstance(given, tuple | list) and len(given) == 2 and np.ndim(given[0]) == 1
+        by_axis = tuple(map(checked_edges, given if joint else [given]))
+        counts = _checked_counts(self.counts, by_axis)
         if len(self.labels) not in (0, len(counts)):
             raise ValueError(
                 f"labels has {len(self.labels)} names for {len(counts)} samples. Give one for "
                 "each, or labels=()."
             )
         object.__setattr__(self, "labels", tuple(map(str, self.labels)))
-        object.__setattr__(self, "edges", edges)
+        object.__setattr__(self, "edges", by_axis if joint else by_axis[0])
         object.__setattr__(self, "counts", counts)
         if self.times is not None:
             object.__setattr__(self, "times", checked_sample_times(self.times, len(counts)))
+        object.__setattr__(self, "clusters", checked_clusters(self.clusters, len(counts)))
+        for name in "population", "axis":
+            if isinstance(getattr(self, name), list):
+                object.__setattr__(self, name, tuple(getattr(self, name)))
+
+    @property
+    def joint(self) -> bool:
+        """Whether it is a table along two axes, so that `edges` is a pair."""
+        return isinstance(self.edges, tuple)
 
     @classmethod
     def from_sizes(
-        cls, sizes: Any, times: Any = None, *, width: float | None = None, **options: Any
+        cls,
+        sizes: ArrayLike,
+        times: ArrayLike | None = None,
+        *,
+        width: float | None = None,
+        clusters: ArrayLike | None = None,
+        **options: Any,
     ) -> Histograms:
         """Measurements of individuals, in bins so narrow that next to nothing is lost.
 
@@ -93,47 +117,87 @@ class Histograms(Report):
             times: When each individual was measured. Equal times make one sample.
             width: Of the bins. By default a sixteenth of the interquartile range, or for rounded
                 sizes a multiple of their resolution. The two outer bins are open.
+            clusters: The haul, lineage or dish of each individual. Each cluster makes a sample of
+                its own at each time.
             **options: As for `Histograms`.
         """
         sizes = np.asarray(sizes, float)
         when = np.zeros(sizes.shape) if times is None else np.asarray(times, float)
         if sizes.ndim != 1 or when.shape != sizes.shape:
             raise ValueError("sizes must be a flat list, and times must give the time of each.")
-        when, sizes = when[~np.isnan(sizes)], sizes[~np.isnan(sizes)]
-        edges, dates = _narrow_bins(sizes, width), np.unique(when)
-        counts = [np.histogram(sizes[when == date], edges)[0] for date in dates]
-        return cls(edges, counts, None if times is None else dates, **options)
+        if not np.isfinite(when[~np.isnan(sizes)]).all():
+            raise ValueError("times needs a finite number for each individual that has a size.")
+        labels, measured = checked_clusters(clusters, len(sizes)), ~np.isnan(sizes)
+        names, cluster = np.unique(
+            np.zeros(len(sizes)) if labels is None else labels, return_inverse=True
+        )
+        pairs = np.column_stack([when, cluster])[measured]
+        samples, sample = np.unique(pairs, axis=0, return_inverse=True)
+        edges = _narrow_bins(sizes[measured], width)
+        counts = np.zeros((len(samples), len(edges) - 1))
+        np.add.at(counts, (sample.ravel(), np.digitize(sizes[measured], edges) - 1), 1)
+        return cls(
+            edges,
+            counts,
+            None if times is None else samples[:, 0],
+            clusters=None if labels is None else names[samples[:, 1].astype(int)],
+            **options,
+        )
 
     def replace(self, **changes: Any) -> Histograms:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
-        samples, bins = self.counts.shape
-        span = f"{self.edges[0]:g} to {self.edges[-1]:g} {self.unit or ''}".strip()
-        lines = [f"Histograms: {samples} x {bins} bins, {span}, {self.counts.sum():g} counted"]
-        return "\n".join(lines + [f"  assumed: {note}" for note in self.assumed])
+        shape = " x ".join(map(str, self.counts.shape))
+        spans = (f"{e[0]:g} to {e[-1]:g}" for e in (self.edges if self.joint else [self.edges]))
+        span = f"{' by '.join(spans)} {self.unit or ''}".strip()
+        heading = f"Histograms: {shape} bins, {span}, {self.counts.sum():g} counted"
+        if self.clusters is not None:
+            heading += f" in {len(np.unique(self.clusters))} clusters"
+        return "\n".join([heading, *(f"  assumed: {note}" for note in self.assumed)])
 
     def _contents(self) -> Contents:
-        rows, notes = ("sample", "bin"), "\n".join(self.assumed) or None
+        listed = lambda names: ", ".join(names) if isinstance(names, tuple) else names
+        by_suffix = zip(("", "_2"), self.edges if self.joint else [self.edges], strict=False)
+        bins = dict(by_suffix)
+        rows = ("sample", *(f"bin{suffix}" for suffix in bins))
         contents = Contents(
-            rows, population=self.population, axis=self.axis, unit=self.unit, assumed=notes
+            rows,
+            population=listed(self.population),
+            axis=listed(self.axis),
+            unit=self.unit,
+            assumed="\n".join(self.assumed) or None,
+            flow=self.flow,
         )
-        contents.coordinates(("bin",), lower=self.edges[:-1], upper=self.edges[1:])
+        for suffix, edges in bins.items():
+            ends = {f"lower{suffix}": edges[:-1], f"upper{suffix}": edges[1:]}
+            contents.coordinates((f"bin{suffix}",), **ends)
         if self.times is not None:
             contents.coordinates(("sample",), time=self.times)
         if self.labels:
             contents.coordinates(("sample",), label=self.labels)
+        if self.clusters is not None:
+            contents.coordinates(("sample",), cluster=self.clusters)
         return contents.variables(rows, count=self.counts)
 
 
-def checked_sample_times(times: Any, samples: int) -> np.ndarray:
-    times = np.array(times, float, ndmin=1)
-    if times.shape != (samples,) or not np.all(np.isfinite(times)):
-        raise ValueError(f"times needs one finite number for each of the {samples} samples.")
-    if np.any(np.diff(times) < 0):
-        raise ValueError("times must be in increasing order. Sort them, and the counts with them.")
-    return times
+def _checked_counts(given: ArrayLike, edges: tuple[np.ndarray, ...]) -> np.ndarray:
+    bins = tuple(len(each) - 1 for each in edges)
+    counts = np.array(given, float, ndmin=len(bins) + 1)
+    if counts.shape[1:] != bins:
+        raise ValueError(
+            f"counts has shape {counts.shape}, but {' and '.join(str(n + 1) for n in bins)} edges "
+            f"need (samples, {', '.join(map(str, bins))}). Give edges rather than midpoints, and "
+            "one row per sample."
+        )
+    for index in np.argwhere(~(np.isfinite(counts) & (counts >= 0)))[:1]:
+        raise ValueError(
+            f"counts{index.tolist()} is {counts[tuple(index)]:g}, but a count cannot be negative, "
+            "NaN or infinite. Use 0 for an empty bin, and for a missing sample a row of zeros or "
+            "no row."
+        )
+    return counts
 
 
 def _narrow_bins(sizes: np.ndarray, width: float | None) -> np.ndarray:

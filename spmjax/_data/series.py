@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spmjax._data.histograms import checked_sample_times
+from spmjax._data.samples import checked_clusters, checked_sample_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,8 @@ class Series:
             is estimated.
         effort: What is measured for each unit in the model: a number, one for each time, a mark
             or `f(c)`.
+        clusters: A label for each value, such as its flask or plot. Errors within a cluster may
+            be related, and intervals allow for that.
     """
 
     name: str
@@ -34,6 +36,7 @@ class Series:
     likelihood: str = "lognormal"
     noise: Any = None
     effort: Any = 1.0
+    clusters: Any = None
 
     def __post_init__(self) -> None:
         values = np.array(self.values, float, ndmin=1)
@@ -44,6 +47,7 @@ class Series:
             )
         object.__setattr__(self, "values", values)
         object.__setattr__(self, "times", checked_sample_times(self.times, len(values)))
+        object.__setattr__(self, "clusters", checked_clusters(self.clusters, len(values)))
 
 
 @dataclass(frozen=True)

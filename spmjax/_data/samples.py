@@ -1,0 +1,31 @@
+"""Checks on what every kind of data says about its samples."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def checked_sample_times(times: ArrayLike, samples: int) -> np.ndarray:
+    times = np.array(times, float, ndmin=1)
+    if times.shape != (samples,) or not np.all(np.isfinite(times)):
+        raise ValueError(f"times needs one finite number for each of the {samples} samples.")
+    if np.any(np.diff(times) < 0):
+        raise ValueError("times must be in increasing order. Sort them, and the counts with them.")
+    return times
+
+
+def checked_clusters(clusters: ArrayLike | None, rows: int) -> np.ndarray | None:
+    """The labels as an array of numbers or of strings."""
+    if clusters is None:
+        return None
+    labels = np.array(clusters)
+    if labels.shape != (rows,):
+        raise ValueError(
+            f"clusters needs one label for each of the {rows} rows, such as the number of its "
+            f"haul, but has shape {labels.shape}."
+        )
+    for row, label in enumerate(labels.astype(str)):
+        if label in ("nan", "None", "NaT", "<NA>"):
+            raise ValueError(f"clusters[{row}] is missing. Give every row a label.")
+    return labels if labels.dtype.kind in "iuf" else labels.astype(str)
