@@ -1,9 +1,8 @@
-"""Turns the arguments of `fit` into a problem."""
+"""Checks the arguments of `fit`, and builds its problem from them."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,19 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._data.forcing import Forcing
 from spmjax._data.histograms import Histograms
-from spmjax._data.series import GrowthRate
 from spmjax._errors import ModelError, unknown_name
-from spmjax._inference.observations.base import Growing
-from spmjax._inference.observations.binding import Binder, Data, sampled_axis
-from spmjax._inference.parameters.marks import Mark, Smooth
+from spmjax._inference.observations.binding import Binder, Data
+from spmjax._inference.observations.custom import CustomTerm
+from spmjax._inference.observations.first_sample import FIRST_SAMPLE, from_first_sample
+from spmjax._inference.observations.sampling import check_pulse_times
+from spmjax._inference.observations.series import ObservedGrowthRate
+from spmjax._inference.parameters.marks import Free, Mark, Random, Scaled, Smooth
+from spmjax._inference.parameters.trees import Slot, map_marks, marked_leaves, marks_in
 from spmjax._inference.parameters.unknowns import Unknowns
+from spmjax._inference.penalties import PriorTerm, RandomEffect
 from spmjax._inference.problem import Experiment, Problem
 from spmjax._language.context import Context, names_read
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
+from spmjax._language.variation import DEVIATE, is_varied
 from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.choice import checked_scheme
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
@@ -31,68 +34,77 @@ from spmjax._solving.initial_checks import check_start
 from spmjax._tracing import is_traced
 
 Study = Data | Sequence[Data] | Mapping[str, Data | Sequence[Data]]
-_FIRST_SAMPLE = "first sample"
+# The time at which the initial state holds: for all experiments, or by their names.
+Start = float | Mapping[str, float] | None
 # Fractional counts that sum to less than this are taken to be proportions of about as many.
 NOMINAL_COUNT = 1000
 
 
-def pose(
-    model: Model, params: Params, data: Study, scheme: Scheme | None, t0: Any, initial: str
+def build_problem(
+    model: Model, params: Params, data: Study, scheme: Scheme | None, t0: Start, initial: str
 ) -> Problem:
     """Checks everything that can be checked without solving."""
     require_model(model)
-    if initial not in ("model", _FIRST_SAMPLE):
-        raise ValueError(unknown_name("initial", initial, ["model", _FIRST_SAMPLE]))
-    groups, marks = _grouped(data), _marks(params)
+    if initial not in ("model", FIRST_SAMPLE):
+        raise ValueError(unknown_name("initial", initial, ["model", FIRST_SAMPLE]))
+    groups = _grouped(data)
+    _check_params(params, groups)
     for name in t0.keys() - groups.keys() if isinstance(t0, Mapping) else ():
         raise ValueError(f"t0: {unknown_name('experiment', name, groups)}")
     scheme = smooth_scheme(model) if scheme is None else checked_scheme(model, scheme)
-    starts = {n: m.start if not isinstance(m, Smooth) else None for n, m in marks.items()}
-    dtype = float_dtype(updated(params, starts))
+    params, random, sd_marks = _with_random_effects(params, list(groups))
+    priors = _priors(params)
+    params = map_marks(lambda _, mark: marked_leaves(mark), params)
+    marks = marks_in(params)
+    dtype = float_dtype(map_marks(lambda _, m: None if isinstance(m, Smooth) else m.start, params))
     shared = {name: value for name, value in params.items() if name not in groups}
-    drafts, read = {}, set()
+    drafts, used = {}, set(random)
     for name, group in groups.items():
         prefix, particular = f"{name}." if name else "", params.get(name, {})
-        if not isinstance(particular, Mapping):
-            raise ModelError(f"{name!r} names an experiment and a parameter. Rename one of them.")
         start = t0.get(name) if isinstance(t0, Mapping) else t0
         experiment, added = _experiment(
             model, updated(shared, particular), group, scheme, start, initial, dtype
         )
-        own = {*flatten(particular), *added}
+        own = {*marks_in(particular), *added}
         names = [prefix + each if each in own else each for each in experiment.unknowns.names]
-        marks |= {prefix + each: mark for each, mark in added.items()}
+        added = {prefix + each: mark for each, mark in added.items()}
+        marks, priors = marks | added, priors + _priors(added)
         drafts[name] = experiment, names
-        read.update(names)
-        if initial == _FIRST_SAMPLE:
-            params = updated(params, {prefix + _FIRST_SAMPLE: experiment.fixed[_FIRST_SAMPLE]})
-    for name in set(marks) - read:
+        used.update(names)
+        if initial == FIRST_SAMPLE:
+            params = updated(params, {prefix + FIRST_SAMPLE: experiment.template[FIRST_SAMPLE]})
+    for name in set(marks) - used:
         raise ModelError(f"{name!r} is marked, but every experiment overrides it. Remove it.")
     unknowns = Unknowns.of(marks)
-    start = np.concatenate([mark._coded()[1] for mark in marks.values()])
-    columns = lambda names: np.r_[tuple(unknowns.block(name)[1] for name in names)]
+    u = np.concatenate([mark._transformed()[1] for mark in marks.values()])
     experiments = {
-        name: dataclasses.replace(experiment, columns=columns(names) if names else np.zeros(0, int))
+        name: dataclasses.replace(experiment, columns=unknowns.columns(names))
         for name, (experiment, names) in drafts.items()
     }
-    for experiment in experiments.values():
-        _check_reads(experiment, start)
-    priors = tuple((name, mark.prior) for name, mark in marks.items() if mark.prior is not None)
-    grain = _grain([each for group in groups.values() for each in group])
+    for name, experiment in experiments.items():
+        _check_experiment(experiment, u[experiment.columns], groups[name])
+    unit_count = _unit_count([each for group in groups.values() for each in group])
     smoothing = {
-        name: grain if mark.smoothing is None else mark.smoothing
+        name: unit_count if mark.smoothing is None else mark.smoothing
         for name, mark in marks.items()
         if isinstance(mark, Smooth)
     }
-    problem = Problem(experiments, unknowns, start, params, priors, smoothing, grain)
-    for view, _ in problem.outlooks(start):
-        check_start(view)
+    problem = Problem(
+        experiments, unknowns, u, params, priors, smoothing, random, sd_marks, unit_count
+    )
+    for checks, _ in problem.initial_checks(u):
+        check_start(checks)
     return problem
 
 
 def smooth_scheme(model: Model) -> Scheme:
     """A scheme whose results are smooth in the parameters, on a grid that may need refining."""
     scheme = FiniteVolume(32 if "two axes" in features(model) else 128)
+    populations = model.populations.values()
+    if any(map(is_varied, populations)) and all(
+        len(p.axes) < 2 or is_varied(p) for p in populations
+    ):
+        scheme = FiniteVolume({a: 16 if a == DEVIATE else 96 for p in populations for a in p.axes})
     return scheme if has_axes(model) and scheme.handles(model) else checked_scheme(model, None)
 
 
@@ -100,37 +112,80 @@ def has_axes(model: Model) -> bool:
     return any(population.axes for population in model.populations.values())
 
 
-def _grouped(data: Any) -> dict[str, list[Data]]:
+def _grouped(data: Study) -> dict[str, list[Data]]:
     groups = data if isinstance(data, Mapping) else {"": data}
-    lists = {n: list(g) if isinstance(g, list | tuple) else [g] for n, g in groups.items()}
+    lists: Any = {n: list(g) if isinstance(g, list | tuple) else [g] for n, g in groups.items()}
     for group in lists.values() or [[]]:
         if not group or not all(isinstance(each, Data) for each in group):
             raise TypeError(
-                "data must be Histograms, a Series or a GrowthRate; a list of these for one "
-                "experiment; or a dict of either by the names of experiments. For an array of "
-                "counts, use Histograms(edges, counts, times)."
+                "data must be Histograms, a Series, Increments, a GrowthRate or a LogLikelihood; "
+                "a list of these for one experiment; or a dict of either by the names of "
+                "experiments. For an array of counts, use Histograms(edges, counts, times)."
             )
     if not all(isinstance(name, str) and "." not in name for name in lists):
         raise ValueError(f"Experiments need names that are strings without dots, not {[*lists]}.")
     return lists
 
 
-def _marks(params: Params) -> dict[str, Mark]:
+def _check_params(params: Params, groups: Mapping[str, Any]) -> None:
     if not isinstance(params, Mapping):
         raise ModelError(f"params must be a dict such as {{'mu': Positive(0.1)}}, not {params!r}.")
     if is_traced(dict(params)):
         raise ModelError("fit cannot run inside jit, vmap or grad. Use fit_many, or objective.")
-    entries = flatten(params)
-    for name, value in entries.items():
-        if not isinstance(value, Mark) and any(isinstance(v, Mark) for v in jax.tree.leaves(value)):
+    for name, value in flatten(params).items():
+        if type(value) in (list, tuple) and value and all(isinstance(v, Mark) for v in value):
             raise ModelError(f"{name!r} holds marks. Mark it as a whole: Positive([1.0, 2.0]).")
-    marks = {name: value for name, value in entries.items() if isinstance(value, Mark)}
-    if not marks:
+    if not marks_in(params):
         raise ModelError(
             "Nothing is marked to be estimated. Wrap the start of each unknown in Positive, "
             "Bounded or Free, as in {'mu': spm.Positive(0.2)}."
         )
-    return marks
+    for name in groups:
+        if not isinstance(params.get(name, {}), Mapping):
+            raise ModelError(f"{name!r} names an experiment and a parameter. Rename one of them.")
+
+
+def _with_random_effects(
+    params: Params, experiments: list[str]
+) -> tuple[Params, dict[str, RandomEffect], dict[str, Mark]]:
+    """`params` with each `Random` replaced by its mean and by an unknown in every experiment."""
+    effects, sd_marks, entries = {}, {}, flatten(params)
+    for name, mark in marks_in(params).items():
+        if not isinstance(mark, Random):
+            continue
+        members = tuple(f"{each}.{name}" for each in experiments if f"{each}.{name}" not in entries)
+        if name not in entries or name.partition(".")[0] in experiments or len(members) < 2:
+            raise ModelError(
+                f"The Random {name!r} differs between experiments. It needs two or more, given as "
+                "a dict of data by name, and must stand among the parameters that they share."
+            )
+        if f"{name}_sd" in entries:
+            raise ModelError(f"'{name}_sd' is the name of the sd of {name!r}. Rename that one.")
+        mean, sd = mark.mean, float(getattr(mark.sd, "start", mark.sd))
+        centre = float(getattr(mean, "start", mean))
+        own: Mark = Scaled(centre, max(abs(centre), sd))
+        if isinstance(mean, Mark) and not isinstance(mean, Free):
+            own = dataclasses.replace(mean, prior=None)
+        params = updated(params, {name: mean} | dict.fromkeys(members, own))
+        fixed = np.array(centre)
+        effects[name] = RandomEffect(Slot(name) if isinstance(mean, Mark) else fixed, sd, members)
+        if isinstance(mark.sd, Mark):
+            sd_marks[name] = mark.sd
+    return params, effects, sd_marks
+
+
+def _priors(params: Params) -> tuple[PriorTerm, ...]:
+    return tuple(
+        PriorTerm(_template({"value": marked_leaves(mark)}, name)["value"], mark.prior)
+        for name, mark in marks_in(params).items()
+        if mark.prior is not None
+    )
+
+
+def _template(params: Params, name: str | None = None) -> dict[str, Any]:
+    """`params` as arrays with a slot for each mark. All its entries may stand under one `name`."""
+    slot = lambda dotted, _: Slot(dotted)
+    return as_arrays({key: map_marks(slot, part, name or key) for key, part in params.items()})
 
 
 def _experiment(
@@ -143,100 +198,56 @@ def _experiment(
     dtype: np.dtype,
 ) -> tuple[Experiment, dict[str, Mark]]:
     """An experiment that lacks its columns, and the marks that its data adds to `params`."""
-    if initial == _FIRST_SAMPLE:
+    if initial == FIRST_SAMPLE:
         if t0 is not None:
             raise ValueError("A run from the first sample starts at its time. Leave t0 out.")
-        model, density, group, t0 = _from_first_sample(model, group)
-        params = {**params, _FIRST_SAMPLE: density}
-    timed = [d.times for d in group if not isinstance(d, GrowthRate) and d.times is not None]
-    times = _solved_times(np.concatenate(timed), t0) if timed else None
-    binder = Binder(model, times)
+        model, density, group, t0 = from_first_sample(model, group)
+        params = {**params, FIRST_SAMPLE: density}
+    binder = Binder(model, group, t0, dtype)
     observations = tuple(map(binder.bind, group))
     for name in binder.marks.keys() & params.keys():
         raise ModelError(f"The data estimates {name!r}, which is also in params. Rename that one.")
-    marks = {n: v for n, v in flatten(params).items() if isinstance(v, Mark)} | binder.marks
-    fixed = as_arrays(updated(params, dict.fromkeys(marks)))
-    fixed = jax.tree.map(lambda v: np.asarray(v, dtype if v.dtype.kind == "f" else None), fixed)
-    unknowns = Unknowns.of(marks)
-    return Experiment(
-        fixed, unknowns, None, observations, times, model, scheme, dtype
-    ), binder.marks
-
-
-def _solved_times(observed: np.ndarray, t0: float | None) -> np.ndarray:
-    first, last = observed.min(), observed.max()
-    if t0 is None:
-        calendar = first >= 1000 and first > 5 * (last - first)
-        t0 = first if calendar or first < 0 else 0.0
-    if not -np.inf < t0 <= first:
-        raise ValueError(f"t0 = {t0:g} must not be later than the first sample, at {first:g}.")
-    return np.unique(np.append(observed, t0))
-
-
-def _from_first_sample(model: Model, group: list[Data]) -> tuple[Model, Any, list[Data], float]:
-    """The model started from a parameter, its value, the rest of the data, and the start."""
-    from scipy.interpolate import PchipInterpolator
-
-    series = [each for each in group if isinstance(each, Histograms) and each.times is not None]
-    if len(series) != 1 or np.count_nonzero(series[0].counts.sum(1)) < 2:
-        raise ValueError("initial='first sample' needs one Histograms with two samples or more.")
-    data = series[0]
-    population, axis = sampled_axis(model, data)
-    axes = model.populations[population].axes
-    if len(axes) > 1 or data.selectivity or callable(data.effort) or isinstance(data.effort, Mark):
-        raise ValueError(
-            "The first sample does not show the whole initial state if there is a second axis, "
-            "selectivity or an unknown effort. Estimate `initial` instead, as with Smooth."
-        )
-    first, effort = np.flatnonzero(data.counts.sum(1))[0], data.effort
-    edges, below = np.clip(data.edges, *axes[axis]), np.append(0, np.cumsum(data.counts[first]))
-    edges, kept = np.unique(edges[np.isfinite(edges)], return_index=True)
-    x = np.interp(np.arange(8 * len(edges) - 7) / 8, np.arange(len(edges)), edges)
-    # The slope of a monotone interpolant is continuous and keeps the count in every bin.
-    density = PchipInterpolator(edges, below[np.isfinite(np.clip(data.edges, *axes[axis]))][kept])
-    values = np.maximum(density(x, 1), 0) / np.broadcast_to(effort, len(data.counts))[first]
-    later = slice(first + 1, None)
-    rest = data.replace(
-        counts=data.counts[later],
-        times=data.times[later],
-        labels=data.labels[later],
-        effort=np.asarray(effort)[later] if np.ndim(effort) else effort,
+    params = {**params, **binder.marks}
+    cast = lambda v: np.asarray(v, dtype if v.dtype.kind == "f" else None)
+    template, unknowns = jax.tree.map(cast, _template(params)), Unknowns.of(marks_in(params))
+    columns = np.zeros(0, int)
+    experiment = Experiment(
+        template, unknowns, columns, observations, binder.times, model, scheme, dtype
     )
-    group = [rest if each is data else each for each in group]
-    return _started_from_sample(model, population), Forcing(x, values), group, data.times[first]
+    return experiment, binder.marks
 
 
-@functools.lru_cache(maxsize=64)
-def _started_from_sample(model: Model, population: str) -> Model:
-    def initial(x: Any, c: Context) -> Any:
-        table = c.p[_FIRST_SAMPLE]
-        return jnp.interp(x, table.times, table.values, left=0, right=0)
-
-    return model.replace_population(population, initial=initial)
-
-
-def _check_reads(experiment: Experiment, start: np.ndarray) -> None:
-    params = experiment.params(start[experiment.columns])
-    found = dependencies(experiment.model, params)
+def _check_experiment(experiment: Experiment, own: np.ndarray, group: list[Data]) -> None:
+    """Calls every function once, and refuses unknowns that none of them reads."""
+    model, params = experiment.model, experiment.params(own)
+    found, observations = dependencies(model, params), experiment.observations
     read: set[str] = set()
 
-    def read_settings(params: Params) -> None:
+    def read_options(params: Params) -> None:
         c = Context(params, jnp.zeros((), experiment.dtype), {}, {})
-        for observation in experiment.observations:
-            observation.read_settings(c)
+        for observation in observations:
+            observation.read_options(model, c)
         read.update(names_read(c))
 
-    jax.eval_shape(read_settings, params)
-    if found.feedbacks and any(isinstance(each, Growing) for each in experiment.observations):
+    jax.eval_shape(read_options, params)
+    if found.feedbacks and any(isinstance(each, ObservedGrowthRate) for each in observations):
         raise ModelError(
             f"A model whose rates read {found.feedbacks} has no constant growth rate to compare "
             "with a GrowthRate. Fit the totals as a Series."
         )
+    for data in group:
+        if isinstance(data, Histograms) and experiment.times is not None:
+            check_pulse_times(experiment.system(own), data, experiment.times[0])
+    if any(isinstance(each, CustomTerm) for each in observations):
+        return  # What that function reads shows only once the model is solved.
     found = dataclasses.replace(found, at_start=found.at_start | read)
-    found.require_read(experiment.unknowns.names, "fit is asked to estimate")
+    # Whoever reads a pytree reads the marks inside it.
+    inside = lambda name: any(name.startswith(f"{whole}.") for whole in found.parameters)
+    unread = [name for name in experiment.unknowns.names if not inside(name)]
+    found.require_read(unread, "fit is asked to estimate")
 
 
-def _grain(data: list[Data]) -> float:
+def _unit_count(data: list[Data]) -> float:
     if not all(isinstance(each, Histograms) for each in data):
         return 1.0
     counts = np.concatenate([each.counts.ravel() for each in data if isinstance(each, Histograms)])

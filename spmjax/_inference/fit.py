@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from spmjax._checks import checked_count
 from spmjax._errors import FitWarning, SolverError, warn
-from spmjax._inference.arguments import Study, pose
-from spmjax._inference.optimise.batching import run
-from spmjax._inference.optimise.estimation import estimate
+from spmjax._inference.arguments import Start, Study, build_problem
+from spmjax._inference.batching import run
+from spmjax._inference.evaluation import Derivatives, Evaluation, evaluate
+from spmjax._inference.optimise.diagnosis import undefined_rate
+from spmjax._inference.optimise.estimation import Estimate, estimate
 from spmjax._inference.optimise.multistart import Options
+from spmjax._inference.optimise.optax import Optimizer
+from spmjax._inference.optimise.trust_region import Search
 from spmjax._inference.problem import Problem
 from spmjax._inference.result.fit import Fit, Fits
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._results.status import FATAL, explain
+from spmjax._results.text import shown
 from spmjax._schemes.base import Scheme
 from spmjax._solving.schedule import checked_step
 
@@ -27,9 +35,9 @@ def fit(
     *,
     scheme: Scheme | None = None,
     dt: float | None = None,
-    t0: Any = None,
+    t0: Start = None,
     initial: str = "model",
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     max_steps: int | None = None,
     starts: int | None = None,
     seed: int = 0,
@@ -37,14 +45,15 @@ def fit(
 ) -> Fit:
     """Estimates the marked parameters by maximum likelihood, or with priors the posterior mode.
 
-    It warns if the search did not converge, or if the data cannot determine a parameter.
+    It warns if the search did not converge, if the data cannot determine a parameter, if the model
+    fits poorly, or if samples need `clusters`.
 
     Args:
         model: The model.
-        params: Its parameters. `Positive`, `Bounded`, `Free` and `Smooth` mark the unknown ones.
-            A dict under the name of an experiment holds those that are particular to it.
-        data: `Histograms`, a `Series` or a `GrowthRate`; a list of these, all observed in one
-            experiment; or a dict of either by the names of several experiments.
+        params: Its parameters. `Positive`, `Bounded`, `Free`, `Smooth` and `Random` mark the
+            unknown ones. A dict under the name of an experiment holds those particular to it.
+        data: `Histograms`, a `Series`, `Increments`, a `GrowthRate` or a `LogLikelihood`; a list of
+            these, all observed in one experiment; or a dict of either by the names of experiments.
         scheme: The numerical method. By default a smooth one, refined while that matters.
         dt: The largest step. By default it is halved while that matters. It is always shortened
             where stability needs it.
@@ -53,11 +62,12 @@ def fit(
             date: at least 1000, and more than five times the length of the series.
         initial: "model" starts from the model's `initial`, which may have unknowns. "first
             sample" starts from the first histogram, and fits the later ones.
-        optimizer: Any optax optimiser. By default L-BFGS from the Fisher information.
-        max_steps: The most steps of one search: by default 200, or 2000 for an `optimizer`.
+        optimizer: Optimizer | None optax optimiser. By default L-BFGS from the Fisher information, or for a
+            network or over 100 unknowns `optax.lbfgs` on gradients from reverse mode.
+        max_steps: The most steps of one search: by default 200, or 2000 with optax.
         starts: How many searches to run as a batch, from the marks' starts, from slower rates
             and from scattered ones. By default two, and up to eight if their result is in doubt;
-            or one for an `optimizer`.
+            or one with optax.
         seed: For the scatter.
         progress: Whether to show a bar; by default only once a fit has lasted a few seconds.
 
@@ -69,14 +79,10 @@ def fit(
         0.5
     """
     options = _options(scheme, dt, optimizer, max_steps, starts, seed)
-    [result] = _fitted([pose(model, params, data, scheme, t0, initial)], options, progress)
-    point = result._estimate.descent.point
-    if not point.ok:
-        cause = explain(point.status & FATAL) or (
-            "the likelihood or its gradient is NaN or infinite. Check the priors, and that no rate "
-            "takes a root, power or logarithm of zero in a way that depends on an unknown"
-        )
-        raise SolverError(f"The fit cannot begin from these starts: {cause}.")
+    arguments = {"params": params, "data": data, "t0": t0, "initial": initial}
+    [found] = run([estimate(_problem(model, arguments, scheme), options)], progress)
+    _check_solved(found)
+    result = Fit(found, arguments)
     for doubt in result._alarms():
         warn(doubt, FitWarning)
     return result
@@ -89,9 +95,9 @@ def fit_many(
     *,
     scheme: Scheme | None = None,
     dt: float | None = None,
-    t0: Any = None,
+    t0: Start = None,
     initial: str = "model",
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     max_steps: int | None = None,
     starts: int | None = None,
     seed: int = 0,
@@ -105,29 +111,56 @@ def fit_many(
     if not isinstance(datasets, Sequence) or not datasets:
         raise TypeError("datasets must be a list with the data for each fit.")
     options = _options(scheme, dt, optimizer, max_steps, starts, seed)
-    problems = [pose(model, params, data, scheme, t0, initial) for data in datasets]
-    results = Fits(_fitted(problems, options, progress))
+    members = [{"params": params, "data": data, "t0": t0, "initial": initial} for data in datasets]
+    problems: dict[int, Problem] = {}
+    refusals: dict[int, ValueError] = {}
+    for k, arguments in enumerate(members):
+        try:
+            problems[k] = _problem(model, arguments, scheme)
+        except ValueError as refusal:
+            refusals[k] = refusal
+    if not problems:
+        raise refusals[0]
+    tasks = [estimate(problem, options) for problem in problems.values()]
+    found = dict(zip(problems, run(tasks, progress), strict=True))
+    found |= {k: _refused(next(iter(problems.values())), why) for k, why in refusals.items()}
+    results = Fits([Fit(found[k], arguments) for k, arguments in enumerate(members)])
     if doubtful := [k for k, result in enumerate(results) if result._alarms()]:
         first = f"Fit {doubtful[0]}: {results[doubtful[0]]._alarms()[0]}"
         warn(f"{len(doubtful)} of {len(results)} fits are in doubt. {first}", FitWarning)
     return results
 
 
+def restored(
+    model: Model, arguments: dict[str, Any], scheme: Scheme, optimum: Mapping[str, Any]
+) -> Fit:
+    """The fit that had these `_arguments` and this `_optimum()`, rebuilt without a search."""
+    problem = _problem(model, arguments, scheme).with_sds(optimum["random_sds"])
+    problem = problem.replace(
+        smoothing=optimum["smoothing"], shortest_step=optimum["shortest_step"]
+    )
+    u = np.asarray(optimum["coordinates"], float)
+    if u.shape != problem.start.shape:
+        raise ValueError("The stored fit has other unknowns than these parameters and data give.")
+    [best] = run([evaluate(problem, u, float(optimum["dt"]))], False)
+    search = Search(best, int(optimum["steps"]), optimum["failure"])
+    optima, shifts = list(optimum["optima"]), np.asarray(optimum["grid_shifts"], float)
+    return Fit(Estimate(problem, search, optima, shifts), arguments)
+
+
 def _options(
     scheme: Scheme | None,
     dt: float | None,
-    optimizer: Any,
+    optimizer: Optimizer | None,
     max_steps: int | None,
     starts: int | None,
     seed: int,
 ) -> Options:
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be one such as optax.adam(0.05), not {optimizer!r}.")
-    if max_steps is None:
-        max_steps = 200 if optimizer is None else 2000
     return Options(
         optimizer,
-        checked_count("max_steps", max_steps, 1),
+        None if max_steps is None else checked_count("max_steps", max_steps, 1),
         None if starts is None else checked_count("starts", starts, 1),
         seed,
         None if dt is None else checked_step(dt),
@@ -135,5 +168,34 @@ def _options(
     )
 
 
-def _fitted(problems: list[Problem], options: Options, progress: bool | None) -> list[Fit]:
-    return [Fit(each) for each in run([estimate(each, options) for each in problems], progress)]
+def _problem(model: Model, arguments: Mapping[str, Any], scheme: Scheme | None) -> Problem:
+    return build_problem(model, scheme=scheme, **arguments)
+
+
+def _check_solved(found: Estimate) -> None:
+    """Raises if the model, and not the search, is at fault."""
+    problem, search = found.problem, found.search
+    if search.obstacle is not None and (rate := undefined_rate(problem, search.obstacle)):
+        values = problem.unknowns.values(search.obstacle)
+        names = [name for name, _, _ in problem.unknowns.plain_blocks()][:8]
+        at = ", ".join(f"{name} = {shown(values[name], 3)}" for name in names)
+        raise SolverError(
+            f"The fit cannot go on: {rate}{f' for {at}' * bool(at)}. Write the rate so that it is "
+            "defined there, move the bound of the axis, or limit the parameter with Bounded."
+        )
+    if not search.evaluation.ok:
+        cause = explain(search.evaluation.status & FATAL) or (
+            "the likelihood or its gradient is NaN or infinite. Check the priors, and that no rate "
+            "takes a root, power or logarithm of zero in a way that depends on an unknown"
+        )
+        raise SolverError(f"The fit cannot begin from these starts: {cause}.")
+
+
+def _refused(like: Problem, refusal: ValueError) -> Estimate:
+    """The failure of a data set that cannot be fitted, with the unknowns of one that can."""
+    empty = {n: dataclasses.replace(e, observations=()) for n, e in like.experiments.items()}
+    blank, none = np.full(len(like.start), np.nan), np.zeros((0, 0))
+    derivatives = Derivatives([], none)
+    nowhere = Evaluation(blank, np.inf, 0, [], derivatives, np.inf, blank, none, np.nan, none, 0.0)
+    failure = f"its data were refused ({str(refusal).rstrip('.')})"
+    return Estimate(like.replace(experiments=empty), Search(nowhere, 0, failure), [], blank)

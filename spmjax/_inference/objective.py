@@ -7,17 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from spmjax._inference.arguments import Study, pose
-from spmjax._inference.parameters.marks import Prior
-from spmjax._inference.parameters.unknowns import Unknowns
-from spmjax._inference.problem import Experiment, Problem, prior_cost
+from spmjax._errors import ModelError
+from spmjax._inference.arguments import Start, Study, build_problem
+from spmjax._inference.observations.base import weighted_cost
+from spmjax._inference.penalties import Penalties
+from spmjax._inference.problem import Experiment, Problem
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
-from spmjax._numerics.arrays import product, pytree, static
+from spmjax._numerics.arrays import pytree
 from spmjax._results.status import is_fatal
 from spmjax._schemes.base import Scheme
-from spmjax._solving.schedule import checked_step
+from spmjax._solving.schedule import Schedule, checked_step
 from spmjax._solving.solve import solve
 
 
@@ -26,29 +28,26 @@ class Cost:
     """A problem at a fixed step, as a pytree that can be differentiated in either mode."""
 
     experiments: tuple[Experiment, ...]
-    plans: tuple[Any, ...]
-    unknowns: Unknowns
-    penalty: Any
-    priors: tuple[tuple[str, Prior], ...] = static()
+    plans: tuple[Schedule | None, ...]
+    penalties: Penalties
 
     @classmethod
     def of(cls, problem: Problem, dt: float) -> Cost:
         experiments = tuple(problem.experiments.values())
         plans = tuple(each.plan(dt, reversible=True) for each in experiments)
-        return cls(experiments, plans, problem.unknowns, problem.penalty, problem.priors)
+        return cls(experiments, plans, problem.penalties)
 
     def __call__(self, u: jax.Array) -> jax.Array:
-        value = prior_cost(self.priors, self.unknowns, u)
-        value += product(u, product(self.penalty, u)) / 2
+        value = self.penalties.prior_cost(u) + self.penalties.roughness_cost(u)
         for experiment, plan in zip(self.experiments, self.plans, strict=True):
             expected, status = experiment.expect(u[experiment.columns], plan)
             for each, vector in zip(experiment.observations, expected, strict=True):
-                value += each.likelihood.cost(each.values, *each.split(vector))
+                value += weighted_cost(each.likelihood, each.values, each.weights, vector)
             value = jnp.where(is_fatal(status), jnp.inf, value)
         return jnp.where(jnp.isnan(value), jnp.inf, value).astype(u.dtype)
 
     def log_density(self, u: jax.Array) -> jax.Array:
-        return jnp.sum(self.unknowns.each("log_slope", u)).astype(u.dtype) - self(u)
+        return jnp.sum(self.penalties.unknowns.log_slope(u)).astype(u.dtype) - self(u)
 
 
 _call, _log_density = jax.jit(Cost.__call__), jax.jit(Cost.log_density)
@@ -67,29 +66,38 @@ class Objective:
     """
 
     def __init__(self, problem: Problem, dt: float, start: np.ndarray) -> None:
+        require_fixed_sds(problem, "The objective")
         self._problem, self._cost = problem, Cost.of(problem, dt)
         self.start = jnp.asarray(start, problem.first.dtype)
         self.names, self.dt = problem.unknowns.labels, dt
 
-    def __call__(self, u: Any) -> jax.Array:
+    def __call__(self, u: ArrayLike) -> jax.Array:
         return _call(self._cost, self._checked(u))
 
-    def log_density(self, u: Any) -> jax.Array:
+    def log_density(self, u: ArrayLike) -> jax.Array:
         """The log-posterior of the vector, for samplers. A value with no prior has a flat one."""
         return _log_density(self._cost, self._checked(u))
 
-    def params(self, u: Any) -> dict[str, Any]:
+    def params(self, u: ArrayLike) -> dict[str, Any]:
         """The parameters that a vector stands for, fixed ones included."""
         return self._problem.params(self._checked(u))
 
     def __repr__(self) -> str:
         return f"Objective of {', '.join(self._problem.unknowns.names)}"
 
-    def _checked(self, u: Any) -> jax.Array:
+    def _checked(self, u: ArrayLike) -> jax.Array:
         u = jnp.asarray(u, self.start.dtype)
         if u.shape != self.start.shape:
             raise ValueError(f"The vector must have the shape of `start`, {self.start.shape}.")
         return u
+
+
+def require_fixed_sds(problem: Problem, user: str) -> None:
+    if problem.sd_marks:
+        raise ModelError(
+            f"{user} cannot vary the sd of the Random {next(iter(problem.sd_marks))!r}. Give it "
+            "as a number, such as the estimate from fit."
+        )
 
 
 def objective(
@@ -99,7 +107,7 @@ def objective(
     *,
     scheme: Scheme | None = None,
     dt: float | None = None,
-    t0: Any = None,
+    t0: Start = None,
     initial: str = "model",
 ) -> Objective:
     """What `fit` minimises, for other optimisers and samplers. The arguments are those of `fit`.
@@ -107,7 +115,7 @@ def objective(
     The step cannot adapt here. By default it is the one that `solve` picks at the start, so pass
     a shorter `dt` if rates may become more than twice as fast.
     """
-    problem = pose(model, params, data, scheme, t0, initial)
+    problem = build_problem(model, params, data, scheme, t0, initial)
     step = problem.natural_step(problem.start) if dt is None else checked_step(dt)
     for each in problem.experiments.values():
         if dt is None and each.times is not None:

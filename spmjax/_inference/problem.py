@@ -1,4 +1,4 @@
-"""A fit, posed: experiments that share one vector of unknowns."""
+"""What a fit minimises: experiments that share one vector of unknowns."""
 
 from __future__ import annotations
 
@@ -14,13 +14,17 @@ import numpy as np
 
 from spmjax._analysis.demography.stable_distribution import stable_distribution
 from spmjax._analysis.equilibrium.solve import equilibrium
-from spmjax._inference.observations.base import Observation
-from spmjax._inference.parameters.marks import Prior
-from spmjax._inference.parameters.transforms import SplineCoding
-from spmjax._inference.parameters.unknowns import Unknowns
+from spmjax._inference.arrays import Array
+from spmjax._inference.observations.base import Observation, Run
+from spmjax._inference.parameters.marks import Mark
+from spmjax._inference.parameters.transforms import SplineTransform
+from spmjax._inference.parameters.trees import filled, with_values
+from spmjax._inference.parameters.unknowns import Unknowns, is_network
+from spmjax._inference.penalties import Penalties, PriorTerm, RandomEffect
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, updated
+from spmjax._language.parameters import Params
+from spmjax._language.system import System
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.status import TOO_LONG, Status, flag
 from spmjax._schemes.base import Scheme
@@ -28,6 +32,10 @@ from spmjax._solving.initial_checks import InitialChecks, initial_checks
 from spmjax._solving.loop import Simulation
 from spmjax._solving.schedule import Schedule, schedule
 from spmjax._solving.step_size import first_guess
+
+# A forward Jacobian costs about one solve for each unknown of an experiment. Beyond this many, the
+# few steps that it allows no longer make up for that.
+_MOST_FORWARD = 100
 
 
 @pytree
@@ -38,50 +46,53 @@ class Experiment:
     share compiled code.
 
     Attributes:
-        fixed: The parameters that are not estimated.
-        unknowns: Those that are.
+        template: The parameters, with a slot for each unknown.
+        unknowns: Those unknowns.
         columns: Where their coordinates lie in the problem's vector.
-        times: The start and the times observed; None if only the stable distribution was.
+        times: The start and the times observed; None if no run in time is needed.
     """
 
-    fixed: Params
+    template: Params
     unknowns: Unknowns
-    columns: Any
+    columns: np.ndarray
     observations: tuple[Observation, ...]
-    times: Any
+    times: np.ndarray | None
     model: Model = static()
     scheme: Scheme = static()
     dtype: np.dtype = static()
 
-    def params(self, own: Any) -> dict[str, Any]:
+    def params(self, own: Array) -> dict[str, Any]:
         """All parameters, given this experiment's own coordinates."""
         cast = lambda leaf: leaf.astype(self.dtype)
-        return updated(self.fixed, jax.tree.map(cast, self.unknowns.values(own)))
+        return filled(self.template, jax.tree.map(cast, self.unknowns.values(own)))
 
     def plan(self, dt: float, *, reversible: bool = False) -> Schedule | None:
         if self.times is None:
             return None
         return schedule(self.times, dt, self.dtype, reversible=reversible)
 
-    def expect(self, own: Any, plan: Schedule | None) -> tuple[list[jax.Array], jax.Array]:
-        """What is expected of each observation, and the status of the solves."""
+    def run(self, own: Array, plan: Schedule | None) -> tuple[Run, jax.Array]:
+        """The solves that the observations need, and their status."""
         params, status = self.params(own), jnp.zeros((), np.int32)
-        series = stable = None
+        solution = stable = None
         if plan is not None:
-            series = Simulation(self.model, self.scheme)(params, plan)
-            status |= series.status
-        if any(each.rows is None for each in self.observations):
-            settle = (
-                equilibrium if dependencies(self.model, params).feedbacks else stable_distribution
-            )
+            solution = Simulation(self.model, self.scheme)(params, plan)
+            status |= solution.status
+        if any(each.at_stable_state for each in self.observations):
+            nonlinear = dependencies(self.model, params).feedbacks
+            settle = equilibrium if nonlinear else stable_distribution
             stable = settle(self.model, params, scheme=self.scheme)
             # No shorter time step would help an iteration that failed here.
             status |= (stable.status & ~np.int32(TOO_LONG)) | flag(Status.NON_FINITE, ~stable.ok)
-        expected = [
-            each.expected(stable if each.rows is None else series, params, self.times)
-            for each in self.observations
-        ]
-        return expected, status
+        return Run(params, self.times, solution, stable, self.model), status
+
+    def expect(self, own: Array, plan: Schedule | None) -> tuple[list[jax.Array], jax.Array]:
+        """What is expected of each observation, and the status of the solves."""
+        run, status = self.run(own, plan)
+        return [each.expected(run) for each in self.observations], status
+
+    def system(self, own: Array) -> System:
+        return System(self.model, self.params(own))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,21 +103,25 @@ class Problem:
         experiments: By name; the only one has the name "".
         unknowns: All of them, under the names that users see.
         start: Their coordinates at the start.
-        given: The parameters as they were passed, with marks.
-        priors: Log-densities by the name of an unknown.
+        given: The parameters, with one mark for each unknown that the user named.
+        priors: The marks' priors.
         smoothing: The weight of the roughness penalty by the name of a spline.
-        grain: The count that stands for one individual: 1 unless the data are proportions.
-        shortest: The shortest step allowed, which stops a search from running to absurd rates.
+        random: The random effects by name.
+        sd_marks: The marks of those whose standard deviation is estimated.
+        unit_count: The count that stands for one individual: 1 unless the data are proportions.
+        shortest_step: The shortest allowed, which stops a search from running to absurd rates.
     """
 
     experiments: Mapping[str, Experiment]
     unknowns: Unknowns
     start: np.ndarray
     given: Params
-    priors: tuple[tuple[str, Prior], ...]
+    priors: tuple[PriorTerm, ...]
     smoothing: Mapping[str, float]
-    grain: float
-    shortest: float = 0.0
+    random: Mapping[str, RandomEffect]
+    sd_marks: Mapping[str, Mark]
+    unit_count: float
+    shortest_step: float = 0.0
 
     @property
     def first(self) -> Experiment:
@@ -118,31 +133,47 @@ class Problem:
                 yield experiment, observation
 
     @functools.cached_property
-    def penalty(self) -> np.ndarray:
-        """The matrix of the roughness penalties."""
+    def reverse_mode(self) -> bool:
+        """Whether the unknowns are too many for Jacobians, so that only gradients are taken."""
+        widest = max(len(each.columns) for each in self.experiments.values())
+        return widest > _MOST_FORWARD or any(map(is_network, self.unknowns.transforms))
+
+    @functools.cached_property
+    def penalties(self) -> Penalties:
+        roughness = {
+            name: self.smoothing[name] * transform.roughness()
+            for name, transform, _ in self.unknowns.blocks()
+            if isinstance(transform, SplineTransform)
+        }
+        return Penalties(self.unknowns, roughness, self.priors, dict(self.random))
+
+    @functools.cached_property
+    def roughness(self) -> np.ndarray:
+        """The second derivatives of the roughness penalties in all coordinates."""
         matrix = np.zeros((len(self.start),) * 2)
-        for name, coding, where in self.unknowns.blocks():
-            if isinstance(coding, SplineCoding):
-                matrix[where, where] = self.smoothing[name] * coding.roughness()
+        for name, block in self.penalties.roughness.items():
+            where = self.unknowns.block(name)[1]
+            matrix[where, where] = block
         return matrix
 
-    def params(self, u: Any) -> dict[str, Any]:
+    def params(self, u: Array) -> dict[str, Any]:
         """The parameters as given, with the values that `u` stands for in the place of marks."""
-        return updated(self.given, self.unknowns.values(u))
+        spreads = {f"{name}_sd": effect.sd for name, effect in self.random.items()}
+        return with_values(self.given, self.unknowns.values(u) | spreads)
 
-    def outlooks(self, u: np.ndarray) -> Iterator[tuple[InitialChecks, np.ndarray]]:
+    def initial_checks(self, u: np.ndarray) -> Iterator[tuple[InitialChecks, np.ndarray]]:
         """For each run in time, what its initial state shows, and its times."""
         for each in self.experiments.values():
             if each.times is not None:
                 params = each.params(u[each.columns])
-                view = initial_checks(each.model, each.scheme, params, each.times[0])
-                yield jax.device_get(view), each.times
+                checks = initial_checks(each.model, each.scheme, params, each.times[0])
+                yield jax.device_get(checks), each.times
 
     def natural_step(self, u: np.ndarray) -> float:
         """A step that is stable at the start of every run; infinite if there is no run."""
         first = self.first
         forced = dependencies(first.model, first.params(u[first.columns])).reads_time
-        return min((first_guess(*each, forced) for each in self.outlooks(u)), default=np.inf)
+        return min((first_guess(*each, forced) for each in self.initial_checks(u)), default=np.inf)
 
     @property
     def span(self) -> float:
@@ -150,16 +181,30 @@ class Problem:
         runs = [each.times for each in self.experiments.values() if each.times is not None]
         return max((times[-1] - times[0] for times in runs), default=0.0)
 
+    @property
+    def solves(self) -> bool:
+        """Whether any observation needs the scheme. Growth increments do not."""
+        return any(each.rows is not None or each.at_stable_state for _, each in self.observations())
+
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
 
-    def on(self, scheme: Scheme) -> Problem:
-        """The same problem under another scheme."""
+    def with_scheme(self, scheme: Scheme) -> Problem:
         moved = {n: dataclasses.replace(e, scheme=scheme) for n, e in self.experiments.items()}
         return self.replace(experiments=moved)
 
+    def with_sds(self, sds: Mapping[str, float]) -> Problem:
+        """The same problem with other standard deviations for some random effects."""
+        changed = {n: dataclasses.replace(self.random[n], sd=float(sd)) for n, sd in sds.items()}
+        return self.replace(random={**self.random, **changed})
 
-def prior_cost(priors: tuple[tuple[str, Prior], ...], unknowns: Unknowns, u: Any) -> jax.Array:
-    """The negative log-density of the priors."""
-    values = unknowns.values(u)
-    return -sum((jnp.sum(prior(values[name])) for name, prior in priors), jnp.zeros((), u.dtype))
+    def with_observations(self, observations: list[Observation]) -> Problem:
+        """The same problem with other data, listed as by `observations`."""
+        given = iter(observations)
+        experiments = {
+            name: dataclasses.replace(
+                each, observations=tuple(next(given) for _ in each.observations)
+            )
+            for name, each in self.experiments.items()
+        }
+        return self.replace(experiments=experiments)

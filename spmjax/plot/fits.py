@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from spmjax._inference.observations.base import Binned, Measured
 from spmjax._inference.result.fit import Fit
+from spmjax._inference.result.panels import Panel
 from spmjax._inference.uncertainty.bands import Band
 from spmjax._inference.uncertainty.profile import Profile
 from spmjax._inference.uncertainty.wald import normal_quantile
@@ -19,49 +20,80 @@ from spmjax.plot._selection import drawn_edges
 
 _MOST_SAMPLES = 13
 _DATA, _MODEL = "0.75", "C3"
+# Independent individuals stay within this over the root of their number in 95% of samples.
+_KOLMOGOROV = 1.358
 
 
 def fit(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
     """The data with the fitted model. Of many histograms, at most 13 evenly spaced ones show.
+
+    A joint table is shown along its first axis.
 
     Args:
         result: The fit.
         which: The position of the data among all that was passed to `fit`.
         ax: The axes to draw on; by default those of a new figure.
     """
-    ax, (observation, times, mean, _) = canvas(ax), _part(result, which)
-    if isinstance(observation, Binned):
-        _histograms(ax, observation, times, mean)
+    panel, ax = _panel(result, which), canvas(ax)
+    if panel.kind == "histograms":
+        _histograms(ax, panel)
     else:
-        ax.plot(times, observation.values, "o", color="0.4", label="data")
-        ax.plot(times, mean, ".-", color=_MODEL, label="fit")
-        ax.set(xlabel="time", ylabel=plain(observation.name))
+        series, (x, name) = panel.kind == "series", _abscissa(panel)
+        ax.plot(x, panel.observed, "o", color="0.4", label="data", markersize=6 if series else 3)
+        ax.plot(x, panel.expected, ".-" if series else ".", color=_MODEL, label="fit")
+        ax.set(xlabel=name, ylabel=plain(panel.name) if series else "increment")
     ax.legend(loc="upper right", ncols=2)
-    return _with_verdict(ax, result)
+    return _flagged(ax, result)
 
 
 def residuals(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
     """Observed less expected, in standard deviations. The arguments are those of `fit`."""
-    ax, (observation, times, mean, noise) = canvas(ax), _part(result, which)
-    values, label = observation.likelihood.residuals(observation.values, mean, noise), "residual"
-    if isinstance(observation, Binned) and len(values) > 1:
+    panel, ax = _panel(result, which), canvas(ax)
+    values, (x, name), label = panel.residuals, _abscissa(panel), "residual (standard deviations)"
+    if panel.kind == "histograms" and len(values) > 1:
         limit = max(np.quantile(np.abs(values), 0.99), 3)
-        rows, edges = np.arange(len(values) + 1) - 0.5, drawn_edges(observation.edges)
+        rows, edges = np.arange(len(values) + 1) - 0.5, drawn_edges(np.asarray(panel.edges))
         mesh = ax.pcolormesh(edges, rows, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
-        ax.figure.colorbar(mesh, ax=ax, label=f"{label} (standard deviations)")
+        ax.figure.colorbar(mesh, ax=ax, label=label)
         shown = evenly(len(values), _MOST_SAMPLES)
-        _label_samples(ax, observation, times, shown, shown)
-        ax.set_xlabel(axis_label(observation.axis, observation.caption.unit))
-        return _with_verdict(ax, result)
-    x, name = times, "time"
-    if isinstance(observation, Binned):
-        edges = drawn_edges(observation.edges)
-        x, name = midpoints(edges), axis_label(observation.axis, observation.caption.unit)
-    ax.axhspan(-2, 2, color="0.92")
+        _label_samples(ax, panel, shown, shown)
+    else:
+        ax.axhspan(-2, 2, color="0.92")
+        ax.axhline(0, color="0.5", linewidth=0.8)
+        ax.plot(x, values.ravel(), "o", markersize=4)
+        ax.set_ylabel(label)
+    ax.set_xlabel(name)
+    return _flagged(ax, result)
+
+
+def cumulative(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
+    """The observed less the fitted share of individuals below each size, for each time.
+
+    The grey band holds 95% of such lines for a sample of the median size, if the model is right and
+    individuals are independent. The arguments are those of `fit`.
+    """
+    panel = _panel(result, which)
+    if panel.kind != "histograms":
+        raise ValueError("Only histograms have cumulative distributions. Pick them with which=.")
+    ax, filled = canvas(ax), panel.observed.sum(1) > 0
+    times = np.zeros(len(filled)) if panel.times is None else panel.times
+    at_time = (times == np.unique(times[filled])[:, None]) & filled
+    observed, expected = (np.cumsum(at_time @ each, 1) for each in (panel.observed, panel.expected))
+    gaps = observed / observed[:, -1:] - expected / np.maximum(expected[:, -1:], 1e-300)
+    limit, edges = (
+        _KOLMOGOROV / np.sqrt(np.median(observed[:, -1])),
+        drawn_edges(np.asarray(panel.edges)),
+    )
+    ax.axhspan(-limit, limit, color="0.92")
     ax.axhline(0, color="0.5", linewidth=0.8)
-    ax.plot(x, values.ravel(), "o", markersize=4)
-    ax.set(xlabel=name, ylabel=f"{label} (standard deviations)")
-    return _with_verdict(ax, result)
+    shades = colormaps["viridis"](np.linspace(0, 0.9, len(gaps)))
+    for k, (time, gap) in enumerate(zip(np.unique(times[filled]), gaps, strict=True)):
+        named = len(gaps) > 1 and k in evenly(len(gaps), 5)
+        ax.plot(edges, np.append(0, gap), color=shades[k], label=f"{time:.6g}" if named else None)
+    if len(gaps) > 1:
+        ax.legend(title="time")
+    ax.set(xlabel=_abscissa(panel)[1], ylabel="observed less fitted share below")
+    return _flagged(ax, result)
 
 
 def band(rate: Band, *, label: str | None = None, ax: Axes | None = None) -> Axes:
@@ -87,19 +119,27 @@ def profile(curve: Profile, *, level: float = 0.95, ax: Axes | None = None) -> A
     return ax
 
 
-def _part(result: Fit, which: int) -> tuple[Any, Any, np.ndarray, Any]:
-    """One observation, with its times, expected values and noise."""
-    parts = list(result._problem.observations())
-    if not -len(parts) <= which < len(parts) or not isinstance(parts[which][1], Binned | Measured):
-        raise ValueError(f"which must pick Histograms or a Series among the {len(parts)} fitted.")
-    experiment, observation = parts[which]
-    times = None if observation.rows is None else experiment.times[observation.rows]
-    return observation, times, *observation.split(result._point.expected[which])
+def _panel(result: Fit, which: int) -> Panel:
+    panels = result._panels()
+    if not -len(panels) <= which < len(panels) or panels[which].kind == "other":
+        raise ValueError(
+            f"which must pick Histograms or a Series or Increments among the {len(panels)} fitted."
+        )
+    return panels[which]
 
 
-def _histograms(ax: Axes, observation: Binned, times: Any, mean: np.ndarray) -> None:
+def _abscissa(panel: Panel) -> tuple[np.ndarray, str]:
+    """Where each value lies along the picture, and the name of that axis."""
+    if panel.edges is not None:
+        return midpoints(drawn_edges(panel.edges)), axis_label(panel.name, panel.unit)
+    if panel.first is not None:
+        return panel.first, f"first {plain(panel.name)}"
+    return np.asarray(panel.times), "time"
+
+
+def _histograms(ax: Axes, panel: Panel) -> None:
     """Each sample on a line of its own, scaled to the same area."""
-    edges, counts = drawn_edges(observation.edges), observation.values
+    edges, counts, mean = drawn_edges(np.asarray(panel.edges)), panel.observed, panel.expected
     filled = np.flatnonzero(counts.sum(1))
     shown = filled[evenly(len(filled), _MOST_SAMPLES)]
     scale = counts[shown].sum(1, keepdims=True) * np.diff(edges)
@@ -111,16 +151,15 @@ def _histograms(ax: Axes, observation: Binned, times: Any, mean: np.ndarray) -> 
         ax.stairs(base + data, edges, baseline=base, fill=True, color=_DATA, label=labels[0])
         centres = midpoints(edges)
         ax.plot(centres, base + model, color=_MODEL, linewidth=1.2, label=labels[1])
-    ax.set(xlabel=axis_label(observation.axis, observation.caption.unit), ylabel="density")
+    ax.set(xlabel=_abscissa(panel)[1], ylabel="density")
     if len(counts) > 1:
         ax.set_ylim(0, 1.1 * heights.sum())  # Room for the legend.
-        _label_samples(ax, observation, times, shown, bases)
+        _label_samples(ax, panel, shown, bases)
 
 
-def _label_samples(
-    ax: Axes, observation: Binned, times: Any, samples: np.ndarray, heights: np.ndarray
-) -> None:
-    if labels := observation.caption.labels:
+def _label_samples(ax: Axes, panel: Panel, samples: np.ndarray, heights: np.ndarray) -> None:
+    times = panel.times
+    if labels := panel.labels:
         ax.set_yticks(heights, [plain(labels[k]) for k in samples])
     else:
         values = samples if times is None else times[samples]
@@ -130,7 +169,7 @@ def _label_samples(
     ax.set_ylabel("sample" if times is None else "time")
 
 
-def _with_verdict(ax: Axes, result: Fit) -> Axes:
+def _flagged(ax: Axes, result: Fit) -> Axes:
     if not result.converged:
         ax.set_title("not converged", color=_MODEL)
     return ax

@@ -8,7 +8,7 @@ from inference.known import DECAY, DECAY_MARKS, EDGES, FISH, FISH_MARKS, GRID, T
 from scipy import stats
 
 import spmjax as spm
-from spmjax._inference.arguments import pose
+from spmjax._inference.arguments import build_problem
 from spmjax._inference.likelihoods import FOR_HISTOGRAMS, FOR_SERIES
 
 Y, M = np.array([[3.0, 9, 40, 1]]), np.array([[4.0, 11, 35, 3]])
@@ -88,7 +88,7 @@ def test_a_run_from_the_first_sample():
 )
 def test_where_a_series_starts(times, start):
     series = spm.Series("n", np.ones(len(times)), times)
-    assert pose(DECAY, DECAY_MARKS, series, None, None, "model").first.times[0] == start
+    assert build_problem(DECAY, DECAY_MARKS, series, None, None, "model").first.times[0] == start
 
 
 def test_experiments_share_some_parameters_and_not_others():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spmjax._data.histograms import Histograms
+from spmjax._inference.parameters.spline import basis, difference_penalty
 
 _SEGMENTS, _POINTS_IN_BIN = 40, 8
 
@@ -17,25 +18,21 @@ def smooth_densities(
     The logarithm is a penalised spline, fitted to the pooled counts. Penalising third differences
     pulls it towards a normal density, and leaves mean and variance as they are in the data.
     """
-    from scipy.interpolate import BSpline
-
     edges, counts = body(data)
     segments = min(_SEGMENTS, len(counts))
-    knots = edges[0] + np.ptp(edges) * np.arange(-3, segments + 4) / segments
-    basis = lambda at: BSpline(knots, np.eye(segments + 3), 3)(np.clip(at, edges[0], edges[-1]))
+    splines = lambda at: np.asarray(basis(at, edges[[0, -1]], segments + 3))
     inside = (np.arange(_POINTS_IN_BIN) + 0.5) / _POINTS_IN_BIN
-    design = basis(edges[:-1, None] + np.diff(edges)[:, None] * inside)
-    differences = np.diff(np.eye(segments + 3), 3, axis=0)
+    design = splines(edges[:-1, None] + np.diff(edges)[:, None] * inside)
     coefficients = np.full(segments + 3, np.log(counts.sum() / np.ptp(edges)))
     fits = []
     for weight in np.geomspace(1e6, 1e-3, 19):  # Each fit starts from the smoother one before.
-        penalty = weight * differences.T @ differences
+        penalty = weight * difference_penalty(segments + 3, 3)
         coefficients, precision, score = _fitted(coefficients, design, edges, counts, penalty)
         fits.append((score - segments * np.log(weight), coefficients, precision))
     _, coefficients, precision = min(fits, key=lambda each: each[0])
     noise = rng.standard_normal((len(coefficients), draws))
     offsets = np.linalg.solve(np.linalg.cholesky(precision).T, noise).T
-    logarithms = np.vstack([coefficients, coefficients + offsets]) @ basis(x).T
+    logarithms = np.vstack([coefficients, coefficients + offsets]) @ splines(x).T
     # In an empty tail the normal approximation allows densities that the counts rule out.
     ceiling = np.logaddexp(logarithms[0] + 1, np.log(1 / np.diff(edges).mean()))
     densities = np.exp(np.minimum(logarithms, ceiling)) * ((x >= edges[0]) & (x <= edges[-1]))
@@ -46,6 +43,10 @@ def body(data: Histograms) -> tuple[np.ndarray, np.ndarray]:
     """The edges and pooled counts of the occupied bins and their neighbours, far tails apart."""
     if not isinstance(data, Histograms):
         raise TypeError(f"Expected Histograms, not a {type(data).__name__}.")
+    if data.joint:
+        raise ValueError(
+            "These formulas need sizes alone. Sum the joint table over its other axis."
+        )
     edges, counts = data.edges, data.counts.sum(0)
     if np.count_nonzero(counts) < 5 or counts.sum() < 20:
         raise ValueError(

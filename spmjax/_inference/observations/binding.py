@@ -9,22 +9,33 @@ import jax
 import numpy as np
 
 from spmjax._data.histograms import Histograms
+from spmjax._data.increments import Increments
+from spmjax._data.log_likelihood import LogLikelihood
 from spmjax._data.series import GrowthRate, Series
 from spmjax._errors import ModelError, unknown_name
-from spmjax._inference.likelihoods import FOR_HISTOGRAMS, FOR_SERIES, Likelihood
-from spmjax._inference.observations.base import Binned, Caption, Growing, Measured, Observation
-from spmjax._inference.parameters.marks import Mark, Positive, Smooth
+from spmjax._inference.likelihoods import FOR_HISTOGRAMS, FOR_SERIES, GIVEN, Likelihood
+from spmjax._inference.observations import sampling
+from spmjax._inference.observations.base import Labels, Observation
+from spmjax._inference.observations.custom import CustomTerm
+from spmjax._inference.observations.histograms import ObservedHistograms
+from spmjax._inference.observations.increments import ObservedIncrements
+from spmjax._inference.observations.series import ObservedGrowthRate, ObservedSeries
+from spmjax._inference.parameters.marks import Bounded, Free, Mark, Positive
 from spmjax._language.context import Context
-from spmjax._language.model import Model
+from spmjax._language.flows import is_pulse
+from spmjax._language.model import Model, without_kernels
+from spmjax._language.variation import is_varied
 
-Data = Histograms | Series | GrowthRate
-# Selectivity and measurement error are integrated over at least this many slices of the axis.
-_SLICES = 300
+Data = Histograms | Series | GrowthRate | Increments | LogLikelihood
+# The state before a pulse is read this share of the run earlier.
+_INSTANT = 1e-7
+# Steps along each individual's growth curve, and more where growth may have seasons.
+_GROWTH_STEPS, _SEASONAL_GROWTH_STEPS = 64, 256
 
 
 @dataclass(frozen=True)
 class _Parameter:
-    """A setting that is estimated. Equal ones share compiled code, as lambdas would not."""
+    """An option that is estimated. Equal ones share compiled code, as lambdas would not."""
 
     name: str
 
@@ -34,31 +45,48 @@ class _Parameter:
 
 
 class Binder:
-    """Binds the data of one experiment, and collects the marks among its settings."""
+    """Binds the data of one experiment, and collects the marks among its options.
 
-    def __init__(self, model: Model, times: np.ndarray | None) -> None:
-        self._model, self._times = model, times
+    Attributes:
+        times: The start and every time at which the model is read; None if there are none.
+        marks: By the name that each is given among the parameters.
+    """
+
+    def __init__(self, model: Model, group: list[Data], t0: float | None, dtype: np.dtype) -> None:
+        self._model, self.times = model, None
         self.marks: dict[str, Mark] = {}
+        timed: list[Any] = [each for each in group if getattr(each, "times", None) is not None]
+        if timed:
+            observed = np.concatenate([each.times for each in timed])
+            ends = np.array([_start(observed, t0), observed.max()])
+            rounding = 8 * float(np.finfo(dtype).eps) * np.abs(ends).max()
+            self._instant = max(_INSTANT * (np.ptp(ends) or 1), rounding)
+            self.times = np.unique(np.concatenate([ends, *map(self._times_read, timed)]))
 
     def bind(self, data: Data) -> Observation:
+        if isinstance(data, Histograms):
+            return self._histograms(data)
+        if isinstance(data, Series):
+            return self._series(data)
+        if isinstance(data, Increments):
+            return self._increments(data)
+        one: dict[str, Any] = {"effort": np.ones(1), "weights": np.ones(1), "labels": Labels()}
         if isinstance(data, GrowthRate):
-            value, error = np.array([data.value], float), np.float64(data.error)
-            return Growing(value, None, error, np.ones(1), likelihood=FOR_SERIES["normal"])
-        return self._histograms(data) if isinstance(data, Histograms) else self._series(data)
+            value, error = np.array([data.value], float), np.array(data.error, float)
+            return ObservedGrowthRate(value, None, error, likelihood=FOR_SERIES["normal"], **one)
+        rows, function = self._rows(data), data.function
+        return CustomTerm(
+            np.zeros(1), rows, np.ones(()), likelihood=GIVEN, function=function, **one
+        )
 
-    def _histograms(self, data: Histograms) -> Binned:
-        population, axis = sampled_axis(self._model, data)
-        lower, upper = bounds = self._model.populations[population].axes[axis]
+    def _histograms(self, data: Histograms) -> ObservedHistograms:
+        model, flow = self._model, sampling.counted_flow(self._model, data)
+        populations, axes = sampling.sampled_axes(model, data)
         if not data.counts.any():
             raise ValueError("Every sample is empty, so there is nothing to fit. Check the counts.")
-        within = (data.edges[1:] > lower) & (data.edges[:-1] < upper)
-        if data.counts[:, within].sum() < data.counts.sum() / 2:
-            raise ModelError(
-                f"Most of the counts lie outside axis {axis!r} ({lower:g} to {upper:g}); the bins "
-                f"run from {data.edges[0]:g} to {data.edges[-1]:g}. Check the units, or widen it."
-            )
+        sampling.check_overlap(model, data, populations, axes)
         likelihood = _chosen(data.likelihood, FOR_HISTOGRAMS)
-        plain_effort = isinstance(data.effort, float) and data.effort == 1
+        plain_effort = isinstance(data.effort, int | float) and data.effort == 1
         if likelihood.relative and not plain_effort:
             raise ValueError(
                 f"effort has no effect under the {data.likelihood} likelihood, which takes each "
@@ -71,22 +99,26 @@ class Binder:
             )
         if data.selectivity is not None and not callable(data.selectivity):
             raise ValueError("selectivity must be a function f(x, c), which may read c.p.")
-        plain = data.selectivity is None and data.error is None
-        return Binned(
-            *self._common(data, data.counts, likelihood, "counts", slice(None)),
+        values = data.counts.reshape(len(data.counts), -1)
+        return ObservedHistograms(
+            *self._common(data, values, likelihood, "counts", slice(None)),
+            weights=np.ones((len(values), 1)),
+            labels=Labels(data.unit, data.labels, data.clusters),
             likelihood=likelihood,
-            edges=data.edges,
-            slices=None if plain else _slices(data.edges, bounds, data.error is not None),
-            selectivity=self._setting(data.selectivity, "selectivity", "counts"),
-            error=self._setting(data.error, "error", "counts"),
-            caption=Caption(data.unit, data.labels),
-            population=population,
-            axis=axis,
+            edges=sampling.edges_by_axis(data),
+            slices=sampling.slices(model, data, populations, axes),
+            size_slices=sampling.size_slices(data),
+            selectivity=self._option(data.selectivity, "selectivity", "counts"),
+            error=tuple(self._option(each, "error", "counts") for each in sampling.errors(data)),
+            key=self._option(data.key, "key", "counts"),
+            populations=populations,
+            axes=axes,
+            flow=flow,
         )
 
-    def _series(self, data: Series) -> Measured:
+    def _series(self, data: Series) -> ObservedSeries:
         model, likelihood = self._model, _chosen(data.likelihood, FOR_SERIES)
-        known = [*model.populations, *model.integrals, *model.environment]
+        known = [*model.populations, *without_kernels(model, model.integrals), *model.environment]
         if data.name not in known:
             raise ModelError(f"Series: {unknown_name('quantity', data.name, known)}")
         # An integral that is named after its population and counts it is no rival.
@@ -103,8 +135,53 @@ class Binder:
                 f"{data.name!r} has the value {values.min():g}, which the {data.likelihood} "
                 "likelihood rules out. Use likelihood='normal', or NaN for a missing value."
             )
-        common = self._common(data, values, likelihood, data.name, present)
-        return Measured(*common, name=data.name, likelihood=likelihood)
+        return ObservedSeries(
+            *self._common(data, values, likelihood, data.name, present),
+            weights=np.ones(len(values)),
+            labels=Labels(clusters=None if data.clusters is None else data.clusters[present]),
+            likelihood=likelihood,
+            name=data.name,
+        )
+
+    def _increments(self, data: Increments) -> ObservedIncrements:
+        [name] = sampling.sampled_populations(self._model, data.population, "Increments")
+        population, kept = self._model.populations[name], data._complete
+        if len(population.axes) > 1 and not is_varied(population):
+            raise ModelError(
+                f"Increments give one size, so they cannot place anyone on both axes of {name!r}."
+            )
+        axis, (lower, upper) = next(iter(population.axes.items()))
+        first, last = data.first[kept], data.last[kept]
+        if np.mean((first < lower) | (first > upper)) > 0.5:
+            raise ModelError(
+                f"Most of the first sizes lie outside axis {axis!r} ({lower:g} to {upper:g}). "
+                "Check the units, or widen it."
+            )
+        noise = data.noise
+        if noise is None and data.error is None:
+            noise = Positive(float(np.std(last - first) or np.abs(last).max() or 1))
+        if noise is None and not callable(data.error) and np.all(np.equal(data.error, 0)):
+            raise ValueError(
+                "An error of 0 leaves no scatter. Leave it out to have that estimated."
+            )
+        dated = data.released is not None
+        return ObservedIncrements(
+            last,
+            None,
+            np.zeros(()) if noise is None else self._option(noise, "noise", "increments"),
+            np.ones(()),
+            weights=np.ones(len(last)),
+            labels=Labels(clusters=None if data.clusters is None else data.clusters[kept]),
+            likelihood=FOR_SERIES["normal"],
+            first=first,
+            released=data.released[kept] if dated else None,
+            elapsed=data.elapsed[kept],
+            error=self._option(data.error, "error", "increments"),
+            population=name,
+            axis=axis,
+            varied=is_varied(population),
+            steps=_SEASONAL_GROWTH_STEPS if dated else _GROWTH_STEPS,
+        )
 
     def _common(
         self,
@@ -112,17 +189,18 @@ class Binder:
         values: np.ndarray,
         likelihood: Likelihood,
         label: str,
-        present: Any,
+        present: slice | np.ndarray,
     ) -> tuple[Any, Any, Any, Any]:
         noise, first = data.noise, likelihood.first_noise(values)
         if first is None and noise is not None:
             raise ValueError(
-                f"The {data.likelihood} likelihood has no noise to set. For overdispersed counts "
-                "use 'dirichlet-multinomial' or 'negative-binomial'."
+                f"The {data.likelihood} likelihood has no noise to set. For individuals that were "
+                "sampled in groups, pass clusters. For counts that scatter bin by bin, use "
+                "'dirichlet-multinomial' or 'negative-binomial'."
             )
         if noise is None:
             noise = 1.0 if first is None else Positive(first)
-        effort = self._setting(data.effort, "effort", label)
+        effort = self._option(data.effort, "effort", label)
         if not callable(effort):
             samples = len(data.counts if isinstance(data, Histograms) else data.values)
             if effort.shape not in ((), (samples,)):
@@ -130,56 +208,48 @@ class Binder:
                     f"effort must be one number, or one for each of {samples} samples."
                 )
             effort = np.broadcast_to(effort, samples)[present]
-        rows = None
-        if data.times is not None and self._times is not None:
-            rows = np.searchsorted(self._times, data.times[present]).astype(np.int32)
-        return values, rows, self._setting(noise, "noise", label), effort
+        rows = self._rows(data)
+        rows = None if rows is None else rows[present]
+        return values, rows, self._option(noise, "noise", label), effort
 
-    def _setting(self, setting: Any, kind: str, label: str) -> Any:
-        if isinstance(setting, Mark):
-            if isinstance(setting, Smooth) or np.ndim(setting.start):
+    def _times_read(self, data: Histograms | Series | LogLikelihood) -> np.ndarray:
+        """A result at a pulse's time shows those who are left, so its catch is read just before."""
+        flow = sampling.counted_flow(self._model, data) if isinstance(data, Histograms) else None
+        pulsed = flow is not None and is_pulse(self._model.flows[flow])
+        return data.times - self._instant * pulsed
+
+    def _rows(self, data: Histograms | Series | LogLikelihood) -> np.ndarray | None:
+        if data.times is None or self.times is None:
+            return None
+        return np.searchsorted(self.times, self._times_read(data)).astype(np.int32)
+
+    def _option(self, given: Any, kind: str, label: str) -> Any:
+        if isinstance(given, Mark):
+            if not isinstance(given, Positive | Bounded | Free) or np.ndim(given.start):
                 raise ValueError(f"A mark for {kind} must be one number. Otherwise use a function.")
             name = f"{kind}_{label}".replace(".", "_")
             while name in self.marks:
                 name += "'"
-            self.marks[name], setting = setting, _Parameter(name)
-        if setting is None or callable(setting):
-            return setting and jax.tree_util.Partial(setting)
-        setting = np.asarray(setting, float)
-        if not np.all(np.isfinite(setting) & (setting > 0 if kind == "noise" else setting >= 0)):
-            raise ValueError(f"{kind} must be positive and finite, not {setting}.")
-        return setting
+            self.marks[name], given = given, _Parameter(name)
+        if given is None or callable(given):
+            return given and jax.tree_util.Partial(given)
+        given = np.asarray(given, float)
+        if not np.all(np.isfinite(given) & (given > 0 if kind == "noise" else given >= 0)):
+            raise ValueError(f"{kind} must be positive and finite, not {given}.")
+        return given
 
 
-def sampled_axis(model: Model, data: Histograms) -> tuple[str, str]:
-    """The population and the axis that `data` measures."""
-    structured = [name for name, population in model.populations.items() if population.axes]
-    if data.population is None and len(structured) != 1:
-        raise ModelError(
-            f"Histograms need one population with an axis, and the model has {structured or 'none'}"
-            ". Name it with data.replace(population=...), or fit totals as a Series."
-        )
-    population = data.population or structured[0]
-    if population not in structured:
-        raise ModelError(f"Histograms: {unknown_name('population', population, structured)}")
-    axes = list(model.populations[population].axes)
-    if data.axis is not None and data.axis not in axes:
-        raise ModelError(f"Histograms: {unknown_name('axis', data.axis, axes)}")
-    return population, data.axis or axes[0]
+def _start(observed: np.ndarray, t0: float | None) -> float:
+    first, last = observed.min(), observed.max()
+    if t0 is None:
+        calendar = first >= 1000 and first > 5 * (last - first)
+        return float(first) if calendar or first < 0 else 0.0
+    if not -np.inf < t0 <= first:
+        raise ValueError(f"t0 = {t0:g} must not be later than the first sample, at {first:g}.")
+    return t0
 
 
 def _chosen(name: str, likelihoods: dict[str, Likelihood]) -> Likelihood:
     if name not in likelihoods:
         raise ValueError(unknown_name("likelihood", name, likelihoods))
     return likelihoods[name]
-
-
-def _slices(edges: np.ndarray, bounds: tuple[float, float], blurred: bool) -> np.ndarray:
-    """Narrow bins that subdivide the data's, and cover whoever could be measured into them."""
-    finite = edges[np.isfinite(edges)]
-    margin = 3 * np.ptp(finite) * np.array([-1, 1]) + finite[[0, -1]]
-    ends = np.where(np.isfinite(bounds), bounds, margin)
-    knots = np.unique(np.clip(np.append(edges, ends) if blurred else edges, *ends))
-    pieces = np.maximum(np.ceil(_SLICES * np.diff(knots) / np.ptp(knots)), 3).astype(int)
-    parts = [np.linspace(knots[k], knots[k + 1], n + 1)[:-1] for k, n in enumerate(pieces)]
-    return np.concatenate([*parts, knots[-1:]])

@@ -1,20 +1,24 @@
-"""Minimises with an optax optimiser of the user's choice."""
+"""Minimises with an optax optimiser, on gradients from reverse mode.
+
+It serves an optimiser of the user's choice, and problems whose unknowns are too many for Jacobians.
+"""
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._inference.evaluation import Point, evaluate
+from spmjax._inference.batching import Call, Task
+from spmjax._inference.evaluation import Evaluation, evaluate
 from spmjax._inference.objective import Cost
-from spmjax._inference.optimise.batching import Call, Task
 from spmjax._inference.optimise.trust_region import (
     UNSOLVABLE,
-    Descent,
+    Search,
     is_optimum,
     out_of_steps,
     tolerance_unit,
@@ -23,21 +27,49 @@ from spmjax._inference.problem import Problem
 
 # Steps between two looks at convergence and stability; odd, so that a cycle of two shows.
 _ROUND = 21
+# Without a curvature, a search has converged once this many rounds together gain less than one
+# unit of log-likelihood and this share of the misfit. Beyond that a network only learns the noise.
+_PATIENCE, _LEAST_GAIN = 5, 0.01
+
+
+class Optimizer(Protocol):
+    """What optax calls a gradient transformation."""
+
+    @property
+    def init(self) -> Any: ...
+
+    @property
+    def update(self) -> Any: ...
+
+
+@functools.cache
+def default_optimizer() -> Optimizer:
+    """L-BFGS. There is only one, so that its compiled code is kept."""
+    import optax
+
+    return optax.lbfgs(memory_size=30)
 
 
 @dataclass(frozen=True)
 class _Round:
-    optimizer: Any
+    optimizer: Optimizer
 
-    def __call__(self, cost: Cost, u: Any, state: Any, caution: Any, steps: Any) -> Any:
+    def __call__(
+        self, cost: Cost, u: jax.Array, state: Any, caution: jax.Array, steps: jax.Array
+    ) -> tuple[jax.Array, Any, jax.Array]:
         """The last vector and state, and the best vector on the way."""
         import optax
 
         update = optax.with_extra_args_support(self.optimizer).update
 
+        def value_and_grad(u: jax.Array, state: Any) -> tuple[jax.Array, jax.Array]:
+            if self.optimizer is default_optimizer():  # Its line search has found them already.
+                return optax.value_and_grad_from_state(cost.__call__)(u, state=state)
+            return jax.value_and_grad(cost)(u)
+
         def step(index: Any, carry: Any) -> Any:
             u, state, best, lowest = carry
-            value, grad = jax.value_and_grad(cost)(u)
+            value, grad = value_and_grad(u, state)
             best, lowest = jnp.where(value < lowest, u, best), jnp.fmin(value, lowest)
             change, new = update(grad, state, u, value=value, grad=grad, value_fn=cost.__call__)
             new = jax.tree.map(lambda leaf, old: jnp.asarray(leaf, old.dtype), new, state)
@@ -46,31 +78,42 @@ class _Round:
         return jax.lax.fori_loop(0, steps, step, (u, state, u, jnp.full((), jnp.inf, u.dtype)))[:3]
 
 
-def descend_with(optimizer: Any, problem: Problem, point: Point, steps: int) -> Task[Descent]:
-    """If a round fails or ends higher, it goes back to the best point and halves its updates."""
-    if not point.ok:
-        return Descent(point, 0, UNSOLVABLE)
-    dtype, free = problem.first.dtype, np.ones(len(point.u), bool)
-    u, caution, taken = point.u.astype(dtype), 1.0, 0
+def descend_with(
+    optimizer: Optimizer, problem: Problem, current: Evaluation, steps: int
+) -> Task[Search]:
+    """If a round fails or ends higher, it goes back to the best current and halves its updates."""
+    if not current.ok:
+        return Search(current, 0, UNSOLVABLE, current.u)
+    dtype, values = problem.first.dtype, [current.value]
+    u, caution, taken = current.u.astype(dtype), 1.0, 0
     state = optimizer.init(u)
-    while not is_optimum(problem, point, free, stalled=False):
+    while not _converged(problem, current, values):
         if taken == steps:
-            return Descent(point, taken, out_of_steps(steps))
+            return Search(current, taken, out_of_steps(steps))
         # A line search would take the stability limit for a wall, so keep well away from it.
-        if np.isfinite(point.dt):
-            stable = (yield from evaluate(problem, point.u, 1.5 * point.dt)).dt
-            if stable < point.dt:
-                point = yield from evaluate(problem, point.u, point.dt / 2)
+        if np.isfinite(current.dt):
+            stable = (yield from evaluate(problem, current.u, 1.5 * current.dt)).dt
+            if stable < current.dt:
+                current = yield from evaluate(problem, current.u, current.dt / 2)
         count = min(_ROUND, steps - taken)
-        arguments = Cost.of(problem, point.dt), u, state, caution, count
+        arguments = Cost.of(problem, current.dt), u, state, caution, count
         [(u, state, best)] = yield [Call(_Round(optimizer), arguments)]
         taken += count
-        last, lowest = (yield from evaluate(problem, u.astype(float), point.dt)), point
-        if not last.ok or last.value > point.value:
-            lowest = yield from evaluate(problem, best.astype(float), point.dt)
-        before, point = point, min(point, last, lowest, key=lambda each: each.value)
-        slack = 0.1 * tolerance_unit(problem, point)
+        last, lowest = (yield from evaluate(problem, u.astype(float), current.dt)), current
+        if not last.ok or last.value > current.value:
+            lowest = yield from evaluate(problem, best.astype(float), current.dt)
+        before, current = current, min(current, last, lowest, key=lambda each: each.value)
+        values.append(current.value)
+        slack = 0.1 * tolerance_unit(problem, current)
         if not last.value < before.value + slack:
-            u, caution = point.u.astype(dtype), caution / 2
+            u, caution = current.u.astype(dtype), caution / 2
             state = optimizer.init(u)
-    return Descent(point, taken, None)
+    return Search(current, taken, None)
+
+
+def _converged(problem: Problem, current: Evaluation, values: list[float]) -> bool:
+    """`values` holds the objective after each round."""
+    if not problem.reverse_mode:
+        return is_optimum(problem, current, np.ones(len(current.u), bool), stalled=False)
+    least = problem.unit_count + _LEAST_GAIN * abs(current.value - current.custom_cost)
+    return len(values) > _PATIENCE and 0 <= values[-1 - _PATIENCE] - values[-1] < least

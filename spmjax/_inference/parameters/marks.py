@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
 from spmjax._inference.parameters.transforms import (
-    Coding,
     Linear,
     Logarithmic,
     Logistic,
-    SplineCoding,
+    SplineTransform,
+    Transform,
 )
 
 Prior = Callable[[Any], Any]
@@ -31,18 +32,21 @@ class Mark:
     prior: Prior | None
 
     def __post_init__(self) -> None:
+        self._check_prior()
+        self._transformed()
+
+    def _check_prior(self) -> None:
         if not (self.prior is None or callable(self.prior)):
             raise ModelError(
                 "prior must be a log-density, such as "
                 "lambda value: jax.scipy.stats.norm.logpdf(value, 1.0, 0.5)."
             )
-        self._coded()
 
-    def _coded(self) -> tuple[Coding, np.ndarray]:
-        """Its coding, and the coordinates of its start."""
+    def _transformed(self) -> tuple[Transform, np.ndarray]:
+        """Its transform, and the coordinates of its start."""
         raise NotImplementedError
 
-    def _between(self, lower: float, upper: float) -> tuple[Coding, np.ndarray]:
+    def _between(self, lower: float, upper: float) -> tuple[Transform, np.ndarray]:
         try:
             start = np.asarray(self.start, float)
         except (TypeError, ValueError):
@@ -75,7 +79,7 @@ class Positive(Mark):
     _: KW_ONLY
     prior: Prior | None = None
 
-    def _coded(self) -> tuple[Coding, np.ndarray]:
+    def _transformed(self) -> tuple[Transform, np.ndarray]:
         return self._between(0.0, np.inf)
 
 
@@ -96,7 +100,7 @@ class Bounded(Mark):
     _: KW_ONLY
     prior: Prior | None = None
 
-    def _coded(self) -> tuple[Coding, np.ndarray]:
+    def _transformed(self) -> tuple[Transform, np.ndarray]:
         if np.ndim(self.lo) or np.ndim(self.hi) or not self.lo < self.hi:
             raise ModelError(
                 f"Bounded(start, lo, hi) needs two numbers with lo below hi, but the bounds "
@@ -107,11 +111,12 @@ class Bounded(Mark):
 
 @dataclass(frozen=True, eq=False)
 class Free(Mark):
-    """A parameter of either sign to estimate.
+    """A parameter of either sign to estimate, or all the weights of a network.
 
     Args:
         start: A rough guess: a number or an array. Its size, or 1 if it is 0, is taken as the
-            parameter's scale.
+            parameter's scale. It may also be any pytree of arrays, such as a dict of weights or
+            an equinox module, whose floating-point leaves are then all estimated.
         prior: The log-density of a prior, as a JAX function of the value.
     """
 
@@ -119,8 +124,82 @@ class Free(Mark):
     _: KW_ONLY
     prior: Prior | None = None
 
-    def _coded(self) -> tuple[Coding, np.ndarray]:
+    def __post_init__(self) -> None:
+        if not self._is_tree():
+            super().__post_init__()
+            return
+        self._check_prior()
+        weights = [leaf for leaf in jax.tree.leaves(self.start) if is_weight(leaf)]
+        if not weights or not all(np.isfinite(leaf).all() for leaf in weights):
+            raise ModelError(
+                "Free needs a start with floating-point numbers in it, all of them finite, not "
+                f"{self.start!r}."
+            )
+
+    def _is_tree(self) -> bool:
+        if isinstance(self.start, list | tuple) and not hasattr(self.start, "_fields"):
+            try:
+                np.asarray(self.start, float)
+            except (TypeError, ValueError):
+                return True
+            return False
+        return isinstance(self.start, Mapping) or not jax.tree_util.all_leaves([self.start])
+
+    def _transformed(self) -> tuple[Transform, np.ndarray]:
         return self._between(-np.inf, np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled(Mark):
+    """Numbers of either sign with one given scale: a leaf of a `Free` tree, or a random effect."""
+
+    start: Any
+    scale: float
+    network: bool = False
+    prior: Prior | None = None
+
+    def _transformed(self) -> tuple[Transform, np.ndarray]:
+        start = np.asarray(self.start, float)
+        transform = Linear(np.array(self.scale, float), start.shape, self.network)
+        return transform, start.ravel() / self.scale
+
+
+def is_weight(leaf: object) -> bool:
+    """Whether a leaf of a `Free` tree is estimated."""
+    if isinstance(leaf, np.ndarray | jax.Array):
+        return bool(jax.dtypes.issubdtype(leaf.dtype, np.floating) and leaf.size)
+    return isinstance(leaf, float | np.floating)
+
+
+@dataclass(frozen=True, eq=False)
+class Random(Mark):
+    """A parameter that differs between experiments, with a normal distribution.
+
+    If `params["mu"]` is one, the fit's "mu" is its mean, "mu_sd" its standard deviation, and
+    "warm.mu" its value in the experiment called "warm".
+
+    Args:
+        mean: A number, or a mark to estimate it. Every experiment's value keeps to its bounds.
+        sd: The standard deviation: a positive number, or a mark such as `Positive(0.1)`.
+    """
+
+    mean: float | Positive | Bounded | Free
+    sd: float | Positive | Bounded
+
+    def __post_init__(self) -> None:
+        for name, part in ("mean", self.mean), ("sd", self.sd):
+            value = part.start if isinstance(part, Positive | Bounded | Free) else part
+            array = np.asarray(value if jax.tree_util.all_leaves([value]) else None)
+            if array.ndim or array.dtype.kind not in "fiu" or not np.isfinite(array):
+                raise ModelError(
+                    f"Random's {name} must be one number, or a mark of one number, not {part!r}."
+                )
+        if isinstance(self.sd, Mark):
+            positive = isinstance(self.sd, Positive) or getattr(self.sd, "lo", -1) >= 0
+        else:
+            positive = self.sd > 0
+        if not positive:
+            raise ModelError("Random's sd must be positive. To estimate it, pass Positive(start).")
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +228,7 @@ class Smooth(Mark):
     smoothing: float | None = None
     prior: Prior | None = None
 
-    def _coded(self) -> tuple[Coding, np.ndarray]:
+    def _transformed(self) -> tuple[Transform, np.ndarray]:
         span = np.asarray(self.span, float)
         if span.shape != (2,) or not -np.inf < span[0] < span[1] < np.inf:
             raise ModelError(f"Smooth needs a finite span (lower, upper), not {self.span!r}.")
@@ -170,7 +249,7 @@ class Smooth(Mark):
         scale = 1.0 if self.positive else float(np.abs(values).max()) or 1.0
         u = np.log(values) if self.positive else values / scale
         u, direction = np.pad(u, 1, "reflect", reflect_type="odd"), _DIRECTIONS[self.monotone]
-        curve = SplineCoding(span, scale, self.positive, direction, u.shape)
+        curve = SplineTransform(span, scale, self.positive, direction, u.shape)
         if direction:
             steps = np.log(np.maximum(direction * np.diff(u), _LEAST_STEP))
             u = np.insert(steps, curve.middle, u[curve.middle])

@@ -1,14 +1,31 @@
-"""The value of an unknown function."""
+"""Penalised splines: cubic B-splines on even knots, with a penalty on differences of neighbouring
+coefficients (P-splines). The value of a `Smooth` is one, and so is a smoothed histogram.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from spmjax._numerics.arrays import product, pytree, static
+from spmjax._inference.arrays import Array
+from spmjax._numerics.arrays import namespace, product, pytree, static
+
+
+def basis(x: Array, span: Array, count: int) -> Array:
+    """The values of `count` B-splines along a new last axis. They are constant outside `span`."""
+    xp, (lower, upper) = namespace(x, span), span
+    position = xp.clip((x - lower) / (upper - lower), 0, 1) * (count - 3) + 1
+    index = xp.arange(count, dtype=position.dtype).reshape((1,) * position.ndim + (count,))
+    distance = xp.abs(position[..., None] - index)
+    return (xp.maximum(2 - distance, 0) ** 3 - 4 * xp.maximum(1 - distance, 0) ** 3) / 6
+
+
+def difference_penalty(count: int, order: int) -> np.ndarray:
+    """The matrix that gives the sum of squared differences of `count` coefficients."""
+    differences = np.diff(np.eye(count), order, axis=0)
+    return differences.T @ differences
 
 
 @pytree
@@ -21,21 +38,16 @@ class Spline:
         positive: Whether the function is the exponential of the spline.
     """
 
-    coefficients: Any
-    span: Any
+    coefficients: Array
+    span: Array
     positive: bool = static()
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: ArrayLike) -> jax.Array:
         return self._at(jnp.asarray(x))
 
     @jax.jit
     def _at(self, x: jax.Array) -> jax.Array:
-        count, (lower, upper) = len(self.coefficients), self.span
-        position = jnp.clip((x - lower) / (upper - lower), 0, 1) * (count - 3) + 1
-        index = jnp.arange(count, dtype=position.dtype)
-        distance = jnp.abs(position[..., None] - jnp.expand_dims(index, range(position.ndim)))
-        basis = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
-        value = product(basis, self.coefficients)
+        value = product(basis(x, self.span, len(self.coefficients)), self.coefficients)
         return jnp.exp(value) if self.positive else value
 
     def __repr__(self) -> str:

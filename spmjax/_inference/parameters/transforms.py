@@ -9,19 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from spmjax._inference.parameters.spline import Spline
+from spmjax._inference.arrays import Array
+from spmjax._inference.parameters.spline import Spline, difference_penalty
 from spmjax._numerics.arrays import namespace, pytree, static
 
 
-class Coding:
+class Transform:
     """A map from a vector of coordinates to a value. For numbers it is increasing."""
 
     shape: tuple[int, ...]
 
-    def value(self, u: Any) -> Any:
+    def value(self, u: Array) -> Any:
         raise NotImplementedError
 
-    def log_slope(self, u: Any) -> Any:
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        """The map's derivative, for numbers."""
+        raise NotImplementedError
+
+    def log_slope(self, u: Array) -> Array:
         """The logarithm of the map's derivative, up to a constant."""
         return 0 * u
 
@@ -29,35 +34,44 @@ class Coding:
         """The map's second derivative over its first."""
         return np.zeros_like(u)
 
-    def stride(self, u: np.ndarray) -> np.ndarray:
+    def step_scale(self, u: np.ndarray) -> np.ndarray:
         """The change in each coordinate that makes a large change in the value."""
         return np.ones_like(u)
 
 
 @pytree
-class Linear(Coding):
-    scale: Any
-    shape: tuple[int, ...] = static()
+class Linear(Transform):
+    """In units of `scale`. The weights of a `network` mean nothing one by one."""
 
-    def value(self, u: Any) -> Any:
+    scale: Array
+    shape: tuple[int, ...] = static()
+    network: bool = static(default=False)
+
+    def value(self, u: Array) -> Array:
         return (self.scale * u).reshape(self.shape)
 
-    def stride(self, u: np.ndarray) -> np.ndarray:
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        return np.asarray(self.scale * np.ones_like(u))
+
+    def step_scale(self, u: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(u), 1)
 
 
 @pytree
-class Logarithmic(Coding):
+class Logarithmic(Transform):
     """Above a bound if `side` is 1, and below it if -1."""
 
-    bound: Any
+    bound: float
     side: int = static()
     shape: tuple[int, ...] = static()
 
-    def value(self, u: Any) -> Any:
+    def value(self, u: Array) -> Array:
         return (self.bound + self.side * namespace(u).exp(self.side * u)).reshape(self.shape)
 
-    def log_slope(self, u: Any) -> Any:
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        return np.exp(self.side * u)
+
+    def log_slope(self, u: Array) -> Array:
         return self.side * u
 
     def bend(self, u: np.ndarray) -> np.ndarray:
@@ -65,17 +79,20 @@ class Logarithmic(Coding):
 
 
 @pytree
-class Logistic(Coding):
-    lower: Any
-    upper: Any
+class Logistic(Transform):
+    lower: float
+    upper: float
     shape: tuple[int, ...] = static()
 
-    def value(self, u: Any) -> Any:
+    def value(self, u: Array) -> Array:
         xp = namespace(u)
         share = xp.exp(-xp.logaddexp(0, -u))
         return (self.lower + (self.upper - self.lower) * share).reshape(self.shape)
 
-    def log_slope(self, u: Any) -> Any:
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        return (self.upper - self.lower) * np.exp(self.log_slope(u))
+
+    def log_slope(self, u: Array) -> Array:
         xp = namespace(u)
         return -xp.logaddexp(0, u) - xp.logaddexp(0, -u)
 
@@ -84,15 +101,15 @@ class Logistic(Coding):
 
 
 @pytree
-class SplineCoding(Coding):
+class SplineTransform(Transform):
     """A spline's coefficients, in units of `scale`.
 
     With a `direction` of 1 or -1 it is monotone: the middle coordinate is the middle coefficient,
     and the others are the logarithms of the steps between neighbours.
     """
 
-    span: Any
-    scale: Any
+    span: Array
+    scale: float
     positive: bool = static()
     direction: int = static()
     shape: tuple[int, ...] = static()
@@ -101,7 +118,7 @@ class SplineCoding(Coding):
     def middle(self) -> int:
         return self.shape[0] // 2
 
-    def value(self, u: Any) -> Spline:
+    def value(self, u: Array) -> Spline:
         if self.direction:
             xp, middle = namespace(u), self.middle
             steps = self.direction * xp.exp(xp.concatenate([u[:middle], u[middle + 1 :]]))
@@ -111,8 +128,7 @@ class SplineCoding(Coding):
 
     def roughness(self) -> np.ndarray:
         """The matrix of a quadratic penalty on the coordinates that is zero for straight lines."""
-        identity = np.eye(self.shape[0])
-        differences = np.diff(identity, 2, axis=0)
-        if self.direction:
-            differences = np.diff(np.delete(identity, self.middle, axis=0), axis=0)
-        return differences.T @ differences
+        if not self.direction:
+            return difference_penalty(self.shape[0], 2)
+        steps = np.delete(np.eye(self.shape[0]), self.middle, axis=0)
+        return steps.T @ difference_penalty(len(steps), 1) @ steps

@@ -59,6 +59,9 @@ def compare(fits: Mapping[str, Fit]) -> Comparison:
         raise TypeError("compare takes a dict of results of fit, by name.")
     if not any(fit.converged for fit in fits.values()):
         raise ValueError("There is nothing to compare: no fit converged.")
+    for name, fit in fits.items():
+        if fit.converged and np.isnan(fit.aic):
+            raise ValueError(f"{name!r} has too many unknowns for an AIC, so it cannot be ranked.")
     (first, reference), *others = ((name, _observed(fit)) for name, fit in fits.items())
     for name, observed in others:
         if observed != reference:

@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from spmjax._errors import SolverError
+from spmjax._errors import SolverError, unknown_name
+from spmjax._inference.goodness_of_fit import CumulativeTest
 from spmjax._inference.objective import Objective
+from spmjax._inference.observations.base import Observation
+from spmjax._inference.observations.histograms import ObservedHistograms
 from spmjax._inference.optimise.estimation import Estimate
-from spmjax._inference.parameters.transforms import SplineCoding
-from spmjax._inference.result import summary
-from spmjax._inference.result.goodness_of_fit import adequacy
-from spmjax._inference.uncertainty.bands import Band, curvature_band, derived_interval
+from spmjax._inference.parameters.transforms import SplineTransform
+from spmjax._inference.parameters.trees import with_values
+from spmjax._inference.result.panels import Panel, panel
+from spmjax._inference.result.summary import Summary
+from spmjax._inference.uncertainty.bands import Band, derived_interval, wald_band
 from spmjax._inference.uncertainty.bootstrap import Bootstrap, bootstrap
 from spmjax._inference.uncertainty.nuts import sample
-from spmjax._inference.uncertainty.profile import Profile, profile
-from spmjax._inference.uncertainty.wald import Curvature
-from spmjax._language.flows import Rate
-from spmjax._language.parameters import Params, flatten, updated
+from spmjax._inference.uncertainty.profile import Profile, profile, sd_profile
+from spmjax._inference.uncertainty.wald import Wald, normal_quantile
+from spmjax._language.parameters import Params
+from spmjax._language.rates import Rate
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
-from spmjax._results.text import table
+from spmjax._results.text import element_names, table
 
 
 class Fit(Report):
@@ -38,36 +42,50 @@ class Fit(Report):
         dt: The largest time step; None if only the stable distribution was needed.
     """
 
-    def __init__(self, estimate: Estimate) -> None:
-        self._estimate, self._problem = estimate, estimate.problem
-        self._point, self.steps, trouble = estimate.descent
-        self.model, self.converged = self._problem.first.model, trouble is None
-        self.scheme = self._problem.first.scheme
-        self.dt = self._point.dt if np.isfinite(self._point.dt) else None
-        values = self._problem.unknowns.values(self._point.u)
-        self.params = updated(self._problem.given, {n: _plain(v) for n, v in values.items()})
+    def __init__(self, estimate: Estimate, arguments: dict[str, Any]) -> None:
+        self._estimate, self._arguments, self._summary = estimate, arguments, Summary(estimate)
+        problem, search = estimate.problem, estimate.search
+        self._problem, self._best, self._wald = problem, search.evaluation, self._summary.wald
+        self.model, self.scheme = problem.first.model, problem.first.scheme
+        self.converged, self.steps = search.failure is None, search.steps
+        self.dt = self._best.dt if np.isfinite(self._best.dt) else None
+        sds = {f"{name}_sd": effect.sd for name, effect in problem.random.items()}
+        values = {n: _plain(v) for n, v in problem.unknowns.values(self._best.u).items()}
+        self.params = with_values(problem.given, values | sds)
+        self._sds = {f"{name}_sd": name for name in problem.sd_marks}
+        # The estimated numbers and arrays, without functions and the weights of networks.
+        self._values = {name: values[name] for name, _, _ in problem.unknowns.plain_blocks()}
+        self._values |= {name: sds[name] for name in self._sds}
+        self._names = list(self._values)
 
     def interval(self, name: str | Callable[[Params], Any], level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper confidence limits, from the curvature of the likelihood.
 
-        They span the mark's whole range if the data cannot determine the parameter.
+        They allow for `clusters` in the data, and for residuals that persist in time. They span the mark's whole range if the data cannot determine the parameter.
 
         Args:
             name: An estimated parameter; a nested one with dots, as in "growth.rate". Or any
                 smooth function of `params`, which may solve the model.
             level: The confidence level.
         """
+        normal_quantile(level)
         if callable(name):
-            low, high = derived_interval(self, name, level)
+            if self._wald is None:
+                value = np.nan * np.asarray(name(self.params), float)
+                return _plain(np.asarray(value)), _plain(np.asarray(value))
+            low, high = derived_interval(self._wald, name, level)
             return _plain(low), _plain(high)
-        coding, _ = self._problem.unknowns.numbers(name)
-        if not self.converged:
-            return _plain(np.full(coding.shape, np.nan)), _plain(np.full(coding.shape, np.nan))
-        low, high = self._curvature.interval(name, level)
+        name = self._known(name)
+        if self._wald is None:
+            blank = np.full(np.shape(self._values[name]), np.nan)
+            return _plain(blank), _plain(blank.copy())
+        if name in self._sds:
+            return sd_profile(self._wald, self._sds[name]).interval(level)
+        low, high = self._wald.interval(name, level)
         return _plain(low), _plain(high)
 
     def band(
-        self, rate: Rate, x: Any, level: float = 0.95, *, experiment: str | None = None
+        self, rate: Rate | str, x: ArrayLike, level: float = 0.95, *, experiment: str | None = None
     ) -> Band:
         """A fitted rate with pointwise confidence limits, from the curvature.
 
@@ -78,19 +96,25 @@ class Fit(Report):
             level: The confidence level.
             experiment: The one whose particular parameters `c.p` should hold.
         """
-        return curvature_band(self._usable(), rate, x, level, experiment)
+        return wald_band(self._usable(), rate, x, level, experiment)
 
     def profile(self, name: str, *, progress: bool | None = None) -> Profile:
         """The profile likelihood of a parameter, or of an element such as "rates[2]".
 
         Its interval stays right where the likelihood is skewed, bounded or flat on one side.
         """
+        if name in self._sds:
+            return sd_profile(self._usable(), self._sds[name])
         return profile(self._usable(), name, progress)
 
     def bootstrap(
         self, replicates: int = 200, *, seed: int = 0, progress: bool | None = None
     ) -> Bootstrap:
-        """Fits to data drawn from the fitted model and likelihood, run as one batch."""
+        """Fits to data drawn from the fit, or with its clusters reweighted, run as one batch."""
+        if self.undetermined:
+            raise ValueError(
+                f"A bootstrap would stay put where the fit is free. {self._alarms()[0]}"
+            )
         return bootstrap(self._usable(), replicates, seed, progress)
 
     def sample(
@@ -114,6 +138,8 @@ class Fit(Report):
             seed: For the random numbers.
             progress: As for `fit`.
         """
+        if self.undetermined:
+            raise ValueError(f"The posterior cannot be normalised. {self._alarms()[0]}")
         return sample(self._usable(), draws, chains, warmup, seed, progress)
 
     @property
@@ -123,97 +149,157 @@ class Fit(Report):
         `[{"g": 1.0, "b": 1.0}]` means that `g` and `b` can be scaled together. The list is empty
         if every parameter is identifiable.
         """
-        return self._curvature.free_directions() if self.converged else []
+        return [] if self._wald is None else self._wald.curvature.free_directions()
 
     @property
     def grid_shift(self) -> dict[str, float]:
         """How far twice the resolution would move each estimate, in standard errors."""
-        blocks = self._problem.unknowns.blocks()
-        return {name: float(self._estimate.shifts[where].max()) for name, _, where in blocks}
+        return self._summary.grid_shift
 
     @property
     def log_likelihood(self) -> float:
-        """At the estimate, with all constants and without priors or penalties."""
-        observations = self._problem.observations()
-        return -self._point.cost - sum(o.likelihood.constant(o.values) for _, o in observations)
+        """At the estimate, with all constants and without priors or penalties.
+
+        Random effects are integrated out by Laplace's approximation.
+        """
+        laplace = None if self._wald is None else self._wald.laplace
+        cost = self._best.cost if laplace is None else laplace.marginal_cost(self._best)
+        return -cost - sum(o.likelihood.constant(o.values) for _, o in self._problem.observations())
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, with the effective number of parameters; NaN if not converged."""
-        if not self.converged:
+        if self._wald is None:
             return np.nan
-        return float(2 * self._curvature.freedom.sum() - 2 * self.log_likelihood)
+        return 2 * self._wald.effective_parameters - 2 * self.log_likelihood
 
     @property
     def dispersion(self) -> float:
         """The variance of the residuals over what the likelihood allows: near 1 for a good fit."""
-        return adequacy(self._problem, self._point).dispersion
+        return self._summary.pearson.dispersion
+
+    @property
+    def goodness_of_fit(self) -> CumulativeTest:
+        """The `gap` between observed and fitted cumulative distributions, and its `p_value`.
+
+        An estimated noise cannot hide a misfit from this test, as it can from `dispersion`. Both
+        numbers are NaN if there are no histograms.
+        """
+        return self._summary.cumulative
 
     @property
     def expected(self) -> Any:
         """The fitted values, in the shape of the counts or values. Lists and dicts as in `data`."""
-        return self._arranged(lambda observation, mean, noise: mean)
+        return self._arranged(lambda observation, vector: observation.split(vector)[0])
 
     @property
     def residuals(self) -> Any:
         """Observed less expected, in standard deviations; arranged as `expected` is."""
-        return self._arranged(lambda o, mean, noise: o.likelihood.residuals(o.values, mean, noise))
+        return self._arranged(Observation.residuals)
 
     @property
     def objective(self) -> Objective:
         """The function that was minimised, starting at the estimate."""
-        return Objective(self._problem, self._point.dt, self._point.u)
+        return Objective(self._problem, self._best.dt, self._best.u)
 
     def summary(self) -> str:
-        """The verdict, a table of estimates with 95% intervals, and anything to beware of."""
-        return summary.text(self)
+        """Whether it converged, the estimates with 95% intervals, and anything to beware of."""
+        return self._summary.text(*self._table(), self.log_likelihood, self.aic)
 
     def __repr__(self) -> str:
         return self.summary()
 
-    @functools.cached_property
-    def _curvature(self) -> Curvature:
-        return Curvature(self._problem, self._point)
-
-    def _usable(self) -> Fit:
+    def _usable(self) -> Wald:
         if not self.converged:
             raise SolverError(self._alarms()[0])
-        return self
+        if self._wald is None:
+            raise SolverError(
+                f"With {len(self._best.u)} unknowns the fit took gradients only, and has no "
+                "curvature to give intervals. Fit from several seeds or parts of the data to see "
+                "how far the result varies, or use Smooth."
+            )
+        return self._wald
 
     def _alarms(self) -> list[str]:
-        return summary.alarms(self)
+        return self._summary.alarms
 
-    def _arranged(self, answer: Any) -> Any:
-        vectors, groups = iter(self._point.expected), {}
+    def _known(self, name: str) -> str:
+        """The name under which an estimated number is listed."""
+        effect, _, part = name.rpartition(".")
+        if effect in self._problem.random and part in ("mean", "sd"):
+            name = effect if part == "mean" else f"{effect}_sd"
+        if name in self._values:
+            return name
+        if name in self._problem.unknowns.names:
+            raise ValueError(f"{name!r} is a function. Ask for band({name!r}, x).")
+        raise ValueError(unknown_name("estimated parameter", name, self._values))
+
+    def _value(self, name: str) -> Any:
+        return self._values[self._known(name)]
+
+    def _arranged(self, answer: Callable[[Observation, np.ndarray], np.ndarray]) -> Any:
+        vectors, groups = iter(self._best.expected), {}
         for name, experiment in self._problem.experiments.items():
-            group = [answer(each, *each.split(next(vectors))) for each in experiment.observations]
-            groups[name] = group if len(group) > 1 else group[0]
+            group = []
+            for each in experiment.observations:
+                shape = each.table_shape if isinstance(each, ObservedHistograms) else -1
+                group.append(answer(each, next(vectors)).reshape(shape))
+            groups[name] = group[0] if len(group) == 1 else group
         return groups.get("", groups)
+
+    def _panels(self) -> list[Panel]:
+        """What pictures show of each set of data."""
+        parts = zip(self._problem.observations(), self._best.expected, strict=True)
+        return [panel(experiment, each, vector) for (experiment, each), vector in parts]
 
     def _table(self) -> tuple[list[str], np.ndarray]:
         """The label of each estimated number, and a row with its estimate and 95% limits."""
-        unknowns, values = self._problem.unknowns, flatten(self.params)
         labels, rows = [], [np.empty((0, 3))]
-        for name, coding, where in unknowns.blocks():
-            if not isinstance(coding, SplineCoding):
-                labels += unknowns.labels[where]
-                rows.append(np.reshape([values[name], *self.interval(name)], (3, -1)).T)
+        for name, value in self._values.items():
+            labels += element_names(name, np.shape(value))
+            rows.append(np.reshape([value, *self.interval(name)], (3, -1)).T)
         return labels, np.concatenate(rows)
 
-    def _contents(self) -> Contents:
-        verdict = {
-            "log_likelihood": self.log_likelihood,
-            "aic": self.aic,
-            "summary": self.summary(),
+    def _covariance(self) -> tuple[list[str], np.ndarray]:
+        """The labels of the estimated numbers but sds, and their covariance in their own units."""
+        unknowns, labels, rows = self._problem.unknowns, [], [np.empty((0, len(self._best.u)))]
+        for _, transform, where in unknowns.plain_blocks():
+            labels += unknowns.labels[where]
+            if self._wald is not None:
+                rows.append(transform.slope(self._best.u[where])[:, None] * self._wald.root[where])
+        if self._wald is None:
+            return labels, np.full((len(labels),) * 2, np.nan)
+        return labels, np.concatenate(rows) @ np.concatenate(rows).T
+
+    def _optimum(self) -> dict[str, Any]:
+        """Plain values from which `restored` rebuilds this fit without a search."""
+        return {
+            "coordinates": self._best.u,
+            "dt": self._best.dt,
+            "shortest_step": self._problem.shortest_step,
+            "steps": self.steps,
+            "failure": self._estimate.search.failure,
+            "smoothing": dict(self._problem.smoothing),
+            "random_sds": {name: effect.sd for name, effect in self._problem.random.items()},
+            "optima": np.array(self._estimate.optima, float),
+            "grid_shifts": self._estimate.shifts,
         }
-        contents = Contents(("parameter",), converged=self.converged, **verdict)
+
+    def _contents(self) -> Contents:
+        contents = Contents(
+            ("parameter",),
+            converged=self.converged,
+            log_likelihood=self.log_likelihood,
+            aic=self.aic,
+            summary=self.summary(),
+        )
         _add_estimates(contents, *self._table())
-        for name, coding, _ in self._problem.unknowns.blocks():
-            if isinstance(coding, SplineCoding):
-                x = np.linspace(coding.span[0], coding.span[1], 101)
+        for name, transform, where in self._problem.unknowns.blocks():
+            if isinstance(transform, SplineTransform):
+                x = np.linspace(transform.span[0], transform.span[1], 101)
                 dim = contents.claim(f"{name}_x", "index")
                 contents.coordinates((dim,), **{dim: x})
-                contents.named((dim,), "function", {name: flatten(self.params)[name](x)})
+                contents.named((dim,), "function", {name: transform.value(self._best.u[where])(x)})
         return contents
 
 
@@ -236,8 +322,7 @@ class Fits(Sequence[Fit], Report):
 
     def estimates(self, name: str) -> np.ndarray:
         """Every fit's estimate of a parameter; NaN where it did not converge."""
-        self[0]._problem.unknowns.numbers(name)
-        return np.array([flatten(f.params)[name] * (1 if f.converged else np.nan) for f in self])
+        return np.array([f._value(name) * (1 if f.converged else np.nan) for f in self])
 
     def interval(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Every fit's lower and upper limit, as from `Fit.interval`."""
@@ -272,4 +357,4 @@ def _add_estimates(contents: Contents, labels: list[str], rows: np.ndarray) -> C
 
 
 def _plain(value: Any) -> Any:
-    return float(value) if isinstance(value, np.ndarray) and not value.ndim else value
+    return float(value) if isinstance(value, np.ndarray | np.floating) and not value.ndim else value

@@ -2,119 +2,233 @@
 
 from __future__ import annotations
 
+import functools
 import textwrap
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spmjax._inference.arguments import NOMINAL_COUNT
+from spmjax._inference.goodness_of_fit import (
+    CumulativeTest,
+    Pearson,
+    cumulative_test,
+    pearson,
+    replicate_scatter,
+)
+from spmjax._inference.optimise.estimation import Estimate
 from spmjax._inference.optimise.trust_region import tolerance_unit
-from spmjax._inference.parameters.transforms import SplineCoding
-from spmjax._inference.result.goodness_of_fit import adequacy
+from spmjax._inference.parameters.transforms import SplineTransform
+from spmjax._inference.parameters.unknowns import is_network
+from spmjax._inference.uncertainty.wald import Wald
 from spmjax._results.status import explain
 from spmjax._results.text import table
 
-if TYPE_CHECKING:
-    from spmjax._inference.result.fit import Fit
-
 _NOTABLE_SHIFT = 0.5
+# A gap between cumulative distributions with a p-value below this gets a note from the first size
+# on, and a warning from the second.
+_SIGNIFICANT, _VISIBLE_GAP, _LARGE_GAP = 1e-3, 0.01, 0.1
+_FEW_CLUSTERS = 5
 
 
-def text(fit: Fit) -> str:
-    problem, (labels, numbers) = fit._problem, fit._table()
-    rows = list(zip(labels, *numbers.T, strict=True))
-    if not fit.converged:
-        lines = ["Fit: NOT CONVERGED", *table(("parameter", "stopped at"), (r[:2] for r in rows))]
-        return "\n".join(lines + _wrapped(alarms(fit)))
-    lines = [f"Fit: converged in {fit.steps} steps"]
-    lines += table(("parameter", "estimate", "95% from", "to"), rows) if rows else []
-    for name, coding, where in problem.unknowns.blocks():
-        if isinstance(coding, SplineCoding):
-            freedom = fit._curvature.freedom[where].sum()
-            lines.append(
-                f"  {name}: a smooth function worth {freedom:.1f} parameters "
-                f"(smoothing {problem.smoothing[name]:.3g})"
-            )
-    lines.append(
-        f"  log-likelihood {fit.log_likelihood:.2f}, AIC {fit.aic:.2f}, "
-        f"dispersion {fit.dispersion:.2f}"
-    )
-    starts = sorted({e.times[0] for e in problem.experiments.values() if e.times is not None})
-    stepping = (
-        f", dt = {fit.dt:.3g}, from t = {', '.join(f'{t:g}' for t in starts)}" if starts else ""
-    )
-    lines.append(f"  {fit.scheme!r}{stepping}")
-    return "\n".join(lines + _wrapped([*alarms(fit), *_notes(fit)]))
+class Summary:
+    """Judges an estimate, and words the judgement.
 
+    Attributes:
+        wald: Its sampling distribution; None if it did not converge or has no curvature.
+    """
 
-def alarms(fit: Fit) -> list[str]:
-    """What makes the estimates unusable as they stand."""
-    if not fit.converged:
-        return [
-            f"The fit did not converge: {fit._estimate.descent.trouble}. Do not use its values. "
-            "Try better starts, more `starts`, bounds, or a larger `max_steps`."
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate, self._problem = estimate, estimate.problem
+        self._best, self._converged = estimate.search.evaluation, estimate.search.failure is None
+        usable = self._converged and not self._problem.reverse_mode
+        self.wald = Wald(self._problem, self._best) if usable else None
+
+    @functools.cached_property
+    def pearson(self) -> Pearson:
+        return pearson(self._problem, self._best)
+
+    @functools.cached_property
+    def cumulative(self) -> CumulativeTest:
+        if not self._best.ok:
+            return CumulativeTest(np.nan, np.nan)
+        return cumulative_test(self._problem, self._best)
+
+    @property
+    def grid_shift(self) -> dict[str, float]:
+        blocks = self._problem.unknowns.blocks()
+        return {name: float(self._estimate.shifts[where].max()) for name, _, where in blocks}
+
+    def text(
+        self, labels: list[str], numbers: np.ndarray, log_likelihood: float, aic: float
+    ) -> str:
+        """Given the label of each estimated number, and a row with its estimate and limits."""
+        rows = list(zip(labels, *numbers.T, strict=True))
+        if not self._converged:
+            lines = ["Fit: NOT CONVERGED"]
+            lines += table(("parameter", "stopped at"), (row[:2] for row in rows)) if rows else []
+            return "\n".join(lines + _wrapped(self.alarms))
+        lines = [f"Fit: converged in {self._estimate.search.steps} steps"]
+        lines += table(("parameter", "estimate", "95% from", "to"), rows) if rows else []
+        details = [
+            *self._functions(),
+            f"log-likelihood {log_likelihood:.2f}, AIC {aic:.2f}, "
+            f"dispersion {self.pearson.dispersion:.2f}",
+            *self._methods(),
         ]
-    found = []
-    for direction in fit.undetermined:
-        names, ratios = _listed(direction), " : ".join(f"{v:.2g}" for v in direction.values())
-        if len(direction) == 1:
+        lines += [f"  {line}" for line in details]
+        return "\n".join(lines + _wrapped([*self.alarms, *self._notes()]))
+
+    @functools.cached_property
+    def alarms(self) -> list[str]:
+        """What makes the estimates or their intervals unusable as they stand."""
+        if not self._converged:
+            advice = "Try better starts, more `starts`, bounds, or a larger `max_steps`."
+            return [
+                f"The fit did not converge: {self._estimate.search.failure}. Do not use its values."
+                + f" {advice}" * bool(self._best.expected)
+            ]
+        found = (
+            []
+            if self.wald is None
+            else list(map(_undetermined, self.wald.curvature.free_directions()))
+        )
+        if self.cumulative.p_value < _SIGNIFICANT and self.cumulative.gap > _LARGE_GAP:
+            found.append(self._misfit())
+        if ratio := replicate_scatter(self._problem, self._best):
             found.append(
-                f"Not identifiable: the data cannot determine {names}. Fix it, give it a prior, "
-                "or add data that depends on it."
+                f"Samples of one time differ {ratio:.2g} times as much (in variance) as chance "
+                "allows, so the intervals are too narrow. Individuals of one haul, lineage or dish "
+                "resemble each other: give each sample's label as `clusters`."
+            )
+        return found
+
+    def _functions(self) -> Iterator[str]:
+        problem, weights = self._problem, 0
+        for name, transform, where in problem.unknowns.blocks():
+            weights += (where.stop - where.start) * is_network(transform)
+            if isinstance(transform, SplineTransform):
+                worth = (
+                    ""
+                    if self.wald is None
+                    else f" worth {self.wald.curvature.freedom[where].sum():.1f} parameters"
+                )
+                yield f"{name}: a smooth function{worth} (smoothing {problem.smoothing[name]:.3g})"
+        if weights:
+            yield f"{weights} weights of networks"
+
+    def _methods(self) -> Iterator[str]:
+        if np.isfinite(self.cumulative.gap):
+            p_value = self.cumulative.p_value
+            chance = "< 0.001" if p_value < 1e-3 else f"= {p_value:.2g}"
+            yield f"cumulative distributions differ by {self.cumulative.gap:.1%} (p {chance})"
+        if (
+            self.wald is not None
+            and self.wald.clusters.declared
+            and not self.wald.clusters.persistence
+        ):
+            yield f"intervals allow for {self.wald.clusters.count} clusters"
+        experiments = self._problem.experiments.values()
+        starts = sorted({e.times[0] for e in experiments if e.times is not None})
+        stepping = f", dt = {self._best.dt:.3g}, from t = {', '.join(f'{t:g}' for t in starts)}"
+        if self._problem.solves:
+            yield f"{self._problem.first.scheme!r}{stepping * bool(starts)}"
+
+    def _misfit(self) -> str:
+        return (
+            f"Poor fit: the observed and fitted shares of individuals below some size differ by "
+            f"{self.cumulative.gap:.1%}, which chance does not explain. See plot.cumulative. "
+            "Improve the model, or if each sample is one haul or dish, pass `clusters`."
+        )
+
+    def _notes(self) -> Iterator[str]:
+        problem, best = self._problem, self._best
+        if self.wald is None:
+            yield (
+                f"With {len(best.u)} unknowns only gradients were taken. There are no intervals "
+                "and no AIC, no smoothing or sd was chosen, and the grid was not checked."
             )
         else:
-            found.append(
-                f"Not identifiable: the data cannot determine {names} separately, since relative "
-                f"changes in the ratio {ratios} fit as well. Fix one, give it a prior, or add "
-                "other data, such as a GrowthRate or a Series."
+            yield from self._notes_on_intervals(self.wald)
+            yield from self._notes_on_grid()
+        if (
+            self.cumulative.p_value < _SIGNIFICANT
+            and _VISIBLE_GAP < self.cumulative.gap <= _LARGE_GAP
+        ):
+            yield self._misfit().replace("Poor fit", "Slight misfit")
+        if self.pearson.outliers > 1e-3:
+            yield (
+                f"{self.pearson.outliers:.1%} of the counts lie where the model expects next to "
+                "none. They were set aside as outliers."
             )
-    return found
+        optima = np.array(self._estimate.optima)
+        if worse := np.count_nonzero(optima > tolerance_unit(problem, best)):
+            yield f"{worse} of {len(optima)} searches ended at a worse fit. More `starts` make surer."
+        if best.status:
+            yield f"At the estimate, {explain(best.status)}."
+
+    def _notes_on_intervals(self, wald: Wald) -> Iterator[str]:
+        problem, clusters = self._problem, wald.clusters
+        if near := np.array(problem.unknowns.labels)[wald.curvature.at_bound].tolist():
+            yield f"At a bound, as far as the data can tell: {_listed(near)}."
+        if problem.unit_count < 1:
+            yield (
+                f"The counts are fractions that sum to {NOMINAL_COUNT * problem.unit_count:.3g}, "
+                "and the intervals are those of so few individuals. Multiply proportions by the "
+                "number measured."
+            )
+        if clusters.persistence:
+            yield (
+                "Residuals persist from one time to the next (correlation "
+                f"{clusters.persistence:.2f}). The intervals allow for that by taking runs of "
+                "times as clusters."
+            )
+        if clusters.count == 1:
+            yield "One cluster cannot show how clusters differ, so the intervals ignore that."
+        elif clusters.declared and clusters.count < _FEW_CLUSTERS and not clusters.persistence:
+            yield f"With only {clusters.count} clusters the intervals are wide and uncertain."
+        if self.pearson.poor and (clusters.count < 2 or any(m is None for m in clusters.members)):
+            late = any(
+                e.times is not None and all(o.rows is None or o.rows[0] for o in e.observations)
+                for e in problem.experiments.values()
+            )
+            yield (
+                f"The data scatter {self.pearson.dispersion:.3g} times as much (in variance) as "
+                "the likelihood allows, so the intervals are too narrow. Improve the model, or if "
+                "individuals were sampled in groups, pass `clusters`."
+                + " If the initial state holds at the first sample, pass its time as t0."
+                * late
+            )
+
+    def _notes_on_grid(self) -> Iterator[str]:
+        assert self.wald is not None
+        problem, dt = self._problem, self._best.dt
+        # A shift matters beside the intervals that are reported.
+        shifts = self._estimate.shifts / self.wald.inflation(np.arange(len(self._best.u)))
+        if np.isnan(shifts).any():
+            yield "The grid could not be checked, since the solve failed on a finer one."
+            return
+        blocks = problem.unknowns.blocks()
+        if moved := [name for name, _, where in blocks if shifts[where].max() > _NOTABLE_SHIFT]:
+            step = f", dt={dt / 2:.3g}" if np.isfinite(dt) else ""
+            yield (
+                f"A finer grid would move {_listed(moved)} by up to {shifts.max():.2g} standard "
+                f"errors. Fit again with scheme={problem.first.scheme.refined()!r}{step}."
+            )
 
 
-def _notes(fit: Fit) -> Iterator[str]:
-    problem, point = fit._problem, fit._point
-    verdict = adequacy(problem, point)
-    if near := np.array(problem.unknowns.labels)[fit._curvature.at_bound].tolist():
-        yield f"At a bound, as far as the data can tell: {_listed(near)}."
-    if problem.grain < 1:
-        yield (
-            f"The counts are fractions that sum to {NOMINAL_COUNT * problem.grain:.3g}, and the "
-            "intervals are those of so few individuals. Multiply proportions by the number "
-            "measured."
+def _undetermined(direction: dict[str, float]) -> str:
+    names, ratios = _listed(direction), " : ".join(f"{v:.2g}" for v in direction.values())
+    if len(direction) == 1:
+        return (
+            f"Not identifiable: the data cannot determine {names}. Fix it, give it a prior, or add "
+            "data that depends on it."
         )
-    if verdict.poor:
-        late = any(
-            e.times is not None and all(o.rows is None or o.rows[0] for o in e.observations)
-            for e in problem.experiments.values()
-        )
-        plain = any(o.likelihood.first_noise(o.values) is None for _, o in problem.observations())
-        remedy = ", or use likelihood='dirichlet-multinomial' or 'negative-binomial'" * plain
-        yield (
-            f"The data scatter {verdict.dispersion:.3g} times as much (in variance) as the "
-            f"likelihood allows, so the intervals are too narrow. Improve the model{remedy}."
-            + " If the initial state holds at the first sample, pass its time as t0."
-            * late
-        )
-    if verdict.outliers > 1e-3:
-        yield (
-            f"{verdict.outliers:.1%} of the counts lie where the model expects next to none. They "
-            "were set aside as outliers."
-        )
-    shifts = fit.grid_shift
-    if np.isnan(list(shifts.values())).any():
-        yield "The grid could not be checked, since the solve failed on a finer one."
-    elif moved := [name for name, shift in shifts.items() if shift > _NOTABLE_SHIFT]:
-        step = f", dt={fit.dt / 2:.3g}" if fit.dt else ""
-        yield (
-            f"A finer grid would move {_listed(moved)} by up to {max(shifts.values()):.2g} "
-            f"standard errors. Fit again with scheme={fit.scheme.refined()!r}{step}."
-        )
-    optima = np.array(fit._estimate.optima)
-    if worse := np.count_nonzero(optima > tolerance_unit(problem, point)):
-        yield f"{worse} of {len(optima)} searches ended at a worse fit. More `starts` make surer."
-    if point.status:
-        yield f"At the estimate, {explain(point.status)}."
+    return (
+        f"Not identifiable: the data cannot determine {names} separately, since relative changes "
+        f"in the ratio {ratios} fit as well. Fix one, give it a prior, or add other data, such as "
+        "a GrowthRate or a Series."
+    )
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -1,70 +1,96 @@
-"""The parametric bootstrap."""
+"""The bootstrap: fits to many data sets like the one observed.
+
+Data without clusters are drawn from the fitted model (the parametric bootstrap). Clusters get
+random weights instead (the Bayesian bootstrap), which unlike resampling them never leaves a time
+without a sample.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spmjax._checks import checked_count
-from spmjax._errors import FitWarning, warn
-from spmjax._inference.evaluation import reassessed
-from spmjax._inference.optimise.batching import run
-from spmjax._inference.optimise.trust_region import descend
-from spmjax._inference.parameters.transforms import SplineCoding
+from spmjax._errors import FitWarning, ModelError, warn
+from spmjax._inference.batching import Task, run
+from spmjax._inference.evaluation import reassembled
+from spmjax._inference.observations.custom import CustomTerm
+from spmjax._inference.optimise.trust_region import Search, descend
 from spmjax._inference.problem import Problem
-from spmjax._inference.uncertainty.bands import Band, central, rates_at
-from spmjax._language.flows import Rate
+from spmjax._inference.uncertainty.bands import Band, central, contrasts_of, rates_at, stretched
+from spmjax._inference.uncertainty.wald import Wald, normal_quantile
+from spmjax._language.rates import Rate
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 from spmjax._results.text import table
-
-if TYPE_CHECKING:
-    from spmjax._inference.result.fit import Fit
 
 _STEPS = 100
 
 
 class Bootstrap(Report):
-    """Estimates from data sets that were drawn from a fit. The smoothing is held at the fit's.
+    """Estimates from data sets like the one observed. The smoothing is held at the fit's.
+
+    Few clusters scatter too little when they are reweighted, so intervals and bands are then
+    widened by the same correction as the fit's own.
 
     Attributes:
         failed: How many replicates did not converge. They are left out.
     """
 
-    def __init__(self, fit: Fit, coordinates: np.ndarray, failed: int) -> None:
-        self._fit, self._coordinates, self.failed = fit, coordinates, failed
+    def __init__(self, wald: Wald, coordinates: np.ndarray, failed: int) -> None:
+        self._wald, self._coordinates, self.failed = wald, coordinates, failed
 
     def estimates(self, name: str) -> np.ndarray:
         """Each replicate's estimate of a parameter."""
-        coding, where = self._fit._problem.unknowns.numbers(name)
-        return np.array([coding.value(u[where]) for u in self._coordinates])
+        transform, where = self._wald.problem.unknowns.numbers(name)
+        return np.array([transform.value(u[where]) for u in self._coordinates])
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
         """The percentile interval."""
-        return central(self.estimates(name), level)
+        if not self._wald.widened:
+            return central(self.estimates(name), level)
+        transform, where = self._wald.problem.unknowns.numbers(name)
+        u, contrasts = self._wald.best.u[where], np.eye(len(self._wald.best.u))[where]
+        half, now = self._half_widths(contrasts, level)
+        low, high = (u + half / now * (v - u) for v in central(self._coordinates[:, where], level))
+        return transform.value(low)[()], transform.value(high)[()]
 
     def band(
-        self, rate: Rate, x: Any, level: float = 0.95, *, experiment: str | None = None
+        self, rate: Rate | str, x: ArrayLike, level: float = 0.95, *, experiment: str | None = None
     ) -> Band:
         """Pointwise percentile limits of a rate. The arguments are those of `Fit.band`."""
-        rows = np.vstack([self._fit._point.u, self._coordinates])
-        rates = rates_at(self._fit._problem, rate, x, rows, experiment)
-        return Band(np.asarray(x, float), rates[0], *central(rates[1:], level), level)
+        rows = np.vstack([self._wald.best.u, self._coordinates])
+        rates = rates_at(self._wald.problem, rate, x, rows, experiment)
+        limits = central(rates[1:], level)
+        if self._wald.widened and np.isfinite(self._coordinates).all():
+            contrasts = contrasts_of(self._coordinates, rates[1:])
+            limits = stretched(rates[0], limits, *self._half_widths(contrasts, level))
+        return Band(np.asarray(x, float), rates[0], *limits, level)
 
     def __repr__(self) -> str:
-        rows = ((n, v.std(ddof=1), *central(v, 0.95)) for n, v in self._columns().items())
+        unknowns, columns, rows = self._wald.problem.unknowns, self._columns(), []
+        for name, _, where in unknowns.plain_blocks():
+            for label, *limits in zip(
+                unknowns.labels[where], *map(np.ravel, self.interval(name)), strict=True
+            ):
+                rows.append((label, columns[label].std(ddof=1), *limits))
         heading = f"Bootstrap: {len(self._coordinates)} replicates, and {self.failed} that failed"
         return "\n".join([heading, *table(("parameter", "standard error", "95% from", "to"), rows)])
 
+    def _half_widths(self, contrasts: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """What they should be, and what the replicates are expected to give."""
+        uncorrected = normal_quantile(level) * np.sqrt(self._wald.variances(contrasts).uncorrected)
+        return self._wald.half_widths(contrasts, level), uncorrected
+
     def _columns(self) -> dict[str, np.ndarray]:
-        unknowns = self._fit._problem.unknowns
+        unknowns = self._wald.problem.unknowns
         columns: dict[str, np.ndarray] = {}
-        for name, coding, where in unknowns.blocks():
-            if not isinstance(coding, SplineCoding):
-                values = self.estimates(name).reshape(len(self._coordinates), -1)
-                columns.update(zip(unknowns.labels[where], values.T, strict=True))
+        for name, _, where in unknowns.plain_blocks():
+            values = self.estimates(name).reshape(len(self._coordinates), -1)
+            columns.update(zip(unknowns.labels[where], values.T, strict=True))
         return columns
 
     def _contents(self) -> Contents:
@@ -72,33 +98,39 @@ class Bootstrap(Report):
         return contents.named(("replicate",), "parameter", self._columns())
 
 
-def bootstrap(fit: Fit, replicates: int, seed: int, progress: bool | None) -> Bootstrap:
-    replicates = checked_count("replicates", replicates, 2)
-    if fit._problem.grain < 1:
+def bootstrap(wald: Wald, replicates: int, seed: int, progress: bool | None) -> Bootstrap:
+    replicates, problem = checked_count("replicates", replicates, 2), wald.problem
+    if problem.unit_count < 1:
         raise ValueError("Proportions cannot be resampled. Multiply them by the number measured.")
-    if fit.undetermined:
-        raise ValueError(f"A bootstrap would stay put where the fit is free. {fit._alarms()[0]}")
+    if any(isinstance(each, CustomTerm) for _, each in problem.observations()):
+        raise ModelError("No data can be drawn for a LogLikelihood. Use profile or sample.")
+    if problem.random:
+        raise ModelError("The bootstrap does not draw Random effects. Use interval or profile.")
+    if wald.clusters.count == 1:
+        raise ValueError("One cluster cannot be resampled. Give each haul or dish its own label.")
     rng = np.random.default_rng(seed)
-    problems = [_redrawn(fit, rng) for _ in range(replicates)]
-    found = run(
-        [descend(each, reassessed(each, fit._point), _STEPS) for each in problems], progress
-    )
-    kept = [each.point.u for each in found if each.trouble is None]
+    found = run([_refitted(wald, _redrawn(wald, rng)) for _ in range(replicates)], progress)
+    kept = [each.evaluation.u for each in found if each.failure is None]
     if len(kept) < 0.95 * replicates:
         warn(
             f"Only {len(kept)} of {replicates} replicates converged, so intervals are biased.",
             FitWarning,
         )
-    coordinates = np.array(kept or [np.nan * fit._point.u])
-    return Bootstrap(fit, coordinates, replicates - len(kept))
+    return Bootstrap(wald, np.array(kept or [np.nan * wald.best.u]), replicates - len(kept))
 
 
-def _redrawn(fit: Fit, rng: np.random.Generator) -> Problem:
-    vectors, experiments = iter(fit._point.expected), {}
-    for name, experiment in fit._problem.experiments.items():
-        observations = []
-        for each in experiment.observations:
-            values = each.likelihood.draw(rng, each.values, *each.split(next(vectors)))
+def _refitted(wald: Wald, problem: Problem) -> Task[Search]:
+    return (yield from descend(problem, reassembled(problem, wald.best), _STEPS))
+
+
+def _redrawn(wald: Wald, rng: np.random.Generator) -> Problem:
+    weights, observations = rng.exponential(size=wald.clusters.count), []
+    parts = wald.problem.observations(), wald.best.expected, wald.clusters.members
+    for (_, each), expected, members in zip(*parts, strict=True):
+        if members is None:
+            values = each.likelihood.draw(rng, each.values, *each.split(expected))
             observations.append(dataclasses.replace(each, values=np.asarray(values, float)))
-        experiments[name] = dataclasses.replace(experiment, observations=tuple(observations))
-    return fit._problem.replace(experiments=experiments)
+        else:
+            own = (weights / weights.mean())[members].reshape(each.weights.shape)
+            observations.append(dataclasses.replace(each, weights=own))
+    return wald.problem.with_observations(observations)

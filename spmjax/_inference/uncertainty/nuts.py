@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,13 +11,11 @@ import numpy as np
 from spmjax._checks import checked_count
 from spmjax._errors import FitWarning, warn
 from spmjax._extras import require
-from spmjax._inference.objective import Cost
+from spmjax._inference.objective import Cost, require_fixed_sds
 from spmjax._inference.parameters.spline import Spline
+from spmjax._inference.uncertainty.wald import Wald
 from spmjax._numerics.arrays import product
 from spmjax._solving.batching import map_members
-
-if TYPE_CHECKING:
-    from spmjax._inference.result.fit import Fit
 
 # For `map_members`: large, so that no chain waits for the longer trajectories of another.
 _CHAIN_SIZE = 2**16
@@ -28,7 +26,9 @@ class _Chain:
     draws: int
     warmup: int
 
-    def __call__(self, shared: tuple[Cost, Any, Any], seed: Any) -> tuple[Any, dict[str, Any]]:
+    def __call__(
+        self, shared: tuple[Cost, jax.Array, jax.Array], seed: jax.Array
+    ) -> tuple[jax.Array, dict[str, jax.Array]]:
         """Runs in coordinates that the fit's curvature makes roughly independent and of size 1."""
         import blackjax
 
@@ -55,20 +55,27 @@ class _Chain:
         return jax.lax.scan(step, state, jax.random.split(drawing, self.draws))[1]
 
 
-def sample(fit: Fit, draws: int, chains: int, warmup: int, seed: int, progress: bool | None) -> Any:
+def sample(
+    wald: Wald, draws: int, chains: int, warmup: int, seed: int, progress: bool | None
+) -> Any:
     require("blackjax", "bayes")
     arviz = require("arviz", "bayes")
     for name, count in ("draws", draws), ("chains", chains), ("warmup", warmup):
         checked_count(name, count, 1)
-    if fit.undetermined:
-        raise ValueError(f"The posterior cannot be normalised. {fit._alarms()[0]}")
-    problem, point = fit._problem, fit._point
+    problem, best = wald.problem, wald.best
+    require_fixed_sds(problem, "The sampler")
+    if wald.clusters.declared:
+        warn(
+            "The posterior takes the individuals of a cluster as independent, so it is too narrow "
+            "if they are not. Use interval or bootstrap.",
+            FitWarning,
+        )
     # The added precision bounds the scale of a coordinate whose value lies at its bound.
-    precision = point.curvature + np.diag(problem.unknowns.each("stride", point.u) ** -2.0)
+    precision = best.curvature + np.diag(problem.unknowns.step_scale(best.u) ** -2.0)
     root = np.linalg.cholesky(np.linalg.inv(precision))
     # The step cannot adapt here, and the chains will visit faster rates than the estimate's.
-    cost, dtype = Cost.of(problem, point.dt / 1.5), problem.first.dtype
-    shared = cost, point.u.astype(dtype), root.astype(dtype)
+    cost, dtype = Cost.of(problem, best.dt / 1.5), problem.first.dtype
+    shared = cost, best.u.astype(dtype), root.astype(dtype)
     seeds = np.random.default_rng(seed).integers(2**31, size=chains, dtype=np.int32)
     chain = _Chain(draws, warmup)
     coordinates, statistics = map_members(chain, shared, seeds, size=_CHAIN_SIZE, progress=progress)

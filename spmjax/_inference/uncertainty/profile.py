@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spmjax._errors import FitWarning, unknown_name, warn
+from spmjax._inference.batching import Task, run
 from spmjax._inference.evaluation import evaluate
-from spmjax._inference.optimise.batching import Task, run
 from spmjax._inference.optimise.trust_region import descend, tolerance_unit
-from spmjax._inference.uncertainty.wald import normal_quantile
+from spmjax._inference.uncertainty.wald import Wald, normal_quantile
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 
-if TYPE_CHECKING:
-    from spmjax._inference.result.fit import Fit
-
 # In standard errors: how far a walk goes, which covers 99.9%, and how far apart its points lie.
 _END, _SPACING = 3.3, 0.5
-# A walk that is still level this many strides past both the estimate and the start has no end.
+# A walk that is still level this many step scales past both the estimate and the start has no end.
 _FARTHEST = 7
 _MOST_POINTS, _STEPS = 60, 60
 
@@ -33,6 +29,7 @@ class Profile(Report):
         name: The parameter.
         values: The increasing values at which it was held.
         deviance: Twice the log-likelihood lost at each, with the other parameters fitted anew.
+            Where clusters or random effects widen the 95% interval, it is scaled down to match.
     """
 
     name: str
@@ -69,50 +66,68 @@ class Profile(Report):
         return contents.variables(("value",), deviance=self.deviance)
 
 
-def profile(fit: Fit, name: str, progress: bool | None) -> Profile:
-    unknowns = fit._problem.unknowns
-    coding, where = unknowns.numbers(name.partition("[")[0])
+def profile(wald: Wald, name: str, progress: bool | None) -> Profile:
+    unknowns = wald.problem.unknowns
+    transform, where = unknowns.numbers(name.partition("[")[0])
     if name not in unknowns.labels:
         raise ValueError(unknown_name("element", name, unknowns.labels[where]))
     index = unknowns.labels.index(name)
-    value = lambda u: coding.value(np.full(where.stop - where.start, u)).ravel()[
+    value = lambda u: transform.value(np.full(where.stop - where.start, u)).ravel()[
         index - where.start
     ]
     (below, low_failed), (above, high_failed) = run(
-        [_walk(fit, index, s) for s in (-1, 1)], progress
+        [_walk(wald, index, s) for s in (-1, 1)], progress
     )
-    coordinates, deviance = np.array([*below[::-1], (fit._point.u[index], 0), *above]).T
-    if deviance.min() < -0.5 * tolerance_unit(fit._problem, fit._point):
+    coordinates, deviance = np.array([*below[::-1], (wald.best.u[index], 0), *above]).T
+    if deviance.min() < -0.5 * tolerance_unit(wald.problem, wald.best):
         warn(
             f"The profile of {name!r} found a better fit. Fit again with more `starts`.", FitWarning
         )
     beyond = np.nan if low_failed else value(-np.inf), np.nan if high_failed else value(np.inf)
     # Close to a bound, different coordinates may round to one value.
     values, kept = np.unique([value(u) for u in coordinates], return_index=True)
-    estimate = int(np.searchsorted(values, value(fit._point.u[index])))
+    estimate = int(np.searchsorted(values, value(wald.best.u[index])))
     return Profile(name, values, deviance[kept], estimate, beyond)
 
 
-def _walk(fit: Fit, index: int, side: int) -> Task[tuple[list[tuple[float, float]], bool]]:
+def sd_profile(wald: Wald, effect: str) -> Profile:
+    """The profile of a random effect's sd under Laplace's approximation, which needs no solve."""
+    laplace, problem = wald.laplace, wald.problem
+    assert laplace is not None
+    sd, candidates = problem.random[effect].sd, laplace.candidates(effect)
+    near = sd * np.geomspace(1 / 3, 3, 40)
+    values = np.unique([sd, *candidates, *near[(candidates[0] < near) & (near < candidates[-1])]])
+    deviance = 2 * (np.array([laplace.cost({effect: each}) for each in values]) - laplace.cost({}))
+    accepted = np.flatnonzero(deviance < _END**2)
+    kept = slice(max(accepted[0] - 1, 0), accepted[-1] + 2)
+    mark, estimate = problem.sd_marks[effect], int(np.searchsorted(values[kept], sd))
+    beyond = float(getattr(mark, "lo", 0)), float(getattr(mark, "hi", np.inf))
+    return Profile(f"{effect}_sd", values[kept], deviance[kept], estimate, beyond)
+
+
+def _walk(wald: Wald, index: int, side: int) -> Task[tuple[list[tuple[float, float]], bool]]:
     """Coordinates with their deviance on one side of the estimate, and whether it broke off."""
-    problem, point, covariance = fit._problem, fit._point, fit._curvature.covariance
-    stride = lambda: problem.unknowns.each("stride", point.u)
-    last = max(side * point.u[index], side * problem.start[index]) + _FARTHEST * stride()[index]
-    move = side * _SPACING * covariance[index] / np.sqrt(covariance[index, index])
+    problem, current, covariance = wald.problem, wald.best, wald.curvature.covariance
+    scale = lambda: problem.unknowns.step_scale(current.u)
+    last = max(side * current.u[index], side * problem.start[index]) + _FARTHEST * scale()[index]
+    inflation = float(wald.inflation(np.array([index]))[0])
+    move = side * _SPACING * inflation * covariance[index] / np.sqrt(covariance[index, index])
     points: list[tuple[float, float]] = []
     root, failures = 0.0, 0
-    while root < _END and side * point.u[index] < last:
+    while root < _END and side * current.u[index] < last:
         if failures > 4 or len(points) == _MOST_POINTS:
             return points, True
-        move = move / max(abs(move[index]) / stride()[index], 1)
-        guess = yield from evaluate(problem, point.u + np.clip(move, -stride(), stride()), point.dt)
+        move = move / max(abs(move[index]) / scale()[index], 1)
+        guess = yield from evaluate(
+            problem, current.u + np.clip(move, -scale(), scale()), current.dt
+        )
         found = yield from descend(problem, guess, _STEPS, pinned=index)
-        deviance = 2 * (found.point.value - fit._point.value)
+        deviance = 2 * (found.evaluation.value - wald.best.value) / inflation**2
         rise = np.sqrt(max(deviance, 0)) - root
-        if found.trouble is not None or (rise > 3 * _SPACING and failures < 3):
+        if found.failure is not None or (rise > 3 * _SPACING and failures < 3):
             move, failures = move / 3, failures + 1
             continue
-        points.append((found.point.u[index], deviance))
-        move = (found.point.u - point.u) * np.clip(_SPACING / max(rise, 1e-9), 0.3, 2)
-        point, root, failures = found.point, root + rise, 0
+        points.append((found.evaluation.u[index], deviance))
+        move = (found.evaluation.u - current.u) * np.clip(_SPACING / max(rise, 1e-9), 0.3, 2)
+        current, root, failures = found.evaluation, root + rise, 0
     return points, False

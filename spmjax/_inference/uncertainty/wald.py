@@ -1,4 +1,8 @@
-"""What the curvature at an optimum says: standard errors, and what the data leave free."""
+"""Wald intervals: an estimate, and some standard errors to either side of it.
+
+The errors come from the curvature of the likelihood. Clusters and estimated standard deviations of
+random effects widen the intervals, and nothing narrows them.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +10,12 @@ from statistics import NormalDist
 
 import numpy as np
 
-from spmjax._inference.evaluation import Point
-from spmjax._inference.parameters.transforms import Linear, SplineCoding
+from spmjax._inference.curvature import Curvature
+from spmjax._inference.evaluation import Evaluation
+from spmjax._inference.laplace import Laplace
 from spmjax._inference.problem import Problem
-
-# In units of reach: the standard error past which a coordinate is undetermined, and the spread
-# allowed along a direction that is wholly free, where rounding would otherwise decide.
-_UNDETERMINED, _LOOSEST = 3.0, 30.0
+from spmjax._inference.uncertainty.clusters import find_clusters
+from spmjax._inference.uncertainty.sandwich import Sandwich, Variances
 
 
 def normal_quantile(level: float) -> float:
@@ -22,93 +25,89 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-class Curvature:
-    """The normal approximation around a point.
+class Wald:
+    """The sampling distribution of an estimate. A contrast is a linear combination of coordinates.
 
     Attributes:
-        covariance: Of the coordinates.
-        root: A matrix that gives the covariance when multiplied by its transpose.
-        errors: Their standard errors.
-        undetermined: For each coordinate, whether the data leave it free.
-        at_bound: For each, whether it is determined only as being near its bound.
-        freedom: For each, its share of the effective number of parameters.
+        problem: The problem.
+        best: Its objective at the estimate.
+        curvature: What the likelihood alone says.
+        clusters: The groups of samples that the errors allow for.
+        laplace: The random effects, if there are any.
+        root: A matrix that gives the covariance of the coordinates, with clusters allowed for,
+            when multiplied by its transpose.
     """
 
-    def __init__(self, problem: Problem, point: Point) -> None:
-        self._problem, self._u = problem, point.u
-        self._reach = _reach(problem, point.u) / np.sqrt(problem.grain)
-        scales = np.outer(self._reach, self._reach)
-        values, self._vectors = np.linalg.eigh(point.curvature * scales)
-        values = np.where(values > 1e-14 * values.max(), values, 0)
-        self._spreads = (values + _LOOSEST**-2) ** -0.5
-        self.root = self._reach[:, None] * self._vectors * self._spreads
-        self.covariance = self.root @ self.root.T
-        self.errors = np.sqrt(np.diag(self.covariance))
-        self.undetermined = self.errors > _UNDETERMINED * self._reach
-        self.freedom = np.sum(self.covariance * point.information, axis=1)
-        bounded = problem.unknowns.each("bend", point.u) != 0
-        wide = self.errors > _UNDETERMINED / np.sqrt(problem.grain)
-        self.at_bound = bounded & wide & ~self.undetermined
-        for _, coding, where in problem.unknowns.blocks():
-            if isinstance(
-                coding, SplineCoding
-            ):  # Its ends may be vague; only its level must be known.
-                self.undetermined[where] &= np.arange(coding.shape[0]) == coding.middle
+    def __init__(self, problem: Problem, best: Evaluation) -> None:
+        self.problem, self.best, self.curvature = problem, best, Curvature(problem, best)
+        self.clusters, self.root = find_clusters(problem, best), self.curvature.root
+        self.laplace = Laplace(problem, best) if problem.random else None
+        self._sandwich, self._widening = None, np.eye(len(best.u))
+        if self.clusters.count:
+            self._sandwich = Sandwich(problem, best, self.clusters, self.curvature.root)
+            values, vectors = np.linalg.eigh(self._sandwich.covariance)
+            self._widening = (vectors * np.sqrt(np.maximum(values, 1))) @ vectors.T
+            self.root = self.curvature.root @ self._widening
+
+    @property
+    def widened(self) -> bool:
+        """Whether intervals may be wider than the curvature alone would make them."""
+        return bool(self.clusters.count or self.problem.sd_marks)
+
+    @property
+    def effective_parameters(self) -> float:
+        """For AIC. With declared clusters it is Takeuchi's count, which grows with their scatter."""
+        problem, freedom = self.problem, self.curvature.freedom.copy()
+        if self.clusters.declared:
+            freedom = np.sum(self.root @ self.root.T * self.best.information, axis=1)
+        for name, effect in problem.random.items():
+            freedom[problem.unknowns.columns(effect.members)] = 0
+            freedom[problem.unknowns.columns({name} & set(problem.unknowns.names))] = 1
+        return float(freedom.sum() + len(problem.sd_marks))
+
+    def half_widths(self, contrasts: np.ndarray, level: float) -> np.ndarray:
+        """Of the intervals of contrasts, given as rows."""
+        from scipy.special import stdtrit
+
+        plain = np.sum((contrasts @ self.curvature.root) ** 2, 1)
+        narrowest = normal_quantile(level) * np.sqrt(plain)
+        if not self.widened:
+            return narrowest
+        variance, _, uncertainty = self.variances(contrasts)
+        if self.laplace is not None and self.problem.sd_marks:
+            more = self.laplace.variance_of_variances(self.curvature.covariance, contrasts)
+            uncertainty = uncertainty + more / np.maximum(plain, 1e-150) ** 2
+        degrees = 2 / np.clip(uncertainty, 1e-9, 2)
+        return np.maximum(stdtrit(degrees, (1 + level) / 2) * np.sqrt(variance), narrowest)
+
+    def variances(self, contrasts: np.ndarray) -> Variances:
+        whitened = contrasts @ self.curvature.root
+        if self._sandwich is not None:
+            return self._sandwich.variances(whitened)
+        plain = np.sum(whitened**2, 1)
+        return Variances(plain, plain, 0 * plain)
+
+    def inflation(self, indices: np.ndarray, level: float = 0.95) -> np.ndarray:
+        """How many times wider some coordinates' intervals are than the curvature would say."""
+        half = self.half_widths(np.eye(len(self.best.u))[indices], level)
+        return half / (normal_quantile(level) * self.curvature.errors[indices])
 
     def interval(self, name: str, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Symmetric in the coordinates, or for a value at its bound symmetric in the value."""
-        coding, where = self._problem.unknowns.numbers(name)
-        u, half = self._u[where], normal_quantile(level) * self.errors[where]
-        half = np.where(self.undetermined[where], np.inf, half)
-        outward, near = -np.sign(coding.bend(u)), self.at_bound[where]
+        transform, where = self.problem.unknowns.numbers(name)
+        u, half = self.best.u[where], self.half_widths(np.eye(len(self.best.u))[where], level)
+        half = np.where(self.curvature.undetermined[where], np.inf, half)
+        outward, near = -np.sign(transform.bend(u)), self.curvature.at_bound[where]
         reach = lambda side: np.where(near, np.where(side == outward, np.inf, np.log1p(half)), half)
         with np.errstate(over="ignore"):
-            return coding.value(u - reach(-1)), coding.value(u + reach(1))
+            return transform.value(u - reach(-1)), transform.value(u + reach(1))
 
-    def draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Coordinates from the approximation, in opposite pairs, along determined directions."""
-        root = self.root[:, self._spreads < _LOOSEST / 2]
+    def draws(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Normal offsets in opposite pairs along determined directions, and their coordinates."""
+        kept = self.curvature.determined
+        root = (self.curvature.root @ (self._widening * np.outer(kept, kept)))[:, kept]
         offsets = rng.standard_normal((count // 2, root.shape[1])) @ root.T
         offsets = np.concatenate([offsets, -offsets])
-        inward = np.sign(self._problem.unknowns.each("bend", self._u))
+        inward = np.sign(self.problem.unknowns.bend(self.best.u))
         linear = inward * np.log(np.maximum(1 + inward * offsets, 1e-3))
-        return self._u + np.where(self.at_bound, linear, offsets)
-
-    def flat(self) -> np.ndarray:
-        """The directions that `draws` leaves out, as columns of the length of one reach."""
-        return (self._reach[:, None] * self._vectors)[:, self._spreads >= _LOOSEST / 2]
-
-    def free_directions(self) -> list[dict[str, float]]:
-        """The ways in which undetermined parameters can move, each among as few as possible."""
-        from scipy.linalg import qr
-
-        basis = self._vectors[self.undetermined][:, self._spreads > _UNDETERMINED]
-        if not basis.size:
-            return []
-        left, sizes, _ = np.linalg.svd(basis, full_matrices=False)
-        basis = left[:, sizes > 0.05].T
-        pivots = np.sort(qr(basis, pivoting=True)[2][: len(basis)])
-        unknowns = self._problem.unknowns
-        labels = np.array(unknowns.labels, object)
-        for name, coding, where in unknowns.blocks():
-            if isinstance(coding, SplineCoding):
-                labels[where] = name
-        moves = (self._reach / unknowns.each("stride", self._u))[self.undetermined]
-        directions = []
-        for pivot, row in zip(pivots, np.linalg.solve(basis[:, pivots], basis), strict=True):
-            kept, relative = np.abs(row) > 0.02, row * moves / moves[pivot]
-            names = labels[self.undetermined][kept]
-            directions.append(dict(zip(names, relative[kept].tolist(), strict=True)))
-        return directions
-
-
-def _reach(problem: Problem, u: np.ndarray) -> np.ndarray:
-    """The change in each coordinate against which its error is judged."""
-    unknowns = problem.unknowns
-    # Close to a bound, a huge error in the coordinate is a small one beside the user's start.
-    flattening = unknowns.each("log_slope", problem.start) - unknowns.each("log_slope", u)
-    reach = unknowns.each("stride", u) * np.exp(np.clip(flattening, 0, 50))
-    for _, coding, where in unknowns.blocks():
-        if isinstance(coding, Linear | SplineCoding):
-            reach[where] *= 10 if isinstance(coding, Linear) else 3
-    return reach
+        return offsets, self.best.u + np.where(self.curvature.at_bound, linear, offsets)

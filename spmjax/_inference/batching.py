@@ -56,15 +56,15 @@ def together(tasks: Iterable[Task[T]], finished: Callable[[], Any] = lambda: Non
 def run(tasks: list[Task[T]], progress: bool | None = None) -> list[T]:
     """The results of `tasks`. By default a bar appears once they have lasted a few seconds."""
     with progress_bar(len(tasks), "fits", progress) as bar:
-        merged, solves, widest = together(tasks, bar.update), 0, 0
+        merged, solves = together(tasks, bar.update), 0
         answers: Any = None
         while True:
             try:
                 calls = merged.send(answers)
             except StopIteration as stop:
                 return stop.value
-            solves, widest = solves + len(calls), max(widest, len(calls))
-            answers = _answered(calls, widest)
+            solves += len(calls)
+            answers = _answered(calls)
             bar.set_postfix(solves=solves, refresh=False)
 
 
@@ -76,20 +76,29 @@ class _Spread:
         return self.function(*arguments)
 
 
-def _answered(calls: list[Call], widest: int) -> list[Any]:
+def batches(indices: list[int], *, on_cpu: bool) -> list[list[int]]:
+    """Splits calls into batches of few different sizes, since each size is compiled anew.
+
+    A CPU gives one call to each worker. An accelerator takes the largest powers of two that the
+    calls fill, so that it never solves for a search that has ended.
+    """
+    found = []
+    while indices:
+        size = workers() if on_cpu else 2 ** (len(indices).bit_length() - 1)
+        found.append(indices[:size])
+        indices = indices[size:]
+    return found
+
+
+def _answered(calls: list[Call]) -> list[Any]:
     alike = defaultdict(list)
     for index, (function, arguments) in enumerate(calls):
         leaves, structure = jax.tree.flatten(arguments)
         alike[function, structure, tuple(map(np.shape, leaves))].append(index)
-    # Batches must not change shape as searches end, or each would be compiled. On a CPU one call
-    # to a worker does that, and serves any number of searches. An accelerator takes all, padded.
-    on_cpu = jax.default_backend() == "cpu"
-    width, answers = workers() if on_cpu else widest, {}
+    answers = {}
     for (function, *_), indices in alike.items():
-        for first in range(0, len(indices), width):
-            batch = indices[first : first + width]
-            padded = batch if on_cpu else np.resize(batch, width)
-            rows = stacked(calls[k].arguments for k in padded)
+        for batch in batches(indices, on_cpu=jax.default_backend() == "cpu"):
+            rows = stacked(calls[k].arguments for k in batch)
             results = map_members(_Spread(function), None, rows, size=_TYPICAL_SIZE, progress=False)
             leaves, structure = jax.tree.flatten(jax.device_get(results))
             for row, index in enumerate(batch):

@@ -1,0 +1,83 @@
+"""Starts a model from the first histogram of a series."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._data.forcing import Forcing
+from spmjax._data.histograms import Histograms
+from spmjax._inference.observations.binding import Data
+from spmjax._inference.observations.sampling import sampled_axes
+from spmjax._inference.parameters.marks import Mark
+from spmjax._language.context import Context
+from spmjax._language.model import Model
+
+# The value of `initial` that asks for this, and the name of the parameter that holds the sample.
+FIRST_SAMPLE = "first sample"
+
+
+class Restart(NamedTuple):
+    """A model that starts from a parameter, its value, the rest of the data, and the start."""
+
+    model: Model
+    density: Forcing
+    group: list[Data]
+    t0: float
+
+
+def from_first_sample(model: Model, group: list[Data]) -> Restart:
+    """All samples of the first time make up the initial density."""
+    from scipy.interpolate import PchipInterpolator
+
+    series = [each for each in group if isinstance(each, Histograms) and each.times is not None]
+    data = series[0] if len(series) == 1 else None
+    if data is None or len(set(data.times[[row.any() for row in data.counts]])) < 2:
+        raise ValueError("initial='first sample' needs one Histograms with two samples or more.")
+    populations, (axis, *_) = sampled_axes(model, data)
+    axes = model.populations[populations[0]].axes
+    distorted = data.selectivity or data.flow or data.key or len(populations) > 1
+    if len(axes) > 1 or distorted or callable(data.effort) or isinstance(data.effort, Mark):
+        raise ValueError(
+            "The first sample does not show the whole initial state if there is a second axis or "
+            "population, selectivity, a flow, a key or an unknown effort. Estimate `initial` "
+            "instead, as with Smooth."
+        )
+    t0 = data.times[np.flatnonzero(data.counts.sum(1))[0]]
+    first, later = (data.times == t0) & data.counts.any(1), data.times > t0
+    edges, below = (
+        np.clip(data.edges, *axes[axis]),
+        np.append(0, data.counts[first].sum(0).cumsum()),
+    )
+    finite = np.isfinite(edges)
+    edges, kept = np.unique(edges[finite], return_index=True)
+    x = np.interp(np.arange(8 * len(edges) - 7) / 8, np.arange(len(edges)), edges)
+    # The slope of a monotone interpolant is continuous and keeps the count in every bin.
+    density = PchipInterpolator(edges, below[finite][kept])(x, 1)
+    effort = np.broadcast_to(data.effort, len(data.counts))
+    rest = data.replace(
+        counts=data.counts[later],
+        times=data.times[later],
+        labels=data.labels[-later.sum() :],
+        effort=effort[later] if np.ndim(data.effort) else data.effort,
+        clusters=None if data.clusters is None else data.clusters[later],
+    )
+    return Restart(
+        _started_from_parameter(model, populations[0]),
+        Forcing(x, np.maximum(density, 0) / effort[first].sum()),
+        [rest if each is data else each for each in group],
+        t0,
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _started_from_parameter(model: Model, population: str) -> Model:
+    def initial(x: Any, c: Context) -> jax.Array:
+        table = c.p[FIRST_SAMPLE]
+        return jnp.interp(x, table.times, table.values, left=0, right=0)
+
+    return model.replace_population(population, initial=initial)

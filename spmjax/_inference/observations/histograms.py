@@ -1,0 +1,220 @@
+"""What a model expects of counts in bins.
+
+Where sampling changes the picture, the model is read in slices much narrower than the bins. Each
+slice is weighted by the rate of the flow and by selectivity, and then shared among the bins as
+errors of measurement would share it.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+from spmjax._errors import ModelError
+from spmjax._inference.arrays import Array
+from spmjax._inference.observations.base import Observation, Option, Run, option
+from spmjax._language.context import Context
+from spmjax._language.discontinuities.thresholds import find_thresholds
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.model import Model
+from spmjax._language.system import System, Values
+from spmjax._numerics.arrays import larger, mesh, midpoints, product, pytree, static
+from spmjax._numerics.decay import capped
+from spmjax._results.distribution import Distribution
+
+# The weight of individuals at some states, given a system for the parameters.
+Weight = Callable[[Coordinates, System], Array]
+
+
+@pytree
+class ObservedHistograms(Observation):
+    """Its values have one axis of bins. Those of a joint table are flattened.
+
+    Attributes:
+        edges: For each measured axis.
+        slices: For each population, the edges of the slices along each of its axes, or None for an
+            axis that is summed over. It is None as a whole where the bins can be read directly.
+        size_slices: With a key, the edges of the slices of the size that it gives.
+        error: For each measured axis.
+        axes: The measured axes.
+        flow: The position among the model's flows of the one whose individuals are counted.
+    """
+
+    edges: tuple[np.ndarray, ...]
+    slices: tuple[tuple[np.ndarray | None, ...], ...] | None
+    size_slices: np.ndarray | None
+    selectivity: Option | None
+    error: tuple[Option | None, ...]
+    key: Callable[..., Array] | None
+    populations: tuple[str, ...] = static()
+    axes: tuple[str, ...] = static()
+    flow: int | None = static()
+
+    @property
+    def table_shape(self) -> tuple[int, ...]:
+        """The shape of the counts as the user gave them."""
+        return (len(self.values), *(len(each) - 1 for each in self.edges))
+
+    def margins(self, values: np.ndarray) -> list[np.ndarray]:
+        """Something in the shape of `values`, summed by sample and bin along each measured axis."""
+        table = values.reshape(self.table_shape)
+        return [table] if table.ndim == 2 else [table.sum(2), table.sum(1)]
+
+    def read_options(self, model: Model, c: Context) -> None:
+        super().read_options(model, c)
+        point = jnp.ones(3)
+        for name in self.populations:
+            axes = list(model.populations[name].axes) if self.key is None else list(self.axes)
+            self._selected(mesh([point] * len(axes)), axes, c)
+        for error in self.error:
+            if error is not None:
+                option(error, (point,), c, "error")
+        if self.key is not None:
+            self._shares_below(point, point, c)
+
+    def _mean(self, run: Run) -> jax.Array:
+        times, source = self.sample_times(run), run.stable if self.rows is None else run.solution
+        assert source is not None
+        state = getattr(source, "env", {}), source._distributions
+        if self.rows is None:
+            return jnp.broadcast_to(self._sample(run, times[0], *state), self.values.shape)
+        state = jax.tree.map(lambda leaf: leaf[self.rows], state)
+        return jax.vmap(functools.partial(self._sample, run))(times, *state)
+
+    def _sample(
+        self, run: Run, t: jax.Array, env: Values, distributions: dict[str, Distribution]
+    ) -> jax.Array:
+        """The flattened table at one time."""
+        table = jnp.zeros(self.table_shape[1:], run.system.dtype)
+        for index, name in enumerate(self.populations):
+            axes = list(run.model.populations[name].axes)
+            if self.slices is None:
+                bins = dict(zip(self.axes, self.edges, strict=True))
+                counts = _counts(distributions[name], [bins.get(axis) for axis in axes])
+                table += self._measured_only(counts, [axis for axis in axes if axis in bins])
+            else:
+                weight = functools.partial(self._weight, axes, t, env, distributions)
+                table += self._sampled(
+                    run, t, distributions[name], axes, self.slices[index], weight
+                )
+        return table.ravel()
+
+    def _sampled(
+        self,
+        run: Run,
+        t: jax.Array,
+        distribution: Distribution,
+        axes: list[str],
+        slices: tuple[Array | None, ...],
+        weight: Weight,
+    ) -> jax.Array:
+        """One population's part of the table, by way of slices."""
+        c = run.context(t)
+        if self.flow is not None or (self.selectivity is not None and self.key is None):
+            cut = _cut_at_jumps(slices, weight, run.system)
+            counts = _counts(distribution, cut) * weight(
+                mesh(list(map(midpoints, cut))), run.system
+            )
+            slices = cut
+        else:
+            counts = _counts(distribution, slices)
+        by_axis = {axis: e for axis, e in zip(axes, slices, strict=True) if e is not None}
+        counts = self._measured_only(counts, list(by_axis))
+        measured = [by_axis[axis] for axis in self.axes]
+        if self.key is not None:
+            chance = lambda y, system: self._selected(y, self.axes, system.context(t, {}, {}))
+            [sizes] = _cut_at_jumps((self.size_slices,), chance, run.system)
+            shares = jnp.diff(self._shares_below(sizes, midpoints(measured[0]), c), axis=0)
+            counts = product(shares, counts) * chance((midpoints(sizes),), run.system)
+            measured = [sizes]
+        for k, (edges, own, error) in enumerate(zip(self.edges, measured, self.error, strict=True)):
+            binned = product(_binning(edges, own, error, c), jnp.moveaxis(counts, k, 0))
+            counts = jnp.moveaxis(binned, 0, k)
+        return larger(counts, 0)
+
+    def _measured_only(self, counts: jax.Array, axes: list[str]) -> jax.Array:
+        """Counts along `axes`, summed over those that were not measured and in the data's order."""
+        order = [axes.index(axis) for axis in self.axes]
+        return jnp.einsum(counts, list(range(len(axes))), order)
+
+    def _weight(
+        self,
+        axes: list[str],
+        t: jax.Array,
+        env: Values,
+        distributions: dict[str, Distribution],
+        x: Coordinates,
+        system: System,
+    ) -> Array:
+        t = t.astype(system.dtype)
+        weight = self._selected(x, axes, system.context(t, {}, {})) if self.key is None else 1
+        if self.flow is None:
+            return jnp.asarray(weight)
+        samples = {name: each.sample() for name, each in distributions.items()}
+        c = system.context(t, env, system.sample_integrals(t, env, samples))
+        flow: Any = system.model.flows[self.flow]
+        return weight * capped(system.rate(flow, x, c))
+
+    def _selected(self, x: Coordinates, axes: Any, c: Context) -> Array:
+        if self.selectivity is None:
+            return jnp.ones(())
+        try:
+            return option(self.selectivity, x, c, "selectivity")
+        except ModelError:
+            if len(x) == 1 or len(self.axes) > 1:
+                raise
+        # It cannot take a tuple, so it is written for the measured axis alone.
+        return option(self.selectivity, (x[axes.index(self.axes[0])],), c, "selectivity")
+
+    def _shares_below(self, sizes: Array, x: Array, c: Context) -> jax.Array:
+        assert self.key is not None
+        key, y = self.key, jnp.asarray(sizes)[:, None]
+        below = option(lambda pair, c: key(*pair, c), (y, jnp.asarray(x)[None]), c, "key")
+        return jnp.broadcast_to(below, (len(sizes), len(x)))
+
+
+def _counts(distribution: Distribution, edges: Any) -> jax.Array:
+    counts = distribution.counts([None if each is None else jnp.asarray(each) for each in edges])
+    return jnp.where(counts < 0, 0, counts)
+
+
+def _cut_at_jumps(slices: Any, weight: Weight, system: System) -> tuple[Array, ...]:
+    """`slices` with a further edge wherever `weight` jumps, which moves with the parameters.
+
+    Without it, a knife-edge selectivity would have a derivative of zero in its position.
+    """
+    cut, zero = [], jnp.zeros((), system.dtype)
+    for axis, edges in enumerate(slices):
+
+        def along(position: Array, params: Any, elsewhere: Array, axis: int = axis) -> Array:
+            x = tuple(position if k == axis else elsewhere for k in range(len(slices)))
+            return weight(x, System(system.model, params))
+
+        found = find_thresholds(along, system.params, zero, system.dtype)
+        edges = jnp.asarray(edges, system.dtype)
+        if jumps := [*found.fixed, *found.moving]:
+            # A jump exactly on an edge would leave a slice that is on neither side of it.
+            nudge = 16 * np.finfo(system.dtype).eps * (jnp.abs(edges[1:-1]) + jnp.diff(edges)[1:])
+            points = jnp.clip(jnp.array(jumps, system.dtype), edges[0], edges[-1])
+            edges = jnp.sort(jnp.concatenate([edges[:1], edges[1:-1] + nudge, edges[-1:], points]))
+        cut.append(edges)
+    return tuple(cut)
+
+
+def _binning(edges: Array, slices: Array, error: Option | None, c: Context) -> jax.Array:
+    """The share of each slice (columns) that is recorded in each bin (rows)."""
+    x = jnp.asarray(midpoints(slices))
+    distance = edges[:, None] - x[None]
+    below = (distance > 0).astype(x.dtype)
+    if error is not None:
+        least = 1e-6 * (slices[-1] - slices[0]) / len(x)
+        sd = larger(option(error, (x,), c, "error") + 0 * x, least)
+        finite = jnp.isfinite(distance)
+        below = jnp.where(finite, ndtr(jnp.where(finite, distance, 0) / sd[None]), below)
+    return jnp.diff(below, axis=0)

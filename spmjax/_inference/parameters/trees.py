@@ -1,0 +1,79 @@
+"""Finds the marks in parameters of any structure, and puts values in their places."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from spmjax._errors import ModelError
+from spmjax._inference.parameters.marks import Free, Mark, Scaled, is_weight
+from spmjax._language.parameters import Params, updated
+
+# A `Free` tree with more numbers than this is a network, whose weights are not reported.
+_MOST_PLAIN_NUMBERS = 20
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Slot:
+    """Stands for an unknown in a tree that passes through compiled code."""
+
+    name: str
+
+
+def map_marks(change: Callable[[str, Mark], Any], tree: Any, name: str = "") -> Any:
+    """A copy of `tree` in which `change(dotted name, mark)` stands for each mark."""
+    if isinstance(tree, Mark):
+        return change(name, tree)
+    prefix = f"{name}." if name else ""
+    if isinstance(tree, dict) or (isinstance(tree, Mapping) and not name):
+        return {key: map_marks(change, part, f"{prefix}{key}") for key, part in tree.items()}
+    if not any(isinstance(leaf, Mark) for leaf in jax.tree.leaves(tree)):
+        return tree
+
+    def visit(path: Any, leaf: Any) -> Any:
+        dotted = prefix + jax.tree_util.keystr(path, simple=True, separator=".")
+        return change(dotted, leaf) if isinstance(leaf, Mark) else leaf
+
+    return jax.tree_util.tree_map_with_path(visit, tree)
+
+
+def marks_in(params: Params) -> dict[str, Mark]:
+    """Every mark by its dotted name."""
+    marks: dict[str, Mark] = {}
+    map_marks(marks.__setitem__, params)
+    return marks
+
+
+def with_values(params: Params, values: Mapping[str, Any]) -> dict[str, Any]:
+    """`params` with `values` in the place of its marks. Values without a mark are added."""
+    left = dict(values)
+    return updated(map_marks(lambda name, _: left.pop(name), params), left)
+
+
+def filled(tree: Any, values: Mapping[str, Any]) -> Any:
+    """`tree` with `values` in its slots."""
+    is_slot = lambda node: isinstance(node, Slot)
+    return jax.tree.map(lambda v: values[v.name] if is_slot(v) else v, tree, is_leaf=is_slot)
+
+
+def marked_leaves(mark: Mark) -> Any:
+    """For a `Free` tree, that tree with a mark on each weight. Any other mark stays as it is."""
+    if not (isinstance(mark, Free) and mark._is_tree()):
+        return mark
+    count = sum(np.size(leaf) for leaf in jax.tree.leaves(mark.start) if is_weight(leaf))
+    network = count > _MOST_PLAIN_NUMBERS
+
+    def marked(leaf: Any) -> Any:
+        if isinstance(leaf, Mark):
+            raise ModelError("Free(tree) marks the whole tree. Take out the marks inside it.")
+        if not is_weight(leaf):
+            return leaf
+        # Networks are initialised so that their weights work best unscaled.
+        return Scaled(leaf, 1.0 if network else float(np.abs(leaf).max()) or 1.0, network)
+
+    return jax.tree.map(marked, mark.start)
