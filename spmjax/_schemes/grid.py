@@ -1,30 +1,62 @@
-"""Cell edges that respect breaks."""
+"""Grids of cells whose edges lie on the breaks, the points at which a rate jumps.
+
+A break that would leave a sliver of a cell gets no edge, since the narrowest cell sets the time
+step. It stays inside a cell, and the rates there are averaged over the pieces on either side.
+"""
 
 from __future__ import annotations
 
+import bisect
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import ModelError
 from spmjax._language.evaluation import Coordinates
-from spmjax._numerics.arrays import along, mesh, midpoints, namespace
+from spmjax._numerics.arrays import along, mesh, midpoints, namespace, window
+
+# NumPy's while every number is known, and JAX's once it depends on the parameters.
+Array = np.ndarray | jax.Array
+# A number of cells, or their edges.
+CellsOption = int | Sequence[float]
 
 # A moving break drags this many edges on each side, so that no cell changes by much.
 _DRAGGED = 8
+# The least distance between two edges on breaks, in cells.
+_LEAST_GAP = 0.4
+# Whoever enters closer than this to an edge on a break or bound, in cells, enters there.
+_SAME_PLACE = 1e-5
+
+
+def plain_edges(
+    axis: str, bounds: tuple[float, float], cells: CellsOption, geometric: bool
+) -> np.ndarray:
+    """The edges before any is moved onto a break. Given edges end short of an infinite bound."""
+    if isinstance(cells, int):
+        if geometric and bounds[0] <= 0:
+            raise ModelError(f"Geometric spacing needs a positive lower bound on axis {axis!r}.")
+        return (np.geomspace if geometric else np.linspace)(*bounds, cells + 1)
+    given = np.array(cells)
+    edges = given.copy()
+    edges[[0, -1]] = np.where(np.isfinite(bounds), bounds, given[[0, -1]])
+    if np.abs(edges - given).max() > 1e-6 * np.ptp(given) or np.diff(edges).min() <= 0:
+        raise ModelError(
+            f"The edges run from {given[0]:g} to {given[-1]:g}, but axis {axis!r} from "
+            f"{bounds[0]:g} to {bounds[1]:g}. Make them match."
+        )
+    return edges
 
 
 def fixed_edges(
-    axis: str, bounds: tuple[float, float], cells: Any, geometric: bool, breaks: list[float]
+    axis: str, bounds: tuple[float, float], cells: CellsOption, geometric: bool, breaks: list[float]
 ) -> np.ndarray:
-    """Edges from bound to bound with one on every break."""
+    """Edges with one on each of `breaks`, which are in order and inside the grid."""
+    edges = plain_edges(axis, bounds, cells, geometric)
     if not isinstance(cells, int):
-        return _given_edges(axis, bounds, np.array(cells), breaks)
-    if geometric and bounds[0] <= 0:
-        raise ModelError(f"Geometric spacing needs a positive lower bound on axis {axis!r}.")
+        return _moved_onto(edges, breaks)
     if cells < 2 * (len(breaks) + 1):
         raise ModelError(f"{cells} cells are too few for the breaks on {axis!r}. Use more.")
     knots = np.array([bounds[0], *breaks, bounds[1]])
@@ -40,61 +72,118 @@ def fixed_edges(
     return np.concatenate([knots[:1], *pieces])
 
 
-def _given_edges(
-    axis: str, bounds: tuple[float, float], edges: np.ndarray, breaks: list[float]
-) -> np.ndarray:
-    if not np.allclose(edges[[0, -1]], bounds, rtol=0, atol=1e-6 * np.ptp(edges)):
-        raise ModelError(
-            f"The edges run from {edges[0]:g} to {edges[-1]:g}, but axis {axis!r} from "
-            f"{bounds[0]:g} to {bounds[1]:g}. Make them match."
-        )
-    edges[[0, -1]] = bounds
+def _moved_onto(edges: np.ndarray, breaks: list[float]) -> np.ndarray:
+    taken = {edges[0], edges[-1], *breaks}
     for point in breaks:
-        nearest = np.argmin(np.abs(edges - point))
-        if edges[nearest] in [*bounds, *breaks]:
-            edges = np.union1d(edges, [point])
+        above = int(np.searchsorted(edges, point))
+        free = [k for k in (above - 1, above) if edges[k] not in taken]
+        if edges[above] == point:
+            continue
+        if free:
+            edges[min(free, key=lambda k: abs(edges[k] - point))] = point
         else:
-            edges[nearest] = point
+            edges = np.insert(edges, above, point)
     return edges
+
+
+def well_spaced(edges: np.ndarray, entries: list[float], breaks: list[float]) -> list[float]:
+    """Those of the entry points and breaks that can have an edge each without leaving a sliver.
+
+    Entry points come first. They may lie close to a bound, since nobody lives in between.
+    """
+    cells = len(edges) - 1
+    position = lambda point: float(np.interp(point, edges, np.arange(cells + 1)))
+    gap = _LEAST_GAP
+    while True:
+        kept, taken = [], [0.0, float(cells)]
+        for points, from_bounds in (entries, _SAME_PLACE), (breaks, gap):
+            for point in points:
+                at = position(point)
+                above = min(bisect.bisect(taken, at), len(taken) - 1)
+                if all(
+                    abs(at - other) >= (gap if 0 < other < cells else from_bounds)
+                    for other in taken[above - 1 : above + 1]
+                ):
+                    kept.append(point)
+                    taken.insert(above, at)
+        if cells >= 2 * (len(kept) + 1):
+            return sorted(kept)
+        gap *= 1.5
+
+
+def halved(edges: Sequence[float]) -> np.ndarray:
+    """Every cell cut in two, unevenly where widths change steadily, so that they still do."""
+    widths = np.diff(edges)
+    steps = np.pad(np.diff(np.log(widths)), 1)
+    before, after = steps[:-1], steps[1:]
+    trend = np.where(before * after > 0, np.sign(after) * np.minimum(abs(before), abs(after)), 0)
+    cuts = np.asarray(edges[:-1]) + widths / (1 + np.exp(trend / 2))
+    return np.insert(edges, np.arange(1, len(edges)), cuts)
 
 
 class Axis:
     """The cells along one axis. The arrays are NumPy's unless a break moves with the parameters.
 
+    Args:
+        edges: The edges, already on those fixed breaks that get one.
+        breaks: The fixed breaks and entry points.
+        moving: The breaks that depend on the parameters.
+        dtype: The type of all arrays.
+        moving_entries: The entry points that depend on the parameters.
+        open_ends: For both ends, whether the model's axis goes on beyond the grid.
+
     Attributes:
         is_boundary: For each edge, whether the density may jump there: at bounds and breaks.
         widths: One number on a uniform grid, which spares a pass over memory.
+        graded: Whether some cells are several times as wide as others.
+        points: Where rates are read for `averaged`.
     """
 
     def __init__(
-        self, edges: np.ndarray, breaks: list[float], moving: list[Any], dtype: np.dtype
+        self,
+        edges: np.ndarray,
+        breaks: list[float],
+        moving: Sequence[Array],
+        dtype: np.dtype,
+        moving_entries: Sequence[Array] = (),
+        open_ends: tuple[bool, bool] = (False, False),
     ) -> None:
-        self.cells, self.has_breaks = len(edges) - 1, bool(breaks or moving)
+        widths, moves = np.diff(edges), bool(len(moving) + len(moving_entries))
+        self.cells, self.has_breaks, self.open_ends = len(widths), bool(breaks) or moves, open_ends
         self.lower = dtype.type(edges[0])
-        self.uniform = not moving and np.allclose(np.diff(edges), edges[1] - edges[0], 1e-9, 0)
-        self.is_boundary: Any = np.isin(edges, [edges[0], *breaks, edges[-1]])
-        self.edges: Any = edges.astype(dtype)
-        self.widths: Any = np.diff(edges).astype(dtype)
-        for point in moving:
-            self._follow(point)
+        self.uniform = not moves and np.allclose(widths, widths[0], 1e-9, 0)
+        self.graded = bool(widths.max() > 3 * widths.min())
+        self.is_boundary: Array = np.isin(edges, [edges[0], *breaks, edges[-1]])
+        self.edges: Array = edges.astype(dtype)
+        self.widths: Array = widths.astype(dtype)
+        if np.diff(self.edges).min() <= 0:
+            raise ModelError(
+                f"The cells near {edges[np.diff(self.edges).argmin()]:g} are too narrow for "
+                f"{dtype.name}. Use float64, or measure the axis from a nearer origin."
+            )
+        if moves:
+            self._follow([*moving_entries, *moving], len(moving_entries))
         if self.uniform:
-            self.widths = dtype.type((edges[-1] - edges[0]) / self.cells)
-        self.centres = midpoints(self.edges)
+            self.widths = np.asarray((edges[-1] - edges[0]) / self.cells, dtype)
+        self.centres = self.points = midpoints(self.edges)
+        inside = [point for point in breaks if point not in edges]
+        if len(breaks) + len(moving) + len(moving_entries) > 1:
+            inside += moving  # Any of them may come too close to another.
+        self._piece_weights: tuple[Array, Array] | None = None
+        if inside:
+            self._cut(namespace(*inside).asarray(inside, dtype))
 
-    def _follow(self, point: Any) -> None:
-        """Moves the nearest edge onto `point`, unless that edge is a bound."""
-        index, edges = jnp.arange(self.cells + 1), jnp.asarray(self.edges)
-        nearest = jnp.argmin(jnp.abs(edges - point))
-        inside = (nearest > 0) & (nearest < self.cells)
-        offset = index - nearest
-        room = lambda side: jnp.min(jnp.where(self.is_boundary & side, jnp.abs(offset), _DRAGGED))
-        reach = jnp.where(offset < 0, room(offset < 0), room(offset > 0))
-        pull = jnp.maximum(1 - jnp.abs(offset) / reach, 0).astype(edges.dtype)
-        self.edges = edges + pull * jnp.where(inside, point - edges[nearest], 0)
-        self.widths = jnp.diff(self.edges)
-        self.is_boundary = self.is_boundary | (offset == 0)
+    @property
+    def crossed_widths(self) -> Array:
+        """The widths that limit the step. A sliver between a bound and an entry point does not."""
+        if self.uniform:
+            return self.widths
+        xp, ends = namespace(self.widths), np.arange(self.cells) % (self.cells - 1) == 0
+        beside = xp.concatenate([self.widths[1:-1], self.widths[-2:-1], self.widths[-2:-1]])
+        walled = ends & self.is_boundary[1:] & self.is_boundary[:-1]
+        return xp.where(walled, xp.maximum(self.widths, beside / 4), self.widths)
 
-    def beside_edges(self, side: int) -> Any:
+    def beside_edges(self, side: int) -> Array:
         """The edges, with those on a break nudged below it (side -1) or above it (side 1)."""
         xp = namespace(self.edges)
         nudge = (
@@ -102,6 +191,73 @@ class Axis:
         )
         on_break = self.is_boundary & (np.arange(self.cells + 1) % self.cells > 0)
         return self.edges + side * nudge * on_break
+
+    def averaged(self, values: Array, axis: int) -> Array:
+        """The mean in each cell of `values`, which were read at `points` along `axis`."""
+        if self._piece_weights is None or not np.ndim(values) or values.shape[axis] == 1:
+            return values
+        last, others = self._piece_weights
+        xp, most = namespace(values, last), np.finfo(last.dtype).max / 4
+        pieces = xp.clip(window(values, axis, self.cells, None), -most, most)  # 0 * inf is NaN.
+        exact = {} if xp is np else {"precision": "highest"}
+        means = xp.moveaxis(xp.tensordot(others, pieces, ([1], [axis]), **exact), 0, axis)
+        return means + along(last, axis, values.ndim) * window(values, axis, 0, self.cells)
+
+    def _follow(self, points: list[Array], entries: int) -> None:
+        """Moves an edge onto each point that has room, of which the first are entry points.
+
+        Edges are dragged in units of cells, so that a graded grid stays graded.
+        """
+        fixed, dtype = jnp.asarray(self.edges), self.edges.dtype
+        index = np.arange(self.cells + 1)
+        inner, cells = index % self.cells > 0, index.astype(dtype)
+
+        def follow(grid: tuple, row: tuple) -> tuple[tuple, None]:
+            (shifts, edges, is_boundary, is_followed), (point, is_entry) = grid, row
+            cell = jnp.sum(fixed[1:-1] <= point)
+            within = (point - fixed[cell]) / (fixed[cell + 1] - fixed[cell])
+            ahead = (cell - index).astype(dtype) - shifts + within
+            # A fixed break that the point coincides with gives up its edge.
+            coincides = inner & ~is_followed & (abs(ahead) < _SAME_PLACE)
+            free = ~is_boundary | coincides
+            nearest = jnp.argmin(jnp.where(free, abs(ahead), np.inf))
+            offset = index - nearest
+            room = lambda side: jnp.min(jnp.where(is_boundary & side, abs(offset), _DRAGGED))
+            reach = jnp.where(offset < 0, room(offset < 0), room(offset > 0))
+            pull = jnp.maximum(1 - abs(offset) / reach, 0).astype(dtype)
+            pulled = shifts + pull * ahead[nearest]
+            # An entry point may leave a sliver beside a bound, and the sliver may stay.
+            at_end = ~(inner[1:] & inner[:-1]) & ((offset[1:] == 0) | (offset[:-1] == 0))
+            least = jnp.where(is_entry & at_end, _SAME_PLACE, _LEAST_GAP)
+            fits = free[nearest] & jnp.all(
+                jnp.diff(pulled) >= jnp.minimum(least - 1, jnp.diff(shifts))
+            )
+            moved = jnp.where(pull > 0, jnp.interp(cells + pulled, cells, fixed), edges)
+            on_point = offset == 0
+            edges = jnp.where(on_point, point, moved)
+            later = pulled, edges, is_boundary | on_point, is_followed | on_point
+            return jax.tree.map(lambda new, old: jnp.where(fits, new, old), later, grid), None
+
+        grid = jnp.zeros_like(fixed), fixed, jnp.asarray(self.is_boundary), np.zeros_like(inner)
+        stacked = jnp.asarray(points, dtype)
+        stacked = jnp.where((stacked > fixed[0]) & (stacked < fixed[-1]), stacked, fixed[0])
+        grid, _ = jax.lax.scan(follow, grid, (stacked, np.arange(len(points)) < entries))
+        _, self.edges, self.is_boundary, _ = grid
+        self.widths = jnp.diff(self.edges)
+
+    def _cut(self, breaks: Array) -> None:
+        """Cuts cells at `breaks`. Each break ends a piece, and each cell has one last piece."""
+        xp, edges = namespace(breaks, self.edges), self.edges
+        ends = xp.sort(xp.where((breaks > edges[0]) & (breaks < edges[-1]), breaks, edges[0]))
+        cell = xp.sum(edges[1:-1, None] <= ends, 0)
+        previous = xp.concatenate([edges[:1], ends[:-1]])
+        starts = xp.where(previous > edges[cell], previous, edges[cell])
+        is_piece = ends - starts > 16 * np.finfo(edges.dtype).eps * abs(ends)
+        lengths = xp.where(np.arange(self.cells)[:, None] == cell, (ends - starts) * is_piece, 0)
+        widths, taken = xp.diff(edges), lengths.sum(1)
+        middles = xp.where(is_piece, (starts + ends) / 2, self.centres[cell])
+        self.points = xp.concatenate([self.centres + taken / 2, middles])
+        self._piece_weights = 1 - taken / widths, lengths / widths[:, None]
 
 
 class Grid:
@@ -112,9 +268,17 @@ class Grid:
         self.shape = tuple(axis.cells for axis in axes)
         self.edges = [axis.edges for axis in axes]
         self.x: Coordinates = mesh([axis.centres for axis in axes])
+        self.points: Coordinates = mesh([axis.points for axis in axes])
         self.volumes = math.prod(mesh([axis.widths for axis in axes]))
 
-    def replacing(self, axis: int, points: Any, x: Coordinates | None = None) -> Coordinates:
+    def replacing(self, axis: int, points: Array, x: Coordinates | None = None) -> Coordinates:
         """The cell centres, or `x`, with other points along one axis."""
         x = self.x if x is None else x
         return (*x[:axis], along(points, axis, self.ndim), *x[axis + 1 :])
+
+    def averaged(self, rate: Callable[[Coordinates], Array]) -> Array:
+        """The mean of `rate(x)` in each cell, to second order."""
+        values = rate(self.points)
+        for axis, line in enumerate(self.axes):
+            values = line.averaged(values, axis)
+        return values

@@ -1,16 +1,19 @@
-"""Diffusion along one axis, with nobody passing the bounds."""
+"""Diffusion along one axis, by central differences and a two-stage implicit Runge-Kutta method.
+
+Nobody passes a bound of the model. Whoever reaches an open end of the grid is lost.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
 from spmjax._language.system import System
-from spmjax._numerics.arrays import along, larger, ratio, window
+from spmjax._numerics.arrays import along, larger, window
+from spmjax._numerics.remap import share_of
 from spmjax._numerics.tridiagonal import solve_along
 from spmjax._schemes.grid import Grid
 
@@ -26,30 +29,52 @@ class Diffusion:
         self._axis, self._widths = axis, along(line.widths, axis, grid.ndim)
         self._margins = [(1, 1) if k == axis else (0, 0) for k in range(grid.ndim)]
 
-        def conductance(c: Context) -> Any:
+        def conductance(c: Context) -> jax.Array:
             # The half cells on both sides of an edge conduct in series, which is right at a break.
             spread = system.diffusion(name, grid.x, c)[axis]
             cell = jnp.broadcast_to(2 * spread / self._widths, grid.shape)
             cell = jnp.where(cell < 0, jnp.nan, cell)
             lower, upper = window(cell, axis, 0, -1), window(cell, axis, 1, None)
-            return jnp.pad(ratio(lower * upper, lower + upper), self._margins)
+            first, last = (
+                end * is_open for end, is_open in zip(self._ends(cell), line.open_ends, strict=True)
+            )
+            return jnp.concatenate([first, lower * share_of(upper, lower + upper), last], axis)
 
         self._conductance = system.hoisted(conductance)
 
     def change(self, numbers: jax.Array, c: Context) -> jax.Array:
         """The rate at which each cell gains."""
-        rise = jnp.pad(jnp.diff(numbers / self._widths, axis=self._axis), self._margins)
-        return jnp.diff(self._conductance(c) * rise, axis=self._axis)
+        return self._gain(self._conductance(c), numbers)
 
-    def step(self, numbers: jax.Array, c: Context, dt: Any) -> jax.Array:
+    def step(self, numbers: jax.Array, c: Context, dt: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """What each cell gains in a step, and the number lost."""
         axis, links = self._axis, _GAMMA * dt * self._conductance(c)
-        below, above = window(links, axis, 0, -1), window(links, axis, 1, None)
+        below, above = (window(links, axis, *part) / self._widths for part in ((0, -1), (1, None)))
+        inner = jnp.pad(jnp.ones_like(window(links, axis, 1, -1)), self._margins)
+        bands = -below * window(inner, axis, 0, -1), -above * window(inner, axis, 1, None)
 
-        def implicit(start: jax.Array) -> jax.Array:
-            density = solve_along(-below, self._widths + below + above, -above, start, axis)
-            return density * self._widths
+        def stage(start: jax.Array) -> tuple[jax.Array, jax.Array]:
+            # Solving for the gain, and not for the result, keeps a gain that is tiny beside it.
+            gain = solve_along(
+                bands[0], 1 + below + above, bands[1], self._gain(links, start) / self._widths, axis
+            )
+            gain, later = gain * self._widths, start / self._widths + gain
+            return gain, sum(
+                a * b for a, b in zip(self._ends(links), self._ends(later), strict=True)
+            )
 
-        result = implicit(numbers + (1 / _GAMMA - 1) * (implicit(numbers) - numbers))
+        first, first_lost = (part * (1 / _GAMMA - 1) for part in stage(numbers))
+        second, second_lost = stage(numbers + first)
         # No linear second-order step is positive, so undershoots beside a spike are shared out.
-        result = larger(0, result)
-        return result * ratio(numbers.sum(axis, keepdims=True), result.sum(axis, keepdims=True))
+        gain, lost = larger(-numbers, first + second), larger(0, first_lost + second_lost)
+        summed = lambda values: values.sum(axis, keepdims=True)
+        surplus = jnp.minimum(share_of(summed(gain) + lost, summed(numbers + gain)), 1)
+        gain -= surplus * (numbers + gain)
+        return larger(-numbers, gain), jnp.sum(lost)
+
+    def _gain(self, links: jax.Array, numbers: jax.Array) -> jax.Array:
+        rise = jnp.diff(jnp.pad(numbers / self._widths, self._margins), axis=self._axis)
+        return jnp.diff(links * rise, axis=self._axis)
+
+    def _ends(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return window(values, self._axis, 0, 1), window(values, self._axis, -1, None)

@@ -1,13 +1,15 @@
-"""Where the individuals moved by a flow end up on the grid."""
+"""Where the individuals moved by a flow end up on the grid.
+
+Along each axis of the target, every source cell has a stencil: a few slots and its shares in
+them. The stencils of the axes are multiplied together and applied to the flow's events.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
 import math
-import operator
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,58 +17,37 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import Division, Flow, destination, has_random_shares
-from spmjax._language.model import shared_axis
+from spmjax._language.flows import Division, Flow, has_random_shares, is_spread
 from spmjax._language.system import System
-from spmjax._numerics.arrays import along, namespace, window
+from spmjax._numerics.arrays import midpoints, namespace
 from spmjax._numerics.banded import banded_map
 from spmjax._numerics.remap import share_matrix, spread_evenly
-from spmjax._schemes.grid import Axis, Grid
+from spmjax._schemes.finite_volume.arrivals import (
+    INSIDE,
+    LOWER,
+    NOWHERE,
+    UPPER,
+    Arrivals,
+    Deposit,
+    merged,
+    on_grid,  # noqa: F401
+)
+from spmjax._schemes.finite_volume.fragments import random_shares, shared_axes
+from spmjax._schemes.finite_volume.spread import spread_shares
+from spmjax._schemes.grid import Array, Axis, Grid
 
-LOWER, INSIDE, UPPER = "lower", "inside", "upper"
-# Arrivals by their place on each axis. Those on a bound are kept apart, with length 1 along that
-# axis, because they enter during the step and so must not be swept along it.
-Arrivals = dict[tuple[str, ...], jax.Array]
-Deposit = Callable[[jax.Array], Arrivals]
-
-_SHARE_STEPS = 2048
 _ALL_SLOTS = {LOWER: slice(0, 1), INSIDE: slice(1, -1), UPPER: slice(-1, None)}
+# On a graded grid, one cell's individuals may land in this many cells on each side of their middle.
+_GRADED_NEIGHBOURS = 3
 
 
 class _Stencil(NamedTuple):
     """For each source cell, the slots on one axis of the target and their shares."""
 
-    slots: Any
-    shares: Any
+    slots: Array
+    shares: Array
     size: int
     places: dict[str, slice]
-
-
-def merged(parts: Iterable[Arrivals]) -> Arrivals:
-    total: Arrivals = {}
-    for place, block in itertools.chain.from_iterable(part.items() for part in parts):
-        total[place] = total[place] + block if place in total else block
-    return total
-
-
-def at_place(values: Any, place: tuple[str, ...]) -> Any:
-    """Of values in cells, those in the cells that arrivals at `place` enter."""
-    for axis, side in enumerate(place):
-        if side != INSIDE:
-            values = window(values, axis, *((0, 1) if side == LOWER else (-1, None)))
-    return values
-
-
-def on_grid(arrivals: Arrivals, grid: Grid) -> Any:
-    """All arrivals as numbers in cells; 0 if there are none."""
-    total: Any = 0
-    for place, block in arrivals.items():
-        for axis, (side, cells) in enumerate(zip(place, grid.shape, strict=True)):
-            if side != INSIDE:
-                end = np.arange(cells) == (0 if side == LOWER else cells - 1)
-                block = jnp.where(along(end, axis, grid.ndim), block, 0)
-        total = total + block
-    return total
 
 
 def deposit(
@@ -74,34 +55,79 @@ def deposit(
 ) -> Deposit:
     """The map from the events of `flow` at the points `x` of `source` to arrivals in `target`."""
     landings = system.landings(flow, x, c)
-    if isinstance(flow, Division) and has_random_shares(flow) and target.ndim:
-        return _random_shares(system, flow, landings[0][0], x, source, target, c)
+    # By axis of the target, the shares in all its slots.
+    dense: dict[int, jax.Array] = {}
+    found: jax.Array | None = None
+    if is_spread(flow):
+        parts = spread_shares(system, flow, x, target, c)
+        found = math.prod(part.sum(tuple(range(-len(axes), 0))) for axes, part in parts.items())
+        dense = {axes[0]: part for axes, part in parts.items()}
+    elif isinstance(flow, Division) and has_random_shares(flow) and source and target.ndim:
+        dense = _fragment_shares(system, flow, source, target, c)
 
     @functools.cache
     def from_edges(axis: int) -> list[tuple[Coordinates, int]]:
         assert source is not None
         return system.landings(flow, source.replacing(axis, source.edges[axis], x), c)
 
-    def width(copy: int, axis: int) -> Any:
-        """How widely the individuals of one cell are spread."""
-        varies = [k for k, size in enumerate(np.shape(landings[copy][0][axis])) if size > 1]
-        images = [(from_edges(k)[copy][0][axis], k) for k in varies]
-        return sum(abs(namespace(image).diff(image, axis=k)) for image, k in images)
+    def stencil(copy: int, axis: int) -> _Stencil:
+        y, line = landings[copy][0][axis], target.axes[axis]
+        if axis in dense:
+            return _dense_stencil(dense[axis], line, bounded=found is not None)
+        if plain := _plain_stencil(y, x, source, line):
+            return plain
+        images = [(from_edges(k)[copy][0][axis], k) for k, n in enumerate(np.shape(y)) if n > 1]
+        width = sum(abs(namespace(image).diff(image, axis=k)) for image, k in images)
+        return _interval_stencil(y, width, line)
 
-    maps = [
-        _scatter(
-            [
-                _plain_stencil(y, x, source, line) or _spread_stencil(y, width(copy, k), line)
-                for k, (y, line) in enumerate(zip(landing, target.axes, strict=True))
-            ],
-            count,
-        )
-        for copy, (landing, count) in enumerate(landings)
+    if found is not None and (0, 1) in parts:
+        maps = [functools.partial(_jointly, parts[0, 1], target)]
+    else:
+        maps = [
+            _product([stencil(copy, axis) for axis in range(target.ndim)], count)
+            for copy, (_, count) in enumerate(landings)
+        ]
+
+    def apply(events: jax.Array) -> Arrivals:
+        if source is not None:
+            events = jnp.broadcast_to(events, np.broadcast_shapes(*map(np.shape, x)))
+        arrivals = merged(each(events) for each in maps)
+        return arrivals if found is None else arrivals | {NOWHERE: events * (found == 0)}
+
+    return apply
+
+
+def at_points(x: Coordinates, numbers: jax.Array, grid: Grid) -> Arrivals:
+    """Individuals at exact states, given as flat arrays, with their mean state kept."""
+    stencils = [_interval_stencil(y, 0, line) for y, line in zip(x, grid.axes, strict=True)]
+    return _product(stencils, 1)(numbers)
+
+
+def _fragment_shares(
+    system: System, flow: Division, source: Grid, target: Grid, c: Context
+) -> dict[int, jax.Array]:
+    axis, shared = shared_axes(system.model, flow)
+    steps, chances, mean = random_shares(system, flow, c)
+    # Even steps miss the mean share by a trace, which a slightly other mother makes up for.
+    sizes = source.axes[axis].centres * (mean / jnp.sum(chances * midpoints(steps)))
+    matrix = share_matrix(sizes, steps, chances, target.edges[shared])
+    return {shared: jnp.expand_dims(matrix.T, [k for k in range(source.ndim) if k != axis])}
+
+
+def _open_slots(line: Axis) -> dict[str, slice]:
+    closed = [
+        side for side, is_open in zip((LOWER, UPPER), line.open_ends, strict=True) if not is_open
     ]
-    return lambda events: merged(each(events) for each in maps)
+    return {side: slots for side, slots in _ALL_SLOTS.items() if side not in closed}
 
 
-def _plain_stencil(y: Any, x: Coordinates, source: Grid | None, line: Axis) -> _Stencil | None:
+def _dense_stencil(shares: jax.Array, line: Axis, *, bounded: bool) -> _Stencil:
+    """Shares in every slot. If `bounded`, nobody lands on a bound of the model's axis."""
+    places = _open_slots(line) if bounded else _ALL_SLOTS
+    return _Stencil(np.arange(line.cells + 2), shares, line.cells + 2, places)
+
+
+def _plain_stencil(y: Array, x: Coordinates, source: Grid | None, line: Axis) -> _Stencil | None:
     """The stencil of a coordinate that restarts at the lower bound or keeps its cell."""
     known = namespace(y, line.edges) is np
     whole = np.ones(1, line.edges.dtype)
@@ -115,8 +141,9 @@ def _plain_stencil(y: Any, x: Coordinates, source: Grid | None, line: Axis) -> _
     return None
 
 
-def _spread_stencil(y: Any, width: Any, line: Axis) -> _Stencil:
-    slots, shares = spread_evenly(y, width, line.edges)
+def _interval_stencil(y: Array, width: Array | float, line: Axis) -> _Stencil:
+    """The stencil of individuals who land evenly within `width` around `y`."""
+    slots, shares = spread_evenly(y, width, line.edges, _GRADED_NEIGHBOURS if line.graded else 1)
     places = dict(_ALL_SLOTS)
     if isinstance(slots, np.ndarray):
         for side, slot in (LOWER, 0), (UPPER, line.cells + 1):
@@ -125,77 +152,56 @@ def _spread_stencil(y: Any, width: Any, line: Axis) -> _Stencil:
     return _Stencil(slots, shares.astype(line.edges.dtype), line.cells + 2, places)
 
 
-def _scatter(stencils: list[_Stencil], count: int) -> Deposit:
+def _product(stencils: list[_Stencil], count: int) -> Deposit:
+    """Lands `count` individuals for each event, independently along each axis."""
     sizes = [stencil.size for stencil in stencils]
-    slots: Any = np.zeros(1, int)
-    shares: Any = count
+    if math.prod(sizes) == 1:
+        return lambda events: _by_place(count * jnp.sum(events).reshape(sizes), stencils)
+    slots: Array = np.zeros(1, int)
+    shares: Array = np.full(1, count, stencils[0].shares.dtype)
     for stencil in stencils:
         slots = slots[..., :, None] * stencil.size + stencil.slots[..., None, :]
-        outer = namespace(shares).atleast_1d(shares).astype(stencil.shares.dtype)
-        shares = outer[..., :, None] * stencil.shares[..., None, :]
+        shares = shares[..., :, None] * stencil.shares[..., None, :]
         slots, shares = (each.reshape(*each.shape[:-2], -1) for each in (slots, shares))
 
     banded = None
-    spread = [stencil.places.get(INSIDE) for stencil in stencils] == [_ALL_SLOTS[INSIDE]]
-    if spread and slots.shape[-1] > 1:
+    if len(stencils) == 1 and stencils[0].places.get(INSIDE) == _ALL_SLOTS[INSIDE]:
         banded = banded_map(slots, shares, sizes[0] - 2)
 
     def apply(events: jax.Array) -> Arrivals:
         if banded and events.shape == slots.shape[:1]:
             parts = dict(zip((LOWER, INSIDE, UPPER), banded(events), strict=True))
             return {(side,): parts[side] for side in stencils[0].places}
-        if math.prod(sizes) == 1:
-            return _by_place(count * jnp.sum(events).reshape(sizes), stencils)
-        varying = (1,) * (events.ndim + 1 - slots.ndim) + slots.shape[:-1]
-        events = events.sum([k for k, size in enumerate(varying) if size == 1], keepdims=True)
-        amounts = events[..., None] * jnp.broadcast_to(shares, (*varying, slots.shape[-1]))
-        amounts, index = amounts.ravel(), slots.ravel()
-        if namespace(index) is not np or not np.array_equal(index, np.arange(math.prod(sizes))):
+        amounts, index = _amounts(events, shares, slots.shape[:-1]).ravel(), slots.ravel()
+        if namespace(index) is np and np.array_equal(np.sort(index), np.arange(math.prod(sizes))):
+            if np.any(np.diff(index) < 0):
+                amounts = amounts[np.argsort(index)]
+        else:
             amounts = jnp.zeros(math.prod(sizes), events.dtype).at[index].add(amounts)
         return _by_place(amounts.reshape(sizes), stencils)
 
     return apply
 
 
+def _amounts(events: jax.Array, shares: Array, kept: tuple[int, ...]) -> jax.Array:
+    """`events` times their `shares`, summed over the source axes on which `kept` has length 1."""
+    padded = lambda shape: (1,) * (events.ndim - len(shape)) + shape
+    kept, varying = padded(kept), padded(shares.shape[:-1])
+    summed = [k for k in range(events.ndim) if kept[k] == 1]
+    events = events.sum([k for k in summed if varying[k] == 1], keepdims=True)
+    shares = shares.reshape(*varying, -1)
+    if len(summed) == events.ndim and events.size > 1:
+        return jnp.tensordot(events, shares, events.ndim, precision="highest")
+    return (events[..., None] * shares).sum(summed)
+
+
+def _jointly(shares: jax.Array, target: Grid, events: jax.Array) -> Arrivals:
+    """Lands events with `shares` in the slots of both axes at once."""
+    amounts = _amounts(events, shares.reshape(*shares.shape[:-2], -1), ())
+    stencils = [_dense_stencil(shares, line, bounded=True) for line in target.axes]
+    return _by_place(amounts.reshape(shares.shape[-2:]), stencils)
+
+
 def _by_place(slots: jax.Array, stencils: list[_Stencil]) -> Arrivals:
     corners = itertools.product(*(stencil.places.items() for stencil in stencils))
     return {tuple(p for p, _ in corner): slots[tuple(s for _, s in corner)] for corner in corners}
-
-
-def _random_shares(
-    system: System,
-    flow: Division,
-    landing: Coordinates,
-    x: Coordinates,
-    source: Any,
-    target: Grid,
-    c: Context,
-) -> Deposit:
-    """A dense matrix along the shared axis, after which other axes land as usual."""
-    populations, name = system.model.populations, shared_axis(system.model, flow)
-    axis = list(populations[flow.source].axes).index(name)
-    shared = list(populations[destination(flow)].axes).index(name)
-    line = target.axes[shared]
-    shares = ((np.arange(_SHARE_STEPS) + 0.5) / _SHARE_STEPS).astype(system.dtype)
-    chances = jnp.broadcast_to(system.share_density(flow, shares, c), shares.shape)
-    chances = jnp.where(chances < 0, jnp.nan, chances)
-    if flow.copies == 2:
-        chances = chances + chances[::-1]
-    matrix = share_matrix(source.axes[axis].centres, chances / chances.sum(), line.edges)
-    slots = along(np.arange(line.cells + 2), axis, source.ndim)[..., None]
-    stencils = [
-        _Stencil(slots, np.ones(1, system.dtype), line.cells + 2, _ALL_SLOTS)
-        if k == shared
-        else _plain_stencil(y, x, source, other) or _spread_stencil(y, 0, other)
-        for k, (y, other) in enumerate(zip(landing, target.axes, strict=True))
-    ]
-    rest = _scatter(stencils, flow.copies)
-    kept = functools.reduce(operator.or_, (np.array(np.shape(y) or 1) > 1 for y in landing))
-    dropped = np.flatnonzero(~kept).tolist()
-
-    def apply(events: jax.Array) -> Arrivals:
-        events = events.sum(dropped, keepdims=True)
-        daughters = jnp.tensordot(matrix, events, ([1], [axis]), precision="highest")
-        return rest(jnp.moveaxis(daughters, 0, axis))
-
-    return apply

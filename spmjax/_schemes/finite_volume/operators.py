@@ -3,71 +3,142 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.context import Context
-from spmjax._language.flows import Birth, Flow, Inflow, Outflow, destination
-from spmjax._language.model import is_zero
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.flows import (
+    Aggregation,
+    Birth,
+    Division,
+    Flow,
+    IndividualFlow,
+    Inflow,
+    Jump,
+    Outflow,
+    Removal,
+    Reset,
+    describe,
+    destination,
+    is_pulse,
+    is_spread,
+    removal_name,
+)
+from spmjax._language.kernel_integrals import Parcel
+from spmjax._language.model import is_zero, removal_names
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import mesh, window
+from spmjax._numerics.arrays import along, window
 from spmjax._numerics.kernels import total
-from spmjax._numerics.quadrature import gauss_in_cells, gauss_legendre
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._schemes.base import enters_at_lower_bounds
-from spmjax._schemes.finite_volume.diffusion import Diffusion
-from spmjax._schemes.finite_volume.landing import (
+from spmjax._schemes.finite_volume.aggregation import Coagulation
+from spmjax._schemes.finite_volume.arrivals import (
     INSIDE,
+    NOWHERE,
     Arrivals,
     Deposit,
-    deposit,
     merged,
     on_grid,
+    without_lost,
 )
+from spmjax._schemes.finite_volume.diffusion import Diffusion
+from spmjax._schemes.finite_volume.fragments import kept_share, makes_dust, shared_axes, with_size
+from spmjax._schemes.finite_volume.initial import initial_numbers
+from spmjax._schemes.finite_volume.landing import deposit
 from spmjax._schemes.finite_volume.transport import Transport
-from spmjax._schemes.grid import Grid
+from spmjax._schemes.grid import Array, Grid
 
 # Individuals in each cell, by population.
 Numbers = dict[str, jax.Array]
+# How often each flow happens in each cell of its source, by the flow's position in the model.
+Events = dict[int, jax.Array]
+Field = Callable[[Context], Array]
+
+# The flows that take an individual out of its cell.
+_Leaving = Jump | Division | Removal
+
+
+class Pulsed(NamedTuple):
+    """The outcome of the pulses of one instant.
+
+    Attributes:
+        numbers: The numbers after it.
+        lost: By population, those who landed beyond the grid.
+        removed: By name, those whom removals took.
+        impossible: Whether the shares are negative or add up to more than 1 in an occupied cell.
+    """
+
+    numbers: Numbers
+    lost: Values
+    removed: Values
+    impossible: jax.Array
+
+
+def entry_point(system: System, flow: Flow) -> Array | None:
+    """The point on a single axis from which growth carries a steady stream of arrivals away.
+
+    The density jumps there, so it needs an edge. Other arrivals are split between two cells.
+    """
+    if is_pulse(flow) or not isinstance(flow, Birth | Inflow):
+        return None
+    stays = is_zero(system.model.populations[destination(flow)].growth)
+    return None if stays else system.entry_point(flow)
 
 
 class Operators:
-    """Rates at the cell centres, transport, diffusion and landings, each as a function of `c`.
+    """Rates in the cells, transport, diffusion and landings, each as a function of `c`.
 
     Whatever reads only parameters is computed once, when this is built.
+
+    Attributes:
+        flows: The flows that act all the time, `Aggregation` apart, by position in the model.
+        pulses: The pulses, likewise.
+        rates: The rate, share or fecundity of each flow and pulse that has one.
+        entry_cells: For each flow that enters through an edge: 1 in the cell beyond that edge,
+            and 0 elsewhere.
     """
 
     def __init__(self, system: System, grids: dict[str, Grid]) -> None:
         self.system, self.grids, model = system, grids, system.model
-        hoisted = lambda method, key, x: system.hoisted(functools.partial(method, key, x))
-        self.mortality = {name: hoisted(system.mortality, name, g.x) for name, g in grids.items()}
+        self.mortality = {name: self._field(system.mortality, name, name) for name in grids}
         self.weights = {
-            name: hoisted(system.weight, name, grids[integral.population].x)
+            name: self._field(system.weight, name, integral.population)
             for name, integral in model.integrals.items()
+            if integral.kernel is None
         }
         # Flows are keyed by position, since one may be listed twice.
-        self.flows = dict(enumerate(model.flows))
-        self.rates = {
-            key: hoisted(
-                system.rate, flow, () if isinstance(flow, Inflow) else grids[flow.source].x
-            )
-            for key, flow in self.flows.items()
-            if not isinstance(flow, Outflow)
+        self._all = {k: f for k, f in enumerate(model.flows) if not isinstance(f, Aggregation)}
+        self.flows = {key: flow for key, flow in self._all.items() if not is_pulse(flow)}
+        self.pulses = {key: flow for key, flow in self._all.items() if is_pulse(flow)}
+        self.rates: dict[int, Field] = {
+            key: system.hoisted(functools.partial(system.rate, flow, ()))
+            if isinstance(flow, Inflow)
+            else self._field(system.rate, flow, flow.source)
+            for key, flow in self._all.items()
+            if isinstance(flow, IndividualFlow | Inflow)
         }
-        # For each flow that enters through an edge: 1 in the cell beyond that edge, 0 elsewhere.
         self.entry_cells = {
             key: system.hoisted(functools.partial(self._entry_cell, flow))
             for key, flow in self.flows.items()
             if isinstance(flow, Birth | Inflow)
-            and (enters_at_lower_bounds(model, flow) or system.entry_point(flow) is not None)
+            and (enters_at_lower_bounds(model, flow) or entry_point(system, flow) is not None)
         }
-        self.deposits = {key: self._deposit(key, flow) for key, flow in self.flows.items()}
+        self.deposits = {
+            key: self._deposit(key, flow)
+            for key, flow in self._all.items()
+            if not isinstance(flow, Removal | Reset)
+        }
+        self._kept_shares = {
+            key: system.hoisted(functools.partial(kept_share, system, flow))
+            for key, flow in self._all.items()
+            if isinstance(flow, Division) and makes_dust(model, flow)
+        }
         self.outflows = {
             flow.source: (key, self._exit_axis(flow))
             for key, flow in self.flows.items()
@@ -81,47 +152,84 @@ class Operators:
             name: [Diffusion(system, name, grid, k) for k in self._diffusing_axes(name)]
             for name, grid in grids.items()
         }
+        self.coagulations = {
+            name: [
+                Coagulation(system, flow, grid.axes[0])
+                for flow in model.flows
+                if isinstance(flow, Aggregation) and flow.source == name
+            ]
+            for name, grid in grids.items()
+        }
+        readers = [x for grid in grids.values() for x in (grid.x, grid.points)]
+        readers += [x for axes in self.transports.values() for each in axes for x in each.points]
+        for name, grid in grids.items():
+            system.fix_points(name, grid.x, {tuple(map(id, x)): x for x in readers}.values())
 
     def initial(self, c: Context) -> Numbers:
-        """The initial numbers, by Gauss quadrature in each cell."""
-        weights, numbers = gauss_legendre(3, self.system.dtype)[1], {}
-        for name, grid in self.grids.items():
-            points = [gauss_in_cells(edges, 3)[0].ravel() for edges in grid.edges]
-            density = self.system.initial(name, mesh(points), c)
-            density = jnp.broadcast_to(density, [3 * cells for cells in grid.shape])
-            density = density.reshape([*itertools.chain(*((cells, 3) for cells in grid.shape))])
-            for axis in range(grid.ndim):
-                density = jnp.tensordot(density, weights, ([axis + 1], [0]), precision="highest")
-            numbers[name] = density * grid.volumes
-        return numbers
+        """The initial numbers."""
+        return {n: initial_numbers(self.system, n, grid, c)[0] for n, grid in self.grids.items()}
 
-    def integrals(self, t: Any, env: Values, numbers: Numbers) -> Values:
-        def measure(name: str, c: Context) -> Any:
+    def integrals(self, t: jax.Array, env: Values, numbers: Numbers) -> Values:
+        def measure(name: str, c: Context) -> jax.Array:
             population = self.system.model.integrals[name].population
             return total(self.weights[name](c) * numbers[population])
 
-        return self.system.integrals(t, env, measure)
+        return self.system.integrals(t, env, measure, lambda name: [self.parcel(name, numbers)])
+
+    def parcel(self, name: str, numbers: Numbers) -> Parcel:
+        """A population in the form that kernel integrals sum over."""
+        grid, spans = self.grids[name], None
+        if grid.ndim:
+            edges = grid.edges[0]
+            spans = along(edges[:-1], 0, grid.ndim), along(edges[1:], 0, grid.ndim)
+        return Parcel(grid.x, numbers[name], spans, ordered=True)
 
     def distributions(self, numbers: Numbers) -> dict[str, Distribution]:
         return {name: Cells.on(grid.edges, numbers[name]) for name, grid in self.grids.items()}
 
-    def leaving(self, name: str) -> list[int]:
-        """The flows that take individuals out of their cell at a rate."""
-        kinds = Birth | Inflow | Outflow
-        return [k for k, f in self.flows.items() if not isinstance(f, kinds) and f.source == name]
+    def leaving(self, name: str, *, pulses: bool = False) -> list[int]:
+        """The flows that take individuals out of their cell at a rate, or the pulses that do."""
+        flows = self.pulses if pulses else self.flows
+        return [k for k, f in flows.items() if isinstance(f, _Leaving) and f.source == name]
 
-    def arrivals(self, events: dict[int, jax.Array], c: Context) -> dict[str, Arrivals]:
-        """Where individuals arrive, by population, from the events of each flow."""
-        return {
-            name: merged(
-                self.deposits[key](c)(jnp.asarray(amount))
-                for key, amount in events.items()
-                if destination(self.flows[key]) == name
+    def arrivals(self, events: Events, c: Context) -> dict[str, Arrivals]:
+        """Where individuals arrive, by population. It is linear in the events."""
+        return self.landed(events, c, linear=True)[0]
+
+    def landed(
+        self, events: Events, c: Context, *, linear: bool = False
+    ) -> tuple[dict[str, Arrivals], Values]:
+        """By population, the arrivals on its grid and the number who land beyond it.
+
+        Unless it must be `linear`, fragments keep their mass even in the first cell.
+        """
+
+        def land(key: int, amount: jax.Array) -> Arrivals:
+            arrivals, flow = self.deposits[key](c)(jnp.asarray(amount)), self._all[key]
+            if linear or key not in self._kept_shares:
+                return arrivals
+            assert isinstance(flow, Division)
+            axis, shared = shared_axes(self.system.model, flow)
+            size = self._kept_shares[key](c) * jnp.sum(amount * self.grids[flow.source].x[axis])
+            return with_size(arrivals, size, self.grids[destination(flow)], shared)
+
+        arrivals, lost = {}, {}
+        for name, grid in self.grids.items():
+            keys = [k for k in events if k in self.deposits and destination(self._all[k]) == name]
+            arrivals[name], lost[name] = without_lost(
+                merged(land(k, events[k]) for k in keys), grid
             )
-            for name in self.grids
-        }
+        return arrivals, lost
 
-    def events(self, numbers: Numbers, c: Context, upwind: bool = False) -> dict[int, jax.Array]:
+    def removed(self, events: Events) -> Values:
+        """By name, the number that the removals among `events` take."""
+        counts: Values = dict.fromkeys(removal_names(self.system.model), 0)
+        for key, amount in events.items():
+            if isinstance(flow := self._all[key], Removal):
+                counts[removal_name(flow)] += total(amount)
+        return counts
+
+    def events(self, numbers: Numbers, c: Context, upwind: bool = False) -> Events:
         """How often each flow happens, cell by cell, per unit of time."""
         events = {}
         for key, flow in self.flows.items():
@@ -131,12 +239,11 @@ class Operators:
                 fluxes = transport.fluxes(numbers[flow.source], c, upwind)
                 events[key] = window(fluxes, axis, -1, None)
             else:
-                members = 1 if isinstance(flow, Inflow) else numbers[flow.source]
-                events[key] = self.rates[key](c) * members
+                events[key] = self.rates[key](c) * self._members(flow, numbers)
         return events
 
     def change(self, numbers: Numbers, c: Context, upwind: bool = False) -> Numbers:
-        """The time derivative of `numbers`: smooth, and linear in them apart from inflow.
+        """The time derivative of `numbers`: smooth, and linear but for inflow and aggregation.
 
         It has no limiter, so it suits Newton's method and eigenvalues. `upwind` makes it first
         order, with no negative entry off the diagonal.
@@ -147,31 +254,111 @@ class Operators:
             gain = on_grid(arrivals[name], self.grids[name]) - exits * now
             for transport in self.transports[name]:
                 gain += transport.gain(transport.fluxes(now, c, upwind))
-            change[name] = gain + sum(each.change(now, c) for each in self.diffusions[name])
+            others = [*self.diffusions[name], *self.coagulations[name]]
+            change[name] = gain + sum(each.change(now, c) for each in others)
         return change
 
-    def _entry_cell(self, flow: Birth | Inflow, c: Context) -> Any:
+    def pulse_events(self, numbers: Numbers, c: Context, firing: jax.Array) -> Events:
+        """How often each pulse happens, cell by cell; never unless it is `firing`."""
+        rates = self._pulse_rates(c, firing)
+        return {key: rates[key] * self._members(self.pulses[key], numbers) for key in rates}
+
+    def pulse(
+        self,
+        numbers: Numbers,
+        c: Context,
+        firing: jax.Array,
+        *,
+        linear: bool = False,
+        births: Array | int = 1,
+    ) -> Pulsed:
+        """The pulses that are `firing`, which all read `numbers`.
+
+        If `linear`, the new numbers are linear in the old ones but for inflow. `births`
+        multiplies the young of births and divisions.
+        """
+        rates, events = self._pulse_rates(c, firing), self.pulse_events(numbers, c, firing)
+        young = {
+            k: births * events[k] for k, f in self.pulses.items() if isinstance(f, Birth | Division)
+        }
+        arrivals, lost = self.landed(events | young, c, linear=linear)
+        after, impossible = {}, jnp.array(False)
+        for name, grid in self.grids.items():
+            shares = [rates[key] for key in self.leaving(name, pulses=True)]
+            impossible |= jnp.any(self.system.impossible_shares(shares) & (numbers[name] > 0))
+            # Shares that add up to 1 may round to more, and still have their derivative.
+            staying = 1 - sum(shares, jnp.zeros((), self.system.dtype))
+            staying -= jax.lax.stop_gradient(jnp.minimum(staying, 0))
+            after[name] = staying * numbers[name] + on_grid(arrivals[name], grid)
+        return Pulsed(after, lost, self.removed(events), impossible)
+
+    def faults(self, c: Context) -> dict[str, jax.Array]:
+        """Mistakes in the model that show on the grids: each message, with whether it applies."""
+        found = {}
+        for coagulations in self.coagulations.values():
+            for each in coagulations:
+                found |= each.faults(c)
+        for key, flow in self._all.items():
+            if is_spread(flow):
+                source = self._source(flow)[1]
+                everywhere = jnp.ones(
+                    np.broadcast_shapes(*map(np.shape, source)), self.system.dtype
+                )
+                arrivals = self.deposits[key](c)(everywhere)
+                label = f"The density of the Spread of {describe(flow)}"
+                zero = f"{label} is zero everywhere on the axis. Check its formula and its units."
+                found[zero] = jnp.all(arrivals[NOWHERE] > 0)
+                invalid = f"{label} is negative, infinite or NaN somewhere on the axis."
+                found[invalid] = jnp.isnan(sum(map(jnp.sum, arrivals.values())))
+        return found
+
+    def _field(self, method: Callable[..., Array], key: object, population: str) -> Field:
+        """`method(key, x, c)` of the system as its mean in each cell."""
+        grid = self.grids[population]
+        return self.system.hoisted(lambda c: grid.averaged(lambda x: method(key, x, c)))
+
+    @staticmethod
+    def _members(flow: Flow, numbers: Numbers) -> jax.Array | int:
+        return numbers[flow.source] if isinstance(flow, IndividualFlow) else 1
+
+    def _pulse_rates(self, c: Context, firing: jax.Array) -> Events:
+        return {
+            key: jnp.where(fires, self.rates[key](c), 0)
+            for key, fires in zip(self.pulses, firing, strict=True)
+            if key in self.rates
+        }
+
+    def _entry_cell(self, flow: Birth | Inflow, c: Context) -> Array:
         name, dtype = destination(flow), self.system.dtype
         grid = self.grids[name]
         if enters_at_lower_bounds(self.system.model, flow):
             return (np.arange(math.prod(grid.shape)) == 0).astype(dtype).reshape(grid.shape)
-        [line] = grid.axes
-        edge = jnp.argmin(jnp.abs(line.edges - self.system.entry_point(flow)))
+        [line], point = grid.axes, entry_point(self.system, flow)
+        edge = jnp.argmin(jnp.abs(line.edges - point))
         below = jnp.asarray(line.beside_edges(-1))[edge]
         cell = edge - (self.system.growth(name, (below,), c)[0] < 0)
-        return (np.arange(line.cells) == jnp.clip(cell, 0, line.cells - 1)).astype(dtype)
+        beyond = (point < line.edges[0]) & line.open_ends[0] | (
+            point > line.edges[-1]
+        ) & line.open_ends[1]
+        entered = np.arange(line.cells) == jnp.clip(cell, 0, line.cells - 1)
+        return jnp.where(beyond, False, entered).astype(dtype)
+
+    def _source(self, flow: Flow) -> tuple[Grid | None, Coordinates]:
+        """The grid on which a flow happens, and the points at which it does."""
+        if not isinstance(flow, IndividualFlow | Outflow):
+            return None, ()
+        grid = self.grids[flow.source]
+        if not isinstance(flow, Outflow):
+            return grid, grid.x
+        bound = self.system.model.populations[flow.source].axes[flow.axis][1]
+        return grid, grid.replacing(self._exit_axis(flow), np.array([bound], self.system.dtype))
 
     def _deposit(self, key: int, flow: Flow) -> Callable[[Context], Deposit]:
         target = self.grids[destination(flow)]
         if key in self.entry_cells:
             inside = (INSIDE,) * target.ndim
             return lambda c: lambda events: {inside: jnp.sum(events) * self.entry_cells[key](c)}
-        source = None if isinstance(flow, Inflow) else self.grids[flow.source]
-        x = source.x if source else ()
-        if source and isinstance(flow, Outflow):
-            axis = self._exit_axis(flow)
-            bound = self.system.model.populations[flow.source].axes[flow.axis][1]
-            x = source.replacing(axis, np.array([bound], self.system.dtype))
+        source, x = self._source(flow)
         return self.system.hoisted(functools.partial(deposit, self.system, flow, x, source, target))
 
     def _exit_axis(self, flow: Outflow) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -12,14 +13,14 @@ import numpy as np
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.discontinuities.breaks import fixed_breaks, moving_breaks
+from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.flows import Outflow, destination
 from spmjax._language.model import Model
 from spmjax._language.system import System
-from spmjax._schemes.base import FLOWS, Scheme
+from spmjax._schemes.base import FLOWS, Scheme, features
 from spmjax._schemes.finite_volume.dynamics import FiniteVolumeDynamics
-from spmjax._schemes.finite_volume.operators import Operators
-from spmjax._schemes.grid import Axis, Grid, fixed_edges
+from spmjax._schemes.finite_volume.operators import Operators, entry_point
+from spmjax._schemes.grid import Array, Axis, Grid, fixed_edges, halved, plain_edges, well_spaced
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,7 +32,8 @@ class FiniteVolume(Scheme):
 
     Args:
         cells: The number of cells, or an array of their edges. For several axes, one number for
-            all, a tuple of numbers in axis order, or a dict by axis name.
+            all, a tuple of numbers in axis order, or a dict by axis name or by (population, axis).
+            An unbounded axis needs edges, and whoever passes the last one is lost.
         spacing: "uniform" or "geometric", or a dict of them by axis name.
         limiter: Remove the ripples of a few percent beside a sharp front. It clips smooth peaks
             and makes results less smooth in the parameters, so it is off by default.
@@ -49,6 +51,14 @@ class FiniteVolume(Scheme):
         "two axes",
         "diffusion",
         "entry away from the lower bounds",
+        "pulses",
+        "Removal",
+        "Reset",
+        "Aggregation",
+        "Spread",
+        "Points",
+        "kernel integrals",
+        "a birth state that depends on the parent",
     }
 
     def __post_init__(self) -> None:
@@ -68,14 +78,10 @@ class FiniteVolume(Scheme):
                 raise ModelError(unknown_name("spacing", spacing, ["uniform", "geometric"]))
 
     def refined(self) -> FiniteVolume:
-        def halved(cells: Any) -> Any:
-            if isinstance(cells, int):
-                return 2 * cells
-            return np.interp(np.arange(2 * len(cells) - 1) / 2, np.arange(len(cells)), cells)
-
+        finer = lambda cells: 2 * cells if isinstance(cells, int) else halved(cells)
         if isinstance(self.cells, _ByAxis):
-            return dataclasses.replace(self, cells={axis: halved(n) for axis, n in self.cells})
-        return dataclasses.replace(self, cells=halved(self.cells))
+            return dataclasses.replace(self, cells={axis: finer(n) for axis, n in self.cells})
+        return dataclasses.replace(self, cells=finer(self.cells))
 
     def __repr__(self) -> str:
         shown = lambda cells: cells if isinstance(cells, int) else f"<{len(cells)} edges>"
@@ -87,19 +93,34 @@ class FiniteVolume(Scheme):
         return f"FiniteVolume({', '.join(parts + ['limiter=True'] * self.limiter)})"
 
     def _refusal(self, model: Model) -> str | None:
-        sources = [flow.source for flow in model.flows if isinstance(flow, Outflow)]
-        if len(set(sources)) < len(sources):
+        outflows = [flow for flow in model.flows if isinstance(flow, Outflow)]
+        if len({flow.source for flow in outflows}) < len(outflows):
             return "two Outflows from one population"
-        return super()._refusal(model)
+        if any(math.isinf(model.populations[f.source].axes[f.axis][1]) for f in outflows):
+            return "an Outflow at an infinite bound"
+        missing = features(model) - self.supports
+        if all(
+            isinstance(_setting(self.cells, model, name, axis), tuple)
+            for name, population in model.populations.items()
+            for axis, bounds in population.axes.items()
+            if not np.isfinite(bounds).all()
+        ):
+            missing -= {"unbounded axes"}
+        return " or ".join(sorted(missing)) or None
 
     def _operators(self, system: System) -> Operators:
         """The model on this scheme's grids, for time stepping and for analysis."""
         populations = system.model.populations
         known = [axis for population in populations.values() for axis in population.axes]
         for option in self.cells, self.spacing:
-            for axis in dict(option) if isinstance(option, _ByAxis) else ():
-                if isinstance(axis, str) and axis not in known:
-                    raise ModelError(f"FiniteVolume: {unknown_name('axis', axis, known)}")
+            for key in dict(option) if isinstance(option, _ByAxis) else ():
+                if isinstance(key, str) and key not in known:
+                    raise ModelError(f"FiniteVolume: {unknown_name('axis', key, known)}")
+                if (
+                    isinstance(key, tuple)
+                    and key[1] not in system.model._population(key[0], "FiniteVolume").axes
+                ):
+                    raise ModelError(f"FiniteVolume: {key[0]!r} has no axis {key[1]!r}.")
         grids = {
             name: Grid([self._axis(system, name, axis) for axis in population.axes])
             for name, population in populations.items()
@@ -110,23 +131,37 @@ class FiniteVolume(Scheme):
         return FiniteVolumeDynamics(self._operators(system), self.limiter)
 
     def _axis(self, system: System, name: str, axis: str) -> Axis:
-        axes = system.model.populations[name].axes
-        cells, spacing = self.cells, self.spacing
-        if isinstance(cells, _ByAxis):
-            cells = dict(cells).get(axis, dict(cells).get(list(axes).index(axis)))
-            if cells is None:
-                raise ModelError(f"FiniteVolume has no cells for axis {axis!r}. Add it to cells.")
-        if isinstance(spacing, _ByAxis):
-            spacing = dict(spacing).get(axis, "uniform")
-        breaks, moving = fixed_breaks(system, name, axis), moving_breaks(system, name, axis)
+        model = system.model
+        bounds = model.populations[name].axes[axis]
+        cells = _setting(self.cells, model, name, axis)
+        if cells is None:
+            raise ModelError(f"FiniteVolume has no cells for axis {axis!r}. Add it to cells.")
+        geometric = _setting(self.spacing, model, name, axis) == "geometric"
+        plain = plain_edges(axis, bounds, cells, geometric)
+
+        def sorted_out(points: list[Array | float]) -> tuple[list[float], list[jax.Array]]:
+            """The fixed points that lie inside the grid, and those that move."""
+            fixed = {float(point) for point in points if not isinstance(point, jax.Array)}
+            inside = sorted(point for point in fixed if plain[0] < point < plain[-1])
+            return inside, [point for point in points if isinstance(point, jax.Array)]
+
         # The density jumps where individuals enter, as it does at a break.
-        for point in (system.entry_point(f) for f in system.model.flows if destination(f) == name):
-            if isinstance(point, jax.Array):
-                moving.append(point)
-            elif point is not None and not np.isclose([*axes[axis], *breaks], point, 1e-6, 0).any():
-                breaks = sorted([*breaks, float(point)])
-        edges = fixed_edges(axis, axes[axis], cells, spacing == "geometric", breaks)
-        return Axis(edges, breaks, moving, system.dtype)
+        points = [entry_point(system, flow) for flow in model.flows if destination(flow) == name]
+        entries, moving_entries = sorted_out([point for point in points if point is not None])
+        breaks, moving = sorted_out(all_breaks(system, name, axis))
+        spaced = well_spaced(plain, entries, breaks)
+        edges = fixed_edges(axis, bounds, cells, geometric, spaced)
+        open_ends = math.isinf(bounds[0]), math.isinf(bounds[1])
+        fixed = sorted({*spaced, *breaks})
+        return Axis(edges, fixed, moving, system.dtype, moving_entries, open_ends)
+
+
+def _setting(option: Any, model: Model, name: str, axis: str) -> Any:
+    """What `cells` or `spacing` says for one axis of a population; None if it says nothing."""
+    if not isinstance(option, _ByAxis):
+        return option
+    given, position = dict(option), list(model.populations[name].axes).index(axis)
+    return next((given[key] for key in ((name, axis), axis, position) if key in given), None)
 
 
 class _ByAxis(tuple):
@@ -137,6 +172,12 @@ def _checked_cells(cells: Any) -> int | tuple[float, ...]:
     if not np.ndim(cells):
         return checked_count("cells", cells, 4)
     edges = np.asarray(cells, float)
-    if edges.ndim != 1 or len(edges) < 5 or not np.all(np.diff(edges) > 0):
-        raise ModelError("FiniteVolume takes a number of cells, or five or more increasing edges.")
+    if (
+        edges.ndim != 1
+        or len(edges) < 5
+        or not (np.isfinite(edges).all() and np.all(np.diff(edges) > 0))
+    ):
+        raise ModelError(
+            "FiniteVolume takes a number of cells, or five or more increasing edges, all finite."
+        )
     return tuple(edges.tolist())

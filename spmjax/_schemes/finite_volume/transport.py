@@ -1,8 +1,12 @@
-"""Growth along one axis: how many individuals cross each edge."""
+"""Growth along one axis: how many individuals cross each edge.
+
+The method is a flux-form semi-Lagrangian one with parabolic reconstruction, third order in space
+on smooth densities. Its fluxes are clipped so that no cell goes below zero.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +16,20 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along, larger, namespace, smaller, window
+from spmjax._numerics.compensated import Tally
 from spmjax._numerics.kernels import anywhere, for_any_member, opaque, zero_padded
-from spmjax._schemes.grid import Grid
+from spmjax._schemes.grid import Array, Grid
 
 
 class _Wind(NamedTuple):
     """Growth at every edge, as seen from the cell upwind of it."""
 
-    rising: Any  # The constant True where nobody shrinks.
-    speed: Any  # Cells per unit of time; never negative.
-    speed_behind: Any  # The same at that cell's other edge; negative if it drains both ways.
+    rising: Array | bool  # The constant True where nobody shrinks.
+    speed: Array  # Cells per unit of time; never negative.
+    speed_behind: Array  # The same at that cell's other edge; negative if it drains both ways.
 
 
-def _either(condition: Any, chosen: Any, other: Any) -> Any:
+def _either(condition: Array | bool, chosen: Array, other: Array) -> Array:
     return chosen if condition is True else jnp.where(condition, chosen, other)
 
 
@@ -39,29 +44,30 @@ class Transport:
         self, system: System, name: str, grid: Grid, axis: int, x: Coordinates | None = None
     ) -> None:
         self._axis, self._line, self._ndim = axis, grid.axes[axis], grid.ndim
+        # Growth is read just below and just above every edge, with the outer ones repeated.
+        sides = (-1, 1) if self._line.has_breaks else (0,)
+        edges = (self._padded(self._line.beside_edges(side), 1) for side in sides)
+        self.points = [grid.replacing(axis, each, x) for each in edges]
 
-        def growth(c: Context) -> list[Any]:
-            """Just below and just above every edge, with the outer ones repeated."""
-            sides = (-1, 1) if self._line.has_breaks else (0,)
-            points = (self._padded(self._line.beside_edges(side), 1) for side in sides)
-            return [system.growth(name, grid.replacing(axis, each, x), c)[axis] for each in points]
+        def growth(c: Context) -> list[Array]:
+            return [system.growth(name, each, c)[axis] for each in self.points]
 
-        def shrinks(c: Context) -> Any:
+        def shrinks(c: Context) -> Array:
             sinking = [anywhere(window(g, axis, 1, -1) < 0, g) for g in self._growth(c)]
             return for_any_member(sinking[0] | sinking[-1])
 
         self._growth = system.hoisted(growth)
         self._shrinks = system.hoisted(shrinks)
 
-    def speeds(self, c: Context) -> Any:
+    def speeds(self, c: Context) -> Array:
         """At each edge, the cells crossed per unit of time."""
         return self._wind(c).speed
 
-    def crossings(self, numbers: jax.Array, c: Context, dt: Any, limiter: bool) -> jax.Array:
+    def crossings(self, numbers: jax.Array, c: Context, dt: Array, limiter: bool) -> jax.Array:
         """The net number that crosses each edge upwards in a step."""
         return self._crossings(numbers, self._wind(c), dt, limiter)
 
-    def all_crossings(self, numbers: jax.Array, c: Context, dt: Any, limiter: bool) -> jax.Array:
+    def all_crossings(self, numbers: jax.Array, c: Context, dt: Array, limiter: bool) -> jax.Array:
         """`crossings`, arranged for speed on a whole grid.
 
         The branch skips work when nobody shrinks. It also makes XLA store the result, which it
@@ -84,20 +90,20 @@ class Transport:
         """What each cell gains from the crossings of its two edges."""
         return window(crossings, self._axis, 0, -1) - window(crossings, self._axis, 1, None)
 
-    def moved(self, numbers: jax.Array, crossings: jax.Array) -> jax.Array:
+    def moved(self, numbers: Tally, crossings: jax.Array) -> Tally:
         """The numbers after the crossings. A cell that empties cannot round below zero."""
         lower, upper = window(crossings, self._axis, 0, -1), window(crossings, self._axis, 1, None)
-        return numbers - upper + lower
+        return Tally(numbers.value - upper + lower, numbers.change + (lower - upper))
 
     def _wind(self, c: Context, both_ways: bool = True) -> _Wind:
         axis, (below, above) = self._axis, (self._growth(c) * 2)[:2]
         rising = window(below, axis, 1, -1) > 0 if both_ways else True
         speed = _either(rising, window(below, axis, 1, -1), larger(0, -window(above, axis, 1, -1)))
         behind = _either(rising, window(above, axis, 0, -2), -window(below, axis, 2, None))
-        per_width = self._upwind(rising, self._per_cell(1 / self._line.widths), 0)
+        per_width = self._upwind(rising, self._per_cell(1 / self._line.crossed_widths), 0)
         return _Wind(rising, speed * per_width, behind * per_width)
 
-    def _crossings(self, numbers: jax.Array, wind: _Wind, dt: Any, limiter: bool) -> jax.Array:
+    def _crossings(self, numbers: jax.Array, wind: _Wind, dt: Array, limiter: bool) -> jax.Array:
         swept = dt * wind.speed * (1 - dt / 2 * (wind.speed - wind.speed_behind))
         own, ahead, behind, excess = self._profile(numbers, wind.rising, swept)
         even, extra = swept * own, swept * (1 - swept) * excess
@@ -111,7 +117,9 @@ class Transport:
         amount = smaller(available, larger(0, even + extra))
         return _either(wind.rising, amount, -amount)
 
-    def _profile(self, numbers: jax.Array, rising: Any, swept: Any) -> tuple[Any, ...]:
+    def _profile(
+        self, numbers: jax.Array, rising: Array | bool, swept: Array | int
+    ) -> tuple[Array, ...]:
         """For the cell upwind of each edge: its number, the differences to its two neighbours,
         and how far the swept part of it lies above its mean, all in numbers of that cell."""
         line, axis = self._line, self._axis
@@ -141,12 +149,12 @@ class Transport:
             jnp.where(boundary_ahead, back, front),
         )
         ahead, behind = ahead * h, behind * h
-        forward, backward = ahead * h / (h + front), behind * h / (h + back)
+        forward, backward = ahead * (h / (h + front)), behind * (h / (h + back))
         bend = (front + swept * h) / (back + h + front) * (forward - backward)
         content = self._upwind(rising, zero_padded(numbers, axis, 2), 0)
         return content, ahead, behind, forward - bend
 
-    def _upwind(self, rising: Any, padded: Any, offset: int) -> Any:
+    def _upwind(self, rising: Array | bool, padded: Array, offset: int) -> Array:
         """At each edge, the cell `offset` places downwind of the upwind one; `padded` by two."""
         if not np.ndim(padded):
             return padded
@@ -154,11 +162,11 @@ class Transport:
         lower, upper = (window(padded, self._axis, k, k + edges) for k in (1 + offset, 2 - offset))
         return _either(rising, lower, upper)
 
-    def _per_cell(self, values: Any) -> Any:
+    def _per_cell(self, values: Array) -> Array:
         if not np.ndim(values):
             return values
         return along(self._padded(values, 2), self._axis, self._ndim)
 
     @staticmethod
-    def _padded(vector: Any, margin: int) -> Any:
+    def _padded(vector: Array, margin: int) -> Array:
         return namespace(vector).pad(vector, margin, mode="edge")

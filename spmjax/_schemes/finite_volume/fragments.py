@@ -1,0 +1,110 @@
+"""The shares in which a mother divides, and keeping the size that her daughters add up to.
+
+A daughter smaller than the first cell centre has to be put there, which adds size. That size is
+taken back from the other daughters by moving some of them one cell down, so number and size are
+both kept. On a grid too coarse even for that, size is kept and the number falls short.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.context import Context
+from spmjax._language.flows import Division, destination, has_random_shares
+from spmjax._language.model import Model, is_zero, shared_axis
+from spmjax._language.system import System
+from spmjax._numerics.arrays import along
+from spmjax._numerics.quadrature import gauss_in_cells
+from spmjax._numerics.remap import Shift, share_of
+from spmjax._schemes.finite_volume.arrivals import INSIDE, Arrivals, on_grid
+from spmjax._schemes.grid import Grid
+
+_EVEN_STEPS = 2048
+# Towards 0 and 1, where a density may be infinite, each step is this much shorter than the last.
+_GRADING = 1.1
+# Shares whose mean adds up to within this of the mother are taken to add up to her exactly.
+_WHOLE = 1e-4
+
+
+class RandomShares(NamedTuple):
+    """The distribution of a daughter's share: its `chances` between `steps`, and its `mean`."""
+
+    steps: np.ndarray
+    chances: jax.Array
+    mean: jax.Array
+
+
+def random_shares(system: System, flow: Division, c: Context) -> RandomShares:
+    steps = _steps(system.dtype)
+    nodes, weights = gauss_in_cells(steps, 3)
+
+    def density(shares: np.ndarray) -> jax.Array:
+        # A share that rounds to 1 could make the density infinite.
+        shares = np.minimum(shares, 1 - np.finfo(system.dtype).eps).ravel()
+        values = jnp.broadcast_to(system.share_density(flow, shares, c), shares.shape)
+        return jnp.where(values < 0, jnp.nan, values).reshape(nodes.shape)
+
+    chances = weights * (
+        density(nodes) + density(1 - nodes) if flow.copies == 2 else density(nodes)
+    )
+    chances = share_of(chances, chances.sum())
+    mean, even = jnp.sum(chances * nodes), 1 / max(flow.copies, 2)
+    is_even = (flow.copies == 2) | (abs(mean / even - 1) < _WHOLE)
+    mean += jax.lax.stop_gradient(jnp.where(is_even, even - mean, 0))
+    return RandomShares(steps, chances.sum(1), mean)
+
+
+def _steps(dtype: np.dtype) -> np.ndarray:
+    skipped = round(1 / (_GRADING - 1))
+    even = np.arange(skipped, _EVEN_STEPS - skipped + 1) / _EVEN_STEPS
+    graded = even[0] / _GRADING ** np.arange(1, np.log(1e24) / np.log(_GRADING))
+    near_one = 1 - graded[graded > 64 * np.finfo(dtype).eps]
+    return np.unique(np.concatenate([[0, 1], graded, even, near_one]).astype(dtype))
+
+
+def kept_share(system: System, flow: Division, c: Context) -> jax.Array:
+    """The share of their mother that the daughters add up to, on average."""
+    if has_random_shares(flow):
+        return flow.copies * random_shares(system, flow, c).mean
+    return jnp.asarray(sum(share * count for share, count in system.shares(flow, c)))
+
+
+def shared_axes(model: Model, flow: Division) -> tuple[int, int]:
+    """The position of the shared axis among the mothers' axes and among the daughters'."""
+    name, populations = shared_axis(model, flow), model.populations
+    mothers, daughters = (list(populations[p].axes) for p in (flow.source, destination(flow)))
+    return mothers.index(name), daughters.index(name)
+
+
+def makes_dust(model: Model, flow: Division) -> bool:
+    """Whether daughters may gather in the first cell: all but those of growing cells in two."""
+    if not model.populations[flow.source].axes:
+        return False
+    growth = model.populations[destination(flow)].growth
+    if isinstance(growth, tuple):
+        growth = growth[shared_axes(model, flow)[1]]
+    return is_zero(growth) or flow.copies > 2 or has_random_shares(flow)
+
+
+def with_size(daughters: Arrivals, size: jax.Array, grid: Grid, axis: int) -> Arrivals:
+    """`daughters`, changed as little as it takes for their sizes along `axis` to sum to `size`."""
+    line = grid.axes[axis]
+    summed = lambda blocks: jnp.sum(on_grid(blocks, grid) * along(line.centres, axis, grid.ndim))
+    movable = {
+        place: jnp.moveaxis(block, axis, 0)
+        for place, block in daughters.items()
+        if place[axis] == INSIDE
+    }
+    if movable:
+        profile = sum(block.reshape(line.cells, -1).sum(1) for block in movable.values())
+        shift = Shift.removing(summed(daughters) - size, jnp.asarray(profile), line.centres)
+        daughters = daughters | {p: jnp.moveaxis(shift(b), 0, axis) for p, b in movable.items()}
+    if line.lower != 0:  # A bound above 0 is the model's own smallest size, and adds size itself.
+        return daughters
+    found = summed(daughters)
+    factor = jnp.where(found > size, share_of(size, found), 1)
+    return {place: factor * block for place, block in daughters.items()}

@@ -1,0 +1,73 @@
+"""The numbers in the cells at the start: from a density, from points or from an earlier result."""
+
+from __future__ import annotations
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+
+from spmjax._language.context import Context
+from spmjax._language.system import System
+from spmjax._numerics.arrays import along, mesh
+from spmjax._numerics.quadrature import gauss_in_cells, gauss_legendre
+from spmjax._numerics.remap import Shift, share_of
+from spmjax._results.distribution import Distribution
+from spmjax._schemes.finite_volume.arrivals import on_grid, without_lost
+from spmjax._schemes.finite_volume.landing import at_points
+from spmjax._schemes.grid import Grid
+
+
+def initial_numbers(
+    system: System, name: str, grid: Grid, c: Context
+) -> tuple[jax.Array, jax.Array]:
+    """The numbers in the cells, and the number known to lie beyond the grid."""
+    none = jnp.zeros((), system.dtype)
+    if system.earlier is not None and name in system.earlier.distributions:
+        numbers, lost = _rebinned(system.earlier.distributions[name], grid)
+        return numbers.astype(system.dtype), lost.astype(system.dtype)
+    if (points := system.points(name, c)) is not None:
+        arrivals, beyond = without_lost(at_points(*points, grid), grid)
+        return jnp.asarray(on_grid(arrivals, grid)), none + beyond
+    return _from_density(system, name, grid, c), none
+
+
+def _from_density(system: System, name: str, grid: Grid, c: Context) -> jax.Array:
+    weights = gauss_legendre(3, system.dtype)[1]
+    points = [gauss_in_cells(edges, 3)[0].ravel() for edges in grid.edges]
+    density = system.initial(name, mesh(points), c)
+    density = jnp.broadcast_to(density, [3 * cells for cells in grid.shape])
+    density = density.reshape([*itertools.chain(*((cells, 3) for cells in grid.shape))])
+    for axis in range(grid.ndim):
+        density = jnp.tensordot(density, weights, ([axis + 1], [0]), precision="highest")
+    return density * grid.volumes
+
+
+def _rebinned(earlier: Distribution, grid: Grid) -> tuple[jax.Array, jax.Array]:
+    """The counts in the cells, shifted so that a cohort narrower than a cell keeps its mean."""
+    x, weights = earlier.sample()
+    if not grid.ndim:
+        return jnp.sum(weights), jnp.zeros_like(jnp.sum(weights))
+    # Those who sit exactly on a bound of the model belong to the cell beside it.
+    bins = [
+        jnp.concatenate(
+            [
+                jnp.where(line.open_ends[0], line.edges[:1], -jnp.inf),
+                line.edges[1:-1],
+                jnp.where(line.open_ends[1], line.edges[-1:], jnp.inf),
+            ]
+        )
+        for line in grid.axes
+    ]
+    numbers = jnp.maximum(earlier.counts(bins), 0)
+    lost = jnp.zeros_like(numbers.sum())
+    if any(any(line.open_ends) for line in grid.axes):
+        lost = jnp.maximum(jnp.sum(weights) - numbers.sum(), 0)
+    for axis, (line, y) in enumerate(zip(grid.axes, x, strict=True)):
+        within = weights * (y >= bins[axis][0]) * (y <= bins[axis][-1])
+        # A mean beyond the outer centres cannot be had, and trying for it would move the others.
+        y = jnp.clip(y, line.centres[0], line.centres[-1])
+        mean, lines = share_of(jnp.sum(within * y), jnp.sum(within)), numbers.swapaxes(0, axis)
+        excess = jnp.sum(lines * (along(line.centres, 0, grid.ndim) - mean))
+        numbers = Shift.removing(excess, lines, line.centres)(lines).swapaxes(0, axis)
+    return numbers, lost

@@ -1,0 +1,236 @@
+"""The finite-volume time step, by Strang splitting.
+
+Rates are read once, at the middle of the step. Deaths, jumps and divisions act for half a step
+on each side of one sweep of transport, as exact decay, so no rate is too stiff. Those who arrive
+in the first half take part in the whole step, which makes it second order. Diffusion and
+aggregation take half a step on each side of all that.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.context import Context
+from spmjax._language.flows import Birth, IndividualFlow, Inflow, destination
+from spmjax._language.system import Values
+from spmjax._numerics.arrays import along, smaller, window
+from spmjax._numerics.compensated import Tally
+from spmjax._numerics.decay import expected_events, share_lived
+from spmjax._numerics.kernels import total
+from spmjax._numerics.trees import advanced
+from spmjax._results.status import combined
+from spmjax._schemes.finite_volume.arrivals import INSIDE, LOWER, Arrivals, at_place, on_grid
+from spmjax._schemes.finite_volume.operators import Events, Numbers, Operators
+from spmjax._schemes.finite_volume.transport import Transport
+
+Tallies = dict[str, Tally]
+
+
+class Stepped(NamedTuple):
+    """The numbers after a step, those lost and removed in it, and the `Status` bits raised."""
+
+    numbers: Tallies
+    lost: Values
+    removed: Values
+    status: jax.Array
+
+
+class _Chances(NamedTuple):
+    """For one individual over half a step."""
+
+    leaving: jax.Array
+    time_lived: jax.Array
+    of_flow: Events
+
+
+class Step:
+    """Advances the numbers by `dt` in a given context."""
+
+    def __init__(self, operators: Operators, dt: jax.Array, limiter: bool) -> None:
+        self._operators, self._dt, self._limiter = operators, dt, limiter
+        system, flows = operators.system, operators.flows
+        self._chances = {
+            name: system.hoisted(functools.partial(self._chances_of, name))
+            for name in operators.grids
+        }
+        self._moving = {
+            key: flow
+            for key, flow in flows.items()
+            if key not in operators.entry_cells and isinstance(flow, IndividualFlow | Inflow)
+        }
+
+    def __call__(self, numbers: Numbers, c: Context) -> Stepped:
+        tallies = {name: Tally(each) for name, each in numbers.items()}
+        tallies, lost_before, status_before = self._mix(tallies, c, 1)
+        tallies, lost, removed = self._live(tallies, c)
+        tallies, lost_after, status_after = self._mix(tallies, c, -1)
+        lost = _summed(lost_before, lost, lost_after)
+        return Stepped(tallies, lost, removed, status_before | status_after)
+
+    def _mix(self, tallies: Tallies, c: Context, order: int) -> tuple[Tallies, Values, jax.Array]:
+        """Half a step of diffusion and aggregation, in reverse if `order` is -1."""
+        operators, tallies, bits = self._operators, dict(tallies), []
+        lost: Values = dict.fromkeys(tallies, 0)
+        for name, diffusions in operators.diffusions.items():
+            for process in [*diffusions, *operators.coagulations[name]][::order]:
+                gain, outcome = process.step(tallies[name].value, c, self._dt / 2)
+                tallies[name] = tallies[name].plus(gain)
+                if process in diffusions:
+                    lost[name] += outcome
+                else:
+                    bits.append(outcome)
+        return tallies, lost, combined(bits)
+
+    def _live(self, tallies: Tallies, c: Context) -> tuple[Tallies, Values, Values]:
+        """A step of growth, deaths and flows, with the numbers lost and removed."""
+        operators, grids = self._operators, self._operators.grids
+        chances = {name: chance(c) for name, chance in self._chances.items()}
+        survivors = lambda name, present: present.minus(chances[name].leaving * present.value)
+
+        exits = {
+            name: self._exits(name, survivors(name, tallies[name]).value, c)
+            for name in operators.outflows
+        }
+        first_half = self._events(_values(tallies), chances, exits, c)
+        early, lost_early = operators.landed(first_half, c)
+        arrived = {name: on_grid(early[name], grid) for name, grid in grids.items()}
+
+        before, after, outgrown = {}, {}, {}
+        for name, grid in grids.items():
+            entering = dict(early[name])
+            present = survivors(name, tallies[name].plus(entering.pop((INSIDE,) * grid.ndim, 0)))
+            swept, outgrown[name], late_exits = self._sweep(name, present, exits.get(name), c)
+            if late_exits is not None:
+                exits[name] = late_exits
+            staying = {
+                place: block - at_place(chances[name].leaving, place) * block
+                for place, block in entering.items()
+            }
+            before[name] = present.value + on_grid(staying, grid)
+            after[name] = swept.plus(on_grid(self._slide(name, staying, c), grid))
+
+        recruits, their_young, turned_away = self._recruits(before, _values(after), c)
+        after = {name: each.plus(recruits[name]) for name, each in after.items()}
+        second_half = self._events(advanced(_values(after), arrived, 1), chances, exits, c)
+        late, lost_late = operators.landed(second_half, c)
+        tallies = {
+            name: survivors(name, after[name])
+            .plus(on_grid(late[name], grid))
+            .plus(their_young[name])
+            for name, grid in grids.items()
+        }
+        lost = _summed(outgrown, lost_early, lost_late, turned_away)
+        return tallies, lost, _summed(operators.removed(first_half), operators.removed(second_half))
+
+    def _chances_of(self, name: str, c: Context) -> _Chances:
+        operators, half = self._operators, self._dt / 2
+        expected = lambda rate: expected_events(rate(c), half)
+        of_flow = {key: expected(operators.rates[key]) for key in operators.leaving(name)}
+        z = expected(operators.mortality[name]) + sum(of_flow.values())
+        lived = share_lived(z)
+        of_flow = {key: lived * events for key, events in of_flow.items()}
+        return _Chances(smaller(1, z * lived), half * lived, of_flow)
+
+    def _events(
+        self, numbers: Numbers, chances: dict[str, _Chances], exits: Numbers, c: Context
+    ) -> Events:
+        """How often each flow, recruitment apart, happens in half a step."""
+        operators = self._operators
+        events = {key: exits[name] for name, (key, _) in operators.outflows.items()}
+        for key, flow in self._moving.items():
+            if isinstance(flow, Inflow):
+                events[key] = self._dt / 2 * operators.rates[key](c)
+            elif isinstance(flow, Birth):
+                lived = chances[flow.source].time_lived
+                events[key] = lived * operators.rates[key](c) * numbers[flow.source]
+            else:
+                events[key] = chances[flow.source].of_flow[key] * numbers[flow.source]
+        return events
+
+    def _recruits(self, before: Numbers, after: Numbers, c: Context) -> tuple[Numbers, ...]:
+        """Those who enter through an edge in the step, the young that they have within it, and
+        the number whose entry point lies beyond the grid.
+
+        They stay in one cell, so they need no first half, which saves a sum over the parents.
+        """
+        operators, dt = self._operators, self._dt
+        recruits: Values = dict.fromkeys(operators.grids, 0)
+        young, beyond = dict(recruits), dict(recruits)
+        entries = [
+            (operators.flows[key], operators.rates[key](c), entry_cell(c))
+            for key, entry_cell in operators.entry_cells.items()
+        ]
+        for origin, entering, place in entries:
+            if isinstance(origin, Birth):
+                entering = total(entering * (before[origin.source] + after[origin.source])) / 2
+            recruits[destination(origin)] += dt * entering * place
+            if any(any(line.open_ends) for line in operators.grids[destination(origin)].axes):
+                beyond[destination(origin)] += dt * entering * (1 - place.sum())
+            for flow, rate, entry_cell in entries:
+                if isinstance(flow, Birth) and flow.source == destination(origin):
+                    there = jnp.broadcast_to(rate, place.shape).ravel()[place.argmax()]
+                    young[destination(flow)] += (dt / 2 * there) * (dt * entering) * entry_cell
+        return recruits, young, beyond
+
+    def _plan(self, name: str) -> list[tuple[int, jax.Array]]:
+        """The axes to sweep and for how long: symmetric, with that of an Outflow outermost."""
+        axes = list(range(self._operators.grids[name].ndim))
+        if len(axes) < 2:
+            return [(axis, self._dt) for axis in axes]
+        outer = self._operators.outflows.get(name, (None, 0))[1]
+        return [(outer, self._dt / 2), (1 - outer, self._dt), (outer, self._dt / 2)]
+
+    def _exits(self, name: str, numbers: jax.Array, c: Context) -> jax.Array:
+        """Those whom an Outflow takes in the first half of the step."""
+        axis, duration = self._plan(name)[0]
+        transport = self._operators.transports[name][axis]
+        crossings = transport.crossings(numbers, c, duration, self._limiter)
+        return window(crossings, axis, -1, None) * (0.5 if numbers.ndim == 1 else 1)
+
+    def _sweep(
+        self, name: str, tally: Tally, exits: jax.Array | None, c: Context
+    ) -> tuple[Tally, jax.Array, jax.Array | None]:
+        """The numbers after growth, those lost, and those an Outflow takes in the second half."""
+        lost, late = jnp.zeros((), tally.value.dtype), exits
+        for turn, (axis, duration) in enumerate(self._plan(name)):
+            numbers, transport = tally.value, self._operators.transports[name][axis]
+            crossings = transport.all_crossings(numbers, c, duration, self._limiter)
+            top = window(crossings, axis, -1, None)
+            if exits is None or turn == 1:
+                lost += jnp.sum(top)
+            elif turn == 0:  # These have been delivered already, so exactly these must leave.
+                last = np.arange(crossings.shape[axis]) == numbers.shape[axis]
+                leaving = 2 * exits if numbers.ndim == 1 else exits
+                crossings = jnp.where(along(last, axis, numbers.ndim), leaving, crossings)
+            else:
+                late = top
+            lost -= jnp.sum(window(crossings, axis, 0, 1))
+            tally = transport.moved(tally, crossings)
+        return tally, lost, late
+
+    def _slide(self, name: str, entering: Arrivals, c: Context) -> Arrivals:
+        """Moves those who enter through one side of a two-axis grid along that side."""
+        system, grid, slid = self._operators.system, self._operators.grids[name], dict(entering)
+        for place, block in entering.items():
+            if INSIDE in place:
+                axis = place.index(INSIDE)
+                centres = grid.axes[1 - axis].centres
+                side = grid.replacing(1 - axis, centres[:1] if LOWER in place else centres[-1:])
+                transport = Transport(system, name, grid, axis, side)
+                crossings = transport.crossings(block, c, self._dt, self._limiter)
+                inner = np.arange(grid.shape[axis] + 1) % grid.shape[axis] > 0
+                slid[place] = transport.moved(Tally(block), crossings * along(inner, axis, 2)).value
+        return slid
+
+
+def _values(tallies: Tallies) -> Numbers:
+    return {name: tally.value for name, tally in tallies.items()}
+
+
+def _summed(*parts: Values) -> Values:
+    return {name: sum(part[name] for part in parts) for name in parts[0]}
