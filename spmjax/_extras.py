@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, extra: str | None = None) -> Any:
+def require(module: str, extra: str | None = None) -> ModuleType:
     """The module, or an ImportError that says what to install."""
     try:
         return importlib.import_module(module)

@@ -28,7 +28,6 @@ def test_importing_loads_no_heavy_package_and_leaves_jax_alone():
     ("module", "use"),
     [
         ("xarray", lambda: spm.Histograms([0, 1], [3]).to_xarray()),
-        ("xarray", lambda: spm.Histograms([0, 1], [3]).to_pandas()),
         ("openpyxl", lambda: spm.read_histograms(io.BytesIO(b"PK\x03\x04"))),
     ],
 )

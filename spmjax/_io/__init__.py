@@ -1,6 +1,6 @@
-"""Files in.
+"""Files in and out.
 
-`source` gives rows of text, with the help of `delimited` and `workbook`. `body` and `headings` make
-a table of them, `layouts` and `records` a list of cells by sample and size, and `bins` and `times`
-the numbers. `reading` collects the doubts.
+Reading runs one way. `formats` turns a file into a sheet of text, `layouts` finds the table in it
+and lists its cells by sample and size, `entries` turns those into numbers, and `read` counts them
+with the help of `bins` and `times`. `storage` saves and loads results.
 """

@@ -27,7 +27,7 @@ def of_individuals(sizes: np.ndarray, reading: Reading) -> Bins:
     width = min(widths or [resolution], key=lambda width: abs(math.log(width / wanted)))
     index = np.floor(np.round(sizes / width, 9)).astype(int)
     edges = _tidy(width * np.arange(index.min(), index.max() + 2))
-    reading.assume(f"each size is one individual, counted in bins of width {width:g} (edges=)")
+    reading.assume(f"the individuals are counted in bins of width {width:g} (edges=)")
     return edges, index - index.min()
 
 
@@ -96,7 +96,8 @@ def _resolution(values: np.ndarray) -> float:
     values = values[np.isfinite(values)]
     top = math.floor(math.log10(np.abs(values).max() or 1))
     steps = [factor * 10.0**power for power in range(top, top - 8, -1) for factor in (5, 1)]
-    return next((step for step in steps if _is_whole(values / step)), steps[-1])
+    fits = lambda step: _is_whole(values[:100] / step) and _is_whole(values / step)
+    return next(filter(fits, steps), steps[-1])
 
 
 def _mark(

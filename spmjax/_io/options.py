@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from spmjax._errors import unknown_name
 
@@ -27,11 +28,11 @@ class Reading:
     """The keywords of `read_histograms`, and the record of one call."""
 
     sizes: str | None
-    edges: Any
+    edges: ArrayLike | None
     dayfirst: bool | None
     wrap: float | None
     time_unit: str
-    where: Mapping[str, Any] | None
+    where: Mapping[str, object] | None
     pool: bool
     layout: str | None
     size_column: str | Sequence[str] | None
@@ -41,6 +42,8 @@ class Reading:
     decimal: str | None
     sheet: str | None
     encoding: str | None
+    missing: Sequence[float | str]
+    clusters: str | Sequence[str] | None
     assumed: list[str] = field(default_factory=list)
     questions: list[str] = field(default_factory=list)
     separator: str | None = None

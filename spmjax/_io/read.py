@@ -2,34 +2,32 @@
 
 from __future__ import annotations
 
+import glob
 import os
-import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spmjax._data.histograms import Histograms
-from spmjax._io import bins, vocabulary
-from spmjax._io.formats.rows import read_rows
+from spmjax._io import bins, series, vocabulary
+from spmjax._io.entries import Entries, entries_of
+from spmjax._io.formats.source import Source, read_sheet
 from spmjax._io.layouts.body import find_table
 from spmjax._io.layouts.recognition import recognise
-from spmjax._io.layouts.records import Records
-from spmjax._io.layouts.table import is_absent
-from spmjax._io.numbers import decimal_mark, quantity, to_float
 from spmjax._io.options import Reading, check_cells
 from spmjax._io.times import is_date, sample_times
 
 
 def read_histograms(
-    path: Any,
+    path: Source | Sequence[Source],
     *,
     sizes: str | None = None,
-    edges: Any = None,
+    edges: ArrayLike | None = None,
     dayfirst: bool | None = None,
     wrap: float | None = None,
     time_unit: str = "year",
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     pool: bool = False,
     layout: str | None = None,
     size_column: str | Sequence[str] | None = None,
@@ -39,6 +37,9 @@ def read_histograms(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    missing: float | str | Sequence[float | str] = (),
+    clusters: str | Sequence[str] | None = None,
+    times: ArrayLike | None = None,
 ) -> Histograms:
     """Reads counts by size from a text table, an xlsx workbook or a data frame.
 
@@ -47,7 +48,8 @@ def read_histograms(
     to 50 MB and five million cells.
 
     Args:
-        path: A path, an open file or a pandas data frame.
+        path: A path, an open file or a pandas data frame. A list of them, or a pattern such as
+            "counter/*.txt", is read as one series.
         sizes: Whether each size is the "mid" point, "lower" edge or "upper" edge of its class.
         edges: The bins to count in. By default the file's classes, or round bins for individuals.
         dayfirst: Whether 01/02/2024 is the first of February.
@@ -60,7 +62,8 @@ def read_histograms(
         pool: Whether to add together rows with the same time and size.
         layout: "sizes_down" for size classes in a column, "sizes_across" for size classes in the
             heading, or "individuals" for one size per individual.
-        size_column: The column of sizes, or the pair that holds the lower and upper edges.
+        size_column: The column of sizes, or the pair that holds the lower and upper edges. With
+            `layout="individuals"` it may be a list of columns with one sample in each.
         count_column: The column of counts, or a list of them with one sample in each.
         sample_column: The column of times or sample names, or a list to be read together, such as
             year and month. An empty list makes the table one sample.
@@ -68,6 +71,11 @@ def read_histograms(
         decimal: The decimal mark, "." or ",".
         sheet: The name of the workbook's sheet.
         encoding: The encoding of text that has no byte-order mark and is not UTF-8.
+        missing: Codes that stand for a missing size or count, such as -999 or "n.m.".
+        clusters: The column that names each haul, dish or lineage, or a list to be read together.
+            Each is kept as a row of its own, and `fit` allows for the likeness within them.
+        times: The time of each file of a series. By default the times are those in the files, or
+            else those in their names, such as 2021-04-17, 24h or day3.
 
     Returns:
         `Histograms` with the samples in order of time. A single sample gets no time, and so is
@@ -98,162 +106,131 @@ def read_histograms(
         decimal=decimal,
         sheet=sheet,
         encoding=encoding,
+        missing=[missing] if isinstance(missing, str | int | float) else list(missing),
+        clusters=clusters,
     )
+    sources = _sources(path)
+    place = _name(sources[0]) if len(sources) == 1 else ""
     try:
-        table = find_table(read_rows(path, reading), reading)
-        histograms = _histograms(recognise(table, reading), table.title, reading)
+        files = [_read(sources[0], reading)] if len(sources) == 1 else _read_each(sources, reading)
+        stems = [os.path.splitext(_name(s))[0] or f"file {k}" for k, s in enumerate(sources, 1)]
+        entries = files[0] if len(files) == 1 else series.joined(files, stems, reading)
+        edges, counts = _counted(entries, reading)
+        when = _times(entries, reading) if times is None else _given_times(times, files)
+        histograms = _histograms(entries, edges, counts, when, reading)
     except ValueError as error:
         reading.ask(str(error))
     if reading.questions:
-        name = f"{os.path.basename(path)}: " if isinstance(path, str | os.PathLike) else ""
-        raise ValueError(name + "\n".join(reading.questions))
+        raise ValueError(f"{place}: " * bool(place) + "\n".join(reading.questions))
     return histograms
 
 
-def _histograms(found: Records, title: str, reading: Reading) -> Histograms:
-    stamps = [stamp for stamp in found.stamps if not is_date(stamp)]
-    groups = [found.sizes + (found.uppers or []), found.counts or [], stamps]
-    decimal = decimal_mark(groups, reading)
-    counts = _counts(found, decimal, reading)
-    low, high, unit = _sizes(found, decimal)
-    sized = ~np.isnan(low)
-    if not sized.any():
-        raise ValueError("The column of sizes is empty.")
-    if found.counts is None and not sized.all():
-        reading.assume(f"left out {np.sum(~sized)} individuals that have no size")
-    elif np.any(counts[~sized] > 0):
-        line = np.array(found.lines)[~sized & (counts > 0)][0]
-        raise ValueError(f"Line {line} has a count but no size. Fill it in, or delete the row.")
-    samples, low, high, counts = (np.array(a)[sized] for a in (found.samples, low, high, counts))
+def _read(source: Source, reading: Reading) -> Entries:
+    table = find_table(read_sheet(source, reading), reading)
+    return entries_of(recognise(table, reading), table.title, reading)
 
-    blank = np.isnan(counts)
-    mark = reading.sizes or vocabulary.mark(found.size_heading) or _mark_in_title(title)
-    closed = mark in (None, "lower") and np.array_equal(blank, low == low.max())
-    closed &= np.array_equal(low, high) and (mark == "lower" or 0 in counts)
-    if found.counts is None and np.array_equal(low, high) and not reading.sizes:
+
+def _read_each(sources: list[Source], reading: Reading) -> list[Entries]:
+    """Stops at the first file that raises a doubt, and names it."""
+    files = []
+    for k, source in enumerate(sources, 1):
+        try:
+            files.append(_read(source, reading))
+        except ValueError as error:
+            reading.ask(str(error))
+        if reading.questions:
+            doubts, reading.questions = "\n".join(reading.questions), []
+            raise ValueError(f"{_name(source) or f'File {k}'}: {doubts}")
+    return files
+
+
+def _sources(path: Source | Sequence[Source]) -> list[Source]:
+    if isinstance(path, list | tuple):
+        if not path:
+            raise ValueError("The list of files is empty.")
+        return list(path)
+    if isinstance(path, str | os.PathLike) and not os.path.exists(os.path.expanduser(path)):
+        return [*sorted(glob.glob(os.path.expanduser(path)))] or [path]
+    return [path]
+
+
+def _name(source: Source) -> str:
+    return os.path.basename(source) if isinstance(source, str | os.PathLike) else ""
+
+
+def _counted(entries: Entries, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+    """The edges, and the counts by sample and bin."""
+    low, high, counts, mark = entries.low, entries.high, entries.counts, entries.mark
+    blank, points = np.isnan(counts), np.array_equal(low, high)
+    # A last size without counts is the edge that closes the last class.
+    closed = points and mark in (None, "lower") and np.array_equal(blank, low == low.max())
+    closed &= mark == "lower" or 0 in counts
+    if entries.individuals and points and not reading.sizes:
         edges, index = bins.of_individuals(low, reading)
     else:
         edges, index = bins.of_classes(low, high, mark, closed, reading)
-        if found.counts and reading.edges is None and np.array_equal(low, high):
-            bins.require_shared(samples, index)
-    check_cells(len(found.labels) * len(edges))
-    table = np.zeros((len(found.labels), len(edges) - 1))
-    np.add.at(table, (samples, index), np.nan_to_num(counts))
+        if points and not entries.individuals and reading.edges is None:
+            bins.require_shared(entries.owners, index)
+    shape = len(entries.samples), len(edges) - 1
+    check_cells(shape[0] * len(edges))
+    places = np.ravel_multi_index((entries.owners, index), shape)
+    table = np.bincount(places, np.nan_to_num(counts), shape[0] * shape[1]).reshape(shape)
     if blank.any() and not closed:
         reading.assume(f"{blank.sum()} blank or missing counts are 0")
-        cells = np.array(found.counts)[sized]
-        _check_missing(cells, samples, index, table, np.array(found.lines)[sized], reading)
     if np.any(table != np.round(table)):
         reading.assume("the counts are not whole numbers, so they may not show the sample size")
+    return edges, table
 
-    times = _times(found, decimal, reading)
+
+def _histograms(
+    entries: Entries,
+    edges: np.ndarray,
+    table: np.ndarray,
+    times: np.ndarray | None,
+    reading: Reading,
+) -> Histograms:
     order = np.arange(len(table)) if times is None else np.argsort(times, kind="stable")
+    labels, stamps, clusters = zip(*(entries.samples[k] for k in order), strict=True)
+    if reading.clusters and len(set(zip(stamps, clusters, strict=True))) > len(set(clusters)):
+        reading.assume(
+            "a cluster that has the same name at several times is one cluster; if hauls are "
+            "numbered afresh each time, list the column of times in clusters= too"
+        )
     return Histograms(
         edges,
         table[order],
         None if times is None else times[order],
-        unit=unit or vocabulary.unit(found.size_heading) or _unit_in_title(title),
-        labels=tuple(found.labels[k] for k in order) if any(found.labels) else (),
+        unit=entries.unit,
+        labels=labels if any(labels) else (),
         assumed=tuple(reading.assumed),
+        clusters=clusters if reading.clusters else None,
     )
 
 
-def _parsed(
-    cells: list[str], lines: list[int], kind: str, decimal: str
-) -> tuple[np.ndarray, np.ndarray, str | None]:
-    """The lower and upper bound in each cell, NaN where it is absent, and their one unit."""
-    bounds, units = {}, set()
-    for cell in dict.fromkeys(cells):
-        low = high = np.nan
-        if parts := quantity(cell):
-            low, high = to_float(parts.low, decimal), to_float(parts.high, decimal)
-            units |= {parts.unit} - {None}
-        elif kind == "bound" and re.fullmatch(r"(?i)[+-]?inf(inity)?", cell):
-            low = high = float(cell)
-        sound = {"count": 0 <= low == high < np.inf, "size": low < high or np.isfinite(low)}
-        if not (is_absent(cell) or sound.get(kind, low == high)):
-            raise ValueError(
-                f"Line {lines[cells.index(cell)]} has {cell!r} in place of a {kind}. Correct it."
-            )
-        if len(units) > 1:
-            raise ValueError(
-                f"Line {lines[cells.index(cell)]} has {cell!r}, unlike the unit of the {kind}s "
-                "before it. Write them all in one unit."
-            )
-        bounds[cell] = (low, high)
-    lows, highs = np.array([bounds[cell] for cell in cells]).T
-    return lows, highs, units.pop() if units else None
-
-
-def _counts(found: Records, decimal: str, reading: Reading) -> np.ndarray:
-    if found.counts is None:
-        return np.ones(len(found.sizes))
-    counts, _, unit = _parsed(found.counts, found.lines, "count", decimal)
-    if np.isnan(counts).all():
-        raise ValueError("The column of counts is empty. Fill it in, or pass count_column=.")
-    if unit:
-        reading.assume(f"the values in {unit!r} are counts")
-    return counts
-
-
-def _sizes(found: Records, decimal: str) -> tuple[np.ndarray, np.ndarray, str | None]:
-    if found.uppers is None:
-        return _parsed(found.sizes, found.lines, "size", decimal)
-    both, _, unit = _parsed(found.sizes + found.uppers, found.lines * 2, "bound", decimal)
-    low, high = np.split(both, 2)
-    # The last class may be left open.
-    high = np.where(np.isnan(high) & (low == np.fmax.reduce(low)), np.inf, high)
-    for k in np.flatnonzero(~np.isnan(low) & ~(low < high))[:1]:
-        raise ValueError(f"Line {found.lines[k]} needs an upper edge above its lower edge.")
-    return low, high, unit
-
-
-def _check_missing(
-    cells: np.ndarray,
-    samples: np.ndarray,
-    index: np.ndarray,
-    table: np.ndarray,
-    lines: np.ndarray,
-    reading: Reading,
-) -> None:
-    """Asks about an NA amid a sample's counts, in a table that writes its zeros out."""
-    if reading.missing_as_zero or "0" not in cells:
-        return
-    amid = (np.cumsum(table, axis=1) > 0) & (np.cumsum(table[:, ::-1], axis=1)[:, ::-1] > 0)
-    missing = np.isin(np.char.lower(cells), list(vocabulary.MISSING))
-    for k in np.flatnonzero(missing & amid[samples, index])[:1]:
-        reading.ask(
-            f"Line {lines[k]} has the count {str(cells[k])!r}, which may be unknown rather than "
-            "zero. Fill it in, or pass missing_as_zero=True."
+def _given_times(times: ArrayLike, files: list[Entries]) -> np.ndarray:
+    given = np.array(times, float, ndmin=1)
+    if given.shape != (len(files),):
+        raise ValueError(f"times needs one number for each of the {len(files)} files.")
+    if any(len({sample.stamp for sample in each.samples}) > 1 for each in files):
+        raise ValueError(
+            "times gives one time to each file, but a file holds several samples. Leave it out, "
+            "and use replace(times=) on the result."
         )
+    return np.repeat(given, [len(each.samples) for each in files])
 
 
-def _times(found: Records, decimal: str, reading: Reading) -> np.ndarray | None:
-    if len(found.stamps) == 1:
-        if found.stamps[0]:
-            reading.assume(f"the one sample, {found.stamps[0]!r}, needs no time")
+def _times(entries: Entries, reading: Reading) -> np.ndarray | None:
+    stamps, heading = [sample.stamp for sample in entries.samples], entries.stamp_heading
+    if len(set(stamps) if reading.clusters else stamps) == 1:
+        if stamps[0]:
+            reading.assume(f"the one sample, {stamps[0]!r}, needs no time")
         return None
-    numbered = vocabulary.is_sample(found.stamp_heading) and not vocabulary.is_time(
-        found.stamp_heading
-    )
-    if not any(found.stamps) or (numbered and not any(map(is_date, found.stamps))):
+    numbered = vocabulary.is_sample(heading) and not vocabulary.is_time(heading)
+    if not any(stamps) or (numbered and not any(map(is_date, stamps))):
         reading.assume("the samples have no times")
         return None
     # Shuffled rows say nothing about the order of the samples; blocks and repeated cycles do.
-    steps = np.diff(found.samples)
-    ordered = np.all(steps >= 0) or np.all((steps == 1) | (steps == 1 - len(found.stamps)))
-    return sample_times(found.stamps, found.stamp_heading, bool(ordered), decimal, reading)
-
-
-def _mark_in_title(title: str) -> str | None:
-    phrase = r"mid.?(point|length)|class cent|(lower|upper) (\w+ )?(edge|bound|limit)"
-    match = re.search(phrase, title, re.IGNORECASE)
-    return match and (match[2] or "mid").lower()
-
-
-def _unit_in_title(title: str) -> str | None:
-    """A unit that stands alone, in brackets or after "in", unlike the one in "depth 20 m"."""
-    match = re.search(
-        rf"(?:^|[(\[]|\bin |units?:? )({vocabulary.SIZE_UNIT})(?![\w.])", title, re.IGNORECASE
-    )
-    return match and vocabulary.unit(match[1])
+    steps = np.diff(entries.owners)
+    ordered = np.all(steps >= 0) or np.all((steps == 1) | (steps == 1 - len(stamps)))
+    in_order = bool(ordered) and entries.in_file_order
+    return sample_times(stamps, heading, in_order, entries.decimal, reading)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 import unicodedata
 
@@ -47,6 +48,17 @@ DATE = _any_of("date dates datum fecha tanggal datetime timestamp дата")
 HOUR = _any_of("hour hours hr hrs h clock time times t zeit hora heure")
 _TIME = YEAR | MONTH | DAY | DATE | HOUR | _any_of("week weeks minute minutes seconds")
 
+# Words that may stand beside those for a role without changing what the heading means.
+_BESIDE_MARK = _any_of("point points pt limit limits bound bounds boundary value of de da")
+_BESIDE_COUNT = _any_of(
+    "of at de in the fish animals specimens particles events caught measured observed sampled "
+    "counted raised diff value values"
+)
+_BESIDE_TIME = _any_of(
+    "of de the no nr number id name sampling sampled survey capture catch collection collected "
+    "elapsed start point min mins s sec d wk"
+)
+
 SIZE_UNIT = r"(?:[cmnuμ]?m(?:\^?[23])?|[kmuμnpf]?g|[fpn]l|in|inch|inches|microns?|lbs?)"
 TIME_UNIT = r"(?:h|hrs?|hours?|d|days?|wk|weeks?|months?|yrs?|years?|min|s)"
 MISSING = _any_of("na n/a n.a. nan null none nd n.d. #n/a <na> ?")
@@ -61,7 +73,9 @@ _STATISTIC = _DERIVED | _any_of("n all min max total sum sample samples")
 
 @functools.lru_cache(maxsize=4096)
 def _ordered_words(heading: str) -> tuple[str, ...]:
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading).replace("^", "")
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Za-z]{2})(?=[A-Z][a-z])", " ", heading).replace(
+        "^", ""
+    )
     letters = unicodedata.normalize("NFKD", spaced.casefold())
     bare = "".join(letter for letter in letters if not unicodedata.combining(letter))
     return tuple(re.findall(r"[^\W\d_]+(?:(?<=m)[23]\b|(?<=m)[23](?=_))?|[%#]", bare))
@@ -79,22 +93,25 @@ def mark(heading: str) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
+@functools.lru_cache(maxsize=4096)
 def size_rank(heading: str) -> int:
     """How surely a heading names sizes; 0 if it does not."""
     if has(heading, _DERIVED | _SHARE | _SAMPLE | _SERIAL | _PLACE | {"diff", "mesh"}):
         return 0
     if has(heading, _COUNT - {"total", "cells", "catch"}):
         return 0
-    if has(heading, _LENGTH | MARKS["mid"]):
+    bare = {word for word in _ordered_words(heading) if not re.fullmatch(SIZE_UNIT, word)}
+    # "Mid" and "class midpoint" name sizes, but "mid shore" does not.
+    only_mark = bare <= _CLASS.union(_BESIDE_MARK, *MARKS.values())
+    if has(heading, _LENGTH) or (has(heading, MARKS["mid"]) and only_mark):
         return 3
     if has(heading, _OTHER_SIZE):
         return 2
-    if has(heading, _TIME):
+    if is_time(heading):
         return 0
-    bare = {word for word in _ordered_words(heading) if not re.fullmatch(SIZE_UNIT, word)}
     if not bare:
-        return int(len((unit(heading) or "").rstrip("23")) > 1)
-    return int(has(heading, _CLASS) or bare <= MARKS["lower"] | MARKS["upper"] | {"limit", "bound"})
+        return int(_has_size_unit(heading))
+    return int(has(heading, _CLASS | MARKS["mid"] - {"mid", "middle"}) or only_mark)
 
 
 def count_rank(heading: str) -> int:
@@ -108,8 +125,27 @@ def count_rank(heading: str) -> int:
     return 2 * has(heading, _COUNT) or int(heading.lower() in ("value", "values"))
 
 
+def says_only_counts(heading: str) -> bool:
+    """True of "n" and "number of fish", but not of "number of eggs" or "tree number"."""
+    words = set(_ordered_words(heading)) - _BESIDE_COUNT - _LENGTH
+    return count_rank(heading) > 0 and words <= _COUNT | _SHARE
+
+
+def says_only_time(heading: str) -> bool:
+    """True of "year" and "sampling time (h)", but not of "soak time" or "age in years"."""
+    words = _ordered_words(heading)
+    # In "days after hatching" the rest only says when the clock started.
+    head = itertools.takewhile(lambda word: word not in ("after", "since", "post"), words)
+    return set(head) <= _TIME | _SAMPLE | _BESIDE_TIME and has(heading, _TIME | _SAMPLE)
+
+
 def is_time(heading: str) -> bool:
-    return has(heading, _TIME) and not has(heading, _SHARE | _COUNT - _SERIAL_OR_COUNT)
+    other = has(heading, _SHARE | _COUNT - _SERIAL_OR_COUNT) or _has_size_unit(heading)
+    return has(heading, _TIME) and not other
+
+
+def _has_size_unit(heading: str) -> bool:
+    return len((unit(heading) or "").rstrip("23")) > 1
 
 
 def is_sample(heading: str) -> bool:
@@ -122,9 +158,16 @@ def is_serial(heading: str, rows: int) -> bool:
     return certain or (rows > 4 and has(heading, _SERIAL_OR_COUNT))
 
 
-@functools.lru_cache(maxsize=65536)
 def is_total(cell: str) -> bool:
     return _SUMMARY.fullmatch(cell) is not None
+
+
+def names_classes(heading: str) -> bool:
+    return has(heading, _CLASS - {"l", "x"})
+
+
+def is_derived(heading: str) -> bool:
+    return has(heading, _DERIVED)
 
 
 def is_statistic(cell: str) -> bool:

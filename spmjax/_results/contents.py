@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spmjax._extras import require
 
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
 Dims = tuple[str, ...]
+Arrays = Mapping[str, ArrayLike]
 
 
 def member_dims(count: int) -> Dims:
@@ -27,11 +33,11 @@ class Contents:
         **attributes: Strings and numbers; None is left out.
     """
 
-    def __init__(self, rows: Dims, **attributes: Any) -> None:
+    def __init__(self, rows: Dims, **attributes: object) -> None:
         self.rows, self._taken = rows, set(rows)
-        self._coordinates: dict[str, tuple[Dims, Any]] = {}
-        self._variables: dict[str, tuple[Dims, Any]] = {}
-        self._named: dict[str, tuple[Dims, Any]] = {}
+        self._coordinates: dict[str, tuple[Dims, ArrayLike]] = {}
+        self._variables: dict[str, tuple[Dims, ArrayLike]] = {}
+        self._named: dict[str, tuple[Dims, ArrayLike]] = {}
         # NetCDF has no attribute that is true, false or missing.
         self._attributes = {
             name: int(value) if isinstance(value, bool | np.bool_) else value
@@ -48,19 +54,19 @@ class Contents:
         self._taken.add(name)
         return name
 
-    def coordinates(self, dims: Dims, /, **arrays: Any) -> Contents:
+    def coordinates(self, dims: Dims, /, **arrays: ArrayLike) -> Contents:
         """Adds coordinates under names that are ours, or have been claimed."""
         self._taken.update(dims, arrays)
         self._coordinates |= {name: (dims, values) for name, values in arrays.items()}
         return self
 
-    def variables(self, dims: Dims, /, **arrays: Any) -> Contents:
+    def variables(self, dims: Dims, /, **arrays: ArrayLike) -> Contents:
         """Adds variables under names that are ours."""
         self._taken.update(dims, arrays)
         self._variables |= {name: (dims, values) for name, values in arrays.items()}
         return self
 
-    def named(self, dims: Dims, kind: str, arrays: Mapping[str, Any]) -> Contents:
+    def named(self, dims: Dims, kind: str, arrays: Arrays) -> Contents:
         """Adds variables that the user named. They may have further axes after `dims`."""
         for name, values in arrays.items():
             name, further = self.claim(name, kind), range(np.ndim(values) - len(dims))
@@ -70,21 +76,39 @@ class Contents:
             )
         return self
 
-    def state(self, dims: Dims, env: Any, integrals: Any, totals: Any) -> Contents:
+    def state(self, dims: Dims, env: Arrays, integrals: Arrays, totals: Arrays) -> Contents:
         """Adds the environment, the integrals and the populations' totals."""
         self.named(dims, "env", env).named(dims, "integral", integrals)
         return self.named(dims, "population", {f"total_{k}": v for k, v in totals.items()})
 
-    def dataset(self) -> Any:
+    def dataset(self) -> xarray.Dataset:
         variables, coordinates = (
             {name: (dims, np.array(values)) for name, (dims, values) in group.items()}
             for group in (self._named | self._variables, self._coordinates)
         )
         return require("xarray", "io").Dataset(variables, coordinates, self._attributes)
 
-    def frame(self) -> Any:
-        dataset = self.dataset()
-        table = dataset.drop_dims([dim for dim in dataset.dims if dim not in self.rows])
-        if not self.rows:
-            return table.expand_dims("_row").to_dataframe().reset_index(drop=True)
-        return table.to_dataframe(dim_order=[dim for dim in self.rows if dim in table.dims])
+    def frame(self) -> pandas.DataFrame:
+        """The arrays that lie along `rows` as columns, each repeated along the rows it lacks."""
+        import pandas
+
+        arrays = self._named | self._variables | self._coordinates
+        columns = {
+            name: (dims, np.array(values))
+            for name, (dims, values) in arrays.items()
+            if set(dims) <= set(self.rows)
+        }
+        lengths = {d: n for dims, v in columns.values() for d, n in zip(dims, v.shape, strict=True)}
+        rows = [dim for dim in self.rows if dim in lengths]
+        levels = [columns.pop(d)[1] if d in columns else range(lengths[d]) for d in rows]
+        if len(rows) > 1:
+            index = pandas.MultiIndex.from_product(levels, names=rows)
+        else:
+            index = pandas.Index(levels[0], name=rows[0]) if rows else pandas.RangeIndex(1)
+
+        def column(dims: Dims, values: np.ndarray) -> np.ndarray:
+            ordered = values.transpose([dims.index(dim) for dim in rows if dim in dims])
+            aligned = ordered.reshape([lengths[dim] if dim in dims else 1 for dim in rows])
+            return np.broadcast_to(aligned, [lengths[dim] for dim in rows]).flatten()
+
+        return pandas.DataFrame({name: column(*each) for name, each in columns.items()}, index)

@@ -3,10 +3,17 @@
 from __future__ import annotations
 
 import html
-from typing import Any
+import os
+from typing import IO, TYPE_CHECKING
 
-from spmjax._extras import require
 from spmjax._results.contents import Contents
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+# A spreadsheet computes a cell that starts with one of these.
+_FORMULA_STARTS = tuple("=+-@\t\r")
 
 
 class Report:
@@ -18,11 +25,27 @@ class Report:
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
-    def to_xarray(self) -> Any:
-        """Everything in the result as an `xarray.Dataset`, which can be stored as NetCDF."""
+    def to_xarray(self) -> xarray.Dataset:
+        """Everything in the result as an `xarray.Dataset`. It needs the "io" extra."""
         return self._contents().dataset()
 
-    def to_pandas(self) -> Any:
-        """The result's main table as a `pandas.DataFrame`, which can be stored as CSV."""
-        require("pandas")
+    def to_pandas(self) -> pandas.DataFrame:
+        """The result's main table as a `pandas.DataFrame`."""
         return self._contents().frame()
+
+    def to_csv(self, path: str | os.PathLike[str] | IO[str]) -> None:
+        """Writes the main table for a spreadsheet.
+
+        A name or label that would be taken for a formula, such as "=A" or "+Fe", gets an
+        apostrophe before it, and so stays text.
+        """
+        table = self.to_pandas()
+        table = table.reset_index(drop=not any(table.index.names))
+        for name in table.select_dtypes(exclude=["number", "bool"]):
+            table[name] = table[name].map(_as_text)
+        table.rename(columns=_as_text).to_csv(path, index=False, encoding="utf-8-sig")
+
+
+def _as_text(cell: object) -> object:
+    computed = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if computed else cell

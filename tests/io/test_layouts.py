@@ -342,3 +342,111 @@ def test_wrong_keywords_are_named():
         read(table, size_column="lenght")
     with pytest.raises(TypeError, match="Histograms"):
         spm.read_histograms([[1, 2]])
+
+
+@pytest.mark.parametrize("corner", ["date", "Site"])
+def test_one_sample_with_sizes_across(corner):
+    data = read(f"{corner},12.5,17.5,22.5 / A,3,8,0")
+    assert (data.edges.tolist(), data.counts.tolist()) == ([10, 15, 20, 25], COUNTS[:1])
+
+
+def test_the_last_upper_edge_may_be_infinite():
+    data = read("length freq / 20 4 / 22 10 / 24 21 / Inf 5", sizes="upper")
+    assert data.edges.tolist() == [18, 20, 22, 24, np.inf]
+    assert data.counts.tolist() == [[4, 10, 21, 5]]
+
+
+def test_a_census_has_a_column_of_sizes_for_each_year():
+    rows = " / ".join(f"{k},{10 + 7 * k % 23}.5,{12 + 7 * k % 23}.1" for k in range(30))
+    data = read(f"tree,dbh_2008,dbh_2013 / {rows}")
+    assert (data.counts.sum(1).tolist(), data.times.tolist()) == ([30, 30], [2008, 2013])
+    data = read(
+        f"tree,before,after / {rows}", size_column=["before", "after"], layout="individuals"
+    )
+    assert data.counts.sum(1).tolist() == [30, 30]
+
+
+@pytest.mark.parametrize(
+    ("name", "note"),
+    [
+        ("long without zeros", "sizes in 'mid'; counts in 'n'; samples by 'year'"),
+        ("both edges", "sizes in 'from', 'to'; counts in '2020', '2021'; samples by their head"),
+        (
+            "prefixed sizes",
+            "sizes in the headings; counts in 'L12.5' to 'L22.5'",
+        ),
+    ],
+)
+def test_the_columns_that_were_used_are_named(name, note):
+    assert noted(read(SAME_TABLE[name]), note)
+
+
+SIZES = " / ".join(f"{size:.1f}" for size in np.random.default_rng(0).uniform(25, 35, 99))
+
+
+@pytest.mark.parametrize("stray", ["99999999", "3050", "-9", "-999", "99"])
+def test_a_stray_size_is_named_and_can_be_left_out(stray):
+    with pytest.raises(ValueError, match=rf"{stray} \(line 2\).* missing=\[{stray}\]"):
+        read(f"length / {stray} / {SIZES}")
+    data = read(f"length / {stray} / {SIZES} / n.m. / 30", missing=[float(stray), "n.m."])
+    assert data.counts.sum() == 100 and data.edges[0] >= 24 and data.edges[-1] <= 36
+    assert noted(data, "left out 2 individuals")
+
+
+def test_a_size_that_is_only_far_out_is_kept_and_named():
+    data = read(f"length / {SIZES} / 80")
+    assert data.counts.sum() == 100 and noted(data, "80 (line 101)")
+
+
+def test_long_tails_and_logarithms_raise_no_question():
+    rng = np.random.default_rng(0)
+    for sizes in (rng.lognormal(0, 1.5, 500), rng.pareto(1.5, 500) + 1, rng.normal(2, 1, 500)):
+        assert read("size / " + " / ".join(map(str, sizes))).counts.sum() == 500
+
+
+def test_a_coded_count_is_unknown_rather_than_zero():
+    table = "ML,n / 1,4 / 2,-999 / 3,2"
+    with pytest.raises(ValueError, match="missing="):
+        read(table)
+    with pytest.raises(ValueError, match="missing_as_zero="):
+        read(table, missing=-999)
+    assert read(table, missing=-999, missing_as_zero=True).counts.tolist() == [[4, 0, 2]]
+
+
+def test_groups_that_are_coded_as_numbers_are_asked_about():
+    table = (
+        "Year,Fleet,Nsamps,20-22,22-24 / 2010,1,9,1,5 / 2011,1,8,0,4 / 2010,2,7,2,1 / 2011,2,6,3,2"
+    )
+    with pytest.raises(ValueError, match="where={'Fleet': '1'}"):
+        read(table)
+    assert read(table, where={"Fleet": 2}).counts.tolist() == [[2, 1], [3, 2]]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "year,haul,1-2,2-3 / 2020,1,1,2 / 2020,2,0,1 / 2021,1,1,1",
+        "year,haul,length,n / 2020,1,1-2,1 / 2020,1,2-3,2 / 2020,2,2-3,1 / 2021,1,1-2,1 / "
+        "2021,1,2-3,1",
+        "year,haul,length / 2020,1,2.2 / 2020,1,1.3 / 2020,2,2.9 / 2020,1,2.1 / 2021,1,1.7 / "
+        "2021,1,2.4",
+    ],
+)
+def test_hauls_are_kept_as_clusters(table):
+    data = read(table, clusters=["year", "haul"], edges=[1, 2, 3])
+    assert data.counts.tolist() == [[1, 2], [0, 1], [1, 1]]
+    assert data.times.tolist() == [2020, 2020, 2021]
+    assert list(data.clusters) == ["2020 1", "2020 2", "2021 1"]
+    assert noted(read(table, clusters="haul", edges=[1, 2, 3]), "numbered afresh")
+
+
+def test_a_long_table_is_read_whole(tmp_path):
+    """Its layout is judged from an excerpt, but a total or a fault anywhere is found."""
+    sizes = np.random.default_rng(0).uniform(10, 20, 20_000).round(5)
+    rows = ["site,length", *(f"north,{size}" for size in sizes)]
+    rows[1500:1500] = ["Subtotal,22000", "site,length", "north,NA"]
+    data = read(" / ".join(rows), edges=np.arange(10, 21))
+    assert data.counts[0].tolist() == np.histogram(sizes, data.edges)[0].tolist()
+    rows[1600] = "north,1O.5"
+    with pytest.raises(ValueError, match="Line 1601 has '1O.5'"):
+        read(" / ".join(rows))

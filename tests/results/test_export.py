@@ -1,5 +1,7 @@
 """Results convert to xarray and pandas, and survive being stored."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -148,3 +150,18 @@ def test_a_stable_distribution_is_named_as_a_solution_is():
 def test_a_printed_equilibrium_says_whether_it_is_stable(sign, verdict):
     model = spm.Model({}, environment={"x": spm.ODE(lambda c: c.p["s"] * (c.env["x"] - 2), 1)})
     assert repr(spm.equilibrium(model, {"s": sign})).startswith(f"Equilibrium: {verdict}\n")
+
+
+def test_a_table_needs_no_xarray_and_is_the_one_that_xarray_gives(solution, monkeypatch):
+    dataset = solution.to_xarray()
+    expected = dataset.drop_dims(set(dataset.dims) - {"time"}).to_dataframe()
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    pd.testing.assert_frame_equal(solution.to_pandas(), expected, check_index_type=False)
+
+
+def test_labels_stay_text_in_a_spreadsheet(tmp_path):
+    data = spm.Histograms([-1, 1], [[1], [2], [3]], labels=("=1+1", "+Fe", "May"))
+    data.to_csv(tmp_path / "data.csv")
+    stored = pd.read_csv(tmp_path / "data.csv")
+    assert stored["label"].tolist() == ["'=1+1", "'+Fe", "May"]
+    assert stored["lower"].tolist() == [-1, -1, -1]

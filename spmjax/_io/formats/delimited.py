@@ -5,11 +5,19 @@ from __future__ import annotations
 import codecs
 import io
 import re
-from collections.abc import Iterable, Sequence
 
-from spmjax._extras import require
+import numpy as np
+
 from spmjax._io import vocabulary
-from spmjax._io.formats.cells import is_value, tidy
+from spmjax._io.formats.cells import (
+    Sheet,
+    is_tidy,
+    is_value,
+    sheet_of,
+    sheet_of_columns,
+    sheet_of_rows,
+    tidy,
+)
 from spmjax._io.options import Reading, check_cells
 
 # UTF-32 comes first, since its little-endian mark begins like that of UTF-16.
@@ -18,6 +26,9 @@ _BYTE_ORDER_MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8-sig": (codecs.BOM_UTF8,),
 }
+
+# The separator of a long text is judged from this many characters at each end.
+_END = 50_000
 
 
 def decoded(content: bytes, reading: Reading) -> str:
@@ -40,33 +51,60 @@ def decoded(content: bytes, reading: Reading) -> str:
     return text
 
 
-def split(text: str, reading: Reading) -> Iterable[Sequence[str]]:
+def split(text: str, reading: Reading) -> Sheet:
     check_cells(max(text.count(mark) for mark in "\n\r\t;,|"))
-    lines = io.StringIO(text.strip("\ufeff\x1a"), newline=None).readlines()
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
-        lines[0], reading.separator = "\n", declared[1]
+    text = text.strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if declared := re.match(r'"?sep=(.)"?[^\S\n]*(?=\n|$)', text):
+        text, reading.separator = text[declared.end() :], declared[1]
     else:
-        reading.separator = _separator(lines, reading)
+        ends = text if len(text) < 2 * _END else text[:_END].rpartition("\n")[0] + _last_lines(text)
+        reading.separator = _separator(ends.split("\n"), reading)
     if reading.separator == " ":
-        return (_rough_fields(line, " ") for line in lines)
-    return _fields(lines, reading.separator)
+        return sheet_of_rows(_rough_fields(line, " ") for line in text.split("\n"))
+    return _simple_fields(text, reading.separator) or _fields(text, reading.separator)
+
+
+def _last_lines(text: str) -> str:
+    return text[text.rfind("\n", 0, -_END) :]
+
+
+def _simple_fields(text: str, separator: str) -> Sheet | None:
+    """The cells of text that needs only to be cut up, which takes a fraction of the time."""
+    cut = text.replace(separator, "\0").replace("\n", "\0").replace('"', "") + "\0"
+    if not (separator.isascii() and text.isascii() and is_tidy(cut)):
+        return None
+    codes = np.frombuffer(text.encode() + b"\n", np.uint8)
+    cuts = np.flatnonzero((codes == ord(separator)) | (codes == ord("\n")))
+    if '"' in text:
+        # Quotes may stand in pairs within a cell, but not hold a separator or another quote.
+        quotes = np.diff(np.searchsorted(np.flatnonzero(codes == ord('"')), cuts), prepend=0)
+        if np.any((quotes != 0) & (quotes != 2)):
+            return None
+    widths = np.diff(np.flatnonzero(codes[cuts] == ord("\n")), prepend=-1)
+    check_cells(int(widths.max() - 1) * (len(widths) - 1))
+    cells = np.full((len(widths), widths.max()), "", object)
+    cells[np.arange(widths.max()) < widths[:, None]] = np.array(cut.split("\0")[:-1], object)
+    return sheet_of(cells, np.arange(len(widths)) + 1)
 
 
 def _rough_fields(line: str, separator: str) -> list[str]:
     """Quoted text stays whole, and between spaces a unit in brackets stays with its name."""
+    if separator == " " and not ('"' in line or "(" in line or "[" in line):
+        return line.split()
     bare = r"\S+(?: [(\[][^\d\s]\S*[)\]])?" if separator == " " else f"[^{separator}]+"
     return [quoted or plain for quoted, plain in re.findall(f' *"([^"]*)"|({bare})', line)]
 
 
-def _fields(lines: list[str], separator: str) -> Iterable[Sequence[str]]:
+def _fields(text: str, separator: str) -> Sheet:
     """The cells of each line as they are written. A row may be of any length."""
-    pandas = require("pandas")
+    import pandas
 
+    lines = text.split("\n")
     # pandas takes the width from the first row, so a blank one that is wide enough goes first.
     # A row with a line break inside quotes has its separators on several lines.
-    broken = sorted(line.count(separator) for line in lines if line.count('"') % 2)
+    broken = sorted(line.count(separator) for line in lines if '"' in line and line.count('"') % 2)
     width = 1 + max((line.count(separator) for line in lines), default=0) + sum(broken[-4:])
-    text = "".join(lines).rstrip()
+    text = text.rstrip()
     check_cells((width - 1) * text.count("\n"))
     try:
         table = pandas.read_csv(
@@ -79,16 +117,17 @@ def _fields(lines: list[str], separator: str) -> Iterable[Sequence[str]]:
             skipinitialspace=True,
         )
     except pandas.errors.ParserError as error:
-        row = re.search(r"starting at row (\d+)", str(error))
-        raise _unclosed(f"Line {row[1]}" if row else "A line") from error
-    line = 1
-    for cells in table.to_numpy()[1:]:
-        breaks = "".join(cells).count("\n")
-        if breaks and any(cell.count("\n") > 1 and cell.count(separator) > 1 for cell in cells):
-            raise _unclosed(f"Line {line}")
-        # Blank rows stand for the line breaks inside quotes, to keep line numbers true.
-        yield from [cells, *[()] * breaks]
-        line += 1 + breaks
+        start = re.search(r"starting at row (\d+)", str(error))
+        raise _unclosed(f"Line {start[1]}" if start else "A line") from error
+    columns = [table[k].tolist()[1:] for k in table]
+    numbers = np.arange(1, len(table))
+    # A line break inside quotes moves all later rows down a line.
+    for row, cells in enumerate(zip(*columns, strict=True) if broken else ()):
+        if breaks := "".join(cells).count("\n"):
+            if any(cell.count("\n") > 1 and cell.count(separator) > 1 for cell in cells):
+                raise _unclosed(f"Line {numbers[row]}")
+            numbers[row + 1 :] += breaks
+    return sheet_of_columns(columns, numbers)
 
 
 def _unclosed(place: str) -> ValueError:
@@ -98,7 +137,7 @@ def _unclosed(place: str) -> ValueError:
 def _separator(lines: list[str], reading: Reading) -> str:
     sample = [line for line in lines[-300:] if re.search(r"\d", line)]
     for mark in "\t;|":
-        if 2 * sum(mark in line.strip("\n") for line in sample) > len(sample):
+        if 2 * sum(mark in line for line in sample) > len(sample):
             return mark
     if _is_one_column_with_decimal_commas(lines, reading):
         reading.assume("the commas are decimal marks in a single column")

@@ -6,16 +6,19 @@ import io
 import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from spmjax._errors import unknown_name
 from spmjax._extras import require
-from spmjax._io.formats.cells import Row, tidy_rows
+from spmjax._io.formats.cells import Sheet, excerpt, sheet_of_rows
 from spmjax._io.numbers import is_quantity
 from spmjax._io.options import Reading, check_bytes, listed
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
 
-def workbook_rows(content: bytes, reading: Reading) -> list[Row]:
+
+def workbook_sheet(content: bytes, reading: Reading) -> Sheet:
     openpyxl = require("openpyxl", "io")
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -30,14 +33,14 @@ def workbook_rows(content: bytes, reading: Reading) -> list[Row]:
             if reading.sheet is not None and reading.sheet not in names:
                 raise ValueError(unknown_name("sheet", reading.sheet, names))
             sheets = {
-                name: tidy_rows(_sheet_cells(values[name], formulas[name]))
+                name: sheet_of_rows(_sheet_cells(values[name], formulas[name]))
                 for name in (names if reading.sheet is None else [reading.sheet])
             }
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
         raise ValueError("This is not a sound xlsx workbook. Save it as xlsx or CSV.") from error
     filled = {
-        name: sum(is_quantity(cell) for row in rows for cell in row.cells)
-        for name, rows in sheets.items()
+        name: sum(map(is_quantity, sheet.cells[excerpt(len(sheet.lines))].flat))
+        for name, sheet in sheets.items()
     }
     fullest = max(filled, key=filled.__getitem__)
     tables = [name for name in sheets if filled[name] >= min(6, max(filled[fullest], 1))]
@@ -48,7 +51,7 @@ def workbook_rows(content: bytes, reading: Reading) -> list[Row]:
     return sheets[fullest]
 
 
-def _sheet_cells(values: Any, formulas: Any) -> Iterable[Sequence[Any]]:
+def _sheet_cells(values: Worksheet, formulas: Worksheet) -> Iterable[Sequence[object]]:
     # Some programs write wrong dimensions, which would cut the table short.
     values.reset_dimensions()
     formulas.reset_dimensions()
@@ -57,6 +60,6 @@ def _sheet_cells(values: Any, formulas: Any) -> Iterable[Sequence[Any]]:
         yield [b if a is None and _is_sum(b) else a for a, b in zip(computed, typed, strict=True)]
 
 
-def _is_sum(formula: Any) -> bool:
+def _is_sum(formula: object) -> bool:
     """Whether a formula must give a number; one that holds "" may really give a blank."""
     return isinstance(formula, str) and '""' not in formula

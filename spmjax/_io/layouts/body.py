@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from spmjax._io import vocabulary
-from spmjax._io.formats.cells import Row, is_value
+from spmjax._io.formats.cells import Row, Sheet, excerpt, is_value, matching_words, tidy
 from spmjax._io.layouts.headings import named_columns, opens_with_heading, spans, take_heading
 from spmjax._io.layouts.table import Table, is_absent, selected
 from spmjax._io.numbers import is_quantity, rough
@@ -21,13 +21,12 @@ _ERROR = re.compile(r"#[A-Z/0]+[!?]|-?inf(inity)?", re.IGNORECASE)
 _DIGIT = re.compile(r"(?<![\w^])\d")
 
 
-def find_table(rows: list[Row], reading: Reading) -> Table:
+def find_table(sheet: Sheet, reading: Reading) -> Table:
     """The longest run of rows of data, under its heading."""
-    width = max((len(row.cells) for row in rows), default=0)
-    rows = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-    valued = _valued_columns(rows)
-    rows = _without_repeated_headings(rows, valued)
-    start, stop = _body(rows, valued)
+    valued = _valued_columns(sheet.part(excerpt(len(sheet.lines))).rows())
+    sheet = _without_repeated_headings(sheet, valued)
+    rows = sheet.part(excerpt(len(sheet.lines))).rows()
+    start, stop = _body(rows, valued, reading)
     above, body, below = rows[:start], rows[start:stop], rows[stop:]
     names: list[str] | None
     if opens_with_heading(above, body, valued):
@@ -42,12 +41,10 @@ def find_table(rows: list[Row], reading: Reading) -> Table:
         if skipped:
             text = (" ".join(filter(None, row.cells)) for row in skipped)
             reading.assume(f"skipped {place} the table: {listed(text, 3)}")
-    body = _without_totals(body, valued, reading)
-    if not body:
-        raise ValueError("The table has no rows of data.")
-    columns = named_columns(names, body, reading)
+    inside = (sheet.lines >= body[0].line) & (sheet.lines <= body[-1].line)
+    data = _without_totals(sheet.part(inside), valued, reading)
     title = " ".join(cell for row in above[-5:] for cell in row.cells if cell)
-    table = Table(columns, [row.line for row in body], title, headed=names is not None)
+    table = Table(named_columns(names, data, reading), data.lines, title, headed=names is not None)
     return selected(table, reading.where or {})
 
 
@@ -86,15 +83,33 @@ def _is_name(cell: str) -> bool:
     return bool(vocabulary.size_rank(cell) or vocabulary.is_time(cell))
 
 
-def _without_repeated_headings(rows: list[Row], valued: list[int]) -> list[Row]:
-    first = next((k for k, row in enumerate(rows) if _is_data(row, valued)), 0)
-    return [
-        row for k, row in enumerate(rows) if not 0 < first < k or row.cells != rows[first - 1].cells
-    ]
+def _without_repeated_headings(sheet: Sheet, valued: list[int]) -> Sheet:
+    top = sheet.part(slice(400)).rows()
+    first = next((k for k, row in enumerate(top) if _is_data(row, valued)), 0)
+    repeated = (sheet.cells == sheet.cells[first - 1]).all(axis=1)
+    repeated[: first or None] = False
+    return sheet.part(~repeated)
 
 
-def _body(rows: list[Row], valued: list[int]) -> tuple[int, int]:
-    data = [_is_data(row, valued) for row in rows]
+def _has_size(rows: list[Row], valued: list[int], reading: Reading) -> list[bool]:
+    """Which rows have a number under a heading for sizes, whatever their other columns hold."""
+    chosen = {tidy(name).casefold() for name in np.ravel(reading.size_column or [])}
+    heads = lambda cell: cell.casefold() in chosen if chosen else vocabulary.size_rank(cell) > 1
+    found, column, codes = [], None, set(map(tidy, reading.missing))
+    for _, cells in rows:
+        label = next(filter(None, cells))
+        noted = vocabulary.is_statistic(label) or label.endswith(":")
+        sized = column is not None and is_quantity(cells[column])
+        coded = any(cells[k] in codes for k in valued)
+        found.append(coded or (sized and not noted and bool(cells[valued[0]])))
+        if not sized and not any(is_value(cells[k]) for k in valued):
+            column = next((k for k in valued if heads(cells[k])), column)
+    return found
+
+
+def _body(rows: list[Row], valued: list[int], reading: Reading) -> tuple[int, int]:
+    sized = _has_size(rows, valued, reading)
+    data = [has or _is_data(row, valued) for has, row in zip(sized, rows, strict=True)]
     if not any(data):
         raise ValueError("No table of numbers was found.")
     inside = list(data)
@@ -154,27 +169,25 @@ def _check_outside(
         cut = above[-1] if above and line <= above[-1].line else below[0] if below else strays[0]
         raise ValueError(
             f"Line {line} holds numbers but is not part of the table: see line {cut.line}, "
-            f"{listed(filter(None, cut.cells), 4)}. Correct that line, or keep one table in a file."
+            f"{listed(filter(None, cut.cells), 4)}. Correct that line, keep one table in a "
+            "file, or pass missing= if the line has a code for a missing value."
         )
 
 
-def _without_totals(body: list[Row], valued: list[int], reading: Reading) -> list[Row]:
-    totals = {row.line for row in body if any(map(vocabulary.is_total, row.cells))}
-    if len(totals) == len(body):
-        totals = set()
-    kept = [row for row in body if row.line not in totals]
-    if len(kept) > 2 and not kept[-1].cells[valued[0]] and _sums(kept[-1], kept[:-1], valued):
-        totals.add(kept.pop().line)
-    if totals:
-        lines = ", ".join(map(str, sorted(totals)[:6])) + ", ..." * (len(totals) > 6)
+def _without_totals(body: Sheet, valued: list[int], reading: Reading) -> Sheet:
+    totals = np.any(
+        [matching_words(column, vocabulary.is_total) for column in body.cells.T], axis=0
+    )
+    totals &= ~totals.all()
+    kept = np.flatnonzero(~totals)
+    if len(kept) > 2 and not body.cells[kept[-1], valued[0]]:
+        totals[kept[-1]] = _ends_in_sums(body.cells[kept][:, valued])
+    if totals.any():
+        lines = ", ".join(map(str, body.lines[totals][:6])) + ", ..." * int(totals.sum() > 6)
         reading.assume(f"left out the totals on line {lines}")
-    return kept
+    return body.part(~totals)
 
 
-def _sums(last: Row, rows: list[Row], valued: list[int]) -> bool:
-    pairs = [
-        (total, sum(rough(row.cells[k] for row in rows)))
-        for k in valued
-        for total in rough([last.cells[k]])
-    ]
+def _ends_in_sums(cells: np.ndarray) -> bool:
+    pairs = [(total, sum(rough(column[:-1]))) for column in cells.T for total in rough(column[-1:])]
     return bool(pairs) and all(np.isclose(total, added, rtol=1e-3) for total, added in pairs)

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from spmjax._io import vocabulary
-from spmjax._io.formats.cells import Row, is_value
+from spmjax._io.formats.cells import Row, Sheet, excerpt, is_value
 from spmjax._io.layouts.table import Column, is_absent, unmerged
 from spmjax._io.numbers import is_quantity, rough
 from spmjax._io.options import Reading
@@ -35,6 +35,11 @@ def opens_with_heading(above: list[Row], body: list[Row], valued: list[int]) -> 
     if is_absent(first[0]):
         return len(first) > 1
     first = list(filter(None, first))
+    steps, words = np.diff(rough(first)), set(body[0].cells) - set(body[1].cells) - set(first)
+    # Rising numbers beside a word such as "site" are a heading of sizes.
+    rising = any(words) and len(steps) > 1 and steps.min() > 0
+    if rising and (np.ptp(steps) < 0.1 * steps.min() or any(map(vocabulary.says_only_time, words))):
+        return not (above and spans(above[-1], valued))
     later = [row.cells[k] for row in body[1:50] for k in valued[len(valued) > 1 :]]
     if all(map(is_date, first)):
         return not any(is_date(row.cells[valued[0]]) for row in body[1:2])
@@ -76,26 +81,27 @@ def _continues(upper: list[str], lower: list[str]) -> bool:
     return covers and any(map(_QUALIFIER.fullmatch, lower))
 
 
-def named_columns(names: list[str] | None, body: list[Row], reading: Reading) -> list[Column]:
-    cells = [list(column) for column in zip(*(row.cells for row in body), strict=True)]
+def named_columns(names: list[str] | None, body: Sheet, reading: Reading) -> list[Column]:
+    cells = list(body.cells.T)
     if names is None:
         return [Column(f"column {k}", each) for k, each in enumerate(cells, 1) if any(each)]
     last = max(k for k, each in enumerate(cells) if any(each))
     if last and names[0] and not any(names[last:]) and names[last - 1]:
         # R writes no heading for its row names, which leaves the heading one cell short.
-        numbered = cells[0] == [str(k + 1) for k in range(len(body))]
+        numbered = all(cell == str(k) for k, cell in enumerate(cells[0], 1))
         if (numbered or is_value(names[0])) and all(cells[last]):
             names = ["", *names[:-1]]
     if names[0] == "0" and all(map(is_year, names[1:])):
         names = ["", *names[1:]]
     end = max(k for k, name in enumerate(names) if name)
-    if last == end + 1 and all(map(_ends_in_its_sum, body)):
+    some = body.part(excerpt(len(body.lines))).rows()
+    if last == end + 1 and all(map(_ends_in_its_sum, some)):
         reading.assume("left out the last column, which holds totals")
         names, cells = names[:last], cells[:last]
-    for row in body:
-        if end + 1 < len(names) and is_quantity(row.cells[end + 1]):
+    for line, cell in zip(body.lines, cells[end + 1], strict=True) if cells[end + 1 :] else ():
+        if cell and is_quantity(cell):
             raise ValueError(
-                f"Line {row.line} has more numbers than the heading has names. Name that column, "
+                f"Line {line} has more numbers than the heading has names. Name that column, "
                 "or put quotes around numbers that hold the separator."
             )
     pairs = zip(names, cells, strict=True)

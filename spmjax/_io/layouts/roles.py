@@ -1,23 +1,34 @@
-"""Which columns hold the sizes, the counts and the times."""
+"""Which columns hold the sizes, the counts and the times.
+
+One rule serves for each role. Headings nominate columns, and the cells must bear them out (see
+`evidence`). If just one column is left it is taken, and otherwise the reader asks. A question lists
+the columns that are plausible and picks none of them, since a wrong pick gives a wrong total.
+"""
 
 from __future__ import annotations
 
-import collections
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from spmjax._io import vocabulary
+from spmjax._io.formats.cells import is_value
+from spmjax._io.layouts import evidence
 from spmjax._io.layouts.table import Column, Table
-from spmjax._io.numbers import is_quantity, is_range, rough
+from spmjax._io.numbers import is_quantity, is_range
 from spmjax._io.options import Reading, listed
 from spmjax._io.times import is_date, is_month, is_stamp, is_year
+
+OR_INDIVIDUALS = "layout='individuals' if each row is one individual"
+
+
+def names(columns: list[Column], most: int = 12) -> str:
+    return listed((column.name for column in columns), most)
 
 
 def without_row_numbers(table: Table, reading: Reading) -> list[Column]:
     def numbers_rows(column: Column) -> bool:
-        rows = len(column.cells)
         if column.name.lower() in ("", "x"):
             # Under an empty corner, 1, 2, 3 are the sizes or times unless another column has them.
             rest = [other for other in table.columns if other is not column]
@@ -25,62 +36,110 @@ def without_row_numbers(table: Table, reading: Reading) -> list[Column]:
                 vocabulary.size_rank(c.name) or vocabulary.is_time(c.name) or c.dated for c in rest
             ):
                 return False
-        elif not vocabulary.is_serial(column.name, rows):
+        elif not vocabulary.is_serial(column.name, len(column.cells)):
             return False
-        steps = np.diff(rough(column.cells))
+        steps = np.diff(column.values)
         return column.numeric and (not len(steps) or np.mean(steps == 1) > 0.6)
 
     chosen = (reading.size_column, reading.count_column, reading.sample_column)
-    named = [column for names in chosen if names for column in table.named(names)]
+    named = [column for each in chosen if each for column in table.named(each)]
     return [column for column in table.columns if column in named or not numbers_rows(column)]
 
 
-def named_sizes(table: Table, columns: list[Column], reading: Reading) -> list[Column]:
-    """The column of sizes, or those of the lower and upper edges; none if no heading says."""
-    if reading.size_column is not None:
-        chosen = table.named(reading.size_column)
-        if len(chosen) not in (1, 2):
-            raise ValueError("size_column is one name, or those of the lower and upper edges.")
-        return chosen
-    candidates = [
+def size_candidates(columns: list[Column]) -> list[Column]:
+    """The columns that may be the size: one, a pair of edges, or several to choose from."""
+    found = [
         column
         for column in columns
         if column.numeric and vocabulary.size_rank(column.name)
         if not is_stamp(size_label(column.name)) and not is_range(size_label(column.name))
     ]
-    candidates = [column for column in candidates if column.filled] or candidates[:1]
-    if candidates and not candidates[0].filled:
+    if found and not any(column.filled for column in found):
         raise ValueError("The column of sizes is empty. Fill it in, or pass size_column=.")
+    # A column that is the same in every row, such as the length of a net, gives no histogram.
+    found = [c for c in found if c.varies or (c.filled and len(c.cells) < 3)]
     lower, upper, mid = (
-        _best([c for c in candidates if vocabulary.mark(c.name) == mark], vocabulary.size_rank)
+        [column for column in found if vocabulary.mark(column.name) == mark]
         for mark in ("lower", "upper", "mid")
     )
-    if len(lower) == len(upper) == 1:
-        return lower + upper
-    ranges = [column for column in candidates if is_range(column.filled[len(column.filled) // 2])]
-    best = mid or ranges or lower or _best(candidates, vocabulary.size_rank)
-    if len(best) > 1:
-        raise ValueError(
-            f"Columns {listed(c.name for c in best)} may each be the size. Pass "
-            f"size_column={best[0].name!r}, or another."
-        )
+    pairs = [[low, high] for low in lower for high in upper if evidence.are_edges(low, high)]
+    if len(pairs) == 1:
+        return pairs[0]
+    best = _best(found, vocabulary.size_rank)
+    classes = list(filter(evidence.holds_classes, found))
+    counted = any(vocabulary.count_rank(c.name) or is_stamp(c.name) for c in columns)
+    for marked in (mid, list(filter(evidence.holds_ranges, found)), lower):
+        borne_out = [c for c in marked if c in classes or (c in best and not classes)]
+        if borne_out := _best(list(filter(_is_listed, borne_out)), vocabulary.size_rank):
+            first = borne_out[0]
+            # Beside a table of counts, a weight may be that of the class; a length hardly is.
+            contests = lambda c: not counted or vocabulary.size_rank(c.name) > 2
+            rivals = [
+                column
+                for column in best
+                if not evidence.holds_ranges(first)
+                if (_disagree(column, first) if _is_listed(column) else contests(column))
+            ]
+            best = list(dict.fromkeys(rivals + borne_out))
+            break
+    else:
+        if counted and not set(best) & set(classes):
+            best += [column for column in classes if evidence.is_ladder(column)]
     return best + _upper_edges(best, columns)
+
+
+def _is_listed(column: Column) -> bool:
+    return evidence.holds_ranges(column) or evidence.is_in_order(column)
+
+
+def _disagree(one: Column, other: Column) -> bool:
+    """Whether two columns of classes differ by more than a class. Numbering them is no dispute."""
+    if one is other or len(one.values) != len(other.values) or len(one.values) < 2:
+        return False
+    numbered = np.array_equal(np.unique(one.values), np.arange(len(set(one.values))) + 1)
+    width = np.diff(np.unique(one.values)).max(initial=0)
+    return not numbered and bool(np.any(np.abs(one.values - other.values) > width))
 
 
 def _upper_edges(size: list[Column], columns: list[Column]) -> list[Column]:
     """The next column of numbers if it ends each class, as under a heading merged over two."""
-    after = columns[columns.index(size[0]) + 1 :] if size else []
-    for column in [c for c in after if c.numeric and c.filled][:1]:
-        low, high = np.array(rough(size[0].cells)), np.array(rough(column.cells))
-        unnamed = not column.name or vocabulary.mark(column.name) == "upper"
-        if (
-            unnamed
-            and len(low) == len(high)
-            and np.all(low < high)
-            and np.all(high[:-1] <= low[1:])
-        ):
-            return [column]
-    return []
+    after = columns[columns.index(size[0]) + 1 :] if len(size) == 1 else []
+    return [
+        column
+        for column in [c for c in after if c.numeric and c.filled][:1]
+        if not column.name or vocabulary.mark(column.name) == "upper"
+        if evidence.are_edges(size[0], column)
+    ]
+
+
+def size_columns(table: Table, found: list[Column], rest: list[Column]) -> list[Column]:
+    """The column of sizes or the pair of edges, from the candidates or else from the rest."""
+    if len(found) == 1 or (len(found) == 2 and evidence.are_edges(*found)):
+        return found
+    if found:
+        raise ValueError(
+            f"Columns {names(found)} may each be the size. Pass size_column= with the right one."
+        )
+    numeric = [c for c in rest if c.numeric and c.filled and not vocabulary.count_rank(c.name)]
+    numeric = [column for column in numeric if not is_stamp(column.name)]
+    ladders = [c for c in numeric if evidence.is_monotone(c) or evidence.is_ladder(c)]
+    ladders = ladders or list(filter(evidence.is_grid, numeric))
+    if not ladders and len(numeric) != 1:
+        raise _no_sizes(table)
+    return (ladders or numeric)[:1]
+
+
+def confirm_sizes(table: Table, size: Column, rest: list[Column], reading: Reading) -> None:
+    """Without counts to show classes, only a heading can tell one measurement from another."""
+    named = reading.size_column is not None or vocabulary.size_rank(size.name)
+    if not named and any(column.numeric and column.varies for column in rest):
+        raise _no_sizes(table)
+
+
+def _no_sizes(table: Table) -> ValueError:
+    return ValueError(
+        f"No column of sizes was found among {names(table.columns)}. Pass size_column=."
+    )
 
 
 def sample_columns(table: Table, columns: list[Column], reading: Reading) -> list[Column]:
@@ -88,8 +147,8 @@ def sample_columns(table: Table, columns: list[Column], reading: Reading) -> lis
     if reading.sample_column is not None:
         return table.named(reading.sample_column)
     # A heading such as sample2 or "day 3" names one sample, and so stands over counts.
-    columns = [c for c in columns if c.filled and not (c.numeric and re.search(r"\d", c.name))]
-    columns = [c for c in columns if not (c.numeric and is_stamp(c.name))]
+    names_one = lambda c: c.numeric and (re.search(r"\d", c.name) or is_stamp(c.name))
+    columns = [c for c in columns if c.filled and (not names_one(c) or evidence.holds_years(c))]
     timed = [
         column
         for column in columns
@@ -97,8 +156,9 @@ def sample_columns(table: Table, columns: list[Column], reading: Reading) -> lis
         and 2 * sum(map(is_stamp, column.filled)) > len(column.filled)
     ]
     dated = [c for c in columns if c.dated and not is_month(c.filled[0])]
+    plain = [column for column in timed if vocabulary.says_only_time(column.name)]
     parts = [
-        [column for column in timed if vocabulary.has(column.name, part)]
+        [column for column in plain or timed if vocabulary.has(column.name, part)]
         for part in (vocabulary.YEAR, vocabulary.MONTH, vocabulary.DAY)
     ]
     clocks = [column for column in timed if ":" in column.filled[0] and not column.dated]
@@ -107,44 +167,133 @@ def sample_columns(table: Table, columns: list[Column], reading: Reading) -> lis
     if not dated and len(parts[0]) == len(parts[1]) == 1:
         return parts[0] + parts[1] + parts[2][:1]
     found = dated or timed or [column for column in columns if column.dated]
-    varied = [column for column in found if len(set(column.filled)) > 1]
+    varied = [column for column in found if column.varies]
     if len(varied) > 1:
         raise ValueError(
-            f"Columns {listed(c.name for c in varied)} may each be the time. Pass "
-            f"sample_column={varied[0].name!r}, or another."
+            f"Columns {names(varied)} may each be the time. Pass sample_column= with the right one."
         )
-    names = [c for c in columns if vocabulary.is_sample(c.name) or vocabulary.is_time(c.name)]
-    if sum(column.numeric for column in names) > 1:
-        names = [column for column in names if not column.numeric]
-    return (varied or found or [c for c in names if not vocabulary.count_rank(c.name)])[:1]
+    named = [c for c in columns if vocabulary.is_sample(c.name) or vocabulary.is_time(c.name)]
+    if sum(column.numeric for column in named) > 1:
+        named = [column for column in named if not column.numeric]
+    return (varied or found or [c for c in named if not vocabulary.count_rank(c.name)])[:1]
 
 
-def named_counts(table: Table, columns: list[Column], reading: Reading) -> list[Column]:
-    """The columns headed by a time, or else the one headed as counts."""
+def confirm_samples(samples: list[Column], size: Column, counted: bool, reading: Reading) -> None:
+    """Asks about a column that would cut the table into samples which its rows do not show."""
+    if reading.sample_column is not None or len(samples) != 1 or not samples[0].varies:
+        return
+    [column] = samples
+    repeats = evidence.has_few_values(column)
+    if counted:
+        # Samples of classes have classes in common.
+        shared = len(set(size.cells)) < len(size.cells)
+        confirmed = shared or (repeats and evidence.runs_forward(column))
+    elif vocabulary.says_only_time(column.name) or column.dated:
+        rows = len(column.cells)
+        confirmed = len(set(column.cells)) < 0.8 * rows or not column.numeric or rows < 10
+    else:
+        ordered = evidence.runs_forward(column) and not vocabulary.size_rank(column.name)
+        confirmed = repeats and ordered
+    if not confirmed:
+        raise ValueError(
+            f"{column.name!r} may tell the samples apart, but the rows do not show that it does. "
+            "Pass sample_column= with the column that does, or sample_column=[] if none does."
+        )
+
+
+def count_columns(
+    table: Table, sizes: list[Column], samples: list[Column], rest: list[Column], reading: Reading
+) -> list[Column]:
+    """The columns of counts; none if each row is an individual."""
+    if reading.layout == "individuals":
+        return []
     if reading.count_column is not None:
         return table.named(reading.count_column)
+    size = sizes[0]
+    plausible = [
+        column
+        for column in rest
+        if evidence.may_count(column, samples) and not vocabulary.size_rank(column.name)
+        if not vocabulary.is_derived(column.name)
+    ]
+    found, plain = _headed_as_counts(rest, plausible)
+    once, marked = evidence.comes_once(size, samples), vocabulary.mark(size.name) or reading.sizes
+    classes = len(sizes) == 2 or reading.layout or evidence.holds_classes(size, samples)
+    if marked and once:
+        classes = classes or evidence.is_in_order(size, samples) or evidence.is_evenly_spaced(size)
+    # Where a heading says counts and nothing else, less is needed to bear it out.
+    suggestive = marked or reading.pool or (once and evidence.is_evenly_spaced(size))
+    suggestive = suggestive or evidence.is_monotone(size)
+    if found and (classes or (plain and suggestive)):
+        rivals = [c for c in plausible if c not in found and not vocabulary.is_statistic(c.name)]
+        rivals = [c for c in rivals if c.varies]
+        rivals = [c for c in rivals if evidence.is_whole(c) or not evidence.is_whole(found[0])]
+        if len({_kind(column.name) for column in found}) > 1:
+            return _ask_which_counts(found, reading)
+        if rivals and not (plain and (len(found) > 1 or found[0] in plausible)):
+            return _ask_which_counts(found + rivals, reading)
+        return found
+    unknown = [
+        c for c in plausible if not vocabulary.is_statistic(c.name) or vocabulary.is_sample(c.name)
+    ]
+    if classes and unknown:
+        return _ask_which_counts(unknown, reading) if samples and len(unknown) > 1 else unknown
+    if not found and (reading.layout or evidence.is_ladder(size) or (marked and classes)):
+        raise ValueError(
+            f"{size.name!r} looks like size classes, but no column holds counts. Pass "
+            f"count_column=, or {OR_INDIVIDUALS}, or size_column= if the sizes are elsewhere."
+        )
+    named = marked or vocabulary.names_classes(size.name)
+    doubtful = found or (unknown if evidence.is_monotone(size) or (named and once) else [])
+    if any(set(column.filled) != {"1"} for column in doubtful):
+        raise ValueError(
+            f"{names(doubtful)} may hold counts, but {size.name!r} does not look like size "
+            f"classes. Pass {OR_INDIVIDUALS}, or else count_column=."
+        )
+    return []
+
+
+def _headed_as_counts(columns: list[Column], plausible: list[Column]) -> tuple[list[Column], bool]:
+    """The columns headed by a time or as counts, and whether the headings can mean nothing else."""
+    calendar = lambda column: _kind(column.name) in ("date", "year")
     stamped = [column for column in columns if is_stamp(count_label(column.name))]
-    if stamped:
-        for column in columns:
-            if column not in stamped and column.numeric and re.search(r"\d\d", column.name):
-                raise ValueError(
-                    f"The heading {column.name!r} cannot be read as a time, as "
-                    f"{stamped[0].name!r} can. Correct it, or list the samples in count_column=."
-                )
-        return stamped
+    stamped = [
+        c for c in stamped if is_value(c.name) or calendar(c) or c in plausible or not c.numeric
+    ]
+    for column in columns if stamped else ():
+        if column not in stamped and column in plausible and re.search(r"\d\d", column.name):
+            raise ValueError(
+                f"The heading {column.name!r} cannot be read as a time, as "
+                f"{stamped[0].name!r} can. Correct it, or list the samples in count_column=."
+            )
+    alike = len({_kind(column.name) for column in stamped}) == 1
+    if (len(stamped) > 1 and alike) or any(map(calendar, stamped)):
+        return stamped, True
     numeric = [column for column in columns if column.numeric]
-    best = _best(numeric, vocabulary.count_rank)
+    worded = [c for c in numeric if c in plausible or vocabulary.says_only_counts(c.name)]
+    best = _best(worded, vocabulary.count_rank)
+    best = [column for column in best if column in plausible] or best
     if len(numeric) > 1 and all(vocabulary.is_total(column.name) for column in best):
-        return []
-    if len({re.sub(r"\d+$", "", column.name) for column in best}) > 1:
-        return ask_which_counts(best, reading)
-    return best
+        best = []
+    found = best + [column for column in stamped if column not in best]
+    return found, any(vocabulary.says_only_counts(column.name) for column in found)
 
 
-def ask_which_counts(columns: list[Column], reading: Reading) -> list[Column]:
+def _kind(heading: str) -> str:
+    """What headings must share to be samples of one series."""
+    label = count_label(heading)
+    if is_date(label) or is_year(label):
+        return "date" if is_date(label) else "year"
+    if is_stamp(label):
+        # A bare 0 goes with any unit, and most often with hours.
+        return "time in " + (re.findall("[a-z]", re.sub("^t(ime)?", "", label.lower())) or "h")[0]
+    return re.sub(r"\d+$", "", heading)
+
+
+def _ask_which_counts(columns: list[Column], reading: Reading) -> list[Column]:
     reading.ask(
-        f"Columns {listed(column.name for column in columns)} may each be the counts. Pass "
-        f"count_column={columns[0].name!r}, or a list to read each as a sample."
+        f"Columns {names(columns)} may each be the counts. Pass count_column= with the right one, "
+        "or with a list to read each as a sample."
     )
     return columns[:1]
 
@@ -167,25 +316,13 @@ def count_label(heading: str) -> str:
     return label if is_year(label) or not label.isdigit() else heading
 
 
-def is_monotone(cells: Sequence[str]) -> bool:
-    steps = np.diff(rough(cells))
-    return bool(np.all(steps > 0) or np.all(steps < 0))
-
-
-def is_ladder(column: Column) -> bool:
-    """Whether sizes go mostly by one step, as classes do."""
-    sizes = [size for size in rough(column.filled) if np.isfinite(size)]
-    steps = collections.Counter(np.round(np.diff(sizes), 6))
-    step, often = max(steps.items(), key=lambda item: item[1], default=(0, 0))
-    return step != 0 and often >= max(2, 0.6 * (len(sizes) - 1))
-
-
-def is_grid(column: Column) -> bool:
-    """Whether every size comes equally often, as classes do in a table of several samples."""
-    repeats = collections.Counter(column.filled)
-    return (
-        len(repeats) > 2 and len(set(repeats.values())) == 1 and len(repeats) < len(column.filled)
-    )
+def census_label(heading: str) -> str:
+    """The time in a heading such as dbh_2008, or else the heading."""
+    for match in re.finditer(r"[ _.]+|(?<=[^\W\d])(?=\d)", heading):
+        size, label = heading[: match.start()], heading[match.end() :]
+        if vocabulary.size_rank(size) and is_stamp(label):
+            return label if is_year(label) or not label.isdigit() else heading
+    return heading
 
 
 def _best(columns: list[Column], rank: Callable[[str], int]) -> list[Column]:

@@ -3,24 +3,38 @@
 from __future__ import annotations
 
 import functools
-import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from spmjax._errors import unknown_name
 from spmjax._io import vocabulary
-from spmjax._io.formats.cells import tidy
+from spmjax._io.formats.cells import excerpt, tidy
 from spmjax._io.numbers import is_quantity, rough
 from spmjax._io.times import is_date
 
 
 @dataclass(eq=False)
 class Column:
+    """`whole` has every cell. What a column holds is judged from `cells`, an excerpt of them."""
+
     name: str
-    cells: list[str]
+    whole: np.ndarray
+
+    @functools.cached_property
+    def cells(self) -> list[str]:
+        return self.whole[excerpt(len(self.whole))].tolist()
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """The finite numbers among the cells; of a range, its start."""
+        values = np.array(rough(self.cells))
+        return values[np.isfinite(values)]
+
+    @functools.cached_property
+    def varies(self) -> bool:
+        return len(set(self.filled)) > 1
 
     @functools.cached_property
     def filled(self) -> list[str]:
@@ -39,7 +53,7 @@ class Column:
 @dataclass
 class Table:
     columns: list[Column]
-    lines: list[int]
+    lines: np.ndarray
     title: str
     headed: bool
 
@@ -65,17 +79,16 @@ def unmerged(cells: list[str]) -> list[str]:
     return filled
 
 
-def selected(table: Table, where: Any) -> Table:
+def selected(table: Table, where: Mapping[str, object]) -> Table:
     for name, wanted in where.items():
         [column] = table.named(name)
         values = wanted if isinstance(wanted, list | tuple | set) else [wanted]
-        keep, present = np.zeros(len(table.lines), bool), dict.fromkeys(column.cells)
+        keep, present = np.zeros(len(table.lines), bool), dict.fromkeys(column.whole)
         for value in map(tidy, values):
             same = {c for c in present if c == value or (rough([c]) or None) == rough([value])}
             if not same:
                 raise ValueError(unknown_name(column.name, value, list(present)[:20]))
-            keep |= [cell in same for cell in column.cells]
-        columns = [Column(c.name, list(itertools.compress(c.cells, keep))) for c in table.columns]
-        lines = list(itertools.compress(table.lines, keep))
-        table = Table(columns, lines, table.title, table.headed)
+            keep |= [cell in same for cell in column.whole]
+        columns = [Column(c.name, c.whole[keep]) for c in table.columns]
+        table = Table(columns, table.lines[keep], table.title, table.headed)
     return table

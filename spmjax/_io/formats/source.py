@@ -1,32 +1,35 @@
-"""From a text file, a workbook or a data frame to rows of tidy text."""
+"""From a text file, a workbook or a data frame to a sheet of tidy text."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import IO, TYPE_CHECKING, TypeAlias
 
-from spmjax._extras import require
+import numpy as np
+
 from spmjax._io import vocabulary
-from spmjax._io.formats.cells import Row, tidy, tidy_rows
+from spmjax._io.formats.cells import Sheet, sheet_of_columns, tidy
 from spmjax._io.formats.delimited import decoded, split
-from spmjax._io.formats.workbook import workbook_rows
+from spmjax._io.formats.workbook import workbook_sheet
 from spmjax._io.options import MAX_BYTES, Reading, check_bytes, check_cells
 
+if TYPE_CHECKING:
+    import pandas
 
-def read_rows(source: Any, reading: Reading) -> list[Row]:
-    """The rows that are not blank, with their line numbers."""
+Source: TypeAlias = "str | os.PathLike[str] | IO[str] | IO[bytes] | pandas.DataFrame"
+
+
+def read_sheet(source: Source, reading: Reading) -> Sheet:
     if hasattr(source, "itertuples"):
-        return tidy_rows(_frame_cells(source))
+        return _frame_sheet(source)
     content = _content(source)
     if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
-        return workbook_rows(content, reading)
-    text = content if isinstance(content, str) else decoded(content, reading)
-    return tidy_rows(split(text, reading))
+        return workbook_sheet(content, reading)
+    return split(content if isinstance(content, str) else decoded(content, reading), reading)
 
 
-def _content(source: Any) -> bytes | str:
+def _content(source: Source) -> bytes | str:
     if hasattr(source, "read"):
         content = source.read(MAX_BYTES + 1)
     elif isinstance(source, str | os.PathLike):
@@ -41,8 +44,9 @@ def _content(source: Any) -> bytes | str:
     return content
 
 
-def _frame_cells(frame: Any) -> Iterable[Sequence[Any]]:
-    pandas = require("pandas")
+def _frame_sheet(frame: pandas.DataFrame) -> Sheet:
+    import pandas
+
     check_cells(frame.size)
     names = [" ".join(map(tidy, n)) if isinstance(n, tuple) else tidy(n) for n in frame.columns]
     names = [re.sub(r"^Unnamed: \d+$", "", name) for name in names]
@@ -54,6 +58,9 @@ def _frame_cells(frame: Any) -> Iterable[Sequence[Any]]:
     if any(index.names) or not numbered:
         names = [tidy(name) for name in index.names] + names
         columns = [index.get_level_values(k).to_series() for k in range(index.nlevels)] + columns
-    if list(frame.columns) != list(range(frame.shape[1])) or len(names) > frame.shape[1]:
-        yield names
-    yield from zip(*(c.astype(object).where(c.notna(), None) for c in columns), strict=True)
+    headed = list(frame.columns) != list(range(frame.shape[1])) or len(names) > frame.shape[1]
+    cells = [
+        [name] * headed + column.astype(object).where(column.notna(), "").tolist()
+        for name, column in zip(names, columns, strict=True)
+    ]
+    return sheet_of_columns(cells, np.arange(len(frame) + headed) + 1)
