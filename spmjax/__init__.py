@@ -155,6 +155,6 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `import spmjax` does not load matplotlib.
-    if name in ("diffusion", "matrices", "models", "plot"):
+    if name in ("diffusion", "matrices", "models", "plot", "recipes"):
         return importlib.import_module(f"spmjax.{name}")
     raise AttributeError(f"module 'spmjax' has no attribute {name!r}")

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
+# NumPy's while the numbers are known, and JAX's once they are traced.
+Array = jax.Array | np.ndarray
 
 
 def static(**options: Any) -> Any:

@@ -30,6 +30,8 @@ class Status(enum.IntFlag):
     NO_ROOT = 256
     EXTINCT = 512
     GROWTH = 1024
+    SHARES = 2048
+    EVENTS = 4096
 
 
 FATAL = sum(Status) - Status.LOST - Status.CLIPPED
@@ -43,9 +45,12 @@ _EXPLANATIONS = {
     "environment turn over within it. Use a smaller dt, or leave dt out",
     Status.NON_FINITE: "a value became NaN or infinite (non-finite). Check the parameters, and "
     "that each rate is defined over its whole axis; the model may also blow up",
-    Status.NEGATIVE: "a density became negative. Check that initial densities and the rates of "
-    "flows are never negative",
-    Status.CAPACITY: "the scheme ran out of room for individuals. Raise its capacity",
+    Status.NEGATIVE: "a density became negative, or under Individuals a rate did. Check that "
+    "initial densities and the rates of flows are never negative",
+    Status.SHARES: "the shares that pulses take at one instant add up to more than 1, or one is "
+    "negative. For a pulse, `rate` is the share that is taken",
+    Status.EVENTS: "there are more pulses or jumps in time than steps. Use a smaller dt",
+    Status.CAPACITY: "the scheme ran out of room for individuals. Raise `capacity`, or lower `scale`",
     Status.GROWTH: "this scheme cannot follow the growth, which is negative, zero where "
     "individuals enter, or (for GrowingGrid) not proportional to size. Use FiniteVolume",
     Status.NO_CONVERGENCE: "an iteration did not converge. Use a smaller dt or a better guess",
@@ -75,7 +80,8 @@ def is_fatal(status: Any) -> Any:
 def blanked(values: T, status: Any) -> T:
     """`values`, or NaN after a fatal failure. A factor makes their derivatives NaN too."""
     factor = jnp.where(is_fatal(status), np.nan, 1)
-    return jax.tree.map(lambda value: factor.astype(value.dtype) * value, values)
+    blank = lambda value: factor.astype(value.dtype) * value if value.dtype.kind == "f" else value
+    return jax.tree.map(blank, values)
 
 
 def explain(status: int) -> str:
