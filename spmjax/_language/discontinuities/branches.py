@@ -1,4 +1,4 @@
-"""Evaluates a function with its `where`, `maximum` and `abs` held on given branches.
+"""Evaluates a function with its switches held on given branches.
 
 Held like that, a rate is smooth, so it can be integrated at high order up to the point where a
 branch changes. Locating that point gives the derivative that autodiff cannot see in a comparison.
@@ -6,126 +6,102 @@ branch changes. Locating that point gives the derivative that autodiff cannot se
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+import numpy as np
+from jax import Array
 
-# For each primitive, whether it is true, or picks its first operand, when that is the larger.
-_FIRST_IS_LARGER = {"gt": True, "ge": True, "max": True, "lt": False, "le": False, "min": False}
-# Table look-ups, with the positions of the point and the knots among their operands.
-_TABLES = {"_interp": (0, 1), "searchsorted": (1, 0)}
+from spmjax._language.discontinuities.graph import Node, centres_in, read_function, switches_in
+from spmjax._language.discontinuities.interpreter import Values, apply, evaluate
+
+_X = "x"
+# `floor` is held within this many whole numbers of its value at the first `x`.
+_LEVELS = 128
 
 
 class Switched(NamedTuple):
     """A branch is right while it equals `gap > 0`."""
 
-    values: list[jax.Array]
+    values: list[Array]
     varying: list[bool]
-    gaps: jax.Array
-    branches: jax.Array
+    gaps: Array
+    branches: Array
 
 
-class _Value(NamedTuple):
-    array: Any
-    varies: bool
-    origin: Hashable  # Equal for values that are computed in the same way.
+def switched(
+    function: Callable[[Array], Any], x: Array, *, peaks: bool = False
+) -> Callable[..., Switched]:
+    """`function` as one of `x` and `branches`; without `branches` it takes those that are right.
 
+    With `peaks`, the zero of every single number that is squared is also reported as a switch.
+    """
+    (variable,), results = read_function(function, [x], [_X])
+    outputs = jax.tree.leaves(results)
+    switches = [each for each in switches_in(outputs, _X) if each.kind != "argmax"]
+    if peaks:
+        compared = {variable} | {each.argument for each in switches if each.kind == "above"}
+        switches += [
+            s for s in centres_in(outputs, _X) if s.size == 1 and s.argument not in compared
+        ]
+    floors = [each for each in switches if each.kind == "floor"]
+    first = evaluate(floors, {variable: x})
+    lowest = {
+        each: jax.lax.stop_gradient(jnp.where(jnp.isfinite(first[each]), first[each], 0)) - _LEVELS
+        for each in floors
+    }
+    varying = [_X in each.smooth_in or bool(_unheld(each, switches)) for each in outputs]
 
-def switched(function: Callable[[jax.Array], Any], x: jax.Array) -> Callable[..., Switched]:
-    """`function` as one of `x` and `branches`; without `branches` it takes those that are right."""
-    traced = jax.make_jaxpr(function)(x)
-
-    def evaluate(x: jax.Array, branches: jax.Array | None = None) -> Switched:
-        run = _Run(branches)
-        values = run.through(traced, [_Value(x, True, "x")])
+    def held(x: Array, branches: Array | None = None) -> Switched:
+        hold = _Hold(set(switches), lowest, branches)
+        values = evaluate([*outputs, *switches], {variable: x}, hold)
         return Switched(
-            [jnp.asarray(value.array) for value in values],
-            [value.varies for value in values],
-            jnp.concatenate([x[:0], *run.gaps]),
-            jnp.concatenate([x[:0] > 0, *run.taken]),
+            [jnp.asarray(values[each]) for each in outputs],
+            varying,
+            jnp.concatenate([x[:0], *hold.gaps]),
+            jnp.concatenate([x[:0] > 0, *hold.taken]),
         )
 
-    return evaluate
+    return held
 
 
-class _Run:
-    def __init__(self, branches: jax.Array | None) -> None:
-        self._branches = branches
-        self._met: dict[tuple[Hashable, Hashable], Any] = {}
-        self.gaps: list[jax.Array] = []
-        self.taken: list[jax.Array] = []
+def _unheld(output: Node, switches: list[Node]) -> list[Node]:
+    return [each for each in switches_in([output], _X) if each not in switches]
 
-    def through(self, traced: ClosedJaxpr, arguments: list[_Value]) -> list[_Value]:
-        jaxpr = traced.jaxpr
-        known = dict(zip(jaxpr.invars, arguments, strict=True))
-        for var, const in zip(jaxpr.constvars, traced.consts, strict=True):
-            known[var] = _Value(const, False, id(const))
-        read = lambda v: _Value(v.val, False, float(v.val)) if isinstance(v, Literal) else known[v]
-        for equation in jaxpr.eqns:
-            results = self._apply(jaxpr, equation, [read(var) for var in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(var) for var in jaxpr.outvars]
 
-    def _apply(self, jaxpr: Any, equation: Any, operands: list[_Value]) -> list[_Value]:
-        name, options = equation.primitive.name, equation.params
-        arrays, varies = [each.array for each in operands], any(each.varies for each in operands)
-        origins = [each.origin for each in operands]
-        origin = hash((name, *map(_fingerprint, options.values()), *origins))
-        if name in ("jit", "pjit") and options["name"] not in _TABLES:
-            return self.through(options["jaxpr"], operands)
-        if varies and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
-            if name in ("jit", "pjit"):
-                point, knots = (operands[k] for k in _TABLES[options["name"]])
-                self._above(point, knots, point.array > knots.array)
-            elif (held := self._held(name, equation, operands)) is not None:
-                return [_Value(held, name in ("max", "min", "abs"), origin)]
-        if "call_jaxpr" in options:  # A custom derivative, which only JAX knows how to bind.
-            inputs = {v: a for v, a in zip(equation.invars, arrays, strict=True) if _named(v)}
-            alone = jaxpr.replace(
-                constvars=list(inputs), invars=[], eqns=[equation], outvars=equation.outvars
-            )
-            results = jaxpr_as_fun(ClosedJaxpr(alone, list(inputs.values())))()
-        else:
-            results = equation.primitive.bind(*arrays, **options)
-            results = results if equation.primitive.multiple_results else [results]
-        return [_Value(result, varies, (origin, k)) for k, result in enumerate(results)]
+class _Hold:
+    """Gives each switch the value that its branches call for, and collects the gaps."""
 
-    def _held(self, name: str, equation: Any, operands: list[_Value]) -> Any:
-        """The result of a primitive that switches; None for any other."""
-        if name in ("abs", "sign"):
-            value = operands[0].array
-            size = value if name == "abs" else jnp.ones_like(value)
-            return jnp.where(self._above(operands[0], _Value(0, False, 0), value >= 0), size, -size)
-        if name not in _FIRST_IS_LARGER:
+    def __init__(self, switches: set[Node], lowest: Values, branches: Array | None) -> None:
+        self._switches, self._lowest, self._branches = switches, lowest, branches
+        self.gaps: list[Array] = []
+        self.taken: list[Array] = []
+
+    def __call__(self, node: Node, operands: list[Any]) -> Array | None:
+        if node not in self._switches:
             return None
-        first, second = (each.array for each in operands)
-        inclusive = name in ("ge", "lt")
-        above = self._above(
-            operands[0], operands[1], first >= second if inclusive else first > second
-        )
-        holds = above if _FIRST_IS_LARGER[name] else ~above
-        return jnp.where(holds, first, second) if name in ("max", "min") else holds
+        argument, right = jnp.asarray(operands[0]), jnp.asarray(apply(node, operands))
+        if node.kind == "above":
+            return self._take(argument, right)
+        if node.kind == "floor":
+            lowest = self._lowest[node]
+            levels = lowest[..., None] + np.arange(1, 2 * _LEVELS + 1, dtype=argument.dtype)
+            passed, sign = jnp.clip(right - lowest, 0, 2 * _LEVELS), 1
+        else:
+            knots = jnp.asarray(operands[1])
+            rising = knots[-1] >= knots[0]
+            levels, sign = jnp.where(rising, knots, knots[::-1]), jnp.where(rising, 1, -1)
+            passed = jnp.where(rising, right, len(knots) - right)
+        rightly = np.arange(levels.shape[-1]) < passed[..., None]
+        taken = self._take(argument[..., None] - levels, rightly)
+        return (right + sign * (taken.sum(-1) - passed)).astype(node.dtype)
 
-    def _above(self, first: _Value, second: _Value, rightly: Any) -> Any:
-        """The branch of `first > second`, which every comparison of these two shares."""
-        if (second.origin, first.origin) in self._met:
-            return ~self._met[second.origin, first.origin]
-        if (first.origin, second.origin) not in self._met:
-            branch, done = jnp.asarray(rightly), sum(map(len, self.gaps))
-            if self._branches is not None:
-                branch = self._branches[done : done + branch.size].reshape(branch.shape)
-            self.gaps.append(jnp.ravel(first.array - second.array))
-            self.taken.append(branch.ravel())
-            self._met[first.origin, second.origin] = branch
-        return self._met[first.origin, second.origin]
-
-
-def _named(var: Any) -> bool:
-    return not isinstance(var, Literal)
-
-
-def _fingerprint(option: Any) -> Hashable:
-    return option if isinstance(option, Hashable) else id(option)
+    def _take(self, gaps: Array, rightly: Array) -> Array:
+        branch, done = rightly, sum(map(len, self.gaps))
+        if self._branches is not None:
+            branch = self._branches[done : done + branch.size].reshape(branch.shape)
+        self.gaps.append(gaps.ravel())
+        self.taken.append(branch.ravel())
+        return branch

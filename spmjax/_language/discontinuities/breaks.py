@@ -1,25 +1,37 @@
-"""The points of an axis at which a rate jumps."""
+"""The points of a population's axis at which a rate jumps: declared ones, and those found."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
+from jax import Array
 
 from spmjax._errors import ModelError
 from spmjax._language.context import Context, NotConstant
-from spmjax._language.discontinuities.thresholds import Thresholds, find_thresholds
+from spmjax._language.discontinuities.graph import switches_in
+from spmjax._language.discontinuities.model_graph import axis_label, model_graph, only_parameters
+from spmjax._language.discontinuities.on_axes import (
+    can_follow,
+    fixed_points,
+    moving_points,
+)
+from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
+from spmjax._tracing import cached_by_shape
+
+# Schemes that treat each break apart take the classes of a table only up to this many.
+_MOST_CLASSES = 12
 
 
 def fixed_breaks(system: System, name: str, axis: str) -> list[float]:
-    """The breaks that are written as numbers, in order."""
+    """The breaks that are declared as numbers, in order."""
     return [b for b in system.model.populations[name].breaks.get(axis, ()) if not callable(b)]
 
 
-def moving_breaks(system: System, name: str, axis: str) -> list[Any]:
+def moving_breaks(system: System, name: str, axis: str, pulses: bool = True) -> list[Any]:
     """The breaks that depend on parameters: declared ones, and thresholds found in the rates.
 
     They come in no order, and may repeat, equal a fixed break or lie outside the axis.
@@ -34,30 +46,49 @@ def moving_breaks(system: System, name: str, axis: str) -> list[Any]:
         ]
     except NotConstant:
         raise ModelError(f"A {label} may read c.p, but not time or the environment.") from None
-
-    return declared + _thresholds(system, name, axis).moving
-
-
-def all_breaks(system: System, name: str, axis: str) -> list[Any]:
-    """Fixed and moving breaks, and also the numbers that rates compare the position with."""
-    lower, upper = system.model.populations[name].axes[axis]
-    fixed = fixed_breaks(system, name, axis)
-    for point in _thresholds(system, name, axis).fixed:
-        if lower < point < upper and not np.isclose(fixed, point, 1e-6, 0).any():
-            fixed.append(point)
-    return fixed + moving_breaks(system, name, axis)
+    return declared + _thresholds(system.model, name, axis, pulses, system.params).moving(system)
 
 
-def _thresholds(system: System, name: str, axis: str) -> Thresholds:
-    population = system.model.populations[name]
+def all_breaks(
+    system: System, name: str, axis: str, pulses: bool = False, *, long_tables: bool = False
+) -> list[Any]:
+    """The declared breaks and the jumps found: fixed ones as floats, then moving ones as arrays.
 
-    def rates(position: Any, params: Params, other: Any) -> Any:
-        elsewhere, *state = other
-        moved = System(system.model, params)
-        x = tuple(position if each == axis else elsewhere for each in population.axes)
-        c = moved.context(*state)
-        return moved.vital_rates(name, x, c), moved.weights(name, x, c)
+    Args:
+        pulses: Whether to look in the shares, fecundities and landings of pulses too.
+        long_tables: Whether to give every class of a table, however many there are.
+    """
+    breaks, classes = fixed_breaks(system, name, axis), 0
+    for points in _thresholds(system.model, name, axis, pulses, system.params).fixed:
+        classes += len(points) * (len(points) > 2)
+        if long_tables or classes <= _MOST_CLASSES:
+            repeated = np.isclose(points[:, None], np.array(breaks)[None], 1e-6, 0).any(1)
+            breaks += points[~repeated].tolist()
+    return breaks + moving_breaks(system, name, axis, pulses)
 
-    zero = jnp.zeros((), system.dtype)
-    other = zero, zero, system.start(zero)[0], dict.fromkeys(system.model.integrals, zero)
-    return find_thresholds(rates, system.params, other, system.dtype)
+
+class _Thresholds:
+    """The jumps along one axis that the state and the parameters alone decide.
+
+    Attributes:
+        fixed: The points of each switch that no parameter moves, those with the fewest first.
+    """
+
+    def __init__(self, model: Model, name: str, axis: str, pulses: bool, params: Params) -> None:
+        graph, label = model_graph(model, params), axis_label(name, axis)
+        line, bounds = graph.line(label), model.populations[name].axes[axis]
+        outputs = graph.of_individuals[name] + graph.of_pulses[name] * pulses
+        alone = (s for s in switches_in(outputs, label) if only_parameters(s.reads - {label}))
+        jumps = list(filter(graph.is_jump, alone))
+        fixed = (fixed_points(line, each, bounds) for each in jumps if not line.moves(each))
+        self.fixed = sorted(fixed, key=len)
+        self._followed = [s for s in jumps if line.moves(s) and can_follow(line, s, bounds)]
+        self._locate = jax.jit(
+            lambda leaves: moving_points(graph.line(label, leaves), self._followed, bounds)
+        )
+
+    def moving(self, system: System) -> list[Array]:
+        return self._locate(jax.tree.leaves(system.params)) if self._followed else []
+
+
+_thresholds = cached_by_shape(_Thresholds)

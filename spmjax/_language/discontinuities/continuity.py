@@ -1,0 +1,126 @@
+"""Tells the switches at which a function jumps from those at which it only has a kink.
+
+`where(x > m, x - m, 0)` is continuous whatever `m` is. That is tested as an identity: the other
+inputs get random values, the switch is located, and the values on its two sides are compared.
+Whatever cannot be shown to be continuous counts as a jump.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.discontinuities.graph import SWITCHES, Node, ancestry
+from spmjax._language.discontinuities.interpreter import Values, in_numpy
+
+_TRIALS = 24
+_REACH = np.geomspace(1e-20, 1e20, 81)
+_SCAN = np.concatenate([-_REACH[::-1], [0], _REACH])[:, None]
+# A change across the switch counts as none below this share of that over the nearest percent.
+_NEGLIGIBLE = 1e-5
+
+
+def is_jump(switch: Node, outputs: Sequence[Node]) -> bool:
+    """Whether any of `outputs` may jump where `switch` is thrown."""
+    if switch.is_kink or _guards_underflow(switch):
+        return False
+    jumping, sides = {switch}, None
+    for node in ancestry(outputs):
+        causes = [each for each in node.operands if each in jumping]
+        if not causes:
+            continue
+        if switch.kind == "above" and node.kind in ("select_n", "mul") and node.smooth_in:
+            sides = sides or _Sides(switch)
+            if sides.agree(node, causes):
+                continue
+        jumping.add(node)
+    return any(each in jumping for each in outputs)
+
+
+def _guards_underflow(switch: Node) -> bool:
+    """Whether it compares a value with a number whose square is too small to be stored."""
+    if switch.kind != "above" or switch.argument.kind != "sub":
+        return False
+    numbers = (n for n in switch.argument.operands if n.kind == "constant" and not n.reads)
+    least = 1.01 * jnp.finfo(switch.argument.dtype).tiny ** 0.5
+    return any(0 < np.abs(each.compute()).max(initial=0) <= least for each in numbers)
+
+
+class _Sides:
+    """Values close to a comparison's root, in several trials."""
+
+    def __init__(self, switch: Node) -> None:
+        self._random = np.random.default_rng(0)
+        self._drawn: Values = {}
+        self._pivot = _pivot(switch)
+        with np.errstate(all="ignore"):
+            self._locate(switch)
+
+    def agree(self, node: Node, causes: list[Node]) -> bool:
+        """Whether `node` is continuous, and not just constant, where its operands jump."""
+        if node.shape or not self._found.any():
+            return False
+        with np.errstate(all="ignore"):
+            values = self._values(node, self._points)
+            far_below, below, above, far_above = values[node]
+            thrown = np.any([values[each][1] != values[each][2] for each in causes], 0)
+            nearby = np.fmax(abs(far_below - below), abs(far_above - above))
+            rounding = 8 * jnp.finfo(node.dtype).eps * abs(above)
+            same = abs(above - below) <= _NEGLIGIBLE * nearby + rounding
+        telling = self._found & thrown & ~(np.isnan(below) & np.isnan(above))
+        return bool(np.all(same[telling]) and np.any(nearby[telling] > 0))
+
+    def _locate(self, switch: Node) -> None:
+        side = lambda points: self._values(switch, points)[switch]
+        scanned = side(_SCAN)
+        changes = scanned[1:] != scanned[:-1]
+        self._found = changes.any(0) & (not switch.shape)
+        cell = np.argmax(changes * self._random.uniform(1, 2, changes.shape), 0)
+        low, high, first = _SCAN[cell, 0], _SCAN[cell + 1, 0], scanned[cell, range(_TRIALS)]
+        for _ in range(54):
+            middle = (low + high) / 2
+            before = side(middle) == first
+            low, high = np.where(before, middle, low), np.where(before, high, middle)
+        step = 0.01 * np.where((low == 0) | (high == 0), 1, abs(high))
+        self._points = np.stack([low - step, low, high, high + step])
+
+    def _values(self, node: Node, points: np.ndarray) -> Values:
+        shape = np.broadcast_shapes(points.shape, (_TRIALS,))
+        values: Values = {}
+        moving = {self._pivot}
+        for each in ancestry([node]):
+            function = None if each.shape else in_numpy(each)
+            if moving.intersection(each.operands):
+                moving.add(each)
+            if each is self._pivot:
+                value: Any = points
+            elif each.kind == "constant" and not each.reads and not each.shape:
+                value = each.compute().astype(float if each.is_float else each.dtype)
+            elif each in moving:  # What NumPy cannot compute is unknown.
+                value = (
+                    function(*map(values.get, each.operands)) if function else self._unknown(each)
+                )
+            elif function and each.kind not in SWITCHES:
+                value = function(*map(values.get, each.operands))
+            else:  # Other switches are thrown at random, so that none hides this one.
+                value = self._draw(each)
+            values[each] = np.broadcast_to(value, shape)
+        return values
+
+    def _unknown(self, node: Node) -> Any:
+        return np.nan if node.is_float else self._draw(node)
+
+    def _draw(self, node: Node) -> np.ndarray:
+        if node not in self._drawn:
+            sizes = np.exp(self._random.normal(size=_TRIALS))
+            self._drawn[node] = sizes if node.is_float else sizes > 1
+        return self._drawn[node]
+
+
+def _pivot(switch: Node) -> Node:
+    """The value to vary: the last on the way to the gap that is an input, or unknown to NumPy."""
+    inputs = (n for n in ancestry([switch.argument]) if n.smooth_in and not in_numpy(n))
+    return max(inputs, key=lambda node: node.index)

@@ -1,0 +1,171 @@
+"""All the functions of a model as one graph, read once for each shape of its parameters."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from spmjax._errors import ModelError
+from spmjax._language.context import Context
+from spmjax._language.discontinuities.continuity import is_jump
+from spmjax._language.discontinuities.graph import CAPTURED, Node, read_function
+from spmjax._language.discontinuities.roots import Line
+from spmjax._language.flows import (
+    Aggregation,
+    Division,
+    Flow,
+    Inflow,
+    has_random_shares,
+    is_pulse,
+    is_spread,
+)
+from spmjax._language.model import Model
+from spmjax._language.parameters import Params, float_dtype
+from spmjax._language.system import System, Values
+from spmjax._tracing import cached_by_shape
+
+TIME = "t"
+# The state of a second individual in a kernel, a place of arrival, or a daughter's share.
+OTHER = "y"
+
+
+def axis_label(population: str, axis: str) -> tuple[str, str]:
+    return population, axis
+
+
+def parameters_among(labels: Iterable[object]) -> frozenset[str]:
+    """The dotted names of the parameters among the labels of inputs."""
+    return frozenset(each[2:] for each in labels if isinstance(each, str) and each[:2] == "p.")
+
+
+def only_parameters(labels: Collection[object]) -> bool:
+    """Whether these inputs stay the same for everybody and throughout a run."""
+    return len(parameters_among(labels)) + (CAPTURED in labels) == len(labels)
+
+
+def parameter_names(params: Params) -> list[str]:
+    """For each leaf of `params`, the dotted name of the parameter that holds it."""
+    paths = (path for path, _ in jax.tree.leaves_with_path(params))
+    is_name = lambda key: isinstance(key, jax.tree_util.DictKey)
+    return [".".join(str(key.key) for key in itertools.takewhile(is_name, path)) for path in paths]
+
+
+class ModelGraph:
+    """A model's functions at one time, in one environment and for one individual of each kind.
+
+    Inputs are labelled `TIME`, `OTHER`, by `axis_label`, and "p.mu", "env.food", "integrals.area".
+
+    Attributes:
+        of_individuals: By population, the rates, weights and landings that act all the time.
+        of_pulses: By population, those of its pulses.
+        of_environment: By variable, its initial value and its rate.
+        continuous: Everything that acts all the time.
+        outputs: The same, and the pulses.
+        initial: The initial densities.
+    """
+
+    def __init__(self, model: Model, params: Params) -> None:
+        scalar = jax.ShapeDtypeStruct((), float_dtype(params))
+        start = lambda params, t: System(model, params).start(t)[0]
+        env = jax.eval_shape(start, params, scalar)
+        x = {name: (scalar,) * len(each.axes) for name, each in model.populations.items()}
+        arguments = params, scalar, env, dict.fromkeys(model.integrals, scalar), x, (scalar, scalar)
+        labels = [
+            *(f"p.{name}" for name in parameter_names(params)),
+            TIME,
+            *(f"env.{name}" for name in sorted(env)),
+            *(f"integrals.{name}" for name in sorted(model.integrals)),
+            *(
+                axis_label(name, axis)
+                for name in sorted(x)
+                for axis in model.populations[name].axes
+            ),
+            OTHER,
+            OTHER,
+        ]
+        inputs, parts = read_function(functools.partial(_everything, model), arguments, labels)
+        self._parameters = inputs[: len(jax.tree.leaves(params))]
+        self._inputs = dict(zip(labels, inputs, strict=True))
+        self.of_individuals: dict[str, list[Node]] = parts["individuals"]
+        self.of_pulses: dict[str, list[Node]] = parts["pulsed"]
+        self.initial: list[Node] = parts["initial"]
+        self.of_environment: dict[str, list[Node]] = parts["environment"]
+        self.continuous: list[Node] = parts["continuous"]
+        self.outputs: list[Node] = parts["continuous"] + parts["pulses"]
+        self._jumps: dict[Node, bool] = {}
+
+    def is_jump(self, switch: Node) -> bool:
+        """Whether some function of the model may jump where `switch` is thrown."""
+        if switch not in self._jumps:
+            self._jumps[switch] = is_jump(switch, self.outputs + self.initial)
+        return self._jumps[switch]
+
+    def line(self, label: object, leaves: Iterable[Array | np.ndarray | None] = ()) -> Line:
+        """The graph along one input, given the leaves of the parameters; None for unknown ones."""
+        pairs = zip(self._parameters, leaves, strict=False)
+        return Line(self._inputs[label], {node: leaf for node, leaf in pairs if leaf is not None})
+
+
+model_graph = cached_by_shape(ModelGraph)
+
+
+def _everything(
+    model: Model, params: Params, t: Array, env: Values, integrals: Values, x: Values, y: tuple
+) -> dict[str, Any]:
+    system = System(model, params)
+    c = system.context(t, env, integrals)
+    (initial, at_start), rates = system.start(np.zeros((), t.dtype)), system.env_rates(c)
+    individuals: Values = {}
+    pulsed: Values = {name: [] for name in x}
+    continuous: list[Any] = [rates]
+    pulses: list[Any] = [system.reset(env, c, [True] * len(system.pulses))]
+    for name, at in x.items():
+        continuous += [system.vital_rates(name, at, c), system.weights(name, at, c)]
+        individuals[name] = continuous[-2:]
+    for flow in model.flows:
+        source = getattr(flow, "source", "")
+        values = _of_flow(system, flow, x.get(source, ()), y, c)
+        (pulses if is_pulse(flow) else continuous).append(values)
+        (pulsed if is_pulse(flow) else individuals).get(source, []).append(values)
+    for name, integral in model.integrals.items():
+        if callable(integral.kernel):
+            continuous.append(_of_kernel(system, name, y, c))
+    return {
+        "individuals": {name: jax.tree.leaves(values) for name, values in individuals.items()},
+        "pulsed": {name: jax.tree.leaves(values) for name, values in pulsed.items()},
+        "initial": [system.initial(name, at, at_start) for name, at in x.items()],
+        "environment": {name: [initial[name], rates[name], pulses[0][name]] for name in env},
+        "continuous": jax.tree.leaves(continuous),
+        "pulses": jax.tree.leaves(pulses),
+    }
+
+
+def _of_flow(system: System, flow: Flow, x: tuple, y: tuple, c: Context) -> list[Any]:
+    """The functions of a flow that are not among the vital rates."""
+    values: list[Any] = [landing for landing, _ in system.landings(flow, x, c)]
+    if isinstance(flow, Inflow) or (is_pulse(flow) and hasattr(flow, "rate")):
+        values.append(system.rate(flow, x, c))  # type: ignore[arg-type]
+    if isinstance(flow, Division) and has_random_shares(flow):
+        values.append(system.share_density(flow, y[0], c))
+    if isinstance(flow, Aggregation):
+        values.append(system.pair_rate(flow, x, y[:1], c))
+    if is_spread(flow):
+        values.append(system.spread_density(flow, y[:1] * len(system.spread_axes(flow)), x, c))
+    return values
+
+
+def _of_kernel(system: System, name: str, y: tuple, c: Context) -> list[Any]:
+    """A kernel, for readers with each number of axes that it accepts."""
+    populations, values = system.model.populations, []
+    others = (y[0][None],) * len(populations[system.model.integrals[name].population].axes)
+    for count in sorted({len(each.axes) for each in populations.values()}):
+        with contextlib.suppress(ModelError):
+            values.append(system.kernel(name, y[1:] * count, others, c))
+    return values

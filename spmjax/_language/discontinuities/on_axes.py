@@ -1,0 +1,111 @@
+"""The points of an axis at which a function jumps, as lists whose length JAX can know."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from spmjax._language.discontinuities.continuity import is_jump
+from spmjax._language.discontinuities.graph import CAPTURED, Node, read_function, switches_in
+from spmjax._language.discontinuities.roots import Line, on_host
+from spmjax._numerics.quadrature import covering_edges
+
+Bounds = tuple[float, float]
+
+# The most points of one switch that are followed as parameters move them. Each costs compilation.
+MOST_MOVING = 24
+# The most fixed points that are taken of a `floor` or a sine, which may have no end of them.
+_MOST_FIXED = 1024
+
+
+class Breaks(NamedTuple):
+    """The points of one axis at which a function jumps.
+
+    Attributes:
+        fixed: Sorted numbers, strictly inside the axis.
+        moving: Scalars with their derivatives. They come in no order, and may repeat, equal a
+            fixed one or lie outside the axis.
+    """
+
+    fixed: list[float]
+    moving: list[Array]
+
+
+def locate_jumps(
+    function: Callable[[tuple[Array, ...]], Any], axes: Sequence[Bounds], dtype: DTypeLike
+) -> list[Breaks]:
+    """For each axis, where `function(x)` jumps. `x` is a tuple with a scalar for each axis.
+
+    A jump moves if it depends on a traced value that `function` holds. One that depends on two
+    axes is left out.
+    """
+    x = (jax.ShapeDtypeStruct((), dtype),) * len(axes)
+    variables, results = read_function(function, [x], range(len(axes)))
+    outputs, found = jax.tree.leaves(results), []
+    for k, (variable, bounds) in enumerate(zip(variables, axes, strict=True)):
+        alone = (each for each in switches_in(outputs, k) if each.reads <= {k, CAPTURED})
+        jumps = [each for each in alone if is_jump(each, outputs)]
+        found.append(located(Line(variable, {}), jumps, bounds))
+    return found
+
+
+def located(line: Line, switches: Sequence[Node], bounds: Bounds) -> Breaks:
+    """The points of those among `switches` that are fixed or can be followed."""
+    fixed = [fixed_points(line, each, bounds) for each in switches if not line.moves(each)]
+    moving = [each for each in switches if line.moves(each) and can_follow(line, each, bounds)]
+    points = distinct(np.concatenate([[], *fixed]), line.variable.dtype)
+    return Breaks(points, moving_points(line, moving, bounds))
+
+
+def can_follow(line: Line, switch: Node, bounds: Bounds) -> bool:
+    """Whether a switch has few enough points, whatever the parameters."""
+    return Line(line.variable, {}).most_points(switch, *bounds) <= MOST_MOVING
+
+
+def fixed_points(line: Line, switch: Node, bounds: Bounds) -> np.ndarray:
+    """The points strictly inside the axis of a switch that depends on nothing else."""
+    line, dtype = Line(line.variable, {}), line.variable.dtype
+    lower, upper = np.array(bounds, dtype)
+    if line.is_solvable(switch):
+        most = int(min(line.most_points(switch, *bounds), _MOST_FIXED))
+        with jax.ensure_compile_time_eval():
+            points = np.asarray(line.solved(switch, lower, upper, most))
+    else:
+        edges = _search_edges(bounds, dtype)
+        search = lambda edges: line.searched([switch], [switch], edges, _MOST_FIXED).points
+        points = np.asarray(on_host(search, edges)(edges))
+    return np.array(distinct(points[(lower < points) & (points < upper)], dtype))
+
+
+def moving_points(line: Line, switches: Sequence[Node], bounds: Bounds) -> list[Array]:
+    """As many points as `switches` can have. Those that they do not have lie on a bound."""
+    dtype, unknown = line.variable.dtype, Line(line.variable, {})
+    most = {each: int(unknown.most_points(each, *bounds)) for each in switches}
+    lower, upper = np.array(bounds, dtype)
+    searched = [each for each in switches if not line.is_solvable(each)]
+    parts = [line.solved(s, lower, upper, most[s] // s.size) for s in switches if s not in searched]
+    if searched:
+        count = sum(most[each] for each in searched)
+        found = line.searched(searched, searched, _search_edges(bounds, dtype), 4 * count + 16)
+        parts.append(found.points[:count])
+    spare = next(filter(math.isfinite, (*bounds[::-1], 0.0)))
+    return [point for part in parts for point in jnp.where(jnp.isfinite(part), part, spare)]
+
+
+def distinct(points: np.ndarray, dtype: DTypeLike) -> list[float]:
+    """`points` in order, without those that only rounding tells from the one before."""
+    points = np.sort(points)
+    apart = np.diff(points, prepend=-np.inf) > 16 * np.finfo(dtype).eps * np.abs(points)
+    return points[apart].tolist()
+
+
+def _search_edges(bounds: Bounds, dtype: DTypeLike) -> np.ndarray:
+    """The cells stop just short of the bounds, where a guard such as `x > 0` is no break."""
+    return covering_edges(bounds, dtype, even=128, per_decade=3)[1:-1]

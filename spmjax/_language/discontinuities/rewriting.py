@@ -1,0 +1,123 @@
+"""Each way of writing a switch, in terms of comparisons, `floor` and `argmax`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
+
+# Smooth functions of JAX that switch between formulas only to keep their digits.
+SMOOTH = frozenset(
+    {"softplus", "logaddexp", "logaddexp2", "_logaddexp", "log_sigmoid", "log_ndtr", "logsumexp"}
+    | {"softmax", "_softmax", "log_softmax", "sinc", "hypot", "xlogy", "xlog1py", "i0", "expi"}
+)
+# The most entries whose largest or smallest is found by comparing them in turn.
+_MOST_COMPARED = 8
+
+
+class Rule(NamedTuple):
+    """A function that replaces an operation, and whether it is continuous."""
+
+    function: Callable[..., Any]
+    is_kink: bool = False
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return jnp.where(a > b, a, b)
+
+
+def _smaller(a: Array, b: Array) -> Array:
+    return jnp.where(a < b, a, b)
+
+
+def _truncated(a: Array) -> Array:
+    whole = jnp.floor(a)
+    return whole + (whole < 0)
+
+
+_RULES = {
+    "max": Rule(_larger, is_kink=True),
+    "min": Rule(_smaller, is_kink=True),
+    "abs": Rule(lambda a: jnp.where(a >= 0, a, -a), is_kink=True),
+    "clamp": Rule(lambda low, a, high: _smaller(_larger(a, low), high), is_kink=True),
+    "sign": Rule(lambda a: -(a < 0).astype(a.dtype) + (a > 0).astype(a.dtype)),
+    "ceil": Rule(lambda a: -jnp.floor(-a)),
+    "round": Rule(lambda a: jnp.floor(a + 0.5)),
+    "rem": Rule(lambda a, b: a - b * _truncated(a / b)),
+}
+# Written out by JAX, these would hold several switches where one is enough.
+_FUNCTIONS = {
+    "remainder": lambda a, b: a - b * jnp.floor(a / b),
+    "floor_divide": lambda a, b: jnp.floor(a / b),
+    "trunc": _truncated,
+}
+PRIMITIVES = frozenset(_RULES) | {"argmin", "reduce_max", "reduce_min"}
+
+
+def of_primitive(equation: JaxprEqn) -> Rule | None:
+    """The rule for a primitive that switches; None for any other."""
+    name = equation.primitive.name
+    if name in _RULES:
+        return _RULES[name]
+    if name not in PRIMITIVES | {"convert_element_type"}:
+        return None
+    operand: Any = equation.invars[0].aval
+    result: Any = equation.outvars[0].aval
+    if name == "convert_element_type":
+        whole = jnp.issubdtype(result.dtype, jnp.integer)
+        return Rule(lambda a: _truncated_to(a, result.dtype)) if whole else None
+    if name == "argmin":
+        return Rule(lambda a: jax.lax.argmax(-a, equation.params["axes"][0], result.dtype))
+    if result.size == 1 and operand.size <= _MOST_COMPARED:
+        pick = _larger if name == "reduce_max" else _smaller
+        return Rule(lambda a: functools.reduce(pick, a.ravel()).reshape(result.shape), is_kink=True)
+    return None
+
+
+def _truncated_to(a: Array, dtype: Any) -> Array:
+    return _truncated(a).astype(dtype)
+
+
+def of_function(name: str, equation: JaxprEqn) -> Rule | None:
+    """The rule for a call of one of JAX's own functions; None if it is read as it is written."""
+    if name not in _FUNCTIONS:
+        return None
+    result: Any = equation.outvars[0].aval
+    return Rule(lambda *values: _FUNCTIONS[name](*(v.astype(result.dtype) for v in values)))
+
+
+def library_name(equation: JaxprEqn) -> str:
+    """The name of the compiled function that is called, if it is JAX's and not the user's."""
+    source = getattr(equation.params["jaxpr"].jaxpr.debug_info, "func_src_info", None) or ""
+    return equation.params["name"] if "/jax/" in source.replace("\\", "/") else ""
+
+
+def is_smooth_call(equation: JaxprEqn) -> bool:
+    """Whether a function with its own derivative is among those known to be smooth."""
+    body = equation.params.get("call_jaxpr")
+    info = getattr(getattr(body, "jaxpr", body), "debug_info", None)
+    return getattr(info, "func_name", "") in SMOOTH
+
+
+def unrolled(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
+    """A `scan` as a function with its turns written out."""
+    options = equation.params
+    if "num_consts" not in options:
+        return None
+    fixed, carried = options["num_consts"], options["num_carry"]
+    body, step = jaxpr_as_fun(options["jaxpr"]), -1 if options["reverse"] else 1
+
+    def loop(*values: Array) -> list[Array]:
+        carry, rows = list(values[fixed : fixed + carried]), []
+        for k in range(options["length"])[::step]:
+            results = body(*values[:fixed], *carry, *(xs[k] for xs in values[fixed + carried :]))
+            carry = results[:carried]
+            rows.append(results[carried:])
+        return [*carry, *map(jnp.stack, zip(*rows[::step], strict=True))]
+
+    return loop

@@ -1,0 +1,130 @@
+"""Warns when a derivative is asked for that passes through a jump which cannot be followed."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+
+from spmjax._errors import warn
+from spmjax._language.discontinuities.graph import SWITCHES, Node, ancestry
+from spmjax._language.discontinuities.model_graph import (
+    TIME,
+    ModelGraph,
+    model_graph,
+    only_parameters,
+    parameter_names,
+    parameters_among,
+)
+from spmjax._language.discontinuities.on_axes import can_follow
+from spmjax._language.model import Model
+from spmjax._language.parameters import Params
+from spmjax._tracing import cached_by_shape, is_traced
+
+
+def watched(model: Model, params: Params) -> Params:
+    """`params`, such that differentiating one that acts through such a jump warns and names it."""
+    causes = unfollowed_parameters(model, params)
+    if not causes or not is_traced(params):
+        return params
+    leaves, structure = jax.tree.flatten(params)
+    names = parameter_names(params)
+    places = [k for k, name in enumerate(names) if name in causes and is_traced(leaves[k])]
+    alarm = _alarm([names[k] for k in places], causes)
+    for k, leaf in zip(places, alarm([leaves[k] for k in places]), strict=True):
+        leaves[k] = leaf
+    return jax.tree.unflatten(structure, leaves)
+
+
+def warn_of_unfollowed(model: Model, params: Params, names: Sequence[str]) -> None:
+    """The same warning, for a caller who knows that these parameters will be differentiated."""
+    _warn(names, unfollowed_parameters(model, params))
+
+
+def _alarm(names: list[str], causes: dict[str, str]) -> Callable[[list[Any]], list[Any]]:
+    identity = jax.custom_jvp(lambda leaves: leaves)
+
+    @functools.partial(identity.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[list[Any]], tangents: tuple[list[Any]]) -> tuple[list[Any], list[Any]]:
+        asked = (not isinstance(each, SymbolicZero) for each in tangents[0])
+        _warn([name for name, is_asked in zip(names, asked, strict=True) if is_asked], causes)
+        return primals[0], tangents[0]
+
+    return identity
+
+
+def _warn(names: Sequence[str], causes: dict[str, str]) -> None:
+    for cause in dict.fromkeys(causes[name] for name in names if name in causes):
+        listed = ", ".join(repr(name) for name in dict.fromkeys(names) if causes.get(name) == cause)
+        warn(
+            f"The derivative with respect to {listed} may be wrong: it leaves out the effect of a "
+            f"jump that {cause}. Write that step as a steep smooth curve, such as "
+            "jax.nn.sigmoid((a - b) / width) for a > b, or keep the parameter fixed."
+        )
+
+
+@cached_by_shape
+def unfollowed_parameters(model: Model, params: Params) -> dict[str, str]:
+    """The parameters that act through a jump which cannot be followed, each with the reason."""
+    graph, causes = model_graph(model, params), {}
+    outputs = graph.outputs + graph.initial
+    for switch in (node for node in ancestry(outputs) if node.kind in SWITCHES):
+        if not switch.is_kink and (cause := _obstacle(model, graph, switch)):
+            names = parameters_among(_influences(graph, switch))
+            if names and graph.is_jump(switch):
+                causes = dict.fromkeys(names, cause) | causes
+    return causes
+
+
+def _obstacle(model: Model, graph: ModelGraph, switch: Node) -> str | None:
+    """Why the movement of a switch cannot be followed; None if it can, or need not be."""
+    others = [label for label in switch.reads if not only_parameters({label})]
+    if any(map(_is_state, others)):
+        return None if _is_guard(switch) else "depends on the environment or on an integral"
+    if not others:  # Comparing parameters chooses a formula, and each has its right derivative.
+        return None if switch.kind in ("above", "argmax") else "comes from rounding a parameter"
+    if len(others) > 1:
+        return "depends on both state and time" if TIME in others else "depends on two states"
+    (label,) = others
+    if label not in switch.argument.smooth_in:
+        return "compares a parameter with a value that changes in steps"
+    if label == TIME:
+        return None
+    if not isinstance(label, tuple):
+        return "lies inside a kernel or a density of arrivals"
+    bounds = model.populations[label[0]].axes[label[1]]
+    return None if can_follow(graph.line(label), switch, bounds) else "recurs too often on its axis"
+
+
+def _is_state(label: Hashable) -> bool:
+    return isinstance(label, str) and label.startswith(("env.", "integrals."))
+
+
+def _is_guard(switch: Node) -> bool:
+    """Whether it tests a total against 0, as before a division. A total does not cross 0."""
+    total = switch.argument
+    is_total = total.kind == "input" and all(str(s).startswith("integrals.") for s in total.reads)
+    return switch.kind == "above" and is_total
+
+
+def _influences(graph: ModelGraph, switch: Node) -> set[Hashable]:
+    """The inputs that decide when a switch is thrown, directly or through the dynamics."""
+    labels, waiting = set(), list(switch.reads)
+    while waiting:
+        label = waiting.pop()
+        if label not in labels:
+            labels.add(label)
+            waiting += _drivers(graph, label)
+    return labels
+
+
+def _drivers(graph: ModelGraph, label: Hashable) -> Iterator[Hashable]:
+    nodes: list[Node] = []
+    if isinstance(label, str) and label.startswith("env."):
+        nodes = graph.of_environment[label.removeprefix("env.")]
+    elif _is_state(label):
+        nodes = graph.outputs + graph.initial
+    return (each for node in nodes for each in node.reads)
