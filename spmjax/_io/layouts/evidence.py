@@ -40,7 +40,7 @@ def holds_ranges(column: Column) -> bool:
 
 
 def holds_years(column: Column) -> bool:
-    return bool(column.filled) and all(map(is_year, column.filled))
+    return sum(map(is_year, column.filled)) > 0.9 * len(column.filled)
 
 
 def is_evenly_spaced(column: Column) -> bool:
