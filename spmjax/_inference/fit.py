@@ -62,7 +62,7 @@ def fit(
             date: at least 1000, and more than five times the length of the series.
         initial: "model" starts from the model's `initial`, which may have unknowns. "first
             sample" starts from the first histogram, and fits the later ones.
-        optimizer: Optimizer | None optax optimiser. By default L-BFGS from the Fisher information, or for a
+        optimizer: Any optax optimiser. By default L-BFGS from the Fisher information, or for a
             network or over 100 unknowns `optax.lbfgs` on gradients from reverse mode.
         max_steps: The most steps of one search: by default 200, or 2000 with optax.
         starts: How many searches to run as a batch, from the marks' starts, from slower rates

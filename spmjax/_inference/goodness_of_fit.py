@@ -2,8 +2,8 @@
 
 Pearson's statistic compares the residuals with the scatter that the likelihood allows, so a fitted
 noise can hide any misfit from it. The Kolmogorov-Smirnov test here compares cumulative
-distributions instead, and measures the scatter in ways that a misfit does not raise: from one bin to
-the next, and between clusters.
+distributions instead, and measures the scatter in ways that a misfit does not raise: from one bin
+to the next, and between clusters.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from spmjax._inference.observations.custom import CustomTerm
 from spmjax._inference.observations.histograms import ObservedHistograms
 from spmjax._inference.problem import Problem
 
-# A cumulative distribution's squared scatter is about chi-squared with this many degrees of freedom.
+# The degrees of freedom in the squared scatter of one cumulative distribution.
 _DEGREES_OF_A_SAMPLE = 2.5
 
 

@@ -67,7 +67,7 @@ class Laplace:
         return float(cost - fall + np.linalg.slogdet(curvature)[1] / 2)
 
     def candidates(self, name: str) -> np.ndarray:
-        """Values of one sd, from next to nothing to far beyond the deviations, within its bounds."""
+        """Values of one sd, from next to nothing to far beyond the deviations."""
         mark, sd = self._problem.sd_marks[name], self._problem.random[name].sd
         greatest = 1e3 * max(
             sd, np.abs(self.deviations[name]).max(), self.least[name] / _NEGLIGIBLE

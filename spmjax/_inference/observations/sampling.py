@@ -55,8 +55,8 @@ def check_pulse_times(system: System, data: Histograms, t0: float) -> None:
         nearest = pulses[np.argmin(np.abs(pulses - time))]
         if abs(nearest - time) > slack:
             raise ModelError(
-                f"The pulse {data.flow!r} does not act at t = {time:.12g}, when it was sampled. Its "
-                f"nearest time is {nearest:.12g}. Give the histograms the times of the pulse."
+                f"The pulse {data.flow!r} does not act at t = {time:.12g}, when it was sampled. "
+                f"Its nearest time is {nearest:.12g}. Give the histograms the times of the pulse."
             )
 
 

@@ -102,7 +102,7 @@ def _starts(problem: Problem, count: int, seed: int) -> np.ndarray:
 
 
 def _freed(problem: Problem, current: Evaluation) -> list[np.ndarray]:
-    """`current`, with whatever is stuck at a bound or on a plateau put back to its start and beyond.
+    """`current`, with what is stuck at a bound or on a plateau put back to its start and beyond.
 
     A parameter often runs there to make up for others that were still far off.
     """

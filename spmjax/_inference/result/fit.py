@@ -61,7 +61,8 @@ class Fit(Report):
     def interval(self, name: str | Callable[[Params], Any], level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper confidence limits, from the curvature of the likelihood.
 
-        They allow for `clusters` in the data, and for residuals that persist in time. They span the mark's whole range if the data cannot determine the parameter.
+        They allow for `clusters` in the data, and for residuals that persist in time. They span
+        the mark's whole range if the data cannot determine the parameter.
 
         Args:
             name: An estimated parameter; a nested one with dots, as in "growth.rate". Or any

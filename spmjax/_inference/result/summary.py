@@ -163,7 +163,7 @@ class Summary:
             )
         optima = np.array(self._estimate.optima)
         if worse := np.count_nonzero(optima > tolerance_unit(problem, best)):
-            yield f"{worse} of {len(optima)} searches ended at a worse fit. More `starts` make surer."
+            yield f"{worse} of {len(optima)} searches ended at a worse fit. Try more `starts`."
         if best.status:
             yield f"At the estimate, {explain(best.status)}."
 

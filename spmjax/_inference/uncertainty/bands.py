@@ -101,7 +101,7 @@ def contrasts_of(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
 def stretched(
     best: np.ndarray, limits: tuple[np.ndarray, np.ndarray], half: np.ndarray, now: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`limits` moved out from `best` in the ratio of `half` to `now`. Positive ones stay positive."""
+    """`limits` moved out from `best` in the ratio of `half` to `now`. Positive ones stay so."""
     factor = np.divide(half, now, out=np.ones_like(half), where=now > 0)
     positive = (limits[0] > 0) & (best > 0)
     with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""Which samples cannot be taken as independent: clusters, and runs of times whose errors persist."""
+"""Which samples are not independent: clusters, and runs of times whose errors persist."""
 
 from __future__ import annotations
 

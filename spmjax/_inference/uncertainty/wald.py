@@ -56,7 +56,7 @@ class Wald:
 
     @property
     def effective_parameters(self) -> float:
-        """For AIC. With declared clusters it is Takeuchi's count, which grows with their scatter."""
+        """For AIC. With clusters it is Takeuchi's count, which grows with their scatter."""
         problem, freedom = self.problem, self.curvature.freedom.copy()
         if self.clusters.declared:
             freedom = np.sum(self.root @ self.root.T * self.best.information, axis=1)
