@@ -20,6 +20,7 @@ from spmjax._analysis.limit_cycle import LimitCycle, limit_cycle
 from spmjax._analysis.sensitivity import Sensitivities, sensitivities
 from spmjax._data.forcing import Forcing
 from spmjax._data.histograms import Histograms
+from spmjax._data.increments import Increments
 from spmjax._data.series import GrowthRate, Series
 from spmjax._errors import AccuracyWarning, FitWarning, ModelError, SolverError
 from spmjax._inference.collins_richmond.formulas import collins_richmond, division_rate
@@ -94,6 +95,7 @@ __all__ = [
     "GrowingGrid",
     "GrowthRate",
     "Histograms",
+    "Increments",
     "Inflow",
     "Integral",
     "Jump",
