@@ -21,6 +21,7 @@ from spmjax._analysis.sensitivity import Sensitivities, sensitivities
 from spmjax._data.forcing import Forcing
 from spmjax._data.histograms import Histograms
 from spmjax._data.increments import Increments
+from spmjax._data.log_likelihood import LogLikelihood
 from spmjax._data.series import GrowthRate, Series
 from spmjax._errors import AccuracyWarning, FitWarning, ModelError, SolverError
 from spmjax._inference.collins_richmond.formulas import collins_richmond, division_rate
@@ -102,6 +103,7 @@ __all__ = [
     "LaxWendroff",
     "LimitCycle",
     "Locus",
+    "LogLikelihood",
     "Model",
     "ModelError",
     "ODE",
