@@ -27,7 +27,7 @@ from spmjax._errors import AccuracyWarning, FitWarning, ModelError, SolverError
 from spmjax._inference.collins_richmond.formulas import collins_richmond, division_rate
 from spmjax._inference.fit import fit, fit_many
 from spmjax._inference.objective import Objective, objective
-from spmjax._inference.parameters.marks import Bounded, Free, Positive, Smooth
+from spmjax._inference.parameters.marks import Bounded, Free, Positive, Random, Smooth
 from spmjax._inference.result.comparison import Comparison, compare
 from spmjax._inference.result.fit import Fit, Fits
 from spmjax._inference.uncertainty.bands import Band
@@ -113,6 +113,7 @@ __all__ = [
     "Population",
     "Positive",
     "Profile",
+    "Random",
     "Removal",
     "Reset",
     "Scheme",
