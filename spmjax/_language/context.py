@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -21,14 +21,14 @@ class NotConstant(BaseException):
     """A rate read something that changes with time. No user's `except Exception` catches it."""
 
 
-class _Scope(Mapping[str, Any], dict[str, Any]):  # type: ignore[misc]
+class _Scope(dict[str, Any]):
     """A dict that explains a missing name and notes the names read.
 
     It is a real dict and a pytree, so that it can be passed to jitted functions and to networks.
     """
 
     def __init__(self, values: Mapping[str, Any], kind: str, path: str, reads: set[str]) -> None:
-        dict.__init__(self, values)
+        super().__init__(values)
         self._values, self._kind, self._path, self._reads = values, kind, path, reads
 
     def __getitem__(self, name: str) -> Any:
@@ -40,18 +40,23 @@ class _Scope(Mapping[str, Any], dict[str, Any]):  # type: ignore[misc]
         self._reads.add(path)
         return unwrapped(value)
 
+    # With these, `get`, `items`, `values` and `**` all go through `__getitem__`.
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
 
-    def __len__(self) -> int:
-        return len(self._values)
+    get, items, values = Mapping.get, Mapping.items, Mapping.values  # type: ignore[assignment]
 
 
-jax.tree_util.register_pytree_node(
-    _Scope,
-    lambda scope: ([scope[name] for name in sorted(scope)], tuple(sorted(scope))),
-    lambda names, values: dict(zip(names, values, strict=True)),
-)
+def _flatten(scope: Mapping[str, Any]) -> tuple[list[Any], tuple[str, ...]]:
+    names = tuple(sorted(scope))
+    return [scope[name] for name in names], names
+
+
+def _unflatten(names: tuple[str, ...], values: Iterable[Any]) -> Any:
+    return dict(zip(names, values, strict=True))
+
+
+jax.tree_util.register_pytree_node(_Scope, _flatten, _unflatten)
 
 
 class Context:

@@ -95,7 +95,7 @@ def checked_times(times: Times | None, label: str) -> Times | None:
     """`times` with anything that lists them turned into a tuple."""
     if times is None or callable(times) or isinstance(times, Every):
         return times
-    listed = times if isinstance(times, list | tuple) else np.atleast_1d(times).tolist()
+    listed = times if isinstance(times, list | tuple) else np.ravel(np.asarray(times)).tolist()
     numbers = [time for time in listed if not callable(time)]
     if not all(np.ndim(time) == 0 and _are_finite(time) for time in numbers):
         raise ModelError(

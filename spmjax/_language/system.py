@@ -48,6 +48,8 @@ from spmjax._numerics.arrays import product
 Values = dict[str, Any]
 # A population as weighted points: where they are, and how many individuals each stands for.
 Sample = tuple[Coordinates, Any]
+# Stands in for `System.weight`.
+Weigh = Callable[[str, Coordinates, Context], Any]
 T = TypeVar("T")
 
 
@@ -329,6 +331,7 @@ class System:
         env: Values,
         measure: Callable[[str, Context], Any],
         parcels: Callable[[str], Sequence[Parcel]] | None = None,
+        weigh: Weigh | None = None,
     ) -> Values:
         """Every integral in order, each found by `measure(name, c)`.
 
@@ -343,7 +346,7 @@ class System:
             elif parcels is None:
                 raise ModelError(f"This method cannot handle the kernel of integral {name!r}.")
             else:
-                values[name] = self.kernel_sum(name, parcels(integral.population), c)
+                values[name] = self.kernel_sum(name, parcels(integral.population), c, weigh)
         return values
 
     def sample_integrals(self, t: Any, env: Values, samples: Mapping[str, Sample]) -> Values:
@@ -356,11 +359,11 @@ class System:
         return self.integrals(t, env, measure, lambda name: [Parcel(*samples[name])])
 
     def kernel_sum(
-        self, name: str, parcels: Sequence[Parcel], c: Context
+        self, name: str, parcels: Sequence[Parcel], c: Context, weigh: Weigh | None = None
     ) -> WeightedPoints | Cumulative:
         """The value of an integral with a kernel. It is linear in the parcels' numbers."""
         kernel = self.model.integrals[name].kernel
-        weights = [self.weight(name, parcel.x, c) for parcel in parcels]
+        weights = [(weigh or self.weight)(name, parcel.x, c) for parcel in parcels]
         if callable(kernel):
             return WeightedPoints.of(list(parcels), weights)
         sign = 1 if kernel == "larger" else -1

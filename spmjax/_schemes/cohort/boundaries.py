@@ -20,11 +20,12 @@ from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import larger, ratio, smaller
+from spmjax._numerics.arrays import larger, smaller
 from spmjax._numerics.kernels import anywhere, for_any_member
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.trees import chosen
-from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, label_at
+from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, label_at, quotient, rounding
+from spmjax._schemes.cohort.slopes import SafeSlopes
 
 # The greatest ratio of growth on the two sides of a break that is taken into account.
 _STRETCH = 50.0
@@ -75,18 +76,22 @@ class Passage(NamedTuple):
         pace = toward(travel)
         reached = self.gap < pace
         pace = jnp.where(reached, pace, 1)
-        early = larger(pace / 2, pace + (1 - self.gap / pace) * toward(slowing) / 2)
-        return jnp.where(reached, smaller(1, self.gap / early), 1)
+        early = larger(pace / 2, pace + (1 - quotient(self.gap, pace)) * toward(slowing) / 2)
+        return jnp.where(reached, smaller(1, quotient(self.gap, early)), 1)
 
 
 class Boundaries:
-    """The bounds and breaks of one population."""
+    """The bounds and breaks of one population; with `pulses`, also the breaks of its pulses.
 
-    def __init__(self, system: System, name: str) -> None:
-        self._system, self._name = system, name
+    Attributes:
+        evaluate: `evaluate(function, x)` is `function(x)`, with derivatives that stay finite on
+            the bounds.
+    """
+
+    def __init__(self, system: System, name: str, *, pulses: bool = False) -> None:
+        self._system, self._name, self.evaluate = system, name, SafeSlopes(system, name)
         axes = system.model.populations[name].axes
         self.bounds = [tuple(map(system.dtype.type, span)) for span in axes.values()]
-        self.somewhere = [system.dtype.type(_within(*span)) for span in axes.values()]
         self._exits = [
             (axis, bound, outward)
             for axis, span in enumerate(self.bounds)
@@ -96,11 +101,29 @@ class Boundaries:
         self.breaks = [
             (index, jnp.clip(jnp.asarray(point, system.dtype), *self.bounds[index]))
             for index, axis in enumerate(axes)
-            for point in all_breaks(system, name, axis)
+            for point in all_breaks(system, name, axis, pulses=pulses)
         ]
 
     def inside(self, x: Coordinates) -> Coordinates:
         return limited(x, self.bounds)
+
+    def onto_breaks(self, x: Coordinates) -> Coordinates:
+        """`x`, exactly on any break from which only rounding separates it."""
+        moved = list(x)
+        for axis, point in self.breaks:
+            gap = jax.lax.stop_gradient(point - moved[axis])
+            moved[axis] += jnp.where(jnp.abs(gap) <= rounding(point), gap, 0)
+        return tuple(moved)
+
+    def time_inside(self, x: Coordinates, travel: Coordinates) -> Any:
+        """The share of a step that passes before an individual leaves through a bound."""
+        share: Any = 1
+        for axis, bound, outward in self._exits:
+            gap, pace = outward * (bound - x[axis]), larger(outward * travel[axis], 0)
+            gap += _margin(bound)
+            leaving = larger(0, quotient(jnp.where(gap < pace, gap, 0), pace))
+            share = smaller(share, jnp.where((gap < pace) | (gap < 0), leaving, 1))
+        return share
 
     def onward(self, x: Coordinates, growth: Coordinates) -> Coordinates:
         """`growth`, except that whoever has left never comes back."""
@@ -116,7 +139,8 @@ class Boundaries:
 
         def growth(axis: int, point: Any) -> jax.Array:
             there = (*x[:axis], jnp.asarray(point), *x[axis + 1 :])
-            return jnp.asarray(self._system.growth(self._name, there, c)[axis])
+            speed = self.evaluate(lambda y: self._system.growth(self._name, y, c)[axis], there)
+            return jnp.asarray(speed)
 
         exits = [jax.lax.stop_gradient(growth(axis, bound)) for axis, bound, _ in self._exits]
         return exits, [[growth(k, _beside(b, side)) for side in (-1, 1)] for k, b in self.breaks]
@@ -125,7 +149,11 @@ class Boundaries:
         """Splits the cohorts that lie across a break, and trims those that are leaving."""
         spread = LinearDensity(cohorts.numbers)
         lines = [spread.line(each) for each in cohorts.x]
-        crossings = [label_at(*lines[axis], bound) for axis, bound, _ in self._exits]
+        # A sharp cohort that is on a bound, to within rounding, has not left yet.
+        crossings = [
+            label_at(*lines[axis], bound + outward * _margin(bound))
+            for axis, bound, outward in self._exits
+        ]
         reached = [
             (outward * speed > 0)
             | (outward * (cohorts.x[axis][0] - bound) > 0)
@@ -224,21 +252,21 @@ def limited(x: Coordinates, limits: list[Any]) -> Coordinates:
     return tuple(smaller(hi, larger(lo, each)) for each, (lo, hi) in zip(x, limits, strict=True))
 
 
-def _within(lower: float, upper: float) -> float:
-    """A point off the bounds, where rates are least likely to be undefined."""
-    if math.isfinite(upper - lower):
-        return (lower + upper) / 2
-    return min(max(0.0, lower + 1), upper - 1)
+def _margin(bound: np.floating) -> np.floating:
+    info = np.finfo(bound.dtype)
+    return 16 * info.eps * abs(bound) + info.tiny
 
 
 def _beside(point: Any, side: int) -> Any:
     info = jnp.finfo(point.dtype)
-    return point + side * jax.lax.stop_gradient(8 * info.eps * jnp.abs(point) + info.tiny**0.5)
+    return point + side * jax.lax.stop_gradient(
+        8 * info.eps * jnp.abs(point) + info.tiny / info.eps
+    )
 
 
 def _distance(spread: LinearDensity, offsets: jax.Array, below: Any, above: Any) -> tuple[Any, Any]:
     """The line of a cohort's distance past a break, undoing the change of speed there."""
-    stretch = jnp.where(above == below, 1, jnp.abs(ratio(below, above)))
+    stretch = jnp.where(above == below, 1, jnp.abs(quotient(below, above)))
     stretch = jnp.where((above == 0) & (below != 0), _STRETCH, stretch)
     stretch = smaller(_STRETCH, larger(1 / _STRETCH, stretch))
     past = offsets >= 0

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from spmjax._numerics.arrays import larger, smaller
+from spmjax._numerics.arrays import larger, ratio, smaller
 
 # The skewness of the density (1 + tilt * u) / 2 on (-1, 1), per unit of a small tilt.
 _SKEW_PER_TILT = -0.4 * 3**0.5
 # Neighbouring cohorts do not meet exactly. Blurring their ends over this much of the label keeps
 # derivatives right when a break or a bin edge falls between two of them.
 _BLUR = 0.1
+# States that differ by fewer roundings than this count as equal.
+_ROUNDINGS = 16
 
 
 class Cohorts(NamedTuple):
@@ -25,16 +29,51 @@ class Cohorts(NamedTuple):
         numbers: How many each of them stands for; shape (2, cohorts).
         duration: How long the cohort took to be born; 0 for those present at the start.
         age: The time since its last member was born.
+        edge: The relative jump in density that a pulse has left between this cohort and the next.
+            None in a model without pulses.
+        residues: What rounding has so far left out of `x` and `numbers`; None in float64.
     """
 
     x: tuple[jax.Array, ...]
     numbers: jax.Array
     duration: jax.Array
     age: jax.Array
+    edge: Any = None
+    residues: Any = None
 
     @property
     def sizes(self) -> jax.Array:
         return self.numbers[0] + self.numbers[1]
+
+
+def rounding(x: Any) -> jax.Array:
+    """How far from `x` a state may be by rounding alone."""
+    return _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(jax.lax.stop_gradient(x))
+
+
+def is_sharp(cohorts: Cohorts) -> jax.Array:
+    """Whether all members of each cohort have one state."""
+    return functools.reduce(operator.and_, (abs(x[1] - x[0]) <= rounding(x[0]) for x in cohorts.x))
+
+
+def _is_sizeable(value: jax.Array) -> jax.Array:
+    """Whether `value` is far enough from underflow to divide by."""
+    info = jnp.finfo(value.dtype)
+    return jnp.abs(value) > info.tiny / info.eps
+
+
+@jax.custom_jvp
+def quotient(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """The quotient, or 0 if the denominator is. Its derivative squares nothing, so that it stays
+    finite in any units.
+    """
+    return ratio(numerator, denominator)
+
+
+@quotient.defjvp
+def _quotient_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    value = quotient(*primals)
+    return value, (tangents[0] - value * tangents[1]) * quotient(jnp.ones_like(value), primals[1])
 
 
 def gauss_pair(
@@ -47,11 +86,13 @@ def gauss_pair(
     """
     add = lambda values: sum(values[1:], values[0]) if len(values) < 8 else values.sum(0)
     info, size = jnp.finfo(numbers.dtype), add(numbers)
-    shares = jnp.where(jnp.abs(size) > info.tiny**0.4, numbers, fallback)
-    shares = shares / add(shares)
+    shares = jnp.where(_is_sizeable(size), numbers, fallback)
+    shares = quotient(shares, add(shares))
 
     def standardised(offsets: jax.Array, scale: Any) -> jax.Array:
-        floor = (16 * info.eps * jax.lax.stop_gradient(scale)) ** 2 + info.tiny**0.5
+        scale = jax.lax.stop_gradient(jnp.asarray(scale, offsets.dtype))
+        offsets = offsets / jnp.where(_is_sizeable(scale), scale, 1)
+        floor = (_ROUNDINGS * info.eps) ** 2
         return offsets * jax.lax.rsqrt(jnp.abs(add(shares * offsets**2)) + floor)
 
     means = [add(shares * each) for each in x]
@@ -74,8 +115,8 @@ class LinearDensity:
 
     def __init__(self, numbers: jax.Array) -> None:
         self.sizes = numbers[0] + numbers[1]
-        present = jnp.abs(self.sizes) > jnp.finfo(numbers.dtype).tiny ** 0.4
-        self._share = jnp.where(present, numbers[1], 1) / jnp.where(present, self.sizes, 2)
+        present = _is_sizeable(self.sizes)
+        self._share = quotient(jnp.where(present, numbers[1], 1), jnp.where(present, self.sizes, 2))
         variance = larger(self._share * (1 - self._share), 1e-12)
         skew = (1 - 2 * self._share) * jax.lax.rsqrt(variance)
         self.tilt = smaller(1, larger(-1, skew * (1 / _SKEW_PER_TILT)))
@@ -96,7 +137,7 @@ def label_at(middle: Any, slope: Any, level: Any = 0) -> jax.Array:
     """The label, within (-1, 1), at which `middle + slope * u` reaches `level`."""
     gap = level - middle
     inside = jnp.abs(gap) < (1 + _BLUR) * jnp.abs(slope)
-    label = jnp.where(inside, gap, 0) / jnp.where(inside, slope, 1)
+    label = quotient(jnp.where(inside, gap, 0), jnp.where(inside, slope, 1))
     blurred = larger(0, jnp.abs(label) - (1 - _BLUR)) ** 2 * (1 / (4 * _BLUR))
     blurred = label - jnp.where(label < 0, -blurred, blurred)
     # The value is sharp, but for a trace that keeps it off the ends; the derivative is blurred.

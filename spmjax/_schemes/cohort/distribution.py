@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import larger, pytree, smaller, static
+from spmjax._numerics.arrays import larger, namespace, pytree, smaller, static
 from spmjax._results.distribution import ShownInBins
 from spmjax._schemes.cohort.cohorts import LinearDensity, label_at
 
 # The bins in which a density is reported, for one axis and for more.
 _BINS = 200, 40
+# An axis whose ends differ by more than this factor is shown in bins of equal ratio.
+_WIDE = 1e3
 
 
 @pytree
@@ -44,7 +46,7 @@ class CohortDistribution(ShownInBins):
         return spread.between(low, larger(low, high)).sum(-1)
 
     def shown_edges(self) -> list[Any]:
-        """Even bins between the bounds; on an unbounded side, as far as individuals reach."""
+        """Bins between the bounds; on an unbounded side, as far as individuals reach."""
         points, numbers = jax.lax.stop_gradient(self.points)
         occupied = numbers >= 1e-7 * numbers.max()
         steps = np.linspace(0, 1, _BINS[len(self.x) > 1] + 1, dtype=self.numbers.dtype)
@@ -53,8 +55,13 @@ class CohortDistribution(ShownInBins):
             least, most = (
                 pick(jnp.where(occupied, x, np.nan)) for pick in (jnp.nanmin, jnp.nanmax)
             )
-            margin = 0.05 * (most - least) + 1e-6 * jnp.abs(most) + 1e-12
+            margin = 0.05 * (most - least) + 1e-4 * jnp.abs(most)
+            margin = jnp.where(margin > 0, margin, 1)  # With everyone at 0 there is no scale.
             start: Any = lower if math.isfinite(lower) else least - margin
             stop: Any = upper if math.isfinite(upper) else most + margin
-            edges.append(start * (1 - steps) + stop * steps)
+            even = start * (1 - steps) + stop * steps
+            if lower > 0:
+                geometric = start ** (1 - steps) * stop**steps
+                even = namespace(stop).where(stop > _WIDE * start, geometric, even)
+            edges.append(even)
         return edges

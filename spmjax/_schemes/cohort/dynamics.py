@@ -2,51 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
-from spmjax._language.flows import Birth, Inflow, destination
-from spmjax._language.model import is_zero
+from spmjax._language.flows import Birth, Inflow, Removal, removal_name
+from spmjax._language.kernel_integrals import Parcel
+from spmjax._language.model import is_zero, removal_names
+from spmjax._language.rates import Points
 from spmjax._language.system import Sample, System, Values
-from spmjax._numerics.arrays import ratio
-from spmjax._numerics.kernels import recomputed, total
+from spmjax._numerics.kernels import for_any_member, recomputed, total
+from spmjax._numerics.summation import compensated_sum, no_residues
 from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
-from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State, enters_at_lower_bounds
+from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut
-from spmjax._schemes.cohort.cohorts import Cohorts
+from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, quotient
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.cohort.merging import with_newborn
 from spmjax._schemes.cohort.motion import ExistingCohorts, Motion, Stage, stages
 from spmjax._schemes.cohort.newborn import Newborn
+from spmjax._schemes.cohort.pulses import Instant
+from spmjax._schemes.cohort.queues import Entry, Queues, entries, joined, part
 from spmjax._schemes.cohort.seeding import seeded
 
 # Fourth-order Runge-Kutta damps a mode only while rate times step is below 2.78.
 _STABLE = 2.5
 
 
-class _Entry(NamedTuple):
-    """A place where individuals enter, and the flows that bring them."""
-
-    population: str
-    flows: list[Any]
+Parcels = dict[str, list[Parcel]]
 
 
 class _Inner(NamedTuple):
     cohorts: dict[str, Cohorts]
     cuts: dict[str, Cut]
     compartments: Values
+    residues: Any  # What rounding has left out of `_Unstructured`.
+
+
+class _Unstructured(NamedTuple):
+    """Whatever obeys an ordinary differential equation."""
+
+    env: Values
+    compartments: Values
+    removed: Values
 
 
 class _Progress(NamedTuple):
     """The state at a stage, and the weighted sum of the slopes before it."""
 
-    unstructured: tuple[Values, Values]  # The environment and the compartments.
+    unstructured: _Unstructured
     cohorts: dict[str, Cohorts]
     cuts: dict[str, Cut]
     young: list[Newborn]
@@ -54,21 +64,22 @@ class _Progress(NamedTuple):
 
 
 class CohortDynamics(Dynamics):
-    """Each entry has a queue of `count` cohorts. They lie at the end of the population's arrays."""
+    """The classical Runge-Kutta method along characteristics, with `count` cohorts a queue."""
 
     def __init__(self, system: System, count: int) -> None:
-        self.system, self._count, model = system, count, system.model
+        self.system, model = system, system.model
         self._boundaries = {
             name: Boundaries(system, name) for name, p in model.populations.items() if p.axes
         }
         self._compartments = [name for name in model.populations if name not in self._boundaries]
-        entries: dict[Any, _Entry] = {}
-        for flow in model.flows:
-            name = destination(flow)
-            usual = isinstance(flow, Birth | Inflow) and enters_at_lower_bounds(model, flow)
-            key = name if usual or name in self._compartments else flow
-            entries.setdefault(key, _Entry(name, [])).flows.append(flow)
-        self._entries = list(entries.values())
+        self._entries = entries(model)
+        self._queues = {
+            name: Queues([entry for entry in self._entries if entry.population == name], count)
+            for name in self._boundaries
+        }
+        self._steady = [entry for entry in self._entries if entry.kind == "steady"]
+        self._has_sharp = bool(system.pulses) or system.earlier is not None
+        self._has_sharp |= any(isinstance(p.initial, Points) for p in model.populations.values())
 
     def start(self, t: jax.Array) -> State:
         system = self.system
@@ -79,8 +90,21 @@ class CohortDynamics(Dynamics):
         cuts = {
             name: boundaries.whole(cohorts[name]) for name, boundaries in self._boundaries.items()
         }
-        inner = _Inner(cohorts, cuts, compartments)
-        return self.first_state(t, env, self._totals(t, env, inner), inner)
+        state = self.first_state(t, env, {}, None)
+        residues = no_residues(_Unstructured(env, compartments, state.removed), system.dtype)
+        return self._counted(state, _Inner(cohorts, cuts, compartments, residues))
+
+    def integrals(self, state: State) -> Values:
+        inner = state.inner
+        parcels = {name: [Parcel((), number)] for name, number in inner.compartments.items()}
+        for name, cut in inner.cuts.items():
+            parcels[name] = self._parcels(name, inner.cohorts[name], cut, cut.sample)
+        return self._integrals(state.t, state.env, parcels)
+
+    def _counted(self, state: State, inner: _Inner) -> State:
+        """`state` with new populations, and with their integrals."""
+        state = state.replace(inner=inner)
+        return state.replace(integrals=self.integrals(state))
 
     def distributions(self, state: State) -> dict[str, Distribution]:
         found: dict[str, Distribution] = {
@@ -103,8 +127,57 @@ class CohortDynamics(Dynamics):
             flag(Status.STIFF, dt * self._stiffness(state) > _STABLE * STEP_SLACK),
         )
 
-    def _step(self, state: State, dt: jax.Array) -> State:
+    def pulse(self, state: State, firing: jax.Array) -> tuple[State, Any]:
+        def act() -> tuple[State, Any]:
+            after, bits = self._after_pulses(state, firing)
+            return chosen(jnp.any(firing), after, state), bits
+
+        idle = lambda: (state, flag(Status.OK, False))
+        return jax.lax.cond(for_any_member(jnp.any(firing)), act, idle)
+
+    def _after_pulses(self, state: State, firing: jax.Array) -> tuple[State, Any]:
         system, inner = self.system, state.inner
+        boundaries = {name: Boundaries(system, name, pulses=True) for name in self._boundaries}
+        instant = Instant(system, boundaries, state, firing)
+        env = system.reset(state.env, system.at(state), firing)
+        c, cohorts, cuts, lost = system.context(state.t, env, state.integrals), {}, {}, {}
+        for name, own in self._boundaries.items():
+            after = instant.cohorts(name, self._queues[name])
+            cut = own.cut(after, own.speeds(after, c))
+            cohorts[name], cuts[name], lost[name] = chosen(
+                instant.changes(name),
+                (after, cut, state.lost[name] + total(cut.outside)),
+                (inner.cohorts[name], inner.cuts[name], state.lost[name]),
+            )
+        compartments = {
+            name: instant.compartment(name, self._entries) for name in self._compartments
+        }
+        residues = jax.tree.map(jnp.zeros_like, inner.residues)
+        state = state.replace(env=env, lost=state.lost | lost, removed=instant.removed())
+        return self._counted(state, _Inner(cohorts, cuts, compartments, residues)), instant.status
+
+    def _step(self, state: State, dt: jax.Array) -> State:
+        inner, lost = state.inner, dict(state.lost)
+        before = _Unstructured(state.env, inner.compartments, state.removed)
+        end = self._through_stages(state, before, dt)
+        changes = jax.tree.map(lambda slope: dt * slope, end.mean[0])
+        (env, compartments, removed), residues = compensated_sum(before, changes, inner.residues)
+        cohorts, cuts, young = {}, {}, zip(self._newborn_entries(), end.young, strict=True)
+        born = {id(entry): newborn.points(dt) for entry, newborn in young}
+        for name in self._boundaries:
+            survivors = end.cohorts[name]._replace(age=end.cohorts[name].age + dt)
+            cohorts[name], cuts[name] = self._regrouped(name, survivors, end.cuts[name], born)
+            lost[name] += _newly_lost(
+                inner.cohorts[name], inner.cuts[name], survivors, end.cuts[name]
+            )
+        state = state.replace(t=state.t + dt, env=env, lost=lost, removed=removed)
+        return self._counted(state, _Inner(cohorts, cuts, compartments, residues))
+
+    def _newborn_entries(self) -> list[Entry]:
+        return [entry for entry in self._steady if entry.population in self._boundaries]
+
+    def _through_stages(self, state: State, before: _Unstructured, dt: jax.Array) -> _Progress:
+        system, inner, born_at = self.system, state.inner, self._newborn_entries()
         # The outer stages are read just inside the step, in case a rate switches at its ends.
         nudge = jnp.minimum(8 * jnp.finfo(dt.dtype).eps * (jnp.abs(state.t) + dt), dt / 100)
         opening = system.context(state.t + nudge, state.env, state.integrals)
@@ -113,22 +186,28 @@ class CohortDynamics(Dynamics):
             for name, boundaries in self._boundaries.items()
         }
         existing = {
-            name: ExistingCohorts(motions[name], inner.cohorts[name], opening) for name in motions
+            name: ExistingCohorts(motion, inner.cohorts[name], opening, sharp=self._has_sharp)
+            for name, motion in motions.items()
         }
-        entries = [entry for entry in self._entries if entry.population in motions]
-        unstructured = state.env, inner.compartments
+
+        def parcels_at(now: _Progress, stage: Stage) -> Parcels:
+            parcels = {name: [Parcel((), n)] for name, n in now.unstructured.compartments.items()}
+            for name, each in existing.items():
+                cohorts, cut = now.cohorts[name], now.cuts[name]
+                parcels[name] = self._parcels(name, cohorts, cut, each.sample(cohorts, cut))
+            for (name, _, _), newborn in zip(born_at, now.young, strict=True):
+                somewhere = tuple(x[0, -1] for x in inner.cohorts[name].x)
+                sample = newborn.sample(stage, self._boundaries[name], somewhere)
+                parcels[name].append(Parcel(*sample, newborn.span(stage)))
+            return parcels
 
         def through(now: _Progress, stage: Stage) -> tuple[_Progress, None]:
             """Reads the rates at a stage, and moves to the next one or to the end."""
             t = state.t + stage.time * dt + (1 - 2 * stage.time) * nudge
-            env, numbers = now.unstructured
-            samples = {name: [cut.sample] for name, cut in now.cuts.items()}
-            for (name, _), newborn in zip(entries, now.young, strict=True):
-                samples[name].append(newborn.sample(stage, self._boundaries[name]))
-            c = system.context(t, env, self._integrals(t, env, samples, numbers))
-            samples |= {name: [((), number)] for name, number in numbers.items()}
+            env, parcels = now.unstructured.env, parcels_at(now, stage)
+            c = system.context(t, env, self._integrals(t, env, parcels))
             slopes = (
-                (system.env_rates(c), self._compartment_rates(samples, c)),
+                self._unstructured_rates(parcels, c),
                 {name: each.slopes(now.cohorts[name], c) for name, each in existing.items()},
             )
             young = [
@@ -136,10 +215,10 @@ class CohortDynamics(Dynamics):
                     stage,
                     motions[entry.population],
                     c,
-                    self._arrivals(entry, samples, c),
+                    self._arrivals(entry, parcels, c),
                     system.landings(entry.flows[0], (), c)[0][0],
                 )
-                for entry, newborn in zip(entries, now.young, strict=True)
+                for entry, newborn in zip(born_at, now.young, strict=True)
             ]
             mean = advanced(now.mean, slopes, stage.weight)
             used = chosen(stage.is_last, mean, slopes)
@@ -148,105 +227,142 @@ class CohortDynamics(Dynamics):
                 for name, each in existing.items()
             }
             cuts = {name: each.cut(cohorts[name]) for name, each in existing.items()}
-            return _Progress(
-                advanced(unstructured, used[0], stage.next * dt), cohorts, cuts, young, mean
-            ), None
+            unstructured = advanced(before, slopes[0], stage.next * dt)
+            return _Progress(unstructured, cohorts, cuts, young, mean), None
 
-        slopes = unstructured, {n: v.slopes(inner.cohorts[n], opening) for n, v in existing.items()}
+        slopes = before, {n: v.slopes(inner.cohorts[n], opening) for n, v in existing.items()}
         none = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), dt.dtype), slopes)
         young = [
-            Newborn.none(len(self._boundaries[e.population].bounds), dt.dtype) for e in entries
+            Newborn.none(len(self._boundaries[e.population].bounds), dt.dtype) for e in born_at
         ]
-        start = _Progress(unstructured, inner.cohorts, inner.cuts, young, none)
-        end, _ = jax.lax.scan(recomputed(through), start, stages(dt.dtype))
-
-        (env, compartments), cohorts, cuts, lost = end.unstructured, {}, {}, dict(state.lost)
-        for name in existing:
-            born = [
-                n.points(dt)
-                for e, n in zip(entries, end.young, strict=True)
-                if e.population == name
-            ]
-            survivors = end.cohorts[name]._replace(age=end.cohorts[name].age + dt)
-            cohorts[name], cuts[name] = self._regrouped(name, survivors, end.cuts[name], born)
-            lost[name] += _newly_lost(
-                inner.cohorts[name], inner.cuts[name], survivors, end.cuts[name]
-            )
-        t, inner = state.t + dt, _Inner(cohorts, cuts, compartments)
-        return state.replace(
-            t=t, env=env, integrals=self._totals(t, env, inner), lost=lost, inner=inner
-        )
-
-    def _totals(self, t: Any, env: Values, inner: _Inner) -> Values:
-        samples = {name: [cut.sample] for name, cut in inner.cuts.items()}
-        return self._integrals(t, env, samples, inner.compartments)
+        start = _Progress(before, inner.cohorts, inner.cuts, young, none)
+        return jax.lax.scan(recomputed(through), start, stages(dt.dtype))[0]
 
     def _regrouped(
-        self, name: str, cohorts: Cohorts, cut: Cut, newborn: list[Cohorts]
+        self, name: str, cohorts: Cohorts, cut: Cut, newborn: dict[int, Cohorts]
     ) -> tuple[Cohorts, Cut]:
-        """The cohorts with the newborn, and without those that have left altogether."""
+        """The cohorts with each entry's newborn, and without those that have left altogether."""
         gone = cut.labels[1] <= cut.labels[0]
         emptied = lambda values: jnp.where(gone, 0, values)
         cohorts = cohorts._replace(
-            numbers=emptied(cohorts.numbers), duration=emptied(cohorts.duration)
+            numbers=emptied(cohorts.numbers),
+            duration=emptied(cohorts.duration),
+            residues=jax.tree.map(emptied, cohorts.residues),
         )
-        cut = cut._replace(outside=emptied(cut.outside))
-        first = len(gone) - len(newborn) * self._count
-        part = lambda a, b: jax.tree.map(lambda v: v[..., a:b], (cohorts, cut))
-        queues = [part(0, first)] if first else []
-        for k, points in enumerate(newborn):
-            queue, its_cut = part(first + k * self._count, first + (k + 1) * self._count)
-            queues.append(with_newborn(queue, its_cut, points, self._boundaries[name]))
-        return _joined(queues)
+        cut, queues = cut._replace(outside=emptied(cut.outside)), []
+        for entry, start, stop in self._queues[name].spans(len(gone)):
+            queue = part((cohorts, cut), start, stop)
+            if id(entry) in newborn:
+                queue = with_newborn(*queue, newborn[id(entry)], self._boundaries[name])
+            queues.append(queue)
+        return joined(queues)
 
     def _seeded(self, name: str, c: Context) -> Cohorts:
-        """With one axis the first queue starts with the initial population; others start empty."""
-        population = self.system.model.populations[name]
-        queues = sum(entry.population == name for entry in self._entries)
-        none = jnp.zeros(self._count, self.system.dtype)
+        """A density on one axis starts in the first queue. Anything else is kept apart."""
+        system, queues = self.system, self._queues[name]
+        population = system.model.populations[name]
+        parts, room = [], max(len(queues.entries), 1) * queues.count
+        if not is_zero(population.initial) or system.earlier is not None:
+            parts = [seeded(system, name, queues.count, c)]
+            room = len(queues.entries) * queues.count
+            if room and len(population.axes) == 1 and not isinstance(population.initial, Points):
+                room -= queues.count * (len(parts[0].duration) >= queues.count)
+        none = jnp.zeros(room, system.dtype)
         pair = jnp.stack([none, none])
-        empty = Cohorts(
-            tuple(pair + point for point in self._boundaries[name].somewhere), pair, none, none
+        vacant = tuple(pair + x for x in self._vacant_place(name, parts, c))
+        cohorts = joined([*parts, Cohorts(vacant, pair, none, none)])
+        return cohorts._replace(
+            edge=jnp.zeros_like(cohorts.duration) if system.pulses else None,
+            residues=no_residues((cohorts.x, cohorts.numbers), system.dtype),
         )
-        if is_zero(population.initial):
-            return _joined([empty] * max(queues, 1))
-        initial = seeded(self.system, name, self._count, c)
-        return _joined([initial] + [empty] * (queues - (len(population.axes) == 1)))
 
-    def _integrals(
-        self, t: Any, env: Values, samples: dict[str, list[Sample]], compartments: Values
-    ) -> Values:
-        def measure(name: str, c: Context) -> Any:
-            population = self.system.model.integrals[name].population
-            parts = samples.get(population) or [((), compartments[population])]
-            return sum(total(self.system.weight(name, x, c) * numbers) for x, numbers in parts)
+    def _vacant_place(self, name: str, initial: list[Cohorts], c: Context) -> list[Any]:
+        """Where empty cohorts wait: in whatever units, a place at which the rates are defined."""
+        system = self.system
+        spans = system.model.populations[name].axes.values()
+        place: Any = [next(filter(math.isfinite, (*span, 0))) for span in spans]
+        fixed = [entry for entry in self._queues[name].entries if entry.kind != "moved"]
+        if initial:
+            place = [x[0, jnp.argmax(initial[0].sizes)] for x in initial[0].x]
+        elif fixed:
+            empty = system.context(c.t, dict(c.env), dict.fromkeys(system.model.integrals, 0 * c.t))
+            entry = system.landings(fixed[0].flows[0], (), empty)[0][0]
+            place = [jnp.where(jnp.isfinite(a), a, b) for a, b in zip(entry, place, strict=True)]
+        return [
+            (lower + upper) / 2 if math.isfinite(upper - lower) else jax.lax.stop_gradient(x)
+            for x, (lower, upper) in zip(place, spans, strict=True)
+        ]
 
-        return self.system.integrals(t, env, measure)
+    def _parcels(self, name: str, cohorts: Cohorts, cut: Cut, sample: Sample) -> list[Parcel]:
+        """One parcel; or for a running sum one for each queue, since queues overlap each other."""
+        integrals = self.system.model.integrals.values()
+        if not any(i.population == name and isinstance(i.kernel, str) for i in integrals):
+            return [Parcel(*sample)]
+        middle, slope = LinearDensity(cohorts.numbers).line(cohorts.x[0])
+        middle += slope * (cut.labels[0] + cut.labels[1]) / 2
+        reach = jnp.abs(slope) * (cut.labels[1] - cut.labels[0]) / 2
+        # Empty cohorts are put far away, so that they never come between neighbours.
+        middle = jnp.where(cohorts.sizes == 0, jnp.finfo(middle.dtype).max / 8, middle)
+        whole = sample, (middle - reach, middle + reach)
+        queues = (part(whole, a, b) for _, a, b in self._queues[name].spans(len(middle)))
+        return [Parcel(*points, spans) for points, spans in queues]
 
-    def _arrivals(self, entry: _Entry, samples: dict[str, list[Sample]], c: Context) -> jax.Array:
+    def _sum(self, name: str, parcels: Parcels, function: Any, c: Context) -> jax.Array:
+        """The sum of `function(x, c)` over a population."""
+        value = lambda x: function(x, c)
+        if name in self._boundaries:
+            value = functools.partial(self._boundaries[name].evaluate, value)
+        first, *others = (total(value(each.x) * each.numbers) for each in parcels[name])
+        return sum(others, first)
+
+    def _integrals(self, t: Any, env: Values, parcels: Parcels) -> Values:
+        system = self.system
+
+        def measure(name: str, c: Context) -> jax.Array:
+            weight = functools.partial(system.weight, name)
+            return self._sum(system.model.integrals[name].population, parcels, weight, c)
+
+        def weigh(name: str, x: Any, c: Context) -> Any:
+            boundaries = self._boundaries.get(system.model.integrals[name].population)
+            weight = lambda y: system.weight(name, y, c)
+            return boundaries.evaluate(weight, x) if boundaries else weight(x)
+
+        return system.integrals(t, env, measure, parcels.__getitem__, weigh)
+
+    def _events(self, flow: Any, parcels: Parcels, c: Context) -> Any:
+        """How often a flow happens, per unit of time."""
+        if isinstance(flow, Inflow):
+            return self.system.rate(flow, (), c)
+        return self._sum(flow.source, parcels, functools.partial(self.system.rate, flow), c)
+
+    def _arrivals(self, entry: Entry, parcels: Parcels, c: Context) -> jax.Array:
         """Individuals per unit of time."""
-        rate = jnp.zeros((), self.system.dtype)
-        for flow in entry.flows:
-            parents: Any = [((), 1)] if isinstance(flow, Inflow) else samples[flow.source]
-            events = sum(total(self.system.rate(flow, x, c) * n) for x, n in parents)
-            rate += getattr(flow, "copies", 1) * events
-        return rate
+        rates = (getattr(f, "copies", 1) * self._events(f, parcels, c) for f in entry.flows)
+        return sum(rates, jnp.zeros((), self.system.dtype))
 
     def _exit_rate(self, name: str, c: Context) -> Any:
         moves = [flow for flow in self.system.flows_from(name) if not isinstance(flow, Birth)]
         return self.system.mortality(name, (), c) + sum(self.system.rate(f, (), c) for f in moves)
 
-    def _compartment_rates(self, samples: dict[str, list[Sample]], c: Context) -> Values:
-        return {
-            name: sum(self._arrivals(e, samples, c) for e in self._entries if e.population == name)
-            - self._exit_rate(name, c) * samples[name][0][1]
+    def _unstructured_rates(self, parcels: Parcels, c: Context) -> _Unstructured:
+        compartments = {
+            name: sum(self._arrivals(e, parcels, c) for e in self._steady if e.population == name)
+            - self._exit_rate(name, c) * parcels[name][0].numbers
             for name in self._compartments
         }
+        removed = dict.fromkeys(removal_names(self.system.model), jnp.zeros((), self.system.dtype))
+        for flow in self.system.flows:
+            if isinstance(flow, Removal):
+                removed[removal_name(flow)] += self._events(flow, parcels, c)
+        return _Unstructured(self.system.env_rates(c), compartments, removed)
 
     def _stiffness(self, state: State) -> jax.Array:
         """The fastest rate at which compartments empty or neighbouring individuals converge."""
         state = jax.lax.stop_gradient(state)
-        c = self.system.at(state)
+        # Neighbours move together, so a steep running sum does not bring them closer.
+        level = lambda value: lambda x: value(jax.lax.stop_gradient(x))
+        integrals = {k: level(v) if callable(v) else v for k, v in state.integrals.items()}
+        c = self.system.context(state.t, state.env, integrals)
         rates = [jnp.zeros((), self.system.dtype)]
         rates += [self._exit_rate(name, c) for name in self._compartments]
         for name, cohorts in state.inner.cohorts.items():
@@ -264,9 +380,5 @@ class CohortDynamics(Dynamics):
 
 def _newly_lost(before: Cohorts, old: Cut, after: Cohorts, new: Cut) -> jax.Array:
     """Those who left in a step. They go on dying with their cohort, which this undoes."""
-    survival = jnp.sqrt(jnp.maximum(ratio(after.sizes, before.sizes), 1e-6))
+    survival = jnp.sqrt(jnp.maximum(quotient(after.sizes, before.sizes), 1e-6))
     return total(new.outside / survival - old.outside * survival)
-
-
-def _joined(queues: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *queues)

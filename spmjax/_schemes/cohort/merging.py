@@ -1,6 +1,8 @@
-"""Makes room for each new cohort by merging the two neighbours that differ least."""
+"""Makes room for new cohorts by merging the neighbours that differ least."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +10,14 @@ import numpy as np
 
 from spmjax._numerics.arrays import larger, ratio, smaller
 from spmjax._numerics.kernels import total
+from spmjax._numerics.trees import chosen
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut
-from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
+from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair, is_sharp
 
 # Every cohort counts for at least this share, since a rare one may matter later.
 _LEAST_SHARE = 1e-7
-_SPLIT_PENALTY = 1e6
+# How much worse it is to merge at a break, and across an edge where the density falls to nothing.
+_SPLIT_PENALTY, _EDGE_PENALTY = 1e6, 1e5
 
 
 def with_newborn(
@@ -26,25 +30,105 @@ def with_newborn(
     pair = jax.tree.map(lambda v: jax.lax.dynamic_slice_in_dim(v, first, 2, v.ndim - 1), queue)
     is_merged = np.array([True, False])
     beside = lambda old, new: jnp.where(is_merged, old.T.reshape(-1, 1), new[..., None])
-    fallback = beside(jnp.stack([pair.duration] * 2) + 1e-12, jnp.ones_like(newborn.numbers))
+    together = pair.duration[0] + pair.duration[1]
+    durations = jnp.stack([jnp.where(together > 0, pair.duration, 1)] * 2)
     x, numbers = gauss_pair(
         [beside(old, new) for old, new in zip(pair.x, newborn.x, strict=True)],
         beside(pair.numbers, newborn.numbers),
-        jax.lax.stop_gradient(fallback),
+        jax.lax.stop_gradient(beside(durations, jnp.ones_like(newborn.numbers))),
     )
-    duration = jnp.where(is_merged, pair.duration[0] + pair.duration[1], newborn.duration)
-    fresh = Cohorts(x, numbers, duration, jnp.where(is_merged, pair.age[1], newborn.age))
-    index = np.arange(len(queue.duration))
+    fresh = Cohorts(
+        x,
+        numbers,
+        jnp.where(is_merged, together, newborn.duration),
+        jnp.where(is_merged, pair.age[1], newborn.age),
+        None if pair.edge is None else jnp.where(is_merged, pair.edge[1], 0),
+        jax.tree.map(jnp.zeros_like, pair.residues),
+    )
     merged = jnp.where(jnp.min(costs) < 0, -1, first)  # A vacant place is simply given up.
+    return _closed_up((queue, cut), (fresh, boundaries.whole(fresh)), first, merged)
+
+
+def _closed_up(queue: Any, fresh: Any, first: jax.Array, merged: jax.Array) -> Any:
+    """`queue` without its entry `first`, and with the two of `fresh` at `merged` and at the end."""
 
     def closed_up(old: jax.Array, two: jax.Array) -> jax.Array:
+        index = np.arange(old.shape[-1])
         later = jnp.concatenate([old[..., 1:], two[..., 1:]], -1)
         return jnp.where(index < first, old, jnp.where(index == merged, two[..., :1], later))
 
-    return jax.tree.map(closed_up, (queue, cut), (fresh, boundaries.whole(fresh)))
+    return jax.tree.map(closed_up, queue, fresh)
 
 
-def _costs(queue: Cohorts, split: jax.Array, boundaries: Boundaries) -> jax.Array:
+def compressed(
+    cohorts: Cohorts, exist: jax.Array, count: int, boundaries: Boundaries, *, by_state: bool
+) -> Cohorts:
+    """`count` cohorts that stand for those that exist, kept in order or sorted by their state."""
+    spare = len(exist) - count
+    if not spare:
+        return cohorts
+    # Empty cohorts go only if their room is needed, since they may still have a derivative.
+    is_empty = exist & (cohorts.sizes == 0)
+    dropped = ~exist & (jnp.cumsum(~exist) <= spare)
+    dropped |= is_empty & (jnp.cumsum(is_empty) <= spare - jnp.sum(dropped))
+    rank = -jax.lax.stop_gradient(cohorts.x[0].sum(0)) if by_state else jnp.arange(len(exist))
+    order = jnp.argsort(jnp.where(dropped, np.inf, rank))
+    cohorts = jax.tree.map(lambda values: values[..., order], cohorts)
+    sharp = is_sharp(cohorts) & (cohorts.sizes != 0)
+    cohorts = cohorts._replace(edge=jnp.where(sharp | jnp.roll(sharp, -1), 1, cohorts.edge))
+    most = 2 * -(-len(exist) // count)
+    kept = len(exist) - jnp.sum(dropped)
+    members = _group_sizes(jax.lax.stop_gradient(cohorts), kept, count, most, boundaries)
+    return _merged(cohorts, members, most)
+
+
+def _group_sizes(
+    cohorts: Cohorts, kept: jax.Array, count: int, most: int, boundaries: Boundaries
+) -> jax.Array:
+    """How many of the first `kept` cohorts go into each of `count` groups, by greedy merging.
+
+    A group is summed up by its least and greatest states. None gets over `most` members.
+    """
+    index = np.arange(len(cohorts.duration))
+
+    def merge(carry: tuple[Cohorts, jax.Array, jax.Array]) -> tuple[Cohorts, jax.Array, jax.Array]:
+        groups, members, left = carry
+        groups = groups._replace(numbers=jnp.where(index < left, groups.numbers, 0))
+        allowed = (index[1:] < left) & (members[:-1] + members[1:] <= most)
+        costs = _costs(groups, np.zeros(len(index), bool), boundaries)
+        first = jnp.argmin(jnp.where(allowed, costs, np.inf))
+        pair, sizes = jax.tree.map(
+            lambda v: jax.lax.dynamic_slice_in_dim(v, first, 2, v.ndim - 1), (groups, members)
+        )
+        group = Cohorts(
+            tuple(jnp.stack([x.min(), x.max()]) for x in pair.x),
+            pair.numbers.sum(1),
+            pair.duration.sum(),
+            pair.age.min(),
+            pair.edge[1],
+        )
+        fresh = jax.tree.map(lambda v: jnp.stack([v, v], -1), (group, sizes.sum(dtype=sizes.dtype)))
+        groups, members = _closed_up((groups, members), fresh, first, first)
+        return groups, members, left - 1
+
+    start = cohorts, jnp.ones(len(index), np.int32), kept
+    return jax.lax.while_loop(lambda carry: carry[2] > count, merge, start)[1][:count]
+
+
+def _merged(cohorts: Cohorts, members: jax.Array, most: int) -> Cohorts:
+    """One cohort for each run of `members` neighbours."""
+    place, last = np.arange(most)[:, None], jnp.cumsum(members) - 1
+    belongs, index = place < members, jnp.minimum(last - members + 1 + place, last)
+    points = lambda values: jnp.moveaxis(values[:, index], 0, 1).reshape(2 * most, -1)
+    counted = jnp.repeat(belongs, 2, 0).astype(cohorts.numbers.dtype)
+    pair = gauss_pair(list(map(points, cohorts.x)), counted * points(cohorts.numbers), counted)
+    alone = tuple(x[:, last] for x in cohorts.x), cohorts.numbers[:, last]
+    x, numbers = chosen(members == 1, alone, pair)
+    duration = jnp.sum(belongs * cohorts.duration[index], 0)
+    return Cohorts(x, numbers, duration, cohorts.age[index].min(0), cohorts.edge[last])
+
+
+def _costs(queue: Cohorts, split: Any, boundaries: Boundaries) -> jax.Array:
     """For each pair of neighbours, its share times its width to the fourth: the error made."""
     sizes, duration = jnp.abs(queue.sizes), queue.duration
     shares = ratio(sizes, total(sizes))
@@ -59,5 +143,7 @@ def _costs(queue: Cohorts, split: jax.Array, boundaries: Boundaries) -> jax.Arra
         distance = jnp.abs(x[0] - total(shares * x[0]))
         width += ratio(high - low, total(shares * distance) + distance[1:] + (high - low))
     costs = (shares[:-1] + shares[1:] + _LEAST_SHARE) * (width**2) ** 2
+    if queue.edge is not None:
+        costs *= 1 + _EDGE_PENALTY * queue.edge[:-1] ** 2
     delicate = split[:-1] | split[1:] | boundaries.separates(lowest, highest)
     return jnp.where(delicate, _SPLIT_PENALTY, 1) * costs

@@ -6,6 +6,8 @@ whatever the mortality.
 
 from __future__ import annotations
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.context import Context
-from spmjax._language.system import System
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.flows import Removal
+from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, smaller
+from spmjax._numerics.summation import compensated_sum
+from spmjax._numerics.trees import chosen
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut, limited
-from spmjax._schemes.cohort.cohorts import Cohorts
+from spmjax._schemes.cohort.cohorts import Cohorts, rounding
 
 # Nobody survives this hazard in a step; an infinite one would poison derivatives.
 _GREATEST_HAZARD = 1e3
+# A cohort whose two individuals are less than this share of a step apart is narrow.
+_NARROW = 0.3
+_FEW_DEATHS = 0.1
 
 # A state on each axis followed by a hazard, or how much they change in a step.
 Path = tuple[Any, ...]
@@ -52,9 +61,14 @@ class Motion:
     def __call__(self, path: Path, c: Context, limits: list[Any] | None = None) -> Path:
         x = path[:-1]
         seen = limited(x, self.boundaries.on_own_side(x) if limits is None else limits)
-        growth = self.boundaries.onward(x, self._system.growth(self._name, seen, c))
-        hazard = smaller(_GREATEST_HAZARD, self.dt * self._system.mortality(self._name, seen, c))
-        return (*(self.dt * speed for speed in growth), hazard)
+        growth, loss = self.boundaries.evaluate(lambda y: self._rates(y, c), seen)
+        hazard = smaller(_GREATEST_HAZARD, self.dt * loss)
+        return (*(self.dt * speed for speed in self.boundaries.onward(x, growth)), hazard)
+
+    def _rates(self, x: Coordinates, c: Context) -> tuple[Coordinates, Any]:
+        system, name = self._system, self._name
+        removals = (system.rate(f, x, c) for f in system.flows_from(name) if isinstance(f, Removal))
+        return system.growth(name, x, c), sum(removals, system.mortality(name, x, c))
 
 
 class ExistingCohorts:
@@ -63,14 +77,54 @@ class ExistingCohorts:
     Their slopes are a list: one path, and with breaks a second for the far side of the next one.
     """
 
-    def __init__(self, motion: Motion, cohorts: Cohorts, c: Context) -> None:
+    def __init__(self, motion: Motion, cohorts: Cohorts, c: Context, *, sharp: bool) -> None:
+        """`sharp` says whether the model can have sharp cohorts."""
         self._motion, self._start, boundaries = motion, cohorts, motion.boundaries
         self._speeds = boundaries.speeds(cohorts, c)
         self._limits: list[Any] = [boundaries.bounds]
-        if boundaries.breaks:
+        self._times_crossings = sharp or bool(boundaries.breaks)
+        if self._times_crossings:
             self._opening = motion((*cohorts.x, 0), c)[:-1]
+        if boundaries.breaks:
             self._passage = boundaries.passage(cohorts.x, self._opening)
             self._limits = [self._passage.before, self._passage.after]
+        if self._times_crossings:
+            self._narrow, self._spent = self._narrow_cohorts(), self._time_on_each_side(c)
+
+    def _narrow_cohorts(self) -> jax.Array:
+        narrow = (
+            abs(x[1] - x[0]) <= _NARROW * abs(jnp.broadcast_to(travel, x.shape)[0]) + rounding(x[0])
+            for x, travel in zip(self._start.x, self._opening, strict=True)
+        )
+        return functools.reduce(operator.and_, narrow)
+
+    def _time_on_each_side(self, c: Context) -> list[Any]:
+        """The shares of the step that each individual will spend before and after its break."""
+        x, boundaries = self._start.x, self._motion.boundaries
+        ahead = limited(tuple(map(jnp.add, x, self._opening)), self._limits[0])
+        closing = self._motion((*ahead, 0), c, self._limits[0])
+        travel = tuple((a + b) / 2 for a, b in zip(self._opening, closing, strict=False))
+        inside = boundaries.time_inside(x, travel)
+        if not boundaries.breaks:
+            return [inside]
+        before = smaller(inside, self._passage.when(travel, (0,) * len(x)))
+        return [before, inside - before]
+
+    def sample(self, now: Cohorts, cut: Cut) -> Sample:
+        """The weighted points that count at a stage.
+
+        A narrow cohort crosses a break or a bound between two stages, which cannot tell when.
+        At all of them it therefore counts on each side for the time that it spends there.
+        """
+        if not self._times_crossings:
+            return cut.sample
+        x, numbers = cut.sample
+        piece = np.arange(len(numbers))[:, None, None]
+        numbers = jnp.where(self._narrow, 0, numbers)
+        for k, (limits, share) in enumerate(zip(self._limits, self._spent, strict=True)):
+            here = self._narrow & (piece == k)
+            x, numbers = chosen(here, (limited(now.x, limits), share * now.numbers), (x, numbers))
+        return x, numbers
 
     def slopes(self, now: Cohorts, c: Context) -> list[Path]:
         return [self._motion((*now.x, 0), c, limits) for limits in self._limits]
@@ -86,5 +140,14 @@ class ExistingCohorts:
             slowing = tuple(jnp.where(stage.is_last, first - last, 0) for first, last in pairs)
             beyond = larger(0, stage.next - self._passage.when(slopes[0], slowing))
             change = [c + beyond * (b - a) for c, a, b in zip(change, *slopes, strict=True)]
-        x = tuple(start + step for start, step in zip(self._start.x, change, strict=False))
-        return self._start._replace(x=x, numbers=self._start.numbers * jnp.exp(-change[-1]))
+        start, (*travel, hazard) = self._start, change
+        if start.residues is None:
+            x = tuple(map(jnp.add, start.x, travel))
+            return start._replace(x=x, numbers=start.numbers * jnp.exp(-hazard))
+        # Few deaths are subtracted, so that they add up. Many are better left to a product.
+        few = hazard < _FEW_DEATHS
+        numbers = start.numbers * jnp.where(few, 1, jnp.exp(-hazard))
+        deaths = start.numbers * jnp.where(few, jnp.expm1(-hazard), 0)
+        residues = start.residues[0], jnp.where(few, start.residues[1], 0)
+        (x, numbers), left = compensated_sum((start.x, numbers), (tuple(travel), deaths), residues)
+        return start._replace(x=x, numbers=numbers, residues=left)

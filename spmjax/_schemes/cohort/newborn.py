@@ -13,6 +13,7 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample
+from spmjax._numerics.arrays import larger, smaller
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._schemes.cohort.boundaries import Boundaries
 from spmjax._schemes.cohort.cohorts import Cohorts
@@ -61,15 +62,18 @@ class Newborn(NamedTuple):
     def none(cls, axes: int, dtype: np.dtype) -> Newborn:
         return cls(jnp.zeros(4, dtype), jnp.zeros((12, axes + 1), dtype))
 
-    def sample(self, stage: Stage, boundaries: Boundaries) -> Sample:
+    def sample(self, stage: Stage, boundaries: Boundaries, somewhere: Coordinates) -> Sample:
         *x, hazard = _mixed(jnp.asarray(_COUNTED)[stage.number], self.paths)
         births = jnp.sum(jnp.where(np.arange(4) == stage.number - 1, self.births, 0))
         # Before the first stage there is nobody, and so no place; any within the bounds serves.
-        x = [
-            jnp.where(stage.number > 0, each, y)
-            for each, y in zip(x, boundaries.somewhere, strict=True)
-        ]
+        x = [jnp.where(stage.number > 0, each, y) for each, y in zip(x, somewhere, strict=True)]
         return boundaries.inside(tuple(x)), stage.time * births * jnp.exp(-hazard)
+
+    def span(self, stage: Stage) -> tuple[jax.Array, jax.Array]:
+        """The least and the greatest state among them at a stage, on the first axis."""
+        ends = jnp.asarray(np.stack([_FIRST_BORN, _PLACE[[0, 0, 1, 2]]], 1))[stage.number]
+        first, last = _mixed(ends, self.paths)[:, 0]
+        return smaller(first, last), larger(first, last)
 
     def after(
         self, stage: Stage, motion: Motion, c: Context, rate: Any, place: Coordinates

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from spmjax._checks import checked_count
-from spmjax._language.flows import Division, Jump
+from spmjax._language.flows import Birth, Division, Jump, has_random_shares, is_pulse
 from spmjax._language.model import Model
 from spmjax._language.system import System
 from spmjax._schemes.base import FLOWS, Scheme
 from spmjax._schemes.cohort.dynamics import CohortDynamics
+from spmjax._schemes.cohort.queues import carries_cohorts
 
 
 @dataclass(frozen=True)
@@ -18,8 +19,8 @@ class Cohort(Scheme):
     """Follows cohorts along their life histories: fourth order, with no numerical diffusion.
 
     It takes any number of axes, bounded or not, and has no Courant limit. Where cohorts cross a
-    break or leave through a bound it is of second order or better. Individuals must enter at
-    points, so only compartments may jump or divide.
+    break or leave through a bound it is of second order or better. Individuals must stay
+    points, so it has no `Spread`, and those on an axis may jump or divide only in pulses.
 
     Each step adds a cohort and merges the two neighbours that differ least, keeping their number
     and three moments. Memory is therefore fixed, and cost grows linearly with time.
@@ -39,6 +40,11 @@ class Cohort(Scheme):
         "three or more axes",
         "unbounded axes",
         "entry away from the lower bounds",
+        "pulses",
+        "Removal",
+        "Reset",
+        "kernel integrals",
+        "a birth state that depends on the parent",
     }
 
     def __post_init__(self) -> None:
@@ -49,8 +55,13 @@ class Cohort(Scheme):
 
     def _refusal(self, model: Model) -> str | None:
         for flow in model.flows:
-            if isinstance(flow, Jump | Division) and model.populations[flow.source].axes:
+            leaves_axis = isinstance(flow, Jump | Division) and model.populations[flow.source].axes
+            if leaves_axis and not is_pulse(flow):
                 return f"{type(flow).__name__} from a population with an axis"
+            if leaves_axis and has_random_shares(flow):
+                return "Division into random shares"
+            if isinstance(flow, Birth) and carries_cohorts(model, flow) and not is_pulse(flow):
+                return "a birth state that depends on the parent, except in a pulse"
         return super()._refusal(model)
 
     def _bind(self, system: System) -> CohortDynamics:

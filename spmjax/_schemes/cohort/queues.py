@@ -1,0 +1,95 @@
+"""Where cohorts are kept: each way into a population has a queue of fixed length."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from spmjax._language.flows import (
+    Birth,
+    Flow,
+    Inflow,
+    Jump,
+    Removal,
+    Reset,
+    depends_on_parent,
+    destination,
+    is_pulse,
+)
+from spmjax._language.model import Model
+from spmjax._language.rates import is_number
+from spmjax._schemes.base import enters_at_lower_bounds
+
+T = TypeVar("T")
+Kind = Literal["steady", "pulsed", "moved"]
+
+
+class Entry(NamedTuple):
+    """A way into a population, and the flows that take it.
+
+    Attributes:
+        kind: "steady" for those who arrive at one place all the time, "pulsed" for those who do
+            so at instants, and "moved" for whole cohorts that a pulse brings from elsewhere.
+    """
+
+    population: str
+    kind: Kind
+    flows: list[Any]
+
+
+def entries(model: Model) -> list[Entry]:
+    """Every way into a population, the steady ones first."""
+    found: dict[Any, Entry] = {}
+    for flow in sorted(model.flows, key=is_pulse):
+        if isinstance(flow, Removal | Reset) or moves_everyone(flow):
+            continue
+        name = destination(flow)
+        kind: Kind = "pulsed" if is_pulse(flow) else "steady"
+        if is_pulse(flow) and carries_cohorts(model, flow):
+            kind = "moved"
+        usual = isinstance(flow, Birth | Inflow) and enters_at_lower_bounds(model, flow)
+        shared = usual or kind == "moved" or not model.populations[name].axes
+        found.setdefault((name, kind) if shared else flow, Entry(name, kind, [])).flows.append(flow)
+    return list(found.values())
+
+
+def carries_cohorts(model: Model, flow: Flow) -> bool:
+    """Whether the place of arrival depends on the state of whoever causes `flow`."""
+    if isinstance(flow, Inflow | Reset) or (
+        isinstance(flow, Birth) and not depends_on_parent(flow)
+    ):
+        return False
+    return all(model.populations[name].axes for name in (flow.source, destination(flow)))
+
+
+def moves_everyone(flow: Flow) -> bool:
+    """Whether `flow` is a pulse in which a whole population jumps within itself."""
+    if not isinstance(flow, Jump) or not is_pulse(flow) or destination(flow) != flow.source:
+        return False
+    return is_number(flow.rate) and bool(flow.rate == 1)
+
+
+class Queues:
+    """The layout of one population's arrays: the initial cohorts, then `count` for each entry."""
+
+    def __init__(self, entries: list[Entry], count: int) -> None:
+        self.entries, self.count = entries, count
+
+    def spans(self, length: int) -> list[tuple[Entry | None, int, int]]:
+        """Where each queue starts and stops. Initial cohorts that have their own have no entry."""
+        first = length - len(self.entries) * self.count
+        own: list[tuple[Entry | None, int, int]] = [(None, 0, first)] if first else []
+        starts = range(first, length, self.count)
+        return own + [(e, k, k + self.count) for e, k in zip(self.entries, starts, strict=True)]
+
+
+def part(cohorts: T, start: int, stop: int) -> T:
+    """Some cohorts, of anything that has them along its last axis."""
+    return jax.tree.map(lambda values: values[..., start:stop], cohorts)
+
+
+def joined(queues: Sequence[T]) -> T:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *queues)

@@ -1,0 +1,85 @@
+"""Keeps derivatives finite where a rate has an infinite slope at a bound, as w^(2/3) has at 0.
+
+An individual on a bound does not move with the parameters, but infinity times that zero is NaN.
+Such rates are therefore differentiated a rounding error inside the bound. Values are unchanged.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.system import System
+
+T = TypeVar("T")
+
+# The operations that have a finite value and an infinite slope somewhere.
+_STEEP = {"pow", "sqrt", "cbrt", "rsqrt", "log", "log1p", "asin", "acos", "acosh", "igamma"}
+
+
+class SafeSlopes:
+    """Evaluates functions of the state of one population."""
+
+    def __init__(self, system: System, name: str) -> None:
+        spans = system.model.populations[name].axes.values()
+        info = jnp.finfo(system.dtype)
+        margin = lambda bound: 2 * float(info.eps) * abs(bound) or math.sqrt(info.tiny)
+        self._nudges = [
+            [
+                (b, sign * margin(b))
+                for b, sign in zip(span, (1, -1), strict=True)
+                if math.isfinite(b)
+            ]
+            for span in spans
+        ]
+        self._needed = any(self._nudges) and _is_steep(_traced_rates(system, name))
+
+    def __call__(self, function: Callable[[Coordinates], T], x: Coordinates) -> T:
+        if not self._needed:
+            return function(x)
+        inside = tuple(
+            sum((jnp.where(each == bound, nudge, 0) for bound, nudge in nudges), each)
+            for each, nudges in zip(x, self._nudges, strict=True)
+        )
+        values, nearby = jax.lax.stop_gradient(function(x)), function(inside)
+        return jax.tree.map(_with_slope_of, values, nearby)
+
+
+@jax.custom_jvp
+def _with_slope_of(value: jax.Array, other: jax.Array) -> jax.Array:
+    """`value`, with the derivative of `other`, which is never computed unless that is needed."""
+    return jnp.asarray(value)
+
+
+_with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tangents[1]))
+
+
+def _traced_rates(system: System, name: str) -> Any:
+    def rates(zero: jax.Array) -> Any:
+        x = (zero,) * len(system.model.populations[name].axes)
+        integrals = dict.fromkeys(system.model.integrals, zero)
+        c = system.context(zero, system.start(zero)[0], integrals)
+        kernels = [
+            system.kernel(key, x, (zero[None],) * len(x), c)
+            for key, integral in system.model.integrals.items()
+            if callable(integral.kernel)
+            and len(x) == 1 == len(system.model.populations[integral.population].axes)
+        ]
+        return system.vital_rates(name, x, c, pulses=True), system.weights(name, x, c), kernels
+
+    return jax.make_jaxpr(rates)(jnp.zeros((), system.dtype)).jaxpr
+
+
+def _is_steep(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        inner = [getattr(each, "jaxpr", each) for each in jax.tree.leaves(equation.params)]
+        if equation.primitive.name in _STEEP or any(
+            _is_steep(each) for each in inner if hasattr(each, "eqns")
+        ):
+            return True
+    return False
