@@ -12,6 +12,8 @@ import numpy as np
 
 from spmjax._errors import SolverError
 
+_caches: list[functools._lru_cache_wrapper[Any]] = []
+
 
 def is_traced(tree: Any) -> bool:
     """Whether `tree` is being transformed by `jit`, `vmap` or `grad`."""
@@ -42,6 +44,8 @@ def cached_by_shape(function: Callable[..., Any]) -> Callable[..., Any]:
     def cached(static: tuple[Any, ...], structure: Any, shapes: tuple[Any, ...]) -> Any:
         return function(*static, jax.tree.unflatten(structure, shapes))
 
+    _caches.append(cached)
+
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments[-1])
@@ -49,6 +53,13 @@ def cached_by_shape(function: Callable[..., Any]) -> Callable[..., Any]:
         return cached(arguments[:-1], structure, shapes)
 
     return call
+
+
+def clear_caches() -> None:
+    """Forgets all that has been traced and compiled."""
+    jax.clear_caches()
+    for cache in _caches:
+        cache.cache_clear()
 
 
 def compiled(

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import field
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from spmjax._errors import unknown_name
 from spmjax._language.model import Model
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.contents import Contents, Dims, member_dims
@@ -16,10 +18,33 @@ from spmjax._results.populations import PopulationQueries
 from spmjax._results.report import Report
 from spmjax._results.status import FATAL, explain, is_fatal
 from spmjax._results.text import by_name, is_printable
+from spmjax._results.varying_step import VaryingStep
+
+if TYPE_CHECKING:
+    from spmjax._schemes.base import Scheme
+
+
+class _Removals:
+    _removed: dict[str, jax.Array]
+
+    def removed(self, name: str | None = None) -> jax.Array:
+        """The number that a `Removal` has taken so far.
+
+        Args:
+            name: Its name, or for one without a name its population. It may be left out if the
+                model has only one.
+        """
+        if not self._removed:
+            raise ValueError("The model has no Removal, or `save` did not keep what it took.")
+        if name is None and len(self._removed) == 1:
+            [name] = self._removed
+        if name not in self._removed:
+            raise ValueError(unknown_name("Removal", name, self._removed))
+        return self._removed[name]
 
 
 @pytree
-class Snapshot(PopulationQueries, Report):
+class Snapshot(PopulationQueries, _Removals, Report):
     """A model at one time: what a `save` function receives and `Stepper.observe` returns."""
 
     t: jax.Array
@@ -29,6 +54,7 @@ class Snapshot(PopulationQueries, Report):
     _totals: dict[str, jax.Array]
     _distributions: dict[str, Distribution]
     model: Model = static()
+    _removed: dict[str, jax.Array] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         if not is_printable(self):
@@ -43,7 +69,7 @@ class Snapshot(PopulationQueries, Report):
 
 
 @pytree
-class Solution(PopulationQueries, Outcome):
+class Solution(PopulationQueries, _Removals, Outcome):
     """A model over time, as a pytree. From `ensemble`, all but `ts` has a leading member axis.
 
     Everything after a fatal failure is NaN.
@@ -57,7 +83,11 @@ class Solution(PopulationQueries, Outcome):
         status: The `Status` bits that were raised.
         failed_at: The time of the first fatal failure; infinite if there was none.
         scheme: The scheme that was used.
-        dt: The largest step that was allowed.
+        error: The estimated relative error from grid and step together, at its largest over the
+            totals, integrals, environment and cumulative distributions. NaN if no estimate was
+            made, as when both `scheme` and `dt` are given.
+        extinct_at: Under `Individuals`, the time at which each population died out; infinite
+            if it is alive at the end.
     """
 
     ts: jax.Array
@@ -67,11 +97,26 @@ class Solution(PopulationQueries, Outcome):
     saved: Any
     status: jax.Array
     failed_at: jax.Array
-    dt: Any
+    _dt: jax.Array
     _totals: dict[str, jax.Array]
     _distributions: dict[str, Distribution]
     model: Model = static()
-    scheme: Any = static()
+    scheme: Scheme = static()
+    error: jax.Array = field(default_factory=lambda: np.float64(np.nan))  # type: ignore[assignment]
+    extinct_at: dict[str, jax.Array] = field(default_factory=dict)
+    _removed: dict[str, jax.Array] = field(default_factory=dict)
+    # Whether each pulse acted at the last time, so that a run that goes on does not repeat it.
+    _fired: dict[str, jax.Array] = field(default_factory=dict)
+    # The times at which the step changes, and its lengths, if it varies.
+    _varying: tuple[tuple[float, ...], tuple[float, ...]] | None = static(default=None)
+
+    @property
+    def dt(self) -> Any:
+        """The largest step that was allowed. Pass it with `scheme` to repeat the run under `jit`.
+
+        Where the step varies in time, this number also carries how it does.
+        """
+        return self._dt if self._varying is None else VaryingStep(*self._varying)
 
     @property
     def message(self) -> str:
@@ -95,10 +140,19 @@ class Solution(PopulationQueries, Outcome):
         ends = {k: np.take(np.asarray(v), -1, self.status.ndim) for k, v in _series(self).items()}
         return [
             f"Solution: {members}{len(ts)} times from {ts[0]:g} to {ts[-1]:g}",
-            f"{self.scheme!r}, dt = {np.max(self.dt):.4g}",
+            self._method(),
             self.message,
             *(f"{name} at the end: {_span(values)}" for name, values in ends.items()),
         ]
+
+    def _method(self) -> str:
+        step = f"dt = {np.max(self.dt):.4g}"
+        if self._varying:
+            step += f" and in places {min(self._varying[1]):.2g}"
+        error = np.fmax.reduce(np.ravel(self.error))
+        return f"{self.scheme!r}, {step}" + (
+            "" if np.isnan(error) else f", error about {error:.0e}"
+        )
 
     def _contents(self) -> Contents:
         members = member_dims(self.status.ndim)
@@ -109,7 +163,11 @@ class Solution(PopulationQueries, Outcome):
         for path, values in jax.tree_util.tree_leaves_with_path(self.saved):
             name = jax.tree_util.keystr(path, simple=True, separator="_") or "saved"
             contents.named(leading, "saved", {name: values})
-        return _filled(contents, self, leading)
+        _filled(contents, self, leading)
+        # These come last, so that a quantity which the user has called "error" keeps its name.
+        contents.named(members, "solver", {"error": np.broadcast_to(self.error, self.status.shape)})
+        extinct = {f"extinct_at_{name}": times for name, times in self.extinct_at.items()}
+        return contents.named(members, "population", extinct)
 
 
 def shared_times(ts: Any) -> np.ndarray:
@@ -121,12 +179,14 @@ def _filled(contents: Contents, result: Snapshot | Solution, leading: Dims) -> C
     contents.state(leading, result.env, result.integrals, result._totals)
     contents.named(leading, "population", {f"lost_{k}": v for k, v in result.lost.items()})
     result._add_densities(contents, leading)
+    contents.named(leading, "flow", {f"removed_{k}": v for k, v in result._removed.items()})
     return contents
 
 
 def _series(result: Snapshot | Solution) -> dict[str, jax.Array]:
     totals = {f"total {name}": values for name, values in result._totals.items()}
-    return by_name(total=totals, env=result.env, integral=result.integrals)
+    removed = {f"removed by {name}": values for name, values in result._removed.items()}
+    return by_name(total=totals, env=result.env, integral=result.integrals, flow=removed)
 
 
 def _span(values: Any) -> str:

@@ -21,6 +21,11 @@ def _candidates(model: Model, reads: Dependencies | None) -> list[Scheme]:
     return [Cohort(), *[GrowingGrid()] * exponential, grid]
 
 
+def suitable_schemes(model: Model, reads: Dependencies | None) -> list[Scheme]:
+    """The default schemes that can handle `model`, best first."""
+    return [each for each in _candidates(model, reads) if each.handles(model)]
+
+
 def checked_scheme(
     model: Model, scheme: Scheme | None, reads: Dependencies | None = None
 ) -> Scheme:
@@ -29,8 +34,7 @@ def checked_scheme(
         raise ModelError(f"scheme must be one such as FiniteVolume(200), not {scheme!r}.")
     if scheme is not None and scheme.handles(model):
         return scheme
-    candidates = _candidates(model, reads)
-    suitable = [each for each in candidates if each.handles(model)]
+    candidates, suitable = _candidates(model, reads), suitable_schemes(model, reads)
     if scheme is None and suitable:
         return suitable[0]
     refusals = [

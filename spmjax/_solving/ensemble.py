@@ -2,51 +2,71 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
+from spmjax._checks import checked_count
 from spmjax._errors import ModelError
 from spmjax._language.dependencies import dependencies
+from spmjax._language.discontinuities.unfollowed import watched
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
+from spmjax._progress import progress_bar
+from spmjax._results.populations import PopulationQueries
 from spmjax._results.solution import Solution
-from spmjax._results.status import TOO_LONG
+from spmjax._results.status import TOO_LONG, Status
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.choice import checked_scheme
+from spmjax._schemes.environment import ImplicitEnvironment, is_stochastic
 from spmjax._solving.batching import map_members
-from spmjax._solving.initial_checks import initial_checks
-from spmjax._solving.loop import Save, Simulation
-from spmjax._solving.schedule import Schedule, checked_step, checked_times, schedule
-from spmjax._solving.step_size import first_guess, numbers_known, sound_step
+from spmjax._solving.error_control.control import checked_tolerance, choose
+from spmjax._solving.limits import require_room
+from spmjax._solving.loop import Save, Simulation, checked_save
+from spmjax._solving.randomness import checked_key
+from spmjax._solving.schedule import Schedule, checked_step, checked_times
+from spmjax._solving.solve import announced, numbers_known
+from spmjax._solving.start import Start, checked_start
 from spmjax._solving.stepper import Run
-from spmjax._tracing import cached_by_shape, compiled, is_traced, yields_tracers
+from spmjax._solving.trials import Trials
+from spmjax._staleness import kept_fresh
+from spmjax._tracing import cached_by_shape, is_traced, yields_tracers
 
 _SCOUTS = 8
-_RETRIES = 4
+_RETRIES = 3
+
+# What all members share: parameters, the schedule, the start and the key.
+_Shared = tuple[Params, Schedule, Start | None, jax.Array | None]
 
 
 @dataclass(frozen=True)
 class _Member:
     simulation: Simulation
 
-    def __call__(self, shared: tuple[Params, Schedule], row: Params) -> Solution:
-        return self.simulation(updated(shared[0], row), shared[1])
+    def __call__(self, shared: _Shared, row: tuple[Params, jax.Array]) -> Solution:
+        (params, plan, start, key), (own, index) = shared, row
+        key = None if key is None else jax.random.fold_in(key, index)
+        return self.simulation(
+            watched(self.simulation.model, updated(params, own)), plan, start, key
+        )
 
 
 def ensemble(
     model: Model,
     params: Params,
-    ts: Any,
-    vary: Params,
+    ts: ArrayLike | Sequence[float],
+    vary: Params | None = None,
     scheme: Scheme | None = None,
     dt: float | None = None,
     save: Save = None,
     *,
+    rtol: float = 1e-3,
+    start: PopulationQueries | None = None,
+    key: jax.Array | None = None,
+    members: int | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """Runs `solve` for many parameter values, on every core and device.
@@ -62,53 +82,89 @@ def ensemble(
         scheme: As for `solve`.
         dt: As for `solve`; all members take the same steps.
         save: As for `solve`. Use it to keep a large ensemble within memory.
+        rtol: As for `solve`. The scheme, step and `error` come from trial runs of the members
+            with the most extreme values and of a few others.
+        start: As for `solve`; all members start from it.
+        key: A JAX random key, for `Individuals`. A member's run depends on it and on the
+            member's index alone.
+        members: The number of replicates of a stochastic run, where `vary` is empty.
         progress: Whether to show a bar; by default only once a run has lasted a few seconds.
 
     Returns:
         A `Solution` with a leading member axis.
     """
-    times, (params, rows) = checked_times(ts), _checked_members(params, vary)
+    times, rtol, save = checked_times(ts), checked_tolerance(rtol), checked_save(save)
+    params, rows, count = _checked_members(params, vary, members, key is not None)
     first = updated(params, jax.tree.map(lambda row: np.zeros(row.shape[1:], row.dtype), rows))
     reads = dependencies(model, first)
     reads.require_read(rows, "vary names")
-    simulation = Simulation(model, checked_scheme(model, scheme, reads), save)
-    size = _state_size(model, simulation.scheme, first)
-    chosen, dt = dt is None, None if dt is None else checked_step(dt)
+    scheme = None if scheme is None else checked_scheme(model, scheme, reads)
+    dt, free = None if dt is None else checked_step(dt), dt is None
+    earlier, key = checked_start(model, start, float_dtype(first)), checked_key(scheme, key)
+    known, error = numbers_known((params, rows, earlier, key), dt), np.nan
 
-    def run(what: Simulation, shared: Params, rows: Params, step: float, bar: Any) -> Solution:
-        traced = yields_tracers((shared, rows))
-        plan = schedule(times, step, float_dtype(first), reversible=traced)
-        return map_members(_Member(what), (shared, plan), rows, size=size, progress=bar)
-
-    known = numbers_known((params, rows), dt)
     if known is not None:
-        shared, scouts = known[0], _scouts(known[1])
-        checks = jax.device_get(_initial_checks(model, simulation.scheme, shared, scouts, times[0]))
-        trial = Simulation(model, simulation.scheme, "totals")
-        attempt = lambda step: run(trial, shared, scouts, step, False)
-        dt, _ = sound_step(dt, checks, attempt, trial.scheme, times, reads.reads_time)
+        with progress_bar(100, "%", None if progress else progress) as bar:
+            scouts = [updated(known[0], row) for row in _scouts(known[1])]
+            trials = Trials(model, scouts, times, bar, start=known[2], key=known[3])
+            scheme, dt, error, _ = choose(trials, scheme, dt, rtol)
     assert dt is not None
-    solution = run(simulation, params, rows, dt, progress)
-    for _ in range(_RETRIES if chosen and not is_traced(solution.status) else 0):
+    scheme = checked_scheme(model, scheme, reads)
+    require_room(model, scheme, count * {None: len(times), "last": 1}.get(save, 0))
+
+    def run(scheme: Scheme, dt: float) -> Solution:
+        simulation, traced = (
+            Simulation(model, scheme, save),
+            yields_tracers((params, rows, earlier)),
+        )
+        plan = simulation.plan(first, times, dt, reversible=traced, varying=list(rows))
+        size = _state_size(model, scheme, (first, earlier))
+        shared, own = (params, plan, earlier, key), (rows, np.arange(count, dtype=np.uint32))
+        solution = map_members(_Member(simulation), shared, own, size=size, progress=progress)
+        return simulation.labelled(solution, times, dt, error)
+
+    with kept_fresh(save):
+        solution = run(scheme, dt)
+    for retry in range(_RETRIES if free and not is_traced(solution.status) else 0):
         # A member that no scout resembled may need a shorter step; a hopeless one gains nothing.
-        failures = np.count_nonzero(np.asarray(solution.status) & int(TOO_LONG))
-        if not failures or dt < first_guess(checks, times, reads.reads_time) / 2**_RETRIES:
+        status = np.asarray(solution.status)
+        if not np.any(status & TOO_LONG):
             break
+        explicit = not isinstance(scheme, ImplicitEnvironment) and not is_stochastic(scheme)
+        if explicit and model.environment and np.any(status & Status.STIFF) and retry:
+            scheme = ImplicitEnvironment(scheme)
         dt /= 2
-        solution = run(simulation, params, rows, dt, progress)
-    return simulation.labelled(solution, times, dt)._announced()
+        solution = run(scheme, dt)
+    return announced(solution)
 
 
 @cached_by_shape
-def _state_size(model: Model, scheme: Scheme, params: Params) -> int:
+def _state_size(model: Model, scheme: Scheme, inputs: tuple[Params, Start | None]) -> int:
     """How many numbers one run carries from step to step."""
-    state = jax.eval_shape(lambda params: Run(model, scheme, params).opening(0), params)
-    return sum(leaf.size for leaf in jax.tree.leaves(state.inner))
+
+    def opening(params: Params, start: Start | None) -> object:
+        key = jax.random.key(0) if is_stochastic(scheme) else None
+        return Run(model, scheme, params, start).opening(0, key).inner
+
+    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(opening, *inputs)))
 
 
-def _checked_members(params: Params, vary: Params) -> tuple[Params, Params]:
+def _checked_members(
+    params: Params, vary: Params | None, members: int | None, random: bool
+) -> tuple[Params, Params, int]:
+    """The shared parameters, the rows of those that vary, and the number of members."""
+    if members is not None and not vary:
+        if not random:
+            raise ModelError(
+                "Without vary, the members differ only by chance. Pass scheme=Individuals(...) "
+                "and key=jax.random.key(0)."
+            )
+        return as_arrays(params), {}, checked_count("members", members, 1)
     if not isinstance(vary, Mapping) or not vary:
-        raise ModelError("vary must map parameter names to arrays, as in {'mu': [0.1, 0.2]}.")
+        raise ModelError(
+            "vary must map parameter names to arrays, as in {'mu': [0.1, 0.2]}. For replicates of "
+            "a stochastic run, pass members instead."
+        )
     rows = {
         name: row if isinstance(row, jax.Array | np.ndarray) else np.asarray(row, float)
         for name, row in flatten(vary).items()
@@ -119,26 +175,30 @@ def _checked_members(params: Params, vary: Params) -> tuple[Params, Params]:
             f"Every array in vary needs one row per member, but their lengths are {lengths}. "
             "For all combinations, flatten the arrays of np.meshgrid."
         )
+    [count] = set(lengths.values())
+    if members not in (None, count):
+        raise ModelError(
+            f"members is {members}, but vary has {count} rows. For replicates of each row, repeat "
+            "the rows with np.repeat and leave members out."
+        )
     shared = updated(params or {}, dict.fromkeys(rows))
     dtype = float_dtype({"shared": shared, "rows": rows})
     rows = {name: row.astype(dtype) for name, row in rows.items()}
     shared = as_arrays(shared)
     recast = lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
-    return jax.tree.map(recast, shared), rows
+    return jax.tree.map(recast, shared), rows, count
 
 
-def _scouts(rows: Params) -> Params:
+def _scouts(rows: Params) -> list[Params]:
     """A few members for trial runs: those with extreme values, then evenly spaced ones."""
+    if not rows:
+        return [{}]
     rows = jax.tree.map(np.asarray, rows)
     table = np.stack([row.reshape(len(row), -1).mean(1) for row in rows.values()], 1)
     usable = np.flatnonzero(np.isfinite(table).all(1))
     usable = usable if len(usable) else np.arange(len(table))
     extremes = np.stack([table[usable].argmax(0), table[usable].argmin(0)], 1).ravel()
     spaced = np.linspace(0, len(usable) - 1, _SCOUTS).astype(int)
-    chosen = usable[np.concatenate([extremes, spaced])[: max(_SCOUTS, min(len(extremes), 32))]]
-    return jax.tree.map(lambda row: row[chosen], rows)
-
-
-@functools.partial(compiled, static=(0, 1), brief=True)
-def _initial_checks(model: Model, scheme: Scheme, shared: Params, rows: Params, t: Any) -> Any:
-    return jax.vmap(lambda row: initial_checks(model, scheme, updated(shared, row), t))(rows)
+    order = list(dict.fromkeys([*extremes, *spaced]))
+    chosen = usable[order[: max(_SCOUTS, min(len(set(extremes)), 32))]]
+    return [{name: np.asarray(row[member]) for name, row in rows.items()} for member in chosen]

@@ -5,27 +5,31 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
-from spmjax._language.flows import Division, destination
+from spmjax._language.flows import Division, Removal, destination, is_spread
+from spmjax._language.model import without_kernels
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import ratio
 from spmjax._numerics.decay import capped
+from spmjax._numerics.kernels import for_any_member
+from spmjax._numerics.stiff import before_poles, passes, turned_back
 from spmjax._results.status import Status, flag
-from spmjax._schemes.base import State
+from spmjax._schemes.base import Dynamics, Scheme, State
+from spmjax._schemes.environment import ImplicitEnvironment, is_stochastic
 
 # The share of a population whose loss or clipping is worth a note.
 _NOTABLE = 1e-3
 
 
-def environment_pace(system: System, state: State) -> Any:
+def environment_pace(system: System, state: State) -> jax.Array:
     """The fastest rate at which the environment relaxes or oscillates, whatever its units."""
     if not state.env:
-        return 0.0
+        return jnp.zeros((), system.dtype)
     values, unravel = ravel_pytree(state.env)
 
     def rates(env: jax.Array) -> jax.Array:
@@ -37,63 +41,102 @@ def environment_pace(system: System, state: State) -> Any:
     return jnp.max(jnp.where(jnp.isfinite(pace), pace, 0))
 
 
-def turnover(system: System, state: State, samples: dict[str, Sample]) -> Any:
+def turnover(system: System, scheme: Scheme, state: State, samples: dict[str, Sample]) -> jax.Array:
     """How fast those who have just been born or have jumped do so again, or a negative
     mortality multiplies.
 
     A step must resolve this. A rate that is only stiff where nobody lands does not count.
     """
     c, pace = system.at(state), jnp.zeros((), system.dtype)
+    if is_stochastic(scheme):  # It follows any number of events within a step.
+        return pace
     rate = lambda flow, x: capped(system.rate(flow, x, c))
     for name, (x, numbers) in samples.items():
         multiplying = -system.mortality(name, x, c) * (numbers != 0)
         pace = jnp.fmax(pace, jnp.nanmax(multiplying))
         for flow in system.flows_from(name):
+            if is_spread(flow):
+                continue
             events, target = jnp.abs(rate(flow, x) * numbers), destination(flow)
             bounds = system.model.populations[target].axes.values()
             for landing, _ in system.landings(flow, x, c):
                 inside = tuple(jnp.clip(y, *span) for y, span in zip(landing, bounds, strict=True))
-                onward = sum(rate(each, inside) for each in system.flows_from(target))
+                again = [f for f in system.flows_from(target) if not isinstance(f, Removal)]
+                onward = sum(rate(each, inside) for each in again)
                 pace = jnp.fmax(pace, ratio(jnp.sum(events * onward), jnp.sum(events)))
     return jnp.abs(pace)  # Never -0, since callers divide by it.
 
 
-def step_flags(system: System, state: State, dt: Any) -> Any:
+def step_flags(
+    dynamics: Dynamics, scheme: Scheme, before: State, after: State, dt: jax.Array
+) -> jax.Array:
     """The checks that are cheap enough for every step."""
-    stiff = flag(Status.STIFF, dt * environment_pace(system, state) > 2)
-    return _non_finite((state.env, state.integrals)) | stiff
+    system = dynamics.system
+    bits = _non_finite((after.env, without_kernels(system.model, after.integrals)))
+    if not after.env or isinstance(scheme, ImplicitEnvironment):
+        return bits
+    unstable = dt * environment_pace(system, after) > 2
+    return bits | flag(Status.STIFF, unstable | _overshoots(dynamics, before, after))
+
+
+def _overshoots(dynamics: Dynamics, before: State, after: State) -> jax.Array:
+    """Whether a variable has passed a value at which its own equation turns it back."""
+    system = dynamics.system
+    (start, unravel), end = ravel_pytree(before.env), ravel_pytree(after.env)[0]
+
+    def rates(state: State, respond: bool, values: jax.Array) -> jax.Array:
+        state = state.replace(env=unravel(values))
+        if respond:  # Uptake may be written inside an integral's weight.
+            state = state.replace(integrals=dynamics.integrals(state))
+        return ravel_pytree(system.env_rates(system.at(state)))[0]
+
+    points = jnp.stack([0 * start, before_poles(functools.partial(rates, before, False), start)])
+
+    def at_both_ends() -> jax.Array:
+        def stopped(state: State) -> jax.Array:
+            own = functools.partial(rates, state, True)
+            return jax.vmap(functools.partial(turned_back, own, start, end))(points)
+
+        # Rates are read inside the step, in case one switches at its ends.
+        middle = (before.t + after.t) / 2
+        return jnp.any(stopped(before.replace(t=middle)) & stopped(after.replace(t=middle)))
+
+    suspect = jnp.any(passes(start, end, points))
+    return jax.lax.cond(for_any_member(suspect), at_both_ends, lambda: suspect)
 
 
 def population_flags(
-    system: System, state: State, samples: dict[str, Sample], dt: Any, positive: bool
-) -> Any:
+    system: System, scheme: Scheme, state: State, samples: dict[str, Sample], dt: ArrayLike
+) -> jax.Array:
     """The checks that pass over the populations, made whenever a state is observed."""
     sizes = {name: jnp.sum(jnp.abs(numbers)) for name, (_, numbers) in samples.items()}
     # A scheme that is not positive ripples, so only a mostly negative population is a failure.
-    allowed = 100 * jnp.finfo(system.dtype).eps if positive else 1.0
+    allowed = 100 * jnp.finfo(system.dtype).eps if scheme.positive else 1.0
     negative = (
         sizes[n] - jnp.sum(numbers) > allowed * sizes[n] for n, (_, numbers) in samples.items()
     )
     return (
-        _non_finite((sizes, state.env, state.integrals))
+        _non_finite((sizes, state.env, without_kernels(system.model, state.integrals)))
         | _flag_any(Status.NEGATIVE, negative)
-        | flag(Status.STIFF, dt * turnover(system, state, samples) > 1)
+        | flag(Status.STIFF, dt * turnover(system, scheme, state, samples) > 1)
         | _flag_any(Status.LOST, (state.lost[n] > _NOTABLE * size for n, size in sizes.items()))
         | _flag_any(Status.CLIPPED, _clipped_daughters(system, state, samples))
     )
 
 
-def _flag_any(bit: Status, conditions: Iterable[Any]) -> Any:
+def _flag_any(bit: Status, conditions: Iterable[ArrayLike]) -> jax.Array:
     return flag(bit, functools.reduce(operator.or_, map(jnp.any, conditions), False))
 
 
-def _non_finite(values: Any) -> Any:
+def _non_finite(values: object) -> jax.Array:
     return _flag_any(Status.NON_FINITE, (~jnp.isfinite(each) for each in jax.tree.leaves(values)))
 
 
-def _clipped_daughters(system: System, state: State, samples: dict[str, Sample]) -> Iterable[Any]:
+def _clipped_daughters(
+    system: System, state: State, samples: dict[str, Sample]
+) -> Iterable[jax.Array]:
     c = system.at(state)
-    for flow in system.model.flows:
+    for flow in system.flows:
         if isinstance(flow, Division):
             x, numbers = samples[flow.source]
             events = capped(system.rate(flow, x, c)) * numbers

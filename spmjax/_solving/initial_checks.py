@@ -4,51 +4,88 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError, SolverError, warn
 from spmjax._language.context import Context
+from spmjax._language.faults import model_faults
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import Sample, System
-from spmjax._schemes.base import STEP_SLACK, Scheme
+from spmjax._numerics.arrays import Array
+from spmjax._schemes.base import STEP_SLACK, Scheme, State
+from spmjax._schemes.environment import ImplicitEnvironment
 from spmjax._solving.health import environment_pace, turnover
-from spmjax._solving.schedule import steps_between
+from spmjax._solving.start import Start
 from spmjax._solving.stepper import Run
 from spmjax._tracing import compiled
 
 
 class InitialChecks(NamedTuple):
-    """What can be told of a run from its initial state."""
+    """What can be told of a run from its initial state.
 
-    stable_step: Any
-    pace: Any
-    faults: dict[str, Any]
-    doubts: dict[str, Any]
+    Attributes:
+        stable_step: The longest step that transport allows.
+        accurate_step: The longest step that a stochastic scheme holds to be accurate.
+        turnover: The rate at which births and jumps follow one another.
+        relaxation: The rate of the fastest environment variable that is stepped explicitly.
+        faults: Reasons not to start: each message, with whether it applies.
+        doubts: The same for reasons to warn.
+    """
+
+    stable_step: Array
+    accurate_step: Array
+    turnover: Array
+    relaxation: Array
+    faults: dict[str, Array]
+    doubts: dict[str, Array]
 
     @property
-    def longest_step(self) -> Any:
+    def pace(self) -> Array:
+        """The rate that a step must not outlast."""
+        return np.maximum(self.turnover, self.relaxation / 2)
+
+    @property
+    def longest_step(self) -> Array:
         with np.errstate(divide="ignore"):
             return np.fmin(self.stable_step, 1 / np.asarray(self.pace))
 
 
 @functools.partial(compiled, static=(0, 1), brief=True)
-def initial_checks(model: Model, scheme: Scheme, params: Params, t: Any) -> InitialChecks:
-    run = Run(model, scheme, params)
-    system, state = run.system, run.opening(t)
-    samples = run.samples(state)
-    c, faults = system.at(state), run.dynamics.faults(state)
+def checked_opening(
+    model: Model,
+    scheme: Scheme,
+    params: Params,
+    t: ArrayLike,
+    start: Start | None,
+    key: jax.Array | None,
+) -> tuple[State, InitialChecks]:
+    """The initial state, and what it shows."""
+    run = Run(model, scheme, params, start)
+    system, state = run.system, run.opening(t, key)
+    samples, c = run.samples(state), system.at(state)
+    faults = run.dynamics.faults(state) | model_faults(system, c)
     for name, sample in samples.items():
         faults |= _impossible_values(system, name, sample, c)
-    pace = jnp.maximum(turnover(system, state, samples), environment_pace(system, state) / 2)
+    pace = turnover(system, scheme, state, samples)
+    relaxation = environment_pace(system, state) * (not isinstance(scheme, ImplicitEnvironment))
     stable = jnp.asarray(run.dynamics.stable_step(state), system.dtype)
-    return InitialChecks(stable, pace, faults, run.dynamics.doubts(state))
+    accurate = getattr(run.dynamics, "accurate_step", lambda state: stable)(state)
+    return state, InitialChecks(
+        stable, accurate, pace, relaxation, faults, run.dynamics.doubts(state)
+    )
 
 
-def _impossible_values(system: System, name: str, sample: Sample, c: Context) -> dict[str, Any]:
+def initial_checks(model: Model, scheme: Scheme, params: Params, t: ArrayLike) -> InitialChecks:
+    return checked_opening(model, scheme, params, t, None, None)[1]
+
+
+def _impossible_values(system: System, name: str, sample: Sample, c: Context) -> dict[str, Array]:
     x, numbers = sample
     size = jnp.sum(jnp.abs(numbers))
     found = {
@@ -73,10 +110,10 @@ def check_start(checks: InitialChecks) -> None:
             warn(doubt)
 
 
-def check_step(checks: InitialChecks, scheme: Scheme, times: np.ndarray, dt: float) -> None:
-    """Raises if the very first step is too long for every member."""
-    limit, steps = float(np.max(checks.longest_step)), steps_between(times, dt)[1]
-    if len(steps) and steps[0] > limit * STEP_SLACK:
+def check_step(checks: InitialChecks, scheme: Scheme, first: float, dt: float) -> None:
+    """Raises if the very `first` step is too long for every member."""
+    limit = float(np.max(checks.longest_step))
+    if first > limit * STEP_SLACK:
         transport = np.max(checks.stable_step) <= limit
         cause = "individuals would move too far within one step (the Courant limit)"
         if not transport:

@@ -3,24 +3,61 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._errors import SolverError
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params
+from spmjax._language.parameters import Params, float_dtype
+from spmjax._numerics.arrays import Array, namespace
 from spmjax._numerics.kernels import recomputed
 from spmjax._numerics.trees import chosen
 from spmjax._results.solution import Snapshot, Solution
-from spmjax._schemes.base import Scheme, State
-from spmjax._solving.schedule import Schedule
+from spmjax._results.status import Status, flag
+from spmjax._results.varying_step import VaryingStep
+from spmjax._schemes.base import Scheme, State, flagged
+from spmjax._solving.events import events_of, has_only_pulses, located_events
+from spmjax._solving.schedule import Schedule, Times, schedule, with_events
+from spmjax._solving.start import Start, pulse_labels
 from spmjax._solving.stepper import Run
 
 Save = str | Callable[[Snapshot], Any] | None
+# The fields of a Solution that hold something for each time.
+Series = dict[str, Any]
+
+_SERIES = "env", "integrals", "lost", "_totals", "_removed", "_distributions"
+
+
+class _Timed(Protocol):
+    @property
+    def t(self) -> jax.Array: ...
+
+    def replace(self, **changes: Any) -> Self: ...
+
+
+S = TypeVar("S", bound=_Timed)
+T = TypeVar("T")
+
+
+class Block(NamedTuple):
+    """One row of a schedule."""
+
+    end: Array
+    dt: Array
+    steps: Array
+    firing: Array | None
+
+
+def checked_save(save: Save) -> Save:
+    if not (save in (None, "totals", "last") or callable(save)):
+        raise SolverError(f"save must be None, 'totals', 'last' or a function, not {save!r}.")
+    return save
 
 
 @dataclass(frozen=True)
@@ -31,81 +68,147 @@ class Simulation:
     scheme: Scheme
     save: Save = None
 
-    def __post_init__(self) -> None:
-        if not (self.save in (None, "totals", "last") or callable(self.save)):
-            raise SolverError(
-                f"save must be None, 'totals', 'last' or a function, not {self.save!r}."
-            )
+    def plan(
+        self,
+        params: Params,
+        times: Times,
+        dt: float,
+        *,
+        reversible: bool,
+        varying: Collection[str] = (),
+    ) -> Schedule:
+        """The schedule, which ends steps on pulses and on jumps in time.
 
-    def __call__(self, params: Params, plan: Schedule) -> Solution:
+        It serves for any values of the parameters that are traced or named in `varying`.
+        """
+        return schedule(
+            times,
+            dt,
+            float_dtype(params),
+            reversible=reversible,
+            events=events_of(self.model, params, times, dt, varying),
+            only_pulses=has_only_pulses(self.model, params),
+        )
+
+    def __call__(
+        self,
+        params: Params,
+        plan: Schedule,
+        start: Start | None = None,
+        key: jax.Array | None = None,
+    ) -> Solution:
         """The solution without `ts` and `dt`, which all members share."""
-        run = Run(self.model, self.scheme, params)
+        run = Run(self.model, self.scheme, params, start)
+        state = run.opening(plan.ends[0], key)
+        if plan.capacity is not None:
+            events, overflow = located_events(run.system, state.t, plan.ends[-1], plan.capacity)
+            plan, state = with_events(plan, events), flagged(state, flag(Status.EVENTS, overflow))
+        plan = not_repeating(plan, start)
 
-        def look(state: State, dt: Any) -> tuple[State, Any]:
+        def look(state: State, dt: ArrayLike) -> tuple[State, Series | None]:
             state = run.inspected(state, dt)
-            return state, None if self.save == "last" else self._reduced(run.observe(state))
+            return state, None if self.save == "last" else self.reduced(run.observe(state))
 
-        state, kept = march(plan, run.opening(plan.ends[0]), run.stepping, look)
-        if self.save == "last":
-            kept = jax.tree.map(lambda leaf: leaf[None], self._reduced(run.observe(state)))
-        fields: dict[str, Any] = {
-            "ts": None,
-            "dt": None,
-            "status": state.status,
-            "failed_at": state.failed_at,
-        }
-        return Solution(**fields, **kept, model=self.model, scheme=self.scheme)
+        state, kept = march(plan, state, run.stepping, look, run.pulsed)
+        if kept is None:
+            kept = jax.tree.map(lambda leaf: leaf[None], self.reduced(run.observe(state)))
+        return self.solution(kept | self.outcome(run, state), plan)
 
-    def _reduced(self, now: Snapshot) -> dict[str, Any]:
-        names = "env", "integrals", "lost", "_totals", "_distributions"
+    def reduced(self, now: Snapshot) -> Series:
+        """What `save` keeps of one time."""
         if callable(self.save):
-            return {"saved": self.save(now)} | {name: {} for name in names}
+            return {"saved": self.save(now)} | {name: {} for name in _SERIES}
         if self.save == "totals":
             now = dataclasses.replace(now, _distributions={})
-        return {"saved": None} | {name: getattr(now, name) for name in names}
+        return {"saved": None} | {name: getattr(now, name) for name in _SERIES}
 
-    def labelled(self, solution: Solution, times: Any, dt: float) -> Solution:
+    def outcome(self, run: Run, state: State) -> dict[str, Any]:
+        """The fields of a Solution that come from the last state."""
+        extinct = getattr(run.dynamics, "extinct_at", lambda state: {})(state)
+        return {"status": state.status, "failed_at": state.failed_at, "extinct_at": extinct}
+
+    def solution(self, fields: dict[str, Any], plan: Schedule) -> Solution:
+        fired = {}
+        if plan.firing is not None:
+            last = plan.firing & (plan.ends == plan.ends[-1])[:, None]
+            fired = dict(zip(pulse_labels(self.model), last.any(0), strict=True))
+        later: dict[str, Any] = dict.fromkeys(("ts", "_dt", "error"))
+        return Solution(**fields, **later, model=self.model, scheme=self.scheme, _fired=fired)
+
+    def labelled(
+        self, solution: Solution, times: Times, dt: float, error: float = np.nan
+    ) -> Solution:
         dtype = solution.failed_at.dtype
-        ts = jnp.asarray((times[-1:] if self.save == "last" else times).astype(dtype))
-        return dataclasses.replace(solution, ts=ts, dt=dtype.type(dt))
+        return dataclasses.replace(
+            solution,
+            ts=jax.device_put((times[-1:] if self.save == "last" else times).astype(dtype)),
+            error=jax.device_put(np.full(solution.status.shape, error, dtype)),
+            _dt=dtype.type(dt),
+            _varying=(dt.changes, dt.lengths) if isinstance(dt, VaryingStep) else None,
+        )
+
+
+def not_repeating(plan: Schedule, start: Start | None) -> Schedule:
+    """`plan` without the pulses at its first instant that `start` has already had."""
+    if start is None or plan.firing is None:
+        return plan
+    xp = namespace(plan.firing, start.fired)
+    repeated = xp.asarray(plan.ends == plan.ends[0])[:, None] & start.fired[None]
+    return dataclasses.replace(plan, firing=plan.firing & ~repeated)
+
+
+def steps_of(block: Block, state: S, step: Callable[[S], S]) -> Callable[[Array, S], S]:
+    """A function that takes the step of `block` at which a given number are left."""
+    # A block of no length reads the rates just after the jump that it follows.
+    info = jnp.finfo(block.dt.dtype)
+    first = jnp.where(block.end > state.t, state.t, block.end + 8 * info.eps * jnp.abs(block.end))
+
+    def timed(left: Array, state: S) -> S:
+        # Counting back from the end keeps rounding in the time from building up.
+        later = block.end - left.astype(block.dt.dtype) * block.dt
+        return step(state.replace(t=jnp.where(left < block.steps, later, first)))
+
+    return timed
 
 
 def march(
     plan: Schedule,
-    state: Any,
-    stepping: Callable[[Any], Callable[[Any], Any]],
-    look: Callable[[Any, Any], tuple[Any, Any]],
-) -> tuple[Any, Any]:
+    state: S,
+    stepping: Callable[[Any], Callable[[S], S]],
+    look: Callable[[S, Any], tuple[S, T]],
+    pulsed: Callable[[S, Any], S] = lambda state, firing: state,
+) -> tuple[S, T]:
     """The last state, and what `look(state, dt)` reports at each requested time.
 
-    `stepping(dt)` gives the function that takes a step. A state has `replace(t=...)`.
+    `stepping(dt)` gives the function that takes a step.
     """
 
-    def block(state: Any, row: tuple[Any, Any, Any]) -> tuple[Any, Any]:
-        end, dt, count = row
-        step = stepping(dt)
+    def through(state: S, block: Block) -> tuple[S, T]:
+        timed, count = steps_of(block, state, stepping(block.dt)), block.steps
 
-        def timed(left: Any, state: Any) -> Any:
-            # Counting back from the end keeps rounding in the time from building up.
-            return step(state.replace(t=end - jnp.minimum(left, count).astype(dt.dtype) * dt))
-
-        def padded(state: Any, left: Any) -> tuple[Any, None]:
+        def padded(state: S, left: jax.Array) -> tuple[S, None]:
             # A short block tries its first step again and again. A branch would cost more.
             later = timed(left, state)
-            return chosen(left > count, state, later) if plan.padded else later, None
+            return chosen(left > count, state, later) if uneven else later, None
 
         if plan.length is None:
             state = jax.lax.fori_loop(0, count, lambda k, state: timed(count - k, state), state)
-        else:
+        elif plan.length:
             lefts = jnp.arange(plan.length, 0, -1, count.dtype)
             state, _ = jax.lax.scan(recomputed(padded), state, lefts)
-        return look(state.replace(t=end), jnp.where(count > 0, dt, 0))
+        state = pulsed(state.replace(t=block.end), block.firing)
+        return look(state, jnp.where(count > 0, block.dt, 0))
 
-    rows = plan.ends, plan.steps, plan.counts
-    if plan.length is None:
-        return jax.lax.scan(block, state, rows)
-    state, first = look(state, 0)
-    later = jax.tree.map(lambda column: column[1:], rows)
-    state, rest = jax.lax.scan(recomputed(block), state, later)
-    kept = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
+    blocks = Block(plan.ends, plan.steps, plan.counts, plan.firing)
+    # Where the first block has nothing to do, setting it apart may leave only full ones.
+    apart = plan.length is not None and not plan.padded and plan.firing is None
+    uneven = not apart
+    if apart:
+        state, first = look(state, 0)
+        blocks = jax.tree.map(lambda column: column[1:], blocks)
+    state, kept = jax.lax.scan(
+        through if plan.length is None else recomputed(through), state, blocks
+    )
+    if apart:
+        kept = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, kept)
     return state, kept if plan.observed is None else jax.tree.map(lambda v: v[plan.observed], kept)

@@ -5,59 +5,80 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from spmjax._language.dependencies import dependencies
-from spmjax._language.model import Model
+from spmjax._language.model import Model, without_kernels
 from spmjax._language.parameters import Params, as_arrays
 from spmjax._language.system import Sample, System
+from spmjax._numerics.kernels import for_any_member
 from spmjax._results.solution import Snapshot
 from spmjax._results.status import blanked, is_fatal
 from spmjax._schemes.base import Scheme, State, flagged
 from spmjax._schemes.choice import checked_scheme
+from spmjax._schemes.environment import is_stochastic
+from spmjax._solving.events import firing_between
 from spmjax._solving.health import population_flags, step_flags
+from spmjax._solving.randomness import checked_key, without_derivatives
+from spmjax._solving.start import Start
 
 
 class Run:
     """A scheme's dynamics for one set of parameters, with the shared checks added."""
 
-    def __init__(self, model: Model, scheme: Scheme, params: Params) -> None:
-        self.system, self._positive = System(model, params), scheme.positive
+    def __init__(
+        self, model: Model, scheme: Scheme, params: Params, start: Start | None = None
+    ) -> None:
+        if is_stochastic(scheme):
+            params, start = without_derivatives((params, start))
+        self.system, self.scheme = System(model, params, start), scheme
         self.dynamics = scheme._bind(self.system)
 
-    def opening(self, t: Any) -> State:
-        """The initial state, before any check."""
-        return self.dynamics.start(jnp.asarray(t, self.system.dtype))
+    def opening(self, t: ArrayLike, key: jax.Array | None = None) -> State:
+        """The initial state, before any check or pulse."""
+        arguments = [] if key is None else [key]
+        return self.dynamics.start(jnp.asarray(t, self.system.dtype), *arguments)
 
-    def start(self, t: Any) -> State:
-        return self.inspected(self.opening(t), 0)
+    def start(self, t: ArrayLike, key: jax.Array | None = None) -> State:
+        return self.inspected(self.opening(t, key), 0)
 
     def samples(self, state: State) -> dict[str, Sample]:
         return {name: each.sample() for name, each in self.dynamics.distributions(state).items()}
 
-    def stepping(self, dt: Any) -> Callable[[State], State]:
+    def stepping(self, dt: ArrayLike) -> Callable[[State], State]:
         dt = jnp.asarray(dt, self.system.dtype)
         advance = self.dynamics.stepping(dt)
 
-        def step(state: State) -> State:
-            state, bits = advance(state)
-            return flagged(state, bits | step_flags(self.system, jax.lax.stop_gradient(state), dt))
+        def step(before: State) -> State:
+            after, bits = advance(before)
+            seen = jax.lax.stop_gradient((before, after))
+            return flagged(after, bits | step_flags(self.dynamics, self.scheme, *seen, dt))
 
         return step
 
-    def inspected(self, state: State, dt: Any) -> State:
+    def pulsed(self, state: State, firing: jax.Array | None) -> State:
+        """The state after the pulses that are `firing`."""
+        if firing is None:
+            return state
+        act = lambda: flagged(*self.dynamics.pulse(state, firing))
+        return jax.lax.cond(for_any_member(jnp.any(firing)), act, lambda: state)
+
+    def inspected(self, state: State, dt: ArrayLike) -> State:
         seen = jax.lax.stop_gradient(state)
-        bits = population_flags(self.system, seen, self.samples(seen), dt, self._positive)
+        bits = population_flags(self.system, self.scheme, seen, self.samples(seen), dt)
         return flagged(state, bits)
 
     def observe(self, state: State) -> Snapshot:
-        distributions = self.dynamics.distributions(state)
+        model, distributions = self.system.model, self.dynamics.distributions(state)
         totals = {name: jnp.sum(each.sample()[1]) for name, each in distributions.items()}
-        values = state.env, state.integrals, state.lost, totals, distributions
-        return Snapshot(state.t, *blanked(values, state.status), self.system.model)
+        integrals = without_kernels(model, state.integrals)
+        values = (state.env, integrals, state.lost, totals, distributions), state.removed
+        quantities, removed = blanked(values, state.status)
+        return Snapshot(state.t, *quantities, model, removed)
 
 
 class StepInfo(NamedTuple):
@@ -81,12 +102,16 @@ class Stepper:
     model: Model
     scheme: Scheme
 
-    def init(self, params: Params, t0: Any = 0.0) -> State:
-        """The state at time `t0`."""
-        return _init(self, self._checked(params), t0)
+    def init(self, params: Params, t0: ArrayLike = 0.0, *, key: jax.Array | None = None) -> State:
+        """The state at time `t0`, after any pulse at that time. `Individuals` needs a `key`."""
+        return _init(self, self._checked(params), t0, checked_key(self.scheme, key))
 
-    def step(self, params: Params, state: State, dt: Any) -> tuple[State, StepInfo]:
-        """One step of length `dt`."""
+    def step(self, params: Params, state: State, dt: ArrayLike) -> tuple[State, StepInfo]:
+        """One step of length `dt`.
+
+        Unlike `solve`, it does not shorten the step for a pulse or a jump in time. Pulses that
+        fall within it act at its end, so choose steps that end on them.
+        """
         return _step(self, self._checked(params), state, dt)
 
     def observe(self, params: Params, state: State) -> Snapshot:
@@ -114,14 +139,17 @@ def stepper(model: Model, scheme: Scheme | None = None) -> Stepper:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _init(loop: Stepper, params: Params, t0: Any) -> State:
-    return Run(loop.model, loop.scheme, params).start(t0)
+def _init(loop: Stepper, params: Params, t0: ArrayLike, key: jax.Array | None) -> State:
+    run = Run(loop.model, loop.scheme, params)
+    state = run.opening(t0, key)
+    return run.inspected(run.pulsed(state, firing_between(run.system, None, state.t)), 0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _step(loop: Stepper, params: Params, state: State, dt: Any) -> tuple[State, StepInfo]:
+def _step(loop: Stepper, params: Params, state: State, dt: ArrayLike) -> tuple[State, StepInfo]:
     run = Run(loop.model, loop.scheme, params)
-    state = run.inspected(run.stepping(dt)(state), dt)
+    later = run.stepping(dt)(state)
+    state = run.inspected(run.pulsed(later, firing_between(run.system, state.t, later.t)), dt)
     stable_dt = jnp.asarray(run.dynamics.stable_step(state), run.system.dtype)
     return state, StepInfo(~is_fatal(state.status), state.status, stable_dt)
 

@@ -1,0 +1,115 @@
+"""One step of y' = f(y) by the theta method, on the right side of every turning point.
+
+An uptake such as S / (K + S) is at full speed again below S = -K, so a step that jumps over zero
+sees nothing wrong, and an implicit equation has a false root there. Turning points are therefore
+looked for directly: at zero, and just short of the nearest pole of each variable's own rate. The
+ratio of its second and third derivatives locates that pole, exactly so for a hyperbola.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from spmjax._numerics.arrays import ratio
+
+Rates = Callable[[jax.Array], jax.Array]
+
+_MOST_ITERATIONS = 100
+# Newton's method goes this share of the way to a turning point, where the slope may be infinite.
+_APPROACH = 0.99
+
+
+def before_poles(rates: Rates, y: jax.Array) -> jax.Array:
+    """For each variable, a value just short of the nearest pole of its rate, or its own value."""
+
+    def distance(direction: jax.Array) -> jax.Array:
+        own = lambda shift: jnp.sum(jnp.where(direction > 0, rates(y + shift * direction), 0))
+        # In units of the variable itself, since powers of a slope could overflow.
+        unit = jnp.sum(direction * jnp.abs(y))
+        derivative = lambda function: lambda shift: jax.jvp(function, (shift,), (unit,))[1]
+        second, third = jax.jvp(derivative(derivative(own)), (0 * unit,), (unit,))
+        return 3 * unit * (second / third)
+
+    distances = jax.vmap(distance)(jnp.eye(len(y), dtype=y.dtype))
+    short = 1 - 10 * jnp.finfo(y.dtype).eps ** 0.5
+    return y + jnp.where(jnp.isfinite(distances), short * distances, 0)
+
+
+def passes(y: jax.Array, target: jax.Array, points: jax.Array) -> jax.Array:
+    """Whether each variable passes its point on the way from `y` to `target`."""
+    return ((y < points) & (points < target)) | ((target < points) & (points < y))
+
+
+def turned_back(rates: Rates, y: jax.Array, target: jax.Array, points: jax.Array) -> jax.Array:
+    """Whether each variable passes its point, although its rate there would not let it."""
+    there = jnp.diagonal(jax.vmap(rates)(jnp.where(jnp.eye(len(y), dtype=bool), points, y)))
+    return passes(y, target, points) & (jnp.sign(target - y) * there <= 0)
+
+
+def theta_step(rates: Rates, y: jax.Array, dt: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The value at which the rates are read, that after the step, and whether they were found.
+
+    They solve `during = y + theta * dt * rates(during)` and `after = y + dt * rates(during)`.
+    """
+    backward, _ = _root(rates, y, y, dt + 0 * y)
+    decay = -dt * jnp.diagonal(_jacobian(rates, backward))
+    # From 1/2, which is second order, to 1 before a decay could overshoot.
+    theta = 1 - jnp.clip(1 - jnp.maximum(decay, 0) ** 2 / 4, 0, 1) ** 2 / 2
+    theta = jax.lax.stop_gradient(theta)
+    during, converged = _root(rates, y, jax.lax.stop_gradient(backward), theta * dt)
+    return during, during + (1 / theta - 1) * (during - y), converged
+
+
+class _Iterate(NamedTuple):
+    value: jax.Array
+    move: jax.Array
+    reach: jax.Array
+    converged: jax.Array
+    count: jax.Array
+
+
+def _root(
+    rates: Rates, y: jax.Array, guess: jax.Array, dt: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Solves `z = y + dt * rates(z)` by Newton's method, with implicit derivatives."""
+    residual = lambda z: z - y - dt * rates(z)
+    info = jnp.finfo(y.dtype)
+
+    def improve(now: _Iterate) -> _Iterate:
+        z = now.value
+        move = -_solve(_jacobian(residual, z), residual(z))
+        noise = info.eps * jnp.abs(y) + info.tiny**0.8
+        converged = jnp.all(~(jnp.abs(move) > info.eps**0.5 * jnp.abs(z) + noise))
+        # A variable that swings to and fro is closed in on, as by bisection.
+        swung = jnp.sign(move) * jnp.sign(now.move) < 0
+        reach = jnp.where(swung, jnp.abs(now.move) / 2, 1.2 * now.reach)
+        move = jnp.clip(move, -reach, reach)
+        for points in jnp.zeros_like(z), before_poles(rates, z):
+            move = jnp.where(
+                turned_back(rates, z, z + move, points), _APPROACH * (points - z), move
+            )
+        return _Iterate(z + move, move, reach, converged, now.count + 1)
+
+    def search(_: Rates, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        first = _Iterate(z, 0 * z, jnp.full_like(z, jnp.inf), jnp.array(False), jnp.array(0))
+        unfinished = lambda now: ~now.converged & (now.count < _MOST_ITERATIONS)
+        last = jax.lax.while_loop(unfinished, improve, first)
+        return last.value, last.converged.astype(y.dtype)
+
+    linear = lambda apply, right: _solve(_jacobian(apply, right), right)
+    root, converged = jax.lax.custom_root(residual, guess, search, linear, has_aux=True)
+    return root, converged > 0
+
+
+def _jacobian(function: Rates, y: jax.Array) -> jax.Array:
+    """With no infinite entry, such as that of a square root at zero."""
+    slopes = jax.jacfwd(function)(y)
+    return jnp.where(jnp.isfinite(slopes), slopes, jnp.eye(len(y), dtype=y.dtype))
+
+
+def _solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
+    return right * ratio(1, matrix[0]) if len(right) == 1 else jnp.linalg.solve(matrix, right)

@@ -1,0 +1,148 @@
+"""Steps an environment that may be stiff, beside any scheme for the populations.
+
+The populations take each step with the environment held at one value. That value solves an
+implicit equation, by the theta method: the midpoint rule where a variable is slow, and backward
+Euler where it is fast. The environment then loses what the populations took at that value, which
+keeps mass in balance. The step is taken twice, since the first gives the populations at its end.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from spmjax._errors import ModelError
+from spmjax._language.model import ODE, Model
+from spmjax._language.system import System, Values
+from spmjax._numerics.stiff import theta_step
+from spmjax._results.distribution import Distribution
+from spmjax._results.status import Status, flag
+from spmjax._schemes.base import Advance, Dynamics, Scheme, State
+
+if TYPE_CHECKING:
+    from jax.typing import ArrayLike
+
+
+@dataclass(frozen=True, repr=False)
+class ImplicitEnvironment(Scheme):
+    """Any scheme, with the environment stepped implicitly. It is second order.
+
+    A nutrient that runs out stops at zero, and a variable that relaxes quickly does not limit the
+    step. `solve` chooses this by itself where a model needs it.
+
+    Args:
+        scheme: The scheme for the populations.
+    """
+
+    scheme: Scheme
+
+    order: ClassVar[int] = 2
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.scheme, Scheme) or isinstance(self.scheme, ImplicitEnvironment):
+            raise ModelError(
+                f"ImplicitEnvironment takes a scheme such as Cohort(), not {self.scheme!r}."
+            )
+
+    @property
+    def positive(self) -> bool:  # type: ignore[override]
+        return self.scheme.positive
+
+    @property
+    def supports(self) -> frozenset[str]:  # type: ignore[override]
+        return self.scheme.supports
+
+    def refined(self) -> ImplicitEnvironment:
+        return ImplicitEnvironment(self.scheme.refined())
+
+    def __repr__(self) -> str:
+        return f"ImplicitEnvironment({self.scheme!r})"
+
+    def _refusal(self, model: Model) -> str | None:
+        return "a stochastic scheme" if is_stochastic(self.scheme) else self.scheme._refusal(model)
+
+    def _bind(self, system: System) -> Dynamics:
+        if not system.model.environment:
+            return self.scheme._bind(system)
+        held = System(_with_constant_environment(system.model), system.params, system.earlier)
+        return _ImplicitDynamics(system, self.scheme._bind(held))
+
+
+def is_stochastic(scheme: Scheme) -> bool:
+    return getattr(scheme, "stochastic", False)
+
+
+def for_populations(scheme: Scheme) -> Scheme:
+    """The scheme that moves the populations, whatever steps the environment."""
+    return scheme.scheme if isinstance(scheme, ImplicitEnvironment) else scheme
+
+
+@functools.lru_cache(maxsize=64)  # What is known of a model is cached by its identity.
+def _with_constant_environment(model: Model) -> Model:
+    constant = {name: ODE(0, ode.initial) for name, ode in model.environment.items()}
+    return dataclasses.replace(model, environment=constant)
+
+
+class _ImplicitDynamics(Dynamics):
+    def __init__(self, system: System, populations: Dynamics) -> None:
+        self.system, self._populations = system, populations
+
+    def start(self, t: jax.Array) -> State:
+        return self._populations.start(t)
+
+    def distributions(self, state: State) -> dict[str, Distribution]:
+        return self._populations.distributions(state)
+
+    def integrals(self, state: State) -> Values:
+        return self._populations.integrals(state)
+
+    def pulse(self, state: State, firing: jax.Array) -> tuple[State, ArrayLike]:
+        return self._populations.pulse(state, firing)
+
+    def stable_step(self, state: State) -> ArrayLike:
+        return self._populations.stable_step(state)
+
+    def faults(self, state: State) -> dict[str, ArrayLike]:
+        return self._populations.faults(state)
+
+    def doubts(self, state: State) -> dict[str, ArrayLike]:
+        return self._populations.doubts(state)
+
+    def stepping(self, dt: jax.Array) -> Advance:
+        advance = self._populations.stepping(dt)
+
+        def twice(state: State) -> tuple[State, ArrayLike]:
+            def again(estimate: State, _: None) -> tuple[State, ArrayLike]:
+                held, env, converged = self._environment(state, estimate, dt)
+                end, bits = advance(self._in(state, held))
+                return self._in(end, env), bits | flag(Status.NO_CONVERGENCE, ~converged)
+
+            end, bits = jax.lax.scan(again, state, length=2)
+            return end, jnp.asarray(bits)[-1]
+
+        return twice
+
+    def _environment(
+        self, start: State, end: State, dt: jax.Array
+    ) -> tuple[Values, Values, jax.Array]:
+        """Its value during a step and after it, given the populations at both ends."""
+        values, unravel = ravel_pytree(start.env)
+
+        def rates(values: jax.Array) -> jax.Array:
+            ends = (
+                self._in(each.replace(t=start.t + dt / 2), unravel(values)) for each in (start, end)
+            )
+            return sum(ravel_pytree(self.system.env_rates(self.system.at(e)))[0] for e in ends) / 2
+
+        during, after, converged = theta_step(rates, values, dt)
+        return unravel(during), unravel(after), converged
+
+    def _in(self, state: State, env: Values) -> State:
+        state = state.replace(env=env)
+        return state.replace(integrals=self.integrals(state))

@@ -1,0 +1,138 @@
+"""The instants at which steps must end: pulses, and jumps of the rates in time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._errors import ModelError, SolverError
+from spmjax._language.dependencies import dependencies
+from spmjax._language.discontinuities.in_time import time_jump_capacity, time_jumps, time_switches
+from spmjax._language.flows import Flow, describe
+from spmjax._language.model import Model, continuous_flows, is_zero, pulses
+from spmjax._language.parameters import Params, flatten, updated
+from spmjax._language.system import Periodic, System
+from spmjax._numerics.arrays import Array, namespace
+from spmjax._solving.schedule import SAME_INSTANT, Capacity, Events, Times, steps_between
+from spmjax._tracing import is_traced
+
+_MOST_PULSES = 10**7
+
+
+def has_only_pulses(model: Model, params: Params) -> bool:
+    """Whether nothing at all changes between pulses."""
+    rates = [(p.growth, p.mortality, p.diffusion) for p in model.populations.values()]
+    rates += [(ode.rate,) for ode in model.environment.values()]
+    return (
+        bool(pulses(model))
+        and not continuous_flows(model)
+        and is_zero(rates)
+        and "t" not in dependencies(model, params).by_weights
+    )
+
+
+def events_of(
+    model: Model, params: Params, times: Times, dt: float, varying: Collection[str] = ()
+) -> Events | Capacity | None:
+    """The events, or room for them if a parameter that is traced or `varying` moves them."""
+    if not pulses(model) and not time_switches(model, params):
+        return None
+    if not varying:
+        return _events_of(model, params, times, dt)
+    found = []
+    jax.eval_shape(
+        lambda values: found.append(_events_of(model, updated(params, values), times, dt)),
+        {name: value for name, value in flatten(params).items() if _is_among(name, varying)},
+    )
+    return found[0]
+
+
+def _is_among(name: str, names: Collection[str]) -> bool:
+    """Whether `name` is one of `names`, or nests in one or the other way round."""
+    return any(f"{name}.".startswith(f"{n}.") or n.startswith(f"{name}.") for n in names)
+
+
+def _events_of(model: Model, params: Params, times: Times, dt: float) -> Events | Capacity:
+    t0, t1, switches = times[0], times[-1], time_switches(model, params)
+    system = System(model, params)
+    with jax.ensure_compile_time_eval():
+        written = [system.pulse_times(flow) for flow in system.pulses]
+    if not is_traced(written) and switches.are_known(params):
+        written = jax.tree.map(lambda leaf: np.asarray(leaf, float), written)
+        counts = [
+            _most_pulses(f, each, t0, t1, 0) for f, each in zip(system.pulses, written, strict=True)
+        ]
+        listed = [_listed(each, t0, count) for each, count in zip(written, counts, strict=True)]
+        return _joined(switches.known(params, t0, t1), listed)
+    steps = int(steps_between(times, dt)[0].sum())
+    counts = [
+        _most_pulses(f, each, t0, t1, steps) for f, each in zip(system.pulses, written, strict=True)
+    ]
+    return Capacity(tuple(counts), time_jump_capacity(model, params, t0, t1, steps))
+
+
+def located_events(
+    system: System, t0: Array, t1: Array, capacity: Capacity
+) -> tuple[Events, jax.Array]:
+    """The events as traced arrays, and whether some found no room."""
+    jumps, overflow = jnp.zeros(0, system.dtype), jnp.asarray(False)
+    if capacity.jumps:
+        jumps, overflow = time_jumps(system, t0, t1, capacity.jumps)
+    listed = []
+    for flow, count in zip(system.pulses, capacity.pulses, strict=True):
+        written = system.pulse_times(flow)
+        listed.append(jnp.asarray(_listed(written, t0, count), system.dtype))
+        if isinstance(written, Periodic):
+            overflow |= ~(listed[-1][-1] + written.period > t1)
+    return _joined(jumps, listed), overflow
+
+
+def firing_between(system: System, before: jax.Array | None, now: jax.Array) -> jax.Array | None:
+    """For each pulse, whether it is due after `before` and by `now`, or else at `now` itself."""
+    if not system.pulses:
+        return None
+    # A loop of the user's own adds up its steps, so its clock drifts by more than one rounding.
+    slack = lambda t: 250 * SAME_INSTANT * jnp.finfo(now.dtype).eps * jnp.abs(t)
+    lower, upper = now - slack(now) if before is None else before + slack(before), now + slack(now)
+    due = []
+    for flow in system.pulses:
+        times = _listed(system.pulse_times(flow), lower, 3)
+        due.append(
+            jnp.any((lower <= times if before is None else lower < times) & (times <= upper))
+        )
+    return jnp.stack(due)
+
+
+def _most_pulses(flow: Flow, written: Periodic | Array, t0: float, t1: float, steps: int) -> int:
+    if not isinstance(written, Periodic):
+        return len(written)
+    period = jax.lax.stop_gradient(written.period) if is_traced(written.period) else written.period
+    if is_traced(period):
+        return steps + 2
+    if not period > 0:
+        raise ModelError(f"The period of {describe(flow)} must be above 0.")
+    if (t1 - t0) / period > _MOST_PULSES:
+        raise SolverError(
+            f"{describe(flow)} would act {(t1 - t0) / period:.3g} times, and the limit is "
+            f"{_MOST_PULSES:.0e}. Check that its period and ts are in the same unit."
+        )
+    return math.floor((t1 - t0) / float(period)) + 3
+
+
+def _listed(written: Periodic | Array, t0: Array | float, count: int) -> Array:
+    """The times of a pulse. Of periodic ones, `count` from the last that is not after `t0`."""
+    if not isinstance(written, Periodic):
+        return written
+    xp = namespace(*written, t0)
+    passed = xp.maximum(xp.floor((t0 - written.first) / written.period), 0)
+    return written.first + (passed + xp.arange(count, dtype=passed.dtype)) * written.period
+
+
+def _joined(jumps: Array, pulse_times: list[Array]) -> Events:
+    counts = [len(jumps), *map(len, pulse_times)]
+    firing = np.repeat(np.eye(len(counts), dtype=bool)[:, 1:], counts, axis=0)
+    return Events(namespace(jumps, *pulse_times).concatenate([jumps, *pulse_times]), firing)

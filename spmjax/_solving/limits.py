@@ -1,0 +1,86 @@
+"""Refuses a run that would not fit in memory or would not end, before any of it is begun."""
+
+from __future__ import annotations
+
+import math
+import os
+
+from spmjax._errors import SolverError
+from spmjax._language.flows import Aggregation, has_random_shares, is_spread
+from spmjax._language.model import Model
+from spmjax._schemes.base import Scheme
+from spmjax._schemes.environment import for_populations
+from spmjax._solving.schedule import Times
+
+MOST_CELLS = 2 * 10**7
+# For kernels, spreads, random shares and aggregation, which couple every cell with every other.
+MOST_PAIRS = 2 * 10**8
+MOST_DEFAULT_STEPS = 10**8
+
+
+def cells_of(model: Model, scheme: Scheme) -> int:
+    """About how many cells, cohorts or individuals the largest population has."""
+    scheme = for_populations(scheme)
+    if not hasattr(scheme, "cells"):
+        return int(getattr(scheme, "cohorts", None) or getattr(scheme, "capacity", 1))
+    by_axis = isinstance(scheme.cells, tuple) and isinstance(scheme.cells[0], tuple)
+
+    def along(position: int, axis: str) -> int:
+        cells = scheme.cells
+        if by_axis:
+            cells = dict(cells).get(axis, dict(cells).get(position, 1))
+        return len(cells) - 1 if isinstance(cells, tuple) else int(cells)
+
+    populations = model.populations.values()
+    return max((math.prod(map(along, range(len(p.axes)), p.axes)) for p in populations), default=1)
+
+
+def pairs_of(model: Model, scheme: Scheme) -> int:
+    """How many pairs of cells or cohorts act on each other."""
+    dense = any(callable(integral.kernel) for integral in model.integrals.values()) or any(
+        isinstance(flow, Aggregation) or is_spread(flow) or has_random_shares(flow)
+        for flow in model.flows
+    )
+    if not dense or hasattr(scheme, "capacity"):
+        return 0
+    cells, axes = cells_of(model, scheme), max(len(p.axes) for p in model.populations.values())
+    return cells**2 if axes < 2 or not hasattr(scheme, "cells") else round(cells**1.5)
+
+
+def require_room(model: Model, scheme: Scheme, copies: int) -> None:
+    """Raises unless the grid fits, with `copies` of it kept in the result."""
+    cells, pairs = cells_of(model, scheme), pairs_of(model, scheme)
+    if cells > MOST_CELLS:
+        raise SolverError(
+            f"{scheme!r} has {cells:.3g} cells, cohorts or individuals in one population, and the "
+            f"limit is {MOST_CELLS:.0e}. Use fewer, or leave the scheme out. On two axes, the "
+            "number of cells counts for each of them."
+        )
+    if pairs > MOST_PAIRS:
+        raise SolverError(
+            f"In this model every one of the {cells} cells or cohorts of {scheme!r} acts on every "
+            f"other, and the limit is {MOST_PAIRS:.0e} pairs. Use fewer, or leave the scheme out."
+        )
+    if 8 * cells * copies > _memory():
+        raise SolverError(
+            f"Keeping {cells} cells {copies} times takes {8e-9 * cells * copies:.3g} GB, more than "
+            "this machine has. Pass save='totals', save='last' or a function, or use fewer cells."
+        )
+
+
+def require_an_end(times: Times, step: float) -> None:
+    """Raises if a model that needs steps as short as `step` cannot get through `times`."""
+    if (times[-1] - times[0]) / step > MOST_DEFAULT_STEPS:
+        raise SolverError(
+            f"ts runs from {times[0]:g} to {times[-1]:g}, but the model changes within {step:.2g}. "
+            f"That takes {(times[-1] - times[0]) / step:.2g} steps, and the limit is "
+            f"{MOST_DEFAULT_STEPS:.0e}. Check that ts is in the same unit as the rates. For the "
+            "long run, use equilibrium or stable_distribution."
+        )
+
+
+def _memory() -> float:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows has no such call.
+        return math.inf

@@ -1,0 +1,78 @@
+"""An earlier result as the initial state of a run."""
+
+from __future__ import annotations
+
+import collections
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._errors import ModelError
+from spmjax._language.flows import describe
+from spmjax._language.model import Model, pulses
+from spmjax._numerics.arrays import pytree
+from spmjax._results.distribution import Distribution
+from spmjax._results.populations import PopulationQueries
+from spmjax._results.solution import Solution
+from spmjax._tracing import is_traced
+
+
+@pytree
+class Start:
+    """A result at one time.
+
+    Attributes:
+        env: Its environment variables.
+        distributions: Its populations.
+        fired: For each pulse of the model to be run, whether it has acted at that instant.
+    """
+
+    env: dict[str, jax.Array]
+    distributions: dict[str, Distribution]
+    fired: jax.Array
+
+
+def pulse_labels(model: Model) -> list[str]:
+    """Names for the pulses that hold for any model with the same flows."""
+    seen: collections.Counter[str] = collections.Counter()
+    labels = []
+    for flow in pulses(model):
+        label = getattr(flow, "name", None) or describe(flow)
+        seen[label] += 1
+        labels.append(f"{label} {seen[label]}")
+    return labels
+
+
+def checked_start(model: Model, result: PopulationQueries | None, dtype: np.dtype) -> Start | None:
+    """The end of `result`, if `model` can go on from it."""
+    if result is None:
+        return None
+    if not isinstance(result, PopulationQueries):
+        raise ModelError(
+            "start must be a Solution, an Equilibrium or a StableDistribution, not a "
+            f"{type(result).__name__}. For numbers of your own, use a population's `initial`."
+        )
+    ok = getattr(result, "ok", True)
+    if np.ndim(ok):
+        raise ModelError(
+            "start must be a single run, not an ensemble. Map solve over its members with jax.vmap."
+        )
+    if not is_traced(ok) and not ok:
+        raise ModelError(f"start holds no numbers to go on from. {getattr(result, 'message', '')}")
+    for name, population in model.populations.items():
+        if name not in result.model.populations:
+            raise ModelError(f"start has no population {name!r}, which this model has.")
+        if name not in result._distributions:
+            raise ModelError("start did not keep its populations. Solve it with save='last'.")
+        before, now = list(result.model.populations[name].axes), list(population.axes)
+        if before != now:
+            raise ModelError(f"In start, {name!r} has the axes {before}, but here it has {now}.")
+    env = {k: v for k, v in dict(getattr(result, "env", {})).items() if k in model.environment}
+    state = env, {name: result._distributions[name] for name in model.populations}
+    if isinstance(result, Solution):
+        state = jax.tree.map(lambda leaf: leaf[-1], state)
+    cast = lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+    fired = getattr(result, "_fired", {})
+    acted = jnp.array([fired.get(label, False) for label in pulse_labels(model)], bool)
+    return Start(*jax.tree.map(lambda leaf: cast(jnp.asarray(leaf)), state), acted)

@@ -1,0 +1,198 @@
+"""Runs of one problem with different schemes and steps, for the error control to compare."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from spmjax._language.dependencies import dependencies
+from spmjax._language.model import Model
+from spmjax._language.parameters import Params, float_dtype
+from spmjax._language.system import Values
+from spmjax._numerics.trees import stacked
+from spmjax._results.distribution import Distribution
+from spmjax._results.solution import Solution
+from spmjax._results.text import evenly
+from spmjax._schemes.base import Scheme, State
+from spmjax._solving.events import events_of, has_only_pulses
+from spmjax._solving.initial_checks import InitialChecks, check_start, check_step, checked_opening
+from spmjax._solving.interruptible import run_in_pieces, state_size
+from spmjax._solving.limits import require_room
+from spmjax._solving.loop import Save, Simulation, not_repeating
+from spmjax._solving.schedule import Events, Schedule, Times, block_ends, schedule, steps_needed
+from spmjax._solving.start import Start
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+# The most times at which distributions are compared.
+COMPARED_TIMES = 12
+
+
+class Member(NamedTuple):
+    """One set of parameters in a trial.
+
+    Attributes:
+        solution: As `save` asks for it, on the host.
+        series: The same with every time and no distributions.
+        distributions: The populations at the times that are compared.
+        magnitudes: The greatest size of each environment variable and integral, also between
+            the requested times.
+    """
+
+    solution: Solution
+    series: Solution
+    distributions: dict[str, Distribution]
+    magnitudes: tuple[Values, Values]
+
+
+class Trial(NamedTuple):
+    scheme: Scheme
+    dt: float
+    members: list[Member]
+
+    @property
+    def status(self) -> int:
+        """The bits that any member raised."""
+        return functools.reduce(operator.or_, (int(m.solution.status) for m in self.members))
+
+    @property
+    def ok(self) -> bool:
+        """Whether any member has numbers. A hopeless one must not hold up the others."""
+        return any(bool(member.solution.ok) for member in self.members)
+
+
+class Trials:
+    """A model, its times and one or a few sets of known parameters.
+
+    Attributes:
+        knots: The times at which steps must end for the first member.
+        compared: The requested times, by index, at which distributions are compared.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        members: Sequence[Params],
+        times: Times,
+        bar: tqdm,
+        *,
+        save: Save = "totals",
+        start: Start | None = None,
+        key: jax.Array | None = None,
+    ) -> None:
+        self.model, self.members, self.times, self.start = model, members, times, start
+        self.save, self._key, self._bar = save, key, bar
+        self.reads, self.dtype = dependencies(model, members[0]), float_dtype(members[0])
+        self.only_pulses = has_only_pulses(model, members[0])
+        self.has_axes = any(population.axes for population in model.populations.values())
+        self.compared = evenly(len(times), COMPARED_TIMES)
+        found = (events_of(model, params, times, np.inf) for params in members)
+        self.events = [each if isinstance(each, Events) else None for each in found]
+        self.knots = block_ends(times, np.inf, self.events[0], self.dtype)[0]
+        self._openings: dict[Scheme, tuple[list[State], InitialChecks]] = {}
+
+    def deterministic(self) -> Trials:
+        """The same problem without its key."""
+        return Trials(self.model, self.members, self.times, self._bar, start=self.start)
+
+    def states(self, scheme: Scheme) -> list[State]:
+        """Each member's initial state."""
+        return self._opened(scheme)[0]
+
+    def checks(self, scheme: Scheme) -> InitialChecks:
+        """What the start shows, with a leading member axis."""
+        return self._opened(scheme)[1]
+
+    def require_start(self, scheme: Scheme, dt: float | None = None) -> None:
+        """Raises if a run could not begin, and passes on the scheme's doubts."""
+        check_start(self.checks(scheme))
+        if dt is not None:
+            self.require_stable(scheme, dt)
+
+    def require_stable(self, scheme: Scheme, dt: float) -> None:
+        """Raises if the very first step is too long for every member."""
+        plan = self.plan(0, self.times, dt)
+        if plan.counts.any():
+            check_step(self.checks(scheme), scheme, float(plan.steps[1]), dt)
+
+    def steps(self, dt: float) -> float:
+        """How many steps a run takes."""
+        return float(steps_needed(block_ends(self.knots, dt, None, self.dtype)[0], dt).sum())
+
+    def size(self, scheme: Scheme) -> int:
+        return state_size(self.states(scheme)[0])
+
+    def plan(self, member: int, times: Times, dt: float) -> Schedule:
+        events, only_pulses = self.events[member], self.only_pulses
+        return schedule(
+            times, dt, self.dtype, reversible=False, events=events, only_pulses=only_pulses
+        )
+
+    def run(self, scheme: Scheme, dt: float) -> Trial:
+        self._bar.set_description_str(f"{scheme!r}, dt = {dt:.2g}", refresh=False)
+        return Trial(scheme, dt, [self._member(k, scheme, dt) for k in range(len(self.members))])
+
+    def go_on(
+        self, member: int, scheme: Scheme, state: State, plan: Schedule
+    ) -> tuple[State, Solution]:
+        """Runs a member from `state` over a part of the times."""
+        simulation, params = Simulation(self.model, scheme), self.members[member]
+        none, times = np.zeros(0, int), len(self.times)
+        state, fields, _ = run_in_pieces(
+            simulation, params, self.start, state, plan, none, lambda share: None, times
+        )
+        return state, simulation.solution(fields, plan)
+
+    def _member(self, member: int, scheme: Scheme, dt: float) -> Member:
+        simulation = Simulation(self.model, scheme, self.save if callable(self.save) else None)
+        plan = self.plan(member, self.times, dt)
+        detailed = np.arange(len(self.times)) if self.save is None else self.compared
+
+        def report(share: float) -> None:
+            self._bar.set_postfix_str("", refresh=False)
+            self._bar.update(
+                round(self._bar.total * (member + share) / len(self.members)) - self._bar.n
+            )
+
+        params, state = self.members[member], self.states(scheme)[member]
+        steps = not_repeating(plan, self.start and jax.device_get(self.start))
+        _, fields, magnitudes = run_in_pieces(
+            simulation, params, self.start, state, steps, detailed, report
+        )
+        solution = simulation.solution(fields, plan)
+        series = dataclasses.replace(solution, _distributions={})
+        compared = np.searchsorted(detailed, self.compared)
+        distributions = jax.tree.map(lambda leaf: leaf[compared], solution._distributions)
+        if self.save == "last":
+            solution = _at_last_time(solution)
+        solution = series if self.save == "totals" else solution
+        return Member(solution, series, distributions, magnitudes)
+
+    def _opened(self, scheme: Scheme) -> tuple[list[State], InitialChecks]:
+        if scheme not in self._openings:
+            require_room(self.model, scheme, len(self.times) if self.save is None else 1)
+            self._bar.set_postfix_str("compiling", refresh=False)
+            states, checks = zip(
+                *(
+                    checked_opening(
+                        self.model, scheme, params, self.times[0], self.start, self._key
+                    )
+                    for params in self.members
+                ),
+                strict=True,
+            )
+            self._openings[scheme] = list(states), stacked(jax.device_get(checks))
+        return self._openings[scheme]
+
+
+def _at_last_time(solution: Solution) -> Solution:
+    names = "env", "integrals", "lost", "_totals", "_removed", "_distributions"
+    last = lambda name: jax.tree.map(lambda leaf: leaf[-1:], getattr(solution, name))
+    return dataclasses.replace(solution, **{name: last(name) for name in names})
