@@ -55,6 +55,7 @@ from spmjax._schemes.classical.characteristics import Characteristics
 from spmjax._schemes.classical.lax_wendroff import LaxWendroff
 from spmjax._schemes.classical.upwind import Upwind
 from spmjax._schemes.cohort.scheme import Cohort
+from spmjax._schemes.environment import ImplicitEnvironment
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._schemes.growing_grid import GrowingGrid
 from spmjax._solving.ensemble import ensemble
@@ -96,6 +97,7 @@ __all__ = [
     "GrowingGrid",
     "GrowthRate",
     "Histograms",
+    "ImplicitEnvironment",
     "Increments",
     "Inflow",
     "Integral",
