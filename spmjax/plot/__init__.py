@@ -2,14 +2,16 @@
 
 from spmjax.plot.analysis import bifurcation, sensitivities, spectrum
 from spmjax.plot.distributions import animate, distribution, heatmap, joint_density
-from spmjax.plot.fits import band, fit, profile, residuals
-from spmjax.plot.series import fan, phase_plane, totals
+from spmjax.plot.fits import band, cumulative, fit, profile, residuals
+from spmjax.plot.series import extinction, fan, phase_plane, totals
 
 __all__ = [
     "animate",
     "band",
     "bifurcation",
+    "cumulative",
     "distribution",
+    "extinction",
     "fan",
     "fit",
     "heatmap",

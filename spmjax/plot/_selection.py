@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spmjax._data.histograms import Histograms
 from spmjax._errors import unknown_name
 from spmjax._numerics.arrays import midpoints
+from spmjax._results.individuals import IndividualStates
 from spmjax._results.populations import PopulationQueries
 from spmjax._results.solution import Solution, shared_times
 from spmjax._results.text import by_name
 from spmjax.plot._canvas import axis_label, plain
+
+# A solution, snapshot, stable distribution or equilibrium, or data.
+Drawable = PopulationQueries | Histograms
+Result = TypeVar("Result", bound=Drawable)
 
 # The share of a population that may fall outside a picture when an empty stretch is cut off.
 _UNSEEN = 1e-4
@@ -28,29 +34,31 @@ class Profiles(NamedTuple):
     times: np.ndarray | None
     label: str
     names: tuple[str, ...] = ()
+    counted: bool = False  # Whether they are histograms of individuals, and not smooth curves.
 
     @property
     def centres(self) -> np.ndarray:
         return midpoints(self.edges)
 
 
-def one_member(result: Any, member: int | None) -> Any:
+def one_member(result: Result, member: int | None) -> Result:
     """The result itself, or one member of an ensemble."""
-    members = np.shape(result.status) if isinstance(result, Solution) else ()
-    if not members:
+    if not isinstance(result, Solution) or not result.status.ndim:
         if member is not None:
             raise ValueError("member picks from an ensemble, and this is not one. Leave it out.")
         return result
-    if member is None or not -members[0] <= member < members[0]:
+    members = len(result.status)
+    if member is None or not -members <= member < members:
         raise ValueError(
-            f"This is an ensemble. Pass a member from 0 to {members[0] - 1}, or draw all with fan."
+            f"This is an ensemble. Pass a member from 0 to {members - 1}, or draw all with fan."
         )
-    rest = dataclasses.replace(result, ts=None, dt=None)
-    picked = jax.tree.map(lambda leaf: leaf[member], rest)
-    return dataclasses.replace(picked, ts=shared_times(result.ts), dt=result.dt)
+    # What all members share is a single number, except for the times.
+    rest = dataclasses.replace(result, ts=result.ts.ravel()[0])
+    picked = jax.tree.map(lambda leaf: leaf[member] if np.ndim(leaf) else leaf, rest)
+    return dataclasses.replace(picked, ts=shared_times(result.ts))
 
 
-def nearest(times: np.ndarray, wanted: Any) -> np.ndarray:
+def nearest(times: np.ndarray, wanted: ArrayLike) -> np.ndarray:
     """The indices of the stored times that are nearest to those wanted."""
     wanted = np.atleast_1d(np.asarray(wanted, float))
     slack = 1e-6 * np.abs(times).max()
@@ -59,7 +67,7 @@ def nearest(times: np.ndarray, wanted: Any) -> np.ndarray:
     return np.unique(np.abs(times - wanted[:, None]).argmin(axis=1))
 
 
-def series(solution: Solution) -> dict[str, Any]:
+def series(solution: Solution) -> dict[str, jax.Array]:
     """Everything that has one number for each time, by name."""
     if not isinstance(solution, Solution):
         raise TypeError(
@@ -83,18 +91,31 @@ def named_series(solution: Solution, name: str) -> np.ndarray:
     return np.asarray(found[name])
 
 
-def profiles(result: Any, pop: str | None, axis: str | None, bins: int) -> Profiles:
+def profiles(result: Drawable, pop: str | None, axis: str | None, bins: int) -> Profiles:
     if isinstance(result, Histograms):
-        return _observed(result)
+        return _observed(result, axis)
     if not isinstance(result, PopulationQueries):
         raise TypeError(f"This draws a solution or histograms, not {type(result).__name__}.")
     axes = result.model.populations[result._name(pop)].axes
     name = list(axes)[result._axis(pop, axis)]
+    individuals = bins_for_individuals(result, pop, bins, 1)
+    bins = individuals or bins
     count = lambda edges: np.reshape(np.asarray(result.counts(pop, edges, name)), (-1, bins))
     edges = np.linspace(*extent(result, pop, name), bins + 1)
     edges = np.linspace(*_occupied(edges, count(edges)), bins + 1)
     times = shared_times(result.ts) if isinstance(result, Solution) else None
-    return Profiles(edges, count(edges) / np.diff(edges), times, plain(name))
+    return Profiles(edges, count(edges) / np.diff(edges), times, plain(name), (), bool(individuals))
+
+
+def bins_for_individuals(
+    result: PopulationQueries, pop: str | None, most: int, axes: int
+) -> int | None:
+    """So many bins a side that chance does not hide the shape. None for a smooth density."""
+    states = result._kept(result._distributions, pop)
+    if not isinstance(states, IndividualStates):
+        return None
+    largest = np.count_nonzero(states.ids, axis=-1).max()
+    return int(np.clip(4 * largest ** (1 / (2 + axes)), 10, most))
 
 
 def extent(result: PopulationQueries, pop: str | None, axis: str) -> tuple[float, float]:
@@ -122,9 +143,22 @@ def _occupied(edges: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
     return edges[max(first - margin, 0)], edges[min(last + 1 + margin, len(edges) - 1)]
 
 
-def _observed(data: Histograms) -> Profiles:
-    edges, label = drawn_edges(data.edges), axis_label(data.axis or "size", data.unit)
-    return Profiles(edges, data.counts / np.diff(edges), data.times, label, data.labels)
+def _observed(data: Histograms, axis: str | None) -> Profiles:
+    """Of a joint table, the margin along `axis`."""
+    names, edges, counts = _observed_axes(data), data.edges, data.counts
+    if data.joint and axis not in (None, *names):
+        raise ValueError(unknown_name("axis", axis, names))
+    index = names.index(axis) if data.joint and axis else 0
+    if data.joint:
+        edges, counts = edges[index], counts.sum(2 - index)
+    edges, label = drawn_edges(edges), axis_label(names[index], None if data.joint else data.unit)
+    return Profiles(edges, counts / np.diff(edges), data.times, label, data.labels, True)
+
+
+def _observed_axes(data: Histograms) -> tuple[str, ...]:
+    if isinstance(data.axis, tuple):
+        return data.axis
+    return ("first axis", "second axis") if data.joint else (data.axis or "size",)
 
 
 def drawn_edges(edges: np.ndarray) -> np.ndarray:

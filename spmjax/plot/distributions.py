@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,13 +11,22 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
+from numpy.typing import ArrayLike
 
-from spmjax._data.histograms import Histograms
 from spmjax._numerics.arrays import midpoints
+from spmjax._results.populations import PopulationQueries
 from spmjax._results.solution import Solution, shared_times
 from spmjax._results.text import evenly
 from spmjax.plot._canvas import canvas, plain
-from spmjax.plot._selection import Profiles, extent, nearest, one_member, profiles
+from spmjax.plot._selection import (
+    Drawable,
+    Profiles,
+    bins_for_individuals,
+    extent,
+    nearest,
+    one_member,
+    profiles,
+)
 
 _BINS = 200
 _JOINT_BINS = 80
@@ -28,10 +36,10 @@ _FRAMES = 100
 
 
 def distribution(
-    result: Any,
+    result: Drawable,
     pop: str | None = None,
     *,
-    times: Any = None,
+    times: ArrayLike | None = None,
     axis: str | None = None,
     normalise: bool = False,
     member: int | None = None,
@@ -64,7 +72,7 @@ def distribution(
     colours = scale.to_rgba(moments) if len(rows) > 1 else [None]
     curves: list[Artist] = []
     for values, colour in zip(shown.densities[rows], colours, strict=True):
-        if isinstance(result, Histograms):
+        if shown.counted:
             curves.append(ax.stairs(values, shown.edges, color=colour, linewidth=1.5))
         else:
             curves += ax.plot(shown.centres, values, color=colour)
@@ -78,7 +86,7 @@ def distribution(
 
 
 def heatmap(
-    result: Any,
+    result: Drawable,
     pop: str | None = None,
     *,
     axis: str | None = None,
@@ -114,7 +122,7 @@ def heatmap(
 
 
 def joint_density(
-    result: Any,
+    result: PopulationQueries,
     pop: str | None = None,
     *,
     time: float | None = None,
@@ -140,9 +148,9 @@ def joint_density(
     if len(names) != 2 or names[0] == names[1]:
         raise ValueError(f"This needs two axes, not {names}. Draw one with distribution.")
     places = [result._axis(pop, name) for name in names]
+    bins = bins_for_individuals(result, pop, _JOINT_BINS, 2) or _JOINT_BINS
     edges = [
-        np.linspace(*extent(result, pop, name), _JOINT_BINS + 1 if name in names else 2)
-        for name in bounds
+        np.linspace(*extent(result, pop, name), bins + 1 if name in names else 2) for name in bounds
     ]
     counts, title = np.asarray(result.counts(pop, tuple(edges))), ""
     if isinstance(result, Solution):
@@ -150,7 +158,7 @@ def joint_density(
         [row] = nearest(times, times[-1] if time is None else time)
         counts, title = counts[row], f"t = {times[row]:.4g}"
     across, up = (edges[place] for place in places)
-    counts = np.moveaxis(counts, places, [0, 1]).reshape(_JOINT_BINS, _JOINT_BINS)
+    counts = np.moveaxis(counts, places, [0, 1]).reshape(bins, bins)
     ax = canvas(ax)
     _paint(ax, across, up, counts / np.outer(np.diff(across), np.diff(up)), "density", log)
     ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]), title=title)
@@ -165,7 +173,7 @@ class _Film(FuncAnimation):
 
 
 def animate(
-    result: Any,
+    result: Drawable,
     pop: str | None = None,
     *,
     axis: str | None = None,
@@ -194,12 +202,12 @@ def animate(
     drawn.set(xlim=shown.edges[[0, -1]], ylim=(0, 1.05 * top))
     drawn.set(xlabel=shown.label, ylabel=_quantity(normalise))
 
-    def show(row: int) -> list[Any]:
+    def show(row: int) -> list[Artist]:
         area.set_data(shown.densities[row])
         return [area, drawn.set_title(_caption(shown, row))]
 
-    figure: Any = drawn.figure
-    film = _Film(figure.figure, show, evenly(len(shown.densities), _FRAMES).tolist(), interval=80)
+    figure = drawn.figure.figure  # That of a subfigure is the whole one.
+    film = _Film(figure, show, evenly(len(shown.densities), _FRAMES).tolist(), interval=80)
     if ax is None and "inline" in plt.get_backend():
         plt.close(figure)  # A notebook would show a still picture beside the film.
     return film
@@ -222,7 +230,9 @@ def _caption(shown: Profiles, row: int | np.integer) -> str:
     return f"sample {row}" if shown.times is None else f"t = {shown.times[row]:.6g}"
 
 
-def _paint(ax: Axes, across: Any, up: Any, values: np.ndarray, label: str, log: bool) -> None:
+def _paint(
+    ax: Axes, across: ArrayLike, up: ArrayLike, values: np.ndarray, label: str, log: bool
+) -> None:
     finite = values[np.isfinite(values)]
     peak = np.max(finite, initial=0) or 1
     # Where individuals pile up on one size, the pile would leave all else in a single colour.

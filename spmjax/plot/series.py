@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from spmjax._checks import checked_count
 from spmjax._results.solution import Solution, shared_times
+from spmjax._results.status import FATAL, Status
 from spmjax.plot._canvas import canvas, plain
 from spmjax.plot._selection import named_series, one_member, series
 
@@ -85,6 +86,7 @@ def fan(
     name: str | None = None,
     *,
     levels: Sequence[float] = (0.5, 0.9),
+    runs: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """Draws the median of an ensemble over time, within bands of quantiles.
@@ -95,6 +97,7 @@ def fan(
         ensemble: What `ensemble` returned.
         name: A population, environment variable, integral or key of `saved`; by default the first.
         levels: The share of the members in each band.
+        runs: How many members to draw as thin lines as well, from the first on.
         ax: The axes to draw on; by default those of a new figure.
     """
     name = name or next(iter(series(ensemble)))
@@ -102,6 +105,7 @@ def fan(
         raise ValueError("fan draws an ensemble, and this is one run. Draw it with totals.")
     if not all(0 < level <= 1 for level in levels):
         raise ValueError(f"levels are shares between 0 and 1, such as 0.9, not {levels}.")
+    runs = checked_count("runs", runs, 0)
     ok, times = np.asarray(ensemble.ok), shared_times(ensemble.ts)
     if not ok.any():
         raise ValueError(f"There is nothing to draw. {ensemble.message}")
@@ -110,12 +114,43 @@ def fan(
     [line] = ax.plot(times, np.median(values, axis=0), label="median")
     for rank, level in enumerate(sorted(levels)):
         band = np.quantile(values, [0.5 - level / 2, 0.5 + level / 2], axis=0)
-        shade: dict[str, Any] = {
-            "color": line.get_color(),
-            "alpha": 0.35 / (rank + 1),
-            "linewidth": 0,
-        }
-        ax.fill_between(times, *band, label=f"{100 * level:g}% of members", **shade)
+        alpha, label = 0.35 / (rank + 1), f"{100 * level:g}% of members"
+        ax.fill_between(times, *band, color=line.get_color(), alpha=alpha, linewidth=0, label=label)
+    for member in values[:runs]:
+        ax.plot(times, member, color="0.25", linewidth=0.5, alpha=0.6)
     ax.set(xlabel="time", ylabel=plain(name))
     ax.legend(title=None if ok.all() else f"without {np.sum(~ok)} of {ok.size} that failed")
+    return ax
+
+
+def extinction(ensemble: Solution, pop: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draws the share of a stochastic ensemble that has died out, over time.
+
+    The band is the 95% Wilson interval of that share. A member that outgrew `capacity` counts as
+    alive, and one that failed in another way is left out.
+
+    Args:
+        ensemble: What `ensemble` returned under `Individuals`.
+        pop: The population, if the model has several.
+        ax: The axes to draw on; by default those of a new figure.
+    """
+    if not isinstance(ensemble, Solution) or not ensemble.extinct_at or not ensemble.status.ndim:
+        raise ValueError("extinction draws an ensemble that was run with scheme=Individuals(...).")
+    name, status = ensemble._name(pop), np.asarray(ensemble.status)
+    outgrown = status & FATAL == Status.CAPACITY
+    counted = np.asarray(ensemble.ok) | outgrown
+    if not counted.any():
+        raise ValueError(f"There is nothing to draw. {ensemble.message}")
+    ends = np.sort(np.where(outgrown, np.inf, ensemble.extinct_at[name])[counted])
+    span, members = shared_times(ensemble.ts)[[0, -1]], len(ends)
+    times = np.unique([*span, *ends[np.isfinite(ends)]])
+    share = np.searchsorted(ends, times, side="right") / members
+    pull = 1.96**2 / members
+    middle = (share + pull / 2) / (1 + pull)
+    reach = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    ax = canvas(ax)
+    [line] = ax.step(times, share, where="post")
+    band = middle - reach, middle + reach
+    ax.fill_between(times, *band, step="post", color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set(xlabel="time", ylabel=f"chance that {plain(name)} has died out")
     return ax

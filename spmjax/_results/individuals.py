@@ -1,0 +1,106 @@
+"""Individuals as a distribution that users can query, and as a table."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from spmjax._extras import require
+from spmjax._language.system import Sample
+from spmjax._numerics.arrays import pytree, static
+from spmjax._results.contents import member_dims
+from spmjax._results.distribution import Distribution, ShownInBins
+from spmjax._tracing import require_numbers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The bins in which a density is reported, for one, two and more axes.
+_BINS = 50, 20, 8
+
+
+@pytree
+class IndividualStates(ShownInBins):
+    """The slots of one population.
+
+    Attributes:
+        x: For each axis, the state in every slot.
+        ids: The number of the individual in each; 0 in an empty one.
+        weight: What one individual counts for in the model's numbers.
+        bounds: The bounds of the axes.
+    """
+
+    x: tuple[jax.Array, ...]
+    ids: jax.Array
+    weight: jax.Array
+    bounds: tuple[tuple[float, float], ...] = static()
+
+    def sample(self) -> Sample:
+        return self.x, self.weight * (self.ids != 0)
+
+    def counts(self, edges: Sequence[ArrayLike | None]) -> jax.Array:
+        """A bin holds its lower edge, and the last one its upper edge too."""
+        inside, cell, shape = self.ids != 0, jnp.zeros(len(self.ids), np.int32), []
+        for x, given in zip(self.x, edges, strict=True):
+            if given is not None:
+                bins = jnp.asarray(given, x.dtype)
+                shape.append(len(bins) - 1)
+                inside &= (bins[0] <= x) & (x <= bins[-1])
+                cell = cell * shape[-1] + jnp.searchsorted(bins[1:-1], x, side="right")
+        counts = jnp.zeros(math.prod(shape), np.int32).at[cell].add(inside.astype(np.int32))
+        return self.weight * counts.reshape(shape)
+
+    def shown_edges(self) -> list[ArrayLike]:
+        """Even bins between the bounds; on an unbounded side, as far as individuals reach."""
+        count = _BINS[min(len(self.x), len(_BINS)) - 1]
+        steps, edges = np.linspace(0, 1, count + 1, dtype=self.weight.dtype), []
+        for x, (lower, upper) in zip(self.x, self.bounds, strict=True):
+            occupied = jnp.where(self.ids != 0, x, np.nan)
+            least, most = jnp.nanmin(occupied), jnp.nanmax(occupied)
+            margin = 0.05 * jnp.where(most > least, most - least, jnp.abs(most) + (most == 0))
+            start = lower if math.isfinite(lower) else least - margin
+            stop = upper if math.isfinite(upper) else most + margin
+            edges.append(start * (1 - steps) + stop * steps)
+        return edges
+
+
+def individuals_table(
+    distributions: Mapping[str, Distribution], name: str, axes: Sequence[str], times: ArrayLike
+) -> pd.DataFrame:
+    """A row for each individual of a population, at each time and in each member."""
+    require_numbers(distributions, "individuals")
+    found = {key: each for key, each in distributions.items() if isinstance(each, IndividualStates)}
+    if name not in found:
+        raise ValueError(
+            "This result holds a density, not individuals. Solve with scheme=Individuals(capacity)."
+        )
+    places = {key: _occupied(each) for key, each in found.items()}
+    leading, here = found[name].weight.shape, places[name]
+    members = member_dims(max(len(leading) - 1, 0))
+    index = dict(zip(members, here, strict=False))
+    index["time"] = np.broadcast_to(times, leading)[here[:-1]] + np.zeros(len(here[-1]))
+    # The scheme's ids have gaps. Those shown count from 1 in each member, through all populations.
+    keys = {key: _member_and_id(each, places[key], len(members)) for key, each in found.items()}
+    known = np.unique(np.concatenate(list(keys.values())))
+    first = np.searchsorted(known, keys[name] >> 32 << 32)
+    index["id"] = np.searchsorted(known, keys[name]) - first + 1
+    states = {axis: np.asarray(x)[here] for axis, x in zip(axes, found[name].x, strict=True)}
+    pandas = require("pandas")
+    rows = pandas.MultiIndex.from_arrays(list(index.values()), names=list(index))
+    return pandas.DataFrame(states, rows).sort_index()
+
+
+def _occupied(states: IndividualStates) -> tuple[np.ndarray, ...]:
+    """The indices of the occupied slots. After a failure there are none."""
+    return np.nonzero((np.asarray(states.ids) != 0) & np.isfinite(states.weight)[..., None])
+
+
+def _member_and_id(states: IndividualStates, at: tuple[np.ndarray, ...], depth: int) -> np.ndarray:
+    member = np.ravel_multi_index(at[:depth], states.ids.shape[:depth]) if depth else 0
+    return np.asarray(member, np.int64) << 32 | np.asarray(states.ids)[at]

@@ -1,0 +1,240 @@
+"""The stochastic time step, for all populations and the environment together."""
+
+from __future__ import annotations
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.context import Context
+from spmjax._language.dependencies import dependencies
+from spmjax._language.flows import Aggregation, describe, has_random_shares, is_spread
+from spmjax._language.kernel_integrals import Parcel
+from spmjax._language.model import is_zero, removal_names
+from spmjax._language.system import System, Values
+from spmjax._numerics.kernels import for_any_member, total
+from spmjax._numerics.trees import advanced, chosen
+from spmjax._results.distribution import Distribution
+from spmjax._results.individuals import IndividualStates
+from spmjax._results.status import Status, blanked
+from spmjax._schemes.base import Advance, Dynamics, State
+from spmjax._schemes.individuals.aggregation import aggregated
+from spmjax._schemes.individuals.diffusion import diffused
+from spmjax._schemes.individuals.events import Events
+from spmjax._schemes.individuals.initial import Founders
+from spmjax._schemes.individuals.landing import Landings
+from spmjax._schemes.individuals.paths import MOST_STRETCHES, Axis, steepness
+from spmjax._schemes.individuals.pulses import Pulses
+from spmjax._schemes.individuals.random import Draws, Stream
+from spmjax._schemes.individuals.rates import Rates, Surroundings
+from spmjax._schemes.individuals.records import Inner
+
+# Fourth-order Runge-Kutta damps a mode only while rate times step is below 2.78.
+_STABLE = 2.5
+# In a default step a typical individual has at most so many events, and crosses so much of an axis.
+_EVENTS_IN_STEP, _AXIS_IN_STEP = 0.2, 1 / 32
+_TRIAL_PARENTS = 16
+
+
+class IndividualDynamics(Dynamics):
+    """Diffusion and aggregation act for half of the time on each side of all else (Strang)."""
+
+    def __init__(self, system: System, capacity: int, scale: float) -> None:
+        self.system, self._capacity, self._scale, model = system, capacity, scale, system.model
+        self._axes = {
+            name: [Axis(system, name, axis) for axis in population.axes]
+            for name, population in model.populations.items()
+        }
+        self._landings = Landings(system)
+        self._has_feedback = bool(model.environment or dependencies(model, system.params).feedbacks)
+
+    def start(self, t: jax.Array, key: jax.Array) -> State:  # type: ignore[override]
+        system, stream, none = self.system, Stream.of(key), jnp.zeros((), np.uint32)
+        names, draws = list(self._axes), Draws(stream, system.dtype)
+        lost, removed = dict.fromkeys(names, none), dict.fromkeys(removal_names(system.model), none)
+        status = jnp.zeros((), np.int32)
+        inner = Inner({}, stream.after(), none, dict.fromkeys(names, t), lost, removed, status)
+        for name, founders in self._founders(t).items():
+            slots, count = founders.drawn(self._capacity, inner.last_id, draws)
+            slots = slots._replace(anchors=(slots.x,) * self._landings.anchors)
+            inner = inner._replace(last_id=jnp.maximum(inner.last_id, slots.ids.max()))
+            inner = inner.with_slots(name, slots).flagged(Status.CAPACITY, count > self._capacity)
+            inner = inner.flagged(Status.NON_FINITE, ~jnp.isfinite(founders.expected))
+        state = self._updated(self.first_state(t, {}, {}, inner), t, system.start(t)[0], inner)
+        return state.replace(status=inner.status, failed_at=jnp.where(inner.status, t, np.inf))
+
+    def stepping(self, dt: jax.Array) -> Advance:
+        def whole(state: State) -> tuple[State, jax.Array]:
+            state = self._advanced(state, self._rates(state, dt))
+            return state, state.inner.status
+
+        def in_halves(state: State) -> tuple[State, jax.Array]:
+            before, start = Surroundings(state.env, state.integrals), state.t
+
+            def half(_: int, state: State) -> State:
+                state = self._anchored(state, 0)
+                return self._advanced(state, self._rates(state, dt / 2, before))
+
+            state = jax.lax.fori_loop(0, 2, half, self._anchored(state, 1))
+            return state.replace(t=start + dt), state.inner.status
+
+        return in_halves if self._has_feedback else whole
+
+    def pulse(self, state: State, firing: jax.Array) -> tuple[State, jax.Array]:
+        def fired(state: State) -> State:
+            rates = self._rates(state, jnp.zeros_like(state.t))
+            inner = Pulses(rates, self._landings, self._capacity, firing)(state.inner)
+            env = self.system.reset(state.env, self.system.at(state), firing)
+            return chosen(firing.any(), self._updated(state, state.t, env, inner), state)
+
+        state = jax.lax.cond(for_any_member(firing.any()), fired, lambda state: state, state)
+        return state, state.inner.status
+
+    def distributions(self, state: State) -> dict[str, Distribution]:
+        weight, populations = (
+            jnp.asarray(1 / self._scale, self.system.dtype),
+            self.system.model.populations,
+        )
+        return {
+            name: IndividualStates(slots.x, slots.ids, weight, (*populations[name].axes.values(),))
+            for name, slots in state.inner.slots.items()
+        }
+
+    def extinct_at(self, state: State) -> dict[str, jax.Array]:
+        """By population, when its last individual went; infinite if there is one now."""
+        times = {
+            name: jnp.where(slots.alive.any(), np.inf, state.inner.last_exit[name])
+            for name, slots in state.inner.slots.items()
+        }
+        return blanked(times, state.status)
+
+    def integrals(self, state: State) -> Values:
+        system, populations = self.system, state.inner.slots
+
+        def measure(name: str, c: Context) -> jax.Array:
+            slots = populations[system.model.integrals[name].population]
+            # A weight may be undefined in an empty slot, above all once nobody is left.
+            return total(jnp.where(slots.alive, system.weight(name, slots.x, c), 0)) / self._scale
+
+        parcels = lambda name: [Parcel(*self.distributions(state)[name].sample())]
+        return system.integrals(state.t, state.env, measure, parcels)
+
+    def stable_step(self, state: State) -> jax.Array:
+        """Events set no limit, and growth one that is far off, since paths shorten their steps."""
+        steepest, c = jnp.zeros((), self.system.dtype), self.system.at(state)
+        for name, slots in state.inner.slots.items():
+            slopes = steepness(functools.partial(self.system.growth, name, c=c), slots.x)
+            steepest = jnp.maximum(steepest, jnp.max(jnp.where(slots.alive, slopes, 0)))
+        return _STABLE * MOST_STRETCHES / steepest
+
+    def accurate_step(self, state: State) -> jax.Array:
+        """A step that resolves the life of a typical individual.
+
+        A deterministic solution at rest can take far longer steps than its fluctuations can.
+        """
+        pace, c = jnp.zeros((), self.system.dtype), self.system.at(state)
+        for name, slots in state.inner.slots.items():
+            events = self.system.mortality(name, slots.x, c)
+            events += sum(self.system.rate(f, slots.x, c) for f in self.system.flows_from(name))
+            paces = [events / _EVENTS_IN_STEP]
+            for axis, speed, diffusion in zip(
+                self._axes[name],
+                self.system.growth(name, slots.x, c),
+                self.system.diffusion(name, slots.x, c),
+                strict=True,
+            ):
+                length = _AXIS_IN_STEP * (axis.upper - axis.lower)
+                paces += [jnp.abs(speed) / length, diffusion / length / length]
+            for each in paces:
+                counted = slots.alive & jnp.isfinite(each)
+                pace = jnp.fmax(pace, jnp.nanmedian(jnp.where(counted, each, np.nan)))
+        return 1 / pace
+
+    def faults(self, state: State) -> dict[str, jax.Array]:
+        system, c = self.system, self.system.at(state)
+        found: dict[str, jax.Array] = {}
+        for name, founders in self._founders(state.t).items():
+            slots = state.inner.slots[name]
+            found |= {
+                f"The initial number of {name!r} times scale={self._scale:g} is more than "
+                f"capacity={self._capacity}. Raise capacity, or lower scale.": (
+                    founders.expected > self._capacity
+                ),
+                f"The initial density of {name!r} is negative, NaN or infinite. Check the formula "
+                "over the whole axis, and params.": ~jnp.isfinite(founders.expected),
+                f"The mortality of {name!r} is negative, which Individuals cannot draw deaths "
+                "from. Write the gain as a Birth.": jnp.any(
+                    slots.alive & (system.mortality(name, slots.x, c) < 0)
+                ),
+            }
+        return found | self._empty_densities(state)
+
+    def doubts(self, state: State) -> dict[str, jax.Array]:
+        return {
+            f"The initial number of {name!r} times scale={self._scale:g} is less than one "
+            "individual, so runs may start with nobody. If the model's numbers are densities, set "
+            "scale to the area or volume.": (founders.expected > 0) & (founders.expected < 1)
+            for name, founders in self._founders(state.t).items()
+        }
+
+    def _founders(self, t: jax.Array) -> dict[str, Founders]:
+        c = self.system.start(t)[1]
+        return {name: Founders(self.system, name, c, self._scale) for name in self._axes}
+
+    def _empty_densities(self, state: State) -> dict[str, jax.Array]:
+        found, rates = {}, self._rates(state, jnp.zeros_like(state.t))
+        draws = Draws(state.inner.stream, self.system.dtype)
+        for flow in self.system.model.flows:
+            if is_spread(flow) or has_random_shares(flow):
+                # Some of the first individuals, and some empty slots for the middle of the axes.
+                some = np.linspace(0, self._capacity - 1, _TRIAL_PARENTS).astype(int)
+                parents = state.inner.slots[flow.source].x if hasattr(flow, "source") else ()
+                x, wanted = tuple(each[some] for each in parents), jnp.ones(len(some), bool)
+                place = self._landings.places(flow, x, wanted, rates, draws)[0]
+                message = (
+                    f"The density of the arrivals by {describe(flow)} is zero everywhere, or "
+                    "negative or NaN somewhere. Check its formula against the bounds."
+                )
+                found[message] = jnp.all(jnp.isnan(sum(place)))
+        return found
+
+    def _rates(
+        self, state: State, duration: jax.Array, before: Surroundings | None = None
+    ) -> Rates:
+        now = Surroundings(state.env, state.integrals)
+        return Rates(self.system, self._scale, state.t, duration, now, before)
+
+    def _anchored(self, state: State, which: int) -> State:
+        """Notes where everyone is, for reading the kernel integrals of this moment."""
+        inner = state.inner
+        for name, slots in inner.slots.items():
+            anchors = tuple(slots.x if k == which else a for k, a in enumerate(slots.anchors))
+            inner = inner.with_slots(name, slots._replace(anchors=anchors))
+        return state.replace(inner=inner)
+
+    def _advanced(self, state: State, rates: Rates) -> State:
+        inner, system = state.inner, self.system
+        diffusing = [n for n, p in system.model.populations.items() if not is_zero(p.diffusion)]
+        fusing = [flow for flow in system.flows if isinstance(flow, Aggregation)]
+        for name in diffusing:
+            inner = diffused(inner, name, self._axes[name], rates, backwards=False)
+        for flow in fusing:
+            inner = aggregated(inner, flow, rates, second=False)
+        if inner.slots:
+            inner = Events(rates, self._axes, self._landings, self._capacity)(inner)
+        for flow in reversed(fusing):
+            inner = aggregated(inner, flow, rates, second=True)
+        for name in diffusing:
+            inner = diffused(inner, name, self._axes[name], rates, backwards=True)
+        slope = lambda env: rates.in_environment(env).value(system.env_rates)
+        halfway = advanced(state.env, slope(state.env), rates.duration / 2)
+        env = advanced(state.env, slope(halfway), rates.duration)
+        return self._updated(state, state.t + rates.duration, env, inner)
+
+    def _updated(self, state: State, t: jax.Array, env: Values, inner: Inner) -> State:
+        numbers = lambda count: count.astype(self.system.dtype) / self._scale
+        lost, removed = jax.tree.map(numbers, (inner.lost, inner.removed))
+        state = state.replace(t=t, env=env, lost=lost, removed=removed, inner=inner)
+        return state.replace(integrals=self.integrals(state))

@@ -1,0 +1,166 @@
+"""Takes independent individuals through part of a step, with every event at its own time.
+
+One pass moves all those to whom nothing happens. The rest are few, and are taken a batch at a
+time to their next event. Whoever comes out of that, newborn or not, goes on for the time that is
+left and may need another turn, so any number of events can follow each other within a step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.flows import Birth, Flow, Inflow, Outflow, Removal, removal_name
+from spmjax._numerics.kernels import for_any_member
+from spmjax._numerics.trees import chosen
+from spmjax._results.status import Status
+from spmjax._schemes.individuals.landing import Landings
+from spmjax._schemes.individuals.paths import Axis, Paths
+from spmjax._schemes.individuals.random import Draws
+from spmjax._schemes.individuals.rates import Rates
+from spmjax._schemes.individuals.records import Inner
+from spmjax._schemes.individuals.slots import (
+    Arrivals,
+    Marks,
+    Slots,
+    joined,
+    numbered,
+    taken,
+    vacancies,
+    written,
+)
+
+# A batch is this share of the capacity, so that the number of turns does not grow with it.
+_BATCHES = 32
+# It holds whole vectors of the processor.
+_VECTOR = 16
+# A step that needs more turns has rates that are out of all proportion to it, or infinite.
+_MOST_TURNS = 20_000
+
+
+class _Progress(NamedTuple):
+    inner: Inner
+    left: dict[str, jax.Array]  # The share of the time that each slot has yet to live through.
+    waiting: dict[str, Marks]  # The slots for which that is not 0.
+    inflows: list[jax.Array]  # The same share for each Inflow.
+    turns: jax.Array
+
+    @property
+    def is_busy(self) -> jax.Array:
+        waiting = [marks.number > 0 for marks in self.waiting.values()]
+        waiting += [left > 0 for left in self.inflows]
+        return jnp.stack(waiting).any() & (self.inner.status == 0)
+
+
+class Events:
+    """Growth, death and every flow that acts on individuals one at a time."""
+
+    def __init__(
+        self, rates: Rates, axes: Mapping[str, Sequence[Axis]], landings: Landings, capacity: int
+    ) -> None:
+        self._rates, self._axes, self._landings = rates, axes, landings
+        self._batch = min(_VECTOR * -(-capacity // (_BATCHES * _VECTOR)), capacity)
+        self._inflows = [flow for flow in rates.system.flows if isinstance(flow, Inflow)]
+
+    def __call__(self, inner: Inner) -> Inner:
+        dtype, left = self._rates.system.dtype, {}
+        for name, slots in inner.slots.items():
+            moved, left[name] = self._onward(name, slots, slots.alive.astype(dtype))
+            inner = inner.with_slots(name, moved)
+        inflows = [jnp.ones((), dtype)] * len(self._inflows)
+        start = _Progress(inner, left, _waiting(left), inflows, jnp.zeros((), np.int32))
+        return jax.lax.while_loop(lambda now: for_any_member(now.is_busy), self._turn, start).inner
+
+    def _onward(self, name: str, slots: Slots, left: jax.Array) -> tuple[Slots, jax.Array]:
+        paths = Paths(self._rates, name, self._axes[name], slots.anchors)
+        x, clock, left = paths.onward(slots.x, slots.clock, left)
+        return slots._replace(x=x, clock=clock), left
+
+    def _turn(self, now: _Progress) -> _Progress:
+        inner, left, busy = now.inner, dict(now.left), now.is_busy
+        draws = Draws(inner.stream, self._rates.system.dtype)
+        index = {name: marks.first(self._batch) for name, marks in now.waiting.items()}
+        own: dict[str, Arrivals] = {}
+        others: dict[str, list[Arrivals]] = {name: [] for name in left}
+        for name in left:
+            inner, arrivals = self._next_events(inner, name, index[name], left[name], draws)
+            own[name] = arrivals[name].pop(0)
+            for target, lists in arrivals.items():
+                others[target] += lists
+        inflows = []
+        for flow, remaining in zip(self._inflows, now.inflows, strict=True):
+            inner, recruits, remaining = self._recruits(inner, flow, remaining, draws)
+            others[flow.to].append(recruits)
+            inflows.append(remaining)
+        for name, slots in inner.slots.items():
+            arriving, places = joined([own[name], *others[name]]), index[name]
+            if others[name]:
+                empty, too_few = vacancies(slots.ids, arriving.present[self._batch :])
+                places, inner = joined([places, empty]), inner.flagged(Status.CAPACITY, too_few)
+            ids, last_id = numbered(arriving, inner.last_id)
+            new = Slots(arriving.x, ids, draws.exponential(len(ids)), arriving.anchors)
+            moved = self._onward(name, new, jnp.where(arriving.present, arriving.left, 0))
+            slots, left[name] = written((slots, left[name]), places, moved)
+            inner = inner.with_slots(name, slots)._replace(last_id=last_id)
+        inner = inner.flagged(Status.STIFF, now.turns >= _MOST_TURNS)
+        # A member of a batch that has finished or failed must not be changed by the others' turns.
+        status, last_id = chosen(
+            busy, (inner.status, inner.last_id), (now.inner.status, now.inner.last_id)
+        )
+        inner = inner._replace(stream=inner.stream.after(busy), status=status, last_id=last_id)
+        return _Progress(inner, left, _waiting(left), inflows, now.turns + 1)
+
+    def _next_events(
+        self, inner: Inner, name: str, index: jax.Array, left: jax.Array, draws: Draws
+    ) -> tuple[Inner, dict[str, list[Arrivals]]]:
+        """Takes the individuals at `index` to their next stop, and says who goes on from there."""
+        rates, active = self._rates, index < len(left)
+        batch, left = taken((inner.slots[name], left), index)
+        paths = Paths(rates, name, self._axes[name], batch.anchors)
+        stop = paths.next_stop(batch.x, batch.clock, left, draws.uniform(len(index)))
+        leaving, *happened = (active & each for each in stop.events)
+        events: dict[Flow, jax.Array] = dict(zip(paths.flows, happened, strict=True))
+        lost = jnp.zeros_like(active)
+        for axis, (down, up) in zip(
+            rates.system.model.populations[name].axes, stop.exits, strict=True
+        ):
+            if outflow := self._outflow(name, axis):
+                events[outflow], up = active & up, jnp.zeros_like(up)
+            lost |= active & (down | up)
+        for flow, happens in events.items():
+            if isinstance(flow, Removal):
+                inner = inner.with_removed(removal_name(flow), happens)
+            if not isinstance(flow, Birth):
+                leaving |= happens
+        staying = Arrivals(active & ~leaving & ~lost, stop.x, batch.ids, stop.left, batch.anchors)
+        arrivals = self._landings.after(name, staying, events, rates, draws)
+        times = rates.start + (1 - stop.left) * rates.duration
+        inner = inner.with_exits(name, active & ~arrivals[name][0].present, times)
+        inner = inner.with_lost(name, lost).flagged(Status.NEGATIVE, active & stop.negative)
+        return inner.flagged(Status.NON_FINITE, active & stop.undefined), arrivals
+
+    def _outflow(self, name: str, axis: str) -> Outflow | None:
+        flows = (flow for flow in self._rates.system.flows if isinstance(flow, Outflow))
+        return next((flow for flow in flows if (flow.source, flow.axis) == (name, axis)), None)
+
+    def _recruits(
+        self, inner: Inner, flow: Inflow, left: jax.Array, draws: Draws
+    ) -> tuple[Inner, Arrivals, jax.Array]:
+        """The next batch of a Poisson process, and the share of the time that is left after it."""
+        rates = self._rates
+        expected = rates.events(lambda c: rates.scale * rates.system.rate(flow, (), c))
+        later = left - jnp.cumsum(draws.exponential(self._batch)) / jnp.abs(expected)
+        present = later > 0
+        [x] = self._landings.places(flow, (), present, rates, draws)
+        inner = inner.flagged(Status.NEGATIVE, expected < 0)
+        inner = inner.flagged(Status.NON_FINITE, jnp.isnan(expected))
+        recruits = self._landings.newcomers(present, x, later)
+        return inner, recruits, jnp.where(present[-1], later[-1], 0)
+
+
+def _waiting(left: Mapping[str, jax.Array]) -> dict[str, Marks]:
+    return {name: Marks.of(shares > 0) for name, shares in left.items()}

@@ -1,0 +1,190 @@
+"""Where the events of each flow put individuals."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.context import Context, NotConstant
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.flows import (
+    Birth,
+    Division,
+    Flow,
+    Jump,
+    Outflow,
+    destination,
+    has_random_shares,
+    is_spread,
+)
+from spmjax._language.model import shared_axis
+from spmjax._language.system import System
+from spmjax._numerics.kernels import for_any_member
+from spmjax._numerics.trees import chosen
+from spmjax._schemes.individuals.densities import CORRECTIONS, Bounds, Density, Table, tabulated
+from spmjax._schemes.individuals.paths import clipped
+from spmjax._schemes.individuals.random import Draws
+from spmjax._schemes.individuals.rates import Rates
+from spmjax._schemes.individuals.slots import Arrivals, Marks, taken, written
+
+# Cells along each axis of a table, for one, two and more axes: in a table that serves everyone,
+# and in one that is made for a single parent.
+_SHARED_CELLS, _OWN_CELLS = (2048, 200, 40), (100, 40, 20)
+_TABLES_AT_ONCE = 32
+
+
+class _Sampler:
+    """Draws y from a density f(y, x, c)."""
+
+    def __init__(
+        self,
+        system: System,
+        density: Callable[[Coordinates, Coordinates, Context], jax.Array],
+        bounds: Bounds,
+        source_axes: int = 0,
+        same_axes: Sequence[int | None] = (None,),
+    ) -> None:
+        """`same_axes` gives for each axis of y the one of x, if any, that it tends to be near."""
+        self._density, self._bounds, self._same_axes = density, bounds, same_axes
+        self._dtype, self._source_axes, self._fixed = system.dtype, source_axes, None
+        with contextlib.suppress(NotConstant):
+            c = Context(system.params)
+            if not self._reads_x(c):
+                self._fixed = self._table(lambda y: density(y, self._anyone, c), None)
+
+    @property
+    def _anyone(self) -> Coordinates:
+        return (jnp.zeros((), self._dtype),) * self._source_axes
+
+    def __call__(
+        self, rates: Rates, x: Coordinates, wanted: jax.Array, draws: Draws
+    ) -> Coordinates:
+        count, axes = len(wanted), len(self._bounds)
+        own = self._fixed is None and rates.both(self._reads_x)[0]
+        tries = 1 + CORRECTIONS * (own or axes > 1)
+        uniform = [[draws.uniform(count) for _ in range(axes + 2)] for _ in range(tries)]
+        if not own:
+            table, density = self._in_step(rates, self._anyone, None)
+            return table.corrected(density, uniform)
+
+        def one(x: Coordinates, uniform: list[list[jax.Array]]) -> Coordinates:
+            table, density = self._in_step(rates, x, x)
+            return table.corrected(density, uniform)
+
+        marks = Marks.of(wanted)
+
+        def some(progress: tuple[jax.Array, Coordinates]) -> tuple[jax.Array, Coordinates]:
+            done, y = progress
+            index = marks.slots(done + np.arange(_TABLES_AT_ONCE, dtype=np.int32))
+            return done + len(index), written(y, index, jax.vmap(one)(*taken((x, uniform), index)))
+
+        start = jnp.zeros((), np.int32), (jnp.zeros(count, self._dtype),) * axes
+        return jax.lax.while_loop(lambda now: for_any_member(now[0] < marks.number), some, start)[1]
+
+    def _reads_x(self, c: Context) -> bool:
+        y, x = jnp.zeros((1, 3), self._dtype), jnp.zeros((2, 1), self._dtype)
+        values = self._density((y,) * len(self._bounds), (x,) * self._source_axes, c)
+        return np.shape(values)[:1] == (2,)
+
+    def _table(self, density: Density, x: Coordinates | None) -> Table:
+        cells = (_SHARED_CELLS if x is None else _OWN_CELLS)[min(len(self._bounds), 3) - 1]
+        near = [None if x is None or k is None else x[k] for k in self._same_axes]
+        return tabulated(density, self._bounds, near, cells, self._dtype)
+
+    def _in_step(
+        self, rates: Rates, x: Coordinates, near: Coordinates | None
+    ) -> tuple[Table, Density]:
+        """The density is extrapolated like a rate, which needs both of its versions normalised."""
+        now, before = rates.both(lambda c: self._in_context(x, c))
+        table = self._fixed or self._table(now, near)
+        if before is None:
+            return table, now
+        totals = table.masses.sum(), Table.on(table.edges, before).masses.sum()
+        earlier = lambda y: jnp.where(totals[1] > 0, before(y) / totals[1], 0)
+        density = lambda y: jnp.maximum(2 * now(y) / totals[0] - earlier(y), 0)
+        return Table.on(table.edges, density), density
+
+    def _in_context(self, x: Coordinates, c: Context) -> Density:
+        self._reads_x(c)  # Calling it shows what it reads of `c`.
+        return lambda y: self._density(y, x, c)
+
+
+class Landings:
+    """Turns events into arrivals."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        random = [f for f in system.model.flows if is_spread(f) or has_random_shares(f)]
+        self._samplers = {flow: self._sampler(flow) for flow in random}
+        kernels = any(each.kernel is not None for each in system.model.integrals.values())
+        self.anchors = 2 * kernels
+
+    def places(
+        self, flow: Flow, x: Coordinates, wanted: jax.Array, rates: Rates, draws: Draws
+    ) -> list[Coordinates]:
+        """The state of each individual that an event at `x` yields, wherever one is `wanted`."""
+        system, model = self._system, self._system.model
+        axes = model.populations[destination(flow)].axes
+        landings = rates.both(lambda c: system.landings(flow, x, c))[0]
+        points = rates.value(lambda c: [y for y, _ in system.landings(flow, x, c)])
+        places = [list(y) for y, (_, n) in zip(points, landings, strict=True) for _ in range(n)]
+        if is_spread(flow):
+            drawn = self._samplers[flow](rates, x, wanted, draws)
+            for k, y in zip(system.spread_axes(flow), drawn, strict=True):
+                places[0][k] = y
+        elif isinstance(flow, Division) and has_random_shares(flow) and x and axes:
+            [share], axis = self._samplers[flow](rates, x, wanted, draws), shared_axis(model, flow)
+            mother = x[list(model.populations[flow.source].axes).index(axis)]
+            shares = [share, 1 - share] if flow.copies == 2 else [share] * flow.copies
+            for place, each in zip(places, shares, strict=True):
+                place[list(axes).index(axis)] = each * mother
+        bounds = np.asarray(list(axes.values()), system.dtype)
+        inside = lambda y, span: jnp.broadcast_to(clipped(y, *span), wanted.shape)
+        return [tuple(map(inside, place, bounds)) for place in places]
+
+    def newcomers(self, present: jax.Array, x: Coordinates, left: jax.Array) -> Arrivals:
+        return Arrivals(present, x, jnp.zeros(len(present), np.uint32), left, (x,) * self.anchors)
+
+    def after(
+        self,
+        name: str,
+        staying: Arrivals,
+        events: Mapping[Flow, jax.Array],
+        rates: Rates,
+        draws: Draws,
+    ) -> dict[str, list[Arrivals]]:
+        """By population, who is there after individuals of `name` have had at most one event each.
+
+        `staying` holds them all, and those who stay as they are count as present. The first entry
+        under `name` goes into their own slots: it is they, or what takes their place.
+        """
+        arrivals = {name: [staying]}
+        for flow, happens in events.items():
+            lists = arrivals.setdefault(destination(flow), [])
+            first = int(isinstance(flow, Birth) and destination(flow) == name)
+            for k, y in enumerate(self.places(flow, staying.x, happens, rates, draws), first):
+                new = self.newcomers(happens, y, staying.left)
+                if isinstance(flow, Jump | Outflow):
+                    new = new._replace(ids=staying.ids)
+                # Since nobody has two events, all flows can share the same lists.
+                lists[k : k + 1] = [chosen(happens, new, lists[k]) if k < len(lists) else new]
+        return arrivals
+
+    def _sampler(self, flow: Flow) -> _Sampler:
+        system, populations = self._system, self._system.model.populations
+        if isinstance(flow, Division):
+            return _Sampler(system, lambda q, x, c: system.share_density(flow, q[0], c), [(0, 1)])
+        source = list(populations[flow.source].axes) if hasattr(flow, "source") else []
+        target = populations[destination(flow)].axes
+        names = [list(target)[k] for k in system.spread_axes(flow)]
+        return _Sampler(
+            system,
+            lambda y, x, c: system.spread_density(flow, y, x, c),
+            [target[name] for name in names],
+            len(source),
+            [source.index(name) if name in source else None for name in names],
+        )

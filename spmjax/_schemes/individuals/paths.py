@@ -1,0 +1,272 @@
+"""What one individual does between events.
+
+It grows by the classical Runge-Kutta method, and its hazards are summed at two Gauss points of
+that path. Its next event comes when their sum reaches its clock, an exponential random number.
+A stretch of path ends at a break or a bound, so that no rule is applied across a jump in a rate.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._language.discontinuities.breaks import all_breaks
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.system import System
+from spmjax._numerics.arrays import larger, ratio, smaller
+from spmjax._numerics.kernels import stored
+from spmjax._schemes.individuals.rates import MOST_EVENTS, Rates
+
+_GAUSS = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
+# A stretch is shortened until the slope of growth times its duration is at most this.
+_STEEPEST = 0.7
+MOST_STRETCHES = 64
+
+
+class Axis:
+    """The bounds of an axis and the breaks between them."""
+
+    def __init__(self, system: System, name: str, axis: str) -> None:
+        self.lower, self.upper = np.asarray(system.model.populations[name].axes[axis], system.dtype)
+        self.breaks = [jnp.asarray(each, system.dtype) for each in all_breaks(system, name, axis)]
+
+    def around(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The nearest break or bound on each side of `x`."""
+        low, high = jnp.asarray(self.lower), jnp.asarray(self.upper)
+        for point in self.breaks:
+            low = jnp.where((low < point) & (point <= x), point, low)
+            high = jnp.where((x < point) & (point < high), point, high)
+        return low, high
+
+    def is_bound(self, limit: jax.Array) -> jax.Array:
+        return (limit == self.lower) | (limit == self.upper)
+
+    def within(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Where rates are read on the way from `x`: just short of the limits that lie ahead."""
+        low, high = self.around(x)
+        return (
+            jnp.where(x == self.lower, x, beside(low, 1)),
+            jnp.where(x == self.upper, x, beside(high, -1)),
+        )
+
+
+def beside(point: jax.Array, side: jax.Array | int) -> jax.Array:
+    """A few rounding errors above or below `point`."""
+    info = jnp.finfo(point.dtype)
+    return point * (1 + 4 * info.eps * side * jnp.sign(point)) + side * info.tiny**0.5
+
+
+def clipped(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    return larger(low, smaller(high, x))  # In this order, a NaN stays one.
+
+
+class _Curve(NamedTuple):
+    """A stretch of path on one axis, as a cubic in the share s of its duration."""
+
+    start: jax.Array
+    terms: tuple[jax.Array, jax.Array, jax.Array]
+    within: tuple[jax.Array, jax.Array]
+
+    def at(self, s: jax.Array | float) -> jax.Array:
+        a, b, c = self.terms
+        return self.start + s * (a + s * (b + s * c))
+
+    def seen(self, s: jax.Array | float) -> jax.Array:
+        return clipped(self.at(s), *self.within)
+
+    def reaches(self, limit: jax.Array) -> jax.Array:
+        """When the curve meets a limit that it ends beyond, by Newton's method."""
+        a, b, c = self.terms
+        s = ratio(limit - self.start, a + b + c)
+        for _ in range(2):
+            s = jnp.clip(s - ratio(self.at(s) - limit, a + s * (2 * b + 3 * s * c)), 0, 1)
+        return s
+
+
+class Stop(NamedTuple):
+    """The end of a stretch of path.
+
+    Attributes:
+        x: The state there.
+        left: The share of the step that remains.
+        events: For death and then each flow, whether it happens there.
+        exits: For each axis, whether the individual leaves by the lower bound and by the upper.
+        negative: Whether a rate was negative on the way.
+        undefined: Whether the state or a rate was NaN.
+    """
+
+    x: Coordinates
+    left: jax.Array
+    events: list[jax.Array]
+    exits: list[tuple[jax.Array, jax.Array]]
+    negative: jax.Array
+    undefined: jax.Array
+
+
+class Paths:
+    """The paths of one population's individuals. Durations are shares of `rates.duration`."""
+
+    def __init__(
+        self, rates: Rates, name: str, axes: Sequence[Axis], anchors: Sequence[Coordinates] = ()
+    ) -> None:
+        self._rates, self._name, self._axes, self._anchors = rates, name, axes, anchors
+        self.flows = rates.system.flows_from(name)
+
+    def onward(
+        self, x: Coordinates, clock: jax.Array, left: jax.Array
+    ) -> tuple[Coordinates, jax.Array, jax.Array]:
+        """The three arguments at the end of the step, for those to whom nothing happens in it.
+
+        The others stay as they are, and are for `next_stop`.
+        """
+
+        def clock_if_plain() -> jax.Array:
+            curves = self._curves(x, left)
+            early, late = self._hazards_along(curves, 1.0)
+            plain = _all(hazard >= 0 for hazard in early + late)
+            plain &= left * steepness(self._growth, x) <= _STEEPEST
+            for axis, curve in zip(self._axes, curves, strict=True):
+                (low, high), end = axis.around(curve.start), curve.at(1.0)
+                plain &= (low <= end) & (end <= high)
+            return jnp.where(plain, clock - left * sum(early + late) / 2, 0)
+
+        remaining = stored(clock_if_plain)
+        plain = remaining > 0
+        moved = tuple(jnp.where(plain, each.at(1.0), each.start) for each in self._curves(x, left))
+        return moved, jnp.where(plain, remaining, clock), jnp.where(plain, 0, left)
+
+    def next_stop(
+        self, x: Coordinates, clock: jax.Array, left: jax.Array, chance: jax.Array
+    ) -> Stop:
+        """The next event, break or bound. The uniform number `chance` decides between events."""
+        span = smaller(left, larger(_STEEPEST / steepness(self._growth, x), 1 / MOST_STRETCHES))
+        curves = self._curves(x, span)
+        reach, end, exits = self._first_limit(curves, jnp.ones_like(left))
+        early, late = self._hazards_along(curves, reach)
+        first, second = (span * reach * sum(each) for each in (early, late))
+        happens = clock <= (first + second) / 2
+        when = _event_time(first, second, clock)
+        along = (when - _GAUSS[0]) / (_GAUSS[1] - _GAUSS[0])
+        # The last term decides where rounding has left no hazard at that moment.
+        weights = [
+            larger(a + along * (b - a), 1e-9 * (a + b)) for a, b in zip(early, late, strict=True)
+        ]
+        s = jnp.where(happens, when * reach, reach)
+        end = tuple(jnp.where(happens, c.seen(s), y) for c, y in zip(curves, end, strict=True))
+        if exits:
+            # Nobody passes a bound on which a rate is infinite.
+            on_bound = self._hazards(end)
+            caught = ~happens & _any(sum(exits, ())) & (sum(on_bound) > MOST_EVENTS / 1000)
+            weights = [jnp.where(caught, a, b) for a, b in zip(on_bound, weights, strict=True)]
+            happens |= caught
+        return Stop(
+            end,
+            left - s * span,
+            [happens & each for each in picked(weights, chance * sum(weights))],
+            [(down & ~happens, up & ~happens) for down, up in exits],
+            _any(hazard < 0 for hazard in early + late),
+            jnp.isnan(first + second) | _any(~jnp.isfinite(curve.at(1.0)) for curve in curves),
+        )
+
+    def _first_limit(
+        self, curves: Sequence[_Curve], reach: jax.Array
+    ) -> tuple[jax.Array, Coordinates, list[tuple[jax.Array, jax.Array]]]:
+        """How far the curves run before they pass a break or bound, the state then, and exits.
+
+        An individual whose growth does not lead on from a limit is held there.
+        """
+        crossings, first = [], jnp.full(reach.shape, -1, np.int32)
+        for k, (axis, curve) in enumerate(zip(self._axes, curves, strict=True)):
+            (low, high), end = axis.around(curve.start), curve.at(1.0)
+            rising, crosses = end > high, (end > high) | (end < low)
+            limit = jnp.where(crosses, jnp.where(rising, high, low), curve.start)
+            side, bound = jnp.where(rising, 1, -1).astype(end.dtype), axis.is_bound(limit)
+            beyond, when = jnp.where(bound, limit, beside(limit, side)), curve.reaches(limit)
+            there = tuple(beyond if each is curve else each.seen(when) for each in curves)
+            speed = side * self._growth(there)[k]
+            passes = crosses & jnp.where(bound, speed > 0, speed >= 0) & (when <= reach)
+            reach, first = jnp.where(passes, when, reach), jnp.where(passes, k, first)
+            crossings.append((beyond, bound, rising))
+        state, exits = [], []
+        for k, (beyond, bound, rising) in enumerate(crossings):
+            axis, curve, passes = self._axes[k], curves[k], first == k
+            free = clipped(curve.at(reach), axis.lower, axis.upper)
+            held = jnp.where(bound & axis.is_bound(free), free, curve.seen(reach))
+            state.append(jnp.where(passes, beyond, held))
+            exits.append((passes & bound & ~rising, passes & bound & rising))
+        return reach, tuple(state), exits
+
+    def _curves(self, x: Coordinates, span: jax.Array) -> list[_Curve]:
+        within = [axis.within(start) for axis, start in zip(self._axes, x, strict=True)]
+        stages: list[Coordinates] = []
+        for share in (0, 0.5, 0.5, 1):
+            at = [y + share * k for y, k in zip(x, stages[-1], strict=True)] if stages else x
+            seen = tuple(clipped(y, *limits) for y, limits in zip(at, within, strict=True))
+            stages.append(tuple(span * speed for speed in self._growth(seen)))
+        curves = []
+        for start, limits, k1, k2, k3, k4 in zip(x, within, *stages, strict=True):
+            # As differences, so that constant growth is exact.
+            middle, last = (k2 - k1) + (k3 - k1), k4 - k1
+            curves.append(_Curve(start, (k1, middle - last / 2, (last - middle) * (2 / 3)), limits))
+        return curves
+
+    def _growth(self, x: Coordinates) -> Coordinates:
+        """How far the speed at `x` would carry an individual in a whole step."""
+        rates = self._rates.of(x, self._anchors)
+        speeds = rates.value(lambda c: rates.system.growth(self._name, x, c)) if x else ()
+        return tuple(rates.duration * speed for speed in speeds)
+
+    def _hazards(self, x: Coordinates) -> list[jax.Array]:
+        """For death and then each flow, the events expected in a whole step at `x`."""
+        system = self._rates.system
+        rates = [functools.partial(system.mortality, self._name, x)]
+        rates += [functools.partial(system.rate, flow, x) for flow in self.flows]
+        return [self._rates.of(x, self._anchors).events(rate) for rate in rates]
+
+    def _hazards_along(
+        self, curves: Sequence[_Curve], reach: jax.Array | float
+    ) -> list[list[jax.Array]]:
+        return [self._hazards(tuple(curve.seen(s * reach) for curve in curves)) for s in _GAUSS]
+
+
+def steepness(growth: Callable[[Coordinates], Coordinates], x: Coordinates) -> jax.Array:
+    """The greatest slope of growth along its own axis: how fast neighbours converge or diverge."""
+    steepest = jnp.asarray(0.0)
+    for k, position in enumerate(x):
+        along = lambda y, k=k: growth((*x[:k], y, *x[k + 1 :]))[k]
+        slope = jnp.abs(jax.jvp(along, (position,), (jnp.ones_like(position),))[1])
+        steepest = larger(jnp.where(slope < np.inf, slope, 0), steepest)
+    return steepest
+
+
+def _event_time(first: jax.Array, second: jax.Array, clock: jax.Array) -> jax.Array:
+    """When the integral of the line through the hazards at the Gauss points reaches `clock`."""
+    slope = (second - first) / (_GAUSS[1] - _GAUSS[0])
+    start = first - _GAUSS[0] * slope
+    root = jnp.sqrt(larger(start**2 + 2 * slope * clock, 0))
+    when = jnp.where(start > 0, ratio(2 * clock, start + root), ratio(root - start, slope))
+    return jnp.clip(when, 0, 1)
+
+
+def picked(weights: Sequence[jax.Array], level: jax.Array) -> list[jax.Array]:
+    """With the weights laid end to end, whether `level` falls in each."""
+    chosen, below = [], jnp.zeros_like(level)
+    for weight in weights:
+        chosen.append((below < level) & (level <= below + weight))
+        below = below + weight
+    return chosen
+
+
+def _any(conditions: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(operator.or_, conditions, jnp.asarray(False))
+
+
+def _all(conditions: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(operator.and_, conditions, jnp.asarray(True))

@@ -1,0 +1,107 @@
+"""The rates that individuals follow over part of a step.
+
+Within it the time, the environment and the integrals are held fixed, so individuals are
+independent. Where they feed back, a step has two halves. The first uses the rates r0 of the
+state at its start, and the second 2 r1 - r0, where r1 belongs to the state that the first has
+reached. This is the weak trapezoidal method: the second half makes up for what the first missed
+of the effect of one event on the next, so variances are of second order as well as means.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from spmjax._language.context import Context, names_read
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.system import System, Values
+
+T = TypeVar("T")
+
+# An infinite rate counts as this many expected events.
+MOST_EVENTS = 1e9
+# Fewer negative events than this are taken for rounding error, as in food that has run out.
+_NEGLIGIBLE = 1e-6
+
+
+class Surroundings(NamedTuple):
+    """What rates read of the state."""
+
+    env: Values
+    integrals: Values
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Reads the model's functions for the time from `start` to `start + duration`.
+
+    Attributes:
+        scale: The individuals in one unit of the model's numbers.
+        now: The state at `start`.
+        before: The state at the start of the step, where that has two halves.
+    """
+
+    system: System
+    scale: float
+    start: jax.Array
+    duration: jax.Array
+    now: Surroundings
+    before: Surroundings | None = None
+
+    def of(self, x: Coordinates, anchors: Sequence[Coordinates]) -> Rates:
+        """The rates of individuals who read kernel integrals at `anchors` in place of `x`.
+
+        Such an integral holds everyone where they were when it was summed. A reader who has grown
+        since would otherwise count itself, and all of its cohort, among the smaller.
+        """
+        if not anchors:
+            return self
+        before = self.before and self._anchored(self.before, x, anchors[1])
+        return replace(self, now=self._anchored(self.now, x, anchors[0]), before=before)
+
+    def in_environment(self, env: Values) -> Rates:
+        before = self.before and self.before._replace(env=env)
+        return replace(self, now=self.now._replace(env=env), before=before)
+
+    def value(self, read: Callable[[Context], T]) -> T:
+        """What `read` gives, extrapolated in the second half of a step."""
+        now, before = self.both(read)
+        return now if before is None else jax.tree.map(lambda a, b: a + (a - b), now, before)
+
+    def amount(self, read: Callable[[Context], jax.Array]) -> jax.Array:
+        """As `value`, for what cannot be negative. It is so only where the model's own value is."""
+        now, before = self.both(read)
+        return now if before is None else jnp.where(now < 0, now, jnp.maximum(2 * now - before, 0))
+
+    def events(self, rate: Callable[[Context], jax.Array]) -> jax.Array:
+        """The number of events expected at a rate, which may be infinite."""
+
+        def expected(c: Context) -> jax.Array:
+            number = jnp.minimum(self.duration * rate(c), MOST_EVENTS)
+            return jnp.where((number > -_NEGLIGIBLE) & (number < 0), 0, number)
+
+        return self.amount(expected)
+
+    def both(self, read: Callable[[Context], T]) -> tuple[T, T | None]:
+        """What `read` gives now, and at the start of the step if that can differ."""
+        c = self._context(self.now)
+        now = read(c)
+        fed_back = any(name.startswith(("env.", "integrals.")) for name in names_read(c))
+        return now, read(self._context(self.before)) if self.before and fed_back else None
+
+    def _context(self, moment: Surroundings) -> Context:
+        return self.system.context(self.start + self.duration / 2, *moment)
+
+    def _anchored(self, moment: Surroundings, x: Coordinates, anchor: Coordinates) -> Surroundings:
+        places = {id(position): place for position, place in zip(x, anchor, strict=True)}
+        readable, integrals = self._context(moment).integrals, dict(moment.integrals)
+        for name, integral in self.system.model.integrals.items():
+            if integral.kernel is not None:
+                integrals[name] = lambda at, read=readable[name]: read(
+                    tuple(places.get(id(each), each) for each in at)
+                )
+        return moment._replace(integrals=integrals)
