@@ -58,6 +58,7 @@ from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.environment import ImplicitEnvironment
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._schemes.growing_grid import GrowingGrid
+from spmjax._schemes.individuals.scheme import Individuals
 from spmjax._solving.ensemble import ensemble
 from spmjax._solving.refinement import ErrorEstimate, error_estimate
 from spmjax._solving.solve import solve
@@ -99,6 +100,7 @@ __all__ = [
     "Histograms",
     "ImplicitEnvironment",
     "Increments",
+    "Individuals",
     "Inflow",
     "Integral",
     "Jump",
