@@ -22,9 +22,11 @@ from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State
-from spmjax._schemes.finite_volume.initial import initial_numbers
+from spmjax._schemes.finite_volume.arrivals import Arrivals
+from spmjax._schemes.finite_volume.initial import initial_state
 from spmjax._schemes.finite_volume.operators import Numbers, Operators
-from spmjax._schemes.finite_volume.step import Step
+from spmjax._schemes.finite_volume.spikes import Delay, has_sudden_arrivals
+from spmjax._schemes.finite_volume.step import Delays, Step
 
 
 class _Sums(NamedTuple):
@@ -38,6 +40,7 @@ class _Sums(NamedTuple):
 
 class _Inner(NamedTuple):
     numbers: Numbers
+    delays: Delays
     trends: Values  # The integrals' slopes over the last step.
     last_dt: jax.Array
     residues: _Sums | None  # What rounding has taken from each sum, in float32.
@@ -49,12 +52,18 @@ class FiniteVolumeDynamics(Dynamics):
 
     def start(self, t: jax.Array) -> State:
         env, c = self.system.start(t)
-        numbers, lost = {}, {}
-        for name, grid in self._operators.grids.items():
-            numbers[name], lost[name] = initial_numbers(self.system, name, grid, c)
+        grids = self._operators.grids
+        first = {name: initial_state(self.system, name, grid, c) for name, grid in grids.items()}
+        numbers = {name: each.numbers for name, each in first.items()}
         state = self.first_state(t, env, self._operators.integrals(t, env, numbers), None)
-        state = state.replace(lost=lost)
-        return state.replace(inner=self._without_past(state, numbers))
+        state = state.replace(lost={name: each.lost for name, each in first.items()})
+        nobody = {name: Delay(jnp.zeros_like(n), jnp.zeros_like(n)) for name, n in numbers.items()}
+        delays = {
+            name: [nobody[name]] * grid.ndim if has_sudden_arrivals(self.system, name) else []
+            for name, grid in grids.items()
+        }
+        delays = self._joined(delays, {name: each.points for name, each in first.items()})
+        return state.replace(inner=self._without_past(state, numbers, delays))
 
     def distributions(self, state: State) -> dict[str, Distribution]:
         return self._operators.distributions(state.inner.numbers)
@@ -74,9 +83,9 @@ class FiniteVolumeDynamics(Dynamics):
         too_fast = system.hoisted(lambda c: self._too_fast(c, dt))
 
         def advance(state: State) -> tuple[State, jax.Array]:
-            numbers, trends, last_dt, residues = state.inner
+            numbers, delays, trends, last_dt, residues = state.inner
             c = self._middle(state, dt)
-            stepped = step(numbers, c)
+            stepped = step(numbers, delays, c)
             tallied = lambda sums, changes: {k: Tally(v).plus(changes[k]) for k, v in sums.items()}
             tallies = _Sums(
                 stepped.numbers,
@@ -92,7 +101,9 @@ class FiniteVolumeDynamics(Dynamics):
             span = jnp.where(sliver, 1, dt)
             slopes = jax.tree.map(lambda new, old: (new - old) / span, integrals, state.integrals)
             last_dt = jnp.where(sliver, last_dt / 2, dt)
-            inner = _Inner(sums.numbers, chosen(sliver, trends, slopes), last_dt, residues)
+            inner = _Inner(
+                sums.numbers, stepped.delays, chosen(sliver, trends, slopes), last_dt, residues
+            )
             state = state.replace(
                 t=t,
                 env=sums.env,
@@ -115,14 +126,22 @@ class FiniteVolumeDynamics(Dynamics):
             lost=advanced(state.lost, pulsed.lost, 1),
             removed=advanced(state.removed, pulsed.removed, 1),
         )
-        inner = self._without_past(after, pulsed.numbers)._replace(last_dt=state.inner.last_dt)
+        delays = self._joined(state.inner.delays, pulsed.arrivals)
+        inner = self._without_past(after, pulsed.numbers, delays)
+        inner = inner._replace(last_dt=state.inner.last_dt)
         after = chosen(jnp.any(firing), after.replace(inner=inner), state)
-        return after, flag(Status.NEGATIVE, pulsed.impossible)
+        return after, flag(Status.SHARES, pulsed.impossible)
 
-    def _without_past(self, state: State, numbers: Numbers) -> _Inner:
+    def _joined(self, delays: Delays, arrivals: dict[str, Arrivals]) -> Delays:
+        return {
+            name: [each.joined_by(arrivals[name], grid, k) for k, each in enumerate(delays[name])]
+            for name, grid in self._operators.grids.items()
+        }
+
+    def _without_past(self, state: State, numbers: Numbers, delays: Delays) -> _Inner:
         zeros = functools.partial(jax.tree.map, jnp.zeros_like)
         residues = zeros(_sums(state, numbers)) if self.system.dtype == np.float32 else None
-        return _Inner(numbers, zeros(state.integrals), jnp.zeros_like(state.t), residues)
+        return _Inner(numbers, delays, zeros(state.integrals), jnp.zeros_like(state.t), residues)
 
     def _middle(self, state: State, dt: jax.Array) -> Context:
         """The context half a step on. Extrapolated integrals save a pass over the cells."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +14,28 @@ from spmjax._numerics.arrays import along, mesh
 from spmjax._numerics.quadrature import gauss_in_cells, gauss_legendre
 from spmjax._numerics.remap import Shift, share_of
 from spmjax._results.distribution import Distribution
-from spmjax._schemes.finite_volume.arrivals import on_grid, without_lost
+from spmjax._schemes.finite_volume.arrivals import Arrivals, on_grid, without_lost
 from spmjax._schemes.finite_volume.landing import at_points
 from spmjax._schemes.grid import Grid
 
 
-def initial_numbers(
-    system: System, name: str, grid: Grid, c: Context
-) -> tuple[jax.Array, jax.Array]:
-    """The numbers in the cells, and the number known to lie beyond the grid."""
+class Initial(NamedTuple):
+    """The numbers in the cells, how many lie beyond the grid, and those who start as points."""
+
+    numbers: jax.Array
+    lost: jax.Array
+    points: Arrivals
+
+
+def initial_state(system: System, name: str, grid: Grid, c: Context) -> Initial:
     none = jnp.zeros((), system.dtype)
     if system.earlier is not None and name in system.earlier.distributions:
         numbers, lost = _rebinned(system.earlier.distributions[name], grid)
-        return numbers.astype(system.dtype), lost.astype(system.dtype)
+        return Initial(numbers.astype(system.dtype), lost.astype(system.dtype), {})
     if (points := system.points(name, c)) is not None:
         arrivals, beyond = without_lost(at_points(*points, grid), grid)
-        return jnp.asarray(on_grid(arrivals, grid)), none + beyond
-    return _from_density(system, name, grid, c), none
+        return Initial(jnp.asarray(on_grid(arrivals, grid)), none + beyond, arrivals)
+    return Initial(_from_density(system, name, grid, c), none, {})
 
 
 def _from_density(system: System, name: str, grid: Grid, c: Context) -> jax.Array:

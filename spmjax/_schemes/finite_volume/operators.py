@@ -49,7 +49,7 @@ from spmjax._schemes.finite_volume.arrivals import (
 )
 from spmjax._schemes.finite_volume.diffusion import Diffusion
 from spmjax._schemes.finite_volume.fragments import kept_share, makes_dust, shared_axes, with_size
-from spmjax._schemes.finite_volume.initial import initial_numbers
+from spmjax._schemes.finite_volume.initial import initial_state
 from spmjax._schemes.finite_volume.landing import deposit
 from spmjax._schemes.finite_volume.transport import Transport
 from spmjax._schemes.grid import Array, Grid
@@ -69,12 +69,14 @@ class Pulsed(NamedTuple):
 
     Attributes:
         numbers: The numbers after it.
+        arrivals: Those among them who have just arrived.
         lost: By population, those who landed beyond the grid.
         removed: By name, those whom removals took.
         impossible: Whether the shares are negative or add up to more than 1 in an occupied cell.
     """
 
     numbers: Numbers
+    arrivals: dict[str, Arrivals]
     lost: Values
     removed: Values
     impossible: jax.Array
@@ -100,8 +102,8 @@ class Operators:
         flows: The flows that act all the time, `Aggregation` apart, by position in the model.
         pulses: The pulses, likewise.
         rates: The rate, share or fecundity of each flow and pulse that has one.
-        entry_cells: For each flow that enters through an edge: 1 in the cell beyond that edge,
-            and 0 elsewhere.
+        entry_cells: For each flow that enters a single axis through an edge: 1 in the cell
+            beyond that edge, and 0 elsewhere.
     """
 
     def __init__(self, system: System, grids: dict[str, Grid]) -> None:
@@ -127,6 +129,7 @@ class Operators:
             key: system.hoisted(functools.partial(self._entry_cell, flow))
             for key, flow in self.flows.items()
             if isinstance(flow, Birth | Inflow)
+            and grids[destination(flow)].ndim < 2
             and (enters_at_lower_bounds(model, flow) or entry_point(system, flow) is not None)
         }
         self.deposits = {
@@ -167,7 +170,7 @@ class Operators:
 
     def initial(self, c: Context) -> Numbers:
         """The initial numbers."""
-        return {n: initial_numbers(self.system, n, grid, c)[0] for n, grid in self.grids.items()}
+        return {n: initial_state(self.system, n, grid, c).numbers for n, grid in self.grids.items()}
 
     def integrals(self, t: jax.Array, env: Values, numbers: Numbers) -> Values:
         def measure(name: str, c: Context) -> jax.Array:
@@ -290,7 +293,7 @@ class Operators:
             staying = 1 - sum(shares, jnp.zeros((), self.system.dtype))
             staying -= jax.lax.stop_gradient(jnp.minimum(staying, 0))
             after[name] = staying * numbers[name] + on_grid(arrivals[name], grid)
-        return Pulsed(after, lost, self.removed(events), impossible)
+        return Pulsed(after, arrivals, lost, self.removed(events), impossible)
 
     def faults(self, c: Context) -> dict[str, jax.Array]:
         """Mistakes in the model that show on the grids: each message, with whether it applies."""

@@ -26,18 +26,31 @@ from spmjax._numerics.trees import advanced
 from spmjax._results.status import combined
 from spmjax._schemes.finite_volume.arrivals import INSIDE, LOWER, Arrivals, at_place, on_grid
 from spmjax._schemes.finite_volume.operators import Events, Numbers, Operators
+from spmjax._schemes.finite_volume.spikes import Delay
 from spmjax._schemes.finite_volume.transport import Transport
 
 Tallies = dict[str, Tally]
+# By population, one for each axis; none where nobody arrives all at once.
+Delays = dict[str, list[Delay]]
 
 
 class Stepped(NamedTuple):
     """The numbers after a step, those lost and removed in it, and the `Status` bits raised."""
 
     numbers: Tallies
+    delays: Delays
     lost: Values
     removed: Values
-    status: jax.Array
+    status: jax.Array | int = 0
+
+
+class _Growing(NamedTuple):
+    """One population between sweeps, with those lost and those whom an Outflow takes late."""
+
+    numbers: Tally
+    lost: jax.Array | int
+    exits: jax.Array | int
+    delays: list[Delay]
 
 
 class _Chances(NamedTuple):
@@ -64,13 +77,13 @@ class Step:
             if key not in operators.entry_cells and isinstance(flow, IndividualFlow | Inflow)
         }
 
-    def __call__(self, numbers: Numbers, c: Context) -> Stepped:
+    def __call__(self, numbers: Numbers, delays: Delays, c: Context) -> Stepped:
         tallies = {name: Tally(each) for name, each in numbers.items()}
         tallies, lost_before, status_before = self._mix(tallies, c, 1)
-        tallies, lost, removed = self._live(tallies, c)
-        tallies, lost_after, status_after = self._mix(tallies, c, -1)
-        lost = _summed(lost_before, lost, lost_after)
-        return Stepped(tallies, lost, removed, status_before | status_after)
+        lived = self._live(tallies, delays, c)
+        tallies, lost_after, status_after = self._mix(lived.numbers, c, -1)
+        lost = _summed(lost_before, lived.lost, lost_after)
+        return lived._replace(numbers=tallies, lost=lost, status=status_before | status_after)
 
     def _mix(self, tallies: Tallies, c: Context, order: int) -> tuple[Tallies, Values, jax.Array]:
         """Half a step of diffusion and aggregation, in reverse if `order` is -1."""
@@ -86,8 +99,8 @@ class Step:
                     bits.append(outcome)
         return tallies, lost, combined(bits)
 
-    def _live(self, tallies: Tallies, c: Context) -> tuple[Tallies, Values, Values]:
-        """A step of growth, deaths and flows, with the numbers lost and removed."""
+    def _live(self, tallies: Tallies, delays: Delays, c: Context) -> Stepped:
+        """A step of growth, deaths and flows."""
         operators, grids = self._operators, self._operators.grids
         chances = {name: chance(c) for name, chance in self._chances.items()}
         survivors = lambda name, present: present.minus(chances[name].leaving * present.value)
@@ -100,19 +113,19 @@ class Step:
         early, lost_early = operators.landed(first_half, c)
         arrived = {name: on_grid(early[name], grid) for name, grid in grids.items()}
 
-        before, after, outgrown = {}, {}, {}
+        before, grown = {}, {}
         for name, grid in grids.items():
             entering = dict(early[name])
             present = survivors(name, tallies[name].plus(entering.pop((INSIDE,) * grid.ndim, 0)))
-            swept, outgrown[name], late_exits = self._sweep(name, present, exits.get(name), c)
-            if late_exits is not None:
-                exits[name] = late_exits
             staying = {
                 place: block - at_place(chances[name].leaving, place) * block
                 for place, block in entering.items()
             }
             before[name] = present.value + on_grid(staying, grid)
-            after[name] = swept.plus(on_grid(self._slide(name, staying, c), grid))
+            growing = _Growing(present, 0, exits.get(name, 0), delays[name])
+            grown[name] = self._grow(name, growing, staying, exits, c)
+        after = {name: each.numbers for name, each in grown.items()}
+        exits = {name: grown[name].exits for name in exits}
 
         recruits, their_young, turned_away = self._recruits(before, _values(after), c)
         after = {name: each.plus(recruits[name]) for name, each in after.items()}
@@ -124,8 +137,13 @@ class Step:
             .plus(their_young[name])
             for name, grid in grids.items()
         }
-        lost = _summed(outgrown, lost_early, lost_late, turned_away)
-        return tallies, lost, _summed(operators.removed(first_half), operators.removed(second_half))
+        outgrown = {name: each.lost for name, each in grown.items()}
+        return Stepped(
+            tallies,
+            {name: each.delays for name, each in grown.items()},
+            _summed(outgrown, lost_early, lost_late, turned_away),
+            _summed(operators.removed(first_half), operators.removed(second_half)),
+        )
 
     def _chances_of(self, name: str, c: Context) -> _Chances:
         operators, half = self._operators, self._dt / 2
@@ -193,25 +211,44 @@ class Step:
         return window(crossings, axis, -1, None) * (0.5 if numbers.ndim == 1 else 1)
 
     def _sweep(
-        self, name: str, tally: Tally, exits: jax.Array | None, c: Context
-    ) -> tuple[Tally, jax.Array, jax.Array | None]:
-        """The numbers after growth, those lost, and those an Outflow takes in the second half."""
-        lost, late = jnp.zeros((), tally.value.dtype), exits
-        for turn, (axis, duration) in enumerate(self._plan(name)):
-            numbers, transport = tally.value, self._operators.transports[name][axis]
-            crossings = transport.all_crossings(numbers, c, duration, self._limiter)
-            top = window(crossings, axis, -1, None)
-            if exits is None or turn == 1:
-                lost += jnp.sum(top)
-            elif turn == 0:  # These have been delivered already, so exactly these must leave.
-                last = np.arange(crossings.shape[axis]) == numbers.shape[axis]
-                leaving = 2 * exits if numbers.ndim == 1 else exits
-                crossings = jnp.where(along(last, axis, numbers.ndim), leaving, crossings)
-            else:
-                late = top
-            lost -= jnp.sum(window(crossings, axis, 0, 1))
-            tally = transport.moved(tally, crossings)
-        return tally, lost, late
+        self, name: str, turn: int, growing: _Growing, exits: Numbers, c: Context
+    ) -> _Growing:
+        """One sweep of the plan. `exits` are those whom Outflows take in the first half."""
+        (axis, duration), (tally, lost, late, delays) = self._plan(name)[turn], growing
+        numbers, transport = tally.value, self._operators.transports[name][axis]
+        held = delays[axis].held(numbers, duration) if delays else 0
+        crossings = transport.all_crossings(numbers - held, c, duration, self._limiter)
+        top = window(crossings, axis, -1, None)
+        if name not in exits or turn == 1:
+            lost += jnp.sum(top)
+        elif turn == 0:  # These have been delivered already, so exactly these must leave.
+            last = np.arange(crossings.shape[axis]) == numbers.shape[axis]
+            leaving = 2 * exits[name] if numbers.ndim == 1 else exits[name]
+            crossings = jnp.where(along(last, axis, numbers.ndim), leaving, crossings)
+        else:
+            late = top
+        lost -= jnp.sum(window(crossings, axis, 0, 1))
+        if delays:
+            later = delays[axis].after(held * duration, numbers, transport.leaving(crossings))
+            delays = [later if k == axis else each for k, each in enumerate(delays)]
+        return _Growing(transport.moved(tally, crossings), lost, late, delays)
+
+    def _grow(
+        self, name: str, growing: _Growing, entering: Arrivals, exits: Numbers, c: Context
+    ) -> _Growing:
+        """A step of growth, which those `entering` through the bounds in the first half join.
+
+        The cell at a bound counts its individuals as having entered half a sweep ago. Where
+        sweeps are half steps, those of the first half must therefore take part in the last one.
+        """
+        grid, plan = self._operators.grids[name], self._plan(name)
+        entering = self._slide(name, entering, c)
+        for turn, (axis, _) in enumerate(plan):
+            if turn == 2:
+                joining = {p: entering.pop(p) for p in list(entering) if p[axis] != INSIDE}
+                growing = growing._replace(numbers=growing.numbers.plus(on_grid(joining, grid)))
+            growing = self._sweep(name, turn, growing, exits, c)
+        return growing._replace(numbers=growing.numbers.plus(on_grid(entering, grid)))
 
     def _slide(self, name: str, entering: Arrivals, c: Context) -> Arrivals:
         """Moves those who enter through one side of a two-axis grid along that side."""

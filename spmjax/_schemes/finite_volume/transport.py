@@ -18,6 +18,7 @@ from spmjax._language.system import System
 from spmjax._numerics.arrays import along, larger, namespace, smaller, window
 from spmjax._numerics.compensated import Tally
 from spmjax._numerics.kernels import anywhere, for_any_member, opaque, zero_padded
+from spmjax._schemes.finite_volume.spikes import apparent_gaps, has_spikes, restored
 from spmjax._schemes.grid import Array, Grid
 
 
@@ -44,6 +45,7 @@ class Transport:
         self, system: System, name: str, grid: Grid, axis: int, x: Coordinates | None = None
     ) -> None:
         self._axis, self._line, self._ndim = axis, grid.axes[axis], grid.ndim
+        self._has_spikes = has_spikes(system, name)
         # Growth is read just below and just above every edge, with the outer ones repeated.
         sides = (-1, 1) if self._line.has_breaks else (0,)
         edges = (self._padded(self._line.beside_edges(side), 1) for side in sides)
@@ -82,13 +84,17 @@ class Transport:
         """Crossings per unit of time, linear in `numbers`. `upwind` is first order but positive."""
         wind = self._wind(c)
         own, _, _, excess = self._profile(numbers, wind.rising, 0)
-        cells = along(np.pad(np.ones(self._line.cells, bool), 2), self._axis, self._ndim)
-        speed = jnp.where(self._upwind(wind.rising, cells, 0), wind.speed, 0)  # Nobody comes in.
+        speed = jnp.where(self._from_cell(wind.rising), wind.speed, 0)
         return jnp.where(wind.rising, speed, -speed) * (own if upwind else own + excess)
 
     def gain(self, crossings: jax.Array) -> jax.Array:
         """What each cell gains from the crossings of its two edges."""
         return window(crossings, self._axis, 0, -1) - window(crossings, self._axis, 1, None)
+
+    def leaving(self, crossings: jax.Array) -> jax.Array:
+        """What each cell loses through its two edges."""
+        lower, upper = window(crossings, self._axis, 0, -1), window(crossings, self._axis, 1, None)
+        return larger(upper, 0) + larger(-lower, 0)
 
     def moved(self, numbers: Tally, crossings: jax.Array) -> Tally:
         """The numbers after the crossings. A cell that empties cannot round below zero."""
@@ -115,6 +121,14 @@ class Transport:
             extra = larger(smaller(0, larger(ahead, behind)) - slack, extra)
         available = _either(wind.rising is True or wind.speed_behind >= 0, own, own / 2)
         amount = smaller(available, larger(0, even + extra))
+        if self._has_spikes:
+            most = smaller(available, amount + even)
+            courant = window(jnp.broadcast_to(swept, amount.shape), self._axis, 1, 2)
+            gaps = apparent_gaps(smaller(1, larger(0, courant)), self._line.cells + 1, self._axis)
+            gaps = _either(wind.rising, gaps, 1)
+            wanted = jnp.where(self._from_cell(wind.rising), even + extra, 0)
+            moves = restored(gaps * amount, gaps * wanted, gaps * most, self._axis)
+            amount = smaller(available, moves / gaps)
         return _either(wind.rising, amount, -amount)
 
     def _profile(
@@ -153,6 +167,11 @@ class Transport:
         bend = (front + swept * h) / (back + h + front) * (forward - backward)
         content = self._upwind(rising, zero_padded(numbers, axis, 2), 0)
         return content, ahead, behind, forward - bend
+
+    def _from_cell(self, rising: Array | bool) -> Array:
+        """At each edge, whether a cell lies upwind. Nobody comes in from outside."""
+        cells = along(np.pad(np.ones(self._line.cells, bool), 2), self._axis, self._ndim)
+        return self._upwind(rising, cells, 0)
 
     def _upwind(self, rising: Array | bool, padded: Array, offset: int) -> Array:
         """At each edge, the cell `offset` places downwind of the upwind one; `padded` by two."""
