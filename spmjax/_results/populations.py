@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,11 @@ from spmjax._errors import unknown_name
 from spmjax._language.model import Model
 from spmjax._results.contents import Contents, Dims
 from spmjax._results.distribution import Distribution
+from spmjax._results.individuals import individuals_table
 from spmjax._tracing import is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class PopulationQueries:
@@ -79,6 +83,17 @@ class PopulationQueries:
     def std(self, pop: str | None = None, axis: str | None = None) -> jax.Array:
         """The standard deviation along an axis, by default the first."""
         return jnp.sqrt(self._ask(pop, _moments)[self._axis(pop, axis)][1])
+
+    def individuals(self, pop: str | None = None) -> pd.DataFrame:
+        """The individuals of a run under `Individuals`: a row for each, and a column for each axis.
+
+        The index is the member (in an ensemble), the time and an id, which an individual keeps for
+        life, also when it jumps to another population.
+        """
+        self._kept(self._distributions, pop)
+        name, times = self._name(pop), getattr(self, "ts", getattr(self, "t", np.nan))
+        axes = list(self.model.populations[name].axes)
+        return individuals_table(self._distributions, name, axes, times)
 
     def _add_densities(self, contents: Contents, leading: Dims, prefix: str = "") -> None:
         axes = {pop: list(self.model.populations[pop].axes) for pop in self._distributions}
