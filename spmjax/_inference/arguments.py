@@ -24,6 +24,7 @@ from spmjax._inference.penalties import PriorTerm, RandomEffect
 from spmjax._inference.problem import Experiment, Problem
 from spmjax._language.context import Context, names_read
 from spmjax._language.dependencies import dependencies
+from spmjax._language.discontinuities.unfollowed import warn_of_unfollowed
 from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
 from spmjax._language.variation import DEVIATE, is_varied
@@ -235,6 +236,7 @@ def _check_experiment(experiment: Experiment, own: np.ndarray, group: list[Data]
             f"A model whose rates read {found.feedbacks} has no constant growth rate to compare "
             "with a GrowthRate. Fit the totals as a Series."
         )
+    warn_of_unfollowed(model, params, experiment.unknowns.names)
     for data in group:
         if isinstance(data, Histograms) and experiment.times is not None:
             check_pulse_times(experiment.system(own), data, experiment.times[0])

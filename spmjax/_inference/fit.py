@@ -145,7 +145,9 @@ def restored(
     [best] = run([evaluate(problem, u, float(optimum["dt"]))], False)
     search = Search(best, int(optimum["steps"]), optimum["failure"])
     optima, shifts = list(optimum["optima"]), np.asarray(optimum["grid_shifts"], float)
-    return Fit(Estimate(problem, search, optima, shifts), arguments)
+    result = Fit(Estimate(problem, search, optima, shifts), arguments)
+    result.notes = list(optimum["notes"])
+    return result
 
 
 def _options(

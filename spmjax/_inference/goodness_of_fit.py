@@ -21,6 +21,9 @@ from spmjax._inference.problem import Problem
 
 # The degrees of freedom in the squared scatter of one cumulative distribution.
 _DEGREES_OF_A_SAMPLE = 2.5
+# A gross misfit of a narrow peak is rough too. So scatter from bin to bin never excuses a gap that
+# this many independent individuals would not show.
+_LEAST_WORTH = 200
 
 
 class Pearson(NamedTuple):
@@ -144,12 +147,15 @@ def _histograms(problem: Problem, at: Evaluation) -> Iterator[_Samples]:
 def _kolmogorov_smirnov(samples: _Samples, chosen: np.ndarray) -> CumulativeTest:
     observed, expected = samples.observed[chosen], samples.expected[chosen]
     gap = np.abs(np.cumsum((observed - expected).sum(0))).max() / observed.sum()
-    scatters = [_from_bin_to_bin(observed, expected)]
+    square, size = gap**2 * observed.sum(), observed.sum()
+    rough = _tail(square, _from_bin_to_bin(observed, expected))
+    rough = min(rough, 2 * np.exp(-2 * gap**2 * min(size, _LEAST_WORTH)))
     if samples.clusters is not None:
         members = samples.clusters[chosen] == np.unique(samples.clusters[chosen])[:, None]
         observed, expected = members @ observed, members @ expected
-    scatters.append(_between(observed, expected))
-    return CumulativeTest(float(gap), max(_tail(gap**2 * observed.sum(), s) for s in scatters))
+    return CumulativeTest(
+        float(gap), float(max(rough, _tail(square, _between(observed, expected))))
+    )
 
 
 def _tail(square: float, scatter: Scatter) -> float:

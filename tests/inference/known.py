@@ -110,3 +110,23 @@ def regression(series):
     design = np.column_stack([np.ones(8), -DECAY_TIMES])
     inverse = np.linalg.inv(design.T @ design)
     return inverse @ design.T @ np.log(series.values), 0.01 * inverse
+
+
+# A normal cohort that drifts at the speed g, so that g is its mean less 3 after one unit of time.
+DRIFT = spm.Model(
+    {
+        "fish": spm.Population(
+            {"length": (0, 8)},
+            growth=lambda x, c: c.p["g"],
+            initial=lambda x, c: jnp.exp(-(((x - 3) / 0.5) ** 2) / 2),
+        )
+    }
+)
+DRIFT_EDGES, DRIFT_GRID = np.linspace(2, 6, 21), {"scheme": GRID, "dt": 0.04}
+
+
+def hauls(rng, shared=0.2):
+    """Ten hauls of 60 fish for g = 1, whose fish share some of their variance, and the lengths."""
+    z = shared**0.5 * rng.normal(size=(10, 1)) + (1 - shared) ** 0.5 * rng.normal(size=(10, 60))
+    counts = [np.histogram(haul, DRIFT_EDGES)[0] for haul in 4 + 0.5 * z]
+    return spm.Histograms(DRIFT_EDGES, counts, np.ones(10), clusters=np.arange(10)), 4 + 0.5 * z

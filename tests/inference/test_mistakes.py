@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from inference.known import DECAY, DECAY_MARKS, FISH, FISH_MARKS, decay_series, fish_sample
+from inference.known import DECAY, DECAY_MARKS, FISH, FISH_MARKS, GRID, decay_series, fish_sample
 
 import spmjax as spm
 
@@ -65,3 +65,22 @@ def test_an_interval_needs_an_estimated_name_and_a_level():
         result.interval("muu")
     with pytest.raises(ValueError, match="between 0 and 1"):
         result.interval("mu", 95)
+
+
+def test_a_data_set_that_is_refused_leaves_the_others_intact():
+    sets = [DATA, DATA.replace(counts=0 * DATA.counts)]
+    with pytest.warns(spm.FitWarning, match="Fit 1: .*Every sample is empty"):
+        fits = spm.fit_many(FISH, FISH_MARKS, sets, scheme=GRID)
+    assert fits.converged.tolist() == [True, False] and "NOT CONVERGED" in repr(fits[1])
+    assert fits.estimates("K") == pytest.approx([0.25, np.nan], rel=0.1, nan_ok=True)
+    assert len(fits.to_pandas()) == 4
+
+
+def test_a_rate_that_stops_the_search_by_being_nan_is_named():
+    growth = lambda x, c: 0.25 * jnp.sqrt(x - c.p["least"]) * 8
+    model, marks = (
+        FISH.replace_population("fish", growth=growth),
+        {"least": spm.Free(0.05), "mu": 0},
+    )
+    with pytest.raises(spm.SolverError, match="growth of 'fish' along 'length' is NaN at length 0"):
+        spm.fit(model, marks, DATA, scheme=GRID, starts=1)

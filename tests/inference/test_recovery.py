@@ -8,6 +8,8 @@ from inference import known
 from inference.known import EDGES, FISH, FISH_MARKS, GRID, TIMES, fish_counts, fish_sample
 
 import spmjax as spm
+from spmjax._inference.batching import batches
+from spmjax._inference.fit import restored
 
 
 def fit_fish(data, marks=FISH_MARKS, **options):
@@ -173,3 +175,14 @@ def test_searches_that_meet_at_one_optimum_by_different_steps_are_not_called_wor
     result = spm.fit(spm.Model({"tumours": tumours}), marks, data)
     assert result.params == pytest.approx({"a": 0.35, "K": 40}, rel=0.01)
     assert "worse fit" not in result.summary()
+
+
+def test_a_fit_is_restored_without_a_search():
+    result = fit_fish(fish_sample())
+    again = restored(FISH, result._arguments, result.scheme, result._optimum())
+    assert again.summary() == result.summary()
+
+
+def test_an_accelerator_solves_for_no_search_that_has_ended():
+    found = batches(list(range(11)), on_cpu=False)
+    assert [len(each) for each in found] == [8, 2, 1] and sum(found, []) == list(range(11))

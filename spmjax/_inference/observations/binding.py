@@ -99,7 +99,7 @@ class Binder:
             )
         if data.selectivity is not None and not callable(data.selectivity):
             raise ValueError("selectivity must be a function f(x, c), which may read c.p.")
-        values = data.counts.reshape(len(data.counts), -1)
+        values, sizes = data.counts.reshape(len(data.counts), -1), sampling.size_slices(data)
         return ObservedHistograms(
             *self._common(data, values, likelihood, "counts", slice(None)),
             weights=np.ones((len(values), 1)),
@@ -107,7 +107,8 @@ class Binder:
             likelihood=likelihood,
             edges=sampling.edges_by_axis(data),
             slices=sampling.slices(model, data, populations, axes),
-            size_slices=sampling.size_slices(data),
+            size_slices=sizes,
+            size_range=(0.0, 0.0) if sizes is None else (float(sizes[0]), float(sizes[-1])),
             selectivity=self._option(data.selectivity, "selectivity", "counts"),
             error=tuple(self._option(each, "error", "counts") for each in sampling.errors(data)),
             key=self._option(data.key, "key", "counts"),

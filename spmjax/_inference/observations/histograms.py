@@ -20,7 +20,7 @@ from spmjax._errors import ModelError
 from spmjax._inference.arrays import Array
 from spmjax._inference.observations.base import Observation, Option, Run, option
 from spmjax._language.context import Context
-from spmjax._language.discontinuities.thresholds import find_thresholds
+from spmjax._language.discontinuities.on_axes import locate_jumps
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import Model
 from spmjax._language.system import System, Values
@@ -28,8 +28,8 @@ from spmjax._numerics.arrays import larger, mesh, midpoints, product, pytree, st
 from spmjax._numerics.decay import capped
 from spmjax._results.distribution import Distribution
 
-# The weight of individuals at some states, given a system for the parameters.
-Weight = Callable[[Coordinates, System], Array]
+# The weight of individuals at some states.
+Weight = Callable[[Coordinates], Array]
 
 
 @pytree
@@ -44,6 +44,7 @@ class ObservedHistograms(Observation):
         error: For each measured axis.
         axes: The measured axes.
         flow: The position among the model's flows of the one whose individuals are counted.
+        size_range: The ends of `size_slices`, within which the selectivity's jumps are sought.
     """
 
     edges: tuple[np.ndarray, ...]
@@ -55,6 +56,7 @@ class ObservedHistograms(Observation):
     populations: tuple[str, ...] = static()
     axes: tuple[str, ...] = static()
     flow: int | None = static()
+    size_range: tuple[float, float] = static()
 
     @property
     def table_shape(self) -> tuple[int, ...]:
@@ -99,39 +101,31 @@ class ObservedHistograms(Observation):
                 counts = _counts(distributions[name], [bins.get(axis) for axis in axes])
                 table += self._measured_only(counts, [axis for axis in axes if axis in bins])
             else:
-                weight = functools.partial(self._weight, axes, t, env, distributions)
-                table += self._sampled(
-                    run, t, distributions[name], axes, self.slices[index], weight
-                )
+                weight = functools.partial(self._weight, run.system, axes, t, env, distributions)
+                table += self._sampled(run, t, index, distributions[name], weight)
         return table.ravel()
 
     def _sampled(
-        self,
-        run: Run,
-        t: jax.Array,
-        distribution: Distribution,
-        axes: list[str],
-        slices: tuple[Array | None, ...],
-        weight: Weight,
+        self, run: Run, t: jax.Array, index: int, distribution: Distribution, weight: Weight
     ) -> jax.Array:
-        """One population's part of the table, by way of slices."""
-        c = run.context(t)
-        if self.flow is not None or (self.selectivity is not None and self.key is None):
-            cut = _cut_at_jumps(slices, weight, run.system)
-            counts = _counts(distribution, cut) * weight(
-                mesh(list(map(midpoints, cut))), run.system
-            )
-            slices = cut
-        else:
-            counts = _counts(distribution, slices)
+        """The part of the table that one of the populations makes, by way of slices."""
+        assert self.slices is not None
+        c, dtype, slices = run.context(t), run.system.dtype, list[Any](self.slices[index])
+        axes = run.model.populations[self.populations[index]].axes
+        weighted = self.flow is not None or (self.selectivity is not None and self.key is None)
+        if weighted:
+            slices = list(_cut_at_jumps(slices, list(axes.values()), weight, dtype))
+        counts = _counts(distribution, slices)
+        if weighted:
+            counts *= weight(mesh([midpoints(each) for each in slices]))
         by_axis = {axis: e for axis, e in zip(axes, slices, strict=True) if e is not None}
         counts = self._measured_only(counts, list(by_axis))
         measured = [by_axis[axis] for axis in self.axes]
         if self.key is not None:
-            chance = lambda y, system: self._selected(y, self.axes, system.context(t, {}, {}))
-            [sizes] = _cut_at_jumps((self.size_slices,), chance, run.system)
+            chance = lambda y: self._selected(y, self.axes, c)
+            [sizes] = _cut_at_jumps((self.size_slices,), [self.size_range], chance, dtype)
             shares = jnp.diff(self._shares_below(sizes, midpoints(measured[0]), c), axis=0)
-            counts = product(shares, counts) * chance((midpoints(sizes),), run.system)
+            counts = product(shares, counts) * chance((midpoints(sizes),))
             measured = [sizes]
         for k, (edges, own, error) in enumerate(zip(self.edges, measured, self.error, strict=True)):
             binned = product(_binning(edges, own, error, c), jnp.moveaxis(counts, k, 0))
@@ -145,12 +139,12 @@ class ObservedHistograms(Observation):
 
     def _weight(
         self,
+        system: System,
         axes: list[str],
         t: jax.Array,
         env: Values,
         distributions: dict[str, Distribution],
         x: Coordinates,
-        system: System,
     ) -> Array:
         t = t.astype(system.dtype)
         weight = self._selected(x, axes, system.context(t, {}, {})) if self.key is None else 1
@@ -184,24 +178,20 @@ def _counts(distribution: Distribution, edges: Any) -> jax.Array:
     return jnp.where(counts < 0, 0, counts)
 
 
-def _cut_at_jumps(slices: Any, weight: Weight, system: System) -> tuple[Array, ...]:
+def _cut_at_jumps(
+    slices: Any, bounds: list[tuple[float, float]], weight: Weight, dtype: np.dtype
+) -> tuple[Array, ...]:
     """`slices` with a further edge wherever `weight` jumps, which moves with the parameters.
 
     Without it, a knife-edge selectivity would have a derivative of zero in its position.
     """
-    cut, zero = [], jnp.zeros((), system.dtype)
-    for axis, edges in enumerate(slices):
-
-        def along(position: Array, params: Any, elsewhere: Array, axis: int = axis) -> Array:
-            x = tuple(position if k == axis else elsewhere for k in range(len(slices)))
-            return weight(x, System(system.model, params))
-
-        found = find_thresholds(along, system.params, zero, system.dtype)
-        edges = jnp.asarray(edges, system.dtype)
+    cut = []
+    for given, found in zip(slices, locate_jumps(weight, bounds, dtype), strict=True):
+        edges = jnp.asarray(given, dtype)
         if jumps := [*found.fixed, *found.moving]:
             # A jump exactly on an edge would leave a slice that is on neither side of it.
-            nudge = 16 * np.finfo(system.dtype).eps * (jnp.abs(edges[1:-1]) + jnp.diff(edges)[1:])
-            points = jnp.clip(jnp.array(jumps, system.dtype), edges[0], edges[-1])
+            nudge = 16 * np.finfo(dtype).eps * (jnp.abs(edges[1:-1]) + jnp.diff(edges)[1:])
+            points = jnp.clip(jnp.array(jumps, dtype), edges[0], edges[-1])
             edges = jnp.sort(jnp.concatenate([edges[:1], edges[1:-1] + nudge, edges[-1:], points]))
         cut.append(edges)
     return tuple(cut)

@@ -17,7 +17,7 @@ from spmjax._inference.optimise.estimation import Estimate
 from spmjax._inference.parameters.transforms import SplineTransform
 from spmjax._inference.parameters.trees import with_values
 from spmjax._inference.result.panels import Panel, panel
-from spmjax._inference.result.summary import Summary
+from spmjax._inference.result.summary import Summary, wrapped
 from spmjax._inference.uncertainty.bands import Band, derived_interval, wald_band
 from spmjax._inference.uncertainty.bootstrap import Bootstrap, bootstrap
 from spmjax._inference.uncertainty.nuts import sample
@@ -40,6 +40,7 @@ class Fit(Report):
         steps: How many steps the best search took.
         scheme: The scheme that was used.
         dt: The largest time step; None if only the stable distribution was needed.
+        notes: Further cautions for the summary to print, such as those of a recipe.
     """
 
     def __init__(self, estimate: Estimate, arguments: dict[str, Any]) -> None:
@@ -56,6 +57,7 @@ class Fit(Report):
         # The estimated numbers and arrays, without functions and the weights of networks.
         self._values = {name: values[name] for name, _, _ in problem.unknowns.plain_blocks()}
         self._values |= {name: sds[name] for name in self._sds}
+        self.notes: list[str] = []
         self._names = list(self._values)
 
     def interval(self, name: str | Callable[[Params], Any], level: float = 0.95) -> tuple[Any, Any]:
@@ -205,7 +207,8 @@ class Fit(Report):
 
     def summary(self) -> str:
         """Whether it converged, the estimates with 95% intervals, and anything to beware of."""
-        return self._summary.text(*self._table(), self.log_likelihood, self.aic)
+        text = self._summary.text(*self._table(), self.log_likelihood, self.aic)
+        return "\n".join([text, *wrapped(self.notes)])
 
     def __repr__(self) -> str:
         return self.summary()
@@ -282,6 +285,7 @@ class Fit(Report):
             "failure": self._estimate.search.failure,
             "smoothing": dict(self._problem.smoothing),
             "random_sds": {name: effect.sd for name, effect in self._problem.random.items()},
+            "notes": list(self.notes),
             "optima": np.array(self._estimate.optima, float),
             "grid_shifts": self._estimate.shifts,
         }

@@ -67,7 +67,7 @@ class Summary:
         if not self._converged:
             lines = ["Fit: NOT CONVERGED"]
             lines += table(("parameter", "stopped at"), (row[:2] for row in rows)) if rows else []
-            return "\n".join(lines + _wrapped(self.alarms))
+            return "\n".join(lines + wrapped(self.alarms))
         lines = [f"Fit: converged in {self._estimate.search.steps} steps"]
         lines += table(("parameter", "estimate", "95% from", "to"), rows) if rows else []
         details = [
@@ -77,7 +77,7 @@ class Summary:
             *self._methods(),
         ]
         lines += [f"  {line}" for line in details]
-        return "\n".join(lines + _wrapped([*self.alarms, *self._notes()]))
+        return "\n".join(lines + wrapped([*self.alarms, *self._notes()]))
 
     @functools.cached_property
     def alarms(self) -> list[str]:
@@ -236,5 +236,5 @@ def _listed(names: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _wrapped(notes: list[str]) -> list[str]:
+def wrapped(notes: list[str]) -> list[str]:
     return [textwrap.fill(n, 96, initial_indent="  ! ", subsequent_indent="    ") for n in notes]
