@@ -30,6 +30,7 @@ from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype,
 from spmjax._language.variation import DEVIATE, is_varied
 from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.choice import checked_scheme
+from spmjax._schemes.environment import is_stochastic
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._solving.initial_checks import check_start
 from spmjax._tracing import is_traced
@@ -52,7 +53,12 @@ def build_problem(
     _check_params(params, groups)
     for name in t0.keys() - groups.keys() if isinstance(t0, Mapping) else ():
         raise ValueError(f"t0: {unknown_name('experiment', name, groups)}")
-    scheme = smooth_scheme(model) if scheme is None else checked_scheme(model, scheme)
+    scheme = smooth_scheme(model, groups) if scheme is None else checked_scheme(model, scheme)
+    if is_stochastic(scheme):
+        raise ModelError(
+            f"A fit needs results that are smooth in the parameters, which {scheme!r} does not "
+            "give. Leave scheme out."
+        )
     params, random, sd_marks = _with_random_effects(params, list(groups))
     priors = _priors(params)
     params = map_marks(lambda _, mark: marked_leaves(mark), params)
@@ -98,8 +104,12 @@ def build_problem(
     return problem
 
 
-def smooth_scheme(model: Model) -> Scheme:
+def smooth_scheme(model: Model, groups: Mapping[str, list[Data]]) -> Scheme:
     """A scheme whose results are smooth in the parameters, on a grid that may need refining."""
+    binned = any(isinstance(each, Histograms) for group in groups.values() for each in group)
+    # A grid smears a sharp cohort, which only a histogram needs it to.
+    if not binned and features(model) & {"Points", "pulses"}:
+        return checked_scheme(model, None)
     scheme = FiniteVolume(32 if "two axes" in features(model) else 128)
     populations = model.populations.values()
     if any(map(is_varied, populations)) and all(

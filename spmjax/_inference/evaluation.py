@@ -9,20 +9,21 @@ new data or penalties need no new solve.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._inference.arrays import Array
 from spmjax._inference.batching import Call, Task
 from spmjax._inference.likelihoods import Likelihood
 from spmjax._inference.observations.base import Observation, Run, split, weighted_cost
 from spmjax._inference.observations.custom import CustomTerm
 from spmjax._inference.penalties import Penalties
 from spmjax._inference.problem import Experiment, Problem
+from spmjax._numerics.arrays import Array
 from spmjax._results.status import TOO_LONG, combined, is_fatal
 from spmjax._solving.schedule import Schedule
 
@@ -82,7 +83,7 @@ def evaluate(problem: Problem, u: np.ndarray, dt: float) -> Task[Evaluation]:
     function = Experiment.expect if problem.reverse_mode else _linearised
     for halvings in range(_HALVINGS + 1):
         step = dt / 2**halvings
-        answers = yield [Call(function, _arguments(each, u, step)) for each in experiments]
+        answers = yield _calls(function, problem, u, step)
         status = int(combined(answer[1] for answer in answers))
         if not status & TOO_LONG or not problem.shortest_step <= step / 2 < np.inf:
             break
@@ -101,8 +102,7 @@ def evaluate(problem: Problem, u: np.ndarray, dt: float) -> Task[Evaluation]:
 
 def rediscretised(problem: Problem, old: Evaluation, dt: float) -> Task[Evaluation]:
     """`old` under another scheme or step. It keeps its Jacobians, which spares compiling them."""
-    experiments = problem.experiments.values()
-    answers = yield [Call(Experiment.expect, _arguments(each, old.u, dt)) for each in experiments]
+    answers = yield _calls(Experiment.expect, problem, old.u, dt)
     status = int(combined(status for _, status in answers))
     expected = [each for values, _ in answers for each in values]
     return assembled(problem, old.u, dt, status, expected, old.derivatives)
@@ -176,10 +176,9 @@ def _scored(
     return *jax.value_and_grad(cost)(expected), jnp.append(on_mean * weights, on_noise)
 
 
-def _arguments(
-    experiment: Experiment, u: np.ndarray, dt: float
-) -> tuple[Experiment, np.ndarray, Schedule | None]:
-    return experiment, u[experiment.columns].astype(experiment.dtype), experiment.plan(dt)
+def _calls(function: Callable[..., Any], problem: Problem, u: np.ndarray, dt: float) -> list[Call]:
+    runs = zip(problem.experiments.values(), problem.plans(dt), strict=True)
+    return [Call(function, (each, u[each.columns].astype(each.dtype), plan)) for each, plan in runs]
 
 
 def _linearised(

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from spmjax._inference.arrays import Array
-from spmjax._numerics.arrays import larger, namespace
+from spmjax._numerics.arrays import Array, larger, namespace
 
 _STUDENT_DEGREES = 4
 

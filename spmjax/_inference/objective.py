@@ -34,8 +34,7 @@ class Cost:
     @classmethod
     def of(cls, problem: Problem, dt: float) -> Cost:
         experiments = tuple(problem.experiments.values())
-        plans = tuple(each.plan(dt, reversible=True) for each in experiments)
-        return cls(experiments, plans, problem.penalties)
+        return cls(experiments, problem.plans(dt, reversible=True), problem.penalties)
 
     def __call__(self, u: jax.Array) -> jax.Array:
         value = self.penalties.prior_cost(u) + self.penalties.roughness_cost(u)

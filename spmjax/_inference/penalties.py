@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._inference.arrays import Array
 from spmjax._inference.parameters.marks import Prior
 from spmjax._inference.parameters.trees import Slot, filled
 from spmjax._inference.parameters.unknowns import Unknowns
 from spmjax._language.parameters import unwrapped
-from spmjax._numerics.arrays import namespace, pytree, static
+from spmjax._numerics.arrays import Array, namespace, pytree, static
 
 
 @pytree

@@ -14,7 +14,6 @@ import numpy as np
 
 from spmjax._analysis.demography.stable_distribution import stable_distribution
 from spmjax._analysis.equilibrium.solve import equilibrium
-from spmjax._inference.arrays import Array
 from spmjax._inference.observations.base import Observation, Run
 from spmjax._inference.parameters.marks import Mark
 from spmjax._inference.parameters.transforms import SplineTransform
@@ -25,13 +24,14 @@ from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
-from spmjax._numerics.arrays import pytree, static
+from spmjax._numerics.arrays import Array, pytree, static
 from spmjax._results.status import TOO_LONG, Status, flag
 from spmjax._schemes.base import Scheme
+from spmjax._schemes.environment import for_populations
+from spmjax._solving.error_control.step_size import first_guess
 from spmjax._solving.initial_checks import InitialChecks, initial_checks
 from spmjax._solving.loop import Simulation
-from spmjax._solving.schedule import Schedule, schedule
-from spmjax._solving.step_size import first_guess
+from spmjax._solving.schedule import Schedule
 
 # A forward Jacobian costs about one solve for each unknown of an experiment. Beyond this many, the
 # few steps that it allows no longer make up for that.
@@ -66,11 +66,6 @@ class Experiment:
         cast = lambda leaf: leaf.astype(self.dtype)
         return filled(self.template, jax.tree.map(cast, self.unknowns.values(own)))
 
-    def plan(self, dt: float, *, reversible: bool = False) -> Schedule | None:
-        if self.times is None:
-            return None
-        return schedule(self.times, dt, self.dtype, reversible=reversible)
-
     def run(self, own: Array, plan: Schedule | None) -> tuple[Run, jax.Array]:
         """The solves that the observations need, and their status."""
         params, status = self.params(own), jnp.zeros((), np.int32)
@@ -81,7 +76,7 @@ class Experiment:
         if any(each.at_stable_state for each in self.observations):
             nonlinear = dependencies(self.model, params).feedbacks
             settle = equilibrium if nonlinear else stable_distribution
-            stable = settle(self.model, params, scheme=self.scheme)
+            stable = settle(self.model, params, scheme=for_populations(self.scheme))
             # No shorter time step would help an iteration that failed here.
             status |= (stable.status & ~np.int32(TOO_LONG)) | flag(Status.NON_FINITE, ~stable.ok)
         return Run(params, self.times, solution, stable, self.model), status
@@ -160,6 +155,27 @@ class Problem:
         """The parameters as given, with the values that `u` stands for in the place of marks."""
         spreads = {f"{name}_sd": effect.sd for name, effect in self.random.items()}
         return with_values(self.given, self.unknowns.values(u) | spreads)
+
+    def plans(self, dt: float, *, reversible: bool = False) -> tuple[Schedule | None, ...]:
+        """Each experiment's steps. They end on pulses and jumps, wherever the unknowns put those."""
+        if (dt, reversible) not in self._plans:
+            self._plans[dt, reversible] = tuple(
+                None
+                if each.times is None
+                else Simulation(each.model, each.scheme).plan(
+                    each.params(self.start[each.columns]),
+                    each.times,
+                    dt,
+                    reversible=reversible,
+                    varying=each.unknowns.names,
+                )
+                for each in self.experiments.values()
+            )
+        return self._plans[dt, reversible]
+
+    @functools.cached_property
+    def _plans(self) -> dict[tuple[float, bool], tuple[Schedule | None, ...]]:
+        return {}
 
     def initial_checks(self, u: np.ndarray) -> Iterator[tuple[InitialChecks, np.ndarray]]:
         """For each run in time, what its initial state shows, and its times."""

@@ -12,14 +12,13 @@ import numpy as np
 
 from spmjax._analysis.demography.stable_distribution import StableDistribution
 from spmjax._analysis.equilibrium.solve import Equilibrium
-from spmjax._inference.arrays import Array
 from spmjax._inference.likelihoods import Likelihood
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates, call, shaped
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
-from spmjax._numerics.arrays import pytree, ratio, static
+from spmjax._numerics.arrays import Array, pytree, ratio, static
 from spmjax._results.solution import Solution
 
 # An option of the data, such as its effort: an array, or a function wrapped as a pytree.

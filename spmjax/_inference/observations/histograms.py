@@ -17,14 +17,13 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from spmjax._errors import ModelError
-from spmjax._inference.arrays import Array
 from spmjax._inference.observations.base import Observation, Option, Run, option
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.on_axes import locate_jumps
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import Model
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import larger, mesh, midpoints, product, pytree, static
+from spmjax._numerics.arrays import Array, larger, mesh, midpoints, product, pytree, static
 from spmjax._numerics.decay import capped
 from spmjax._results.distribution import Distribution
 

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spmjax._inference.arrays import Array
-from spmjax._numerics.arrays import namespace, product, pytree, static
+from spmjax._numerics.arrays import Array, namespace, product, pytree, static
 
 
 def basis(x: Array, span: Array, count: int) -> Array:

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from spmjax._inference.arrays import Array
 from spmjax._inference.parameters.spline import Spline, difference_penalty
-from spmjax._numerics.arrays import namespace, pytree, static
+from spmjax._numerics.arrays import Array, namespace, pytree, static
 
 
 class Transform:

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from spmjax._errors import unknown_name
-from spmjax._inference.arrays import Array
 from spmjax._inference.parameters.marks import Mark
 from spmjax._inference.parameters.transforms import Linear, SplineTransform, Transform
-from spmjax._numerics.arrays import namespace, pytree, static
+from spmjax._numerics.arrays import Array, namespace, pytree, static
 from spmjax._results.text import element_names
 
 
