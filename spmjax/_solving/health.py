@@ -63,7 +63,7 @@ def turnover(system: System, scheme: Scheme, state: State, samples: dict[str, Sa
                 inside = tuple(jnp.clip(y, *span) for y, span in zip(landing, bounds, strict=True))
                 again = [f for f in system.flows_from(target) if not isinstance(f, Removal)]
                 onward = sum(rate(each, inside) for each in again)
-                pace = jnp.fmax(pace, ratio(jnp.sum(events * onward), jnp.sum(events)))
+                pace = jnp.fmax(pace, jnp.sum(ratio(events, jnp.sum(events)) * onward))
     return jnp.abs(pace)  # Never -0, since callers divide by it.
 
 
