@@ -31,7 +31,7 @@ Density = Callable[[jax.Array], jax.Array]
 _PROBES = 2000
 _BISECTIONS = 24
 # The distances of panel ends from the peak, in cells.
-_AROUND_PEAK = 4 * 0.5 ** np.arange(16)
+_AROUND_PEAK = 4 * 0.5 ** np.arange(24)
 # The distances of panel ends beyond an open end, in its last cell's widths.
 _BEYOND = 2.0 ** np.arange(24)
 
