@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,11 +82,9 @@ class Contents:
         return self.named(dims, "population", {f"total_{k}": v for k, v in totals.items()})
 
     def dataset(self) -> xarray.Dataset:
-        variables, coordinates = (
-            {name: (dims, np.array(values)) for name, (dims, values) in group.items()}
-            for group in (self._named | self._variables, self._coordinates)
-        )
-        return require("xarray", "io").Dataset(variables, coordinates, self._attributes)
+        fields = self.fields()
+        parts = fields["variables"], fields["coordinates"], fields["attributes"]
+        return require("xarray", "io").Dataset(*parts)
 
     def frame(self) -> pandas.DataFrame:
         """The arrays that lie along `rows` as columns, each repeated along the rows it lacks."""
@@ -112,3 +110,22 @@ class Contents:
             return np.broadcast_to(aligned, [lengths[dim] for dim in rows]).flatten()
 
         return pandas.DataFrame({name: column(*each) for name, each in columns.items()}, index)
+
+    def fields(self) -> dict[str, Any]:
+        """As plain values, from which `from_fields` builds it again."""
+        variables, coordinates = (
+            {name: (dims, np.array(values)) for name, (dims, values) in group.items()}
+            for group in (self._named | self._variables, self._coordinates)
+        )
+        return {
+            "rows": self.rows,
+            "variables": variables,
+            "coordinates": coordinates,
+            "attributes": self._attributes,
+        }
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> Contents:
+        contents = cls(fields["rows"], **fields["attributes"])
+        contents._variables, contents._coordinates = fields["variables"], fields["coordinates"]
+        return contents

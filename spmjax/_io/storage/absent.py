@@ -1,0 +1,74 @@
+"""Stand-ins for what a file cannot hold, because it is code."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, NoReturn
+
+import jax
+
+from spmjax._errors import ModelError
+from spmjax._language.model import Model
+
+Axes = Mapping[str, tuple[float, float]]
+
+
+class NotSaved(ModelError, AttributeError):
+    """A loaded result was asked for something that needs code."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False, repr=False)
+class Absent:
+    """A function, or an object of the user's own class. It prints as that did, and no more.
+
+    Attributes:
+        text: How it printed.
+        arrays: The arrays that it held, such as a network's weights, by their paths.
+    """
+
+    text: str
+    arrays: Mapping[str, jax.Array] | None = None
+
+    def __repr__(self) -> str:
+        return self.text
+
+    def __call__(self, *_: object) -> NoReturn:
+        raise self._refusal()
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(name) if name.startswith("__") else self._refusal()
+
+    def _refusal(self) -> NotSaved:
+        return NotSaved(
+            f"This needs {self.text}, which was not saved, since a file holds no code. Put it "
+            "back, as with data.replace(selectivity=...), or compute the result again."
+        )
+
+
+class PopulationOutline(NamedTuple):
+    axes: Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelOutline:
+    """A model's populations and axes, which is all that a result needs to be read."""
+
+    axes: Mapping[str, Axes]
+
+    @classmethod
+    def of(cls, model: Model | ModelOutline) -> ModelOutline:
+        return cls({name: dict(each.axes) for name, each in model.populations.items()})
+
+    @property
+    def populations(self) -> dict[str, PopulationOutline]:
+        return {name: PopulationOutline(axes) for name, axes in self.axes.items()}
+
+    def __repr__(self) -> str:
+        return f"The outline of a model, without its rates: {dict(self.axes)}"
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise NotSaved("A file does not hold the model's rates. Pass the model: load(path, model).")
