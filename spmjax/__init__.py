@@ -34,6 +34,7 @@ from spmjax._inference.uncertainty.bands import Band
 from spmjax._inference.uncertainty.bootstrap import Bootstrap
 from spmjax._inference.uncertainty.profile import Profile
 from spmjax._io.read import read_histograms
+from spmjax._io.storage.files import load, save
 from spmjax._language.context import Context
 from spmjax._language.flows import (
     Aggregation,
@@ -149,9 +150,11 @@ __all__ = [
     "growth_rate",
     "invasion_fitness",
     "limit_cycle",
+    "load",
     "objective",
     "r0",
     "read_histograms",
+    "save",
     "selection_gradient",
     "sensitivities",
     "singular_strategy",
