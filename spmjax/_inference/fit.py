@@ -12,6 +12,7 @@ from spmjax._checks import checked_count
 from spmjax._errors import FitWarning, SolverError, warn
 from spmjax._inference.arguments import Start, Study, build_problem
 from spmjax._inference.batching import run
+from spmjax._inference.checkpoint import resumed_fits
 from spmjax._inference.evaluation import Derivatives, Evaluation, evaluate
 from spmjax._inference.optimise.diagnosis import undefined_rate
 from spmjax._inference.optimise.estimation import Estimate, estimate
@@ -22,6 +23,7 @@ from spmjax._inference.problem import Problem
 from spmjax._inference.result.fit import Fit, Fits
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
+from spmjax._results.archive import PathLike
 from spmjax._results.status import FATAL, explain
 from spmjax._results.text import shown
 from spmjax._schemes.base import Scheme
@@ -102,11 +104,13 @@ def fit_many(
     starts: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Fits:
     """A separate `fit` to each of `datasets`, run as one batch on every core and device.
 
     The other arguments are those of `fit`. Data sets of one shape share compiled code, and one
-    that fails leaves the others intact.
+    that fails leaves the others intact. With `checkpoint`, the name of a folder, finished fits are
+    kept there. The same call then resumes an interrupted job, and one with other inputs is refused.
     """
     if not isinstance(datasets, Sequence) or not datasets:
         raise TypeError("datasets must be a list with the data for each fit.")
@@ -121,10 +125,20 @@ def fit_many(
             refusals[k] = refusal
     if not problems:
         raise refusals[0]
-    tasks = [estimate(problem, options) for problem in problems.values()]
-    found = dict(zip(problems, run(tasks, progress), strict=True))
-    found |= {k: _refused(next(iter(problems.values())), why) for k, why in refusals.items()}
-    results = Fits([Fit(found[k], arguments) for k, arguments in enumerate(members)])
+
+    def searched(chosen: Sequence[int]) -> dict[int, Fit]:
+        found = run([estimate(problems[k], options) for k in chosen], progress)
+        return {k: Fit(each, members[k]) for k, each in zip(chosen, found, strict=True)}
+
+    if checkpoint is None:
+        fits = searched(list(problems))
+    else:
+        rebuilt = lambda k, scheme, optimum: restored(model, members[k], scheme, optimum)
+        schemes = {k: problem.first.scheme for k, problem in problems.items()}
+        fits = resumed_fits(checkpoint, (members, options), schemes, searched, rebuilt)
+    like = next(iter(problems.values()))
+    fits |= {k: Fit(_refused(like, why), members[k]) for k, why in refusals.items()}
+    results = Fits([fits[k] for k in range(len(members))])
     if doubtful := [k for k, result in enumerate(results) if result._alarms()]:
         first = f"Fit {doubtful[0]}: {results[doubtful[0]]._alarms()[0]}"
         warn(f"{len(doubtful)} of {len(results)} fits are in doubt. {first}", FitWarning)

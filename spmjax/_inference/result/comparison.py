@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -62,7 +61,7 @@ def compare(fits: Mapping[str, Fit]) -> Comparison:
     for name, fit in fits.items():
         if fit.converged and np.isnan(fit.aic):
             raise ValueError(f"{name!r} has too many unknowns for an AIC, so it cannot be ranked.")
-    (first, reference), *others = ((name, _observed(fit)) for name, fit in fits.items())
+    (first, reference), *others = ((name, fit._data_digest()) for name, fit in fits.items())
     for name, observed in others:
         if observed != reference:
             raise ValueError(
@@ -73,10 +72,3 @@ def compare(fits: Mapping[str, Fit]) -> Comparison:
     aic = np.array([fits[name].aic for name in names])
     parameters = aic / 2 + [fits[name].log_likelihood for name in names]
     return Comparison(tuple(map(str, names)), aic, parameters)
-
-
-def _observed(fit: Fit) -> list[tuple[Any, ...]]:
-    return sorted(
-        (each.values.tobytes(), each.likelihood.relative, each.likelihood.counts)
-        for _, each in fit._problem.observations()
-    )

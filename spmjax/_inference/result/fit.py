@@ -25,6 +25,7 @@ from spmjax._inference.uncertainty.profile import Profile, profile, sd_profile
 from spmjax._inference.uncertainty.wald import Wald, normal_quantile
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Rate
+from spmjax._results.checkpoint import digest
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 from spmjax._results.text import element_names, table
@@ -274,6 +275,14 @@ class Fit(Report):
         if self._wald is None:
             return labels, np.full((len(labels),) * 2, np.nan)
         return labels, np.concatenate(rows) @ np.concatenate(rows).T
+
+    def _data_digest(self) -> str:
+        """Equal for fits whose likelihoods are of the same observations, so that AICs compare."""
+        observed = [
+            digest((np.ravel(each.values), each.likelihood.relative, each.likelihood.counts))
+            for _, each in self._problem.observations()
+        ]
+        return digest(sorted(observed))
 
     def _optimum(self) -> dict[str, Any]:
         """Plain values from which `restored` rebuilds this fit without a search."""
