@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from spmjax._progress import progress_bar
+from spmjax._results.checkpoint import PARTS, Checkpoint
 from spmjax._tracing import compiled, yields_tracers
 
 # Numbers of state in a block on a CPU: enough to hide the cost of each operation, and few enough
@@ -30,6 +31,7 @@ def map_members(
     *,
     size: int,
     progress: bool | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Any:
     """Stacks `function(shared, row)` over the leading axis of `rows`.
 
@@ -39,6 +41,7 @@ def map_members(
         rows: A pytree with a leading member axis. Every process must pass the same one.
         size: About how many numbers one member works on at a time.
         progress: Whether to show a bar; by default only once a run has lasted a few seconds.
+        checkpoint: Where finished chunks are kept, and looked for.
     """
     members, devices = len(jax.tree.leaves(rows)[0]), jax.device_count()
     on_cpu = jax.default_backend() == "cpu"
@@ -48,7 +51,10 @@ def map_members(
     block = _even_split(members, devices * threads, block)
     blocks = -(-members // (block * devices))
     if not traced:
-        blocks = _even_split(blocks, threads, _BLOCKS_IN_CHUNK if on_cpu else 1)
+        most = _BLOCKS_IN_CHUNK if on_cpu else 1
+        if checkpoint is not None:
+            most = min(most, max(blocks // PARTS, 1))
+        blocks = _even_split(blocks, threads, most)
     chunk = block * devices * blocks
     run = functools.partial(_run_chunk, function, block, _mesh() if devices > 1 else None)
     if not traced:
@@ -61,7 +67,10 @@ def map_members(
 
     if traced:
         return jax.tree.map(lambda leaf: leaf[:members], compute(0))
-    return _collected(_chunks(compute, range(0, members, chunk), threads), members, progress)
+    kept = (
+        compute if checkpoint is None else checkpoint.chunks(compute, chunk, function, shared, rows)
+    )
+    return _collected(_chunks(kept, range(0, members, chunk), threads), members, progress)
 
 
 def _even_split(items: int, workers: int, most: int) -> int:

@@ -16,6 +16,8 @@ from spmjax._language.discontinuities.unfollowed import watched
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
 from spmjax._progress import progress_bar
+from spmjax._results.archive import PathLike
+from spmjax._results.checkpoint import Checkpoint
 from spmjax._results.populations import PopulationQueries
 from spmjax._results.solution import Solution
 from spmjax._results.status import TOO_LONG, Status
@@ -68,6 +70,7 @@ def ensemble(
     key: jax.Array | None = None,
     members: int | None = None,
     progress: bool | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Solution:
     """Runs `solve` for many parameter values, on every core and device.
 
@@ -89,12 +92,15 @@ def ensemble(
             member's index alone.
         members: The number of replicates of a stochastic run, where `vary` is empty.
         progress: Whether to show a bar; by default only once a run has lasted a few seconds.
+        checkpoint: A folder in which finished members are kept. The same call then resumes a run
+            that was interrupted, and a call with other inputs is refused.
 
     Returns:
         A `Solution` with a leading member axis.
     """
     times, rtol, save = checked_times(ts), checked_tolerance(rtol), checked_save(save)
     params, rows, count = _checked_members(params, vary, members, key is not None)
+    kept = None if checkpoint is None else Checkpoint(checkpoint, (params, rows))
     first = updated(params, jax.tree.map(lambda row: np.zeros(row.shape[1:], row.dtype), rows))
     reads = dependencies(model, first)
     reads.require_read(rows, "vary names")
@@ -120,7 +126,9 @@ def ensemble(
         plan = simulation.plan(first, times, dt, reversible=traced, varying=list(rows))
         size = _state_size(model, scheme, (first, earlier))
         shared, own = (params, plan, earlier, key), (rows, np.arange(count, dtype=np.uint32))
-        solution = map_members(_Member(simulation), shared, own, size=size, progress=progress)
+        solution = map_members(
+            _Member(simulation), shared, own, size=size, progress=progress, checkpoint=kept
+        )
         return simulation.labelled(solution, times, dt, error)
 
     with kept_fresh(save):
