@@ -160,7 +160,66 @@ def diffusion():
     return Case(model, {"D": 0.1}, lambda p, t: (jnp.exp(-p["D"] * np.pi**2 * t) / 2,), {})
 
 
+def pulses():
+    """At one instant some jump to spread sizes, all breed, and growth doubles. Some are culled."""
+    population = spm.Population(
+        {"size": (0, 1)},
+        growth=lambda x, c: c.env["speed"] * (1 - x),
+        initial=lambda x, c: 30 * (x * (1 - x)) ** 2 * holed(x, c),
+    )
+    times = lambda c: c.p["when"]
+    sizes = spm.Spread(lambda y, x, c: y * (1 - y) * (1 + (2 * x - 1) * (y - 0.5)))
+    flows = [
+        spm.Removal("all", lambda x, c: c.p["cull"]),
+        spm.Jump("all", lambda x, c: c.p["share"], sizes, times=times),
+        spm.Birth("all", lambda x, c: c.p["b"], at=lambda x, c: x / 2, times=times),
+        spm.Reset("speed", lambda c: 2 * c.env["speed"], times),
+    ]
+    integrals = moments(1, lambda x, c: x)
+    model = spm.Model({"all": population}, flows, integrals, {"speed": spm.ODE(0, 0.7)})
+
+    def exact(p, t):
+        mean = 1 - jnp.exp(-0.7 * jnp.minimum(t, p["when"])) / 2
+        jumped = p["share"] * (0.5 + (2 * mean - 1) / 20 - mean)
+        later = 1 - (1 - (1.5 * mean + jumped) / 2) * jnp.exp(-1.4 * (t - p["when"]))
+        total = jnp.exp(-p["cull"] * t) * jnp.where(t < p["when"], 1, 2)
+        return total, total * jnp.where(t < p["when"], mean, later)
+
+    return Case(model, {"when": 0.6, "share": 0.4, "cull": 0.3}, exact, {"b": 0.0, "cull": 0.0})
+
+
+def encounters():
+    """Every pair fuses, shades or culls at a rate that adds up to the same for all sizes."""
+    population = spm.Population(
+        {"size": (0, 8)},
+        mortality=lambda x, c: c.p["shade"] * c.integrals["above"](x),
+        initial=lambda x, c: 6 * jnp.maximum(x * (1 - x), 0) * holed(x, c),
+    )
+    flows = [
+        spm.Aggregation("all", lambda x, y, c: c.p["stick"]),
+        spm.Removal("all", lambda x, c: c.integrals["near"](x)),
+    ]
+    kernels = {
+        "above": spm.Integral("all", kernel="larger"),
+        "near": spm.Integral("all", kernel=lambda x, y, c: c.p["cull"] * (1 + jnp.sin(x - y))),
+    }
+    exact = lambda p, t: (1 / (1 + (p["cull"] + (p["shade"] + p["stick"]) / 2) * t),)
+    params = {"cull": 0.5, "shade": 0.8, "stick": 0.4}
+    model = spm.Model({"all": population}, flows, moments(1) | kernels)
+    return Case(model, params, exact, dict.fromkeys(params, 0.0))
+
+
 CASES = {
     case.__name__: case()
-    for case in (crowded_growth, maturation, two_axes, unbounded_age, division, cycle, diffusion)
+    for case in (
+        crowded_growth,
+        maturation,
+        two_axes,
+        unbounded_age,
+        division,
+        cycle,
+        diffusion,
+        pulses,
+        encounters,
+    )
 }

@@ -35,6 +35,8 @@ DIFFERENTIATED = dict.fromkeys(SCHEMES, "maturation") | {
     "characteristics": "crowded_growth",
     "growing-grid": "division",
 }
+# These take long to compile, so they are slow tests and the variants leave them out.
+COSTLY = {"pulses", "encounters"}
 TS = np.array([0, 0.25, 1])
 BINS = np.concatenate([[-np.inf], np.linspace(0.03, 0.97, 40), [np.inf]])
 
@@ -45,13 +47,14 @@ def scheme_for(name, case):
     return (SCHEMES | VARIANTS)[name](CASES[case].cells)
 
 
-def every_pair(quick=lambda name, case: name in SCHEMES):
+def every_pair(quick=lambda name, case: name in SCHEMES and case not in COSTLY):
     """Each scheme with each model that it claims."""
     pairs = [
         pytest.param(name, case, marks=[] if quick(name, case) else [pytest.mark.slow])
         for name in SCHEMES | VARIANTS
         for case in CASES
         if scheme_for(name, case).handles(CASES[case].model)
+        if name in SCHEMES or case not in COSTLY
     ]
     return pytest.mark.parametrize(("name", "case"), pairs)
 
@@ -62,7 +65,9 @@ def solved(name, case, halvings, changes):
     for _ in range(halvings):
         scheme, dt = scheme.refined(), dt / 2
     solution = spm.solve(model, USUAL | changes, TS, scheme, dt)
-    return solution, jnp.stack([solution.integrals[key] for key in model.integrals])
+    return solution, jnp.stack(
+        [solution.integrals[k] for k in model.integrals if k in solution.integrals]
+    )
 
 
 @functools.cache
