@@ -20,11 +20,11 @@ from spmjax._language.model import Model
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.arrays import pytree, smaller
 from spmjax._numerics.decay import expected_events, share_lived
-from spmjax._numerics.quadrature import gauss_in_cells
 from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution, Known, ShownInBins
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, Scheme, State
+from spmjax._schemes.initial.density import initial_numbers
 
 # An axis that starts at zero is followed down to its upper bound halved this often.
 _HALVINGS = 14
@@ -105,8 +105,7 @@ class _Ladder:
 
     def start(self, c: Context) -> _Culture:
         edges = jnp.maximum(self.edges(0).at[0].set(self._lower), self._lower)
-        x, weights = gauss_in_cells(edges, 3)
-        numbers = jnp.sum(self._system.initial(self._name, (x,), c) * weights, 1)
+        numbers = initial_numbers(self._system, self._name, [edges], c)
         return _Culture(numbers, jnp.zeros((), edges.dtype))
 
     def averaged(self, rate: Callable[..., Any], phase: Any, c: Context) -> jax.Array:

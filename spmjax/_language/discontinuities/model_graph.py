@@ -67,8 +67,8 @@ class ModelGraph:
         of_pulses: By population, those of its pulses.
         of_environment: By variable, its initial value and its rate.
         continuous: Everything that acts all the time.
-        outputs: The same, and the pulses.
-        initial: The initial densities.
+        outputs: The same, the pulses and the initial densities.
+        initial: By population, the initial density. It reads time and environment as `CAPTURED`.
     """
 
     def __init__(self, model: Model, params: Params) -> None:
@@ -76,9 +76,11 @@ class ModelGraph:
         start = lambda params, t: System(model, params).start(t)[0]
         env = jax.eval_shape(start, params, scalar)
         x = {name: (scalar,) * len(each.axes) for name, each in model.populations.items()}
-        arguments = params, scalar, env, dict.fromkeys(model.integrals, scalar), x, (scalar, scalar)
+        totals = dict.fromkeys(model.integrals, scalar)
+        arguments = params, (scalar, env), scalar, env, totals, x, (scalar, scalar)
         labels = [
             *(f"p.{name}" for name in parameter_names(params)),
+            *[CAPTURED] * (1 + len(env)),
             TIME,
             *(f"env.{name}" for name in sorted(env)),
             *(f"integrals.{name}" for name in sorted(model.integrals)),
@@ -91,37 +93,58 @@ class ModelGraph:
             OTHER,
         ]
         inputs, parts = read_function(functools.partial(_everything, model), arguments, labels)
-        self._parameters = inputs[: len(jax.tree.leaves(params))]
+        self._constants = inputs[: labels.index(TIME)]
         self._inputs = dict(zip(labels, inputs, strict=True))
         self.of_individuals: dict[str, list[Node]] = parts["individuals"]
         self.of_pulses: dict[str, list[Node]] = parts["pulsed"]
-        self.initial: list[Node] = parts["initial"]
+        self.initial: dict[str, Node] = parts["initial"]
         self.of_environment: dict[str, list[Node]] = parts["environment"]
         self.continuous: list[Node] = parts["continuous"]
-        self.outputs: list[Node] = parts["continuous"] + parts["pulses"]
+        self.outputs: list[Node] = [*self.continuous, *parts["pulses"], *self.initial.values()]
         self._jumps: dict[Node, bool] = {}
 
     def is_jump(self, switch: Node) -> bool:
         """Whether some function of the model may jump where `switch` is thrown."""
         if switch not in self._jumps:
-            self._jumps[switch] = is_jump(switch, self.outputs + self.initial)
+            self._jumps[switch] = is_jump(switch, self.outputs)
         return self._jumps[switch]
 
-    def line(self, label: object, leaves: Iterable[Array | np.ndarray | None] = ()) -> Line:
-        """The graph along one input, given the leaves of the parameters; None for unknown ones."""
-        pairs = zip(self._parameters, leaves, strict=False)
-        return Line(self._inputs[label], {node: leaf for node, leaf in pairs if leaf is not None})
+    def line(self, label: object, values: Iterable[Array | np.ndarray | None] = ()) -> Line:
+        """The graph along one input, with `given(values)` for the others."""
+        return Line(self._inputs[label], self.given(values))
+
+    def given(self, values: Iterable[Array | np.ndarray | None]) -> dict[Node, Any]:
+        """Inputs from the leaves of the parameters, or from `at_start`. None is unknown."""
+        pairs = zip(self._constants, values, strict=False)
+        return {node: value for node, value in pairs if value is not None}
+
+    def at_start(self, params: Params, c: Context) -> list[Any]:
+        """All that an initial density may read, where `c` is the context at the start."""
+        values = jax.tree.leaves((params, c.t, dict(c.env)))
+        pairs = zip(self._constants, values, strict=True)
+        return [v if isinstance(v, Array) else np.asarray(v, node.dtype) for node, v in pairs]
 
 
 model_graph = cached_by_shape(ModelGraph)
 
 
 def _everything(
-    model: Model, params: Params, t: Array, env: Values, integrals: Values, x: Values, y: tuple
+    model: Model,
+    params: Params,
+    start: tuple[Array, Values],
+    t: Array,
+    env: Values,
+    integrals: Values,
+    x: Values,
+    y: tuple[Array, Array],
 ) -> dict[str, Any]:
     system = System(model, params)
     c = system.context(t, env, integrals)
-    (initial, at_start), rates = system.start(np.zeros((), t.dtype)), system.env_rates(c)
+    initial, rates, at_start = (
+        system.start(start[0])[0],
+        system.env_rates(c),
+        system.context(*start, {}),
+    )
     individuals: Values = {}
     pulsed: Values = {name: [] for name in x}
     continuous: list[Any] = [rates]
@@ -140,7 +163,7 @@ def _everything(
     return {
         "individuals": {name: jax.tree.leaves(values) for name, values in individuals.items()},
         "pulsed": {name: jax.tree.leaves(values) for name, values in pulsed.items()},
-        "initial": [system.initial(name, at, at_start) for name, at in x.items()],
+        "initial": {name: system.initial(name, at, at_start) for name, at in x.items()},
         "environment": {name: [initial[name], rates[name], pulses[0][name]] for name in env},
         "continuous": jax.tree.leaves(continuous),
         "pulses": jax.tree.leaves(pulses),

@@ -22,7 +22,7 @@ Bounds = tuple[float, float]
 # The most points of one switch that are followed as parameters move them. Each costs compilation.
 MOST_MOVING = 24
 # The most fixed points that are taken of a `floor` or a sine, which may have no end of them.
-_MOST_FIXED = 1024
+MOST_FIXED = 1024
 
 
 class Breaks(NamedTuple):
@@ -74,12 +74,12 @@ def fixed_points(line: Line, switch: Node, bounds: Bounds) -> np.ndarray:
     line, dtype = Line(line.variable, {}), line.variable.dtype
     lower, upper = np.array(bounds, dtype)
     if line.is_solvable(switch):
-        most = int(min(line.most_points(switch, *bounds), _MOST_FIXED))
+        most = int(min(line.most_points(switch, *bounds), MOST_FIXED))
         with jax.ensure_compile_time_eval():
             points = np.asarray(line.solved(switch, lower, upper, most))
     else:
-        edges = _search_edges(bounds, dtype)
-        search = lambda edges: line.searched([switch], [switch], edges, _MOST_FIXED).points
+        edges = search_edges(bounds, dtype)
+        search = lambda edges: line.searched([switch], [switch], edges, MOST_FIXED).points
         points = np.asarray(on_host(search, edges)(edges))
     return np.array(distinct(points[(lower < points) & (points < upper)], dtype))
 
@@ -93,7 +93,7 @@ def moving_points(line: Line, switches: Sequence[Node], bounds: Bounds) -> list[
     parts = [line.solved(s, lower, upper, most[s] // s.size) for s in switches if s not in searched]
     if searched:
         count = sum(most[each] for each in searched)
-        found = line.searched(searched, searched, _search_edges(bounds, dtype), 4 * count + 16)
+        found = line.searched(searched, searched, search_edges(bounds, dtype), 4 * count + 16)
         parts.append(found.points[:count])
     spare = next(filter(math.isfinite, (*bounds[::-1], 0.0)))
     return [point for part in parts for point in jnp.where(jnp.isfinite(part), part, spare)]
@@ -106,6 +106,6 @@ def distinct(points: np.ndarray, dtype: DTypeLike) -> list[float]:
     return points[apart].tolist()
 
 
-def _search_edges(bounds: Bounds, dtype: DTypeLike) -> np.ndarray:
+def search_edges(bounds: Bounds, dtype: DTypeLike) -> np.ndarray:
     """The cells stop just short of the bounds, where a guard such as `x > 0` is no break."""
     return covering_edges(bounds, dtype, even=128, per_decade=3)[1:-1]

@@ -70,8 +70,7 @@ def _warn(names: Sequence[str], causes: dict[str, str]) -> None:
 def unfollowed_parameters(model: Model, params: Params) -> dict[str, str]:
     """The parameters that act through a jump which cannot be followed, each with the reason."""
     graph, causes = model_graph(model, params), {}
-    outputs = graph.outputs + graph.initial
-    for switch in (node for node in ancestry(outputs) if node.kind in SWITCHES):
+    for switch in (node for node in ancestry(graph.outputs) if node.kind in SWITCHES):
         if not switch.is_kink and (cause := _obstacle(model, graph, switch)):
             names = parameters_among(_influences(graph, switch))
             if names and graph.is_jump(switch):
@@ -126,5 +125,5 @@ def _drivers(graph: ModelGraph, label: Hashable) -> Iterator[Hashable]:
     if isinstance(label, str) and label.startswith("env."):
         nodes = graph.of_environment[label.removeprefix("env.")]
     elif _is_state(label):
-        nodes = graph.outputs + graph.initial
+        nodes = graph.outputs
     return (each for node in nodes for each in node.reads)

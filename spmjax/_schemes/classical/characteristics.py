@@ -22,6 +22,7 @@ from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Advance, Dynamics, State
 from spmjax._schemes.classical.common import ClassicalDynamics, ClassicalScheme
 from spmjax._schemes.classical.moving_cells import MovingCells, resolution, share
+from spmjax._schemes.initial.density import InitialDensity
 
 _OPTIONS = {"method": ("integral", "runge-kutta"), "nodes": ("selection", "aggregation")}
 _DEFAULT_ROOM = 10
@@ -95,12 +96,24 @@ class _CharacteristicsDynamics(ClassicalDynamics):
             self._cuts[name] = jnp.sort(jnp.array([-np.inf, *breaks, np.inf], system.dtype))
 
     def initial(self, name: str, c: Context) -> MovingCells:
-        (x, numbers), axis, scheme = self.initial_sample(name, c), self.axes[name], self._scheme
-        means = share(jnp.sum(x * numbers, 0), numbers.sum(0), axis.centres)
+        (numbers, means), axis, scheme = self._initial_cells(name, c), self.axes[name], self._scheme
         room = scheme.capacity or _DEFAULT_ROOM * scheme.cells
         spare = 0, room - scheme.cells if scheme.nodes == "aggregation" else 0
         nodes, means = jnp.pad(axis.edges, spare, "edge"), jnp.pad(means, spare)
-        return MovingCells.holding(nodes, jnp.pad(numbers.sum(0), spare), means)
+        return MovingCells.holding(nodes, jnp.pad(numbers, spare), means)
+
+    def _initial_cells(self, name: str, c: Context) -> tuple[jax.Array, jax.Array]:
+        """The number in each cell at the start, and their mean state."""
+        axis = self.axes[name]
+        if self.system.earlier is not None:  # The mean is that of a linear density.
+            lower, upper = self.initial_halves(name, c)
+            tilt = share(upper - lower, lower + upper, 0)
+            return lower + upper, axis.centres + tilt * axis.widths / 3
+        density = InitialDensity(self.system, name, c)
+        (rule,) = density.rules([axis.edges])
+        numbers = density.numbers([rule])
+        add = lambda values: jax.ops.segment_sum(values, rule.cells, axis.cells)
+        return add(numbers), share(add(numbers * rule.nodes), add(numbers), axis.centres)
 
     def sample(self, name: str, held: MovingCells) -> Sample:
         x, shares = held.quadrature(self._cuts[name])

@@ -15,13 +15,14 @@ from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import fixed_breaks, moving_breaks
 from spmjax._language.flows import Birth, Inflow, destination
 from spmjax._language.system import Sample, System, Values
+from spmjax._numerics.arrays import namespace
 from spmjax._numerics.decay import capped
-from spmjax._numerics.quadrature import gauss_in_cells
 from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, combined, flag
 from spmjax._schemes.base import Dynamics, Scheme, State
 from spmjax._schemes.grid import Axis, fixed_edges
+from spmjax._schemes.initial.density import initial_numbers
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,7 +97,7 @@ class ClassicalDynamics(Dynamics):
     def start(self, t: jax.Array) -> State:
         env, c = self.system.start(t)
         structured = {name: self.initial(name, c) for name in self.axes}
-        numbers = {n: jnp.asarray(self.system.initial(n, (), c)) for n in self.compartments}
+        numbers = {n: initial_numbers(self.system, n, (), c) for n in self.compartments}
         integrals = self.moment(t, Unstructured(env, numbers), structured).c.integrals
         return self.first_state(t, env, dict(integrals), Inner(structured, numbers))
 
@@ -158,13 +159,13 @@ class ClassicalDynamics(Dynamics):
     def mortality(self, name: str, x: Any, c: Context) -> jax.Array:
         return jnp.broadcast_to(capped(self.system.mortality(name, (x,), c)), jnp.shape(x))
 
-    def initial_density(self, name: str, x: Any, c: Context) -> jax.Array:
-        return jnp.broadcast_to(self.system.initial(name, (x,), c), jnp.shape(x))
-
-    def initial_sample(self, name: str, c: Context) -> tuple[Any, jax.Array]:
-        """Gauss points and their numbers, with a column for each cell."""
-        x, weights = (each.T for each in gauss_in_cells(self.axes[name].edges, 3))
-        return x, weights * self.initial_density(name, x.ravel(), c).reshape(x.shape)
+    def initial_halves(self, name: str, c: Context) -> tuple[jax.Array, jax.Array]:
+        """The numbers at the start in the lower and in the upper half of each cell."""
+        axis = self.axes[name]
+        xp = namespace(axis.edges)
+        edges = xp.append(xp.stack([axis.edges[:-1], axis.centres], 1), axis.edges[-1])
+        numbers = initial_numbers(self.system, name, [edges], c)
+        return numbers[::2], numbers[1::2]
 
     def compartment_flags(self, dt: Any, c: Context) -> Any:
         rates = (self.system.mortality(name, (), c) for name in self.compartments)

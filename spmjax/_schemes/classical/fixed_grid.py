@@ -18,6 +18,7 @@ from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, State
 from spmjax._schemes.classical.common import ClassicalDynamics, Unstructured
 from spmjax._schemes.grid import Axis
+from spmjax._schemes.initial.density import initial_sample
 
 T = TypeVar("T")
 
@@ -25,6 +26,8 @@ T = TypeVar("T")
 _NEGLIGIBLE = 1e-3
 # A mismatch at the lower bound above this share of the greatest flux is worth a warning.
 _INCOMPATIBLE = 1e-2
+# The nodes do not resolve an initial density if they get its total wrong by this share.
+_UNRESOLVED = 2e-2
 
 
 class Line:
@@ -132,7 +135,7 @@ class FixedGridDynamics(ClassicalDynamics):
     def faults(self, state: State) -> dict[str, Any]:
         c, found = self.system.at(state), {}
         for name in self.lines:
-            numbers = self.initial_sample(name, self.system.start(state.t)[1])[1].sum(0)
+            numbers = jnp.add(*self.initial_halves(name, self.system.start(state.t)[1]))
             message = (
                 f"The growth of {name!r} is negative where individuals live, which Upwind, "
                 "LaxWendroff and Box cannot follow. Use FiniteVolume, Cohort or Characteristics."
@@ -156,7 +159,15 @@ class TrapezoidDynamics(FixedGridDynamics):
     """The second-order schemes, which set the density at the lower bound by the birth law."""
 
     def initial(self, name: str, c: Context) -> jax.Array:
-        return self.initial_density(name, self.lines[name].x, c)
+        """The density at the nodes, or its mean around them where that misses individuals."""
+        line, (lower, upper) = self.lines[name], self.initial_halves(name, c)
+        spare = len(line.x) - line.cells
+        means = (jnp.pad(lower, (0, spare)) + jnp.pad(upper, (spare, 0))) / line.weights
+        if self.system.earlier is not None:
+            return means
+        values = jnp.broadcast_to(self.system.initial(name, (line.x,), c), means.shape)
+        missed = jnp.abs(jnp.sum((values - means) * line.weights))
+        return jnp.where(missed <= _UNRESOLVED * jnp.sum(means * line.weights), values, means)
 
     def sample(self, name: str, held: Any) -> Sample:
         return (self.lines[name].x,), self.lines[name].weights * held
@@ -190,9 +201,8 @@ class TrapezoidDynamics(FixedGridDynamics):
 
     def doubts(self, state: State) -> dict[str, Any]:
         start, samples = self.system.start(state.t)[1], {}
-        for name in self.lines:  # Gauss points, since a coarse trapezoid rule would cry wolf.
-            x, numbers = self.initial_sample(name, start)
-            samples[name] = (x.ravel(),), numbers.ravel()
+        for name in self.lines:  # Not the nodes, since a coarse trapezoid rule would cry wolf.
+            samples[name] = initial_sample(self.system, name, start)
         now = self.sampled(state.t, Unstructured(state.env, state.inner.compartments), samples)
         doubts = {}
         for name, line in self.lines.items():

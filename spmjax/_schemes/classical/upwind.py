@@ -56,7 +56,7 @@ class _UpwindDynamics(FixedGridDynamics):
         self._x = {name: line.ends(line.x) for name, line in self.lines.items()}
 
     def initial(self, name: str, c: Context) -> jax.Array:
-        return self.initial_sample(name, c)[1].sum(0)
+        return jnp.add(*self.initial_halves(name, c))
 
     def sample(self, name: str, held: Any) -> Sample:
         return (self._x[name],), held

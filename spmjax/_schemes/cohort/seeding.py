@@ -1,116 +1,171 @@
-"""Turns an initial density into cohorts."""
+"""Turns a density, points or an earlier result into cohorts.
+
+The population is divided into blocks. Along each axis a block gets the two-point Gauss rule of its
+individuals, which keeps their number and three moments. With several axes, opposite corners of
+those rules form the cohorts, so that each cohort spans its block along every axis.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
-from spmjax._language.system import System
-from spmjax._numerics.arrays import along, mesh, midpoints, ratio
-from spmjax._numerics.kernels import opaque
-from spmjax._numerics.quadrature import gauss_in_cells
+from spmjax._language.system import Sample, System
+from spmjax._numerics.arrays import mesh, ratio
+from spmjax._results.distribution import Distribution
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
-
-_POINTS_PER_PIECE = 16
-# Distances from a bound, or from zero, within which an unbounded axis is searched for individuals.
-_NEAREST, _FARTHEST = 1e-6, 1e9
+from spmjax._schemes.cohort.distribution import CohortDistribution
+from spmjax._schemes.initial.density import InitialDensity
+from spmjax._schemes.initial.partition import interpolate, shares_of
 
 
 def seeded(system: System, name: str, count: int, c: Context) -> Cohorts:
-    """With one axis, `count` cohorts. With more, lines of cohorts along the first axis."""
+    """A density on one axis gives `count` cohorts, the largest first; other starts, any number."""
     axes = len(system.model.populations[name].axes)
     pieces = count if axes == 1 else max(round(count ** (0.6 if axes == 2 else 1 / axes)), 2)
-
-    def density(points: list[Any]) -> jax.Array:
-        values = system.initial(name, mesh(points), c)
-        return jnp.broadcast_to(values, [len(each) for each in points])
-
-    points, weights = _quadrature(system, name, pieces, density)
-    numbers = density(points) * math.prod(mesh(weights))
-    if axes > 1:
-        # The lines lie at the Gauss points of the later axes' margins, and share out their numbers.
-        by_piece = lambda values: values.reshape(pieces, _POINTS_PER_PIECE).T
-        pairs = [
-            gauss_pair([by_piece(points[k])], by_piece(_margin(numbers, k))) for k in range(1, axes)
-        ]
-        points[1:] = [x.ravel() for (x,), _ in pairs]
-        numbers = density(points) * along(weights[0], 0, axes)
-        for k, (_, wanted) in enumerate(pairs, 1):
-            numbers *= along(ratio(wanted.ravel(), _margin(numbers, k)), k, axes)
-
-    def by_cohort(values: Any) -> jax.Array:
-        values = jnp.broadcast_to(values, numbers.shape).reshape(pieces, _POINTS_PER_PIECE, -1)
-        return values.transpose(1, 2, 0).reshape(_POINTS_PER_PIECE, -1)
-
-    first, *others = map(by_cohort, mesh(points))
-    x, numbers = gauss_pair([first], by_cohort(numbers))
-    none = jnp.zeros_like(numbers[0])
-    return Cohorts((*x, *(each[:2] for each in others)), numbers, none, none)
+    if system.earlier is not None and name in system.earlier.distributions:
+        x, numbers = _from_result(system.earlier.distributions[name], pieces)
+    elif (points := system.points(name, c)) is not None:
+        x = tuple(jnp.stack([each, each]) for each in points[0])
+        numbers = jnp.stack([points[1], points[1]]) / 2
+    else:
+        x, numbers = _from_density(system, name, pieces, c)
+    none = jnp.zeros(numbers.shape[1], system.dtype)
+    x = tuple(each.astype(system.dtype) for each in x)
+    return Cohorts(x, numbers.astype(system.dtype), none, none)
 
 
-def _margin(values: jax.Array, axis: int) -> jax.Array:
-    return values.sum([other for other in range(values.ndim) if other != axis])
+def _from_density(system: System, name: str, pieces: int, c: Context) -> Sample:
+    density, axes = InitialDensity(system, name, c), system.model.populations[name].axes
+    margins, edges = density.margins(), []
+    for k, (axis, (lower, upper)) in enumerate(axes.items()):
+        spaced = _spaced(*margins[k], pieces, math.isfinite(upper - lower))
+        breaks = jnp.array(all_breaks(system, name, axis, pulses=True), system.dtype)
+        edges.append(_snapped(_snapped(spaced, density.jumps[k]), breaks))
+    rules = density.rules(edges)
+    x, blocks = (mesh([rule[part] for rule in rules]) for part in (0, 2))
+    return _in_blocks(x, density.numbers(rules), blocks, edges)
 
 
-def _quadrature(
-    system: System, name: str, pieces: int, density: Callable[[list[Any]], jax.Array]
-) -> tuple[list[jax.Array], list[jax.Array]]:
-    """For each axis, points and weights. The largest come first, as the oldest do in a queue."""
-    axes = system.model.populations[name].axes
-    probes = [_probe(span, len(axes)).astype(system.dtype) for span in axes.values()]
-    # XLA's constant folding is slow on large arrays.
-    seen = jax.lax.stop_gradient(density([opaque(midpoints(p)) for p in probes]))
-    seen = jnp.where(jnp.isfinite(seen), jnp.abs(seen), 0)
-    points, weights = [], []
-    for k, (axis, span) in enumerate(axes.items()):
-        profile = seen.max([other for other in range(len(axes)) if other != k])
-        bounded = all(map(math.isfinite, span))
-        edges = _edges(probes[k], profile, pieces, bounded, all_breaks(system, name, axis))
-        nodes, shares = gauss_in_cells(edges, _POINTS_PER_PIECE)
-        points.append(nodes.ravel()[::-1])
-        weights.append(shares.ravel()[::-1])
-    return points, weights
+def _spaced(strips: Array, numbers: Array, pieces: int, bounded: bool) -> Array:
+    """Edges that are closer where the density is higher, from its numbers in adjoining strips."""
+    widths = jnp.diff(strips)
+    numbers = shares_of(jnp.where(numbers.max() > 0, numbers, widths), jnp)
+    if not bounded:  # Far out in a long tail, a width counts relative to its distance.
+        levels = np.array([0.25, 0.5, 0.75], widths.dtype)
+        low, middle, high = interpolate(levels, jnp.cumsum(jnp.pad(numbers, (1, 0))), strips, jnp)
+        widths = ratio(widths, jnp.maximum(jnp.abs(strips[1:] - middle), 10 * (high - low)))
+    even = shares_of(widths, jnp)
+    need = shares_of(jnp.cbrt(numbers) * jnp.cbrt(even) ** 2, jnp)
+    # On an axis of many decades, that alone would leave most individuals in one cohort.
+    need = jnp.maximum((need + even) / 2 if bounded else need, numbers / 4)
+    share = jnp.cumsum(jnp.pad(shares_of(need, jnp), (1, 0)))
+    inner = interpolate(np.arange(1, pieces, dtype=widths.dtype) / pieces, share, strips, jnp)
+    return jnp.concatenate([strips[:1], inner, strips[-1:]])
 
 
-def _probe(span: tuple[float, float], axes: int) -> np.ndarray:
-    count, (lower, upper) = min(4096, round(2 ** (18 / axes))), span
-    if math.isfinite(upper - lower):
-        return np.linspace(lower, upper, count)
-    reach = np.append(0, np.geomspace(_NEAREST, _FARTHEST, count))
-    below: Any = [] if math.isfinite(lower) else -reach[:0:-1]
-    above: Any = [] if math.isfinite(upper) else reach[1:]
-    return next(filter(math.isfinite, (lower, upper, 0.0))) + np.concatenate([below, [0], above])
+def _snapped(edges: Array, points: Any) -> Array:
+    """`edges` with the nearest inner one moved onto each of `points`."""
+    if not len(points):
+        return edges
+    points = jnp.asarray(points)
+    within = (edges[0] < points) & (points < edges[-1])
+    distances = jnp.abs(edges[None, 1:-1] - jnp.where(within, points, 0)[:, None])
+    claims = within[:, None] & (
+        jnp.argmin(distances, 1)[:, None] == np.arange(len(edges) - 2)[None]
+    )
+    inner = jnp.where(
+        claims.any(0), jnp.where(within, points, 0)[jnp.argmax(claims, 0)], edges[1:-1]
+    )
+    return jnp.concatenate([edges[:1], inner, edges[-1:]])
 
 
-def _edges(
-    probe: np.ndarray, density: jax.Array, pieces: int, bounded: bool, breaks: list[Any]
-) -> jax.Array:
-    """Edges that are closer where the density is higher, with one on every break."""
-    need = jnp.cbrt(ratio(density, density.max())) * np.diff(probe)
-    need = ratio(need, need.sum())
-    # An unbounded axis ends where the density has fallen to about 1e-15 of its peak.
-    even, margin = (1 / len(need), 0) if bounded else (0, 1e-5)
-    share = jnp.cumsum(jnp.pad(need + even, (1, 0)))
-    share = jnp.where(share[-1] > 0, share, jnp.minimum(jnp.arange(len(probe)), 1))
-    levels = np.linspace(margin, 1 - margin, pieces + 1, dtype=probe.dtype) * share[-1]
-    edges = jnp.interp(levels, share, probe)
-    if not bounded:  # Reach the foot of a density that starts or ends abruptly.
-        occupied = jnp.flatnonzero(need > 0, size=1)[0], len(need) - jnp.argmax(need[::-1] > 0)
-        first, last = (
-            jnp.asarray(probe)[k] for k in (jnp.maximum(occupied[0] - 1, 0), occupied[1] + 1)
+def _from_result(earlier: Distribution, pieces: int) -> Sample:
+    x, numbers = earlier.sample()
+    if isinstance(earlier, CohortDistribution):
+        # A cohort that is leaving through a bound is replaced by its part inside.
+        in_line = lambda values: values.reshape(-1, values.shape[-1])
+        inside = gauss_pair(list(map(in_line, x)), in_line(numbers))
+        leaving = earlier.labels[1] - earlier.labels[0] < 2
+        return jax.tree.map(
+            lambda a, b: jnp.where(leaving, a, b), inside, (earlier.x, earlier.numbers)
         )
-        near = 0.5 * (edges[1] - edges[0]), 0.5 * (edges[-1] - edges[-2])
-        edges = edges.at[0].set(jnp.maximum(first, edges[0] - near[0]))
-        edges = edges.at[-1].set(jnp.minimum(last, edges[-1] + near[1]))
-    for point in breaks:
-        nearest = 1 + jnp.argmin(jnp.abs(edges[1:-1] - point))
-        within = (edges[0] < point) & (point < edges[-1])
-        edges = edges.at[nearest].set(jnp.where(within, point, edges[nearest]))
-    return edges
+    *states, numbers = (each.ravel() for each in jnp.broadcast_arrays(*x, numbers))
+    edges = [_grouping(*jax.lax.stop_gradient((each, numbers)), pieces) for each in states]
+    blocks = [
+        jnp.searchsorted(e[1:-1], each, "right") for e, each in zip(edges, states, strict=True)
+    ]
+    return _in_blocks(states, numbers, blocks, edges)
+
+
+def _grouping(x: Array, numbers: Array, pieces: int) -> Array:
+    """Edges between weighted points: closer where they weigh more, but around at least three."""
+    order = jnp.argsort(x)
+    x, need = x[order], shares_of(jnp.cbrt(jnp.abs(numbers[order])), jnp)
+    share = jnp.cumsum(jnp.minimum(pieces * need, 1 / 3))
+    first, last = jnp.argmax(need > 0), len(x) - 1 - jnp.argmax(need[::-1] > 0)
+    return x[jnp.clip(jnp.searchsorted(share, np.arange(pieces + 1) + 1e-3), first, last)]
+
+
+def _in_blocks(
+    x: Sequence[Any], numbers: Array, blocks: Sequence[Any], edges: list[Array]
+) -> Sample:
+    """The pairs of individuals that stand for weighted points, given each one's block by axis."""
+    shape = [len(each) - 1 for each in edges]
+    block = sum(each * math.prod(shape[k + 1 :]) for k, each in enumerate(blocks))
+    block = jnp.broadcast_to(block, numbers.shape).ravel()
+    add = lambda values: jax.ops.segment_sum(values, block, math.prod(shape))
+    # Within a block, states are measured in its widths and numbers in the largest: any units do.
+    edges = jax.lax.stop_gradient(edges)
+    unit = jax.lax.stop_gradient(jnp.abs(numbers).max())
+    unit = jnp.where(unit > 0, unit, 1)
+    origins, widths = (_by_block(each) for each in ([e[:-1] for e in edges], map(jnp.diff, edges)))
+    flat = jnp.stack([jnp.broadcast_to(each, numbers.shape).ravel() for each in x], 1)
+    u, weights = ratio(flat - origins[block], widths[block]), numbers.reshape(-1, 1) / unit
+
+    sums = add(weights * jnp.pad(u, ((0, 0), (1, 0)), constant_values=1))
+    sizes, info = sums[:, :1], jnp.finfo(numbers.dtype)
+    occupied = jnp.abs(sizes) > info.tiny**0.25
+    mean = lambda sums, empty: jnp.where(occupied, sums / jnp.where(occupied, sizes, 1), empty)
+    # An empty block counts as evenly filled, which still matters to derivatives.
+    centres = mean(sums[:, 1:], 0.5)
+    u, pairs = u - centres[block], np.triu_indices(len(x), 1)
+    sums = add(weights * jnp.concatenate([u**2, u**3, u[:, pairs[0]] * u[:, pairs[1]]], 1))
+    squares, cubes, products = jnp.split(sums, [len(x), 2 * len(x)], 1)
+    spreads = jnp.sqrt(jnp.abs(mean(squares, 1 / 12)) + info.eps**2)
+    correlations = mean(products, 0) / spreads[:, pairs[0]] / spreads[:, pairs[1]]
+    labels, shares = _corners(mean(cubes, 0) / spreads / spreads / spreads, correlations)
+    states = origins[None] + widths[None] * (centres[None] + spreads[None] * labels)
+    # Each corner is paired with the opposite one.
+    half = len(labels) // 2
+    paired = lambda v: jnp.stack([v[::-1][:half], v[:half]]).reshape(2, -1)[:, ::-1]
+    return tuple(paired(states[..., k]) for k in range(len(x))), paired(unit * sizes.T * shares)
+
+
+def _by_block(by_axis: Any) -> Array:
+    return jnp.stack([each.ravel() for each in jnp.meshgrid(*by_axis, indexing="ij")], 1)
+
+
+def _corners(skews: Array, correlations: Array) -> tuple[Array, Array]:
+    """The corners of the Gauss rules in standard deviations, and the share of each."""
+    axes, half = skews.shape[1], skews / 2
+    far = jnp.where(half < 0, -half, half) + jnp.sqrt(1 + half**2)
+    upper = jnp.where(half < 0, 1 / far, far)[None]
+    is_upper = np.array(list(itertools.product([False, True], repeat=axes)))[:, None]
+    labels = jnp.where(is_upper, upper, -1 / upper)
+    shares = jnp.prod(1 / (1 + labels**2), -1)
+    if axes == 1:
+        return labels, shares
+    first, second = np.triu_indices(axes, 1)
+    tilt = jnp.sum(correlations[None] * labels[..., first] * labels[..., second], -1)
+    # A correlation is kept as far as no share turns negative.
+    return labels, shares * (1 + tilt / jnp.maximum(1, -tilt.min(0, keepdims=True)))

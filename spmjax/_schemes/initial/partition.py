@@ -1,0 +1,165 @@
+"""A fixed number of cells along each axis, on which Gauss quadrature suits a density.
+
+The density is first probed in cells that shrink geometrically towards the bounds, zero and each
+landmark. The error in a cell is the difference between its rule and those of its halves. New cells
+then share out the ninth root of that error equally, which is what makes the errors of a four-point
+rule equal (equidistribution). The same code runs in NumPy and under `jit`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from spmjax._language.discontinuities.on_axes import Bounds
+from spmjax._numerics.arrays import along, mesh, midpoints
+from spmjax._numerics.quadrature import covering_edges, gauss_legendre
+from spmjax._schemes.initial.landmarks import Landmarks
+
+# The density at an open mesh of points.
+Density = Callable[[Sequence[Any]], Any]
+
+# By the number of axes: the cells on each, and the places on each from which the others are seen.
+_CELLS = {1: 128, 2: 48, 3: 16, 4: 6}
+_VIEWPOINTS = {2: 12, 3: 4, 4: 2}
+# The share of individuals that may lie beyond the last cell of an unbounded axis.
+_TAIL = 1e-14
+
+
+def partition(
+    density: Density, axes: Sequence[Bounds], marks: Sequence[Landmarks], dtype: DTypeLike, xp: Any
+) -> list[Any]:
+    """For each axis, sorted edges that include its finite bounds and its landmarks."""
+    lines = [_Axis(*each, dtype, xp) for each in zip(axes, marks, strict=True)]
+
+    def size(points: Sequence[Any]) -> Any:
+        values = xp.abs(xp.broadcast_to(density(mesh(points)), [len(each) for each in points]))
+        return xp.where(xp.isfinite(values), values, 0)
+
+    viewpoints, edges = _viewpoints(size, lines, xp) if len(axes) > 1 else [None], []
+    for k, line in enumerate(lines):
+
+        def profiles(x: Any, k: int = k) -> Any:
+            values = size([*viewpoints[:k], x, *viewpoints[k + 1 :]])
+            return xp.moveaxis(values, k, 0).reshape(len(x), -1)
+
+        cells = _CELLS.get(len(axes), 3)
+        closer = line.adapted(profiles, line.probe(), _CELLS[1], blurred=True)
+        edges.append(line.adapted(profiles, closer, cells, blurred=False))
+    return edges
+
+
+def interpolate(levels: Any, share: Any, points: Any, xp: Any) -> Any:
+    """Where the running total `share`, given at `points`, reaches each of `levels`."""
+    k = xp.clip(xp.sum(share[None] <= levels[:, None], 1), 1, len(share) - 1)
+    rise = share[k] - share[k - 1]
+    part = xp.clip((levels - share[k - 1]) / xp.where(rise > 0, rise, 1), 0, 1)
+    return points[k - 1] + part * (points[k] - points[k - 1])
+
+
+def shares_of(values: Any, xp: Any, axis: int | None = None) -> Any:
+    """Non-negative values divided by their sum; zero if that is zero."""
+    total = xp.sum(values, axis, keepdims=True)
+    return values / xp.where(total > 0, total, 1)
+
+
+class _Axis:
+    def __init__(self, bounds: Bounds, marks: Landmarks, dtype: DTypeLike, xp: Any) -> None:
+        self._bounds, self._dtype, self._xp = bounds, np.dtype(dtype), xp
+        self._cover = covering_edges(bounds, dtype, even=128, per_decade=5)
+        self._anchor = self._dtype.type(next(filter(math.isfinite, (*bounds, 0.0))))
+        inside = lambda points: (self._cover[0] < points) & (points < self._cover[-1])
+        self._marks, self.foci = (xp.where(inside(each), each, np.nan) for each in marks[:2])
+
+    def coarse(self, cells: int) -> Any:
+        """About `cells` of the probe's cells, and its landmarks."""
+        edges = self.probe()
+        chosen = np.unique(np.linspace(0, len(edges) - 1, cells + 1).round().astype(int))
+        return self._sorted(edges[chosen], self._marks[: cells // 4])
+
+    def spread(self, need: Any, edges: Any, levels: np.ndarray) -> Any:
+        """The points below which these shares of `need` lie. It is given for each cell."""
+        xp = self._xp
+        share = xp.cumsum(xp.pad(shares_of(need, xp), (1, 0)))
+        return interpolate(levels.astype(self._dtype), share, xp.asarray(edges), xp)
+
+    def probe(self) -> Any:
+        """The edges to look at first."""
+        nearest = 64 * np.finfo(self._dtype).eps
+        steps = np.geomspace(nearest, 1, round(-math.log(nearest)), dtype=self._dtype)
+        around = self.foci[:, None] * (1 + np.concatenate([-steps, steps]))[None]
+        around = self._xp.clip(around.ravel(), self._cover[0], self._cover[-1])
+        return self._sorted(self._cover, self._marks, around)
+
+    def adapted(self, profiles: Callable[[Any], Any], edges: Any, cells: int, blurred: bool) -> Any:
+        """New edges, from how the density fares between `edges`."""
+        xp, (numbers, errors) = self._xp, self._measured(profiles, edges)
+        need = (errors + 16 * np.finfo(self._dtype).eps * numbers) ** (1 / 9)
+        inner = self.spread(_blurred(need, xp) if blurred else need, edges, _evenly(cells))
+        first = xp.sum(xp.cumsum(numbers) <= _TAIL)
+        last = len(numbers) - xp.sum(xp.cumsum(numbers[::-1]) <= _TAIL)
+        ends = xp.asarray(edges)[xp.stack([first, last])]
+        finite = np.array(list(filter(math.isfinite, self._bounds)), self._dtype)
+        marks = self._marks
+        if len(finite) < 2:  # A landmark where nobody is must not stretch the cells.
+            marks = xp.clip(marks, xp.minimum(ends[0], inner[0]), xp.maximum(ends[1], inner[-1]))
+        return self._sorted(inner, ends, finite, marks)
+
+    def _measured(self, profiles: Callable[[Any], Any], edges: Any) -> tuple[Any, Any]:
+        """The share of individuals in each cell and its error, averaged over the profiles."""
+        xp, widths = self._xp, edges[1:] - edges[:-1]
+        nodes, weights = gauss_legendre(4, self._dtype)
+        nodes = np.concatenate([nodes, nodes / 2, (1 + nodes) / 2])
+        x = edges[:-1, None] + widths[:, None] * nodes[None]
+        values = profiles(x.ravel()).reshape(len(widths), 3, 4, -1) * along(widths, 0, 4)
+        sums = xp.sum(xp.where(xp.isfinite(values), values, 0) * along(weights, 2, 4), 2)
+        whole, halves = sums[:, 0], (sums[:, 1] + sums[:, 2]) / 2
+        numbers = xp.maximum(whole, halves)
+        totals = numbers.sum(0, keepdims=True)
+        scale = xp.where(totals > 0, totals, 1)
+        numbers, errors = (xp.mean(each / scale, 1) for each in (numbers, xp.abs(whole - halves)))
+        # Where there is nobody, any cells will do in which the formula is likely to be defined.
+        reach = self._bounds[1] - self._bounds[0]
+        reach = reach if math.isfinite(reach) else max(1, abs(self._anchor))
+        anywhere = shares_of(widths * (xp.abs(midpoints(edges) - self._anchor) <= reach), xp)
+        return xp.where(totals.max() > 0, numbers, anywhere), errors
+
+    def _sorted(self, first: Any, *others: Any) -> Any:
+        edges = self._xp.concatenate([first, *others])
+        edges = self._xp.where(self._xp.isnan(edges), first[0], edges).astype(self._dtype)
+        return np.unique(edges) if self._xp is np else jnp.sort(edges)
+
+
+def _viewpoints(size: Density, lines: Sequence[_Axis], xp: Any) -> list[Any]:
+    """For each axis, a few places that span the individuals: from a coarse grid, then a closer."""
+    cells, count = min(160, round(2 ** (18 / len(lines)))), _VIEWPOINTS.get(len(lines), 1)
+    edges = [line.coarse(cells) for line in lines]
+    # The viewpoints crowd towards the tails, so that the ends of a ridge are seen too.
+    for levels in _evenly(cells), np.sin(np.pi / 2 * _evenly(count)) ** 2:
+        # Cube roots keep the product in range, and give the tails their say.
+        weights = xp.cbrt(size(list(map(midpoints, edges))))
+        for k, each in enumerate(edges):
+            weights = shares_of(weights * along(xp.cbrt(xp.diff(each)), k, len(lines)), xp)
+        for k, line in enumerate(lines):
+            margin = weights.sum(tuple(j for j in range(len(lines)) if j != k))
+            need = _blurred(margin, xp) if len(levels) == cells else margin
+            edges[k] = line.spread(need, edges[k], levels)
+    # A peak too narrow for either grid is seen at its centre.
+    centres = (line.foci[: max(count // 2, 1)] for line in lines)
+    return [
+        xp.append(e, xp.where(xp.isnan(c), e[0], c)) for e, c in zip(edges, centres, strict=True)
+    ]
+
+
+def _evenly(count: int) -> np.ndarray:
+    return (np.arange(count) + 0.5) / count
+
+
+def _blurred(need: Any, xp: Any) -> Any:
+    """A cell's neighbours are refined with it, since they may hide the rest of a peak."""
+    return xp.maximum(need, xp.maximum(xp.pad(need[1:], (0, 1)), xp.pad(need[:-1], (1, 0))) / 4)
