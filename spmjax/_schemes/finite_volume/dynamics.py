@@ -147,17 +147,17 @@ class FiniteVolumeDynamics(Dynamics):
         """The context half a step on. Extrapolated integrals save a pass over the cells."""
         system, now, t = self.system, self.system.at(state), state.t + dt / 2
         env = advanced(state.env, system.env_rates(now), dt / 2)
-        ahead = system.context(t, env, advanced(state.integrals, state.inner.trends, dt / 2))
+        values = advanced(state.integrals, state.inner.trends, dt / 2)
+        ahead, read = system.context(t, env, values), self._operators.read
 
-        def read(name: str, x: Coordinates | None = None) -> jax.Array:
-            value, later = (c.integrals[name] for c in (now, ahead))
-            if x is not None:
-                value, later = value(x), later(x)
-            # A total that falls abruptly must not overshoot zero.
-            return jnp.where((value >= 0) & (later < 0), 0, later)
+        def with_kernel(name: str, x: Coordinates) -> jax.Array:
+            present = read(name, state.integrals[name], x, now)
+            return _not_past_zero(present, read(name, values[name], x, ahead))
 
         integrals = {
-            name: read(name) if integral.kernel is None else functools.partial(read, name)
+            name: _not_past_zero(state.integrals[name], values[name])
+            if integral.kernel is None
+            else functools.partial(with_kernel, name)
             for name, integral in system.model.integrals.items()
         }
         return system.context(t, env, integrals)
@@ -167,6 +167,11 @@ class FiniteVolumeDynamics(Dynamics):
 
     def _too_fast(self, c: Context, dt: jax.Array) -> jax.Array:
         return sum(anywhere(dt * speeds > STEP_SLACK, dt) for speeds in self._speeds(c)) > 0
+
+
+def _not_past_zero(value: jax.Array, extrapolated: jax.Array) -> jax.Array:
+    """A total that falls abruptly must not overshoot zero."""
+    return jnp.where((value >= 0) & (extrapolated < 0), 0, extrapolated)
 
 
 def _sums(state: State, numbers: Numbers) -> _Sums:

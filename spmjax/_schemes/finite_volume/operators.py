@@ -31,7 +31,7 @@ from spmjax._language.flows import (
     removal_name,
 )
 from spmjax._language.kernel_integrals import Parcel
-from spmjax._language.model import is_zero, removal_names
+from spmjax._language.model import is_zero, removal_names, without_kernels
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import along, window
 from spmjax._numerics.kernels import total
@@ -51,6 +51,7 @@ from spmjax._schemes.finite_volume.diffusion import Diffusion
 from spmjax._schemes.finite_volume.fragments import kept_share, makes_dust, shared_axes, with_size
 from spmjax._schemes.finite_volume.initial import initial_state
 from spmjax._schemes.finite_volume.landing import deposit
+from spmjax._schemes.finite_volume.running_sums import Position, SumsAtEdges
 from spmjax._schemes.finite_volume.transport import Transport
 from spmjax._schemes.grid import Array, Grid
 
@@ -109,11 +110,12 @@ class Operators:
     def __init__(self, system: System, grids: dict[str, Grid]) -> None:
         self.system, self.grids, model = system, grids, system.model
         self.mortality = {name: self._field(system.mortality, name, name) for name in grids}
-        self.weights = {
+        self._weights = {
             name: self._field(system.weight, name, integral.population)
             for name, integral in model.integrals.items()
-            if integral.kernel is None
+            if not callable(integral.kernel)
         }
+        self.weights = without_kernels(model, self._weights)
         # Flows are keyed by position, since one may be listed twice.
         self._all = {k: f for k, f in enumerate(model.flows) if not isinstance(f, Aggregation)}
         self.flows = {key: flow for key, flow in self._all.items() if not is_pulse(flow)}
@@ -167,17 +169,40 @@ class Operators:
         readers += [x for axes in self.transports.values() for each in axes for x in each.points]
         for name, grid in grids.items():
             system.fix_points(name, grid.x, {tuple(map(id, x)): x for x in readers}.values())
+        # By integral and the identity of a reader's array, which the grids keep alive.
+        self._positions = {
+            (name, id(x[0])): Position.of(x[0], grids[integral.population].edges[0])
+            for name, integral in model.integrals.items()
+            if isinstance(integral.kernel, str)
+            for x in filter(None, readers)
+        }
 
     def initial(self, c: Context) -> Numbers:
         """The initial numbers."""
         return {n: initial_state(self.system, n, grid, c).numbers for n, grid in self.grids.items()}
 
     def integrals(self, t: jax.Array, env: Values, numbers: Numbers) -> Values:
-        def measure(name: str, c: Context) -> jax.Array:
-            population = self.system.model.integrals[name].population
-            return total(self.weights[name](c) * numbers[population])
+        """Every integral in order, in the form that `System.context` takes."""
+        values: Values = {}
+        for name, integral in self.system.model.integrals.items():
+            c, population = self.system.context(t, env, values), integral.population
+            if callable(integral.kernel):
+                values[name] = self.system.kernel_sum(name, [self.parcel(population, numbers)], c)
+                continue
+            amounts = self._weights[name](c) * numbers[population]
+            if integral.kernel is None:
+                values[name] = total(amounts)
+            else:
+                edges = self.grids[population].edges[0]
+                values[name] = SumsAtEdges.of(amounts, edges, integral.kernel)
+        return values
 
-        return self.system.integrals(t, env, measure, lambda name: [self.parcel(name, numbers)])
+    def read(self, name: str, value: object, x: Coordinates, c: Context) -> jax.Array:
+        """An integral with a kernel for readers at `x`; `c` is the context that holds `value`."""
+        position = self._positions.get((name, id(x[0]))) if x else None
+        if position is not None and isinstance(value, SumsAtEdges):
+            return value.at(position)
+        return c.integrals[name](x)
 
     def parcel(self, name: str, numbers: Numbers) -> Parcel:
         """A population in the form that kernel integrals sum over."""
