@@ -15,12 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.evaluation import Coordinates
-from spmjax._numerics.arrays import larger, pytree, smaller, static
+from spmjax._numerics.arrays import pytree, static
+from spmjax._numerics.division import quotient
 
 # States that differ by fewer roundings than this are equal, and neither is beyond the other.
 _ROUNDINGS = 8
 # The places, relative to a reader's own, of the spans that may reach across it.
 _NEIGHBOURS = np.arange(-2, 2, dtype=np.int32)
+# With no more readers or spans than this, all pairs cost less than a search.
+_FEW = 4
 
 
 class Parcel(NamedTuple):
@@ -60,13 +63,16 @@ class WeightedPoints:
 
 @pytree
 class RunningSum:
-    """Spans in increasing order, each holding an amount that is spread linearly over it."""
+    """Spans in increasing order, each holding an amount that is spread linearly over it.
 
-    middles: jax.Array
-    half_widths: jax.Array
-    amounts: jax.Array
-    moments: jax.Array  # The first moment about the middle, in half widths.
-    onward: jax.Array  # The sum of the amounts from each span on, and then 0.
+    Attributes:
+        spans: Four rows: the middles, the half widths, the amounts, and their first moments about
+            the middles in half widths.
+        onward: The sum of the amounts from each span on, and then 0.
+    """
+
+    spans: jax.Array
+    onward: jax.Array
 
     @classmethod
     def of(cls, parcel: Parcel, weight: Any, sign: int) -> RunningSum:
@@ -76,40 +82,44 @@ class RunningSum:
         middles, half_widths = sign * (lower + upper) / 2, (upper - lower) / 2
         shape = (1,) * (x.ndim - middles.ndim) + middles.shape
         shared = tuple(k for k, length in enumerate(shape) if length == 1)
-        moments = amounts * _label(sign * x, middles, half_widths)[0]
+        moments = amounts * _label(sign * x, middles, half_widths)
         columns = [middles, half_widths, amounts.sum(shared), moments.sum(shared)]
-        columns = [column.ravel().astype(amounts.dtype) for column in columns]
+        spans = jnp.stack([column.ravel().astype(amounts.dtype) for column in columns])
         if parcel.ordered:
-            columns = [column[::sign] for column in columns]
+            spans = spans[:, ::sign]
         elif middles.size > 1:
-            order = jnp.argsort(columns[0])
-            columns = [column[order] for column in columns]
-        onward = jax.lax.associative_scan(jnp.add, jnp.pad(columns[2], (0, 1)), reverse=True)
-        return cls(columns[0], columns[1], columns[2], columns[3], onward)
+            spans = spans[:, jnp.argsort(spans[0])]
+        return cls(spans, jax.lax.cumsum(jnp.pad(spans[2], (0, 1)), reverse=True))
 
     def beyond(self, x: jax.Array) -> jax.Array:
         """The amount that lies above each `x`."""
-        count = len(self.middles)
-        first = jnp.searchsorted(self.middles, x + _rounding(x), "right", method="scan_unrolled")
+        count = self.spans.shape[1]
+        if min(x.size, count) <= _FEW:
+            return _above(x[..., None], *self.spans).sum(-1)
+        first = jnp.searchsorted(self.spans[0], x + _rounding(x), "right")
         near = first[..., None] + _NEIGHBOURS
-        at = lambda column: column[jnp.clip(near, 0, count - 1)]
-        u, is_wide = _label(x[..., None], at(self.middles), at(self.half_widths))
-        above = at(self.amounts) * (1 - u) / 2 + at(self.moments) * (1 - u**2) * (3 / 4)
-        correction = above - jnp.where(_NEIGHBOURS >= 0, at(self.amounts), 0)
-        counts = is_wide & (near >= 0) & (near < count)
-        return self.onward[first] + jnp.where(counts, correction, 0).sum(-1)
+        shares = _above(x[..., None], *self.spans[:, jnp.clip(near, 0, count - 1)])
+        far = self.onward[jnp.minimum(near[..., -1] + 1, count)]
+        return far + jnp.where((near >= 0) & (near < count), shares, 0).sum(-1)
+
+
+def _above(
+    x: jax.Array, middle: jax.Array, half_width: jax.Array, amount: jax.Array, moment: jax.Array
+) -> jax.Array:
+    """The part of a span's amount that lies above `x`."""
+    u = _label(x, middle, half_width)
+    return amount * (1 - u) / 2 + moment * (1 - u**2) * (3 / 4)
 
 
 def _rounding(x: jax.Array) -> jax.Array:
     return _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(jax.lax.stop_gradient(x))
 
 
-def _label(x: jax.Array, middle: jax.Array, half_width: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Where `x` lies in a span, from -1 to 1, and whether the span is wider than a point."""
-    is_wide = half_width > _rounding(middle) + jnp.finfo(middle.dtype).tiny ** 0.5
-    within = is_wide & (jnp.abs(x - middle) <= half_width)
-    label = jnp.where(within, x - middle, 0) / jnp.where(within, half_width, 1)
-    return jnp.where(within, smaller(1, larger(-1, label)), jnp.sign(x - middle)), is_wide
+def _label(x: jax.Array, middle: jax.Array, half_width: jax.Array) -> jax.Array:
+    """Where `x` lies in a span, from -1 to 1. It is 1 if the span is a point that equals `x`."""
+    within = (half_width > _rounding(middle)) & (jnp.abs(x - middle) <= half_width)
+    label = quotient(jnp.where(within, x - middle, 0), jnp.where(within, half_width, 1))
+    return jnp.where(within, label, jnp.where(middle > x + _rounding(x), -1, 1))
 
 
 @pytree
@@ -120,7 +130,7 @@ class Cumulative:
     sign: int = static()
 
     def __call__(self, x: Coordinates) -> jax.Array:
-        position = self.sign * jnp.asarray(x[0], self.parts[0].middles.dtype)
+        position = self.sign * jnp.asarray(x[0], self.parts[0].spans.dtype)
         first, *others = (part.beyond(position) for part in self.parts)
         return sum(others, first)
 

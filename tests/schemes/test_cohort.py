@@ -7,6 +7,8 @@ from scipy.special import erf
 
 import spmjax as spm
 from spmjax import Cohort
+from spmjax._language.system import System
+from spmjax._numerics.trees import chosen
 
 
 def test_unit_daphnia_biomass_and_both_derivatives():
@@ -125,3 +127,20 @@ def test_the_derivative_in_a_break_has_no_bias_or_spikes_where_growth_slows():
     slopes = jax.jit(jax.vmap(lambda size: jax.jvp(total, (size,), (1.0,))[1]))(sizes)
     errors = np.asarray(slopes) * (1 - sizes) - 1  # The total is 1 / 5 - log(1 - size).
     assert abs(np.median(errors)) < 5e-3 and np.abs(errors).max() < 0.1
+
+
+@pytest.mark.slow
+def test_a_thinned_run_has_the_error_of_half_as_many_cohorts():
+    @jax.jit
+    def run(thin):
+        dynamics = Cohort(32)._bind(System(GURTIN, {}))
+        state, step = dynamics.start(jnp.zeros(())), dynamics.stepping(jnp.asarray(1 / 64))
+        state = chosen(thin, dynamics.thinned(state), state)
+        state = jax.lax.fori_loop(0, 256, lambda _, state: step(state)[0], state)
+        edges = jnp.linspace(0, 5, 41)
+        counts = dynamics.distributions(state)["all"].counts([edges])
+        occupied = jnp.sum(state.inner.cohorts["all"].sizes > 0)
+        return occupied, jnp.abs(counts + jnp.diff(jnp.exp(-edges)) / gurtin_denominator(4)).sum()
+
+    (full, fine), (half, coarse) = run(False), run(True)
+    assert (full, half) == (32, 16) and 2 < coarse / fine < 16

@@ -21,10 +21,11 @@ from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, smaller
+from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import anywhere, for_any_member
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.trees import chosen
-from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, label_at, quotient, rounding
+from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, label_at, rounding
 from spmjax._schemes.cohort.slopes import SafeSlopes
 
 # The greatest ratio of growth on the two sides of a break that is taken into account.

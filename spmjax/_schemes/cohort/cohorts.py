@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spmjax._numerics.arrays import larger, ratio, smaller
+from spmjax._numerics.arrays import larger, smaller
+from spmjax._numerics.division import quotient
 
 # The skewness of the density (1 + tilt * u) / 2 on (-1, 1), per unit of a small tilt.
 _SKEW_PER_TILT = -0.4 * 3**0.5
@@ -60,20 +61,6 @@ def _is_sizeable(value: jax.Array) -> jax.Array:
     """Whether `value` is far enough from underflow to divide by."""
     info = jnp.finfo(value.dtype)
     return jnp.abs(value) > info.tiny / info.eps
-
-
-@jax.custom_jvp
-def quotient(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
-    """The quotient, or 0 if the denominator is. Its derivative squares nothing, so that it stays
-    finite in any units.
-    """
-    return ratio(numerator, denominator)
-
-
-@quotient.defjvp
-def _quotient_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    value = quotient(*primals)
-    return value, (tangents[0] - value * tangents[1]) * quotient(jnp.ones_like(value), primals[1])
 
 
 def gauss_pair(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +11,9 @@ import jax.numpy as jnp
 from spmjax._language.context import Context
 from spmjax._language.flows import Birth, Inflow, Removal, removal_name
 from spmjax._language.kernel_integrals import Parcel
-from spmjax._language.model import is_zero, removal_names
-from spmjax._language.rates import Points
+from spmjax._language.model import removal_names
 from spmjax._language.system import Sample, System, Values
+from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import for_any_member, recomputed, total
 from spmjax._numerics.summation import compensated_sum, no_residues
 from spmjax._numerics.trees import advanced, chosen
@@ -22,14 +21,14 @@ from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut
-from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, quotient
+from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.cohort.merging import with_newborn
 from spmjax._schemes.cohort.motion import ExistingCohorts, Motion, Stage, stages
 from spmjax._schemes.cohort.newborn import Newborn
 from spmjax._schemes.cohort.pulses import Instant
 from spmjax._schemes.cohort.queues import Entry, Queues, entries, joined, part
-from spmjax._schemes.cohort.seeding import seeded
+from spmjax._schemes.cohort.starting import first_cohorts, halved, starts_as_cohorts, starts_empty
 
 # Fourth-order Runge-Kutta damps a mode only while rate times step is below 2.78.
 _STABLE = 2.5
@@ -43,6 +42,7 @@ class _Inner(NamedTuple):
     cuts: dict[str, Cut]
     compartments: Values
     residues: Any  # What rounding has left out of `_Unstructured`.
+    thinned: jax.Array  # Whether half of every queue is left unused.
 
 
 class _Unstructured(NamedTuple):
@@ -74,17 +74,22 @@ class CohortDynamics(Dynamics):
         self._compartments = [name for name in model.populations if name not in self._boundaries]
         self._entries = entries(model)
         self._queues = {
-            name: Queues([entry for entry in self._entries if entry.population == name], count)
+            name: Queues(
+                [entry for entry in self._entries if entry.population == name],
+                count,
+                exact_start=starts_as_cohorts(system, name),
+            )
             for name in self._boundaries
         }
         self._steady = [entry for entry in self._entries if entry.kind == "steady"]
-        self._has_sharp = bool(system.pulses) or system.earlier is not None
-        self._has_sharp |= any(isinstance(p.initial, Points) for p in model.populations.values())
+        self._has_sharp = bool(system.pulses) or any(q.exact_start for q in self._queues.values())
 
     def start(self, t: jax.Array) -> State:
         system = self.system
         env, c = system.start(t)
-        cohorts = {name: self._seeded(name, c) for name in self._boundaries}
+        cohorts = {
+            name: first_cohorts(system, name, each, c) for name, each in self._queues.items()
+        }
         compartments = {n: jnp.asarray(system.initial(n, (), c)) for n in self._compartments}
         # The initial cohorts end exactly on bounds and breaks, so none needs cutting.
         cuts = {
@@ -92,7 +97,28 @@ class CohortDynamics(Dynamics):
         }
         state = self.first_state(t, env, {}, None)
         residues = no_residues(_Unstructured(env, compartments, state.removed), system.dtype)
-        return self._counted(state, _Inner(cohorts, cuts, compartments, residues))
+        inner = _Inner(cohorts, cuts, compartments, residues, jnp.asarray(False))
+        return self._counted(state, inner)
+
+    @property
+    def can_thin(self) -> bool:
+        """Whether `thinned` halves the resolution, which it cannot for a cloud on several axes."""
+        return all(
+            len(self._boundaries[name].bounds) == 1
+            or each.exact_start
+            or starts_empty(self.system, name)
+            for name, each in self._queues.items()
+        )
+
+    def thinned(self, state: State) -> State:
+        """An initial state from which the same compiled code runs with half as many cohorts."""
+        cohorts, cuts = dict(state.inner.cohorts), dict(state.inner.cuts)
+        for name, boundaries in self._boundaries.items():
+            if not starts_empty(self.system, name):
+                cohorts[name] = halved(cohorts[name], self._queues[name], boundaries)
+                cuts[name] = boundaries.whole(cohorts[name])
+        inner = state.inner._replace(cohorts=cohorts, cuts=cuts, thinned=jnp.asarray(True))
+        return self._counted(state, inner)
 
     def integrals(self, state: State) -> Values:
         inner = state.inner
@@ -154,7 +180,8 @@ class CohortDynamics(Dynamics):
         }
         residues = jax.tree.map(jnp.zeros_like, inner.residues)
         state = state.replace(env=env, lost=state.lost | lost, removed=instant.removed())
-        return self._counted(state, _Inner(cohorts, cuts, compartments, residues)), instant.status
+        inner = _Inner(cohorts, cuts, compartments, residues, inner.thinned)
+        return self._counted(state, inner), instant.status
 
     def _step(self, state: State, dt: jax.Array) -> State:
         inner, lost = state.inner, dict(state.lost)
@@ -166,12 +193,14 @@ class CohortDynamics(Dynamics):
         born = {id(entry): newborn.points(dt) for entry, newborn in young}
         for name in self._boundaries:
             survivors = end.cohorts[name]._replace(age=end.cohorts[name].age + dt)
-            cohorts[name], cuts[name] = self._regrouped(name, survivors, end.cuts[name], born)
+            cohorts[name], cuts[name] = self._regrouped(
+                name, survivors, end.cuts[name], born, inner.thinned
+            )
             lost[name] += _newly_lost(
                 inner.cohorts[name], inner.cuts[name], survivors, end.cuts[name]
             )
         state = state.replace(t=state.t + dt, env=env, lost=lost, removed=removed)
-        return self._counted(state, _Inner(cohorts, cuts, compartments, residues))
+        return self._counted(state, _Inner(cohorts, cuts, compartments, residues, inner.thinned))
 
     def _newborn_entries(self) -> list[Entry]:
         return [entry for entry in self._steady if entry.population in self._boundaries]
@@ -239,7 +268,7 @@ class CohortDynamics(Dynamics):
         return jax.lax.scan(recomputed(through), start, stages(dt.dtype))[0]
 
     def _regrouped(
-        self, name: str, cohorts: Cohorts, cut: Cut, newborn: dict[int, Cohorts]
+        self, name: str, cohorts: Cohorts, cut: Cut, newborn: dict[int, Cohorts], thinned: jax.Array
     ) -> tuple[Cohorts, Cut]:
         """The cohorts with each entry's newborn, and without those that have left altogether."""
         gone = cut.labels[1] <= cut.labels[0]
@@ -253,45 +282,10 @@ class CohortDynamics(Dynamics):
         for entry, start, stop in self._queues[name].spans(len(gone)):
             queue = part((cohorts, cut), start, stop)
             if id(entry) in newborn:
-                queue = with_newborn(*queue, newborn[id(entry)], self._boundaries[name])
+                unused = self._queues[name].unused(entry, stop - start, thinned)
+                queue = with_newborn(*queue, newborn[id(entry)], self._boundaries[name], unused)
             queues.append(queue)
         return joined(queues)
-
-    def _seeded(self, name: str, c: Context) -> Cohorts:
-        """A density on one axis starts in the first queue. Anything else is kept apart."""
-        system, queues = self.system, self._queues[name]
-        population = system.model.populations[name]
-        parts, room = [], max(len(queues.entries), 1) * queues.count
-        if not is_zero(population.initial) or system.earlier is not None:
-            parts = [seeded(system, name, queues.count, c)]
-            room = len(queues.entries) * queues.count
-            if room and len(population.axes) == 1 and not isinstance(population.initial, Points):
-                room -= queues.count * (len(parts[0].duration) >= queues.count)
-        none = jnp.zeros(room, system.dtype)
-        pair = jnp.stack([none, none])
-        vacant = tuple(pair + x for x in self._vacant_place(name, parts, c))
-        cohorts = joined([*parts, Cohorts(vacant, pair, none, none)])
-        return cohorts._replace(
-            edge=jnp.zeros_like(cohorts.duration) if system.pulses else None,
-            residues=no_residues((cohorts.x, cohorts.numbers), system.dtype),
-        )
-
-    def _vacant_place(self, name: str, initial: list[Cohorts], c: Context) -> list[Any]:
-        """Where empty cohorts wait: in whatever units, a place at which the rates are defined."""
-        system = self.system
-        spans = system.model.populations[name].axes.values()
-        place: Any = [next(filter(math.isfinite, (*span, 0))) for span in spans]
-        fixed = [entry for entry in self._queues[name].entries if entry.kind != "moved"]
-        if initial:
-            place = [x[0, jnp.argmax(initial[0].sizes)] for x in initial[0].x]
-        elif fixed:
-            empty = system.context(c.t, dict(c.env), dict.fromkeys(system.model.integrals, 0 * c.t))
-            entry = system.landings(fixed[0].flows[0], (), empty)[0][0]
-            place = [jnp.where(jnp.isfinite(a), a, b) for a, b in zip(entry, place, strict=True)]
-        return [
-            (lower + upper) / 2 if math.isfinite(upper - lower) else jax.lax.stop_gradient(x)
-            for x, (lower, upper) in zip(place, spans, strict=True)
-        ]
 
     def _parcels(self, name: str, cohorts: Cohorts, cut: Cut, sample: Sample) -> list[Parcel]:
         """One parcel; or for a running sum one for each queue, since queues overlap each other."""

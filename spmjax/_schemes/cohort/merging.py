@@ -21,11 +21,15 @@ _SPLIT_PENALTY, _EDGE_PENALTY = 1e6, 1e5
 
 
 def with_newborn(
-    queue: Cohorts, cut: Cut, newborn: Cohorts, boundaries: Boundaries
+    queue: Cohorts, cut: Cut, newborn: Cohorts, boundaries: Boundaries, unused: Any
 ) -> tuple[Cohorts, Cut]:
-    """`queue` and its cut with `newborn`, given as four points, at the end, and no longer."""
+    """`queue` and its cut with `newborn`, given as four points, at the end, and no longer.
+
+    Its first `unused` places stay empty.
+    """
     vacant = ((queue.sizes == 0) & (queue.duration == 0))[:-1]
     costs = jnp.where(vacant, -1, _costs(jax.lax.stop_gradient(queue), cut.split, boundaries))
+    costs = jnp.where(np.arange(len(costs)) < unused, np.inf, costs)
     first = jnp.argmin(costs)
     pair = jax.tree.map(lambda v: jax.lax.dynamic_slice_in_dim(v, first, 2, v.ndim - 1), queue)
     is_merged = np.array([True, False])
@@ -61,12 +65,19 @@ def _closed_up(queue: Any, fresh: Any, first: jax.Array, merged: jax.Array) -> A
 
 
 def compressed(
-    cohorts: Cohorts, exist: jax.Array, count: int, boundaries: Boundaries, *, by_state: bool
+    cohorts: Cohorts,
+    exist: jax.Array,
+    count: int,
+    boundaries: Boundaries,
+    unused: Any,
+    *,
+    by_state: bool = False,
 ) -> Cohorts:
-    """`count` cohorts that stand for those that exist, kept in order or sorted by their state."""
-    spare = len(exist) - count
-    if not spare:
-        return cohorts
+    """`count` cohorts that stand for those that exist, kept in order or sorted by their state.
+
+    The first `unused` of them, at most half, are empty.
+    """
+    spare = len(exist) - count + unused
     # Empty cohorts go only if their room is needed, since they may still have a derivative.
     is_empty = exist & (cohorts.sizes == 0)
     dropped = ~exist & (jnp.cumsum(~exist) <= spare)
@@ -75,21 +86,25 @@ def compressed(
     order = jnp.argsort(jnp.where(dropped, np.inf, rank))
     cohorts = jax.tree.map(lambda values: values[..., order], cohorts)
     sharp = is_sharp(cohorts) & (cohorts.sizes != 0)
-    cohorts = cohorts._replace(edge=jnp.where(sharp | jnp.roll(sharp, -1), 1, cohorts.edge))
-    most = 2 * -(-len(exist) // count)
+    edge = jnp.where(sharp | jnp.roll(sharp, -1), 1, 0 if cohorts.edge is None else cohorts.edge)
+    cohorts = cohorts._replace(edge=edge.astype(cohorts.age.dtype), residues=None)
+    most = 2 * -(-len(exist) // (count - count // 2))
     kept = len(exist) - jnp.sum(dropped)
-    members = _group_sizes(jax.lax.stop_gradient(cohorts), kept, count, most, boundaries)
-    return _merged(cohorts, members, most)
+    members = _group_sizes(jax.lax.stop_gradient(cohorts), kept, count - unused, most, boundaries)
+    place = jnp.arange(count) - unused
+    return _merged(cohorts, jnp.where(place < 0, 0, members[place]), most)
 
 
 def _group_sizes(
-    cohorts: Cohorts, kept: jax.Array, count: int, most: int, boundaries: Boundaries
+    cohorts: Cohorts, kept: jax.Array, count: Any, most: int, boundaries: Boundaries
 ) -> jax.Array:
     """How many of the first `kept` cohorts go into each of `count` groups, by greedy merging.
 
     A group is summed up by its least and greatest states. None gets over `most` members.
     """
     index = np.arange(len(cohorts.duration))
+    if len(index) == 1:
+        return jnp.ones(1, np.int32)
 
     def merge(carry: tuple[Cohorts, jax.Array, jax.Array]) -> tuple[Cohorts, jax.Array, jax.Array]:
         groups, members, left = carry
@@ -112,18 +127,18 @@ def _group_sizes(
         return groups, members, left - 1
 
     start = cohorts, jnp.ones(len(index), np.int32), kept
-    return jax.lax.while_loop(lambda carry: carry[2] > count, merge, start)[1][:count]
+    return jax.lax.while_loop(lambda carry: carry[2] > count, merge, start)[1]
 
 
 def _merged(cohorts: Cohorts, members: jax.Array, most: int) -> Cohorts:
     """One cohort for each run of `members` neighbours."""
-    place, last = np.arange(most)[:, None], jnp.cumsum(members) - 1
+    place, last = np.arange(most)[:, None], jnp.maximum(jnp.cumsum(members) - 1, 0)
     belongs, index = place < members, jnp.minimum(last - members + 1 + place, last)
     points = lambda values: jnp.moveaxis(values[:, index], 0, 1).reshape(2 * most, -1)
     counted = jnp.repeat(belongs, 2, 0).astype(cohorts.numbers.dtype)
     pair = gauss_pair(list(map(points, cohorts.x)), counted * points(cohorts.numbers), counted)
-    alone = tuple(x[:, last] for x in cohorts.x), cohorts.numbers[:, last]
-    x, numbers = chosen(members == 1, alone, pair)
+    alone = tuple(x[:, last] for x in cohorts.x), members * cohorts.numbers[:, last]
+    x, numbers = chosen(members <= 1, alone, pair)
     duration = jnp.sum(belongs * cohorts.duration[index], 0)
     return Cohorts(x, numbers, duration, cohorts.age[index].min(0), cohorts.edge[last])
 
@@ -142,7 +157,10 @@ def _costs(queue: Cohorts, split: Any, boundaries: Boundaries) -> jax.Array:
     for x, low, high in zip(queue.x, lowest, highest, strict=True):
         distance = jnp.abs(x[0] - total(shares * x[0]))
         width += ratio(high - low, total(shares * distance) + distance[1:] + (high - low))
-    costs = (shares[:-1] + shares[1:] + _LEAST_SHARE) * (width**2) ** 2
+    # On a wide axis the rare giants hold most of the mass, so that counts as much as number.
+    masses = shares * jnp.abs(queue.x[0][0])
+    weights = shares + ratio(masses, total(masses))
+    costs = (weights[:-1] + weights[1:] + _LEAST_SHARE) * (width**2) ** 2
     if queue.edge is not None:
         costs *= 1 + _EDGE_PENALTY * queue.edge[:-1] ** 2
     delicate = split[:-1] | split[1:] | boundaries.separates(lowest, highest)

@@ -18,11 +18,12 @@ from spmjax._language.evaluation import Coordinates
 from spmjax._language.flows import Birth, Inflow, Pulse, Removal, destination, removal_name
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.arrays import larger, ratio
+from spmjax._numerics.division import quotient
 from spmjax._numerics.trees import chosen
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import State
 from spmjax._schemes.cohort.boundaries import Boundaries
-from spmjax._schemes.cohort.cohorts import Cohorts, is_sharp, quotient
+from spmjax._schemes.cohort.cohorts import Cohorts, is_sharp
 from spmjax._schemes.cohort.merging import compressed
 from spmjax._schemes.cohort.queues import Entry, Queues, joined, moves_everyone, part
 
@@ -89,8 +90,11 @@ class Instant:
             if entry and is_moved:
                 parts += [image for flow in entry.flows for image in self._images(flow)]
             cohorts, exist = joined(parts)
+            unused = queues.unused(entry, stop - start, self._state.inner.thinned)
             regrouped.append(
-                compressed(cohorts, exist, stop - start, self._boundaries[name], by_state=is_moved)
+                compressed(
+                    cohorts, exist, stop - start, self._boundaries[name], unused, by_state=is_moved
+                )
             )
         return joined(regrouped)._replace(residues=jax.tree.map(jnp.zeros_like, before.residues))
 

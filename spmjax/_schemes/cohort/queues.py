@@ -75,8 +75,13 @@ def moves_everyone(flow: Flow) -> bool:
 class Queues:
     """The layout of one population's arrays: the initial cohorts, then `count` for each entry."""
 
-    def __init__(self, entries: list[Entry], count: int) -> None:
-        self.entries, self.count = entries, count
+    def __init__(self, entries: list[Entry], count: int, *, exact_start: bool) -> None:
+        """With `exact_start` the initial cohorts are given as they are, at any resolution."""
+        self.entries, self.count, self.exact_start = entries, count, exact_start
+
+    def unused(self, entry: Entry | None, length: int, thinned: Any) -> Any:
+        """How many places of a queue stay empty: half of them in a thinned run."""
+        return 0 if entry is None and self.exact_start else thinned * (length // 2)
 
     def spans(self, length: int) -> list[tuple[Entry | None, int, int]]:
         """Where each queue starts and stops. Initial cohorts that have their own have no entry."""
