@@ -48,6 +48,7 @@ from spmjax._language.flows import (
 )
 from spmjax._language.model import ODE, Integral, Model, Population
 from spmjax._language.rates import Every, Points, Spread
+from spmjax._language.variation import with_variation
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status
 from spmjax._schemes.base import Scheme, State
@@ -162,6 +163,7 @@ __all__ = [
     "spectral_gap",
     "stable_distribution",
     "stepper",
+    "with_variation",
 ]
 
 
