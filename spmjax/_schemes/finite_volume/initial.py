@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -10,13 +9,13 @@ import jax.numpy as jnp
 
 from spmjax._language.context import Context
 from spmjax._language.system import System
-from spmjax._numerics.arrays import along, mesh
-from spmjax._numerics.quadrature import gauss_in_cells, gauss_legendre
+from spmjax._numerics.arrays import along
 from spmjax._numerics.remap import Shift, share_of
 from spmjax._results.distribution import Distribution
 from spmjax._schemes.finite_volume.arrivals import Arrivals, on_grid, without_lost
 from spmjax._schemes.finite_volume.landing import at_points
 from spmjax._schemes.grid import Grid
+from spmjax._schemes.initial.density import initial_numbers
 
 
 class Initial(NamedTuple):
@@ -35,18 +34,7 @@ def initial_state(system: System, name: str, grid: Grid, c: Context) -> Initial:
     if (points := system.points(name, c)) is not None:
         arrivals, beyond = without_lost(at_points(*points, grid), grid)
         return Initial(jnp.asarray(on_grid(arrivals, grid)), none + beyond, arrivals)
-    return Initial(_from_density(system, name, grid, c), none, {})
-
-
-def _from_density(system: System, name: str, grid: Grid, c: Context) -> jax.Array:
-    weights = gauss_legendre(3, system.dtype)[1]
-    points = [gauss_in_cells(edges, 3)[0].ravel() for edges in grid.edges]
-    density = system.initial(name, mesh(points), c)
-    density = jnp.broadcast_to(density, [3 * cells for cells in grid.shape])
-    density = density.reshape([*itertools.chain(*((cells, 3) for cells in grid.shape))])
-    for axis in range(grid.ndim):
-        density = jnp.tensordot(density, weights, ([axis + 1], [0]), precision="highest")
-    return density * grid.volumes
+    return Initial(initial_numbers(system, name, grid.edges, c), none, {})
 
 
 def _rebinned(earlier: Distribution, grid: Grid) -> tuple[jax.Array, jax.Array]:
