@@ -1,28 +1,5 @@
-"""Reads from how a rate is written what its values cannot tell."""
+"""The former home of `is_proportional`."""
 
-from __future__ import annotations
+from spmjax._language.discontinuities.linearity import is_proportional
 
-import math
-from collections.abc import Callable
-from typing import Any
-
-import jax
-from jax import Array
-from jax.typing import DTypeLike
-
-from spmjax._language.discontinuities.graph import ancestry, read_function
-from spmjax._language.discontinuities.interpreter import is_affine
-from spmjax._language.discontinuities.on_axes import Breaks, locate_jumps
-
-
-def is_proportional(rate: Callable[[Array], Any], dtype: DTypeLike) -> bool:
-    """Whether `rate(x)` is written as `x` times something that does not depend on it."""
-    _, result = read_function(rate, [jax.ShapeDtypeStruct((), dtype)], ["x"])
-    sums = (n for n in ancestry([result]) if "x" in n.reads and n.kind not in ("mul", "div"))
-    has_offset = any("x" not in term.reads for each in sums for term in each.operands)
-    return "x" in result.reads and is_affine(result, "x") and not has_offset
-
-
-def find_thresholds(rates: Any, params: Any, other: Any, dtype: DTypeLike) -> Breaks:
-    """The jumps of `rates(position, params, other)` on the whole line."""
-    return locate_jumps(lambda x: rates(x[0], params, other), [(-math.inf, math.inf)], dtype)[0]
+__all__ = ["is_proportional"]
