@@ -1,4 +1,8 @@
-"""Linear solves without a matrix. JAX's own GMRES compiles its operator many times over."""
+"""Linear solves without a matrix, by restarted GMRES with a preconditioner on the right.
+
+JAX's own GMRES compiles its operator many times over. `diffusion` has symmetric matrices, for
+which conjugate gradients need no basis and so far less memory.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The dominant real eigenvalue of `A u = root B u`, by linear solves alone.
+"""The dominant real eigenvalue of `A u = root B u`, by inverse iteration and Newton's method.
 
 B has no negative entry, and A is close to a matrix with none off its diagonal. Other eigenvalues
 may share the root's real part, which defeats the power method but not a real shift.
@@ -8,18 +8,21 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from spmjax._numerics.arrays import product
 from spmjax._numerics.implicit import Inverse, factored, implicit_root
 from spmjax._numerics.krylov import Linear, iterated
+from spmjax._numerics.squaring import perron, reachable
 from spmjax._numerics.trees import chosen
 
 _MOST_SHIFTS = 40
 _MOST_NEWTON_STEPS = 20
+_MOST_POWERS = 3000
 
 
 class Pencil(abc.ABC):
@@ -31,11 +34,11 @@ class Pencil(abc.ABC):
     repeats: int
 
     @abc.abstractmethod
-    def shifted(self, shift: Any) -> Inverse:
+    def shifted(self, shift: ArrayLike) -> Inverse:
         """The inverse of `shift B - A`."""
 
     @abc.abstractmethod
-    def bordered(self, root: Any, vector: jax.Array) -> Inverse:
+    def bordered(self, root: ArrayLike, vector: jax.Array) -> Inverse:
         """The inverse of the derivative of `eigen_residual`."""
 
 
@@ -46,10 +49,10 @@ class DensePencil(Pencil):
         self._a, self._b = a, b
         self.a, self.b = (lambda u: product(a, u)), (lambda u: product(b, u))
 
-    def shifted(self, shift: Any) -> Inverse:
+    def shifted(self, shift: ArrayLike) -> Inverse:
         return factored(shift * self._b - self._a)
 
-    def bordered(self, root: Any, vector: jax.Array) -> Inverse:
+    def bordered(self, root: ArrayLike, vector: jax.Array) -> Inverse:
         top = jnp.column_stack([root * self._b - self._a, self.b(vector)])
         return factored(jnp.vstack([top, jnp.append(jnp.ones_like(vector), 0)]))
 
@@ -59,13 +62,13 @@ class KrylovPencil(Pencil):
 
     repeats = 2
 
-    def __init__(self, a: Linear, b: Linear, rough: Callable[[Any], Linear]) -> None:
+    def __init__(self, a: Linear, b: Linear, rough: Callable[[ArrayLike], Linear]) -> None:
         self.a, self.b, self._rough = a, b, rough
 
-    def shifted(self, shift: Any) -> Inverse:
+    def shifted(self, shift: ArrayLike) -> Inverse:
         return iterated(lambda u: shift * self.b(u) - self.a(u), self._rough(shift))
 
-    def bordered(self, root: Any, vector: jax.Array) -> Inverse:
+    def bordered(self, root: ArrayLike, vector: jax.Array) -> Inverse:
         rough, column = self._rough(root), self.b(vector)
 
         def slope(pair: jax.Array) -> jax.Array:
@@ -97,7 +100,7 @@ def bracket(pencil: Pencil, above: jax.Array, ones: jax.Array) -> jax.Array:
         count, shift, safe, pair, _ = state
         solve = pencil.shifted(shift).solve
 
-        def iterate(k: Any, last: tuple) -> tuple:
+        def iterate(k: int, last: tuple) -> tuple:
             """The first solve only shows whether the shift is above the root."""
             image = solve(jnp.where(k == 0, ones, pencil.b(last[0])))
             positive, gain = jnp.min(image) > -1e-4 * jnp.max(abs(image)), jnp.sum(abs(image))
@@ -149,30 +152,39 @@ def _differentiable(
     return Eigenpair(pair[-1], pair[:-1], left[:-1], converged)
 
 
+def dominant_pair(matrix: jax.Array) -> Eigenpair:
+    """The Perron root of a projection matrix on a grid, which may have small negative entries.
+
+    The power method gives Newton's method its start. Averaging each vector with the last damps
+    the rotation of a cyclic matrix.
+    """
+    size = jax.lax.stop_gradient(jnp.max(abs(matrix)))
+    known, ones = jax.lax.stop_gradient(matrix) / size, jnp.ones_like(matrix[0])
+
+    def power(state: tuple) -> tuple:
+        count, vector, *_ = state
+        image = product(known, vector)
+        gain = jnp.sum(abs(image))
+        return count + 1, (vector + image / gain) / 2, gain, jnp.sum(abs(image / gain - vector))
+
+    going = lambda state: (state[0] < _MOST_POWERS) & (state[3] > 1e-5)
+    _, vector, gain, _ = jax.lax.while_loop(going, power, (0, ones / len(ones), ones[0], ones[0]))
+    pencil, start = DensePencil(known, jnp.diag(ones)), jnp.append(vector / vector.sum(), gain)
+    found = refine(pencil, start, lambda u: product(matrix, u) / size, lambda u: u)
+    return found._replace(root=size * found.root)
+
+
 def spectral_radius(matrix: jax.Array) -> Eigenpair:
     """The Perron root of a small matrix with no negative entry, however badly it is scaled.
 
-    Repeated squaring never subtracts, and copes with cycles. Where the root is 0, `converged` is
-    False and the rest is finite but arbitrary.
+    Where the root is 0, `converged` is False and the rest is finite but arbitrary.
     """
     ones = jnp.ones_like(matrix[0])
     if len(matrix) == 1:
         return Eigenpair(matrix[0, 0], ones, ones, matrix[0, 0] > 0)
-
-    def square(_: Any, state: tuple) -> tuple:
-        power, logarithm, weight = state
-        size = jnp.max(power)
-        return product(power / size, power / size), logarithm + weight * jnp.log(size), weight / 2
-
-    limit = lambda m: jax.lax.fori_loop(0, 56, square, (m, 0 * ones[0], ones[0]))
-    known, eye = jax.lax.stop_gradient(matrix), jnp.diag(ones)
-    root = jnp.exp(limit(known)[1])
-    exists = root > 0
-    matrix, known = (jnp.where(exists, each, 1 / len(ones)) for each in (matrix, known))
-    root = jnp.where(exists, root, 1)
-    vector = limit(known / root + eye)[0].sum(1)
-    pair = jnp.append(vector / jnp.sum(vector), root)
-    found = _differentiable(
-        DensePencil(known, eye), pair, lambda u: product(matrix, u), lambda u: u, exists
-    )
-    return found._replace(root=jnp.where(exists, found.root, 0 * jnp.sum(known)))
+    known = jax.lax.stop_gradient(matrix)
+    exists = jnp.any(reachable(known).T & (known > 0)) & jnp.all(jnp.isfinite(known))
+    matrix = jnp.where(exists, matrix, 1)
+    (root, _), (right, left), _ = jax.vmap(perron)(jnp.stack([matrix, matrix.T]))
+    root = jnp.where(exists, root, 0 * jnp.sum(known))
+    return Eigenpair(root, right, left / product(left, right), exists)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +12,11 @@ from spmjax._checks import checked_count
 from spmjax._errors import ModelError
 from spmjax._numerics.arrays import namespace, product
 from spmjax._tracing import is_traced
-from spmjax.matrices._checks import nonnegative, square
+from spmjax.matrices._checks import Numbers, nonnegative, square
+from spmjax.matrices._origins import remembered
 
 
-def leslie(fertility: Any, survival: Any) -> jax.Array:
+def leslie(fertility: Numbers, survival: Numbers) -> jax.Array:
     """The matrix of n age classes.
 
     Args:
@@ -35,7 +35,7 @@ def leslie(fertility: Any, survival: Any) -> jax.Array:
     return lefkovitch(fertility, stay, survival[..., : classes - 1])
 
 
-def lefkovitch(fertility: Any, stay: Any, advance: Any) -> jax.Array:
+def lefkovitch(fertility: Numbers, stay: Numbers, advance: Numbers) -> jax.Array:
     """The matrix of n stages that individuals pass through in order.
 
     Args:
@@ -60,10 +60,11 @@ def lefkovitch(fertility: Any, stay: Any, advance: Any) -> jax.Array:
     rows, columns = np.indices((stages, stages))
     place = lambda where, rates: xp.where(where, rates[..., None, :], 0)
     moves = place(rows == columns, stay) + place(rows == columns + 1, advance)
-    return jnp.asarray(place(rows == 0, fertility) + moves)
+    births = place(rows == 0, fertility)
+    return remembered(jnp.asarray(births + moves), births)
 
 
-def project(matrix: Any, initial: Any, steps: int) -> jax.Array:
+def project(matrix: Numbers, initial: Numbers, steps: int) -> jax.Array:
     """The numbers in each class at the start and after each step, shape (..., steps + 1, n).
 
     Args:
@@ -89,7 +90,7 @@ def _project(matrix: jax.Array, initial: jax.Array, steps: int) -> jax.Array:
     return jnp.vectorize(trajectory, signature="(n,n),(n)->(t,n)")(matrix, initial)
 
 
-def _rates(values: Any, name: str) -> jax.Array:
+def _rates(values: Numbers, name: str) -> jax.Array:
     values = nonnegative(values, name)
     if not values.ndim:
         raise ModelError(f"{name} needs a value for each class, not a single number.")

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError
 from spmjax._tracing import is_traced
 
+# An array, or nested lists.
+Numbers = ArrayLike | Sequence
 
-def nonnegative(values: Any, name: str) -> Any:
+
+def nonnegative(values: Numbers, name: str) -> Any:
     """`values` as floats. Bad ones raise if they are known, and become NaN if they are traced."""
     if is_traced(values):
         values = jnp.asarray(values) * 1.0
@@ -27,7 +31,7 @@ def nonnegative(values: Any, name: str) -> Any:
     return values.astype(np.float32 if values.dtype == np.float32 else jnp.result_type(float))
 
 
-def square(matrix: Any, name: str = "the matrix") -> Any:
+def square(matrix: Numbers, name: str = "the matrix") -> Any:
     matrix = nonnegative(matrix, name)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.shape[-1]:
         raise ModelError(

@@ -2,36 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._errors import ModelError
+from spmjax._errors import ModelError, warn
 from spmjax._numerics.arrays import namespace, product
+from spmjax._numerics.squaring import perron, reachable
 from spmjax._tracing import is_traced
-from spmjax.matrices._checks import batched, square
+from spmjax.matrices._checks import Numbers, batched, square
 from spmjax.matrices._long_run import elasticities
-from spmjax.matrices._perron import perron, reachable
+from spmjax.matrices._origins import known_births
 
 # Published matrices are rounded, so their survivals may sum to a little over 1.
 _MOST_SURVIVAL = 1.02
 
 
-def r0(matrix: Any, *, fertility: Any = None) -> jax.Array:
+def r0(matrix: Numbers, *, fertility: Numbers | None = None) -> jax.Array:
     """The net reproductive rate: the factor by which numbers grow in a generation.
 
     Args:
         matrix: Shape (..., n, n).
         fertility: The part of `matrix` that is births, as a matrix, or as booleans that mark those
-            entries. By default the first row, which is wrong if individuals can stay in the first
-            class or return to it.
+            entries. By default the fertility that `leslie` or `lefkovitch` was given. For any other
+            matrix it is the first row, with a warning if its first entry may be survival.
     """
     return _r0(*_split(matrix, fertility))
 
 
-def generation_time(matrix: Any, *, fertility: Any = None) -> jax.Array:
+def generation_time(matrix: Numbers, *, fertility: Numbers | None = None) -> jax.Array:
     """The steps that it takes to grow by the factor R0: ln R0 / ln λ, or its limit at λ = 1.
 
     Classes that take no part in reproduction are left out of λ, even if they outlast the rest.
@@ -43,9 +42,12 @@ def generation_time(matrix: Any, *, fertility: Any = None) -> jax.Array:
     return _generation_time(*_split(matrix, fertility))
 
 
-def _split(matrix: Any, fertility: Any) -> tuple[jax.Array, jax.Array]:
+def _split(matrix: Numbers, fertility: Numbers | None) -> tuple[jax.Array, jax.Array]:
     """Births and survival."""
+    if fertility is None:
+        fertility = known_births(matrix)
     matrix = square(matrix)
+    assumed = fertility is None
     if fertility is None:
         fertility = np.indices(matrix.shape[-2:])[0] == 0
     births = square(fertility, "fertility")
@@ -65,8 +67,20 @@ def _split(matrix: Any, fertility: Any) -> tuple[jax.Array, jax.Array]:
             "Without its births the matrix has a column that sums to more than 1, so some births "
             "were taken for survival. Pass fertility, with every entry that is reproduction."
         )
+    if assumed and not is_traced(matrix) and _may_stay_in_the_first_class(matrix):
+        warn(
+            "The first entry of the matrix was counted as births, but may be individuals who stay "
+            "in the first class. Pass fertility, with every entry that is reproduction."
+        )
     spoilt = xp.where(negative | excessive, jnp.nan, 0).astype(matrix.dtype)[..., None, None]
     return births + spoilt, xp.where(survival < 0, 0, survival)
+
+
+def _may_stay_in_the_first_class(matrix: np.ndarray) -> bool:
+    """Whether the first column could be survival alone, or other young stages stay too."""
+    stages = np.any(np.diagonal(matrix, 0, -2, -1)[..., 1:-1] > 0, -1)
+    survival = matrix[..., 0].sum(-1) <= _MOST_SURVIVAL
+    return bool(np.any((matrix[..., 0, 0] > 0) & (survival | stages)))
 
 
 def _life_cycle(births: jax.Array, survival: jax.Array) -> jax.Array:
@@ -80,7 +94,7 @@ def _life_cycle(births: jax.Array, survival: jax.Array) -> jax.Array:
 @batched
 def _r0(births: jax.Array, survival: jax.Array) -> jax.Array:
     # F (I + U + U² + ...) by doubling: unlike an inverse, it allows a class that never dies.
-    def double(carry: Any, _: None) -> Any:
+    def double(carry: tuple, _: None) -> tuple:
         young, power = carry
         return (young + product(young, power), product(power, power)), None
 

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from spmjax._numerics.arrays import namespace
-from spmjax.matrices._checks import batched, square
-from spmjax.matrices._perron import perron
+from spmjax._numerics.squaring import perron
+from spmjax.matrices._checks import Numbers, batched, square
 
 _perron = batched(perron)
 
 
-def growth_rate(matrix: Any) -> jax.Array:
+def growth_rate(matrix: Numbers) -> jax.Array:
     """λ, the factor by which numbers grow in a step in the long run. Its logarithm is r."""
     return _perron(square(matrix))[0]
 
 
-def stable_distribution(matrix: Any) -> jax.Array:
+def stable_distribution(matrix: Numbers) -> jax.Array:
     """The share of each class in the long run: the right eigenvector, summing to 1.
 
     A periodic matrix cycles about it for ever. Where separate groups of classes share the same λ,
@@ -28,7 +26,7 @@ def stable_distribution(matrix: Any) -> jax.Array:
     return _perron(square(matrix))[1]
 
 
-def reproductive_value(matrix: Any) -> jax.Array:
+def reproductive_value(matrix: Numbers) -> jax.Array:
     """What one individual of each class adds to the distant future: the left eigenvector.
 
     It is 1 for the first class, or if that adds nothing, for the first class that does.
@@ -36,7 +34,7 @@ def reproductive_value(matrix: Any) -> jax.Array:
     return _reproductive_value(square(matrix))
 
 
-def sensitivities(matrix: Any) -> jax.Array:
+def sensitivities(matrix: Numbers) -> jax.Array:
     """The derivative of λ by each entry, those that are zero included.
 
     It is NaN where separate groups of classes share the same λ, which then has no derivative.
@@ -44,12 +42,12 @@ def sensitivities(matrix: Any) -> jax.Array:
     return _sensitivities(square(matrix))
 
 
-def elasticities(matrix: Any) -> jax.Array:
+def elasticities(matrix: Numbers) -> jax.Array:
     """The proportional sensitivities, d ln λ / d ln a. They sum to 1."""
     return _elasticities(square(matrix))
 
 
-def damping_ratio(matrix: Any) -> jax.Array:
+def damping_ratio(matrix: Numbers) -> jax.Array:
     """λ over the modulus of the next eigenvalue: the factor by which the start fades in a step.
 
     It is 1 for a periodic matrix, which never forgets. This needs every eigenvalue, so it is found

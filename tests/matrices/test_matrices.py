@@ -222,3 +222,11 @@ def test_a_bad_traced_member_is_nan_and_spares_the_rest():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(spm.ModelError, match=message):
         call()
+
+
+def test_staying_in_the_first_stage_is_no_birth():
+    r0 = lambda stay: m.r0(m.lefkovitch([0, 3], jnp.array([stay, 0.8]), [0.2]))
+    assert_allclose([r0(0.5), jax.jit(r0)(0.5), jax.grad(r0)(0.5)], [6, 6, 12])
+    assert_allclose(m.r0(m.leslie([0.3, 2], [0.5])), 1.3)
+    with pytest.warns(spm.AccuracyWarning, match="stay in the first class"):
+        m.r0([[0.5, 3], [0.2, 0.8]])

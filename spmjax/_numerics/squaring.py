@@ -1,13 +1,12 @@
-"""The dominant eigenvalue and eigenvector of one nonnegative matrix.
+"""The dominant eigenvalue and eigenvector of one small nonnegative matrix.
 
 Repeated squaring never subtracts, so it keeps exact zeros and tiny entries, and unlike `eig` it
-runs on any device. Reducible matrices are split into groups of classes that all reach each other,
-which users' matrices need and `_numerics.perron.spectral_radius` does not do.
+runs on any device. Reducible matrices are split into groups of classes that all reach each other.
+Matrices from grids are too large for this and have negative entries, so `perron` solves them by
+inverse iteration.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +50,7 @@ def perron(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
 
 
 @perron.defjvp
-def _perron_jvp(primals: Any, tangents: Any) -> Any:
+def _perron_jvp(primals: tuple, tangents: tuple) -> tuple:
     # Differentiates A w = λ w and sum(w) = 1.
     (matrix,), (change,) = primals, tangents
     root, vector, simple = perron(matrix)
@@ -68,7 +67,7 @@ def _roots_of_groups(matrix: jax.Array, together: jax.Array) -> jax.Array:
         norms = jnp.where(together, power.max(1)[None], 0).max(1)
         return ratio(power, norms[:, None]), norms
 
-    def square(carry: Any, _: None) -> Any:
+    def square(carry: tuple, _: None) -> tuple:
         power, logs, weight = carry
         power, norms = normalised(_squared(power))
         return (power, logs + weight * jnp.log(norms), weight / 2), None

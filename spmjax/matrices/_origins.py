@@ -1,0 +1,25 @@
+"""Remembers the births of the matrices that `leslie` and `lefkovitch` return.
+
+The first entry of such a matrix adds births to staying, and no later look can tell them apart.
+They are plain JAX arrays, which take no attribute, so the births are kept here while they live.
+"""
+
+from __future__ import annotations
+
+import weakref
+
+import jax
+from jax.typing import ArrayLike
+
+_BIRTHS: dict[int, ArrayLike] = {}
+
+
+def remembered(matrix: jax.Array, births: ArrayLike) -> jax.Array:
+    _BIRTHS[id(matrix)] = births
+    weakref.finalize(matrix, _BIRTHS.pop, id(matrix), None)
+    return matrix
+
+
+def known_births(matrix: ArrayLike) -> ArrayLike | None:
+    """The births of this very array, if it was built from rates."""
+    return _BIRTHS.get(id(matrix))
