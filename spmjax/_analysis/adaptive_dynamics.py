@@ -13,6 +13,8 @@ import numpy as np
 from spmjax._analysis.demography.growth import growth_rate
 from spmjax._analysis.equilibrium.solve import Equilibrium, find_equilibrium
 from spmjax._analysis.failures import required
+from spmjax._analysis.refinement import counted
+from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
@@ -20,6 +22,7 @@ from spmjax._language.parameters import Params, as_arrays, flatten, updated
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 from spmjax._results.text import shown
+from spmjax._schemes.base import Scheme
 from spmjax._tracing import require_numbers
 
 _MOST_STEPS = 60
@@ -80,6 +83,7 @@ def invasion_fitness(
     guess: Params | None = None,
     *,
     pop: str | None = None,
+    scheme: Scheme | Resolution | None = None,
 ) -> jax.Array:
     """The growth rate of a rare mutant among residents at their equilibrium, stable or not.
 
@@ -91,6 +95,7 @@ def invasion_fitness(
         mutant: Those that differ in the mutant.
         guess: As for `equilibrium`.
         pop: The population that mutates, where the model has unconnected ones.
+        scheme: As for `equilibrium`.
 
     Raises:
         SolverError: If the residents have no equilibrium, or the mutant no growth rate. Inside
@@ -98,7 +103,7 @@ def invasion_fitness(
     """
     params = as_arrays(params)
     dependencies(model, params).require_read(flatten(mutant), "The mutant changes")
-    return _fitness(model, params, _residents(model, params, guess), pop)(mutant)
+    return _fitness(model, params, _residents(model, params, guess, scheme), pop)(mutant)
 
 
 def selection_gradient(
@@ -108,6 +113,7 @@ def selection_gradient(
     guess: Params | None = None,
     *,
     pop: str | None = None,
+    scheme: Scheme | Resolution | None = None,
 ) -> jax.Array:
     """The slope of `invasion_fitness` in the mutant's traits, where they equal the residents'.
 
@@ -116,7 +122,7 @@ def selection_gradient(
     """
     params = as_arrays(params)
     names, values = _traits(model, params, traits)
-    fitness = _fitness(model, params, _residents(model, params, guess), pop)
+    fitness = _fitness(model, params, _residents(model, params, guess, scheme), pop)
     slopes = jax.jacfwd(lambda values: fitness(_named(names, values)))(values)
     return slopes[0] if isinstance(traits, str) else slopes
 
@@ -128,6 +134,7 @@ def singular_strategy(
     guess: Params | None = None,
     *,
     pop: str | None = None,
+    scheme: Scheme | Resolution | None = None,
 ) -> SingularStrategy:
     """Where the `selection_gradient` vanishes, by Newton's method from the values in `params`.
 
@@ -142,14 +149,16 @@ def singular_strategy(
     values = last = np.asarray(start)
     scale, tolerance = np.where(values == 0, 1, abs(values)), np.finfo(values.dtype).eps ** 0.5
 
-    def slopes(resident: jax.Array, mutant: jax.Array) -> tuple[jax.Array, Any]:
+    def slopes(
+        resident: jax.Array, mutant: jax.Array
+    ) -> tuple[jax.Array, tuple[jax.Array, Equilibrium]]:
         here = updated(params, _named(names, resident))
-        residents = _residents(model, here, guess)
+        residents = _residents(model, here, guess, scheme)
         fitness = _fitness(model, here, residents, pop)
         gradient = jax.jacfwd(lambda values: fitness(_named(names, values)))(mutant)
         return gradient, (gradient, residents)
 
-    for count in range(_MOST_STEPS):
+    for count in counted(range(_MOST_STEPS), "steps"):
         try:
             found = jax.jacfwd(slopes, (0, 1), has_aux=True)(values, values)
         except SolverError:
@@ -168,6 +177,7 @@ def singular_strategy(
                 strategy, updated(params, strategy), residents, curvature, jacobian
             )
         last, values = values, values + step / max(1, np.max(abs(step) / reach))
+        scheme = residents.scheme
         guess = (
             residents.env
             | residents.integrals
@@ -189,12 +199,14 @@ def _traits(
     return names, jnp.stack([flatten(params)[name] for name in names])
 
 
-def _named(names: list[str], values: Any) -> dict[str, Any]:
+def _named(names: list[str], values: jax.Array | list[float]) -> dict[str, Any]:
     return {name: values[k] for k, name in enumerate(names)}
 
 
-def _residents(model: Model, params: Params, guess: Params | None) -> Equilibrium:
-    found = find_equilibrium(model, params, guess, None)
+def _residents(
+    model: Model, params: Params, guess: Params | None, scheme: Scheme | Resolution | None
+) -> Equilibrium:
+    found = find_equilibrium(model, params, guess, scheme)
     return required("resident equilibrium", found, found.status)
 
 
@@ -206,7 +218,11 @@ def _fitness(
         raise ModelError(
             f"Say which population mutates: pass pop, one of {list(model.populations)}."
         )
-    env = residents.env | residents.integrals
+    env, integrals = residents._held()
     return lambda mutant: growth_rate(
-        model, updated(params, mutant), env=env, pop=pop or mutating[0]
+        model,
+        updated(params, mutant),
+        residents.scheme,
+        env=env | integrals,
+        pop=pop or mutating[0],
     )

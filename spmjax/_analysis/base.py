@@ -8,10 +8,14 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
+from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.flows import Birth, Division, Inflow
 from spmjax._language.model import Model
-from spmjax._language.system import System, Values
+from spmjax._language.system import Values
 
 # The environment variables and the integrals, held constant.
 Conditions = tuple[Values, Values]
@@ -43,7 +47,7 @@ class Abundance(NamedTuple):
     def total(self) -> Any:
         return sum(self.totals.values())
 
-    def times(self, factor: Any) -> Abundance:
+    def times(self, factor: ArrayLike) -> Abundance:
         distributions = {
             name: dataclasses.replace(each, numbers=factor * each.numbers)
             for name, each in self.distributions.items()
@@ -64,13 +68,29 @@ def joined(abundances: list[Abundance]) -> Abundance:
 
 
 class Growth(NamedTuple):
-    """`abundance` has a total of 1, and `worth` is its numbers times reproductive value."""
+    """The dominant mode.
+
+    Attributes:
+        pace: A rate of turnover, beside which a growth rate counts as large or small.
+        abundance: With a total of 1.
+        worth: Its numbers times reproductive value.
+    """
 
     rate: jax.Array
+    pace: jax.Array
     generation_time: jax.Array
     abundance: Abundance
     worth: Values
     status: jax.Array
+    accuracy: Accuracy
+
+
+class Estimate(NamedTuple):
+    """One number."""
+
+    value: jax.Array
+    status: jax.Array
+    accuracy: Accuracy
 
 
 class Steady(NamedTuple):
@@ -85,15 +105,16 @@ class Steady(NamedTuple):
     neutral: jax.Array
     abundance: Abundance
     status: jax.Array
+    accuracy: Accuracy
 
 
 class StateSpace(NamedTuple):
     """u' = a u + b e, and the integrals are c u + d e, for small changes e of the conditions."""
 
-    a: Any
-    b: Any
-    c: Any
-    d: Any
+    a: np.ndarray | jax.Array
+    b: np.ndarray | jax.Array
+    c: np.ndarray | jax.Array
+    d: np.ndarray | jax.Array
 
 
 class Linearised(Protocol):
@@ -105,10 +126,10 @@ class Linearised(Protocol):
         """Runs on the host."""
 
 
-class Method(abc.ABC):
+class Demography(abc.ABC):
     """A group of populations, bound to parameters. It is built while tracing."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: ResolvedSystem) -> None:
         self.system, self.model = system, system.model
         self.fed = is_fed(system.model)
 
@@ -117,16 +138,24 @@ class Method(abc.ABC):
         """The dominant mode, without inflow."""
 
     @abc.abstractmethod
-    def r0(self, conditions: Conditions) -> tuple[jax.Array, jax.Array]:
-        """The factor of growth in a generation, and a status."""
+    def r0(self, conditions: Conditions) -> Estimate:
+        """The factor of growth in a generation."""
+
+    def generation_time(self, conditions: Conditions) -> Growth:
+        """`growth`, for a method that spares itself the generation time there."""
+        return self.growth(conditions)
 
     @abc.abstractmethod
-    def steady(self, conditions: Conditions) -> Steady:
-        """The group's part in an equilibrium."""
+    def steady(self, conditions: Conditions, amount: ArrayLike = 1) -> Steady:
+        """The group's part in an equilibrium. Only where pairs fuse does its `amount` matter."""
+
+
+class Method(Demography):
+    """For rates that do not change in time, which therefore have eigenvalues."""
 
     @abc.abstractmethod
-    def linearised(self, conditions: Conditions, amount: Any) -> Linearised:
-        """Around `amount` times the steady abundance; if that is None, around no abundance at all."""
+    def linearised(self, conditions: Conditions, amount: jax.Array | int | None) -> Linearised:
+        """Around `amount` times the steady abundance; if that is None, around nobody at all."""
 
     @abc.abstractmethod
     def eigenvalue(self, conditions: Conditions, known: jax.Array) -> jax.Array:

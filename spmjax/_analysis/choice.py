@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
-from spmjax._analysis.base import Method
+import jax
+
+from spmjax._analysis.base import Demography, Method
 from spmjax._analysis.generator.richardson import Richardson
+from spmjax._analysis.periodic.monodromy import Monodromy
+from spmjax._analysis.periodic.period import Events
+from spmjax._analysis.periodic.renewal import PeriodicRenewal, has_cohorts
 from spmjax._analysis.renewal.birth_states import has_life_histories
 from spmjax._analysis.renewal.euler_lotka import Renewal
-from spmjax._errors import ModelError
-from spmjax._language.flows import Inflow, destination
+from spmjax._analysis.resolution import Resolution, ResolvedSystem
+from spmjax._language.flows import Inflow, Reset, destination
 from spmjax._language.model import Integral, Model
-from spmjax._language.system import System
-from spmjax._schemes.cohort.scheme import Cohort
-from spmjax._schemes.finite_volume.scheme import FiniteVolume
+from spmjax._language.parameters import Params
 
 
 @functools.lru_cache(maxsize=256)
@@ -22,15 +24,16 @@ def groups(model: Model, measured: bool = True) -> tuple[Model, ...]:
     """A model for each group. Integrals weigh nothing unless they are its own and `measured`."""
     members = {name: {name} for name in model.populations}
     for flow in model.flows:
-        if not isinstance(flow, Inflow):
+        if not isinstance(flow, Inflow | Reset):
             joined = members[flow.source] | members[destination(flow)]
             members.update(dict.fromkeys(joined, joined))
 
     def part(names: frozenset[str]) -> Model:
         populations = {name: each for name, each in model.populations.items() if name in names}
-        nothing = Integral(next(iter(populations)), 0)
         integrals = {
-            name: integral if measured and integral.population in names else nothing
+            name: integral
+            if measured and integral.population in names
+            else Integral(next(iter(populations)), 0, integral.kernel)
             for name, integral in model.integrals.items()
         }
         flows = [flow for flow in model.flows if destination(flow) in names]
@@ -39,20 +42,19 @@ def groups(model: Model, measured: bool = True) -> tuple[Model, ...]:
     return tuple(map(part, dict.fromkeys(map(frozenset, members.values()))))
 
 
-def checked_grid(scheme: Any) -> FiniteVolume | None:
-    if isinstance(scheme, Cohort):  # Following cohorts is what the default does, where it can.
-        return None
-    if scheme is not None and not isinstance(scheme, FiniteVolume):
-        raise ModelError(
-            f"The analyses cannot use {scheme!r}. Leave scheme out for the most accurate method, "
-            "or pass one such as FiniteVolume(200)."
-        )
-    return scheme
-
-
-def method(group: Model, params: Any, scheme: FiniteVolume | None) -> Method:
+def method(group: Model, params: Params, resolution: Resolution) -> Method:
     """Life histories where they apply and no grid is asked for; otherwise the generator."""
-    system = System(group, params)
-    if scheme is None and has_life_histories(system):
+    system = ResolvedSystem(group, params, resolution)
+    if resolution.grid is None and has_life_histories(system):
         return Renewal(system)
-    return Richardson(system, scheme)
+    return Richardson(system)
+
+
+def periodic_method(
+    group: Model, params: Params, resolution: Resolution, events: Events, period: jax.Array
+) -> Demography:
+    """Cohorts where everyone enters at a point and no grid is asked for; otherwise grids."""
+    system = ResolvedSystem(group, params, resolution)
+    if resolution.grid is None and resolution.cohorts and has_cohorts(system):
+        return PeriodicRenewal(system, events, period)
+    return Monodromy(system, events, period)

@@ -5,14 +5,17 @@ from __future__ import annotations
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
+from spmjax._analysis.accuracy import Accuracy
 from spmjax._errors import SolverError
 from spmjax._language.system import Values
 from spmjax._results.contents import Contents, member_dims
 from spmjax._results.outcome import Outcome
 from spmjax._results.populations import PopulationQueries
-from spmjax._results.status import Status, is_fatal
+from spmjax._results.status import Status, blanked, is_fatal
 from spmjax._results.text import by_name, shown
 from spmjax._tracing import known_values
 
@@ -29,12 +32,13 @@ _EXPLANATIONS = {
     "scheme=FiniteVolume(...)",
     Status.NON_FINITE: "a rate is NaN or infinite along the way, or individuals never leave. "
     "Check the parameters",
-    Status.NO_CONVERGENCE: "the iteration did not converge. There may be no isolated solution; "
-    "otherwise check the parameters, and give a better guess or a finer scheme",
+    Status.NO_CONVERGENCE: "the iteration did not converge, or the grid is far too coarse. There "
+    "may be no isolated solution; otherwise check the parameters, and give a better guess or a "
+    "finer scheme",
 }
 
 
-def explained(status: Any, subject: str) -> str:
+def explained(status: ArrayLike, subject: str) -> str:
     status = np.ravel(status)
     failed = np.flatnonzero(is_fatal(status))
     if not len(failed):
@@ -44,7 +48,12 @@ def explained(status: Any, subject: str) -> str:
     return f"No {subject} was found{members}: {cause}."
 
 
-def required(subject: str, value: T, status: Any) -> T:
+def shown_error(accuracy: Accuracy, status: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """The `error` that a result shows: NaN if it failed, or if no estimate was made."""
+    return blanked(jnp.asarray(accuracy.error if accuracy.errors else np.nan, dtype), status)
+
+
+def required(subject: str, value: T, status: ArrayLike) -> T:
     """`value`, which has no room for a status: a failure raises, or under `jit` stays NaN."""
     known = known_values(status)
     if known is not None and is_fatal(known):

@@ -12,6 +12,7 @@ import numpy as np
 from spmjax._analysis.continuation.curves import quantities
 from spmjax._analysis.equilibrium.solve import find_equilibrium
 from spmjax._analysis.failures import required
+from spmjax._analysis.refinement import counted
 from spmjax._errors import SolverError, unknown_name, warn
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
@@ -156,7 +157,7 @@ def _settled(model: Model, scheme: Scheme, params: Params, dt: float, period: fl
         int(_PERIODS_IN_RECORD * period / dt / _STEPS_IN_STRETCH) + 1,
     )
     last, before, widest, record = None, np.inf, 0.0, None
-    for _ in range(_MOST_RECORDS):
+    for _ in counted(range(_MOST_RECORDS), "records"):
         parts = []
         for _ in range(stretches):
             state, part = _stretch(model, scheme, params, state, dt)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from spmjax._analysis.accuracy import Accuracy
 from spmjax._analysis.continuation.curves import state_at
 from spmjax._analysis.continuation.diagram import Bifurcation, Branch, Diagram
 from spmjax._analysis.continuation.equations import (
@@ -19,12 +22,16 @@ from spmjax._analysis.continuation.pseudo_arclength import Node, PseudoArclength
 from spmjax._analysis.continuation.test_functions import Event, Spectrum, events, spectra
 from spmjax._analysis.equilibrium.equations import EquilibriumProblem
 from spmjax._analysis.equilibrium.newton import check_guess, search
+from spmjax._analysis.equilibrium.solve import resolved_search
 from spmjax._analysis.equilibrium.stability import is_stable
 from spmjax._analysis.failures import explained
-from spmjax._errors import SolverError, warn
+from spmjax._analysis.refinement import converged
+from spmjax._analysis.resolution import Resolution
+from spmjax._errors import AccuracyWarning, SolverError, warn
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays
 from spmjax._numerics.trees import stacked
+from spmjax._progress import progress_bar
 from spmjax._schemes.base import Scheme
 from spmjax._tracing import require_numbers
 
@@ -36,7 +43,7 @@ def continuation(
     span: tuple[float, float],
     guess: Params | None = None,
     *,
-    scheme: Scheme | None = None,
+    scheme: Scheme | Resolution | None = None,
 ) -> Diagram:
     """Follows the equilibrium at `params` both ways over a range of one parameter.
 
@@ -67,12 +74,22 @@ def continuation(
     equilibria = EquilibriumProblem.of(model, params, scheme)
     span = checked_span(equilibria, params, name, span)
     check_guess(equilibria, guess)
-    found, roles = jax.device_get(search(equilibria, params, guess))
-    if not found.found:
-        raise SolverError(explained(found.status, "equilibrium to start from"))
-    present, spans = ~roles.absent(found.unknowns), {name: reaching(span, params, name)}
-    problem = ContinuationProblem(equilibria, params, roles, present, spans)
-    diagram = _BranchFollower(problem, span).explore(problem.point(found.unknowns, params))
+
+    def attempt(resolution: Resolution) -> tuple[Diagram, Accuracy]:
+        resolved = equilibria._replace(resolution=resolution)
+        found, roles = jax.device_get(search(resolved, params, guess))
+        if not found.found:
+            raise SolverError(explained(found.status, "equilibrium to start from"))
+        present, spans = ~roles.absent(found.unknowns), {name: reaching(span, params, name)}
+        problem = ContinuationProblem(resolved, params, roles, present, spans)
+        with progress_bar(None, "points", None) as bar:
+            follower = _BranchFollower(problem, span, bar.update)
+            return follower.explore(problem.point(found.unknowns, params)), follower.worst
+
+    with warnings.catch_warnings():  # The whole diagram is judged next.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        resolution = resolved_search(equilibria, params, guess)[0].resolution
+    diagram = converged(attempt, model, resolution, "diagram")[0]
     if not diagram.ok:
         places = ", ".join(f"{value:.6g}" for value in diagram.stalled_at)
         message = (
@@ -107,10 +124,19 @@ class _InvasionPoint:
 
 
 class _BranchFollower:
-    def __init__(self, problem: ContinuationProblem, span: Span) -> None:
+    def __init__(
+        self, problem: ContinuationProblem, span: Span, tick: Callable[[], object]
+    ) -> None:
+        self._tick, self._accuracies = tick, [Accuracy.of()]
         self._problem, self._span, self._name = problem, span, next(iter(problem.spans))
         self._invasions: list[_InvasionPoint] = []
         self._diagram = Diagram(self._name, [], [])
+
+    @property
+    def worst(self) -> Accuracy:
+        """That of the least accurate point, leaving out the few where a model degenerates."""
+        ranked = sorted(self._accuracies, key=lambda each: max(each.errors.values(), default=0))
+        return ranked[-1 - len(ranked) // 20]
 
     def explore(self, z: np.ndarray) -> Diagram:
         self._through(self._problem, z)
@@ -180,6 +206,8 @@ class _BranchFollower:
                         samples.append(_Sample(z[-1], state_at(problem, z), stable))
                     samples.append(sample)
                     last = spectrum
+                self._accuracies.append(problem.at(node.z)[0].accuracy)
+                self._tick()
         except Stalled:
             # Many models degenerate on the end of a span, such as a mortality of 0.
             if min(abs(last.node.z[-1] - end) for end in self._span) > 0.02 * last.node.unit[-1]:

@@ -28,7 +28,7 @@ _STEPS = 40
 Span = tuple[float, float]
 
 
-def checked_span(problem: EquilibriumProblem, params: Params, name: str, span: Any) -> Span:
+def checked_span(problem: EquilibriumProblem, params: Params, name: str, span: Span) -> Span:
     dependencies(problem.model, params).require_read([name], "Cannot follow")
     if np.ndim(flatten(params)[name]):
         raise ModelError(f"Parameter {name!r} is an array. Scale it by a number, and follow that.")
@@ -53,7 +53,7 @@ class ContinuationProblem:
     roles: Roles
     present: np.ndarray
     spans: dict[str, Span]
-    _last: dict[bytes, Any] = field(default_factory=dict, init=False)
+    _last: dict[bytes, tuple[Balance, np.ndarray]] = field(default_factory=dict, init=False)
 
     def replace(self, **changes: Any) -> ContinuationProblem:
         return dataclasses.replace(self, **changes)
@@ -117,4 +117,11 @@ class ContinuationProblem:
             ),
             coarsest=np.append(np.full(len(typical), np.inf), step),
             tolerance=10 * eps**0.5,
+            sizes=self._sizes,
         )
+
+    def _sizes(self, z: np.ndarray) -> np.ndarray:
+        """The values of a kernel integral share one size, and together count as one variable."""
+        shared = np.sqrt(np.maximum(self.equilibria.siblings.sum(1), 1))
+        sizes = (shared * self.equilibria.pooled(abs(self.unknowns(z))))[self.present]
+        return np.append(sizes, abs(z[-len(self.spans) :]))

@@ -1,4 +1,8 @@
-"""Follows a curve F(z) = 0 through its turning points, on the host."""
+"""Follows a curve F(z) = 0 through its turning points, by pseudo-arclength continuation.
+
+Each step goes along the tangent, and Newton's method returns to the curve within the plane normal
+to it. It runs on the host.
+"""
 
 from __future__ import annotations
 
@@ -43,6 +47,7 @@ class PseudoArclength:
         finest: The step below which no variable needs to be resolved.
         coarsest: The step that none may exceed.
         tolerance: The correction, in steps, at which a point counts as found.
+        sizes: The size of each variable at a point, to which its steps are relative.
     """
 
     system: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -51,10 +56,11 @@ class PseudoArclength:
     finest: np.ndarray
     coarsest: np.ndarray
     tolerance: float
+    sizes: Callable[[np.ndarray], np.ndarray] = np.abs
 
     def unit(self, z: np.ndarray, before: np.ndarray | float = 0) -> np.ndarray:
         # It shrinks more slowly than a variable can, so that one can pass through zero.
-        wanted = np.maximum(_RELATIVE_STEP * abs(z), 0.85 * before)
+        wanted = np.maximum(_RELATIVE_STEP * self.sizes(z), 0.85 * before)
         return np.minimum(np.maximum(wanted, self.finest), self.coarsest)
 
     def corrected(

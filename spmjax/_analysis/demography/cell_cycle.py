@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
 
-from spmjax._analysis.demography.problem import LinearProblem, checked_problem
+from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.demography.problem import Held, LinearProblem, checked_problem
 from spmjax._analysis.failures import Populations
-from spmjax._analysis.generator.matrix import Generator
-from spmjax._analysis.generator.richardson import require_grid
+from spmjax._analysis.generator.richardson import accuracy_of_modes, dominant_modes, grids_for
+from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._errors import ModelError
 from spmjax._language.flows import Division
 from spmjax._language.model import Model, Population
 from spmjax._language.parameters import Params
-from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import product, pytree, static
 from spmjax._numerics.implicit import factored
 from spmjax._results.contents import Contents, member_dims
@@ -27,9 +27,10 @@ from spmjax._results.report import Report
 from spmjax._results.status import Status, blanked, flag
 from spmjax._results.text import is_printable, table
 from spmjax._schemes.base import Scheme, features
-from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._tracing import compiled
 
+# Cells along each axis of the coarser grid, by the number of axes.
+_CELLS = {1: 200, 2: 18}
 _TIME_STEPS = 600
 # How many standard deviations past the mean the generation times are followed.
 _REACH = 14
@@ -91,7 +92,7 @@ class CellCycle(Report):
 def cell_cycle(
     model: Model,
     params: Params,
-    scheme: Scheme | None = None,
+    scheme: Scheme | Resolution | None = None,
     *,
     env: Params | None = None,
     pop: str | None = None,
@@ -113,19 +114,20 @@ def cell_cycle(
         raise ModelError(
             "cell_cycle needs one population with a Division. If there are more, pass pop."
         )
-    grid = problem.scheme or FiniteVolume(36 if "two axes" in features(dividing[0]) else 400)
-    require_grid(dividing[0])
-    found = _cell_cycle(LinearProblem(model, tuple(dividing), grid), params, held)
+    problem = problem._replace(parts=tuple(dividing), events=(None,))
+    found = problem.solved(_cell_cycle, params, held, "cell cycle")[0]
     found.birth._announced()
     return found
 
 
 @functools.partial(compiled, static=(0,))
-def _cell_cycle(problem: LinearProblem, params: Params, env: Values) -> CellCycle:
-    (group,), conditions = problem.parts, problem.bind(params, env)[1]
-    assert problem.scheme is not None
-    generator = Generator(System(group, params), problem.scheme, conditions)
-    rate, stable, _, converged = generator.dominant()
+def _cell_cycle(problem: LinearProblem, params: Params, held: Held) -> tuple[CellCycle, Accuracy]:
+    (group,), conditions = problem.parts, problem.conditions(params, held)
+    system = ResolvedSystem(group, params, problem.resolution)
+    schemes = grids_for(system, _CELLS, dense=True)
+    generators, pairs = dominant_modes(system, schemes, conditions)
+    generator, (rate, stable, _, converged) = generators[-1], pairs[-1]
+    accuracy = accuracy_of_modes(generators, pairs, generator.turnover(stable))
     divisions = lambda u: generator.arrivals(u, Division)
     born, hazard = divisions(stable), generator.hazard(Division)
     ageing = generator.matrix(lambda u: generator.change(u) - generator.births(u))
@@ -146,7 +148,7 @@ def _cell_cycle(problem: LinearProblem, params: Params, env: Values) -> CellCycl
         step * jnp.pad(jnp.vstack([ageing, hazard]), [(0, 0), (0, 1)]), max_squarings=32
     )[:, :-1]
 
-    def advance(cells: jax.Array, _: Any) -> tuple[jax.Array, jax.Array]:
+    def advance(cells: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         after = product(propagator, cells)
         return after[:-1], after[-1]
 
@@ -154,7 +156,7 @@ def _cell_cycle(problem: LinearProblem, params: Params, env: Values) -> CellCycl
     edges = step * np.arange(_TIME_STEPS + 1, dtype=step.dtype)
     status = flag(Status.NO_CONVERGENCE, ~converged | ~(jnp.sum(divided) > 0))
 
-    def shares(model: Model, numbers: jax.Array, spread: Any) -> Shares:
+    def shares(model: Model, numbers: jax.Array, spread: Callable) -> Shares:
         numbers = jnp.where(numbers < 0, 0, numbers)
         distributions = spread(blanked(numbers / jnp.sum(numbers), status))
         return Shares(
@@ -168,9 +170,10 @@ def _cell_cycle(problem: LinearProblem, params: Params, env: Values) -> CellCycl
         group, numbers, lambda u: generator.abundance(u).distributions
     )
     in_time = lambda numbers: shares(_TIMES, numbers, lambda u: {"cells": Cells(u, (edges,))})
-    return CellCycle(
+    found = CellCycle(
         in_state(born),
         in_state(hazard * stable),
         in_time(divided),
         in_time(divided * jnp.exp(-rate * edges[:-1])),
     )
+    return found, accuracy

@@ -1,22 +1,25 @@
-"""Numbers that describe exponential growth in a constant environment."""
+"""Numbers that describe exponential growth in a constant or periodic environment."""
 
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._analysis.base import Growth
-from spmjax._analysis.demography.problem import LinearProblem, checked_problem
+from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.base import Estimate, Growth, Linearised, Method
+from spmjax._analysis.choice import method
+from spmjax._analysis.demography.problem import Held, LinearProblem, checked_problem
 from spmjax._analysis.eigenvalues import confirmed, ordered
 from spmjax._analysis.failures import required
+from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
-from spmjax._language.system import Values
+from spmjax._language.rates import Rate
 from spmjax._results.status import Status, blanked
 from spmjax._schemes.base import Scheme
 from spmjax._tracing import compiled, is_traced, known_values
@@ -25,12 +28,13 @@ from spmjax._tracing import compiled, is_traced, known_values
 def growth_rate(
     model: Model,
     params: Params,
-    scheme: Scheme | None = None,
+    scheme: Scheme | Resolution | None = None,
     *,
     env: Params | None = None,
     pop: str | None = None,
+    period: Rate | None = None,
 ) -> jax.Array:
-    """The rate r at which a population in a constant environment grows, as exp(r t).
+    """The rate r at which a population in a constant or periodic environment grows, as exp(r t).
 
     Any `Inflow` is left out. It works inside `jit`, `vmap` and `grad`.
 
@@ -42,6 +46,8 @@ def growth_rate(
         env: The values at which to hold the environment variables and integrals that rates read.
         pop: Keep only this population and those that exchange individuals with it. By default
             the answer is that of the fastest-growing such group.
+        period: For a model with seasons or pulses, the time after which they repeat: a number, or
+            `f(c)` of the parameters. Numbers then grow by the factor λ = exp(r period) in a period.
 
     Raises:
         SolverError: If there is no growth rate or it cannot be found. Inside `jit` and `vmap`
@@ -54,45 +60,50 @@ def growth_rate(
         >>> round(float(spm.growth_rate(model, {"b": 0.5})), 4)
         0.3
     """
-    return required("growth rate", *_growth_rate(*checked_problem(model, params, env, scheme, pop)))
+    return _number(
+        "growth rate", _growth_rate, *checked_problem(model, params, env, scheme, pop, period)
+    )
 
 
 def r0(
     model: Model,
     params: Params,
-    scheme: Scheme | None = None,
+    scheme: Scheme | Resolution | None = None,
     *,
     env: Params | None = None,
     pop: str | None = None,
+    period: Rate | None = None,
 ) -> jax.Array:
     """The factor by which a population grows in a generation; 0 if nobody reproduces.
 
     A `Birth` or a `Division` starts a generation, and other flows do not. The arguments are those
-    of `growth_rate`.
+    of `growth_rate`. With a `period`, it is the number by which all births would have to be
+    divided for the population to stay as it is.
     """
-    return required("R0", *_r0(*checked_problem(model, params, env, scheme, pop)))
+    return _number("R0", _r0, *checked_problem(model, params, env, scheme, pop, period))
 
 
 def generation_time(
     model: Model,
     params: Params,
-    scheme: Scheme | None = None,
+    scheme: Scheme | Resolution | None = None,
     *,
     env: Params | None = None,
     pop: str | None = None,
+    period: Rate | None = None,
 ) -> jax.Array:
     """The mean age of the parents of those born in the stable population.
 
     Newborns count by their reproductive value. The arguments are those of `growth_rate`.
     """
-    call = checked_problem(model, params, env, scheme, pop)
-    return required("generation time", *_generation_time(*call))
+    call = checked_problem(model, params, env, scheme, pop, period)
+    return _number("generation time", _generation_time, *call)
 
 
 def spectral_gap(
     model: Model,
     params: Params,
-    scheme: Scheme | None = None,
+    scheme: Scheme | Resolution | None = None,
     *,
     env: Params | None = None,
     pop: str | None = None,
@@ -101,7 +112,7 @@ def spectral_gap(
 
     A gap near 0 means that it keeps oscillating. The eigenvalues are found on the host, so this
     has first derivatives but does not work inside `jit` or `vmap`. The arguments are those of
-    `growth_rate`.
+    `growth_rate`, without `period`.
     """
     problem, params, held = checked_problem(model, params, env, scheme, pop)
     if len(problem.parts) > 1:
@@ -109,64 +120,86 @@ def spectral_gap(
     known = known_values((params, held))
     if known is None:
         raise SolverError("spectral_gap needs numbers: call it outside jit and vmap.")
-    rate = required("growth rate", *_growth_rate(problem, params, held))
+    found, problem = problem.solved(_growth_rate, params, held, "growth rate")
+    rate = required("growth rate", *found)
     linearised = jax.tree.map(np.asarray, _linearised(problem, *known))
     at_level = lambda level: ordered(np.linalg.eigvals(linearised.state_space(level).a))
-    found = confirmed(at_level, linearised.levels, 2)
-    if len(found) < 2:
+    eigenvalues = confirmed(at_level, linearised.levels, 2)
+    if len(eigenvalues) < 2:
         raise SolverError("No second eigenvalue could be resolved; the model may have none.")
-    second = found[1]
+    second = eigenvalues[1]
     if not is_traced((params, held)):
         return rate - float(second.real)
     moving = _eigenvalue(problem, params, held, jnp.asarray(second, jnp.result_type(rate, 1j))).real
     return rate - (float(second.real) + moving - jax.lax.stop_gradient(moving))
 
 
-def leading(modes: list[Growth]) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The greatest rate, which groups have it, and a status. A barren group is merely left out."""
+def leading(modes: list[Growth]) -> tuple[Estimate, jax.Array]:
+    """The greatest rate, and which groups have it. A barren group is merely left out."""
     statuses = jnp.stack([mode.status for mode in modes])
     barren = (statuses == Status.NO_ROOT) & jnp.any(statuses == 0)
     rates = jnp.where(barren, -np.inf, jnp.stack([mode.rate for mode in modes]))
     rate = rates[jnp.argmax(rates)]
-    leaders = rates >= rate - jnp.finfo(rate.dtype).eps ** 0.5 * (1 + abs(rate))
-    return rate, leaders.astype(rate.dtype), jnp.max(jnp.where(barren, 0, statuses))
+    pace = jnp.max(jnp.where(barren, 0, jnp.stack([mode.pace for mode in modes])))
+    leaders = rates >= rate - jnp.finfo(rate.dtype).eps ** 0.5 * (abs(rate) + pace)
+    accuracy = Accuracy.joined(mode.accuracy.counted(~barren[k]) for k, mode in enumerate(modes))
+    status = jnp.max(jnp.where(barren, 0, statuses))
+    return Estimate(rate, status, accuracy), leaders.astype(rate.dtype)
+
+
+# A number and its status, with the accuracy that refinement goes by.
+_Found = tuple[tuple[jax.Array, jax.Array], Accuracy]
+
+
+def _number(
+    subject: str,
+    compute: Callable[..., _Found],
+    problem: LinearProblem,
+    params: Params,
+    held: Held,
+) -> jax.Array:
+    return required(subject, *problem.solved(compute, params, held, subject)[0])
+
+
+def _found(value: jax.Array, status: jax.Array, accuracy: Accuracy) -> _Found:
+    status = accuracy.judged(status)
+    return (blanked(value, status), status), accuracy
 
 
 @functools.partial(compiled, static=(0,))
-def _growth_rate(
-    problem: LinearProblem, params: Params, env: Values
-) -> tuple[jax.Array, jax.Array]:
-    methods, conditions = problem.bind(params, env)
-    rate, _, status = leading([each.growth(conditions) for each in methods])
-    return blanked(rate, status), status
+def _growth_rate(problem: LinearProblem, params: Params, held: Held) -> _Found:
+    methods, conditions = problem.bind(params, held)
+    rate, status, accuracy = leading([each.growth(conditions) for each in methods])[0]
+    return _found(rate, status, accuracy.of_numbers())
 
 
 @functools.partial(compiled, static=(0,))
-def _generation_time(
-    problem: LinearProblem, params: Params, env: Values
-) -> tuple[jax.Array, jax.Array]:
-    methods, conditions = problem.bind(params, env)
-    modes = [each.growth(conditions) for each in methods]
-    _, leaders, status = leading(modes)
+def _generation_time(problem: LinearProblem, params: Params, held: Held) -> _Found:
+    methods, conditions = problem.bind(params, held)
+    modes = [each.generation_time(conditions) for each in methods]
+    (_, status, accuracy), leaders = leading(modes)
     time = jnp.stack([mode.generation_time for mode in modes])[jnp.argmax(leaders)]
     status = jnp.where((status == 0) & ~jnp.isfinite(time), np.int32(Status.NO_ROOT), status)
-    return blanked(time, status), status
+    return _found(time, status, accuracy)
 
 
 @functools.partial(compiled, static=(0,))
-def _r0(problem: LinearProblem, params: Params, env: Values) -> tuple[jax.Array, jax.Array]:
-    methods, conditions = problem.bind(params, env)
-    values, statuses = map(jnp.stack, zip(*(each.r0(conditions) for each in methods), strict=True))
-    return blanked(jnp.max(values), jnp.max(statuses)), jnp.max(statuses)
+def _r0(problem: LinearProblem, params: Params, held: Held) -> _Found:
+    methods, conditions = problem.bind(params, held)
+    values, statuses, accuracies = zip(*(each.r0(conditions) for each in methods), strict=True)
+    accuracy = Accuracy.joined(accuracies).of_numbers()
+    return _found(jnp.max(jnp.stack(values)), jnp.max(jnp.stack(statuses)), accuracy)
+
+
+def _only_method(problem: LinearProblem, params: Params) -> Method:
+    return method(problem.parts[0], params, problem.resolution)
 
 
 @functools.partial(compiled, static=(0,))
-def _linearised(problem: LinearProblem, params: Params, env: Values) -> Any:
-    methods, conditions = problem.bind(params, env)
-    return methods[0].linearised(conditions, None)
+def _linearised(problem: LinearProblem, params: Params, held: Held) -> Linearised:
+    return _only_method(problem, params).linearised(problem.conditions(params, held), None)
 
 
 @functools.partial(compiled, static=(0,))
-def _eigenvalue(problem: LinearProblem, params: Params, env: Values, known: jax.Array) -> jax.Array:
-    methods, conditions = problem.bind(params, env)
-    return methods[0].eigenvalue(conditions, known)
+def _eigenvalue(problem: LinearProblem, params: Params, held: Held, known: jax.Array) -> jax.Array:
+    return _only_method(problem, params).eigenvalue(problem.conditions(params, held), known)

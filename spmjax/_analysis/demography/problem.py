@@ -1,61 +1,178 @@
-"""Checks a call to an analysis in a constant environment."""
+"""A call to an analysis of a linear model, checked and bound to its methods."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
-from spmjax._analysis.base import Conditions, Method
-from spmjax._analysis.choice import checked_grid, groups, method
+from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.base import Conditions, Demography
+from spmjax._analysis.choice import groups, method, periodic_method
+from spmjax._analysis.periodic.period import Events
+from spmjax._analysis.refinement import converged
+from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError, unknown_name
+from spmjax._language.context import Context
 from spmjax._language.dependencies import dependencies
-from spmjax._language.model import Model
-from spmjax._language.parameters import Params, as_arrays
+from spmjax._language.evaluation import Coordinates, call
+from spmjax._language.flows import Aggregation, Reset, describe
+from spmjax._language.model import Model, pulses
+from spmjax._language.parameters import Params, as_arrays, float_dtype
+from spmjax._language.rates import Rate
 from spmjax._language.system import System, Values
-from spmjax._schemes.finite_volume.scheme import FiniteVolume
+from spmjax._schemes.base import Scheme
+from spmjax._tracing import is_traced
+
+T = TypeVar("T")
+
+
+class Held(NamedTuple):
+    """What a call holds fixed besides the parameters."""
+
+    env: Values
+    period: jax.Array | None
 
 
 class LinearProblem(NamedTuple):
-    """What is static in such a call. `parts` are the groups that it is about."""
+    """What is static in such a call.
+
+    Attributes:
+        model: The whole model.
+        parts: The groups that the call is about.
+        resolution: How finely to compute.
+        functions: The kernel integrals that are held as functions of the reader's state.
+        events: For each group, those of a period; None if it never changes.
+    """
 
     model: Model
     parts: tuple[Model, ...]
-    scheme: FiniteVolume | None
+    resolution: Resolution
+    functions: tuple[tuple[str, Callable], ...]
+    events: tuple[Events | None, ...]
 
-    def bind(self, params: Params, env: Values) -> tuple[list[Method], Conditions]:
-        system = System(self.model, params)
+    def conditions(self, params: Params, held: Held) -> Conditions:
+        system, env = System(self.model, params), held.env
         unread = system.start(0.0)[0], dict.fromkeys(self.model.integrals, 0.0)
-        held = lambda name, value: jnp.asarray(env.get(name, jnp.zeros_like(value)), system.dtype)
-        variables, integrals = ({k: held(k, v) for k, v in each.items()} for each in unread)
-        return [method(part, params, self.scheme) for part in self.parts], (variables, integrals)
+        value_of = lambda name, value: jnp.asarray(
+            env.get(name, jnp.zeros_like(value)), system.dtype
+        )
+        variables, integrals = ({k: value_of(k, v) for k, v in each.items()} for each in unread)
+        functions = {name: _HeldFunction(function) for name, function in self.functions}
+        return variables, integrals | functions
+
+    def bind(self, params: Params, held: Held) -> tuple[list[Demography], Conditions]:
+        methods = [
+            method(part, params, self.resolution)
+            if events is None or held.period is None
+            else periodic_method(part, params, self.resolution, events, held.period)
+            for part, events in zip(self.parts, self.events, strict=True)
+        ]
+        return methods, self.conditions(params, held)
+
+    def solved(
+        self,
+        compute: Callable[[LinearProblem, Params, Held], tuple[T, Accuracy]],
+        params: Params,
+        held: Held,
+        subject: str,
+    ) -> tuple[T, LinearProblem]:
+        """The result of `compute` at a resolution that suffices, and the problem at that one."""
+        at = lambda resolution: self._replace(resolution=resolution)
+        attempt = lambda resolution: compute(at(resolution), params, held)
+        result, resolution = converged(attempt, self.model, self.resolution, subject)
+        return result, at(resolution)
+
+
+@jax.tree_util.register_static
+class _HeldFunction:
+    """A user's `f(x)` as a kernel integral, which holds no arrays."""
+
+    def __init__(self, function: Callable) -> None:
+        self._function = function
+
+    def __call__(self, x: Coordinates) -> jax.Array:
+        return self._function(x[0] if len(x) == 1 else x)
 
 
 def checked_problem(
-    model: Model, params: Params, env: Params | None, scheme: Any, pop: str | None
-) -> tuple[LinearProblem, Params, Values]:
-    params, held = as_arrays(params), as_arrays(env)
+    model: Model,
+    params: Params,
+    env: Params | None,
+    scheme: Scheme | Resolution | None,
+    pop: str | None,
+    period: Rate | None = None,
+) -> tuple[LinearProblem, Params, Held]:
+    params = as_arrays(params)
     dependencies(model, params)
     if not model.populations:
         raise ModelError("The model has no population. Use equilibrium and its eigenvalues.")
     if pop is not None and pop not in model.populations:
         raise ModelError(unknown_name("population", pop, model.populations))
-    known = [*model.environment, *model.integrals]
-    for name in held.keys() - known:
-        raise ModelError(f"env: {unknown_name('environment variable or integral', name, known)}")
+    resolution = Resolution.of(scheme)
+    held, functions = _checked_env(model, env, resolution)
     parts = tuple(g for g in groups(model, measured=False) if pop is None or pop in g.populations)
     for part in parts:
         read = dependencies(part, params)
-        if "t" in read.by_individuals:
-            raise ModelError(
-                "The rates read c.t, but this analysis needs a constant environment. Make the "
-                "time a parameter, or use solve."
+        for flow in part.flows:
+            if isinstance(flow, Aggregation):
+                raise ModelError(f"{describe(flow)} makes the model nonlinear. Use equilibrium.")
+        if period is None and ("t" in read.by_individuals or pulses(part)):
+            cause = (
+                f"{describe(pulses(part)[0])} is a pulse" if pulses(part) else "The rates read c.t"
             )
-        missing = [name for each in read.feedbacks if (name := each.partition(".")[2]) not in held]
-        if missing:
+            raise ModelError(
+                f"{cause}, but this analysis needs a constant environment. If the model repeats, "
+                "give growth_rate, r0, generation_time or stable_distribution its period, as in "
+                "period=1. Otherwise use solve."
+            )
+        for flow in model.flows:
+            if isinstance(flow, Reset) and f"env.{flow.variable}" in read.feedbacks:
+                raise ModelError(
+                    f"This analysis holds the environment still, so it cannot handle "
+                    f"{describe(flow)}. Write the rates as functions of c.t, or use solve."
+                )
+        felt = [each.partition(".")[2] for each in read.feedbacks]
+        if missing := [name for name in felt if name not in held | functions]:
             example = ", ".join(f"{name!r}: ..." for name in missing)
             raise ModelError(
                 f"The model is nonlinear: its rates read {', '.join(map(repr, missing))}. Hold "
                 f"the environment constant with env={{{example}}}, or use equilibrium."
             )
-    return LinearProblem(model, parts, checked_grid(scheme)), params, held
+    length = None if period is None else _checked_period(period, params)
+    events = tuple(None if length is None else Events.of(part, params, length) for part in parts)
+    problem = LinearProblem(model, parts, resolution, tuple(functions.items()), events)
+    return problem, params, Held(held, length)
+
+
+def _checked_period(period: Rate, params: Params) -> jax.Array:
+    length = call(period, None, Context(params), "period")
+    if is_traced(length) and not np.ndim(length):
+        return length
+    if np.ndim(length) or np.asarray(length).dtype.kind not in "fiu" or not 0 < length < np.inf:
+        raise ModelError(
+            f"period must be a number above 0, or f(c) of the parameters, not {length!r}."
+        )
+    return np.asarray(length, float_dtype(params))
+
+
+def _checked_env(
+    model: Model, env: Params | None, resolution: Resolution
+) -> tuple[Values, dict[str, Callable]]:
+    """The values to hold, and the functions to hold kernel integrals at."""
+    kernels = [name for name, each in model.integrals.items() if each.kernel is not None]
+    functions = {}
+    if isinstance(env, Mapping):
+        functions = {name: env[name] for name in kernels if callable(env.get(name))}
+        env = {name: value for name, value in env.items() if name not in functions}
+    held, known = as_arrays(env), [*model.environment, *model.integrals]
+    for name in held.keys() - known:
+        raise ModelError(f"env: {unknown_name('environment variable or integral', name, known)}")
+    nodes = {each.name: (each.size,) for each in resolution.expansions}
+    for name in held.keys() & kernels:
+        if np.shape(held[name]) not in ((), nodes.get(name)):
+            raise ModelError(f"env: hold the kernel integral {name!r} at a number or at f(x).")
+    return held, functions

@@ -8,17 +8,23 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from spmjax._analysis.base import Conditions, Growth, Method, joined
+from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.base import Conditions, Demography, Growth, joined
 from spmjax._analysis.demography.growth import leading
-from spmjax._analysis.demography.problem import LinearProblem, checked_problem
-from spmjax._analysis.failures import Populations
+from spmjax._analysis.demography.problem import Held, LinearProblem, checked_problem
+from spmjax._analysis.failures import Populations, shown_error
+from spmjax._analysis.periodic.period import acts_at_zero
+from spmjax._analysis.resolution import Resolution
+from spmjax._language.flows import Reset
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
-from spmjax._language.system import Values
+from spmjax._language.rates import Every, Rate
+from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import blanked
 from spmjax._schemes.base import Scheme
+from spmjax._solving.start import pulse_labels
 from spmjax._tracing import compiled
 
 
@@ -29,6 +35,9 @@ class StableDistribution(Populations):
     Attributes:
         growth_rate: The rate of that growth; 0 for a population that lives on an `Inflow`.
         status: The `Status` bits that were raised.
+        env: The environment variables that were held.
+        error: The estimate of the relative error that the resolution leaves; NaN if none was made.
+        scheme: The resolution that was used. Pass it as `scheme` to get the same under `jit`.
     """
 
     growth_rate: jax.Array
@@ -37,6 +46,10 @@ class StableDistribution(Populations):
     _distributions: dict[str, Distribution]
     _worth: dict[str, jax.Array]
     model: Model = static()
+    env: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
+    error: jax.Array | float = float("nan")
+    scheme: Resolution | None = static(default=None)
+    _fired: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
     _subject = "stable distribution"
 
     def reproductive_value(self, pop: str | None = None) -> jax.Array:
@@ -61,12 +74,13 @@ class StableDistribution(Populations):
 def stable_distribution(
     model: Model,
     params: Params,
-    scheme: Scheme | None = None,
+    scheme: Scheme | Resolution | None = None,
     *,
     env: Params | None = None,
     pop: str | None = None,
+    period: Rate | None = None,
 ) -> StableDistribution:
-    """The distribution that a population in a constant environment settles on, normalised.
+    """The distribution that a population settles on, normalised.
 
     It is found without time stepping, and works inside `jit`, `vmap` and `grad`. A population
     that an `Inflow` sustains gives its steady state. If it is not found, `ok` is False, its
@@ -80,6 +94,8 @@ def stable_distribution(
         env: The values at which to hold the environment variables and integrals that rates read.
         pop: Keep only this population and those that exchange individuals with it. By default
             the fastest-growing such group is everyone, and equally fast ones share the total.
+        period: As for `growth_rate`. The distribution is then that at the times 0, `period` and so
+            on, just after any pulse of that instant.
 
     Example:
         >>> import spmjax as spm
@@ -88,14 +104,18 @@ def stable_distribution(
         >>> round(float(spm.stable_distribution(model, {}).mean()), 3)
         1.0
     """
-    return _stable(*checked_problem(model, params, env, scheme, pop))._announced()
+    problem, params, held = checked_problem(model, params, env, scheme, pop, period)
+    return problem.solved(_stable, params, held, "stable distribution")[0]._announced()
 
 
 @functools.partial(compiled, static=(0,))
-def _stable(problem: LinearProblem, params: Params, env: Values) -> StableDistribution:
-    methods, conditions = problem.bind(params, env)
+def _stable(
+    problem: LinearProblem, params: Params, held: Held
+) -> tuple[StableDistribution, Accuracy]:
+    methods, conditions = problem.bind(params, held)
     modes = [_mode(each, conditions) for each in methods]
-    rate, leaders, status = leading(modes)
+    (rate, status, accuracy), leaders = leading(modes)
+    status = accuracy.of_numbers().judged(status)
     abundances = [mode.abundance.times(leaders[k]) for k, mode in enumerate(modes)]
     if len(modes) > 1:  # A group without a root has no shape to scale.
         abundances = [jax.tree.map(jnp.nan_to_num, each) for each in abundances]
@@ -103,19 +123,34 @@ def _stable(problem: LinearProblem, params: Params, env: Values) -> StableDistri
     factor = blanked(1 / abundance.total, status)
     worth = {name: factor * each for mode in modes for name, each in mode.worth.items()}
     abundance = abundance.times(factor)
-    return StableDistribution(
+    found = StableDistribution(
         blanked(rate, status),
         status,
         abundance.totals,
         abundance.distributions,
         worth,
         problem.model,
+        {name: value for name, value in conditions[0].items() if name in held.env},
+        shown_error(accuracy, status, rate.dtype),
+        problem.resolution,
+        _fired(problem.model, params, held),
     )
+    return found, accuracy
 
 
-def _mode(method: Method, conditions: Conditions) -> Growth:
+def _fired(model: Model, params: Params, held: Held) -> dict[str, jax.Array]:
+    """For each pulse, whether it has acted at time 0. A run from here must not repeat it."""
+    system = System(model, params)
+    return {
+        label: acts_at_zero(system, flow)
+        for label, flow in zip(pulse_labels(model), system.pulses, strict=True)
+        if held.period is not None and not isinstance(flow, Reset) and isinstance(flow.times, Every)
+    }
+
+
+def _mode(method: Demography, conditions: Conditions) -> Growth:
     if not method.fed:
         return method.growth(conditions)
-    _, _, abundance, status = method.steady(conditions)
+    _, _, abundance, status, accuracy = method.steady(conditions)
     zero = jnp.zeros_like(abundance.total)
-    return Growth(zero, zero, abundance, abundance.times(0).numbers, status)
+    return Growth(zero, zero, zero, abundance, abundance.times(0).numbers, status, accuracy)

@@ -2,7 +2,8 @@
 
 The unknowns are the environment, the integrals that individuals respond to, and the total of each
 group that has no inflow. Given these, each group's shape follows from a linear problem. A variable
-that stays at 0 once it is there has its equation per capita, so that 0 does not solve it.
+that stays at 0 once it is there has its equation per capita, so that 0 does not solve it. A kernel
+integral takes several unknowns: its values at the nodes of an `Expansion`.
 """
 
 from __future__ import annotations
@@ -15,18 +16,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike, DTypeLike
 
+from spmjax._analysis.accuracy import Accuracy
 from spmjax._analysis.base import Abundance, Conditions, is_fed, joined
-from spmjax._analysis.choice import checked_grid, groups, method
-from spmjax._analysis.equilibrium.initial_guess import initial_samples
+from spmjax._analysis.choice import groups, method
+from spmjax._analysis.generator.aggregation import fuses
+from spmjax._analysis.kernel_expansion import default_expansions
+from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._errors import ModelError
 from spmjax._language.dependencies import dependencies
-from spmjax._language.model import Model
+from spmjax._language.flows import describe
+from spmjax._language.model import Model, pulses
 from spmjax._language.parameters import Params, float_dtype, updated
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import product
+from spmjax._numerics.arrays import namespace, product, ratio
 from spmjax._results.text import element_names
-from spmjax._schemes.finite_volume.scheme import FiniteVolume
+from spmjax._schemes.base import Scheme
+from spmjax._schemes.initial.density import initial_sample
 from spmjax._tracing import compiled
 
 
@@ -34,26 +41,44 @@ class EquilibriumProblem(NamedTuple):
     """What is static: the environment's `shapes`, and the `feedbacks` among the integrals."""
 
     model: Model
-    scheme: FiniteVolume | None
+    resolution: Resolution
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
     feedbacks: tuple[str, ...]
 
     @classmethod
-    def of(cls, model: Model, params: Params, scheme: Any) -> EquilibriumProblem:
+    def of(
+        cls, model: Model, params: Params, scheme: Scheme | Resolution | None
+    ) -> EquilibriumProblem:
         read = dependencies(model, params)
         if read.reads_time:
             raise ModelError(
                 "The model reads c.t, so it has no equilibrium. Make the time a parameter, or use "
                 "solve."
             )
+        for flow in pulses(model):
+            raise ModelError(
+                f"{describe(flow)} is a pulse, so the model has no equilibrium. Use solve, or for "
+                "a linear model stable_distribution with period."
+            )
+        resolution = Resolution.of(scheme)
+        if not resolution.expansions:
+            resolution = resolution.replace(expansions=default_expansions(model, params))
         env = jax.eval_shape(lambda params: System(model, params).start(0.0)[0], params)
         felt = read.by_individuals | read.by_weights
         return cls(
             model,
-            checked_grid(scheme),
+            resolution,
             tuple((name, env[name].shape) for name in sorted(env)),
             tuple(name for name in model.integrals if f"integrals.{name}" in felt),
         )
+
+    def system(self, params: Params) -> ResolvedSystem:
+        return ResolvedSystem(self.model, params, self.resolution)
+
+    @property
+    def integral_shapes(self) -> dict[str, tuple[int, ...]]:
+        sizes = {each.name: (each.size,) for each in self.resolution.expansions}
+        return {name: sizes.get(name, ()) for name in self.model.integrals}
 
     @property
     def closed(self) -> list[Model]:
@@ -62,20 +87,43 @@ class EquilibriumProblem(NamedTuple):
     @property
     def labels(self) -> list[str]:
         """A name for each unknown. A group goes by its first population."""
-        env = [each for name, shape in self.shapes for each in element_names(name, shape)]
-        return [*env, *self.feedbacks, *(next(iter(group.populations)) for group in self.closed)]
+        shapes = [*self.shapes, *((name, self.integral_shapes[name]) for name in self.feedbacks)]
+        conditions = [each for name, shape in shapes for each in element_names(name, shape)]
+        return [*conditions, *(next(iter(group.populations)) for group in self.closed)]
 
     @property
     def kinds(self) -> tuple[np.ndarray, ...]:
         """Masks of the unknowns: environment, integrals and totals."""
         sizes = (
             sum(math.prod(shape) for _, shape in self.shapes),
-            len(self.feedbacks),
+            sum(math.prod(self.integral_shapes[name]) for name in self.feedbacks),
             len(self.closed),
         )
         return tuple(np.repeat(np.arange(3), sizes) == k for k in range(3))
 
-    def packed(self, env: Values, integrals: Values, totals: list[Any], dtype: Any) -> jax.Array:
+    @property
+    def siblings(self) -> np.ndarray:
+        """For each pair of unknowns, whether they are values of one kernel integral."""
+        kernels = {each.name for each in self.resolution.expansions}
+        owners = np.array([label.rpartition("[")[0] for label in self.labels], str)
+        is_node = np.isin(owners, list(kernels)) & self.kinds[1]
+        return is_node[:, None] & (owners[:, None] == owners[None])
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The mask of the unknowns that are values of a kernel integral."""
+        return self.siblings.any(1)
+
+    def pooled(self, sizes: jax.Array) -> jax.Array:
+        """With the largest of a kernel integral's values in place of each, as their scale."""
+        if not self.nodes.any():
+            return sizes
+        xp = namespace(sizes)
+        return xp.where(self.nodes, xp.max(xp.where(self.siblings, sizes[None], -np.inf), 1), sizes)
+
+    def packed(
+        self, env: Values, integrals: Values, totals: list[ArrayLike], dtype: DTypeLike
+    ) -> jax.Array:
         parts = [env[name] for name, _ in self.shapes] + [
             integrals[name] for name in self.feedbacks
         ]
@@ -83,26 +131,27 @@ class EquilibriumProblem(NamedTuple):
             [jnp.zeros(0, dtype), *(jnp.ravel(jnp.asarray(each, dtype)) for each in parts + totals)]
         )
 
-    def unpacked(self, unknowns: Any) -> tuple[Conditions, Any]:
+    def unpacked(self, unknowns: jax.Array) -> tuple[Conditions, jax.Array]:
         """The conditions, with 0 for the integrals that nobody feels, and the totals."""
-        env, first = {}, 0
-        for name, shape in self.shapes:
-            env[name] = unknowns[first : first + math.prod(shape)].reshape(shape)
-            first += math.prod(shape)
-        integrals = dict.fromkeys(self.model.integrals, jnp.zeros((), unknowns.dtype))
-        integrals |= {name: unknowns[first + k] for k, name in enumerate(self.feedbacks)}
-        return (env, integrals), unknowns[first + len(self.feedbacks) :]
+        shapes, env, first = self.integral_shapes, {}, 0
+        integrals = {name: jnp.zeros(shape, unknowns.dtype) for name, shape in shapes.items()}
+        felt = [(name, shapes[name]) for name in self.feedbacks]
+        for values, entries in (env, self.shapes), (integrals, felt):
+            for name, shape in entries:
+                values[name] = unknowns[first : first + math.prod(shape)].reshape(shape)
+                first += math.prod(shape)
+        return (env, integrals), unknowns[first:]
 
 
 class Roles(NamedTuple):
     """For each unknown. One that is `vanishing` and exactly 0 is absent, and held there."""
 
-    typical: Any
-    vanishing: Any
-    conserved: Any
-    nonnegative: Any
+    typical: jax.Array
+    vanishing: jax.Array
+    conserved: jax.Array
+    nonnegative: jax.Array
 
-    def absent(self, unknowns: Any) -> Any:
+    def absent(self, unknowns: ArrayLike) -> jax.Array:
         return self.vanishing & (unknowns == 0)
 
 
@@ -123,6 +172,7 @@ class Balance(NamedTuple):
     integrals: Values
     abundance: Abundance
     status: jax.Array
+    accuracy: Accuracy
 
 
 def env_rates(system: System, conditions: Conditions) -> jax.Array:
@@ -130,7 +180,7 @@ def env_rates(system: System, conditions: Conditions) -> jax.Array:
     return ravel_pytree(rates)[0].astype(system.dtype)
 
 
-def scattered(rows: int, columns: int, dtype: Any) -> np.ndarray:
+def scattered(rows: int, columns: int, dtype: DTypeLike) -> np.ndarray:
     """A fixed table of numbers between -1 and 1, in general position."""
     return np.random.default_rng(0).uniform(-1, 1, (rows, columns)).astype(dtype)
 
@@ -138,7 +188,7 @@ def scattered(rows: int, columns: int, dtype: Any) -> np.ndarray:
 def balance(
     problem: EquilibriumProblem, params: Params, unknowns: jax.Array, roles: Roles
 ) -> Balance:
-    system, (is_env, _, is_total) = System(problem.model, params), problem.kinds
+    system, (is_env, _, is_total) = problem.system(params), problem.kinds
     # A trace of each absent variable gives its rate per capita. That of an integral must show
     # through the rounding in a group's shape.
     limits = np.finfo(system.dtype)
@@ -146,10 +196,11 @@ def balance(
     seen = jnp.where(roles.absent(unknowns) & ~is_total, trace, unknowns)
     conditions, totals = problem.unpacked(seen)
     fitness: list[jax.Array] = []
-    abundances, neutral, status = [], [], jnp.zeros((), np.int32)
+    abundances, accuracies, neutral, status = [], [], [], jnp.zeros((), np.int32)
     for group in groups(problem.model):
-        steady = method(group, params, problem.scheme).steady(conditions)
         total = 1 if is_fed(group) else totals[len(fitness)]
+        steady = method(group, params, problem.resolution).steady(conditions, total)
+        accuracies.append(steady.accuracy.counted((total != 0) | (steady.status == 0)))
         abundances.append(
             jax.tree.map(
                 lambda v, t=total: jnp.where((t == 0) & ~jnp.isfinite(v), 0, v), steady.abundance
@@ -165,7 +216,7 @@ def balance(
         (conditions[0], abundance.integrals | {k: conditions[1][k] for k in problem.feedbacks}),
     )
     gaps = [abundance.integrals[name] - conditions[1][name] for name in problem.feedbacks]
-    excess = jnp.concatenate([rates, jnp.array(gaps + fitness, system.dtype)])
+    excess = jnp.concatenate([rates, *map(jnp.ravel, gaps), jnp.array(fitness, system.dtype)])
     start = at_start(problem, system)[0]
     projector, drift = _invariants(problem, system, roles, (seen - start)[is_env])
     excess /= jnp.where(roles.vanishing & ~is_total, seen, 1)
@@ -179,16 +230,25 @@ def balance(
         {name: jnp.where(empty[name], 0, value) for name, value in abundance.integrals.items()},
         abundance,
         status,
+        Accuracy.joined(accuracies),
     )
 
 
-def at_start(problem: EquilibriumProblem, system: System) -> tuple[jax.Array, Values]:
+def at_start(problem: EquilibriumProblem, system: ResolvedSystem) -> tuple[jax.Array, Values]:
     """The unknowns, and all the integrals, that the model starts from."""
-    env, samples = system.start(0.0)[0], initial_samples(system)
-    integrals = system.sample_integrals(0.0, env, samples)
-    totals = [
-        sum(jnp.sum(samples[name][1]) for name in group.populations) for group in problem.closed
-    ]
+    env, c = system.start(0.0)
+    samples = {name: initial_sample(system, name, c) for name in problem.model.populations}
+    integrals: Values = {}
+    for name, integral in problem.model.integrals.items():
+        c = system.context(0.0, env, dict(integrals))
+        integrals[name] = system.summed(name, *samples[integral.population], c)
+
+    def amount(group: Model) -> jax.Array:
+        """The number of individuals, or where they fuse their mass."""
+        own = (samples[name] for name in group.populations)
+        return sum(jnp.sum(numbers * (x[0] if x and fuses(group) else 1)) for x, numbers in own)
+
+    totals = list(map(amount, problem.closed))
     return problem.packed(env, integrals, totals, system.dtype), integrals
 
 
@@ -231,10 +291,50 @@ def evaluate(
 ) -> tuple[Balance, jax.Array]:
     """The balance, and the slopes of its excess: in each unknown, then along a `direction`."""
 
-    def excess(joint: jax.Array) -> tuple[jax.Array, Balance]:
+    def excess(joint: jax.Array) -> tuple[tuple[jax.Array, jax.Array], tuple]:
         move = lambda value, by: value + joint[-1] * by if value.dtype == joint.dtype else value
         found = balance(problem, jax.tree.map(move, params, way), joint[:-1], roles)
-        return found.excess, found
+        return (found.excess, _summary(problem, found)), found
 
-    slopes, found = jax.jacfwd(excess, has_aux=True)(jnp.append(unknowns, 0))
+    (slopes, responses), found = jax.jacfwd(excess, has_aux=True)(jnp.append(unknowns, 0))
+    if problem.nodes.any():
+        kernels = _kernel_accuracy(problem, found, unknowns, slopes[:, :-1], responses[:, :-1])
+        found = found._replace(accuracy=Accuracy.joined([found.accuracy, kernels]))
     return found, slopes
+
+
+def _summary(problem: EquilibriumProblem, found: Balance) -> jax.Array:
+    """The totals and the mean states, on which the error of a kernel's expansion is measured."""
+    if not problem.nodes.any():
+        return found.excess[:0]
+    samples = [each.sample() for each in found.abundance.distributions.values()]
+    means = [ratio(jnp.sum(abs(x) * numbers), numbers.sum()) for xs, numbers in samples for x in xs]
+    return jnp.stack([*found.abundance.totals.values(), *means])
+
+
+def _kernel_accuracy(
+    problem: EquilibriumProblem,
+    found: Balance,
+    unknowns: jax.Array,
+    slopes: jax.Array,
+    responses: jax.Array,
+) -> Accuracy:
+    """How much the highest degrees of the expansions change the result, to first order."""
+    (env, integrals), totals = jax.tree.map(jnp.zeros_like, problem.unpacked(unknowns))
+    values, means, errors = problem.unpacked(unknowns)[0][1], {}, []
+    for each in problem.resolution.expansions:
+        integrals[each.name] = each.tail(values[each.name])
+        x, numbers = found.abundance.distributions[
+            problem.model.integrals[each.name].population
+        ].sample()
+        mean = ratio(jnp.sum(x[each.axis] * numbers), numbers.sum()) if each.axis < len(x) else 0.0
+        means[each.name] = jnp.where(numbers.sum() > 0, mean, each.lower)
+        errors.append(each.misplacement(means[each.name]))
+    tails, plain = problem.packed(env, integrals, list(totals), unknowns.dtype), ~problem.nodes
+    terms = product(abs(slopes[plain]), problem.pooled(abs(unknowns)))
+    errors += [
+        *ratio(abs(product(responses, tails)), abs(_summary(problem, found))),
+        *ratio(abs(product(slopes[plain], tails)), terms),
+    ]
+    error = jnp.where(found.status == 0, jnp.nanmax(jnp.stack(errors)), 0)
+    return Accuracy.of(kernels=error)._replace(means=jax.lax.stop_gradient(means))

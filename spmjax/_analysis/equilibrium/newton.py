@@ -7,12 +7,13 @@ Only after that are equilibria tried in which something is absent.
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._analysis.accuracy import Accuracy
 from spmjax._analysis.equilibrium.equations import (
     Balance,
     EquilibriumProblem,
@@ -25,7 +26,7 @@ from spmjax._analysis.equilibrium.equations import (
 )
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.parameters import Params
-from spmjax._language.system import System, Values
+from spmjax._language.system import Values
 from spmjax._numerics.arrays import ratio
 from spmjax._numerics.trees import chosen, repeat, stacked
 from spmjax._results.status import Status
@@ -50,6 +51,7 @@ class Search(NamedTuple):
     found: jax.Array
     over: jax.Array
     trouble: jax.Array  # The status that every evaluation so far has had.
+    accuracy: Accuracy  # At the root if everyone is present there, or else at the first start.
 
     @property
     def status(self) -> jax.Array:
@@ -64,7 +66,7 @@ def check_guess(problem: EquilibriumProblem, guess: Values) -> None:
         if name not in known:
             kind = "environment variable, integral or population"
             raise ModelError(f"guess: {unknown_name(kind, name, known)}")
-        shape = dict(problem.shapes).get(name, ())
+        shape = (problem.integral_shapes | dict(problem.shapes)).get(name, ())
         if isinstance(value, dict) or value.shape not in ((), shape):
             raise ModelError(f"guess: {name!r} must be a number or have shape {shape}.")
 
@@ -79,24 +81,25 @@ def search(problem: EquilibriumProblem, params: Params, guess: Values) -> tuple[
 
     def step(state: Search) -> Search:
         found, slopes = evaluate(problem, params, still, state.unknowns, roles)
-        return _advance(problem, state, found.excess, found.status, slopes[:, :-1], start, roles)
+        digest = found.excess, found.status, found.accuracy
+        return _advance(problem, state, digest, slopes[:, :-1], start, roles)
 
     return repeat(lambda state: state.over, step, state, traced=traced), roles
 
 
 def _digest(found: Balance) -> tuple:
-    return found.excess, found.neutral, found.integrals
+    return found.excess, found.neutral, found.integrals, found.accuracy
 
 
 @functools.partial(compiled, static=(0,))
 def _starting_points(
     problem: EquilibriumProblem, params: Params, guess: Values
-) -> tuple[Any, Any, Roles]:
+) -> tuple[jax.Array, jax.Array, Roles]:
     """The start, and the points that show each unknown's role.
 
     These are a typical point, one in general position, and that with each integral at 0.
     """
-    system = System(problem.model, params)
+    system = problem.system(params)
     start = at_start(problem, system)[0]
     (env, integrals), totals = problem.unpacked(start)
     told = lambda name, value: jnp.full_like(value, guess[name]) if name in guess else value
@@ -104,11 +107,22 @@ def _starting_points(
     given = [[guess[n] for n in group.populations if n in guess] for group in problem.closed]
     totals = [sum(each) if each else totals[k] for k, each in enumerate(given)]
     start = jnp.nan_to_num(problem.packed(env, integrals, totals, system.dtype), posinf=0, neginf=0)
-    typical = jnp.where(start == 0, 1, start)
+    typical = jnp.where(problem.pooled(abs(start)) == 0, 1, start)
     general = typical * 1.5 ** scattered(1, len(start), system.dtype)[0]
-    zeroed = jnp.where(np.eye(len(start), dtype=bool)[problem.kinds[1]], 0, general[None])
+    # A kernel integral has no scale of its own yet, so the first point shows what it comes to.
+    typical, general = (
+        jnp.where(problem.nodes, start, typical),
+        jnp.where(problem.nodes, typical, general),
+    )
+    zeroed = jnp.where(
+        np.eye(len(start), dtype=bool)[problem.kinds[1] & ~problem.nodes], 0, general[None]
+    )
     no = jnp.zeros(len(start), bool)
-    return start, jnp.vstack([typical, general, zeroed]), Roles(abs(typical), no, no, no)
+    return (
+        start,
+        jnp.vstack([typical, general, zeroed]),
+        Roles(problem.pooled(abs(jnp.where(problem.nodes, general, typical))), no, no, no),
+    )
 
 
 @functools.partial(compiled, static=(0,))
@@ -121,8 +135,9 @@ def _assign_roles(
     seen: tuple,
 ) -> tuple[jax.Array, Roles, Search]:
     """Gives each unknown its role, and begins the search."""
-    system, (is_env, is_integral, is_total) = System(problem.model, params), problem.kinds
-    (excess, neutral, measured), typical, general = seen, probes[0], probes[1]
+    system, (is_env, is_integral, is_total) = problem.system(params), problem.kinds
+    (excess, neutral, measured, accuracies), typical, general = seen, probes[0], probes[1]
+    nodes, is_number = problem.nodes, is_integral & ~problem.nodes
 
     def at_zero(others: jax.Array) -> jax.Array:
         """Each environment variable's rate where it is 0."""
@@ -135,19 +150,20 @@ def _assign_roles(
     def spread(values: jax.Array, mask: np.ndarray) -> jax.Array:
         return jnp.zeros(len(start), bool).at[mask].set(values)
 
-    rates, whole = at_zero(general), (excess[1] + general)[is_integral]
+    rates, whole = at_zero(general), (excess[1] + general)[is_number]
     signed = spread(rates < 0, is_env) | (start < 0)
     signed |= spread(at_zero(jnp.where(signed, -general, general)) < 0, is_env)
-    left = jnp.diag(excess[2:][:, is_integral])
+    left = jnp.diag(excess[2:][:, is_number])
     conserved = neutral[0] & neutral[1]
     vanishing = spread((rates == 0) & (excess[1, is_env] != 0), is_env) | (is_total & ~conserved)
-    vanishing |= spread(abs(left) < np.finfo(start.dtype).eps ** 0.75 * whole, is_integral)
+    vanishing |= spread(abs(left) < np.finfo(start.dtype).eps ** 0.75 * whole, is_number)
 
     # A guess at an integral says how large its group is.
     for k, group in zip(np.flatnonzero(is_total), problem.closed, strict=True):
         for name, integral in problem.model.integrals.items():
             if (
                 name in guess
+                and integral.kernel is None
                 and integral.population in group.populations
                 and not guess.keys() & group.populations.keys()
             ):
@@ -160,13 +176,20 @@ def _assign_roles(
     guessed[is_total] = [bool(guess.keys() & g.populations.keys()) for g in problem.closed]
     keeps_zero = (vanishing & guessed) | (signed & ~vanishing)
     start = jnp.where((start == 0) & keeps_zero, 0, typical)
+    produced = jnp.where(jnp.isfinite(excess[0]), excess[0] + probes[0], general)
+    produced = jnp.where(problem.pooled(abs(produced)) > 0, produced, general)
+    start = jnp.where(nodes, jnp.where(guessed, probes[0], produced), start)
+    typical = jnp.where(nodes, problem.pooled(abs(produced)), typical)
+    accuracy = jax.tree.map(lambda each: each[0], accuracies)
     roles = Roles(abs(typical), vanishing, conserved, ~signed & ~is_integral)
     zero, no = jnp.zeros((), np.int32), jnp.array(False)
     size = jnp.full((), np.inf, start.dtype)
     return (
         start,
         roles,
-        Search(start, start, jnp.diag(typical), size, zero, zero, no, no, zero + sum(Status)),
+        Search(
+            start, start, jnp.diag(typical), size, zero, zero, no, no, zero + sum(Status), accuracy
+        ),
     )
 
 
@@ -174,17 +197,18 @@ def _assign_roles(
 def _advance(
     problem: EquilibriumProblem,
     state: Search,
-    excess: jax.Array,
-    status: jax.Array,
+    digest: tuple[jax.Array, jax.Array, Accuracy],
     slopes: jax.Array,
     start: jax.Array,
     roles: Roles,
 ) -> Search:
     """One Newton step, a retreat from where the model is undefined, or a new start."""
     y, eps = state.unknowns, float(np.finfo(start.dtype).eps)
+    excess, status, accuracy = digest
     absent = roles.absent(y)
     jacobian = jnp.where(absent[:, None] | absent[None], jnp.diag(absent).astype(y.dtype), slopes)
     scale = jnp.where(roles.vanishing & ~absent, abs(y), abs(y) + eps**0.4 * roles.typical)
+    scale = problem.pooled(scale)
     rows = jnp.max(abs(jacobian * scale[None]), 1, initial=0)
     inverse = jnp.linalg.inv(jacobian * scale[None] / rows[:, None])
     change = -jnp.sum(inverse * (jnp.where(absent, 0, excess) / rows)[None], 1)
@@ -201,6 +225,8 @@ def _advance(
     multiplied = y * jnp.clip(factor, 0.1, 100)
     plain = ~roles.vanishing & (free | (y == 0) | (abs(factor) < eps**0.5))
     moved = jnp.where(plain, added, multiplied)
+    if problem.nodes.any():
+        moved = jnp.where(problem.nodes, _damped(problem, y, change * scale, excess + y), moved)
     halfway = jnp.where(
         y * state.last > 0,
         jnp.sign(y) * jnp.sqrt(abs(y)) * jnp.sqrt(abs(state.last)),
@@ -215,7 +241,7 @@ def _advance(
     failed = ~found & (
         (~defined & (state.steps == 0)) | (defined & astray) | (state.steps >= _NEWTON_STEPS)
     )
-    again, exhausted = _restart(state.start + 1, start, roles)
+    again, exhausted = _restart(problem, state.start + 1, start, roles)
     restarted = state._replace(
         unknowns=again,
         last=again,
@@ -225,10 +251,25 @@ def _advance(
         over=exhausted,
     )
     state = chosen(failed, restarted, onward)._replace(trouble=state.trouble & status)
-    return state._replace(found=found, over=state.over | found)
+    accuracy = chosen(found & (state.start < _STARTS), accuracy, state.accuracy)
+    return state._replace(found=found, over=state.over | found, accuracy=accuracy)
 
 
-def _restart(count: jax.Array, start: jax.Array, roles: Roles) -> tuple[jax.Array, jax.Array]:
+def _damped(
+    problem: EquilibriumProblem, values: jax.Array, change: jax.Array, produced: jax.Array
+) -> jax.Array:
+    """A step in the values of kernel integrals, which keeps a positive one nearly so."""
+    size = problem.pooled(jnp.maximum(abs(values), abs(produced)))
+    moved = values + jnp.clip(change, -100 * size, 100 * size)
+    positive = problem.pooled(-produced) <= 0.2 * problem.pooled(produced)
+    floor = jnp.minimum(0.1 * values, -0.2 * problem.pooled(abs(produced)) * (produced < 0))
+    floor = jnp.minimum(floor, values - 0.01 * problem.pooled(abs(values)))
+    return jnp.where(positive, jnp.maximum(moved, floor), moved)
+
+
+def _restart(
+    problem: EquilibriumProblem, count: jax.Array, start: jax.Array, roles: Roles
+) -> tuple[jax.Array, jax.Array]:
     """The start after `count` failures, and whether there is none left."""
     optional = roles.vanishing & (start != 0)
     later = count - _STARTS
@@ -243,7 +284,10 @@ def _restart(count: jax.Array, start: jax.Array, roles: Roles) -> tuple[jax.Arra
     sign = jnp.where(
         (start < 0) ^ (jnp.asarray(flipped)[turn] & ~roles.nonnegative & ~roles.vanishing), -1, 1
     )
-    unknowns = jnp.where(absent, 0, sign * roles.typical * jnp.asarray(10**decades)[turn])
+    factors = jnp.asarray(10**decades)[turn]
+    unknowns = jnp.where(absent, 0, sign * roles.typical * factors)
+    if problem.nodes.any():  # A kernel integral keeps its shape.
+        unknowns = jnp.where(problem.nodes, start * factors[problem.siblings.argmax(1)], unknowns)
     return unknowns, subset > jnp.minimum(
         2 ** jnp.minimum(jnp.sum(optional), 8) - 1, _MOST_ABSENCES
     )

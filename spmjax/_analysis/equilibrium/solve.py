@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from spmjax._analysis.accuracy import Accuracy
 from spmjax._analysis.equilibrium.equations import (
     Balance,
     EquilibriumProblem,
@@ -19,10 +21,12 @@ from spmjax._analysis.equilibrium.equations import (
 )
 from spmjax._analysis.equilibrium.newton import Search, check_guess, search
 from spmjax._analysis.equilibrium.stability import Linearisation, is_stable
-from spmjax._analysis.failures import Populations
+from spmjax._analysis.failures import Populations, shown_error
+from spmjax._analysis.refinement import converged
+from spmjax._analysis.resolution import Resolution
 from spmjax._checks import checked_count
 from spmjax._errors import SolverError
-from spmjax._language.model import Model
+from spmjax._language.model import Model, without_kernels
 from spmjax._language.parameters import Params, as_arrays
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import pytree, static
@@ -39,9 +43,11 @@ class Equilibrium(Populations):
 
     Attributes:
         env: The environment variables by name.
-        integrals: The weighted totals by name.
+        integrals: The weighted totals by name, except those with a kernel.
         residual: The largest relative change that a further step of Newton's method would make.
         status: The `Status` bits that were raised.
+        error: The estimate of the relative error that the resolution leaves; NaN if none was made.
+        scheme: The resolution that was used. Pass it as `scheme` to get the same under `jit`.
     """
 
     env: dict[str, jax.Array]
@@ -55,6 +61,8 @@ class Equilibrium(Populations):
     _neutral: jax.Array
     _problem: EquilibriumProblem = static()
     model: Model = static()
+    error: jax.Array | float = float("nan")
+    scheme: Resolution | None = static(default=None)
     _subject = "equilibrium"
 
     def eigenvalues(self, k: int = 6) -> np.ndarray:
@@ -74,7 +82,9 @@ class Equilibrium(Populations):
         """Whether every small disturbance dies out."""
         return self._each(lambda linear: is_stable(linear.eigenvalues(1)), np.False_)
 
-    def _each(self, question: Any, blank: Any) -> np.ndarray:
+    def _each(
+        self, question: Callable[[Linearisation], ArrayLike], blank: np.ndarray | np.bool_
+    ) -> np.ndarray:
         known = known_values(self)
         if known is None:
             raise SolverError("Eigenvalues need numbers: ask for them outside jit and vmap.")
@@ -85,12 +95,15 @@ class Equilibrium(Populations):
         for index in np.ndindex(known.status.shape):
             one = jax.tree.map(lambda leaf, index=index: leaf[index], known)
             if one.status == 0:
-                totals = one._unknowns[one._problem.kinds[2]]
-                conditions = one.env, one.integrals
+                conditions, totals = one._held(), one._unknowns[one._problem.kinds[2]]
                 answers[index] = question(
                     Linearisation(one._problem, one._params, conditions, totals, int(one._neutral))
                 )
         return answers[()]
+
+    def _held(self) -> tuple[Values, Values]:
+        """The conditions, with the values of the kernel integrals too."""
+        return self.env, self._problem.unpacked(self._unknowns)[0][1] | self.integrals
 
     def _scalars(self) -> Values:
         return {"residual": self.residual}
@@ -106,7 +119,11 @@ class Equilibrium(Populations):
 
 
 def equilibrium(
-    model: Model, params: Params, guess: Params | None = None, *, scheme: Scheme | None = None
+    model: Model,
+    params: Params,
+    guess: Params | None = None,
+    *,
+    scheme: Scheme | Resolution | None = None,
 ) -> Equilibrium:
     """An equilibrium, stable or not, in which every population and variable is present.
 
@@ -133,17 +150,32 @@ def equilibrium(
 
 
 def find_equilibrium(
-    model: Model, params: Params, guess: Params | None, scheme: Any
+    model: Model, params: Params, guess: Params | None, scheme: Scheme | Resolution | None
 ) -> Equilibrium:
     """`equilibrium`, without a warning."""
     params, guess = as_arrays(params), as_arrays(guess)
     problem = EquilibriumProblem.of(model, params, scheme)
     check_guess(problem, guess)
-    found, roles = search(problem, *jax.lax.stop_gradient((params, guess)))
+    problem, found, roles = resolved_search(problem, *jax.lax.stop_gradient((params, guess)))
     if is_traced((params, found)):
         return _differentiable(problem, params, found, roles)
     state = evaluate(problem, params, direction(params), found.unknowns, roles)[0]
     return _result(problem, params, found, roles, state)
+
+
+def resolved_search(
+    problem: EquilibriumProblem, params: Params, guess: Values
+) -> tuple[EquilibriumProblem, Search, Roles]:
+    """The search at a resolution that suffices. No argument may carry derivatives."""
+
+    def attempt(resolution: Resolution) -> tuple[tuple[Search, Roles], Accuracy]:
+        found, roles = search(problem._replace(resolution=resolution), params, guess)
+        return (found, roles), found.accuracy
+
+    (found, roles), resolution = converged(
+        attempt, problem.model, problem.resolution, "equilibrium"
+    )
+    return problem._replace(resolution=resolution), found, roles
 
 
 @functools.partial(compiled, static=(0,))
@@ -163,9 +195,11 @@ def _result(
     problem: EquilibriumProblem, params: Params, found: Search, roles: Roles, state: Balance
 ) -> Equilibrium:
     status = found.status | flag(Status.EXTINCT, jnp.any(roles.conserved & (found.unknowns <= 0)))
+    status = found.accuracy.of_numbers().judged(status)
+    integrals = without_kernels(problem.model, state.integrals)
     abundance = state.abundance.times(blanked(jnp.ones_like(found.size), status))
     return Equilibrium(
-        *blanked((state.env, state.integrals, found.size), status),
+        *blanked((state.env, integrals, found.size), status),
         status,
         abundance.totals,
         abundance.distributions,
@@ -174,4 +208,6 @@ def _result(
         jnp.sum(roles.conserved) + jnp.round(state.invariants),
         problem,
         problem.model,
+        shown_error(found.accuracy, status, found.size.dtype),
+        problem.resolution,
     )

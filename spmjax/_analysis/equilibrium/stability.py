@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from spmjax._analysis.base import Conditions, is_fed
+from spmjax._analysis.base import Conditions, Linearised, is_fed
 from spmjax._analysis.choice import groups, method
 from spmjax._analysis.eigenvalues import confirmed, ordered
 from spmjax._analysis.equilibrium.equations import EquilibriumProblem, env_rates
 from spmjax._language.parameters import Params
-from spmjax._language.system import System
 from spmjax._tracing import compiled
 
 
@@ -35,7 +33,7 @@ class Linearisation:
         problem: EquilibriumProblem,
         params: Params,
         conditions: Conditions,
-        totals: Any,
+        totals: np.ndarray,
         neutral: int,
         invaders: bool = True,
     ) -> None:
@@ -93,10 +91,12 @@ def is_stable(values: np.ndarray) -> bool:
 @functools.partial(compiled, static=(0,))
 def _linearise(
     problem: EquilibriumProblem, params: Params, conditions: Conditions, totals: jax.Array
-) -> Any:
-    system, (flat, unravel) = System(problem.model, params), ravel_pytree(conditions)
+) -> tuple[list[tuple[Linearised, jax.Array | int]], jax.Array]:
+    system, (flat, unravel) = problem.system(params), ravel_pytree(conditions)
     parts = []
     for group in groups(problem.model):
         total = 1 if is_fed(group) else totals[problem.closed.index(group)]
-        parts.append((method(group, params, problem.scheme).linearised(conditions, total), total))
+        parts.append(
+            (method(group, params, problem.resolution).linearised(conditions, total), total)
+        )
     return parts, jax.jacfwd(lambda e: env_rates(system, unravel(e)))(flat.astype(system.dtype))

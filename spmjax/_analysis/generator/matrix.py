@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 import functools
-from typing import Any
+from types import UnionType
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from spmjax._analysis.base import REPRODUCTION, Abundance, Conditions, is_fed
-from spmjax._language.flows import Flow, Inflow
-from spmjax._language.system import System
+from spmjax._analysis.resolution import ResolvedSystem
+from spmjax._language.faults import model_faults
+from spmjax._language.flows import Aggregation, Flow, Inflow
 from spmjax._numerics.five_point import colours, five_point_inverse
 from spmjax._numerics.krylov import Linear
 from spmjax._numerics.perron import (
@@ -22,7 +25,7 @@ from spmjax._numerics.perron import (
     bracket,
     refine,
 )
-from spmjax._schemes.finite_volume.landing import on_grid
+from spmjax._schemes.finite_volume.arrivals import on_grid
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 
 # Beyond this many cells, a population with two axes is solved without forming its matrix.
@@ -32,26 +35,57 @@ _LARGEST_DENSE = 600
 class Generator:
     """The rate of change of all numbers, in one vector."""
 
-    def __init__(self, system: System, scheme: FiniteVolume, conditions: Conditions) -> None:
-        self._system, self._scheme, self._conditions = system, scheme, conditions
-        self.operators, self._c = scheme._operators(system), system.context(0.0, *conditions)
+    def __init__(
+        self, system: ResolvedSystem, scheme: FiniteVolume, conditions: Conditions
+    ) -> None:
+        self.system, self._scheme, self._conditions = system, scheme, conditions
+        self.operators, self.context = scheme._operators(system), system.context(0.0, *conditions)
         self._grids = self.operators.grids
         empty = {name: jnp.zeros(grid.shape, system.dtype) for name, grid in self._grids.items()}
         self.zeros, self.unravel = ravel_pytree(empty)
-        self._fed = is_fed(system.model)
+        self.fed = is_fed(system.model)
+        self._linear = not any(isinstance(f, Inflow | Aggregation) for f in system.model.flows)
+
+    def at(self, t: jax.Array) -> Generator:
+        """The same with the rates of another time."""
+        later = copy.copy(self)
+        later.context = self.system.context(t, *self._conditions)
+        return later
+
+    def within(self, conditions: Conditions) -> Generator:
+        """The same in other conditions."""
+        return Generator(self.system, self._scheme, conditions)
+
+    def whole_change(self, vector: jax.Array, upwind: bool = False) -> jax.Array:
+        return ravel_pytree(self.operators.change(self.unravel(vector), self.context, upwind))[0]
+
+    def pulsed(
+        self, vector: jax.Array, firing: jax.Array, births: ArrayLike
+    ) -> tuple[jax.Array, jax.Array]:
+        """The numbers after pulses whose young are multiplied by `births`, and whether their
+        shares are impossible."""
+        found = self.operators.pulse(
+            self.unravel(vector), self.context, firing, linear=True, births=births
+        )
+        return ravel_pytree(found.numbers)[0], found.impossible
+
+    def faults(self) -> dict[str, jax.Array]:
+        return self.operators.faults(self.context) | model_faults(self.system, self.context)
 
     def change(self, vector: jax.Array, upwind: bool = False) -> jax.Array:
-        """Without inflow, so that it is linear."""
-        change = lambda u: ravel_pytree(self.operators.change(self.unravel(u), self._c, upwind))[0]
-        return jax.jvp(change, (self.zeros,), (vector,))[1] if self._fed else change(vector)
+        """Without inflow and aggregation, so that it is linear."""
+        change = functools.partial(self.whole_change, upwind=upwind)
+        return change(vector) if self._linear else jax.jvp(change, (self.zeros,), (vector,))[1]
 
-    def arrivals(self, vector: jax.Array, kinds: Any, upwind: bool = False) -> jax.Array:
+    def arrivals(
+        self, vector: jax.Array, kinds: type | UnionType, upwind: bool = False
+    ) -> jax.Array:
         """What the flows of some kinds add."""
-        events = self.operators.events(self.unravel(vector), self._c, upwind)
+        events = self.operators.events(self.unravel(vector), self.context, upwind)
         wanted = {
             k: each for k, each in events.items() if isinstance(self.operators.flows[k], kinds)
         }
-        arrivals, zeros = self.operators.arrivals(wanted, self._c), self.unravel(self.zeros)
+        arrivals, zeros = self.operators.arrivals(wanted, self.context), self.unravel(self.zeros)
         return ravel_pytree(
             {n: zeros[n] + on_grid(arrivals[n], g) for n, g in self._grids.items()}
         )[0]
@@ -59,34 +93,44 @@ class Generator:
     def births(self, vector: jax.Array) -> jax.Array:
         return self.arrivals(vector, REPRODUCTION)
 
-    def hazard(self, kinds: Any) -> jax.Array:
+    def hazard(self, kinds: type | UnionType) -> jax.Array:
         """The rate in each cell of the flows of some kinds."""
         rates = self.unravel(self.zeros)
         for key, flow in self.operators.flows.items():
             if isinstance(flow, kinds):
-                rates[flow.source] += self.operators.rates[key](self._c)
+                rates[flow.source] += self.operators.rates[key](self.context)
         return ravel_pytree(rates)[0]
 
     def abundance(self, vector: jax.Array) -> Abundance:
         numbers, weights = self.unravel(vector), self.operators.weights
-        integrals = {
-            name: jnp.sum(weights[name](self._c) * numbers[integral.population])
-            for name, integral in self._system.model.integrals.items()
-        }
+        integrals = self.system.zero_integrals()
+        for pop, grid in self._grids.items():
+            for name in self.system.measured(pop):
+                if name in self.system.expansions:
+                    integrals[name] = self.system.summed(name, grid.x, numbers[pop], self.context)
+                else:
+                    integrals[name] = jnp.sum(weights[name](self.context) * numbers[pop])
         return Abundance(self.operators.distributions(numbers), integrals)
 
     def activity(self, vector: jax.Array) -> jax.Array:
         """Deaths and arrivals per unit of time: the scale on which a growth rate is small."""
         numbers, mortality = self.unravel(vector), self.operators.mortality
-        deaths = sum(jnp.sum(abs(mortality[name](self._c) * numbers[name])) for name in numbers)
+        deaths = sum(
+            jnp.sum(abs(mortality[name](self.context) * numbers[name])) for name in numbers
+        )
         return deaths + jnp.sum(self._own_arrivals(vector))
+
+    def turnover(self, vector: jax.Array) -> jax.Array:
+        """A rate beside which the error in a growth rate near 0 is judged."""
+        rounding = 1e4 * jnp.finfo(vector.dtype).eps * self.pace
+        return 0.1 * jnp.sum(abs(self.births(vector))) + 1e-3 * self.activity(vector) + rounding
 
     def matrix(self, linear: Linear) -> jax.Array:
         return jax.vmap(linear, 1, 1)(jnp.diag(self.zeros + 1))
 
     def dominant(self, start: jax.Array | None = None, generations: bool = False) -> Eigenpair:
         """The growth rate, or with `generations` -1 / R0. `start` is a rough eigenpair."""
-        known = self._known
+        known = self.detached
         if start is None:
             above = self.zeros[0]
             if not generations:
@@ -98,16 +142,14 @@ class Generator:
 
     def settled(self) -> jax.Array:
         """The numbers that inflow sustains."""
-        inverse = self._known._pencil(False).shifted(0)
+        inverse = self.detached._pencil(False).shifted(0)
         return inverse.of(lambda u: -self.change(u), self.arrivals(self.zeros, Inflow))
 
-    def prolonged(self, coarse: Generator, pair: Eigenpair) -> jax.Array:
-        """An eigenpair of `coarse`, which has half the cells along each axis, on these grids."""
-        numbers = coarse.unravel(pair.right)
-        for name, each in numbers.items():
-            for axis in range(each.ndim):
-                numbers[name] = jnp.repeat(numbers[name], 2, axis) / 2
-        return jax.lax.stop_gradient(jnp.append(ravel_pytree(numbers)[0], pair.root))
+    def prolonged(self, coarse: Generator, vector: jax.Array, root: jax.Array) -> jax.Array:
+        """The numbers of `coarse` on these grids, followed by `root`."""
+        before = coarse.operators.distributions(coarse.unravel(jax.lax.stop_gradient(vector)))
+        numbers = {name: before[name].counts(grid.edges) for name, grid in self._grids.items()}
+        return jax.lax.stop_gradient(jnp.append(ravel_pytree(numbers)[0], root))
 
     @functools.cached_property
     def pace(self) -> jax.Array:
@@ -116,9 +158,10 @@ class Generator:
         return jnp.where(pace > 0, pace, 1)
 
     @functools.cached_property
-    def _known(self) -> Generator:
-        params, conditions = jax.lax.stop_gradient((self._system.params, self._conditions))
-        return Generator(System(self._system.model, params), self._scheme, conditions)
+    def detached(self) -> Generator:
+        """The same with derivatives stopped."""
+        conditions = jax.lax.stop_gradient(self._conditions)
+        return Generator(self.system.detached(), self._scheme, conditions)
 
     def _own_arrivals(self, vector: jax.Array, upwind: bool = False) -> jax.Array:
         inflow = self.arrivals(self.zeros, Inflow)
@@ -141,7 +184,7 @@ class Generator:
         images = jax.vmap(lambda u: self._own_arrivals(u, True) - self.change(u, True))(masks)
         floor = 1e-4 * self.pace
 
-        def rough(shift: Any) -> Linear:
+        def rough(shift: jax.Array) -> Linear:
             shifted = images + (floor if generations else shift + floor) * masks
             inverses = jax.tree.map(five_point_inverse, jax.vmap(self.unravel)(shifted))
             return lambda u: ravel_pytree({n: inverses[n](x) for n, x in self.unravel(u).items()})[

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,19 @@ import numpy as np
 
 from spmjax._analysis.base import REPRODUCTION, Conditions
 from spmjax._analysis.renewal.individual import Individual
+from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import Birth, Division, Flow, Inflow, Outflow, destination
+from spmjax._language.flows import (
+    Aggregation,
+    Birth,
+    Division,
+    Flow,
+    Inflow,
+    Outflow,
+    Removal,
+    destination,
+    is_spread,
+)
 from spmjax._language.model import Model, is_zero
 from spmjax._language.system import System
 from spmjax._schemes.base import enters_at_lower_bounds
@@ -23,13 +34,21 @@ class Source(NamedTuple):
     population: str
     flow: Flow | None
 
-    def newborn(self, system: System, conditions: Conditions) -> tuple[Individual, jax.Array]:
-        individual = Individual(system, self.population, conditions)
+    def newborn(
+        self, system: ResolvedSystem, conditions: Conditions
+    ) -> tuple[Individual, jax.Array]:
+        return Individual(system, self.population, conditions), self.state(system, conditions)
+
+    def state(
+        self, system: System, conditions: Conditions, t: jax.Array | float = 0.0
+    ) -> jax.Array:
+        bounds = list(system.model.populations[self.population].axes.values())
+        lower, upper = np.array(bounds, system.dtype).reshape(-1, 2).T
         if self.flow is None:
-            return individual, jnp.asarray(individual.lower)
-        x = jnp.array(_landing(system, self.flow, conditions, ()), system.dtype)
-        x = jnp.where(x < individual.lower, individual.lower, x)
-        return individual, jnp.where(x > individual.upper, individual.upper, x)
+            return jnp.asarray(lower)
+        x = jnp.array(landing(system, self.flow, conditions, (), t), system.dtype)
+        x = jnp.where(x < lower, lower, x)
+        return jnp.where(x > upper, upper, x)
 
 
 class Routes(NamedTuple):
@@ -37,7 +56,11 @@ class Routes(NamedTuple):
 
     entering: np.ndarray  # By source.
     born: np.ndarray  # The part of that which is reproduction.
-    measured: np.ndarray  # By integral, in alphabetical order.
+    measured: np.ndarray  # By value of each integral, in alphabetical order.
+
+
+def delivers(flow: Flow) -> bool:
+    return not isinstance(flow, Removal)
 
 
 def source_of(model: Model, flow: Flow) -> Source:
@@ -48,48 +71,58 @@ def source_of(model: Model, flow: Flow) -> Source:
 
 
 def sources(model: Model) -> list[Source]:
-    entered = dict.fromkeys(source_of(model, flow) for flow in model.flows)
+    entered = dict.fromkeys(source_of(model, flow) for flow in model.flows if delivers(flow))
     return [
         *entered,
         *(Source(name, None) for name in model.populations if name not in dict(list(entered))),
     ]
 
 
-def routes(system: System, name: str) -> Routes:
-    model, targets = system.model, sources(system.model)
-    weights = [key for key, integral in model.integrals.items() if integral.population == name]
+def routes(system: ResolvedSystem, name: str, targets: list[Source]) -> Routes:
+    model, zeros = system.model, system.zero_integrals()
+    values = [(key, k) for key in sorted(zeros) for k in range(zeros[key].size)]
+    weights = [(key, k) for key, size in system.measured(name).items() for k in range(size)]
     exits = {f.axis: f for f in model.flows if isinstance(f, Outflow) and f.source == name}
-    columns: list[Any] = [None, *system.flows_from(name), *weights]
+    columns: list[Flow | tuple[str, int] | None] = [None, *system.flows_from(name), *weights]
     columns += map(exits.get, model.populations[name].axes)
     entering, born = np.zeros((2, len(targets), len(columns)), system.dtype)
-    measured = np.zeros((len(model.integrals), len(columns)), system.dtype)
+    measured = np.zeros((len(values), len(columns)), system.dtype)
     for k, column in enumerate(columns):
-        if isinstance(column, str):
-            measured[sorted(model.integrals).index(column), k] = 1
-        elif column is not None:
+        if isinstance(column, tuple):
+            measured[values.index(column), k] = 1
+        elif column is not None and delivers(column):
             row = targets.index(source_of(model, column))
             entering[row, k] = column.copies if isinstance(column, Division) else 1
             born[row, k] = entering[row, k] * isinstance(column, REPRODUCTION)
     return Routes(entering, born, measured)
 
 
-def has_life_histories(system: System) -> bool:
+def has_life_histories(system: System, flows: list[Flow] | None = None) -> bool:
     """Whether everyone enters a population at a point, and moves on from it without chance."""
     model, populations = system.model, system.model.populations.values()
     if not any(each.axes for each in populations):
         return False
     if not all(is_zero(each.diffusion) for each in populations):
         return False
+    return all(lands_at_a_point(system, flow) for flow in (model.flows if flows is None else flows))
 
-    def landings() -> list[Coordinates]:
+
+def lands_at_a_point(system: System, flow: Flow) -> bool:
+    """Whether `flow` puts everyone at one state, wherever they come from."""
+    if isinstance(flow, Aggregation) or is_spread(flow):
+        return False
+
+    def state() -> Coordinates:
         zero = jnp.zeros((), system.dtype)
-        conditions = system.start(zero)[0], dict.fromkeys(model.integrals, zero)
-        return [_landing(system, flow, conditions, (2,)) for flow in model.flows]
+        conditions = system.start(zero)[0], dict.fromkeys(system.model.integrals, zero)
+        return landing(system, flow, conditions, (2,)) if delivers(flow) else ()
 
-    return not any(leaf.ndim for leaf in jax.tree.leaves(jax.eval_shape(landings)))
+    return not any(leaf.ndim for leaf in jax.eval_shape(state))
 
 
-def _landing(system: System, flow: Flow, conditions: Conditions, shape: tuple) -> Coordinates:
+def landing(
+    system: System, flow: Flow, conditions: Conditions, shape: tuple, t: jax.Array | float = 0.0
+) -> Coordinates:
     """Where `flow` puts those who come from anywhere, as an array of `shape`."""
     axes = {} if isinstance(flow, Inflow) else system.model.populations[flow.source].axes
     crossed = flow.axis if isinstance(flow, Outflow) else None
@@ -97,4 +130,4 @@ def _landing(system: System, flow: Flow, conditions: Conditions, shape: tuple) -
         np.asarray(upper, system.dtype) if axis == crossed else jnp.zeros(shape, system.dtype)
         for axis, (_, upper) in axes.items()
     )
-    return system.landings(flow, x, system.context(0.0, *conditions))[0][0]
+    return system.landings(flow, x, system.context(t, *conditions))[0][0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -31,10 +31,10 @@ class AlongCharacteristics(ShownInBins):
     bounds: tuple[tuple[float, float], ...] = static()
 
     @classmethod
-    def of(cls, numbers: jax.Array, states: jax.Array, bounds: Any) -> AlongCharacteristics:
-        occupied, x = (numbers > 1e-9 * jnp.sum(numbers))[..., None], jax.lax.stop_gradient(states)
-        x = jnp.where(occupied, x, x[:1, :1])
-        return cls(numbers, states, jnp.stack([x.min((0, 1)), x.max((0, 1))]), tuple(bounds))
+    def of(
+        cls, numbers: jax.Array, states: jax.Array, bounds: Iterable[tuple[float, float]]
+    ) -> AlongCharacteristics:
+        return cls(numbers, states, _extent(numbers, states), tuple(bounds))
 
     def sample(self) -> Sample:
         return tuple(jnp.moveaxis(self.states, -1, 0)), self.numbers
@@ -59,20 +59,79 @@ class AlongCharacteristics(ShownInBins):
         return jnp.where(counts < 0, 0, counts)
 
     def shown_edges(self) -> list[Any]:
-        """Even cells between the bounds, or for an unbounded axis as far as anybody lives."""
-        cells = (400, 64, 16)[min(len(self.bounds), 3) - 1]
-        edges: list[Any] = []
-        for axis, (lower, upper) in enumerate(self.bounds):
-            if np.isfinite(upper - lower):
-                edges.append(np.linspace(lower, upper, cells + 1, dtype=self.numbers.dtype))
-                continue
-            start, stop = jnp.where(
-                np.isfinite([lower, upper]),
-                np.array([lower, upper], self.extent.dtype),
-                self.extent[:, axis],
-            )
-            edges.append(jnp.linspace(start, stop, cells + 1, dtype=self.numbers.dtype))
-        return edges
+        return _even_edges(self.bounds, self.extent)
+
+
+@pytree
+class Segments(ShownInBins):
+    """Cohorts, each spread evenly between two states. Those born in a pulse are points."""
+
+    numbers: jax.Array
+    states: jax.Array  # By cohort and axis, as are the two ends.
+    starts: jax.Array
+    ends: jax.Array
+    extent: jax.Array
+    bounds: tuple[tuple[float, float], ...] = static()
+
+    @classmethod
+    def of(
+        cls,
+        numbers: jax.Array,
+        states: jax.Array,
+        starts: jax.Array,
+        ends: jax.Array,
+        bounds: Iterable[tuple[float, float]],
+    ) -> Segments:
+        return cls(numbers, states, starts, ends, _extent(numbers, states), tuple(bounds))
+
+    def sample(self) -> Sample:
+        return tuple(self.states.T), self.numbers
+
+    def counts(self, edges: Sequence[Any]) -> jax.Array:
+        shares = []
+        for axis, bins in enumerate(edges):
+            if bins is not None:
+                start, end = self.starts[:, axis, None], self.ends[:, axis, None]
+                low, width = jnp.minimum(start, end), abs(end - start)
+                bins = jnp.asarray(bins, low.dtype)[None]
+                within = (bins > low) & (bins < low + width)
+                # The last bin includes its upper edge.
+                beyond = (bins > low) | (bins == low) & (np.arange(bins.size) == bins.size - 1)[
+                    None
+                ]
+                shares.append(
+                    jnp.diff(
+                        jnp.where(within, ratio(jnp.where(within, bins - low, 0), width), beyond),
+                        axis=1,
+                    )
+                )
+        operands = [part for k, share in enumerate(shares) for part in (share, [0, k + 1])]
+        return jnp.einsum(
+            self.numbers, [0], *operands, list(range(1, len(shares) + 1)), precision="highest"
+        )
+
+    def shown_edges(self) -> list[Any]:
+        return _even_edges(self.bounds, self.extent)
+
+
+def _extent(numbers: jax.Array, states: jax.Array) -> jax.Array:
+    """The least and the greatest state at which anybody lives."""
+    x, numbers = jax.lax.stop_gradient(states).reshape(numbers.size, -1), numbers.ravel()
+    x = jnp.where((numbers > 1e-9 * jnp.sum(numbers))[:, None], x, x[:1])
+    return jnp.stack([x.min(0), x.max(0)])
+
+
+def _even_edges(bounds: Sequence[tuple[float, float]], extent: jax.Array) -> list[Any]:
+    """Even cells between the bounds, or for an unbounded axis as far as anybody lives."""
+    cells = (400, 64, 16)[min(len(bounds), 3) - 1]
+    edges: list[Any] = []
+    for axis, ends in enumerate(bounds):
+        if np.isfinite(ends).all():
+            edges.append(np.linspace(*ends, cells + 1, dtype=extent.dtype))
+            continue
+        start, stop = jnp.where(np.isfinite(ends), np.array(ends, extent.dtype), extent[:, axis])
+        edges.append(jnp.linspace(start, stop, cells + 1, dtype=extent.dtype))
+    return edges
 
 
 def _legendre(series: jax.Array, places: jax.Array) -> jax.Array:

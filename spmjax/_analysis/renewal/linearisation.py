@@ -24,6 +24,8 @@ _NODES_BY_LEVEL = (8, 12, 16, 24, 32)
 # The cumulative hazard that too few survive to matter for resolution.
 _UNSEEN = 12
 _NEGLIGIBLE = 1e-6
+# A panel shorter than this share of the mean life is passed at once, as near a singularity.
+_INSTANT = 1e-5
 
 
 class CompartmentSlopes(NamedTuple):
@@ -229,7 +231,8 @@ def _life(each: LifeSlopes, entering: float, nodes: int) -> tuple[np.ndarray, np
     ahead = np.cumsum((switches & (hazards < _UNSEEN))[::-1])[::-1] > 0
     # Switches that coincide leave panels of no length between them.
     real = lengths > 1e3 * np.finfo(lengths.dtype).eps * life.ages[:count, -1]
-    points = np.where(ahead, 3 * nodes // 2, nodes) * real
+    instant = lengths < _INSTANT * np.sum(lengths * (np.exp(-life.hazards[:count]) @ given.weights))
+    points = np.where(instant, _NODES_BY_LEVEL[0], np.where(ahead, 3 * nodes // 2, nodes)) * real
     # A life that merely fades goes on in a compartment, since an abrupt end would ring.
     fades = not switches[-1]
     cohort = _Cohort(each.birth, entering, points.sum() + fades, life.rates.outputs.shape[-1])
@@ -256,4 +259,19 @@ def _life(each: LifeSlopes, entering: float, nodes: int) -> tuple[np.ndarray, np
         cohort.live(panel(1, float), 1, number, values, slopes, leaves=False)
     kept = cohort.disturbed()
     outputs = np.vstack([cohort.outputs, np.outer(life.left_by & (not fades), flux)])
-    return cohort.rates[kept[: cohort.states]][:, kept], outputs[:, kept]
+    fast = np.repeat(np.append(instant, False), np.append(points, fades) * (cohort.axes + 1))
+    rows = kept[: cohort.states]
+    return _without_fast(cohort.rates[rows][:, kept], outputs[:, kept], fast[rows])
+
+
+def _without_fast(
+    rates: np.ndarray, outputs: np.ndarray, fast: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """With the `fast` states at rest, since their eigenvalues' rounding would hide the others."""
+    if not fast.any():
+        return rates, outputs
+    columns = np.pad(fast, (0, rates.shape[1] - len(fast)))
+    own = rates[fast] / abs(rates[fast][:, columns]).max(1, keepdims=True)
+    resting = -np.linalg.solve(own[:, columns], own[:, ~columns])
+    reduced = lambda rows: rows[:, ~columns] + rows[:, columns] @ resting
+    return reduced(rates[~fast]), reduced(outputs)

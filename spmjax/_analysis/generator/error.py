@@ -1,0 +1,141 @@
+"""The error of a result on a grid: from a coarser grid, and from the rates between the centres.
+
+Two grids that agree prove nothing if both miss the same peak, so each rate is also averaged over
+many points in every cell. On an unbounded axis, whoever is near the end of the grid counts too.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._analysis.accuracy import Accuracy, Profile
+from spmjax._analysis.base import Abundance
+from spmjax._analysis.generator.matrix import Generator
+from spmjax._language.context import Context
+from spmjax._language.system import System, Values
+from spmjax._numerics.arrays import mesh, midpoints, ratio
+
+# The points in a cell along each axis, by the number of axes.
+_POINTS = {1: 32, 2: 4}
+# A distribution with this error is so poor that no rate that comes from it can be trusted.
+_BLURRED = 0.05
+
+
+def richardson_error(coarse: jax.Array, fine: jax.Array, scale: jax.Array | float = 0) -> jax.Array:
+    """The relative error of the finer of two second-order results. Extrapolation leaves less."""
+    size = jnp.maximum(jnp.max(abs(fine)), jnp.max(abs(coarse))) + scale
+    return ratio(jnp.max(abs(fine - coarse)), 3 * size)
+
+
+def grid_accuracy(
+    generators: list[Generator], vectors: list[jax.Array], worth: Values | None, error: jax.Array
+) -> Accuracy:
+    """The accuracy of a result on two grids. One grid, which the user chose, is not checked.
+
+    Args:
+        generators: The group on each grid.
+        vectors: Its numbers there.
+        worth: On the finest, those times reproductive value, if that is known.
+        error: That of the rate or other number which was found with them.
+    """
+    known = [each.detached for each in generators]
+    system, c, faults = known[-1].system, known[-1].context, known[0].faults()
+    if system.resolution.grid or not any(each.axes for each in system.model.populations.values()):
+        return Accuracy.of().with_faults(faults)
+    vectors, worth = jax.lax.stop_gradient((vectors, worth))
+    coarse, fine = (each.abundance(vector) for each, vector in zip(known, vectors, strict=True))
+    shape_errors = [
+        richardson_error(coarse.totals[k], v, 1e-6 * fine.total) for k, v in fine.totals.items()
+    ]
+    shape_errors += [
+        richardson_error(coarse.integrals[k], v, _size(system, c, fine, k))
+        for k, v in fine.integrals.items()
+    ]
+    errors, profiles = [error], {}
+    for name, population in system.model.populations.items():
+        if not population.axes:
+            continue
+        numbers, edges = fine.numbers[name], fine.distributions[name].edges
+        present = abs(fine.totals[name]) > 1e-9 * abs(fine.total)
+        missed, misses = _rates_between_centres(system, c, name, edges, abs(numbers))
+        errors.append(present * missed)
+        for k, (axis, bounds) in enumerate(population.axes.items()):
+            others = tuple(j for j in range(numbers.ndim) if j != k)
+            shares = lambda values, others=others: ratio(values.sum(others), values.sum())
+            valued = numbers if worth is None else worth[name]
+            profile = Profile(
+                jnp.asarray(edges[k]), *map(shares, (abs(numbers), abs(valued), misses))
+            )
+            profiles[name, axis] = profile._replace(misses=profile.misses * (missed > 1e-4))
+            errors.append(present * _near_open_ends(profile, bounds))
+            before = coarse.distributions[name]
+            change = _shape_change(
+                before.edges[k], shares(before.numbers), edges[k], shares(numbers)
+            )
+            shape_errors.append(present * change / 3)
+            errors.append(present * jnp.where(change / 3 > _BLURRED, change / 3, 0))
+    worst = lambda values: jnp.max(jnp.array(values, system.dtype))
+    return Accuracy.of(grid=worst(errors), shape=worst(shape_errors))._replace(
+        profiles=profiles, faults=faults
+    )
+
+
+def _size(system: System, c: Context, fine: Abundance, name: str) -> jax.Array:
+    """A scale for an integral whose weight changes sign, and which may therefore vanish."""
+    x, numbers = fine.distributions[system.model.integrals[name].population].sample()
+    return jnp.sum(abs(jnp.minimum(system.weight(name, x, c), 0) * numbers))
+
+
+def _rates_between_centres(
+    system: System, c: Context, name: str, edges: list[jax.Array], numbers: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The largest share of a rate's total that the centres miss, and how much in each cell."""
+    count, axes = _POINTS[len(edges)], len(edges)
+    places = ((np.arange(count) + 0.5) / count).astype(system.dtype)
+    within = [(e[:-1, None] + (e[1:] - e[:-1])[:, None] * places[None]).ravel() for e in edges]
+
+    def rates(points: list[jax.Array]) -> list[jax.Array]:
+        x = mesh(points)
+        found = system.vital_rates(name, x, c, pulses=True), system.weights(name, x, c)
+        return [jnp.asarray(value) for each in found for value in each.values()]
+
+    missed, misses = jnp.zeros((), system.dtype), jnp.zeros_like(numbers)
+    for centre, detail in zip(rates(list(map(midpoints, edges))), rates(within), strict=True):
+        if detail.ndim:
+            split = [
+                size
+                for length in detail.shape
+                for size in (-(-length // count), min(length, count))
+            ]
+            mean = detail.reshape(split).mean(range(1, 2 * axes, 2))
+            usable = jnp.isfinite(mean) & jnp.isfinite(centre)
+            gaps, sizes = (jnp.where(usable, numbers * each, 0) for each in (mean - centre, mean))
+            gaps = ratio(gaps, jnp.sum(abs(sizes) + abs(gaps)))
+            missed, misses = jnp.maximum(missed, abs(gaps.sum())), misses + abs(gaps)
+    return missed, misses
+
+
+def _near_open_ends(profile: Profile, bounds: tuple[float, float]) -> jax.Array:
+    present, few = jnp.maximum(profile.numbers, profile.worth), len(profile.numbers) // 50
+    return np.isinf(bounds[0]) * present[:few].sum() + np.isinf(bounds[1]) * present[-few:].sum()
+
+
+def _shape_change(
+    coarse_edges: jax.Array, coarse: jax.Array, fine_edges: jax.Array, fine: jax.Array
+) -> jax.Array:
+    """How far the mean, the spread and the quantiles move, relative to the spread."""
+
+    def moments(edges: jax.Array, shares: jax.Array) -> jax.Array:
+        mean = jnp.sum(shares * midpoints(edges))
+        return jnp.stack([mean, abs(jnp.sum(shares * (midpoints(edges) - mean) ** 2)) ** 0.5])
+
+    before, after = moments(coarse_edges, coarse), moments(fine_edges, fine)
+    below = jnp.interp(coarse_edges[1:], fine_edges[1:], jnp.cumsum(fine))
+    apart = abs(jnp.cumsum(coarse) - below)
+    apart = jnp.where(apart > 100 * jnp.finfo(apart.dtype).eps, apart, 0)
+    moved = jnp.maximum(jnp.sum(apart * jnp.diff(coarse_edges)), jnp.max(abs(after - before)))
+    # Where everyone gathers at one state, the distance to it is the only scale.
+    distance = jnp.minimum(after[0] - fine_edges[0], abs(after[0]))
+    return ratio(moved, jnp.maximum(after[1], 0.3 * distance))

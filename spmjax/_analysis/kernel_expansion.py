@@ -1,0 +1,189 @@
+"""A kernel integral, which is a function of the reader's state, as a few ordinary integrals.
+
+The function is a polynomial in a stretched coordinate, held as its values at Gauss nodes. For a
+kernel that is a function, each value is the integral itself (collocation). For "larger" and
+"smaller" the polynomial is the best one in the least-squares sense (Galerkin's method), so that
+each value has a smooth weight in place of a step. The rest of the analyses then see only numbers.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from spmjax._errors import ModelError
+from spmjax._language.context import Context, names_read
+from spmjax._language.evaluation import Coordinates, call_at
+from spmjax._language.model import Model
+from spmjax._language.parameters import Params
+from spmjax._language.system import System
+from spmjax._numerics.arrays import mesh, product
+from spmjax._tracing import cached_by_shape
+
+_SIZE, _LARGEST_SIZE = 32, 128
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The polynomial for one kernel integral.
+
+    Attributes:
+        name: The integral.
+        axis: The reader's axis along which it varies.
+        axes: How many axes a reader has.
+        lower: Where that axis starts.
+        upper: Where it ends.
+        scale: The distance from `lower` beyond which the nodes thin out.
+        size: The number of nodes.
+        cumulative: Whether the kernel is "larger" or "smaller".
+    """
+
+    name: str
+    axis: int
+    axes: int
+    lower: float
+    upper: float
+    scale: float
+    size: int
+    cumulative: bool
+
+    def interpolated(self, values: jax.Array, x: Coordinates) -> jax.Array:
+        """The integral for readers at `x`."""
+        position = jnp.asarray(x[min(self.axis, len(x) - 1)], values.dtype)
+        if self.cumulative:  # Nobody lives beyond the bounds, so it is constant there.
+            position = jnp.where(position < self.lower, self.lower, position)
+            position = jnp.where(position > self.upper, self.upper, position)
+        series = product(_matrices(self.size)[0].astype(values.dtype), values)
+        return product(_chebyshev(self._stretched(position), self.size), series)
+
+    def contributions(self, system: System, y: Coordinates, c: Context) -> jax.Array:
+        """What a unit of weight at `y` adds to the value at each node, along a new last axis."""
+        shape = np.broadcast_shapes(*map(jnp.shape, y))
+        if self.cumulative:
+            terms = _chebyshev(self._stretched(jnp.asarray(y[0])), self.size + 1)
+            below = product(terms, _matrices(self.size)[1].astype(system.dtype))
+            return below if system.model.integrals[self.name].kernel == "larger" else 1 - below
+        nodes = self._unstretched(legendre.leggauss(self.size)[0]).astype(system.dtype)
+        flat = tuple(jnp.broadcast_to(each, shape).ravel() for each in y)
+        return system.kernel(self.name, (nodes,) * self.axes, flat, c).T.reshape(*shape, -1)
+
+    def tail(self, values: jax.Array) -> jax.Array:
+        """The part of `values` that the highest quarter of the degrees make up."""
+        return product(_matrices(self.size)[2].astype(values.dtype), values)
+
+    def misplacement(self, mean: jax.Array) -> jax.Array:
+        """1 if a population with this mean lies between the last few nodes at either end."""
+        place = self._stretched(mean)
+        open_end = np.isinf(self.upper) & (place > 0.99)
+        return (((place < -0.99) & (mean > self.lower)) | open_end).astype(mean.dtype)
+
+    def refined(self, mean: float) -> Expansion | None:
+        """With its nodes nearer to a population of that mean, or else with more of them."""
+        distance = mean - self.lower
+        if np.isinf(self.upper) and distance > 0 and not 0.2 < 3 * distance / self.scale < 5:
+            return dataclasses.replace(self, scale=3 * distance)
+        if 0 < distance < 0.03 * min(self.upper - self.lower, self.scale):
+            return dataclasses.replace(self, scale=distance)
+        return dataclasses.replace(self, size=2 * self.size) if self.size < _LARGEST_SIZE else None
+
+    def _stretched(self, x: jax.Array) -> jax.Array:
+        """From the axis to (-1, 1)."""
+        distance = (x - self.lower) / self.scale
+        if np.isinf(self.upper):
+            return (distance - 1) / (distance + 1)
+        return 2 * jnp.log1p(distance) / float(np.log1p((self.upper - self.lower) / self.scale)) - 1
+
+    def _unstretched(self, places: np.ndarray) -> np.ndarray:
+        if np.isinf(self.upper):
+            return self.lower + self.scale * (1 + places) / (1 - places)
+        whole = np.log1p((self.upper - self.lower) / self.scale)
+        return self.lower + self.scale * np.expm1(whole * (places + 1) / 2)
+
+
+def _chebyshev(places: jax.Array, count: int) -> jax.Array:
+    """The first Chebyshev polynomials along a new last axis, doubling the degree in each step."""
+    terms = jnp.stack([jnp.ones_like(places), places], -1)
+    while terms.shape[-1] < count:
+        higher = 2 * terms[..., -1:] * terms[..., 1:] - terms[..., -2::-1]
+        terms = jnp.concatenate([terms, higher], -1)
+    return terms[..., :count]
+
+
+@functools.cache
+def _matrices(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From values to a Chebyshev series; the series of each node's share of the Gauss rule that
+    lies below a place; and from values to their tail."""
+    nodes, weights = legendre.leggauss(size)
+    series = np.linalg.inv(chebyshev.chebvander(nodes, size - 1))
+    terms = legendre.legvander(nodes, size - 1)
+    high = slice(3 * size // 4, None)
+    tail = terms[:, high] @ np.linalg.inv(terms)[high]
+    return series, chebyshev.chebint(series, lbnd=-1) / weights, tail
+
+
+@cached_by_shape
+def default_expansions(model: Model, params: Params) -> tuple[Expansion, ...]:
+    """One for each kernel integral, over the axis of those who read it."""
+    found: list[Expansion] = []
+
+    def trace(params: Params) -> None:
+        system = System(model, params)
+        kernels = [name for name, each in model.integrals.items() if each.kernel is not None]
+        found.extend(_default_expansion(system, name) for name in kernels)
+
+    jax.eval_shape(trace, params)
+    return tuple(found)
+
+
+def _default_expansion(system: System, name: str) -> Expansion:
+    model, integral = system.model, system.model.integrals[name]
+    cumulative = not callable(integral.kernel)
+    readers = [] if cumulative else [pop for pop in model.populations if _reads(system, pop, name)]
+    populations = [model.populations[pop] for pop in readers or [integral.population]]
+    counts = {len(population.axes) for population in populations}
+    varying = [0] if cumulative else _varying_axes(system, name, max(counts))
+    if len(counts) > 1 or 0 in counts or len(varying) > 1:
+        raise ModelError(
+            f"The analyses cannot handle the kernel of integral {name!r}: it must vary along one "
+            "axis of those who read it, and they must all have as many axes. Use solve."
+        )
+    axis = varying[0] if varying else 0
+    bounds = [list(population.axes.values())[axis] for population in populations]
+    lower, upper = min(each[0] for each in bounds), max(each[1] for each in bounds)
+    if np.isinf(lower):
+        raise ModelError(
+            f"The analyses cannot handle the kernel integral {name!r} on an axis without a lower "
+            "bound. Give it one, below which hardly anybody lives."
+        )
+    scale = lower if lower > 0 else 10 * (upper - lower)
+    if np.isinf(upper):
+        scale = 5 * (abs(lower) or 1)
+    return Expansion(name, axis, max(counts), lower, upper, scale, _SIZE, cumulative)
+
+
+def _blank_context(system: System) -> Context:
+    zero = jnp.zeros((), system.dtype)
+    return system.context(zero, system.start(zero)[0], dict.fromkeys(system.model.integrals, zero))
+
+
+def _reads(system: System, population: str, name: str) -> bool:
+    c = _blank_context(system)
+    x = (jnp.zeros((), system.dtype),) * len(system.model.populations[population].axes)
+    system.vital_rates(population, x, c, pulses=True)
+    system.weights(population, x, c)
+    return f"integrals.{name}" in names_read(c)
+
+
+def _varying_axes(system: System, name: str, axes: int) -> list[int]:
+    """The reader's axes on which a kernel depends, as the shape of its result shows."""
+    integral = system.model.integrals[name]
+    x = mesh([jnp.zeros(2, system.dtype)] * axes)
+    y = (jnp.zeros((), system.dtype),) * len(system.model.populations[integral.population].axes)
+    value = call_at(integral.kernel, [x, y], _blank_context(system), f"kernel of {name!r}")
+    return [k for k, length in enumerate(np.shape(value)) if length > 1]

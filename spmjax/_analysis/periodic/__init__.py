@@ -1,0 +1,1 @@
+"""Floquet analysis of models whose rates or pulses repeat."""

@@ -1,0 +1,240 @@
+"""One period of a model: whether the model has it, and the steps into which it is cut."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from spmjax._analysis.base import Conditions
+from spmjax._errors import ModelError
+from spmjax._language.dependencies import dependencies
+from spmjax._language.discontinuities.in_time import time_jump_capacity, time_jumps
+from spmjax._language.flows import Inflow, Pulse, describe, is_spread
+from spmjax._language.model import Model, is_zero, pulses
+from spmjax._language.parameters import Params
+from spmjax._language.rates import Every, is_number
+from spmjax._language.system import Periodic, System
+from spmjax._numerics.arrays import mesh, ratio
+from spmjax._tracing import is_traced, known_values
+
+# The room for pulses of one flow, and for jumps in the rates, where tracing hides their number.
+_UNKNOWN_PULSES, _UNKNOWN_JUMPS = 12, 16
+_MOST_PULSES = 1000
+# Where in each of many equal parts of the period the rates are compared with the next period's.
+_SAMPLES = (np.arange(97) + 0.381966) / 97
+
+
+class Events(NamedTuple):
+    """What is static about a period.
+
+    Attributes:
+        pulses: For each flow that is a pulse, the room for its instants.
+        jumps: The room for the times at which a rate jumps.
+        seasonal: Whether any rate reads the time.
+    """
+
+    pulses: tuple[int, ...]
+    jumps: int
+    seasonal: bool
+
+    @classmethod
+    def of(cls, model: Model, params: Params, period: ArrayLike) -> Events | None:
+        """None for a model that never changes, and so has every period."""
+        seasonal = "t" in dependencies(model, params).by_individuals
+        if not seasonal and not pulses(model):
+            return None
+        length = period if not is_traced(period) else known_values(period)
+        numbers, counts = known_values(params), []
+        for flow in pulses(model):
+            if not isinstance(flow.times, Every):
+                raise ModelError(
+                    f"The times of {describe(flow)} are a list, which does not repeat. For a "
+                    "model with a period, write them as Every(period, first)."
+                )
+            spacing = flow.times.period
+            if not is_number(spacing) and numbers is not None:
+                spacing = System(model, numbers).pulse_times(flow)[0]
+            known = length is not None and not callable(spacing) and not is_traced(spacing)
+            counts.append(_count(float(length), float(spacing)) if known else _UNKNOWN_PULSES)  # type: ignore[arg-type]
+        jumps = time_jump_capacity(model, params, 0.0, period, _UNKNOWN_JUMPS) if seasonal else 0
+        return cls(tuple(counts), jumps, seasonal)
+
+
+def _count(period: float, spacing: float) -> int:
+    count = max(round(period / spacing), 1) if spacing > 0 else 1
+    if count > _MOST_PULSES:
+        raise ModelError(f"A period holds {count:,} pulses of one flow. Check their units.")
+    return count
+
+
+class Steps(NamedTuple):
+    """The steps of one period, some of which have no length. Pulses act at the end of a step.
+
+    Attributes:
+        starts: By step.
+        ends: By step.
+        firing: By step and flow that is a pulse, whether it acts.
+        instants: For each of the period's pulses, the step at whose end it acts.
+    """
+
+    starts: jax.Array
+    ends: jax.Array
+    firing: jax.Array
+    instants: jax.Array
+
+
+def within(t: jax.Array, start: jax.Array, end: jax.Array, period: jax.Array) -> jax.Array:
+    """`t`, off the ends of its step, where rates may jump. An empty step looks ahead."""
+    nudge = 32 * jnp.finfo(t.dtype).eps * period
+    return t + jax.lax.stop_gradient(jnp.maximum(jnp.minimum(t, end - nudge), start + nudge) - t)
+
+
+def acts_at_zero(system: System, flow: Pulse) -> jax.Array:
+    spacing, first = system.pulse_times(flow)
+    turns = jnp.asarray(first / spacing, system.dtype)
+    return abs(turns - jnp.round(turns)) < np.finfo(system.dtype).eps ** 0.7
+
+
+def changes_between_pulses(system: System) -> bool:
+    populations = system.model.populations.values()
+    rates = [rate for each in populations for rate in (each.growth, each.mortality, each.diffusion)]
+    return bool(system.flows) or not is_zero(rates)
+
+
+class Period:
+    """A model's period, from just after time 0 up to and including the pulses at its end.
+
+    Attributes:
+        length: It follows any parameter that sets the model's own period, and so do derivatives.
+        faults: The ways in which the model may not have it: each message, with whether it applies.
+    """
+
+    def __init__(
+        self, system: System, conditions: Conditions, events: Events, length: jax.Array
+    ) -> None:
+        self._system, self._events = system, events
+        self._near = float(np.finfo(system.dtype).eps) ** 0.7
+        length = jnp.asarray(length, system.dtype)
+        self._jumps, crowded = jnp.zeros(0, system.dtype), jnp.array(False)
+        if events.jumps:
+            self._jumps, crowded = time_jumps(system, 0.0, 2 * length, 2 * events.jumps + 2)
+        mismatches = lambda trial: self._mismatches(conditions, trial)
+        gaps, slopes = jax.jvp(mismatches, (length,), (jnp.ones_like(length),))
+        limit = 1e-6 if system.dtype == np.float64 else 1e-3
+        self.faults = {message: ~(jnp.max(abs(gap)) < limit) for message, gap in gaps.items()}
+        self.faults["The rates jump too often within a period. Call this outside jit."] = crowded
+        # One Gauss-Newton step, which has the derivative of the period that makes the gaps vanish.
+        slopes = jax.lax.stop_gradient(slopes)
+        pull = sum(jnp.sum(slopes[key] * gaps[key]) for key in gaps)
+        step = ratio(pull, sum(jnp.sum(slope**2) for slope in slopes.values()))
+        self.length = length - (step - jax.lax.stop_gradient(step))
+
+    def steps(self, count: int) -> Steps:
+        """`count` equal steps, cut further at every pulse and jump."""
+        length, dtype = self.length, self._system.dtype
+        instants, owners = self._pulses()
+        jumps = self._jumps[: self._events.jumps]
+        jumps = jnp.where(jumps <= length * (1 + self._near), jumps, length)
+        even = length * (np.arange(1, count + 1) / count).astype(dtype)
+        times = jnp.concatenate([instants, jumps, even])
+        # Of times that coincide, pulses come first and the even steps last.
+        ranks = np.repeat([0, 1, 2], [len(instants), len(jumps), count]).astype(dtype)
+        known = jax.lax.stop_gradient(times / length)
+        order = jnp.argsort(known + 3 * self._near * ranks)
+        ends, step_of = times[order], jnp.argsort(order)[: len(instants)]
+        shares = known[: len(instants)]
+        together = abs(shares[:, None] - shares[None]) < self._near
+        first = jnp.min(jnp.where(together, step_of[None], len(times)), 1, initial=len(times))
+        acts = (np.arange(len(times))[:, None] == first[None])[..., None] & owners[None]
+        return Steps(jnp.append(0 * length, ends[:-1]), ends, acts.any(1), step_of)
+
+    def _pulses(self) -> tuple[jax.Array, jax.Array]:
+        """The instants, and by instant and flow whether it acts then. Spare ones have no flow."""
+        system, instants = self._system, [jnp.zeros(0, self._system.dtype)]
+        owners = [jnp.zeros((0, len(system.pulses)), bool)]
+        for k, (flow, room) in enumerate(zip(system.pulses, self._events.pulses, strict=True)):
+            times = system.pulse_times(flow)
+            spacing, first = (jnp.asarray(each, system.dtype) for each in times)
+            first -= spacing * (jnp.ceil(first / spacing - self._near) - 1)
+            used = np.arange(room) < jnp.round(self.length / spacing)
+            later = np.arange(room, dtype=system.dtype) * spacing
+            instants.append(jnp.where(used, first + later, self.length))
+            owners.append(used[:, None] & (np.arange(len(system.pulses)) == k)[None])
+        return jnp.concatenate(instants), jnp.concatenate(owners)
+
+    def _mismatches(self, conditions: Conditions, length: jax.Array) -> dict[str, jax.Array]:
+        """By message, relative differences that vanish if the model repeats after `length`."""
+        system, found = self._system, {}
+        for flow, room in zip(system.pulses, self._events.pulses, strict=True):
+            times = system.pulse_times(flow)
+            assert isinstance(times, Periodic)
+            count = jnp.clip(jnp.round(length / times.period), 1, room)
+            message = (
+                f"The pulses of {describe(flow)} do not repeat with this period. It must be a "
+                "whole multiple of theirs."
+            )
+            found[message] = (length / times.period - count).astype(system.dtype)
+        if not self._events.seasonal:
+            return found
+        known = jax.lax.stop_gradient(length)
+        jumps = jnp.where(self._jumps < 2 * known, self._jumps, 0)
+        between = jax.lax.stop_gradient(jumps[1:] + jumps[:-1]) / 2
+        between = jnp.where(
+            (jnp.diff(jumps) > 1e3 * self._near * known) & (between < known),
+            between,
+            known * _SAMPLES[0],
+        )
+        times = jnp.append(known * _SAMPLES.astype(system.dtype), between.astype(system.dtype))
+        rates = jax.vmap(lambda t: _sampled_rates(system, conditions, t))
+        now, later = rates(times), rates(times + length)
+        for label in now:
+            usable = jnp.isfinite(now[label]) & jnp.isfinite(later[label])
+            before, after = (jnp.where(usable, each[label], 0) for each in (now, later))
+            size = jax.lax.stop_gradient(jnp.max(abs(before) + abs(after), 0, keepdims=True))
+            message = f"The {label} does not repeat with this period. Check how it reads c.t."
+            found[message] = ratio(after - before, size)
+        if len(jumps):
+            first = jumps[jnp.argmax(jumps > self._near * known)]
+            apart = (jumps - first - length) / known
+            apart = apart[jnp.argmin(abs(apart))]
+            message = "The times at which the rates jump do not repeat with this period."
+            found[message] = jnp.where((first > 0) & (abs(apart) < 1e-3), apart, 0)
+        return found
+
+
+def _sampled_rates(system: System, conditions: Conditions, t: jax.Array) -> dict[str, jax.Array]:
+    """Every function of the model at states all over its axes, under its name in messages."""
+    c, rates, states = system.context(t, *conditions), {}, {}
+    for name, population in system.model.populations.items():
+        count = 41 if len(population.axes) == 1 else 7
+        states[name] = mesh(
+            [_states(ends, count, system.dtype) for ends in population.axes.values()]
+        )
+        rates |= system.vital_rates(name, states[name], c, pulses=True)
+    for k, flow in enumerate(system.model.flows):
+        x, label = states.get(getattr(flow, "source", ""), ()), f"{describe(flow)} in flows[{k}]"
+        if isinstance(flow, Inflow):
+            rates[f"rate of {label}"] = system.rate(flow, (), c)
+        places = [y for landing, _ in system.landings(flow, x, c) for y in landing]
+        if is_spread(flow):
+            bounds = list(system.model.populations[flow.to or flow.source].axes.values())  # type: ignore[union-attr]
+            y = [_states(bounds[axis], 41, system.dtype) for axis in system.spread_axes(flow)]
+            paired = tuple(each[..., None] for each in x)
+            places.append(system.spread_density(flow, tuple(y), paired, c))
+        if places:
+            rates[f"landing of {label}"] = jnp.concatenate([jnp.ravel(each) for each in places])
+    return {label: jnp.asarray(value, system.dtype) for label, value in rates.items()}
+
+
+def _states(bounds: tuple[float, float], count: int, dtype: np.dtype) -> np.ndarray:
+    """Even ones between bounds, and others over many decades from a bound."""
+    origin = next(filter(np.isfinite, (*bounds, 0.0)))
+    if np.isfinite(bounds).all():
+        shares = np.append((np.arange(count) + 0.382) / count, np.geomspace(1e-9, 0.1, count))
+        return (origin + (bounds[1] - origin) * shares).astype(dtype)
+    direction = -1 if np.isfinite(bounds[1]) else 1
+    return (origin + direction * np.geomspace(1e-15, 1e12, 2 * count)).astype(dtype)

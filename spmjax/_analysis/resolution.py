@@ -1,0 +1,123 @@
+"""How finely an analysis computes, and a model bound to that choice."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spmjax._analysis.kernel_expansion import Expansion
+from spmjax._errors import ModelError
+from spmjax._language.context import Context
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.model import Model, is_zero
+from spmjax._language.parameters import Params
+from spmjax._language.system import System, Values
+from spmjax._schemes.base import Scheme
+from spmjax._schemes.cohort.scheme import Cohort
+from spmjax._schemes.environment import for_populations
+from spmjax._schemes.finite_volume.scheme import FiniteVolume
+
+
+@dataclass(frozen=True, repr=False)
+class Resolution:
+    """The resolution that an analysis ended on. Pass it as `scheme` to repeat that under `jit`.
+
+    Attributes:
+        grid: The one grid that the user asked for, which is neither checked nor refined.
+        edges: The population, the axis and the edges of the coarser of two grids, if respaced.
+        panels: The room for a life history's panels, besides one at each switch.
+        expansions: One for each kernel integral.
+        phases: The steps in a period.
+        cycles: The periods for which cohorts are followed.
+        cohorts: Whether a periodic model is followed in cohorts, where it can be.
+    """
+
+    grid: FiniteVolume | None = None
+    edges: tuple[tuple[str, str, tuple[float, ...]], ...] = ()
+    panels: int = 96
+    expansions: tuple[Expansion, ...] = ()
+    phases: int = 32
+    cycles: int = 48
+    cohorts: bool = True
+
+    @classmethod
+    def of(cls, scheme: Scheme | Resolution | None) -> Resolution:
+        if isinstance(scheme, Resolution):
+            return scheme
+        if isinstance(scheme, Scheme):
+            scheme = for_populations(scheme)
+        if scheme is None or isinstance(scheme, Cohort):  # The default follows cohorts if it can.
+            return cls()
+        if not isinstance(scheme, FiniteVolume):
+            raise ModelError(
+                f"The analyses cannot use {scheme!r}. Leave scheme out for the most accurate "
+                "method, or pass one such as FiniteVolume(200)."
+            )
+        return cls(scheme)
+
+    def replace(self, **changes: object) -> Resolution:
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        parts = [f"{len(e) - 1} cells on {axis!r} of {pop!r}" for pop, axis, e in self.edges]
+        parts += [f"{each.size} nodes for {each.name!r}" for each in self.expansions]
+        for name in "grid", "panels", "phases", "cycles", "cohorts":
+            if getattr(self, name) != getattr(Resolution, name):
+                parts.append(f"{name}={getattr(self, name)!r}")
+        return f"Resolution({', '.join(parts)})"
+
+
+class ResolvedSystem(System):
+    """A system in which a kernel integral is the vector of its values at an expansion's nodes."""
+
+    def __init__(self, model: Model, params: Params, resolution: Resolution) -> None:
+        super().__init__(model, params)
+        self.resolution = resolution
+        self.expansions = {each.name: each for each in resolution.expansions}
+
+    def detached(self) -> ResolvedSystem:
+        """The same with derivatives stopped."""
+        return ResolvedSystem(self.model, jax.lax.stop_gradient(self.params), self.resolution)
+
+    def context(self, t: jax.Array | float, env: Values, integrals: Values) -> Context:
+        functions: dict[str, Callable] = {
+            name: functools.partial(self.expansions[name].interpolated, values)
+            for name, values in integrals.items()
+            if name in self.expansions and np.ndim(values) == 1
+        }
+        return super().context(t, env, integrals | functions)
+
+    def zero_integrals(self) -> dict[str, jax.Array]:
+        shape = lambda name: (self.expansions[name].size,) if name in self.expansions else ()
+        return {name: jnp.zeros(shape(name), self.dtype) for name in self.model.integrals}
+
+    def measured(self, population: str) -> dict[str, int]:
+        """The integrals to which a population adds, each with the number of its values."""
+        return {
+            name: math.prod(zeros.shape)
+            for name, zeros in self.zero_integrals().items()
+            if self.model.integrals[name].population == population
+            and not is_zero(self.model.integrals[name].weight)
+        }
+
+    def contributions(self, name: str, x: Coordinates, c: Context) -> jax.Array:
+        """What an individual at `x` adds to each value of an integral, along a new last axis."""
+        weight = jnp.asarray(self.weight(name, x, c))[..., None]
+        if name not in self.expansions:
+            return weight
+        shares = self.expansions[name].contributions(self, x, c)
+        return weight.reshape((1,) * (shares.ndim - weight.ndim) + weight.shape) * shares
+
+    def summed(self, name: str, x: Coordinates, numbers: jax.Array, c: Context) -> jax.Array:
+        """An integral over weighted points."""
+        *x_flat, numbers = (each.ravel() for each in jnp.broadcast_arrays(*x, numbers))
+        contributions = jnp.atleast_2d(self.contributions(name, tuple(x_flat), c))
+        total = jnp.sum(contributions * numbers[:, None], 0)
+        return total if name in self.expansions else total[0]

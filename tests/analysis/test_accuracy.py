@@ -1,0 +1,108 @@
+"""Singular, narrow and oddly scaled rates, which an analysis must resolve or own up to."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy.integrate import quad
+from scipy.optimize import brentq
+from scipy.special import gamma
+
+import spmjax as spm
+
+
+def ageing(mortality, fecundity, oldest=np.inf):
+    population = spm.Population({"age": (0, oldest)}, 1, mortality)
+    return spm.Model({"all": population}, [spm.Birth("all", fecundity)])
+
+
+WEIBULL = ageing(
+    lambda a, c: c.p["k"] / c.p["unit"] * (a / c.p["unit"]) ** (c.p["k"] - 1),
+    lambda a, c: 2 / c.p["unit"],
+)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1, 1e12])
+@pytest.mark.parametrize("k", [0.2, 0.5, 3])
+def test_a_weibull_hazard_in_any_units(k, unit):
+    lotka = lambda r: 2 * quad(lambda z: np.exp(z - r * np.exp(z) - np.exp(k * z)), -40, 6)[0] - 1
+    found = spm.growth_rate(WEIBULL, {"k": k, "unit": unit})
+    assert found * unit == pytest.approx(brentq(lotka, 0.3, 3), rel=1e-6)
+
+
+def test_a_singularity_at_maturity_is_resolved_or_reported():
+    burst = lambda a, c: jnp.where(a > 2, (a - 2) ** (c.p["k"] - 1), 0)
+    model = ageing(1, burst)
+    assert spm.r0(model, {"k": 0.5}) == pytest.approx(np.exp(-2) * gamma(0.5), rel=1e-6)
+    with pytest.warns(spm.AccuracyWarning, match="relative error of about.*rounding"):
+        found = spm.r0(model, {"k": 0.15})
+    assert found == pytest.approx(np.exp(-2) * gamma(0.15), rel=2e-2)
+
+
+def test_narrow_peaks_in_fecundity_and_in_mortality():
+    deaths = lambda a, c: 0.2 + c.p["kill"] / (4e-3 * jnp.cosh((a - 2.3) / 2e-3) ** 2)
+    young = lambda a, c: c.p["floor"] + 10 * norm.pdf(a, 5, c.p["sd"])
+    model = ageing(deaths, young, 50)
+    for floor, sd in (0.1, 0.05), (0.1, 1e-6), (0, 1e-4):
+        exact = 10 * np.exp(-1 + 0.02 * sd**2) + 5 * floor * (1 - np.exp(-10))
+        assert spm.r0(model, {"floor": floor, "sd": sd, "kill": 0}) == pytest.approx(exact, 1e-7)
+    found = spm.r0(model, {"floor": 0, "sd": 1e-3, "kill": 0.7})
+    assert found == pytest.approx(10 * np.exp(-1.7), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_unbounded_axes_that_start_at_rest():
+    # After age 1 the store is (a - 1)^1.5 / 1.5, and the damage (a - 1)^2.5 / 3.75.
+    growth = lambda x, c: (1, c.p["unit"] * jnp.maximum(x[0] - 1, 0) ** 0.5, x[1])
+    axes = dict.fromkeys(["age", "store", "damage"], (0, np.inf))
+    model = spm.Model(
+        {"all": spm.Population(axes, growth, 0.2)},
+        [spm.Birth("all", lambda x, c: x[2] / c.p["unit"])],
+    )
+    exact = brentq(lambda s: np.exp(-s) * gamma(3.5) / 3.75 - s**3.5, 0.1, 2) - 0.2
+    for unit in 1, 1e-15, 1e12:
+        assert spm.growth_rate(model, {"unit": unit}) == pytest.approx(exact, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_failure_is_not_taken_for_barrenness():
+    model = ageing(lambda a, c: jnp.sqrt(1 - a), lambda a, c: 5.0 * (a > 2))
+    with pytest.raises(spm.SolverError, match="NaN or infinite"):
+        spm.growth_rate(model, {})
+
+
+@pytest.mark.slow
+def test_eigenvalues_beside_a_singular_hazard():
+    # The hazard only thins the newborns, so adults obey A' = b A(t - 1) / (1 + A(t - 1)) - A.
+    young = spm.Population({"age": (0, 1)}, 1, lambda a, c: 0.3 * a**-0.7)
+    births = spm.Birth("adults", lambda x, c: 4 * np.e / (1 + c.integrals["A"]), "young")
+    model = spm.Model(
+        {"young": young, "adults": spm.Population(mortality=1)},
+        [spm.Outflow("young", "age", "adults"), births],
+        {"A": spm.Integral("adults")},
+    )
+    rest = spm.equilibrium(model, {})
+    assert rest.total("adults") == pytest.approx(3, rel=1e-7)
+    leading = brentq(lambda z: z + 1 - np.exp(-z) / 4, -1, 0)
+    assert rest.eigenvalues(1)[0] == pytest.approx(leading, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_grid_moves_to_where_individuals_live():
+    cells = spm.Population({"size": (0, 1e4)}, 1)
+    model = spm.Model({"cells": cells}, [spm.Division("cells", lambda x, c: c.p["b"])])
+    stable = spm.stable_distribution(model, {"b": 1})
+    np.testing.assert_allclose([stable.mean(), stable.std()], [1, 3**-0.5], rtol=1e-3)
+    assert stable.error < 1e-3
+    mean = lambda b, scheme: spm.stable_distribution(model, {"b": b}, scheme).mean()
+    assert jax.jit(mean, static_argnums=1)(1.0, stable.scheme) == pytest.approx(stable.mean())
+    assert np.isnan(jax.jit(mean, static_argnums=1)(1.0, None))
+
+
+@pytest.mark.slow
+def test_a_grid_finds_a_peak_between_its_centres():
+    model = ageing(0.2, lambda a, c: 0.1 + 10 * norm.pdf(a, 5.03, 0.004), 50)
+    born = spm.Birth("all", model.flows[0].rate, at=spm.Spread(lambda y, x, c: 1.0 * (y < 1)))
+    exact = 10 * np.exp(-0.2 * 5.03) * np.expm1(0.2) / 0.2 + 0.5
+    assert spm.r0(model.replace(flows=[born]), {}) == pytest.approx(exact, rel=1e-3)
