@@ -25,7 +25,7 @@ from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import anywhere, for_any_member
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.trees import chosen
-from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, label_at, rounding
+from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, is_sharp, label_at, rounding
 from spmjax._schemes.cohort.slopes import SafeSlopes
 
 # The greatest ratio of growth on the two sides of a break that is taken into account.
@@ -108,13 +108,16 @@ class Boundaries:
     def inside(self, x: Coordinates) -> Coordinates:
         return limited(x, self.bounds)
 
-    def onto_breaks(self, x: Coordinates) -> Coordinates:
-        """`x`, exactly on any break from which only rounding separates it."""
-        moved = list(x)
+    def sharpened(self, cohorts: Cohorts, sample: Sample) -> Sample:
+        """`sample`, with a sharp cohort that is on a break, to within rounding, exactly there.
+
+        A rate then tells `>` from `>=` as it is written, which matters for whole ages.
+        """
+        exact = list(self.inside(cohorts.x))
         for axis, point in self.breaks:
-            gap = jax.lax.stop_gradient(point - moved[axis])
-            moved[axis] += jnp.where(jnp.abs(gap) <= rounding(point), gap, 0)
-        return tuple(moved)
+            gap = jax.lax.stop_gradient(point - exact[axis])
+            exact[axis] += jnp.where(jnp.abs(gap) <= rounding(point), gap, 0)
+        return chosen(is_sharp(cohorts), tuple(exact), sample[0]), sample[1]
 
     def time_inside(self, x: Coordinates, travel: Coordinates) -> Any:
         """The share of a step that passes before an individual leaves through a bound."""

@@ -29,6 +29,7 @@ from spmjax._schemes.cohort.newborn import Newborn
 from spmjax._schemes.cohort.pulses import Instant
 from spmjax._schemes.cohort.queues import Entry, Queues, entries, joined, part
 from spmjax._schemes.cohort.starting import first_cohorts, halved, starts_as_cohorts, starts_empty
+from spmjax._schemes.initial.density import initial_numbers
 
 # Fourth-order Runge-Kutta damps a mode only while rate times step is below 2.78.
 _STABLE = 2.5
@@ -90,15 +91,22 @@ class CohortDynamics(Dynamics):
         cohorts = {
             name: first_cohorts(system, name, each, c) for name, each in self._queues.items()
         }
-        compartments = {n: jnp.asarray(system.initial(n, (), c)) for n in self._compartments}
-        # The initial cohorts end exactly on bounds and breaks, so none needs cutting.
+        compartments = {n: initial_numbers(system, n, (), c) for n in self._compartments}
+        # Cohorts made from a density end exactly on bounds and breaks, so none needs cutting.
         cuts = {
             name: boundaries.whole(cohorts[name]) for name, boundaries in self._boundaries.items()
         }
         state = self.first_state(t, env, {}, None)
         residues = no_residues(_Unstructured(env, compartments, state.removed), system.dtype)
         inner = _Inner(cohorts, cuts, compartments, residues, jnp.asarray(False))
-        return self._counted(state, inner)
+        state = self._counted(state, inner)
+        if system.earlier is None:
+            return state
+        c = system.at(state)
+        cuts = {n: b.cut(cohorts[n], b.speeds(cohorts[n], c)) for n, b in self._boundaries.items()}
+        # Nobody has left yet, even if a cohort's estimated end pokes through a bound.
+        cuts = {n: chosen(cut.outside != 0, inner.cuts[n], cut) for n, cut in cuts.items()}
+        return self._counted(state, inner._replace(cuts=cuts))
 
     @property
     def can_thin(self) -> bool:
@@ -124,7 +132,10 @@ class CohortDynamics(Dynamics):
         inner = state.inner
         parcels = {name: [Parcel((), number)] for name, number in inner.compartments.items()}
         for name, cut in inner.cuts.items():
-            parcels[name] = self._parcels(name, inner.cohorts[name], cut, cut.sample)
+            cohorts, sample = inner.cohorts[name], cut.sample
+            if self._has_sharp:
+                sample = self._boundaries[name].sharpened(cohorts, sample)
+            parcels[name] = self._parcels(name, cohorts, cut, sample)
         return self._integrals(state.t, state.env, parcels)
 
     def _counted(self, state: State, inner: _Inner) -> State:

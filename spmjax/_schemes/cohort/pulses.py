@@ -23,7 +23,7 @@ from spmjax._numerics.trees import chosen
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import State
 from spmjax._schemes.cohort.boundaries import Boundaries
-from spmjax._schemes.cohort.cohorts import Cohorts, is_sharp
+from spmjax._schemes.cohort.cohorts import Cohorts
 from spmjax._schemes.cohort.merging import compressed
 from spmjax._schemes.cohort.queues import Entry, Queues, joined, moves_everyone, part
 
@@ -167,10 +167,8 @@ class Instant:
 
 def _cut_up(cohorts: Cohorts, boundaries: Boundaries, c: Context) -> _Pieces:
     """The pieces of every cohort between the breaks and within the bounds, in order."""
-    x, numbers = boundaries.cut(cohorts, boundaries.speeds(cohorts, c)).sample
-    # A sharp cohort on a break is read exactly there, so that `>` and `>=` differ as written.
-    exact = boundaries.inside(boundaries.onto_breaks(cohorts.x))
-    x = chosen(is_sharp(cohorts), exact, x)
+    cut = boundaries.cut(cohorts, boundaries.speeds(cohorts, c))
+    x, numbers = boundaries.sharpened(cohorts, cut.sample)
     sizes = jax.lax.stop_gradient(numbers.sum(1))
     is_whole = (sizes.sum(0) == 0) & (np.arange(len(sizes)) == 0)[:, None]
     shares = jnp.where(sizes.sum(0) == 0, is_whole, quotient(sizes, sizes.sum(0)))

@@ -41,6 +41,7 @@ class Cohort(Scheme):
         "unbounded axes",
         "entry away from the lower bounds",
         "pulses",
+        "Points",
         "Removal",
         "Reset",
         "kernel integrals",
