@@ -1,12 +1,11 @@
 """The division rate of E. coli from one size histogram, beside that from tracking the cells.
 
-Only the histogram is fitted. The mean elongation rate and the spread of the daughter's share are
-taken as measured. Data: Yamauchi et al. 2022 (whole colonies) and Tanouchi et al. 2017 (lineages).
+Only the histogram is fitted. Growth and the daughter's share are taken as measured.
+Data: Yamauchi et al. 2022 (whole colonies) and Tanouchi et al. 2017 (lineages).
 """
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -33,10 +32,8 @@ def load(folder, condition):
     if colonies:  # The cells shrink over the run, so only its end is near a stable distribution.
         rows = rows[rows["window"] == "last_2h"]
     lower, upper = (rows[n] for n in rows.dtype.names if "_lo_" in n or "_hi_" in n)
-    # Frames of one cell are correlated, which the overdispersion allows for.
-    data = spm.Histograms(
-        np.append(lower, upper[-1]), rows["n_frames"], likelihood="dirichlet-multinomial"
-    )
+    # Frames of one cell are not independent, but the files do not say which cell each is of.
+    data = spm.Histograms(np.append(lower, upper[-1]), rows["n_frames"])
     return data, Tracked((lower + upper) / 2, rows["hazard_per_h"], rows["n_divisions"])
 
 
@@ -47,24 +44,19 @@ def quantiles(data, shares):
 def fit_division(folder, condition, data):
     table = read_table(folder / "ecoli_measured.csv")
     [measured] = table[table["condition"] == condition]
-    low, median, high = quantiles(data, [0.1, 0.5, 0.999])
-    cells = spm.Population({"size": (0, 1.5 * high)}, growth=lambda x, c: c.p["elongation"] * x)
-    share = lambda q, c: jnp.exp(-(((q - c.p["share"]) / c.p["share_sd"]) ** 2) / 2)
-    division = spm.Division("cells", lambda x, c: c.p["hazard"](x), share, CONDITIONS[condition][0])
-    elongation = measured["mean_elongation_per_h"]
-    params = {
-        "elongation": elongation,
-        "share": measured["mean_daughter_fraction"],
-        "share_sd": measured["sd_daughter_fraction"],
-        "hazard": spm.Smooth(lambda x: elongation * (x / median) ** 2, (low, high), knots=12),
-    }
-    return spm.fit(spm.Model({"cells": cells}, [division]), params, data)
+    copies, growth = CONDITIONS[condition][0], measured["mean_elongation_per_h"]
+    if copies == 1:  # In the lineages, the relative rate doubles from short cells to long ones.
+        rows = read_table(folder / "ecoli_lineage_growth.csv")
+        rows = rows[rows["celsius"] == int(condition[:2])]
+        growth = lambda x: x * np.interp(x, rows["length_um"], rows["elongation_per_h"])
+    share, sd = measured["mean_daughter_fraction"], measured["sd_daughter_fraction"]
+    return spm.recipes.cell_division(data, growth, share, copies, fraction_sd=sd)
 
 
 def mean_division_size(result, params):
     stable = spm.stable_distribution(result.model, params, result.scheme)
     x = stable.centres("cells")
-    return float(np.average(x, weights=params["hazard"](x) * stable.density("cells")))
+    return float(np.average(x, weights=params["division"](x) * stable.density("cells")))
 
 
 def hazard_ratio(result, tracked):
@@ -72,7 +64,7 @@ def hazard_ratio(result, tracked):
     below = (np.cumsum(tracked.divisions) - tracked.divisions / 2) / tracked.divisions.sum()
     central = (below > 0.1) & (below < 0.9)
     return float(
-        np.median(result.params["hazard"](tracked.sizes[central]) / tracked.hazard[central])
+        np.median(result.params["division"](tracked.sizes[central]) / tracked.hazard[central])
     )
 
 
@@ -91,7 +83,7 @@ def main():
         )
         end = quantiles(data, 0.995)
         spm.plot.fit(result, ax=top).set(title=condition, xlabel=None)
-        spm.plot.band(result.band("hazard", np.linspace(0, end, 100)), label="fit", ax=bottom)
+        spm.plot.band(result.band("division", np.linspace(0, end, 100)), label="fit", ax=bottom)
         shown = tracked.sizes < end
         bottom.plot(tracked.sizes[shown], tracked.hazard[shown], "k.", label="tracked")
         bottom.set(xlim=(0, end), xlabel="size", ylabel="divisions per hour")

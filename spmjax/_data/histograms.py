@@ -38,7 +38,9 @@ class Histograms(Report):
         assumed: What a reader had to assume about the file.
         likelihood: "multinomial" and "dirichlet-multinomial" use only the shape of each sample.
             "poisson" and "negative-binomial" use its size too, so an empty sample means that
-            nobody was found.
+            nobody was found. The Dirichlet-multinomial is for counts that scatter bin by bin. It
+            does not allow for hauls or lineages, which need `clusters`, and a tail that the model
+            lacks can rule it.
         noise: The overdispersion d, as a number, a mark or `f(c)`; by default it is estimated.
             A Dirichlet-multinomial sample is worth at most about 1/d independent individuals. A
             negative binomial count has the variance m + d m².

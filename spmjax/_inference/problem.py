@@ -157,7 +157,7 @@ class Problem:
         return with_values(self.given, self.unknowns.values(u) | spreads)
 
     def plans(self, dt: float, *, reversible: bool = False) -> tuple[Schedule | None, ...]:
-        """Each experiment's steps. They end on pulses and jumps, wherever the unknowns put those."""
+        """Each experiment's steps, which end on pulses and jumps, wherever those move to."""
         if (dt, reversible) not in self._plans:
             self._plans[dt, reversible] = tuple(
                 None

@@ -72,7 +72,7 @@ def test_residuals_that_persist_widen_the_interval():
     fits = spm.fit_many(DECAY, DECAY_MARKS, series, starts=1)
     low, high = fits.interval("mu")
     # Taken as independent, these residuals give intervals that cover 60% of the time.
-    assert np.mean((low < 0.3) & (0.3 < high)) >= 0.85
+    assert np.mean((low < 0.3) & (high > 0.3)) >= 0.85
     assert "persist" in fits[0].summary()
 
 

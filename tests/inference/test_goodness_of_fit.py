@@ -1,4 +1,4 @@
-"""The test on cumulative distributions: no fitted noise hides a misfit, and no noise passes for one."""
+"""The test of fit: no fitted noise hides a misfit, and no noise passes for one."""
 
 import numpy as np
 import pytest

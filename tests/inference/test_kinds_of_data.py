@@ -1,4 +1,4 @@
-"""Increments, joint tables, flows, mixtures, keys and the user's own terms, against closed forms."""
+"""Increments, joint tables, flows, mixtures, keys and terms of one's own, against closed forms."""
 
 import jax
 import jax.numpy as jnp

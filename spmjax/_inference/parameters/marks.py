@@ -209,7 +209,7 @@ class Smooth(Mark):
     A rate calls it: `lambda x, c: c.p["division"](x)`. Outside `span` it is constant.
 
     Args:
-        start: A rough guess: a number, or a function of an array.
+        start: A rough guess: a number, one for each knot, or a function of an array.
         span: The range of its argument, which may be a state, the time or anything else.
         knots: How many, evenly spaced. The penalty decides the smoothness, so err on the high side.
         positive: Whether the function is. The spline is then that of its logarithm.

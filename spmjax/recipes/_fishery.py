@@ -1,0 +1,74 @@
+"""The formulas of the length-frequency recipe, for its model in JAX and its search in NumPy.
+
+Each takes the parameters `p`, and `xp`, which is `numpy` or `jax.numpy`. A part of the model is
+left out by leaving out its parameters. Times are in years.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Values = Mapping[str, Any]
+Array = TypeVar("Array", np.ndarray, jax.Array)
+
+# Gauss-Hermite nodes carry this share of the variance of log K. The rest blurs each node, so that
+# together they make a smooth distribution.
+_SHARE_IN_NODES = 0.75
+_DEVIATES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+
+
+def season(t: Array, p: Values, xp: ModuleType) -> Array:
+    """Growth relative to its yearly mean. It is fastest at `season_peak`."""
+    if "season_amplitude" not in p:
+        return xp.ones_like(t)
+    return 1 + p["season_amplitude"] * xp.cos(2 * np.pi * (t - p["season_peak"]))
+
+
+def recruitment(t: Array, p: Values, xp: ModuleType) -> Array:
+    """One or two yearly pulses shaped as von Mises densities, in year classes that may differ."""
+    concentration = (2 * np.pi * p["pulse_width"]) ** -2
+    pulse = lambda peak: xp.exp(concentration * (xp.cos(2 * np.pi * (t - peak)) - 1))
+    rate = pulse(p["pulse_time"])
+    if "second_pulse_time" in p:
+        rate = rate + p["second_pulse_size"] * pulse(p["second_pulse_time"])
+    if "year_classes" in p:
+        rate = rate * xp.exp(xp.interp(t, p["year_class_times"], xp.pad(p["year_classes"], 1)))
+    return rate
+
+
+def selectivity(length: Array, p: Values, xp: ModuleType) -> Array:
+    """Logistic, from 50% at `L50` to 95% at `L50 + L95_less_L50`; or all from `smallest` on."""
+    if "L50" not in p:
+        return xp.where(length > p["smallest"], 1.0, 0.0)
+    return xp.exp(-xp.logaddexp(0, -np.log(19) * (length - p["L50"]) / p["L95_less_L50"]))
+
+
+def share_below(
+    length: Array, remaining: Array, p: Values, xp: ModuleType, normal: Callable[[Any], Any]
+) -> Array:
+    """Of individuals of one age, the share that is shorter than `length`.
+
+    An individual with the mean K has the share `remaining` of its Linf still to grow. One with k
+    times that K has `remaining**k`, whatever the seasons. Linf and K are independent and lognormal.
+    `normal` is the normal distribution function.
+    """
+    of_Linf, of_K = (
+        xp.log1p(p["cv_Linf"] ** 2),
+        xp.log1p(p["cv_K"] ** 2),
+    )  # Variances of logarithms.
+    share, log_length = 0, xp.log(xp.maximum(length / p["Linf"], 1e-9)) + of_Linf / 2
+    for deviate, weight in zip(
+        _DEVIATES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True
+    ):
+        exponent = -xp.log(remaining) * xp.exp(xp.sqrt(_SHARE_IN_NODES * of_K) * deviate - of_K / 2)
+        grown = -xp.expm1(-exponent)
+        # Within a node, the log length is a parabola in log K with this slope and curvature.
+        slope, blur = exponent * (1 - grown) / grown, (1 - _SHARE_IN_NODES) * of_K
+        centre = xp.log(grown) + slope * (1 - exponent - slope) * blur / 2
+        share = share + weight * normal((log_length - centre) / xp.sqrt(of_Linf + slope**2 * blur))
+    return share

@@ -1,0 +1,309 @@
+"""Finds starts for the length-frequency recipe, and chooses the parts of its model.
+
+Length frequencies have many false optima, in which a growth curve joins the wrong modes. The
+recipe's model has a closed form, which is cheap enough to scan a grid of growth curves and to run
+least squares on deviance residuals from the best of them. Further parts are kept only if they lower
+the deviance by much more than the scatter of the data would by chance.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.signal import lfilter
+from scipy.special import ndtr, xlogy
+
+import spmjax as spm
+from spmjax.recipes._fishery import Values, recruitment, selectivity, share_below
+
+_MOST_BINS, _CLASSES = 60, 140
+# The step between birth dates in years, and the most years that are looked back.
+_STEP, _OLDEST = 0.01, 150
+# What a further parameter must gain, in units of deviance over the dispersion.
+_PRICE = 5.0
+_MOST_YEAR_CLASSES = 30
+YEAR_CLASS_SD = 0.5
+
+
+class Unknown(NamedTuple):
+    """Bounds, and a weak lognormal prior if it has a median. Without bounds it has any sign."""
+
+    lower: float = -np.inf
+    upper: float = np.inf
+    median: float | None = None
+    log_sd: float = 1.0
+
+
+class Optimum(NamedTuple):
+    """Parameters, their deviance with the priors, and Pearson's dispersion."""
+
+    values: dict[str, Any]
+    deviance: float
+    dispersion: float
+
+
+class GrowthSearch:
+    """The search for one set of histograms, whose times are in years.
+
+    Attributes:
+        longest: A length that few individuals pass.
+        unknowns: Everything that may be estimated, by name.
+    """
+
+    def __init__(self, data: spm.Histograms) -> None:
+        filled = data.counts.sum(1) > 0
+        self._times = np.unique(data.times[filled])
+        counts = (data.times == self._times[:, None]) @ data.counts
+        occupied = np.flatnonzero(counts.sum(0))
+        self._smallest = max(float(data.edges[occupied[0]]), 0.0)
+        below = np.append(0, np.cumsum(counts.sum(0))) / counts.sum()
+        finite = np.isfinite(data.edges)
+        quantile = lambda share: float(np.interp(share, below[finite], data.edges[finite]))
+        self.longest, self._lower_quartile = quantile(0.995), quantile(0.25)
+        self._short, self._median = quantile(0.05), quantile(0.5)
+        merged = -(-(np.ptp(occupied) + 1) // _MOST_BINS)
+        firsts = np.arange(occupied[0] % merged, len(data.edges) - 1, merged)
+        self._counts = np.add.reduceat(counts, firsts, axis=1)
+        self._edges = np.clip(np.append(data.edges[firsts], data.edges[-1]), 0, 10 * self.longest)
+        narrowest = np.median(np.diff(data.edges[finite]))
+        self.unknowns = {
+            "Linf": Unknown(0.5 * self.longest, 3 * self.longest),
+            "K": Unknown(0.01, 20),
+            "Z": Unknown(0.02, 40),
+            "cv_Linf": Unknown(0.01, 0.4, 0.07, 0.7),
+            "cv_K": Unknown(0.01, 0.5, 0.1, 0.7),
+            "pulse_time": Unknown(),
+            "pulse_width": Unknown(0.015, 2, 0.08),
+            "L50": Unknown(0.01 * self.longest, self.longest, self._lower_quartile),
+            "L95_less_L50": Unknown(0.4 * narrowest, self.longest, 0.1 * self.longest),
+            "season_amplitude": Unknown(1e-3, 1),
+            "season_peak": Unknown(),
+            "second_pulse_time": Unknown(),
+            "second_pulse_size": Unknown(0.01, 100),
+            "year_classes": Unknown(),
+        }
+        self._key = functools.lru_cache(maxsize=8)(self._key)  # type: ignore[method-assign]
+
+    def optima(self, seasons: bool | None, pulses: int | None) -> list[Optimum]:
+        """The optima that were found, best first. None lets the data decide on that part."""
+        found = []
+        for count in [1, 2] if pulses is None else [pulses]:
+            rough = [self._refined(start, 10) for start in self._scanned(count)]
+            found += [self._refined(each.values, 40) for each in self._distinct(rough)[:4]]
+        dispersion = min(each.dispersion for each in found)
+        leaders = self._ranked(found)[:3]
+        # Seasons can turn the second best growth curve into the best.
+        if seasons is not False:
+            seasonal = [self._with_seasons(each) for each in leaders]
+            found = seasonal if seasons else found + seasonal
+        best = self._ranked(found)[0]
+        if pulses is None and "second_pulse_time" in best.values:
+            found += [self._refined(each, 40) for each in self._single_pulses(best.values)]
+        elif pulses is None and dispersion > 1:
+            found.append(self._with_second_pulse(best))
+        for extend in self._with_year_classes, self._without_selectivity:
+            found.append(extend(self._ranked(found)[0]))
+        # A part may only have won because the search went on for longer with it.
+        for part in ["year_class", "season"][: 1 if seasons else 2]:
+            values = self._ranked(found)[0].values
+            simpler = {name: v for name, v in values.items() if not name.startswith(part)}
+            if len(simpler) < len(values):
+                found.append(self._refined(simpler, 40))
+        return self._ranked(found)
+
+    def gain_of_pulses(self, best: Optimum) -> float:
+        """How much better `best` fits than even recruitment, under which sizes have no clock."""
+        pulsed = "second_pulse", "season", "year_class"
+        even = {name: v for name, v in best.values.items() if not name.startswith(pulsed)}
+        widest = self.unknowns["pulse_width"].upper
+        found = self._refined(
+            even | {"pulse_width": widest}, 30, held=("pulse_width", "pulse_time")
+        )
+        return (found.deviance - best.deviance) / best.dispersion
+
+    def score(self, optimum: Optimum, dispersion: float) -> float:
+        """The deviance in units of the scatter, plus the price of the parameters."""
+        count = sum(np.size(optimum.values[name]) for name in self._free(optimum.values))
+        # The prior of the year classes has paid part of their price.
+        count -= np.size(optimum.values.get("year_classes", ())) / 2
+        return optimum.deviance / dispersion + _PRICE * count
+
+    def expected(self, p: Values) -> np.ndarray:
+        """The counts by time and bin, for samples of the observed sizes."""
+        ages = np.ceil(min(12 / p["Z"] + 2 / p["K"], _OLDEST))
+        births = np.arange(np.floor(self._times[0]) - ages, self._times[-1] + 2 * _STEP, _STEP)
+        # The number alive at each date is the recruitment so far, thinned by mortality.
+        survival = np.exp(-p["Z"] * _STEP)
+        alive = lfilter([0.5, 0.5 * survival], [1, -survival], recruitment(births, p, np))
+        reached = _growing_time(self._times, p)[:, None] + np.log(_remaining()[:-1]) / p["K"]
+        born = np.interp(reached, _growing_time(births, p), births)
+        older = np.interp(born, births, alive) * np.exp(-p["Z"] * (self._times[:, None] - born))
+        numbers = np.maximum(-np.diff(older, append=0), 0)
+        lengths, key = self._key(p["Linf"], p["cv_Linf"], p["cv_K"])
+        caught = (numbers @ key) * selectivity(lengths, p, np)
+        shares = caught.reshape(*self._counts.shape, -1).sum(2) + 1e-300
+        # A trace of every length keeps a stray individual from ruling the fit.
+        shares = shares / shares.sum(1, keepdims=True) + 1e-4 / shares.shape[1]
+        return shares * self._counts.sum(1, keepdims=True) / (1 + 1e-4)
+
+    def _key(self, Linf: float, cv_Linf: float, cv_K: float) -> tuple[np.ndarray, np.ndarray]:
+        """The middles of the halves of the bins, and each age class's share in them."""
+        halves = np.interp(
+            np.arange(2 * len(self._edges) - 1) / 2, np.arange(len(self._edges)), self._edges
+        )
+        remaining, p = _remaining(), {"Linf": Linf, "cv_Linf": cv_Linf, "cv_K": cv_K}
+        below = share_below(
+            halves[None], (remaining[1:] + remaining[:-1])[:, None] / 2, p, np, ndtr
+        )
+        return (halves[1:] + halves[:-1]) / 2, np.maximum(np.diff(below), 0)
+
+    def _scanned(self, pulses: int) -> list[dict[str, Any]]:
+        """Starts from a grid of growth curves: the best for each of the best values of K."""
+        fixed = {"cv_Linf": 0.07, "cv_K": 0.1, "pulse_width": 0.06}
+        fixed |= {
+            "L50": (self._short + self._lower_quartile) / 2,
+            "L95_less_L50": 0.1 * self.longest,
+        }
+        grid = itertools.product(
+            self.longest * np.array([0.85, 1, 1.2, 1.5]),
+            np.geomspace(0.05, 8, 28),
+            np.arange(8 // pulses) / 8,
+        )
+        starts, scores = [], []
+        for Linf, K, time in grid:
+            # Beyond the lower quartile, two thirds of the catch are longer than the median.
+            room = np.maximum(Linf - np.array([self._median, self._lower_quartile]), 0.02 * Linf)
+            ratio = np.log(2 / 3) / min(np.log(room[0] / room[1]), -0.02)
+            start = fixed | {
+                "Linf": Linf,
+                "K": K,
+                "Z": K * np.clip(ratio, 0.5, 8),
+                "pulse_time": time,
+            }
+            if pulses == 2:
+                start |= {"second_pulse_time": time + 0.5, "second_pulse_size": 1.0}
+            expected = self.expected(start)
+            # With the pooled lengths matched too, only the progression of the modes counts.
+            matched = expected * (self._counts.sum(0) + 1e-9) / expected.sum(0)
+            matched *= self._counts.sum(1, keepdims=True) / matched.sum(1, keepdims=True)
+            starts.append(start)
+            scores.append([np.sum(self._residuals(each) ** 2) for each in (expected, matched)])
+        chosen: dict[int, dict[str, Any]] = {}
+        for column in np.transpose(scores):
+            by_rate: dict[float, int] = {}
+            for k in np.argsort(column):
+                by_rate.setdefault(starts[k]["K"], k)
+            chosen |= {k: starts[k] for k in list(by_rate.values())[:5]}
+        return list(chosen.values())
+
+    def _with_seasons(self, plain: Optimum) -> Optimum:
+        starts = [{"season_amplitude": 0.4, "season_peak": peak} for peak in (0, 1 / 3, 2 / 3)]
+        return self._best_extension(plain, starts)
+
+    def _with_second_pulse(self, single: Optimum) -> Optimum:
+        times = single.values["pulse_time"] + np.array([0.25, 0.5, 0.75])
+        starts = [{"second_pulse_time": time, "second_pulse_size": 0.3} for time in times]
+        return self._best_extension(single, starts)
+
+    def _single_pulses(self, values: dict[str, Any]) -> list[dict[str, Any]]:
+        single = {name: v for name, v in values.items() if not name.startswith("second_pulse")}
+        return [single, single | {"pulse_time": values["second_pulse_time"]}]
+
+    def _with_year_classes(self, even: Optimum) -> Optimum:
+        p = even.values
+        age = -np.log1p(-min(self._short / p["Linf"], 0.9)) / p["K"]
+        last = np.floor(self._times[-1] - age - p["pulse_time"])
+        count = np.ceil(np.ptp(self._times) + 3 / p["Z"]) + 1
+        if np.ptp(self._times) > _MOST_YEAR_CLASSES:
+            return even
+        count = int(min(count, _MOST_YEAR_CLASSES))
+        times = p["pulse_time"] + last + np.arange(-count, 2)
+        return self._refined(p | {"year_classes": np.zeros(count), "year_class_times": times}, 30)
+
+    def _without_selectivity(self, logistic: Optimum) -> Optimum:
+        values = {name: v for name, v in logistic.values.items() if "L50" not in name}
+        return self._refined(values | {"smallest": self._smallest}, 30)
+
+    def _best_extension(self, simpler: Optimum, starts: list[dict[str, Any]]) -> Optimum:
+        rough = [self._refined(simpler.values | start, 5) for start in starts]
+        return self._refined(min(rough, key=lambda each: each.deviance).values, 40)
+
+    def _ranked(self, optima: list[Optimum]) -> list[Optimum]:
+        dispersion = min(optima, key=lambda each: each.deviance).dispersion
+        return self._distinct(sorted(optima, key=lambda each: self.score(each, dispersion)), False)
+
+    def _distinct(self, optima: list[Optimum], sort: bool = True) -> list[Optimum]:
+        """Without those that repeat an earlier one's parts and growth rate."""
+        kept: list[Optimum] = []
+        for each in sorted(optima, key=lambda each: each.deviance) if sort else optima:
+            same = lambda other, own=each.values: (
+                other.values.keys() == own.keys()
+                and abs(np.log(other.values["K"] / own["K"])) < 0.05
+            )
+            if not any(map(same, kept)):
+                kept.append(each)
+        return kept
+
+    def _free(self, values: Values) -> list[str]:
+        return [name for name in self.unknowns if name in values]
+
+    def _residuals(self, expected: np.ndarray) -> np.ndarray:
+        y = self._counts
+        halves = np.maximum(xlogy(y, y / expected) - y + expected, 0)
+        return (np.sign(y - expected) * np.sqrt(2 * halves)).ravel()
+
+    def _refined(self, start: dict[str, Any], steps: int, held: tuple[str, ...] = ()) -> Optimum:
+        """By least squares, in the logarithms of whatever is positive."""
+        names = [name for name in self._free(start) if name not in held]
+        sizes = [np.size(start[name]) for name in names]
+        lower, upper, medians, log_sds = np.repeat(
+            np.array([self.unknowns[name] for name in names], float), sizes, axis=0
+        ).T
+        logged, has_prior = lower > 0, np.isfinite(medians)
+        coded = lambda values: np.where(logged, np.log(np.where(logged, values, 1)), values)
+
+        def decoded(u: np.ndarray) -> dict[str, Any]:
+            parts = np.split(np.where(logged, np.exp(np.where(logged, u, 0)), u), np.cumsum(sizes))
+            shaped = zip(names, parts, strict=False)
+            return start | {name: v if np.ndim(start[name]) else float(v[0]) for name, v in shaped}
+
+        def residuals(u: np.ndarray) -> np.ndarray:
+            p, priors = decoded(u), ((u - np.log(medians)) / log_sds)[has_prior]
+            year_classes = np.divide(p.get("year_classes", ()), YEAR_CLASS_SD)
+            return np.concatenate([self._residuals(self.expected(p)), priors, year_classes])
+
+        first = np.concatenate([np.ravel(start[name]) for name in names])
+        bounds = coded(lower), coded(upper)
+        first = np.clip(coded(first), bounds[0] + 1e-3, bounds[1] - 1e-3)
+        # The steps are taken from zero, which makes the first one of a sensible size.
+        found = least_squares(
+            lambda step: residuals(first + step),
+            np.zeros(len(first)),
+            bounds=(bounds[0] - first, bounds[1] - first),
+            x_scale=0.3,
+            ftol=1e-4,
+            max_nfev=steps,
+        )
+        values = decoded(first + found.x)
+        expected = self.expected(values)
+        used = expected >= 1
+        degrees = max(used.sum() - len(expected) - len(first), 1)
+        pearson = np.sum((self._counts - expected)[used] ** 2 / expected[used]) / degrees
+        return Optimum(values, 2 * float(found.cost), max(float(pearson), 1.0))
+
+
+@functools.cache
+def _remaining() -> np.ndarray:
+    """The edges of the age classes, as the share of Linf that is still to be grown."""
+    return np.linspace(1, 0, _CLASSES + 1)
+
+
+def _growing_time(t: np.ndarray, p: Values) -> np.ndarray:
+    """The integral of `season` over time."""
+    if "season_amplitude" not in p:
+        return t
+    return t + p["season_amplitude"] * np.sin(2 * np.pi * (t - p["season_peak"])) / (2 * np.pi)

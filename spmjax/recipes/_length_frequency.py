@@ -1,0 +1,240 @@
+"""Growth and mortality from a series of length histograms."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+import spmjax as spm
+from spmjax.recipes._fishery import recruitment, season, selectivity, share_below
+from spmjax.recipes._growth_search import YEAR_CLASS_SD, GrowthSearch, Optimum, Unknown
+
+_CELLS = 360
+# The model's axis reaches this far beyond the start of Linf.
+_HEADROOM = 1.2
+# From this dispersion on, each sample is taken as a cluster.
+_DISPERSED = 1.3
+# Proportions are taken to come from samples of this size.
+_NOMINAL_SAMPLE = 200
+# The greatest ratio of an interval's limits that still counts as an answer.
+_WIDEST = {"Linf": 1.6, "K": 2.5}
+# Another growth curve is a rival if its score is within this of the best.
+_CLOSE = 6.0
+# A search through many growth curves finds up to this gain in deviance where there are no modes.
+_LEAST_GAIN = 25.0
+
+
+def length_frequency(
+    data: spm.Histograms,
+    *,
+    seasons: bool | None = None,
+    pulses: int | None = None,
+    year: float = 1.0,
+    scheme: spm.Scheme | None = None,
+    dt: float | None = None,
+    progress: bool | None = None,
+) -> spm.Fit:
+    """Von Bertalanffy growth and total mortality from lengths and dates alone, with no starts.
+
+    Recruits enter at length 0 in yearly pulses, grow at the rate K (Linf - length) and die at the
+    rate Z. Individuals differ lognormally in Linf and in K, and the gear then selects among them.
+    Seasonal growth, a second pulse, year classes of different strength and a logistic selectivity
+    are included where the data call for them. It warns if the data cannot determine growth.
+
+    The result's `params` have "Linf", and "K" and "Z" per year, which are means over recruits.
+    Its `model` follows the average individual, and its data's `key` spreads the others around that.
+
+    Args:
+        data: Length histograms with times. If they scatter more than chance allows and have no
+            `clusters`, each sample is taken as one.
+        seasons: Whether growth has seasons; by default the data decide.
+        pulses: Pulses of recruitment in a year, 1 or 2; by default the data decide.
+        year: The length of a year in the unit of the times, such as 365.25 for days.
+        scheme: As for `fit`; by default 360 finite volumes, which are not refined.
+        dt: As for `fit`, in years.
+        progress: As for `fit`.
+    """
+    if pulses not in (None, 1, 2):
+        raise ValueError(f"pulses must be 1, 2 or None, not {pulses!r}.")
+    data, notes = _prepared(data, year)
+    search = GrowthSearch(data)
+    optima = search.optima(seasons, pulses)
+    start = _in_one_year(optima[0].values)
+    if data.clusters is None and len(data.counts) > 1 and optima[0].dispersion > _DISPERSED:
+        data = data.replace(clusters=np.arange(len(data.counts)))
+    params = {
+        name: _mark(name, value, search.unknowns[name]) if name in search.unknowns else value
+        for name, value in start.items()
+    }
+    # Rounding the bound lets like data sets share a model, and so its compiled code.
+    top = float(f"{_HEADROOM * 1.05 * start['Linf']:.2g}")
+    fastest = start["K"] * start["Linf"] * (1 + start.get("season_amplitude", 0))
+    # The run begins so early that the oldest individuals in the samples were born in it.
+    age = (
+        -np.log1p(-min(start.get("L50", start.get("smallest", 0)) / start["Linf"], 0.9))
+        / start["K"]
+    )
+    result = spm.fit(
+        _stock(top),
+        params,
+        data.replace(key=GrowthKey(), selectivity=Gear()),
+        scheme=scheme or spm.FiniteVolume(_CELLS),
+        dt=min(0.75 * top / _CELLS / fastest, start["pulse_width"], 0.2 / start["Z"])
+        if dt is None
+        else dt,
+        t0=data.times[0] - age - 1 - 9 / start["Z"],
+        starts=1,
+        max_steps=60,
+        progress=progress,
+    )
+    doubts = list(_doubts(result, search, optima))
+    for doubt in doubts:
+        warnings.warn(doubt, spm.FitWarning, stacklevel=2)
+    result.notes += doubts + notes
+    return result
+
+
+@functools.lru_cache(maxsize=16)
+def _stock(top: float) -> spm.Model:
+    fish = spm.Population(
+        {"length": (0, top)},
+        growth=lambda x, c: c.p["K"] * season(c.t, c.p, jnp) * (c.p["Linf"] - x),
+        mortality=lambda x, c: c.p["Z"],
+    )
+    recruits = spm.Inflow("fish", lambda c: recruitment(c.t, c.p, jnp), name="recruitment")
+    return spm.Model({"fish": fish}, [recruits])
+
+
+@dataclass(frozen=True)
+class GrowthKey:
+    """The share of individuals below a length, given the length of the average one of their age."""
+
+    def __call__(self, length: jax.Array, average_length: jax.Array, c: spm.Context) -> jax.Array:
+        remaining = 1 - average_length / c.p["Linf"]
+        # The grid puts some individuals just past Linf, so this is rounded off smoothly above 0.
+        remaining = jnp.logaddexp(0, remaining / 0.002) * 0.002 + 1e-6
+        return share_below(length, jnp.minimum(remaining, 1 - 1e-4), c.p, jnp, ndtr)
+
+
+@dataclass(frozen=True)
+class Gear:
+    """The selectivity. Like the key and the priors, it is a class so that a fit can be saved."""
+
+    def __call__(self, length: jax.Array, c: spm.Context) -> jax.Array:
+        return selectivity(length, c.p, jnp)
+
+
+def _prepared(data: spm.Histograms, year: float) -> tuple[spm.Histograms, list[str]]:
+    """The data with times in years and counts of individuals, and notes on what was assumed."""
+    if not isinstance(data, spm.Histograms):
+        raise TypeError(
+            f"length_frequency takes Histograms, not a {type(data).__name__}. Read a file or a "
+            "table with read_histograms."
+        )
+    if data.times is None or data.joint:
+        raise ValueError("length_frequency needs histograms of length alone, each with its time.")
+    for name in "selectivity", "key", "flow":
+        if getattr(data, name) is not None:
+            raise ValueError(f"length_frequency sets the {name} itself. To use your own, call fit.")
+    if not 0 < year < np.inf:
+        raise ValueError(f"year must be the length of a year in the unit of the times, not {year}.")
+    if (
+        np.count_nonzero(data.counts.sum(0)) < 5
+        or data.edges[np.flatnonzero(data.counts.sum(0))[0] + 1] <= 0
+    ):
+        raise ValueError("length_frequency needs positive lengths, in at least five bins.")
+    times = data.times / year
+    gaps = np.diff(np.unique(times))
+    if len(gaps) and np.median(gaps) > 5:
+        raise ValueError(
+            f"The samples are about {np.median(gaps):g} years apart, so their times are probably "
+            "in another unit. Pass the length of a year in it, as in year=365.25."
+        )
+    counts, notes = data.counts, []
+    totals = counts.sum(1, keepdims=True)
+    if np.any(counts != np.round(counts)) and totals.max() < 101:
+        counts = _NOMINAL_SAMPLE * counts / totals[totals > 0].mean()
+        notes.append(
+            f"The counts look like proportions, and were taken as {_NOMINAL_SAMPLE} individuals a "
+            "sample. Multiply them by the numbers measured for true intervals."
+        )
+    return data.replace(counts=counts, times=times, population=None, axis=None), notes
+
+
+def _in_one_year(values: dict[str, Any]) -> dict[str, Any]:
+    """`values` with each time of the year between 0 and 1."""
+    dates = "pulse_time", "second_pulse_time", "season_peak"
+    return {name: value % 1 if name in dates else value for name, value in values.items()}
+
+
+@dataclass(frozen=True)
+class WeakPrior:
+    """Normal in the logarithm if it has a median, and else around zero."""
+
+    sd: float
+    median: float | None = None
+
+    def __call__(self, value: jax.Array) -> jax.Array:
+        deviation = value if self.median is None else jnp.log(value / self.median)
+        return -((deviation / self.sd) ** 2) / 2
+
+
+def _mark(name: str, start: Any, unknown: Unknown) -> spm.Positive | spm.Bounded | spm.Free:
+    if name == "year_classes":
+        return spm.Bounded(np.clip(start, -5, 5), -6, 6, prior=WeakPrior(YEAR_CLASS_SD))
+    if name in ("Linf", "K", "Z"):
+        return spm.Positive(start)
+    if not np.isfinite(unknown.lower):
+        return spm.Bounded(start, start - 1, start + 1)  # A time of the year.
+    prior = None if unknown.median is None else WeakPrior(unknown.log_sd, unknown.median)
+    inside = np.clip(start, 1.2 * unknown.lower, 0.95 * unknown.upper)
+    return spm.Bounded(float(inside), unknown.lower, unknown.upper, prior=prior)
+
+
+def _doubts(result: spm.Fit, search: GrowthSearch, optima: list[Optimum]) -> Iterator[str]:
+    """Reasons why the data cannot be said to determine growth."""
+    remedy = (
+        "That takes modes of young individuals that move from one sample to the next. Add samples, "
+        "or fit the result's model with tags (Increments) or a prior."
+    )
+    if not result.converged:
+        yield f"These data probably cannot determine growth. {remedy}"
+        return
+    if search.gain_of_pulses(optima[0]) < _LEAST_GAIN:
+        yield (
+            "These data cannot determine growth: even recruitment fits about as well as pulses, "
+            f"and then lengths show only the ratio of Z to K. {remedy}"
+        )
+        return
+    limits = {name: result.interval(name) for name in _WIDEST}
+    vague = [name for name, (low, high) in limits.items() if not high < _WIDEST[name] * low]
+    if vague:
+        ranges = ", and ".join(
+            f"{name} may lie anywhere from {limits[name][0]:.3g} to {limits[name][1]:.3g}"
+            for name in vague
+        )
+        yield f"These data cannot determine growth: {ranges}. {remedy}"
+        return
+    best, (low, high) = optima[0], limits["K"]
+    for other in optima[1:]:
+        worse = search.score(other, best.dispersion) - search.score(best, best.dispersion)
+        if worse < _CLOSE and not low / 1.1 < other.values["K"] < 1.1 * high:
+            yield (
+                "These data cannot determine growth: a curve with Linf = {Linf:.3g} and K = "
+                "{K:.3g} fits about as well. ".format(**other.values)
+                + remedy
+            )
+            return
+    if not 0.6 < result.params["Linf"] / search.longest < 2:
+        yield (
+            f"Linf is {result.params['Linf'] / search.longest:.2g} times the greatest lengths "
+            "seen, so these data cannot determine it without trusting the shape of the curve."
+        )
