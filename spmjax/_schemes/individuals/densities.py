@@ -18,8 +18,10 @@ import numpy as np
 from spmjax._language.evaluation import Coordinates
 from spmjax._numerics.arrays import mesh, midpoints, ratio, volumes
 from spmjax._numerics.trees import chosen
+from spmjax._schemes.individuals.random import Draws
 
 Density = Callable[[Coordinates], jax.Array]
+_Weighted = tuple[Coordinates, jax.Array]
 Bounds = Sequence[tuple[float, float]]
 
 _REGRIDDINGS = 2
@@ -27,7 +29,6 @@ _REGRIDDINGS = 2
 _KEPT = 0.1
 # An unbounded side is searched over this many powers of ten, up and down.
 _DECADES = 12
-CORRECTIONS = 3
 
 
 class Table(NamedTuple):
@@ -42,8 +43,8 @@ class Table(NamedTuple):
         masses = jnp.where(sizes > 0, density(mesh([midpoints(e) for e in edges])) * sizes, 0)
         return cls(tuple(edges), jnp.where(masses < 0, np.nan, masses))
 
-    def drawn(self, uniform: Sequence[jax.Array]) -> tuple[Coordinates, jax.Array]:
-        """States and the table's density at them, from one more uniform array than it has axes.
+    def drawn(self, uniform: jax.Array) -> _Weighted:
+        """States and the table's density at them, from one more uniform row than it has axes.
 
         They are NaN if the density is zero everywhere, or negative or undefined anywhere.
         """
@@ -56,15 +57,26 @@ class Table(NamedTuple):
         x = (defined * (a + u * w) for a, u, w in zip(lower, uniform[1:], widths, strict=True))
         return tuple(x), masses[cell] / math.prod(widths)
 
-    def corrected(self, density: Density, uniform: Sequence[Sequence[jax.Array]]) -> Coordinates:
-        """Draws once for each group in `uniform`, whose first array decides on accepting."""
-        x, proposed = self.drawn(uniform[0][1:])
-        weight = density(x) / proposed
-        for accepting, *placing in uniform[1:]:
-            y, proposed = self.drawn(placing)
-            other = density(y) / proposed
-            x, weight = chosen(accepting * weight < other, (y, other), (x, weight))
-        return x
+    def corrected(self, density: Density, uniform: jax.Array) -> Coordinates:
+        """States after a draw for each row of `uniform`, which `uniform_for` makes."""
+
+        def proposal(numbers: jax.Array) -> _Weighted:
+            x, proposed = self.drawn(numbers[1:])
+            return x, density(x) / proposed
+
+        def tried(now: _Weighted, numbers: jax.Array) -> tuple[_Weighted, None]:
+            other = proposal(numbers)
+            return chosen(numbers[0] * now[1] < other[1], other, now), None
+
+        if len(uniform) == 1:
+            return self.drawn(uniform[0, 1:])[0]
+        return jax.lax.scan(tried, proposal(uniform[0]), uniform[1:])[0][0]
+
+
+def uniform_for(draws: Draws, count: int, axes: int, corrections: int) -> jax.Array:
+    """The random numbers for drawing `count` states, each with so many Metropolis steps."""
+    shape = 1 + corrections, 2 + axes, count
+    return draws.uniform(math.prod(shape)).reshape(shape)
 
 
 def chosen_by_weight(weights: jax.Array, uniform: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -7,6 +7,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from spmjax._language.context import Context
 from spmjax._language.dependencies import dependencies
@@ -15,6 +16,7 @@ from spmjax._language.kernel_integrals import Parcel
 from spmjax._language.model import is_zero, removal_names
 from spmjax._language.system import System, Values
 from spmjax._numerics.kernels import for_any_member, total
+from spmjax._numerics.stiff import theta_step
 from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Distribution
 from spmjax._results.individuals import IndividualStates
@@ -41,7 +43,8 @@ _TRIAL_PARENTS = 16
 class IndividualDynamics(Dynamics):
     """Diffusion and aggregation act for half of the time on each side of all else (Strang)."""
 
-    def __init__(self, system: System, capacity: int, scale: float) -> None:
+    def __init__(self, system: System, capacity: int, scale: float, implicit: bool) -> None:
+        self._implicit = implicit and bool(system.model.environment)
         self.system, self._capacity, self._scale, model = system, capacity, scale, system.model
         self._axes = {
             name: [Axis(system, name, axis) for axis in population.axes]
@@ -67,18 +70,18 @@ class IndividualDynamics(Dynamics):
 
     def stepping(self, dt: jax.Array) -> Advance:
         def whole(state: State) -> tuple[State, jax.Array]:
-            state = self._advanced(state, self._rates(state, dt))
-            return state, state.inner.status
+            inner = self._advanced(state.inner, self._rates(state, dt))
+            return self._updated(state, state.t + dt, state.env, inner), inner.status
 
-        def in_halves(state: State) -> tuple[State, jax.Array]:
-            before, start = Surroundings(state.env, state.integrals), state.t
-
+        def in_halves(first: State) -> tuple[State, jax.Array]:
             def half(_: int, state: State) -> State:
-                state = self._anchored(state, 0)
-                return self._advanced(state, self._rates(state, dt / 2, before))
+                during = self._stiff_environment if self._implicit else self._environment
+                rates, env, converged = during(state, first, dt / 2)
+                inner = _anchored(state.inner, 0).flagged(Status.NO_CONVERGENCE, ~converged)
+                return self._updated(state, state.t + dt / 2, env, self._advanced(inner, rates))
 
-            state = jax.lax.fori_loop(0, 2, half, self._anchored(state, 1))
-            return state.replace(t=start + dt), state.inner.status
+            state = jax.lax.fori_loop(0, 2, half, first.replace(inner=_anchored(first.inner, 1)))
+            return state.replace(t=first.t + dt), state.inner.status
 
         return in_halves if self._has_feedback else whole
 
@@ -206,16 +209,38 @@ class IndividualDynamics(Dynamics):
         now = Surroundings(state.env, state.integrals)
         return Rates(self.system, self._scale, state.t, duration, now, before)
 
-    def _anchored(self, state: State, which: int) -> State:
-        """Notes where everyone is, for reading the kernel integrals of this moment."""
-        inner = state.inner
-        for name, slots in inner.slots.items():
-            anchors = tuple(slots.x if k == which else a for k, a in enumerate(slots.anchors))
-            inner = inner.with_slots(name, slots._replace(anchors=anchors))
-        return state.replace(inner=inner)
+    def _environment(
+        self, state: State, first: State, duration: jax.Array
+    ) -> tuple[Rates, Values, jax.Array]:
+        """The rates over half of the step from `first`, the environment after it, and True."""
+        rates = self._rates(state, duration, Surroundings(first.env, first.integrals))
+        slope = lambda env: rates.in_environment(env).value(self.system.env_rates)
+        halfway = advanced(state.env, slope(state.env), duration / 2)
+        return rates, advanced(state.env, slope(halfway), duration), jnp.asarray(True)
 
-    def _advanced(self, state: State, rates: Rates) -> State:
-        inner, system = state.inner, self.system
+    def _stiff_environment(
+        self, state: State, first: State, duration: jax.Array
+    ) -> tuple[Rates, Values, jax.Array]:
+        """The same by the theta method, with whether it converged.
+
+        Individuals live in the very environment at which their uptake is taken from it.
+        """
+        values, unravel = ravel_pytree(state.env)
+
+        def rates_in(values: jax.Array) -> Rates:
+            t, env = state.t + duration / 2, unravel(values)
+            now, before = (
+                Surroundings(env, self.integrals(each.replace(t=t, env=env)))
+                for each in (state, first)
+            )
+            return Rates(self.system, self._scale, state.t, duration, now, before)
+
+        slope = lambda values: ravel_pytree(rates_in(values).value(self.system.env_rates))[0]
+        during, after, converged = theta_step(slope, values, duration)
+        return rates_in(during), unravel(after), converged
+
+    def _advanced(self, inner: Inner, rates: Rates) -> Inner:
+        system = self.system
         diffusing = [n for n, p in system.model.populations.items() if not is_zero(p.diffusion)]
         fusing = [flow for flow in system.flows if isinstance(flow, Aggregation)]
         for name in diffusing:
@@ -228,13 +253,18 @@ class IndividualDynamics(Dynamics):
             inner = aggregated(inner, flow, rates, second=True)
         for name in diffusing:
             inner = diffused(inner, name, self._axes[name], rates, backwards=True)
-        slope = lambda env: rates.in_environment(env).value(system.env_rates)
-        halfway = advanced(state.env, slope(state.env), rates.duration / 2)
-        env = advanced(state.env, slope(halfway), rates.duration)
-        return self._updated(state, state.t + rates.duration, env, inner)
+        return inner
 
     def _updated(self, state: State, t: jax.Array, env: Values, inner: Inner) -> State:
         numbers = lambda count: count.astype(self.system.dtype) / self._scale
         lost, removed = jax.tree.map(numbers, (inner.lost, inner.removed))
         state = state.replace(t=t, env=env, lost=lost, removed=removed, inner=inner)
         return state.replace(integrals=self.integrals(state))
+
+
+def _anchored(inner: Inner, which: int) -> Inner:
+    """Notes where everyone is, for reading the kernel integrals of this moment."""
+    for name, slots in inner.slots.items():
+        anchors = tuple(slots.x if k == which else old for k, old in enumerate(slots.anchors))
+        inner = inner.with_slots(name, slots._replace(anchors=anchors))
+    return inner

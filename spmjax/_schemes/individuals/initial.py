@@ -17,14 +17,18 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import is_zero
 from spmjax._language.system import Sample, System
+from spmjax._numerics.arrays import Array, namespace
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.individuals import IndividualStates
-from spmjax._schemes.individuals.densities import CORRECTIONS, Table, chosen_by_weight, tabulated
+from spmjax._schemes.individuals.densities import Table, chosen_by_weight, uniform_for
 from spmjax._schemes.individuals.random import Draws, rounded
 from spmjax._schemes.individuals.slots import Slots, taken
+from spmjax._schemes.initial.density import InitialDensity
 
 # A number of individuals this near to a whole one is that, but for the error of a quadrature.
 _NEARLY_WHOLE = 1e-3
+# The parts into which each cell of the quadrature is cut, and the Metropolis steps that follow.
+_ONE_AXIS, _TWO_AXES, _MORE_AXES = (32, 1), (2, 6), (1, 20)
 
 
 class Founders:
@@ -44,8 +48,8 @@ class Founders:
         elif self._earlier is not None:
             numbers = jnp.maximum(self._earlier.sample()[1], 0)
         else:
-            self._table = self._tabulated()
-            numbers = self._table.masses
+            self._density = InitialDensity(system, name, c)
+            numbers = self._density.sample()[1]
         self.expected = _snapped(scale * jnp.sum(jnp.where(numbers < 0, np.nan, numbers)))
 
     def drawn(self, capacity: int, last_id: jax.Array, draws: Draws) -> tuple[Slots, jax.Array]:
@@ -74,19 +78,16 @@ class Founders:
         x = tuple(jnp.zeros(1, system.dtype) for _ in self._bounds)
         return x, jnp.ravel(system.initial(self._name, x, self._c))
 
-    def _density(self, x: Coordinates) -> jax.Array:
-        return self._system.initial(self._name, x, self._c)
-
-    def _tabulated(self) -> Table:
-        cells = (8192, 512, 64, 20)[min(len(self._bounds), 4) - 1]
-        near = [None] * len(self._bounds)
-        return tabulated(self._density, self._bounds, near, cells, self._system.dtype)
-
     def _states(self, count: int, draws: Draws) -> Coordinates:
-        uniform = lambda: [draws.uniform(count) for _ in range(len(self._bounds) + 2)]
+        axes = len(self._bounds)
         if self._earlier is not None:
-            return _drawn_from(self._earlier, uniform()[1:]) if self._bounds else ()
-        return self._table.corrected(self._density, [uniform() for _ in range(1 + CORRECTIONS)])
+            uniform = uniform_for(draws, count, axes, 0)[0, 1:]
+            return _drawn_from(self._earlier, uniform) if axes else ()
+        parts, corrections = {1: _ONE_AXIS, 2: _TWO_AXES}.get(axes, _MORE_AXES)
+        edges = [_subdivided(each, parts) for each in self._density.edges]
+        table = Table(tuple(map(jnp.asarray, edges)), self._density.in_cells(edges))
+        density = lambda x: self._system.initial(self._name, x, self._c)
+        return table.corrected(density, uniform_for(draws, count, axes, corrections))
 
     def _repeated(self, points: Sample, count: int, draws: Draws) -> tuple[Coordinates, jax.Array]:
         """Each point as often as its number says, with systematic sampling for the fractions."""
@@ -97,13 +98,21 @@ class Founders:
         return taken(points[0], jnp.searchsorted(through, np.arange(count) + 0.5)), through[-1]
 
 
-def _drawn_from(distribution: Distribution, uniform: list[jax.Array]) -> Coordinates:
+def _drawn_from(distribution: Distribution, uniform: jax.Array) -> Coordinates:
     if isinstance(distribution, Cells):
         edges = tuple(map(jnp.asarray, distribution.edges))
         return Table(edges, jnp.maximum(distribution.numbers, 0)).drawn(uniform)[0]
     points, numbers = distribution.sample()
     *x, numbers = (each.ravel() for each in jnp.broadcast_arrays(*points, numbers))
     return taken(tuple(x), chosen_by_weight(jnp.maximum(numbers, 0), uniform[0])[0])
+
+
+def _subdivided(edges: Array, parts: int) -> Array:
+    if parts == 1:
+        return edges
+    shares = (np.arange(parts) / parts).astype(edges.dtype)
+    finer = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * shares
+    return namespace(edges).append(finer.ravel(), edges[-1])
 
 
 def _snapped(number: jax.Array) -> jax.Array:
@@ -115,4 +124,6 @@ def _somewhere(lower: float, upper: float) -> float:
     """A state for empty slots. It is off the bounds, where rates are often singular."""
     if math.isfinite(upper - lower):
         return (lower + upper) / 2
-    return min(max(1.0, lower + abs(lower) + 1 if math.isfinite(lower) else 1.0), upper - 1)
+    if math.isfinite(lower):
+        return lower + (abs(lower) or 1)
+    return upper - (abs(upper) or 1) if math.isfinite(upper) else 1

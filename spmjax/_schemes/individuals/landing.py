@@ -25,7 +25,7 @@ from spmjax._language.model import shared_axis
 from spmjax._language.system import System
 from spmjax._numerics.kernels import for_any_member
 from spmjax._numerics.trees import chosen
-from spmjax._schemes.individuals.densities import CORRECTIONS, Bounds, Density, Table, tabulated
+from spmjax._schemes.individuals.densities import Bounds, Density, Table, tabulated, uniform_for
 from spmjax._schemes.individuals.paths import clipped
 from spmjax._schemes.individuals.random import Draws
 from spmjax._schemes.individuals.rates import Rates
@@ -35,6 +35,7 @@ from spmjax._schemes.individuals.slots import Arrivals, Marks, taken, written
 # and in one that is made for a single parent.
 _SHARED_CELLS, _OWN_CELLS = (2048, 200, 40), (100, 40, 20)
 _TABLES_AT_ONCE = 32
+_CORRECTIONS = 3
 
 
 class _Sampler:
@@ -65,22 +66,21 @@ class _Sampler:
     ) -> Coordinates:
         count, axes = len(wanted), len(self._bounds)
         own = self._fixed is None and rates.both(self._reads_x)[0]
-        tries = 1 + CORRECTIONS * (own or axes > 1)
-        uniform = [[draws.uniform(count) for _ in range(axes + 2)] for _ in range(tries)]
+        uniform = uniform_for(draws, count, axes, _CORRECTIONS * (own or axes > 1))
         if not own:
             table, density = self._in_step(rates, self._anyone, None)
             return table.corrected(density, uniform)
 
-        def one(x: Coordinates, uniform: list[list[jax.Array]]) -> Coordinates:
+        def one(x: Coordinates, uniform: jax.Array) -> Coordinates:
             table, density = self._in_step(rates, x, x)
             return table.corrected(density, uniform)
 
-        marks = Marks.of(wanted)
+        marks, rows = Marks.of(wanted), (x, jnp.moveaxis(uniform, -1, 0))
 
         def some(progress: tuple[jax.Array, Coordinates]) -> tuple[jax.Array, Coordinates]:
             done, y = progress
             index = marks.slots(done + np.arange(_TABLES_AT_ONCE, dtype=np.int32))
-            return done + len(index), written(y, index, jax.vmap(one)(*taken((x, uniform), index)))
+            return done + len(index), written(y, index, jax.vmap(one)(*taken(rows, index)))
 
         start = jnp.zeros((), np.int32), (jnp.zeros(count, self._dtype),) * axes
         return jax.lax.while_loop(lambda now: for_any_member(now[0] < marks.number), some, start)[1]

@@ -116,7 +116,8 @@ class Paths:
     def __init__(
         self, rates: Rates, name: str, axes: Sequence[Axis], anchors: Sequence[Coordinates] = ()
     ) -> None:
-        self._rates, self._name, self._axes, self._anchors = rates, name, axes, anchors
+        self._system, self._name, self._axes = rates.system, name, axes
+        self._rates_at = rates.of(anchors)
         self.flows = rates.system.flows_from(name)
 
     def onward(
@@ -219,16 +220,16 @@ class Paths:
 
     def _growth(self, x: Coordinates) -> Coordinates:
         """How far the speed at `x` would carry an individual in a whole step."""
-        rates = self._rates.of(x, self._anchors)
+        rates = self._rates_at(x)
         speeds = rates.value(lambda c: rates.system.growth(self._name, x, c)) if x else ()
         return tuple(rates.duration * speed for speed in speeds)
 
     def _hazards(self, x: Coordinates) -> list[jax.Array]:
         """For death and then each flow, the events expected in a whole step at `x`."""
-        system = self._rates.system
+        system = self._system
         rates = [functools.partial(system.mortality, self._name, x)]
         rates += [functools.partial(system.rate, flow, x) for flow in self.flows]
-        return [self._rates.of(x, self._anchors).events(rate) for rate in rates]
+        return [self._rates_at(x).events(rate) for rate in rates]
 
     def _hazards_along(
         self, curves: Sequence[_Curve], reach: jax.Array | float

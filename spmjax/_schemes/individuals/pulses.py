@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.flows import Birth, Flow, Inflow, Removal, destination, removal_name

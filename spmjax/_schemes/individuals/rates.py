@@ -9,13 +9,16 @@ of the effect of one event on the next, so variances are of second order as well
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
+from spmjax._errors import ModelError
 from spmjax._language.context import Context, names_read
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System, Values
@@ -52,16 +55,17 @@ class Rates:
     now: Surroundings
     before: Surroundings | None = None
 
-    def of(self, x: Coordinates, anchors: Sequence[Coordinates]) -> Rates:
-        """The rates of individuals who read kernel integrals at `anchors` in place of `x`.
+    def of(self, anchors: Sequence[Coordinates]) -> Callable[[Coordinates], Rates]:
+        """The rates of individuals at any `x`, who read kernel integrals at `anchors` instead.
 
         Such an integral holds everyone where they were when it was summed. A reader who has grown
         since would otherwise count itself, and all of its cohort, among the smaller.
         """
         if not anchors:
-            return self
-        before = self.before and self._anchored(self.before, x, anchors[1])
-        return replace(self, now=self._anchored(self.now, x, anchors[0]), before=before)
+            return lambda x: self
+        now = self._anchored(self.now, anchors[0])
+        before = self.before and self._anchored(self.before, anchors[1])
+        return lambda x: replace(self, now=now(x), before=before(x) if before else None)
 
     def in_environment(self, env: Values) -> Rates:
         before = self.before and self.before._replace(env=env)
@@ -96,12 +100,23 @@ class Rates:
     def _context(self, moment: Surroundings) -> Context:
         return self.system.context(self.start + self.duration / 2, *moment)
 
-    def _anchored(self, moment: Surroundings, x: Coordinates, anchor: Coordinates) -> Surroundings:
-        places = {id(position): place for position, place in zip(x, anchor, strict=True)}
-        readable, integrals = self._context(moment).integrals, dict(moment.integrals)
-        for name, integral in self.system.model.integrals.items():
-            if integral.kernel is not None:
-                integrals[name] = lambda at, read=readable[name]: read(
-                    tuple(places.get(id(each), each) for each in at)
-                )
-        return moment._replace(integrals=integrals)
+    def _anchored(
+        self, moment: Surroundings, anchor: Coordinates
+    ) -> Callable[[Coordinates], Surroundings]:
+        readable, integrals = self._context(moment).integrals, self.system.model.integrals
+        kernels = [name for name, integral in integrals.items() if integral.kernel is not None]
+        usual = {}
+        for name in kernels:
+            # A kernel need not suit the axes of a population that never reads it.
+            with contextlib.suppress(ModelError, IndexError):
+                usual[name] = readable[name](anchor)
+
+        def read(name: str, x: Coordinates, at: Coordinates) -> jax.Array:
+            if name in usual and list(map(id, at)) == list(map(id, x)):
+                return usual[name]
+            places = dict(zip(map(id, x), anchor, strict=True))
+            return readable[name](tuple(places.get(id(each), each) for each in at))
+
+        return lambda x: moment._replace(
+            integrals=moment.integrals | {name: partial(read, name, x) for name in kernels}
+        )

@@ -75,5 +75,6 @@ class Individuals(Scheme):
         """The same population, since a larger one would be another process."""
         return self
 
-    def _bind(self, system: System) -> IndividualDynamics:
-        return IndividualDynamics(system, self.capacity, float(self.scale))
+    def _bind(self, system: System, implicit: bool = False) -> IndividualDynamics:
+        """With `implicit`, the environment is stepped as `ImplicitEnvironment` promises."""
+        return IndividualDynamics(system, self.capacity, float(self.scale), implicit)
