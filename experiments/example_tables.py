@@ -16,7 +16,7 @@ def fish_lengths(rng: np.random.Generator) -> pd.DataFrame:
     edges, columns = np.arange(6, 74, 2), {}
     for date in pd.date_range("2024-01-01", periods=12, freq="MS") + pd.Timedelta(days=14):
         born = rng.integers(-12, 1, 200_000) + rng.normal(0.3, 0.06, 200_000)
-        age = (date.dayofyear - 1) / 365.25 - born
+        age = (date.day_of_year - 1) / 365.25 - born
         age = age[(age > 0) & (age < rng.exponential(1 / 1.2, len(age)))]
         final, rate = rng.normal([[60], [0.6]], [[3], [0.04]], (2, len(age)))
         length = final * -np.expm1(-rate * age)
