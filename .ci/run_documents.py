@@ -99,7 +99,9 @@ def store_page(path: Path, folder: Path, printed: str) -> None:
     page, outputs = path.read_text(encoding="utf-8"), printed.split(END_OF_BLOCK)
     for k, (block, after) in reversed(list(enumerate(blocks(page)))):
         if picture := PICTURE.search(after):
-            (path.parent / picture[1]).write_bytes(small_png((folder / f"block_{k}.png").read_bytes()))
+            (path.parent / picture[1]).write_bytes(
+                small_png((folder / f"block_{k}.png").read_bytes())
+            )
         if output := OUTPUT.search(after):
             start, end = (block.end() + place for place in output.span())
             page = f"{page[:start]}```output\n{outputs[k].rstrip()}\n```{page[end:]}"

@@ -87,7 +87,8 @@ def test_every_kind_is_documented():
 def test_results_come_back_the_same(group, tmp_path):
     results = group()
     for name, loaded in again(again(results, tmp_path), tmp_path).items():
-        assert isinstance(loaded, type(results[name])) and repr(loaded) == repr(results[name])
+        assert isinstance(loaded, type(results[name]))
+        assert repr(loaded) == repr(results[name])
         assert_same_answers(loaded, stored.answers(results[name]), name)
 
 
@@ -142,6 +143,11 @@ def test_a_function_is_not_silently_dropped(tmp_path):
         data.selectivity(0.5, None)
     with pytest.raises(TypeError, match="keep its script"):
         spm.save(tmp_path / "model.spm", {"model": stored.FISH})
+
+
+def test_a_smooth_start_is_kept_as_its_values(tmp_path):
+    mark = again(spm.Smooth(np.exp, (0, 1), knots=3), tmp_path)
+    np.testing.assert_allclose(mark.start, np.exp([0, 0.5, 1]))
 
 
 def test_plain_values_come_back_exactly(tmp_path):

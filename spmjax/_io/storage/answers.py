@@ -29,6 +29,10 @@ from spmjax._results.archive import Fields
 from spmjax._results.contents import Contents
 
 EIGENVALUES = 12
+_FIT_ATTRIBUTES = (
+    *("model", "params", "scheme", "dt", "converged", "steps", "undetermined", "notes"),
+    *("log_likelihood", "aic", "dispersion", "expected", "residuals", "grid_shift"),
+)
 # The usual levels, which come back exactly, and others between which a spline is close.
 _USUAL = (0.5, 0.68, 0.8, 0.89, 0.9, 0.95, 0.99, 0.999)
 _LEVELS = np.array(
@@ -96,19 +100,17 @@ class SavedFit(_Answers, Fit):
     converged, steps, undetermined = map(_saved, ("converged", "steps", "undetermined"))
     log_likelihood, aic, dispersion = map(_saved, ("log_likelihood", "aic", "dispersion"))
     expected, residuals, grid_shift = map(_saved, ("expected", "residuals", "grid_shift"))
-    _values, _arguments = map(_saved, ("estimates", "arguments"))
+    notes, _values, _arguments = map(_saved, ("notes", "estimates", "arguments"))
 
     @staticmethod
     def fields_of(fit: Fit) -> Fields:
         if isinstance(fit, SavedFit):
             return fit._fields
-        public = "model params scheme dt converged steps undetermined log_likelihood aic dispersion"
-        public += " expected residuals grid_shift"
         profiles = {name: fit.profile(name) for name in fit._sds if fit._wald is not None}
         # The delta method is exact from a covariance only if that covers all that is uncertain.
         labels, covariance = fit._covariance()
         whole = len(labels) == len(fit._best.u) and not (fit._wald and fit._wald.widened)
-        return {name: getattr(fit, name) for name in public.split()} | {
+        return {name: getattr(fit, name) for name in _FIT_ATTRIBUTES} | {
             "summary": fit.summary(),
             "warnings": list(fit._alarms()),
             "goodness_of_fit": {

@@ -18,7 +18,7 @@ import numpy as np
 import spmjax as spm
 from spmjax import diffusion
 from spmjax._analysis.demography.cell_cycle import Shares
-from spmjax._analysis.renewal.distribution import AlongCharacteristics
+from spmjax._analysis.renewal.distribution import AlongCharacteristics, Segments
 from spmjax._extras import require
 from spmjax._inference.parameters.spline import Spline
 from spmjax._inference.result.panels import Panel
@@ -32,6 +32,7 @@ from spmjax._schemes.classical.moving_cells import MovingCells
 from spmjax._schemes.classical.upwind import _UpperEnds
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.growing_grid import _GrownCells
+from spmjax.recipes._length_frequency import Gear, GrowthKey, WeakPrior
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,18 @@ def _equilibrium() -> Kind:
     )
     fields_of = lambda rest: live.fields_of(rest) | SavedEquilibrium.stability_of(rest)
     return dataclasses.replace(live, fields_of=fields_of, build=saved.build)
+
+
+def _smooth() -> Kind:
+    plain = _public(spm.Smooth)
+
+    def fields_of(mark: spm.Smooth) -> Fields:
+        """A start that is a function matters only at the knots, so it need not be lost."""
+        knots = np.linspace(*mark.span, mark.knots)
+        start = np.asarray(mark.start(knots), float) if callable(mark.start) else mark.start
+        return plain.fields_of(mark) | {"start": start}
+
+    return dataclasses.replace(plain, fields_of=fields_of)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +163,9 @@ KINDS: dict[str, Kind] = {
     "diffusion solution": _diffusion_solution(),
     "diffusion grid": _internal(_DiffusionGrid, "nodes cells method"),
     # Analysis.
-    "stable distribution": _public(spm.StableDistribution, **_POPULATIONS, values="_worth"),
+    "stable distribution": _public(
+        spm.StableDistribution, **_POPULATIONS, values="_worth", last_pulses="_fired"
+    ),
     "cell cycle": _public(spm.CellCycle),
     "shares": _internal(Shares, "status model", **_POPULATIONS),
     "equilibrium": _equilibrium(),
@@ -176,8 +191,11 @@ KINDS: dict[str, Kind] = {
     "positive": _public(spm.Positive),
     "bounded": _public(spm.Bounded),
     "free": _public(spm.Free),
-    "smooth": _public(spm.Smooth),
+    "smooth": _smooth(),
     "random": _public(spm.Random),
+    "growth key": _internal(GrowthKey),
+    "gear": _internal(Gear),
+    "weak prior": _internal(WeakPrior, "sd median"),
     # Data.
     "histograms": _public(spm.Histograms),
     "series": _public(spm.Series),
@@ -207,6 +225,7 @@ KINDS: dict[str, Kind] = {
     "nodes": _internal(Nodes, "values", edges="stored_edges"),
     "cohorts": _internal(CohortDistribution, "x numbers labels points bounds"),
     "characteristics": _internal(AlongCharacteristics, "numbers states extent bounds"),
+    "segments": _internal(Segments, "numbers states starts ends extent bounds"),
     "individuals": _internal(IndividualStates, "x ids weight bounds"),
     "shared array": Kind(Known, lambda known: {"array": known.array}, lambda f: Known(f["array"])),
     # What stands in for code.
