@@ -33,6 +33,7 @@ from spmjax._inference.result.fit import Fit, Fits
 from spmjax._inference.uncertainty.bands import Band
 from spmjax._inference.uncertainty.bootstrap import Bootstrap
 from spmjax._inference.uncertainty.profile import Profile
+from spmjax._io.examples import example_table
 from spmjax._io.read import read_histograms
 from spmjax._io.storage.files import load, save
 from spmjax._language.context import Context
@@ -145,6 +146,7 @@ __all__ = [
     "ensemble",
     "equilibrium",
     "error_estimate",
+    "example_table",
     "fit",
     "fit_many",
     "generation_time",
