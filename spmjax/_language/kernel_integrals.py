@@ -17,6 +17,7 @@ import numpy as np
 from spmjax._language.evaluation import Coordinates
 from spmjax._numerics.arrays import pytree, static
 from spmjax._numerics.division import quotient
+from spmjax._numerics.kernels import for_any_member, stored
 
 # States that differ by fewer roundings than this are equal, and neither is beyond the other.
 _ROUNDINGS = 8
@@ -88,19 +89,29 @@ class RunningSum:
         if parcel.ordered:
             spans = spans[:, ::sign]
         elif middles.size > 1:
-            spans = spans[:, jnp.argsort(spans[0])]
+            spans = _sorted(spans)
         return cls(spans, jax.lax.cumsum(jnp.pad(spans[2], (0, 1)), reverse=True))
 
     def beyond(self, x: jax.Array) -> jax.Array:
         """The amount that lies above each `x`."""
-        count = self.spans.shape[1]
-        if min(x.size, count) <= _FEW:
+        if min(x.size, self.spans.shape[1]) <= _FEW:
             return _above(x[..., None], *self.spans).sum(-1)
+        return stored(lambda: self._looked_up(x))
+
+    def _looked_up(self, x: jax.Array) -> jax.Array:
+        count = self.spans.shape[1]
         first = jnp.searchsorted(self.spans[0], x + _rounding(x), "right")
         near = first[..., None] + _NEIGHBOURS
         shares = _above(x[..., None], *self.spans[:, jnp.clip(near, 0, count - 1)])
         far = self.onward[jnp.minimum(near[..., -1] + 1, count)]
         return far + jnp.where((near >= 0) & (near < count), shares, 0).sum(-1)
+
+
+def _sorted(spans: jax.Array) -> jax.Array:
+    """`spans` by increasing middles. Cohorts rarely overtake, so most calls need no sort."""
+    spans = jnp.where(spans[0, 0] > spans[0, -1], spans[:, ::-1], spans)
+    unsorted = for_any_member(jnp.any(spans[0, 1:] < spans[0, :-1]))
+    return jax.lax.cond(unsorted, lambda: spans[:, jnp.argsort(spans[0])], lambda: spans)
 
 
 def _above(

@@ -77,6 +77,8 @@ class Dynamics(abc.ABC):
     """A scheme bound to a model and its parameters. It is built while tracing, once a solve."""
 
     system: System
+    # Whether `thinned` works for this model.
+    can_thin: bool = False
 
     @abc.abstractmethod
     def start(self, t: jax.Array) -> State:
@@ -113,6 +115,18 @@ class Dynamics(abc.ABC):
     def stable_step(self, state: State) -> Any:
         """The longest step that transport allows from `state`; infinite if there is no limit."""
         return np.inf
+
+    def accurate_step(self, state: State) -> Any:
+        """The longest step to believe where runs cannot be compared, as random ones cannot."""
+        return self.stable_step(state)
+
+    def thinned(self, state: State) -> State:
+        """An initial state of the same shape that runs at half the resolution."""
+        raise NotImplementedError(f"{type(self).__name__} cannot be thinned.")
+
+    def extinct_at(self, state: State) -> Values:
+        """By population, when its last individual died, if this scheme counts individuals."""
+        return {}
 
     def faults(self, state: State) -> dict[str, Any]:
         """Reasons not to start from `state`: each message, with whether it applies."""
@@ -170,11 +184,13 @@ class Scheme(abc.ABC):
         order: The order of convergence on smooth solutions.
         positive: Whether densities never become negative.
         supports: The model features that it can handle.
+        stochastic: Whether it draws random events, and so needs a key.
     """
 
     order: ClassVar[int]
     positive: ClassVar[bool]
     supports: ClassVar[frozenset[str]]
+    stochastic: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _bind(self, system: System) -> Dynamics:

@@ -32,6 +32,8 @@ from spmjax._schemes.cohort.slopes import SafeSlopes
 _STRETCH = 50.0
 # In steps at the opening pace: whoever speeds up may reach a break that is more than one away.
 _LOOKAHEAD = 2.0
+# More breaks than this on an axis form a table, in which each cohort is cut at the nearest few.
+_MOST_SINGLE, _NEAREST = 6, 4
 _GAUSS = gauss_legendre(2)[0][None, :, None] - 0.5
 
 
@@ -49,6 +51,14 @@ class Cut(NamedTuple):
     labels: tuple[Any, Any]
     outside: jax.Array
     split: jax.Array
+
+
+class Speeds(NamedTuple):
+    """Growth where cohorts are cut. Each of `breaks` is an axis and a point, or one per cohort."""
+
+    at_exits: list[Any]
+    beside_breaks: list[Any]
+    breaks: list[tuple[int, jax.Array]]
 
 
 class Passage(NamedTuple):
@@ -99,11 +109,29 @@ class Boundaries:
             for bound, outward in zip(span, (-1, 1), strict=True)
             if math.isfinite(bound)
         ]
-        self.breaks = [
-            (index, jnp.clip(jnp.asarray(point, system.dtype), *self.bounds[index]))
-            for index, axis in enumerate(axes)
-            for point in all_breaks(system, name, axis, pulses=pulses)
-        ]
+        self.breaks: list[tuple[int, jax.Array]] = []
+        for index, axis in enumerate(axes):
+            found = all_breaks(system, name, axis, pulses=pulses, long_tables=True)
+            if len(found) > _MOST_SINGLE:
+                found = [jnp.sort(jnp.array(found, system.dtype))]
+            arrays = (jnp.asarray(each, system.dtype) for each in found)
+            self.breaks += [(index, jnp.clip(each, *self.bounds[index])) for each in arrays]
+
+    @property
+    def has_table(self) -> bool:
+        return any(points.ndim for _, points in self.breaks)
+
+    def _near(self, x: Coordinates, count: int = 2) -> list[tuple[int, jax.Array]]:
+        """Each single break, and of a sorted table of them the `count` around each `x`."""
+        near = []
+        for axis, points in self.breaks:
+            if not points.ndim:
+                near.append((axis, points))
+                continue
+            above = jnp.searchsorted(points, x[axis], "right", method="scan_unrolled")
+            first = jnp.clip(above - count // 2, 0, len(points) - count)
+            near += [(axis, points[first + k]) for k in range(count)]
+        return near
 
     def inside(self, x: Coordinates) -> Coordinates:
         return limited(x, self.bounds)
@@ -114,7 +142,7 @@ class Boundaries:
         A rate then tells `>` from `>=` as it is written, which matters for whole ages.
         """
         exact = list(self.inside(cohorts.x))
-        for axis, point in self.breaks:
+        for axis, point in self._near(cohorts.x):
             gap = jax.lax.stop_gradient(point - exact[axis])
             exact[axis] += jnp.where(jnp.abs(gap) <= rounding(point), gap, 0)
         return chosen(is_sharp(cohorts), tuple(exact), sample[0]), sample[1]
@@ -137,8 +165,8 @@ class Boundaries:
             speeds[axis] = jnp.where(returning, 0, speeds[axis])
         return tuple(speeds)
 
-    def speeds(self, cohorts: Cohorts, c: Context) -> tuple[list[Any], list[Any]]:
-        """Growth at each exit, and just below and above each break."""
+    def speeds(self, cohorts: Cohorts, c: Context) -> Speeds:
+        """Growth at each exit, and just below and above each break that the cohorts may meet."""
         x = self.inside(tuple(each[0] for each in cohorts.x))
 
         def growth(axis: int, point: Any) -> jax.Array:
@@ -147,9 +175,10 @@ class Boundaries:
             return jnp.asarray(speed)
 
         exits = [jax.lax.stop_gradient(growth(axis, bound)) for axis, bound, _ in self._exits]
-        return exits, [[growth(k, _beside(b, side)) for side in (-1, 1)] for k, b in self.breaks]
+        near = self._near(tuple((each[0] + each[1]) / 2 for each in cohorts.x), _NEAREST)
+        return Speeds(exits, [[growth(k, _beside(b, s)) for s in (-1, 1)] for k, b in near], near)
 
-    def cut(self, cohorts: Cohorts, speeds: tuple[list[Any], list[Any]]) -> Cut:
+    def cut(self, cohorts: Cohorts, speeds: Speeds) -> Cut:
         """Splits the cohorts that lie across a break, and trims those that are leaving."""
         spread = LinearDensity(cohorts.numbers)
         lines = [spread.line(each) for each in cohorts.x]
@@ -162,7 +191,7 @@ class Boundaries:
             (outward * speed > 0)
             | (outward * (cohorts.x[axis][0] - bound) > 0)
             | (outward * (cohorts.x[axis][1] - bound) > 0)
-            for (axis, bound, outward), speed in zip(self._exits, speeds[0], strict=True)
+            for (axis, bound, outward), speed in zip(self._exits, speeds.at_exits, strict=True)
         ]
         low, high = -jnp.ones_like(spread.sizes), jnp.ones_like(spread.sizes)
         for (axis, _, outward), label, open_ in zip(self._exits, crossings, reached, strict=True):
@@ -171,19 +200,26 @@ class Boundaries:
             low = jnp.where(open_ & ~ends_high, larger(label, low), low)
         distances = [
             _distance(spread, cohorts.x[axis] - point, *speed)
-            for (axis, point), speed in zip(self.breaks, speeds[1], strict=True)
+            for (axis, point), speed in zip(speeds.breaks, speeds.beside_breaks, strict=True)
         ]
         sides = [(label_at(*line), jnp.where(line[1] < 0, -1, 1)) for line in distances]
         touched = [high - low < 2, *(jnp.abs(label) < 1 for label, _ in sides)]
         # The branch also makes XLA store what is above, instead of computing it for each point.
         return jax.lax.cond(
             for_any_member(anywhere(functools.reduce(operator.or_, touched), low)),
-            lambda: self._pieces(cohorts, spread, lines, low, larger(low, high), sides),
+            lambda: self._pieces(cohorts, spread, lines, low, larger(low, high), sides, speeds),
             lambda: self.whole(cohorts),
         )
 
     def _pieces(
-        self, cohorts: Cohorts, spread: LinearDensity, lines: Any, low: Any, high: Any, sides: Any
+        self,
+        cohorts: Cohorts,
+        spread: LinearDensity,
+        lines: Any,
+        low: Any,
+        high: Any,
+        sides: Any,
+        speeds: Speeds,
     ) -> Cut:
         """Two Gauss points between each pair of crossings, with shape (pieces, 2, cohorts)."""
         trimmed = high - low < 2
@@ -199,7 +235,7 @@ class Boundaries:
             jnp.where(split, middle + slope * labels, each)
             for each, (middle, slope) in zip(cohorts.x, lines, strict=True)
         ]
-        for (axis, point), (label, heading) in zip(self.breaks, sides, strict=True):
+        for (axis, point), (label, heading) in zip(speeds.breaks, sides, strict=True):
             above = heading * (starts + stops - 2 * label) > 0
             lifted, lowered = larger(_beside(point, 1), points[axis]), _beside(point, -1)
             points[axis] = jnp.where(above, lifted, smaller(lowered, points[axis]))
@@ -209,7 +245,8 @@ class Boundaries:
 
     def whole(self, cohorts: Cohorts) -> Cut:
         """The cut of cohorts that lie across nothing."""
-        piece = np.arange(len(self.breaks) + 1)[:, None, None]
+        cuts = sum(_NEAREST if points.ndim else 1 for _, points in self.breaks)
+        piece = np.arange(cuts + 1)[:, None, None]
         numbers = jnp.where(piece == 0, cohorts.numbers, 0)
         own = limited(cohorts.x, self.on_own_side(cohorts.x))
         points = tuple(jnp.broadcast_to(x, numbers.shape) for x in own)
@@ -219,7 +256,7 @@ class Boundaries:
     def on_own_side(self, x: Coordinates) -> list[tuple[Any, Any]]:
         """For each axis, the limits of the stretch between breaks that each individual is on."""
         limits: list[Any] = list(self.bounds)
-        for axis, point in self.breaks:
+        for axis, point in self._near(x):
             (low, high), above = limits[axis], x[axis] >= point
             limits[axis] = (
                 jnp.where(above, larger(low, _beside(point, 1)), low),
@@ -231,7 +268,7 @@ class Boundaries:
         """The first break ahead of each individual who starts out moving by `travel` a step."""
         before, none = self.on_own_side(x), jnp.zeros_like(x[0])
         found, soonest = (before, none, [none] * len(x)), none + _LOOKAHEAD
-        for axis, point in self.breaks:
+        for axis, point in self._near(x):
             rising = x[axis] < point
             sign = jnp.where(rising, 1, -1).astype(none.dtype)
             gap, pace = sign * (point - x[axis]), sign * travel[axis]
@@ -248,7 +285,8 @@ class Boundaries:
 
     def separates(self, lowest: list[Any], highest: list[Any]) -> Any:
         """Whether a break lies within the given ranges."""
-        between = ((lowest[k] < point) & (point <= highest[k]) for k, point in self.breaks)
+        near = self._near(tuple(lowest))
+        between = ((lowest[k] < point) & (point <= highest[k]) for k, point in near)
         return functools.reduce(operator.or_, between, False)
 
 

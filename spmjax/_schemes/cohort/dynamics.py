@@ -92,7 +92,7 @@ class CohortDynamics(Dynamics):
             name: first_cohorts(system, name, each, c) for name, each in self._queues.items()
         }
         compartments = {n: initial_numbers(system, n, (), c) for n in self._compartments}
-        # Cohorts made from a density end exactly on bounds and breaks, so none needs cutting.
+        # Cohorts made from a density end exactly on bounds and on single breaks.
         cuts = {
             name: boundaries.whole(cohorts[name]) for name, boundaries in self._boundaries.items()
         }
@@ -100,7 +100,7 @@ class CohortDynamics(Dynamics):
         residues = no_residues(_Unstructured(env, compartments, state.removed), system.dtype)
         inner = _Inner(cohorts, cuts, compartments, residues, jnp.asarray(False))
         state = self._counted(state, inner)
-        if system.earlier is None:
+        if system.earlier is None and not any(b.has_table for b in self._boundaries.values()):
             return state
         c = system.at(state)
         cuts = {n: b.cut(cohorts[n], b.speeds(cohorts[n], c)) for n, b in self._boundaries.items()}

@@ -20,7 +20,7 @@ from spmjax._language.flows import Removal
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, smaller
 from spmjax._numerics.summation import compensated_sum
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import advanced, chosen, halfway
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut, limited
 from spmjax._schemes.cohort.cohorts import Cohorts, rounding
 
@@ -71,6 +71,14 @@ class Motion:
         return system.growth(name, x, c), sum(removals, system.mortality(name, x, c))
 
 
+class _Leg(NamedTuple):
+    """The share of a step that an individual spends on one side, and itself halfway through it."""
+
+    share: Any
+    x: Coordinates
+    numbers: jax.Array
+
+
 class ExistingCohorts:
     """The cohorts that were there when the step began.
 
@@ -84,46 +92,54 @@ class ExistingCohorts:
         self._limits: list[Any] = [boundaries.bounds]
         self._times_crossings = sharp or bool(boundaries.breaks)
         if self._times_crossings:
-            self._opening = motion((*cohorts.x, 0), c)[:-1]
+            self._opening = motion((*cohorts.x, 0), c)
         if boundaries.breaks:
-            self._passage = boundaries.passage(cohorts.x, self._opening)
+            self._passage = boundaries.passage(cohorts.x, self._opening[:-1])
             self._limits = [self._passage.before, self._passage.after]
         if self._times_crossings:
-            self._narrow, self._spent = self._narrow_cohorts(), self._time_on_each_side(c)
+            self._narrow, self._legs = self._narrow_cohorts(), self._legs_of_step(c)
 
     def _narrow_cohorts(self) -> jax.Array:
         narrow = (
             abs(x[1] - x[0]) <= _NARROW * abs(jnp.broadcast_to(travel, x.shape)[0]) + rounding(x[0])
-            for x, travel in zip(self._start.x, self._opening, strict=True)
+            for x, travel in zip(self._start.x, self._opening, strict=False)
         )
         return functools.reduce(operator.and_, narrow)
 
-    def _time_on_each_side(self, c: Context) -> list[Any]:
-        """The shares of the step that each individual will spend before and after its break."""
-        x, boundaries = self._start.x, self._motion.boundaries
-        ahead = limited(tuple(map(jnp.add, x, self._opening)), self._limits[0])
-        closing = self._motion((*ahead, 0), c, self._limits[0])
-        travel = tuple((a + b) / 2 for a, b in zip(self._opening, closing, strict=False))
-        inside = boundaries.time_inside(x, travel)
-        if not boundaries.breaks:
-            return [inside]
-        before = smaller(inside, self._passage.when(travel, (0,) * len(x)))
-        return [before, inside - before]
+    def _legs_of_step(self, c: Context) -> list[_Leg]:
+        """The step before and after each individual's break, foreseen at the opening rates."""
+        start, boundaries = self._start, self._motion.boundaries
+        ahead = tuple(map(jnp.add, start.x, self._opening))
+        ends = zip(*(limited(ahead, limits) for limits in self._limits), strict=True)
+        closing = self._motion((*map(jnp.stack, ends), 0), c, boundaries.bounds)
+        side = lambda k: [each[k] if jnp.ndim(each) else each for each in closing]
+        slopes = [halfway(list(self._opening), side(0)), side(-1)]
+        shares = [boundaries.time_inside(start.x, tuple(slopes[0][:-1]))]
+        if boundaries.breaks:
+            before = self._passage.when(tuple(slopes[0][:-1]), (0,) * len(start.x))
+            shares = [smaller(before, shares[0]), larger(0, shares[0] - before)]
+        legs, path = [], [*start.x, 0]
+        for share, slope in zip(shares, slopes, strict=False):
+            *x, hazard = advanced(path, slope, share / 2)
+            legs.append(_Leg(share, tuple(x), start.numbers * jnp.exp(-hazard)))
+            path = advanced(path, slope, share)
+        return legs
 
     def sample(self, now: Cohorts, cut: Cut) -> Sample:
         """The weighted points that count at a stage.
 
-        A narrow cohort crosses a break or a bound between two stages, which cannot tell when.
-        At all of them it therefore counts on each side for the time that it spends there.
+        A narrow cohort crosses a break or a bound between two stages, which cannot tell when. At
+        all stages of that step it counts by the midpoint rule for its time on each side.
         """
         if not self._times_crossings:
             return cut.sample
         x, numbers = cut.sample
-        piece = np.arange(len(numbers))[:, None, None]
+        piece, crosses = np.arange(len(numbers))[:, None, None], self._legs[0].share < 1
         numbers = jnp.where(self._narrow, 0, numbers)
-        for k, (limits, share) in enumerate(zip(self._limits, self._spent, strict=True)):
-            here = self._narrow & (piece == k)
-            x, numbers = chosen(here, (limited(now.x, limits), share * now.numbers), (x, numbers))
+        for k, (limits, leg) in enumerate(zip(self._limits, self._legs, strict=True)):
+            there, alive = chosen(crosses, (leg.x, leg.numbers), (now.x, now.numbers))
+            counted = limited(there, limits), leg.share * alive
+            x, numbers = chosen(self._narrow & (piece == k), counted, (x, numbers))
         return x, numbers
 
     def slopes(self, now: Cohorts, c: Context) -> list[Path]:
@@ -136,7 +152,7 @@ class ExistingCohorts:
         """The cohorts after moving on from `stage` by `slopes`. `latest` are that stage's own."""
         change = [stage.next * slope for slope in slopes[0]]
         if len(slopes) > 1:
-            pairs = zip(self._opening, latest[0], strict=False)
+            pairs = zip(self._opening[:-1], latest[0], strict=False)
             slowing = tuple(jnp.where(stage.is_last, first - last, 0) for first, last in pairs)
             beyond = larger(0, stage.next - self._passage.when(slopes[0], slowing))
             change = [c + beyond * (b - a) for c, a, b in zip(change, *slopes, strict=True)]
