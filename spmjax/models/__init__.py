@@ -29,6 +29,7 @@ from spmjax.models._daphnia import (
     kooijman_metz_logistic,
     unit_daphnia,
 )
+from spmjax.models._energy_budget import energy_budget
 from spmjax.models._fish import gambusia, sinko_streifer
 from spmjax.models._food_chain import food_chain
 from spmjax.models._handling import (
@@ -38,6 +39,7 @@ from spmjax.models._handling import (
     switching_predator,
     two_state_predator,
 )
+from spmjax.models._interactions import cannibalism, light_limited_forest, size_spectrum
 from spmjax.models._satiation import (
     ivlev_trial,
     mantid,
@@ -45,6 +47,7 @@ from spmjax.models._satiation import (
     satiation_handling_predator,
     satiation_predator,
 )
+from spmjax.models._seasons import harvested_fishery, seasonal_consumer
 from spmjax.models._unstructured import (
     delayed_logistic,
     holling_predator_prey,
@@ -55,21 +58,25 @@ from spmjax.models._unstructured import (
 
 __all__ = [
     "adder",
+    "cannibalism",
     "chemostat",
     "constant_rate_division",
     "delayed_logistic",
     "distributed_handling_predator",
+    "energy_budget",
     "equal_division",
     "fission_yeast",
     "fixed_handling_predator",
     "food_chain",
     "gambusia",
     "gurtin_maccamy",
+    "harvested_fishery",
     "holling_predator_prey",
     "ivlev_trial",
     "kooijman_metz_constant",
     "kooijman_metz_flow",
     "kooijman_metz_logistic",
+    "light_limited_forest",
     "logistic",
     "lotka_volterra",
     "malthus",
@@ -79,8 +86,10 @@ __all__ = [
     "rotifers",
     "satiation_handling_predator",
     "satiation_predator",
+    "seasonal_consumer",
     "several_prey_predator",
     "sinko_streifer",
+    "size_spectrum",
     "switching_predator",
     "threshold_division",
     "two_state_predator",
