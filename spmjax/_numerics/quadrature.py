@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from jax.typing import DTypeLike
 
+from spmjax._numerics.arrays import Array, midpoints, namespace
+
 
 def gauss_legendre(points: int, dtype: DTypeLike = float) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, 1)."""
@@ -20,6 +22,12 @@ def gauss_in_cells(edges: Any, points: int) -> tuple[Any, Any]:
     nodes, weights = gauss_legendre(points, edges.dtype)
     widths = (edges[1:] - edges[:-1])[:, None]
     return edges[:-1, None] + widths * nodes[None], widths * weights[None]
+
+
+def halved(edges: Array) -> Array:
+    """`edges` with the middle of each cell between them."""
+    xp = namespace(edges)
+    return xp.append(xp.stack([edges[:-1], midpoints(edges)], 1), edges[-1:])
 
 
 def covering_edges(

@@ -88,13 +88,13 @@ class _Hold:
         if node.kind == "floor":
             lowest = self._lowest[node]
             levels = lowest[..., None] + np.arange(1, 2 * _LEVELS + 1, dtype=argument.dtype)
-            passed, sign = jnp.clip(right - lowest, 0, 2 * _LEVELS), 1
+            passed, sign = jnp.clip(right - lowest, 0, 2 * _LEVELS), jnp.array(1)
         else:
             knots = jnp.asarray(operands[1])
             rising = knots[-1] >= knots[0]
             levels, sign = jnp.where(rising, knots, knots[::-1]), jnp.where(rising, 1, -1)
             passed = jnp.where(rising, right, len(knots) - right)
-        rightly = np.arange(levels.shape[-1]) < passed[..., None]
+        rightly = passed[..., None] > jnp.arange(levels.shape[-1])
         taken = self._take(argument[..., None] - levels, rightly)
         return (right + sign * (taken.sum(-1) - passed)).astype(node.dtype)
 

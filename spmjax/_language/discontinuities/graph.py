@@ -174,7 +174,8 @@ class _Reader:
         return self._node(key, "constant", (), aval, lambda: array)
 
     def _equation(self, jaxpr: Jaxpr, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
-        name, aval = equation.primitive.name, equation.outvars[0].aval if equation.outvars else None
+        name = equation.primitive.name
+        aval: Any = equation.outvars[0].aval if equation.outvars else None
         varies = any(each.smooth_in for each in operands)
         if name in ("jit", "pjit"):
             return self._call(jaxpr, equation, operands)

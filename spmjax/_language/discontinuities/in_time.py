@@ -116,9 +116,9 @@ class TimeSwitches:
         line = self._graph.line(TIME, leaves)
         floors = (s for s in switches if s in self._solvable and s.kind == "floor")
         most = _checked(max((line.most_points(s, t0, t1) / s.size for s in floors), default=0))
-        span, needed = np.array([t0, t1], line.variable.dtype), 0
+        (start, stop), needed = np.array([t0, t1], line.variable.dtype), 0
         with jax.ensure_compile_time_eval():
-            parts, _ = self._candidates_in_closed_form(switches, leaves, *span, most)
+            parts, _ = self._candidates_in_closed_form(switches, leaves, start, stop, most)
         if searched := tuple(each for each in switches if each not in self._solvable):
             solved = sum(np.sum((t0 <= times) & (times <= t1)) for times, _ in parts)
             capacity = 2 ** max(6, int(solved).bit_length())
@@ -126,15 +126,15 @@ class TimeSwitches:
                 key = searched, capacity, jax.tree.structure(leaves)
                 if key not in self._searches:
                     search = functools.partial(self._candidates_by_search, searched, capacity)
-                    self._searches[key] = on_host(search, leaves, *span)
-                found, cells = self._searches[key](leaves, *span)
+                    self._searches[key] = on_host(search, leaves, start, stop)
+                found, cells = self._searches[key](leaves, start, stop)
                 if int(cells) <= _room(capacity):
                     break
                 capacity = _checked(8 * capacity)
             parts.append(found)
             needed = math.ceil((int(cells) - _SPARE_CELLS) / _CELLS_PER_JUMP)
-        times, kept = _merged([tuple(map(np.asarray, part)) for part in parts], *span, np)
-        return np.sort(np.clip(times[kept], *span)), needed
+        times, kept = _merged([tuple(map(np.asarray, part)) for part in parts], start, stop, np)
+        return np.sort(np.clip(times[kept], start, stop)), needed
 
     def _candidates_in_closed_form(
         self, switches: Sequence[Node], leaves: list[Any], t0: Any, t1: Any, capacity: int

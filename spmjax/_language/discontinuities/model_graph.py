@@ -94,7 +94,7 @@ class ModelGraph:
         ]
         inputs, parts = read_function(functools.partial(_everything, model), arguments, labels)
         self._constants = inputs[: labels.index(TIME)]
-        self._inputs = dict(zip(labels, inputs, strict=True))
+        self._inputs: dict[object, Node] = dict(zip(labels, inputs, strict=True))
         self.of_individuals: dict[str, list[Node]] = parts["individuals"]
         self.of_pulses: dict[str, list[Node]] = parts["pulsed"]
         self.initial: dict[str, Node] = parts["initial"]

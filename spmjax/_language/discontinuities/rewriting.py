@@ -51,7 +51,7 @@ _RULES = {
     "rem": Rule(lambda a, b: a - b * _truncated(a / b)),
 }
 # Written out by JAX, these would hold several switches where one is enough.
-_FUNCTIONS = {
+_FUNCTIONS: dict[str, Callable[..., Array]] = {
     "remainder": lambda a, b: a - b * jnp.floor(a / b),
     "floor_divide": lambda a, b: jnp.floor(a / b),
     "trunc": _truncated,

@@ -69,7 +69,8 @@ def _warn(names: Sequence[str], causes: dict[str, str]) -> None:
 @cached_by_shape
 def unfollowed_parameters(model: Model, params: Params) -> dict[str, str]:
     """The parameters that act through a jump which cannot be followed, each with the reason."""
-    graph, causes = model_graph(model, params), {}
+    graph = model_graph(model, params)
+    causes: dict[str, str] = {}
     for switch in (node for node in ancestry(graph.outputs) if node.kind in SWITCHES):
         if not switch.is_kink and (cause := _obstacle(model, graph, switch)):
             names = parameters_among(_influences(graph, switch))

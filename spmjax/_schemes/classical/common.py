@@ -15,8 +15,8 @@ from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import fixed_breaks, moving_breaks
 from spmjax._language.flows import Birth, Inflow, destination
 from spmjax._language.system import Sample, System, Values
-from spmjax._numerics.arrays import namespace
 from spmjax._numerics.decay import capped
+from spmjax._numerics.quadrature import halved
 from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, combined, flag
@@ -161,10 +161,7 @@ class ClassicalDynamics(Dynamics):
 
     def initial_halves(self, name: str, c: Context) -> tuple[jax.Array, jax.Array]:
         """The numbers at the start in the lower and in the upper half of each cell."""
-        axis = self.axes[name]
-        xp = namespace(axis.edges)
-        edges = xp.append(xp.stack([axis.edges[:-1], axis.centres], 1), axis.edges[-1])
-        numbers = initial_numbers(self.system, name, [edges], c)
+        numbers = initial_numbers(self.system, name, [halved(self.axes[name].edges)], c)
         return numbers[::2], numbers[1::2]
 
     def compartment_flags(self, dt: Any, c: Context) -> Any:

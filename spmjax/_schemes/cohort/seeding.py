@@ -20,12 +20,13 @@ from jax import Array
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import mesh, ratio
+from spmjax._numerics.arrays import mesh, namespace
 from spmjax._results.distribution import Distribution
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.initial.density import InitialDensity
 from spmjax._schemes.initial.partition import interpolate, shares_of
+from spmjax._tracing import is_traced
 
 
 def seeded(system: System, name: str, count: int, c: Context) -> Cohorts:
@@ -49,44 +50,44 @@ def _from_density(system: System, name: str, pieces: int, c: Context) -> Sample:
     margins, edges = density.margins(), []
     for k, (axis, (lower, upper)) in enumerate(axes.items()):
         spaced = _spaced(*margins[k], pieces, math.isfinite(upper - lower))
-        breaks = jnp.array(all_breaks(system, name, axis, pulses=True), system.dtype)
-        edges.append(_snapped(_snapped(spaced, density.jumps[k]), breaks))
+        points = [density.jumps[k], *all_breaks(system, name, axis, pulses=True, long_tables=True)]
+        edges.append(_snapped(spaced, namespace(*points).hstack(points).astype(system.dtype)))
     rules = density.rules(edges)
     x, blocks = (mesh([rule[part] for rule in rules]) for part in (0, 2))
     return _in_blocks(x, density.numbers(rules), blocks, edges)
 
 
-def _spaced(strips: Array, numbers: Array, pieces: int, bounded: bool) -> Array:
-    """Edges that are closer where the density is higher, from its numbers in adjoining strips."""
-    widths = jnp.diff(strips)
-    numbers = shares_of(jnp.where(numbers.max() > 0, numbers, widths), jnp)
+def _spaced(strips: Any, numbers: Any, pieces: int, bounded: bool) -> Any:
+    """Edges that are closer where the density is higher, from its shares in adjoining strips."""
+    xp = namespace(strips, numbers)
+    widths = xp.diff(strips)
+    running = lambda values: xp.cumsum(xp.pad(values, (1, 0)))
     if not bounded:  # Far out in a long tail, a width counts relative to its distance.
         levels = np.array([0.25, 0.5, 0.75], widths.dtype)
-        low, middle, high = interpolate(levels, jnp.cumsum(jnp.pad(numbers, (1, 0))), strips, jnp)
-        widths = ratio(widths, jnp.maximum(jnp.abs(strips[1:] - middle), 10 * (high - low)))
-    even = shares_of(widths, jnp)
-    need = shares_of(jnp.cbrt(numbers) * jnp.cbrt(even) ** 2, jnp)
+        low, middle, high = interpolate(levels, running(numbers), strips, xp)
+        distances = xp.maximum(xp.abs(strips[1:] - middle), 10 * (high - low))
+        widths = widths / xp.where(distances > 0, distances, 1)
+    even = shares_of(widths, xp)
+    need = shares_of(xp.cbrt(numbers) * xp.cbrt(even) ** 2, xp)
     # On an axis of many decades, that alone would leave most individuals in one cohort.
-    need = jnp.maximum((need + even) / 2 if bounded else need, numbers / 4)
-    share = jnp.cumsum(jnp.pad(shares_of(need, jnp), (1, 0)))
-    inner = interpolate(np.arange(1, pieces, dtype=widths.dtype) / pieces, share, strips, jnp)
-    return jnp.concatenate([strips[:1], inner, strips[-1:]])
+    share = running(xp.maximum((need + even) / 2 if bounded else need + even / 1e9, numbers / 4))
+    inner = interpolate(
+        np.arange(1, pieces, dtype=widths.dtype) / pieces * share[-1], share, strips, xp
+    )
+    return xp.concatenate([strips[:1], inner, strips[-1:]])
 
 
-def _snapped(edges: Array, points: Any) -> Array:
-    """`edges` with the nearest inner one moved onto each of `points`."""
+def _snapped(edges: Any, points: Any) -> Any:
+    """`edges` with the nearest inner one moved onto each of `points`; the last claim wins."""
     if not len(points):
         return edges
-    points = jnp.asarray(points)
+    xp = namespace(edges, points)
     within = (edges[0] < points) & (points < edges[-1])
-    distances = jnp.abs(edges[None, 1:-1] - jnp.where(within, points, 0)[:, None])
-    claims = within[:, None] & (
-        jnp.argmin(distances, 1)[:, None] == np.arange(len(edges) - 2)[None]
-    )
-    inner = jnp.where(
-        claims.any(0), jnp.where(within, points, 0)[jnp.argmax(claims, 0)], edges[1:-1]
-    )
-    return jnp.concatenate([edges[:1], inner, edges[-1:]])
+    points = xp.where(within, points, 0)[::-1]
+    nearest = xp.argmin(xp.abs(edges[None, 1:-1] - points[:, None]), 1)
+    claims = within[::-1, None] & (nearest[:, None] == np.arange(len(edges) - 2)[None])
+    inner = xp.where(claims.any(0), points[xp.argmax(claims, 0)], edges[1:-1])
+    return xp.concatenate([edges[:1], inner, edges[-1:]])
 
 
 def _from_result(earlier: Distribution, pieces: int) -> Sample:
@@ -122,15 +123,20 @@ def _in_blocks(
     """The pairs of individuals that stand for weighted points, given each one's block by axis."""
     shape = [len(each) - 1 for each in edges]
     block = sum(each * math.prod(shape[k + 1 :]) for k, each in enumerate(blocks))
-    block = jnp.broadcast_to(block, numbers.shape).ravel()
+    xp = namespace(block, *x, *edges)
+    block = xp.broadcast_to(block, numbers.shape).ravel()
     add = lambda values: jax.ops.segment_sum(values, block, math.prod(shape))
     # Within a block, states are measured in its widths and numbers in the largest: any units do.
-    edges = jax.lax.stop_gradient(edges)
+    edges = [jax.lax.stop_gradient(each) if is_traced(each) else each for each in edges]
     unit = jax.lax.stop_gradient(jnp.abs(numbers).max())
     unit = jnp.where(unit > 0, unit, 1)
-    origins, widths = (_by_block(each) for each in ([e[:-1] for e in edges], map(jnp.diff, edges)))
-    flat = jnp.stack([jnp.broadcast_to(each, numbers.shape).ravel() for each in x], 1)
-    u, weights = ratio(flat - origins[block], widths[block]), numbers.reshape(-1, 1) / unit
+    origins, widths = (
+        _by_block(each) for each in ([e[:-1] for e in edges], [e[1:] - e[:-1] for e in edges])
+    )
+    flat = xp.stack([xp.broadcast_to(each, numbers.shape).ravel() for each in x], 1)
+    origins, widths = xp.asarray(origins), xp.asarray(widths)
+    u = (flat - origins[block]) / xp.where(widths > 0, widths, np.inf)[block]
+    weights = numbers.reshape(-1, 1) / unit
 
     sums = add(weights * jnp.pad(u, ((0, 0), (1, 0)), constant_values=1))
     sizes, info = sums[:, :1], jnp.finfo(numbers.dtype)
@@ -151,8 +157,9 @@ def _in_blocks(
     return tuple(paired(states[..., k]) for k in range(len(x))), paired(unit * sizes.T * shares)
 
 
-def _by_block(by_axis: Any) -> Array:
-    return jnp.stack([each.ravel() for each in jnp.meshgrid(*by_axis, indexing="ij")], 1)
+def _by_block(by_axis: list[Any]) -> Any:
+    xp = namespace(*by_axis)
+    return xp.stack([each.ravel() for each in xp.meshgrid(*by_axis, indexing="ij")], 1)
 
 
 def _corners(skews: Array, correlations: Array) -> tuple[Array, Array]:

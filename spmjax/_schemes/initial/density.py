@@ -15,9 +15,9 @@ from spmjax._language.context import Context
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import along, mesh, midpoints, namespace
 from spmjax._numerics.kernels import opaque
-from spmjax._numerics.quadrature import distances_from, gauss_in_cells
+from spmjax._numerics.quadrature import distances_from, gauss_in_cells, halved
 from spmjax._schemes.initial.landmarks import formula
-from spmjax._schemes.initial.partition import partition
+from spmjax._schemes.initial.partition import partition, shares_of
 from spmjax._tracing import is_traced
 
 
@@ -48,12 +48,10 @@ class InitialDensity:
         inputs = written.inputs(system, c)
         self._marks = [written.landmarks(k, inputs) for k in range(len(self._bounds))]
         self.jumps = [each.jumps for each in self._marks]
-        if written.is_fixed:
-            with np.errstate(all="ignore"):
-                self.edges = partition(written.shape, self._bounds, self._marks, system.dtype, np)
-        else:
-            still = lambda x: jax.lax.stop_gradient(self._at(x))
-            self.edges = partition(still, self._bounds, self._marks, system.dtype, jnp)
+        still = lambda x: jax.lax.stop_gradient(self._at(x))
+        self._shape, xp = (written.shape, np) if written.is_fixed else (still, jnp)
+        with np.errstate(all="ignore"):
+            self.edges = partition(self._shape, self._bounds, self._marks, system.dtype, xp)
 
     def rules(self, cells: Sequence[Any] | None = None) -> list[Rule]:
         """For each axis, a rule that respects the edges in `cells` and ends where they do."""
@@ -71,23 +69,21 @@ class InitialDensity:
         rules = self.rules()
         return mesh([rule.nodes for rule in rules]), self.numbers(rules)
 
-    def margins(self) -> list[tuple[Array, Array]]:
-        """For each axis, the edges of narrow strips and roughly the individuals in each.
+    def margins(self) -> list[tuple[Any, Any]]:
+        """For each axis, the edges of narrow strips and roughly the shares of individuals in them.
 
         They serve to choose a grid, and carry no derivatives.
         """
-        middles = [midpoints(jnp.asarray(each)) for each in self.edges]
-        strips = [
-            jnp.append(jnp.stack([e[:-1], m], 1), e[-1])
-            for e, m in zip(self.edges, middles, strict=True)
-        ]
+        xp = namespace(*self.edges)
+        strips = [halved(each) for each in self.edges]
         x = [self._off_singularities(k, midpoints(each)) for k, each in enumerate(strips)]
-        numbers = jnp.abs(jax.lax.stop_gradient(self._at(mesh(x))))
-        for k, each in enumerate(strips):
-            numbers = numbers * along(jnp.diff(each), k, len(x))
-        numbers = jnp.where(jnp.isfinite(numbers), numbers, 0)
-        others = lambda k: [j for j in range(len(x)) if j != k]
-        return [(each, numbers.sum(others(k))) for k, each in enumerate(strips)]
+        with np.errstate(all="ignore"):
+            numbers = xp.abs(self._shape(mesh(x)))
+            for k, each in enumerate(strips):
+                numbers = numbers * along(xp.diff(each), k, len(x))
+        numbers = shares_of(xp.where(xp.isfinite(numbers), numbers, 0), xp)
+        others = lambda k: tuple(j for j in range(len(x)) if j != k)
+        return [(e, numbers.sum(others(k)).astype(e.dtype)) for k, e in enumerate(strips)]
 
     def in_cells(self, cells: Sequence[Any]) -> Array:
         """The individuals in each cell of a grid, given its edges along each axis."""

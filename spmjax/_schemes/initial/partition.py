@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -48,15 +49,13 @@ def partition(
             values = size([*viewpoints[:k], x, *viewpoints[k + 1 :]])
             return xp.moveaxis(values, k, 0).reshape(len(x), -1)
 
-        cells = _CELLS.get(len(axes), 3)
-        closer = line.adapted(profiles, line.probe(), _CELLS[1], blurred=True)
-        edges.append(line.adapted(profiles, closer, cells, blurred=False))
+        edges.append(line.adapted(profiles, _CELLS.get(len(axes), 3)))
     return edges
 
 
 def interpolate(levels: Any, share: Any, points: Any, xp: Any) -> Any:
     """Where the running total `share`, given at `points`, reaches each of `levels`."""
-    k = xp.clip(xp.sum(share[None] <= levels[:, None], 1), 1, len(share) - 1)
+    k = xp.clip(xp.searchsorted(share, levels, "right"), 1, len(share) - 1)
     rise = share[k] - share[k - 1]
     part = xp.clip((levels - share[k - 1]) / xp.where(rise > 0, rise, 1), 0, 1)
     return points[k - 1] + part * (points[k] - points[k - 1])
@@ -96,22 +95,42 @@ class _Axis:
         around = self._xp.clip(around.ravel(), self._cover[0], self._cover[-1])
         return self._sorted(self._cover, self._marks, around)
 
-    def adapted(self, profiles: Callable[[Any], Any], edges: Any, cells: int, blurred: bool) -> Any:
-        """New edges, from how the density fares between `edges`."""
-        xp, (numbers, errors) = self._xp, self._measured(profiles, edges)
-        need = (errors + 16 * np.finfo(self._dtype).eps * numbers) ** (1 / 9)
-        inner = self.spread(_blurred(need, xp) if blurred else need, edges, _evenly(cells))
-        first = xp.sum(xp.cumsum(numbers) <= _TAIL)
-        last = len(numbers) - xp.sum(xp.cumsum(numbers[::-1]) <= _TAIL)
-        ends = xp.asarray(edges)[xp.stack([first, last])]
+    def adapted(self, profiles: Callable[[Any], Any], cells: int) -> Any:
+        """Edges for about `cells` cells. A second round looks closer where the first one points."""
+        xp, probe = self._xp, self.probe()
         finite = np.array(list(filter(math.isfinite, self._bounds)), self._dtype)
-        marks = self._marks
+        count = max(len(probe) - len(self._marks) - 4, _CELLS[1])
+
+        def closer(edges: Any) -> tuple[Any, Any]:
+            inner, ends = self._shared_out(profiles, edges, count)
+            return self._sorted(
+                inner, ends, np.resize(finite, 2) if len(finite) else ends, self._marks
+            ), xp.append(inner, ends)
+
+        if xp is np:
+            points = closer(closer(probe)[0])[1]
+        else:  # A loop is compiled once.
+            padded = jnp.pad(probe, (0, count + 4 + len(self._marks) - len(probe)), "edge")
+            points = jax.lax.scan(lambda edges, _: closer(edges), padded, length=2)[1][-1]
+        inner, ends, marks = points[(_evenly(cells) * count).astype(int)], points[-2:], self._marks
         if len(finite) < 2:  # A landmark where nobody is must not stretch the cells.
             marks = xp.clip(marks, xp.minimum(ends[0], inner[0]), xp.maximum(ends[1], inner[-1]))
         return self._sorted(inner, ends, finite, marks)
 
+    def _shared_out(
+        self, profiles: Callable[[Any], Any], edges: Any, count: int
+    ) -> tuple[Any, Any]:
+        """`count` points that share out the error, and the two between which everybody is."""
+        xp, (numbers, errors) = self._xp, self._measured(profiles, edges)
+        need = _blurred((errors + 16 * np.finfo(self._dtype).eps * numbers) ** (1 / 9), xp)
+        sums = xp.cumsum(xp.pad(xp.stack([need, numbers, numbers[::-1]]), ((0, 0), (1, 0))), 1)
+        empty = xp.sum(sums[1:, 1:] <= _TAIL * sums[1:, -1:], 1)
+        ends = edges[empty * np.array([1, -1]) + np.array([0, len(numbers)])]
+        levels = _evenly(count).astype(self._dtype) * sums[0, -1]
+        return interpolate(levels, sums[0], edges, xp), ends
+
     def _measured(self, profiles: Callable[[Any], Any], edges: Any) -> tuple[Any, Any]:
-        """The share of individuals in each cell and its error, averaged over the profiles."""
+        """The share of individuals in each cell and its error, summed over the profiles."""
         xp, widths = self._xp, edges[1:] - edges[:-1]
         nodes, weights = gauss_legendre(4, self._dtype)
         nodes = np.concatenate([nodes, nodes / 2, (1 + nodes) / 2])
@@ -122,11 +141,11 @@ class _Axis:
         numbers = xp.maximum(whole, halves)
         totals = numbers.sum(0, keepdims=True)
         scale = xp.where(totals > 0, totals, 1)
-        numbers, errors = (xp.mean(each / scale, 1) for each in (numbers, xp.abs(whole - halves)))
+        numbers, errors = (xp.sum(each / scale, 1) for each in (numbers, xp.abs(whole - halves)))
         # Where there is nobody, any cells will do in which the formula is likely to be defined.
         reach = self._bounds[1] - self._bounds[0]
-        reach = reach if math.isfinite(reach) else max(1, abs(self._anchor))
-        anywhere = shares_of(widths * (xp.abs(midpoints(edges) - self._anchor) <= reach), xp)
+        reach = reach if math.isfinite(reach) else max(1.0, abs(float(self._anchor)))
+        anywhere = widths / reach * (xp.abs(midpoints(edges) - self._anchor) <= reach)
         return xp.where(totals.max() > 0, numbers, anywhere), errors
 
     def _sorted(self, first: Any, *others: Any) -> Any:
