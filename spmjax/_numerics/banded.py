@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._numerics.arrays import namespace
+from spmjax._numerics.arrays import Array
 from spmjax._numerics.kernels import stored, total, zero_padded
 
 _WIDEST_BAND = 8
 
 
 def banded_map(
-    slots: Any, shares: Any, cells: int
+    slots: Array, shares: Array, cells: int
 ) -> Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]] | None:
     """The map from source cells to the first slot, the `cells` cells and the last slot.
 
     None unless the stencil is known and each cell draws on sources near one or two times its
     index, as after a fixed meal or a halving.
     """
-    if namespace(slots, shares) is not np or slots.ndim != 2:
+    if not (isinstance(slots, np.ndarray) and isinstance(shares, np.ndarray) and slots.ndim == 2):
         return None
     source = np.broadcast_to(np.arange(len(slots))[:, None], slots.shape)
     inner = (slots > 0) & (slots <= cells) & (shares > 0)
@@ -39,10 +38,11 @@ def banded_map(
     ends = [np.sum(shares * (slots == slot), 1) for slot in (0, cells + 1)]
     start = _WIDEST_BAND + stride * first + offsets.min()
 
-    def draw(events: jax.Array) -> Any:
+    def draw(events: jax.Array) -> jax.Array:
         padded = zero_padded(events, 0, _WIDEST_BAND)
         drawn = lambda k: jax.lax.slice_in_dim(padded, k, k + stride * (count - 1) + 1, stride)
-        return sum(band * drawn(start + k) for k, band in enumerate(bands))
+        nearest, *others = (drawn(start + k) * band for k, band in enumerate(bands))
+        return sum(others, nearest)
 
     def apply(events: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         inside = jnp.pad(stored(lambda: draw(events)), (first, cells - first - count))

@@ -9,19 +9,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+
+from spmjax._numerics.arrays import Array
 
 
 class Tally(NamedTuple):
     """A value, with the sum of its changes kept apart so that the value cannot round them away."""
 
     value: jax.Array
-    change: ArrayLike = 0
+    change: Array | float = 0
 
-    def plus(self, amount: ArrayLike) -> Tally:
+    def plus(self, amount: Array | float) -> Tally:
         return Tally(self.value + amount, self.change + amount)
 
-    def minus(self, amount: ArrayLike) -> Tally:
+    def minus(self, amount: Array | float) -> Tally:
         return Tally(self.value - amount, self.change - amount)
 
 
@@ -31,5 +32,5 @@ def settled(start: jax.Array, tally: Tally, residue: jax.Array) -> tuple[jax.Arr
     A large change needs no compensation, and without it a value that reaches 0 cannot pass it.
     """
     change = tally.change + residue
-    summed, slight = start + change, abs(change) < abs(start) / 16
+    summed, slight = start + change, jnp.abs(change) < jnp.abs(start) / 16
     return jnp.where(slight, summed, tally.value), jnp.where(slight, change - (summed - start), 0)

@@ -1,9 +1,11 @@
-"""Solves with an operator that links each cell of a grid to its nearest neighbours only."""
+"""Solves with an operator that links each cell of a grid to its nearest neighbours only.
+
+The operator is block tridiagonal, and is inverted by block Gaussian elimination.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,10 +40,10 @@ def five_point_inverse(images: jax.Array) -> Callable[[jax.Array], jax.Array]:
         eliminate, (jnp.diag(zeros), zeros), (own, left, right, above, below)
     )[1]
 
-    def forward(last: Any, row: tuple) -> tuple:
+    def forward(last: jax.Array, row: tuple) -> tuple:
         return (product(row[0], row[2] - row[1] * last),) * 2
 
-    def backward(last: Any, row: tuple) -> tuple:
+    def backward(last: jax.Array, row: tuple) -> tuple:
         return (row[2] - product(row[0], row[1] * last),) * 2
 
     def solve(values: jax.Array) -> jax.Array:

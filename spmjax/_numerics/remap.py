@@ -13,9 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._numerics.arrays import along, midpoints, namespace, ratio, smaller
-
-Array = np.ndarray | jax.Array
+from spmjax._numerics.arrays import Array, along, midpoints, namespace, ratio, smaller
 
 # The narrowest spread, in cells: keeps a point's shares differentiable in its position.
 _POINT_WIDTH = 1e-3
@@ -125,7 +123,7 @@ class Shift(NamedTuple):
         return numbers - crossings[1:] + crossings[:-1]
 
 
-def with_mean(shares: jax.Array, mean: jax.Array, edges: Array) -> jax.Array:
+def with_mean(shares: jax.Array, mean: Array, edges: Array) -> jax.Array:
     """Columns of shares by slot, with some in the cells moved so that each column has its mean."""
     centres = midpoints(edges)
     places = namespace(centres).pad(centres, 1, mode="edge")

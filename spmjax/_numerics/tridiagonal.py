@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from spmjax._numerics.arrays import Array
 
-def solve_along(below: Any, diagonal: Any, above: Any, rhs: jax.Array, axis: int) -> jax.Array:
+
+def solve_along(
+    below: Array, diagonal: Array, above: Array, rhs: jax.Array, axis: int
+) -> jax.Array:
     """Solves below[i] u[i-1] + diagonal[i] u[i] + above[i] u[i+1] = rhs[i] on every line.
 
     The bands broadcast against `rhs`; below[0] and above[-1] must be 0.

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import along, larger, mesh, midpoints, pytree, smaller, volumes
+from spmjax._numerics.arrays import Array, along, larger, mesh, midpoints, pytree, smaller, volumes
 
 
 class Distribution(abc.ABC):
@@ -22,11 +21,11 @@ class Distribution(abc.ABC):
         """Weighted points whose sums are the scheme's own integrals."""
 
     @abc.abstractmethod
-    def counts(self, edges: Sequence[Any]) -> jax.Array:
+    def counts(self, edges: Sequence[Array | None]) -> jax.Array:
         """Individuals in bins: `edges` has an array for each axis, or None to sum over it."""
 
     @abc.abstractmethod
-    def centres(self) -> tuple[Any, ...]:
+    def centres(self) -> tuple[Array, ...]:
         """For each axis, the points at which `density` is given."""
 
     @abc.abstractmethod
@@ -38,10 +37,10 @@ class ShownInBins(Distribution):
     """A distribution that has no fixed grid, and so counts itself in bins to give a density."""
 
     @abc.abstractmethod
-    def shown_edges(self) -> Sequence[Any]:
+    def shown_edges(self) -> Sequence[Array]:
         """For each axis, the edges of the bins in which `density` is given."""
 
-    def centres(self) -> tuple[Any, ...]:
+    def centres(self) -> tuple[Array, ...]:
         return tuple(map(midpoints, self.shown_edges()))
 
     def density(self) -> jax.Array:
@@ -63,11 +62,11 @@ class Known:
         return isinstance(other, Known) and self._key == other._key
 
 
-def stored_once(array: Any) -> Any:
+def stored_once(array: Array) -> Known | jax.Array:
     return Known(array) if isinstance(array, np.ndarray) else array
 
 
-def restored(array: Any) -> Any:
+def restored(array: Known | Array) -> Array:
     return array.array if isinstance(array, Known) else array
 
 
@@ -76,17 +75,17 @@ class Cells(Distribution):
     """Numbers of individuals in the cells of a grid. With no axis, one number."""
 
     numbers: jax.Array
-    stored_edges: tuple[Any, ...]
+    stored_edges: tuple[Known | jax.Array, ...]
 
     @classmethod
-    def on(cls, edges: Sequence[Any], numbers: Any) -> Cells:
+    def on(cls, edges: Sequence[Array], numbers: jax.Array) -> Cells:
         return cls(numbers, tuple(map(stored_once, edges)))
 
     @property
-    def edges(self) -> list[Any]:
+    def edges(self) -> list[Array]:
         return list(map(restored, self.stored_edges))
 
-    def centres(self) -> tuple[Any, ...]:
+    def centres(self) -> tuple[Array, ...]:
         return tuple(map(midpoints, self.edges))
 
     def sample(self) -> Sample:
@@ -95,14 +94,14 @@ class Cells(Distribution):
     def density(self) -> jax.Array:
         return self.numbers / volumes(self.edges)
 
-    def counts(self, edges: Sequence[Any]) -> jax.Array:
+    def counts(self, edges: Sequence[Array | None]) -> jax.Array:
         counts = self.numbers
         for axis, (cells, bins) in reversed(list(enumerate(zip(self.edges, edges, strict=True)))):
             counts = counts.sum(axis) if bins is None else _rebin(counts, cells, bins, axis)
         return counts
 
 
-def _rebin(numbers: jax.Array, cells: Any, bins: Any, axis: int) -> jax.Array:
+def _rebin(numbers: jax.Array, cells: Array, bins: Array, axis: int) -> jax.Array:
     """Integrates a parabola in each cell that keeps its number and its sign."""
     numbers, cells = jnp.moveaxis(numbers, axis, 0), jnp.asarray(cells)
     widths = along(jnp.diff(cells), 0, numbers.ndim)

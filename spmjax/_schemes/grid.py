@@ -16,10 +16,8 @@ import numpy as np
 
 from spmjax._errors import ModelError
 from spmjax._language.evaluation import Coordinates
-from spmjax._numerics.arrays import along, mesh, midpoints, namespace, window
+from spmjax._numerics.arrays import Array, along, mesh, midpoints, namespace, window
 
-# NumPy's while every number is known, and JAX's once it depends on the parameters.
-Array = np.ndarray | jax.Array
 # A number of cells, or their edges.
 CellsOption = int | Sequence[float]
 
@@ -136,6 +134,7 @@ class Axis:
         is_boundary: For each edge, whether the density may jump there: at bounds and breaks.
         widths: One number on a uniform grid, which spares a pass over memory.
         graded: Whether some cells are several times as wide as others.
+        limits: The states beyond which individuals are lost: the open ends, or else infinity.
         points: Where rates are read for `averaged`.
     """
 
@@ -150,6 +149,7 @@ class Axis:
     ) -> None:
         widths, moves = np.diff(edges), bool(len(moving) + len(moving_entries))
         self.cells, self.has_breaks, self.open_ends = len(widths), bool(breaks) or moves, open_ends
+        self.limits = np.where(open_ends, edges[[0, -1]], [-np.inf, np.inf]).astype(dtype)
         self.lower = dtype.type(edges[0])
         self.uniform = not moves and np.allclose(widths, widths[0], 1e-9, 0)
         self.graded = bool(widths.max() > 3 * widths.min())
@@ -166,7 +166,7 @@ class Axis:
         if self.uniform:
             self.widths = np.asarray((edges[-1] - edges[0]) / self.cells, dtype)
         self.centres = self.points = midpoints(self.edges)
-        inside = [point for point in breaks if point not in edges]
+        inside: list[Array | float] = [point for point in breaks if point not in edges]
         if len(breaks) + len(moving) + len(moving_entries) > 1:
             inside += moving  # Any of them may come too close to another.
         self._piece_weights: tuple[Array, Array] | None = None
@@ -267,6 +267,7 @@ class Grid:
         self.axes, self.ndim = list(axes), len(axes)
         self.shape = tuple(axis.cells for axis in axes)
         self.edges = [axis.edges for axis in axes]
+        self.is_open = any(any(axis.open_ends) for axis in axes)
         self.x: Coordinates = mesh([axis.centres for axis in axes])
         self.points: Coordinates = mesh([axis.points for axis in axes])
         self.volumes = math.prod(mesh([axis.widths for axis in axes]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.evaluation import call, call_per_axis, shaped
 from spmjax._language.parameters import Params, float_dtype
-from spmjax._numerics.arrays import along, mesh
+from spmjax._language.rates import Rate
+from spmjax._numerics.arrays import Array, along, mesh
 from spmjax.diffusion._problem import Dirichlet, Problem
 
 
@@ -24,9 +25,9 @@ class Stencil(NamedTuple):
     """What one axis adds to du/dt. It is zero on that axis's own Dirichlet sides."""
 
     axis: int
-    below: Any
-    above: Any
-    from_slopes: Any
+    below: Array
+    above: Array
+    from_slopes: Array | int
     held: np.ndarray  # Where along the axis a Dirichlet side holds the value.
 
     def linear(self, u: jax.Array) -> jax.Array:
@@ -40,7 +41,9 @@ class Stencil(NamedTuple):
 class Equation:
     """A problem on a grid, with its functions read at time `t`."""
 
-    def __init__(self, problem: Problem, cells: tuple[int, ...], params: Params, t: Any) -> None:
+    def __init__(
+        self, problem: Problem, cells: tuple[int, ...], params: Params, t: jax.Array
+    ) -> None:
         self.problem, self.dtype = problem, float_dtype(params)
         nodes = list(grid_nodes(problem, cells).values())
         self.shape, self.widths = tuple(map(len, nodes)), [float(x[1] - x[0]) for x in nodes]
@@ -68,7 +71,7 @@ class Equation:
 
     def change(self, u: jax.Array) -> jax.Array:
         """du/dt at the free nodes."""
-        return self.source + sum(stencil.change(u) for stencil in self.stencils)
+        return jnp.add(self.source, sum(stencil.change(u) for stencil in self.stencils))
 
     def explicit_limit(self) -> jax.Array:
         """The longest step for which explicit Euler amplifies no wave."""
@@ -81,7 +84,7 @@ class Equation:
         spread, drift = self.diffusivity / width**2, self.velocity[k] / (2 * width)
         below, above = spread + drift, spread - drift
         bands, held = [below, above], np.zeros_like(self._end(k, 0))
-        from_slopes: Any = 0
+        from_slopes: Array | int = 0
         for end, side in zip((0, -1), self.problem.sides[axis], strict=True):
             here, inward = self._end(k, end), 0
             if isinstance(side, Dirichlet):
@@ -100,10 +103,10 @@ class Equation:
         index = np.arange(self.shape[k])
         return along(index == index[end], k, len(self.shape))
 
-    def _on_side(self, rate: Any, axis: str, k: int, end: int) -> Any:
+    def _on_side(self, rate: Rate, axis: str, k: int, end: int) -> Array:
         x = (*self._x[:k], self._x[k].take([end], k), *self._x[k + 1 :])
         return self._field(rate, x, f"{'upper' if end else 'lower'} side of {axis!r}")
 
-    def _field(self, rate: Any, x: tuple[Any, ...], label: str) -> Any:
+    def _field(self, rate: Rate, x: tuple[Array, ...], label: str) -> Array:
         shape = np.broadcast_shapes(*map(np.shape, x))
         return shaped(call(rate, x, self._c, label), shape, label, self.dtype)

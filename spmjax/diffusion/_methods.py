@@ -1,10 +1,12 @@
-"""One time step of each method, from the equation `now` to the equation `then`."""
+"""One time step of each method, from the equation `now` to the equation `then`.
+
+The methods are explicit Euler, the theta method, and alternating directions in Douglas's form.
+"""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +21,19 @@ from spmjax._schemes.base import STEP_SLACK
 from spmjax.diffusion._differences import Equation
 
 # The new values, and the `Status` bits raised.
-Stepped = tuple[jax.Array, Any]
+Stepped = tuple[jax.Array, jax.Array | np.int32]
 _MOST_ITERATIONS = 1000
 _REMEMBERED = 16
 
 
-def explicit(now: Equation, then: Equation, u: jax.Array, dt: Any) -> Stepped:
+def explicit(now: Equation, then: Equation, u: jax.Array, dt: jax.Array) -> Stepped:
     unstable = flag(Status.COURANT, dt > now.explicit_limit() * STEP_SLACK)
     return then.with_sides(u + dt * now.change(u)), unstable
 
 
-def alternating(now: Equation, then: Equation, u: jax.Array, dt: Any, weight: float) -> Stepped:
+def alternating(
+    now: Equation, then: Equation, u: jax.Array, dt: jax.Array, weight: float
+) -> Stepped:
     """An explicit step, corrected implicitly along one axis after another (Douglas's form).
 
     At `weight` 1/2 this is Peaceman-Rachford in two dimensions, and Crank-Nicolson in one.
@@ -47,7 +51,7 @@ def alternating(now: Equation, then: Equation, u: jax.Array, dt: Any, weight: fl
     return then.with_sides(u), np.int32(0)
 
 
-def weighted(now: Equation, then: Equation, u: jax.Array, dt: Any, weight: float) -> Stepped:
+def weighted(now: Equation, then: Equation, u: jax.Array, dt: jax.Array, weight: float) -> Stepped:
     """The theta method: `weight` 1 is implicit Euler, and 1/2 is Crank-Nicolson."""
     if u.ndim == 1:
         return alternating(now, then, u, dt, weight)
@@ -76,11 +80,11 @@ def _iterated(preconditioner: Linear, system: Linear, known: jax.Array) -> jax.A
     size = jnp.max(jnp.abs(target))
     tolerance = float(jnp.finfo(known.dtype).eps) ** 0.75
 
-    def unsolved(carry: Any) -> Any:
+    def unsolved(carry: tuple) -> jax.Array:
         count, _, residual, *_ = carry
         return (count < _MOST_ITERATIONS) & (jnp.max(jnp.abs(residual)) > tolerance)
 
-    def improved(carry: Any) -> Any:
+    def improved(carry: tuple) -> tuple:
         count, found, residual, directions, images = carry
         image = preconditioner(system(residual.reshape(known.shape))).ravel()
         overlap = product(images, image)
@@ -97,7 +101,7 @@ def _iterated(preconditioner: Linear, system: Linear, known: jax.Array) -> jax.A
     return jnp.where(solved, size * found, jnp.nan).reshape(known.shape)
 
 
-def _diffusion_inverse(equation: Equation, dt: Any) -> Linear:
+def _diffusion_inverse(equation: Equation, dt: jax.Array) -> Linear:
     """The exact inverse of 1 - dt A Δ on the free nodes, through the modes of each axis."""
     ndim = len(equation.shape)
     modes = [_modes(~each.held.ravel(), equation.dtype) for each in equation.stencils]
@@ -129,7 +133,7 @@ def _modes(free: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
     return [each.astype(dtype) for each in (4 * np.sin(waves / 2) ** 2, analysis, shapes)]
 
 
-METHODS: dict[str, Callable[[Equation, Equation, jax.Array, Any], Stepped]] = {
+METHODS: dict[str, Callable[[Equation, Equation, jax.Array, jax.Array], Stepped]] = {
     "explicit": explicit,
     "implicit": functools.partial(weighted, weight=1.0),
     "crank-nicolson": functools.partial(weighted, weight=0.5),

@@ -8,8 +8,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.flows import Rate
 from spmjax._language.model import Population
+from spmjax._language.rates import Rate, Rates
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Problem:
     axes: Mapping[str, tuple[float, float]]
     diffusivity: Rate
     _: KW_ONLY
-    velocity: Rate = 0
+    velocity: Rates = 0
     source: Rate = 0
     initial: Rate = 0
     sides: Any = Dirichlet()
@@ -70,7 +70,7 @@ class Problem:
         object.__setattr__(self, "sides", {axis: _pair(axis, sides.get(axis)) for axis in axes})
 
 
-def _pair(axis: str, sides: Any) -> tuple[Side, Side]:
+def _pair(axis: str, sides: object) -> tuple[Side, Side]:
     pair = tuple(sides) if isinstance(sides, tuple | list) else (sides, sides)
     if len(pair) != 2 or not all(isinstance(side, Side) for side in pair):
         raise ModelError(

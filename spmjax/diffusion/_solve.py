@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.parameters import Params, as_arrays, float_dtype
@@ -77,9 +78,9 @@ class Solution(Outcome):
 def solve(
     problem: Problem,
     params: Params,
-    ts: Any,
+    ts: ArrayLike,
     *,
-    cells: Any,
+    cells: int | Sequence[int],
     dt: float,
     method: str = "crank-nicolson",
 ) -> Solution:
@@ -107,13 +108,13 @@ def solve(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _outlook(loop: Stepper, params: Params, t: Any) -> tuple[jax.Array, jax.Array]:
+def _first_checks(loop: Stepper, params: Params, t: float) -> tuple[jax.Array, jax.Array]:
     state = loop.init(params, t)
     return state.status, loop._equation(params, state.t).explicit_limit()
 
 
 def _check_start(loop: Stepper, params: Params, times: np.ndarray, dt: float) -> None:
-    status, limit = jax.device_get(_outlook(loop, params, times[0]))
+    status, limit = jax.device_get(_first_checks(loop, params, times[0]))
     if status:
         raise ModelError(f"At the start, {_FAILURES[Status(int(status))]}.")
     if loop.method == "explicit" and np.any(steps_between(times, dt)[1][:1] > limit * STEP_SLACK):

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
@@ -54,19 +56,21 @@ class Stepper:
         """By axis name, the points at which values are given."""
         return grid_nodes(self.problem, self.cells)
 
-    def init(self, params: Params, t0: Any = 0.0) -> State:
+    def init(self, params: Params, t0: ArrayLike = 0.0) -> State:
         """The state at time `t0`."""
         return _init(self, as_arrays(params), t0)
 
-    def step(self, params: Params, state: State, dt: Any) -> tuple[State, StepInfo]:
+    def step(self, params: Params, state: State, dt: ArrayLike) -> tuple[State, StepInfo]:
         """One step of length `dt`."""
         return _step(self, as_arrays(params), state, dt)
 
-    def _equation(self, params: Params, t: Any) -> Equation:
+    def _equation(self, params: Params, t: jax.Array) -> Equation:
         return Equation(self.problem, self.cells, params, t)
 
 
-def stepper(problem: Problem, *, cells: Any, method: str = "crank-nicolson") -> Stepper:
+def stepper(
+    problem: Problem, *, cells: int | Sequence[int], method: str = "crank-nicolson"
+) -> Stepper:
     """The pure functions that `solve` is built on, for loops of your own.
 
     Args:
@@ -79,13 +83,13 @@ def stepper(problem: Problem, *, cells: Any, method: str = "crank-nicolson") -> 
         raise ModelError(f"The first argument must be a Problem, not a {type(problem).__name__}.")
     if method not in METHODS:
         raise ModelError(unknown_name("method", method, METHODS))
-    counts = tuple(cells) if isinstance(cells, tuple | list) else (cells,) * len(problem.axes)
+    counts = tuple(cells) if isinstance(cells, Sequence) else (cells,) * len(problem.axes)
     if len(counts) != len(problem.axes):
         raise ModelError(f"cells needs one number, or one for each of {len(problem.axes)} axes.")
     return Stepper(problem, tuple(checked_count("cells", each, 2) for each in counts), method)
 
 
-def _checked(equation: Equation, t: jax.Array, values: jax.Array, *statuses: Any) -> State:
+def _checked(equation: Equation, t: jax.Array, values: jax.Array, *statuses: ArrayLike) -> State:
     """The state with its first failure, if any. `statuses` are those known, oldest first."""
     status = flag(Status.NON_FINITE, ~jnp.isfinite(values).all())
     for earlier in reversed([*statuses, flag(Status.NEGATIVE, equation.diffusivity < 0)]):
@@ -94,14 +98,14 @@ def _checked(equation: Equation, t: jax.Array, values: jax.Array, *statuses: Any
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _init(loop: Stepper, params: Params, t0: Any) -> State:
+def _init(loop: Stepper, params: Params, t0: ArrayLike) -> State:
     t = jnp.asarray(t0, float_dtype(params))
     equation = loop._equation(params, t)
     return _checked(equation, t, equation.initial())
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _step(loop: Stepper, params: Params, state: State, dt: Any) -> tuple[State, StepInfo]:
+def _step(loop: Stepper, params: Params, state: State, dt: ArrayLike) -> tuple[State, StepInfo]:
     dt = jnp.asarray(dt, state.t.dtype)
     now, then = loop._equation(params, state.t), loop._equation(params, state.t + dt)
     values, bits = METHODS[loop.method](now, then, state.values, dt)

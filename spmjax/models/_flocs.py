@@ -34,8 +34,8 @@ def flocculation(largest: float = 100.0) -> Model:
         return c.p["brownian"] + c.p["shear"] * (jnp.cbrt(x) + jnp.cbrt(y)) ** 3
 
     flocs = Population({"volume": (0, largest)}, initial=lambda x, c: c.p["N0"] * jnp.exp(-x))
-    flows = [
+    flows = (
         Aggregation("flocs", collisions),
         Division("flocs", lambda x, c: c.p["breakage"] * x, fraction=lambda q, c: 1),
-    ]
+    )
     return Model({"flocs": flocs}, flows, {"solids": Integral("flocs", lambda x, c: x)})

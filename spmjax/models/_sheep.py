@@ -58,9 +58,9 @@ def soay_sheep() -> Model:
         {"log_mass": (0.5, 4.5)}, initial=lambda z, c: c.p["N0"] * norm.pdf(z, 3, 0.25)
     )
     yearly = Every(1, first=1)
-    flows = [
+    flows = (
         Removal("ewes", lambda z, c: 1 - survival(z, c), times=yearly, name="deaths"),
         Jump("ewes", survival, land=sizes("growth"), times=yearly, name="growth"),
         Birth("ewes", lambs, at=sizes("lamb"), times=yearly, name="lambs"),
-    ]
+    )
     return Model({"ewes": ewes}, flows, {"biomass": Integral("ewes", lambda z, c: jnp.exp(z))})

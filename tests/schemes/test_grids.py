@@ -84,6 +84,15 @@ def test_landings_that_parameters_move_are_second_order_on_a_graded_grid():
     assert observed_order(errors) > 1.75
 
 
+def test_a_landing_rule_that_jumps_does_not_smear_the_cell_beside_it():
+    land = lambda x, c: jnp.where(x < 0.5, 0.2, 0.8)
+    axes = {"x": (0, 1)}
+    populations = {"all": spm.Population(axes, initial=1), "landed": spm.Population(axes)}
+    model = spm.Model(populations, [spm.Jump("all", 1, land, "landed")])
+    sol = spm.solve(model, {}, [0, 1], FiniteVolume(20), 0.1)
+    assert sol.counts("landed", [0.3, 0.7])[-1, 0] == 0
+
+
 def test_recruits_on_two_axes_are_second_order():
     population = spm.Population({"a": (0, 2), "b": (0, 2)}, growth=(1, 0.6))
     model = spm.Model({"all": population}, [spm.Inflow("all", 1)])

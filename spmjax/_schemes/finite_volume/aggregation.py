@@ -20,6 +20,7 @@ from spmjax._language.system import System
 from spmjax._numerics.arrays import larger, product
 from spmjax._numerics.kernels import opaque
 from spmjax._results.status import Status, flag
+from spmjax._schemes.finite_volume.exchange import Exchanged
 from spmjax._schemes.grid import Axis
 
 # The share of the mass whose slowing, or piling up in the last cell, is worth a status.
@@ -59,11 +60,9 @@ class Coagulation:
         self._collisions = system.hoisted(self._collisions_in)
 
     def change(self, numbers: jax.Array, c: Context) -> jax.Array:
-        """The rate at which each cell gains."""
         return self._change(numbers, self._collisions(c))
 
-    def step(self, numbers: jax.Array, c: Context, dt: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """What each cell gains in a step, and the `Status` bits raised."""
+    def step(self, numbers: jax.Array, c: Context, dt: jax.Array) -> Exchanged:
         collisions, sizes = self._collisions(c), self._sizes
 
         def euler(start: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -75,7 +74,8 @@ class Coagulation:
         notable = _NOTABLE * jnp.sum(numbers * sizes)
         slowed = (jnp.sum(idle * sizes) > notable) | (idle.sum() > _NOTABLE * numbers.sum())
         piled_up = (numbers[-1] * sizes[-1] > notable) & (first[-1] > 0)
-        return (first + second) / 2, flag(Status.STIFF, slowed) | flag(Status.LOST, piled_up)
+        status = flag(Status.STIFF, slowed) | flag(Status.LOST, piled_up)
+        return Exchanged((first + second) / 2, status=status)
 
     def faults(self, c: Context) -> dict[str, jax.Array]:
         kernel, label = self._kernel(c), f"The rate of {describe(self._flow)}"

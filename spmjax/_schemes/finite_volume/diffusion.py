@@ -6,6 +6,7 @@ Nobody passes a bound of the model. Whoever reaches an open end of the grid is l
 from __future__ import annotations
 
 import math
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from spmjax._language.system import System
 from spmjax._numerics.arrays import along, larger, window
 from spmjax._numerics.remap import share_of
 from spmjax._numerics.tridiagonal import solve_along
+from spmjax._schemes.finite_volume.exchange import Exchanged
 from spmjax._schemes.grid import Grid
 
 # The diagonal of the two-stage implicit Runge-Kutta method that is second order and L-stable.
@@ -43,25 +45,26 @@ class Diffusion:
         self._conductance = system.hoisted(conductance)
 
     def change(self, numbers: jax.Array, c: Context) -> jax.Array:
-        """The rate at which each cell gains."""
         return self._gain(self._conductance(c), numbers)
 
-    def step(self, numbers: jax.Array, c: Context, dt: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """What each cell gains in a step, and the number lost."""
+    def step(self, numbers: jax.Array, c: Context, dt: jax.Array) -> Exchanged:
         axis, links = self._axis, _GAMMA * dt * self._conductance(c)
-        below, above = (window(links, axis, *part) / self._widths for part in ((0, -1), (1, None)))
-        inner = jnp.pad(jnp.ones_like(window(links, axis, 1, -1)), self._margins)
-        bands = -below * window(inner, axis, 0, -1), -above * window(inner, axis, 1, None)
+        below, above = window(links, axis, 0, -1), window(links, axis, 1, None)
+        inner = jnp.pad(window(links, axis, 1, -1), self._margins)
+        lower, upper = -window(inner, axis, 0, -1), -window(inner, axis, 1, None)
+        lower, diagonal, upper = (
+            band / self._widths for band in (lower, self._widths + below + above, upper)
+        )
 
         def stage(start: jax.Array) -> tuple[jax.Array, jax.Array]:
             # Solving for the gain, and not for the result, keeps a gain that is tiny beside it.
-            gain = solve_along(
-                bands[0], 1 + below + above, bands[1], self._gain(links, start) / self._widths, axis
+            rise = solve_along(
+                lower, diagonal, upper, self._gain(links, start) / self._widths, axis
             )
-            gain, later = gain * self._widths, start / self._widths + gain
-            return gain, sum(
-                a * b for a, b in zip(self._ends(links), self._ends(later), strict=True)
+            first, last = map(
+                operator.mul, self._ends(links), self._ends(start / self._widths + rise)
             )
+            return rise * self._widths, first + last
 
         first, first_lost = (part * (1 / _GAMMA - 1) for part in stage(numbers))
         second, second_lost = stage(numbers + first)
@@ -70,7 +73,7 @@ class Diffusion:
         summed = lambda values: values.sum(axis, keepdims=True)
         surplus = jnp.minimum(share_of(summed(gain) + lost, summed(numbers + gain)), 1)
         gain -= surplus * (numbers + gain)
-        return larger(-numbers, gain), jnp.sum(lost)
+        return Exchanged(larger(-numbers, gain), jnp.sum(lost))
 
     def _gain(self, links: jax.Array, numbers: jax.Array) -> jax.Array:
         rise = jnp.diff(jnp.pad(numbers / self._widths, self._margins), axis=self._axis)

@@ -16,6 +16,7 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Values
+from spmjax._numerics.arrays import Array
 from spmjax._numerics.compensated import Tally, settled
 from spmjax._numerics.kernels import anywhere
 from spmjax._numerics.trees import advanced, chosen
@@ -162,10 +163,10 @@ class FiniteVolumeDynamics(Dynamics):
         }
         return system.context(t, env, integrals)
 
-    def _speeds(self, c: Context) -> list[jax.Array]:
+    def _speeds(self, c: Context) -> list[Array]:
         return [each.speeds(c) for axes in self._operators.transports.values() for each in axes]
 
-    def _too_fast(self, c: Context, dt: jax.Array) -> jax.Array:
+    def _too_fast(self, c: Context, dt: jax.Array) -> jax.Array | bool:
         return sum(anywhere(dt * speeds > STEP_SLACK, dt) for speeds in self._speeds(c)) > 0
 
 

@@ -43,19 +43,10 @@ def _rebinned(earlier: Distribution, grid: Grid) -> tuple[jax.Array, jax.Array]:
     if not grid.ndim:
         return jnp.sum(weights), jnp.zeros_like(jnp.sum(weights))
     # Those who sit exactly on a bound of the model belong to the cell beside it.
-    bins = [
-        jnp.concatenate(
-            [
-                jnp.where(line.open_ends[0], line.edges[:1], -jnp.inf),
-                line.edges[1:-1],
-                jnp.where(line.open_ends[1], line.edges[-1:], jnp.inf),
-            ]
-        )
-        for line in grid.axes
-    ]
+    bins = [jnp.concatenate([a.limits[:1], a.edges[1:-1], a.limits[1:]]) for a in grid.axes]
     numbers = jnp.maximum(earlier.counts(bins), 0)
     lost = jnp.zeros_like(numbers.sum())
-    if any(any(line.open_ends) for line in grid.axes):
+    if grid.is_open:
         lost = jnp.maximum(jnp.sum(weights) - numbers.sum(), 0)
     for axis, (line, y) in enumerate(zip(grid.axes, x, strict=True)):
         within = weights * (y >= bins[axis][0]) * (y <= bins[axis][-1])

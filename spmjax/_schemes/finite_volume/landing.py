@@ -19,7 +19,7 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.flows import Division, Flow, has_random_shares, is_spread
 from spmjax._language.system import System
-from spmjax._numerics.arrays import midpoints, namespace
+from spmjax._numerics.arrays import Array, midpoints, namespace
 from spmjax._numerics.banded import banded_map
 from spmjax._numerics.remap import share_matrix, spread_evenly
 from spmjax._schemes.finite_volume.arrivals import (
@@ -34,7 +34,7 @@ from spmjax._schemes.finite_volume.arrivals import (
 )
 from spmjax._schemes.finite_volume.fragments import random_shares, shared_axes
 from spmjax._schemes.finite_volume.spread import spread_shares
-from spmjax._schemes.grid import Array, Axis, Grid
+from spmjax._schemes.grid import Axis, Grid
 
 _ALL_SLOTS = {LOWER: slice(0, 1), INSIDE: slice(1, -1), UPPER: slice(-1, None)}
 # On a graded grid, one cell's individuals may land in this many cells on each side of their middle.
@@ -60,15 +60,23 @@ def deposit(
     found: jax.Array | None = None
     if is_spread(flow):
         parts = spread_shares(system, flow, x, target, c)
-        found = math.prod(part.sum(tuple(range(-len(axes), 0))) for axes, part in parts.items())
+        totals = (part.sum(tuple(range(-len(axes), 0))) for axes, part in parts.items())
+        found = functools.reduce(jnp.multiply, totals)
         dense = {axes[0]: part for axes, part in parts.items()}
     elif isinstance(flow, Division) and has_random_shares(flow) and source and target.ndim:
         dense = _fragment_shares(system, flow, source, target, c)
 
     @functools.cache
-    def from_edges(axis: int) -> list[tuple[Coordinates, int]]:
+    def extent(axis: int) -> list[Coordinates]:
+        """For each copy, how far apart those from a cell's two ends along `axis` land."""
         assert source is not None
-        return system.landings(flow, source.replacing(axis, source.edges[axis], x), c)
+        line = source.axes[axis]
+        ends = line.beside_edges(1)[:-1], line.beside_edges(-1)[1:]
+        lower, upper = (system.landings(flow, source.replacing(axis, e, x), c) for e in ends)
+        return [
+            tuple(abs(b - a) for a, b in zip(first, last, strict=True))
+            for (first, _), (last, _) in zip(lower, upper, strict=True)
+        ]
 
     def stencil(copy: int, axis: int) -> _Stencil:
         y, line = landings[copy][0][axis], target.axes[axis]
@@ -76,10 +84,10 @@ def deposit(
             return _dense_stencil(dense[axis], line, bounded=found is not None)
         if plain := _plain_stencil(y, x, source, line):
             return plain
-        images = [(from_edges(k)[copy][0][axis], k) for k, n in enumerate(np.shape(y)) if n > 1]
-        width = sum(abs(namespace(image).diff(image, axis=k)) for image, k in images)
+        width = sum(extent(k)[copy][axis] for k, n in enumerate(np.shape(y)) if n > 1)
         return _interval_stencil(y, width, line)
 
+    maps: list[Deposit]
     if found is not None and (0, 1) in parts:
         maps = [functools.partial(_jointly, parts[0, 1], target)]
     else:

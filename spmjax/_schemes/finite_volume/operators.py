@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -33,7 +34,7 @@ from spmjax._language.flows import (
 from spmjax._language.kernel_integrals import Parcel
 from spmjax._language.model import is_zero, removal_names, without_kernels
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import along, window
+from spmjax._numerics.arrays import Array, along, window
 from spmjax._numerics.kernels import total
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._schemes.base import enters_at_lower_bounds
@@ -48,12 +49,13 @@ from spmjax._schemes.finite_volume.arrivals import (
     without_lost,
 )
 from spmjax._schemes.finite_volume.diffusion import Diffusion
+from spmjax._schemes.finite_volume.exchange import Exchange
 from spmjax._schemes.finite_volume.fragments import kept_share, makes_dust, shared_axes, with_size
 from spmjax._schemes.finite_volume.initial import initial_state
 from spmjax._schemes.finite_volume.landing import deposit
 from spmjax._schemes.finite_volume.running_sums import Position, SumsAtEdges
 from spmjax._schemes.finite_volume.transport import Transport
-from spmjax._schemes.grid import Array, Grid
+from spmjax._schemes.grid import Grid
 
 # Individuals in each cell, by population.
 Numbers = dict[str, jax.Array]
@@ -153,18 +155,7 @@ class Operators:
             name: [Transport(system, name, grid, k) for k in range(grid.ndim)]
             for name, grid in grids.items()
         }
-        self.diffusions = {
-            name: [Diffusion(system, name, grid, k) for k in self._diffusing_axes(name)]
-            for name, grid in grids.items()
-        }
-        self.coagulations = {
-            name: [
-                Coagulation(system, flow, grid.axes[0])
-                for flow in model.flows
-                if isinstance(flow, Aggregation) and flow.source == name
-            ]
-            for name, grid in grids.items()
-        }
+        self.exchanges = {name: self._exchanges(name) for name in grids}
         readers = [x for grid in grids.values() for x in (grid.x, grid.points)]
         readers += [x for axes in self.transports.values() for each in axes for x in each.points]
         for name, grid in grids.items():
@@ -276,14 +267,14 @@ class Operators:
         It has no limiter, so it suits Newton's method and eigenvalues. `upwind` makes it first
         order, with no negative entry off the diagonal.
         """
-        arrivals, change = self.arrivals(self.events(numbers, c, upwind), c), {}
+        arrivals = self.arrivals(self.events(numbers, c, upwind), c)
+        change: Values = {}
         for name, now in numbers.items():
             exits = self.mortality[name](c) + sum(self.rates[k](c) for k in self.leaving(name))
             gain = on_grid(arrivals[name], self.grids[name]) - exits * now
             for transport in self.transports[name]:
                 gain += transport.gain(transport.fluxes(now, c, upwind))
-            others = [*self.diffusions[name], *self.coagulations[name]]
-            change[name] = gain + sum(each.change(now, c) for each in others)
+            change[name] = gain + sum(each.change(now, c) for each in self.exchanges[name])
         return change
 
     def pulse_events(self, numbers: Numbers, c: Context, firing: jax.Array) -> Events:
@@ -307,7 +298,7 @@ class Operators:
         """
         rates, events = self._pulse_rates(c, firing), self.pulse_events(numbers, c, firing)
         young = {
-            k: births * events[k] for k, f in self.pulses.items() if isinstance(f, Birth | Division)
+            k: events[k] * births for k, f in self.pulses.items() if isinstance(f, Birth | Division)
         }
         arrivals, lost = self.landed(events | young, c, linear=linear)
         after, impossible = {}, jnp.array(False)
@@ -322,10 +313,10 @@ class Operators:
 
     def faults(self, c: Context) -> dict[str, jax.Array]:
         """Mistakes in the model that show on the grids: each message, with whether it applies."""
-        found = {}
-        for coagulations in self.coagulations.values():
-            for each in coagulations:
-                found |= each.faults(c)
+        found: dict[str, jax.Array] = {}
+        for exchange in itertools.chain(*self.exchanges.values()):
+            if isinstance(exchange, Coagulation):
+                found |= exchange.faults(c)
         for key, flow in self._all.items():
             if is_spread(flow):
                 source = self._source(flow)[1]
@@ -361,15 +352,13 @@ class Operators:
         grid = self.grids[name]
         if enters_at_lower_bounds(self.system.model, flow):
             return (np.arange(math.prod(grid.shape)) == 0).astype(dtype).reshape(grid.shape)
-        [line], point = grid.axes, entry_point(self.system, flow)
+        [line], point = grid.axes, jnp.asarray(entry_point(self.system, flow))
         edge = jnp.argmin(jnp.abs(line.edges - point))
         below = jnp.asarray(line.beside_edges(-1))[edge]
         cell = edge - (self.system.growth(name, (below,), c)[0] < 0)
-        beyond = (point < line.edges[0]) & line.open_ends[0] | (
-            point > line.edges[-1]
-        ) & line.open_ends[1]
+        lower, upper = line.limits
         entered = np.arange(line.cells) == jnp.clip(cell, 0, line.cells - 1)
-        return jnp.where(beyond, False, entered).astype(dtype)
+        return jnp.where((point < lower) | (point > upper), False, entered).astype(dtype)
 
     def _source(self, flow: Flow) -> tuple[Grid | None, Coordinates]:
         """The grid on which a flow happens, and the points at which it does."""
@@ -392,6 +381,12 @@ class Operators:
     def _exit_axis(self, flow: Outflow) -> int:
         return list(self.system.model.populations[flow.source].axes).index(flow.axis)
 
-    def _diffusing_axes(self, name: str) -> list[int]:
-        spread, axes = self.system.model.populations[name].diffusion, range(self.grids[name].ndim)
-        return [k for k in axes if not is_zero(spread[k] if isinstance(spread, tuple) else spread)]
+    def _exchanges(self, name: str) -> list[Exchange]:
+        system, grid = self.system, self.grids[name]
+        spread = system.model.populations[name].diffusion
+        spreads = spread if isinstance(spread, tuple) else (spread,) * grid.ndim
+        fusing = [f for f in system.flows if isinstance(f, Aggregation) and f.source == name]
+        return [
+            *(Diffusion(system, name, grid, k) for k, d in enumerate(spreads) if not is_zero(d)),
+            *(Coagulation(system, flow, grid.axes[0]) for flow in fusing),
+        ]

@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._language.evaluation import Coordinates
-from spmjax._numerics.arrays import namespace, pytree
+from spmjax._numerics.arrays import Array, namespace, pytree
 from spmjax._results.distribution import Known, restored, stored_once
-from spmjax._schemes.grid import Array
 
 
 class Position(NamedTuple):
@@ -41,7 +40,7 @@ class SumsAtEdges:
     stored_edges: Known | jax.Array
 
     @classmethod
-    def of(cls, amounts: jax.Array, edges: Array, kernel: str) -> SumsAtEdges:
+    def of(cls, amounts: Array, edges: Array, kernel: str) -> SumsAtEdges:
         amounts, larger = amounts.reshape(len(amounts), -1).sum(1), kernel == "larger"
         sums = jax.lax.cumsum(jnp.pad(amounts, (0, 1) if larger else (1, 0)), reverse=larger)
         return cls(sums, stored_once(edges))

@@ -17,10 +17,11 @@ from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.flows import Outflow, destination
 from spmjax._language.model import Model
 from spmjax._language.system import System
+from spmjax._numerics.arrays import Array
 from spmjax._schemes.base import FLOWS, Scheme, features
 from spmjax._schemes.finite_volume.dynamics import FiniteVolumeDynamics
 from spmjax._schemes.finite_volume.operators import Operators, entry_point
-from spmjax._schemes.grid import Array, Axis, Grid, fixed_edges, halved, plain_edges, well_spaced
+from spmjax._schemes.grid import Axis, Grid, fixed_edges, halved, plain_edges, well_spaced
 
 
 @dataclass(frozen=True, repr=False)

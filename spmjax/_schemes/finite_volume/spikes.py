@@ -7,6 +7,7 @@ individuals as having entered half a step ago, which is true of a steady stream 
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -79,7 +80,9 @@ def apparent_gaps(courant: jax.Array, edges: int, axis: int) -> jax.Array:
     second, decay = (lower - first * (1 - v) / 2) / root, -lower / root
     index = along(np.arange(edges), axis, courant.ndim)
     offsets = [first - 1, second, second * decay, second * decay**2, second * decay**3]
-    return 1 + sum(jnp.where(index == k + 1, offset, 0) for k, offset in enumerate(offsets))
+    return 1 + functools.reduce(
+        jnp.add, [jnp.where(index == k, each, 0) for k, each in enumerate(offsets, 1)]
+    )
 
 
 class Delay(NamedTuple):

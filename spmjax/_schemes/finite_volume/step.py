@@ -79,24 +79,24 @@ class Step:
 
     def __call__(self, numbers: Numbers, delays: Delays, c: Context) -> Stepped:
         tallies = {name: Tally(each) for name, each in numbers.items()}
-        tallies, lost_before, status_before = self._mix(tallies, c, 1)
+        tallies, lost_before, status_before = self._exchange(tallies, c, 1)
         lived = self._live(tallies, delays, c)
-        tallies, lost_after, status_after = self._mix(lived.numbers, c, -1)
+        tallies, lost_after, status_after = self._exchange(lived.numbers, c, -1)
         lost = _summed(lost_before, lived.lost, lost_after)
         return lived._replace(numbers=tallies, lost=lost, status=status_before | status_after)
 
-    def _mix(self, tallies: Tallies, c: Context, order: int) -> tuple[Tallies, Values, jax.Array]:
+    def _exchange(
+        self, tallies: Tallies, c: Context, order: int
+    ) -> tuple[Tallies, Values, jax.Array]:
         """Half a step of diffusion and aggregation, in reverse if `order` is -1."""
         operators, tallies, bits = self._operators, dict(tallies), []
         lost: Values = dict.fromkeys(tallies, 0)
-        for name, diffusions in operators.diffusions.items():
-            for process in [*diffusions, *operators.coagulations[name]][::order]:
-                gain, outcome = process.step(tallies[name].value, c, self._dt / 2)
-                tallies[name] = tallies[name].plus(gain)
-                if process in diffusions:
-                    lost[name] += outcome
-                else:
-                    bits.append(outcome)
+        for name, exchanges in operators.exchanges.items():
+            for exchange in exchanges[::order]:
+                exchanged = exchange.step(tallies[name].value, c, self._dt / 2)
+                tallies[name] = tallies[name].plus(exchanged.gain)
+                lost[name] += exchanged.lost
+                bits.append(exchanged.status)
         return tallies, lost, combined(bits)
 
     def _live(self, tallies: Tallies, delays: Delays, c: Context) -> Stepped:
@@ -125,7 +125,7 @@ class Step:
             growing = _Growing(present, 0, exits.get(name, 0), delays[name])
             grown[name] = self._grow(name, growing, staying, exits, c)
         after = {name: each.numbers for name, each in grown.items()}
-        exits = {name: grown[name].exits for name in exits}
+        exits = {name: jnp.asarray(grown[name].exits) for name in exits}
 
         recruits, their_young, turned_away = self._recruits(before, _values(after), c)
         after = {name: each.plus(recruits[name]) for name, each in after.items()}
@@ -187,7 +187,7 @@ class Step:
             if isinstance(origin, Birth):
                 entering = total(entering * (before[origin.source] + after[origin.source])) / 2
             recruits[destination(origin)] += dt * entering * place
-            if any(any(line.open_ends) for line in operators.grids[destination(origin)].axes):
+            if operators.grids[destination(origin)].is_open:
                 beyond[destination(origin)] += dt * entering * (1 - place.sum())
             for flow, rate, entry_cell in entries:
                 if isinstance(flow, Birth) and flow.source == destination(origin):

@@ -6,7 +6,7 @@ on smooth densities. Its fluxes are clipped so that no cell goes below zero.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,11 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System
-from spmjax._numerics.arrays import along, larger, namespace, smaller, window
+from spmjax._numerics.arrays import Array, along, larger, namespace, smaller, window
 from spmjax._numerics.compensated import Tally
 from spmjax._numerics.kernels import anywhere, for_any_member, opaque, zero_padded
 from spmjax._schemes.finite_volume.spikes import apparent_gaps, has_spikes, restored
-from spmjax._schemes.grid import Array, Grid
+from spmjax._schemes.grid import Grid
 
 
 class _Wind(NamedTuple):
@@ -30,7 +30,7 @@ class _Wind(NamedTuple):
     speed_behind: Array  # The same at that cell's other edge; negative if it drains both ways.
 
 
-def _either(condition: Array | bool, chosen: Array, other: Array) -> Array:
+def _either(condition: Array | bool, chosen: Array, other: Array | int) -> Any:
     return chosen if condition is True else jnp.where(condition, chosen, other)
 
 
@@ -73,12 +73,15 @@ class Transport:
         """`crossings`, arranged for speed on a whole grid.
 
         The branch skips work when nobody shrinks. It also makes XLA store the result, which it
-        would otherwise compute again for each of its uses.
+        would otherwise compute again for each of its uses. An accelerator would have to ask the
+        host which branch to take, so it gets a constant, and its compiler drops the branch.
         """
         branch = lambda both_ways: (
             lambda: self._crossings(numbers, self._wind(c, both_ways), dt, limiter)
         )
-        return jax.lax.cond(opaque(self._shrinks(c)), branch(True), branch(False))
+        shrinks = self._shrinks(c)
+        both_ways = jax.lax.platform_dependent(cpu=lambda: opaque(shrinks), default=lambda: True)
+        return jax.lax.cond(both_ways, branch(True), branch(False))
 
     def fluxes(self, numbers: jax.Array, c: Context, upwind: bool) -> jax.Array:
         """Crossings per unit of time, linear in `numbers`. `upwind` is first order but positive."""
