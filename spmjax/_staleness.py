@@ -52,11 +52,10 @@ def kept_fresh(owner: object) -> Iterator[None]:
 
     The first time, the body should call those functions.
     """
-    try:
-        record = _records.get(owner)
-    except TypeError:  # None and strings, which hold no function, and what has no hash.
+    if not isinstance(owner, Hashable) or not type(owner).__weakrefoffset__:  # None, or a word.
         yield
         return
+    record = _records.get(owner)
     now = _Reader(owner).values
     if record is not None:
         if _changes(record.values, now) - record.ignored:

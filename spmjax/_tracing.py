@@ -5,9 +5,11 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
+import jax.experimental
 import numpy as np
 
 from spmjax._errors import SolverError
@@ -41,7 +43,7 @@ def cached_by_shape(function: Callable[..., Any]) -> Callable[..., Any]:
     """Caches a function of hashable arguments and a last one, of which it sees only the shapes."""
 
     @functools.lru_cache(maxsize=256)
-    def cached(static: tuple[Any, ...], structure: Any, shapes: tuple[Any, ...]) -> Any:
+    def cached(static: tuple[Any, ...], structure: Any, shapes: tuple[Any, ...], _: Any) -> Any:
         return function(*static, jax.tree.unflatten(structure, shapes))
 
     _caches.append(cached)
@@ -50,9 +52,15 @@ def cached_by_shape(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments[-1])
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        return cached(arguments[:-1], structure, shapes)
+        return cached(arguments[:-1], structure, shapes, jax.dtypes.canonicalize_dtype(float))
 
     return call
+
+
+def double_precision(on: bool) -> AbstractContextManager[None]:
+    """JAX's own context for float64, which has moved between its versions."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(on)
 
 
 def clear_caches() -> None:
@@ -71,7 +79,7 @@ def compiled(
     compiles, the quickest compiler.
     """
     nested = jax.jit(function, static_argnums=static)
-    quick = {"xla_cpu_use_fusion_emitters": False}
+    quick = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
     options: Any = quick if brief else {"xla_cpu_prefer_vector_width": 512}
     outermost = jax.jit(function, static_argnums=static, compiler_options=options)
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spmjax._numerics.arrays import ratio
 
@@ -44,10 +45,9 @@ def passes(y: jax.Array, target: jax.Array, points: jax.Array) -> jax.Array:
     return ((y < points) & (points < target)) | ((target < points) & (points < y))
 
 
-def turned_back(rates: Rates, y: jax.Array, target: jax.Array, points: jax.Array) -> jax.Array:
-    """Whether each variable passes its point, although its rate there would not let it."""
-    there = jnp.diagonal(jax.vmap(rates)(jnp.where(jnp.eye(len(y), dtype=bool), points, y)))
-    return passes(y, target, points) & (jnp.sign(target - y) * there <= 0)
+def rates_at(rates: Rates, y: jax.Array, points: jax.Array) -> jax.Array:
+    """The rate of each variable at its point, while the others stay at `y`."""
+    return _diagonal(jax.vmap(rates)(jnp.where(np.eye(len(y), dtype=bool), points, y)))
 
 
 def theta_step(rates: Rates, y: jax.Array, dt: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -56,7 +56,7 @@ def theta_step(rates: Rates, y: jax.Array, dt: jax.Array) -> tuple[jax.Array, ja
     They solve `during = y + theta * dt * rates(during)` and `after = y + dt * rates(during)`.
     """
     backward, _ = _root(rates, y, y, dt + 0 * y)
-    decay = -dt * jnp.diagonal(_jacobian(rates, backward))
+    decay = -dt * _diagonal(_jacobian(rates, backward))
     # From 1/2, which is second order, to 1 before a decay could overshoot.
     theta = 1 - jnp.clip(1 - jnp.maximum(decay, 0) ** 2 / 4, 0, 1) ** 2 / 2
     theta = jax.lax.stop_gradient(theta)
@@ -69,7 +69,7 @@ class _Iterate(NamedTuple):
     move: jax.Array
     reach: jax.Array
     converged: jax.Array
-    count: jax.Array
+    iterations: jax.Array
 
 
 def _root(
@@ -89,14 +89,15 @@ def _root(
         reach = jnp.where(swung, jnp.abs(now.move) / 2, 1.2 * now.reach)
         move = jnp.clip(move, -reach, reach)
         for points in jnp.zeros_like(z), before_poles(rates, z):
-            move = jnp.where(
-                turned_back(rates, z, z + move, points), _APPROACH * (points - z), move
+            too_far = passes(z, z + move, points) & (
+                jnp.sign(move) * rates_at(residual, z, points) >= 0
             )
-        return _Iterate(z + move, move, reach, converged, now.count + 1)
+            move = jnp.where(too_far, _APPROACH * (points - z), move)
+        return _Iterate(z + move, move, reach, converged, now.iterations + 1)
 
     def search(_: Rates, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         first = _Iterate(z, 0 * z, jnp.full_like(z, jnp.inf), jnp.array(False), jnp.array(0))
-        unfinished = lambda now: ~now.converged & (now.count < _MOST_ITERATIONS)
+        unfinished = lambda now: ~now.converged & (now.iterations < _MOST_ITERATIONS)
         last = jax.lax.while_loop(unfinished, improve, first)
         return last.value, last.converged.astype(y.dtype)
 
@@ -109,6 +110,10 @@ def _jacobian(function: Rates, y: jax.Array) -> jax.Array:
     """With no infinite entry, such as that of a square root at zero."""
     slopes = jax.jacfwd(function)(y)
     return jnp.where(jnp.isfinite(slopes), slopes, jnp.eye(len(y), dtype=y.dtype))
+
+
+def _diagonal(matrix: jax.Array) -> jax.Array:
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0).sum(1)
 
 
 def _solve(matrix: jax.Array, right: jax.Array) -> jax.Array:

@@ -31,14 +31,14 @@ class VaryingStep(np.float64):
     def __reduce__(self) -> tuple[type[VaryingStep], tuple[tuple[float, ...], ...]]:
         return VaryingStep, (self.changes, self.lengths)
 
-    def __mul__(self, factor: float) -> float:
+    def __mul__(self, factor: float) -> float:  # type: ignore[override]
         if not isinstance(factor, int | float) or not factor > 0:
             return float(self) * factor
         return VaryingStep(self.changes, (length * factor for length in self.lengths))
 
-    __rmul__ = __mul__
+    __rmul__ = __mul__  # type: ignore[assignment]
 
-    def __truediv__(self, divisor: float) -> float:
+    def __truediv__(self, divisor: float) -> float:  # type: ignore[override]
         if not isinstance(divisor, int | float) or not divisor > 0:
             return float(self) / divisor
         return self * (1 / divisor)

@@ -65,9 +65,11 @@ class ImplicitEnvironment(Scheme):
         return f"ImplicitEnvironment({self.scheme!r})"
 
     def _refusal(self, model: Model) -> str | None:
-        return "a stochastic scheme" if is_stochastic(self.scheme) else self.scheme._refusal(model)
+        return self.scheme._refusal(model)
 
     def _bind(self, system: System) -> Dynamics:
+        if is_stochastic(self):  # Taking a random step twice would let it see its own future.
+            return self.scheme._bind(system, implicit=True)  # type: ignore[call-arg]
         if not system.model.environment:
             return self.scheme._bind(system)
         held = System(_with_constant_environment(system.model), system.params, system.earlier)
@@ -75,7 +77,7 @@ class ImplicitEnvironment(Scheme):
 
 
 def is_stochastic(scheme: Scheme) -> bool:
-    return getattr(scheme, "stochastic", False)
+    return for_populations(scheme).stochastic
 
 
 def for_populations(scheme: Scheme) -> Scheme:
@@ -92,6 +94,10 @@ def _with_constant_environment(model: Model) -> Model:
 class _ImplicitDynamics(Dynamics):
     def __init__(self, system: System, populations: Dynamics) -> None:
         self.system, self._populations = system, populations
+        self.can_thin = populations.can_thin
+
+    def thinned(self, state: State) -> State:
+        return self._populations.thinned(state)
 
     def start(self, t: jax.Array) -> State:
         return self._populations.start(t)
@@ -138,7 +144,8 @@ class _ImplicitDynamics(Dynamics):
             ends = (
                 self._in(each.replace(t=start.t + dt / 2), unravel(values)) for each in (start, end)
             )
-            return sum(ravel_pytree(self.system.env_rates(self.system.at(e)))[0] for e in ends) / 2
+            first, last = (ravel_pytree(self.system.env_rates(self.system.at(e)))[0] for e in ends)
+            return (first + last) / 2
 
         during, after, converged = theta_step(rates, values, dt)
         return unravel(during), unravel(after), converged

@@ -9,14 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from spmjax._progress import progress_bar
 from spmjax._results.checkpoint import PARTS, Checkpoint
-from spmjax._tracing import compiled, yields_tracers
+from spmjax._tracing import compiled, double_precision, yields_tracers
 
 # Numbers of state in a block on a CPU: enough to hide the cost of each operation, and few enough
 # to stay in cache. An accelerator wants all that it can hold.
@@ -117,7 +116,7 @@ def _chunks(compute: Callable[[int], Any], starts: range, threads: int) -> Itera
     double = jnp.result_type(float) == np.float64
 
     def in_thread(start: int) -> Any:
-        with _enable_x64(double):
+        with double_precision(double):
             return jax.block_until_ready(compute(start))
 
     pool = ThreadPoolExecutor(threads)
@@ -125,11 +124,6 @@ def _chunks(compute: Callable[[int], Any], starts: range, threads: int) -> Itera
         yield from pool.map(in_thread, starts)
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _enable_x64(double: bool) -> Any:
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return home.enable_x64(double)
 
 
 def _collected(chunks: Iterator[Any], members: int, progress: bool | None) -> Any:

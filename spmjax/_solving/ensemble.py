@@ -26,6 +26,7 @@ from spmjax._schemes.choice import checked_scheme
 from spmjax._schemes.environment import ImplicitEnvironment, is_stochastic
 from spmjax._solving.batching import map_members
 from spmjax._solving.error_control.control import checked_tolerance, choose
+from spmjax._solving.error_control.precision import warn_of_rounded_times
 from spmjax._solving.limits import require_room
 from spmjax._solving.loop import Save, Simulation, checked_save
 from spmjax._solving.randomness import checked_key
@@ -51,9 +52,8 @@ class _Member:
     def __call__(self, shared: _Shared, row: tuple[Params, jax.Array]) -> Solution:
         (params, plan, start, key), (own, index) = shared, row
         key = None if key is None else jax.random.fold_in(key, index)
-        return self.simulation(
-            watched(self.simulation.model, updated(params, own)), plan, start, key
-        )
+        params = watched(self.simulation.model, updated(params, own))
+        return self.simulation(params, plan, start, key)
 
 
 def ensemble(
@@ -99,6 +99,7 @@ def ensemble(
         A `Solution` with a leading member axis.
     """
     times, rtol, save = checked_times(ts), checked_tolerance(rtol), checked_save(save)
+    given = params or {}
     params, rows, count = _checked_members(params, vary, members, key is not None)
     kept = None if checkpoint is None else Checkpoint(checkpoint, (params, rows))
     first = updated(params, jax.tree.map(lambda row: np.zeros(row.shape[1:], row.dtype), rows))
@@ -111,12 +112,23 @@ def ensemble(
 
     if known is not None:
         with progress_bar(100, "%", None if progress else progress) as bar:
-            scouts = [updated(known[0], row) for row in _scouts(known[1])]
-            trials = Trials(model, scouts, times, bar, start=known[2], key=known[3])
+            scouts = _scouts(known[1])
+            trials = Trials(
+                model,
+                [updated(known[0], row) for row in scouts],
+                times,
+                bar,
+                start=known[2],
+                key=known[3],
+                comparing=None in (scheme, dt),
+                as_given=() if is_traced(given) else [updated(given, row) for row in scouts],
+            )
             scheme, dt, error, _ = choose(trials, scheme, dt, rtol)
     assert dt is not None
+    if np.isnan(error):
+        warn_of_rounded_times(times, dt, reads, float_dtype(first))
     scheme = checked_scheme(model, scheme, reads)
-    require_room(model, scheme, count * {None: len(times), "last": 1}.get(save, 0))
+    require_room(model, scheme, count * (len(times) if save is None else save == "last"))
 
     def run(scheme: Scheme, dt: float) -> Solution:
         simulation, traced = (
@@ -138,7 +150,7 @@ def ensemble(
         status = np.asarray(solution.status)
         if not np.any(status & TOO_LONG):
             break
-        explicit = not isinstance(scheme, ImplicitEnvironment) and not is_stochastic(scheme)
+        explicit = not isinstance(scheme, ImplicitEnvironment)
         if explicit and model.environment and np.any(status & Status.STIFF) and retry:
             scheme = ImplicitEnvironment(scheme)
         dt /= 2
@@ -154,7 +166,9 @@ def _state_size(model: Model, scheme: Scheme, inputs: tuple[Params, Start | None
         key = jax.random.key(0) if is_stochastic(scheme) else None
         return Run(model, scheme, params, start).opening(0, key).inner
 
-    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(opening, *inputs)))
+    size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(opening, *inputs)))
+    # A stochastic step is many small kernels, each of which reads only a part of the state.
+    return size // 6 if is_stochastic(scheme) else size
 
 
 def _checked_members(

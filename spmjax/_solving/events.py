@@ -25,7 +25,7 @@ _MOST_PULSES = 10**7
 
 def has_only_pulses(model: Model, params: Params) -> bool:
     """Whether nothing at all changes between pulses."""
-    rates = [(p.growth, p.mortality, p.diffusion) for p in model.populations.values()]
+    rates: list[object] = [(p.growth, p.mortality, p.diffusion) for p in model.populations.values()]
     rates += [(ode.rate,) for ode in model.environment.values()]
     return (
         bool(pulses(model))
@@ -82,7 +82,7 @@ def located_events(
     jumps, overflow = jnp.zeros(0, system.dtype), jnp.asarray(False)
     if capacity.jumps:
         jumps, overflow = time_jumps(system, t0, t1, capacity.jumps)
-    listed = []
+    listed: list[Array] = []
     for flow, count in zip(system.pulses, capacity.pulses, strict=True):
         written = system.pulse_times(flow)
         listed.append(jnp.asarray(_listed(written, t0, count), system.dtype))

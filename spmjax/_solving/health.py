@@ -17,7 +17,7 @@ from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import ratio
 from spmjax._numerics.decay import capped
 from spmjax._numerics.kernels import for_any_member
-from spmjax._numerics.stiff import before_poles, passes, turned_back
+from spmjax._numerics.stiff import before_poles, passes, rates_at
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Dynamics, Scheme, State
 from spmjax._schemes.environment import ImplicitEnvironment, is_stochastic
@@ -93,13 +93,13 @@ def _overshoots(dynamics: Dynamics, before: State, after: State) -> jax.Array:
     points = jnp.stack([0 * start, before_poles(functools.partial(rates, before, False), start)])
 
     def at_both_ends() -> jax.Array:
-        def stopped(state: State) -> jax.Array:
-            own = functools.partial(rates, state, True)
-            return jax.vmap(functools.partial(turned_back, own, start, end))(points)
+        def turned_back(state: State) -> jax.Array:
+            # Rates are read inside the step, in case one switches at its ends.
+            own = functools.partial(rates, state.replace(t=(before.t + after.t) / 2), True)
+            there = jax.vmap(functools.partial(rates_at, own, ravel_pytree(state.env)[0]))(points)
+            return jnp.sign(end - start) * there <= 0
 
-        # Rates are read inside the step, in case one switches at its ends.
-        middle = (before.t + after.t) / 2
-        return jnp.any(stopped(before.replace(t=middle)) & stopped(after.replace(t=middle)))
+        return jnp.any(passes(start, end, points) & turned_back(before) & turned_back(after))
 
     suspect = jnp.any(passes(start, end, points))
     return jax.lax.cond(for_any_member(suspect), at_both_ends, lambda: suspect)

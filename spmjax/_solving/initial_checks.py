@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -34,6 +35,7 @@ class InitialChecks(NamedTuple):
         accurate_step: The longest step that a stochastic scheme holds to be accurate.
         turnover: The rate at which births and jumps follow one another.
         relaxation: The rate of the fastest environment variable that is stepped explicitly.
+        totals: The number in each population.
         faults: Reasons not to start: each message, with whether it applies.
         doubts: The same for reasons to warn.
     """
@@ -42,6 +44,7 @@ class InitialChecks(NamedTuple):
     accurate_step: Array
     turnover: Array
     relaxation: Array
+    totals: Mapping[str, Array]
     faults: dict[str, Array]
     doubts: dict[str, Array]
 
@@ -51,21 +54,39 @@ class InitialChecks(NamedTuple):
         return np.maximum(self.turnover, self.relaxation / 2)
 
     @property
+    def without_environment(self) -> InitialChecks:
+        """The same if the environment were stepped implicitly."""
+        return self._replace(relaxation=0 * self.relaxation)
+
+    @property
     def longest_step(self) -> Array:
         with np.errstate(divide="ignore"):
             return np.fmin(self.stable_step, 1 / np.asarray(self.pace))
 
 
-@functools.partial(compiled, static=(0, 1), brief=True)
+class Opening(NamedTuple):
+    """The initial state and what it shows.
+
+    Attributes:
+        thinned: The same at half the resolution, if it was asked for and the scheme can run that
+            with the code that it compiles for `state`.
+    """
+
+    state: State
+    checks: InitialChecks
+    thinned: State | None
+
+
+@functools.partial(compiled, static=(0, 1, 2), brief=True)
 def checked_opening(
     model: Model,
     scheme: Scheme,
+    thin: bool,
     params: Params,
     t: ArrayLike,
     start: Start | None,
     key: jax.Array | None,
-) -> tuple[State, InitialChecks]:
-    """The initial state, and what it shows."""
+) -> Opening:
     run = Run(model, scheme, params, start)
     system, state = run.system, run.opening(t, key)
     samples, c = run.samples(state), system.at(state)
@@ -75,14 +96,15 @@ def checked_opening(
     pace = turnover(system, scheme, state, samples)
     relaxation = environment_pace(system, state) * (not isinstance(scheme, ImplicitEnvironment))
     stable = jnp.asarray(run.dynamics.stable_step(state), system.dtype)
-    accurate = getattr(run.dynamics, "accurate_step", lambda state: stable)(state)
-    return state, InitialChecks(
-        stable, accurate, pace, relaxation, faults, run.dynamics.doubts(state)
-    )
+    accurate = jnp.asarray(run.dynamics.accurate_step(state), system.dtype)
+    totals = {name: jnp.sum(numbers) for name, (_, numbers) in samples.items()}
+    doubts, thin = run.dynamics.doubts(state), thin and run.dynamics.can_thin
+    checks = InitialChecks(stable, accurate, pace, relaxation, totals, faults, doubts)
+    return Opening(state, checks, run.dynamics.thinned(state) if thin else None)
 
 
 def initial_checks(model: Model, scheme: Scheme, params: Params, t: ArrayLike) -> InitialChecks:
-    return checked_opening(model, scheme, params, t, None, None)[1]
+    return checked_opening(model, scheme, False, params, t, None, None).checks
 
 
 def _impossible_values(system: System, name: str, sample: Sample, c: Context) -> dict[str, Array]:

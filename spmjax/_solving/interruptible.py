@@ -19,6 +19,7 @@ from spmjax._language.model import without_kernels
 from spmjax._language.parameters import Params
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import Array
+from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._numerics.trees import chained, chosen
 from spmjax._results.status import is_fatal
 from spmjax._schemes.base import State
@@ -73,6 +74,7 @@ def run_in_pieces(
     detailed: NDArray[np.intp],
     report: Callable[[float], None],
     times: int | None = None,
+    brief: bool = False,
 ) -> Finish:
     """Runs `plan` from `state`.
 
@@ -85,6 +87,7 @@ def run_in_pieces(
         detailed: The requested times, by index, at which to keep the distributions.
         report: Takes the share of the steps that is done.
         times: The number of times to size the pieces for; by default those of `plan`.
+        brief: Whether to compile quickly, at the cost of steps that are several times slower.
     """
     observed = np.arange(len(plan.ends)) if plan.observed is None else plan.observed
     size = state_size(state)
@@ -92,7 +95,14 @@ def run_in_pieces(
     rows = fitting[-1] if (times or len(observed)) > 8 * _ROWS[1] else fitting[:2][-1]
     series, distributions, magnitudes = [], [], []
     budget = max(_FIRST_WORK // size, 1)
-    pieces = _pieces(simulation, params, start, state, plan, rows, budget, report)
+    pieces = _pieces(
+        functools.partial(_COMPILED[brief], simulation, params, start),
+        state,
+        plan,
+        rows,
+        budget,
+        report,
+    )
     for state, outcome, kept, finished in pieces:  # noqa: B007
         pick = lambda tree, blocks, finished=finished: jax.tree.map(
             lambda leaf: leaf[np.flatnonzero(np.isin(finished, blocks))], tree
@@ -105,9 +115,7 @@ def run_in_pieces(
 
 
 def _pieces(
-    simulation: Simulation,
-    params: Params,
-    start: Start | None,
+    advance: Callable[[State, _Piece], tuple[State, tuple[dict[str, Any], Series]]],
     state: State,
     plan: Schedule,
     rows: int,
@@ -130,7 +138,7 @@ def _pieces(
         piece = _Piece(block, begun.astype(np.int32), until.astype(np.int32))
 
         clock = time.perf_counter()
-        state, results = _advance(simulation, params, start, state, piece)
+        state, results = advance(state, piece)
         outcome, kept = jax.device_get(results)
         seconds = time.perf_counter() - clock
         finished = until == steps
@@ -147,7 +155,6 @@ def _pieces(
         report(1 - (counts[first:].sum() - done) / total)
 
 
-@functools.partial(compiled, static=(0,))
 def _advance(
     simulation: Simulation, params: Params, start: Start | None, state: State, piece: _Piece
 ) -> tuple[State, tuple[dict[str, Any], Series]]:
@@ -175,8 +182,11 @@ def _advance(
         gross = {k: jnp.where(finished, v, 0) for k, v in _gross_integrals(run, state).items()}
         return state, simulation.reduced(run.observe(state)) | {"magnitudes": (greatest, gross)}
 
-    state, kept = jax.lax.scan(through, state, piece)
+    state, kept = as_one_kernel(functools.partial(jax.lax.scan, through))(state, piece)
     return state, (simulation.outcome(run, state), kept)
+
+
+_COMPILED = {brief: compiled(_advance, static=(0,), brief=brief) for brief in (False, True)}
 
 
 def _gross_integrals(run: Run, state: State) -> Values:

@@ -17,6 +17,7 @@ from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype
 from spmjax._numerics.arrays import Array, namespace
 from spmjax._numerics.kernels import recomputed
+from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._numerics.trees import chosen
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status, flag
@@ -109,7 +110,8 @@ class Simulation:
             state = run.inspected(state, dt)
             return state, None if self.save == "last" else self.reduced(run.observe(state))
 
-        state, kept = march(plan, state, run.stepping, look, run.pulsed)
+        loop = lambda plan, state: march(plan, state, run.stepping, look, run.pulsed)
+        state, kept = as_one_kernel(loop)(plan, state)
         if kept is None:
             kept = jax.tree.map(lambda leaf: leaf[None], self.reduced(run.observe(state)))
         return self.solution(kept | self.outcome(run, state), plan)
@@ -124,13 +126,13 @@ class Simulation:
 
     def outcome(self, run: Run, state: State) -> dict[str, Any]:
         """The fields of a Solution that come from the last state."""
-        extinct = getattr(run.dynamics, "extinct_at", lambda state: {})(state)
+        extinct = run.dynamics.extinct_at(state)
         return {"status": state.status, "failed_at": state.failed_at, "extinct_at": extinct}
 
     def solution(self, fields: dict[str, Any], plan: Schedule) -> Solution:
         fired = {}
         if plan.firing is not None:
-            last = plan.firing & (plan.ends == plan.ends[-1])[:, None]
+            last: Any = plan.firing & (plan.ends == plan.ends[-1])[:, None]
             fired = dict(zip(pulse_labels(self.model), last.any(0), strict=True))
         later: dict[str, Any] = dict.fromkeys(("ts", "_dt", "error"))
         return Solution(**fields, **later, model=self.model, scheme=self.scheme, _fired=fired)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -76,7 +77,7 @@ class Schedule:
     capacity: Capacity | None = static(default=None)
 
 
-def checked_times(ts: ArrayLike) -> Times:
+def checked_times(ts: ArrayLike | Sequence[float]) -> Times:
     if is_traced(ts):
         raise SolverError(
             "ts must be known when the solve is traced, since it sets the number of steps. "
@@ -218,7 +219,7 @@ def with_events(plan: Schedule, events: Events) -> Schedule:
     takes one very short step, which carries the derivative.
     """
     ends, dtype = jnp.asarray(plan.ends), plan.ends.dtype
-    times = _snapped(events.times.astype(dtype), ends)
+    times = _snapped(jnp.asarray(events.times, dtype), ends)
     real = (ends[0] <= times) & (times <= ends[-1])
     # The sort is stable, so an event comes before the observation that it coincides with.
     times = jnp.concatenate([jnp.where(real, times, ends[0]), ends])

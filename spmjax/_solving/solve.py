@@ -21,6 +21,7 @@ from spmjax._results.status import Status
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.choice import checked_scheme
 from spmjax._solving.error_control.control import checked_tolerance, choose
+from spmjax._solving.error_control.precision import warn_of_rounded_times
 from spmjax._solving.limits import require_room
 from spmjax._solving.loop import Save, Simulation, checked_save
 from spmjax._solving.randomness import checked_key
@@ -76,7 +77,12 @@ def solve(
         >>> round(float(spm.solve(model, {"mu": 0.5}, [0, 2]).total("fish")[-1]), 3)
         1.264
     """
-    params, times, rtol = as_arrays(params), checked_times(ts), checked_tolerance(rtol)
+    given, params, times, rtol = (
+        params,
+        as_arrays(params),
+        checked_times(ts),
+        checked_tolerance(rtol),
+    )
     reads, dtype = dependencies(model, params), float_dtype(params)
     scheme = None if scheme is None else checked_scheme(model, scheme, reads)
     dt, save = None if dt is None else checked_step(dt), checked_save(save)
@@ -88,13 +94,25 @@ def solve(
         with progress_bar(100, "%", progress) as bar, kept_fresh(save):
             # What a function in `save` keeps cannot be compared, so it gets a run of its own.
             kept = save if plain and not callable(save) else "totals"
-            trials = Trials(model, known[:1], times, bar, save=kept, start=known[1], key=known[2])
+            trials = Trials(
+                model,
+                known[:1],
+                times,
+                bar,
+                save=kept,
+                start=known[1],
+                key=known[2],
+                comparing=None in (scheme, dt),
+                as_given=[given] if plain and given else (),
+            )
             scheme, dt, error, trial = choose(trials, scheme, dt, rtol)
             if plain:
                 trials.save = save
                 trial = trial if trial and kept is save else trials.run(scheme, dt)
                 result = jax.device_put(trial.members[0].solution)
     assert dt is not None
+    if np.isnan(error):
+        warn_of_rounded_times(times, dt, reads, dtype)
     simulation = Simulation(model, checked_scheme(model, scheme, reads), save)
     if result is None:
         require_room(model, simulation.scheme, len(times) if save is None else 1)

@@ -75,4 +75,5 @@ def checked_start(model: Model, result: PopulationQueries | None, dtype: np.dtyp
     cast = lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
     fired = getattr(result, "_fired", {})
     acted = jnp.array([fired.get(label, False) for label in pulse_labels(model)], bool)
-    return Start(*jax.tree.map(lambda leaf: cast(jnp.asarray(leaf)), state), acted)
+    env, distributions = jax.tree.map(lambda leaf: cast(jnp.asarray(leaf)), state)
+    return Start(env, distributions, acted)

@@ -15,6 +15,7 @@ from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model, without_kernels
 from spmjax._language.parameters import Params, as_arrays
 from spmjax._language.system import Sample, System
+from spmjax._numerics.arrays import Array
 from spmjax._numerics.kernels import for_any_member
 from spmjax._results.solution import Snapshot
 from spmjax._results.status import blanked, is_fatal
@@ -60,11 +61,11 @@ class Run:
 
         return step
 
-    def pulsed(self, state: State, firing: jax.Array | None) -> State:
+    def pulsed(self, state: State, firing: Array | None) -> State:
         """The state after the pulses that are `firing`."""
         if firing is None:
             return state
-        act = lambda: flagged(*self.dynamics.pulse(state, firing))
+        act = lambda: flagged(*self.dynamics.pulse(state, jnp.asarray(firing)))
         return jax.lax.cond(for_any_member(jnp.any(firing)), act, lambda: state)
 
     def inspected(self, state: State, dt: ArrayLike) -> State:

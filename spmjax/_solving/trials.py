@@ -6,14 +6,14 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, float_dtype
+from spmjax._language.parameters import Params, as_arrays, float_dtype
 from spmjax._language.system import Values
 from spmjax._numerics.trees import stacked
 from spmjax._results.distribution import Distribution
@@ -21,8 +21,14 @@ from spmjax._results.solution import Solution
 from spmjax._results.text import evenly
 from spmjax._schemes.base import Scheme, State
 from spmjax._solving.events import events_of, has_only_pulses
-from spmjax._solving.initial_checks import InitialChecks, check_start, check_step, checked_opening
-from spmjax._solving.interruptible import run_in_pieces, state_size
+from spmjax._solving.initial_checks import (
+    InitialChecks,
+    Opening,
+    check_start,
+    check_step,
+    checked_opening,
+)
+from spmjax._solving.interruptible import run_in_pieces
 from spmjax._solving.limits import require_room
 from spmjax._solving.loop import Save, Simulation, not_repeating
 from spmjax._solving.schedule import Events, Schedule, Times, block_ends, schedule, steps_needed
@@ -30,6 +36,8 @@ from spmjax._solving.start import Start
 
 if TYPE_CHECKING:
     from tqdm import tqdm
+
+T = TypeVar("T")
 
 # The most times at which distributions are compared.
 COMPARED_TIMES = 12
@@ -71,6 +79,12 @@ class Trial(NamedTuple):
 class Trials:
     """A model, its times and one or a few sets of known parameters.
 
+    Args:
+        bar: Shows the progress of each run.
+        save: What the solutions keep.
+        comparing: Whether grids will be compared.
+        as_given: The members' parameters before they were rounded to the precision of the run.
+
     Attributes:
         knots: The times at which steps must end for the first member.
         compared: The requested times, by index, at which distributions are compared.
@@ -86,7 +100,10 @@ class Trials:
         save: Save = "totals",
         start: Start | None = None,
         key: jax.Array | None = None,
+        comparing: bool = True,
+        as_given: Sequence[Params] = (),
     ) -> None:
+        self._comparing, self._as_given = comparing, as_given or members
         self.model, self.members, self.times, self.start = model, members, times, start
         self.save, self._key, self._bar = save, key, bar
         self.reads, self.dtype = dependencies(model, members[0]), float_dtype(members[0])
@@ -96,19 +113,24 @@ class Trials:
         found = (events_of(model, params, times, np.inf) for params in members)
         self.events = [each if isinstance(each, Events) else None for each in found]
         self.knots = block_ends(times, np.inf, self.events[0], self.dtype)[0]
-        self._openings: dict[Scheme, tuple[list[State], InitialChecks]] = {}
+        self._openings: dict[Scheme, list[Opening]] = {}
 
     def deterministic(self) -> Trials:
         """The same problem without its key."""
         return Trials(self.model, self.members, self.times, self._bar, start=self.start)
 
+    def in_float64(self) -> Trials:
+        """The same problem in double precision, which must be on."""
+        members = [as_arrays(_widened(params)) for params in self._as_given]
+        return Trials(self.model, members, self.times, self._bar, start=_widened(self.start))
+
     def states(self, scheme: Scheme) -> list[State]:
         """Each member's initial state."""
-        return self._opened(scheme)[0]
+        return [each.state for each in self._opened(scheme)]
 
     def checks(self, scheme: Scheme) -> InitialChecks:
         """What the start shows, with a leading member axis."""
-        return self._opened(scheme)[1]
+        return stacked(each.checks for each in self._opened(scheme))
 
     def require_start(self, scheme: Scheme, dt: float | None = None) -> None:
         """Raises if a run could not begin, and passes on the scheme's doubts."""
@@ -126,18 +148,25 @@ class Trials:
         """How many steps a run takes."""
         return float(steps_needed(block_ends(self.knots, dt, None, self.dtype)[0], dt).sum())
 
-    def size(self, scheme: Scheme) -> int:
-        return state_size(self.states(scheme)[0])
-
     def plan(self, member: int, times: Times, dt: float) -> Schedule:
         events, only_pulses = self.events[member], self.only_pulses
         return schedule(
             times, dt, self.dtype, reversible=False, events=events, only_pulses=only_pulses
         )
 
-    def run(self, scheme: Scheme, dt: float) -> Trial:
+    def can_thin(self, scheme: Scheme) -> bool:
+        """Whether `scheme` can run at half its resolution without being compiled again."""
+        return self._opened(scheme)[0].thinned is not None
+
+    def run(
+        self, scheme: Scheme, dt: float, *, thinned: bool = False, brief: bool = False
+    ) -> Trial:
+        """Runs every member. A `brief` run compiles quickly, but takes slower steps."""
         self._bar.set_description_str(f"{scheme!r}, dt = {dt:.2g}", refresh=False)
-        return Trial(scheme, dt, [self._member(k, scheme, dt) for k in range(len(self.members))])
+        states = [(thinned and each.thinned) or each.state for each in self._opened(scheme)]
+        return Trial(
+            scheme, dt, [self._member(k, scheme, dt, s, brief) for k, s in enumerate(states)]
+        )
 
     def go_on(
         self, member: int, scheme: Scheme, state: State, plan: Schedule
@@ -150,7 +179,7 @@ class Trials:
         )
         return state, simulation.solution(fields, plan)
 
-    def _member(self, member: int, scheme: Scheme, dt: float) -> Member:
+    def _member(self, member: int, scheme: Scheme, dt: float, state: State, brief: bool) -> Member:
         simulation = Simulation(self.model, scheme, self.save if callable(self.save) else None)
         plan = self.plan(member, self.times, dt)
         detailed = np.arange(len(self.times)) if self.save is None else self.compared
@@ -161,10 +190,10 @@ class Trials:
                 round(self._bar.total * (member + share) / len(self.members)) - self._bar.n
             )
 
-        params, state = self.members[member], self.states(scheme)[member]
+        params = self.members[member]
         steps = not_repeating(plan, self.start and jax.device_get(self.start))
         _, fields, magnitudes = run_in_pieces(
-            simulation, params, self.start, state, steps, detailed, report
+            simulation, params, self.start, state, steps, detailed, report, brief=brief
         )
         solution = simulation.solution(fields, plan)
         series = dataclasses.replace(solution, _distributions={})
@@ -175,21 +204,19 @@ class Trials:
         solution = series if self.save == "totals" else solution
         return Member(solution, series, distributions, magnitudes)
 
-    def _opened(self, scheme: Scheme) -> tuple[list[State], InitialChecks]:
+    def _opened(self, scheme: Scheme) -> list[Opening]:
         if scheme not in self._openings:
             require_room(self.model, scheme, len(self.times) if self.save is None else 1)
             self._bar.set_postfix_str("compiling", refresh=False)
-            states, checks = zip(
-                *(
-                    checked_opening(
-                        self.model, scheme, params, self.times[0], self.start, self._key
-                    )
-                    for params in self.members
-                ),
-                strict=True,
-            )
-            self._openings[scheme] = list(states), stacked(jax.device_get(checks))
+            opening = functools.partial(checked_opening, self.model, scheme, self._comparing)
+            found = (opening(p, self.times[0], self.start, self._key) for p in self.members)
+            self._openings[scheme] = [o._replace(checks=jax.device_get(o.checks)) for o in found]
         return self._openings[scheme]
+
+
+def _widened(tree: T) -> T:
+    is_single = lambda leaf: getattr(leaf, "dtype", None) == np.float32
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if is_single(leaf) else leaf, tree)
 
 
 def _at_last_time(solution: Solution) -> Solution:

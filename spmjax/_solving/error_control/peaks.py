@@ -69,7 +69,9 @@ class Peaks:
             name: [_points(bounds).astype(trials.dtype) for bounds in population.axes.values()]
             for name, population in model.populations.items()
         }
-        times = np.linspace(*trials.times[[0, -1]], _TIMES) if trials.reads.reads_time else None
+        times = (
+            trials.times[0] + span * np.linspace(0, 1, _TIMES) if trials.reads.reads_time else None
+        )
         for params, state, events in zip(
             trials.members, trials.states(scheme), trials.events, strict=True
         ):
@@ -135,7 +137,7 @@ def _sampled(
                 rates[f"rate of {describe(flow)} in flows[{k}]"] = system.rate(flow, (), c)
         return {label: jnp.ravel(jnp.asarray(rate))[:16] for label, rate in rates.items()}
 
-    return by_axis, {} if times is None else jax.vmap(at_time)(times)
+    return by_axis, {} if times is None else jax.vmap(at_time)(jnp.asarray(times))
 
 
 def _peaks(x: Floats, rates: Values) -> Iterator[Peak]:

@@ -10,7 +10,7 @@ import numpy as np
 from spmjax._results.status import TOO_LONG, Status
 from spmjax._results.varying_step import changes_of, lengths_at, piecewise, shortest
 from spmjax._schemes.base import Scheme
-from spmjax._schemes.environment import ImplicitEnvironment
+from spmjax._schemes.environment import ImplicitEnvironment, for_populations
 from spmjax._solving.error_control.differences import (
     DWINDLED,
     Difference,
@@ -19,26 +19,35 @@ from spmjax._solving.error_control.differences import (
 )
 from spmjax._solving.error_control.local_steps import steps_by_local_error
 from spmjax._solving.initial_checks import InitialChecks
-from spmjax._solving.limits import pairs_of, require_an_end
+from spmjax._solving.limits import cells_of, pairs_of, require_an_end
 from spmjax._solving.schedule import Times, block_ends
 from spmjax._solving.trials import Trial, Trials
 
 _COURANT_NUMBER = 0.9
 _FEWEST_STEPS = 32
-# Up to this many equal steps are cheaper than compiling another method or searching for uneven ones.
+# Up to this many equal steps cost less than compiling another method or finding uneven ones.
 MANY_STEPS = 10_000
 _MOST_STEPS = 500_000
-# The numbers of state, times the steps, of the longest run that refinement may start.
-_MOST_WORK = 10**9
+# The longest run that refinement may start, in cells times steps: some tens of seconds.
+MOST_WORK = 2e9
+_CELLS_PER_COHORT = 30
+_MOST_CELLS, _MOST_PAIRS = 300_000, 2 * 10**7
 # An observed order of convergence below this is taken as this.
 _LOWEST_ORDER = 0.5
 
 
 class Estimate(NamedTuple):
-    """A run, and its estimated error."""
+    """A run, and the error that is due to its step.
+
+    Attributes:
+        changes: How much each halving of the step has changed the result so far.
+        in_totals: The same for totals, integrals and the environment alone.
+    """
 
     trial: Trial
     error: Difference
+    changes: tuple[float, ...] = ()
+    in_totals: tuple[float, ...] = ()
 
 
 def first_guess(checks: InitialChecks, times: Times, forced: bool) -> float:
@@ -62,54 +71,98 @@ def halved(trials: Trials, dt: float) -> float:
     return piecewise(knots[1:-1], np.where(short, gaps, lengths) / 2) if short.any() else dt / 2
 
 
-def is_affordable(trials: Trials, scheme: Scheme, dt: float, growth: float = 1) -> bool:
-    """Whether refinement may try `dt`, on a grid `growth` times the size of that of `scheme`."""
-    size = growth * trials.size(scheme) + growth**2 * pairs_of(trials.model, scheme) / 4
+def work(trials: Trials, scheme: Scheme, dt: float) -> float:
+    """The cost of a run, in steps of one cell."""
+    model = trials.model
+    weight = 1 if hasattr(for_populations(scheme), "cells") else _CELLS_PER_COHORT
+    size: float = weight * cells_of(model, scheme) if trials.has_axes else 1
+    size = (size + pairs_of(model, scheme) * weight / 30) * max(len(model.populations), 1)
     steps = len(trials.knots) if trials.only_pulses else trials.steps(dt)
-    return steps <= _MOST_STEPS + 8 * len(trials.knots) and steps * size <= _MOST_WORK
+    return steps * size * (1 + isinstance(scheme, ImplicitEnvironment))
 
 
-def extrapolated(change: Difference, previous: float, order: float, first: float) -> Difference:
+def is_affordable(trials: Trials, scheme: Scheme, dt: float, budget: float = MOST_WORK) -> bool:
+    """Whether refinement may start such a run."""
+    few = trials.only_pulses or trials.steps(dt) <= _MOST_STEPS + 8 * len(trials.knots)
+    small = (
+        cells_of(trials.model, scheme) <= _MOST_CELLS
+        and pairs_of(trials.model, scheme) <= _MOST_PAIRS
+    )
+    return few and small and work(trials, scheme, dt) <= budget
+
+
+def extrapolated(
+    change: Difference, previous: float, order: float, first: float, ratio: float = 2
+) -> tuple[Difference, float]:
     """The error of the finer of two runs, by Richardson's rule with the order that they show.
 
-    `previous` is the change one level up. Without it the order is taken to be `first`.
+    Args:
+        change: The difference between the two runs.
+        previous: That between the coarser one and a run half as fine again.
+        order: The highest order to believe.
+        first: The order to assume if `previous` is not known.
+        ratio: How many times finer the finer run is.
+
+    Returns:
+        The error, and the difference to be expected from a run half as fine as the finer one.
     """
-    seen = first
+    seen = min(first, order)
     if 0 < change.size < math.inf and 0 < previous < math.inf:
-        seen = max(math.log2(previous / change.size), _LOWEST_ORDER)
-    return change.scaled(1 / (2 ** min(seen, order) - 1))
+        orders = np.linspace(_LOWEST_ORDER, order, 50)
+        seen = np.interp(previous / change.size, (2**orders - 1) / (1 - ratio**-orders), orders)
+    error = change.scaled(1 / (ratio**seen - 1))
+    return error, error.size * (2**seen - 1)
 
 
-def settled(trials: Trials, scheme: Scheme, rtol: float, longest: float) -> Estimate:
+def settled(
+    trials: Trials, scheme: Scheme, rtol: float, longest: float, *, roughly: bool = False
+) -> Estimate:
     """A run whose step adds little to its error, and that part of the error.
 
     Where equal explicit steps would be too many, it steps the environment implicitly, or lets the
-    step vary, or both. No step is longer than `longest`, which may vary too.
+    step vary, or both.
+
+    Args:
+        longest: No step is longer than this, which may vary too.
+        roughly: Whether to stop at the first estimate of the error, however large.
     """
-    dt = shortest(
-        longest, first_guess(trials.checks(scheme), trials.knots, trials.reads.reads_time)
-    )
+    checks, many = trials.checks(scheme), MANY_STEPS + len(trials.knots)
+    dt = shortest(longest, first_guess(checks, trials.knots, trials.reads.reads_time))
     if trials.only_pulses or len(trials.times) == 1:
         return Estimate(trials.run(scheme, dt), Difference(0.0))
-    checks = trials.checks(scheme)
-    require_an_end(trials.times, first_guess(checks._replace(relaxation=0), trials.knots, False))
-    best, done = None, False
-    if trials.steps(dt) <= MANY_STEPS + len(trials.knots) or not np.any(
-        checks.relaxation * dt > 0.5
-    ):
-        best, done = _halving(trials, scheme, dt, rtol, MANY_STEPS)
-    if best and done:
+    needed = first_guess(checks.without_environment, trials.knots, False)
+    if trials.steps(dt) > many and float(dt) < needed / 2 and np.any(checks.relaxation * dt > 0.5):
+        return settled(trials, ImplicitEnvironment(scheme), rtol, longest, roughly=roughly)
+    if trials.steps(dt) > 10 * many:
+        # It may only be the start that is fast.
+        varying = steps_by_local_error(
+            trials, scheme, None, _aim(trials, scheme, rtol) / 4, longest
+        )
+        if varying is not None and trials.steps(varying) < trials.steps(dt):
+            dt = varying
+        else:
+            require_an_end(trials.times, needed)
+    first = Estimate(trials.run(scheme, dt), Difference(math.inf))
+    return shortened(trials, first, rtol, longest, roughly=roughly)
+
+
+def shortened(
+    trials: Trials, best: Estimate, rtol: float, longest: float, *, roughly: bool = False
+) -> Estimate:
+    """Goes on from `best` as `settled` does."""
+    scheme = best.trial.scheme
+    best, done = _halving(trials, best, rtol, MANY_STEPS, roughly)
+    if done:
         return best
-    unstable = best is None or best.trial.status & Status.STIFF
-    if unstable and trials.model.environment and not isinstance(scheme, ImplicitEnvironment):
-        return settled(trials, ImplicitEnvironment(scheme), rtol, longest)
-    assert best is not None
-    varying = steps_by_local_error(trials, best.trial, _aim(trials, scheme, rtol) / 4, longest)
-    if varying is not None and (
-        not best.trial.ok or trials.steps(varying) < trials.steps(best.trial.dt)
-    ):
-        return _halving(trials, scheme, 2 * varying, rtol, math.inf)[0]
-    return _halving(trials, scheme, best.trial.dt, rtol, math.inf, best)[0]
+    explicit = trials.model.environment and not isinstance(scheme, ImplicitEnvironment)
+    if explicit and best.trial.status & Status.STIFF:
+        return settled(trials, ImplicitEnvironment(scheme), rtol, longest, roughly=roughly)
+    varying = steps_by_local_error(
+        trials, scheme, best.trial, _aim(trials, scheme, rtol) / 4, longest
+    )
+    if varying and (not best.trial.ok or trials.steps(varying) < trials.steps(best.trial.dt) / 2):
+        best = Estimate(trials.run(scheme, varying), Difference(math.inf))
+    return _halving(trials, best, rtol, math.inf, roughly)[0]
 
 
 def _aim(trials: Trials, scheme: Scheme, rtol: float) -> float:
@@ -120,35 +173,44 @@ def _aim(trials: Trials, scheme: Scheme, rtol: float) -> float:
 
 
 def _halving(
-    trials: Trials,
-    scheme: Scheme,
-    dt: float,
-    rtol: float,
-    most_steps: float,
-    best: Estimate | None = None,
+    trials: Trials, best: Estimate, rtol: float, most_steps: float, roughly: bool
 ) -> tuple[Estimate, bool]:
     """The last run, and whether there is no point in shorter steps."""
-    best = best or Estimate(trials.run(scheme, dt), Difference(math.inf))
-    aim, changes, in_totals, failures = _aim(trials, scheme, rtol), [math.inf], math.inf, 0
-    while True:
-        coarse, dt = best.trial, halved(trials, dt)
+    scheme, failures = best.trial.scheme, 0
+    while not _is_settled(trials, best, rtol) and not (roughly and best.changes):
+        coarse, dt = best.trial, halved(trials, best.trial.dt)
         # An error needs two runs, whatever they cost.
-        compared = len(changes) > 1 or not coarse.ok
-        if compared and trials.steps(dt) > most_steps + 4 * len(trials.knots):
-            return best, best.error.size <= rtol / 3
-        if compared and not is_affordable(trials, scheme, dt):
-            return best, True
+        if best.changes or not coarse.ok:
+            if trials.steps(dt) > most_steps + 4 * len(trials.knots):
+                return best, best.error.size <= rtol / 3
+            if not is_affordable(trials, scheme, dt):
+                break
         fine = trials.run(scheme, dt)
         if (fine.status | coarse.status) & TOO_LONG:
-            best, changes = Estimate(fine, Difference(math.inf)), [math.inf] * (2 - fine.ok)
+            best = Estimate(fine, Difference(math.inf))
+            if (
+                fine.ok
+                and fine.status & TOO_LONG
+                and trials.steps(dt) > min(most_steps, _MOST_STEPS)
+            ):
+                return best, False
             continue
         failures = 0 if fine.ok else failures + 1
-        change = difference(coarse, fine)
-        best = Estimate(fine, extrapolated(change, changes[-1], scheme.order, 1.5))
-        changes.append(change.size)
-        earlier, in_totals = in_totals, series_difference(coarse, fine, DWINDLED).size
-        on_target = in_totals < aim or 0.4 * earlier < in_totals < 20 * aim
-        # Once halving gains little, the error that is left belongs to the grid, or to rounding.
-        stalled = len(changes) > 3 and changes[-1] > 0.5 * changes[-3] and trials.has_axes
-        if failures > 2 or (on_target and best.error.size <= rtol / 3) or stalled:
-            return best, True
+        change, previous = difference(coarse, fine), (math.inf, *best.changes)[-1]
+        in_totals = series_difference(coarse, fine, DWINDLED).size
+        error = extrapolated(change, previous, scheme.order, 1.5)[0]
+        best = Estimate(fine, error, (*best.changes, change.size), (*best.in_totals, in_totals))
+        if failures > 2:
+            break
+    return best, True
+
+
+def _is_settled(trials: Trials, found: Estimate, rtol: float) -> bool:
+    if not found.changes:
+        return False
+    aim, changes = _aim(trials, found.trial.scheme, rtol), found.changes
+    earlier, latest = (math.inf, *found.in_totals)[-2:]
+    on_target = latest < aim or 0.4 * earlier < latest < 20 * aim
+    # Once halving gains little, the error that is left belongs to the grid.
+    stalled = len(changes) > 2 and changes[-1] > 0.5 * changes[-3] and trials.has_axes
+    return stalled or (on_target and found.error.size <= rtol / 3)
