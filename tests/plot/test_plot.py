@@ -1,5 +1,6 @@
 """Pictures show the right numbers, on the axes that they are given."""
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -150,3 +151,23 @@ def test_mistakes_name_the_remedy(solution, sweep):
         with pytest.raises(ValueError, match=message):
             draw()
     assert not plt.get_fignums()
+
+
+def test_a_joint_table_is_drawn_along_either_axis(ax):
+    table = spm.Histograms(([0, 1, 2], [0, 2, 6]), [[1, 2], [3, 6]], axis=("age", "length"))
+    plot.distribution(table, axis="length", ax=ax)
+    np.testing.assert_allclose(ax.patches[0].get_data().values, [2, 2])
+    assert ax.get_xlabel() == "length"
+
+
+def test_pictures_of_individuals(ax):
+    model = spm.Model({"fish": spm.Population({"size": (0, 1)}, 0.1, 2, spm.Points(0.25, 3))})
+    runs = spm.ensemble(model, {}, TS, {}, spm.Individuals(3), 1, key=jax.random.key(0), members=40)
+    times, share = plot.extinction(runs, ax=ax).lines[0].get_data()
+    stored = np.searchsorted(times, TS, side="right") - 1
+    np.testing.assert_allclose(share[stored], np.mean(runs.total() == 0, axis=0), atol=1e-7)
+    assert 0 < share[-1] < 1
+    plot.fan(runs, runs=2, ax=ax)
+    np.testing.assert_array_equal(ax.lines[-1].get_ydata(), runs.total()[1])
+    density, edges, _ = plot.distribution(runs, times=0, member=0, ax=ax).patches[0].get_data()
+    assert (len(density), density @ np.diff(edges)) == (10, pytest.approx(3))
