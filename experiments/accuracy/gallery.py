@@ -1,0 +1,67 @@
+"""Every gallery model at the defaults, beside a run with a grid and a step four times as fine.
+
+python -m experiments.accuracy.gallery [NAME ...]
+"""
+
+import argparse
+import time
+import warnings
+
+import jax
+import numpy as np
+
+import spmjax as spm
+
+# Long enough for a few generations or cycles, by the start of a model's name.
+ENDS = {"food": 300, "gambusia": 365, "kooijman": 60, "medfly": 30, "rotifers": 20, "unit": 50}
+ENDS |= {"adder": 3, "chemostat": 10, "sinko": 2}
+USUAL_END = 5
+
+
+def largest_error(sol, fine):
+    """Of each series beside its greatest value, and of the shares below 19 sizes."""
+    pairs = [(sol.total(name), fine.total(name)) for name in sol.model.populations]
+    pairs += [(sol.env[name], fine.env[name]) for name in sol.env]
+    pairs += [(sol.integrals[name], fine.integrals[name]) for name in sol.integrals]
+    errors = [np.abs(a - b).max() / (np.abs(b).max() or 1) for a, b in pairs]
+    for name, population in sol.model.populations.items():
+        for axis in population.axes:
+            mean, spread = fine.mean(name, axis), fine.std(name, axis)
+            ends = np.nanmin(mean - 2.1 * spread), np.nanmax(mean + 2.2 * spread)
+            edges = np.append(-np.inf, np.linspace(*ends, 19))
+            present = np.asarray(fine.total(name) > 0.01 * fine.total(name).max())
+            shares = [
+                np.cumsum(each.counts(name, edges, axis), 1)[present]
+                / each.total(name)[present, None]
+                for each in (sol, fine)
+            ]
+            errors.append(np.abs(shares[0] - shares[1]).max())
+    return max(errors)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", default=spm.models.__all__)
+    jax.config.update("jax_enable_x64", True)
+    for name in parser.parse_args().names:
+        model, params = getattr(spm.models, name)()
+        ts = np.linspace(0, ENDS.get(name.split("_")[0], USUAL_END), 11)
+        start = time.process_time()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            sol = spm.solve(model, params, ts)
+        seconds = time.process_time() - start
+        # On two axes a grid four times as fine would take minutes.
+        two = any(len(p.axes) > 1 for p in model.populations.values())
+        scheme = sol.scheme.refined() if two else sol.scheme.refined().refined()
+        fine = spm.solve(model, params, ts, scheme, sol.dt / (2 if two else 4))
+        print(
+            f"{name:30} error {largest_error(sol, fine):.1e}, estimated {sol.error:.1e}, "
+            f"{seconds:3.0f} CPU s, {sol.scheme!r}",
+            *(f"WARNS: {each.message}" for each in caught),
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
