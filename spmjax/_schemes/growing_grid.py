@@ -98,9 +98,7 @@ class _Ladder:
         self._rungs = np.arange(-count, 1, dtype=system.dtype)
         self._lower = lower
         self._shown = Known(np.linspace(lower, upper, _DENSITY_BINS + 1, dtype=system.dtype))
-        self._breaks = jnp.sort(
-            jnp.array(all_breaks(system, name, axis, long_tables=True), system.dtype)
-        )
+        self._breaks = jnp.sort(jnp.array(all_breaks(system, name, axis), system.dtype))
 
     def edges(self, phase: Any) -> jax.Array:
         return self._upper * jnp.exp2((self._rungs + phase) / self._cells)

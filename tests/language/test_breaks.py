@@ -72,11 +72,30 @@ def test_a_jump_that_another_switch_hides_at_times_is_kept():
     assert all_breaks(system(rate, m=2.0), "u", "x") == [2]
 
 
-def test_a_long_table_is_found_but_does_not_swamp_a_scheme():
+def test_every_class_of_a_long_table_is_found():
     table = system(lambda x, c: TABLE[(10 * x).astype(int)] + (x > 0.63))
-    everything = all_breaks(table, "u", "x", long_tables=True)
-    np.testing.assert_allclose(everything, [0.63, *np.arange(1, 100) / 10])
-    assert all_breaks(table, "u", "x") == [0.63]
+    np.testing.assert_allclose(all_breaks(table, "u", "x"), [0.63, *np.arange(1, 100) / 10])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("scheme", "dt", "rtol"),
+    [
+        (spm.Cohort(128), 0.03, 3e-4),
+        (spm.FiniteVolume(400), 0.02, 3e-4),
+        (spm.FiniteVolume(10), 0.1, 0.05),
+    ],
+    ids=str,
+)
+def test_schemes_follow_a_hundred_classes_of_mortality(scheme, dt, rtol):
+    deaths = np.random.default_rng(0).uniform(0.1, 1.2, 100)
+    ages = system(lambda x, c: jnp.asarray(deaths)[(10 * x).astype(int)]).model
+    model = ages.replace(flows=[spm.Inflow("u", 1.0)])
+    alive = np.exp(-np.append(0, np.cumsum(deaths / 10)))
+    right = np.sum((-np.diff(alive) / deaths)[:75])
+    assert float(spm.solve(model, {}, [0, 7.5], scheme, dt).total()[-1]) == pytest.approx(
+        right, rtol
+    )
 
 
 def test_the_jumps_of_any_function_are_located_on_each_axis():

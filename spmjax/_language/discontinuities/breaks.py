@@ -22,9 +22,6 @@ from spmjax._language.parameters import Params
 from spmjax._language.system import System
 from spmjax._tracing import cached_by_shape
 
-# Schemes that treat each break apart take the classes of a table only up to this many.
-_MOST_CLASSES = 12
-
 
 def fixed_breaks(system: System, name: str, axis: str) -> list[float]:
     """The breaks that are declared as numbers, in order."""
@@ -54,16 +51,12 @@ def all_breaks(
 ) -> list[Any]:
     """The declared breaks and the jumps found: fixed ones as floats, then moving ones as arrays.
 
-    Args:
-        pulses: Whether to look in the shares, fecundities and landings of pulses too.
-        long_tables: Whether to give every class of a table, however many there are.
+    With `pulses` it also looks in the shares, fecundities and landings of pulses.
     """
-    breaks, classes = fixed_breaks(system, name, axis), 0
+    breaks = fixed_breaks(system, name, axis)
     for points in _thresholds(system.model, name, axis, pulses, system.params).fixed:
-        classes += len(points) * (len(points) > 2)
-        if long_tables or classes <= _MOST_CLASSES:
-            repeated = np.isclose(points[:, None], np.array(breaks)[None], 1e-6, 0).any(1)
-            breaks += points[~repeated].tolist()
+        repeated = np.isclose(points[:, None], np.array(breaks)[None], 1e-6, 0).any(1)
+        breaks += points[~repeated].tolist()
     return breaks + moving_breaks(system, name, axis, pulses)
 
 

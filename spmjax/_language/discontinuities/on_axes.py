@@ -19,8 +19,8 @@ from spmjax._numerics.quadrature import covering_edges
 
 Bounds = tuple[float, float]
 
-# The most points of one switch that are followed as parameters move them. Each costs compilation.
-MOST_MOVING = 24
+# The most points of one switch that are followed as parameters move them.
+MOST_MOVING = 128
 # The most fixed points that are taken of a `floor` or a sine, which may have no end of them.
 MOST_FIXED = 1024
 

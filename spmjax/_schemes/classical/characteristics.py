@@ -91,7 +91,7 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         self._scheme, self._bounds, self._cuts = scheme, {}, {}
         for name in self.axes:
             ((axis, bounds),) = system.model.populations[name].axes.items()
-            breaks = all_breaks(system, name, axis, long_tables=True)
+            breaks = all_breaks(system, name, axis)
             self._bounds[name] = tuple(map(system.dtype.type, bounds))
             self._cuts[name] = jnp.sort(jnp.array([-np.inf, *breaks, np.inf], system.dtype))
 

@@ -50,7 +50,7 @@ def _from_density(system: System, name: str, pieces: int, c: Context) -> Sample:
     margins, edges = density.margins(), []
     for k, (axis, (lower, upper)) in enumerate(axes.items()):
         spaced = _spaced(*margins[k], pieces, math.isfinite(upper - lower))
-        points = [density.jumps[k], *all_breaks(system, name, axis, pulses=True, long_tables=True)]
+        points = [density.jumps[k], *all_breaks(system, name, axis, pulses=True)]
         edges.append(_snapped(spaced, namespace(*points).hstack(points).astype(system.dtype)))
     rules = density.rules(edges)
     x, blocks = (mesh([rule[part] for rule in rules]) for part in (0, 2))
