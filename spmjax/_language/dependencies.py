@@ -30,6 +30,7 @@ from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Every
 from spmjax._language.system import System
+from spmjax._staleness import kept_fresh
 from spmjax._tracing import cached_by_shape, is_traced, yields_tracers
 
 
@@ -69,7 +70,8 @@ class Dependencies:
 def dependencies(model: Model, params: Params) -> Dependencies:
     """Raises ModelError for a mistake in the model. `params` comes from `as_arrays`."""
     require_model(model)
-    found, closes_over_tracers = _dependencies(model, params)
+    with kept_fresh(model):
+        found, closes_over_tracers = _dependencies(model, params)
     # Inside jit such a value is one more input; elsewhere the checks on the host would meet it.
     if closes_over_tracers and not yields_tracers(()):
         raise ModelError(

@@ -111,7 +111,7 @@ class Boundaries:
         ]
         self.breaks: list[tuple[int, jax.Array]] = []
         for index, axis in enumerate(axes):
-            found = all_breaks(system, name, axis, pulses=pulses, long_tables=True)
+            found = all_breaks(system, name, axis, pulses=pulses)
             if len(found) > _MOST_SINGLE:
                 found = [jnp.sort(jnp.array(found, system.dtype))]
             arrays = (jnp.asarray(each, system.dtype) for each in found)
