@@ -228,6 +228,6 @@ def _given(low: np.ndarray, high: np.ndarray, mark: str, reading: Reading) -> Bi
         size = f"{low[k]:g}" + f" to {high[k]:g}" * int(low[k] != high[k])
         raise ValueError(
             f"The size {size} is not within one of the bins given. Change edges; the outer ones "
-            "may be infinite."
+            "may be infinite. If it is a code for a missing size, pass it in missing=."
         )
     return edges, index

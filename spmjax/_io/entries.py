@@ -170,7 +170,9 @@ def _check_strays(
     reach = (distinct[-1 - ends] - distinct[ends]) * max(1, 20 / len(distinct))
     # No size is negative, unless the sizes are logarithms and so pass through zero.
     leaps_zero = (distinct[:-1] == np.round(distinct[:-1])) & (distinct[:-1] * distinct[1:] < 0)
-    gaps = np.flatnonzero((np.diff(distinct) > reach) | leaps_zero)
+    # A lone 0 often stands for a size that was not measured.
+    from_zero = (distinct[:-1] == 0) & (distinct[1:] > reach / 4)
+    gaps = np.flatnonzero((np.diff(distinct) > reach) | leaps_zero | from_zero)
     first = max(gaps[gaps < ends] + 1, default=0)
     last = min(gaps[gaps >= len(distinct) - 1 - ends], default=len(distinct) - 1)
     least, most = distinct[first], distinct[last]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -106,7 +106,9 @@ def read_histograms(
         decimal=decimal,
         sheet=sheet,
         encoding=encoding,
-        missing=[missing] if isinstance(missing, str | int | float) else list(missing),
+        missing=[missing]
+        if isinstance(missing, str) or not isinstance(missing, Iterable)
+        else list(missing),
         clusters=clusters,
     )
     sources = _sources(path)

@@ -393,9 +393,18 @@ def test_a_stray_size_is_named_and_can_be_left_out(stray):
     assert noted(data, "left out 2 individuals")
 
 
-def test_a_size_that_is_only_far_out_is_kept_and_named():
-    data = read(f"length / {SIZES} / 80")
-    assert data.counts.sum() == 100 and noted(data, "80 (line 101)")
+@pytest.mark.parametrize("size", [0, 80])
+def test_a_size_that_is_only_far_out_is_kept_and_named(size):
+    data = read(f"length / {SIZES} / {size}")
+    assert data.counts.sum() == 100 and noted(data, f" {size} (line 101)")
+
+
+def test_a_time_for_each_cell_makes_no_samples():
+    rows = (f"{1000 * (20 + k * k % 31)},{k * 7 % 90},{k / 100}" for k in range(60))
+    table = " / ".join(["FSC-A,SSC-A,Time", *rows])
+    with pytest.raises(ValueError, match=r"sample_column=\[\]"):
+        read(table, size_column="FSC-A")
+    assert read(table, size_column="FSC-A", sample_column=[]).counts.sum(1).tolist() == [60]
 
 
 def test_long_tails_and_logarithms_raise_no_question():

@@ -183,14 +183,14 @@ def confirm_samples(samples: list[Column], size: Column, counted: bool, reading:
     if reading.sample_column is not None or len(samples) != 1 or not samples[0].varies:
         return
     [column] = samples
-    repeats = evidence.has_few_values(column)
+    rows, repeats = len(column.cells), evidence.has_few_values(column)
+    several = len(set(column.cells)) < 0.8 * rows
     if counted:
-        # Samples of classes have classes in common.
-        shared = len(set(size.cells)) < len(size.cells)
+        # Samples of classes have several rows each, and classes in common.
+        shared = len(set(size.cells)) < len(size.cells) and (several or rows < 10)
         confirmed = shared or (repeats and evidence.runs_forward(column))
     elif vocabulary.says_only_time(column.name) or column.dated:
-        rows = len(column.cells)
-        confirmed = len(set(column.cells)) < 0.8 * rows or not column.numeric or rows < 10
+        confirmed = several or not column.numeric or rows < 10
     else:
         ordered = evidence.runs_forward(column) and not vocabulary.size_rank(column.name)
         confirmed = repeats and ordered

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
 import jax
+from numpy.typing import ArrayLike
 
 from spmjax._errors import ModelError
 from spmjax._language.model import Model
@@ -29,7 +30,7 @@ class Absent:
     """
 
     text: str
-    arrays: Mapping[str, jax.Array] | None = None
+    arrays: Mapping[str, ArrayLike] | None = None
 
     def __repr__(self) -> str:
         return self.text

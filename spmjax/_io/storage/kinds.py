@@ -63,7 +63,7 @@ def _dataclass(cls: type, attributes: Mapping[str, str], left_out: tuple[str, ..
     return Kind(cls, fields_of, build, attributes, left_out)
 
 
-def _public(cls: type, left_out: tuple[str, ...] = (), **private: str) -> Kind:
+def _public(cls: type, left_out: tuple[str, ...] = (), /, **private: str) -> Kind:
     """A class of the API, whose public fields are stored under their own names."""
     names = [each.name for each in dataclasses.fields(cls) if not each.name.startswith("_")]
     return _dataclass(cls, {name: name for name in names} | private, left_out)
