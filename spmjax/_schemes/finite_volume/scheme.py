@@ -149,7 +149,7 @@ class FiniteVolume(Scheme):
         # The density jumps where individuals enter, as it does at a break.
         points = [entry_point(system, flow) for flow in model.flows if destination(flow) == name]
         entries, moving_entries = sorted_out([point for point in points if point is not None])
-        breaks, moving = sorted_out(all_breaks(system, name, axis, pulses=True, long_tables=True))
+        breaks, moving = sorted_out(all_breaks(system, name, axis, pulses=True))
         spaced = well_spaced(plain, entries, breaks)
         edges = fixed_edges(axis, bounds, cells, geometric, spaced)
         open_ends = math.isinf(bounds[0]), math.isinf(bounds[1])
