@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,12 @@ from spmjax._numerics.arrays import Array, along, mesh, midpoints, namespace, wi
 # A number of cells, or their edges.
 CellsOption = int | Sequence[float]
 
-# A moving break drags this many edges on each side, so that no cell changes by much.
+# A break drags this many edges on each side, so that no cell changes by much.
 _DRAGGED = 8
 # The least distance between two edges on breaks, in cells.
 _LEAST_GAP = 0.4
+# A step that suits the cells asked for stays valid in one narrowed to this share by a break.
+_LEEWAY = 0.9
 # Whoever enters closer than this to an edge on a break or bound, in cells, enters there.
 _SAME_PLACE = 1e-5
 
@@ -70,43 +72,74 @@ def fixed_edges(
     return np.concatenate([knots[:1], *pieces])
 
 
+def _in_cells(points: Sequence[float] | np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """How many cells lie below each point."""
+    return np.interp(points, edges, np.arange(len(edges)))
+
+
 def _moved_onto(edges: np.ndarray, breaks: list[float]) -> np.ndarray:
-    taken = {edges[0], edges[-1], *breaks}
-    for point in breaks:
-        above = int(np.searchsorted(edges, point))
-        free = [k for k in (above - 1, above) if edges[k] not in taken]
-        if edges[above] == point:
-            continue
-        if free:
-            edges[min(free, key=lambda k: abs(edges[k] - point))] = point
+    """`edges` with the nearest one moved onto each break, dragging its neighbours along."""
+    index = np.arange(len(edges))
+    taken, extra = {0: edges[0], len(edges) - 1: edges[-1]}, []
+    for point, at in zip(breaks, _in_cells(breaks, edges), strict=True):
+        if free := [k for k in (math.floor(at), math.ceil(at)) if k not in taken]:
+            taken[min(free, key=lambda k: abs(k - at))] = point
         else:
-            edges = np.insert(edges, above, point)
+            extra.append(point)
+    moved, points = (np.array(each) for each in zip(*sorted(taken.items()), strict=True))
+    shifts = np.zeros(len(edges))
+    shifts[moved] = _in_cells(points, edges) - moved
+    distance = abs(index[:, None] - moved).min(1)
+    held = (distance == 0) | (distance >= _DRAGGED)
+    edges = np.interp(index + np.interp(index, index[held], shifts[held]), index, edges)
+    edges[moved] = points
+    return np.union1d(edges, extra)
+
+
+def aligned_edges(
+    axis: str,
+    bounds: tuple[float, float],
+    cells: CellsOption,
+    geometric: bool,
+    entries: list[float],
+    declared: list[float],
+    found: list[float],
+) -> np.ndarray:
+    """Edges with one on each entry point and break that there is room for.
+
+    Entry points come first. They may lie close to a bound, since nobody lives in between. Breaks
+    that were only found in the rates must not narrow any cell by more than the leeway.
+    """
+    plain = plain_edges(axis, bounds, cells, geometric)
+
+    def placed(gap: float, found_gap: float) -> np.ndarray:
+        groups = (entries, gap, _SAME_PLACE), (declared, gap, gap), (found, found_gap, found_gap)
+        points = _spaced(plain, groups)
+        if len(plain) - 1 < 2 * (len(points) + 1):
+            return placed(gap if found_gap < len(plain) else 1.5 * gap, 1.5 * found_gap)
+        return fixed_edges(axis, bounds, cells, geometric, points)
+
+    narrowest = lambda edges: np.diff(_in_cells(edges, plain)).min()
+    least, found_gap = min(_LEEWAY, narrowest(placed(_LEAST_GAP, np.inf))), _LEEWAY
+    while narrowest(edges := placed(_LEAST_GAP, found_gap)) < least:
+        found_gap *= 1.5
     return edges
 
 
-def well_spaced(edges: np.ndarray, entries: list[float], breaks: list[float]) -> list[float]:
-    """Those of the entry points and breaks that can have an edge each without leaving a sliver.
-
-    Entry points come first. They may lie close to a bound, since nobody lives in between.
-    """
+def _spaced(edges: np.ndarray, groups: Iterable[tuple[list[float], float, float]]) -> list[float]:
+    """Of each group, the points that are given numbers of cells from those kept and from bounds."""
     cells = len(edges) - 1
-    position = lambda point: float(np.interp(point, edges, np.arange(cells + 1)))
-    gap = _LEAST_GAP
-    while True:
-        kept, taken = [], [0.0, float(cells)]
-        for points, from_bounds in (entries, _SAME_PLACE), (breaks, gap):
-            for point in points:
-                at = position(point)
-                above = min(bisect.bisect(taken, at), len(taken) - 1)
-                if all(
-                    abs(at - other) >= (gap if 0 < other < cells else from_bounds)
-                    for other in taken[above - 1 : above + 1]
-                ):
-                    kept.append(point)
-                    taken.insert(above, at)
-        if cells >= 2 * (len(kept) + 1):
-            return sorted(kept)
-        gap *= 1.5
+    kept, taken = [], [0.0, float(cells)]
+    for points, gap, from_bounds in groups:
+        for point, at in zip(points, _in_cells(points, edges), strict=True):
+            above = min(bisect.bisect(taken, at), len(taken) - 1)
+            if all(
+                abs(at - other) >= (gap if 0 < other < cells else from_bounds)
+                for other in taken[above - 1 : above + 1]
+            ):
+                kept.append(point)
+                taken.insert(above, at)
+    return sorted(kept)
 
 
 def halved(edges: Sequence[float]) -> np.ndarray:
@@ -128,6 +161,7 @@ class Axis:
         moving: The breaks that depend on the parameters.
         dtype: The type of all arrays.
         moving_entries: The entry points that depend on the parameters.
+        plain: The edges that were asked for, if not `edges`.
         open_ends: For both ends, whether the model's axis goes on beyond the grid.
 
     Attributes:
@@ -135,6 +169,8 @@ class Axis:
         widths: One number on a uniform grid, which spares a pass over memory.
         graded: Whether some cells are several times as wide as others.
         limits: The states beyond which individuals are lost: the open ends, or else infinity.
+        leeway: The factor by which each cell eases the Courant limit, if a break has narrowed it.
+        crowded: Whether that leeway adds up to more than half a cell.
         points: Where rates are read for `averaged`.
     """
 
@@ -146,6 +182,7 @@ class Axis:
         dtype: np.dtype,
         moving_entries: Sequence[Array] = (),
         open_ends: tuple[bool, bool] = (False, False),
+        plain: np.ndarray | None = None,
     ) -> None:
         widths, moves = np.diff(edges), bool(len(moving) + len(moving_entries))
         self.cells, self.has_breaks, self.open_ends = len(widths), bool(breaks) or moves, open_ends
@@ -165,6 +202,12 @@ class Axis:
             self._follow([*moving_entries, *moving], len(moving_entries))
         if self.uniform:
             self.widths = np.asarray((edges[-1] - edges[0]) / self.cells, dtype)
+        self.leeway: Array = np.ones((), dtype)
+        self.crowded = False
+        if self.has_breaks and not self.uniform and plain is not None and len(plain) == len(edges):
+            narrowed = self.widths / np.diff(plain).astype(dtype)
+            self.leeway = namespace(narrowed).clip(narrowed, _LEEWAY, 1).astype(dtype)
+            self.crowded = bool(np.sum(1 - np.clip(widths / np.diff(plain), _LEEWAY, 1)) > 0.5)
         self.centres = self.points = midpoints(self.edges)
         inside: list[Array | float] = [point for point in breaks if point not in edges]
         if len(breaks) + len(moving) + len(moving_entries) > 1:

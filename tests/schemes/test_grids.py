@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import spmjax as spm
 from spmjax import FiniteVolume
-from spmjax._schemes.grid import Axis, fixed_edges, halved, well_spaced
+from spmjax._schemes.grid import Axis, aligned_edges, fixed_edges, halved
 
 slow = pytest.mark.slow
 
@@ -36,7 +36,7 @@ def test_no_set_of_breaks_makes_a_sliver_and_steps_average_exactly(seed):
     points = random.uniform(size=[3, 300][seed // 2])
     breaks = sorted([*points, points[0] + 1e-9, 1e-7, 1 - 1e-7])
     moving = jnp.array([0.37, 0.37, 0.3701, breaks[2], 1e-4, 0.0, 2.0, np.nan])
-    edges = fixed_edges("x", (0, 1), cells, False, well_spaced(plain, [], breaks))
+    edges = aligned_edges("x", (0, 1), cells, False, [], breaks[::2], breaks[1::2])
 
     @jax.jit
     def widths_and_area(moving):
@@ -48,6 +48,16 @@ def test_no_set_of_breaks_makes_a_sliver_and_steps_average_exactly(seed):
     assert len(found) == 41
     assert np.diff(np.interp(found, plain, np.arange(41))).min() > 0.15
     assert area == pytest.approx(np.sum(1 - np.append(breaks, moving[:5])), rel=1e-12)
+
+
+@pytest.mark.parametrize("cells", [50, pytest.param(np.linspace(0, 1, 51), marks=slow)])
+def test_jumps_found_in_a_table_leave_the_step_at_the_courant_limit_valid(cells):
+    table = np.random.default_rng(0).uniform(size=37)
+    mortality = lambda x, c: jnp.asarray(table)[(37 * x).astype(int)]
+    model = alone((0, 1), spm.Inflow("all", 1), growth=1, mortality=mortality)
+    sol = spm.solve(model, {}, [0, 2, 3], FiniteVolume(cells), 0.02)
+    assert len(sol.centres()) == 50
+    assert np.diff(sol.lost["all"])[-1] == pytest.approx(np.exp(-table.mean()), rel=3e-3)
 
 
 def test_a_window_far_narrower_than_a_cell_counts_and_has_its_derivative():

@@ -13,7 +13,7 @@ import numpy as np
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.discontinuities.breaks import all_breaks
+from spmjax._language.discontinuities.breaks import all_breaks, fixed_breaks
 from spmjax._language.flows import Outflow, destination
 from spmjax._language.model import Model
 from spmjax._language.system import System
@@ -21,7 +21,7 @@ from spmjax._numerics.arrays import Array
 from spmjax._schemes.base import FLOWS, Scheme, features
 from spmjax._schemes.finite_volume.dynamics import FiniteVolumeDynamics
 from spmjax._schemes.finite_volume.operators import Operators, entry_point
-from spmjax._schemes.grid import Axis, Grid, fixed_edges, halved, plain_edges, well_spaced
+from spmjax._schemes.grid import Axis, Grid, aligned_edges, halved, plain_edges
 
 
 @dataclass(frozen=True, repr=False)
@@ -150,11 +150,12 @@ class FiniteVolume(Scheme):
         points = [entry_point(system, flow) for flow in model.flows if destination(flow) == name]
         entries, moving_entries = sorted_out([point for point in points if point is not None])
         breaks, moving = sorted_out(all_breaks(system, name, axis, pulses=True))
-        spaced = well_spaced(plain, entries, breaks)
-        edges = fixed_edges(axis, bounds, cells, geometric, spaced)
+        declared = sorted_out([*fixed_breaks(system, name, axis)])[0]
+        found = sorted({*breaks} - {*declared})
+        edges = aligned_edges(axis, bounds, cells, geometric, entries, declared, found)
         open_ends = math.isinf(bounds[0]), math.isinf(bounds[1])
-        fixed = sorted({*spaced, *breaks})
-        return Axis(edges, fixed, moving, system.dtype, moving_entries, open_ends)
+        fixed = sorted({*breaks, *(point for point in entries if point in edges)})
+        return Axis(edges, fixed, moving, system.dtype, moving_entries, open_ends, plain)
 
 
 def _setting(option: Any, model: Model, name: str, axis: str) -> Any:

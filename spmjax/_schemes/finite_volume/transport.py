@@ -21,6 +21,9 @@ from spmjax._numerics.kernels import anywhere, for_any_member, opaque, zero_padd
 from spmjax._schemes.finite_volume.spikes import apparent_gaps, has_spikes, restored
 from spmjax._schemes.grid import Grid
 
+# The narrowed cells that one step follows anybody through. At most a tenth pass each.
+_MOST_PASSED = 3
+
 
 class _Wind(NamedTuple):
     """Growth at every edge, as seen from the cell upwind of it."""
@@ -62,8 +65,9 @@ class Transport:
         self._shrinks = system.hoisted(shrinks)
 
     def speeds(self, c: Context) -> Array:
-        """At each edge, the cells crossed per unit of time."""
-        return self._wind(c).speed
+        """At each edge, the cells crossed per unit of time, as the Courant limit counts them."""
+        wind = self._wind(c)
+        return wind.speed * self._upwind(wind.rising, self._per_cell(self._line.leeway), 0)
 
     def crossings(self, numbers: jax.Array, c: Context, dt: Array, limiter: bool) -> jax.Array:
         """The net number that crosses each edge upwards in a step."""
@@ -114,6 +118,8 @@ class Transport:
 
     def _crossings(self, numbers: jax.Array, wind: _Wind, dt: Array, limiter: bool) -> jax.Array:
         swept = dt * wind.speed * (1 - dt / 2 * (wind.speed - wind.speed_behind))
+        if self._line.crowded:
+            swept, passing = smaller(1, swept), 1 - 1 / larger(1, swept)
         own, ahead, behind, excess = self._profile(numbers, wind.rising, swept)
         even, extra = swept * own, swept * (1 - swept) * excess
         if limiter:
@@ -132,7 +138,17 @@ class Transport:
             wanted = jnp.where(self._from_cell(wind.rising), even + extra, 0)
             moves = restored(gaps * amount, gaps * wanted, gaps * most, self._axis)
             amount = smaller(available, moves / gaps)
-        return _either(wind.rising, amount, -amount)
+        crossings = _either(wind.rising, amount, -amount)
+        return self._passed_on(crossings, passing, wind) if self._line.crowded else crossings
+
+    def _passed_on(self, crossings: jax.Array, passing: jax.Array, wind: _Wind) -> jax.Array:
+        """Within the leeway, a share `passing` of those who enter a cell also leave it."""
+        onward = crossings
+        for _ in range(_MOST_PASSED):
+            padded = zero_padded(onward, self._axis, 1)
+            below, above = (window(padded, self._axis, *ends) for ends in ((0, -2), (2, None)))
+            onward = crossings + passing * _either(wind.rising, larger(below, 0), smaller(above, 0))
+        return onward
 
     def _profile(
         self, numbers: jax.Array, rising: Array | bool, swept: Array | int
