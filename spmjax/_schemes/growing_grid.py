@@ -26,8 +26,11 @@ from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, Scheme, State
 from spmjax._schemes.initial.density import initial_numbers
 
-# An axis that starts at zero is followed down to its upper bound halved this often.
+# An axis that starts at zero is followed down to its upper bound halved this often, and once more
+# for each doubling of the cells beyond 32, so that refining shows whether that is far enough.
 _HALVINGS = 14
+# Any other axis is followed down to its lower bound, if that is within this many halvings.
+_MOST_HALVINGS = 40
 _DENSITY_BINS = 200
 
 
@@ -88,20 +91,23 @@ class _GrownCells(ShownInBins, Cells):
         return Cells.centres(self), self.numbers
 
 
-class _Ladder:
+class _Grid:
     """The growing grid of one population."""
 
     def __init__(self, system: System, name: str, cells: int) -> None:
         ((axis, (lower, upper)),) = system.model.populations[name].axes.items()
         self._system, self._name, self._cells, self._upper = system, name, cells, upper
-        count = math.ceil(cells * math.log2(upper / max(lower, upper / 2**_HALVINGS))) + 1
-        self._rungs = np.arange(-count, 1, dtype=system.dtype)
+        halvings = _HALVINGS + max(math.log2(cells / 32), 0)
+        if lower > 0:
+            halvings = min(math.log2(upper / lower), _MOST_HALVINGS)
+        count = math.ceil(cells * halvings) + 1
+        self._exponents = np.arange(-count, 1, dtype=system.dtype)
         self._lower = lower
         self._shown = Known(np.linspace(lower, upper, _DENSITY_BINS + 1, dtype=system.dtype))
         self._breaks = jnp.sort(jnp.array(all_breaks(system, name, axis), system.dtype))
 
     def edges(self, phase: Any) -> jax.Array:
-        return self._upper * jnp.exp2((self._rungs + phase) / self._cells)
+        return self._upper * jnp.exp2((self._exponents + phase) / self._cells)
 
     def start(self, c: Context) -> _Culture:
         edges = jnp.maximum(self.edges(0).at[0].set(self._lower), self._lower)
@@ -165,31 +171,31 @@ class _Ladder:
 class _GrowingDynamics(Dynamics):
     def __init__(self, system: System, cells: int) -> None:
         self.system = system
-        self._ladders = {name: _Ladder(system, name, cells) for name in system.model.populations}
+        self._grids = {name: _Grid(system, name, cells) for name in system.model.populations}
 
     def start(self, t: jax.Array) -> State:
         env, c = self.system.start(t)
-        cultures = {name: ladder.start(c) for name, ladder in self._ladders.items()}
+        cultures = {name: grid.start(c) for name, grid in self._grids.items()}
         return self.first_state(t, env, self._integrals(t, env, cultures), cultures)
 
     def distributions(self, state: State) -> dict[str, Distribution]:
-        return {name: each.distribution(state.inner[name]) for name, each in self._ladders.items()}
+        return {name: each.distribution(state.inner[name]) for name, each in self._grids.items()}
 
     def stable_step(self, state: State) -> Any:
-        paces = [each.pace(self.system.at(state))[0] for each in self._ladders.values()]
+        paces = [each.pace(self.system.at(state))[0] for each in self._grids.values()]
         return 1 / jnp.max(jnp.abs(jnp.stack(paces)))
 
     def faults(self, state: State) -> dict[str, Any]:
         return {
             f"GrowingGrid needs growth proportional to size, which that of {name!r} is not. "
-            "Use scheme=FiniteVolume(200).": ladder.pace(self.system.at(state))[1]
-            for name, ladder in self._ladders.items()
+            "Use scheme=FiniteVolume(200).": grid.pace(self.system.at(state))[1]
+            for name, grid in self._grids.items()
         }
 
     def stepping(self, dt: jax.Array) -> Advance:
         def advance(state: State) -> tuple[State, Any]:
             c = self.system.at(self._moved(state, dt / 2, self.system.at(state)))
-            paces, uneven = zip(*(each.pace(c) for each in self._ladders.values()), strict=True)
+            paces, uneven = zip(*(each.pace(c) for each in self._grids.values()), strict=True)
             too_long = dt * jnp.max(jnp.stack(paces)) > STEP_SLACK
             bits = flag(Status.COURANT, too_long) | flag(Status.GROWTH, jnp.stack(uneven).any())
             return self._moved(state, dt, c), bits
@@ -198,9 +204,9 @@ class _GrowingDynamics(Dynamics):
 
     def _moved(self, state: State, dt: Any, c: Context) -> State:
         cultures, lost = {}, dict(state.lost)
-        for name, ladder in self._ladders.items():
+        for name, grid in self._grids.items():
             old = state.inner[name]
-            new, gone = ladder.advanced(old, dt, c)
+            new, gone = grid.advanced(old, dt, c)
             # The last cell's share that has passed the bound, at its number in mid-step.
             ending = jnp.where(gone > 0, gone, new.numbers[-1])
             passing = jnp.where(gone > 0, 1, new.phase) - old.phase
@@ -214,8 +220,8 @@ class _GrowingDynamics(Dynamics):
     def _integrals(self, t: Any, env: Values, cultures: dict[str, _Culture]) -> Values:
         def measure(name: str, c: Context) -> Any:
             population = self.system.model.integrals[name].population
-            ladder, culture = self._ladders[population], cultures[population]
+            grid, culture = self._grids[population], cultures[population]
             weight = functools.partial(self.system.weight, name)
-            return jnp.sum(ladder.averaged(weight, culture.phase, c) * ladder.inside(culture))
+            return jnp.sum(grid.averaged(weight, culture.phase, c) * grid.inside(culture))
 
         return self.system.integrals(t, env, measure)

@@ -60,6 +60,9 @@ def test_a_nonlinear_threshold_is_found_in_any_units_on_an_unbounded_axis():
         lambda x, m: (x**2 > m) * (x**2 - m),
         lambda x, m: jnp.where(x > m, jnp.sqrt(jnp.where(x > m, x - m, 1)), 0),
         lambda x, m: jax.scipy.stats.norm.cdf(x, m, 2),
+        lambda x, m: jnp.sum(jax.nn.elu(x[..., None] * TABLE - m), -1),
+        lambda x, m: jnp.sum((x[..., None] > TABLE) * (x[..., None] - TABLE) ** 3, -1),
+        lambda x, m: jax.scipy.stats.norm.logcdf(x, m) + jax.scipy.special.gammainc(m, x),
         lambda x, m: jax.nn.softplus(x - m) + jnp.clip(x, m, 5) + jnp.interp(x, TABLE, m * TABLE),
     ],
 )
@@ -171,6 +174,16 @@ PARAMS = as_arrays({"a": 0.5, "b": 2.0, "decay": 1.0})
 def test_the_parameters_that_act_through_unfollowed_jumps_are_known(rate, names):
     model = with_food(lambda x, c: c.p["b"] * rate(x, c))
     assert set(unfollowed_parameters(model, PARAMS)) == names
+
+
+def test_a_kernel_is_reported_only_if_it_jumps():
+    def names(kernel):
+        fish = spm.Population({"x": (0, 9)}, mortality=lambda x, c: c.integrals["eaters"](x))
+        model = spm.Model({"u": fish}, [], {"eaters": spm.Integral("u", kernel=kernel)})
+        return set(unfollowed_parameters(model, PARAMS))
+
+    assert names(lambda x, y, c: c.p["b"] * (y > c.p["a"] * x)) == {"a"}
+    assert not names(lambda x, y, c: jax.scipy.stats.norm.cdf(y, c.p["a"] * x, c.p["b"]))
 
 
 def test_only_asking_for_such_a_derivative_warns():

@@ -7,14 +7,14 @@ Whatever cannot be shown to be continuous counts as a jump.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.discontinuities.graph import SWITCHES, Node, ancestry
-from spmjax._language.discontinuities.interpreter import Values, in_numpy
+from spmjax._language.discontinuities.interpreter import REARRANGING, Values, in_numpy
 
 _TRIALS = 24
 _REACH = np.geomspace(1e-20, 1e20, 81)
@@ -61,7 +61,7 @@ class _Sides:
 
     def agree(self, node: Node, causes: list[Node]) -> bool:
         """Whether `node` is continuous, and not just constant, where its operands jump."""
-        if node.shape or not self._found.any():
+        if not self._found.any():
             return False
         with np.errstate(all="ignore"):
             values = self._values(node, self._points)
@@ -77,7 +77,7 @@ class _Sides:
         side = lambda points: self._values(switch, points)[switch]
         scanned = side(_SCAN)
         changes = scanned[1:] != scanned[:-1]
-        self._found = changes.any(0) & (not switch.shape)
+        self._found = changes.any(0)
         cell = np.argmax(changes * self._random.uniform(1, 2, changes.shape), 0)
         low, high, first = _SCAN[cell, 0], _SCAN[cell + 1, 0], scanned[cell, range(_TRIALS)]
         for _ in range(54):
@@ -92,13 +92,14 @@ class _Sides:
         values: Values = {}
         moving = {self._pivot}
         for each in ancestry([node]):
-            function = None if each.shape else in_numpy(each)
+            function = _on_one_element(each)
             if moving.intersection(each.operands):
                 moving.add(each)
             if each is self._pivot:
                 value: Any = points
-            elif each.kind == "constant" and not each.reads and not each.shape:
-                value = each.compute().astype(float if each.is_float else each.dtype)
+            elif each.kind == "constant" and not each.reads and each.size:
+                entries = each.compute().ravel().astype(float if each.is_float else each.dtype)
+                value = entries[np.arange(_TRIALS) * each.size // _TRIALS]
             elif each in moving:  # What NumPy cannot compute is unknown.
                 value = (
                     function(*map(values.get, each.operands)) if function else self._unknown(each)
@@ -120,7 +121,12 @@ class _Sides:
         return self._drawn[node]
 
 
+def _on_one_element(node: Node) -> Callable[..., Any] | None:
+    """In each trial an array is represented by one element, so its shape plays no part."""
+    return np.asarray if node.kind in REARRANGING else in_numpy(node)
+
+
 def _pivot(switch: Node) -> Node:
     """The value to vary: the last on the way to the gap that is an input, or unknown to NumPy."""
-    inputs = (n for n in ancestry([switch.argument]) if n.smooth_in and not in_numpy(n))
+    inputs = (n for n in ancestry([switch.argument]) if n.smooth_in and not _on_one_element(n))
     return max(inputs, key=lambda node: node.index)

@@ -52,8 +52,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "is_finite": np.isfinite,
     "stop_gradient": np.asarray,
 }
-_REARRANGING = frozenset({"broadcast_in_dim", "reshape", "squeeze"})
-_ADDITIVE = _REARRANGING | {"add", "sub", "neg", "concatenate", "slice", "rev", "reduce_sum"}
+REARRANGING = frozenset({"broadcast_in_dim", "reshape", "squeeze"})
+_ADDITIVE = REARRANGING | {"add", "sub", "neg", "concatenate", "slice", "rev", "reduce_sum"}
 
 
 def evaluate(
@@ -95,8 +95,6 @@ def in_numpy(node: Node) -> Callable[..., Any] | None:
         return lambda which, *cases: np.choose(np.asarray(which, int), cases, mode="clip")
     if node.kind == "convert_element_type":
         return lambda a: np.asarray(a, float if node.is_float else node.dtype)
-    if node.kind in _REARRANGING and node.size == 1 and not node.shape:
-        return np.squeeze
     return ELEMENTWISE.get(node.kind)
 
 
