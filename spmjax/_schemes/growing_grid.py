@@ -18,7 +18,7 @@ from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.flows import Division, destination
 from spmjax._language.model import Model
 from spmjax._language.system import Sample, System, Values
-from spmjax._numerics.arrays import pytree, smaller
+from spmjax._numerics.arrays import Array, pytree, smaller
 from spmjax._numerics.decay import expected_events, share_lived
 from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution, Known, ShownInBins
@@ -84,7 +84,7 @@ class _GrownCells(ShownInBins, Cells):
 
     shown: Known
 
-    def shown_edges(self) -> Sequence[Any]:
+    def shown_edges(self) -> Sequence[Array]:
         return (self.shown.array,)
 
     def sample(self) -> Sample:
@@ -106,7 +106,7 @@ class _Grid:
         self._shown = Known(np.linspace(lower, upper, _DENSITY_BINS + 1, dtype=system.dtype))
         self._breaks = jnp.sort(jnp.array(all_breaks(system, name, axis), system.dtype))
 
-    def edges(self, phase: Any) -> jax.Array:
+    def edges(self, phase: Array | float) -> jax.Array:
         return self._upper * jnp.exp2((self._exponents + phase) / self._cells)
 
     def start(self, c: Context) -> _Culture:
@@ -114,7 +114,7 @@ class _Grid:
         numbers = initial_numbers(self._system, self._name, [edges], c)
         return _Culture(numbers, jnp.zeros((), edges.dtype))
 
-    def averaged(self, rate: Callable[..., Any], phase: Any, c: Context) -> jax.Array:
+    def averaged(self, rate: Callable[..., Any], phase: Array, c: Context) -> jax.Array:
         """The mean of `rate(x, c)` over each cell's part within the axis, split at breaks."""
         edges = self.edges(phase)[None]
         high = jnp.minimum(edges[:, 1:], self._upper)
@@ -141,7 +141,7 @@ class _Grid:
         uneven = (jnp.ptp(factors) > 1e-5 * jnp.abs(factors[0])) | (factors[0] < 0)
         return factors[0] * (self._cells / math.log(2)), uneven
 
-    def advanced(self, culture: _Culture, dt: Any, c: Context) -> tuple[_Culture, jax.Array]:
+    def advanced(self, culture: _Culture, dt: Array, c: Context) -> tuple[_Culture, jax.Array]:
         """The culture after a step, and the number that has moved off the grid."""
         system, (numbers, phase) = self._system, culture
         travel = dt * self.pace(c)[0]
@@ -181,11 +181,11 @@ class _GrowingDynamics(Dynamics):
     def distributions(self, state: State) -> dict[str, Distribution]:
         return {name: each.distribution(state.inner[name]) for name, each in self._grids.items()}
 
-    def stable_step(self, state: State) -> Any:
+    def stable_step(self, state: State) -> Array:
         paces = [each.pace(self.system.at(state))[0] for each in self._grids.values()]
         return 1 / jnp.max(jnp.abs(jnp.stack(paces)))
 
-    def faults(self, state: State) -> dict[str, Any]:
+    def faults(self, state: State) -> dict[str, Array]:
         return {
             f"GrowingGrid needs growth proportional to size, which that of {name!r} is not. "
             "Use scheme=FiniteVolume(200).": grid.pace(self.system.at(state))[1]
@@ -193,7 +193,7 @@ class _GrowingDynamics(Dynamics):
         }
 
     def stepping(self, dt: jax.Array) -> Advance:
-        def advance(state: State) -> tuple[State, Any]:
+        def advance(state: State) -> tuple[State, Array]:
             c = self.system.at(self._moved(state, dt / 2, self.system.at(state)))
             paces, uneven = zip(*(each.pace(c) for each in self._grids.values()), strict=True)
             too_long = dt * jnp.max(jnp.stack(paces)) > STEP_SLACK
@@ -202,7 +202,7 @@ class _GrowingDynamics(Dynamics):
 
         return advance
 
-    def _moved(self, state: State, dt: Any, c: Context) -> State:
+    def _moved(self, state: State, dt: Array, c: Context) -> State:
         cultures, lost = {}, dict(state.lost)
         for name, grid in self._grids.items():
             old = state.inner[name]
@@ -217,8 +217,8 @@ class _GrowingDynamics(Dynamics):
         integrals = self._integrals(t, env, cultures)
         return state.replace(t=t, env=env, integrals=integrals, lost=lost, inner=cultures)
 
-    def _integrals(self, t: Any, env: Values, cultures: dict[str, _Culture]) -> Values:
-        def measure(name: str, c: Context) -> Any:
+    def _integrals(self, t: Array, env: Values, cultures: dict[str, _Culture]) -> Values:
+        def measure(name: str, c: Context) -> Array:
             population = self.system.model.integrals[name].population
             grid, culture = self._grids[population], cultures[population]
             weight = functools.partial(self.system.weight, name)

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from spmjax._language.discontinuities.graph import Node, centres_in, read_function, switches_in
 from spmjax._language.discontinuities.interpreter import Values, apply, evaluate
+from spmjax._numerics.arrays import Array
 
 _X = "x"
 # `floor` is held within this many whole numbers of its value at the first `x`.
@@ -79,7 +79,7 @@ class _Hold:
         self.gaps: list[Array] = []
         self.taken: list[Array] = []
 
-    def __call__(self, node: Node, operands: list[Any]) -> Array | None:
+    def __call__(self, node: Node, operands: list[Array]) -> Array | None:
         if node not in self._switches:
             return None
         argument, right = jnp.asarray(operands[0]), jnp.asarray(apply(node, operands))

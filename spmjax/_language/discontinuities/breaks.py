@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from spmjax._errors import ModelError
 from spmjax._language.context import Context, NotConstant
@@ -20,6 +19,7 @@ from spmjax._language.discontinuities.on_axes import (
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
+from spmjax._numerics.arrays import Array
 from spmjax._tracing import cached_by_shape
 
 
@@ -28,7 +28,7 @@ def fixed_breaks(system: System, name: str, axis: str) -> list[float]:
     return [b for b in system.model.populations[name].breaks.get(axis, ()) if not callable(b)]
 
 
-def moving_breaks(system: System, name: str, axis: str, pulses: bool = True) -> list[Any]:
+def moving_breaks(system: System, name: str, axis: str, pulses: bool = True) -> list[Array]:
     """The breaks that depend on parameters: declared ones, and thresholds found in the rates.
 
     They come in no order, and may repeat, equal a fixed break or lie outside the axis.
@@ -46,9 +46,7 @@ def moving_breaks(system: System, name: str, axis: str, pulses: bool = True) -> 
     return declared + _thresholds(system.model, name, axis, pulses, system.params).moving(system)
 
 
-def all_breaks(
-    system: System, name: str, axis: str, pulses: bool = False, *, long_tables: bool = False
-) -> list[Any]:
+def all_breaks(system: System, name: str, axis: str, pulses: bool = False) -> list[Any]:
     """The declared breaks and the jumps found: fixed ones as floats, then moving ones as arrays.
 
     With `pulses` it also looks in the shares, fecundities and landings of pulses.

@@ -5,12 +5,12 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from spmjax._errors import SolverError
@@ -26,6 +26,7 @@ from spmjax._language.discontinuities.roots import Line, first_true, on_host
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
+from spmjax._numerics.arrays import Array
 from spmjax._tracing import cached_by_shape, is_traced
 
 # The cells in which the search starts. It finds features far narrower than these.
@@ -33,6 +34,9 @@ _FIRST_CELLS = 512
 # The search also halves cells around peaks, so it needs room for more of them than it finds.
 _CELLS_PER_JUMP, _SPARE_CELLS = 4, 64
 _MOST_JUMPS = 2**21
+
+# The leaves of the parameters, with None for those that are not known or not needed.
+Leaves = Sequence[Array | None]
 
 
 class TimeSwitches:
@@ -102,7 +106,7 @@ class TimeSwitches:
         return [_number(leaf) if name in self.parameters else None for name, leaf in leaves]
 
     def _known(
-        self, switches: list[Node], leaves: list[Any], t0: float, t1: float
+        self, switches: list[Node], leaves: Leaves, t0: float, t1: float
     ) -> tuple[np.ndarray, int]:
         """The times, and the capacity that gives the search room to find them."""
         key = *switches, t0, t1, *(None if leaf is None else leaf.tobytes() for leaf in leaves)
@@ -111,7 +115,7 @@ class TimeSwitches:
         return self._last[1]
 
     def _counted(
-        self, switches: list[Node], leaves: list[Any], t0: float, t1: float
+        self, switches: list[Node], leaves: Leaves, t0: float, t1: float
     ) -> tuple[np.ndarray, int]:
         line = self._graph.line(TIME, leaves)
         floors = (s for s in switches if s in self._solvable and s.kind == "floor")
@@ -137,10 +141,11 @@ class TimeSwitches:
         return np.sort(np.clip(times[kept], start, stop)), needed
 
     def _candidates_in_closed_form(
-        self, switches: Sequence[Node], leaves: list[Any], t0: Any, t1: Any, capacity: int
-    ) -> tuple[list[tuple[Any, Any]], Any]:
+        self, switches: Sequence[Node], leaves: Leaves, t0: Array, t1: Array, capacity: int
+    ) -> tuple[list[tuple[Array, Array]], Array | np.bool_]:
         """Times and their ranks, and whether a `floor` has more than `capacity` of them."""
-        line, parts, overflow = self._graph.line(TIME, leaves), [], np.False_
+        line, overflow = self._graph.line(TIME, leaves), np.False_
+        parts: list[tuple[Array, Array]] = []
         for switch in (each for each in switches if each in self._solvable):
             times = line.solved(switch, t0, t1, capacity + 1)
             if switch.kind == "floor":
@@ -150,7 +155,7 @@ class TimeSwitches:
         return parts, overflow
 
     def _candidates_by_search(
-        self, switches: Sequence[Node], capacity: int, leaves: list[Any], t0: Any, t1: Any
+        self, switches: Sequence[Node], capacity: int, leaves: Leaves, t0: Array, t1: Array
     ) -> tuple[tuple[Array, Array], Array]:
         line: Line = self._graph.line(TIME, leaves)
         edges = jnp.linspace(t0, t1, _FIRST_CELLS + 1)
@@ -199,19 +204,21 @@ def _checked(count: float) -> int:
     return int(count)
 
 
-def _number(value: Any) -> np.ndarray | None:
+def _number(value: ArrayLike) -> np.ndarray | None:
     """`value` on the host, if it is known. Plain `grad` leaves it so."""
     if is_traced(value):
         value = jax.lax.stop_gradient(value)
     return None if is_traced(value) else np.asarray(value)
 
 
-def _rank(jumps: Any, moves: Any) -> Any:
+def _rank(jumps: Array, moves: Array) -> Array:
     """2 for a jump that moves, 1 for a fixed one and 0 for a kink."""
     return jumps * (1 + moves.astype(np.int32))
 
 
-def _merged(parts: list[tuple[Any, ...]], t0: Any, t1: Any, xp: Any) -> tuple[Any, Any]:
+def _merged(
+    parts: Sequence[tuple[Array, ...]], t0: Array, t1: Array, xp: ModuleType
+) -> tuple[Array, Array]:
     """All times in order, and which to keep: of those that coincide, the ones of highest rank."""
     times, ranks = (xp.concatenate(each) for each in zip(*parts, strict=True))
     plain = times if xp is np else jax.lax.stop_gradient(times)

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from spmjax._language.discontinuities.graph import Node, ancestry, switches_in
@@ -26,7 +25,7 @@ from spmjax._language.discontinuities.interpreter import (
     keeps_affine,
     slope_of,
 )
-from spmjax._numerics.arrays import namespace
+from spmjax._numerics.arrays import Array, namespace
 
 # These flatten out, which would hide a peak of their operand from the sign of a slope.
 _SATURATING = frozenset({"exp", "exp2", "logistic", "tanh", "erf", "erfc"})
@@ -58,7 +57,7 @@ class Searched(NamedTuple):
 class Line:
     """A graph as a function of one input, `variable`, with the others `given`."""
 
-    def __init__(self, variable: Node, given: Mapping[Node, Any]) -> None:
+    def __init__(self, variable: Node, given: Mapping[Node, Array]) -> None:
         self.variable, self.given = variable, dict(given)
         (self.label,) = variable.reads
 
@@ -78,7 +77,7 @@ class Line:
         inputs = (each for each in ancestry([node]) if each.reads and not each.operands)
         return all(each is self.variable or each in self.given for each in inputs)
 
-    def solved(self, switch: Node, lower: Any, upper: Any, most: int) -> Any:
+    def solved(self, switch: Node, lower: Array, upper: Array, most: int) -> Array:
         """The points of a solvable switch, of which some may lie outside the interval.
 
         `floor` has no end of them, and gives the first `most` from `lower`, or else from `upper`.
@@ -268,7 +267,7 @@ class _Bisection:
         return jax.lax.fori_loop(0, jnp.finfo(edges.dtype).nmant + 2, halve, first)
 
     def _end(self, point: Array) -> _End:
-        def flat(arrays: list[Any]) -> Array:
+        def flat(arrays: list[Array]) -> Array:
             parts = [jnp.ravel(each).astype(point.dtype) for each in arrays]
             return jnp.concatenate([jnp.zeros(0, point.dtype), *parts])
 

@@ -1,15 +1,21 @@
-"""The box scheme."""
+"""The box scheme: implicit, of second order, and centred on each cell of space and time.
+
+The density at the new time is found by one sweep up the axis, from the births at the lower bound.
+Births and integrals at the new time are iterated to a fixed point, or extrapolated.
+"""
 
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.system import System, Values
+from spmjax._numerics.arrays import Array
 from spmjax._numerics.trees import advanced, halfway
 from spmjax._numerics.tridiagonal import solve_along
 from spmjax._schemes.base import Advance, Dynamics, State
@@ -62,20 +68,20 @@ class _BoxDynamics(TrapezoidDynamics):
         history = (state.inner.structured, jnp.zeros_like(t)) if self._extrapolated else None
         return state.replace(inner=state.inner._replace(history=history))
 
-    def stable_step(self, state: State) -> Any:
+    def stable_step(self, state: State) -> float:
         return jnp.inf
 
     def stepping(self, dt: jax.Array) -> Advance:
-        def advance(state: State) -> tuple[State, Any]:
+        def advance(state: State) -> tuple[State, Array]:
             densities, rest, now = self.present(state)
             t, old = state.t, _Level(rest, densities)
             predicted = advanced(rest, now.slopes, dt)
 
-            def iterated() -> tuple[_Level, Any]:
+            def iterated() -> tuple[_Level, Array]:
                 improve = lambda new: self._solved(t, dt, old, new, new.densities)
                 return fixed_point(improve, _Level(predicted, densities), _ROUNDS)
 
-            def extrapolated() -> tuple[_Level, Any]:
+            def extrapolated() -> tuple[_Level, Array]:
                 onward = lambda a, b: b + (b - a) * (dt / last_dt)
                 guess = _Level(predicted, jax.tree.map(onward, earlier, densities))
                 parents = self._solved(t, dt, old, guess, guess.densities).densities
@@ -97,7 +103,7 @@ class _BoxDynamics(TrapezoidDynamics):
 
         return advance
 
-    def _solved(self, t: Any, dt: Any, old: _Level, guess: _Level, parents: Values) -> _Level:
+    def _solved(self, t: Array, dt: Array, old: _Level, guess: _Level, parents: Values) -> _Level:
         """The new level, with rates read from `guess` and the young born to `parents`."""
         middle, _, slopes = self.moment(t + dt / 2, *halfway(old, guess))
         samples = {name: self.sample(name, density) for name, density in parents.items()}
@@ -110,12 +116,14 @@ class _BoxDynamics(TrapezoidDynamics):
             densities[name] = self._swept(name, old.densities[name], links, dt, middle)
         return _Level(advanced(old.rest, slopes, dt), densities)
 
-    def _swept(self, name: str, old: Any, links: tuple[Any, Any], dt: Any, c: Context) -> Any:
+    def _swept(
+        self, name: str, old: Array, links: tuple[Array, Array], dt: Array, c: Context
+    ) -> Array:
         """Solves the balance of every cell over the step, which gives its end from its start."""
         line, (factor, offset) = self.lines[name], links
         speed, risk = self.speed(name, line.x, c), dt / 2 * self.mortality(name, line.centres, c)
         into, out_of = (dt * side(speed) / line.widths for side in (line.starts, line.ends))
         known = (1 - risk + into) * line.starts(old) + (1 - risk - out_of) * line.ends(old)
         of_start, of_end = 1 + risk - into, 1 + risk + out_of
-        ends = solve_along(of_start * factor, of_end, 0, known - of_start * offset, 0)
+        ends = solve_along(of_start * factor, of_end, np.zeros(()), known - of_start * offset, 0)
         return line.joined(factor * shifted(ends, 0) + offset, ends)

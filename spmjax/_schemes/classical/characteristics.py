@@ -1,4 +1,8 @@
-"""Integration along characteristics, on a grid that moves with the individuals."""
+"""Integration along characteristics, on a grid that moves with the individuals.
+
+Each step moves the nodes by their growth, thins the cells between them by mortality, and adds a
+cell for the newborn. Nothing crosses a node, so nothing is smeared.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +13,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import larger, smaller
+from spmjax._numerics.arrays import Array, larger, smaller
 from spmjax._numerics.trees import advanced, halfway
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
@@ -102,7 +107,7 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         nodes, means = jnp.pad(axis.edges, spare, "edge"), jnp.pad(means, spare)
         return MovingCells.holding(nodes, jnp.pad(numbers, spare), means)
 
-    def _initial_cells(self, name: str, c: Context) -> tuple[jax.Array, jax.Array]:
+    def _initial_cells(self, name: str, c: Context) -> tuple[Array, Array]:
         """The number in each cell at the start, and their mean state."""
         axis = self.axes[name]
         if self.system.earlier is not None:  # The mean is that of a linear density.
@@ -122,7 +127,7 @@ class _CharacteristicsDynamics(ClassicalDynamics):
     def distribution(self, name: str, held: MovingCells) -> Distribution:
         return held
 
-    def doubts(self, state: State) -> dict[str, Any]:
+    def doubts(self, state: State) -> dict[str, jax.Array]:
         c, doubts = self.system.at(state), {}
         for name, cuts in self._cuts.items():
             slack = resolution(self._bounds[name])
@@ -138,7 +143,7 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         return doubts
 
     def stepping(self, dt: jax.Array) -> Advance:
-        def advance(state: State) -> tuple[State, Any]:
+        def advance(state: State) -> tuple[State, Array]:
             before, rest, now = self.present(state)
             opened = {name: self._opened(name, cells) for name, cells in before.items()}
             first = {name: self._motion(name, cells, now.c) for name, cells in opened.items()}
@@ -163,7 +168,7 @@ class _CharacteristicsDynamics(ClassicalDynamics):
 
         return advance
 
-    def _inside(self, name: str, x: Any) -> Any:
+    def _inside(self, name: str, x: Array) -> Array:
         """Rates are never read beyond the bounds, where they may be undefined."""
         lower, upper = self._bounds[name]
         return smaller(upper, larger(lower, x))
@@ -174,7 +179,7 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         first = lambda value, others: jnp.pad(others, (1, 0), constant_values=value)
         return jax.tree.map(first, MovingCells(lower, 0, lower), cells)  # type: ignore[arg-type]
 
-    def _closed(self, cells: MovingCells) -> tuple[MovingCells, Any]:
+    def _closed(self, cells: MovingCells) -> tuple[MovingCells, ArrayLike]:
         """With one cell fewer, and the bit for having no room."""
         if self._scheme.nodes == "selection":
             return cells.without_closest_node(), np.int32(0)
@@ -191,14 +196,14 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         nodes = self.growth(name, self._inside(name, cells.nodes), c)
         return _Motion(nodes, jnp.sum(shares * drift, 0), mean_mortality)
 
-    def _survival(self, early: Any, late: Any) -> Any:
+    def _survival(self, early: Array, late: Array) -> Array:
         """Over a step, from its length times the mortality at its two ends."""
         if self._scheme.method == "integral":
             return jnp.exp(-(early + late) / 2)
         return 1 - (early + late * (1 - early)) / 2
 
     def _predicted(
-        self, name: str, cells: MovingCells, motion: _Motion, recruits: Any, dt: Any
+        self, name: str, cells: MovingCells, motion: _Motion, recruits: Array, dt: Array
     ) -> MovingCells:
         nodes = cells.nodes + dt * motion.nodes
         numbers = cells.numbers * self._survival(dt * motion.mortality, dt * motion.mortality)
@@ -216,20 +221,22 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         place = (1 + share(oldest, oldest + youngest, 0.5)) / 3
         return self._with_newborn(name, moved, dt * (oldest + youngest) / 2, place)
 
-    def _with_newborn(self, name: str, cells: MovingCells, number: Any, place: Any) -> MovingCells:
+    def _with_newborn(
+        self, name: str, cells: MovingCells, number: Array, place: Array | float
+    ) -> MovingCells:
         """Fills the first cell, with its mean a share `place` of the way through it."""
         # If growth is negative at the lower bound, the cell lies below it and is lost.
         lower, newest = self._bounds[name][0], np.arange(len(cells.numbers)) == 0
         start, reached = smaller(cells.nodes[0], lower), cells.nodes[0]
         return MovingCells.holding(
-            cells.nodes.at[0].set(start),
+            jnp.asarray(cells.nodes).at[0].set(start),
             jnp.where(newest, number, cells.numbers),
             jnp.where(newest, lower + place * (reached - lower), cells.means),
         )
 
     def _stiffness(
         self, name: str, predicted: MovingCells, moved: MovingCells, motions: Any, dt: Any
-    ) -> Any:
+    ) -> Array:
         """Raised if nodes overtake each other, or explicit deaths outnumber the living."""
         lower, upper = self._bounds[name]
         stiff = jnp.any(jnp.diff(predicted.nodes) < (lower - upper) / (4 * self._scheme.cells))

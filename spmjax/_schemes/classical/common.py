@@ -15,6 +15,7 @@ from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import fixed_breaks, moving_breaks
 from spmjax._language.flows import Birth, Inflow, destination
 from spmjax._language.system import Sample, System, Values
+from spmjax._numerics.arrays import Array
 from spmjax._numerics.decay import capped
 from spmjax._numerics.quadrature import halved
 from spmjax._numerics.trees import advanced
@@ -110,7 +111,7 @@ class ClassicalDynamics(Dynamics):
             for name in self.system.model.populations
         }
 
-    def moment(self, t: Any, rest: Unstructured, structured: Values) -> Moment:
+    def moment(self, t: Array, rest: Unstructured, structured: Values) -> Moment:
         return self.sampled(t, rest, {n: self.sample(n, held) for n, held in structured.items()})
 
     def sampled(
@@ -141,7 +142,7 @@ class ClassicalDynamics(Dynamics):
         return structured, rest, self.sampled(state.t, rest, samples, state.integrals)
 
     def after(
-        self, state: State, dt: Any, structured: Values, rest: Unstructured, lost: Values
+        self, state: State, dt: Array, structured: Values, rest: Unstructured, lost: Values
     ) -> State:
         """`state` a step later."""
         t = state.t + dt
@@ -153,17 +154,17 @@ class ClassicalDynamics(Dynamics):
             inner=state.inner._replace(structured=structured, compartments=rest.compartments),
         )
 
-    def growth(self, name: str, x: Any, c: Context) -> jax.Array:
+    def growth(self, name: str, x: Array, c: Context) -> jax.Array:
         return jnp.broadcast_to(self.system.growth(name, (x,), c)[0], jnp.shape(x))
 
-    def mortality(self, name: str, x: Any, c: Context) -> jax.Array:
+    def mortality(self, name: str, x: Array, c: Context) -> jax.Array:
         return jnp.broadcast_to(capped(self.system.mortality(name, (x,), c)), jnp.shape(x))
 
-    def initial_halves(self, name: str, c: Context) -> tuple[jax.Array, jax.Array]:
+    def initial_halves(self, name: str, c: Context) -> tuple[Array, Array]:
         """The numbers at the start in the lower and in the upper half of each cell."""
         numbers = initial_numbers(self.system, name, [halved(self.axes[name].edges)], c)
         return numbers[::2], numbers[1::2]
 
-    def compartment_flags(self, dt: Any, c: Context) -> Any:
+    def compartment_flags(self, dt: Array, c: Context) -> Array:
         rates = (self.system.mortality(name, (), c) for name in self.compartments)
         return combined(flag(Status.STIFF, dt * rate > 1) for rate in rates)

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._language.context import Context
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import larger, namespace, pytree, ratio
-from spmjax._results.distribution import Cells, Distribution, restored, stored_once
+from spmjax._numerics.arrays import Array, larger, namespace, pytree, ratio
+from spmjax._results.distribution import Cells, Distribution, Known, restored, stored_once
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, State
 from spmjax._schemes.classical.common import ClassicalDynamics, Unstructured
@@ -41,42 +42,42 @@ class Line:
         xp = namespace(axis.edges)
         self.cells, self.edges, self.centres = axis.cells, axis.edges, axis.centres
         self.widths, self.has_breaks = xp.diff(axis.edges), axis.has_breaks
-        self.starts_at_wall, self.ends_at_wall = axis.is_boundary[:-1], axis.is_boundary[1:]
+        self.starts_at_boundary, self.ends_at_boundary = axis.is_boundary[:-1], axis.is_boundary[1:]
         self.x = axis.edges
         if self.has_breaks:
             self.x = xp.concatenate([axis.beside_edges(1)[:-1], axis.beside_edges(-1)[1:]])
         self.weights = _trapezoid_weights(self.widths, len(self.x))
 
-    def starts(self, values: Any) -> Any:
+    def starts(self, values: Array) -> Array:
         return values[: self.cells]
 
-    def ends(self, values: Any) -> Any:
+    def ends(self, values: Array) -> Array:
         return values[-self.cells :]
 
-    def means(self, values: Any) -> Any:
+    def means(self, values: Array) -> Array:
         return (self.starts(values) + self.ends(values)) / 2
 
-    def joined(self, starts: Any, ends: Any) -> jax.Array:
+    def joined(self, starts: Array, ends: Array) -> jax.Array:
         return jnp.concatenate([starts if self.has_breaks else starts[:1], ends])
 
-    def links(self, growth: Any, recruits: Any, stagnant: Any) -> tuple[Any, Any]:
+    def links(self, growth: Array, recruits: Array, stagnant: Array) -> tuple[Array, Array]:
         """`factor` and `offset` in: a cell's start = factor * the end before it + offset.
 
-        The flux is continuous across a wall, and at the lower bound it is `recruits`. Where
+        The flux is continuous across a break, and at the lower bound it is `recruits`. Where
         growth is zero that says nothing of the density, which is then `stagnant`.
         """
         speed, first = self.starts(growth), np.arange(self.cells) == 0
-        factor = jnp.where(self.starts_at_wall, ratio(shifted(self.ends(growth), 0), speed), 1)
+        factor = jnp.where(self.starts_at_boundary, ratio(shifted(self.ends(growth), 0), speed), 1)
         offset = jnp.where(speed > 0, jnp.where(first, ratio(recruits, speed), 0), stagnant)
-        return factor, jnp.where(self.starts_at_wall, offset, 0)
+        return factor, jnp.where(self.starts_at_boundary, offset, 0)
 
 
-def shifted(values: Any, first: Any) -> jax.Array:
+def shifted(values: Array, first: ArrayLike) -> jax.Array:
     """For each cell, the value of the one before it."""
     return jnp.concatenate([jnp.full(1, first, values.dtype), values[:-1]])
 
 
-def _trapezoid_weights(widths: Any, points: int) -> Any:
+def _trapezoid_weights(widths: Array, points: int) -> Array:
     xp, spare = namespace(widths), points - len(widths)
     return (xp.pad(widths, (0, spare)) + xp.pad(widths, (spare, 0))) / 2
 
@@ -86,10 +87,10 @@ class Nodes(Distribution):
     """Densities at the points of a `Line`."""
 
     values: jax.Array
-    stored_edges: Any
+    stored_edges: Known | jax.Array
 
     @property
-    def edges(self) -> Any:
+    def edges(self) -> Array:
         return restored(self.stored_edges)
 
     def sample(self) -> Sample:
@@ -98,12 +99,12 @@ class Nodes(Distribution):
             x = jnp.concatenate([x[:-1], x[1:]])
         return (x,), weights * self.values
 
-    def counts(self, edges: Sequence[Any]) -> jax.Array:
+    def counts(self, edges: Sequence[Array | None]) -> jax.Array:
         widths = jnp.diff(self.edges)
         numbers = widths * (self.values[: len(widths)] + self.values[-len(widths) :]) / 2
         return Cells.on([self.edges], numbers).counts(edges)
 
-    def centres(self) -> tuple[Any, ...]:
+    def centres(self) -> tuple[Array, ...]:
         return (self.edges,)
 
     def density(self) -> jax.Array:
@@ -117,11 +118,11 @@ class FixedGridDynamics(ClassicalDynamics):
         super().__init__(system, cells)
         self.lines = {name: Line(axis) for name, axis in self.axes.items()}
 
-    def speed(self, name: str, x: Any, c: Context) -> jax.Array:
+    def speed(self, name: str, x: Array, c: Context) -> jax.Array:
         growth = self.growth(name, x, c)
         return jnp.where(growth < 0, 0, growth)
 
-    def fastest(self, c: Context) -> Any:
+    def fastest(self, c: Context) -> Array:
         """The greatest speed, in cells per unit of time."""
         speeds = []
         for name, line in self.lines.items():
@@ -129,10 +130,10 @@ class FixedGridDynamics(ClassicalDynamics):
             speeds.append(jnp.max(larger(line.starts(speed), line.ends(speed)) / line.widths))
         return functools.reduce(jnp.maximum, speeds, jnp.zeros((), self.system.dtype))
 
-    def stable_step(self, state: State) -> Any:
+    def stable_step(self, state: State) -> ArrayLike:
         return 1 / self.fastest(self.system.at(state))
 
-    def faults(self, state: State) -> dict[str, Any]:
+    def faults(self, state: State) -> dict[str, Array]:
         c, found = self.system.at(state), {}
         for name in self.lines:
             numbers = jnp.add(*self.initial_halves(name, self.system.start(state.t)[1]))
@@ -143,10 +144,10 @@ class FixedGridDynamics(ClassicalDynamics):
             found[message] = self.shrinking_flag(name, numbers, c) != 0
         return found
 
-    def courant_flag(self, dt: Any, c: Context) -> Any:
+    def courant_flag(self, dt: Array, c: Context) -> Array:
         return flag(Status.COURANT, dt * self.fastest(c) > STEP_SLACK)
 
-    def shrinking_flag(self, name: str, numbers: Any, c: Context) -> Any:
+    def shrinking_flag(self, name: str, numbers: Array, c: Context) -> Array:
         """Raised if individuals should shrink. Those who overshot by a cell or two do not count."""
         line = self.lines[name]
         growth = line.starts(self.growth(name, line.x, c))
@@ -175,31 +176,31 @@ class TrapezoidDynamics(FixedGridDynamics):
     def distribution(self, name: str, held: Any) -> Distribution:
         return Nodes(held, stored_once(self.lines[name].edges))
 
-    def stagnant(self, name: str, density: Any, dt: Any, c: Context) -> Any:
+    def stagnant(self, name: str, density: Array, dt: Array, c: Context) -> Array:
         """The cells' starts after a step, where growth is zero: death and spreading thin them."""
         line = self.lines[name]
         spreading = line.ends(self.speed(name, line.x, c)) / line.widths
         thinning = self.mortality(name, line.centres, c) + spreading
         return line.starts(density) * jnp.exp(-dt * thinning)
 
-    def growth_flags(self, name: str, density: Any, recruits: Any, c: Context) -> Any:
-        """Raised if individuals shrink, or pile up on a wall, which no density can show."""
+    def growth_flags(self, name: str, density: Array, recruits: Array, c: Context) -> Array:
+        """Raised if individuals shrink, or pile up on a break, which no density can show."""
         line = self.lines[name]
         speed = self.speed(name, line.x, c)
         arriving = shifted(line.ends(speed * density), recruits)
-        blocked = line.starts_at_wall & (line.starts(speed) == 0)
+        blocked = line.starts_at_boundary & (line.starts(speed) == 0)
         piling = jnp.any(blocked & (arriving > _NEGLIGIBLE * jnp.max(jnp.abs(arriving))))
         numbers = line.widths * line.means(density)
         return flag(Status.GROWTH, piling) | self.shrinking_flag(name, numbers, c)
 
-    def deaths_flag(self, name: str, density: Any, dt: Any, c: Context) -> Any:
+    def deaths_flag(self, name: str, density: Array, dt: Array, c: Context) -> Array:
         """Raised if individuals live where more than all of them would die within `dt`."""
         line = self.lines[name]
         numbers = line.widths * jnp.abs(line.means(density))
         doomed = numbers * (dt * self.mortality(name, line.centres, c) > 1)
         return flag(Status.STIFF, doomed.sum() > _NEGLIGIBLE**2 * numbers.sum())
 
-    def doubts(self, state: State) -> dict[str, Any]:
+    def doubts(self, state: State) -> dict[str, Array]:
         start, samples = self.system.start(state.t)[1], {}
         for name in self.lines:  # Not the nodes, since a coarse trapezoid rule would cry wolf.
             samples[name] = initial_sample(self.system, name, start)
@@ -223,7 +224,7 @@ def fixed_point(improve: Callable[[T], T], guess: T, rounds: int) -> tuple[T, An
     Returns the result, and NO_CONVERGENCE unless the last change is far below the largest.
     """
 
-    def iterate(old: T, _: None) -> tuple[T, list[Any]]:
+    def iterate(old: T, _: None) -> tuple[T, list[Array]]:
         new = improve(old)
         pairs = zip(*map(jax.tree.leaves, jax.lax.stop_gradient((old, new))), strict=True)
         return new, [jnp.max(jnp.abs(b - a)) for a, b in pairs]

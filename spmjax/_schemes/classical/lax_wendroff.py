@@ -1,15 +1,20 @@
-"""The two-step Lax-Wendroff scheme."""
+"""The two-step Lax-Wendroff scheme: explicit and of second order.
+
+A half step gives the density at the cell centres. The fluxes there then carry the nodes through
+the whole step.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
 from spmjax._language.system import System, Values
+from spmjax._numerics.arrays import Array
 from spmjax._numerics.trees import advanced
 from spmjax._schemes.base import Advance, Dynamics, State
 from spmjax._schemes.classical.common import ClassicalScheme, Moment, Unstructured
@@ -42,13 +47,13 @@ class _Leap(NamedTuple):
 
     ends: jax.Array  # Were those densities zero.
     cost: jax.Array  # What a cell's end gives up for each unit of density at its start.
-    stagnant: jax.Array
-    lost: jax.Array
+    stagnant: Array
+    lost: Array
 
 
 class _LaxWendroffDynamics(TrapezoidDynamics):
     def stepping(self, dt: jax.Array) -> Advance:
-        def advance(state: State) -> tuple[State, Any]:
+        def advance(state: State) -> tuple[State, Array]:
             before, rest, now = self.present(state)
             gains = {name: self._gain(name, density, now.c) for name, density in before.items()}
             samples = {}
@@ -68,19 +73,19 @@ class _LaxWendroffDynamics(TrapezoidDynamics):
 
         return advance
 
-    def _gain(self, name: str, density: Any, c: Context) -> Any:
+    def _gain(self, name: str, density: Array, c: Context) -> Array:
         """The time derivative of the density in the middle of each cell."""
         line = self.lines[name]
         flux = self.speed(name, line.x, c) * density
         deaths = self.mortality(name, line.centres, c) * line.means(density)
         return (line.starts(flux) - line.ends(flux)) / line.widths - deaths
 
-    def _leap(self, name: str, density: Any, gain: Any, dt: Any, half: Moment) -> _Leap:
+    def _leap(self, name: str, density: Array, gain: Array, dt: Array, half: Moment) -> _Leap:
         """The second step, which reads the values half a step on.
 
-        A node stands for the stretch between two cell centres; on a wall, for half of that. Of
-        those who cross a wall, the next node gets all that the half cell does not keep, so
-        nobody is made or lost there.
+        A node stands for the stretch between two cell centres; on a bound or a break, for half of
+        that. Of those who cross a break, the next node gets all that the half cell does not keep,
+        so nobody is made or lost there.
         """
         line, c = self.lines[name], half.c
         x, risk = line.ends(line.x), dt / 2 * self.mortality(name, line.x, c)
@@ -88,16 +93,22 @@ class _LaxWendroffDynamics(TrapezoidDynamics):
         passing, leaving = self.speed(name, line.centres, c) * middle, self.speed(name, x, c) * end
         kept = line.widths / 2 * (1 - line.starts(risk)) * line.starts(density)
         crossed = dt * shifted(leaving, half.recruits[name]) + kept
-        onward = lambda values, on_wall: jnp.where(line.ends_at_wall, on_wall, jnp.roll(values, -1))
-        net = jnp.where(line.starts_at_wall, crossed, dt * passing) - dt * onward(passing, leaving)
+        onward = lambda values, beyond: jnp.where(
+            line.ends_at_boundary, beyond, jnp.roll(values, -1)
+        )
+        net = jnp.where(line.starts_at_boundary, crossed, dt * passing) - dt * onward(
+            passing, leaving
+        )
         stretch, survival = (line.widths + onward(line.widths, 0)) / 2, 1 / (1 + line.ends(risk))
         ends = survival * ((1 - line.ends(risk)) * line.ends(density) + net / stretch)
-        cost = line.starts_at_wall * survival * line.widths / 2 * (1 + line.starts(risk)) / stretch
+        cost = (
+            line.starts_at_boundary * survival * line.widths / 2 * (1 + line.starts(risk)) / stretch
+        )
         return _Leap(ends, cost, self.stagnant(name, density, dt, c), dt * leaving[-1])
 
     def _with_starts(
-        self, t: Any, rest: Unstructured, before: Values, leaps: dict[str, _Leap]
-    ) -> tuple[Values, Any]:
+        self, t: Array, rest: Unstructured, before: Values, leaps: dict[str, _Leap]
+    ) -> tuple[Values, Array]:
         """The whole densities, once the birth law holds at `t`."""
 
         def improve(densities: Values) -> Values:

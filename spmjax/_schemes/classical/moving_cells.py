@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import larger, midpoints, pytree, smaller
+from spmjax._numerics.arrays import Array, larger, midpoints, pytree, smaller
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._results.distribution import Distribution
 
 
-def share(part: Any, whole: Any, otherwise: Any) -> Any:
+def share(part: Array, whole: Array, otherwise: ArrayLike) -> jax.Array:
     """`part / whole`, unless `whole` is so small that the derivative would overflow."""
     usable = whole > 1e3 * jnp.finfo(whole.dtype).tiny ** 0.5
     return jnp.where(usable, part / jnp.where(usable, whole, 1), otherwise)
 
 
-def resolution(x: Any) -> Any:
+def resolution(x: Array | Sequence[ArrayLike]) -> Array:
     """A distance that rounding error in positions near `x` stays below."""
     x = jax.lax.stop_gradient(jnp.asarray(x))
     return 16 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x))
@@ -35,11 +35,11 @@ class MovingCells(Distribution):
     be negative at one end, it is a triangle on the other part of the cell.
     """
 
-    nodes: jax.Array
-    numbers: jax.Array
-    means: jax.Array
+    nodes: Array
+    numbers: Array
+    means: Array
 
-    def _profile(self) -> tuple[Any, Any, Any]:
+    def _profile(self) -> tuple[Array, Array, Array]:
         """Where each cell's density starts and stops, and its rise over its mean value."""
         start, stop = self.nodes[:-1], self.nodes[1:]
         start, stop = (
@@ -49,14 +49,14 @@ class MovingCells(Distribution):
         rise = 12 * (share(self.means - start, stop - start, 0.5) - 0.5)
         return start, stop, smaller(2, larger(-2, rise))
 
-    def _along(self, cuts: Any) -> Any:
+    def _along(self, cuts: Array) -> Array:
         """Cuts by cells: how far through its density each cut lies. One cell at most owns a cut."""
         (start, stop, _), cuts = self._profile(), cuts[:, None]
         before, beyond = cuts <= start[None], cuts > stop[None]
         inside = share(jnp.where(before | beyond, 0, cuts - start[None]), (stop - start)[None], 0)
         return jnp.where(beyond, 1, inside)
 
-    def quadrature(self, cuts: Any) -> tuple[Any, Any]:
+    def quadrature(self, cuts: Array) -> tuple[Array, Array]:
         """Points by cells, with the share of the cell at each, for the stretches between cuts."""
         (start, stop, rise), along = self._profile(), self._along(cuts)
         nodes, weights = (each[:, None, None] for each in gauss_legendre(2, rise.dtype))
@@ -65,7 +65,7 @@ class MovingCells(Distribution):
         shares = (weights * lengths).reshape(y.shape) * (1 + rise[None] * (y - 0.5))
         return start[None] + y * (stop - start)[None], shares
 
-    def within(self, lower: Any, upper: Any) -> MovingCells:
+    def within(self, lower: Array, upper: Array) -> MovingCells:
         """Without those beyond the bounds. Individuals at rest on a bound stay."""
         slack = resolution([lower, upper])
         x, shares = self.quadrature(jnp.stack([lower - slack, upper + slack]))
@@ -75,7 +75,7 @@ class MovingCells(Distribution):
         return MovingCells.holding(nodes, kept * self.numbers, means)
 
     @classmethod
-    def holding(cls, nodes: Any, numbers: Any, means: Any) -> MovingCells:
+    def holding(cls, nodes: Array, numbers: Array, means: Array) -> MovingCells:
         """Cells whose means are put back between their nodes if they have strayed."""
         return cls(nodes, numbers, smaller(nodes[1:], larger(nodes[:-1], means)))
 
@@ -89,7 +89,7 @@ class MovingCells(Distribution):
         joint = numbers[:-1] + numbers[1:]
         joint_means = means[:-1] + share(numbers[1:], joint, 0.5) * jnp.diff(means)
 
-        def closed_up(values: Any, joined: Any) -> Any:
+        def closed_up(values: Array, joined: Array) -> Array:
             others = jnp.where(index < chosen, values[:-1], values[1:])
             return jnp.where(index == chosen, joined, others)
 
@@ -100,7 +100,7 @@ class MovingCells(Distribution):
         x, shares = self.quadrature(jnp.array([-np.inf, np.inf], self.nodes.dtype))
         return (x.ravel(),), (shares * self.numbers[None]).ravel()
 
-    def counts(self, edges: Sequence[Any]) -> jax.Array:
+    def counts(self, edges: Sequence[Array | None]) -> jax.Array:
         if edges[0] is None:
             return self.numbers.sum()
         bins = jnp.asarray(edges[0], self.nodes.dtype)
@@ -114,7 +114,7 @@ class MovingCells(Distribution):
         wide = jnp.diff(self.nodes) > 64 * resolution(self.nodes)
         return jax.lax.cummax(jnp.where(wide, jnp.arange(len(wide)), jnp.argmax(wide)))
 
-    def centres(self) -> tuple[Any, ...]:
+    def centres(self) -> tuple[Array, ...]:
         return (midpoints(self.nodes)[self._shown()],)
 
     def density(self) -> jax.Array:

@@ -1,4 +1,8 @@
-"""The first-order upwind scheme."""
+"""The first-order upwind scheme.
+
+In each step a cell passes on to the next one the share of its individuals that growth carries over
+its upper edge. That keeps numbers positive, but smears the distribution.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ import jax.numpy as jnp
 
 from spmjax._language.context import Context
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import pytree, smaller
+from spmjax._numerics.arrays import Array, pytree, smaller
 from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
@@ -43,7 +47,7 @@ class Upwind(ClassicalScheme):
 
 @pytree
 class _UpperEnds(Cells):
-    def centres(self) -> tuple[Any, ...]:
+    def centres(self) -> tuple[Array, ...]:
         return (self.edges[0][1:],)
 
 
@@ -65,7 +69,7 @@ class _UpwindDynamics(FixedGridDynamics):
         return _UpperEnds.on([self.lines[name].edges], held)
 
     def stepping(self, dt: jax.Array) -> Advance:
-        def advance(state: State) -> tuple[State, Any]:
+        def advance(state: State) -> tuple[State, Array]:
             before, rest, (c, recruits, slopes) = self.present(state)
             bits = self.courant_flag(dt, c) | self.compartment_flags(dt, c)
             after, lost = {}, {}

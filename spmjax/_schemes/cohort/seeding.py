@@ -10,17 +10,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import mesh, namespace
+from spmjax._numerics.arrays import Array, mesh, namespace
 from spmjax._results.distribution import Distribution
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
 from spmjax._schemes.cohort.distribution import CohortDistribution
@@ -57,16 +55,16 @@ def _from_density(system: System, name: str, pieces: int, c: Context) -> Sample:
     return _in_blocks(x, density.numbers(rules), blocks, edges)
 
 
-def _spaced(strips: Any, numbers: Any, pieces: int, bounded: bool) -> Any:
+def _spaced(strips: Array, numbers: Array, pieces: int, bounded: bool) -> Array:
     """Edges that are closer where the density is higher, from its shares in adjoining strips."""
     xp = namespace(strips, numbers)
     widths = xp.diff(strips)
     running = lambda values: xp.cumsum(xp.pad(values, (1, 0)))
-    if not bounded:  # Far out in a long tail, a width counts relative to its distance.
-        levels = np.array([0.25, 0.5, 0.75], widths.dtype)
-        low, middle, high = interpolate(levels, running(numbers), strips, xp)
-        distances = xp.maximum(xp.abs(strips[1:] - middle), 10 * (high - low))
-        widths = widths / xp.where(distances > 0, distances, 1)
+    # Far out in a long tail, a width counts relative to its distance from the median.
+    levels = np.array([0.25, 0.5, 0.75], widths.dtype)
+    low, middle, high = interpolate(levels, running(numbers), strips, xp)
+    distances = xp.maximum(xp.abs(strips[1:] - middle), 10 * (high - low))
+    widths = widths / xp.where(high > low, distances, 1)
     even = shares_of(widths, xp)
     need = shares_of(xp.cbrt(numbers) * xp.cbrt(even) ** 2, xp)
     # On an axis of many decades, that alone would leave most individuals in one cohort.
@@ -77,7 +75,7 @@ def _spaced(strips: Any, numbers: Any, pieces: int, bounded: bool) -> Any:
     return xp.concatenate([strips[:1], inner, strips[-1:]])
 
 
-def _snapped(edges: Any, points: Any) -> Any:
+def _snapped(edges: Array, points: Array) -> Array:
     """`edges` with the nearest inner one moved onto each of `points`; the last claim wins."""
     if not len(points):
         return edges
@@ -118,7 +116,7 @@ def _grouping(x: Array, numbers: Array, pieces: int) -> Array:
 
 
 def _in_blocks(
-    x: Sequence[Any], numbers: Array, blocks: Sequence[Any], edges: list[Array]
+    x: Sequence[Array], numbers: Array, blocks: Sequence[Array], edges: list[Array]
 ) -> Sample:
     """The pairs of individuals that stand for weighted points, given each one's block by axis."""
     shape = [len(each) - 1 for each in edges]
@@ -157,7 +155,7 @@ def _in_blocks(
     return tuple(paired(states[..., k]) for k in range(len(x))), paired(unit * sizes.T * shares)
 
 
-def _by_block(by_axis: list[Any]) -> Any:
+def _by_block(by_axis: list[Array]) -> Array:
     xp = namespace(*by_axis)
     return xp.stack([each.ravel() for each in xp.meshgrid(*by_axis, indexing="ij")], 1)
 

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from spmjax._language.context import Context
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import along, mesh, midpoints, namespace
+from spmjax._numerics.arrays import Array, along, mesh, midpoints, namespace
 from spmjax._numerics.kernels import opaque
 from spmjax._numerics.quadrature import distances_from, gauss_in_cells, halved
 from spmjax._schemes.initial.landmarks import formula
-from spmjax._schemes.initial.partition import partition, shares_of
+from spmjax._schemes.initial.partition import Density, partition, shares_of
 from spmjax._tracing import is_traced
 
 
@@ -27,9 +26,9 @@ class Rule(NamedTuple):
     The last nodes may stand for moving jumps and edges. Their weights are zero, with a derivative.
     """
 
-    nodes: Any
-    weights: Any
-    cells: Any
+    nodes: Array
+    weights: Array
+    cells: Array
 
 
 class InitialDensity:
@@ -49,15 +48,16 @@ class InitialDensity:
         self._marks = [written.landmarks(k, inputs) for k in range(len(self._bounds))]
         self.jumps = [each.jumps for each in self._marks]
         still = lambda x: jax.lax.stop_gradient(self._at(x))
-        self._shape, xp = (written.shape, np) if written.is_fixed else (still, jnp)
+        self._shape: Density = written.shape if written.is_fixed else still
+        xp = np if written.is_fixed else jnp
         with np.errstate(all="ignore"):
             self.edges = partition(self._shape, self._bounds, self._marks, system.dtype, xp)
 
-    def rules(self, cells: Sequence[Any] | None = None) -> list[Rule]:
+    def rules(self, cells: Sequence[Array] | None = None) -> list[Rule]:
         """For each axis, a rule that respects the edges in `cells` and ends where they do."""
         return [self._rule(k, each) for k, each in enumerate(cells or self.edges)]
 
-    def numbers(self, rules: Sequence[Rule]) -> Array:
+    def numbers(self, rules: Sequence[Rule]) -> jax.Array:
         """The individuals that each node of the tensor grid stands for."""
         numbers = self._at(mesh([rule.nodes for rule in rules]))
         for k, rule in enumerate(rules):
@@ -69,7 +69,7 @@ class InitialDensity:
         rules = self.rules()
         return mesh([rule.nodes for rule in rules]), self.numbers(rules)
 
-    def margins(self) -> list[tuple[Any, Any]]:
+    def margins(self) -> list[tuple[Array, Array]]:
         """For each axis, the edges of narrow strips and roughly the shares of individuals in them.
 
         They serve to choose a grid, and carry no derivatives.
@@ -85,7 +85,7 @@ class InitialDensity:
         others = lambda k: tuple(j for j in range(len(x)) if j != k)
         return [(e, numbers.sum(others(k)).astype(e.dtype)) for k, e in enumerate(strips)]
 
-    def in_cells(self, cells: Sequence[Any]) -> Array:
+    def in_cells(self, cells: Sequence[Array]) -> jax.Array:
         """The individuals in each cell of a grid, given its edges along each axis."""
         rules = self.rules(cells)
         numbers = self.numbers(rules)
@@ -94,11 +94,11 @@ class InitialDensity:
             numbers = jnp.moveaxis(sums, 0, k)
         return numbers
 
-    def _at(self, x: Sequence[Any]) -> Array:
+    def _at(self, x: Sequence[Array]) -> jax.Array:
         # XLA's constant folding is slow on large arrays.
         return jnp.asarray(self._system.initial(self._name, tuple(map(opaque, x)), self._c))
 
-    def _rule(self, axis: int, cells: Any) -> Rule:
+    def _rule(self, axis: int, cells: Array) -> Rule:
         xp, dtype = namespace(cells, self.edges[axis]), self._system.dtype
         still = jax.lax.stop_gradient(cells) if is_traced(cells) else cells
         edges, owners = still, np.arange(len(cells) - 1)
@@ -118,7 +118,7 @@ class InitialDensity:
         nodes, weights, owners = (xp.concatenate(each) for each in zip(*parts, strict=True))
         return Rule(self._off_singularities(axis, nodes), weights, owners)
 
-    def _off_singularities(self, axis: int, nodes: Any) -> Any:
+    def _off_singularities(self, axis: int, nodes: Array) -> Array:
         """In a very narrow cell a node is rounded onto an edge, where a density may be infinite."""
         bounds, dtype, foci = self._bounds[axis], self._system.dtype, self._marks[axis].foci
         xp, least = namespace(nodes, foci), distances_from(0.0, bounds, dtype)[0] / 100
@@ -131,7 +131,7 @@ class InitialDensity:
         return xp.clip(nodes, dtype.type(lower), dtype.type(upper))
 
 
-def initial_numbers(system: System, name: str, cells: Sequence[Any], c: Context) -> Array:
+def initial_numbers(system: System, name: str, cells: Sequence[Array], c: Context) -> jax.Array:
     """The initial individuals in the cells of a grid, given its edges along each axis.
 
     They come from an earlier result or from the density. With no axes it is one number.
@@ -171,7 +171,7 @@ def _moving_edges(edges: Array) -> list[Rule]:
     return [Rule(nodes[1:], moves[1:], cells), Rule(nodes[:-1], -moves[:-1], cells)]
 
 
-def _moving_jumps(jumps: Array, edges: Any) -> list[Rule]:
+def _moving_jumps(jumps: Array, edges: Array) -> list[Rule]:
     """The same for a jump, which belongs to the cell above it if it lies on an edge."""
     inside = (edges[0] < jumps) & (jumps < edges[-1])
     jumps = jnp.where(inside, jumps, (edges[0] + edges[-1]) / 2)

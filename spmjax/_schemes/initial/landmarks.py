@@ -17,7 +17,7 @@ from spmjax._language.discontinuities.roots import Line, on_host
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
-from spmjax._numerics.arrays import namespace
+from spmjax._numerics.arrays import Array, namespace
 from spmjax._tracing import cached_by_shape, is_traced
 
 _MOST_FOCI = 16
@@ -36,9 +36,9 @@ class Landmarks(NamedTuple):
         jumps: Those at which it may jump. They alone carry derivatives.
     """
 
-    edges: Any
-    foci: Any
-    jumps: Any
+    edges: Array
+    foci: Array
+    jumps: Array
 
 
 class Formula:
@@ -70,11 +70,11 @@ class Formula:
         self._search = jax.jit(self._searched, static_argnums=(0, 1))
         self._on_host: dict[Any, Any] = {}
 
-    def inputs(self, system: System, c: Context) -> list[Any]:
+    def inputs(self, system: System, c: Context) -> list[Array]:
         """The values that the density may read."""
         return self._graph.at_start(system.params, c)
 
-    def landmarks(self, axis: int, inputs: Sequence[Any]) -> Landmarks:
+    def landmarks(self, axis: int, inputs: Sequence[Array]) -> Landmarks:
         """The landmarks of one axis, in NumPy as far as they are known."""
         dtype = self._variables[axis].dtype
         found = {each: self._points(axis, each, inputs) for each in self._switches[axis]}
@@ -86,9 +86,9 @@ class Formula:
         jumps = joined(points for each, points in found.items() if each in self._jumps)
         return Landmarks(edges, edges[: min(few, _MOST_FOCI)], jumps)
 
-    def shape(self, x: Sequence[np.ndarray]) -> np.ndarray:
+    def shape(self, x: Sequence[Array]) -> np.ndarray:
         """The density up to a factor, if it `is_fixed`."""
-        return self._in_numpy(self._shape, [each.astype(float) for each in x], [])
+        return self._in_numpy(self._shape, [np.asarray(each, float) for each in x], [])
 
     def values(self, x: Sequence[np.ndarray], inputs: Sequence[np.ndarray]) -> np.ndarray:
         """The density on the host, in float64 if NumPy can compute it."""
@@ -102,7 +102,7 @@ class Formula:
         values = np.concatenate([self._on_host["values"](each, inputs) for each in batches])
         return values[: len(flat)].reshape(x[0].shape).astype(float)
 
-    def _at(self, x: Any, inputs: Sequence[Any]) -> Any:
+    def _at(self, x: Array, inputs: Sequence[Array]) -> Array:
         given = self._graph.given(inputs) | dict(zip(self._variables, x, strict=True))
         return evaluate([self._density], given)[self._density]
 
@@ -112,8 +112,8 @@ class Formula:
             each.kind == "constant" and each.reads for each in ancestry([node])
         )
 
-    def _in_numpy(self, node: Node, x: Sequence[np.ndarray], inputs: Sequence[Any]) -> np.ndarray:
-        def elementwise(each: Node, operands: list[Any]) -> Any:
+    def _in_numpy(self, node: Node, x: Sequence[np.ndarray], inputs: Sequence[Array]) -> np.ndarray:
+        def elementwise(each: Node, operands: list[Array]) -> Array | None:
             function = in_numpy(each) if each.reads.intersection(self._labels) else None
             return function(*map(np.asarray, operands)) if function else None
 
@@ -129,7 +129,7 @@ class Formula:
         centres = [s for s in centres_in([self._shape], label) if s.argument is not line.variable]
         return [s for s in centres + switches if only_parameters(s.reads - {label})]
 
-    def _points(self, axis: int, switch: Node, inputs: Sequence[Any]) -> Any:
+    def _points(self, axis: int, switch: Node, inputs: Sequence[Array]) -> Array:
         if switch in self._fixed:
             return self._fixed[switch]
         line, bounds = self._graph.line(self._labels[axis], inputs), self._bounds[axis]
@@ -140,7 +140,7 @@ class Formula:
         points = self._search(axis, switch, inputs)[: int(min(most, _MOST_SEARCHED))]
         return points if is_traced(points) else np.asarray(points)
 
-    def _searched(self, axis: int, switch: Node, inputs: Sequence[Any]) -> Any:
+    def _searched(self, axis: int, switch: Node, inputs: Sequence[Array]) -> Array:
         line = self._graph.line(self._labels[axis], inputs)
         edges = search_edges(self._bounds[axis], line.variable.dtype)
         return line.searched([switch], [switch], edges, 4 * _MOST_SEARCHED).points

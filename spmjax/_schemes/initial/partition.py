@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -18,12 +19,12 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from spmjax._language.discontinuities.on_axes import Bounds
-from spmjax._numerics.arrays import along, mesh, midpoints
+from spmjax._numerics.arrays import Array, along, mesh, midpoints
 from spmjax._numerics.quadrature import covering_edges, gauss_legendre
 from spmjax._schemes.initial.landmarks import Landmarks
 
 # The density at an open mesh of points.
-Density = Callable[[Sequence[Any]], Any]
+Density = Callable[[Sequence[Array]], Any]
 
 # By the number of axes: the cells on each, and the places on each from which the others are seen.
 _CELLS = {1: 128, 2: 48, 3: 16, 4: 6}
@@ -33,19 +34,23 @@ _TAIL = 1e-14
 
 
 def partition(
-    density: Density, axes: Sequence[Bounds], marks: Sequence[Landmarks], dtype: DTypeLike, xp: Any
-) -> list[Any]:
+    density: Density,
+    axes: Sequence[Bounds],
+    marks: Sequence[Landmarks],
+    dtype: DTypeLike,
+    xp: ModuleType,
+) -> list[Array]:
     """For each axis, sorted edges that include its finite bounds and its landmarks."""
     lines = [_Axis(*each, dtype, xp) for each in zip(axes, marks, strict=True)]
 
-    def size(points: Sequence[Any]) -> Any:
+    def size(points: Sequence[Array]) -> Array:
         values = xp.abs(xp.broadcast_to(density(mesh(points)), [len(each) for each in points]))
         return xp.where(xp.isfinite(values), values, 0)
 
     viewpoints, edges = _viewpoints(size, lines, xp) if len(axes) > 1 else [None], []
     for k, line in enumerate(lines):
 
-        def profiles(x: Any, k: int = k) -> Any:
+        def profiles(x: Array, k: int = k) -> Array:
             values = size([*viewpoints[:k], x, *viewpoints[k + 1 :]])
             return xp.moveaxis(values, k, 0).reshape(len(x), -1)
 
@@ -53,7 +58,7 @@ def partition(
     return edges
 
 
-def interpolate(levels: Any, share: Any, points: Any, xp: Any) -> Any:
+def interpolate(levels: Array, share: Array, points: Array, xp: ModuleType) -> Array:
     """Where the running total `share`, given at `points`, reaches each of `levels`."""
     k = xp.clip(xp.searchsorted(share, levels, "right"), 1, len(share) - 1)
     rise = share[k] - share[k - 1]
@@ -61,33 +66,33 @@ def interpolate(levels: Any, share: Any, points: Any, xp: Any) -> Any:
     return points[k - 1] + part * (points[k] - points[k - 1])
 
 
-def shares_of(values: Any, xp: Any, axis: int | None = None) -> Any:
+def shares_of(values: Array, xp: ModuleType, axis: int | None = None) -> Array:
     """Non-negative values divided by their sum; zero if that is zero."""
     total = xp.sum(values, axis, keepdims=True)
     return values / xp.where(total > 0, total, 1)
 
 
 class _Axis:
-    def __init__(self, bounds: Bounds, marks: Landmarks, dtype: DTypeLike, xp: Any) -> None:
+    def __init__(self, bounds: Bounds, marks: Landmarks, dtype: DTypeLike, xp: ModuleType) -> None:
         self._bounds, self._dtype, self._xp = bounds, np.dtype(dtype), xp
         self._cover = covering_edges(bounds, dtype, even=128, per_decade=5)
         self._anchor = self._dtype.type(next(filter(math.isfinite, (*bounds, 0.0))))
         inside = lambda points: (self._cover[0] < points) & (points < self._cover[-1])
         self._marks, self.foci = (xp.where(inside(each), each, np.nan) for each in marks[:2])
 
-    def coarse(self, cells: int) -> Any:
+    def coarse(self, cells: int) -> Array:
         """About `cells` of the probe's cells, and its landmarks."""
         edges = self.probe()
         chosen = np.unique(np.linspace(0, len(edges) - 1, cells + 1).round().astype(int))
         return self._sorted(edges[chosen], self._marks[: cells // 4])
 
-    def spread(self, need: Any, edges: Any, levels: np.ndarray) -> Any:
+    def spread(self, need: Array, edges: Array, levels: np.ndarray) -> Array:
         """The points below which these shares of `need` lie. It is given for each cell."""
         xp = self._xp
         share = xp.cumsum(xp.pad(shares_of(need, xp), (1, 0)))
         return interpolate(levels.astype(self._dtype), share, xp.asarray(edges), xp)
 
-    def probe(self) -> Any:
+    def probe(self) -> Array:
         """The edges to look at first."""
         nearest = 64 * np.finfo(self._dtype).eps
         steps = np.geomspace(nearest, 1, round(-math.log(nearest)), dtype=self._dtype)
@@ -95,13 +100,13 @@ class _Axis:
         around = self._xp.clip(around.ravel(), self._cover[0], self._cover[-1])
         return self._sorted(self._cover, self._marks, around)
 
-    def adapted(self, profiles: Callable[[Any], Any], cells: int) -> Any:
+    def adapted(self, profiles: Callable[[Array], Array], cells: int) -> Any:
         """Edges for about `cells` cells. A second round looks closer where the first one points."""
         xp, probe = self._xp, self.probe()
         finite = np.array(list(filter(math.isfinite, self._bounds)), self._dtype)
         count = max(len(probe) - len(self._marks) - 4, _CELLS[1])
 
-        def closer(edges: Any) -> tuple[Any, Any]:
+        def closer(edges: Array) -> tuple[Any, Array]:
             inner, ends = self._shared_out(profiles, edges, count)
             return self._sorted(
                 inner, ends, np.resize(finite, 2) if len(finite) else ends, self._marks
@@ -118,8 +123,8 @@ class _Axis:
         return self._sorted(inner, ends, finite, marks)
 
     def _shared_out(
-        self, profiles: Callable[[Any], Any], edges: Any, count: int
-    ) -> tuple[Any, Any]:
+        self, profiles: Callable[[Array], Array], edges: Array, count: int
+    ) -> tuple[Array, Array]:
         """`count` points that share out the error, and the two between which everybody is."""
         xp, (numbers, errors) = self._xp, self._measured(profiles, edges)
         need = _blurred((errors + 16 * np.finfo(self._dtype).eps * numbers) ** (1 / 9), xp)
@@ -129,7 +134,7 @@ class _Axis:
         levels = _evenly(count).astype(self._dtype) * sums[0, -1]
         return interpolate(levels, sums[0], edges, xp), ends
 
-    def _measured(self, profiles: Callable[[Any], Any], edges: Any) -> tuple[Any, Any]:
+    def _measured(self, profiles: Callable[[Array], Array], edges: Array) -> tuple[Any, Any]:
         """The share of individuals in each cell and its error, summed over the profiles."""
         xp, widths = self._xp, edges[1:] - edges[:-1]
         nodes, weights = gauss_legendre(4, self._dtype)
@@ -148,13 +153,13 @@ class _Axis:
         anywhere = widths / reach * (xp.abs(midpoints(edges) - self._anchor) <= reach)
         return xp.where(totals.max() > 0, numbers, anywhere), errors
 
-    def _sorted(self, first: Any, *others: Any) -> Any:
+    def _sorted(self, first: Array, *others: Array) -> Array:
         edges = self._xp.concatenate([first, *others])
         edges = self._xp.where(self._xp.isnan(edges), first[0], edges).astype(self._dtype)
         return np.unique(edges) if self._xp is np else jnp.sort(edges)
 
 
-def _viewpoints(size: Density, lines: Sequence[_Axis], xp: Any) -> list[Any]:
+def _viewpoints(size: Density, lines: Sequence[_Axis], xp: ModuleType) -> list[Array]:
     """For each axis, a few places that span the individuals: from a coarse grid, then a closer."""
     cells, count = min(160, round(2 ** (18 / len(lines)))), _VIEWPOINTS.get(len(lines), 1)
     edges = [line.coarse(cells) for line in lines]
@@ -179,6 +184,6 @@ def _evenly(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count
 
 
-def _blurred(need: Any, xp: Any) -> Any:
+def _blurred(need: Array, xp: ModuleType) -> Array:
     """A cell's neighbours are refined with it, since they may hide the rest of a peak."""
     return xp.maximum(need, xp.maximum(xp.pad(need[1:], (0, 1)), xp.pad(need[:-1], (1, 0))) / 4)

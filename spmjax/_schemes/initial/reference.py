@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spmjax._language.system import System
-from spmjax._numerics.arrays import along, mesh
+from spmjax._numerics.arrays import Array, along, mesh
 from spmjax._numerics.quadrature import covering_edges, gauss_in_cells
 from spmjax._schemes.initial.landmarks import formula
 from spmjax._schemes.initial.partition import partition
@@ -55,12 +55,12 @@ def initial_reference(system: System, name: str, t: float) -> InitialReference:
     inputs = jax.tree.map(np.asarray, written.inputs(system, system.start(system.dtype.type(t))[1]))
     marks = [jax.tree.map(np.asarray, written.landmarks(k, inputs)) for k in range(len(axes))]
 
-    def density(x: Sequence[np.ndarray]) -> np.ndarray:
+    def density(x: Sequence[Array]) -> np.ndarray:
         values = written.values([np.asarray(each, float) for each in x], inputs)
         return np.where(np.isfinite(values), values, 0)
 
     with np.errstate(all="ignore"):
-        edges = [e.astype(float) for e in partition(density, axes, marks, system.dtype, np)]
+        edges = [np.asarray(e, float) for e in partition(density, axes, marks, system.dtype, np)]
         if len(axes) == 1:  # One axis can be searched far more closely than the schemes do.
             edges[0] = np.union1d(
                 edges[0], covering_edges(axes[0], system.dtype, even=1024, per_decade=30)
