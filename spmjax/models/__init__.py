@@ -31,6 +31,7 @@ from spmjax.models._daphnia import (
 )
 from spmjax.models._energy_budget import energy_budget
 from spmjax.models._fish import gambusia, sinko_streifer
+from spmjax.models._flocs import flocculation
 from spmjax.models._food_chain import food_chain
 from spmjax.models._handling import (
     distributed_handling_predator,
@@ -48,6 +49,7 @@ from spmjax.models._satiation import (
     satiation_predator,
 )
 from spmjax.models._seasons import harvested_fishery, seasonal_consumer
+from spmjax.models._sheep import soay_sheep
 from spmjax.models._unstructured import (
     delayed_logistic,
     holling_predator_prey,
@@ -67,6 +69,7 @@ __all__ = [
     "equal_division",
     "fission_yeast",
     "fixed_handling_predator",
+    "flocculation",
     "food_chain",
     "gambusia",
     "gurtin_maccamy",
@@ -90,6 +93,7 @@ __all__ = [
     "several_prey_predator",
     "sinko_streifer",
     "size_spectrum",
+    "soay_sheep",
     "switching_predator",
     "threshold_division",
     "two_state_predator",
