@@ -10,12 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._numerics.arrays import ratio
 from spmjax._results.status import Status, flag
 
 # The relative error above which an analysis is refined, and then warns.
 TOLERANCE = 1e-3
 # The error above which a result is not given at all. Under `jit` nothing else can tell of it.
 _UNUSABLE = 2e-2
+
+
+def richardson_error(coarse: jax.Array, fine: jax.Array, scale: jax.Array | float = 0) -> jax.Array:
+    """The relative error of the finer of two second-order results. Extrapolation leaves less."""
+    size = jnp.maximum(jnp.max(abs(fine)), jnp.max(abs(coarse))) + scale
+    return ratio(jnp.max(abs(fine - coarse)), 3 * size)
 
 
 class Profile(NamedTuple):

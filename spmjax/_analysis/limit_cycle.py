@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -27,6 +27,9 @@ from spmjax._schemes.choice import checked_scheme
 from spmjax._solving.schedule import checked_step
 from spmjax._solving.stepper import Run
 from spmjax._tracing import compiled, require_numbers
+
+# The environment, the integrals and the totals, by name and step.
+Series = tuple[dict[str, np.ndarray], ...]
 
 _STEPS_IN_STRETCH = 400
 _PERIODS_IN_RECORD = 7
@@ -59,14 +62,14 @@ class LimitCycle(Report):
     totals: dict[str, np.ndarray]
     error: float
 
-    def extremes(self, name: str) -> tuple[Any, Any]:
+    def extremes(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest value of a variable, an integral or a population's total."""
         series = quantities(self)
         if name not in series:
             raise ValueError(unknown_name("quantity", name, series))
         return series[name].min(0), series[name].max(0)
 
-    def amplitude(self, name: str) -> Any:
+    def amplitude(self, name: str) -> np.ndarray:
         """Half the distance between the `extremes`."""
         least, greatest = self.extremes(name)
         return (greatest - least) / 2
@@ -84,7 +87,7 @@ class LimitCycle(Report):
 
 class _Orbit(NamedTuple):
     ts: np.ndarray
-    series: Any
+    series: Series
     measures: np.ndarray  # The period, then the range of each series.
     scales: np.ndarray
 
@@ -191,13 +194,13 @@ def _settled(model: Model, scheme: Scheme, params: Params, dt: float, period: fl
     )
 
 
-def _columns(series: Any) -> np.ndarray:
+def _columns(series: Series) -> np.ndarray:
     return np.column_stack(
         [np.reshape(each, (len(each), -1)) for each in jax.tree.leaves(series)]
     ).astype(float)
 
 
-def _last_period(series: Any, dt: float) -> _Orbit | None:
+def _last_period(series: Series, dt: float) -> _Orbit | None:
     """From the last time that the record passed through the state of its last upward crossing."""
     from scipy.interpolate import CubicSpline
 
@@ -227,11 +230,13 @@ def _start(model: Model, scheme: Scheme, params: Params) -> State:
 
 
 @functools.partial(compiled, static=(0, 1))
-def _stretch(model: Model, scheme: Scheme, params: Params, state: State, dt: float) -> Any:
+def _stretch(
+    model: Model, scheme: Scheme, params: Params, state: State, dt: float
+) -> tuple[State, Series]:
     run = Run(model, scheme, params)
     advance = run.stepping(dt)
 
-    def step(state: State, _: Any) -> tuple[State, tuple]:
+    def step(state: State, _: None) -> tuple[State, tuple]:
         seen = run.observe(state)
         return advance(state), (seen.env, seen.integrals, seen._totals)
 

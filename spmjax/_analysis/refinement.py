@@ -25,8 +25,10 @@ _MOST_PHASES, _MOST_STEPS, _MOST_COMPARTMENT_STEPS = 128, 256, 2**14
 # Polynomials and cohorts are cheap to refine, so they are held to more than grids are.
 _TARGETS = dict.fromkeys(["kernels", "phases", "steps", "cycles"], TOLERANCE / 10)
 _CAUSES = {
-    "grid": "the grid, which misses some detail of the rates. Narrow the axes to where individuals "
-    "live, or pass scheme=FiniteVolume(edges) with more cells where the rates change",
+    "grid": "the grid, which is too coarse. Narrow the axes to where individuals live, or pass "
+    "scheme=FiniteVolume(...) with more cells",
+    "detail": "the grid, which misses some detail of the rates. Narrow the axes to where "
+    "individuals live, or pass scheme=FiniteVolume(edges) with more cells where the rates change",
     "shape": "the grid, which blurs the distribution. Narrow the axes to where individuals live, "
     "or pass scheme=FiniteVolume(edges) with more cells where they gather",
     "rounding": "a rate that is so sharp or singular that rounding hides it. Use float64, or "
@@ -44,8 +46,18 @@ def converged(
     model: Model,
     resolution: Resolution,
     subject: str,
+    number: Callable[[T], jax.Array] | None = None,
 ) -> tuple[T, Resolution]:
-    """The best result of `compute`, and its resolution. Under `jit` or `vmap` it runs once."""
+    """The best result of `compute`, and its resolution. Under `jit` or `vmap` it runs once.
+
+    Args:
+        compute: The analysis.
+        model: Its model.
+        resolution: The first to try.
+        subject: What a warning calls the result.
+        number: Picks out the result if it is one number, extrapolated from two grids. Their
+            difference overstates its error, which its change between rounds shows better.
+    """
     rounds: list[tuple[float, T, Resolution, Accuracy]] = []
     for _ in counted(range(_MOST_ROUNDS), "resolutions"):
         result, accuracy = compute(resolution)
@@ -55,6 +67,10 @@ def converged(
         known = jax.device_get(known)
         faults = [message for message, holds in known.faults.items() if holds]
         errors = {k: np.inf if np.isnan(e) else float(e) for k, e in known.errors.items()}
+        if number and rounds and errors.get("grid", np.inf) < 0.02:
+            before, after = (float(known_values(number(each))) for each in (rounds[-1][1], result))
+            if abs(after - before) < errors["grid"] * abs(after):
+                errors["grid"] = abs(after - before) / abs(after)
         known = known._replace(errors=errors)
         rounds.append((max(errors.values(), default=0), result, resolution, known))
         finer = _refined(model, resolution, known)
@@ -90,8 +106,8 @@ def _refined(model: Model, resolution: Resolution, accuracy: Accuracy) -> Resolu
         return resolution.replace(cohorts=False, phases=Resolution.phases)
     if "panels" in errors and resolution.panels < _MOST_PANELS:
         return resolution.replace(panels=_MOST_PANELS)
-    if errors.keys() & {"grid", "shape"}:
-        error = max(errors.get("grid", 0), errors.get("shape", 0))
+    if on_grids := errors.keys() & {"grid", "detail", "shape"}:
+        error = float(max(errors[cause] for cause in on_grids))
         resolution = respaced(model, resolution, accuracy.profiles, error)
     if "kernels" in errors:
         finer = (e.refined(float(accuracy.means[e.name])) or e for e in resolution.expansions)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import DTypeLike
 
 from spmjax._numerics.quadrature import gauss_legendre
 
@@ -22,7 +22,7 @@ class Panel:
             of order 2n - 1, and never reads a rate on a panel's ends.
     """
 
-    def __init__(self, points: int, dtype: Any) -> None:
+    def __init__(self, points: int, dtype: DTypeLike) -> None:
         nodes, weights = gauss_legendre(points)
         vander = lambda at, extra=0: legendre.legvander(2 * np.asarray(at) - 1, points - 1 + extra)
         series = np.linalg.inv(vander(nodes))

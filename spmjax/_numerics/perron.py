@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
 from spmjax._numerics.arrays import product
 from spmjax._numerics.implicit import Inverse, factored, implicit_root
@@ -34,11 +33,11 @@ class Pencil(abc.ABC):
     repeats: int
 
     @abc.abstractmethod
-    def shifted(self, shift: ArrayLike) -> Inverse:
+    def shifted(self, shift: jax.Array) -> Inverse:
         """The inverse of `shift B - A`."""
 
     @abc.abstractmethod
-    def bordered(self, root: ArrayLike, vector: jax.Array) -> Inverse:
+    def bordered(self, root: jax.Array, vector: jax.Array) -> Inverse:
         """The inverse of the derivative of `eigen_residual`."""
 
 
@@ -49,10 +48,10 @@ class DensePencil(Pencil):
         self._a, self._b = a, b
         self.a, self.b = (lambda u: product(a, u)), (lambda u: product(b, u))
 
-    def shifted(self, shift: ArrayLike) -> Inverse:
+    def shifted(self, shift: jax.Array) -> Inverse:
         return factored(shift * self._b - self._a)
 
-    def bordered(self, root: ArrayLike, vector: jax.Array) -> Inverse:
+    def bordered(self, root: jax.Array, vector: jax.Array) -> Inverse:
         top = jnp.column_stack([root * self._b - self._a, self.b(vector)])
         return factored(jnp.vstack([top, jnp.append(jnp.ones_like(vector), 0)]))
 
@@ -62,13 +61,13 @@ class KrylovPencil(Pencil):
 
     repeats = 2
 
-    def __init__(self, a: Linear, b: Linear, rough: Callable[[ArrayLike], Linear]) -> None:
+    def __init__(self, a: Linear, b: Linear, rough: Callable[[jax.Array], Linear]) -> None:
         self.a, self.b, self._rough = a, b, rough
 
-    def shifted(self, shift: ArrayLike) -> Inverse:
+    def shifted(self, shift: jax.Array) -> Inverse:
         return iterated(lambda u: shift * self.b(u) - self.a(u), self._rough(shift))
 
-    def bordered(self, root: ArrayLike, vector: jax.Array) -> Inverse:
+    def bordered(self, root: jax.Array, vector: jax.Array) -> Inverse:
         rough, column = self._rough(root), self.b(vector)
 
         def slope(pair: jax.Array) -> jax.Array:

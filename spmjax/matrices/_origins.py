@@ -20,6 +20,6 @@ def remembered(matrix: jax.Array, births: ArrayLike) -> jax.Array:
     return matrix
 
 
-def known_births(matrix: ArrayLike) -> ArrayLike | None:
+def known_births(matrix: object) -> ArrayLike | None:
     """The births of this very array, if it was built from rates."""
     return _BIRTHS.get(id(matrix))

@@ -101,8 +101,34 @@ def test_a_grid_moves_to_where_individuals_live():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-15, 1e12])
+def test_a_grid_on_an_unbounded_axis_in_any_units(unit):
+    population = spm.Population({"size": (0, np.inf)}, unit, 0.2)
+    model = spm.Model({"all": population}, [spm.Birth("all", 1, at=lambda x, c: x / 4)])
+    stable = spm.stable_distribution(model, {})
+    np.testing.assert_allclose([stable.growth_rate, stable.mean() / unit], [0.8, 4 / 3], rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_a_grid_finds_a_peak_between_its_centres():
     model = ageing(0.2, lambda a, c: 0.1 + 10 * norm.pdf(a, 5.03, 0.004), 50)
     born = spm.Birth("all", model.flows[0].rate, at=spm.Spread(lambda y, x, c: 1.0 * (y < 1)))
     exact = 10 * np.exp(-0.2 * 5.03) * np.expm1(0.2) / 0.2 + 0.5
     assert spm.r0(model.replace(flows=[born]), {}) == pytest.approx(exact, rel=1e-3)
+
+
+def test_an_equilibrium_in_any_units():
+    food = lambda c: c.env["food"] / c.p["unit"]
+    model = spm.Model(
+        {
+            "all": spm.Population(
+                mortality=lambda x, c: 1 + (c.integrals["mass"] / c.p["unit"]) ** 2
+            )
+        },
+        [spm.Inflow("all", lambda c: 5 * food(c))],
+        {"mass": spm.Integral("all", lambda x, c: c.p["unit"])},
+        {"food": spm.ODE(lambda c: c.p["unit"] * (10 - food(c) - food(c) ** 3), 0)},
+    )
+    for unit in 1e-15, 1, 1e12:
+        rest = spm.equilibrium(model, {"unit": unit})
+        np.testing.assert_allclose([rest.total(), rest.env["food"] / unit], 2, rtol=1e-8)

@@ -7,6 +7,8 @@ import pytest
 from scipy.optimize import brentq
 
 import spmjax as spm
+from spmjax._analysis.kernel_expansion import Expansion
+from spmjax._analysis.resolution import Resolution
 
 
 def recruited(bounds, growth, mortality, **integrals):
@@ -71,11 +73,15 @@ LOGISTIC = spm.Model(
 
 @pytest.mark.slow
 def test_stability_invasion_and_continuation_with_kernels():
-    rest = spm.equilibrium(LOGISTIC, {"b": 1.2})
+    # The two kernels add up to 1 with any number of nodes, and few are quick.
+    nodes = [Expansion(side, 0, 1, 0.0, 1.0, 10.0, 8, True) for side in ("larger", "smaller")]
+    scheme, params = Resolution(panels=24, expansions=tuple(nodes)), {"b": 1.2}
+    rest = spm.equilibrium(LOGISTIC, params, scheme=scheme)
     assert rest.total() == pytest.approx(0.2, rel=1e-8)
     assert rest.eigenvalues(1)[0] == pytest.approx(-0.2, rel=1e-5)
-    assert spm.invasion_fitness(LOGISTIC, {"b": 1.2}, {"b": 2}) == pytest.approx(0.8, rel=1e-7)
-    (point,) = spm.continuation(LOGISTIC, {"b": 1.2}, "b", (0.9, 1.3)).points
+    fitness = spm.invasion_fitness(LOGISTIC, params, {"b": 2}, scheme=scheme)
+    assert fitness == pytest.approx(0.8, rel=1e-7)
+    (point,) = spm.continuation(LOGISTIC, params, "b", (0.9, 1.3), scheme=scheme).points
     assert point.kind == "branch" and point.value == pytest.approx(1, rel=1e-6)
 
 

@@ -151,6 +151,33 @@ def test_derivatives_in_a_season_and_in_the_time_of_a_harvest():
     np.testing.assert_allclose(values, [exact(0.25, 0.5), -0.5, slope], rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_seasonal_division_on_a_grid():
+    # Everyone divides at the same rate, so numbers grow at its mean whatever the sizes do.
+    cells = spm.Population({"size": (0, 12)}, lambda x, c: _warmth(c))
+    model = spm.Model({"cells": cells}, [spm.Division("cells", lambda x, c: _warmth(c))])
+    stable = spm.stable_distribution(model, {"swing": 0.7}, period=1)
+    np.testing.assert_allclose([stable.growth_rate, stable.mean()], [i0(0.7), 1], rtol=1e-3)
+
+
+def test_seasonal_compartments():
+    model = spm.Model(
+        {"all": spm.Population(mortality=0.5)}, [spm.Birth("all", lambda x, c: _warmth(c))]
+    )
+    found = [f(model, {"swing": 0.7}, period=1) for f in (spm.r0, spm.generation_time)]
+    np.testing.assert_allclose(found, [2 * i0(0.7), 1 / i0(0.7)], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_cycle_that_an_inflow_and_a_harvest_settle_on():
+    fish = spm.Population({"age": (0, np.inf)}, 1, 0.2)
+    flows = [spm.Inflow("fish", 1), spm.Removal("fish", 0.5, spm.Every(1, first=0.5))]
+    stable = spm.stable_distribution(spm.Model({"fish": fish}, flows), {}, period=1)
+    young = -np.expm1(-0.1) / 0.2
+    older = np.exp(-0.1) * -np.expm1(-0.2) / 0.2 * 0.5 / (1 - 0.5 * np.exp(-0.2))
+    assert stable.counts("fish", [0, 0.5])[0] == pytest.approx(young / (young + older), rel=1e-4)
+
+
 def test_the_period_follows_the_parameter_that_sets_it():
     every = spm.Every(lambda c: c.p["T"])
     model = spm.Model({"all": spm.Population(mortality=1e-10)}, [spm.Birth("all", 2, times=every)])

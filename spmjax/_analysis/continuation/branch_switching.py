@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -80,9 +80,12 @@ def continuation(
         found, roles = jax.device_get(search(resolved, params, guess))
         if not found.found:
             raise SolverError(explained(found.status, "equilibrium to start from"))
+        amounts = (roles.nonnegative | resolved.kinds[1]) & ~resolved.nodes & (found.unknowns > 0)
+        smaller = np.where(amounts, np.minimum(roles.typical, found.unknowns), roles.typical)
+        roles = roles._replace(typical=smaller)
         present, spans = ~roles.absent(found.unknowns), {name: reaching(span, params, name)}
         problem = ContinuationProblem(resolved, params, roles, present, spans)
-        with progress_bar(None, "points", None) as bar:
+        with progress_bar(0, "points", None) as bar:
             follower = _BranchFollower(problem, span, bar.update)
             return follower.explore(problem.point(found.unknowns, params)), follower.worst
 
@@ -239,9 +242,16 @@ class _BranchFollower:
             self._point(invasion.without, invasion.z, "branch", invasion.unknown, None)
         known.followed.add(present)
 
-    def _point(self, problem: ContinuationProblem, z: np.ndarray, *what: Any) -> None:
+    def _point(
+        self,
+        problem: ContinuationProblem,
+        z: np.ndarray,
+        kind: str,
+        unknown: int | None,
+        frequency: float | None,
+    ) -> None:
         if self._span[0] <= z[-1] <= self._span[1]:
-            self._diagram.points.append(Bifurcation._at(problem, z, *what))
+            self._diagram.points.append(Bifurcation._at(problem, z, kind, unknown, frequency))
 
     def _add(self, problem: ContinuationProblem, samples: list[_Sample]) -> None:
         samples = [each for each in samples if self._span[0] <= each.value <= self._span[1]]
@@ -257,7 +267,8 @@ class _BranchFollower:
 
 
 def _sample(problem: ContinuationProblem, spectrum: Spectrum) -> _Sample:
-    stable = is_stable(spectrum.eigenvalues) and bool(
-        np.all(spectrum.excess[~problem.present] < 1e-9)
-    )
+    # At an invasion point itself the excess is 0 but for rounding.
+    rounding = 1e-6 * np.nan_to_num(abs(problem.at(spectrum.node.z)[1])) @ spectrum.node.unit
+    resists = np.all((spectrum.excess <= np.tanh(rounding))[~problem.present])
+    stable = is_stable(spectrum.eigenvalues) and bool(resists)
     return _Sample(spectrum.node.z[-1], state_at(problem, spectrum.node.z), stable)

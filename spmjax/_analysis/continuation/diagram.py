@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -36,9 +35,9 @@ class Bifurcation(Report):
     name: str
     value: float
     params: Params
-    env: dict[str, Any]
-    integrals: dict[str, Any]
-    totals: dict[str, Any]
+    env: dict[str, np.ndarray]
+    integrals: dict[str, np.ndarray]
+    totals: dict[str, np.ndarray]
     invader: str | None
     period: float | None
     _problem: ContinuationProblem

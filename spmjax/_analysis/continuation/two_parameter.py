@@ -5,12 +5,16 @@ from __future__ import annotations
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from spmjax._analysis.continuation.curves import Locus, state_at
-from spmjax._analysis.continuation.equations import ContinuationProblem, checked_span, reaching
+from spmjax._analysis.continuation.equations import (
+    ContinuationProblem,
+    Span,
+    checked_span,
+    reaching,
+)
 from spmjax._analysis.continuation.pseudo_arclength import Node, Stalled
 from spmjax._errors import ModelError, SolverError
 from spmjax._numerics.trees import stacked
@@ -23,7 +27,7 @@ def follow(
     invader: str | None,
     period: float | None,
     name: str,
-    span: Any,
+    span: Span,
 ) -> Locus:
     if name in first.spans:
         raise ModelError(f"{name!r} is the parameter of this point. Name a second one.")
@@ -80,7 +84,7 @@ class _Test(abc.ABC):
         """Adapts to the last point that was found."""
 
     def appended(self, unit: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], tuple]:
-        known: list[Any] = []
+        known: list[np.ndarray] = []
 
         def system(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, jacobian = self.problem.equations(z)

@@ -129,7 +129,7 @@ def _cell_cycle(problem: LinearProblem, params: Params, held: Held) -> tuple[Cel
     generator, (rate, stable, _, converged) = generators[-1], pairs[-1]
     accuracy = accuracy_of_modes(generators, pairs, generator.turnover(stable))
     divisions = lambda u: generator.arrivals(u, Division)
-    born, hazard = divisions(stable), generator.hazard(Division)
+    born, hazard = divisions(stable), generator.division_rate()
     ageing = generator.matrix(lambda u: generator.change(u) - generator.births(u))
 
     # The first two moments of the generation time say how long to follow the newborns.

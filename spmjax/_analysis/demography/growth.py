@@ -158,7 +158,8 @@ def _number(
     params: Params,
     held: Held,
 ) -> jax.Array:
-    return required(subject, *problem.solved(compute, params, held, subject)[0])
+    found = problem.solved(compute, params, held, subject, lambda found: found[0])[0]
+    return required(subject, *found)
 
 
 def _found(value: jax.Array, status: jax.Array, accuracy: Accuracy) -> _Found:

@@ -16,7 +16,7 @@ from spmjax._analysis.periodic.period import Events
 from spmjax._analysis.refinement import converged
 from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.context import Context
+from spmjax._language.context import Context, NotConstant
 from spmjax._language.dependencies import dependencies
 from spmjax._language.evaluation import Coordinates, call
 from spmjax._language.flows import Aggregation, Reset, describe
@@ -79,11 +79,12 @@ class LinearProblem(NamedTuple):
         params: Params,
         held: Held,
         subject: str,
+        number: Callable[[T], jax.Array] | None = None,
     ) -> tuple[T, LinearProblem]:
         """The result of `compute` at a resolution that suffices, and the problem at that one."""
         at = lambda resolution: self._replace(resolution=resolution)
         attempt = lambda resolution: compute(at(resolution), params, held)
-        result, resolution = converged(attempt, self.model, self.resolution, subject)
+        result, resolution = converged(attempt, self.model, self.resolution, subject, number)
         return result, at(resolution)
 
 
@@ -149,14 +150,17 @@ def checked_problem(
 
 
 def _checked_period(period: Rate, params: Params) -> jax.Array:
-    length = call(period, None, Context(params), "period")
+    try:
+        length = call(period, None, Context(params), "period")
+    except NotConstant:
+        raise ModelError("period may read c.p, but not time or the state.") from None
     if is_traced(length) and not np.ndim(length):
         return length
     if np.ndim(length) or np.asarray(length).dtype.kind not in "fiu" or not 0 < length < np.inf:
         raise ModelError(
             f"period must be a number above 0, or f(c) of the parameters, not {length!r}."
         )
-    return np.asarray(length, float_dtype(params))
+    return np.asarray(length, float_dtype(params))  # type: ignore[return-value]
 
 
 def _checked_env(

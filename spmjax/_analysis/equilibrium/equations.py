@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,8 @@ from spmjax._results.text import element_names
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.initial.density import initial_sample
 from spmjax._tracing import compiled
+
+ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)
 
 
 class EquilibriumProblem(NamedTuple):
@@ -112,9 +114,9 @@ class EquilibriumProblem(NamedTuple):
     @property
     def nodes(self) -> np.ndarray:
         """The mask of the unknowns that are values of a kernel integral."""
-        return self.siblings.any(1)
+        return np.asarray(self.siblings.any(1))
 
-    def pooled(self, sizes: jax.Array) -> jax.Array:
+    def pooled(self, sizes: ArrayT) -> ArrayT:
         """With the largest of a kernel integral's values in place of each, as their scale."""
         if not self.nodes.any():
             return sizes
@@ -133,7 +135,8 @@ class EquilibriumProblem(NamedTuple):
 
     def unpacked(self, unknowns: jax.Array) -> tuple[Conditions, jax.Array]:
         """The conditions, with 0 for the integrals that nobody feels, and the totals."""
-        shapes, env, first = self.integral_shapes, {}, 0
+        env: Values = {}
+        shapes, first = self.integral_shapes, 0
         integrals = {name: jnp.zeros(shape, unknowns.dtype) for name, shape in shapes.items()}
         felt = [(name, shapes[name]) for name in self.feedbacks]
         for values, entries in (env, self.shapes), (integrals, felt):
@@ -243,7 +246,7 @@ def at_start(problem: EquilibriumProblem, system: ResolvedSystem) -> tuple[jax.A
         c = system.context(0.0, env, dict(integrals))
         integrals[name] = system.summed(name, *samples[integral.population], c)
 
-    def amount(group: Model) -> jax.Array:
+    def amount(group: Model) -> ArrayLike:
         """The number of individuals, or where they fuse their mass."""
         own = (samples[name] for name in group.populations)
         return sum(jnp.sum(numbers * (x[0] if x and fuses(group) else 1)) for x, numbers in own)
@@ -254,7 +257,7 @@ def at_start(problem: EquilibriumProblem, system: ResolvedSystem) -> tuple[jax.A
 
 def _invariants(
     problem: EquilibriumProblem, system: System, roles: Roles, moved: jax.Array
-) -> tuple[Any, Any]:
+) -> tuple[jax.Array, jax.Array]:
     """The projector on the weighted sums of variables that never change, and the change in them."""
     if not len(moved):
         return jnp.zeros((0, 0), system.dtype), moved

@@ -26,7 +26,7 @@ from spmjax._analysis.equilibrium.equations import (
 )
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.parameters import Params
-from spmjax._language.system import Values
+from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import ratio
 from spmjax._numerics.trees import chosen, repeat, stacked
 from spmjax._results.status import Status
@@ -105,9 +105,12 @@ def _starting_points(
     told = lambda name, value: jnp.full_like(value, guess[name]) if name in guess else value
     env, integrals = ({k: told(k, v) for k, v in each.items()} for each in (env, integrals))
     given = [[guess[n] for n in group.populations if n in guess] for group in problem.closed]
-    totals = [sum(each) if each else totals[k] for k, each in enumerate(given)]
-    start = jnp.nan_to_num(problem.packed(env, integrals, totals, system.dtype), posinf=0, neginf=0)
+    amounts = [sum(each) if each else totals[k] for k, each in enumerate(given)]
+    start = jnp.nan_to_num(
+        problem.packed(env, integrals, amounts, system.dtype), posinf=0, neginf=0
+    )
     typical = jnp.where(problem.pooled(abs(start)) == 0, 1, start)
+    typical = _own_scales(problem, system, start, typical)
     general = typical * 1.5 ** scattered(1, len(start), system.dtype)[0]
     # A kernel integral has no scale of its own yet, so the first point shows what it comes to.
     typical, general = (
@@ -123,6 +126,25 @@ def _starting_points(
         jnp.vstack([typical, general, zeroed]),
         Roles(problem.pooled(abs(jnp.where(problem.nodes, general, typical))), no, no, no),
     )
+
+
+def _own_scales(
+    problem: EquilibriumProblem, system: System, start: jax.Array, typical: jax.Array
+) -> jax.Array:
+    """`typical`, but for a variable that starts at 0 the size at which it halves its own rate."""
+    is_env = problem.kinds[0]
+    decades = int(0.3 * min(np.log10(np.finfo(start.dtype).max), 100))
+    sizes = np.append(0, np.logspace(-decades, decades, 2 * decades + 1)).astype(start.dtype)
+    others = jnp.where(problem.kinds[1], start, typical)
+
+    def scale(own: jax.Array) -> jax.Array:
+        rate = lambda size: env_rates(system, problem.unpacked(jnp.where(own, size, others))[0])
+        rates = jnp.sum(jnp.where(own[is_env][None], jax.vmap(rate)(sizes), 0), 1)
+        changed = abs(rates - rates[0]) > abs(rates[0]) / 2
+        return jnp.where(changed.any() & (rates[0] != 0), jnp.asarray(sizes)[changed.argmax()], 1)
+
+    scales = jax.vmap(scale)(jnp.eye(len(start), dtype=bool)[is_env])
+    return typical.at[is_env].set(jnp.where(start[is_env] == 0, scales, typical[is_env]))
 
 
 @functools.partial(compiled, static=(0,))
@@ -157,6 +179,11 @@ def _assign_roles(
     conserved = neutral[0] & neutral[1]
     vanishing = spread((rates == 0) & (excess[1, is_env] != 0), is_env) | (is_total & ~conserved)
     vanishing |= spread(abs(left) < np.finfo(start.dtype).eps ** 0.75 * whole, is_number)
+
+    # An integral that starts at 0 takes its scale from what the populations would make of it.
+    made = jnp.where((abs(left) > 0) & ~vanishing[is_number], abs(left), abs(whole))
+    unknown = (start[is_number] == 0) & (made > 0) & (made < np.inf)
+    typical = typical.at[is_number].set(jnp.where(unknown, made, typical[is_number]))
 
     # A guess at an integral says how large its group is.
     for k, group in zip(np.flatnonzero(is_total), problem.closed, strict=True):
@@ -216,6 +243,10 @@ def _advance(
     defined = jnp.isfinite(size) & (status == 0)
     isolated = jnp.max(abs(inverse), initial=0) < 1e-2 / eps
     found = defined & isolated & (jnp.maximum(size, state.size) < eps**0.45)
+    # A variable far below its typical size may be in small units. It is 0 but for rounding only
+    # if the steps have ceased to shrink.
+    exact = jnp.all(abs(change * scale) <= eps**0.4 * problem.pooled(abs(y)))
+    found &= exact | (size >= 0.95 * state.size)
 
     factor = 1 + ratio(change * scale, y)
     free = ~roles.nonnegative & ((state.start % 3 == 2) | (abs(y) < 1e-4 * roles.typical))

@@ -113,7 +113,7 @@ class Equilibrium(Populations):
 
     def _lines(self) -> list[str]:
         heading, *rest = super()._lines()
-        if not self.status.ndim and self.ok:
+        if not self.status.ndim and self.ok and self._problem is not None:
             heading += ": stable" if self.stable else ": unstable"
         return [heading, *rest]
 

@@ -1,4 +1,4 @@
-"""The eigenvalues of a whole model at an equilibrium."""
+"""The eigenvalues of a whole model at an equilibrium, from its linearisation as one matrix."""
 
 from __future__ import annotations
 

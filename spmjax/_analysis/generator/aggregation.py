@@ -76,7 +76,7 @@ def fused(generator: Generator, amount: ArrayLike, start: jax.Array | None) -> F
     going = lambda state: (state[0] < _MOST_STEPS) & ~state[-1]
     _, y, _, jacobian, done = jax.lax.while_loop(going, step, (0, first, length, inertia, False))
     y = implicit_root(lambda y: _residual(generator, amount, y), y, factored(jacobian))
-    return Fused(y[:-1], y[-1], done)
+    return Fused(y[:-1], y[-1], jnp.asarray(done))
 
 
 def _residual(generator: Generator, amount: jax.Array, y: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._analysis.accuracy import Accuracy, Profile
+from spmjax._analysis.accuracy import Accuracy, Profile, richardson_error
 from spmjax._analysis.base import Abundance
 from spmjax._analysis.generator.matrix import Generator
 from spmjax._language.context import Context
@@ -21,12 +21,6 @@ from spmjax._numerics.arrays import mesh, midpoints, ratio
 _POINTS = {1: 32, 2: 4}
 # A distribution with this error is so poor that no rate that comes from it can be trusted.
 _BLURRED = 0.05
-
-
-def richardson_error(coarse: jax.Array, fine: jax.Array, scale: jax.Array | float = 0) -> jax.Array:
-    """The relative error of the finer of two second-order results. Extrapolation leaves less."""
-    size = jnp.maximum(jnp.max(abs(fine)), jnp.max(abs(coarse))) + scale
-    return ratio(jnp.max(abs(fine - coarse)), 3 * size)
 
 
 def grid_accuracy(
@@ -53,7 +47,7 @@ def grid_accuracy(
         richardson_error(coarse.integrals[k], v, _size(system, c, fine, k))
         for k, v in fine.integrals.items()
     ]
-    errors, profiles = [error], {}
+    errors, profiles = [], {}
     for name, population in system.model.populations.items():
         if not population.axes:
             continue
@@ -77,7 +71,7 @@ def grid_accuracy(
             shape_errors.append(present * change / 3)
             errors.append(present * jnp.where(change / 3 > _BLURRED, change / 3, 0))
     worst = lambda values: jnp.max(jnp.array(values, system.dtype))
-    return Accuracy.of(grid=worst(errors), shape=worst(shape_errors))._replace(
+    return Accuracy.of(grid=error, detail=worst(errors), shape=worst(shape_errors))._replace(
         profiles=profiles, faults=faults
     )
 

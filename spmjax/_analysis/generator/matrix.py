@@ -9,12 +9,12 @@ from types import UnionType
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
 
+from spmjax._analysis.accuracy import richardson_error
 from spmjax._analysis.base import REPRODUCTION, Abundance, Conditions, is_fed
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.faults import model_faults
-from spmjax._language.flows import Aggregation, Flow, Inflow
+from spmjax._language.flows import Aggregation, Division, Flow, Inflow
 from spmjax._numerics.five_point import colours, five_point_inverse
 from spmjax._numerics.krylov import Linear
 from spmjax._numerics.perron import (
@@ -60,7 +60,7 @@ class Generator:
         return ravel_pytree(self.operators.change(self.unravel(vector), self.context, upwind))[0]
 
     def pulsed(
-        self, vector: jax.Array, firing: jax.Array, births: ArrayLike
+        self, vector: jax.Array, firing: jax.Array, births: jax.Array | int
     ) -> tuple[jax.Array, jax.Array]:
         """The numbers after pulses whose young are multiplied by `births`, and whether their
         shares are impossible."""
@@ -93,11 +93,11 @@ class Generator:
     def births(self, vector: jax.Array) -> jax.Array:
         return self.arrivals(vector, REPRODUCTION)
 
-    def hazard(self, kinds: type | UnionType) -> jax.Array:
-        """The rate in each cell of the flows of some kinds."""
+    def division_rate(self) -> jax.Array:
+        """The rate in each cell of all divisions."""
         rates = self.unravel(self.zeros)
         for key, flow in self.operators.flows.items():
-            if isinstance(flow, kinds):
+            if isinstance(flow, Division):
                 rates[flow.source] += self.operators.rates[key](self.context)
         return ravel_pytree(rates)[0]
 
@@ -122,8 +122,12 @@ class Generator:
 
     def turnover(self, vector: jax.Array) -> jax.Array:
         """A rate beside which the error in a growth rate near 0 is judged."""
-        rounding = 1e4 * jnp.finfo(vector.dtype).eps * self.pace
-        return 0.1 * jnp.sum(abs(self.births(vector))) + 1e-3 * self.activity(vector) + rounding
+        return 0.1 * jnp.sum(abs(self.births(vector))) + 1e-3 * self.activity(vector)
+
+    def rate_error(self, coarse: jax.Array, fine: jax.Array, scale: jax.Array) -> jax.Array:
+        """The difference of a growth rate from a coarser grid's, unless rounding explains it."""
+        rounding = 30 * jnp.finfo(fine.dtype).eps * self.pace
+        return jnp.where(abs(fine - coarse) < rounding, 0, richardson_error(coarse, fine, scale))
 
     def matrix(self, linear: Linear) -> jax.Array:
         return jax.vmap(linear, 1, 1)(jnp.diag(self.zeros + 1))
@@ -142,7 +146,7 @@ class Generator:
 
     def settled(self) -> jax.Array:
         """The numbers that inflow sustains."""
-        inverse = self.detached._pencil(False).shifted(0)
+        inverse = self.detached._pencil(False).shifted(self.zeros[0])
         return inverse.of(lambda u: -self.change(u), self.arrivals(self.zeros, Inflow))
 
     def prolonged(self, coarse: Generator, vector: jax.Array, root: jax.Array) -> jax.Array:

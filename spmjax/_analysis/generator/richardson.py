@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.accuracy import Accuracy, richardson_error
 from spmjax._analysis.base import (
     NEUTRAL,
     Abundance,
@@ -22,7 +22,7 @@ from spmjax._analysis.base import (
     Steady,
 )
 from spmjax._analysis.generator.aggregation import Fused, fused, fuses, only_fuses_and_breaks
-from spmjax._analysis.generator.error import grid_accuracy, richardson_error
+from spmjax._analysis.generator.error import grid_accuracy
 from spmjax._analysis.generator.matrix import Generator
 from spmjax._analysis.generator.spacing import grid_pair
 from spmjax._analysis.resolution import ResolvedSystem
@@ -123,7 +123,7 @@ class Richardson(Method):
         generators, pairs = dominant_modes(self.system, self._schemes, conditions, generations=True)
         barren = jnp.all(generators[0].births(generators[0].zeros + 1) == 0)
         value = limit([-1 / pair.root for pair in pairs])
-        accuracy = accuracy_of_modes(generators, pairs, 0).counted(~barren)
+        accuracy = accuracy_of_modes(generators, pairs, None).counted(~barren)
         return Estimate(jnp.where(barren, 0, value), jnp.where(barren, 0, _status(pairs)), accuracy)
 
     def steady(self, conditions: Conditions, amount: ArrayLike = 1) -> Steady:
@@ -219,10 +219,12 @@ def dominant_modes(
 
 
 def accuracy_of_modes(
-    generators: list[Generator], pairs: list[Eigenpair], scale: jax.Array | float
+    generators: list[Generator], pairs: list[Eigenpair], scale: jax.Array | None
 ) -> Accuracy:
+    """`scale` is what a growth rate near 0 is judged by; None where the roots are not rates."""
     worth = generators[-1].unravel(pairs[-1].left * pairs[-1].right)
-    error = richardson_error(pairs[0].root, pairs[-1].root, scale)
+    roots = pairs[0].root, pairs[-1].root
+    error = richardson_error(*roots) if scale is None else generators[-1].rate_error(*roots, scale)
     return grid_accuracy(generators, [pair.right for pair in pairs], worth, error)
 
 

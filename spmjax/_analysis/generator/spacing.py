@@ -71,7 +71,7 @@ def _widening(bounds: tuple[float, float], cells: int) -> np.ndarray:
     """Edges over eight decades, which widen away from an axis's one bound, or from 0."""
     origin = next(filter(np.isfinite, (*bounds, 0.0)))
     reach = np.where(np.isfinite(bounds), 0, [-1, 1]) * np.arcsinh(1e7)
-    return origin + 1e-3 * (abs(origin) or 1) * np.sinh(np.linspace(*reach, cells + 1))
+    return origin + 1e-3 * (abs(origin) or 1) * np.sinh(np.linspace(reach[0], reach[1], cells + 1))
 
 
 def _resampled(edges: np.ndarray, cells: int) -> np.ndarray:

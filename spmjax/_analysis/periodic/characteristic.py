@@ -22,8 +22,10 @@ from spmjax._language.flows import Birth, Division, Flow
 from spmjax._numerics.arrays import product, ratio
 from spmjax._numerics.panels import panel
 
-# From a time to where rates are read for it, and from a share of a step to the state.
-Clock = Path = Callable[[jax.Array], jax.Array]
+# From a time to the one at which rates are read for it.
+Clock = Callable[[jax.Array], jax.Array]
+# From a share of a step to the state there.
+Path = Callable[[jax.Array], jax.Array]
 
 _NODES = 3
 # The hazard in one step beyond which nobody is left in any precision.
@@ -167,7 +169,7 @@ class Characteristic:
             slope = self._at(clock(t + share * length)).rates(x, cohort.branches).growth
             return slope, slope
 
-        shares = np.array([0, 0.5, 0.5, 1], t.dtype)
+        shares = jnp.array([0, 0.5, 0.5, 1], t.dtype)
         k = jax.lax.scan(stage, jnp.zeros_like(cohort.x), shares, unroll=True)[1]
         square, cube = k[1] + k[2] - 1.5 * k[0] - 0.5 * k[3], 2 / 3 * (k[0] - k[1] - k[2] + k[3])
         return lambda s: cohort.x + length * s * (k[0] + s * (square + s * cube))
@@ -185,7 +187,7 @@ class Characteristic:
             )
             return jnp.where(cohort.branches, found, -found)
 
-        first, middle, last = jax.vmap(gaps)(np.array([0, 0.5, 1], t.dtype))
+        first, middle, last = jax.vmap(gaps)(jnp.array([0, 0.5, 1], t.dtype))
         passed = (last < 0) & (length > 0)
         first, middle, last = (
             jnp.where(passed, gap, safe) for gap, safe in ((first, 1), (middle, 0), (last, -1))

@@ -9,6 +9,7 @@ Two grids, the finer with half the step, are extrapolated.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,9 +18,9 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jax.typing import ArrayLike
 
-from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.accuracy import Accuracy, richardson_error
 from spmjax._analysis.base import Conditions, Demography, Estimate, Growth, Steady
-from spmjax._analysis.generator.error import grid_accuracy, richardson_error
+from spmjax._analysis.generator.error import grid_accuracy
 from spmjax._analysis.generator.matrix import Generator
 from spmjax._analysis.generator.richardson import extrapolated, grids_for, limit, positive
 from spmjax._analysis.periodic.period import Events, Period, changes_between_pulses, within
@@ -237,5 +238,5 @@ class Monodromy(Demography):
         return accuracy.with_faults(period.faults | shares)
 
 
-def _status(pairs: list[Eigenpair]) -> jax.Array:
+def _status(pairs: Sequence[Eigenpair]) -> jax.Array:
     return flag(Status.NO_CONVERGENCE, ~(pairs[0].converged & pairs[-1].converged))

@@ -17,7 +17,7 @@ from spmjax._language.flows import Inflow, Pulse, describe, is_spread
 from spmjax._language.model import Model, is_zero, pulses
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Every, is_number
-from spmjax._language.system import Periodic, System
+from spmjax._language.system import Periodic, System, Values
 from spmjax._numerics.arrays import mesh, ratio
 from spmjax._tracing import is_traced, known_values
 
@@ -208,7 +208,8 @@ class Period:
 
 def _sampled_rates(system: System, conditions: Conditions, t: jax.Array) -> dict[str, jax.Array]:
     """Every function of the model at states all over its axes, under its name in messages."""
-    c, rates, states = system.context(t, *conditions), {}, {}
+    c, states = system.context(t, *conditions), {}
+    rates: Values = {}
     for name, population in system.model.populations.items():
         count = 41 if len(population.axes) == 1 else 7
         states[name] = mesh(

@@ -16,9 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.accuracy import Accuracy, richardson_error
 from spmjax._analysis.base import Abundance, Conditions, Demography, Estimate, Growth, Steady
-from spmjax._analysis.generator.error import richardson_error
 from spmjax._analysis.generator.richardson import extrapolated, limit
 from spmjax._analysis.periodic.characteristic import Characteristic, Cohort, unrounded
 from spmjax._analysis.periodic.monodromy import SHARES_FAULT
@@ -90,7 +89,7 @@ class _Lives(NamedTuple):
     split: jax.Array
     impossible: jax.Array
 
-    def present(self, exponent: ArrayLike) -> jax.Array:
+    def present(self, exponent: jax.Array | int) -> jax.Array:
         """By period and cohort, the discounted survivors. The last stand for all later ones."""
         ages = np.arange(len(self.survival), dtype=self.phases.dtype)[:, None] - self.phases[None]
         present = jnp.exp(self.survival - exponent * ages)
@@ -100,14 +99,14 @@ class _Lives(NamedTuple):
         empty = (present[-1] == 0) | ~jnp.any(self.sent[0, -1] > 0, 0) & (decay >= 0)
         return present.at[-1].multiply(jnp.where(empty, 1, later))
 
-    def passed_on(self, exponent: ArrayLike, kind: int = 0) -> jax.Array:
+    def passed_on(self, exponent: jax.Array | int, kind: int = 0) -> jax.Array:
         """By period, receiver and sender, the discounted numbers."""
         sent = jnp.concatenate([self.sent[kind], self.sent[kind, -1:]])
         return (
             jnp.exp(-exponent * self.phases)[None, :, None] * sent * self.present(exponent)[:, None]
         )
 
-    def matrix(self, exponent: ArrayLike, kind: int = 0) -> jax.Array:
+    def matrix(self, exponent: jax.Array | int, kind: int = 0) -> jax.Array:
         return self.passed_on(exponent, kind).sum(0)
 
     def excess(self, exponent: jax.Array) -> jax.Array:
@@ -130,6 +129,10 @@ class PeriodicRenewal(Demography):
         self._sources = sources(self.model.replace(flows=flows))
         entries = [_Entry(source_of(self.model, flow), is_pulse(flow)) for flow in flows]
         self._entries = list(dict.fromkeys(entries))
+        self._phases, self._cycles = system.resolution.phases, system.resolution.cycles
+        if all(entry.pulsed for entry in entries):
+            # A few cohorts can be followed for longer, and their steps are of higher order.
+            self._phases, self._cycles = self._phases // 2, 4 * self._cycles
 
     def growth(self, conditions: Conditions) -> Growth:
         period, levels = self._levels(conditions)
@@ -186,7 +189,7 @@ class PeriodicRenewal(Demography):
 
     def _levels(self, conditions: Conditions) -> tuple[Period, list[_Lives]]:
         period = Period(self.system, conditions, self._events, self._length)
-        phases = self.system.resolution.phases
+        phases = self._phases
         counts = [phases, 2 * phases] if changes_between_pulses(self.system) else [1]
         return period, [self._lives(conditions, period, period.steps(count)) for count in counts]
 
@@ -259,7 +262,7 @@ class PeriodicRenewal(Demography):
 
             x = entry.source.state(system, conditions, birth)
             start = motion.newborn(x, birth), jnp.zeros_like(birth)
-            cycles = np.arange(system.resolution.cycles, dtype=np.int32)
+            cycles = np.arange(self._cycles, dtype=np.int32)
             (during, at_pulses, split, impossible), logarithms, states = jax.lax.scan(
                 jax.checkpoint(cycle), start, cycles
             )[1]
@@ -322,9 +325,11 @@ class PeriodicRenewal(Demography):
                 [[max(lower, min(upper, 0)) for lower, upper in bounds]], numbers.dtype
             )
             nobody = jnp.zeros(1, numbers.dtype), lowest, lowest, lowest
-            own, *states = map(jnp.concatenate, zip(*parts[name] or [nobody], strict=True))
+            own, x, starts, finishes = map(
+                jnp.concatenate, zip(*parts[name] or [nobody], strict=True)
+            )
             distributions[name] = (
-                Segments.of(own, *states, bounds) if bounds else Cells(own.sum(), ())
+                Segments.of(own, x, starts, finishes, bounds) if bounds else Cells(own.sum(), ())
             )
         return Abundance(distributions, self.system.zero_integrals())
 
@@ -332,7 +337,7 @@ class PeriodicRenewal(Demography):
         self,
         period: Period,
         lives: _Lives,
-        exponent: ArrayLike,
+        exponent: jax.Array | int,
         status: jax.Array,
         error: jax.Array,
         abundances: list[Abundance],

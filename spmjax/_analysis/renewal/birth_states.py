@@ -20,6 +20,7 @@ from spmjax._language.flows import (
     Inflow,
     Outflow,
     Removal,
+    Reset,
     destination,
     is_spread,
 )
@@ -124,7 +125,7 @@ def landing(
     system: System, flow: Flow, conditions: Conditions, shape: tuple, t: jax.Array | float = 0.0
 ) -> Coordinates:
     """Where `flow` puts those who come from anywhere, as an array of `shape`."""
-    axes = {} if isinstance(flow, Inflow) else system.model.populations[flow.source].axes
+    axes = {} if isinstance(flow, Inflow | Reset) else system.model.populations[flow.source].axes
     crossed = flow.axis if isinstance(flow, Outflow) else None
     x = tuple(
         np.asarray(upper, system.dtype) if axis == crossed else jnp.zeros(shape, system.dtype)

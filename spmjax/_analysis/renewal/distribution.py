@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._language.system import Sample
 from spmjax._numerics.arrays import product, pytree, ratio, static
@@ -39,7 +39,7 @@ class AlongCharacteristics(ShownInBins):
     def sample(self) -> Sample:
         return tuple(jnp.moveaxis(self.states, -1, 0)), self.numbers
 
-    def counts(self, edges: Sequence[Any]) -> jax.Array:
+    def counts(self, edges: Sequence[ArrayLike | None]) -> jax.Array:
         rule = panel(self.numbers.shape[1], self.numbers.dtype)
         # The integral of a Legendre series is a series in the differences of its neighbours.
         series = product(self.numbers / rule.weights[None], rule.series.T)
@@ -58,7 +58,7 @@ class AlongCharacteristics(ShownInBins):
         counts = jnp.sum(shared if len(binned) == 1 else jnp.where(shared < 0, 0, shared), 0)
         return jnp.where(counts < 0, 0, counts)
 
-    def shown_edges(self) -> list[Any]:
+    def shown_edges(self) -> list[ArrayLike]:
         return _even_edges(self.bounds, self.extent)
 
 
@@ -87,7 +87,7 @@ class Segments(ShownInBins):
     def sample(self) -> Sample:
         return tuple(self.states.T), self.numbers
 
-    def counts(self, edges: Sequence[Any]) -> jax.Array:
+    def counts(self, edges: Sequence[ArrayLike | None]) -> jax.Array:
         shares = []
         for axis, bins in enumerate(edges):
             if bins is not None:
@@ -95,10 +95,9 @@ class Segments(ShownInBins):
                 low, width = jnp.minimum(start, end), abs(end - start)
                 bins = jnp.asarray(bins, low.dtype)[None]
                 within = (bins > low) & (bins < low + width)
-                # The last bin includes its upper edge.
-                beyond = (bins > low) | (bins == low) & (np.arange(bins.size) == bins.size - 1)[
-                    None
-                ]
+                # The last bin includes a point on its upper edge.
+                last = (np.arange(bins.size) == bins.size - 1)[None]
+                beyond = (bins > low) | (last & (bins == low) & (width == 0))
                 shares.append(
                     jnp.diff(
                         jnp.where(within, ratio(jnp.where(within, bins - low, 0), width), beyond),
@@ -110,7 +109,7 @@ class Segments(ShownInBins):
             self.numbers, [0], *operands, list(range(1, len(shares) + 1)), precision="highest"
         )
 
-    def shown_edges(self) -> list[Any]:
+    def shown_edges(self) -> list[ArrayLike]:
         return _even_edges(self.bounds, self.extent)
 
 
@@ -121,10 +120,10 @@ def _extent(numbers: jax.Array, states: jax.Array) -> jax.Array:
     return jnp.stack([x.min(0), x.max(0)])
 
 
-def _even_edges(bounds: Sequence[tuple[float, float]], extent: jax.Array) -> list[Any]:
+def _even_edges(bounds: Sequence[tuple[float, float]], extent: jax.Array) -> list[ArrayLike]:
     """Even cells between the bounds, or for an unbounded axis as far as anybody lives."""
     cells = (400, 64, 16)[min(len(bounds), 3) - 1]
-    edges: list[Any] = []
+    edges: list[ArrayLike] = []
     for axis, ends in enumerate(bounds):
         if np.isfinite(ends).all():
             edges.append(np.linspace(*ends, cells + 1, dtype=extent.dtype))
@@ -143,7 +142,7 @@ def _legendre(series: jax.Array, places: jax.Array) -> jax.Array:
     return current
 
 
-def _crossings(series: jax.Array, edges: Any) -> jax.Array:
+def _crossings(series: jax.Array, edges: ArrayLike) -> jax.Array:
     """By panel and edge, where in (-1, 1) the coordinate passes it; an end if it does not."""
     start, end = (_legendre(series, jnp.full_like(series[:, :1], side)) for side in (-1, 1))
     edges = jnp.asarray(edges, series.dtype)[None]
@@ -151,7 +150,7 @@ def _crossings(series: jax.Array, edges: Any) -> jax.Array:
     inside = (edges > jnp.minimum(start, end)) & (edges < jnp.maximum(start, end))
     excess = lambda places: _legendre(series, places) - jnp.where(inside, edges, 0)
 
-    def bisect(k: Any, places: jax.Array) -> jax.Array:
+    def bisect(k: jax.Array, places: jax.Array) -> jax.Array:
         side = jax.lax.stop_gradient(jnp.sign(excess(places)))
         return places - direction * side * jnp.ldexp(jnp.ones((), series.dtype), -k - 1)
 

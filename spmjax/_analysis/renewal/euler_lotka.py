@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ from spmjax._numerics.implicit import Inverse, implicit_root
 from spmjax._numerics.panels import panel
 from spmjax._numerics.perron import spectral_radius
 from spmjax._numerics.trees import chosen
-from spmjax._results.distribution import Cells
+from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 
 _MOST_PASSES = 10
@@ -134,7 +134,7 @@ class Renewal(Method):
         abundance = self._abundance(lives, lived, entering / total)
         return Growth(
             rate,
-            1 / total,
+            jnp.reciprocal(total),
             time,
             abundance,
             worth.times(1 / unit).numbers,
@@ -326,7 +326,7 @@ class Renewal(Method):
 
     def _abundance(self, lives: Lives, lived: list[jax.Array], entering: jax.Array) -> Abundance:
         numbers = [entering[k] * each for k, each in enumerate(lived)]
-        distributions: dict[str, Any] = {}
+        distributions: dict[str, Distribution] = {}
         for name, population in self.model.populations.items():
             own = [k for k, source in enumerate(self._sources) if source.population == name]
             if not population.axes:
@@ -335,7 +335,7 @@ class Renewal(Method):
             states = jnp.concatenate([lives[k].states for k in own])  # type: ignore[union-attr]
             joined = jnp.concatenate([numbers[k] for k in own])
             distributions[name] = AlongCharacteristics.of(joined, states, population.axes.values())
-        measured: Any = 0
+        measured = ravel_pytree(self.system.zero_integrals())[0].astype(self.system.dtype)
         for route, life, each in zip(self._routes, lives, numbers, strict=True):
             outputs = jnp.tensordot(each, life.rates.outputs, each.ndim, precision="highest")
             measured += product(route.measured[:, : len(outputs)], outputs)

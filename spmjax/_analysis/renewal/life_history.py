@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
 from spmjax._analysis.renewal.individual import Individual, Rates
 from spmjax._numerics.arrays import product
@@ -70,7 +70,7 @@ class Life(NamedTuple):
 class Collocation:
     """The equations for the state over one panel. Its unknowns are the stages and the length."""
 
-    def __init__(self, individual: Individual, dtype: DTypeLike) -> None:
+    def __init__(self, individual: Individual, dtype: np.dtype) -> None:
         self.individual, self.rule = individual, panel(NODES, dtype)
         # One implicit Euler stage is exact for uniform growth.
         self.matrix = np.ones((1, 1), dtype) if individual.uniform else self.rule.stages

@@ -20,6 +20,9 @@ from spmjax._analysis.renewal.individual import Individual, Rates
 from spmjax._analysis.renewal.life_history import NO_SWITCH, NODES, Life, Mesh
 from spmjax._numerics.panels import Panel, panel
 
+# Slopes are computed by JAX, and the matrices are then built from them on the host.
+Array = jax.Array | np.ndarray
+
 _NODES_BY_LEVEL = (8, 12, 16, 24, 32)
 # The cumulative hazard that too few survive to matter for resolution.
 _UNSEEN = 12
@@ -31,22 +34,22 @@ _INSTANT = 1e-5
 class CompartmentSlopes(NamedTuple):
     """A compartment's exit rate and outputs, and their derivatives in the conditions."""
 
-    values: Any
-    slopes: Any
+    values: Array
+    slopes: Array
 
 
 class LifeSlopes(NamedTuple):
     """Growth, exit and outputs in one vector. Slopes are in the state, then in the conditions."""
 
     life: Life
-    used: Any  # How many panels matter.
-    at_switch: Any
-    birth: Any
-    values: Any
-    slopes: Any
-    before: Any  # The values on either side of each panel's end.
-    after: Any
-    switch: Any  # The slopes of the gap there.
+    used: Array  # How many panels matter.
+    at_switch: Array
+    birth: Array
+    values: Array
+    slopes: Array
+    before: Array  # The values on either side of each panel's end.
+    after: Array
+    switch: Array  # The slopes of the gap there.
 
 
 def compartment_slopes(
@@ -96,8 +99,8 @@ class LinearisedRenewal(NamedTuple):
 
     slopes: list[LifeSlopes | CompartmentSlopes]
     routes: list[Routes]
-    entering: Any
-    inflow: Any
+    entering: Array
+    inflow: Array
 
     @property
     def levels(self) -> int:
@@ -165,10 +168,10 @@ class _Cohort:
     def live(
         self,
         rule: Panel,
-        length: Any,
-        density: Any,
-        values: Any,
-        slopes: Any,
+        length: float,
+        density: Array,
+        values: Array,
+        slopes: Array,
         leaves: bool = True,
     ) -> None:
         """A panel. Unless anybody `leaves` it, it is one compartment that holds all the rest."""
@@ -198,7 +201,9 @@ class _Cohort:
         self.carried[:, block] = np.kron(rule.end, np.eye(width))
         self._changing, self._filled = self.carried[:, block] @ rates, block.stop
 
-    def cross(self, switch: np.ndarray, density: float, before: Any, after: Any) -> np.ndarray:
+    def cross(
+        self, switch: np.ndarray, density: float, before: Array, after: np.ndarray | int
+    ) -> np.ndarray:
         """A switch, and the row of the flux through it."""
         axes = self.axes
         normal = switch / (switch[:axes] @ before[:axes])
