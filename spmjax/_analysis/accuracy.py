@@ -13,7 +13,7 @@ import numpy as np
 from spmjax._numerics.arrays import ratio
 from spmjax._results.status import Status, flag
 
-# The relative error above which an analysis is refined, and then warns.
+# The relative error above which an analysis is refined.
 TOLERANCE = 1e-3
 # The error above which a result is not given at all. Under `jit` nothing else can tell of it.
 _UNUSABLE = 2e-2

@@ -19,6 +19,8 @@ from spmjax._tracing import known_values
 T = TypeVar("T")
 
 _MOST_ROUNDS = 8
+# The estimates are cautious, so one must pass the tolerance by this factor to be worth a warning.
+_WARNING = 2
 _MOST_PANELS, _MOST_COHORT_STEPS = 640, 2**19
 # The steps in a period: for cohorts, on grids, and for compartments.
 _MOST_PHASES, _MOST_STEPS, _MOST_COMPARTMENT_STEPS = 128, 256, 2**14
@@ -84,7 +86,7 @@ def converged(
         resolution = finer
     error, result, resolution, known = min(rounds[::-1], key=lambda each: each[0])
     cause = max(known.errors, key=known.errors.__getitem__, default="")
-    if TOLERANCE < error < np.inf and cause in _CAUSES:
+    if _WARNING * TOLERANCE < error < np.inf and cause in _CAUSES:
         warn(f"The {subject} has a relative error of about {error:.1g}, from {_CAUSES[cause]}.")
     return result, resolution
 

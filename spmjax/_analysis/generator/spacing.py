@@ -60,7 +60,7 @@ def respaced(
         cells, known = (len(profile.edges) - 1) // 2, (pop, axis) in chosen
         if error < _MISPLACED and known and cells >= most:
             continue
-        if error < _MISPLACED and (known or not planar):
+        if error < _MISPLACED:
             cells = max(cells, min(2 * cells, most))
         bounds = model.populations[pop].axes[axis]
         chosen[pop, axis] = tuple(_equidistributed(profile, bounds, cells).tolist())
