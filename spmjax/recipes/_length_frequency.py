@@ -17,7 +17,9 @@ import spmjax as spm
 from spmjax.recipes._fishery import recruitment, season, selectivity, share_below
 from spmjax.recipes._growth_search import YEAR_CLASS_SD, GrowthSearch, Optimum, Unknown
 
-_CELLS = 360
+# The cells of the grid, and the most cells times steps, which bounds the time that a fit takes.
+_FEWEST_CELLS, _MOST_CELLS, _MOST_WORK = 80, 360, 1.5e6
+_COURANT_NUMBER = 0.8
 # The model's axis reaches this far beyond the start of Linf.
 _HEADROOM = 1.2
 # From this dispersion on, each sample is taken as a cluster.
@@ -58,7 +60,7 @@ def length_frequency(
         seasons: Whether growth has seasons; by default the data decide.
         pulses: Pulses of recruitment in a year, 1 or 2; by default the data decide.
         year: The length of a year in the unit of the times, such as 365.25 for days.
-        scheme: As for `fit`; by default 360 finite volumes, which are not refined.
+        scheme: As for `fit`; by default finite volumes, more of them for larger samples.
         dt: As for `fit`, in years.
         progress: As for `fit`.
     """
@@ -70,36 +72,48 @@ def length_frequency(
     start = _in_one_year(optima[0].values)
     if data.clusters is None and len(data.counts) > 1 and optima[0].dispersion > _DISPERSED:
         data = data.replace(clusters=np.arange(len(data.counts)))
+    estimated = start.keys() & search.unknowns.keys()
+    if start["pulse_width"] < 1.1 * search.unknowns["pulse_width"].lower:
+        estimated.remove("pulse_width")  # As far as lengths can tell, all are born on one day.
     params = {
-        name: _mark(name, value, search.unknowns[name]) if name in search.unknowns else value
+        name: _mark(name, value, search.unknowns[name]) if name in estimated else value
         for name, value in start.items()
     }
     # Rounding the bound lets like data sets share a model, and so its compiled code.
-    top = float(f"{_HEADROOM * 1.05 * start['Linf']:.2g}")
-    fastest = start["K"] * start["Linf"] * (1 + start.get("season_amplitude", 0))
-    # The run begins so early that the oldest individuals in the samples were born in it.
-    age = (
-        -np.log1p(-min(start.get("L50", start.get("smallest", 0)) / start["Linf"], 0.9))
-        / start["K"]
-    )
+    top = float(f"{_HEADROOM * start['Linf']:.2g}")
+    t0 = data.times[0] - _greatest_age(start)
+    cells, step = _resolution(start, top, data.times[-1] - t0, data.counts.sum())
     result = spm.fit(
         _stock(top),
         params,
         data.replace(key=GrowthKey(), selectivity=Gear()),
-        scheme=scheme or spm.FiniteVolume(_CELLS),
-        dt=min(0.75 * top / _CELLS / fastest, start["pulse_width"], 0.2 / start["Z"])
-        if dt is None
-        else dt,
-        t0=data.times[0] - age - 1 - 9 / start["Z"],
+        scheme=scheme or spm.FiniteVolume(cells),
+        dt=step if dt is None else dt,
+        t0=t0,
         starts=1,
-        max_steps=60,
+        max_steps=40,
         progress=progress,
     )
-    doubts = list(_doubts(result, search, optima))
+    doubts = list(_doubts(result, search, optima, data.times))
     for doubt in doubts:
         warnings.warn(doubt, spm.FitWarning, stacklevel=2)
     result.notes += doubts + notes
     return result
+
+
+def _greatest_age(p: dict[str, Any]) -> float:
+    """Next to nobody in the samples is older, so the run can begin that long before them."""
+    first_caught = min(p.get("L50", p.get("smallest", 0)) / p["Linf"], 0.9)
+    return float(-np.log1p(-first_caught) / p["K"] + 1 + 9 / p["Z"])
+
+
+def _resolution(p: dict[str, Any], top: float, span: float, measured: float) -> tuple[int, float]:
+    """The cells and the step. Larger samples show smaller errors, so they get a finer grid."""
+    crossing = top / (p["K"] * p["Linf"] * (1 + p.get("season_amplitude", 0)))
+    affordable = np.sqrt(_MOST_WORK * _COURANT_NUMBER * crossing / span)
+    wanted = min(25 * measured**0.25, affordable)
+    cells = int(np.clip(40 * round(wanted / 40), _FEWEST_CELLS, _MOST_CELLS))
+    return cells, min(_COURANT_NUMBER * crossing / cells, p["pulse_width"], 0.2 / p["Z"])
 
 
 @functools.lru_cache(maxsize=16)
@@ -199,7 +213,9 @@ def _mark(name: str, start: Any, unknown: Unknown) -> spm.Positive | spm.Bounded
     return spm.Bounded(float(inside), unknown.lower, unknown.upper, prior=prior)
 
 
-def _doubts(result: spm.Fit, search: GrowthSearch, optima: list[Optimum]) -> Iterator[str]:
+def _doubts(
+    result: spm.Fit, search: GrowthSearch, optima: list[Optimum], times: np.ndarray
+) -> Iterator[str]:
     """Reasons why the data cannot be said to determine growth."""
     remedy = (
         "That takes modes of young individuals that move from one sample to the next. Add samples, "
@@ -212,6 +228,13 @@ def _doubts(result: spm.Fit, search: GrowthSearch, optima: list[Optimum]) -> Ite
         yield (
             "These data cannot determine growth: even recruitment fits about as well as pulses, "
             f"and then lengths show only the ratio of Z to K. {remedy}"
+        )
+        return
+    gaps, growing = np.diff(np.unique(times)), np.log(20) / result.params["K"]
+    if len(gaps) and growing < 2 * min(np.median(gaps), 1):
+        yield (
+            f"These data cannot determine growth: the best curve is 95% complete within "
+            f"{growing:.2g} years, so that at most two samples see a cohort grow. {remedy}"
         )
         return
     limits = {name: result.interval(name) for name in _WIDEST}

@@ -186,3 +186,26 @@ def test_a_selectivity_on_two_axes_takes_a_tuple_or_the_measured_axis(length_of)
 def test_mistake(message, call):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_pulsed_catch_is_of_those_who_were_there_just_before():
+    share = lambda x, c: c.p["share"] * (x > 4.3)
+    model = FISH.replace(flows=[spm.Removal("fish", share, times=[1.7], name="catch")])
+    mean, sd = known.fish_moments([1.7])
+    below = ndtr((np.maximum(known.EDGES, 4.3) - mean) / sd)
+    caught = 0.6 * 2000 * np.exp(-0.3 * 1.7) * np.diff(below)
+    data = spm.Histograms(known.EDGES, caught, [1.7], flow="catch", likelihood="poisson")
+    marks = known.FISH_TRUTH | {"share": spm.Bounded(0.3, 0, 1)}
+    assert spm.fit(model, marks, data, **QUICK).params["share"] == pytest.approx(0.6, rel=0.01)
+    with pytest.raises(spm.ModelError, match="nearest time is 1.7"):
+        spm.fit(model, marks, data.replace(times=[2.0]))
+
+
+def test_the_time_at_which_a_rate_jumps():
+    death = lambda x, c: 0.1 + jnp.where(c.t > c.p["opening"], 0.5, 0)
+    model, t = spm.Model({"fish": spm.Population(mortality=death, initial=1e4)}), np.arange(1, 9.0)
+    numbers = 1e4 * np.exp(-0.1 * t - 0.5 * np.maximum(t - 4.3, 0))
+    data = spm.Series("fish", numbers, t, noise=0.02)
+    found = spm.fit(model, {"opening": spm.Positive(2.5)}, data, dt=0.2, starts=1).params
+    assert found["opening"] == pytest.approx(4.3, rel=1e-4)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import spmjax as spm
@@ -56,3 +57,11 @@ def test_a_network_is_fitted_in_reverse_mode():
 def test_a_tree_needs_finite_weights():
     with pytest.raises(spm.ModelError, match="all of them finite"):
         spm.Free({"w": np.array([np.nan])})
+
+
+def test_a_network_whose_gradient_is_nan_is_not_called_converged():
+    model = dying(lambda c: 0.1 + jnp.sqrt(c.p["net"]["w"]).sum())
+    with pytest.warns(spm.FitWarning, match="did not converge"):
+        spm.fit(
+            model, {"net": spm.Free({"w": np.zeros(30)})}, DECAY, dt=0.1, optimizer=optax.adam(0.1)
+        )

@@ -30,6 +30,8 @@ _ROUND = 21
 # Without a curvature, a search has converged once this many rounds together gain less than one
 # unit of log-likelihood and this share of the misfit. Beyond that a network only learns the noise.
 _PATIENCE, _LEAST_GAIN = 5, 0.01
+# The factor by which updates may be cut before a search gives up.
+_LEAST_CAUTION = 1e-9
 
 
 class Optimizer(Protocol):
@@ -103,16 +105,19 @@ def descend_with(
         if not last.ok or last.value > current.value:
             lowest = yield from evaluate(problem, best.astype(float), current.dt)
         before, current = current, min(current, last, lowest, key=lambda each: each.value)
-        values.append(current.value)
         slack = 0.1 * tolerance_unit(problem, current)
         if not last.value < before.value + slack:
             u, caution = current.u.astype(dtype), caution / 2
             state = optimizer.init(u)
+        else:  # A round that failed says nothing about how much is left to gain.
+            values.append(current.value)
+        if caution < _LEAST_CAUTION:
+            return Search(current, taken, "every update fails or ends higher, however short")
     return Search(current, taken, None)
 
 
 def _converged(problem: Problem, current: Evaluation, values: list[float]) -> bool:
-    """`values` holds the objective after each round."""
+    """`values` holds the objective after each round that succeeded."""
     if not problem.reverse_mode:
         return is_optimum(problem, current, np.ones(len(current.u), bool), stalled=False)
     least = problem.unit_count + _LEAST_GAIN * abs(current.value - current.custom_cost)

@@ -30,7 +30,7 @@ def map_marks(change: Callable[[str, Mark], Any], tree: Any, name: str = "") -> 
     if isinstance(tree, Mark):
         return change(name, tree)
     prefix = f"{name}." if name else ""
-    if isinstance(tree, dict) or (isinstance(tree, Mapping) and not name):
+    if isinstance(tree, Mapping):
         return {key: map_marks(change, part, f"{prefix}{key}") for key, part in tree.items()}
     if not any(isinstance(leaf, Mark) for leaf in jax.tree.leaves(tree)):
         return tree

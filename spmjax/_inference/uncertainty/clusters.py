@@ -12,8 +12,8 @@ from spmjax._inference.observations.increments import ObservedIncrements
 from spmjax._inference.problem import Problem
 
 _FEWEST_TIMES = 8
-# Residuals persist if their lag-one products pass this many standard errors: 1 in 100 by chance.
-_SIGNIFICANT = 2.33
+# Residuals persist if their lag-one products pass this many standard errors: 1 in 50 by chance.
+_SIGNIFICANT = 2.05
 # A block of times spans this many times the length over which residuals persist.
 _BLOCK_LENGTH, _FEWEST_BLOCKS, _MOST_BLOCKS = 4, 4, 8
 
@@ -42,7 +42,10 @@ def find_clusters(problem: Problem, at: Evaluation) -> Clusters:
     vectors, persistence = iter(at.expected), None
     for name, experiment in problem.experiments.items():
         observations = experiment.observations
-        lags = [_persistence(each, next(vectors), problem.unit_count) for each in observations]
+        lags = [
+            _persistence(each, next(vectors), problem.unit_count, len(experiment.columns))
+            for each in observations
+        ]
         persistent = [each.rows for each, lag in zip(observations, lags, strict=True) if lag]
         if persistent:
             persistence = max(*lags, persistence or 0)
@@ -62,7 +65,9 @@ def find_clusters(problem: Problem, at: Evaluation) -> Clusters:
     return Clusters(members, len(numbers), declared, persistence)
 
 
-def _persistence(observation: Observation, expected: np.ndarray, unit_count: float) -> float:
+def _persistence(
+    observation: Observation, expected: np.ndarray, unit_count: float, unknowns: int
+) -> float:
     """The lag-one correlation of an observation's residuals; 0 unless it is significant."""
     rows, clusters = observation.rows, observation.labels.clusters
     if rows is None or len(observation.values) < _FEWEST_TIMES:
@@ -81,11 +86,13 @@ def _persistence(observation: Observation, expected: np.ndarray, unit_count: flo
     by_time = at_time @ residuals / np.sqrt(at_time.sum(1, keepdims=True))
     products = by_time @ by_time.T
     pairs, successive = products[np.triu_indices(len(products), 1)], np.diag(products, 1)
-    # If the order of the times did not matter, successive pairs would be like any others.
-    excess = successive.mean() - min(pairs.mean(), 0)
+    # Each smooth curve that the fit takes out leaves independent residuals slightly opposed.
+    square = np.diag(products).mean()
+    excess = successive.mean() + square * min(unknowns / used.sum(), 0.2)
+    # If the order of the times did not matter, successive pairs would scatter like any others.
     if not excess > _SIGNIFICANT * np.sqrt(np.mean(pairs**2) / len(successive)):
         return 0.0
-    return float(np.clip(successive.mean() / np.diag(products).mean(), 0.01, 0.99))
+    return float(np.clip(excess / square, 0.01, 0.99))
 
 
 def _block_starts(rows: np.ndarray, correlation: float) -> np.ndarray:
