@@ -10,6 +10,11 @@ from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._schemes.growing_grid import GrowingGrid
 
+_OTHERWISE = (
+    "at most two axes, with edges for an unbounded one (a plain call to solve finds them, as "
+    "its `scheme`), or scheme=Individuals(capacity) with a key, which takes any model"
+)
+
 
 def _candidates(model: Model, reads: Dependencies | None) -> list[Scheme]:
     """Schemes in order of preference: those without numerical diffusion come first."""
@@ -41,5 +46,5 @@ def checked_scheme(
         f"{type(each).__name__} cannot handle {each._refusal(model)}"
         for each in ([scheme] if scheme else candidates)
     ]
-    remedy = " or ".join(f"scheme={each!r}" for each in suitable) or "at most two bounded axes"
+    remedy = " or ".join(f"scheme={each!r}" for each in suitable) or _OTHERWISE
     raise ModelError(f"{'; '.join(refusals)}, which this model has. Use {remedy}.")

@@ -21,6 +21,10 @@ from spmjax._tracing import compiled, double_precision, yields_tracers
 # to stay in cache. An accelerator wants all that it can hold.
 _BLOCK_NUMBERS = {"cpu": 9000, "accelerator": 2**24}
 _BLOCKS_IN_CHUNK = 16
+# The share of an accelerator's memory that a block may take, and its memory if it does not say.
+_MEMORY_SHARE, _USUAL_MEMORY = 0.4, 16e9
+# Larger results stay on the host, as NumPy arrays, where an accelerator could not hold them.
+_MOST_BYTES_ON_DEVICE = 2**30
 
 
 def map_members(
@@ -47,6 +51,9 @@ def map_members(
     traced = yields_tracers((shared, rows))
     threads = _cores() if on_cpu and devices == 1 and not traced else 1
     block = max(_BLOCK_NUMBERS["cpu" if on_cpu else "accelerator"] // max(size, 1), 1)
+    if not on_cpu and not traced:
+        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+        block = fitting_block(function, shared, rows, min(block, members), _MEMORY_SHARE * memory)
     block = _even_split(members, devices * threads, block)
     blocks = -(-members // (block * devices))
     if not traced:
@@ -70,6 +77,28 @@ def map_members(
         compute if checkpoint is None else checkpoint.chunks(compute, chunk, function, shared, rows)
     )
     return _collected(_chunks(kept, range(0, members, chunk), threads), members, progress)
+
+
+def fitting_block(
+    function: Callable[[Any, Any], Any], shared: Any, rows: Any, block: int, memory: float
+) -> int:
+    """The most members, up to `block`, whose compiled program needs at most `memory` bytes.
+
+    The state alone says too little: a dense landing matrix or many saved times may be far larger.
+    """
+    while block > 1 and (needed := block_memory(function, shared, rows, block)) > memory:
+        block = max(int(0.9 * block * memory / needed), 1)
+    return block
+
+
+def block_memory(function: Callable[[Any, Any], Any], shared: Any, rows: Any, block: int) -> int:
+    """The bytes of work space, inputs and results that a block of members needs."""
+    shape = lambda leaf: jax.ShapeDtypeStruct(
+        (block, *leaf.shape[1:]), leaf.dtype, sharding=getattr(leaf, "sharding", None)
+    )
+    program = jax.jit(jax.vmap(function, (None, 0))).lower(shared, jax.tree.map(shape, rows))
+    use: Any = program.compile().memory_analysis()
+    return use.temp_size_in_bytes + use.output_size_in_bytes + use.argument_size_in_bytes
 
 
 def _even_split(items: int, workers: int, most: int) -> int:
@@ -138,6 +167,8 @@ def _collected(chunks: Iterator[Any], members: int, progress: bool | None) -> An
             done += count
             bar.set_postfix_str("", refresh=False)
             bar.update(count)
-    # One array at a time, so that only one is ever held twice.
     assert stores is not None
+    if jax.default_backend() != "cpu" and sum(s.nbytes for s in stores) > _MOST_BYTES_ON_DEVICE:
+        return jax.tree.unflatten(structure, stores)
+    # One array at a time, so that only one is ever held twice.
     return jax.tree.unflatten(structure, [jnp.asarray(stores.pop(0)) for _ in leaves])

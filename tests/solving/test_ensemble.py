@@ -4,6 +4,7 @@ import pytest
 from problems import DAPHNIA, DAPHNIA_PARAMS
 
 import spmjax as spm
+from spmjax._solving import batching
 
 GRID, TS = spm.FiniteVolume(32), [0, 1, 2]
 DRIFT = spm.Model(
@@ -50,3 +51,19 @@ def test_many_chunks_with_a_reducing_save_and_a_progress_bar(capsys):
     sweep = spm.ensemble(model, {}, [0, 1], {"mu": mu}, dt=0.05, save="last", progress=True)
     np.testing.assert_allclose(sweep.total()[:, 0], np.exp(-mu), 1e-6)
     assert "members" in capsys.readouterr().err
+
+
+def test_an_accelerator_gets_blocks_that_fit_and_large_results_stay_on_the_host(monkeypatch):
+    def member(scale, row):
+        grid = np.linspace(0, 1, 100)
+        return jax.numpy.sort(jax.numpy.sin(scale * row * grid[:, None] * grid), 0).sum(1)
+
+    rows = np.linspace(0, 1, 300)
+    block = batching.fitting_block(member, 2.0, rows, 300, 2e6)
+    assert 5e5 < batching.block_memory(member, 2.0, rows, block) <= 2e6
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(batching, "_USUAL_MEMORY", 5e6)
+    monkeypatch.setattr(batching, "_MOST_BYTES_ON_DEVICE", 1000)
+    found = batching.map_members(member, 2.0, rows, size=100)
+    assert isinstance(found, np.ndarray)
+    np.testing.assert_allclose(found, jax.vmap(member, (None, 0))(2.0, rows), 1e-12)

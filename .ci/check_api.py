@@ -1,0 +1,37 @@
+"""Fails if a public name, argument or default of an earlier release has gone or changed.
+
+    python .ci/check_api.py
+
+Public means listed in the `__all__` of spmjax or of one of its public modules.
+"""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+
+import griffe
+
+RELEASES = ("3b7d6b1",)
+# Results that only spmjax can build, since their constructors take its private classes.
+NEVER_CALLED = tuple(f".{name}.__init__" for name in ("Bifurcation", "Bootstrap", "Fit"))
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def main() -> int:
+    now, broken = griffe.load("spmjax", search_paths=[ROOT], resolve_aliases=True), []
+    for release in RELEASES:
+        then = griffe.load_git("spmjax", ref=release, repo=ROOT, resolve_aliases=True)
+        broken += [
+            f"Since {release}: {change.obj.path}: {change.explain()}"
+            for change in griffe.find_breaking_changes(then, now)
+            # How an attribute gets its value is not a part of the API.
+            if change.kind is not griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE
+            and not change.obj.path.endswith(NEVER_CALLED)
+        ]
+    print("\n".join(broken) or f"The public API keeps all of {', '.join(RELEASES)}.")
+    return int(bool(broken))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
