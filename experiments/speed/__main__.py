@@ -18,6 +18,7 @@ import scaling
 
 PARTS = {
     "accuracy": lambda options: accuracy.rows(options.libpspm, options.output),
+    "diffrax": lambda options: accuracy.gradient_rows(options.output),
     "daphnia": lambda options: ensembles.beside_c(),
     "numba": lambda options: ensembles.beside_numba(),
     "gradient": lambda options: scaling.gradient_rows(),

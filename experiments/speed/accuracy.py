@@ -1,9 +1,13 @@
-"""Time to a given error on unit Daphnia at t = 150, beside libpspm and upwind on diffrax."""
+"""Time to a given error on unit Daphnia, beside libpspm and upwind on diffrax.
+
+The error is the largest in biomass over 31 even times to t = 150, relative to the greatest biomass.
+Both sides are tuned: each takes its quickest setting, found with the answer known.
+"""
 
 import functools
 import itertools
-import re
 import subprocess
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,6 +20,11 @@ import spmjax as spm
 
 MODEL, PARAMS = spm.models.unit_daphnia()
 END = 150
+TS = np.linspace(0, END, 31)
+# Mortalities at which the cycles die out, and at which they last.
+CASES = {"settling": 0.1, "cycling": 0.03}
+TARGETS = {1e-3: 8, 1e-4: 40}
+MEMBERS = 512
 # At equilibrium, by quadrature. The biomass at t = 150 is within 4e-6 of it.
 BIOMASS, SLOPES = 1.29807734794, {"a": 0.68907998, "mu": -5.26589505}
 
@@ -31,9 +40,24 @@ def gradient_error(result: tuple) -> float:
     return float(max(abs(value / BIOMASS - 1), *(abs(slopes[n] / SLOPES[n] - 1) for n in SLOPES)))
 
 
-def our_values(settings: list[tuple[spm.Scheme, float]]) -> Points:
-    runs = [timed(functools.partial(biomass, *each, PARAMS), 9) for each in settings]
-    return [(run.seconds, abs(float(run.value) / BIOMASS - 1)) for run in runs]
+def course(scheme: spm.Scheme | None, dt: float | None, mu: float) -> jax.Array:
+    return spm.solve(MODEL, PARAMS | {"mu": mu}, TS, scheme, dt, "totals").integrals["biomass"]
+
+
+def error_of(values: np.ndarray, exact: np.ndarray) -> float:
+    return float(np.nan_to_num(np.abs(values - exact).max() / exact.max(), nan=np.inf))
+
+
+def our_values(mu: float, exact: np.ndarray) -> dict[tuple[spm.Scheme, float], tuple[float, float]]:
+    """Under jit. Each setting is a compilation, so plain calls first pick the steps to time."""
+    points = {}
+    for scheme in spm.Cohort(8), spm.Cohort(16), spm.Cohort(32):
+        steps = 5 / np.array([6, 7, 8, 9, 10, 12, 14, 17, 20, 25, 32, 40, 50, 70, 100])
+        errors = {dt: error_of(np.asarray(course(scheme, dt, mu)), exact) for dt in steps}
+        for dt in {max((dt for dt in steps if errors[dt] <= e), default=0) for e in TARGETS} - {0}:
+            run = timed(functools.partial(jax.jit(functools.partial(course, scheme, dt)), mu), 20)
+            points[scheme, dt] = run.seconds, errors[dt]
+    return points
 
 
 def gradients(functions: list, repeats: int) -> Points:
@@ -42,15 +66,20 @@ def gradients(functions: list, repeats: int) -> Points:
     return [(run.seconds, gradient_error(run.value)) for run in runs]
 
 
-def libpspm_values(executable: Path, tolerances: tuple, merges: tuple) -> Points:
-    points = []
-    for settings in itertools.product((300, 600, 800, 1000, 1500, 2200, 3000), tolerances, merges):
-        runs = []
-        while len(runs) < 3 and (not runs or float(runs[0][0]) < 0.3):  # Slow runs vary little.
-            printed = subprocess.check_output([executable, *map(str, settings)], text=True)
-            runs.append(re.findall(r"^([\d.e+-]+) ([\d.e+-]+)$", printed, re.MULTILINE)[-1])
-        seconds, value = np.array(runs, float).min(0)
-        points.append((seconds, abs(value / BIOMASS - 1)))
+def libpspm_run(executable: Path, *settings: float) -> tuple[float, np.ndarray]:
+    printed = subprocess.check_output([executable, *map(str, settings)], text=True)
+    seconds, *values = map(float, printed.splitlines()[-1].split())
+    return seconds, np.array(values)
+
+
+def libpspm_values(executable: Path, mu: float, exact: np.ndarray) -> Points:
+    points: Points = []
+    for insertions in 300, 450, 600, 900, 1200, 1800, 2400, 3600, 4800:
+        if time_to(min(TARGETS), points) < np.inf:
+            break
+        for tolerance, merging in itertools.product((1e-4, 1e-6), (1e-2, 3e-3, 1e-3, 3e-4)):
+            seconds, values = libpspm_run(executable, insertions, tolerance, merging, mu)
+            points.append((seconds, error_of(values, exact)))
     return points
 
 
@@ -80,26 +109,43 @@ def time_to(error: float, points: Points) -> float:
     return min((seconds for seconds, reached in points if reached <= error), default=np.inf)
 
 
-def rows(libpspm: Path | None, output: Path) -> Iterator[Row]:
-    steps = 1.0, 0.7, 0.6, 0.48, 0.35, 0.3, 0.24, 0.2, 0.1
-    values = {
-        f"Cohort({n})": our_values([(spm.Cohort(n), dt) for dt in steps]) for n in (8, 16, 128)
-    }
-    cohort = sum(values.values(), [])
-    values["FiniteVolume"] = our_values([(spm.FiniteVolume(n), 1.2 / n) for n in (64, 256, 1024)])
-    # As it comes it merges no cohorts. The search is over settings picked with the answer known.
-    peers = {
-        "libpspm as it comes": ((1e-6,), (0,)),
-        "libpspm tuned": ((1e-4, 1e-6), (1e-3, 3e-3, 1e-2)),
-    }
-    for peer, settings in peers.items() if libpspm else ():
-        values[peer] = libpspm_values(libpspm, *settings)
-        for error in 1e-4, 1e-5:
-            ours, theirs = time_to(error, cohort), time_to(error, values[peer])
-            measure = f"Unit Daphnia to a biomass error of {error:.0e}, beside {peer}"
-            detail = f"{1000 * ours:.1f} ms against {1000 * theirs:.1f} ms"
-            yield Row(measure, f"{theirs / ours:.1f}× faster", "25×", theirs >= 25 * ours, detail)
+def case_rows(case: str, libpspm: Path | None, curves: dict[str, Points]) -> Iterator[Row]:
+    mu = CASES[case]
+    exact = np.asarray(course(spm.Cohort(512), 0.01, mu))
+    default = timed(functools.partial(course, None, None, mu), 3)
+    detail = f"error {error_of(np.asarray(default.value), exact):.1e}"
+    if libpspm:  # The spacing of its Daphnia example, and its own tolerance and merging.
+        seconds, values = libpspm_run(libpspm, 300, 1e-6, 0, mu)
+        detail += f"; libpspm as it comes {1000 * seconds:.0f} ms, {error_of(values, exact):.1e}"
+    yield Row(f"The default call, {case}", f"{1000 * default.seconds:.0f} ms", "", True, detail)
 
+    ours = our_values(mu, exact)
+    curves[f"Cohort, {case}"] = list(ours.values())
+    theirs = curves[f"libpspm, {case}"] = libpspm_values(libpspm, mu, exact) if libpspm else []
+    for error, target in TARGETS.items():
+        mine, peer = time_to(error, list(ours.values())), time_to(error, theirs)
+        best = next((key for key, (seconds, _) in ours.items() if seconds == mine), None)
+        detail = f"{1000 * mine:.2f} ms against {1000 * peer:.1f} ms; {best}"
+        result, met = f"{peer / mine:.1f}× faster", peer >= target * mine
+        yield Row(f"Unit Daphnia to {error:.0e}, {case}", result, f"{target}×", met, detail)
+    if case == "settling" and best:
+        vary = {"mu": np.full(MEMBERS, mu)}
+        run = timed(lambda: spm.ensemble(MODEL, PARAMS, TS, vary, *best, "totals"), 3)
+        peer *= MEMBERS / 2  # As if it gained fully from the second core.
+        detail, ratio = f"{run.seconds:.2f} s against {peer:.1f} s", peer / run.seconds
+        yield Row(f"{MEMBERS} members to 1e-4", f"{ratio:.0f}× faster", "75×", ratio >= 75, detail)
+
+
+def rows(libpspm: Path | None, output: Path) -> Iterator[Row]:
+    curves: dict[str, Points] = {}
+    for case in CASES:
+        with warnings.catch_warnings():  # The longest steps are unstable, and simply lose.
+            warnings.simplefilter("ignore", spm.AccuracyWarning)
+            yield from case_rows(case, libpspm, curves)
+    draw("Biomass", curves, output / "speed.png")
+
+
+def gradient_rows(output: Path) -> Iterator[Row]:
     slopes = {
         "Cohort(16)": gradients(
             [functools.partial(biomass, spm.Cohort(16), dt) for dt in (0.6, 0.35)], 5
@@ -118,18 +164,17 @@ def rows(libpspm: Path | None, output: Path) -> Iterator[Row]:
     yield Row(
         "Value and gradient within 1e-3, beside diffrax", result, "100×, or never", met, detail
     )
-    draw({"Biomass": values, "Biomass and its gradient": slopes}, output)
+    draw("Biomass and its gradient", slopes, output / "speed_gradient.png")
 
 
-def draw(panels: dict[str, dict[str, Points]], output: Path) -> None:
+def draw(title: str, methods: dict[str, Points], path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(1, 2, figsize=(9, 4.6), layout="constrained")
-    for ax, (title, methods) in zip(axes, panels.items(), strict=True):
-        for label, points in methods.items():
-            best = [p for p in sorted(points) if time_to(p[1], points) == p[0]]
-            ax.loglog(*zip(*best, strict=True), "o-", markersize=4, label=label)
-        ax.set(title=title, xlabel="seconds", ylabel="relative error")
-        ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
-    output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(output / "speed.png", dpi=90)
+    figure, ax = plt.subplots(figsize=(5, 4), layout="constrained")
+    for label, points in methods.items():
+        best = [p for p in sorted(points) if time_to(p[1], points) == p[0]]
+        ax.loglog(*np.reshape(best, (-1, 2)).T, "o-", markersize=4, label=label)
+    ax.set(title=title, xlabel="seconds", ylabel="relative error")
+    ax.legend(frameon=False)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=90)

@@ -22,7 +22,8 @@ def seconds(function: Callable[..., Any], *arguments: Any) -> float:
 
 def first_calls(name: str) -> tuple[float, float]:
     model, params = getattr(spm.models, name)()
-    solve = lambda p: spm.solve(model, p, TS, dt=DT)
+    scheme = spm.stepper(model).scheme
+    solve = lambda p: spm.solve(model, p, TS, scheme, DT)
 
     def total(p: Any) -> Any:
         sol = solve(p)

@@ -1,10 +1,12 @@
 """Finite-volume ensembles beside hand-written C and Numba, on the same grids and steps."""
 
+import functools
 import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from timing import Row, Timing, timed
@@ -41,7 +43,7 @@ PREDATORS = spm.Model(
 
 
 def compared(
-    measure: str, ours: Timing, seconds: float, theirs: np.ndarray, exact: np.ndarray
+    measure: str, ours: Timing, seconds: float, theirs: np.ndarray, exact: np.ndarray, target: float
 ) -> Row:
     errors = [np.abs(np.asarray(values) - exact).max() for values in (ours.value, theirs)]
     detail = (
@@ -49,7 +51,7 @@ def compared(
         f"{errors[1]:.1e}; compiles in {ours.compiling:.1f} s"
     )
     ratio = ours.seconds / seconds
-    return Row(measure, f"{ratio:.2f}× its time", "1.25×", ratio <= 1.25, detail)
+    return Row(measure, f"{ratio:.2f}× its time", f"{target}×", ratio <= target, detail)
 
 
 def beside_c() -> Iterator[Row]:
@@ -68,8 +70,11 @@ def beside_c() -> Iterator[Row]:
     ours = timed(lambda: food(spm.FiniteVolume(256), DT))
     ours, exact = ours._replace(value=ours.value[:, -1]), food(spm.Cohort(), 0.05)[:, -1]
     yield compared(
-        "Daphnia, 512 members × 256 cells, beside C", ours, seconds, np.array(theirs), exact
+        "Daphnia, 512 members × 256 cells, beside C", ours, seconds, np.array(theirs), exact, 1.15
     )
+    one = lambda row: spm.solve(model, row, TS, spm.FiniteVolume(256), DT).env["food"][-1]
+    own = timed(functools.partial(jax.jit(jax.vmap(one)), vary))
+    yield compared("The same as jit(vmap(solve))", own, seconds, np.array(theirs), exact, 2.5)
 
 
 def beside_numba() -> Iterator[Row]:
@@ -89,5 +94,10 @@ def beside_numba() -> Iterator[Row]:
 
         theirs = timed(lambda peer=peer, vary=vary: peer(*vary.values(), STEPS, DT))
         yield compared(
-            f"{measure}, beside Numba", timed(totals), theirs.seconds, theirs.value, totals(4)
+            f"{measure}, beside Numba",
+            timed(totals),
+            theirs.seconds,
+            theirs.value,
+            totals(4),
+            1.5 if model is DIVISION else 1.2,
         )

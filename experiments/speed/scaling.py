@@ -43,7 +43,7 @@ def gradient_rows() -> Iterator[Row]:
     ratio = reverse.seconds / forward.seconds
     detail = f"{reverse.seconds:.3f} s against {forward.seconds:.3f} s; 256 cells, 10,000 steps"
     yield Row(
-        "Reverse gradient, 100 parameters", f"{ratio:.1f}× the solve", "5×", ratio <= 5, detail
+        "Reverse gradient, 100 parameters", f"{ratio:.1f}× the solve", "4×", ratio <= 4, detail
     )
     function = biomass(1000, 100_000)
     extra = buffers(jax.grad(function), mu) - buffers(function, mu)
