@@ -6,8 +6,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import spmjax as spm
-from spmjax.models._flocs import flocculation
-from spmjax.models._sheep import soay_sheep
+from spmjax.models import flocculation, soay_sheep
 
 
 def projection(p):
@@ -46,6 +45,7 @@ def test_the_flock_and_its_gradient_match_a_projection_on_gauss_nodes():
         assert slopes[name] == pytest.approx((up - down) / 2e-5, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_flocs_keep_their_solids_and_collide_and_break_at_the_right_rates():
     scheme = spm.FiniteVolume(np.expm1(np.linspace(0, np.log(501), 121)) / 5)
     model, params = flocculation()

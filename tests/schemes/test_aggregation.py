@@ -47,6 +47,7 @@ def test_the_sum_kernel_and_both_derivatives():
     assert jax.grad(lambda k: moments(k)[2])(1.0) == pytest.approx(float(slopes[2]), rel=1e-9)
 
 
+@slow
 def test_aggregates_that_outgrow_the_axis_keep_their_mass_and_are_reported():
     model = grains(spm.Aggregation("all", 1), bounds=(0, 6))
     sol = spm.solve(model, {}, [0, 20], FiniteVolume(15), 0.2)

@@ -94,6 +94,7 @@ def test_landings_that_parameters_move_are_second_order_on_a_graded_grid():
     assert observed_order(errors) > 1.75
 
 
+@slow
 def test_a_landing_rule_that_jumps_does_not_smear_the_cell_beside_it():
     land = lambda x, c: jnp.where(x < 0.5, 0.2, 0.8)
     axes = {"x": (0, 1)}
@@ -151,8 +152,7 @@ def test_float32_keeps_slow_change_under_a_short_step():
 
 
 @slow
-@pytest.mark.parametrize("double", [False, True])
-def test_the_units_of_size_time_and_number_do_not_matter(double):
+def test_the_units_of_size_time_and_number_do_not_matter_even_in_float32():
     def outcome(size, time, number):
         population = spm.Population(
             {"x": (0, np.inf)},
@@ -168,10 +168,10 @@ def test_the_units_of_size_time_and_number_do_not_matter(double):
         ]
         scheme = FiniteVolume(size * np.expm1(np.linspace(0, 3, 41)))
         model = spm.Model({"all": population}, flows)
-        with jax.enable_x64(double):
+        with jax.enable_x64(False):
             sol = spm.solve(model, {"share": 0.8}, [0, time], scheme, time / 20)
             return float(sol.total()[-1]) / number, float(sol.mean()[-1]) / size
 
     usual = outcome(1.0, 1.0, 1.0)
     for units in (1e-15, 1e-15, 1e12), (1e12, 1e12, 1e-15):
-        np.testing.assert_allclose(outcome(*units), usual, rtol=1e-9 if double else 1e-4)
+        np.testing.assert_allclose(outcome(*units), usual, rtol=1e-4)

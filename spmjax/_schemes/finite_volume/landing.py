@@ -30,7 +30,6 @@ from spmjax._schemes.finite_volume.arrivals import (
     Arrivals,
     Deposit,
     merged,
-    on_grid,  # noqa: F401
 )
 from spmjax._schemes.finite_volume.fragments import random_shares, shared_axes
 from spmjax._schemes.finite_volume.spread import spread_shares
