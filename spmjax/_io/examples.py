@@ -16,7 +16,7 @@ def example_table(name: str) -> Path:
 
     | Name | What | Truth |
     |---|---|---|
-    | "fish_lengths" | A catch measured every month for a year | Linf 60 cm, K 0.6 and Z 1.2 a year |
+    | "fish_lengths" | A year of monthly catches | Linf 60 cm, K 0.6 and Z 1.2 a year |
     | "cell_lengths" | 4,000 cells in balanced growth | Growth 1 an hour, division 4 (x / 4 µm)⁶ |
     | "snail_survey" | Snails in six quadrats on five days | Growth 0.02 (20 - x), mortality 0.015 |
 
