@@ -98,6 +98,14 @@ def test_derivatives_follow_a_jump_that_lies_on_an_edge(moving):
     assert first[0 if moving else 1] == pytest.approx(0.3)
 
 
+def test_derivatives_hold_where_an_unbounded_density_ends_and_where_it_is_zero():
+    box = lambda x, a: a[0] * jnp.where((x > a[1]) & (x < a[2]), x, 0)
+    total = at_start(model_of(box, (-INF, INF)), lambda *start: moments(*start)[0])
+    slopes = jax.jit(jax.grad(total))
+    np.testing.assert_allclose(slopes(np.array([2.0, 5, 7])), [12, -10, 14], rtol=1e-9)
+    np.testing.assert_allclose(slopes(np.array([0.0, 5, 7])), [12, 0, 0], rtol=1e-9)
+
+
 def test_the_host_gives_quantiles_and_owns_up_to_an_infinite_total():
     params = as_arrays({"a": 1e-12})
     ridge = lambda x, a: norm.pdf(x[0], 5 * a, a / 10) * norm.pdf(x[1], x[0] / a, 0.05)

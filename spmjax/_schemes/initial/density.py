@@ -47,7 +47,7 @@ class InitialDensity:
         inputs = written.inputs(system, c)
         self._marks = [written.landmarks(k, inputs) for k in range(len(self._bounds))]
         self.jumps = [each.jumps for each in self._marks]
-        still = lambda x: jax.lax.stop_gradient(self._at(x))
+        still = lambda x: written.traced_shape(list(map(opaque, x)), jax.lax.stop_gradient(inputs))
         self._shape: Density = written.shape if written.is_fixed else still
         xp = np if written.is_fixed else jnp
         with np.errstate(all="ignore"):
@@ -113,7 +113,7 @@ class InitialDensity:
         if is_traced(cells) and cells is not self.edges[axis]:
             parts += _moving_edges(cells)
         if is_traced(self.jumps[axis]) and len(self.jumps[axis]):
-            parts += _moving_jumps(self.jumps[axis], still)
+            parts += _moving_jumps(self.jumps[axis], still, self._bounds[axis])
         xp = namespace(*(each for part in parts for each in part))
         nodes, weights, owners = (xp.concatenate(each) for each in zip(*parts, strict=True))
         return Rule(self._off_singularities(axis, nodes), weights, owners)
@@ -171,9 +171,10 @@ def _moving_edges(edges: Array) -> list[Rule]:
     return [Rule(nodes[1:], moves[1:], cells), Rule(nodes[:-1], -moves[:-1], cells)]
 
 
-def _moving_jumps(jumps: Array, edges: Array) -> list[Rule]:
+def _moving_jumps(jumps: Array, edges: Array, bounds: tuple[float, float]) -> list[Rule]:
     """The same for a jump, which belongs to the cell above it if it lies on an edge."""
-    inside = (edges[0] < jumps) & (jumps < edges[-1])
+    # On an unbounded axis the cells may end on a jump.
+    inside = (edges[0] <= jumps) & (jumps <= edges[-1]) & (bounds[0] < jumps) & (jumps < bounds[1])
     jumps = jnp.where(inside, jumps, (edges[0] + edges[-1]) / 2)
     below, above = _beside(jumps, -1), _beside(jumps, 1)
     # Switches that are thrown together share the one jump that they make.

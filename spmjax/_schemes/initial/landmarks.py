@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -90,6 +91,13 @@ class Formula:
         """The density up to a factor, if it `is_fixed`."""
         return self._in_numpy(self._shape, [np.asarray(each, float) for each in x], [])
 
+    def traced_shape(self, x: Sequence[Array], inputs: Sequence[Array]) -> jax.Array:
+        """The density up to a factor, on an open mesh. It is there even if that factor is 0."""
+        shape = lambda *x: self._at(x, inputs, self._shape)
+        for k in reversed(range(len(x))):
+            shape = jax.vmap(shape, [0 if j == k else None for j in range(len(x))])
+        return shape(*(each.ravel() for each in x))
+
     def values(self, x: Sequence[np.ndarray], inputs: Sequence[np.ndarray]) -> np.ndarray:
         """The density on the host, in float64 if NumPy can compute it."""
         if self._suits_numpy(self._density):
@@ -98,13 +106,14 @@ class Formula:
         flat = np.stack([each.ravel() for each in x], 1).astype(self._variables[0].dtype)
         batches = np.resize(flat, (-(-len(flat) // _BATCH), _BATCH, len(x)))
         if "values" not in self._on_host:
-            self._on_host["values"] = on_host(jax.vmap(self._at, (0, None)), batches[0], inputs)
+            density = functools.partial(self._at, node=self._density)
+            self._on_host["values"] = on_host(jax.vmap(density, (0, None)), batches[0], inputs)
         values = np.concatenate([self._on_host["values"](each, inputs) for each in batches])
         return values[: len(flat)].reshape(x[0].shape).astype(float)
 
-    def _at(self, x: Array, inputs: Sequence[Array]) -> Array:
+    def _at(self, x: Iterable[Array], inputs: Sequence[Array], node: Node) -> jax.Array:
         given = self._graph.given(inputs) | dict(zip(self._variables, x, strict=True))
-        return evaluate([self._density], given)[self._density]
+        return evaluate([node], given)[node]
 
     def _suits_numpy(self, node: Node) -> bool:
         moving = (n for n in ancestry([node]) if n.operands and n.reads.intersection(self._labels))

@@ -119,7 +119,8 @@ class _Axis:
             points = jax.lax.scan(lambda edges, _: closer(edges), padded, length=2)[1][-1]
         inner, ends, marks = points[(_evenly(cells) * count).astype(int)], points[-2:], self._marks
         if len(finite) < 2:  # A landmark where nobody is must not stretch the cells.
-            marks = xp.clip(marks, xp.minimum(ends[0], inner[0]), xp.maximum(ends[1], inner[-1]))
+            low, high = xp.minimum(ends[0], inner[0]), xp.maximum(ends[1], inner[-1])
+            marks = xp.clip(marks, low - (high - low) / 100, high + (high - low) / 100)
         return self._sorted(inner, ends, finite, marks)
 
     def _shared_out(
