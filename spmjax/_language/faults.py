@@ -9,8 +9,9 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.flows import Division, describe, has_random_shares
+from spmjax._language.listings import Periodic
 from spmjax._language.model import pulses
-from spmjax._language.system import Periodic, System
+from spmjax._language.system import System
 
 # The midpoint rule in an angle, whose nodes crowd towards a density's singular ends.
 _ANGLES = (np.arange(512) + 0.5) * np.pi / 1024

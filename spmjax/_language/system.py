@@ -6,7 +6,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -40,9 +40,10 @@ from spmjax._language.kernel_integrals import (
     RunningSum,
     WeightedPoints,
 )
+from spmjax._language.listings import Periodic, read_points, read_times
 from spmjax._language.model import Model, continuous_flows, pulses, shared_axis
 from spmjax._language.parameters import Params, float_dtype
-from spmjax._language.rates import Every, Points, Spread, takes
+from spmjax._language.rates import Points, Spread, takes
 from spmjax._numerics.arrays import product
 
 Values = dict[str, Any]
@@ -51,13 +52,6 @@ Sample = tuple[Coordinates, Any]
 # Stands in for `System.weight`.
 Weigh = Callable[[str, Coordinates, Context], Any]
 T = TypeVar("T")
-
-
-class Periodic(NamedTuple):
-    """The values of an `Every`."""
-
-    period: Any
-    first: Any
 
 
 class Earlier(Protocol):
@@ -134,42 +128,12 @@ class System:
         population, label = self.model.populations[name], f"initial Points of {name!r}"
         if not isinstance(population.initial, Points):
             return None
-        x, axes = call(population.initial.x, None, c, label), len(population.axes)
-        if axes == 1 and not (isinstance(x, tuple) and len(x) == 1):
-            x = (x,)
-        elif not isinstance(x, tuple):  # A row for each point.
-            x = tuple(jnp.asarray(x).T) if np.ndim(x) else ()
-        if len(x) != axes:
-            raise ModelError(f"The {label} need a tuple with a state for each of {axes} axes.")
-        parts = [self._listed(part, c, label) for part in (*x, population.initial.numbers)]
-        if len({len(part) for part in parts} - {1}) > 1 or not all(map(len, parts)):
-            lengths = " and ".join(str(len(part)) for part in parts)
-            raise ModelError(f"The {label} need one number for each state, but have {lengths}.")
-        *states, numbers = jnp.broadcast_arrays(*(part.astype(self.dtype) for part in parts))
-        return tuple(states), numbers
+        return read_points(population.initial, len(population.axes), c, label, self.dtype)
 
     def pulse_times(self, flow: Pulse) -> Periodic | np.ndarray | jax.Array:
-        """When a pulse acts, in any order. Times written as numbers stay NumPy's float64."""
-        c, label = Context(self.params), f"times of {describe(flow)}"
-        try:
-            if isinstance(flow.times, Every):
-                parts = flow.times.period, flow.times.first
-                values = [self._listed(part, c, label) for part in parts]
-                if any(len(value) != 1 for value in values):
-                    raise ModelError(f"In the {label}, period and first must each be one number.")
-                return Periodic(values[0][0], values[1][0])
-            return self._listed(flow.times, c, label)
-        except NotConstant:
-            raise ModelError(f"The {label} may read c.p, but not time or the state.") from None
-
-    def _listed(self, values: object, c: Context, label: str) -> np.ndarray | jax.Array:
-        """A number, a list or `f(c)` as a flat array."""
-        values = call(values, None, c, label)
-        entries = values if isinstance(values, tuple | list) else [values]
-        entries = [call(entry, None, c, label) for entry in entries]
-        if any(isinstance(entry, jax.Array) for entry in entries):
-            return jnp.concatenate([jnp.ravel(jnp.asarray(v, self.dtype)) for v in entries])
-        return np.ravel(shaped(np.asarray(entries), None, label, np.dtype(float)))
+        """When a pulse acts, in any order."""
+        label = f"times of {describe(flow)}"
+        return read_times(flow.times, Context(self.params), label, self.dtype)
 
     def pulse_shares(self, name: str, x: Coordinates, c: Context, firing: Any) -> dict[Pulse, Any]:
         """For each pulse that takes from a population, its share at `x`; 0 unless it is firing."""

@@ -43,7 +43,7 @@ def seasonal_consumer() -> Model:
         initial=Points((0.1, 0)),
     )
     spring = Every(1, first=1)
-    flows = [
+    flows: list[Birth | Jump] = [
         Birth("consumers", lambda x, c: c.p["fertility"] * x[1], times=spring),
         Jump("consumers", 1, land=lambda x, c: (x[0], 0), times=spring),
     ]
@@ -93,7 +93,7 @@ def harvested_fishery() -> Model:
         initial=Points(10, lambda c: c.p["capacity"]),
     )
     autumn = Every(1, first=0.5)
-    flows = [
+    flows: list[Birth | Removal | Reset] = [
         Birth("fish", recruits, times=Every(1, first=1), name="spawning"),
         Removal("fish", caught, times=autumn, name="catch"),
         Removal("fish", harmed, times=autumn, name="discards"),

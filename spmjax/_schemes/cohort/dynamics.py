@@ -84,6 +84,11 @@ class CohortDynamics(Dynamics):
         }
         self._steady = [entry for entry in self._entries if entry.kind == "steady"]
         self._has_sharp = bool(system.pulses) or any(q.exact_start for q in self._queues.values())
+        # Merging cannot halve the resolution across an initial cloud on several axes.
+        self.can_thin = all(
+            len(model.populations[name].axes) == 1 or each.exact_start or starts_empty(system, name)
+            for name, each in self._queues.items()
+        )
 
     def start(self, t: jax.Array) -> State:
         system = self.system
@@ -107,16 +112,6 @@ class CohortDynamics(Dynamics):
         # Nobody has left yet, even if a cohort's estimated end pokes through a bound.
         cuts = {n: chosen(cut.outside != 0, inner.cuts[n], cut) for n, cut in cuts.items()}
         return self._counted(state, inner._replace(cuts=cuts))
-
-    @property
-    def can_thin(self) -> bool:
-        """Whether `thinned` halves the resolution, which it cannot for a cloud on several axes."""
-        return all(
-            len(self._boundaries[name].bounds) == 1
-            or each.exact_start
-            or starts_empty(self.system, name)
-            for name, each in self._queues.items()
-        )
 
     def thinned(self, state: State) -> State:
         """An initial state from which the same compiled code runs with half as many cohorts."""
