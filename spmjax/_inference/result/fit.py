@@ -48,8 +48,10 @@ class Fit(Report):
         self._estimate, self._arguments, self._summary = estimate, arguments, Summary(estimate)
         problem, search = estimate.problem, estimate.search
         self._problem, self._best, self._wald = problem, search.evaluation, self._summary.wald
-        self.model, self.scheme = problem.first.model, problem.first.scheme
-        self.converged, self.steps = search.failure is None, search.steps
+        self.model = problem.first.model
+        self.scheme = problem.first.scheme
+        self.converged = search.failure is None
+        self.steps = search.steps
         self.dt = self._best.dt if np.isfinite(self._best.dt) else None
         sds = {f"{name}_sd": effect.sd for name, effect in problem.random.items()}
         values = {n: _plain(v) for n, v in problem.unknowns.values(self._best.u).items()}

@@ -177,7 +177,7 @@ class Summary:
                 "and the intervals are those of so few individuals. Multiply proportions by the "
                 "number measured."
             )
-        if clusters.persistence:
+        if clusters.persistence and wald.inflation(np.arange(len(self._best.u))).max() > 1.1:
             yield (
                 "Residuals persist from one time to the next (correlation "
                 f"{clusters.persistence:.2f}). The intervals allow for that by taking runs of "
