@@ -93,9 +93,12 @@ class Events:
                 others[target] += lists
         inflows = []
         for flow, remaining in zip(self._inflows, now.inflows, strict=True):
-            inner, recruits, remaining = self._recruits(inner, flow, remaining, draws)
+            # Where room is short, those who leave in this step make theirs free first.
+            room = Marks.of(inner.slots[flow.to].ids == 0).number
+            held = (room < len(self._inflows) * self._batch) & (now.waiting[flow.to].number > 0)
+            inner, recruits, later = self._recruits(inner, flow, ~held * remaining, draws)
             others[flow.to].append(recruits)
-            inflows.append(remaining)
+            inflows.append(jnp.where(held, remaining, later))
         for name, slots in inner.slots.items():
             arriving, places = joined([own[name], *others[name]]), index[name]
             if others[name]:
