@@ -49,7 +49,7 @@ def fit_division(folder, condition, data):
         rows = read_table(folder / "ecoli_lineage_growth.csv")
         rows = rows[rows["celsius"] == int(condition[:2])]
         growth = lambda x: x * np.interp(x, rows["length_um"], rows["elongation_per_h"])
-    share, sd = measured["mean_daughter_fraction"], measured["sd_daughter_fraction"]
+    share, sd = 0.5 if copies == 2 else 0.46, measured["sd_daughter_fraction"]
     return spm.recipes.cell_division(data, growth, share, copies, fraction_sd=sd)
 
 
