@@ -80,21 +80,24 @@ def compiled(
     """
     nested = jax.jit(function, static_argnums=static)
     quick = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-    options: Any = quick if brief else {"xla_cpu_prefer_vector_width": 512}
-    outermost = jax.jit(function, static_argnums=static, compiler_options=options)
+    wanted: dict[str, Any] = quick if brief else {"xla_cpu_prefer_vector_width": 512}
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        options = {name: value for name, value in wanted.items() if _accepted(name, value)}
+        return jax.jit(function, static_argnums=static, compiler_options=options or None)
 
     def call(*arguments: Any) -> Any:
-        tunable = not yields_tracers(arguments) and _accepted(tuple(options.items()))
-        return (outermost if tunable else nested)(*arguments)
+        return (nested if yields_tracers(arguments) else outermost())(*arguments)
 
     return call
 
 
 @functools.cache
-def _accepted(options: tuple[tuple[str, Any], ...]) -> bool:
-    """Whether this build of XLA knows the options, which come and go between its versions."""
+def _accepted(option: str, value: bool | int) -> bool:
+    """Whether this build of XLA knows the option, as they come and go between its versions."""
     try:
-        jax.jit(operator.neg).lower(np.float32(0)).compile(dict(options))
+        jax.jit(operator.neg).lower(np.float32(0)).compile({option: value})
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return jax.default_backend() == "cpu"

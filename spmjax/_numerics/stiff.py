@@ -61,7 +61,12 @@ def theta_step(rates: Rates, y: jax.Array, dt: jax.Array) -> tuple[jax.Array, ja
     theta = 1 - jnp.clip(1 - jnp.maximum(decay, 0) ** 2 / 4, 0, 1) ** 2 / 2
     theta = jax.lax.stop_gradient(theta)
     during, converged = _root(rates, y, jax.lax.stop_gradient(backward), theta * dt)
-    return during, during + (1 / theta - 1) * (during - y), converged
+    after, zero = during + (1 / theta - 1) * (during - y), jnp.zeros_like(y)
+    # A rate that switches off at zero gives no sign of stiffness, and may leave no root.
+    rests = rates_at(rates, during, zero) == 0
+    stuck = rests & ~converged & (jnp.abs(during) <= jnp.finfo(y.dtype).eps * jnp.abs(y))
+    stops = stuck | (rests & passes(y, after, zero))
+    return jnp.where(stuck, 0, during), jnp.where(stops, 0, after), converged | stuck.any()
 
 
 class _Iterate(NamedTuple):

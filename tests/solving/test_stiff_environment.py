@@ -83,3 +83,23 @@ def test_uptake_inside_an_integral_keeps_mass_in_balance(diffusion):
     mass = sol.integrals["mass"]
     np.testing.assert_allclose(mass + sol.env["S"], mass[0] + 0.3, 1e-3)
     assert 0 <= sol.env["S"][-1] < 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("uptake", [jnp.sqrt, lambda S: jnp.where(S > 0, 0.7, 0)])
+def test_a_nutrient_that_is_gone_in_a_finite_time(uptake):
+    births = spm.Birth("cells", lambda x, c: uptake(c.env["S"]))
+    sugar = spm.ODE(lambda c: -2 * c.integrals["N"] * uptake(c.env["S"]), 2.0)
+    sol = spm.solve(CULTURE.replace(flows=[births], environment={"S": sugar}), BATCH, HOURS)
+    assert sol.total()[-1] == pytest.approx(1.01, rel=1e-3) and sol.env["S"].min() >= 0
+
+
+def test_a_nutrient_that_is_written_as_a_compartment():
+    uptake = lambda x, c: 0.7 * c.integrals["N"] / (1e-5 + c.integrals["S"])
+    model = spm.Model(
+        {"cells": spm.Population(initial=0.01), "sugar": spm.Population(initial=1)},
+        [spm.Jump("sugar", uptake, to="cells")],
+        {"N": spm.Integral("cells"), "S": spm.Integral("sugar")},
+    )
+    exact = np.minimum(0.01 * np.exp(0.7 * HOURS), 1.01)
+    np.testing.assert_allclose(spm.solve(model, {}, HOURS).total("cells"), exact, 1e-3)

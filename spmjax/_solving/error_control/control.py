@@ -136,7 +136,13 @@ def _stochastic_choice(trials: Trials, scheme: Scheme, rtol: float) -> Choice:
     require_an_end(trials.times, dt)
     if trial is None or not trial.ok:
         return Choice(scheme, min(dt, span / _STOCHASTIC_STEPS or dt))
-    return Choice(scheme, shortest(trial.dt * rtol ** (1 / 2 - 1 / trial.scheme.order), dt))
+    # Only feedback and forcing are of second order, and a step far below the pace of individuals
+    # resolves them. A grid's step is set by its cells, which individuals do not have.
+    coupled = trials.reads.feedbacks or trials.reads.reads_time or trials.model.environment
+    enough = 4 * rtol**0.5 * dt / float(trial.dt) if coupled else math.inf
+    order = trial.scheme.order
+    factor = min(max(enough, rtol ** (1 / 2 - 1 / order)), 1 if order > 2 else 4)
+    return Choice(scheme, shortest(trial.dt * factor, dt))
 
 
 def _shortfall(error: Difference, rtol: float) -> str:

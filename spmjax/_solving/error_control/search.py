@@ -33,6 +33,8 @@ from spmjax._solving.error_control.step_size import (
 from spmjax._solving.trials import Trial, Trials
 
 _MOST_RESPACINGS = 5
+# Failures that another scheme may not have.
+_MAY_BE_THE_METHOD = TOO_LONG | Status.NEGATIVE | Status.NON_FINITE | Status.GROWTH
 # Every grid is compiled apart, so refinement skips those that would not be fine enough.
 _MOST_DOUBLINGS = 3
 # A run of this much work, in cells times steps, takes about as long as compiling one.
@@ -72,12 +74,15 @@ class Search:
 
     def best(self, schemes: Sequence[Scheme]) -> Assessed:
         """The first of `schemes` that can be refined to the tolerance, or else the nearest."""
-        best = self.assessed(schemes[0])
-        if not best.trial.ok and not best.trial.status & TOO_LONG:
-            return best
-        best = self._improved(best, _CHEAP)
-        rivals = [best]
-        for scheme in schemes[1:] if self._trials.has_axes else ():
+        rivals = [self._improved(self.assessed(schemes[0]), _CHEAP)]
+        others = list(schemes[1:])
+        if not rivals[0].trial.ok:
+            if not rivals[0].trial.status & _MAY_BE_THE_METHOD:
+                return rivals[0]
+            # A step past zero may show only as the root or logarithm of a negative number.
+            if self._trials.model.environment and rivals[0].trial.status == Status.NON_FINITE:
+                others = [ImplicitEnvironment(schemes[0])]
+        for scheme in others:
             if not self._suffices(rivals[-1]) and (other := self._attempted(scheme)):
                 rivals.append(self._improved(other, _CHEAP))
         return self._improved(min(rivals, key=lambda each: each.rank), MOST_WORK)
@@ -143,14 +148,25 @@ class Search:
             return None
 
     def _improved(self, best: Assessed, budget: float) -> Assessed:
-        if budget <= _CHEAP:
+        if budget <= _CHEAP and (best.trial.ok or best.trial.status & TOO_LONG):
             best = self._respaced(best)
         while self._trials.has_axes and best.trial.ok and not self._suffices(best):
-            finer = self._refined(best, budget) if best.grid.size > self._rtol / 2 else None
+            wanted = best.grid.size > self._rtol / 2 and (budget <= _CHEAP or self._in_reach(best))
+            finer = self._refined(best, budget) if wanted else None
             if finer is None:
                 return self._with_settled_step(best) if best.step > best.grid.scaled(0.5) else best
             best = finer
         return best
+
+    def _in_reach(self, best: Assessed) -> bool:
+        """Whether the longest run allowed would come near the tolerance, at the order seen so far."""
+        if not best.grid.size < math.inf or not best.change > 0:
+            return True
+        assumed = math.isclose(best.change, _FIRST_GAIN * best.grid.size)
+        gain = 4 if assumed else 1 + best.change / best.grid.size
+        doublings = math.log(best.grid.size / self._rtol) / math.log(max(gain, 1.1)) - 1
+        finer = self._finer(best, min(max(math.ceil(doublings), 1), 8))
+        return doublings < 8 and is_affordable(self._trials, *finer)
 
     def _with_settled_step(self, best: Assessed) -> Assessed:
         if self._dt is not None or not is_affordable(

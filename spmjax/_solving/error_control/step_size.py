@@ -34,6 +34,8 @@ _CELLS_PER_COHORT = 30
 _MOST_CELLS, _MOST_PAIRS = 300_000, 2 * 10**7
 # An observed order of convergence below this is taken as this.
 _LOWEST_ORDER = 0.5
+# A ratio of steps at which few of their ends coincide.
+_UNEVEN = 1.382
 
 
 class Estimate(NamedTuple):
@@ -197,9 +199,18 @@ def _halving(
             continue
         failures = 0 if fine.ok else failures + 1
         change, previous = difference(coarse, fine), (math.inf, *best.changes)[-1]
-        in_totals = series_difference(coarse, fine, DWINDLED).size
+        in_totals = (*best.in_totals, series_difference(coarse, fine, DWINDLED).size)
+        if change.size < rtol and scheme.order <= 2 and trials.reads.feedbacks:
+            # A jump that the environment sets off counts from the nearest end of a step, which is
+            # as likely as not the same after halving.
+            uneven = difference(trials.run(scheme, _UNEVEN * dt), fine)
+            change = max(change, uneven) if uneven.size < math.inf else change
         error = extrapolated(change, previous, scheme.order, 1.5)[0]
-        best = Estimate(fine, error, (*best.changes, change.size), (*best.in_totals, in_totals))
+        changes = (*best.changes, change.size)
+        if len(changes) > 2 and changes[-2] > 0.6 * changes[-3]:
+            # Where the changes have not fallen steadily, a small one may be chance.
+            error = max(error, Difference(previous / 4, change.quantity))
+        best = Estimate(fine, error, changes, in_totals)
         if failures > 2:
             break
     return best, True
