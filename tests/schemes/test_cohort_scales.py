@@ -30,7 +30,7 @@ def test_any_units_in_single_precision(size, time, number):
 
     def total(m):
         params = single(time=time, number=number) | {"m": m * np.float32(size)}
-        sol = spm.solve(model, params, [0, 3 * time], Cohort(32), 0.04 * time)
+        sol = spm.solve(model, params, [0, 3 * time], Cohort(64), 0.04 * time)
         return sol.total()[-1] / np.float32(number)
 
     value, slope = jax.value_and_grad(total)(np.float32(0.7))
