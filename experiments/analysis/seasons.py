@@ -32,7 +32,7 @@ def main():
     stable = spm.stable_distribution(model, {"T": 1.5}, period=1.5)
     edges = np.linspace(0, 5, 101)
     right.stairs(stable.counts("voles", edges) / np.diff(edges), edges, fill=True)
-    right.set(xlabel="age", ylabel="density at the peak of the season")
+    right.set(xlabel="age", ylabel="density at peak season")
     save(figure, "floquet")
 
 

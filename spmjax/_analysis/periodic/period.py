@@ -121,7 +121,8 @@ class Period:
         length = jnp.asarray(length, system.dtype)
         self._jumps, crowded = jnp.zeros(0, system.dtype), jnp.array(False)
         if events.jumps:
-            self._jumps, crowded = time_jumps(system, 0.0, 2 * length, 2 * events.jumps + 2)
+            found = time_jumps(system, 0.0, 2 * length, 2 * events.jumps + 2)
+            self._jumps, crowded = map(jnp.asarray, found)
         mismatches = lambda trial: self._mismatches(conditions, trial)
         gaps, slopes = jax.jvp(mismatches, (length,), (jnp.ones_like(length),))
         limit = 1e-6 if system.dtype == np.float64 else 1e-3

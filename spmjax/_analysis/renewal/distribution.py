@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import product, pytree, ratio, static
+from spmjax._numerics.arrays import Array, product, pytree, ratio, static
 from spmjax._numerics.panels import panel
 from spmjax._results.distribution import ShownInBins
 
@@ -39,7 +39,7 @@ class AlongCharacteristics(ShownInBins):
     def sample(self) -> Sample:
         return tuple(jnp.moveaxis(self.states, -1, 0)), self.numbers
 
-    def counts(self, edges: Sequence[ArrayLike | None]) -> jax.Array:
+    def counts(self, edges: Sequence[Array | None]) -> jax.Array:
         rule = panel(self.numbers.shape[1], self.numbers.dtype)
         # The integral of a Legendre series is a series in the differences of its neighbours.
         series = product(self.numbers / rule.weights[None], rule.series.T)
@@ -58,7 +58,7 @@ class AlongCharacteristics(ShownInBins):
         counts = jnp.sum(shared if len(binned) == 1 else jnp.where(shared < 0, 0, shared), 0)
         return jnp.where(counts < 0, 0, counts)
 
-    def shown_edges(self) -> list[ArrayLike]:
+    def shown_edges(self) -> list[Array]:
         return _even_edges(self.bounds, self.extent)
 
 
@@ -87,7 +87,7 @@ class Segments(ShownInBins):
     def sample(self) -> Sample:
         return tuple(self.states.T), self.numbers
 
-    def counts(self, edges: Sequence[ArrayLike | None]) -> jax.Array:
+    def counts(self, edges: Sequence[Array | None]) -> jax.Array:
         shares = []
         for axis, bins in enumerate(edges):
             if bins is not None:
@@ -109,7 +109,7 @@ class Segments(ShownInBins):
             self.numbers, [0], *operands, list(range(1, len(shares) + 1)), precision="highest"
         )
 
-    def shown_edges(self) -> list[ArrayLike]:
+    def shown_edges(self) -> list[Array]:
         return _even_edges(self.bounds, self.extent)
 
 
@@ -120,10 +120,10 @@ def _extent(numbers: jax.Array, states: jax.Array) -> jax.Array:
     return jnp.stack([x.min(0), x.max(0)])
 
 
-def _even_edges(bounds: Sequence[tuple[float, float]], extent: jax.Array) -> list[ArrayLike]:
+def _even_edges(bounds: Sequence[tuple[float, float]], extent: jax.Array) -> list[Array]:
     """Even cells between the bounds, or for an unbounded axis as far as anybody lives."""
     cells = (400, 64, 16)[min(len(bounds), 3) - 1]
-    edges: list[ArrayLike] = []
+    edges: list[Array] = []
     for axis, ends in enumerate(bounds):
         if np.isfinite(ends).all():
             edges.append(np.linspace(*ends, cells + 1, dtype=extent.dtype))

@@ -12,6 +12,7 @@ from spmjax._analysis.base import Conditions
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.discontinuities.branches import switched
 from spmjax._language.flows import Birth
+from spmjax._numerics.arrays import Array
 
 
 class Rates(NamedTuple):
@@ -71,7 +72,8 @@ class Individual:
             for axis in axes
         ]
 
-        def function(x: jax.Array) -> tuple:
+        def function(state: Array) -> tuple:
+            x = jnp.asarray(state)
             rates = rates_at(system, name, conditions, x, t)
             switches = [x[k] > points.astype(x.dtype) for k, points in enumerate(breaks)]
             # With a switch at each turning point, no coordinate reverses between switches.
@@ -94,7 +96,7 @@ class Individual:
         return jnp.append(self._evaluate(x).branches, np.ones(2 * self.axes, bool))
 
     def rates(self, x: jax.Array, branches: jax.Array) -> Rates:
-        return Rates(*self._evaluate(x, branches).values[:3])
+        return Rates(*map(jnp.asarray, self._evaluate(x, branches).values[:3]))
 
     def gaps(self, x: jax.Array, branches: jax.Array) -> jax.Array:
         return jnp.concatenate([self._evaluate(x, branches).gaps, x - self.lower, self.upper - x])

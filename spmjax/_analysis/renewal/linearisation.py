@@ -18,10 +18,8 @@ from spmjax._analysis.base import StateSpace
 from spmjax._analysis.renewal.birth_states import Routes
 from spmjax._analysis.renewal.individual import Individual, Rates
 from spmjax._analysis.renewal.life_history import NO_SWITCH, NODES, Life, Mesh
+from spmjax._numerics.arrays import Array
 from spmjax._numerics.panels import Panel, panel
-
-# Slopes are computed by JAX, and the matrices are then built from them on the host.
-Array = jax.Array | np.ndarray
 
 _NODES_BY_LEVEL = (8, 12, 16, 24, 32)
 # The cumulative hazard that too few survive to matter for resolution.
@@ -148,14 +146,14 @@ def _compartment(compartment: CompartmentSlopes, entering: float) -> tuple[np.nd
     return np.eye(1, rows.shape[1], 1) - rows[:1], rows[1:]
 
 
-class _Cohort:
+class _LifeRows:
     """Builds the rows of one life history, stretch by stretch.
 
     A row is a linear form in the states, the rate of entry and the conditions. At each node the
     state holds the coordinates, then the density.
     """
 
-    def __init__(self, birth: np.ndarray, entering: float, nodes: int, outputs: int) -> None:
+    def __init__(self, birth: Array, entering: float, nodes: int, outputs: int) -> None:
         self.axes, self.states, self._filled = len(birth), nodes * (len(birth) + 1), 0
         self.rates, self.outputs, self.carried = (
             np.zeros((rows, self.states + 1 + birth.shape[1]))
@@ -168,7 +166,7 @@ class _Cohort:
     def live(
         self,
         rule: Panel,
-        length: float,
+        length: Array | float,
         density: Array,
         values: Array,
         slopes: Array,
@@ -201,9 +199,7 @@ class _Cohort:
         self.carried[:, block] = np.kron(rule.end, np.eye(width))
         self._changing, self._filled = self.carried[:, block] @ rates, block.stop
 
-    def cross(
-        self, switch: np.ndarray, density: float, before: Array, after: np.ndarray | int
-    ) -> np.ndarray:
+    def cross(self, switch: Array, density: float, before: Array, after: Array | int) -> np.ndarray:
         """A switch, and the row of the flux through it."""
         axes = self.axes
         normal = switch / (switch[:axes] @ before[:axes])
@@ -240,7 +236,7 @@ def _life(each: LifeSlopes, entering: float, nodes: int) -> tuple[np.ndarray, np
     points = np.where(instant, _NODES_BY_LEVEL[0], np.where(ahead, 3 * nodes // 2, nodes)) * real
     # A life that merely fades goes on in a compartment, since an abrupt end would ring.
     fades = not switches[-1]
-    cohort = _Cohort(each.birth, entering, points.sum() + fades, life.rates.outputs.shape[-1])
+    cohort = _LifeRows(each.birth, entering, points.sum() + fades, life.rates.outputs.shape[-1])
     flux = np.zeros(cohort.rates.shape[1])
     for k in range(count):
         if points[k]:
