@@ -175,6 +175,7 @@ pictures = {
     spm.Profile: spm.plot.profile,
 }
 results = spm.load(sys.argv[1])["results"]
+assert spm.plot.fan(results.pop("ensemble")).has_data()
 for name, result in results.items():
     drawn = [draw(result).has_data() for cls, draw in pictures.items() if isinstance(result, cls)]
     assert repr(result) and all(drawn), name
