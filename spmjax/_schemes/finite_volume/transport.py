@@ -23,6 +23,8 @@ from spmjax._schemes.grid import Grid
 
 # The narrowed cells that one step follows anybody through. At most a tenth pass each.
 _MOST_PASSED = 3
+# The compiler takes seconds to fold sums over constants of more elements, so those are hidden.
+_MOST_FOLDED = 10_000
 
 
 class _Wind(NamedTuple):
@@ -55,7 +57,8 @@ class Transport:
         self.points = [grid.replacing(axis, each, x) for each in edges]
 
         def growth(c: Context) -> list[Array]:
-            return [system.growth(name, each, c)[axis] for each in self.points]
+            speeds = [system.growth(name, each, c)[axis] for each in self.points]
+            return [opaque(each) if np.size(each) > _MOST_FOLDED else each for each in speeds]
 
         def shrinks(c: Context) -> Array:
             sinking = [anywhere(window(g, axis, 1, -1) < 0, g) for g in self._growth(c)]
