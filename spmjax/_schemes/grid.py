@@ -74,7 +74,7 @@ def fixed_edges(
 
 def _in_cells(points: Sequence[float] | np.ndarray, edges: np.ndarray) -> np.ndarray:
     """How many cells lie below each point."""
-    return np.interp(points, edges, np.arange(len(edges)))
+    return np.asarray(np.interp(points, edges, np.arange(len(edges))))
 
 
 def _moved_onto(edges: np.ndarray, breaks: list[float]) -> np.ndarray:
