@@ -61,7 +61,8 @@ def share_below(
         xp.log1p(p["cv_Linf"] ** 2),
         xp.log1p(p["cv_K"] ** 2),
     )  # Variances of logarithms.
-    share, log_length = 0, xp.log(xp.maximum(length / p["Linf"], 1e-9)) + of_Linf / 2
+    log_length = xp.log(xp.maximum(length / p["Linf"], 1e-9)) + of_Linf / 2
+    share = xp.zeros_like(log_length)
     for deviate, weight in zip(
         _DEVIATES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True
     ):
