@@ -25,14 +25,18 @@ def cells_of(model: Model, scheme: Scheme) -> int:
         return int(getattr(scheme, "cohorts", None) or getattr(scheme, "capacity", 1))
     by_axis = isinstance(scheme.cells, tuple) and isinstance(scheme.cells[0], tuple)
 
-    def along(position: int, axis: str) -> int:
+    def along(name: str, position: int, axis: str) -> int:
         cells = scheme.cells
         if by_axis:
-            cells = dict(cells).get(axis, dict(cells).get(position, 1))
+            given = dict(cells)
+            cells = next((given[key] for key in ((name, axis), axis, position) if key in given), 1)
         return len(cells) - 1 if isinstance(cells, tuple) else int(cells)
 
-    populations = model.populations.values()
-    return max((math.prod(map(along, range(len(p.axes)), p.axes)) for p in populations), default=1)
+    counts = (
+        math.prod(along(name, *each) for each in enumerate(population.axes))
+        for name, population in model.populations.items()
+    )
+    return max(counts, default=1)
 
 
 def pairs_of(model: Model, scheme: Scheme) -> int:

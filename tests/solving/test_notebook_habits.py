@@ -112,6 +112,7 @@ def test_a_solve_shows_progress_on_request(capsys):
         ("same unit as the rates", [0, 1e10], {}),
         ("steps, and the limit", [0, 1], {"scheme": spm.FiniteVolume(32), "dt": 1e-10}),
         ("cells.*Use fewer", [0, 1], {"scheme": spm.FiniteVolume(10**8)}),
+        ("cells.*Use fewer", [0, 1], {"scheme": spm.FiniteVolume({("daphnia", "size"): 10**8})}),
         ("GB.*save=", np.arange(1e5), {"scheme": spm.FiniteVolume(10**7), "dt": 1e-8}),
         ("rtol must be", [0, 1], {"rtol": 0}),
     ],
