@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from spmjax._extras import require
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import pytree, static
+from spmjax._numerics.arrays import Array, pytree, static
 from spmjax._results.contents import member_dims
 from spmjax._results.distribution import Distribution, ShownInBins
 from spmjax._tracing import require_numbers
@@ -56,7 +56,7 @@ class IndividualStates(ShownInBins):
         counts = jnp.zeros(math.prod(shape), np.int32).at[cell].add(inside.astype(np.int32))
         return self.weight * counts.reshape(shape)
 
-    def shown_edges(self) -> list[ArrayLike]:
+    def shown_edges(self) -> list[Array]:
         """Even bins between the bounds; on an unbounded side, as far as individuals reach."""
         count = _BINS[min(len(self.x), len(_BINS)) - 1]
         steps, edges = np.linspace(0, 1, count + 1, dtype=self.weight.dtype), []
