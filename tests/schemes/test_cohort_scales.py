@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import spmjax as spm
 from spmjax import Cohort
@@ -68,3 +69,30 @@ def test_a_spectrum_over_ten_decades():
     w = np.asarray(sol.centres()).reshape(-1, 200)[-1]
     exact = (w / 1e-6) ** -0.9 / w
     np.testing.assert_allclose(sol.density()[-1][w < 1e3], exact[w < 1e3], rtol=0.1)
+
+
+def weibull(oldest, **changes):
+    hazard = lambda a, c: c.p["shape"] * a ** (c.p["shape"] - 1)
+    ages = spm.Population({"age": (0, oldest)}, 1, hazard, **changes)
+    return spm.Model({"all": ages}, [spm.Inflow("all", 1)])
+
+
+def recruits_alive(shape):
+    return quad(lambda a: np.exp(-(a**shape)), 0, 4)[0]
+
+
+def test_a_hazard_that_is_infinite_at_birth_at_the_defaults():
+    model = weibull(10)
+    for shape in 0.5, 0.3, 1.5:
+        total = spm.solve(model, {"shape": shape}, [0, 4]).check().total()[-1]
+        assert total == pytest.approx(recruits_alive(shape), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_that_hazard_for_a_sharp_cohort_and_its_derivative():
+    model = weibull(np.inf, initial=spm.Points(0))
+    total = lambda shape: spm.solve(model, {"shape": shape}, [0, 4], Cohort(64), 0.05).total()[-1]
+    exact = lambda shape: recruits_alive(shape) + np.exp(-(4**shape))
+    value, slope = jax.value_and_grad(total)(0.4)
+    assert value == pytest.approx(exact(0.4), rel=1e-3)
+    assert slope == pytest.approx((exact(0.401) - exact(0.399)) / 0.002, rel=1e-2)

@@ -23,6 +23,7 @@ from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut
 from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity
 from spmjax._schemes.cohort.distribution import CohortDistribution
+from spmjax._schemes.cohort.infant_mortality import InfantMortality, may_be_infinite_at_birth
 from spmjax._schemes.cohort.merging import with_newborn
 from spmjax._schemes.cohort.motion import ExistingCohorts, Motion, Stage, stages
 from spmjax._schemes.cohort.newborn import Newborn
@@ -54,6 +55,15 @@ class _Unstructured(NamedTuple):
     removed: Values
 
 
+class _Opening(NamedTuple):
+    """What a step starts with."""
+
+    nudge: jax.Array
+    c: Context
+    motions: dict[str, Motion]
+    infants: dict[str, InfantMortality]
+
+
 class _Progress(NamedTuple):
     """The state at a stage, and the weighted sum of the slopes before it."""
 
@@ -73,6 +83,7 @@ class CohortDynamics(Dynamics):
             name: Boundaries(system, name) for name, p in model.populations.items() if p.axes
         }
         self._compartments = [name for name in model.populations if name not in self._boundaries]
+        self._with_infants = [n for n in self._boundaries if may_be_infinite_at_birth(system, n)]
         self._entries = entries(model)
         self._queues = {
             name: Queues(
@@ -192,11 +203,15 @@ class CohortDynamics(Dynamics):
     def _step(self, state: State, dt: jax.Array) -> State:
         inner, lost = state.inner, dict(state.lost)
         before = _Unstructured(state.env, inner.compartments, state.removed)
-        end = self._through_stages(state, before, dt)
+        opening = self._opening(state, dt)
+        end = self._through_stages(state, before, dt, opening)
         changes = jax.tree.map(lambda slope: dt * slope, end.mean[0])
         (env, compartments, removed), residues = compensated_sum(before, changes, inner.residues)
         cohorts, cuts, young = {}, {}, zip(self._newborn_entries(), end.young, strict=True)
-        born = {id(entry): newborn.points(dt) for entry, newborn in young}
+        born = {
+            id(entry): newborn.points(dt, opening.infants.get(entry.population))
+            for entry, newborn in young
+        }
         for name in self._boundaries:
             survivors = end.cohorts[name]._replace(age=end.cohorts[name].age + dt)
             cohorts[name], cuts[name] = self._regrouped(
@@ -211,17 +226,32 @@ class CohortDynamics(Dynamics):
     def _newborn_entries(self) -> list[Entry]:
         return [entry for entry in self._steady if entry.population in self._boundaries]
 
-    def _through_stages(self, state: State, before: _Unstructured, dt: jax.Array) -> _Progress:
-        system, inner, born_at = self.system, state.inner, self._newborn_entries()
+    def _opening(self, state: State, dt: jax.Array) -> _Opening:
         # The outer stages are read just inside the step, in case a rate switches at its ends.
         nudge = jnp.minimum(8 * jnp.finfo(dt.dtype).eps * (jnp.abs(state.t) + dt), dt / 100)
-        opening = system.context(state.t + nudge, state.env, state.integrals)
+        c = self.system.context(state.t + nudge, state.env, state.integrals)
         motions = {
-            name: Motion(system, name, boundaries, dt)
+            name: Motion(self.system, name, boundaries, dt, infants=name in self._with_infants)
             for name, boundaries in self._boundaries.items()
         }
+        infants = {name: InfantMortality(motions[name], c) for name in self._with_infants}
+        return _Opening(nudge, c, motions, infants)
+
+    def _through_stages(
+        self, state: State, before: _Unstructured, dt: jax.Array, setup: _Opening
+    ) -> _Progress:
+        system, inner, born_at = self.system, state.inner, self._newborn_entries()
+        nudge, opening, motions, infants = setup
         existing = {
-            name: ExistingCohorts(motion, inner.cohorts[name], opening, sharp=self._has_sharp)
+            name: ExistingCohorts(
+                motion,
+                inner.cohorts[name],
+                opening,
+                sharp=self._has_sharp,
+                extra_hazard=infants[name].correction(inner.cohorts[name].x)
+                if name in infants
+                else None,
+            )
             for name, motion in motions.items()
         }
 

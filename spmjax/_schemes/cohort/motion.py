@@ -25,7 +25,7 @@ from spmjax._schemes.cohort.boundaries import Boundaries, Cut, limited
 from spmjax._schemes.cohort.cohorts import Cohorts, rounding
 
 # Nobody survives this hazard in a step; an infinite one would poison derivatives.
-_GREATEST_HAZARD = 1e3
+GREATEST_HAZARD = 1e3
 # A cohort whose two individuals are less than this share of a step apart is narrow.
 _NARROW = 0.3
 _FEW_DEATHS = 0.1
@@ -55,17 +55,33 @@ def stages(dtype: np.dtype) -> Stage:
 class Motion:
     """How individuals of one population change in a step, at the rates of one moment."""
 
-    def __init__(self, system: System, name: str, boundaries: Boundaries, dt: jax.Array) -> None:
+    def __init__(
+        self, system: System, name: str, boundaries: Boundaries, dt: jax.Array, *, infants: bool
+    ) -> None:
+        """With `infants`, an infinite hazard on a lower bound is left to `InfantMortality`."""
+        self._infants = infants
         self._system, self._name, self.boundaries, self.dt = system, name, boundaries, dt
 
-    def __call__(self, path: Path, c: Context, limits: list[Any] | None = None) -> Path:
+    def __call__(
+        self,
+        path: Path,
+        c: Context,
+        limits: list[Any] | None = None,
+        greatest: Any = GREATEST_HAZARD,
+    ) -> Path:
         x = path[:-1]
         seen = limited(x, self.boundaries.on_own_side(x) if limits is None else limits)
-        growth, loss = self.boundaries.evaluate(lambda y: self._rates(y, c), seen)
-        hazard = smaller(_GREATEST_HAZARD, self.dt * loss)
+        growth, loss = self.boundaries.evaluate(lambda y: self.rates(y, c), seen)
+        if self._infants:
+            on_bounds = (y == low for y, (low, _) in zip(seen, self.boundaries.bounds, strict=True))
+            loss = jnp.where(
+                functools.reduce(operator.or_, on_bounds) & jnp.isposinf(loss), 0, loss
+            )
+        hazard = smaller(greatest, self.dt * loss)
         return (*(self.dt * speed for speed in self.boundaries.onward(x, growth)), hazard)
 
-    def _rates(self, x: Coordinates, c: Context) -> tuple[Coordinates, Any]:
+    def rates(self, x: Coordinates, c: Context) -> tuple[Coordinates, Any]:
+        """Growth, and the rate of death and removal."""
         system, name = self._system, self._name
         removals = (system.rate(f, x, c) for f in system.flows_from(name) if isinstance(f, Removal))
         return system.growth(name, x, c), sum(removals, system.mortality(name, x, c))
@@ -85,8 +101,19 @@ class ExistingCohorts:
     Their slopes are a list: one path, and with breaks a second for the far side of the next one.
     """
 
-    def __init__(self, motion: Motion, cohorts: Cohorts, c: Context, *, sharp: bool) -> None:
-        """`sharp` says whether the model can have sharp cohorts."""
+    def __init__(
+        self,
+        motion: Motion,
+        cohorts: Cohorts,
+        c: Context,
+        *,
+        sharp: bool,
+        extra_hazard: jax.Array | None,
+    ) -> None:
+        """`sharp` says whether the model can have sharp cohorts. `extra_hazard` is what the
+        stages miss in a whole step, if anything.
+        """
+        self._extra_hazard = extra_hazard
         self._motion, self._start, boundaries = motion, cohorts, motion.boundaries
         self._speeds = boundaries.speeds(cohorts, c)
         self._limits: list[Any] = [boundaries.bounds]
@@ -157,6 +184,8 @@ class ExistingCohorts:
             beyond = larger(0, stage.next - self._passage.when(slopes[0], slowing))
             change = [c + beyond * (b - a) for c, a, b in zip(change, *slopes, strict=True)]
         start, (*travel, hazard) = self._start, change
+        if self._extra_hazard is not None:
+            hazard = hazard + stage.next * self._extra_hazard
         if start.residues is None:
             x = tuple(map(jnp.add, start.x, travel))
             return start._replace(x=x, numbers=start.numbers * jnp.exp(-hazard))

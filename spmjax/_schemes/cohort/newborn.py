@@ -15,8 +15,10 @@ from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample
 from spmjax._numerics.arrays import larger, smaller
 from spmjax._numerics.quadrature import gauss_legendre
+from spmjax._numerics.trees import chosen
 from spmjax._schemes.cohort.boundaries import Boundaries
-from spmjax._schemes.cohort.cohorts import Cohorts
+from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
+from spmjax._schemes.cohort.infant_mortality import InfantMortality
 from spmjax._schemes.cohort.motion import Motion, Stage
 
 # Each stage records three paths: the place of birth, and the slopes of whoever was born first and
@@ -45,6 +47,7 @@ _NODES, _WEIGHTS = gauss_legendre(3)
 _WEIGHTS, _SIMPSON = np.append(_WEIGHTS, 0), np.array([1, 4, 1, 0]) / 6
 _AT_SIMPSON = np.eye(3)[[0, 1, 2, 2]]
 _AT_GAUSS = _AT_SIMPSON @ np.vander(_NODES) @ np.linalg.inv(np.vander([0, 1 / 2, 1]))
+_AGES = np.stack([_AT_GAUSS, _AT_SIMPSON]) @ [1, 1 / 2, 0]
 
 
 class Newborn(NamedTuple):
@@ -89,16 +92,26 @@ class Newborn(NamedTuple):
             jnp.where(np.arange(4) == stage.number, motion.dt * rate, self.births), paths
         )
 
-    def points(self, dt: jax.Array) -> Cohorts:
+    def points(self, dt: jax.Array, infants: InfantMortality | None) -> Cohorts:
         """All of them at the end of the step, by quadrature over the time of birth."""
         ends = _mixed(_AT_END, self.paths)
-        alive = _mixed(_BIRTHS, self.births[:, None]) * jnp.exp(-ends[:, -1:])
+        hazards = ends[:, -1:] if infants is None else jnp.where(infants.applies, 0, ends[:, -1:])
+        alive = _mixed(_BIRTHS, self.births[:, None]) * jnp.exp(-hazards)
         # Gauss's nodes give the cohort its true skew. Simpson's stay positive in a sudden pulse.
         gauss = _mixed(_WEIGHTS[:, None] * _AT_GAUSS, alive)
         smooth = (gauss[0] >= 0) & (gauss[2] >= 0)
         numbers = jnp.where(smooth, gauss, _mixed(_SIMPSON[:, None] * _AT_SIMPSON, alive))[:, 0]
         x = jnp.where(smooth, _mixed(_AT_GAUSS, ends), _mixed(_AT_SIMPSON, ends))[:, :-1]
-        return Cohorts(tuple(x.T), numbers, dt, jnp.zeros_like(dt))
+        born = Cohorts(tuple(x.T), numbers, dt, jnp.zeros_like(dt))
+        if infants is None:
+            return born
+        # The two individuals are chosen before any deaths. Each then lives its whole life exactly,
+        # so the rule sums survival to a later time, which is smooth in the time of birth.
+        ages = jnp.where(smooth, *_AGES.astype(dt.dtype))
+        (*pair, ages), numbers = gauss_pair([*born.x, ages], numbers)
+        numbers *= jnp.exp(-infants.since_birth(tuple(ends[2, :-1]), tuple(pair), ages))
+        padded = tuple(jnp.pad(each, (0, 2), "edge") for each in pair), jnp.pad(numbers, (0, 2))
+        return chosen(infants.applies, born._replace(x=padded[0], numbers=padded[1]), born)
 
 
 def _mixed(weights: Any, rows: jax.Array) -> jax.Array:

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System
 
@@ -59,11 +60,24 @@ def _with_slope_of(value: jax.Array, other: jax.Array) -> jax.Array:
 _with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tangents[1]))
 
 
+def has_steep_mortality(system: System, name: str) -> bool:
+    """Whether mortality is written with an operation whose slope is infinite somewhere."""
+
+    def mortality(zero: jax.Array) -> Any:
+        x = (zero,) * len(system.model.populations[name].axes)
+        return system.mortality(name, x, _any_context(system, zero))
+
+    return _is_steep(jax.make_jaxpr(mortality)(jnp.zeros((), system.dtype)).jaxpr)
+
+
+def _any_context(system: System, zero: jax.Array) -> Context:
+    return system.context(zero, system.start(zero)[0], dict.fromkeys(system.model.integrals, zero))
+
+
 def _traced_rates(system: System, name: str) -> Any:
     def rates(zero: jax.Array) -> Any:
         x = (zero,) * len(system.model.populations[name].axes)
-        integrals = dict.fromkeys(system.model.integrals, zero)
-        c = system.context(zero, system.start(zero)[0], integrals)
+        c = _any_context(system, zero)
         kernels = [
             system.kernel(key, x, (zero[None],) * len(x), c)
             for key, integral in system.model.integrals.items()
