@@ -107,9 +107,10 @@ class Newborn(NamedTuple):
             return born
         # The two individuals are chosen before any deaths. Each then lives its whole life exactly,
         # so the rule sums survival to a later time, which is smooth in the time of birth.
-        ages = jnp.where(smooth, *_AGES.astype(dt.dtype))
-        (*pair, ages), numbers = gauss_pair([*born.x, ages], numbers)
-        numbers *= jnp.exp(-infants.since_birth(tuple(ends[2, :-1]), tuple(pair), ages))
+        ages = jnp.where(smooth, _AGES[0], _AGES[1]).astype(dt.dtype)
+        nodes, numbers = gauss_pair([*born.x, ages], numbers)
+        pair, ages = nodes[:-1], nodes[-1]
+        numbers *= jnp.exp(-infants.since_birth(tuple(ends[2, :-1]), pair, ages))
         padded = tuple(jnp.pad(each, (0, 2), "edge") for each in pair), jnp.pad(numbers, (0, 2))
         return chosen(infants.applies, born._replace(x=padded[0], numbers=padded[1]), born)
 
