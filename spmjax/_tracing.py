@@ -94,7 +94,7 @@ def compiled(
 
 
 @functools.cache
-def _accepted(option: str, value: bool | int) -> bool:
+def _accepted(option: str, value: Any) -> bool:
     """Whether this build of XLA knows the option, as they come and go between its versions."""
     try:
         jax.jit(operator.neg).lower(np.float32(0)).compile({option: value})

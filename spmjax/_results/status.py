@@ -50,7 +50,8 @@ _EXPLANATIONS = {
     Status.SHARES: "the shares that pulses take at one instant add up to more than 1, or one is "
     "negative. For a pulse, `rate` is the share that is taken",
     Status.EVENTS: "there are more pulses or jumps in time than steps. Use a smaller dt",
-    Status.CAPACITY: "the scheme ran out of room for individuals. Raise `capacity`, or lower `scale`",
+    Status.CAPACITY: "the scheme ran out of room for individuals. Raise `capacity`, or lower "
+    "`scale`",
     Status.GROWTH: "this scheme cannot follow the growth, which is negative, zero where "
     "individuals enter, or (for GrowingGrid) not proportional to size. Use FiniteVolume",
     Status.NO_CONVERGENCE: "an iteration did not converge. Use a smaller dt or a better guess",

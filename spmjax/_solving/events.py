@@ -79,7 +79,8 @@ def located_events(
     system: System, t0: Array, t1: Array, capacity: Capacity
 ) -> tuple[Events, jax.Array]:
     """The events as traced arrays, and whether some found no room."""
-    jumps, overflow = jnp.zeros(0, system.dtype), jnp.asarray(False)
+    jumps: Array = jnp.zeros(0, system.dtype)
+    overflow = jnp.asarray(False)
     if capacity.jumps:
         jumps, overflow = time_jumps(system, t0, t1, capacity.jumps)
     listed: list[Array] = []

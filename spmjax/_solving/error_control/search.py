@@ -159,7 +159,7 @@ class Search:
         return best
 
     def _in_reach(self, best: Assessed) -> bool:
-        """Whether the longest run allowed would come near the tolerance, at the order seen so far."""
+        """Whether the longest run allowed would come near the tolerance, at the order seen."""
         if not best.grid.size < math.inf or not best.change > 0:
             return True
         assumed = math.isclose(best.change, _FIRST_GAIN * best.grid.size)
