@@ -160,7 +160,8 @@ def _with_random_effects(
     params: Params, experiments: list[str]
 ) -> tuple[Params, dict[str, RandomEffect], dict[str, Mark]]:
     """`params` with each `Random` replaced by its mean and by an unknown in every experiment."""
-    effects, sd_marks, entries = {}, {}, flatten(params)
+    effects, entries = {}, flatten(params)
+    sd_marks: dict[str, Mark] = {}
     for name, mark in marks_in(params).items():
         if not isinstance(mark, Random):
             continue
@@ -172,8 +173,7 @@ def _with_random_effects(
             )
         if f"{name}_sd" in entries:
             raise ModelError(f"'{name}_sd' is the name of the sd of {name!r}. Rename that one.")
-        mean, sd = mark.mean, float(getattr(mark.sd, "start", mark.sd))
-        centre = float(getattr(mean, "start", mean))
+        mean, centre, sd = mark.mean, _start_of(mark.mean), _start_of(mark.sd)
         own: Mark = Scaled(centre, max(abs(centre), sd))
         if isinstance(mean, Mark) and not isinstance(mean, Free):
             own = dataclasses.replace(mean, prior=None)
@@ -183,6 +183,11 @@ def _with_random_effects(
         if isinstance(mark.sd, Mark):
             sd_marks[name] = mark.sd
     return params, effects, sd_marks
+
+
+def _start_of(value: float | Mark) -> float:
+    start: Any = getattr(value, "start", value)
+    return float(start)
 
 
 def _priors(params: Params) -> tuple[PriorTerm, ...]:

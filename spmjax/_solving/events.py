@@ -80,7 +80,7 @@ def located_events(
 ) -> tuple[Events, jax.Array]:
     """The events as traced arrays, and whether some found no room."""
     jumps: Array = jnp.zeros(0, system.dtype)
-    overflow = jnp.asarray(False)
+    overflow: Array = jnp.asarray(False)
     if capacity.jumps:
         jumps, overflow = time_jumps(system, t0, t1, capacity.jumps)
     listed: list[Array] = []
@@ -89,7 +89,7 @@ def located_events(
         listed.append(jnp.asarray(_listed(written, t0, count), system.dtype))
         if isinstance(written, Periodic):
             overflow |= ~(listed[-1][-1] + written.period > t1)
-    return _joined(jumps, listed), overflow
+    return _joined(jumps, listed), jnp.asarray(overflow)
 
 
 def firing_between(system: System, before: jax.Array | None, now: jax.Array) -> jax.Array | None:

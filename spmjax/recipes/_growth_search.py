@@ -127,7 +127,7 @@ class GrowthSearch:
 
     def score(self, optimum: Optimum, dispersion: float) -> float:
         """The deviance in units of the scatter, plus the price of the parameters."""
-        count = sum(np.size(optimum.values[name]) for name in self._free(optimum.values))
+        count: float = sum(np.size(optimum.values[name]) for name in self._free(optimum.values))
         # The prior of the year classes has paid part of their price.
         count -= np.size(optimum.values.get("year_classes", ())) / 2
         return optimum.deviance / dispersion + _PRICE * count

@@ -61,7 +61,7 @@ class ObservedIncrements(Observation):
             return jax.vmap(one)(*starts)
 
         try:
-            sizes, variances = jax.vmap(follow)(deviates.astype(dtype))
+            sizes, variances = jax.vmap(follow)(jnp.asarray(deviates, dtype))
         except NotConstant:
             raise ModelError(
                 f"The growth of {self.population!r} reads the time, the environment or an "

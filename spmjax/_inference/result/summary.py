@@ -127,7 +127,7 @@ class Summary:
             and self.wald.clusters.declared
             and not self.wald.clusters.persistence
         ):
-            yield f"intervals allow for {self.wald.clusters.count} clusters"
+            yield f"intervals allow for {self.wald.clusters.number} clusters"
         experiments = self._problem.experiments.values()
         starts = sorted({e.times[0] for e in experiments if e.times is not None})
         stepping = f", dt = {self._best.dt:.3g}, from t = {', '.join(f'{t:g}' for t in starts)}"
@@ -183,11 +183,11 @@ class Summary:
                 f"{clusters.persistence:.2f}). The intervals allow for that by taking runs of "
                 "times as clusters."
             )
-        if clusters.count == 1:
+        if clusters.number == 1:
             yield "One cluster cannot show how clusters differ, so the intervals ignore that."
-        elif clusters.declared and clusters.count < _FEW_CLUSTERS and not clusters.persistence:
-            yield f"With only {clusters.count} clusters the intervals are wide and uncertain."
-        if self.pearson.poor and (clusters.count < 2 or any(m is None for m in clusters.members)):
+        elif clusters.declared and clusters.number < _FEW_CLUSTERS and not clusters.persistence:
+            yield f"With only {clusters.number} clusters the intervals are wide and uncertain."
+        if self.pearson.poor and (clusters.number < 2 or any(m is None for m in clusters.members)):
             late = any(
                 e.times is not None and all(o.rows is None or o.rows[0] for o in e.observations)
                 for e in problem.experiments.values()

@@ -106,7 +106,7 @@ def bootstrap(wald: Wald, replicates: int, seed: int, progress: bool | None) -> 
         raise ModelError("No data can be drawn for a LogLikelihood. Use profile or sample.")
     if problem.random:
         raise ModelError("The bootstrap does not draw Random effects. Use interval or profile.")
-    if wald.clusters.count == 1:
+    if wald.clusters.number == 1:
         raise ValueError("One cluster cannot be resampled. Give each haul or dish its own label.")
     rng = np.random.default_rng(seed)
     found = run([_refitted(wald, _redrawn(wald, rng)) for _ in range(replicates)], progress)
@@ -124,7 +124,7 @@ def _refitted(wald: Wald, problem: Problem) -> Task[Search]:
 
 
 def _redrawn(wald: Wald, rng: np.random.Generator) -> Problem:
-    weights, observations = rng.exponential(size=wald.clusters.count), []
+    weights, observations = rng.exponential(size=wald.clusters.number), []
     parts = wald.problem.observations(), wald.best.expected, wald.clusters.members
     for (_, each), expected, members in zip(*parts, strict=True):
         if members is None:

@@ -24,13 +24,13 @@ class Clusters(NamedTuple):
     Attributes:
         members: For each observation, the number of each sample's cluster; None if the likelihood
             is taken at its word.
-        count: How many there are.
+        number: How many there are.
         declared: Whether the user named any.
         persistence: The lag-one correlation of the residuals, if clusters are blocks of times.
     """
 
     members: list[np.ndarray | None]
-    count: int
+    number: int
     declared: bool
     persistence: float | None
 
@@ -46,14 +46,15 @@ def find_clusters(problem: Problem, at: Evaluation) -> Clusters:
             _persistence(each, next(vectors), problem.unit_count, len(experiment.columns))
             for each in observations
         ]
-        persistent = [each.rows for each, lag in zip(observations, lags, strict=True) if lag]
+        rows = [np.asarray(each.rows) for each in observations]
+        persistent = [each for each, lag in zip(rows, lags, strict=True) if lag]
         if persistent:
             persistence = max(*lags, persistence or 0)
             firsts = _block_starts(np.unique(np.concatenate(persistent)), max(lags))
         for index, (each, lag) in enumerate(zip(observations, lags, strict=True)):
             labels: list[object] | None = None
             if lag:
-                labels = [("block", k) for k in np.searchsorted(firsts, each.rows, "right")]
+                labels = [("block", k) for k in np.searchsorted(firsts, rows[index], "right")]
             elif each.labels.clusters is not None:
                 labels = each.labels.clusters.tolist()
             elif isinstance(each, ObservedIncrements):

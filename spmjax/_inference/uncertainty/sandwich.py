@@ -80,8 +80,8 @@ def _by_cluster(
     problem: Problem, at: Evaluation, clusters: Clusters, root: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cluster's gradient and Fisher information."""
-    scores = np.zeros((clusters.count, len(root)))
-    information = np.zeros((clusters.count, len(root), len(root)))
+    scores = np.zeros((clusters.number, len(root)))
+    information = np.zeros((clusters.number, len(root), len(root)))
     parts = problem.observations(), at.expected, at.derivatives.jacobians, clusters.members
     for (_, each), expected, jacobian, members in zip(*parts, strict=True):
         if members is None:

@@ -43,7 +43,7 @@ class Wald:
         self.clusters, self.root = find_clusters(problem, best), self.curvature.root
         self.laplace = Laplace(problem, best) if problem.random else None
         self._sandwich, self._widening = None, np.eye(len(best.u))
-        if self.clusters.count:
+        if self.clusters.number:
             self._sandwich = Sandwich(problem, best, self.clusters, self.curvature.root)
             values, vectors = np.linalg.eigh(self._sandwich.covariance)
             self._widening = (vectors * np.sqrt(np.maximum(values, 1))) @ vectors.T
@@ -52,7 +52,7 @@ class Wald:
     @property
     def widened(self) -> bool:
         """Whether intervals may be wider than the curvature alone would make them."""
-        return bool(self.clusters.count or self.problem.sd_marks)
+        return bool(self.clusters.number or self.problem.sd_marks)
 
     @property
     def effective_parameters(self) -> float:
