@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spmjax._inference.evaluation import Evaluation
+from spmjax._inference.evaluation import Evaluation, scored
 from spmjax._inference.observations.base import Observation
 from spmjax._inference.observations.increments import ObservedIncrements
 from spmjax._inference.problem import Problem
@@ -39,7 +39,7 @@ def find_clusters(problem: Problem, at: Evaluation) -> Clusters:
     """Labels are shared by the data of one experiment."""
     numbers: dict[tuple[str, object], int] = {}
     members: list[np.ndarray | None] = []
-    vectors, persistence = iter(at.expected), None
+    vectors, persistence = iter(_without_priors(problem, at)), None
     for name, experiment in problem.experiments.items():
         observations = experiment.observations
         lags = [
@@ -64,6 +64,27 @@ def find_clusters(problem: Problem, at: Evaluation) -> Clusters:
             members.append(None if labels is None else np.array(list(map(number, labels))))
     declared = any(each.labels.clusters is not None for _, each in problem.observations())
     return Clusters(members, len(numbers), declared, persistence)
+
+
+def _without_priors(problem: Problem, at: Evaluation) -> list[np.ndarray]:
+    """What the data alone would have the model expect, by one Gauss-Newton step.
+
+    A prior that pulls against the data leaves a trend in the residuals, which is no persistence.
+    """
+    if not problem.priors or problem.reverse_mode:
+        return at.expected
+    parts = list(zip(at.expected, at.derivatives.jacobians, strict=True))
+    gradient = problem.roughness @ at.u
+    for (_, each), (expected, jacobian) in zip(problem.observations(), parts, strict=True):
+        gradient += scored(each, expected)[1] @ jacobian
+    step = -np.linalg.lstsq(at.information + problem.roughness, gradient, rcond=1e-10)[0]
+    moved = []
+    for expected, jacobian in parts:
+        positive, change = np.all(expected > 0), jacobian @ step
+        moved.append(
+            expected * np.exp(np.clip(change / expected, -9, 9)) if positive else expected + change
+        )
+    return moved
 
 
 def _persistence(
