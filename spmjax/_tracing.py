@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import gc
 import operator
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -57,7 +59,20 @@ def cached_by_shape(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def double_precision(on: bool) -> AbstractContextManager[None]:
+def make_room() -> None:
+    """Forgets compiled code before there is too much of it.
+
+    Every kernel takes memory maps of its own, and XLA crashes when Linux allows it no more. Some
+    hundreds of models in one process are enough for that.
+    """
+    with contextlib.suppress(OSError, ValueError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > limit / 2:
+            clear_caches()
+            gc.collect()
+
+
+def double_precision(on: bool) -> contextlib.AbstractContextManager[None]:
     """JAX's own context for float64, which has moved between its versions."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     return home.enable_x64(on)

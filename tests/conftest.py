@@ -5,6 +5,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from spmjax._tracing import make_room
+
 jax.config.update("jax_enable_x64", True)
 # Searching the many cached traces for garbage would take a tenth of the time.
 gc.set_threshold(100_000, 50, 100)
@@ -24,6 +26,12 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public data is not in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Some modules compile a great deal for few models."""
+    make_room()
 
 
 def pytest_sessionfinish():

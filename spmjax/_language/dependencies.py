@@ -31,7 +31,7 @@ from spmjax._language.parameters import Params
 from spmjax._language.rates import Every
 from spmjax._language.system import System
 from spmjax._staleness import kept_fresh
-from spmjax._tracing import cached_by_shape, is_traced, yields_tracers
+from spmjax._tracing import cached_by_shape, is_traced, make_room, yields_tracers
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,7 @@ def dependencies(model: Model, params: Params) -> Dependencies:
 
 @cached_by_shape
 def _dependencies(model: Model, params: Params) -> tuple[Dependencies, bool]:
+    make_room()  # This runs once for each new model, before it is compiled.
     found: list[Dependencies] = []
 
     def call(params: Params) -> list[Any]:

@@ -22,7 +22,7 @@ def _candidates(model: Model, reads: Dependencies | None) -> list[Scheme]:
     # Cohorts sample an initial cloud on two axes too coarsely for its histograms.
     if any(len(p.axes) == 2 and not is_zero(p.initial) for p in model.populations.values()):
         return [grid, Cohort()]
-    exponential = reads is not None and reads.grow_exponentially
+    exponential = reads is not None and reads.grow_exponentially and bool(model.populations)
     return [Cohort(), *[GrowingGrid()] * exponential, grid]
 
 

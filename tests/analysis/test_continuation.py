@@ -104,6 +104,7 @@ ROTIFERS = spm.Model(
         ({"mu": 0.9355, "delta": 1.4463, "E": 675.84, "T": 0.4274}, 501.831883, 3.916277),
     ],
 )
+@pytest.mark.slow
 def test_rotifer_hopf_points(params, hopf, period):
     (point,) = spm.continuation(ROTIFERS, params, "E", (1, 2000)).points
     assert point.kind == "hopf"

@@ -23,6 +23,7 @@ def test_division_that_is_infinite_at_the_bound(constant, rate, mean, std):
     np.testing.assert_allclose([stable.mean(), stable.std()], [mean, std], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_proportional_growth_has_an_eigenfunction_but_no_gap():
     params = {"constant": 0, "proportional": 1}
     stable = spm.stable_distribution(STEEP, params)

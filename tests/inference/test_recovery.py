@@ -150,6 +150,7 @@ def test_pictures(picture):
     assert result.expected.sum(1) == pytest.approx(fish_sample().counts.sum(1))
 
 
+@pytest.mark.slow
 def test_a_maturation_size_that_runs_to_its_bound_is_freed():
     initial = lambda x, c: jnp.exp(-(((x - 0.3) / 0.1) ** 2))
     fish = spm.Population({"length": (0, 1)}, lambda x, c: c.p["g"] * (1 - x), initial=initial)

@@ -49,6 +49,7 @@ def test_the_division_rate_of_e_coli_matches_tracking(shared_data):
     assert hazard_ratio(result, tracked) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_is_sampled_at_its_equilibrium():
     crowded = spm.Population({"age": (0, 12)}, 1, lambda a, c: c.integrals["all"], initial=0.1)
     births = spm.Birth("all_ages", lambda a, c: c.p["b"])

@@ -83,6 +83,7 @@ def test_the_gradient_of_unit_daphnias_biomass():
     assert_allclose([slopes["a"], slopes["mu"]], [0.68907998, -5.26589505], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_food_chain_circles_its_upper_equilibrium():
     scheme, ts = spm.FiniteVolume(200, spacing="geometric"), np.linspace(0, 10000, 1001)
     env = jax.device_get(spm.solve(*models.food_chain(), ts, scheme, dt=0.0625).env)

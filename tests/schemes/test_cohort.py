@@ -18,6 +18,7 @@ def test_unit_daphnia_biomass_and_both_derivatives():
     assert slopes == pytest.approx({"a": 0.68907998, "mu": -5.26589505}, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_second_order_across_the_food_chains_two_breaks():
     def state(dt):
         sol = spm.solve(FOOD_CHAIN, {"Rmax": 3e-4}, [0, 200], Cohort(256), dt)
@@ -29,6 +30,7 @@ def test_second_order_across_the_food_chains_two_breaks():
     assert errors[-1] < 2e-5
 
 
+@pytest.mark.slow
 def test_medfly_growth_rate_and_its_derivative_in_the_age_at_maturity():
     # With this step every cohort's end meets the break exactly, the hardest case.
     def rate(maturity):

@@ -37,6 +37,7 @@ DIFFERENTIATED = dict.fromkeys(SCHEMES, "maturation") | {
 }
 # These take long to compile, so they are slow tests and the variants leave them out.
 COSTLY = {"pulses", "encounters"}
+LENGTHY = {"two_axes", "unbounded_age"}
 TS = np.array([0, 0.25, 1])
 BINS = np.concatenate([[-np.inf], np.linspace(0.03, 0.97, 40), [np.inf]])
 
@@ -47,7 +48,7 @@ def scheme_for(name, case):
     return (SCHEMES | VARIANTS)[name](CASES[case].cells)
 
 
-def every_pair(quick=lambda name, case: name in SCHEMES and case not in COSTLY):
+def every_pair(quick=lambda name, case: name in SCHEMES and case not in COSTLY | LENGTHY):
     """Each scheme with each model that it claims."""
     pairs = [
         pytest.param(name, case, marks=[] if quick(name, case) else [pytest.mark.slow])

@@ -100,6 +100,7 @@ def test_handling_time():
     np.testing.assert_allclose(sol.total("searching") + sol.total("handling"), 72.5, 1e-13)
 
 
+@pytest.mark.slow
 def test_satiation_and_handling_time_on_two_axes():
     scheme = FiniteVolume({"satiation": 128, "time": 64})
     sol = spm.solve(SATIATION_AND_HANDLING, {"prey": 10}, [0, 80], scheme, 0.008)

@@ -47,7 +47,7 @@ def random_closed_model(rng):
     return spm.Model({name: population(own) for name, own in axes.items()}, flows)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in (2, 3))])
 def test_conservation_positivity_and_finite_gradients(seed):
     model = random_closed_model(np.random.default_rng(seed))
 
