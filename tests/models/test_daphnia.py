@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from models.refinement import assert_converges, run
 from numpy.testing import assert_allclose
 
