@@ -22,11 +22,13 @@ import sys
 import tempfile
 import textwrap
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PATTERNS = ("README.md", "docs/**/*.md", "examples/*.py", "examples/*.ipynb")
 TIME_LIMIT = 1200
+AT_ONCE = 2
 BLOCK = re.compile(r"^ *```python *\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 OUTPUT = re.compile(r"^```output\n.*?^```", re.MULTILINE | re.DOTALL)
 PICTURE = re.compile(r"\]\(((?:[^)]*/)?drawn/[^)]+\.png)\)")
@@ -133,23 +135,25 @@ def main() -> int:
     parser.add_argument("--keep", type=Path, help="a folder in which to keep what they write")
     options = parser.parse_args()
     paths = options.files or [path for pattern in PATTERNS for path in sorted(ROOT.glob(pattern))]
-    failed = 0
-    with tempfile.TemporaryDirectory() as scratch:
-        for path in paths:
-            folder = (options.keep or Path(scratch)).resolve() / path.name.replace(".", "_")
-            folder.mkdir(parents=True, exist_ok=True)
-            start = time.perf_counter()
-            done = run(path.resolve(), folder)
-            outcome = "FAILED" if done.returncode else "ok"
-            print(f"{outcome:6} {time.perf_counter() - start:5.0f} s  {path.name}", flush=True)
-            if done.returncode:
-                print(textwrap.indent((done.stdout + done.stderr)[-4000:], "    "), flush=True)
-                failed += 1
-            elif options.store and path.suffix == ".ipynb":
-                store_notebook(path, folder)
-            elif options.store and path.suffix == ".md":
-                store_page(path, folder, done.stdout)
-    return int(failed > 0)
+
+    def failed(path: Path, root: Path) -> bool:
+        folder = root / f"{path.parent.name}_{path.name}".replace(".", "_")
+        folder.mkdir(parents=True, exist_ok=True)
+        start = time.perf_counter()
+        done = run(path.resolve(), folder)
+        outcome = "FAILED" if done.returncode else "ok"
+        print(f"{outcome:6} {time.perf_counter() - start:5.0f} s  {path.name}", flush=True)
+        if done.returncode:
+            print(textwrap.indent((done.stdout + done.stderr)[-4000:], "    "), flush=True)
+        elif options.store and path.suffix == ".ipynb":
+            store_notebook(path, folder)
+        elif options.store and path.suffix == ".md":
+            store_page(path, folder, done.stdout)
+        return bool(done.returncode)
+
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(AT_ONCE) as pool:
+        root = (options.keep or Path(scratch)).resolve()
+        return int(sum(pool.map(lambda path: failed(path, root), paths)) > 0)
 
 
 if __name__ == "__main__":
