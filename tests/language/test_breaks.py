@@ -132,8 +132,11 @@ def test_switches_whose_numbers_share_a_hash_are_told_apart():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", [spm.FiniteVolume(200), spm.Cohort(64)], ids=str)
-def test_a_threshold_in_weight_on_a_length_axis_has_its_slope(scheme):
+@pytest.mark.parametrize(
+    ("scheme", "dt"), [(spm.FiniteVolume(200), 0.025), (spm.Cohort(256), 0.005)]
+)
+def test_a_threshold_in_weight_on_a_length_axis_has_its_slope(scheme, dt):
+    """Cohort's slope is of first order in the width of a cohort."""
     death = lambda x, c: 0.2 + jnp.where(0.01 * x**3 > c.p["w"], 1.0, 0)
     fish = spm.Population({"length": (0, 100)}, growth=10.0, mortality=death)
     model = spm.Model({"fish": fish}, [spm.Inflow("fish", 1000.0)])
@@ -143,7 +146,7 @@ def test_a_threshold_in_weight_on_a_length_axis_has_its_slope(scheme):
         alive = jnp.exp(-0.2 * age)
         return 1000 * ((1 - alive) / 0.2 + alive * (1 - jnp.exp(-1.2 * (5 - age))) / 1.2)
 
-    total = lambda w: spm.solve(model, {"w": w}, [0, 5], scheme, 0.025).total()[-1]
+    total = lambda w: spm.solve(model, {"w": w}, [0, 5], scheme, dt).total()[-1]
     assert float(jax.jacfwd(total)(80.0)) == pytest.approx(float(jax.grad(exact)(80.0)), rel=0.01)
 
 

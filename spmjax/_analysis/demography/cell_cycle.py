@@ -75,7 +75,11 @@ class CellCycle(Report):
         if not np.all(self.ok):
             return f"CellCycle: {self.birth.message}"
         rows = [
-            (f"{axis} at {title}" if each.model is not _TIMES else title, mean, each.std(pop, axis))
+            (
+                f"{axis} at {title}" if title in ("birth", "division") else title,
+                mean,
+                each.std(pop, axis),
+            )
             for title, each in vars(self).items()
             for (pop, axis), mean in each._means().items()
         ]

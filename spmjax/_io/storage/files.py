@@ -109,10 +109,12 @@ def _kind_of(value: object) -> str | None:
 
 def _require_result(value: object) -> None:
     plain = jax.Array | np.ndarray | np.generic | int | float | complex | str | None
+    if _kind_of(value) is not None:  # ArviZ's result is a mapping too.
+        return
     if isinstance(value, Mapping | list | tuple):
         for part in value.values() if isinstance(value, Mapping) else value:
             _require_result(part)
-    elif not isinstance(value, plain) and _kind_of(value) is None:
+    elif not isinstance(value, plain):
         hint = "A model is code, so keep its script. " * isinstance(value, Model)
         raise TypeError(
             f"save cannot store a {type(value).__name__}. {hint}It takes spmjax's results and "
