@@ -1,6 +1,9 @@
 """Operations of the inner loop, written the way that XLA compiles best for a CPU.
 
 Each gives the same values and derivatives as its plain form.
+
+The time loop is not tagged `xla_cpu_small_call`, although that makes it several times quicker on
+jax 0.10. For some models XLA then aborts the process, and no check of the loop foretells which.
 """
 
 from __future__ import annotations

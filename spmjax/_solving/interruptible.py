@@ -19,7 +19,6 @@ from spmjax._language.model import without_kernels
 from spmjax._language.parameters import Params
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import Array
-from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._numerics.trees import chained, chosen
 from spmjax._results.status import is_fatal
 from spmjax._schemes.base import State
@@ -182,7 +181,7 @@ def _advance(
         gross = {k: jnp.where(finished, v, 0) for k, v in _gross_integrals(run, state).items()}
         return state, simulation.reduced(run.observe(state)) | {"magnitudes": (greatest, gross)}
 
-    state, kept = as_one_kernel(functools.partial(jax.lax.scan, through))(state, piece)
+    state, kept = jax.lax.scan(through, state, piece)
     return state, (simulation.outcome(run, state), kept)
 
 

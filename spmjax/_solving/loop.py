@@ -17,7 +17,6 @@ from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype
 from spmjax._numerics.arrays import Array, namespace
 from spmjax._numerics.kernels import recomputed
-from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._numerics.trees import chosen
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status, flag
@@ -110,8 +109,7 @@ class Simulation:
             state = run.inspected(state, dt)
             return state, None if self.save == "last" else self.reduced(run.observe(state))
 
-        loop = lambda plan, state: march(plan, state, run.stepping, look, run.pulsed)
-        state, kept = as_one_kernel(loop)(plan, state)
+        state, kept = march(plan, state, run.stepping, look, run.pulsed)
         if kept is None:
             kept = jax.tree.map(lambda leaf: leaf[None], self.reduced(run.observe(state)))
         return self.solution(kept | self.outcome(run, state), plan)

@@ -26,6 +26,7 @@ from spmjax._solving.events import firing_between
 from spmjax._solving.health import population_flags, step_flags
 from spmjax._solving.randomness import checked_key, without_derivatives
 from spmjax._solving.start import Start
+from spmjax._tracing import make_room
 
 
 class Run:
@@ -34,6 +35,7 @@ class Run:
     def __init__(
         self, model: Model, scheme: Scheme, params: Params, start: Start | None = None
     ) -> None:
+        make_room()  # One model may be compiled for many schemes.
         if is_stochastic(scheme):
             params, start = without_derivatives((params, start))
         self.system, self.scheme = System(model, params, start), scheme

@@ -150,6 +150,8 @@ def test_vmap_equals_a_loop_and_both_modes_give_the_true_derivative(name, case):
     first = next(iter(params))
     # A first-order scheme needs a far finer grid to meet the same tolerance.
     halvings = 6 if scheme_for(name, case).order == 1 else 0
+    if (name, case) == ("cohort", "maturation"):  # So does its derivative in the place of a break.
+        halvings = 3
     final = lambda p: solved(name, case, halvings, p)[1][-1, -1]
     others = params | {first: 0.97 * params[first]}
     members = {key: np.array([params[key], others[key]]) for key in params}
