@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 SMOOTH = frozenset(
     {"softplus", "logaddexp", "logaddexp2", "_logaddexp", "log_sigmoid", "log_ndtr", "logsumexp"}
     | {"softmax", "_softmax", "log_softmax", "sinc", "hypot", "xlogy", "xlog1py", "i0", "expi"}
+    | {"ndtr", "_ndtr", "_log_ndtr", "erfcx"}
 )
 # The most entries whose largest or smallest is found by comparing them in turn.
 _MOST_COMPARED = 8
@@ -85,10 +86,30 @@ def _truncated_to(a: Array, dtype: Any) -> Array:
 
 def of_function(name: str, equation: JaxprEqn) -> Rule | None:
     """The rule for a call of one of JAX's own functions; None if it is read as it is written."""
+    result: Any = equation.outvars[0].aval
+    if name == "_interp" and _is_guarded_interpolation(equation):
+        cast = lambda values: (each.astype(result.dtype) for each in values)
+        return Rule(lambda *values: _interpolated(*cast(values)), is_kink=True)
     if name not in _FUNCTIONS:
         return None
-    result: Any = equation.outvars[0].aval
     return Rule(lambda *values: _FUNCTIONS[name](*(v.astype(result.dtype) for v in values)))
+
+
+def _is_guarded_interpolation(equation: JaxprEqn) -> bool:
+    """Whether it is `interp` with no options, in a JAX that adds switches to guard its digits."""
+    avals: list[Any] = [var.aval for var in equation.invars]
+    if jax.__version_info__ < (0, 11) or len(avals) != 3 or avals[1].size < 2:
+        return False
+    shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
+    usual = jax.make_jaxpr(jnp.interp)(*shapes).eqns[-1].params.get("jaxpr")
+    return str(usual) == str(equation.params["jaxpr"])
+
+
+def _interpolated(x: Array, knots: Array, values: Array) -> Array:
+    right = jnp.clip(jnp.searchsorted(knots, x, side="right"), 1, len(knots) - 1)
+    rise, run = values[right] - values[right - 1], knots[right] - knots[right - 1]
+    inside = values[right - 1] + (x - knots[right - 1]) / jnp.where(run == 0, 1, run) * rise
+    return jnp.where(x < knots[0], values[0], jnp.where(x > knots[-1], values[-1], inside))
 
 
 def library_name(equation: JaxprEqn) -> str:
@@ -107,9 +128,12 @@ def is_smooth_call(equation: JaxprEqn) -> bool:
 def unrolled(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
     """A `scan` as a function with its turns written out."""
     options = equation.params
-    if "num_consts" not in options:
+    if "num_consts" in options:
+        fixed, carried = options["num_consts"], options["num_carry"]
+    elif "ft_in" in options:  # Newer versions of JAX group the inputs instead of counting them.
+        fixed, carried, _ = map(len, options["ft_in"].unpack())
+    else:
         return None
-    fixed, carried = options["num_consts"], options["num_carry"]
     body, step = jaxpr_as_fun(options["jaxpr"]), -1 if options["reverse"] else 1
 
     def loop(*values: Array) -> list[Array]:
