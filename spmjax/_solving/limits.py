@@ -10,6 +10,7 @@ from spmjax._language.flows import Aggregation, has_random_shares, is_spread
 from spmjax._language.model import Model
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.environment import for_populations
+from spmjax._schemes.finite_volume.scheme import setting_for
 from spmjax._solving.schedule import Times
 
 MOST_CELLS = 2 * 10**7
@@ -23,17 +24,13 @@ def cells_of(model: Model, scheme: Scheme) -> int:
     scheme = for_populations(scheme)
     if not hasattr(scheme, "cells"):
         return int(getattr(scheme, "cohorts", None) or getattr(scheme, "capacity", 1))
-    by_axis = isinstance(scheme.cells, tuple) and isinstance(scheme.cells[0], tuple)
 
-    def along(name: str, position: int, axis: str) -> int:
-        cells = scheme.cells
-        if by_axis:
-            given = dict(cells)
-            cells = next((given[key] for key in ((name, axis), axis, position) if key in given), 1)
+    def along(name: str, axis: str) -> int:
+        cells = setting_for(scheme.cells, model, name, axis) or 1
         return len(cells) - 1 if isinstance(cells, tuple) else int(cells)
 
     counts = (
-        math.prod(along(name, *each) for each in enumerate(population.axes))
+        math.prod(along(name, axis) for axis in population.axes)
         for name, population in model.populations.items()
     )
     return max(counts, default=1)

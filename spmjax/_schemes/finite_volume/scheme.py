@@ -101,7 +101,7 @@ class FiniteVolume(Scheme):
             return "an Outflow at an infinite bound"
         missing = features(model) - self.supports
         if all(
-            isinstance(_setting(self.cells, model, name, axis), tuple)
+            isinstance(setting_for(self.cells, model, name, axis), tuple)
             for name, population in model.populations.items()
             for axis, bounds in population.axes.items()
             if not np.isfinite(bounds).all()
@@ -134,10 +134,10 @@ class FiniteVolume(Scheme):
     def _axis(self, system: System, name: str, axis: str) -> Axis:
         model = system.model
         bounds = model.populations[name].axes[axis]
-        cells = _setting(self.cells, model, name, axis)
+        cells = setting_for(self.cells, model, name, axis)
         if cells is None:
             raise ModelError(f"FiniteVolume has no cells for axis {axis!r}. Add it to cells.")
-        geometric = _setting(self.spacing, model, name, axis) == "geometric"
+        geometric = setting_for(self.spacing, model, name, axis) == "geometric"
         plain = plain_edges(axis, bounds, cells, geometric)
 
         def sorted_out(points: list[Array | float]) -> tuple[list[float], list[jax.Array]]:
@@ -158,7 +158,7 @@ class FiniteVolume(Scheme):
         return Axis(edges, fixed, moving, system.dtype, moving_entries, open_ends, plain)
 
 
-def _setting(option: Any, model: Model, name: str, axis: str) -> Any:
+def setting_for(option: Any, model: Model, name: str, axis: str) -> Any:
     """What `cells` or `spacing` says for one axis of a population; None if it says nothing."""
     if not isinstance(option, _ByAxis):
         return option
