@@ -212,3 +212,14 @@ def test_daughters_below_the_axis_are_reported():
     model = spm.Model({"cells": population}, [spm.Division("cells", 1)])
     with pytest.warns(spm.AccuracyWarning, match="lower bound"):
         spm.solve(model, {}, [0, 1], FiniteVolume(20), 0.1).check()
+
+
+def test_an_axis_that_is_swept_twice_may_be_crossed_by_two_cells_in_a_step():
+    """Recruits enter along the side of that axis too, and their mean there is exact."""
+    bump = lambda x, c: jnp.exp(-(((x - 0.25) / 0.06) ** 2))
+    old = spm.Population({"a": (0, 1)}, initial=bump)
+    young = spm.Population({"a": (0, 1), "b": (0, 1)}, lambda x, c: (1, 0.2))
+    model = spm.Model({"old": old, "young": young}, [spm.Jump("old", 1e-6, to="young")])
+    sol = spm.solve(model, {}, [0, 0.4], spm.FiniteVolume(40), 1.9 / 40).check()
+    assert sol.mean("young", "a")[-1] == pytest.approx(0.25 + 0.2, abs=1e-3)
+    assert sol.total("young")[-1] == pytest.approx(4e-7 * sol.total("old")[0], rel=1e-5)

@@ -39,3 +39,18 @@ def test_young_of_a_quarter_of_their_parents_size():
     sol = solved(spm.Birth("all", 1, at=lambda x, c: x / 4), [0, 4], growth=1, mortality=0.2)
     exact = np.exp(3.2), 4 / 3 * np.exp(3.2) - np.exp(0.2) / 3
     np.testing.assert_allclose(last_moments(sol)[:2], exact, 1e-3)
+
+
+@pytest.mark.parametrize("sized", [False, True])
+def test_a_front_that_reaches_the_end_of_an_age_axis_at_a_requested_time(sized):
+    """A grid would smear the last larvae over both sides of the moment at which they pupate."""
+    duration, ts = 0.7, np.array([0, 0.35, 0.7, 1.05])
+    axes = {"size": (0, 1)} if sized else {}
+    growth = (lambda x, c: (0.3 * (1 - x[0]), 1)) if sized else 1
+    larvae = spm.Population(axes | {"age": (0, duration)}, growth, mortality=0.5, initial=1)
+    flows = [spm.Outflow("larvae", "age", "pupae")]
+    sol = spm.solve(spm.Model({"larvae": larvae, "pupae": spm.Population()}, flows), {}, ts)
+    left = np.maximum(duration - ts, 0) * np.exp(-0.5 * ts)
+    np.testing.assert_allclose(sol.total("larvae"), left, 1e-3, 1e-5 * duration)
+    pupae = -np.expm1(-0.5 * np.minimum(ts, duration)) / 0.5
+    np.testing.assert_allclose(sol.total("pupae"), pupae, 1e-3)

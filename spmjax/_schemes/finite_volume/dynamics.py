@@ -27,7 +27,7 @@ from spmjax._schemes.finite_volume.arrivals import Arrivals
 from spmjax._schemes.finite_volume.initial import initial_state
 from spmjax._schemes.finite_volume.operators import Numbers, Operators
 from spmjax._schemes.finite_volume.spikes import Delay, has_sudden_arrivals
-from spmjax._schemes.finite_volume.step import Delays, Step
+from spmjax._schemes.finite_volume.step import Delays, Step, sweeps
 
 
 class _Sums(NamedTuple):
@@ -164,7 +164,12 @@ class FiniteVolumeDynamics(Dynamics):
         return system.context(t, env, integrals)
 
     def _speeds(self, c: Context) -> list[Array]:
-        return [each.speeds(c) for axes in self._operators.transports.values() for each in axes]
+        """Along each axis, the cells crossed in one sweep of a step of unit length."""
+        return [
+            share * transports[axis].speeds(c)
+            for name, transports in self._operators.transports.items()
+            for axis, share in dict(sweeps(self.system.model, name)).items()
+        ]
 
     def _too_fast(self, c: Context, dt: jax.Array) -> jax.Array | bool:
         return sum(anywhere(dt * speeds > STEP_SLACK, dt) for speeds in self._speeds(c)) > 0

@@ -28,8 +28,9 @@ from spmjax._schemes.grid import Axis, Grid, aligned_edges, halved, plain_edges
 class FiniteVolume(Scheme):
     """Second-order finite volumes: conservative, positive, and able to handle every flow.
 
-    A step is stable while nobody crosses more than one cell in it. Mortality, jump and division
-    rates may be stiff or infinite, and diffusion is implicit, so these do not limit the step.
+    A step is stable while nobody crosses more than one cell in it. Of two axes, that of an
+    `Outflow`, or else the first, allows two cells. Mortality, jump and division rates may be stiff
+    or infinite, and diffusion is implicit, so these do not limit the step.
 
     Args:
         cells: The number of cells, or an array of their edges. For several axes, one number for

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.context import Context
-from spmjax._language.flows import Birth, IndividualFlow, Inflow, destination
+from spmjax._language.flows import Birth, IndividualFlow, Inflow, Outflow, destination
+from spmjax._language.model import Model
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import along, smaller, window
 from spmjax._numerics.compensated import Tally
@@ -196,12 +197,9 @@ class Step:
         return recruits, young, beyond
 
     def _plan(self, name: str) -> list[tuple[int, jax.Array]]:
-        """The axes to sweep and for how long: symmetric, with that of an Outflow outermost."""
-        axes = list(range(self._operators.grids[name].ndim))
-        if len(axes) < 2:
-            return [(axis, self._dt) for axis in axes]
-        outer = self._operators.outflows.get(name, (None, 0))[1]
-        return [(outer, self._dt / 2), (1 - outer, self._dt), (outer, self._dt / 2)]
+        """The axes to sweep and for how long."""
+        model = self._operators.system.model
+        return [(axis, share * self._dt) for axis, share in sweeps(model, name)]
 
     def _exits(self, name: str, numbers: jax.Array, c: Context) -> jax.Array:
         """Those whom an Outflow takes in the first half of the step."""
@@ -253,16 +251,28 @@ class Step:
     def _slide(self, name: str, entering: Arrivals, c: Context) -> Arrivals:
         """Moves those who enter through one side of a two-axis grid along that side."""
         system, grid, slid = self._operators.system, self._operators.grids[name], dict(entering)
-        for place, block in entering.items():
+        for place in entering:
             if INSIDE in place:
                 axis = place.index(INSIDE)
                 centres = grid.axes[1 - axis].centres
                 side = grid.replacing(1 - axis, centres[:1] if LOWER in place else centres[-1:])
                 transport = Transport(system, name, grid, axis, side)
-                crossings = transport.crossings(block, c, self._dt, self._limiter)
                 inner = np.arange(grid.shape[axis] + 1) % grid.shape[axis] > 0
-                slid[place] = transport.moved(Tally(block), crossings * along(inner, axis, 2)).value
+                for duration in (time for swept, time in self._plan(name) if swept == axis):
+                    crossings = transport.crossings(slid[place], c, duration, self._limiter)
+                    crossings *= along(inner, axis, 2)
+                    slid[place] = transport.moved(Tally(slid[place]), crossings).value
         return slid
+
+
+def sweeps(model: Model, name: str) -> list[tuple[int, float]]:
+    """Each sweep's axis and share of the step: symmetric, with that of an Outflow outermost."""
+    axes = list(model.populations[name].axes)
+    if len(axes) < 2:
+        return [(0, 1)] * len(axes)
+    exits = (flow.axis for flow in model.flows if isinstance(flow, Outflow) and flow.source == name)
+    outer = axes.index(next(exits, axes[0]))
+    return [(outer, 0.5), (1 - outer, 1), (outer, 0.5)]
 
 
 def _values(tallies: Tallies) -> Numbers:

@@ -153,10 +153,11 @@ def _peaks(x: Floats, rates: Values) -> Iterator[Peak]:
             from scipy.signal import find_peaks  # It is slow to import, and rarely needed.
 
             for signed in values[finite], -values[finite]:
-                tops, found = find_peaks(signed, prominence=0, width=0)
-                tall = found["prominences"] > rounding * np.abs(signed[tops])
-                spikes = tall & (found["widths"] < 2)
-                kept = tall & ~spikes if spikes.sum() > _MOST_SPIKES else tall
+                # A peak of a few rounding errors has no width, and SciPy would warn of that.
+                least = rounding * np.abs(signed) + np.finfo(float).tiny
+                tops, found = find_peaks(signed, prominence=(least, None), width=0)
+                spikes = found["widths"] < 2
+                kept = ~spikes if spikes.sum() > _MOST_SPIKES else np.ones_like(spikes)
                 left, right = (
                     np.interp(found[side][kept], index[: finite.sum()], x[finite])
                     for side in ("left_ips", "right_ips")

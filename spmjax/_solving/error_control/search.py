@@ -2,6 +2,7 @@
 
 The step is settled first. A run on a grid half as fine then shows the grid's error. If that is too
 large the grid is refined, after other spacings have been tried where refining alone would be slow.
+A front that no grid resolves may yet be kept sharp by steps of one whole cell.
 """
 
 from __future__ import annotations
@@ -14,8 +15,10 @@ import numpy as np
 
 from spmjax._errors import ModelError, SolverError
 from spmjax._results.status import TOO_LONG, Status
+from spmjax._results.varying_step import VaryingStep
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.environment import ImplicitEnvironment, for_populations
+from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._solving.error_control.differences import Difference, difference
 from spmjax._solving.error_control.peaks import Peaks
 from spmjax._solving.error_control.spacing import coarsened, respaced, unresolved_peak
@@ -30,6 +33,7 @@ from spmjax._solving.error_control.step_size import (
     shortened,
     work,
 )
+from spmjax._solving.error_control.whole_cells import whole_cell_steps
 from spmjax._solving.trials import Trial, Trials
 
 _MOST_RESPACINGS = 5
@@ -74,7 +78,7 @@ class Search:
 
     def best(self, schemes: Sequence[Scheme]) -> Assessed:
         """The first of `schemes` that can be refined to the tolerance, or else the nearest."""
-        rivals = [self._improved(self.assessed(schemes[0]), _CHEAP)]
+        rivals = [self._cheaply_improved(self.assessed(schemes[0]))]
         others = list(schemes[1:])
         if not rivals[0].trial.ok:
             if not rivals[0].trial.status & _MAY_BE_THE_METHOD:
@@ -84,7 +88,9 @@ class Search:
                 others = [ImplicitEnvironment(schemes[0])]
         for scheme in others:
             if not self._suffices(rivals[-1]) and (other := self._attempted(scheme)):
-                rivals.append(self._improved(other, _CHEAP))
+                rivals.append(self._cheaply_improved(other))
+        if not self._suffices(rivals[-1]) and (other := self._by_whole_cells(schemes, rivals)):
+            rivals.append(self._improved(other, _CHEAP))
         return self._improved(min(rivals, key=lambda each: each.rank), MOST_WORK)
 
     def assessed(self, scheme: Scheme, *, final: bool = False) -> Assessed:
@@ -147,9 +153,37 @@ class Search:
         except (ModelError, SolverError):
             return None
 
-    def _improved(self, best: Assessed, budget: float) -> Assessed:
-        if budget <= _CHEAP and (best.trial.ok or best.trial.status & TOO_LONG):
+    def _by_whole_cells(self, schemes: Sequence[Scheme], rivals: list[Assessed]) -> Assessed | None:
+        """A run that keeps fronts sharp. Grid and step go together, so their error is one."""
+        trials, longest = self._trials, self._peaks.longest_step
+        grid = next((each for each in schemes if isinstance(each, FiniteVolume)), None)
+        if grid is None or self._dt is not None or trials.only_pulses:
+            return None
+        found = (
+            None if isinstance(longest, VaryingStep) else whole_cell_steps(trials, grid, longest)
+        )
+        if found is None:
+            return None
+        grid, dt = found
+        stiff = any(isinstance(each.trial.scheme, ImplicitEnvironment) for each in rivals)
+        scheme = ImplicitEnvironment(grid) if stiff else grid
+        if not is_affordable(trials, scheme.refined(), dt / 2, _CHEAP):
+            return None
+        coarse = trials.run(scheme, dt, brief=True)
+        # It fails if a speed has risen since the start, or a break has narrowed a cell.
+        if not coarse.ok or coarse.status & TOO_LONG:
+            return None
+        fine = trials.run(scheme.refined(), halved(trials, dt))
+        change = difference(coarse, fine)
+        error = max(change.scaled(1 / _FIRST_GAIN), unresolved_peak(fine, self._peaks))
+        return Assessed(fine, Difference(0.0), error, change.size)
+
+    def _cheaply_improved(self, best: Assessed) -> Assessed:
+        if best.trial.ok or best.trial.status & TOO_LONG:
             best = self._respaced(best)
+        return self._improved(best, _CHEAP)
+
+    def _improved(self, best: Assessed, budget: float) -> Assessed:
         while self._trials.has_axes and best.trial.ok and not self._suffices(best):
             wanted = best.grid.size > self._rtol / 2 and (budget <= _CHEAP or self._in_reach(best))
             finer = self._refined(best, budget) if wanted else None

@@ -23,7 +23,7 @@ from spmjax._solving.limits import cells_of, pairs_of, require_an_end
 from spmjax._solving.schedule import Times, block_ends
 from spmjax._solving.trials import Trial, Trials
 
-_COURANT_NUMBER = 0.9
+COURANT_NUMBER = 0.9
 _FEWEST_STEPS = 32
 # Up to this many equal steps cost less than compiling another method or finding uneven ones.
 MANY_STEPS = 10_000
@@ -55,7 +55,7 @@ class Estimate(NamedTuple):
 def first_guess(checks: InitialChecks, times: Times, forced: bool) -> float:
     """A step that is stable at the start. `forced` says whether the rates read the time."""
     with np.errstate(divide="ignore"):
-        limits = _COURANT_NUMBER * np.asarray(checks.stable_step), 0.5 / np.asarray(checks.pace)
+        limits = COURANT_NUMBER * np.asarray(checks.stable_step), 0.5 / np.asarray(checks.pace)
     usable = [limit for limit in np.ravel(limits) if limit > 0]
     fewest = _FEWEST_STEPS * (8 if forced else 1)
     guess = min([(times[-1] - times[0] or 1.0) / fewest, *usable])
