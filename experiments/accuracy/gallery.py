@@ -1,4 +1,4 @@
-"""Every gallery model at the defaults, beside a run with a grid and a step four times as fine.
+"""Every gallery model at the defaults, beside a run with a grid and a step 2 to 4 times as fine.
 
 python -m experiments.accuracy.gallery [NAME ...]
 """
@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import spmjax as spm
+from spmjax._solving.limits import pairs_of
 
 # Long enough for a few generations or cycles, by the start of a model's name.
 ENDS = {"food": 300, "gambusia": 365, "kooijman": 60, "medfly": 30, "rotifers": 20, "unit": 50}
@@ -51,10 +52,11 @@ def main():
             warnings.simplefilter("always")
             sol = spm.solve(model, params, ts)
         seconds = time.process_time() - start
-        # On two axes a grid four times as fine would take minutes.
+        # On two axes, or where all cells act on each other, four times as fine would take hours.
         two = any(len(p.axes) > 1 for p in model.populations.values())
-        scheme = sol.scheme.refined() if two else sol.scheme.refined().refined()
-        fine = spm.solve(model, params, ts, scheme, sol.dt / (2 if two else 4))
+        factor = 2 if two or pairs_of(model, sol.scheme) else 4
+        scheme = sol.scheme.refined() if factor == 2 else sol.scheme.refined().refined()
+        fine = spm.solve(model, params, ts, scheme, sol.dt / factor)
         print(
             f"{name:30} error {largest_error(sol, fine):.1e}, estimated {sol.error:.1e}, "
             f"{seconds:3.0f} CPU s, {sol.scheme!r}",

@@ -45,6 +45,8 @@ _MOST_DOUBLINGS = 3
 _CHEAP = 1e8
 # Two grids differ by 3 times the finer one's error at second order, and by as much at first.
 _FIRST_GAIN = 1.5
+# Up to this many tolerances, changes that shorter steps do not reduce are put down to the grid.
+_MOST_NOISE = 20
 
 
 class Assessed(NamedTuple):
@@ -115,6 +117,8 @@ class Search:
         except ModelError:  # The grid is already as coarse as this model or scheme allows.
             change = Difference(math.nan)
         grid = max(change.scaled(1 / _FIRST_GAIN), unresolved_peak(trial, self._peaks))
+        if estimate.has_stalled and step.size < _MOST_NOISE * self._rtol:
+            grid = max(grid, step)  # The two grids may have agreed by chance.
         return Assessed(trial, step, grid, change.size)
 
     def _half_as_fine(self, trial: Trial) -> Trial:

@@ -51,6 +51,11 @@ class Estimate(NamedTuple):
     changes: tuple[float, ...] = ()
     in_totals: tuple[float, ...] = ()
 
+    @property
+    def has_stalled(self) -> bool:
+        """Whether halving gains little. With axes, the error that is left belongs to the grid."""
+        return len(self.changes) > 2 and self.changes[-1] > 0.5 * self.changes[-3]
+
 
 def first_guess(checks: InitialChecks, times: Times, forced: bool) -> float:
     """A step that is stable at the start. `forced` says whether the rates read the time."""
@@ -219,9 +224,7 @@ def _halving(
 def _is_settled(trials: Trials, found: Estimate, rtol: float) -> bool:
     if not found.changes:
         return False
-    aim, changes = _aim(trials, found.trial.scheme, rtol), found.changes
+    aim = _aim(trials, found.trial.scheme, rtol)
     earlier, latest = (math.inf, *found.in_totals)[-2:]
     on_target = latest < aim or 0.4 * earlier < latest < 20 * aim
-    # Once halving gains little, the error that is left belongs to the grid.
-    stalled = len(changes) > 2 and changes[-1] > 0.5 * changes[-3] and trials.has_axes
-    return stalled or (on_target and found.error.size <= rtol / 3)
+    return (found.has_stalled and trials.has_axes) or (on_target and found.error.size <= rtol / 3)
