@@ -8,13 +8,16 @@ import gc
 import operator
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.experimental
 import numpy as np
 
 from spmjax._errors import SolverError
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _caches: list[functools._lru_cache_wrapper[Any]] = []
 
@@ -78,6 +81,27 @@ def double_precision(on: bool) -> contextlib.AbstractContextManager[None]:
     return home.enable_x64(on)
 
 
+def with_present_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` for another thread, which JAX's context managers would not reach."""
+    switches = [each for each in vars(jax).values() if isinstance(each, type(jax.log_compiles))]
+    settings = [(each, each.value) for each in switches]
+    double = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        with double_precision(double), contextlib.ExitStack() as stack:
+            for switch, value in settings:
+                if switch.value != value:
+                    stack.enter_context(switch(value))
+            return function(*arguments, **options)
+
+    return call
+
+
+def on_cpu() -> bool:
+    """Whether JAX computes on a CPU, and not on an accelerator."""
+    return jax.default_backend() == "cpu"
+
+
 def clear_caches() -> None:
     """Forgets all that has been traced and compiled."""
     jax.clear_caches()
@@ -115,4 +139,4 @@ def _accepted(option: str, value: Any) -> bool:
         jax.jit(operator.neg).lower(np.float32(0)).compile({option: value})
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
-    return jax.default_backend() == "cpu"
+    return on_cpu()

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import spmjax as spm
-from spmjax._solving.limits import pairs_of
+from spmjax._schemes.resolution import pairs_of
 
 # Long enough for a few generations or cycles, by the start of a model's name.
 ENDS = {"food": 300, "gambusia": 365, "kooijman": 60, "medfly": 30, "rotifers": 20, "unit": 50}

@@ -1,52 +1,96 @@
-"""The first call of every gallery model under its default scheme, and of its gradient."""
+"""First calls, which are nearly all compilation, beside those of an earlier release.
 
+Each side runs in a process of its own, model by model in turn, so that both meet the same load.
+"""
+
+import multiprocessing
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from timing import Row
 
-import spmjax as spm
-
+RELEASE = "3b7d6b1"
+ROOT = Path(__file__).resolve().parents[2]
 # So short that the run itself takes no time, for any model.
-TS, DT = np.linspace(0, 1e-4, 3), 1e-5
+BRIEF, DT = np.linspace(0, 1e-4, 3), 1e-5
+# A default call depends on the length of the run.
+USUAL = np.linspace(0, 2, 11)
+MEASURES = {
+    "First call with `scheme` and `dt`": 0.7,
+    "First gradient with `scheme` and `dt`": 0.7,
+    "First call at the defaults": 1.25,
+}
 
 
 def seconds(function: Callable[..., Any], *arguments: Any) -> float:
+    jax.clear_caches()
     start = time.perf_counter()
     jax.block_until_ready(function(*arguments))
     return time.perf_counter() - start
 
 
-def first_calls(name: str) -> tuple[float, float]:
+def first_calls(name: str) -> tuple[float, float, float]:
+    import spmjax as spm
+
     model, params = getattr(spm.models, name)()
     scheme = spm.stepper(model).scheme
-    solve = lambda p: spm.solve(model, p, TS, scheme, DT)
+    solve = lambda p: spm.solve(model, p, BRIEF, scheme, DT)
 
     def total(p: Any) -> Any:
         sol = solve(p)
         return sum(v[-1].sum() for v in [*map(sol.total, model.populations), *sol.env.values()])
 
-    return seconds(solve, params), seconds(
-        jax.jit(jax.grad(total)), jax.tree.map(lambda v: 1.0 * v, params)
+    return (
+        seconds(solve, params),
+        seconds(jax.jit(jax.grad(total)), jax.tree.map(lambda v: 1.0 * v, params)),
+        seconds(spm.solve, model, params, USUAL),
     )
 
 
-def rows() -> Iterator[Row]:
-    times = {name: first_calls(name) for name in spm.models.__all__}
-    for column, (measure, limit) in enumerate([("First call", 3), ("First gradient", 10)]):
-        each = {name: pair[column] for name, pair in times.items()}
-        slow = {name: value for name, value in each.items() if value >= limit}
-        result = (
-            f"median {np.median(list(each.values())):.1f} s, at most {max(each.values()):.1f} s"
+def use(folder: Path) -> None:
+    """Has this process import the package in `folder`."""
+    sys.path.insert(0, str(folder))
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+
+
+def gallery(folder: Path) -> list[str]:
+    import spmjax as spm
+
+    assert Path(spm.__file__).is_relative_to(folder)
+    return list(spm.models.__all__)
+
+
+def rows(every: int) -> Iterator[Row]:
+    """Over one in `every` of the models that the release has."""
+    context = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as temporary:
+        old, archive = Path(temporary), Path(temporary) / "release.tar"
+        subprocess.run(["git", "archive", "-o", archive, RELEASE, "spmjax"], cwd=ROOT, check=True)
+        with tarfile.open(archive) as files:
+            files.extractall(old, filter="data")
+        with (
+            ProcessPoolExecutor(1, context, use, (ROOT,)) as now,
+            ProcessPoolExecutor(1, context, use, (old,)) as then,
+        ):
+            names = then.submit(gallery, old).result()[::every]
+            times = np.array(
+                [[side.submit(first_calls, n).result() for side in (now, then)] for n in names]
+            )
+    for (measure, target), (ours, theirs) in zip(MEASURES.items(), times.T, strict=True):
+        ratio = np.median(ours / theirs)
+        detail = (
+            f"median {np.median(ours):.1f} s against {np.median(theirs):.1f} s; at most "
+            f"{ours.max():.1f} s, for {names[ours.argmax()]}; {len(names)} models"
         )
-        detail = "over: " + ", ".join(f"{name} {value:.1f}" for name, value in slow.items())
-        yield Row(
-            f"{measure}, {len(each)} gallery models",
-            result,
-            f"{limit} s",
-            not slow,
-            detail * bool(slow),
-        )
+        yield Row(measure, f"{ratio:.2f}× the release", f"{target}×", ratio <= target, detail)

@@ -51,6 +51,18 @@ def gradient_rows() -> Iterator[Row]:
     yield Row(measure, f"{extra:.0f} MB more", "200 MB", extra < 200)
 
 
+def plain_call_rows() -> Iterator[Row]:
+    ts = np.linspace(0, 150, 31)
+    for scheme, dt in (spm.Cohort(16), 0.25), (spm.FiniteVolume(256), 0.004):
+        call = lambda p, scheme=scheme, dt=dt: spm.solve(DAPHNIA, p, ts, scheme, dt, "totals")
+        plain, jitted = (
+            1000 * timed(partial(f, PARAMS), 20).seconds for f in (call, jax.jit(call))
+        )
+        detail = f"{plain:.1f} ms against {jitted:.1f} ms"
+        measure, extra = f"A repeated plain call beside jit, {scheme!r}", plain - jitted
+        yield Row(measure, f"{extra:.1f} ms more", "5 ms", extra <= 5, detail)
+
+
 def tenfold_rows() -> Iterator[Row]:
     def cost(members: int = 512, steps: int = 1000, cells: int = 256) -> np.ndarray:
         grid, dt, mu = spm.FiniteVolume(cells), 2e-4, np.linspace(0.05, 0.15, members)

@@ -18,6 +18,7 @@ import numpy as np
 from spmjax._numerics.trees import stacked
 from spmjax._progress import progress_bar
 from spmjax._solving.batching import map_members, workers
+from spmjax._tracing import on_cpu
 
 T = TypeVar("T")
 # For `map_members`: about how many numbers a solve with its derivatives works on.
@@ -97,7 +98,7 @@ def _answered(calls: list[Call]) -> list[Any]:
         alike[function, structure, tuple(map(np.shape, leaves))].append(index)
     answers = {}
     for (function, *_), indices in alike.items():
-        for batch in batches(indices, on_cpu=jax.default_backend() == "cpu"):
+        for batch in batches(indices, on_cpu=on_cpu()):
             rows = stacked(calls[k].arguments for k in batch)
             results = map_members(_Spread(function), None, rows, size=_TYPICAL_SIZE, progress=False)
             leaves, structure = jax.tree.flatten(jax.device_get(results))

@@ -17,7 +17,7 @@ import numpy as np
 from spmjax._language.evaluation import Coordinates
 from spmjax._numerics.arrays import pytree, static
 from spmjax._numerics.division import quotient
-from spmjax._numerics.kernels import for_any_member, stored
+from spmjax._numerics.kernels import needed, stored
 
 # States that differ by fewer roundings than this are equal, and neither is beyond the other.
 _ROUNDINGS = 8
@@ -110,7 +110,7 @@ class RunningSum:
 def _sorted(spans: jax.Array) -> jax.Array:
     """`spans` by increasing middles. Cohorts rarely overtake, so most calls need no sort."""
     spans = jnp.where(spans[0, 0] > spans[0, -1], spans[:, ::-1], spans)
-    unsorted = for_any_member(jnp.any(spans[0, 1:] < spans[0, :-1]))
+    unsorted = needed(jnp.any(spans[0, 1:] < spans[0, :-1]))
     return jax.lax.cond(unsorted, lambda: spans[:, jnp.argsort(spans[0])], lambda: spans)
 
 

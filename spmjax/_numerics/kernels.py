@@ -1,9 +1,6 @@
 """Operations of the inner loop, written the way that XLA compiles best for a CPU.
 
 Each gives the same values and derivatives as its plain form.
-
-The time loop is not tagged `xla_cpu_small_call`, although that makes it several times quicker on
-jax 0.10. For some models XLA then aborts the process, and no check of the loop foretells which.
 """
 
 from __future__ import annotations
@@ -16,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 # XLA splits a reduction longer than this into passes of its own.
 _SHORT = 32
@@ -61,13 +59,23 @@ def opaque(value: Any) -> jax.Array:
     return jax.lax.optimization_barrier(jnp.asarray(value))
 
 
+def needed(condition: ArrayLike) -> jax.Array:
+    """Whether to take a branch that is always right, and only needed where `condition` holds.
+
+    An accelerator would have to ask the host at every step, which costs more than the branch. It
+    gets a constant, so that its compiler drops the other one.
+    """
+    anybody = for_any_member(jnp.asarray(condition))
+    return jax.lax.platform_dependent(cpu=lambda: opaque(anybody), default=lambda: True)
+
+
 def stored(compute: Callable[[], jax.Array]) -> jax.Array:
     """`compute()`, in a pass of its own, with its inputs and its result held in memory.
 
     XLA would otherwise fuse it with its neighbours and compute it again for each of their uses.
     It never fuses across a branch.
     """
-    return jax.lax.cond(opaque(True), compute, lambda: jnp.zeros_like(compute()))
+    return jax.lax.cond(needed(True), compute, lambda: jnp.zeros_like(compute()))
 
 
 def zero_padded(values: jax.Array, axis: int, margin: int) -> jax.Array:

@@ -63,6 +63,11 @@ class State:
         return dataclasses.replace(self, **changes)
 
 
+def state_size(state: State) -> int:
+    """How many numbers a run carries from step to step."""
+    return sum(leaf.size for leaf in jax.tree.leaves((state.inner, state.env))) + 1
+
+
 def flagged(state: State, bits: Any) -> State:
     """`state` with `bits` raised at its present time."""
     failed_at = jnp.where(is_fatal(bits) & (state.t < state.failed_at), state.t, state.failed_at)

@@ -6,6 +6,7 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,16 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from spmjax._numerics.kernels import recomputed
 from spmjax._progress import progress_bar
 from spmjax._results.checkpoint import PARTS, Checkpoint
-from spmjax._tracing import compiled, double_precision, yields_tracers
+from spmjax._tracing import compiled, on_cpu, with_present_settings, yields_tracers
 
 # Numbers of state in a block on a CPU: enough to hide the cost of each operation, and few enough
 # to stay in cache. An accelerator wants all that it can hold.
 _BLOCK_NUMBERS = {"cpu": 9000, "accelerator": 2**24}
 _BLOCKS_IN_CHUNK = 16
+# A gradient holds many states of each member, so it takes this many times fewer members at once.
+_STORED_STATES = 8
 # The share of an accelerator's memory that a block may take, and its memory if it does not say.
 _MEMORY_SHARE, _USUAL_MEMORY = 0.4, 16e9
+_FIRST_PROBE = 64
 # Larger results stay on the host, as NumPy arrays, where an accelerator could not hold them.
 _MOST_BYTES_ON_DEVICE = 2**30
 
@@ -47,20 +52,18 @@ def map_members(
         checkpoint: Where finished chunks are kept, and looked for.
     """
     members, devices = len(jax.tree.leaves(rows)[0]), jax.device_count()
-    on_cpu = jax.default_backend() == "cpu"
     traced = yields_tracers((shared, rows))
-    threads = _cores() if on_cpu and devices == 1 and not traced else 1
-    block = max(_BLOCK_NUMBERS["cpu" if on_cpu else "accelerator"] // max(size, 1), 1)
-    if not on_cpu and not traced:
-        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
-        block = fitting_block(function, shared, rows, min(block, members), _MEMORY_SHARE * memory)
+    threads = _cores() if on_cpu() and devices == 1 and not traced else 1
+    block = block_size(function, shared, rows, size, traced=traced)
     block = _even_split(members, devices * threads, block)
     blocks = -(-members // (block * devices))
     if not traced:
-        most = _BLOCKS_IN_CHUNK if on_cpu else 1
+        most = _BLOCKS_IN_CHUNK if on_cpu() else 1
         if checkpoint is not None:
             most = min(most, max(blocks // PARTS, 1))
         blocks = _even_split(blocks, threads, most)
+    elif members * size > _BLOCK_NUMBERS["accelerator"] // _STORED_STATES:
+        function = _Recomputed(function)
     chunk = block * devices * blocks
     run = functools.partial(_run_chunk, function, block, _mesh() if devices > 1 else None)
     if not traced:
@@ -79,6 +82,30 @@ def map_members(
     return _collected(_chunks(kept, range(0, members, chunk), threads), members, progress)
 
 
+@dataclass(frozen=True)
+class _Recomputed:
+    """Reverse mode would otherwise hold the stored states of all blocks at once."""
+
+    function: Callable[[Any, Any], Any]
+
+    def __call__(self, shared: Any, row: Any) -> Any:
+        return recomputed(self.function)(shared, row)
+
+
+def block_size(
+    function: Callable[[Any, Any], Any], shared: Any, rows: Any, size: int, *, traced: bool = False
+) -> int:
+    """The most members to run at a time on one core or accelerator."""
+    block = max(_BLOCK_NUMBERS["cpu" if on_cpu() else "accelerator"] // max(size, 1), 1)
+    if on_cpu():
+        return block
+    if traced:  # It cannot be compiled yet, and may be differentiated.
+        return max(block // _STORED_STATES, 1)
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+    block = min(block, jax.tree.leaves(rows)[0].shape[0])
+    return fitting_block(function, shared, rows, block, _MEMORY_SHARE * memory)
+
+
 def fitting_block(
     function: Callable[[Any, Any], Any], shared: Any, rows: Any, block: int, memory: float
 ) -> int:
@@ -86,6 +113,11 @@ def fitting_block(
 
     The state alone says too little: a dense landing matrix or many saved times may be far larger.
     """
+    if block > _FIRST_PROBE:  # XLA prints alarming errors for a program that is far too large.
+        each = block_memory(function, shared, rows, _FIRST_PROBE) / _FIRST_PROBE
+        if each * block < memory / 2:
+            return block
+        block = int(np.clip(0.9 * memory / each, 1, block))
     while block > 1 and (needed := block_memory(function, shared, rows, block)) > memory:
         block = max(int(0.9 * block * memory / needed), 1)
     return block
@@ -93,12 +125,25 @@ def fitting_block(
 
 def block_memory(function: Callable[[Any, Any], Any], shared: Any, rows: Any, block: int) -> int:
     """The bytes of work space, inputs and results that a block of members needs."""
-    shape = lambda leaf: jax.ShapeDtypeStruct(
-        (block, *leaf.shape[1:]), leaf.dtype, sharding=getattr(leaf, "sharding", None)
-    )
-    program = jax.jit(jax.vmap(function, (None, 0))).lower(shared, jax.tree.map(shape, rows))
-    use: Any = program.compile().memory_analysis()
+    use: Any = block_program(function, shared, rows, block).memory_analysis()
     return use.temp_size_in_bytes + use.output_size_in_bytes + use.argument_size_in_bytes
+
+
+def block_program(
+    function: Callable[[Any, Any], Any], shared: Any, rows: Any, block: int
+) -> jax.stages.Compiled:
+    """`function` for a block of members, compiled for the device that holds `rows`."""
+    shape = lambda leaf: jax.ShapeDtypeStruct(
+        (block, *leaf.shape[1:]),
+        jax.dtypes.canonicalize_dtype(leaf.dtype),
+        sharding=getattr(leaf, "sharding", None),
+    )
+    return _run_block.lower(function, shared, jax.tree.map(shape, rows)).compile()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run_block(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
+    return jax.vmap(function, (None, 0))(shared, rows)
 
 
 def _even_split(items: int, workers: int, most: int) -> int:
@@ -141,13 +186,7 @@ def _chunks(compute: Callable[[int], Any], starts: range, threads: int) -> Itera
     if threads == 1 or len(starts) == 1:
         yield from map(compute, starts)
         return
-    # Context managers such as jax.enable_x64 hold for one thread only.
-    double = jnp.result_type(float) == np.float64
-
-    def in_thread(start: int) -> Any:
-        with double_precision(double):
-            return jax.block_until_ready(compute(start))
-
+    in_thread = with_present_settings(lambda start: jax.block_until_ready(compute(start)))
     pool = ThreadPoolExecutor(threads)
     try:
         yield from pool.map(in_thread, starts)
@@ -168,7 +207,7 @@ def _collected(chunks: Iterator[Any], members: int, progress: bool | None) -> An
             bar.set_postfix_str("", refresh=False)
             bar.update(count)
     assert stores is not None
-    if jax.default_backend() != "cpu" and sum(s.nbytes for s in stores) > _MOST_BYTES_ON_DEVICE:
+    if not on_cpu() and sum(s.nbytes for s in stores) > _MOST_BYTES_ON_DEVICE:
         return jax.tree.unflatten(structure, stores)
     # One array at a time, so that only one is ever held twice.
     return jax.tree.unflatten(structure, [jnp.asarray(stores.pop(0)) for _ in leaves])

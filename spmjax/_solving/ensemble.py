@@ -21,7 +21,7 @@ from spmjax._results.checkpoint import Checkpoint
 from spmjax._results.populations import PopulationQueries
 from spmjax._results.solution import Solution
 from spmjax._results.status import TOO_LONG, Status
-from spmjax._schemes.base import Scheme
+from spmjax._schemes.base import Scheme, State, state_size
 from spmjax._schemes.choice import checked_scheme
 from spmjax._schemes.environment import ImplicitEnvironment, is_stochastic
 from spmjax._solving.batching import map_members
@@ -136,7 +136,7 @@ def ensemble(
             yields_tracers((params, rows, earlier)),
         )
         plan = simulation.plan(first, times, dt, reversible=traced, varying=list(rows))
-        size = _state_size(model, scheme, (first, earlier))
+        size = _working_size(model, scheme, (first, earlier))
         shared, own = (params, plan, earlier, key), (rows, np.arange(count, dtype=np.uint32))
         solution = map_members(
             _Member(simulation), shared, own, size=size, progress=progress, checkpoint=kept
@@ -159,14 +159,14 @@ def ensemble(
 
 
 @cached_by_shape
-def _state_size(model: Model, scheme: Scheme, inputs: tuple[Params, Start | None]) -> int:
-    """How many numbers one run carries from step to step."""
+def _working_size(model: Model, scheme: Scheme, inputs: tuple[Params, Start | None]) -> int:
+    """About how many numbers one member works on at a time."""
 
-    def opening(params: Params, start: Start | None) -> object:
+    def opening(params: Params, start: Start | None) -> State:
         key = jax.random.key(0) if is_stochastic(scheme) else None
-        return Run(model, scheme, params, start).opening(0, key).inner
+        return Run(model, scheme, params, start).opening(0, key)
 
-    size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(opening, *inputs)))
+    size = state_size(jax.eval_shape(opening, *inputs))
     # A stochastic step is many small kernels, each of which reads only a part of the state.
     return size // 6 if is_stochastic(scheme) else size
 

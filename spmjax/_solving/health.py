@@ -16,7 +16,7 @@ from spmjax._language.model import without_kernels
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import ratio
 from spmjax._numerics.decay import capped
-from spmjax._numerics.kernels import for_any_member
+from spmjax._numerics.kernels import needed
 from spmjax._numerics.stiff import before_poles, passes, rates_at
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Dynamics, Scheme, State
@@ -102,7 +102,7 @@ def _overshoots(dynamics: Dynamics, before: State, after: State) -> jax.Array:
         return jnp.any(passes(start, end, points) & turned_back(before) & turned_back(after))
 
     suspect = jnp.any(passes(start, end, points))
-    return jax.lax.cond(for_any_member(suspect), at_both_ends, lambda: suspect)
+    return jax.lax.cond(needed(suspect), at_both_ends, lambda: suspect)
 
 
 def population_flags(

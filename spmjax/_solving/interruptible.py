@@ -19,9 +19,10 @@ from spmjax._language.model import without_kernels
 from spmjax._language.parameters import Params
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import Array
+from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._numerics.trees import chained, chosen
 from spmjax._results.status import is_fatal
-from spmjax._schemes.base import State
+from spmjax._schemes.base import State, state_size
 from spmjax._solving.loop import Block, Series, Simulation, steps_of
 from spmjax._solving.schedule import Schedule
 from spmjax._solving.start import Start
@@ -57,11 +58,6 @@ class Finish(NamedTuple):
     state: State
     fields: dict[str, Any]
     magnitudes: tuple[Values, Values]
-
-
-def state_size(state: State) -> int:
-    """How many numbers a run carries from step to step."""
-    return sum(leaf.size for leaf in jax.tree.leaves((state.inner, state.env))) + 1
 
 
 def run_in_pieces(
@@ -181,7 +177,7 @@ def _advance(
         gross = {k: jnp.where(finished, v, 0) for k, v in _gross_integrals(run, state).items()}
         return state, simulation.reduced(run.observe(state)) | {"magnitudes": (greatest, gross)}
 
-    state, kept = jax.lax.scan(through, state, piece)
+    state, kept = as_one_kernel(jax.lax.scan)(through, state, piece)
     return state, (simulation.outcome(run, state), kept)
 
 

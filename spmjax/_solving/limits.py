@@ -6,46 +6,15 @@ import math
 import os
 
 from spmjax._errors import SolverError
-from spmjax._language.flows import Aggregation, has_random_shares, is_spread
 from spmjax._language.model import Model
 from spmjax._schemes.base import Scheme
-from spmjax._schemes.environment import for_populations
-from spmjax._schemes.finite_volume.scheme import setting_for
+from spmjax._schemes.resolution import cells_of, pairs_of
 from spmjax._solving.schedule import Times
 
 MOST_CELLS = 2 * 10**7
 # For kernels, spreads, random shares and aggregation, which couple every cell with every other.
 MOST_PAIRS = 2 * 10**8
 MOST_DEFAULT_STEPS = 10**8
-
-
-def cells_of(model: Model, scheme: Scheme) -> int:
-    """About how many cells, cohorts or individuals the largest population has."""
-    scheme = for_populations(scheme)
-    if not hasattr(scheme, "cells"):
-        return int(getattr(scheme, "cohorts", None) or getattr(scheme, "capacity", 1))
-
-    def along(name: str, axis: str) -> int:
-        cells = setting_for(scheme.cells, model, name, axis) or 1
-        return len(cells) - 1 if isinstance(cells, tuple) else int(cells)
-
-    counts = (
-        math.prod(along(name, axis) for axis in population.axes)
-        for name, population in model.populations.items()
-    )
-    return max(counts, default=1)
-
-
-def pairs_of(model: Model, scheme: Scheme) -> int:
-    """How many pairs of cells or cohorts act on each other."""
-    dense = any(callable(integral.kernel) for integral in model.integrals.values()) or any(
-        isinstance(flow, Aggregation) or is_spread(flow) or has_random_shares(flow)
-        for flow in model.flows
-    )
-    if not dense or hasattr(scheme, "capacity"):
-        return 0
-    cells, axes = cells_of(model, scheme), max(len(p.axes) for p in model.populations.values())
-    return cells**2 if axes < 2 or not hasattr(scheme, "cells") else round(cells**1.5)
 
 
 def require_room(model: Model, scheme: Scheme, copies: int) -> None:

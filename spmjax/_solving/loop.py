@@ -17,6 +17,7 @@ from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype
 from spmjax._numerics.arrays import Array, namespace
 from spmjax._numerics.kernels import recomputed
+from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._numerics.trees import chosen
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status, flag
@@ -26,6 +27,7 @@ from spmjax._solving.events import events_of, has_only_pulses, located_events
 from spmjax._solving.schedule import Schedule, Times, schedule, with_events
 from spmjax._solving.start import Start, pulse_labels
 from spmjax._solving.stepper import Run
+from spmjax._tracing import on_cpu
 
 Save = str | Callable[[Snapshot], Any] | None
 # The fields of a Solution that hold something for each time.
@@ -79,13 +81,14 @@ class Simulation:
     ) -> Schedule:
         """The schedule, which ends steps on pulses and on jumps in time.
 
-        It serves for any values of the parameters that are traced or named in `varying`.
+        It serves for any values of the parameters that are traced or named in `varying`. An
+        accelerator always gets loops of fixed length, or the host would have to end each step.
         """
         return schedule(
             times,
             dt,
             float_dtype(params),
-            reversible=reversible,
+            reversible=reversible or not on_cpu(),
             events=events_of(self.model, params, times, dt, varying),
             only_pulses=has_only_pulses(self.model, params),
         )
@@ -109,7 +112,7 @@ class Simulation:
             state = run.inspected(state, dt)
             return state, None if self.save == "last" else self.reduced(run.observe(state))
 
-        state, kept = march(plan, state, run.stepping, look, run.pulsed)
+        state, kept = as_one_kernel(march)(plan, state, run.stepping, look, run.pulsed)
         if kept is None:
             kept = jax.tree.map(lambda leaf: leaf[None], self.reduced(run.observe(state)))
         return self.solution(kept | self.outcome(run, state), plan)
@@ -191,11 +194,12 @@ def march(
             later = timed(left, state)
             return chosen(left > count, state, later) if uneven else later, None
 
-        if plan.length is None:
-            state = jax.lax.fori_loop(0, count, lambda k, state: timed(count - k, state), state)
-        elif plan.length:
-            lefts = jnp.arange(plan.length, 0, -1, count.dtype)
-            state, _ = jax.lax.scan(recomputed(padded), state, lefts)
+        with jax.named_scope("steps"):  # Finds them in a profile or a compiled program.
+            if plan.length is None:
+                state = jax.lax.fori_loop(0, count, lambda k, now: timed(count - k, now), state)
+            elif plan.length:
+                lefts = jnp.arange(plan.length, 0, -1, count.dtype)
+                state, _ = jax.lax.scan(recomputed(padded), state, lefts)
         state = pulsed(state.replace(t=block.end), block.firing)
         return look(state, jnp.where(count > 0, block.dt, 0))
 

@@ -1,10 +1,16 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
 from problems import DAPHNIA, DAPHNIA_PARAMS
 
 import spmjax as spm
+from spmjax._language.parameters import as_arrays
+from spmjax._numerics.kernels import needed
 from spmjax._solving import batching
+from spmjax._solving.loop import Simulation
+from spmjax._tracing import double_precision, with_present_settings
 
 GRID, TS = spm.FiniteVolume(32), [0, 1, 2]
 DRIFT = spm.Model(
@@ -67,3 +73,40 @@ def test_an_accelerator_gets_blocks_that_fit_and_large_results_stay_on_the_host(
     found = batching.map_members(member, 2.0, rows, size=100)
     assert isinstance(found, np.ndarray)
     np.testing.assert_allclose(found, jax.vmap(member, (None, 0))(2.0, rows), 1e-12)
+
+
+def test_an_accelerator_gets_loops_of_fixed_length_and_the_same_numbers(monkeypatch):
+    vary = {"mu": np.linspace(0.05, 0.3, 5)}
+    run = lambda: spm.ensemble(DAPHNIA, DAPHNIA_PARAMS, [0, 0.3, 2], vary, GRID, 0.02)
+    plan = lambda: Simulation(DAPHNIA, GRID).plan(
+        as_arrays(DAPHNIA_PARAMS), np.array([0.0, 2]), 0.02, reversible=False
+    )
+    usual = run()
+    assert plan().length is None
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert plan().length is not None
+    np.testing.assert_allclose(run().density(), usual.density(), 1e-11, 1e-14)
+
+
+def test_an_accelerator_takes_no_branch_that_only_saves_time():
+    skipping = jax.jit(lambda x: jax.lax.cond(needed(x > 0), lambda: x + 1, lambda: x))
+    text = lambda platform: skipping.trace(1.0).lower(lowering_platforms=(platform,)).as_text()
+    assert "barrier" in text("cpu") and "barrier" not in text("cuda")
+    assert (skipping(-3.0), skipping(3.0)) == (-3, 4)
+
+
+def test_a_gradient_through_many_members_recomputes_each_block(monkeypatch):
+    def slopes():
+        run = lambda mu: spm.ensemble(DAPHNIA, DAPHNIA_PARAMS, TS, {"mu": mu}, GRID, 0.02)
+        return jax.jit(jax.grad(lambda mu: run(mu).env["food"].sum()))(np.array([0.1, 0.2, 0.3]))
+
+    usual = slopes()
+    monkeypatch.setattr(batching, "_BLOCK_NUMBERS", {"cpu": 80, "accelerator": 80})
+    np.testing.assert_allclose(slopes(), usual, 1e-11)
+
+
+def test_other_threads_follow_the_context_managers_of_jax():
+    settings = lambda: (jax.log_compiles.value, jax.numpy.zeros(1).dtype)
+    with jax.log_compiles(), double_precision(False), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(with_present_settings(settings)).result() == (True, np.float32)
+        assert pool.submit(settings).result() == (False, np.float64)

@@ -22,7 +22,7 @@ from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, smaller
 from spmjax._numerics.division import quotient
-from spmjax._numerics.kernels import anywhere, for_any_member
+from spmjax._numerics.kernels import anywhere, needed
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.trees import chosen
 from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, is_sharp, label_at, rounding
@@ -206,7 +206,7 @@ class Boundaries:
         touched = [high - low < 2, *(jnp.abs(label) < 1 for label, _ in sides)]
         # The branch also makes XLA store what is above, instead of computing it for each point.
         return jax.lax.cond(
-            for_any_member(anywhere(functools.reduce(operator.or_, touched), low)),
+            needed(anywhere(functools.reduce(operator.or_, touched), low)),
             lambda: self._pieces(cohorts, spread, lines, low, larger(low, high), sides, speeds),
             lambda: self.whole(cohorts),
         )

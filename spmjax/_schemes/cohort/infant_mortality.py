@@ -17,7 +17,7 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System
-from spmjax._numerics.kernels import for_any_member
+from spmjax._numerics.kernels import needed
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._schemes.cohort.boundaries import limited
 from spmjax._schemes.cohort.motion import GREATEST_HAZARD, Motion
@@ -76,7 +76,7 @@ class InfantMortality:
         return jnp.broadcast_to(slopes[-1], path[0].shape)
 
     def _if_it_applies(self, compute: Callable[[], jax.Array], like: jax.Array) -> jax.Array:
-        value = jax.lax.cond(for_any_member(self.applies), compute, lambda: jnp.zeros_like(like))
+        value = jax.lax.cond(needed(self.applies), compute, lambda: jnp.zeros_like(like))
         return jnp.where(self.applies, value, 0)
 
 

@@ -17,7 +17,7 @@ from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, along, larger, namespace, smaller, window
 from spmjax._numerics.compensated import Tally
-from spmjax._numerics.kernels import anywhere, for_any_member, opaque, zero_padded
+from spmjax._numerics.kernels import anywhere, needed, opaque, zero_padded
 from spmjax._schemes.finite_volume.spikes import apparent_gaps, has_spikes, restored
 from spmjax._schemes.grid import Grid
 
@@ -62,7 +62,7 @@ class Transport:
 
         def shrinks(c: Context) -> Array:
             sinking = [anywhere(window(g, axis, 1, -1) < 0, g) for g in self._growth(c)]
-            return for_any_member(sinking[0] | sinking[-1])
+            return sinking[0] | sinking[-1]
 
         self._growth = system.hoisted(growth)
         self._shrinks = system.hoisted(shrinks)
@@ -80,15 +80,12 @@ class Transport:
         """`crossings`, arranged for speed on a whole grid.
 
         The branch skips work when nobody shrinks. It also makes XLA store the result, which it
-        would otherwise compute again for each of its uses. An accelerator would have to ask the
-        host which branch to take, so it gets a constant, and its compiler drops the branch.
+        would otherwise compute again for each of its uses.
         """
         branch = lambda both_ways: (
             lambda: self._crossings(numbers, self._wind(c, both_ways), dt, limiter)
         )
-        shrinks = self._shrinks(c)
-        both_ways = jax.lax.platform_dependent(cpu=lambda: opaque(shrinks), default=lambda: True)
-        return jax.lax.cond(both_ways, branch(True), branch(False))
+        return jax.lax.cond(needed(self._shrinks(c)), branch(True), branch(False))
 
     def fluxes(self, numbers: jax.Array, c: Context, upwind: bool) -> jax.Array:
         """Crossings per unit of time, linear in `numbers`. `upwind` is first order but positive."""

@@ -19,9 +19,10 @@ from spmjax._results.varying_step import VaryingStep
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.environment import ImplicitEnvironment, for_populations
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
+from spmjax._schemes.resolution import coarsened, is_on_grid
 from spmjax._solving.error_control.differences import Difference, difference
 from spmjax._solving.error_control.peaks import Peaks
-from spmjax._solving.error_control.spacing import coarsened, respaced, unresolved_peak
+from spmjax._solving.error_control.spacing import respaced, unresolved_peak
 from spmjax._solving.error_control.step_size import (
     MOST_WORK,
     Estimate,
@@ -100,7 +101,7 @@ class Search:
         trials, rtol, longest = self._trials, self._rtol, self._peaks.longest_step
         if self._dt is not None:
             return self._with_grid_error(self._with_given_step(scheme, self._dt))
-        roughly = trials.has_axes and not final and _is_on_grid(scheme)
+        roughly = trials.has_axes and not final and is_on_grid(scheme)
         first = settled(trials, scheme, rtol, longest, roughly=roughly)
         found = self._with_grid_error(first)
         if not roughly or found.grid.size > rtol:
@@ -246,7 +247,7 @@ class Search:
         """The step shrinks with the cells where its error or the Courant limit calls for that."""
         trials, (scheme, dt, _) = self._trials, best.trial
         stable = first_guess(trials.checks(scheme).without_environment, trials.knots, False)
-        on_grid, step_error = _is_on_grid(scheme), best.step.size
+        on_grid, step_error = is_on_grid(scheme), best.step.size
         for _ in range(doublings):
             scheme, stable = scheme.refined(), stable / 2
             if self._dt is None and (not on_grid or dt > stable or step_error > self._rtol / 4):
@@ -279,7 +280,3 @@ class Search:
             step = step.scaled(float(dt) / float(coarse.dt)) if step.size < math.inf else change
         grid, halfway = extrapolated(change, best.change, min(scheme.order, 2), 1, 2**doublings)
         return Assessed(fine, step, max(grid, unresolved_peak(fine, self._peaks)), halfway)
-
-
-def _is_on_grid(scheme: Scheme) -> bool:
-    return hasattr(for_populations(scheme), "cells")

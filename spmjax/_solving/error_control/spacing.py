@@ -1,4 +1,4 @@
-"""Other grids for a scheme: half as fine, or with the cells where the individuals are.
+"""Other grids for a scheme, with the cells where the individuals are.
 
 Graded edges follow the equidistribution principle: each cell takes an equal share of a monitor
 function, here the cube root of the density, which suits a second-order method.
@@ -6,17 +6,13 @@ function, here the cube root of the density, which suits a second-order method.
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
-from spmjax._errors import ModelError
 from spmjax._numerics.arrays import midpoints
 from spmjax._results.distribution import Cells
-from spmjax._schemes.base import Scheme
-from spmjax._schemes.cohort.scheme import Cohort
-from spmjax._schemes.environment import ImplicitEnvironment, for_populations
+from spmjax._schemes.environment import for_populations
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._solving.error_control.differences import Difference, Floats
 from spmjax._solving.error_control.peaks import Peak, Peaks
@@ -32,23 +28,6 @@ _GRADING = 0.1
 _WORTHWHILE = 0.6
 _NOBODY = 1e-9
 _CELLS_IN_A_PEAK = 4
-
-
-def coarsened(scheme: Scheme) -> Scheme:
-    """The scheme at half the resolution. Raises ModelError if there is none."""
-    if isinstance(scheme, ImplicitEnvironment):
-        return ImplicitEnvironment(coarsened(scheme.scheme))
-    if isinstance(scheme, Cohort):
-        return dataclasses.replace(scheme, cohorts=scheme.cohorts // 2)
-    if not dataclasses.is_dataclass(scheme) or not hasattr(scheme, "cells"):
-        raise ModelError(f"{scheme!r} has no coarser form.")
-
-    def half(cells: int | tuple[float, ...]) -> int | list[float]:
-        return cells // 2 if isinstance(cells, int) else [*cells[:-1:2], cells[-1]]
-
-    by_axis = isinstance(scheme.cells, tuple) and isinstance(scheme.cells[0], tuple)
-    cells = {key: half(each) for key, each in scheme.cells} if by_axis else half(scheme.cells)
-    return dataclasses.replace(scheme, cells=cells)
 
 
 def respaced(trial: Trial, peaks: Peaks) -> Iterator[FiniteVolume]:

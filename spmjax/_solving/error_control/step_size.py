@@ -10,7 +10,8 @@ import numpy as np
 from spmjax._results.status import TOO_LONG, Status
 from spmjax._results.varying_step import changes_of, lengths_at, piecewise, shortest
 from spmjax._schemes.base import Scheme
-from spmjax._schemes.environment import ImplicitEnvironment, for_populations
+from spmjax._schemes.environment import ImplicitEnvironment
+from spmjax._schemes.resolution import cells_of, is_on_grid, pairs_of
 from spmjax._solving.error_control.differences import (
     DWINDLED,
     Difference,
@@ -19,7 +20,7 @@ from spmjax._solving.error_control.differences import (
 )
 from spmjax._solving.error_control.local_steps import steps_by_local_error
 from spmjax._solving.initial_checks import InitialChecks
-from spmjax._solving.limits import cells_of, pairs_of, require_an_end
+from spmjax._solving.limits import require_an_end
 from spmjax._solving.schedule import Times, block_ends
 from spmjax._solving.trials import Trial, Trials
 
@@ -81,7 +82,7 @@ def halved(trials: Trials, dt: float) -> float:
 def work(trials: Trials, scheme: Scheme, dt: float) -> float:
     """The cost of a run, in steps of one cell."""
     model = trials.model
-    weight = 1 if hasattr(for_populations(scheme), "cells") else _CELLS_PER_COHORT
+    weight = 1 if is_on_grid(scheme) else _CELLS_PER_COHORT
     size: float = weight * cells_of(model, scheme) if trials.has_axes else 1
     size = (size + pairs_of(model, scheme) * weight / 30) * max(len(model.populations), 1)
     steps = len(trials.knots) if trials.only_pulses else trials.steps(dt)

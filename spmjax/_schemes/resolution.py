@@ -1,0 +1,71 @@
+"""How fine a scheme is, whatever its kind: its cells, cohorts or individuals."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+from spmjax._errors import ModelError
+from spmjax._language.flows import Aggregation, has_random_shares, is_spread
+from spmjax._language.model import Model
+from spmjax._schemes.base import Scheme
+from spmjax._schemes.cohort.scheme import Cohort
+from spmjax._schemes.environment import ImplicitEnvironment, for_populations, is_stochastic
+from spmjax._schemes.finite_volume.scheme import setting_for
+
+
+def is_on_grid(scheme: Scheme) -> bool:
+    """Whether it has cells, and not cohorts or individuals."""
+    return _cells(scheme) is not None
+
+
+def _cells(scheme: Scheme) -> Any:
+    return getattr(for_populations(scheme), "cells", None)
+
+
+def cells_of(model: Model, scheme: Scheme) -> int:
+    """About how many cells, cohorts or individuals the largest population has."""
+    scheme = for_populations(scheme)
+    if not is_on_grid(scheme):
+        return int(getattr(scheme, "cohorts", None) or getattr(scheme, "capacity", 1))
+
+    def along(name: str, axis: str) -> int:
+        cells = setting_for(_cells(scheme), model, name, axis) or 1
+        return len(cells) - 1 if isinstance(cells, tuple) else int(cells)
+
+    counts = (
+        math.prod(along(name, axis) for axis in population.axes)
+        for name, population in model.populations.items()
+    )
+    return max(counts, default=1)
+
+
+def pairs_of(model: Model, scheme: Scheme) -> int:
+    """How many pairs of cells or cohorts act on each other."""
+    dense = any(callable(integral.kernel) for integral in model.integrals.values()) or any(
+        isinstance(flow, Aggregation) or is_spread(flow) or has_random_shares(flow)
+        for flow in model.flows
+    )
+    if not dense or is_stochastic(scheme):
+        return 0
+    cells, axes = cells_of(model, scheme), max(len(p.axes) for p in model.populations.values())
+    return cells**2 if axes < 2 or not is_on_grid(scheme) else round(cells**1.5)
+
+
+def coarsened(scheme: Scheme) -> Scheme:
+    """The scheme at half the resolution. Raises ModelError if there is none."""
+    if isinstance(scheme, ImplicitEnvironment):
+        return ImplicitEnvironment(coarsened(scheme.scheme))
+    if isinstance(scheme, Cohort):
+        return dataclasses.replace(scheme, cohorts=scheme.cohorts // 2)
+    if not dataclasses.is_dataclass(scheme) or not is_on_grid(scheme):
+        raise ModelError(f"{scheme!r} has no coarser form.")
+
+    def half(cells: int | tuple[float, ...]) -> int | list[float]:
+        return cells // 2 if isinstance(cells, int) else [*cells[:-1:2], cells[-1]]
+
+    fine = _cells(scheme)
+    by_axis = isinstance(fine, tuple) and isinstance(fine[0], tuple)
+    cells = {key: half(each) for key, each in fine} if by_axis else half(fine)
+    return dataclasses.replace(scheme, cells=cells)
