@@ -40,6 +40,8 @@ _INLINE = frozenset(
 )
 # Larger operations gain more from the runtime's threads than they lose by being dispatched.
 _MOST_NUMBERS = 2**18
+# The time that LLVM takes over one function grows faster than its length.
+_MOST_OPERATIONS = 10_000
 _MOVING = "broadcast_in_dim", "call", "case", "dynamic_update_slice", "reshape", "while"
 
 
@@ -89,7 +91,7 @@ def _lower(context: mlir.LoweringRuleContext, value: ir.Value, *others: ir.Value
     if alone and call is not None and call.name == "func.call":
         callee = _callee(call, module.symbol_table)
         if _NAME in callee.name.value and "declined" not in callee.attributes:
-            if all(map(_fits, _operations(callee.operation, module.symbol_table, set()))):
+            if _suits(callee, module.symbol_table):
                 call.attributes["callee"] = _tagged(callee, module)
             else:
                 callee.attributes["declined"] = ir.UnitAttr.get()
@@ -112,17 +114,18 @@ def _callee(call: ir.Operation, symbols: ir.SymbolTable) -> Any:
     return symbols[ir.FlatSymbolRefAttr(call.attributes["callee"]).value]
 
 
-def _operations(outer: Any, symbols: ir.SymbolTable, seen: set[str]) -> Iterator[ir.Operation]:
-    """All within `outer` and the functions that it calls."""
+def _operations(outer: Any, symbols: ir.SymbolTable) -> Iterator[ir.Operation]:
+    """All within `outer`, with those of a function as often as it is called."""
     for block in (block for region in outer.regions for block in region.blocks):
         for operation in (each.operation for each in block.operations):
             yield operation
-            yield from _operations(operation, symbols, seen)
-            if operation.name == "func.call":
-                callee = _callee(operation, symbols)
-                if callee.name.value not in seen:
-                    seen.add(callee.name.value)
-                    yield from _operations(callee.operation, symbols, seen)
+            called = operation.name == "func.call"
+            yield from _operations(_callee(operation, symbols) if called else operation, symbols)
+
+
+def _suits(loop: Any, symbols: ir.SymbolTable) -> bool:
+    operations = enumerate(_operations(loop, symbols))
+    return all(count < _MOST_OPERATIONS and _fits(each) for count, each in operations)
 
 
 def _fits(operation: ir.Operation) -> bool:

@@ -43,3 +43,8 @@ def repeat(done: Callable[[T], Any], step: Callable[[T], T], state: T, *, traced
     while not done(state):
         state = step(state)
     return state
+
+
+def to_host(tree: T) -> T:
+    """With NumPy leaves. For small ones it takes a fraction of the time of `jax.device_get`."""
+    return jax.tree.map(np.asarray, tree)

@@ -122,6 +122,7 @@ def ensemble(
                 key=known[3],
                 comparing=None in (scheme, dt),
                 as_given=() if is_traced(given) else [updated(given, row) for row in scouts],
+                reads=reads,
             )
             scheme, dt, error, _ = choose(trials, scheme, dt, rtol)
     assert dt is not None

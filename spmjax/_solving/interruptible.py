@@ -20,7 +20,7 @@ from spmjax._language.parameters import Params
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import Array
 from spmjax._numerics.one_kernel import as_one_kernel
-from spmjax._numerics.trees import chained, chosen
+from spmjax._numerics.trees import chained, chosen, to_host
 from spmjax._results.status import is_fatal
 from spmjax._schemes.base import State, state_size
 from spmjax._solving.loop import Block, Series, Simulation, steps_of
@@ -99,14 +99,16 @@ def run_in_pieces(
         report,
     )
     for state, outcome, kept, finished in pieces:  # noqa: B007
-        pick = lambda tree, blocks, finished=finished: jax.tree.map(
-            lambda leaf: leaf[np.flatnonzero(np.isin(finished, blocks))], tree
-        )
         magnitudes.append(kept.pop("magnitudes"))
-        distributions.append(pick(kept.pop("_distributions"), observed[detailed]))
-        series.append(pick(kept, observed))
+        distributions.append(_rows(kept.pop("_distributions"), finished, observed[detailed]))
+        series.append(_rows(kept, finished, observed))
     fields = chained(series) | {"_distributions": chained(distributions)} | outcome
     return Finish(state, fields, jax.tree.map(np.fmax.reduce, chained(magnitudes)))
+
+
+def _rows(kept: Series, blocks: NDArray[np.intp], wanted: Array) -> Series:
+    rows = np.flatnonzero(np.isin(blocks, wanted))
+    return jax.tree.map(lambda leaf: leaf[rows], kept)
 
 
 def _pieces(
@@ -134,7 +136,7 @@ def _pieces(
 
         clock = time.perf_counter()
         state, results = advance(state, piece)
-        outcome, kept = jax.device_get(results)
+        outcome, kept = to_host(results)
         seconds = time.perf_counter() - clock
         finished = until == steps
         yield state, outcome, kept, np.where(finished, index, -1)

@@ -34,6 +34,8 @@ Save = str | Callable[[Snapshot], Any] | None
 Series = dict[str, Any]
 
 _SERIES = "env", "integrals", "lost", "_totals", "_removed", "_distributions"
+# Up to this many numbers, reverse mode stores the state of every step, and runs no block again.
+_MOST_STORED = 2**19
 
 
 class _Timed(Protocol):
@@ -112,7 +114,7 @@ class Simulation:
             state = run.inspected(state, dt)
             return state, None if self.save == "last" else self.reduced(run.observe(state))
 
-        state, kept = as_one_kernel(march)(plan, state, run.stepping, look, run.pulsed)
+        state, kept = march(plan, state, run.stepping, look, run.pulsed)
         if kept is None:
             kept = jax.tree.map(lambda leaf: leaf[None], self.reduced(run.observe(state)))
         return self.solution(kept | self.outcome(run, state), plan)
@@ -210,9 +212,9 @@ def march(
     if apart:
         state, first = look(state, 0)
         blocks = jax.tree.map(lambda column: column[1:], blocks)
-    state, kept = jax.lax.scan(
-        through if plan.length is None else recomputed(through), state, blocks
-    )
+    numbers = len(plan.ends) * (plan.length or 0) * sum(map(np.size, jax.tree.leaves(state)))
+    body = recomputed(through) if numbers > _MOST_STORED * on_cpu() else through
+    state, kept = as_one_kernel(jax.lax.scan)(body, state, blocks)
     if apart:
         kept = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, kept)
     return state, kept if plan.observed is None else jax.tree.map(lambda v: v[plan.observed], kept)

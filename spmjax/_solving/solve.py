@@ -104,6 +104,7 @@ def solve(
                 key=known[2],
                 comparing=None in (scheme, dt),
                 as_given=[given] if plain and given else (),
+                reads=reads,
             )
             scheme, dt, error, trial = choose(trials, scheme, dt, rtol)
             if plain:

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from spmjax._language.dependencies import dependencies
+from spmjax._language.dependencies import Dependencies, dependencies
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, float_dtype
 from spmjax._language.system import Values
-from spmjax._numerics.trees import stacked
+from spmjax._numerics.trees import stacked, to_host
 from spmjax._results.distribution import Distribution
 from spmjax._results.solution import Solution
 from spmjax._results.text import evenly
@@ -84,6 +84,7 @@ class Trials:
         save: What the solutions keep.
         comparing: Whether grids will be compared.
         as_given: The members' parameters before they were rounded to the precision of the run.
+        reads: What the model reads, if the caller has just checked it.
 
     Attributes:
         knots: The times at which steps must end for the first member.
@@ -102,11 +103,12 @@ class Trials:
         key: jax.Array | None = None,
         comparing: bool = True,
         as_given: Sequence[Params] = (),
+        reads: Dependencies | None = None,
     ) -> None:
         self._comparing, self._as_given = comparing, as_given or members
         self.model, self.members, self.times, self.start = model, members, times, start
         self.save, self._key, self._bar = save, key, bar
-        self.reads, self.dtype = dependencies(model, members[0]), float_dtype(members[0])
+        self.reads, self.dtype = reads or dependencies(model, members[0]), float_dtype(members[0])
         self.only_pulses = has_only_pulses(model, members[0])
         self.has_axes = any(population.axes for population in model.populations.values())
         self.compared = evenly(len(times), COMPARED_TIMES)
@@ -210,7 +212,7 @@ class Trials:
             self._bar.set_postfix_str("compiling", refresh=False)
             opening = functools.partial(checked_opening, self.model, scheme, self._comparing)
             found = (opening(p, self.times[0], self.start, self._key) for p in self.members)
-            self._openings[scheme] = [o._replace(checks=jax.device_get(o.checks)) for o in found]
+            self._openings[scheme] = [o._replace(checks=to_host(o.checks)) for o in found]
         return self._openings[scheme]
 
 

@@ -146,3 +146,16 @@ def test_a_thinned_run_has_the_error_of_half_as_many_cohorts():
 
     (full, fine), (half, coarse) = run(False), run(True)
     assert (full, half) == (32, 16) and 2 < coarse / fine < 16
+
+
+def test_the_first_to_pass_a_jump_in_mortality_die_at_once():
+    """They are a sliver of the leading cohort, ahead of both of its individuals."""
+    limit, fishing, t = 0.5, 8, 0.503
+    is_large = lambda x, c: 1.0 * (x > limit)
+    fish = spm.Population({"x": (0, 1)}, 1, lambda x, c: fishing * is_large(x, c))
+    integrals = {"large": spm.Integral("u", is_large), "all": spm.Integral("u")}
+    model = spm.Model({"u": fish}, [spm.Inflow("u", 1)], integrals)
+    sol = spm.solve(model, {}, [0, t], spm.Cohort(), t / 16)
+    right = -np.expm1(-fishing * (t - limit)) / fishing
+    assert sol.integrals["large"][-1] == pytest.approx(right, rel=2e-3)  # Unharmed, 1.2% more.
+    np.testing.assert_allclose(sol.integrals["all"], sol.total(), 1e-12)

@@ -19,6 +19,7 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.evaluation import Coordinates
+from spmjax._language.flows import Removal
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, smaller
 from spmjax._numerics.division import quotient
@@ -34,6 +35,8 @@ _STRETCH = 50.0
 _LOOKAHEAD = 2.0
 # More breaks than this on an axis form a table, in which each cohort is cut at the nearest few.
 _MOST_SINGLE, _NEAREST = 6, 4
+# The greatest share by which the kink at a break may change the density.
+_MOST_KINK = 0.4
 _GAUSS = gauss_legendre(2)[0][None, :, None] - 0.5
 
 
@@ -54,11 +57,15 @@ class Cut(NamedTuple):
 
 
 class Speeds(NamedTuple):
-    """Growth where cohorts are cut. Each of `breaks` is an axis and a point, or one per cohort."""
+    """Growth where cohorts are cut. Each of `breaks` is an axis and a point, or one per cohort.
+
+    `loss_jumps` are by how much the rate of death and removal is higher above each than below.
+    """
 
     at_exits: list[Any]
     beside_breaks: list[Any]
     breaks: list[tuple[int, jax.Array]]
+    loss_jumps: list[Any]
 
 
 class Passage(NamedTuple):
@@ -169,14 +176,27 @@ class Boundaries:
         """Growth at each exit, and just below and above each break that the cohorts may meet."""
         x = self.inside(tuple(each[0] for each in cohorts.x))
 
+        there = lambda axis, point: (*x[:axis], jnp.asarray(point), *x[axis + 1 :])
+        finite = jnp.finfo(self._system.dtype).max ** 0.5
+
         def growth(axis: int, point: Any) -> jax.Array:
-            there = (*x[:axis], jnp.asarray(point), *x[axis + 1 :])
-            speed = self.evaluate(lambda y: self._system.growth(self._name, y, c)[axis], there)
-            return jnp.asarray(speed)
+            speed = lambda y: self._system.growth(self._name, y, c)[axis]
+            return jnp.asarray(self.evaluate(speed, there(axis, point)))
+
+        def loss(axis: int, point: Any) -> jax.Array:
+            return smaller(finite, self.evaluate(lambda y: self.loss(y, c), there(axis, point)))
 
         exits = [jax.lax.stop_gradient(growth(axis, bound)) for axis, bound, _ in self._exits]
         near = self._near(tuple((each[0] + each[1]) / 2 for each in cohorts.x), _NEAREST)
-        return Speeds(exits, [[growth(k, _beside(b, s)) for s in (-1, 1)] for k, b in near], near)
+        beside = [[growth(k, _beside(b, side)) for side in (-1, 1)] for k, b in near]
+        jumps = [loss(k, _beside(b, 1)) - loss(k, _beside(b, -1)) for k, b in near]
+        return Speeds(exits, beside, near, jumps)
+
+    def loss(self, x: Coordinates, c: Context) -> Any:
+        """The rate of death and removal."""
+        system, name = self._system, self._name
+        removals = (system.rate(f, x, c) for f in system.flows_from(name) if isinstance(f, Removal))
+        return sum(removals, system.mortality(name, x, c))
 
     def cut(self, cohorts: Cohorts, speeds: Speeds) -> Cut:
         """Splits the cohorts that lie across a break, and trims those that are leaving."""
@@ -202,12 +222,14 @@ class Boundaries:
             _distance(spread, cohorts.x[axis] - point, *speed)
             for (axis, point), speed in zip(speeds.breaks, speeds.beside_breaks, strict=True)
         ]
-        sides = [(label_at(*line), jnp.where(line[1] < 0, -1, 1)) for line in distances]
+        sides = [(label_at(*d.line), jnp.where(d.line[1] < 0, -1, 1)) for d in distances]
         touched = [high - low < 2, *(jnp.abs(label) < 1 for label, _ in sides)]
         # The branch also makes XLA store what is above, instead of computing it for each point.
         return jax.lax.cond(
             needed(anywhere(functools.reduce(operator.or_, touched), low)),
-            lambda: self._pieces(cohorts, spread, lines, low, larger(low, high), sides, speeds),
+            lambda: self._pieces(
+                cohorts, spread, lines, (low, larger(low, high)), sides, distances, speeds
+            ),
             lambda: self.whole(cohorts),
         )
 
@@ -216,12 +238,13 @@ class Boundaries:
         cohorts: Cohorts,
         spread: LinearDensity,
         lines: Any,
-        low: Any,
-        high: Any,
+        within: tuple[Any, Any],
         sides: Any,
+        distances: list[_Distance],
         speeds: Speeds,
     ) -> Cut:
         """Two Gauss points between each pair of crossings, with shape (pieces, 2, cohorts)."""
+        low, high = within
         trimmed = high - low < 2
         split, knots = trimmed, [low, high]
         for label, _ in sides:
@@ -239,7 +262,15 @@ class Boundaries:
             above = heading * (starts + stops - 2 * label) > 0
             lifted, lowered = larger(_beside(point, 1), points[axis]), _beside(point, -1)
             points[axis] = jnp.where(above, lifted, smaller(lowered, points[axis]))
-        sample = self.inside(tuple(points)), numbers * (stops - starts) / 2
+        numbers *= (stops - starts) / 2
+        if distances:
+            each_break = zip(distances, speeds.loss_jumps, speeds.beside_breaks, strict=True)
+            dead = sum(_kink(spread, labels, d, jump, below) for d, jump, (below, _) in each_break)
+            dead = jnp.where(split, smaller(_MOST_KINK, larger(-_MOST_KINK, dead)), 0)
+            # The cohort keeps its number, so that every balance still holds.
+            dead -= quotient((numbers * dead).sum((0, 1)), numbers.sum((0, 1)))
+            numbers *= 1 - dead
+        sample = self.inside(tuple(points)), numbers
         outside = jnp.where(trimmed, spread.sizes - spread.between(low, high), 0)
         return Cut(sample, (low, high), outside, split)
 
@@ -306,16 +337,34 @@ def _beside(point: Any, side: int) -> Any:
     )
 
 
-def _distance(spread: LinearDensity, offsets: jax.Array, below: Any, above: Any) -> tuple[Any, Any]:
-    """The line of a cohort's distance past a break, undoing the change of speed there."""
+class _Distance(NamedTuple):
+    """How far a cohort is above a break: as a line in its label, and at its two individuals."""
+
+    line: tuple[Any, Any]
+    nodes: jax.Array
+
+
+def _distance(spread: LinearDensity, offsets: jax.Array, below: Any, above: Any) -> _Distance:
+    """It undoes the change of speed at the break."""
     stretch = jnp.where(above == below, 1, jnp.abs(quotient(below, above)))
     stretch = jnp.where((above == 0) & (below != 0), _STRETCH, stretch)
     stretch = smaller(_STRETCH, larger(1 / _STRETCH, stretch))
     past = offsets >= 0
-    middle, slope = spread.line(jnp.where(past, offsets * stretch, offsets))
+    nodes = jnp.where(past, offsets * stretch, offsets)
+    middle, slope = spread.line(nodes)
     # Those who have come to rest against the break are all on their own side of it.
     resting = (past[0] == past[1]) & (jnp.where(past[0], above, below) == 0) & (above != below)
-    return middle, jnp.where(resting, 0, slope)
+    return _Distance((middle, jnp.where(resting, 0, slope)), nodes)
+
+
+def _kink(spread: LinearDensity, labels: Any, distance: _Distance, jump: Any, speed: Any) -> Any:
+    """The share by which a jump in mortality puts the density below a line through the two
+    individuals. Without it, the first to pass a break would not die until one of those has too."""
+    (middle, slope), limit = distance.line, 2 * _MOST_KINK * jnp.abs(speed)
+    hazard = quotient(smaller(limit, larger(-limit, jump * jnp.abs(slope))), speed)
+    mean, rise = spread.line(larger(0, distance.nodes))
+    excess = larger(0, middle + slope * labels) - (mean + rise * labels)
+    return hazard * quotient(excess, jnp.abs(slope))
 
 
 def _picked(index: np.ndarray, options: list[jax.Array]) -> jax.Array:

@@ -16,7 +16,6 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import Removal
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, smaller
 from spmjax._numerics.summation import compensated_sum
@@ -82,9 +81,7 @@ class Motion:
 
     def rates(self, x: Coordinates, c: Context) -> tuple[Coordinates, Any]:
         """Growth, and the rate of death and removal."""
-        system, name = self._system, self._name
-        removals = (system.rate(f, x, c) for f in system.flows_from(name) if isinstance(f, Removal))
-        return system.growth(name, x, c), sum(removals, system.mortality(name, x, c))
+        return self._system.growth(self._name, x, c), self.boundaries.loss(x, c)
 
 
 class _Leg(NamedTuple):
