@@ -1,6 +1,6 @@
 """Every gallery model with large numbers of individuals, beside its deterministic solution.
 
-    python -m experiments.individuals.gallery [NAME ...]
+    python -m experiments.individuals.gallery [NAME ...] [slopes]
 
 At the last time, each total, mean state and environment variable is compared. The deviation is the
 largest difference between the mean of the replicates and the deterministic value, in standard
@@ -57,14 +57,14 @@ def quantities(solution):
 def compared(name, individuals, members):
     """With a scale at which the largest population reaches so many `individuals`."""
     model, params = getattr(spm.models, name)()
-    ts = np.linspace(0, ENDS.get(name, USUAL_END), 11)
+    ts = np.linspace(0, ENDS.get(name, USUAL_END), 201)
     smooth = spm.solve(model, params, ts, rtol=RTOL)
     largest = max((float(smooth.total(pop).max()) for pop in model.populations), default=1)
     scheme = spm.Individuals(
-        round(1.2 * individuals + 12 * individuals**0.5), individuals / largest
+        round(1.5 * individuals + 15 * individuals**0.5), individuals / largest
     )
     runs = spm.ensemble(
-        model, params, ts, {}, scheme, save="last", key=jax.random.key(0), members=members
+        model, params, ts[::20], {}, scheme, save="last", key=jax.random.key(0), members=members
     )
     if not runs.ok.all():
         raise RuntimeError(runs.message)
@@ -81,12 +81,12 @@ def compared(name, individuals, members):
 def main(names):
     jax.config.update("jax_enable_x64", True)
     print("| Model | scale | dt | Deviation | In |\n|---|---|---|---|---|")
-    for name in names or spm.models.__all__:
+    for name in [each for each in names or spm.models.__all__ if each != "slopes"]:
         found = compared(name, 150 if name in ALL_PAIRS else 1000, members=16)
         cells = f"{found.scale:.3g} | {found.dt:.3g} | {found.deviation:.1f} | {found.quantity}"
         print(f"| {name} | {cells} |", flush=True)
         jax.clear_caches()
-    if names:
+    if names and "slopes" not in names:
         return
     sizes = 125, 1000, 8000
     print(f"\n| Model | Error of one run with {sizes} individuals | Slope |\n|---|---|---|")
