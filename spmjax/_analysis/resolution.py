@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._analysis.kernel_expansion import Expansion
 from spmjax._errors import ModelError
@@ -86,7 +87,7 @@ class ResolvedSystem(System):
         """The same with derivatives stopped."""
         return ResolvedSystem(self.model, jax.lax.stop_gradient(self.params), self.resolution)
 
-    def context(self, t: jax.Array | float, env: Values, integrals: Values) -> Context:
+    def context(self, t: ArrayLike, env: Values, integrals: Values) -> Context:
         functions: dict[str, Callable] = {
             name: functools.partial(self.expansions[name].interpolated, values)
             for name, values in integrals.items()

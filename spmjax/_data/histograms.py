@@ -59,6 +59,7 @@ class Histograms(Report):
             then act on that size.
     """
 
+    # A field takes lists, columns or marks but keeps arrays, so no one type fits both uses.
     edges: Any
     counts: Any
     times: Any = None

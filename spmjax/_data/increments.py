@@ -32,6 +32,7 @@ class Increments:
             cluster may grow alike, and intervals allow for that.
     """
 
+    # A field takes lists, columns or marks but keeps arrays, so no one type fits both uses.
     first: Any
     elapsed: Any
     last: Any

@@ -81,14 +81,14 @@ class Context:
         self.p: Mapping[str, Any] = _Scope(p, "parameter", "p", self._reads)
 
     @property
-    def t(self) -> Any:
+    def t(self) -> jax.Array:
         if self._t is None:
             raise NotConstant
         self._reads.add("t")
         return self._t
 
     @property
-    def env(self) -> Mapping[str, Any]:
+    def env(self) -> Mapping[str, jax.Array]:
         if self._env is None:
             raise NotConstant
         return _Scope(self._env, "environment variable", "env", self._reads)

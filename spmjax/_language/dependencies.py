@@ -138,7 +138,8 @@ def _call_everything(system: System) -> tuple[Dependencies, list[Any]]:
 
 def _call_flow(system: System, flow: Flow, x: Coordinates, c: Context) -> list[Any]:
     """The values of a flow's functions, other than an individual's rate."""
-    values, zero = [], jnp.zeros((), system.dtype)
+    values: list[jax.Array | Coordinates] = []
+    zero = jnp.zeros((), system.dtype)
     paired = tuple(each[..., None] for each in x)
     others = lambda count: (jnp.zeros((1,) * len(x) + (11,), zero.dtype),) * count
     if isinstance(flow, Inflow):

@@ -49,7 +49,7 @@ def _division_faults(system: System, flow: Division, c: Context) -> dict[str, An
         density = system.share_density(flow, shares[:-1], c) * weights[:-1]
         share = jnp.sum(density * shares[:-1]) / jnp.sum(density)
     else:
-        share = system.shares(flow, c)[0][0]
+        share = jnp.asarray(system.shares(flow, c)[0][0])
         found[f"{label} must lie between 0 and 1."] = (share < 0) | (share > 1)
     if flow.copies > 2:
         message = (

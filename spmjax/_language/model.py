@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from jax.typing import ArrayLike
+
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.flows import (
     Aggregation,
@@ -88,7 +90,7 @@ class Integral:
 
     population: str
     weight: Rate = 1
-    kernel: Callable[..., Any] | str | None = None
+    kernel: Callable[..., ArrayLike] | str | None = None
 
     def __post_init__(self) -> None:
         if callable(self.kernel):

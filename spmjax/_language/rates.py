@@ -54,7 +54,7 @@ class Spread:
             you, so nobody is lost past a bound.
     """
 
-    density: Callable[..., Any]
+    density: Callable[..., Number]
 
     def __post_init__(self) -> None:
         if not callable(self.density) or required_arguments(self.density) not in (None, 2, 3):

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError
 from spmjax._language.context import Context, NotConstant
@@ -43,14 +44,14 @@ from spmjax._language.kernel_integrals import (
 from spmjax._language.listings import Periodic, read_points, read_times
 from spmjax._language.model import Model, continuous_flows, pulses, shared_axis
 from spmjax._language.parameters import Params, float_dtype
-from spmjax._language.rates import Points, Spread, takes
-from spmjax._numerics.arrays import product
+from spmjax._language.rates import Number, Points, Rate, Spread, takes
+from spmjax._numerics.arrays import Array, product
 
 Values = dict[str, Any]
 # A population as weighted points: where they are, and how many individuals each stands for.
 Sample = tuple[Coordinates, Any]
 # Stands in for `System.weight`.
-Weigh = Callable[[str, Coordinates, Context], Any]
+Weigh = Callable[[str, Coordinates, Context], Array]
 T = TypeVar("T")
 
 
@@ -58,10 +59,23 @@ class Earlier(Protocol):
     """An earlier result at one time, from which a run starts."""
 
     @property
-    def env(self) -> Mapping[str, Any]: ...
+    def env(self) -> Mapping[str, Array]: ...
 
     @property
     def distributions(self) -> Mapping[str, Any]: ...
+
+
+class Moment(Protocol):
+    """What the rates may read at one time."""
+
+    @property
+    def t(self) -> ArrayLike: ...
+
+    @property
+    def env(self) -> Values: ...
+
+    @property
+    def integrals(self) -> Values: ...
 
 
 class System:
@@ -82,7 +96,7 @@ class System:
         # By integral and the identity of the readers' arrays, which are kept alive here.
         self._matrices: dict[tuple[Any, ...], tuple[jax.Array, Coordinates]] = {}
 
-    def context(self, t: Any, env: Values, integrals: Values) -> Context:
+    def context(self, t: ArrayLike, env: Values, integrals: Values) -> Context:
         """An integral with a kernel is given as `integrals` finds it, as a function of a tuple of
         coordinates, or as a number that holds for every reader.
         """
@@ -93,8 +107,7 @@ class System:
                 readable[name] = KernelIntegral(functools.partial(self._read, name, value, c))
         return c
 
-    def at(self, state: Any) -> Context:
-        """The context of anything that has `t`, `env` and `integrals`."""
+    def at(self, state: Moment) -> Context:
         return self.context(state.t, state.env, state.integrals)
 
     def hoisted(self, compute: Callable[[Context], T]) -> Callable[[Context], T]:
@@ -113,10 +126,10 @@ class System:
         rate = self.model.populations[name].diffusion
         return call_per_axis(rate, x, c, len(x), f"diffusion of {name!r}", self.dtype)
 
-    def mortality(self, name: str, x: Coordinates, c: Context) -> Any:
+    def mortality(self, name: str, x: Coordinates, c: Context) -> jax.Array:
         return self.number(self.model.populations[name].mortality, x, c, f"mortality of {name!r}")
 
-    def initial(self, name: str, x: Coordinates, c: Context) -> Any:
+    def initial(self, name: str, x: Coordinates, c: Context) -> jax.Array:
         """The initial density, which is 0 for a population that starts as `points`."""
         density = self.model.populations[name].initial
         return self.number(
@@ -135,7 +148,9 @@ class System:
         label = f"times of {describe(flow)}"
         return read_times(flow.times, Context(self.params), label, self.dtype)
 
-    def pulse_shares(self, name: str, x: Coordinates, c: Context, firing: Any) -> dict[Pulse, Any]:
+    def pulse_shares(
+        self, name: str, x: Coordinates, c: Context, firing: Array
+    ) -> dict[Pulse, jax.Array]:
         """For each pulse that takes from a population, its share at `x`; 0 unless it is firing."""
         return {
             flow: jnp.where(fires, self.rate(flow, x, c), 0)
@@ -145,13 +160,13 @@ class System:
             and flow.source == name
         }
 
-    def impossible_shares(self, shares: Iterable[Any]) -> Any:
+    def impossible_shares(self, shares: Iterable[Array]) -> jax.Array:
         """Where the shares of one instant are negative, or add up to more than 1."""
         shares, slack = list(shares), 16 * np.finfo(self.dtype).eps
         too_many = jnp.asarray(sum(shares)) > 1 + slack
         return functools.reduce(jnp.logical_or, (share < -slack for share in shares), too_many)
 
-    def reset(self, env: Values, c: Context, firing: Any) -> Values:
+    def reset(self, env: Values, c: Context, firing: Array | list[bool]) -> Values:
         """The environment after every `Reset` that is firing."""
         env = dict(env)
         for flow, fires in zip(self.pulses, firing, strict=True):
@@ -161,14 +176,14 @@ class System:
                 env[flow.variable] = jnp.where(fires, new, old)
         return env
 
-    def weight(self, name: str, x: Coordinates, c: Context) -> Any:
+    def weight(self, name: str, x: Coordinates, c: Context) -> jax.Array:
         return self.number(self.model.integrals[name].weight, x, c, f"weight of integral {name!r}")
 
-    def rate(self, flow: IndividualFlow | Inflow, x: Coordinates, c: Context) -> Any:
+    def rate(self, flow: IndividualFlow | Inflow, x: Coordinates, c: Context) -> jax.Array:
         where = None if isinstance(flow, Inflow) else x
         return self.number(flow.rate, where, c, f"rate of {describe(flow)}")
 
-    def pair_rate(self, flow: Aggregation, x: Coordinates, y: Coordinates, c: Context) -> Any:
+    def pair_rate(self, flow: Aggregation, x: Coordinates, y: Coordinates, c: Context) -> jax.Array:
         """The kernel of an aggregation, where `x` and `y` broadcast against each other."""
         return self._of_pairs(flow.rate, x, y, c, f"rate of {describe(flow)}")
 
@@ -179,23 +194,24 @@ class System:
             return list(range(len(self.model.populations[destination(flow)].axes)))
         return [k for k, part in enumerate(parts) if isinstance(part, Spread)]
 
-    def spread_density(self, flow: Flow, y: Coordinates, x: Coordinates, c: Context) -> Any:
+    def spread_density(self, flow: Flow, y: Coordinates, x: Coordinates, c: Context) -> jax.Array:
         """The density of arrivals from `x`, not normalised. `y` has an array for each of the
         `spread_axes`, which broadcast against `x`.
         """
         spreads = [part.density for part in placement(flow) if isinstance(part, Spread)]
         states = [y] if len(spreads) == 1 else [(each,) for each in y]
         label = f"Spread of {describe(flow)}"
-        return math.prod(
+        factors = (
             self.number(f, at, c, label) if takes(f, 2) else self._of_pairs(f, at, x, c, label)
             for f, at in zip(spreads, states, strict=True)
         )
+        return functools.reduce(operator.mul, factors)
 
-    def share_density(self, flow: Division, shares: Any, c: Context) -> Any:
+    def share_density(self, flow: Division, shares: Array, c: Context) -> jax.Array:
         """The density of a daughter's share as the user wrote it, not normalised."""
         return self.number(flow.fraction, (shares,), c, f"fraction of {describe(flow)}")
 
-    def shares(self, flow: Division, c: Context) -> list[tuple[Any, int]]:
+    def shares(self, flow: Division, c: Context) -> list[tuple[Number, int]]:
         """The daughters' shares, each with its multiplicity. Random shares count as even."""
         if has_random_shares(flow):
             return [(1 / max(flow.copies, 2), flow.copies)]
@@ -271,7 +287,7 @@ class System:
         """The pulses that individuals of a population take part in."""
         return [f for f in self.pulses if isinstance(f, IndividualFlow) and f.source == name]
 
-    def start(self, t: Any) -> tuple[Values, Context]:
+    def start(self, t: ArrayLike) -> tuple[Values, Context]:
         """The environment at the start, and the context in which initial densities are read."""
         env: Values = {}
         for name, ode in self.model.environment.items():
@@ -291,7 +307,7 @@ class System:
 
     def integrals(
         self,
-        t: Any,
+        t: ArrayLike,
         env: Values,
         measure: Callable[[str, Context], Any],
         parcels: Callable[[str], Sequence[Parcel]] | None = None,
@@ -313,10 +329,10 @@ class System:
                 values[name] = self.kernel_sum(name, parcels(integral.population), c, weigh)
         return values
 
-    def sample_integrals(self, t: Any, env: Values, samples: Mapping[str, Sample]) -> Values:
+    def sample_integrals(self, t: ArrayLike, env: Values, samples: Mapping[str, Sample]) -> Values:
         """Every integral over populations given as weighted points."""
 
-        def measure(name: str, c: Context) -> Any:
+        def measure(name: str, c: Context) -> jax.Array:
             x, numbers = samples[self.model.integrals[name].population]
             return jnp.sum(self.weight(name, x, c) * numbers)
 
@@ -392,6 +408,6 @@ class System:
         integrals = self.model.integrals.items()
         return {key: self.weight(key, x, c) for key, each in integrals if each.population == name}
 
-    def number(self, rate: Any, x: Coordinates | None, c: Context, label: str) -> Any:
+    def number(self, rate: Rate, x: Coordinates | None, c: Context, label: str) -> jax.Array:
         shape = np.broadcast_shapes(*map(jnp.shape, x or ()))
         return shaped(call(rate, x, c, label), shape, label, self.dtype)

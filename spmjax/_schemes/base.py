@@ -5,12 +5,13 @@ from __future__ import annotations
 import abc
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._language.flows import (
     Birth,
@@ -26,7 +27,7 @@ from spmjax._language.flows import (
 from spmjax._language.model import Model, is_zero, removal_names
 from spmjax._language.rates import Points
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import pytree
+from spmjax._numerics.arrays import Array, pytree
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import is_fatal
 
@@ -68,14 +69,14 @@ def state_size(state: State) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves((state.inner, state.env))) + 1
 
 
-def flagged(state: State, bits: Any) -> State:
+def flagged(state: State, bits: ArrayLike) -> State:
     """`state` with `bits` raised at its present time."""
     failed_at = jnp.where(is_fatal(bits) & (state.t < state.failed_at), state.t, state.failed_at)
     return state.replace(status=state.status | bits, failed_at=failed_at)
 
 
 # Takes one step, and returns the new state with the `Status` bits that the step raised.
-Advance = Callable[[State], tuple[State, Any]]
+Advance = Callable[[State], tuple[State, ArrayLike]]
 
 
 class Dynamics(abc.ABC):
@@ -110,18 +111,18 @@ class Dynamics(abc.ABC):
         samples = {name: each.sample() for name, each in self.distributions(state).items()}
         return self.system.sample_integrals(state.t, state.env, samples)
 
-    def pulse(self, state: State, firing: jax.Array) -> tuple[State, Any]:
+    def pulse(self, state: State, firing: jax.Array) -> tuple[State, ArrayLike]:
         """The state after the pulses of one instant, with the `Status` bits that they raised.
 
         `firing` says for each of `System.pulses` whether it acts. If none does, nothing changes.
         """
         raise NotImplementedError(f"{type(self).__name__} has no pulses.")
 
-    def stable_step(self, state: State) -> Any:
+    def stable_step(self, state: State) -> ArrayLike:
         """The longest step that transport allows from `state`; infinite if there is no limit."""
         return np.inf
 
-    def accurate_step(self, state: State) -> Any:
+    def accurate_step(self, state: State) -> ArrayLike:
         """The longest step to believe where runs cannot be compared, as random ones cannot."""
         return self.stable_step(state)
 
@@ -133,11 +134,11 @@ class Dynamics(abc.ABC):
         """By population, when its last individual died, if this scheme counts individuals."""
         return {}
 
-    def faults(self, state: State) -> dict[str, Any]:
+    def faults(self, state: State) -> Mapping[str, Array]:
         """Reasons not to start from `state`: each message, with whether it applies."""
         return {}
 
-    def doubts(self, state: State) -> dict[str, Any]:
+    def doubts(self, state: State) -> Mapping[str, Array]:
         """Doubts about the initial `state`: each message, with whether it applies."""
         return {}
 

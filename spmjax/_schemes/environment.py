@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
@@ -20,6 +21,7 @@ from jax.flatten_util import ravel_pytree
 from spmjax._errors import ModelError
 from spmjax._language.model import ODE, Model
 from spmjax._language.system import System, Values
+from spmjax._numerics.arrays import Array
 from spmjax._numerics.stiff import theta_step
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
@@ -114,10 +116,10 @@ class _ImplicitDynamics(Dynamics):
     def stable_step(self, state: State) -> ArrayLike:
         return self._populations.stable_step(state)
 
-    def faults(self, state: State) -> dict[str, ArrayLike]:
+    def faults(self, state: State) -> Mapping[str, Array]:
         return self._populations.faults(state)
 
-    def doubts(self, state: State) -> dict[str, ArrayLike]:
+    def doubts(self, state: State) -> Mapping[str, Array]:
         return self._populations.doubts(state)
 
     def stepping(self, dt: jax.Array) -> Advance:

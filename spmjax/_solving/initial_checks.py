@@ -90,7 +90,7 @@ def checked_opening(
     run = Run(model, scheme, params, start)
     system, state = run.system, run.opening(t, key)
     samples, c = run.samples(state), system.at(state)
-    faults = run.dynamics.faults(state) | model_faults(system, c)
+    faults = dict(run.dynamics.faults(state)) | model_faults(system, c)
     for name, sample in samples.items():
         faults |= _impossible_values(system, name, sample, c)
     pace = turnover(system, scheme, state, samples)
@@ -98,7 +98,7 @@ def checked_opening(
     stable = jnp.asarray(run.dynamics.stable_step(state), system.dtype)
     accurate = jnp.asarray(run.dynamics.accurate_step(state), system.dtype)
     totals = {name: jnp.sum(numbers) for name, (_, numbers) in samples.items()}
-    doubts, thin = run.dynamics.doubts(state), thin and run.dynamics.can_thin
+    doubts, thin = dict(run.dynamics.doubts(state)), thin and run.dynamics.can_thin
     checks = InitialChecks(stable, accurate, pace, relaxation, totals, faults, doubts)
     return Opening(state, checks, run.dynamics.thinned(state) if thin else None)
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from spmjax import Birth, Context, Inflow, Integral, Model, Population
 from spmjax.models._entry import entry
@@ -29,7 +29,7 @@ def gurtin_maccamy(A: float = 5.0) -> Model:
     """
     tail = math.exp(-A)
 
-    def fertility(a: Any, c: Context) -> Any:
+    def fertility(a: Array, c: Context) -> Array:
         z, fading = c.integrals["z"], jnp.exp(-c.t)
         scale = (1 + z) ** 2 * (1 - tail) * (1 - (1 + 2 * A) * tail**2) * (1 - tail + fading)
         return 4 * a * z * jnp.exp(-a) * (2 - 2 * tail + fading) ** 2 / scale
@@ -95,7 +95,7 @@ def medfly(oldest: float = 130.0) -> Model:
     Source: de Roos, the manual of PSPManalysis.
     """
 
-    def fecundity(a: Any, c: Context) -> Any:
+    def fecundity(a: Array, c: Context) -> Array:
         return jnp.where(a > c.p["Aj"], c.p["beta0"] * jnp.exp(-c.p["beta1"] * (a - c.p["Aj"])), 0)
 
     flies = Population(

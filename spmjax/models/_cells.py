@@ -3,36 +3,36 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from spmjax import ODE, Context, Division, Integral, Model, Population
-from spmjax.models._entry import entry
+from spmjax.models._entry import Rate, entry
 from spmjax.models._shapes import bell, hump
 from spmjax.models.formulas import rate_from_threshold
 
 
-def _linear(x: Any, c: Context) -> Any:
+def _linear(x: Array, c: Context) -> Array:
     return c.p["v"]
 
 
-def _exponential(x: Any, c: Context) -> Any:
+def _exponential(x: Array, c: Context) -> Array:
     return c.p["k"] * x
 
 
-def _sloppy_control(x: Any, c: Context) -> Any:
+def _sloppy_control(x: Array, c: Context) -> Array:
     # The floor keeps derivatives finite at x = 1, which no cell reaches.
     return c.p["b"] * jnp.maximum(x - c.p["a"], 0) ** 2 / jnp.maximum(1 - x, 1e-9)
 
 
-def _near_half(q: Any, c: Context) -> Any:
+def _near_half(q: Array, c: Context) -> Array:
     """A symmetric beta density, up to a factor, whose standard deviation is `spread`."""
     return (4 * q * (1 - q)) ** (1 / (8 * c.p["spread"] ** 2) - 1.5)
 
 
-def _culture(growth: Any, rate: Any, fraction: Any = 0.5, largest: float = 1.0) -> Model:
+def _culture(growth: Rate, rate: Rate, fraction: Rate | float = 0.5, largest: float = 1.0) -> Model:
     cells = Population(
         {"size": (0, largest)},
         growth=growth,
@@ -140,7 +140,7 @@ def chemostat() -> Model:
     Source: Metz and Diekmann (1986), chapter I, (4.5.5) and (4.5.6).
     """
 
-    def speed(x: Any, c: Context) -> Any:
+    def speed(x: Array, c: Context) -> Array:
         return c.p["k1"] * c.env["nutrient"] / (1 + c.p["k2"] * c.env["nutrient"])
 
     nutrient = ODE(
@@ -170,7 +170,7 @@ def adder(delta: float) -> Model:
     this way.
     """
 
-    def rate(state: Any, c: Context) -> Any:
+    def rate(state: tuple[Array, Array], c: Context) -> Array:
         size, added = state
         width = c.p["cv"] * c.p["delta"] * math.sqrt(3) / math.pi
         return _exponential(size, c) * jax.nn.sigmoid((added - c.p["delta"]) / width) / width

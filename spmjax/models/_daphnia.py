@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from spmjax import ODE, Birth, Context, Integral, Model, Population
 from spmjax.models._entry import entry
@@ -38,7 +38,7 @@ def unit_daphnia() -> Model:
     Source: the Kooijman–Metz model, scaled and without starvation, as libpspm uses it.
     """
 
-    def fed(c: Context) -> Any:
+    def fed(c: Context) -> Array:
         return c.env["food"] / (1 + c.env["food"])
 
     daphnia = Population(
@@ -115,15 +115,15 @@ def kooijman_metz_logistic(lm: float, lb: float = 0.8) -> Model:
     return _grazing(lb, lm, supply=lambda x, c: (c.p["alpha"] - c.p["beta"] * x) * x)
 
 
-def _fed(food: Any, c: Context) -> Any:
+def _fed(food: Array, c: Context) -> Array:
     return c.p["xi"] * food / (1 + c.p["xi"] * food)
 
 
-def _kooijman_metz(lb: float, lm: float, food: Callable[[Context], Any]) -> Model:
-    def full_length(c: Context) -> Any:
+def _kooijman_metz(lb: float, lm: float, food: Callable[[Context], Array]) -> Model:
+    def full_length(c: Context) -> Array:
         return c.p["lm"] * _fed(food(c), c)
 
-    def fecundity(length: Any, c: Context) -> Any:
+    def fecundity(length: Array, c: Context) -> Array:
         full, kappa = full_length(c), c.p["kappa"]
         spare = jnp.clip((full - kappa * length) / (1 - kappa), 0, full)
         return jnp.where(
@@ -144,8 +144,8 @@ def _kooijman_metz(lb: float, lm: float, food: Callable[[Context], Any]) -> Mode
     )
 
 
-def _grazing(lb: float, lm: float, supply: Callable[[Any, Context], Any]) -> Model:
-    def change(c: Context) -> Any:
+def _grazing(lb: float, lm: float, supply: Callable[[Array, Context], Array]) -> Model:
+    def change(c: Context) -> Array:
         food = c.env["food"]
         return supply(food, c) - c.p["nu"] * _fed(food, c) * c.integrals["area"]
 

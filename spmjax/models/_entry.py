@@ -8,10 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from spmjax import Model, ModelError
 from spmjax._errors import unknown_name
 
+Rate = Callable[..., Array]
 Entry = Callable[..., tuple[Model, dict[str, Any]]]
 
 

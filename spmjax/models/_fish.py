@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
 from spmjax import Birth, Context, Inflow, Integral, Model, Population
 from spmjax.models._entry import entry
@@ -51,14 +50,14 @@ def gambusia() -> Model:
     """
     shortest, longest = 9, 63
 
-    def warmth(c: Context) -> Any:
+    def warmth(c: Context) -> Array:
         return (1 + jnp.cos(2 * jnp.pi * (c.t - 200) / 365)) / 2
 
-    def mortality(x: Any, c: Context) -> Any:
+    def mortality(x: Array, c: Context) -> Array:
         fry = c.p["mu_fry"] + c.p["crowding"] * c.integrals["crowd"]
         return (c.p["mu"] + fry * jnp.exp((shortest - x) / 10)) * (1.5 - 0.5 * warmth(c))
 
-    def fertility(x: Any, c: Context) -> Any:
+    def fertility(x: Array, c: Context) -> Array:
         ripeness = jnp.maximum(x - c.p["maturity"], 0) / (longest - c.p["maturity"])
         return c.p["fertility"] * ripeness**2 * warmth(c) ** 4
 

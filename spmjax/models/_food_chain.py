@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
 from spmjax import ODE, Birth, Context, Integral, Model, Population
 from spmjax.models._entry import entry
@@ -49,16 +48,16 @@ def food_chain(lm: float, lb: float = 7.0) -> Model:
     Source: de Roos and Persson (2002), with the values in the manual of PSPManalysis.
     """
 
-    def fed(c: Context) -> Any:
+    def fed(c: Context) -> Array:
         return c.env["R"] / (c.env["R"] + c.p["Rh"])
 
-    def cleared(c: Context) -> Any:
+    def cleared(c: Context) -> Array:
         return c.p["A"] / (1 + c.p["A"] * c.p["Th"] * c.integrals["B"])
 
-    def resource(c: Context) -> Any:
+    def resource(c: Context) -> Array:
         return c.p["rho"] * (c.p["Rmax"] - c.env["R"]) - c.p["Imax"] * fed(c) * c.integrals["area"]
 
-    def predator(c: Context) -> Any:
+    def predator(c: Context) -> Array:
         return (c.p["epsilon"] * cleared(c) * c.integrals["B"] - c.p["delta"]) * c.env["P"]
 
     consumers = Population(

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
+from jax import Array
 from jax.scipy.special import gammaln
 
 from spmjax import Context, Integral, Jump, Model, ModelError, Outflow, Population
-from spmjax.models._entry import entry
+from spmjax.models._entry import Rate, entry
 
 
-def with_response(model: Model, **rates: Any) -> Model:
+def with_response(model: Model, **rates: Rate) -> Model:
     """`model` with an integral for each rate of the searchers: its mean over all predators."""
     totals = {name: Integral(name) for name in model.populations}
 
-    def mean(rate: Any) -> Integral:
-        def weight(x: Any, c: Context) -> Any:
+    def mean(rate: Rate) -> Integral:
+        def weight(x: Array, c: Context) -> Array:
             predators = sum(c.integrals[name] for name in totals)
             return rate(x, c) / jnp.where(predators == 0, 1, predators)
 
@@ -26,7 +27,7 @@ def with_response(model: Model, **rates: Any) -> Model:
     return model.replace(integrals=totals | {name: mean(rate) for name, rate in rates.items()})
 
 
-def _encounters(x: Any, c: Context) -> Any:
+def _encounters(x: Array, c: Context) -> Array:
     return c.p["a"] * c.p["prey"]
 
 
@@ -53,7 +54,7 @@ def two_state_predator() -> Model:
 
 
 @entry(prey=(10.0, 4.0), a=(0.09, 0.2), b=(1.0, 2.5))
-def several_prey_predator(prey: Any, a: Any, b: Any) -> Model:
+def several_prey_predator(prey: Sequence[float], a: Sequence[float], b: Sequence[float]) -> Model:
     """One predator that is "searching", or in "handling_0", "handling_1", ... for n types of prey.
 
         P' = Σ (P_i / b_i - a_i x_i P),    P_i' = a_i x_i P - P_i / b_i
@@ -87,7 +88,7 @@ def _several_prey(types: int) -> Model:
 
 
 @entry(prey=(7.0, 3.0), a=0.09, b=1.0, q=0.2)
-def switching_predator(prey: Any) -> Model:
+def switching_predator(prey: Sequence[float]) -> Model:
     """One predator that looks for the type of prey that it last ate, out of two.
 
     In "searching_i" it finds type i at the rate a x_i and the other type j at q a x_j, where x is
@@ -155,7 +156,7 @@ def distributed_handling_predator() -> Model:
     Source: Metz and Diekmann (1986), chapter I, section 2.3.
     """
 
-    def finishing(progress: Any, c: Context) -> Any:
+    def finishing(progress: Array, c: Context) -> Array:
         shape = c.p["shape"]
         pace = jnp.exp(gammaln(1 + 1 / shape))
         return shape * pace * (pace * progress) ** (shape - 1) / c.p["b"]

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
 from spmjax import ODE, Context, Jump, Model, Outflow, Population
-from spmjax.models._entry import entry
+from spmjax.models._entry import Rate, entry
 from spmjax.models._handling import with_response
 
 
-def _hunger(s: Any, c: Context) -> Any:
+def _hunger(s: Array, c: Context) -> Array:
     return jnp.maximum(1 - s / c.p["threshold"], 0)
 
 
-def _captures(s: Any, c: Context) -> Any:
+def _captures(s: Array, c: Context) -> Array:
     return c.p["prey"] * _hunger(s, c)
 
 
-def _digestion(s: Any, c: Context) -> Any:
+def _digestion(s: Array, c: Context) -> Array:
     return -c.p["a"] * s
 
 
@@ -53,14 +52,14 @@ def mantid() -> Model:
     Source: Metz and Diekmann (1986), chapter I, (2.4.2).
     """
 
-    def captures(s: Any, c: Context) -> Any:
+    def captures(s: Array, c: Context) -> Array:
         pursuit = jnp.exp(-c.p["beta"] * jnp.maximum(1 - s / c.p["gamma"], 0))
         return c.p["b"] * _captures(s, c) * pursuit * c.p["q"]
 
     return _gulping(captures)
 
 
-def _gulping(captures: Any) -> Model:
+def _gulping(captures: Rate) -> Model:
     searching = Population({"satiation": (0, 1)}, _digestion, initial=lambda s, c: 2 - 2 * s)
     meals = Jump("searching", captures, land=lambda s, c: s + c.p["w"])
     return with_response(
@@ -122,7 +121,7 @@ def satiation_handling_predator() -> Model:
     Source: de Wit's thesis, chapter 4.
     """
 
-    def eating(x: Any, c: Context) -> Any:
+    def eating(x: tuple[Array, Array], c: Context) -> tuple[Array, Array]:
         s, _ = x
         return jnp.where(s < 1, c.p["u"] + _digestion(s, c), 0), 1 / c.p["b"]
 

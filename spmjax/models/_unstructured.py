@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
 from spmjax import ODE, Birth, Context, Inflow, Integral, Model, Outflow, Population
-from spmjax.models._entry import entry
+from spmjax.models._entry import Rate, entry
 
 
 @entry(beta=0.5, mu=0.3, N0=10.0)
@@ -53,7 +52,7 @@ def delayed_logistic() -> Model:
     Source: Hutchinson's model, named in Müllerová's modelling and simulation practices (2014).
     """
 
-    def present(c: Context) -> Any:
+    def present(c: Context) -> Array:
         return jnp.exp(c.env["y"] + c.p["r"] * c.integrals["M"] / c.p["K"])
 
     history = Population(
@@ -108,7 +107,7 @@ def holling_predator_prey() -> Model:
     Source: Metz and Diekmann (1986), chapter I, (2.2.5), which has no crowding.
     """
 
-    def searched(c: Context) -> Any:
+    def searched(c: Context) -> Array:
         return c.p["a"] / (1 + c.p["a"] * c.p["b"] * c.integrals["E"])
 
     return _predator_and_prey(
@@ -120,7 +119,7 @@ def holling_predator_prey() -> Model:
     )
 
 
-def _predator_and_prey(prey_births: Any, prey_deaths: Any, predator_births: Any) -> Model:
+def _predator_and_prey(prey_births: Rate, prey_deaths: Rate, predator_births: Rate) -> Model:
     prey = Population(mortality=prey_deaths, initial=lambda x, c: c.p["E0"])
     predators = Population(mortality=lambda x, c: c.p["mu_N"], initial=lambda x, c: c.p["N0"])
     return Model(

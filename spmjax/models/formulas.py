@@ -6,7 +6,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +23,14 @@ __all__ = [
     "threshold_from_rate",
 ]
 
-_Rate = Callable[[Any, Context], Any]
+_Number = float | np.ndarray | jax.Array
+_Rate = Callable[[jax.Array, Context], jax.Array]
 
 
-def recruitment_pulse(t: Any, params: Mapping[str, Any]) -> jax.Array:
+def recruitment_pulse(t: _Number, params: Mapping[str, _Number]) -> _Number:
     """The recruits per unit of time, R(t), of `sinko_streifer`."""
 
-    def step(since: Any) -> jax.Array:
+    def step(since: jax.Array) -> jax.Array:
         s = jnp.clip(params["alpha"] * since - 1, -1, 1)
         return (2 + 3 * s - s**3) / 4
 
@@ -39,7 +39,11 @@ def recruitment_pulse(t: Any, params: Mapping[str, Any]) -> jax.Array:
 
 
 def sinko_streifer_density(
-    x: Any, t: Any, params: Mapping[str, Any], *, initial: Callable[[Any], Any] | None = None
+    x: _Number,
+    t: _Number,
+    params: Mapping[str, _Number],
+    *,
+    initial: Callable[[jax.Array], jax.Array] | None = None,
 ) -> jax.Array:
     """The density of `sinko_streifer`, started at time 0.
 
@@ -56,17 +60,17 @@ def sinko_streifer_density(
     return jnp.where(age < t, recruits, founders)
 
 
-def gurtin_maccamy_density(a: Any, t: Any, *, A: float = 5.0) -> jax.Array:
+def gurtin_maccamy_density(a: _Number, t: _Number, *, A: float = 5.0) -> jax.Array:
     """The density of `gurtin_maccamy` at ages `a` and times `t`."""
     return jnp.exp(-a) / (1 - jnp.exp(-A) + jnp.exp(-t))
 
 
-def rashevsky_intake(params: Mapping[str, Any]) -> Any:
+def rashevsky_intake(params: Mapping[str, _Number]) -> _Number:
     """The steady intake of `rashevsky_predator`: a s, at the satiation s where xi g(s) = a s."""
     return params["a"] * params["xi"] / (params["a"] + params["xi"] / params["threshold"])
 
 
-def ivlev_curve(t: Any, params: Mapping[str, Any]) -> jax.Array:
+def ivlev_curve(t: _Number, params: Mapping[str, _Number]) -> _Number:
     """The amount eaten in an `ivlev_trial` of length `t`, if digestion is negligible."""
     return -params["threshold"] * jnp.expm1(-params["xi"] * t / params["threshold"])
 
@@ -83,7 +87,7 @@ def rate_from_threshold(density: _Rate, growth: _Rate, *, upper: float) -> _Rate
         A rate `f(x, c)` for `Division`.
     """
 
-    def rate(x: Any, c: Context) -> jax.Array:
+    def rate(x: jax.Array, c: Context) -> jax.Array:
         left = _integral(lambda y: density(y, c), x, upper)
         # Below this the square of `left`, which derivatives divide by, would underflow.
         some = left > jnp.finfo(left.dtype).tiny ** 0.5
@@ -104,7 +108,7 @@ def threshold_from_rate(rate: _Rate, growth: _Rate, *, lower: float) -> _Rate:
         The density `f(x, c)`. Outside a model, call it with `spm.Context(params)` as `c`.
     """
 
-    def density(x: Any, c: Context) -> jax.Array:
+    def density(x: jax.Array, c: Context) -> jax.Array:
         hazard = lambda y: rate(y, c) / growth(y, c)
         above = jnp.asarray(x) > lower
         x = jnp.where(above, x, lower + 1e-3)
@@ -114,7 +118,9 @@ def threshold_from_rate(rate: _Rate, growth: _Rate, *, lower: float) -> _Rate:
     return density
 
 
-def _integral(function: Callable[[Any], Any], start: Any, stop: Any) -> jax.Array:
+def _integral(
+    function: Callable[[jax.Array], jax.Array], start: _Number, stop: _Number
+) -> jax.Array:
     """Gauss–Legendre quadrature on 16 panels, for each element of `start` and `stop`."""
     nodes, weights = np.polynomial.legendre.leggauss(8)
     shares = (np.arange(16)[:, None] + (nodes + 1) / 2).ravel() / 16

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 import spmjax as spm
 
@@ -17,8 +18,8 @@ _CELLS, _KNOTS, _TABULATED = 200, 12, 1025
 
 def cell_division(
     data: spm.Histograms,
-    growth: float | Callable[[np.ndarray], Any],
-    fraction: float | Callable[..., Any] = 0.5,
+    growth: float | Callable[[np.ndarray], ArrayLike],
+    fraction: float | Callable[..., ArrayLike] = 0.5,
     copies: int = 2,
     *,
     fraction_sd: float = 0.0,
@@ -78,7 +79,7 @@ def cell_division(
 
 
 def _growth_parameter(
-    growth: float | Callable[[np.ndarray], Any], top: float, small: float, large: float
+    growth: float | Callable[[np.ndarray], ArrayLike], top: float, small: float, large: float
 ) -> tuple[dict[str, Any], Callable[[float], Any]]:
     """The parameter that holds the growth, as a table if it is a function, and the speed."""
     if not callable(growth):
@@ -104,7 +105,9 @@ def _normal_share(q: jax.Array, c: spm.Context) -> jax.Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _cells(top: float, tabulated: bool, fraction: Any, copies: int) -> spm.Model:
+def _cells(
+    top: float, tabulated: bool, fraction: float | Callable[..., ArrayLike], copies: int
+) -> spm.Model:
     growth = (lambda x, c: c.p["growth"](x)) if tabulated else (lambda x, c: c.p["growth"] * x)
     division = spm.Division(
         "cells", lambda x, c: c.p["division"](x), fraction, copies, name="division"

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._data.histograms import Histograms
 from spmjax._inference.collins_richmond.smoothing import body, smooth_densities
@@ -23,7 +24,7 @@ _TAIL = 0.01
 
 def collins_richmond(
     data: Histograms,
-    division: Histograms | Callable[[np.ndarray], Any],
+    division: Histograms | Callable[[np.ndarray], ArrayLike],
     growth_rate: float | None = None,
     *,
     newborn: Histograms | None = None,
@@ -60,7 +61,7 @@ def collins_richmond(
 
 def division_rate(
     data: Histograms,
-    growth: float | Callable[[np.ndarray], Any],
+    growth: float | Callable[[np.ndarray], ArrayLike],
     *,
     copies: int = 2,
     level: float = 0.95,

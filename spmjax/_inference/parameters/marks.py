@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
@@ -19,7 +20,7 @@ from spmjax._inference.parameters.transforms import (
     Transform,
 )
 
-Prior = Callable[[Any], Any]
+Prior = Callable[[jax.Array], ArrayLike]
 _DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}
 # A monotone spline cannot start flat, since its coordinates are the logarithms of its steps.
 _LEAST_STEP = 0.1
