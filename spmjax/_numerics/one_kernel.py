@@ -24,8 +24,9 @@ from jaxlib.mlir.dialects import func, stablehlo
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# XLA does not promise to keep the attribute, so it is only set where the tests have tried it.
-_APPLIES = (0, 10) <= jax.__version_info__ < (0, 13)
+# What XLA can compile in this way changes between its versions, and the rest is an error. So the
+# attribute is only set on those that the tests run on.
+_APPLIES = jax.__version_info__ in ((0, 10, 1), (0, 12, 1))
 _NAME = "time_loop"
 _ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # Operations that XLA writes out in place, with no call to its runtime.
@@ -40,14 +41,17 @@ _INLINE = frozenset(
 )
 # Larger operations gain more from the runtime's threads than they lose by being dispatched.
 _MOST_NUMBERS = 2**18
+# XLA hands a sum of more terms to a library.
+_MOST_TERMS = 2**14
 # The time that LLVM takes over one function grows faster than its length.
 _MOST_OPERATIONS = 10_000
+_SUMS = "dot_general", "reduce", "reduce_window"
 _MOVING = "broadcast_in_dim", "call", "case", "dynamic_update_slice", "reshape", "while"
 
 
 def as_one_kernel(loop: Callable[P, T]) -> Callable[P, T]:
     """`loop`, with the same values and derivatives."""
-    if not _APPLIES:
+    if not _APPLIES or jax.config.jax_disable_jit:
         return loop
 
     def call(*arguments: P.args, **options: P.kwargs) -> T:
@@ -132,9 +136,12 @@ def _fits(operation: ir.Operation) -> bool:
     name = operation.name.partition(".")[2]
     if name in _MOVING:
         return True
+    operands: Any = operation.operands
     shapes = [getattr(result.type, "shape", ()) for result in operation.results]
+    if name in _SUMS and any(math.prod(v.type.shape) > _MOST_TERMS for v in operands):
+        return False
     if name == "scatter":  # With one index, as vmap makes of a slice, XLA turns it back into that.
-        return len(operation.operands[1].type.shape) == 1
+        return len(operands[1].type.shape) == 1
     if name == "dot_general":  # A product of two matrices is a call to a library.
         return sum(length > 1 for length in shapes[0]) < 2
     return name in _INLINE and all(math.prod(shape) <= _MOST_NUMBERS for shape in shapes)

@@ -16,13 +16,14 @@ FITTING = {
     "elementwise": lambda x: jnp.sin(x) + jnp.roll(x, 1) / x.sum(),
     "inner loop": lambda x: x / jax.lax.fori_loop(0, 3, lambda k, s: s**0.5, x.sum()),
     "branch": lambda x: jax.lax.cond(x[9] > 0, jnp.sin, jnp.ones_like, x),
-    "matrix times vector": lambda x: np.outer(START, START[::-1]) @ x / 50,
+    "matrix times vector": lambda x: x + jnp.tile(np.outer(START[::10], START) @ x / 50, 10),
 }
 OTHERS = {
     "scatter": lambda x: x.at[(7 * x).astype(int)].add(0.01 * x),
     "sort": lambda x: jnp.sort(jnp.cos(5 * x)),
     "matrix product": lambda x: (x.reshape(15, 20) @ np.outer(START[:20], START[-20:])).ravel(),
     "linear solve": lambda x: x * jnp.linalg.solve(np.eye(2) + x[7], x[:2])[1],
+    "long sum": lambda x: jnp.tanh(jnp.outer(x, x)).mean(0),
     # This becomes a scatter only once it is batched.
     "update": lambda x: jax.lax.dynamic_update_slice(x, x[:1] + 1, (x.argmin(),)),
 }
@@ -46,6 +47,15 @@ def test_both_forms_agree(name):
         np.testing.assert_allclose(found, transform(plain)(argument), 1e-11, 1e-14)
     fits = name in FITTING or name == "update"
     assert is_tagged(as_one_kernel(plain), 0.9) == (fits and one_kernel._APPLIES)
+
+
+@pytest.mark.parametrize("terms", [one_kernel._MOST_TERMS, 4 * one_kernel._MOST_TERMS])
+def test_sums_in_single_precision_that_xla_may_hand_to_a_library(terms):
+    x = np.linspace(0, 1, terms, dtype=np.float32).reshape(128, -1)
+    step = lambda _, a: a * jnp.sin(a * x).mean() + jnp.tanh(a * x).max(1).min()
+    plain = lambda a: jax.lax.fori_loop(0, 3, step, a)
+    one = np.float32(1)
+    np.testing.assert_allclose(jax.jit(as_one_kernel(plain))(one), plain(one), 1e-5)
 
 
 def test_arguments_that_only_the_compiler_finds_to_be_unused():
