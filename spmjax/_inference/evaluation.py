@@ -19,7 +19,7 @@ import numpy as np
 
 from spmjax._inference.batching import Call, Task
 from spmjax._inference.likelihoods import Likelihood
-from spmjax._inference.observations.base import Observation, Run, split, weighted_cost
+from spmjax._inference.observations.base import Observation, Solves, split, weighted_cost
 from spmjax._inference.observations.custom import CustomTerm
 from spmjax._inference.penalties import Penalties
 from spmjax._inference.problem import Experiment, Problem
@@ -211,7 +211,7 @@ def _is_real(leaf: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
-def _real_leaves(run: Run) -> list[Array]:
+def _real_leaves(run: Solves) -> list[Array]:
     return [jnp.asarray(leaf) for leaf in jax.tree.leaves(run) if _is_real(leaf)]
 
 

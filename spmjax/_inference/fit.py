@@ -15,10 +15,10 @@ from spmjax._inference.batching import run
 from spmjax._inference.checkpoint import resumed_fits
 from spmjax._inference.evaluation import Derivatives, Evaluation, evaluate
 from spmjax._inference.optimise.diagnosis import undefined_rate
-from spmjax._inference.optimise.estimation import Estimate, estimate
+from spmjax._inference.optimise.estimation import FitEstimate, estimate
 from spmjax._inference.optimise.multistart import Options
 from spmjax._inference.optimise.optax import Optimizer
-from spmjax._inference.optimise.trust_region import Search
+from spmjax._inference.optimise.trust_region import SearchResult
 from spmjax._inference.problem import Problem
 from spmjax._inference.result.fit import Fit, Fits
 from spmjax._language.model import Model
@@ -157,9 +157,9 @@ def restored(
     if u.shape != problem.start.shape:
         raise ValueError("The stored fit has other unknowns than these parameters and data give.")
     [best] = run([evaluate(problem, u, float(optimum["dt"]))], False)
-    search = Search(best, int(optimum["steps"]), optimum["failure"])
+    search = SearchResult(best, int(optimum["steps"]), optimum["failure"])
     optima, shifts = list(optimum["optima"]), np.asarray(optimum["grid_shifts"], float)
-    result = Fit(Estimate(problem, search, optima, shifts), arguments)
+    result = Fit(FitEstimate(problem, search, optima, shifts), arguments)
     result.notes = list(optimum["notes"])
     return result
 
@@ -188,7 +188,7 @@ def _problem(model: Model, arguments: Mapping[str, Any], scheme: Scheme | None) 
     return build_problem(model, scheme=scheme, **arguments)
 
 
-def _check_solved(found: Estimate) -> None:
+def _check_solved(found: FitEstimate) -> None:
     """Raises if the model, and not the search, is at fault."""
     problem, search = found.problem, found.search
     if search.obstacle is not None and (rate := undefined_rate(problem, search.obstacle)):
@@ -207,11 +207,13 @@ def _check_solved(found: Estimate) -> None:
         raise SolverError(f"The fit cannot begin from these starts: {cause}.")
 
 
-def _refused(like: Problem, refusal: ValueError) -> Estimate:
+def _refused(like: Problem, refusal: ValueError) -> FitEstimate:
     """The failure of a data set that cannot be fitted, with the unknowns of one that can."""
     empty = {n: dataclasses.replace(e, observations=()) for n, e in like.experiments.items()}
     blank, none = np.full(len(like.start), np.nan), np.zeros((0, 0))
     derivatives = Derivatives([], none)
     nowhere = Evaluation(blank, np.inf, 0, [], derivatives, np.inf, blank, none, np.nan, none, 0.0)
     failure = f"its data were refused ({str(refusal).rstrip('.')})"
-    return Estimate(like.replace(experiments=empty), Search(nowhere, 0, failure), [], blank)
+    return FitEstimate(
+        like.replace(experiments=empty), SearchResult(nowhere, 0, failure), [], blank
+    )

@@ -14,7 +14,7 @@ import numpy as np
 
 from spmjax._analysis.demography.stable_distribution import stable_distribution
 from spmjax._analysis.equilibrium.solve import equilibrium
-from spmjax._inference.observations.base import Observation, Run
+from spmjax._inference.observations.base import Observation, Solves
 from spmjax._inference.parameters.marks import Mark
 from spmjax._inference.parameters.transforms import SplineTransform
 from spmjax._inference.parameters.trees import filled, with_values
@@ -66,7 +66,7 @@ class Experiment:
         cast = lambda leaf: leaf.astype(self.dtype)
         return filled(self.template, jax.tree.map(cast, self.unknowns.values(own)))
 
-    def run(self, own: Array, plan: Schedule | None) -> tuple[Run, jax.Array]:
+    def run(self, own: Array, plan: Schedule | None) -> tuple[Solves, jax.Array]:
         """The solves that the observations need, and their status."""
         params, status = self.params(own), jnp.zeros((), np.int32)
         solution = stable = None
@@ -79,7 +79,7 @@ class Experiment:
             stable = settle(self.model, params, scheme=for_populations(self.scheme))
             # No shorter time step would help an iteration that failed here.
             status |= (stable.status & ~np.int32(TOO_LONG)) | flag(Status.NON_FINITE, ~stable.ok)
-        return Run(params, self.times, solution, stable, self.model), status
+        return Solves(params, self.times, solution, stable, self.model), status
 
     def expect(self, own: Array, plan: Schedule | None) -> tuple[list[jax.Array], jax.Array]:
         """What is expected of each observation, and the status of the solves."""

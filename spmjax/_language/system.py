@@ -65,7 +65,7 @@ class Earlier(Protocol):
     def distributions(self) -> Mapping[str, Any]: ...
 
 
-class Moment(Protocol):
+class Readable(Protocol):
     """What the rates may read at one time."""
 
     @property
@@ -107,7 +107,7 @@ class System:
                 readable[name] = KernelIntegral(functools.partial(self._read, name, value, c))
         return c
 
-    def at(self, state: Moment) -> Context:
+    def at(self, state: Readable) -> Context:
         return self.context(state.t, state.env, state.integrals)
 
     def hoisted(self, compute: Callable[[Context], T]) -> Callable[[Context], T]:

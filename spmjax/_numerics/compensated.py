@@ -1,16 +1,35 @@
 """Kahan's compensated summation, which keeps changes that are too small for the floats.
 
-What rounding takes from a sum is carried as a residue, and added to the next change.
+What rounding takes from a sum is carried as a residue, and added to the next change. A `Tally`
+serves where a step makes many changes to a number that must not go below zero.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spmjax._numerics.arrays import Array
+
+T = TypeVar("T")
+
+
+def no_residues(values: T, dtype: np.dtype) -> T | None:
+    """Residues to start from; None in double precision, where they are not worth their cost."""
+    return jax.tree.map(jnp.zeros_like, values) if dtype == np.float32 else None
+
+
+def compensated_sum(values: T, changes: Any, residues: T | None) -> tuple[T, T | None]:
+    """`values + changes + residues`, and what rounding has left out of that."""
+    if residues is None:
+        return jax.tree.map(jnp.add, values, changes), None
+    changes = jax.tree.map(jnp.add, changes, residues)
+    sums = jax.tree.map(jnp.add, values, changes)
+    left_out = jax.tree.map(lambda new, old, change: change - (new - old), sums, values, changes)
+    return sums, jax.lax.stop_gradient(left_out)
 
 
 class Tally(NamedTuple):

@@ -51,7 +51,7 @@ _MOVING = "broadcast_in_dim", "call", "case", "dynamic_update_slice", "reshape",
 
 def as_one_kernel(loop: Callable[P, T]) -> Callable[P, T]:
     """`loop`, with the same values and derivatives."""
-    if not _APPLIES or jax.config.jax_disable_jit:
+    if not _APPLIES or jax.config.values["jax_disable_jit"]:
         return loop
 
     def call(*arguments: P.args, **options: P.kwargs) -> T:

@@ -39,7 +39,7 @@ _NEWTON_STEPS = 50
 _DECADES = (0, 1, 2, 4, 1, 6, 3, 8)
 
 
-class Search(NamedTuple):
+class NewtonResult(NamedTuple):
     """`size` is that of a further Newton step, relative to the unknowns."""
 
     unknowns: jax.Array
@@ -71,7 +71,9 @@ def check_guess(problem: EquilibriumProblem, guess: Values) -> None:
             raise ModelError(f"guess: {name!r} must be a number or have shape {shape}.")
 
 
-def search(problem: EquilibriumProblem, params: Params, guess: Values) -> tuple[Search, Roles]:
+def search(
+    problem: EquilibriumProblem, params: Params, guess: Values
+) -> tuple[NewtonResult, Roles]:
     """No argument may carry derivatives."""
     traced, still = yields_tracers((params, guess)), direction(params)
     start, probes, plain = _starting_points(problem, params, guess)
@@ -79,7 +81,7 @@ def search(problem: EquilibriumProblem, params: Params, guess: Values) -> tuple[
     seen = jax.lax.map(probe, probes) if traced else stacked(map(probe, np.asarray(probes)))
     start, roles, state = _assign_roles(problem, params, guess, start, probes, seen)
 
-    def step(state: Search) -> Search:
+    def step(state: NewtonResult) -> NewtonResult:
         found, slopes = evaluate(problem, params, still, state.unknowns, roles)
         digest = found.excess, found.status, found.accuracy
         return _advance(problem, state, digest, slopes[:, :-1], start, roles)
@@ -155,7 +157,7 @@ def _assign_roles(
     start: jax.Array,
     probes: jax.Array,
     seen: tuple,
-) -> tuple[jax.Array, Roles, Search]:
+) -> tuple[jax.Array, Roles, NewtonResult]:
     """Gives each unknown its role, and begins the search."""
     system, (is_env, is_integral, is_total) = problem.system(params), problem.kinds
     (excess, neutral, measured, accuracies), typical, general = seen, probes[0], probes[1]
@@ -214,7 +216,7 @@ def _assign_roles(
     return (
         start,
         roles,
-        Search(
+        NewtonResult(
             start, start, jnp.diag(typical), size, zero, zero, no, no, zero + sum(Status), accuracy
         ),
     )
@@ -223,12 +225,12 @@ def _assign_roles(
 @functools.partial(compiled, static=(0,))
 def _advance(
     problem: EquilibriumProblem,
-    state: Search,
+    state: NewtonResult,
     digest: tuple[jax.Array, jax.Array, Accuracy],
     slopes: jax.Array,
     start: jax.Array,
     roles: Roles,
-) -> Search:
+) -> NewtonResult:
     """One Newton step, a retreat from where the model is undefined, or a new start."""
     y, eps = state.unknowns, float(np.finfo(start.dtype).eps)
     excess, status, accuracy = digest

@@ -19,7 +19,7 @@ from spmjax._analysis.equilibrium.equations import (
     direction,
     evaluate,
 )
-from spmjax._analysis.equilibrium.newton import Search, check_guess, search
+from spmjax._analysis.equilibrium.newton import NewtonResult, check_guess, search
 from spmjax._analysis.equilibrium.stability import Linearisation, is_stable
 from spmjax._analysis.failures import Populations, shown_error
 from spmjax._analysis.refinement import converged
@@ -165,10 +165,10 @@ def find_equilibrium(
 
 def resolved_search(
     problem: EquilibriumProblem, params: Params, guess: Values
-) -> tuple[EquilibriumProblem, Search, Roles]:
+) -> tuple[EquilibriumProblem, NewtonResult, Roles]:
     """The search at a resolution that suffices. No argument may carry derivatives."""
 
-    def attempt(resolution: Resolution) -> tuple[tuple[Search, Roles], Accuracy]:
+    def attempt(resolution: Resolution) -> tuple[tuple[NewtonResult, Roles], Accuracy]:
         found, roles = search(problem._replace(resolution=resolution), params, guess)
         return (found, roles), found.accuracy
 
@@ -180,7 +180,7 @@ def resolved_search(
 
 @functools.partial(compiled, static=(0,))
 def _differentiable(
-    problem: EquilibriumProblem, params: Params, found: Search, roles: Roles
+    problem: EquilibriumProblem, params: Params, found: NewtonResult, roles: Roles
 ) -> Equilibrium:
     absent = roles.absent(found.unknowns)
     residual = lambda y: jnp.where(absent, y, balance(problem, params, y, roles).excess)
@@ -192,7 +192,7 @@ def _differentiable(
 
 @functools.partial(compiled, static=(0,))
 def _result(
-    problem: EquilibriumProblem, params: Params, found: Search, roles: Roles, state: Balance
+    problem: EquilibriumProblem, params: Params, found: NewtonResult, roles: Roles, state: Balance
 ) -> Equilibrium:
     status = found.status | flag(Status.EXTINCT, jnp.any(roles.conserved & (found.unknowns <= 0)))
     status = found.accuracy.of_numbers().judged(status)

@@ -26,7 +26,7 @@ Option = Array | Callable[..., Any]
 
 
 @pytree
-class Run:
+class Solves:
     """The solves of one experiment.
 
     Attributes:
@@ -90,7 +90,7 @@ class Observation:
     def at_stable_state(self) -> bool:
         return self.needs_solve and self.rows is None
 
-    def expected(self, run: Run) -> jax.Array:
+    def expected(self, run: Solves) -> jax.Array:
         """The expected values, flattened, and then the noise."""
         mean, times = self._mean(run), self.sample_times(run)
         if self.likelihood.relative:
@@ -105,7 +105,7 @@ class Observation:
         noise = option(self.noise, None, run.context(times[0]), "noise")
         return jnp.append(mean, noise).astype(run.system.dtype)
 
-    def sample_times(self, run: Run) -> jax.Array:
+    def sample_times(self, run: Solves) -> jax.Array:
         if self.rows is None:
             return jnp.zeros(len(self.values))
         return jnp.asarray(run.times)[self.rows]
@@ -123,7 +123,7 @@ class Observation:
         if callable(self.effort):
             option(self.effort, None, c, "effort")
 
-    def _mean(self, run: Run) -> jax.Array:
+    def _mean(self, run: Solves) -> jax.Array:
         """What the model holds at each sample, before effort or scaling."""
         raise NotImplementedError
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._errors import ModelError
-from spmjax._inference.observations.base import Observation, Run
+from spmjax._inference.observations.base import Observation, Solves
 from spmjax._numerics.arrays import pytree, static
 
 
@@ -20,7 +20,7 @@ class CustomTerm(Observation):
 
     function: Callable[[Any, Any], Any] = static()
 
-    def expected(self, run: Run) -> jax.Array:
+    def expected(self, run: Solves) -> jax.Array:
         result: Any = run.stable
         if self.rows is not None:
             # Every array of a solution that has an axis leads with that of time.

@@ -17,7 +17,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from spmjax._errors import ModelError
-from spmjax._inference.observations.base import Observation, Option, Run, option
+from spmjax._inference.observations.base import Observation, Option, Solves, option
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.on_axes import locate_jumps
 from spmjax._language.evaluation import Coordinates
@@ -79,7 +79,7 @@ class ObservedHistograms(Observation):
         if self.key is not None:
             self._shares_below(point, point, c)
 
-    def _mean(self, run: Run) -> jax.Array:
+    def _mean(self, run: Solves) -> jax.Array:
         times, source = self.sample_times(run), run.stable if self.rows is None else run.solution
         assert source is not None
         state = getattr(source, "env", {}), source._distributions
@@ -89,7 +89,7 @@ class ObservedHistograms(Observation):
         return jax.vmap(functools.partial(self._sample, run))(times, *state)
 
     def _sample(
-        self, run: Run, t: jax.Array, env: Values, distributions: dict[str, Distribution]
+        self, run: Solves, t: jax.Array, env: Values, distributions: dict[str, Distribution]
     ) -> jax.Array:
         """The flattened table at one time."""
         table = jnp.zeros(self.table_shape[1:], run.system.dtype)
@@ -105,7 +105,7 @@ class ObservedHistograms(Observation):
         return table.ravel()
 
     def _sampled(
-        self, run: Run, t: jax.Array, index: int, distribution: Distribution, weight: Weight
+        self, run: Solves, t: jax.Array, index: int, distribution: Distribution, weight: Weight
     ) -> jax.Array:
         """The part of the table that one of the populations makes, by way of slices."""
         assert self.slices is not None

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import ModelError
-from spmjax._inference.observations.base import Observation, Option, Run, option
+from spmjax._inference.observations.base import Observation, Option, Solves, option
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.model import Model, is_zero
 from spmjax._numerics.arrays import larger, pytree, ratio, static
@@ -46,7 +46,7 @@ class ObservedIncrements(Observation):
 
     needs_solve: ClassVar[bool] = False
 
-    def expected(self, run: Run) -> jax.Array:
+    def expected(self, run: Solves) -> jax.Array:
         """The mean of each last size, and then its standard deviation."""
         c, dtype = run.context(jnp.zeros(())), run.system.dtype
         first, first_variance = self._true_first(c)
@@ -99,7 +99,7 @@ class ObservedIncrements(Observation):
 
     def _grown(
         self,
-        run: Run,
+        run: Solves,
         deviate: jax.Array,
         size: jax.Array,
         variance: jax.Array,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._analysis.demography.stable_distribution import StableDistribution
-from spmjax._inference.observations.base import Observation, Run
+from spmjax._inference.observations.base import Observation, Solves
 from spmjax._numerics.arrays import pytree, static
 
 
@@ -16,7 +16,7 @@ class ObservedSeries(Observation):
 
     name: str = static()
 
-    def _mean(self, run: Run) -> jax.Array:
+    def _mean(self, run: Solves) -> jax.Array:
         assert run.solution is not None
         series = run.solution.integrals | run.solution.env
         values = series[self.name] if self.name in series else run.solution.total(self.name)
@@ -27,6 +27,6 @@ class ObservedSeries(Observation):
 class ObservedGrowthRate(Observation):
     """The population's rate of exponential growth."""
 
-    def _mean(self, run: Run) -> jax.Array:
+    def _mean(self, run: Solves) -> jax.Array:
         assert isinstance(run.stable, StableDistribution)
         return jnp.reshape(run.stable.growth_rate, 1)

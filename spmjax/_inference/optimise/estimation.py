@@ -13,7 +13,7 @@ from spmjax._inference.evaluation import Evaluation, evaluate, reassembled, redi
 from spmjax._inference.goodness_of_fit import pearson
 from spmjax._inference.laplace import Laplace
 from spmjax._inference.optimise.multistart import Options, minimise, searches
-from spmjax._inference.optimise.trust_region import Search
+from spmjax._inference.optimise.trust_region import SearchResult
 from spmjax._inference.parameters.trees import marks_in
 from spmjax._inference.problem import Problem
 
@@ -28,7 +28,7 @@ _SPEED_UP, _CHEAP_STEPS = 32, 4000
 _SAME_OPTIMUM = 0.05
 
 
-class Estimate(NamedTuple):
+class FitEstimate(NamedTuple):
     """What the stages of a fit arrive at.
 
     Attributes:
@@ -39,12 +39,12 @@ class Estimate(NamedTuple):
     """
 
     problem: Problem
-    search: Search
+    search: SearchResult
     optima: list[float]
     shifts: np.ndarray
 
 
-def estimate(problem: Problem, options: Options) -> Task[Estimate]:
+def estimate(problem: Problem, options: Options) -> Task[FitEstimate]:
     first = min(problem.natural_step(problem.start), options.dt or np.inf)
     problem = problem.replace(shortest_step=min(first / _SPEED_UP, problem.span / _CHEAP_STEPS))
     found = yield from searches(problem, options)
@@ -64,7 +64,7 @@ def estimate(problem: Problem, options: Options) -> Task[Estimate]:
         problem, best, shifts = yield from _resolved(problem, best, options)
     if best.failure is None and pearson(problem, best.evaluation).outliers > 0.25:
         best = best._replace(failure="the model expects nobody where much of the data lies")
-    return Estimate(problem, best, optima, shifts)
+    return FitEstimate(problem, best, optima, shifts)
 
 
 def _shortfall(problem: Problem, current: Evaluation, best: Evaluation) -> float:
@@ -73,7 +73,7 @@ def _shortfall(problem: Problem, current: Evaluation, best: Evaluation) -> float
     return 0.0 if distance.max() < _SAME_OPTIMUM else current.value - best.value
 
 
-def _relaxed(problem: Problem, best: Search, options: Options) -> Task[Search]:
+def _relaxed(problem: Problem, best: SearchResult, options: Options) -> Task[SearchResult]:
     """The optimum at its own step, if the way there passed faster rates and left a shorter one."""
     dt = options.dt or 0.8 * problem.natural_step(best.evaluation.u)
     if not dt > 1.5 * best.evaluation.dt:
@@ -83,7 +83,9 @@ def _relaxed(problem: Problem, best: Search, options: Options) -> Task[Search]:
     return best if found.failure else found
 
 
-def _smoothed(problem: Problem, best: Search, options: Options) -> Task[tuple[Problem, Search]]:
+def _smoothed(
+    problem: Problem, best: SearchResult, options: Options
+) -> Task[tuple[Problem, SearchResult]]:
     """Maximises the marginal likelihood of the smoothing, by Fellner and Schall's update."""
     given: dict[str, Any] = marks_in(problem.given)
     chosen = [name for name in problem.smoothing if given[name].smoothing is None]
@@ -115,8 +117,8 @@ def _smoothed(problem: Problem, best: Search, options: Options) -> Task[tuple[Pr
 
 
 def _with_best_sds(
-    problem: Problem, best: Search, options: Options
-) -> Task[tuple[Problem, Search]]:
+    problem: Problem, best: SearchResult, options: Options
+) -> Task[tuple[Problem, SearchResult]]:
     """Takes turns at choosing the standard deviations of random effects, and at searching."""
     if not problem.sd_marks:
         return problem, best
@@ -139,8 +141,8 @@ def _with_best_sds(
 
 
 def _resolved(
-    problem: Problem, best: Search, options: Options
-) -> Task[tuple[Problem, Search, np.ndarray]]:
+    problem: Problem, best: SearchResult, options: Options
+) -> Task[tuple[Problem, SearchResult, np.ndarray]]:
     """Refines the step or the grid, whichever is to blame, while that moves the estimates.
 
     `solve` refines to a tolerance on the solution. That would be wasted on a small sample and too

@@ -15,7 +15,7 @@ from spmjax._inference.goodness_of_fit import pearson
 from spmjax._inference.observations.custom import CustomTerm
 from spmjax._inference.observations.histograms import ObservedHistograms
 from spmjax._inference.optimise.optax import Optimizer, default_optimizer, descend_with
-from spmjax._inference.optimise.trust_region import Search, descend, tolerance_unit
+from spmjax._inference.optimise.trust_region import SearchResult, descend, tolerance_unit
 from spmjax._inference.parameters.transforms import Linear, SplineTransform
 from spmjax._inference.problem import Problem
 
@@ -40,7 +40,7 @@ class Options:
 
 def minimise(
     problem: Problem, current: Evaluation, options: Options, before: int = 0
-) -> Task[Search]:
+) -> Task[SearchResult]:
     """With the chosen optimiser, counting on from `before` steps."""
     if options.optimizer is None and not problem.reverse_mode:
         found = yield from descend(problem, current, options.steps or _STEPS)
@@ -50,7 +50,7 @@ def minimise(
     return found._replace(steps=before + found.steps)
 
 
-def searches(problem: Problem, options: Options) -> Task[list[Search]]:
+def searches(problem: Problem, options: Options) -> Task[list[SearchResult]]:
     """A search from each start, best first. Unless told how many, it adds some if in doubt."""
     plain = options.optimizer is None and not problem.reverse_mode
     count = options.starts or (_MOST_STARTS if plain else 1)
@@ -69,7 +69,9 @@ def searches(problem: Problem, options: Options) -> Task[list[Search]]:
     return sorted(found, key=lambda each: each.evaluation.value + unit * handicap(each))
 
 
-def _search(problem: Problem, u: np.ndarray, options: Options, *, approach: bool) -> Task[Search]:
+def _search(
+    problem: Problem, u: np.ndarray, options: Options, *, approach: bool
+) -> Task[SearchResult]:
     dt = options.dt or max(problem.natural_step(u), problem.shortest_step)
     current, taken = (yield from evaluate(problem, u, dt)), 0
     if approach and current.ok:
@@ -112,7 +114,7 @@ def _freed(problem: Problem, current: Evaluation) -> list[np.ndarray]:
     return [np.where(stuck, problem.start + k * away, current.u) for k in (0, 1) if stuck.any()]
 
 
-def _in_doubt(problem: Problem, found: list[Search]) -> bool:
+def _in_doubt(problem: Problem, found: list[SearchResult]) -> bool:
     current, values = found[0].evaluation, [each.evaluation.value for each in found]
     if any(each.failure for each in found) or np.ptp(values) > tolerance_unit(problem, current):
         return True

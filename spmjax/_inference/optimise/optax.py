@@ -18,7 +18,7 @@ from spmjax._inference.evaluation import Evaluation, evaluate
 from spmjax._inference.objective import Cost
 from spmjax._inference.optimise.trust_region import (
     UNSOLVABLE,
-    Search,
+    SearchResult,
     is_optimum,
     out_of_steps,
     tolerance_unit,
@@ -82,16 +82,16 @@ class _Round:
 
 def descend_with(
     optimizer: Optimizer, problem: Problem, current: Evaluation, steps: int
-) -> Task[Search]:
+) -> Task[SearchResult]:
     """If a round fails or ends higher, it goes back to the best current and halves its updates."""
     if not current.ok:
-        return Search(current, 0, UNSOLVABLE, current.u)
+        return SearchResult(current, 0, UNSOLVABLE, current.u)
     dtype, values = problem.first.dtype, [current.value]
     u, caution, taken = current.u.astype(dtype), 1.0, 0
     state = optimizer.init(u)
     while not _converged(problem, current, values):
         if taken == steps:
-            return Search(current, taken, out_of_steps(steps))
+            return SearchResult(current, taken, out_of_steps(steps))
         # A line search would take the stability limit for a wall, so keep well away from it.
         if np.isfinite(current.dt):
             stable = (yield from evaluate(problem, current.u, 1.5 * current.dt)).dt
@@ -112,8 +112,8 @@ def descend_with(
         else:  # A round that failed says nothing about how much is left to gain.
             values.append(current.value)
         if caution < _LEAST_CAUTION:
-            return Search(current, taken, "every update fails or ends higher, however short")
-    return Search(current, taken, None)
+            return SearchResult(current, taken, "every update fails or ends higher, however short")
+    return SearchResult(current, taken, None)
 
 
 def _converged(problem: Problem, current: Evaluation, values: list[float]) -> bool:

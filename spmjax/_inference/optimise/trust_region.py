@@ -29,7 +29,7 @@ _NEGLIGIBLE, _SMALL = 1e-6, 1e-2
 UNSOLVABLE = "the model could not be solved at the start"
 
 
-class Search(NamedTuple):
+class SearchResult(NamedTuple):
     """How a search ended.
 
     Attributes:
@@ -53,7 +53,7 @@ def descend(
     pinned: int | None = None,
     view: Callable[[Evaluation], Evaluation] = lambda current: current,
     slack: float = 1.0,
-) -> Task[Search]:
+) -> Task[SearchResult]:
     """Minimises from `current`, holding one coordinate if it is `pinned`.
 
     A `view` replaces the objective with another function of the same solves, and `slack`
@@ -61,7 +61,7 @@ def descend(
     """
     current, free = view(current), np.arange(len(current.u)) != pinned
     if not current.ok:
-        return Search(current, 0, UNSOLVABLE, current.u)
+        return SearchResult(current, 0, UNSOLVABLE, current.u)
     radius, fall, too_fast = 1.0, np.inf, 0
     memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
     for taken in range(steps + 1):
@@ -69,14 +69,16 @@ def descend(
         if gain < slack * _NEGLIGIBLE * unit or (
             gain < _SMALL * unit and fall < 100 * _NEGLIGIBLE * unit
         ):
-            return Search(current, taken, None)
+            return SearchResult(current, taken, None)
         if taken == steps or radius < 1e-6:
             break
         step, promised = _step(problem, current, free, radius, memory)
         trial = view((yield from evaluate(problem, current.u + step, current.dt)))
         too_fast += bool(trial.status & TOO_LONG)
         if too_fast > 3:
-            return Search(current, taken, "it ran off to rates far faster than those at the start")
+            return SearchResult(
+                current, taken, "it ran off to rates far faster than those at the start"
+            )
         if trial.ok and trial.dt < current.dt:  # Values at different steps cannot be compared.
             again = view((yield from evaluate(problem, current.u, trial.dt)))
             current = again if again.ok else current
@@ -95,14 +97,16 @@ def descend(
         if achieved > 0:
             current = trial
     if is_optimum(problem, current, free, stalled=taken < steps):
-        return Search(current, taken, None)
+        return SearchResult(current, taken, None)
     if taken == steps:
-        return Search(current, taken, out_of_steps(steps))
+        return SearchResult(current, taken, out_of_steps(steps))
     if not trial.ok:
-        return Search(
+        return SearchResult(
             current, taken, "the way on leads to parameters where the solve fails", trial.u
         )
-    return Search(current, taken, "no step helps although the slope is not zero, as at a kink")
+    return SearchResult(
+        current, taken, "no step helps although the slope is not zero, as at a kink"
+    )
 
 
 def out_of_steps(steps: int) -> str:

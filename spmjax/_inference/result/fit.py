@@ -13,7 +13,7 @@ from spmjax._inference.goodness_of_fit import CumulativeTest
 from spmjax._inference.objective import Objective
 from spmjax._inference.observations.base import Observation
 from spmjax._inference.observations.histograms import ObservedHistograms
-from spmjax._inference.optimise.estimation import Estimate
+from spmjax._inference.optimise.estimation import FitEstimate
 from spmjax._inference.parameters.transforms import SplineTransform
 from spmjax._inference.parameters.trees import with_values
 from spmjax._inference.result.panels import Panel, panel
@@ -44,7 +44,7 @@ class Fit(Report):
         notes: Further cautions for the summary to print, such as those of a recipe.
     """
 
-    def __init__(self, estimate: Estimate, arguments: dict[str, Any]) -> None:
+    def __init__(self, estimate: FitEstimate, arguments: dict[str, Any]) -> None:
         self._estimate, self._arguments, self._summary = estimate, arguments, Summary(estimate)
         problem, search = estimate.problem, estimate.search
         self._problem, self._best, self._wald = problem, search.evaluation, self._summary.wald

@@ -16,7 +16,7 @@ from spmjax._inference.goodness_of_fit import (
     pearson,
     replicate_scatter,
 )
-from spmjax._inference.optimise.estimation import Estimate
+from spmjax._inference.optimise.estimation import FitEstimate
 from spmjax._inference.optimise.trust_region import tolerance_unit
 from spmjax._inference.parameters.transforms import SplineTransform
 from spmjax._inference.parameters.unknowns import is_network
@@ -38,7 +38,7 @@ class Summary:
         wald: Its sampling distribution; None if it did not converge or has no curvature.
     """
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: FitEstimate) -> None:
         self._estimate, self._problem = estimate, estimate.problem
         self._best, self._converged = estimate.search.evaluation, estimate.search.failure is None
         usable = self._converged and not self._problem.reverse_mode

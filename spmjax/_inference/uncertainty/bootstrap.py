@@ -18,7 +18,7 @@ from spmjax._errors import FitWarning, ModelError, warn
 from spmjax._inference.batching import Task, run
 from spmjax._inference.evaluation import reassembled
 from spmjax._inference.observations.custom import CustomTerm
-from spmjax._inference.optimise.trust_region import Search, descend
+from spmjax._inference.optimise.trust_region import SearchResult, descend
 from spmjax._inference.problem import Problem
 from spmjax._inference.uncertainty.bands import Band, central, contrasts_of, rates_at, stretched
 from spmjax._inference.uncertainty.wald import Wald, normal_quantile
@@ -119,7 +119,7 @@ def bootstrap(wald: Wald, replicates: int, seed: int, progress: bool | None) -> 
     return Bootstrap(wald, np.array(kept or [np.nan * wald.best.u]), replicates - len(kept))
 
 
-def _refitted(wald: Wald, problem: Problem) -> Task[Search]:
+def _refitted(wald: Wald, problem: Problem) -> Task[SearchResult]:
     return (yield from descend(problem, reassembled(problem, wald.best), _STEPS))
 
 

@@ -13,9 +13,9 @@ from spmjax._language.flows import Birth, Inflow, Removal, removal_name
 from spmjax._language.kernel_integrals import Parcel
 from spmjax._language.model import removal_names
 from spmjax._language.system import Sample, System, Values
+from spmjax._numerics.compensated import compensated_sum, no_residues
 from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import for_any_member, recomputed, total
-from spmjax._numerics.summation import compensated_sum, no_residues
 from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag

@@ -18,7 +18,7 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, smaller
-from spmjax._numerics.summation import compensated_sum
+from spmjax._numerics.compensated import compensated_sum
 from spmjax._numerics.trees import advanced, chosen, halfway
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut, limited
 from spmjax._schemes.cohort.cohorts import Cohorts, rounding

@@ -12,7 +12,7 @@ from spmjax._language.context import Context
 from spmjax._language.model import is_zero
 from spmjax._language.rates import Points
 from spmjax._language.system import System
-from spmjax._numerics.summation import no_residues
+from spmjax._numerics.compensated import no_residues
 from spmjax._schemes.cohort.boundaries import Boundaries
 from spmjax._schemes.cohort.cohorts import Cohorts
 from spmjax._schemes.cohort.distribution import CohortDistribution

@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import Array
-from spmjax._numerics.compensated import Tally, settled
+from spmjax._numerics.compensated import Tally, no_residues, settled
 from spmjax._numerics.kernels import anywhere
 from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Distribution
@@ -141,7 +140,7 @@ class FiniteVolumeDynamics(Dynamics):
 
     def _without_past(self, state: State, numbers: Numbers, delays: Delays) -> _Inner:
         zeros = functools.partial(jax.tree.map, jnp.zeros_like)
-        residues = zeros(_sums(state, numbers)) if self.system.dtype == np.float32 else None
+        residues = no_residues(_sums(state, numbers), self.system.dtype)
         return _Inner(numbers, delays, zeros(state.integrals), jnp.zeros_like(state.t), residues)
 
     def _middle(self, state: State, dt: jax.Array) -> Context:

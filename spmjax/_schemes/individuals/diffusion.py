@@ -19,7 +19,7 @@ from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import is_zero
 from spmjax._numerics.arrays import ratio
 from spmjax._results.status import Status
-from spmjax._schemes.individuals.paths import Axis, beside, clipped
+from spmjax._schemes.individuals.paths import AxisLimits, beside, clipped
 from spmjax._schemes.individuals.random import Draws
 from spmjax._schemes.individuals.rates import Rates
 from spmjax._schemes.individuals.records import Inner
@@ -27,7 +27,9 @@ from spmjax._schemes.individuals.records import Inner
 _Function = Callable[[jax.Array], jax.Array]
 
 
-def diffused(inner: Inner, name: str, axes: Sequence[Axis], rates: Rates, backwards: bool) -> Inner:
+def diffused(
+    inner: Inner, name: str, axes: Sequence[AxisLimits], rates: Rates, backwards: bool
+) -> Inner:
     """A population after half of `rates.duration`, taking its axes in turn."""
     written, slots = rates.system.model.populations[name].diffusion, inner.slots[name]
     parts = written if isinstance(written, tuple | list) else [written] * len(axes)
@@ -48,7 +50,7 @@ def diffused(inner: Inner, name: str, axes: Sequence[Axis], rates: Rates, backwa
     return inner.with_slots(name, slots._replace(x=x))._replace(stream=inner.stream.after())
 
 
-def _moved(x: jax.Array, spreading: _Function, axis: Axis, draws: Draws) -> jax.Array:
+def _moved(x: jax.Array, spreading: _Function, axis: AxisLimits, draws: Draws) -> jax.Array:
     functions = [spreading]
     for _ in range(3):
         functions.append(_derivative(functions[-1]))
@@ -75,7 +77,7 @@ def _derivative(function: _Function) -> _Function:
 
 
 def _across_break(
-    x: jax.Array, y: jax.Array, spreading: _Function, axis: Axis, draws: Draws
+    x: jax.Array, y: jax.Array, spreading: _Function, axis: AxisLimits, draws: Draws
 ) -> jax.Array:
     """Corrects a move from `x` to `y` for a jump in D at the nearest break."""
     low, high = axis.around(x)

@@ -24,10 +24,10 @@ from spmjax._results.status import Status, blanked
 from spmjax._schemes.base import Advance, Dynamics, State
 from spmjax._schemes.individuals.aggregation import aggregated
 from spmjax._schemes.individuals.diffusion import diffused
-from spmjax._schemes.individuals.events import Events
+from spmjax._schemes.individuals.events import EventLoop
 from spmjax._schemes.individuals.initial import Founders
 from spmjax._schemes.individuals.landing import Landings
-from spmjax._schemes.individuals.paths import MOST_STRETCHES, Axis, steepness
+from spmjax._schemes.individuals.paths import MOST_STRETCHES, AxisLimits, steepness
 from spmjax._schemes.individuals.pulses import Pulses
 from spmjax._schemes.individuals.random import Draws, Stream
 from spmjax._schemes.individuals.rates import Rates, Surroundings
@@ -47,7 +47,7 @@ class IndividualDynamics(Dynamics):
         self._implicit = implicit and bool(system.model.environment)
         self.system, self._capacity, self._scale, model = system, capacity, scale, system.model
         self._axes = {
-            name: [Axis(system, name, axis) for axis in population.axes]
+            name: [AxisLimits(system, name, axis) for axis in population.axes]
             for name, population in model.populations.items()
         }
         self._landings = Landings(system)
@@ -248,7 +248,7 @@ class IndividualDynamics(Dynamics):
         for flow in fusing:
             inner = aggregated(inner, flow, rates, second=False)
         if inner.slots:
-            inner = Events(rates, self._axes, self._landings, self._capacity)(inner)
+            inner = EventLoop(rates, self._axes, self._landings, self._capacity)(inner)
         for flow in reversed(fusing):
             inner = aggregated(inner, flow, rates, second=True)
         for name in diffusing:

@@ -19,7 +19,7 @@ from spmjax._numerics.kernels import for_any_member
 from spmjax._numerics.trees import chosen
 from spmjax._results.status import Status
 from spmjax._schemes.individuals.landing import Landings
-from spmjax._schemes.individuals.paths import Axis, Paths
+from spmjax._schemes.individuals.paths import AxisLimits, Paths
 from spmjax._schemes.individuals.random import Draws
 from spmjax._schemes.individuals.rates import Rates
 from spmjax._schemes.individuals.records import Inner
@@ -56,11 +56,15 @@ class _Progress(NamedTuple):
         return jnp.stack(waiting).any() & (self.inner.status == 0)
 
 
-class Events:
+class EventLoop:
     """Growth, death and every flow that acts on individuals one at a time."""
 
     def __init__(
-        self, rates: Rates, axes: Mapping[str, Sequence[Axis]], landings: Landings, capacity: int
+        self,
+        rates: Rates,
+        axes: Mapping[str, Sequence[AxisLimits]],
+        landings: Landings,
+        capacity: int,
     ) -> None:
         self._rates, self._axes, self._landings = rates, axes, landings
         self._batch = min(_VECTOR * -(-capacity // (_BATCHES * _VECTOR)), capacity)

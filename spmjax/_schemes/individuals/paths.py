@@ -30,7 +30,7 @@ _STEEPEST = 0.7
 MOST_STRETCHES = 64
 
 
-class Axis:
+class AxisLimits:
     """The bounds of an axis and the breaks between them."""
 
     def __init__(self, system: System, name: str, axis: str) -> None:
@@ -114,7 +114,11 @@ class Paths:
     """The paths of one population's individuals. Durations are shares of `rates.duration`."""
 
     def __init__(
-        self, rates: Rates, name: str, axes: Sequence[Axis], anchors: Sequence[Coordinates] = ()
+        self,
+        rates: Rates,
+        name: str,
+        axes: Sequence[AxisLimits],
+        anchors: Sequence[Coordinates] = (),
     ) -> None:
         self._system, self._name, self._axes = rates.system, name, axes
         self._rates_at = rates.of(anchors)

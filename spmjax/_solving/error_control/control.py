@@ -19,7 +19,7 @@ from spmjax._schemes.initial.reference import initial_reference
 from spmjax._solving.error_control.differences import Difference
 from spmjax._solving.error_control.peaks import Peaks
 from spmjax._solving.error_control.precision import USE_FLOAT64, rounding_error
-from spmjax._solving.error_control.search import Assessed, Search
+from spmjax._solving.error_control.search import Assessed, SchemeSearch
 from spmjax._solving.error_control.step_size import first_guess, settled
 from spmjax._solving.error_control.truncation import truncated_grid
 from spmjax._solving.limits import require_an_end
@@ -58,7 +58,7 @@ def choose(trials: Trials, scheme: Scheme | None, dt: float | None, rtol: float)
     if is_stochastic(schemes[0]):
         return _stochastic_choice(trials, schemes[0], rtol)
     totals = _initial_totals(trials)
-    search = Search(trials, schemes[0], dt, rtol)
+    search = SchemeSearch(trials, schemes[0], dt, rtol)
     found = search.assessed(scheme, final=True) if scheme else search.best(schemes)
     trial = found.trial
     if not trial.ok:

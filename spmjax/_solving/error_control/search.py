@@ -25,7 +25,7 @@ from spmjax._solving.error_control.peaks import Peaks
 from spmjax._solving.error_control.spacing import respaced, unresolved_peak
 from spmjax._solving.error_control.step_size import (
     MOST_WORK,
-    Estimate,
+    StepEstimate,
     extrapolated,
     first_guess,
     halved,
@@ -72,7 +72,7 @@ class Assessed(NamedTuple):
         return self.error.size if self.error.size >= 0 and self.trial.ok else math.inf
 
 
-class Search:
+class SchemeSearch:
     """The search for one problem. If `dt` is given, every run takes it."""
 
     def __init__(self, trials: Trials, first: Scheme, dt: float | None, rtol: float) -> None:
@@ -109,7 +109,7 @@ class Search:
         last = shortened(trials, first, rtol, longest)
         return found if last.trial is first.trial else self._with_grid_error(last)
 
-    def _with_grid_error(self, estimate: Estimate) -> Assessed:
+    def _with_grid_error(self, estimate: StepEstimate) -> Assessed:
         trial, step = estimate[:2]
         if not trial.ok or not self._trials.has_axes:
             return Assessed(trial, step, Difference(0.0))
@@ -128,7 +128,7 @@ class Search:
             return trials.run(scheme, dt, thinned=True)
         return trials.run(coarsened(scheme), dt, brief=work(trials, scheme, dt) < _CHEAP)
 
-    def _with_given_step(self, scheme: Scheme, dt: float) -> Estimate:
+    def _with_given_step(self, scheme: Scheme, dt: float) -> StepEstimate:
         """The run with the user's step. Only its environment may be stepped in another way."""
         trials, trial = self._trials, None
         if not np.all(trials.checks(scheme).relaxation * min(dt, np.ptp(trials.times)) > 2):
@@ -138,9 +138,9 @@ class Search:
             trials.require_stable(ImplicitEnvironment(scheme), dt)
             trial = trials.run(ImplicitEnvironment(scheme), dt)
         if not trial.ok or trials.only_pulses or len(trials.times) == 1:
-            return Estimate(trial, Difference(0.0))
+            return StepEstimate(trial, Difference(0.0))
         change = difference(trial, trials.run(trial.scheme, halved(trials, dt)))
-        return Estimate(trial, change.scaled(4 / 3))
+        return StepEstimate(trial, change.scaled(4 / 3))
 
     def _suffices(self, found: Assessed) -> bool:
         """Whether the error is within `rtol`, or owes little to anything that can be chosen."""
@@ -212,7 +212,7 @@ class Search:
             self._trials, best.trial.scheme, best.trial.dt / 2
         ):
             return best
-        start = Estimate(best.trial, best.step)
+        start = StepEstimate(best.trial, best.step)
         found = shortened(self._trials, start, self._rtol, self._peaks.longest_step)
         return best._replace(trial=found.trial, step=found.error) if found.trial.ok else best
 

@@ -39,7 +39,7 @@ _LOWEST_ORDER = 0.5
 _UNEVEN = 1.382
 
 
-class Estimate(NamedTuple):
+class StepEstimate(NamedTuple):
     """A run, and the error that is due to its step.
 
     Attributes:
@@ -124,7 +124,7 @@ def extrapolated(
 
 def settled(
     trials: Trials, scheme: Scheme, rtol: float, longest: float, *, roughly: bool = False
-) -> Estimate:
+) -> StepEstimate:
     """A run whose step adds little to its error, and that part of the error.
 
     Where equal explicit steps would be too many, it steps the environment implicitly, or lets the
@@ -137,7 +137,7 @@ def settled(
     checks, many = trials.checks(scheme), MANY_STEPS + len(trials.knots)
     dt = shortest(longest, first_guess(checks, trials.knots, trials.reads.reads_time))
     if trials.only_pulses or len(trials.times) == 1:
-        return Estimate(trials.run(scheme, dt), Difference(0.0))
+        return StepEstimate(trials.run(scheme, dt), Difference(0.0))
     needed = first_guess(checks.without_environment, trials.knots, False)
     if trials.steps(dt) > many and float(dt) < needed / 2 and np.any(checks.relaxation * dt > 0.5):
         return settled(trials, ImplicitEnvironment(scheme), rtol, longest, roughly=roughly)
@@ -150,13 +150,13 @@ def settled(
             dt = varying
         else:
             require_an_end(trials.times, needed)
-    first = Estimate(trials.run(scheme, dt), Difference(math.inf))
+    first = StepEstimate(trials.run(scheme, dt), Difference(math.inf))
     return shortened(trials, first, rtol, longest, roughly=roughly)
 
 
 def shortened(
-    trials: Trials, best: Estimate, rtol: float, longest: float, *, roughly: bool = False
-) -> Estimate:
+    trials: Trials, best: StepEstimate, rtol: float, longest: float, *, roughly: bool = False
+) -> StepEstimate:
     """Goes on from `best` as `settled` does."""
     scheme = best.trial.scheme
     best, done = _halving(trials, best, rtol, MANY_STEPS, roughly)
@@ -169,7 +169,7 @@ def shortened(
         trials, scheme, best.trial, _aim(trials, scheme, rtol) / 4, longest
     )
     if varying and (not best.trial.ok or trials.steps(varying) < trials.steps(best.trial.dt) / 2):
-        best = Estimate(trials.run(scheme, varying), Difference(math.inf))
+        best = StepEstimate(trials.run(scheme, varying), Difference(math.inf))
     return _halving(trials, best, rtol, math.inf, roughly)[0]
 
 
@@ -181,8 +181,8 @@ def _aim(trials: Trials, scheme: Scheme, rtol: float) -> float:
 
 
 def _halving(
-    trials: Trials, best: Estimate, rtol: float, most_steps: float, roughly: bool
-) -> tuple[Estimate, bool]:
+    trials: Trials, best: StepEstimate, rtol: float, most_steps: float, roughly: bool
+) -> tuple[StepEstimate, bool]:
     """The last run, and whether there is no point in shorter steps."""
     scheme, failures = best.trial.scheme, 0
     while not _is_settled(trials, best, rtol) and not (roughly and best.changes):
@@ -195,7 +195,7 @@ def _halving(
                 break
         fine = trials.run(scheme, dt)
         if (fine.status | coarse.status) & TOO_LONG:
-            best = Estimate(fine, Difference(math.inf))
+            best = StepEstimate(fine, Difference(math.inf))
             if (
                 fine.ok
                 and fine.status & TOO_LONG
@@ -216,13 +216,13 @@ def _halving(
         if len(changes) > 2 and changes[-2] > 0.6 * changes[-3]:
             # Where the changes have not fallen steadily, a small one may be chance.
             error = max(error, Difference(previous / 4, change.quantity))
-        best = Estimate(fine, error, changes, in_totals)
+        best = StepEstimate(fine, error, changes, in_totals)
         if failures > 2:
             break
     return best, True
 
 
-def _is_settled(trials: Trials, found: Estimate, rtol: float) -> bool:
+def _is_settled(trials: Trials, found: StepEstimate, rtol: float) -> bool:
     if not found.changes:
         return False
     aim = _aim(trials, found.trial.scheme, rtol)
