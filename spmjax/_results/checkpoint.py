@@ -51,8 +51,8 @@ class Checkpoint:
     def mismatch(self) -> ValueError:
         return ValueError(
             f"The checkpoint {self.folder} was made from other inputs: the model, the parameters, "
-            "the data, an option, the precision or the version of JAX differs. Restore them to "
-            "resume, or name another folder, or delete this one to start again."
+            "the data, an option, the precision or the version of spmjax or JAX differs. "
+            "Restore them to resume, or name another folder, or delete this one to start again."
         )
 
     def get(self, part: str) -> Any:
