@@ -22,7 +22,7 @@ ENDS = {
     "cannibalism": 8,
     "constant_rate_division": 2,
     "energy_budget": 20,
-    "food_chain": 200,
+    "food_chain": 60,
     "gambusia": 240,
     "kooijman_metz_constant": 15,
     "kooijman_metz_flow": 15,
@@ -34,8 +34,10 @@ ENDS = {
     "unit_daphnia": 10,
 }
 USUAL_END = 3
-# These sum over all pairs, and so get fewer individuals.
-ALL_PAIRS = {"cannibalism", "flocculation", "size_spectrum"}
+# The first three sum over all pairs. The last starts from a hundredth of its peak, and with a
+# handful of founders the mean of a nonlinear model is not its deterministic solution.
+INDIVIDUALS = {"cannibalism": 150, "flocculation": 150, "size_spectrum": 150, "food_chain": 10_000}
+USUAL_INDIVIDUALS = 1000
 
 
 class Comparison(NamedTuple):
@@ -82,7 +84,7 @@ def main(names):
     jax.config.update("jax_enable_x64", True)
     print("| Model | scale | dt | Deviation | In |\n|---|---|---|---|---|")
     for name in [each for each in names or spm.models.__all__ if each != "slopes"]:
-        found = compared(name, 150 if name in ALL_PAIRS else 1000, members=16)
+        found = compared(name, INDIVIDUALS.get(name, USUAL_INDIVIDUALS), members=16)
         cells = f"{found.scale:.3g} | {found.dt:.3g} | {found.deviation:.1f} | {found.quantity}"
         print(f"| {name} | {cells} |", flush=True)
         jax.clear_caches()
