@@ -104,7 +104,7 @@ class InitialDensity:
         edges, owners = still, np.arange(len(cells) - 1)
         if cells is not self.edges[axis]:
             edges = xp.concatenate([still, xp.clip(self.edges[axis], still[0], still[-1])])
-            order = xp.argsort(edges, **({"kind": "stable"} if xp is np else {}))
+            order = np.argsort(edges, kind="stable") if xp is np else jnp.argsort(opaque(edges))
             edges = edges[order].astype(dtype)
             owners = xp.minimum(xp.cumsum(order < len(cells))[:-1], len(cells) - 1) - 1
         points = max(2, min(4, 7 - len(self._bounds)))

@@ -118,7 +118,7 @@ class SchemeSearch:
         except ModelError:  # The grid is already as coarse as this model or scheme allows.
             change = Difference(math.nan)
         grid = max(change.scaled(1 / _FIRST_GAIN), unresolved_peak(trial, self._peaks))
-        if estimate.has_stalled and step.size < _MOST_NOISE * self._rtol:
+        if estimate.is_erratic and step.size < _MOST_NOISE * self._rtol:
             grid = max(grid, step)  # The two grids may have agreed by chance.
         return Assessed(trial, step, grid, change.size)
 
@@ -214,7 +214,13 @@ class SchemeSearch:
             return best
         start = StepEstimate(best.trial, best.step)
         found = shortened(self._trials, start, self._rtol, self._peaks.longest_step)
-        return best._replace(trial=found.trial, step=found.error) if found.trial.ok else best
+        if not found.trial.ok:
+            return best
+        best = best._replace(trial=found.trial, step=found.error)
+        if self._suffices(best) or found.error.size > self._rtol / 3:
+            return best
+        # The grids were compared at different steps, which may have made all of the difference.
+        return min(best, self._with_grid_error(found), key=lambda each: each.rank)
 
     def _respaced(self, best: Assessed) -> Assessed:
         """The best of the grids that have as many cells, placed where they are needed."""

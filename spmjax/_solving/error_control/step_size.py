@@ -57,6 +57,11 @@ class StepEstimate(NamedTuple):
         """Whether halving gains little. With axes, the error that is left belongs to the grid."""
         return len(self.changes) > 2 and self.changes[-1] > 0.5 * self.changes[-3]
 
+    @property
+    def is_erratic(self) -> bool:
+        """Whether it has stalled with a change that grew, as one that converges slowly does not."""
+        return self.has_stalled and bool(np.any(np.diff(self.changes[-3:]) > 0))
+
 
 def first_guess(checks: InitialChecks, times: Times, forced: bool) -> float:
     """A step that is stable at the start. `forced` says whether the rates read the time."""
