@@ -65,6 +65,17 @@ def test_unbounded_axes_that_start_at_rest():
         assert spm.growth_rate(model, {"unit": unit}) == pytest.approx(exact, rel=1e-7)
 
 
+def test_an_axis_at_rest_that_starts_to_move_where_two_switches_coincide():
+    # After the age m the store is (a - m)^2 / 2, so exp(-s m) = s^3 with s = r + 0.2.
+    growth = lambda x, c: (1, jnp.maximum(x[0] - c.p["m"], 0))
+    axes = dict.fromkeys(["age", "store"], (0, np.inf))
+    births = spm.Birth("all", lambda x, c: x[1])
+    model = spm.Model({"all": spm.Population(axes, growth, 0.2)}, [births])
+    for m in [1, 0.1, 0.3, 2.7, *np.random.default_rng(0).uniform(0.1, 5, 20)]:
+        exact = brentq(lambda s, m=m: np.exp(-s * m) - s**3, 0.1, 2) - 0.2
+        assert spm.growth_rate(model, {"m": m}) == pytest.approx(exact, rel=1e-7)
+
+
 @pytest.mark.slow
 def test_a_failure_is_not_taken_for_barrenness():
     model = ageing(lambda a, c: jnp.sqrt(1 - a), lambda a, c: 5.0 * (a > 2))

@@ -110,6 +110,15 @@ class _Trial(NamedTuple):
     share: jax.Array  # How far along it that is.
     dead: jax.Array
 
+    def without_motion(self, now: _Progress) -> _Trial:
+        """This panel, taken to end where it began."""
+        return self._replace(
+            solved=jnp.all(jnp.isfinite(self.unknowns)),
+            after=now,
+            path_error=jnp.zeros_like(self.path_error),
+            switch=jnp.full_like(self.switch, NO_SWITCH),
+        )
+
 
 class StepControl:
     """The choice of panels for one life.
@@ -152,6 +161,9 @@ class StepControl:
             now = now._replace(branches=now.branches ^ jumped[0])
             trial, shortest = self._try(now, attempt), _SHORTEST * self._eps
             shortest *= now.age + self._rounding_age
+            # Between two switches at one place nothing moves, and Newton's test sees only rounding.
+            together = (attempt.switch != NO_SWITCH) & (abs(trial.unknowns[-1]) <= shortest / 10)
+            trial = chosen(together & (mesh.used > 0), trial.without_motion(now), trial)
             length, error = trial.unknowns[-1], jnp.maximum(trial.error, trial.path_error)
             error = jnp.where(trial.solved & ~jnp.isnan(error), error, np.inf)
             cornered = attempt.stride <= shortest
