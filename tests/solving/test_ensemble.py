@@ -107,6 +107,6 @@ def test_a_gradient_through_many_members_recomputes_each_block(monkeypatch):
 
 def test_other_threads_follow_the_context_managers_of_jax():
     settings = lambda: (jax.log_compiles.value, jax.numpy.zeros(1).dtype)
-    with jax.log_compiles(), double_precision(False), ThreadPoolExecutor(1) as pool:
+    with jax.log_compiles(True), double_precision(False), ThreadPoolExecutor(1) as pool:
         assert pool.submit(with_present_settings(settings)).result() == (True, np.float32)
         assert pool.submit(settings).result() == (False, np.float64)
