@@ -22,7 +22,7 @@ _BISECTIONS = 22
 class AlongCharacteristics(ShownInBins):
     """Numbers at the Gauss nodes of panels, within each of which no coordinate reverses.
 
-    Counts are integrals over age, so they compartment accurate where the density is infinite.
+    Counts are integrals over age, so they stay accurate where the density is infinite.
     """
 
     numbers: jax.Array  # By panel and node.

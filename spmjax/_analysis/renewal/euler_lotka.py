@@ -197,6 +197,9 @@ class Renewal(Method):
     def _lives(self, conditions: Conditions, discounted: bool = False) -> tuple[Lives, _Resolved]:
         known = jax.lax.stop_gradient(conditions)
         resolved = Renewal(self.system.detached())._resolve(known, discounted)
+        # Inside an implicit root JAX gives even constants a derivative of 0, which a rejected
+        # panel's infinite error would turn into NaN.
+        resolved = jax.lax.stop_gradient(resolved)
         return self._followed(conditions, resolved.panels), resolved
 
     def _resolve(self, conditions: Conditions, discounted: bool) -> _Resolved:
