@@ -6,6 +6,8 @@ Divisions and deaths balance. The exact mean of the total comes from `FiniteVolu
 loop's bias can be read beside its time. The second table gives the cost of a step against capacity.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,18 +41,20 @@ def ours(members, dt, scale=1):
     return runs.check().total()[:, -1]
 
 
+def numba(loop, dt):
+    return loop(MEMBERS, CELLS, CAPACITY, round(END / dt), dt)
+
+
 def main():
     exact = spm.solve(MODEL, {}, [0, END], spm.FiniteVolume(1600)).total()[-1]
     print("| Loop | dt | Seconds | Bias of the mean |\n|---|---|---|---|")
-    for dt in 0.2, 0.05:
-        arguments = MEMBERS, CELLS, CAPACITY, round(END / dt), dt
-        loops = {
-            "Individuals": lambda dt=dt: ours(MEMBERS, dt),
-            "Numba, a coin each step": lambda a=arguments: numba_cells.coin_each_step(*a),
-            "Numba, clocks": lambda a=arguments: numba_cells.clocks(*a),
-        }
-        for name, loop in loops.items():
-            timing = timed(loop, repeats=2)
+    for name, loop, steps in (
+        ("Individuals", lambda dt: ours(MEMBERS, dt), (0.25, 0.1, 0.05)),
+        ("Numba, clocks", functools.partial(numba, numba_cells.clocks), (0.25, 0.1, 0.05)),
+        ("Numba, coins", functools.partial(numba, numba_cells.coin_each_step), (0.05, 0.005)),
+    ):
+        for dt in steps:
+            timing = timed(functools.partial(loop, dt), repeats=3)
             errors = np.asarray(timing.value) / exact - 1
             bias = f"{errors.mean():.1%} ± {errors.std() / np.sqrt(MEMBERS):.1%}"
             print(f"| {name} | {dt} | {timing.seconds:.2f} | {bias} |", flush=True)

@@ -8,12 +8,14 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+
+T = TypeVar("T")
 
 # XLA splits a reduction longer than this into passes of its own.
 _SHORT = 32
@@ -69,13 +71,13 @@ def needed(condition: ArrayLike) -> jax.Array:
     return jax.lax.platform_dependent(cpu=lambda: opaque(anybody), default=lambda: True)
 
 
-def stored(compute: Callable[[], jax.Array]) -> jax.Array:
+def stored(compute: Callable[[], T]) -> T:
     """`compute()`, in a pass of its own, with its inputs and its result held in memory.
 
     XLA would otherwise fuse it with its neighbours and compute it again for each of their uses.
     It never fuses across a branch.
     """
-    return jax.lax.cond(needed(True), compute, lambda: jnp.zeros_like(compute()))
+    return jax.lax.cond(needed(True), compute, lambda: jax.tree.map(jnp.zeros_like, compute()))
 
 
 def zero_padded(values: jax.Array, axis: int, margin: int) -> jax.Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.flows import Birth, Flow, Inflow, Outflow, Removal, removal_name
-from spmjax._numerics.kernels import for_any_member
+from spmjax._numerics.kernels import for_any_member, stored
 from spmjax._numerics.trees import chosen
 from spmjax._results.status import Status
 from spmjax._schemes.individuals.landing import Landings
@@ -104,10 +104,12 @@ class EventLoop:
             others[flow.to].append(recruits)
             inflows.append(jnp.where(held, remaining, later))
         for name, slots in inner.slots.items():
-            arriving, places = joined([own[name], *others[name]]), index[name]
-            if others[name]:
+            newcomers = [each.filled_from(slots) for each in others[name]]
+            arriving, places = joined([own[name], *newcomers]), index[name]
+            if newcomers:
                 empty, too_few = vacancies(slots.ids, arriving.present[self._batch :])
-                places, inner = joined([places, empty]), inner.flagged(Status.CAPACITY, too_few)
+                places = joined([places, jnp.where(busy, empty, len(slots.ids))])
+                inner = inner.flagged(Status.CAPACITY, too_few)
             ids, last_id = numbered(arriving, inner.last_id)
             new = Slots(arriving.x, ids, draws.exponential(len(ids)), arriving.anchors)
             moved = self._onward(name, new, jnp.where(arriving.present, arriving.left, 0))
@@ -128,7 +130,8 @@ class EventLoop:
         rates, active = self._rates, index < len(left)
         batch, left = taken((inner.slots[name], left), index)
         paths = Paths(rates, name, self._axes[name], batch.anchors)
-        stop = paths.next_stop(batch.x, batch.clock, left, draws.uniform(len(index)))
+        chance = draws.uniform(len(index))
+        stop = paths.next_stop(batch.x, batch.clock, left, stored(lambda: chance))
         leaving, *happened = (active & each for each in stop.events)
         events: dict[Flow, jax.Array] = dict(zip(paths.flows, happened, strict=True))
         lost = jnp.zeros_like(active)

@@ -1,7 +1,7 @@
 """What one individual does between events.
 
 It grows by the classical Runge-Kutta method, and its hazards are summed at two Gauss points of
-that path. Its next event comes when their sum reaches its clock, an exponential random number.
+a cubic path. Its next event comes when their sum reaches its clock, an exponential random number.
 A stretch of path ends at a break or a bound, so that no rule is applied across a jump in a rate.
 """
 
@@ -71,6 +71,7 @@ class _Curve(NamedTuple):
     """A stretch of path on one axis, as a cubic in the share s of its duration."""
 
     start: jax.Array
+    end: jax.Array
     terms: tuple[jax.Array, jax.Array, jax.Array]
     within: tuple[jax.Array, jax.Array]
 
@@ -131,20 +132,21 @@ class Paths:
 
         The others stay as they are, and are for `next_stop`.
         """
+        moves = stored(lambda: self._moves(x, left))
 
         def clock_if_plain() -> jax.Array:
-            curves = self._curves(x, left)
+            curves = self._curves(x, moves, left)
             early, late = self._hazards_along(curves, 1.0)
             plain = _all(hazard >= 0 for hazard in early + late)
             plain &= left * steepness(self._growth, x) <= _STEEPEST
             for axis, curve in zip(self._axes, curves, strict=True):
-                (low, high), end = axis.around(curve.start), curve.at(1.0)
+                (low, high), end = axis.around(curve.start), curve.end
                 plain &= (low <= end) & (end <= high)
             return jnp.where(plain, clock - left * sum(early + late) / 2, 0)
 
         remaining = stored(clock_if_plain)
         plain = remaining > 0
-        moved = tuple(jnp.where(plain, each.at(1.0), each.start) for each in self._curves(x, left))
+        moved = tuple(jnp.where(plain, y + move, y) for y, move in zip(x, moves, strict=True))
         return moved, jnp.where(plain, remaining, clock), jnp.where(plain, 0, left)
 
     def next_stop(
@@ -152,7 +154,7 @@ class Paths:
     ) -> Stop:
         """The next event, break or bound. The uniform number `chance` decides between events."""
         span = smaller(left, larger(_STEEPEST / steepness(self._growth, x), 1 / MOST_STRETCHES))
-        curves = self._curves(x, span)
+        curves = self._curves(x, stored(lambda: self._moves(x, span)), span)
         reach, end, exits = self._first_limit(curves, jnp.ones_like(left))
         early, late = self._hazards_along(curves, reach)
         first, second = (span * reach * sum(each) for each in (early, late))
@@ -165,19 +167,24 @@ class Paths:
         ]
         s = jnp.where(happens, when * reach, reach)
         end = tuple(jnp.where(happens, c.seen(s), y) for c, y in zip(curves, end, strict=True))
+        end = stored(lambda: end)
         if exits:
             # Nobody passes a bound on which a rate is infinite.
             on_bound = self._hazards(end)
             caught = ~happens & _any(sum(exits, ())) & (sum(on_bound) > MOST_EVENTS / 1000)
             weights = [jnp.where(caught, a, b) for a, b in zip(on_bound, weights, strict=True)]
             happens |= caught
+        picks = enumerate(picked(weights, chance * sum(weights)), 1)
+        event = jnp.where(happens, sum(k * each.astype(np.int32) for k, each in picks), -1)
+        event = stored(lambda: event)
+        happens = event >= 0
         return Stop(
             end,
             left - s * span,
-            [happens & each for each in picked(weights, chance * sum(weights))],
+            [event == k for k in range(1, len(weights) + 1)],
             [(down & ~happens, up & ~happens) for down, up in exits],
             _any(hazard < 0 for hazard in early + late),
-            jnp.isnan(first + second) | _any(~jnp.isfinite(curve.at(1.0)) for curve in curves),
+            jnp.isnan(first + second) | _any(~jnp.isfinite(curve.end) for curve in curves),
         )
 
     def _first_limit(
@@ -189,7 +196,7 @@ class Paths:
         """
         crossings, first = [], jnp.full(reach.shape, -1, np.int32)
         for k, (axis, curve) in enumerate(zip(self._axes, curves, strict=True)):
-            (low, high), end = axis.around(curve.start), curve.at(1.0)
+            (low, high), end = axis.around(curve.start), curve.end
             rising, crosses = end > high, (end > high) | (end < low)
             limit = jnp.where(crosses, jnp.where(rising, high, low), curve.start)
             side, bound = jnp.where(rising, 1, -1).astype(end.dtype), axis.is_bound(limit)
@@ -208,19 +215,32 @@ class Paths:
             exits.append((passes & bound & ~rising, passes & bound & rising))
         return reach, tuple(state), exits
 
-    def _curves(self, x: Coordinates, span: jax.Array) -> list[_Curve]:
-        within = [axis.within(start) for axis, start in zip(self._axes, x, strict=True)]
-        stages: list[Coordinates] = []
-        for share in (0, 0.5, 0.5, 1):
-            at = [y + share * k for y, k in zip(x, stages[-1], strict=True)] if stages else x
-            seen = tuple(clipped(y, *limits) for y, limits in zip(at, within, strict=True))
-            stages.append(tuple(span * speed for speed in self._growth(seen)))
-        curves = []
-        for start, limits, k1, k2, k3, k4 in zip(x, within, *stages, strict=True):
-            # As differences, so that constant growth is exact.
-            middle, last = (k2 - k1) + (k3 - k1), k4 - k1
-            curves.append(_Curve(start, (k1, middle - last / 2, (last - middle) * (2 / 3)), limits))
+    def _moves(self, x: Coordinates, span: jax.Array) -> Coordinates:
+        stages = [self._slopes(x, x, span)]
+        for share in (0.5, 0.5, 1):
+            at = [y + share * k for y, k in zip(x, stages[-1], strict=True)]
+            stages.append(self._slopes(x, at, span))
+        # As differences, so that constant growth is exact.
+        return tuple(
+            k1 + ((k2 - k1) + (k3 - k1)) * (1 / 3) + (k4 - k1) * (1 / 6)
+            for k1, k2, k3, k4 in zip(*stages, strict=True)
+        )
+
+    def _curves(self, x: Coordinates, moves: Coordinates, span: jax.Array) -> list[_Curve]:
+        """Hermite's cubic between the two ends."""
+        ends = [y + move for y, move in zip(x, moves, strict=True)]
+        slopes, curves = (self._slopes(x, at, span) for at in (x, ends)), []
+        for axis, start, move, first, last in zip(self._axes, x, moves, *slopes, strict=True):
+            bend, turn = move - first, last - first
+            terms = first, 3 * bend - turn, turn - 2 * bend
+            curves.append(_Curve(start, start + move, terms, axis.within(start)))
         return curves
+
+    def _slopes(self, x: Coordinates, at: Sequence[jax.Array], span: jax.Array) -> Coordinates:
+        """The distance that the speed `at` a point on the way from `x` would cover in `span`."""
+        within = [axis.within(start) for axis, start in zip(self._axes, x, strict=True)]
+        seen = tuple(clipped(y, *limits) for y, limits in zip(at, within, strict=True))
+        return tuple(span * speed for speed in self._growth(seen))
 
     def _growth(self, x: Coordinates) -> Coordinates:
         """How far the speed at `x` would carry an individual in a whole step."""

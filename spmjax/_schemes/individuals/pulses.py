@@ -56,7 +56,7 @@ class Pulses:
             for target, lists in arrivals.items():
                 others[target] += lists
         for name in filter(others.get, others):
-            arriving = joined(others[name])
+            arriving = joined(others[name]).filled_from(inner.slots[name])
             empty, too_few = vacancies(inner.slots[name].ids, arriving.present)
             inner = self._placed(
                 inner.flagged(Status.CAPACITY, too_few), name, empty, arriving, draws

@@ -11,10 +11,13 @@ import numpy as np
 from jax.lax import population_count
 
 from spmjax._language.evaluation import Coordinates
+from spmjax._numerics.kernels import needed, stored
 
 T = TypeVar("T")
 
 _WORD = 32
+# The processor works on this many numbers at once.
+_VECTOR = 8
 # Up to this many words, comparing with all of them is quicker than bisection.
 _FEW_WORDS = 256
 
@@ -56,6 +59,12 @@ class Arrivals(NamedTuple):
     left: jax.Array
     anchors: tuple[Coordinates, ...]
 
+    def filled_from(self, slots: Slots) -> Arrivals:
+        """With the first slot's state in the entries that hold nobody, where it may be NaN."""
+        fill = lambda own, known: jnp.where(self.present, own, known[0])
+        x, anchors = jax.tree.map(fill, (self.x, self.anchors), (slots.x, slots.anchors))
+        return self._replace(x=x, anchors=anchors)
+
 
 def joined(parts: Sequence[T]) -> T:
     return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
@@ -64,18 +73,25 @@ def joined(parts: Sequence[T]) -> T:
 class Marks(NamedTuple):
     """A mask packed into words, in which the k-th marked slot is found without a pass over all.
 
-    Bit b of word w stands for slot b * len(words) + w, so that packing works on whole vectors.
+    The slots are cut into rows as long as `words`, and bit b of each word stands for row b, so
+    that packing works on whole vectors. The last row ends on the last slot, and may overlap.
     """
 
     words: jax.Array
     through: jax.Array  # The number of marks up to and including each word.
+    size: jax.Array
 
     @classmethod
     def of(cls, mask: jax.Array) -> Marks:
-        rows = jnp.pad(mask, (0, -len(mask) % _WORD)).reshape(_WORD, -1)
-        bits = np.uint32(1) << np.arange(_WORD, dtype=np.uint32)[:, None]
-        words = jnp.where(rows, bits, np.uint32(0)).sum(0, dtype=np.uint32)
-        return cls(words, jnp.cumsum(_ones(words)))
+        size = len(mask)
+        length = min(_VECTOR * -(-size // (_WORD * _VECTOR)), size)
+        words = jnp.zeros(length, np.uint32)
+        # XLA vectorises a chain of slices, but not a sum over the rows of a matrix.
+        for row, first in enumerate(range(0, size, length)):
+            start = min(first, size - length)
+            bits = mask[start : start + length].astype(np.uint32) << np.uint32(row)
+            words |= bits if start == first else bits * (np.arange(length) >= first - start)
+        return cls(words, jnp.cumsum(_ones(words)), jnp.asarray(size, np.int32))
 
     @property
     def number(self) -> jax.Array:
@@ -84,18 +100,28 @@ class Marks(NamedTuple):
     def slots(self, ranks: jax.Array) -> jax.Array:
         """The marked slot of each rank. Past the last mark it is an index beyond all slots."""
         length = len(self.words)
-        method = "compare_all" if length <= _FEW_WORDS else "scan_unrolled"
-        index = jnp.searchsorted(self.through[:-1], ranks, side="right", method=method)
-        word = taken(self.words, index)
-        within = ranks - taken(self.through, index) + _ones(word)
+        index = _passed(self.through[:-1], ranks)
+        word, through = stored(lambda: taken((self.words, self.through), index))
+        within = ranks - through + _ones(word)
         bit = jnp.zeros_like(word)
         for half in (16, 8, 4, 2, 1):
             below = _ones(word & ((np.uint32(1) << bit + half) - 1))
             bit = jnp.where(below <= within, bit + half, bit)
-        return jnp.where(ranks < self.number, bit.astype(np.int32) * length + index, _WORD * length)
+        start = jnp.minimum(bit.astype(np.int32) * length, self.size - length)
+        return jnp.where(ranks < self.number, start + index, self.size)
 
     def first(self, count: int) -> jax.Array:
         return self.slots(jax.lax.iota(np.int32, count))
+
+
+def _passed(rising: jax.Array, values: jax.Array) -> jax.Array:
+    """How many of `rising` each value has reached."""
+    if len(rising) > _FEW_WORDS:
+        return jnp.searchsorted(rising, values, side="right", method="scan_unrolled")
+    # Adding slices first fuses with the comparisons, and XLA does a short sum in the same pass.
+    rising = jnp.pad(rising, (0, -len(rising) % _VECTOR), constant_values=np.iinfo(np.int32).max)
+    passed = lambda part: (part[:, None] <= values[None]).astype(np.int32)
+    return jnp.sum(sum(map(passed, jnp.split(rising, _VECTOR))), 0, np.int32)
 
 
 def _ones(words: jax.Array) -> jax.Array:
@@ -114,9 +140,21 @@ def written(arrays: T, index: jax.Array, new: T) -> T:
 
 
 def vacancies(ids: jax.Array, present: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """An empty slot for each arrival that is `present`, and whether there were too few."""
-    empty, counted = Marks.of(ids == 0), jnp.cumsum(present, dtype=np.int32)
-    return empty.slots(jnp.where(present, counted - 1, len(ids))), counted[-1] > empty.number
+    """An empty slot for each arrival that is `present`, and whether there were too few.
+
+    While there is room the others get one too, and must be written as empty. That spares counting
+    those who are present, and a branch that the processor could not predict.
+    """
+    empty, everyone = Marks.of(ids == 0), jax.lax.iota(np.int32, len(present))
+    cramped = empty.number < len(present)
+
+    def counted() -> tuple[jax.Array, jax.Array]:
+        through = jnp.cumsum(present, dtype=np.int32)
+        ranks = jnp.where(cramped, jnp.where(present, through - 1, len(ids)), everyone)
+        return ranks, through[-1] > empty.number
+
+    ranks, too_few = jax.lax.cond(needed(cramped), counted, lambda: (everyone, jnp.asarray(False)))
+    return empty.slots(ranks), too_few
 
 
 def numbered(arrivals: Arrivals, last_id: jax.Array) -> tuple[jax.Array, jax.Array]:

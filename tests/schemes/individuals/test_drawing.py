@@ -20,7 +20,7 @@ def test_the_generator_is_threefry():
     np.testing.assert_array_equal(ours, threefry_2x32(key, counters))
 
 
-@pytest.mark.parametrize("capacity", [5, 9001])
+@pytest.mark.parametrize("capacity", [1, 5, 13, 1700, 9001])
 def test_marked_slots_are_each_found_once(capacity):
     mask = np.random.default_rng(1).random(capacity) < 0.6
     found = np.asarray(jax.jit(lambda mask: Marks.of(mask).first(capacity))(mask))

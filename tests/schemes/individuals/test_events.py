@@ -146,3 +146,14 @@ def test_growth_that_stops_turns_back_or_is_stiff():
     ends = [run.mean(name)[-1] for name in ("stops", "turns", "fills", "stiff")]
     np.testing.assert_allclose(ends, [0.6, 0.6, 1, 0.6], rtol=1e-12)
     assert (run.lost["leaves"][-1], run.extinct_at["leaves"]) == pytest.approx((2, 0.25))
+
+
+def test_a_birth_state_may_be_undefined_for_those_who_have_no_young():
+    adult = lambda x, c: 2.0 * (x > 1)
+    births = spm.Birth("all", adult, at=lambda x, c: 0.1 * jnp.sqrt(x - 1))
+    population = spm.Population({"size": (0, 9)}, 1, 0.3, initial=spm.Points([0.1, 1.2], [20, 20]))
+    model = spm.Model({"all": population}, [births])
+    run = spm.solve(model, {}, [0, 2], spm.Individuals(600), 0.2, key=jax.random.key(0))
+    sizes = run.individuals().loc[2.0, "size"]
+    assert len(sizes) > 40
+    assert run.mean()[-1] == pytest.approx(sizes.mean())
