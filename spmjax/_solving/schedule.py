@@ -208,8 +208,10 @@ def _block_length(counts: NDArray[np.int32], later_blocks: int) -> int:
     lengths = np.arange(max(shortest, 1), 2 * ideal + 1)
     distinct, repeats = np.unique(counts, return_counts=True)
     blocks = -(-distinct[None] // lengths[:, None]) @ repeats + later_blocks
+    # Padding makes the first block take steps too, and each step choose between two states.
+    padded = np.any(distinct[None] % lengths[:, None], 1) | (later_blocks > 0)
     # A block costs about as much as two steps, for its checks and its stored state.
-    return int(lengths[np.argmin(blocks * (lengths + 2))])
+    return int(lengths[np.argmin((blocks + padded) * ((1 + 0.1 * padded) * lengths + 2))])
 
 
 def with_events(plan: Schedule, events: Events) -> Schedule:
