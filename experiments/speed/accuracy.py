@@ -73,14 +73,20 @@ def libpspm_run(executable: Path, *settings: float) -> tuple[float, np.ndarray]:
 
 
 def libpspm_values(executable: Path, mu: float, exact: np.ndarray) -> Points:
-    points: Points = []
+    points: dict[tuple[float, ...], tuple[float, float]] = {}
     for insertions in 300, 450, 600, 900, 1200, 1800, 2400, 3600, 4800:
-        if time_to(min(TARGETS), points) < np.inf:
+        if time_to(min(TARGETS), list(points.values())) < np.inf:
             break
         for tolerance, merging in itertools.product((1e-4, 1e-6), (1e-2, 3e-3, 1e-3, 3e-4)):
             seconds, values = libpspm_run(executable, insertions, tolerance, merging, mu)
-            points.append((seconds, error_of(values, exact)))
-    return points
+            points[insertions, tolerance, merging, mu] = seconds, error_of(values, exact)
+    # Our side gets the best of many calls, so the peer's quickest settings do too.
+    for target in TARGETS:
+        good = [key for key, (_, error) in points.items() if error <= target]
+        for key in sorted(good, key=points.__getitem__)[:3]:
+            seconds = min(libpspm_run(executable, *key)[0] for _ in range(7))
+            points[key] = min(seconds, points[key][0]), points[key][1]
+    return list(points.values())
 
 
 def upwind_on_diffrax(cells: int, params: dict) -> jax.Array:

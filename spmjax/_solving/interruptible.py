@@ -144,7 +144,7 @@ def _pieces(
         first += finished.sum()
         done = until[finished.sum()] if finished.sum() < rows else 0
         if seconds < _SECONDS / 2 and (until - begun).sum() == budget:
-            budget *= 2
+            budget *= 8 if seconds < _SECONDS / 16 else 2
         elif seconds > 4 * _SECONDS:
             budget = max(budget // 2, 1)
         if is_fatal(outcome["status"]):  # All that follows is NaN.
