@@ -8,13 +8,14 @@ import functools
 import itertools
 import subprocess
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import Row, timed
+from timing import Row, clocked, in_turn, timed
 
 import spmjax as spm
 
@@ -29,6 +30,15 @@ MEMBERS = 512
 BIOMASS, SLOPES = 1.29807734794, {"a": 0.68907998, "mu": -5.26589505}
 
 Points = list[tuple[float, float]]  # Seconds and relative error.
+
+
+class Setting(NamedTuple):
+    """A way to run one side. Calling `clock` times it again."""
+
+    seconds: float
+    error: float
+    choices: tuple
+    clock: Callable[[], float]
 
 
 def biomass(scheme: spm.Scheme, dt: float, params: dict) -> jax.Array:
@@ -48,16 +58,14 @@ def error_of(values: np.ndarray, exact: np.ndarray) -> float:
     return float(np.nan_to_num(np.abs(values - exact).max() / exact.max(), nan=np.inf))
 
 
-def our_values(mu: float, exact: np.ndarray) -> dict[tuple[spm.Scheme, float], tuple[float, float]]:
+def our_settings(mu: float, exact: np.ndarray) -> Iterator[Setting]:
     """Under jit. Each setting is a compilation, so plain calls first pick the steps to time."""
-    points = {}
     for scheme in spm.Cohort(8), spm.Cohort(16), spm.Cohort(32):
-        steps = 5 / np.array([6, 7, 8, 9, 10, 12, 14, 17, 20, 25, 32, 40, 50, 70, 100])
+        steps = [5 / n for n in (6, 7, 8, 9, 10, 12, 14, 17, 20, 25, 32, 40, 50, 70, 100)]
         errors = {dt: error_of(np.asarray(course(scheme, dt, mu)), exact) for dt in steps}
         for dt in {max((dt for dt in steps if errors[dt] <= e), default=0) for e in TARGETS} - {0}:
-            run = timed(functools.partial(jax.jit(functools.partial(course, scheme, dt)), mu), 20)
-            points[scheme, dt] = run.seconds, errors[dt]
-    return points
+            clock = clocked(jax.jit(functools.partial(course, scheme, dt)), mu)
+            yield Setting(min(clock() for _ in range(20)), errors[dt], (scheme, dt), clock)
 
 
 def gradients(functions: list, repeats: int) -> Points:
@@ -72,21 +80,22 @@ def libpspm_run(executable: Path, *settings: float) -> tuple[float, np.ndarray]:
     return seconds, np.array(values)
 
 
-def libpspm_values(executable: Path, mu: float, exact: np.ndarray) -> Points:
-    points: dict[tuple[float, ...], tuple[float, float]] = {}
+def libpspm_settings(executable: Path, mu: float, exact: np.ndarray) -> list[Setting]:
+    found: list[Setting] = []
     for insertions in 300, 450, 600, 900, 1200, 1800, 2400, 3600, 4800:
-        if time_to(min(TARGETS), list(points.values())) < np.inf:
+        if quickest(min(TARGETS), found):
             break
-        for tolerance, merging in itertools.product((1e-4, 1e-6), (1e-2, 3e-3, 1e-3, 3e-4)):
-            seconds, values = libpspm_run(executable, insertions, tolerance, merging, mu)
-            points[insertions, tolerance, merging, mu] = seconds, error_of(values, exact)
-    # Our side gets the best of many calls, so the peer's quickest settings do too.
-    for target in TARGETS:
-        good = [key for key, (_, error) in points.items() if error <= target]
-        for key in sorted(good, key=points.__getitem__)[:3]:
-            seconds = min(libpspm_run(executable, *key)[0] for _ in range(7))
-            points[key] = min(seconds, points[key][0]), points[key][1]
-    return list(points.values())
+        for others in itertools.product((1e-4, 1e-6), (1e-2, 3e-3, 1e-3, 3e-4)):
+            run = functools.partial(libpspm_run, executable, insertions, *others, mu)
+            seconds, values = run()
+            clock = lambda run=run: run()[0]
+            found.append(Setting(seconds, error_of(values, exact), (insertions, *others), clock))
+    return found
+
+
+def quickest(error: float, settings: list[Setting]) -> list[Setting]:
+    """The few that might be quickest to `error`, since one timing cannot tell."""
+    return sorted((s for s in settings if s.error <= error), key=lambda s: s.seconds)[:3]
 
 
 def upwind_on_diffrax(cells: int, params: dict) -> jax.Array:
@@ -125,20 +134,23 @@ def case_rows(case: str, libpspm: Path | None, curves: dict[str, Points]) -> Ite
         detail += f"; libpspm as it comes {1000 * seconds:.0f} ms, {error_of(values, exact):.1e}"
     yield Row(f"The default call, {case}", f"{1000 * default.seconds:.0f} ms", "", True, detail)
 
-    ours = our_values(mu, exact)
-    curves[f"Cohort, {case}"] = list(ours.values())
-    theirs = curves[f"libpspm, {case}"] = libpspm_values(libpspm, mu, exact) if libpspm else []
+    ours = list(our_settings(mu, exact))
+    theirs = libpspm_settings(libpspm, mu, exact) if libpspm else []
+    for label, settings in ("Cohort", ours), ("libpspm", theirs):
+        curves[f"{label}, {case}"] = [(each.seconds, each.error) for each in settings]
     for error, target in TARGETS.items():
-        mine, peer = time_to(error, list(ours.values())), time_to(error, theirs)
-        best = next((key for key, (seconds, _) in ours.items() if seconds == mine), None)
-        detail = f"{1000 * mine:.2f} ms against {1000 * peer:.1f} ms; {best}"
+        own, others = quickest(error, ours), quickest(error, theirs)
+        times = in_turn(*(each.clock for each in own + others))
+        mine, peer = min(times[: len(own)]), min(times[len(own) :], default=np.inf)
+        best = own[times.index(mine)].choices
+        detail = f"{1000 * mine:.2f} ms against {1000 * peer:.1f} ms; {best[0]}, dt {best[1]:.3g}"
         result, met = f"{peer / mine:.1f}× faster", peer >= target * mine
         yield Row(f"Unit Daphnia to {error:.0e}, {case}", result, f"{target}×", met, detail)
-    if case == "settling" and best:
+    if case == "settling":
         vary = {"mu": np.full(MEMBERS, mu)}
-        run = timed(lambda: spm.ensemble(MODEL, PARAMS, TS, vary, *best, "totals"), 3)
+        [mine] = in_turn(clocked(spm.ensemble, MODEL, PARAMS, TS, vary, *best, "totals"))
         peer *= MEMBERS / 2  # As if it gained fully from the second core.
-        detail, ratio = f"{run.seconds:.2f} s against {peer:.1f} s", peer / run.seconds
+        detail, ratio = f"{mine:.2f} s against {peer:.1f} s", peer / mine
         yield Row(f"{MEMBERS} members to 1e-4", f"{ratio:.0f}× faster", "75×", ratio >= 75, detail)
 
 

@@ -3,13 +3,14 @@
 import functools
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import Row, Timing, timed
+from timing import Row, clocked, in_turn, timed
 
 import spmjax as spm
 
@@ -43,38 +44,45 @@ PREDATORS = spm.Model(
 
 
 def compared(
-    measure: str, ours: Timing, seconds: float, theirs: np.ndarray, exact: np.ndarray, target: float
+    measure: str,
+    ours: Callable[[], Any],
+    clock: Callable[[], float],
+    theirs: np.ndarray,
+    exact: np.ndarray,
+    target: float,
 ) -> Row:
-    errors = [np.abs(np.asarray(values) - exact).max() for values in (ours.value, theirs)]
+    """`clock` times the peer, whose results are `theirs`."""
+    first = timed(ours, 1)
+    mine, peer = in_turn(clocked(ours), clock)
+    errors = [np.abs(np.asarray(values) - exact).max() for values in (first.value, theirs)]
     detail = (
-        f"{ours.seconds:.3f} s against {seconds:.3f} s; error {errors[0]:.1e} against "
-        f"{errors[1]:.1e}; compiles in {ours.compiling:.1f} s"
+        f"{mine:.3f} s against {peer:.3f} s; error {errors[0]:.1e} against "
+        f"{errors[1]:.1e}; compiles in {first.compiling:.1f} s"
     )
-    ratio = ours.seconds / seconds
-    return Row(measure, f"{ratio:.2f}× its time", f"{target}×", ratio <= target, detail)
+    return Row(measure, f"{mine / peer:.2f}× its time", f"{target}×", mine <= target * peer, detail)
 
 
 def beside_c() -> Iterator[Row]:
     model, _ = spm.models.unit_daphnia()
     model = model.replace(integrals={"area": model.integrals["area"]})  # All that the C computes.
     vary = {"a": np.linspace(0.6, 0.9, 512), "mu": np.linspace(0.05, 0.15, 512)}
-    food = lambda scheme, dt: spm.ensemble(model, {}, TS, vary, scheme, dt, progress=False).env[
-        "food"
-    ]
+    grid = spm.FiniteVolume(256)
+
+    def food(scheme: spm.Scheme = grid, dt: float = DT) -> np.ndarray:
+        sweep = spm.ensemble(model, {}, TS, vary, scheme, dt, progress=False)
+        return np.asarray(sweep.env["food"])[:, -1]
+
+    one = lambda row: spm.solve(model, row, TS, grid, DT).env["food"][-1]
+    own = functools.partial(jax.jit(jax.vmap(one)), vary)
     with tempfile.TemporaryDirectory() as folder:
         program, source = Path(folder) / "daphnia_fv", Path(__file__).with_name("daphnia_fv.c")
         flags = "-O3", "-march=native", "-ffast-math", "-fopenmp"
         subprocess.run(["gcc", *flags, source, "-o", program, "-lm"], check=True)
-        printed = subprocess.check_output([program, "512", str(STEPS), str(DT)], text=True)
-    seconds, *theirs = map(float, printed.split())
-    ours = timed(lambda: food(spm.FiniteVolume(256), DT))
-    ours, exact = ours._replace(value=ours.value[:, -1]), food(spm.Cohort(), 0.05)[:, -1]
-    yield compared(
-        "Daphnia, 512 members × 256 cells, beside C", ours, seconds, np.array(theirs), exact, 1.15
-    )
-    one = lambda row: spm.solve(model, row, TS, spm.FiniteVolume(256), DT).env["food"][-1]
-    own = timed(functools.partial(jax.jit(jax.vmap(one)), vary))
-    yield compared("The same as jit(vmap(solve))", own, seconds, np.array(theirs), exact, 2.5)
+        command = [program, "512", str(STEPS), str(DT)]
+        printed = lambda: np.array(subprocess.check_output(command).split(), float)
+        peer = lambda: printed()[0], printed()[1:], food(spm.Cohort(), 0.05)
+        yield compared("Daphnia, 512 members × 256 cells, beside C", food, *peer, 1.15)
+        yield compared("The same as jit(vmap(solve))", own, *peer, 2.5)
 
 
 def beside_numba() -> Iterator[Row]:
@@ -92,12 +100,8 @@ def beside_numba() -> Iterator[Row]:
             sweep = spm.ensemble(model, {}, TS, vary, grid, DT / finer, progress=False)
             return np.asarray(sweep.total(list(model.populations)[-1]))[:, -1]
 
-        theirs = timed(lambda peer=peer, vary=vary: peer(*vary.values(), STEPS, DT))
+        theirs = functools.partial(peer, *vary.values(), STEPS, DT)
+        target = 1.5 if model is DIVISION else 1.2
         yield compared(
-            f"{measure}, beside Numba",
-            timed(totals),
-            theirs.seconds,
-            theirs.value,
-            totals(4),
-            1.5 if model is DIVISION else 1.2,
+            f"{measure}, beside Numba", totals, clocked(theirs), theirs(), totals(4), target
         )

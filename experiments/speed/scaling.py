@@ -5,13 +5,12 @@ import resource
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import Row, timed
+from timing import Row, clocked, in_turn, timed
 
 import spmjax as spm
 
@@ -39,9 +38,9 @@ def biomass(cells: int, steps: int) -> Callable[[Any], jax.Array]:
 
 def gradient_rows() -> Iterator[Row]:
     mu, function = np.full(100, 0.1), biomass(256, 10_000)
-    forward, reverse = (timed(partial(jax.jit(f), mu)) for f in (function, jax.grad(function)))
-    ratio = reverse.seconds / forward.seconds
-    detail = f"{reverse.seconds:.3f} s against {forward.seconds:.3f} s; 256 cells, 10,000 steps"
+    forward, reverse = in_turn(*(clocked(jax.jit(f), mu) for f in (function, jax.grad(function))))
+    ratio = reverse / forward
+    detail = f"{reverse:.3f} s against {forward:.3f} s; 256 cells, 10,000 steps"
     yield Row(
         "Reverse gradient, 100 parameters", f"{ratio:.1f}× the solve", "4×", ratio <= 4, detail
     )
@@ -55,8 +54,8 @@ def plain_call_rows() -> Iterator[Row]:
     ts = np.linspace(0, 150, 31)
     for scheme, dt in (spm.Cohort(16), 0.25), (spm.FiniteVolume(256), 0.004):
         call = lambda p, scheme=scheme, dt=dt: spm.solve(DAPHNIA, p, ts, scheme, dt, "totals")
-        plain, jitted = (
-            1000 * timed(partial(f, PARAMS), 20).seconds for f in (call, jax.jit(call))
+        plain, jitted = 1000 * np.array(
+            in_turn(*(clocked(f, PARAMS) for f in (call, jax.jit(call))))
         )
         detail = f"{plain:.1f} ms against {jitted:.1f} ms"
         measure, extra = f"A repeated plain call beside jit, {scheme!r}", plain - jitted
