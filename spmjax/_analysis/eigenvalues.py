@@ -19,7 +19,7 @@ def confirmed(at_level: Callable[[int], np.ndarray], levels: int, count: int) ->
     """Up to `count` leading eigenvalues that do not depend on the resolution."""
     coarse = at_level(0)
     found = coarse if levels == 1 else coarse[:0]
-    # Richardson, which come in pairs, converge more slowly than polynomials.
+    # Grids, which come in pairs, converge more slowly than polynomials.
     tolerance = 1e-2 if levels == 2 else 1e-4
     for level in range(1, levels):
         fine, before = at_level(level), found[:count]

@@ -97,7 +97,7 @@ def _excess(problem: ContinuationProblem, node: Node) -> np.ndarray:
 
 
 def _partners(spectrum: Spectrum, other: Spectrum) -> tuple[np.ndarray, np.ndarray]:
-    """The leading eigenvalues that oscillate, and the nearest to each at the other spectrum."""
+    """The leading eigenvalues that oscillate, and the nearest to each in the other spectrum."""
     waves = spectrum.eigenvalues[spectrum.eigenvalues.imag > 0][:_WAVES]
     if not len(waves) or not len(other.eigenvalues):
         return waves, waves
