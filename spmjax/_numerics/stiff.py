@@ -40,6 +40,11 @@ def before_poles(rates: Rates, y: jax.Array) -> jax.Array:
     return y + jnp.where(jnp.isfinite(distances), short * distances, 0)
 
 
+def just_above_zero(y: jax.Array) -> jax.Array:
+    """A value for each variable that is negligible in any unit, but does not underflow."""
+    return jnp.full_like(y, jnp.finfo(y.dtype).tiny ** 0.5)
+
+
 def passes(y: jax.Array, target: jax.Array, points: jax.Array) -> jax.Array:
     """Whether each variable passes its point on the way from `y` to `target`."""
     return ((y < points) & (points < target)) | ((target < points) & (points < y))
@@ -67,6 +72,42 @@ def theta_step(rates: Rates, y: jax.Array, dt: jax.Array) -> tuple[jax.Array, ja
     stuck = rests & ~converged & (jnp.abs(during) <= jnp.finfo(y.dtype).eps * jnp.abs(y))
     stops = stuck | (rests & passes(y, after, zero))
     return jnp.where(stuck, 0, during), jnp.where(stops, 0, after), converged | stuck.any()
+
+
+class Sliding(NamedTuple):
+    """A step that ends with a variable held at zero by a rate that jumps there.
+
+    Attributes:
+        applies: Whether there is such a variable. If not, `share` is 1.
+        above: The values at which the rates are read first, with that variable just above zero.
+        below: Those for the rest of the step, with it just below.
+        share: The first part of the step.
+        after: The values at the end.
+    """
+
+    applies: jax.Array
+    above: jax.Array
+    below: jax.Array
+    share: jax.Array
+    after: jax.Array
+
+
+def sliding_step(rates: Rates, y: jax.Array, during: jax.Array, dt: jax.Array) -> Sliding:
+    """Shares the step between the two sides of the jump, so that the variable ends on it.
+
+    This is Filippov's rule. Uptake that is all or nothing then takes exactly what is supplied.
+    """
+    small = just_above_zero(y)
+    down, up = (dt * rates_at(rates, during, side) for side in (small, -small))
+    slides = (y >= 0) & (y + down < 0) & (up >= 0)
+    above, below = (jnp.where(slides, side, during) for side in (small, -small))
+    first, second = dt * rates(above), dt * rates(below)
+    shares = jnp.where(slides, ratio(y + second, second - first), 1)
+    share = jnp.clip(shares.min(), 0, 1)
+    after = y + share * first + (1 - share) * second
+    return Sliding(
+        slides.any(), above, below, share, jnp.where(slides & (shares <= share), 0, after)
+    )
 
 
 class _Iterate(NamedTuple):

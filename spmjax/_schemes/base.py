@@ -85,6 +85,8 @@ class Dynamics(abc.ABC):
     system: System
     # Whether `thinned` works for this model.
     can_thin: bool = False
+    # Whether a step may be taken again in parts. A random step or a textbook's may not.
+    can_subdivide: bool = False
 
     @abc.abstractmethod
     def start(self, t: jax.Array) -> State:

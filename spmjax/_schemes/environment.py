@@ -10,25 +10,26 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError
+from spmjax._language.discontinuities.state_events import state_switches
 from spmjax._language.model import ODE, Model
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array
-from spmjax._numerics.stiff import theta_step
+from spmjax._numerics.stiff import Rates, sliding_step, theta_step
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Advance, Dynamics, Scheme, State
 
-if TYPE_CHECKING:
-    from jax.typing import ArrayLike
+_Step = Callable[[State, Rates], tuple[State, ArrayLike]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,7 +97,7 @@ def _with_constant_environment(model: Model) -> Model:
 class _ImplicitDynamics(Dynamics):
     def __init__(self, system: System, populations: Dynamics) -> None:
         self.system, self._populations = system, populations
-        self.can_thin = populations.can_thin
+        self.can_thin, self.can_subdivide = populations.can_thin, populations.can_subdivide
 
     def thinned(self, state: State) -> State:
         return self._populations.thinned(state)
@@ -123,24 +124,50 @@ class _ImplicitDynamics(Dynamics):
         return self._populations.doubts(state)
 
     def stepping(self, dt: jax.Array) -> Advance:
-        advance = self._populations.stepping(dt)
+        switches = state_switches(self.system.model, self.system.params)
+        step = self._sliding(dt) if switches and self.can_subdivide else self._holding(dt)
 
         def twice(state: State) -> tuple[State, ArrayLike]:
-            def again(estimate: State, _: None) -> tuple[State, ArrayLike]:
-                held, env, converged = self._environment(state, estimate, dt)
-                end, bits = advance(self._in(state, held))
-                return self._in(end, env), bits | flag(Status.NO_CONVERGENCE, ~converged)
-
+            again = lambda estimate, _: step(state, self._rates(state, estimate, dt))
             end, bits = jax.lax.scan(again, state, length=2)
             return end, jnp.asarray(bits)[-1]
 
         return twice
 
-    def _environment(
-        self, start: State, end: State, dt: jax.Array
-    ) -> tuple[Values, Values, jax.Array]:
-        """Its value during a step and after it, given the populations at both ends."""
-        values, unravel = ravel_pytree(start.env)
+    def _holding(self, dt: jax.Array) -> _Step:
+        advance = self._populations.stepping(dt)
+
+        def step(state: State, rates: Rates) -> tuple[State, ArrayLike]:
+            values, unravel = ravel_pytree(state.env)
+            during, after, converged = theta_step(rates, values, dt)
+            end, bits = advance(self._in(state, unravel(during)))
+            return self._in(end, unravel(after)), bits | flag(Status.NO_CONVERGENCE, ~converged)
+
+        return step
+
+    def _sliding(self, dt: jax.Array) -> _Step:
+        """As `_holding`, where a rate may jump at zero: populations live on each side in turn."""
+
+        def step(state: State, rates: Rates) -> tuple[State, ArrayLike]:
+            values, unravel = ravel_pytree(state.env)
+            during, after, converged = theta_step(rates, values, dt)
+            found = sliding_step(rates, values, during, dt)
+
+            def part(state: State, held: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
+                end, bits = self._populations.stepping(held[0])(self._in(state, unravel(held[1])))
+                return end, jnp.asarray(bits)
+
+            lengths = dt * jnp.stack([found.share, 1 - found.share])
+            end, bits = jax.lax.scan(part, state, (lengths, jnp.stack([found.above, found.below])))
+            failed = flag(Status.NO_CONVERGENCE, ~(converged | found.applies))
+            after = jnp.where(found.applies, found.after, after)
+            return self._in(end, unravel(after)), bits[0] | bits[1] | failed
+
+        return step
+
+    def _rates(self, start: State, end: State, dt: jax.Array) -> Rates:
+        """The environment's rates during a step, given the populations at both ends."""
+        unravel = ravel_pytree(start.env)[1]
 
         def rates(values: jax.Array) -> jax.Array:
             ends = (
@@ -149,8 +176,7 @@ class _ImplicitDynamics(Dynamics):
             first, last = (ravel_pytree(self.system.env_rates(self.system.at(e)))[0] for e in ends)
             return (first + last) / 2
 
-        during, after, converged = theta_step(rates, values, dt)
-        return unravel(during), unravel(after), converged
+        return rates
 
     def _in(self, state: State, env: Values) -> State:
         state = state.replace(env=env)

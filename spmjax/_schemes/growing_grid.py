@@ -169,6 +169,8 @@ class _Grid:
 
 
 class _GrowingDynamics(Dynamics):
+    can_subdivide = True
+
     def __init__(self, system: System, cells: int) -> None:
         self.system = system
         self._grids = {name: _Grid(system, name, cells) for name in system.model.populations}

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from spmjax._language.discontinuities.state_events import state_switches
 from spmjax._language.flows import Division, Removal, destination, is_spread
 from spmjax._language.model import without_kernels
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import ratio
 from spmjax._numerics.decay import capped
 from spmjax._numerics.kernels import needed
-from spmjax._numerics.stiff import before_poles, passes, rates_at
+from spmjax._numerics.stiff import before_poles, just_above_zero, passes, rates_at
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Dynamics, Scheme, State
 from spmjax._schemes.environment import ImplicitEnvironment, is_stochastic
@@ -90,7 +91,10 @@ def _overshoots(dynamics: Dynamics, before: State, after: State) -> jax.Array:
             state = state.replace(integrals=dynamics.integrals(state))
         return ravel_pytree(system.env_rates(system.at(state)))[0]
 
-    points = jnp.stack([0 * start, before_poles(functools.partial(rates, before, False), start)])
+    turning = [0 * start, before_poles(functools.partial(rates, before, False), start)]
+    if state_switches(system.model, system.params):  # A rate may jump just beyond zero.
+        turning.append(-jnp.sign(start) * just_above_zero(start))
+    points = jnp.stack(turning)
 
     def at_both_ends() -> jax.Array:
         def turned_back(state: State) -> jax.Array:

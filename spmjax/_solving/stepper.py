@@ -26,6 +26,7 @@ from spmjax._solving.events import firing_between
 from spmjax._solving.health import population_flags, step_flags
 from spmjax._solving.randomness import checked_key, without_derivatives
 from spmjax._solving.start import Start
+from spmjax._solving.subdivision import subdivided
 from spmjax._tracing import make_room
 
 
@@ -54,6 +55,11 @@ class Run:
 
     def stepping(self, dt: ArrayLike) -> Callable[[State], State]:
         dt = jnp.asarray(dt, self.system.dtype)
+        if self.dynamics.can_subdivide:
+            return subdivided(self.system, self._checked_stepping, dt)
+        return self._checked_stepping(dt)
+
+    def _checked_stepping(self, dt: jax.Array) -> Callable[[State], State]:
         advance = self.dynamics.stepping(dt)
 
         def step(before: State) -> State:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from spmjax._language.dependencies import Dependencies, dependencies
+from spmjax._language.discontinuities.state_events import state_switches
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, float_dtype
 from spmjax._language.system import Values
@@ -110,6 +111,7 @@ class Trials:
         self.save, self._key, self._bar = save, key, bar
         self.reads, self.dtype = reads or dependencies(model, members[0]), float_dtype(members[0])
         self.only_pulses = has_only_pulses(model, members[0])
+        self.has_state_events = bool(state_switches(model, members[0]))
         self.has_axes = any(population.axes for population in model.populations.values())
         self.compared = evenly(len(times), COMPARED_TIMES)
         found = (events_of(model, params, times, np.inf) for params in members)

@@ -118,6 +118,12 @@ class ModelGraph:
         pairs = zip(self._constants, values, strict=False)
         return {node: value for node, value in pairs if value is not None}
 
+    def at(self, params: Params, t: Array, env: Values, integrals: Values) -> dict[Node, Any]:
+        """The inputs that everybody shares at one moment."""
+        named = {TIME: t} | {f"env.{name}": value for name, value in env.items()}
+        named |= {f"integrals.{name}": value for name, value in integrals.items()}
+        return self.given(jax.tree.leaves(params)) | {self._inputs[k]: v for k, v in named.items()}
+
     def at_start(self, params: Params, c: Context) -> list[Any]:
         """All that an initial density may read, where `c` is the context at the start."""
         values = jax.tree.leaves((params, c.t, dict(c.env)))

@@ -20,6 +20,7 @@ from spmjax._language.discontinuities.model_graph import (
     parameters_among,
 )
 from spmjax._language.discontinuities.on_axes import can_follow
+from spmjax._language.discontinuities.state_events import is_guard
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._tracing import cached_by_shape, is_traced
@@ -83,7 +84,7 @@ def _obstacle(model: Model, graph: ModelGraph, switch: Node) -> str | None:
     """Why the movement of a switch cannot be followed; None if it can, or need not be."""
     others = [label for label in switch.reads if not only_parameters({label})]
     if any(map(_is_state, others)):
-        return None if _is_guard(switch) else "depends on the environment or on an integral"
+        return None if is_guard(switch) else "depends on the environment or on an integral"
     if not others:  # Comparing parameters chooses a formula, and each has its right derivative.
         return None if switch.kind in ("above", "argmax") else "comes from rounding a parameter"
     if len(others) > 1:
@@ -101,13 +102,6 @@ def _obstacle(model: Model, graph: ModelGraph, switch: Node) -> str | None:
 
 def _is_state(label: Hashable) -> bool:
     return isinstance(label, str) and label.startswith(("env.", "integrals."))
-
-
-def _is_guard(switch: Node) -> bool:
-    """Whether it tests a total against 0, as before a division. A total does not cross 0."""
-    total = switch.argument
-    is_total = total.kind == "input" and all(str(s).startswith("integrals.") for s in total.reads)
-    return switch.kind == "above" and is_total
 
 
 def _influences(graph: ModelGraph, switch: Node) -> set[Hashable]:

@@ -170,9 +170,10 @@ def shortened(
     explicit = trials.model.environment and not isinstance(scheme, ImplicitEnvironment)
     if explicit and best.trial.status & Status.STIFF:
         return settled(trials, ImplicitEnvironment(scheme), rtol, longest, roughly=roughly)
-    varying = steps_by_local_error(
-        trials, scheme, best.trial, _aim(trials, scheme, rtol) / 4, longest
-    )
+    # Steps that are short just at a state event would not serve other parameters.
+    equal = trials.has_state_events and best.trial.ok and not best.trial.status & TOO_LONG
+    tolerance = _aim(trials, scheme, rtol) / 4
+    varying = not equal and steps_by_local_error(trials, scheme, best.trial, tolerance, longest)
     if varying and (not best.trial.ok or trials.steps(varying) < trials.steps(best.trial.dt) / 2):
         best = StepEstimate(trials.run(scheme, varying), Difference(math.inf))
     return _halving(trials, best, rtol, math.inf, roughly)[0]
@@ -189,14 +190,15 @@ def _halving(
     trials: Trials, best: StepEstimate, rtol: float, most_steps: float, roughly: bool
 ) -> tuple[StepEstimate, bool]:
     """The last run, and whether there is no point in shorter steps."""
-    scheme, failures = best.trial.scheme, 0
+    scheme, failures, jumps = best.trial.scheme, 0, trials.has_state_events
+    budget = MOST_WORK / 8 if jumps else MOST_WORK  # Any step may be taken in parts.
     while not _is_settled(trials, best, rtol) and not (roughly and best.changes):
         coarse, dt = best.trial, halved(trials, best.trial.dt)
         # An error needs two runs, whatever they cost.
         if best.changes or not coarse.ok:
             if trials.steps(dt) > most_steps + 4 * len(trials.knots):
                 return best, best.error.size <= rtol / 3
-            if not is_affordable(trials, scheme, dt):
+            if not is_affordable(trials, scheme, dt, budget):
                 break
         fine = trials.run(scheme, dt)
         if (fine.status | coarse.status) & TOO_LONG:
@@ -211,12 +213,12 @@ def _halving(
         failures = 0 if fine.ok else failures + 1
         change, previous = difference(coarse, fine), (math.inf, *best.changes)[-1]
         in_totals = (*best.in_totals, series_difference(coarse, fine, DWINDLED).size)
-        if change.size < rtol and scheme.order <= 2 and trials.reads.feedbacks:
+        if change.size < rtol and (jumps or (scheme.order <= 2 and trials.reads.feedbacks)):
             # A jump that the environment sets off counts from the nearest end of a step, which is
             # as likely as not the same after halving.
             uneven = difference(trials.run(scheme, _UNEVEN * dt), fine)
             change = max(change, uneven) if uneven.size < math.inf else change
-        error = extrapolated(change, previous, scheme.order, 1.5)[0]
+        error = extrapolated(change, previous, 1 if jumps else scheme.order, 1.5)[0]
         changes = (*best.changes, change.size)
         if len(changes) > 2 and changes[-2] > 0.6 * changes[-3]:
             # Where the changes have not fallen steadily, a small one may be chance.
@@ -233,4 +235,8 @@ def _is_settled(trials: Trials, found: StepEstimate, rtol: float) -> bool:
     aim = _aim(trials, found.trial.scheme, rtol)
     earlier, latest = (math.inf, *found.in_totals)[-2:]
     on_target = latest < aim or 0.4 * earlier < latest < 20 * aim
-    return (found.has_stalled and trials.has_axes) or (on_target and found.error.size <= rtol / 3)
+    stalled, changes = found.has_stalled, found.changes
+    if trials.has_state_events:  # The error falls in fits and starts, so a stall shows later.
+        stalled = len(changes) > 5 and changes[-1] > max(changes[-6:-3]) / 4
+        on_target &= len(changes) > 1
+    return (stalled and trials.has_axes) or (on_target and found.error.size <= rtol / 3)
