@@ -75,39 +75,46 @@ def theta_step(rates: Rates, y: jax.Array, dt: jax.Array) -> tuple[jax.Array, ja
 
 
 class Sliding(NamedTuple):
-    """A step that ends with a variable held at zero by a rate that jumps there.
+    """A step in two parts, between which a variable may run out.
 
     Attributes:
-        applies: Whether there is such a variable. If not, `share` is 1.
-        above: The values at which the rates are read first, with that variable just above zero.
-        below: Those for the rest of the step, with it just below.
-        share: The first part of the step.
+        above: The values at which the rates are read in the first part.
+        below: Those for the second, with that variable just below zero.
+        share: How much of the step is the first part.
         after: The values at the end.
     """
 
-    applies: jax.Array
     above: jax.Array
     below: jax.Array
     share: jax.Array
     after: jax.Array
 
 
-def sliding_step(rates: Rates, y: jax.Array, during: jax.Array, dt: jax.Array) -> Sliding:
-    """Shares the step between the two sides of the jump, so that the variable ends on it.
+def sliding_step(rates: Rates, y: jax.Array, dt: jax.Array) -> tuple[Sliding, jax.Array]:
+    """`theta_step` for rates that may jump at zero, and whether it converged.
 
-    This is Filippov's rule. Uptake that is all or nothing then takes exactly what is supplied.
+    The step is shared between the two sides of the jump so that the variable ends on it, which is
+    Filippov's rule. Uptake that is all or nothing then takes exactly what is supplied.
     """
     small = just_above_zero(y)
-    down, up = (dt * rates_at(rates, during, side) for side in (small, -small))
-    slides = (y >= 0) & (y + down < 0) & (up >= 0)
-    above, below = (jnp.where(slides, side, during) for side in (small, -small))
-    first, second = dt * rates(above), dt * rates(below)
-    shares = jnp.where(slides, ratio(y + second, second - first), 1)
-    share = jnp.clip(shares.min(), 0, 1)
-    after = y + share * first + (1 - share) * second
-    return Sliding(
-        slides.any(), above, below, share, jnp.where(slides & (shares <= share), 0, after)
-    )
+    down, up = (dt * rates_at(rates, jnp.where(y == 0, small, y), at) for at in (small, -small))
+    # With a margin, since the other variables change during the step.
+    near = (y >= 0) & (y + 1.25 * down < (up - down) / 100) & (up > down) & (up >= 0)
+
+    def sides(z: jax.Array) -> jax.Array:
+        return jnp.where(near, jnp.stack([jnp.maximum(z, small), -small]), z)
+
+    def shared(z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The mean rates over the step, the share above, and which variable ends at zero."""
+        first, second = jax.vmap(rates)(sides(z))
+        shares = jnp.where(near, ratio(y + dt * second, dt * (second - first)), 1)
+        share = jnp.clip(shares.min(), 0, 1)
+        mean, gone = share * first + (1 - share) * second, (shares <= share) & (share < 1)
+        return jnp.where(gone, ratio(-y, dt), mean), share, gone
+
+    during, after, converged = theta_step(lambda z: shared(z)[0], y, dt)
+    (_, share, gone), (above, below) = shared(during), sides(during)
+    return Sliding(above, below, share, jnp.where(gone, 0, after)), converged
 
 
 class _Iterate(NamedTuple):

@@ -150,8 +150,7 @@ class _ImplicitDynamics(Dynamics):
 
         def step(state: State, rates: Rates) -> tuple[State, ArrayLike]:
             values, unravel = ravel_pytree(state.env)
-            during, after, converged = theta_step(rates, values, dt)
-            found = sliding_step(rates, values, during, dt)
+            found, converged = sliding_step(rates, values, dt)
 
             def part(state: State, held: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
                 end, bits = self._populations.stepping(held[0])(self._in(state, unravel(held[1])))
@@ -159,9 +158,8 @@ class _ImplicitDynamics(Dynamics):
 
             lengths = dt * jnp.stack([found.share, 1 - found.share])
             end, bits = jax.lax.scan(part, state, (lengths, jnp.stack([found.above, found.below])))
-            failed = flag(Status.NO_CONVERGENCE, ~(converged | found.applies))
-            after = jnp.where(found.applies, found.after, after)
-            return self._in(end, unravel(after)), bits[0] | bits[1] | failed
+            failed = flag(Status.NO_CONVERGENCE, ~converged)
+            return self._in(end, unravel(found.after)), bits[0] | bits[1] | failed
 
         return step
 

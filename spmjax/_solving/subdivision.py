@@ -41,15 +41,13 @@ def subdivided(system: System, stepping: Callable[[jax.Array], Step], dt: jax.Ar
         back, or throw it the other way.
         """
         read = lambda state: (state.env, without_kernels(system.model, state.integrals))
-        sides = lambda t, values: switches.sides(system.params, t, *values)
-        start, thrown = read(before), []
-        present = sides(before.t, start)
+        start, reached = read(before), []
         for end, times in (read(after), 1), (read(part(before)), _REACH * PARTS):
             moves = jax.tree.map(jnp.subtract, end, start)
             for t, reach in (after.t, times), (before.t, -times):
-                there = sides(t, advanced(start, moves, reach))
-                thrown += [jnp.any(a != b) for a, b in zip(present, there, strict=True)]
-        return jnp.stack(thrown).any() & ~is_fatal(before.status)
+                reached.append((t, *advanced(start, moves, reach)))
+        thrown = switches.thrown(system.params, (before.t, *start), *reached)
+        return thrown & ~is_fatal(before.status)
 
     @recomputed
     def in_parts(before: State) -> State:

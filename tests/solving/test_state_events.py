@@ -93,3 +93,57 @@ def test_uptake_that_is_all_or_nothing_takes_what_is_supplied(is_fed, supply):
     exact = np.minimum(2 * np.exp(1.5 * TS), 12 + supply * TS)
     np.testing.assert_allclose(sol.integrals["mass"], exact, 1e-4)
     assert np.all(sol.env["S"][2:] == 0)
+
+
+@pytest.mark.slow
+def test_the_scarcer_of_two_nutrients_limits_a_chemostat():
+    rate = lambda c: jnp.where((c.env["N"] > 0) & (c.env["P"] > 0), 1.0, 0)
+    uptake = lambda c: rate(c) * c.integrals["N"]
+    model = spm.Model(
+        {"u": spm.Population(mortality=0.2, initial=0.1)},
+        [spm.Birth("u", lambda x, c: rate(c))],
+        TOTAL,
+        {
+            "N": spm.ODE(lambda c: 0.2 * (5 - c.env["N"]) - uptake(c), 1.0),
+            "P": spm.ODE(lambda c: 0.2 * (0.3 - c.env["P"]) - 0.1 * uptake(c), 0.3),
+        },
+    )
+    ts = np.linspace(0, 12, 25)
+    free, nitrogen = 0.1 * np.exp(0.8 * ts), 5 - 3.9 * np.exp(-0.2 * ts)
+    exact = np.min([free, nitrogen, 3 + 0.1 * np.exp(-0.2 * ts)], 0)
+    sol = spm.solve(model, {}, ts)
+    np.testing.assert_allclose(sol.total(), exact, 1e-3)
+    np.testing.assert_allclose(sol.env["N"], nitrogen - exact, atol=1e-3)
+
+
+def replicates(model, params, scheme, dt):
+    key = jax.random.key(0)
+    return spm.ensemble(model, params, TS, scheme=scheme, dt=dt, key=key, members=100).check()
+
+
+def test_individuals_are_spared_once_the_quota_is_caught():
+    runs = replicates(QUOTA, {"quota": 0.5}, spm.Individuals(1100, 1000), 0.005)
+    np.testing.assert_allclose(runs.total().mean(0), fished(0.5), 0.02)
+
+
+@pytest.mark.slow
+def test_the_catch_of_individuals_held_at_a_threshold_is_their_surplus():
+    rate = lambda c: 4.0 * (c.integrals["N"] > 0.5)
+    model = spm.Model(
+        {"u": spm.Population(initial=1)},
+        [spm.Birth("u", 1.0), spm.Removal("u", lambda x, c: rate(c), name="fishing")],
+        TOTAL,
+        {"catch": spm.ODE(lambda c: rate(c) * c.integrals["N"], 0.0)},
+    )
+    runs = replicates(model, {}, spm.Individuals(1100, 1000), 0.005)
+    exact = 0.5 * 4 / 3 + 0.5 * (4 - np.log(2) / 3)
+    for catch in runs.env["catch"], runs.removed("fishing"):
+        assert catch[:, -1].mean() == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.slow
+def test_individuals_take_just_what_is_supplied():
+    scheme = spm.ImplicitEnvironment(spm.Individuals(100, 100))
+    runs = replicates(culture(lambda S: S > 0, 2), {}, scheme, 0.02)
+    mass = runs.integrals["mass"]
+    np.testing.assert_allclose(mass[:, -1] - mass[:, 0], 18, 0.01)

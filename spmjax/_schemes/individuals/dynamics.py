@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,13 @@ from jax.flatten_util import ravel_pytree
 
 from spmjax._language.context import Context
 from spmjax._language.dependencies import dependencies
+from spmjax._language.discontinuities.state_events import state_switches
 from spmjax._language.flows import Aggregation, describe, has_random_shares, is_spread
 from spmjax._language.kernel_integrals import Parcel
 from spmjax._language.model import is_zero, removal_names
 from spmjax._language.system import System, Values
 from spmjax._numerics.kernels import for_any_member, total
-from spmjax._numerics.stiff import theta_step
+from spmjax._numerics.stiff import sliding_step, theta_step
 from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Distribution
 from spmjax._results.individuals import IndividualStates
@@ -50,7 +52,7 @@ class IndividualDynamics(Dynamics):
             name: [AxisLimits(system, name, axis) for axis in population.axes]
             for name, population in model.populations.items()
         }
-        self._landings = Landings(system)
+        self._landings, self._switches = Landings(system), state_switches(model, system.params)
         self._has_feedback = bool(model.environment or dependencies(model, system.params).feedbacks)
 
     def start(self, t: jax.Array, key: jax.Array) -> State:  # type: ignore[override]
@@ -207,7 +209,19 @@ class IndividualDynamics(Dynamics):
         self, state: State, duration: jax.Array, before: Surroundings | None = None
     ) -> Rates:
         now = Surroundings(state.env, state.integrals)
-        return Rates(self.system, self._scale, state.t, duration, now, before)
+        return self._between(state.t, duration, now, before)
+
+    def _between(
+        self, t: jax.Array, duration: jax.Array, now: Surroundings, before: Surroundings | None
+    ) -> Rates:
+        rates = Rates(self.system, self._scale, t, duration, now, before)
+        if before is None or not self._switches:
+            return rates
+        # A jump is no trend.
+        return replace(rates, trend=jnp.where(self._jumps(t + duration / 2, before, now), 0, 1))
+
+    def _jumps(self, t: jax.Array, first: Surroundings, second: Surroundings) -> jax.Array:
+        return self._switches.thrown(self.system.params, (t, *first), (t, *second))
 
     def _environment(
         self, state: State, first: State, duration: jax.Array
@@ -216,6 +230,9 @@ class IndividualDynamics(Dynamics):
         rates = self._rates(state, duration, Surroundings(first.env, first.integrals))
         slope = lambda env: rates.in_environment(env).value(self.system.env_rates)
         halfway = advanced(state.env, slope(state.env), duration / 2)
+        if self._switches:  # The environment must stay on the individuals' side of a jump.
+            jumps = self._jumps(state.t + duration / 2, rates.now, rates.now._replace(env=halfway))
+            halfway = chosen(jumps, state.env, halfway)
         return rates, advanced(state.env, slope(halfway), duration), jnp.asarray(True)
 
     def _stiff_environment(
@@ -233,9 +250,16 @@ class IndividualDynamics(Dynamics):
                 Surroundings(env, self.integrals(each.replace(t=t, env=env)))
                 for each in (state, first)
             )
-            return Rates(self.system, self._scale, state.t, duration, now, before)
+            return self._between(state.t, duration, now, before)
 
         slope = lambda values: ravel_pytree(rates_in(values).value(self.system.env_rates))[0]
+        if self._switches:
+            found, converged = sliding_step(slope, values, duration)
+            rates, below = rates_in(found.above), rates_in(found.below)
+            before, trend = chosen(
+                found.share < 1, (below.before, found.share - 1), (rates.before, rates.trend)
+            )
+            return replace(rates, before=before, trend=trend), unravel(found.after), converged
         during, after, converged = theta_step(slope, values, duration)
         return rates_in(during), unravel(after), converged
 

@@ -105,7 +105,7 @@ class _Sampler:
             return table, now
         totals = table.masses.sum(), Table.on(table.edges, before).masses.sum()
         earlier = lambda y: jnp.where(totals[1] > 0, before(y) / totals[1], 0)
-        density = lambda y: jnp.maximum(2 * now(y) / totals[0] - earlier(y), 0)
+        density = lambda y: jnp.maximum(rates.extrapolated(now(y) / totals[0], earlier(y)), 0)
         return Table.on(table.edges, density), density
 
     def _in_context(self, x: Coordinates, c: Context) -> Density:

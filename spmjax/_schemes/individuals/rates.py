@@ -46,6 +46,7 @@ class Rates:
         scale: The individuals in one unit of the model's numbers.
         now: The state at `start`.
         before: The state at the start of the step, where that has two halves.
+        trend: How far rates go on from `before` through `now`. Below 0 they lie between the two.
     """
 
     system: System
@@ -54,6 +55,7 @@ class Rates:
     duration: jax.Array
     now: Surroundings
     before: Surroundings | None = None
+    trend: jax.Array | int = 1
 
     def of(self, anchors: Sequence[Coordinates]) -> Callable[[Coordinates], Rates]:
         """The rates of individuals at any `x`, who read kernel integrals at `anchors` instead.
@@ -74,12 +76,17 @@ class Rates:
     def value(self, read: Callable[[Context], T]) -> T:
         """What `read` gives, extrapolated in the second half of a step."""
         now, before = self.both(read)
-        return now if before is None else jax.tree.map(lambda a, b: a + (a - b), now, before)
+        return now if before is None else jax.tree.map(self.extrapolated, now, before)
 
     def amount(self, read: Callable[[Context], jax.Array]) -> jax.Array:
         """As `value`, for what cannot be negative. It is so only where the model's own value is."""
         now, before = self.both(read)
-        return now if before is None else jnp.where(now < 0, now, jnp.maximum(2 * now - before, 0))
+        if before is None:
+            return now
+        return jnp.where(now < 0, now, jnp.maximum(self.extrapolated(now, before), 0))
+
+    def extrapolated(self, now: jax.Array, before: jax.Array) -> jax.Array:
+        return now + self.trend * (now - before)
 
     def events(self, rate: Callable[[Context], jax.Array]) -> jax.Array:
         """The number of events expected at a rate, which may be infinite."""
