@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+# Steps that differ by at most this factor follow the same feature.
+_ALIKE = 8
 
 
 class VaryingStep(np.float64):
@@ -69,3 +72,17 @@ def shortest(*steps: float) -> float:
     changes = np.unique(np.concatenate([changes_of(step) for step in steps]))
     starts = np.append(-np.inf, changes)
     return piecewise(changes, np.min([lengths_at(step, starts) for step in steps], 0))
+
+
+def bridged(steps: Sequence[float], least: float) -> float:
+    """`shortest(*steps)`, kept short between the times at which only some of `steps` are short.
+
+    These belong to a sample of members, and others will need short steps at the times between.
+    No step that is added is below `least`.
+    """
+    changes = np.unique(np.concatenate([changes_of(step) for step in steps]))
+    table = np.array([lengths_at(step, np.append(-np.inf, changes)) for step in steps])
+    lengths = table.min(0)
+    own = np.where(table.max(0) > _ALIKE * lengths, lengths, np.inf)
+    between = np.maximum(np.minimum.accumulate(own), np.minimum.accumulate(own[::-1])[::-1])
+    return piecewise(changes, np.minimum(lengths, np.maximum(between, least)))

@@ -121,6 +121,7 @@ def ensemble(
                 start=known[2],
                 key=known[3],
                 comparing=None in (scheme, dt),
+                sampled=bool(rows) and count > len(scouts),
                 as_given=() if is_traced(given) else [updated(given, row) for row in scouts],
                 reads=reads,
             )

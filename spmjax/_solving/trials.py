@@ -20,6 +20,7 @@ from spmjax._numerics.trees import stacked, to_host
 from spmjax._results.distribution import Distribution
 from spmjax._results.solution import Solution
 from spmjax._results.text import evenly
+from spmjax._results.varying_step import bridged, shortest
 from spmjax._schemes.base import Scheme, State
 from spmjax._solving.events import events_of, has_only_pulses
 from spmjax._solving.initial_checks import (
@@ -42,6 +43,7 @@ T = TypeVar("T")
 
 # The most times at which distributions are compared.
 COMPARED_TIMES = 12
+_MOST_BRIDGING_STEPS = 100_000
 
 
 class Member(NamedTuple):
@@ -84,6 +86,7 @@ class Trials:
         bar: Shows the progress of each run.
         save: What the solutions keep.
         comparing: Whether grids will be compared.
+        sampled: Whether the members stand for others that are not run.
         as_given: The members' parameters before they were rounded to the precision of the run.
         reads: What the model reads, if the caller has just checked it.
 
@@ -103,10 +106,11 @@ class Trials:
         start: Start | None = None,
         key: jax.Array | None = None,
         comparing: bool = True,
+        sampled: bool = False,
         as_given: Sequence[Params] = (),
         reads: Dependencies | None = None,
     ) -> None:
-        self._comparing, self._as_given = comparing, as_given or members
+        self._comparing, self._sampled, self._as_given = comparing, sampled, as_given or members
         self.model, self.members, self.times, self.start = model, members, times, start
         self.save, self._key, self._bar = save, key, bar
         self.reads, self.dtype = reads or dependencies(model, members[0]), float_dtype(members[0])
@@ -121,7 +125,8 @@ class Trials:
 
     def deterministic(self) -> Trials:
         """The same problem without its key."""
-        return Trials(self.model, self.members, self.times, self._bar, start=self.start)
+        problem = self.model, self.members, self.times, self._bar
+        return Trials(*problem, start=self.start, sampled=self._sampled)
 
     def in_float64(self) -> Trials:
         """The same problem in double precision, which must be on."""
@@ -151,6 +156,12 @@ class Trials:
     def steps(self, dt: float) -> float:
         """How many steps a run takes."""
         return float(steps_needed(block_ends(self.knots, dt, None, self.dtype)[0], dt).sum())
+
+    def serving_all(self, steps: Sequence[float]) -> float:
+        """One step for everybody, from one for each member."""
+        if not self._sampled:
+            return shortest(*steps)
+        return bridged(steps, np.ptp(self.times) / _MOST_BRIDGING_STEPS)
 
     def plan(self, member: int, times: Times, dt: float) -> Schedule:
         events, only_pulses = self.events[member], self.only_pulses

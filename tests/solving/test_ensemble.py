@@ -1,6 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import DAPHNIA, DAPHNIA_PARAMS
@@ -110,3 +111,19 @@ def test_other_threads_follow_the_context_managers_of_jax():
     with jax.log_compiles(True), double_precision(False), ThreadPoolExecutor(1) as pool:
         assert pool.submit(with_present_settings(settings)).result() == (True, np.float32)
         assert pool.submit(settings).result() == (False, np.float64)
+
+
+def test_a_brief_event_reaches_every_member_whatever_its_date():
+    frost = lambda x, c: jnp.exp(-0.5 * ((c.t - c.p["date"]) / 0.02) ** 2) / 0.02
+    model = spm.Model({"u": spm.Population(mortality=frost, initial=1)})
+    runs = spm.ensemble(model, {}, [0, 365], {"date": np.linspace(100, 200, 30)})
+    np.testing.assert_allclose(runs.total()[:, -1], np.exp(-np.sqrt(2 * np.pi)), 1e-3)
+
+
+def test_a_steep_response_to_the_environment_is_resolved_in_every_member():
+    mortality = lambda x, c: 0.7 * jax.nn.sigmoid((c.p["least"] - c.env["food"]) / 1e-6)
+    food = {"food": spm.ODE(lambda c: -c.env["food"] / 4, 1.0)}
+    model = spm.Model({"u": spm.Population(mortality=mortality, initial=1)}, [], {}, food)
+    least = np.linspace(0.15, 0.8, 60)
+    runs = spm.ensemble(model, {}, [0, 10], {"least": least})
+    np.testing.assert_allclose(runs.total()[:, -1], np.exp(-0.7 * (10 + 4 * np.log(least))), 1e-3)

@@ -42,7 +42,7 @@ def steps_by_local_error(
             sizes = {name: np.nan_to_num(np.abs(each)).max(0) for name, each in values.items()}
             found.append(_marched(trials, member, scheme, sizes, tolerance, longest))
     steps = [step for step in found if step is not None]
-    return shortest(*steps) if steps else None
+    return trials.serving_all(steps) if steps else None
 
 
 def _marched(

@@ -64,7 +64,7 @@ class Peaks:
     def __init__(self, trials: Trials, scheme: Scheme) -> None:
         model, span = trials.model, trials.times[-1] - trials.times[0]
         self._along: dict[tuple[str, str], list[Peak]] = {}
-        steps = [math.inf]
+        steps, in_time = [math.inf], []
         points = {
             name: [_points(bounds).astype(trials.dtype) for bounds in population.axes.values()]
             for name, population in model.populations.items()
@@ -91,8 +91,8 @@ class Peaks:
                     steps.append(max(passage / _STEPS_IN_A_PEAK, span / _MOST_STEPS))
             if times is not None and span:
                 located = np.zeros(0) if events is None else np.sort(events.times)
-                steps.append(_step_through(list(_peaks(times, by_time)), located, span))
-        self.longest_step = shortest(*steps)
+                in_time.append(_step_through(list(_peaks(times, by_time)), located, span))
+        self.longest_step = shortest(*steps, trials.serving_all(in_time or [math.inf]))
 
     def along(self, name: str, axis: str) -> list[Peak]:
         return self._along.get((name, axis), [])

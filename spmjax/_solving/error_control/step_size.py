@@ -165,18 +165,25 @@ def shortened(
     """Goes on from `best` as `settled` does."""
     scheme = best.trial.scheme
     best, done = _halving(trials, best, rtol, MANY_STEPS, roughly)
-    if done:
-        return best
     explicit = trials.model.environment and not isinstance(scheme, ImplicitEnvironment)
-    if explicit and best.trial.status & Status.STIFF:
+    is_stiff = lambda found: explicit and found.trial.status & Status.STIFF
+    if not done and not is_stiff(best):
+        best = _halving(trials, _varied(trials, best, rtol, longest), rtol, math.inf, roughly)[0]
+    # A steep response shows as stiffness only once a step is short enough to end within it.
+    if not done and is_stiff(best):
         return settled(trials, ImplicitEnvironment(scheme), rtol, longest, roughly=roughly)
-    # Steps that are short just at a state event would not serve other parameters.
-    equal = trials.has_state_events and best.trial.ok and not best.trial.status & TOO_LONG
-    tolerance = _aim(trials, scheme, rtol) / 4
-    varying = not equal and steps_by_local_error(trials, scheme, best.trial, tolerance, longest)
-    if varying and (not best.trial.ok or trials.steps(varying) < trials.steps(best.trial.dt) / 2):
-        best = StepEstimate(trials.run(scheme, varying), Difference(math.inf))
-    return _halving(trials, best, rtol, math.inf, roughly)[0]
+    return best
+
+
+def _varied(trials: Trials, best: StepEstimate, rtol: float, longest: float) -> StepEstimate:
+    """A run with steps that vary in time, or `best` where they would gain little."""
+    trial, scheme = best.trial, best.trial.scheme
+    if trials.has_state_events and trial.ok and not trial.status & TOO_LONG:
+        return best  # Steps that are short just at the event would not serve other parameters.
+    varying = steps_by_local_error(trials, scheme, trial, _aim(trials, scheme, rtol) / 4, longest)
+    if varying and (not trial.ok or trials.steps(varying) < trials.steps(trial.dt) / 2):
+        return StepEstimate(trials.run(scheme, varying), Difference(math.inf))
+    return best
 
 
 def _aim(trials: Trials, scheme: Scheme, rtol: float) -> float:
