@@ -48,6 +48,7 @@ def test_unit_daphnia():
     assert rest.stable
 
 
+@pytest.mark.slow
 def test_unit_daphnia_gradient():
     slopes = jax.grad(lambda p: spm.equilibrium(DAPHNIA, p).integrals["biomass"])(DAPHNIA_PARAMS)
     np.testing.assert_allclose([slopes["a"], slopes["mu"]], [0.68907998, -5.26589505], rtol=1e-8)
@@ -75,6 +76,7 @@ def test_extinction_is_given_only_when_asked_for():
     assert not empty.stable
 
 
+@pytest.mark.slow
 def test_a_delay_that_depends_on_the_population():
     # Juveniles grow at g = 1 / (1 + A) through a stage of length 1, and become adults A.
     adults = lambda c: c.integrals["A"]
@@ -111,6 +113,7 @@ def test_compartments_keep_their_total_and_the_disease():
     assert point.value == pytest.approx(5e-7, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_total_that_equations_conserve():
     flux = lambda c: c.p["a"] * c.env["searching"] - 4 * c.env["handling"]
     odes = {"searching": spm.ODE(lambda c: -flux(c), 10), "handling": spm.ODE(flux, 0)}
@@ -119,6 +122,7 @@ def test_a_total_that_equations_conserve():
     np.testing.assert_allclose(rest.eigenvalues(), [-5])
 
 
+@pytest.mark.slow
 def test_singular_strategy():
     assert spm.invasion_fitness(CHEMOSTAT, {"a": 2}, {"a": 1}) == pytest.approx(0.5)
     assert spm.selection_gradient(CHEMOSTAT, {"a": 2}, "a") == pytest.approx(-1.5)

@@ -35,6 +35,7 @@ def test_proportional_growth_has_an_eigenfunction_but_no_gap():
     assert abs(spm.spectral_gap(STEEP, params)) < 1e-3
 
 
+@pytest.mark.slow
 def test_constant_rates_and_their_gradients():
     def measures(params):
         stable = spm.stable_distribution(CONSTANT, params)
@@ -49,6 +50,7 @@ def test_constant_rates_and_their_gradients():
     np.testing.assert_allclose(slopes["b"], [1, -1, -2 / 3], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_uniform_fractions():
     model = cells(lambda x, c: c.p["g"] * x, lambda x, c: x**2, 6, lambda q, c: 1)
     edges = np.array([0, 0.5, 1, 2, 6])
@@ -89,12 +91,14 @@ def test_the_gap_of_two_compartments_has_a_derivative():
     np.testing.assert_allclose(gap, [10, 6])
 
 
+@pytest.mark.slow
 def test_satiation():
     rest = spm.equilibrium(SATIATION, {"prey": 10, "meal": 0.1})
     found = [rest.total(), rest.integrals["intake"], rest.mean(), rest.std()]
     np.testing.assert_allclose(found, [1, 2.857393, 0.571479, 0.090427], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_satiation_and_handling_time():
     stable = spm.stable_distribution(
         SATIATION_AND_HANDLING, {"prey": 10}, spm.FiniteVolume({"satiation": 100, "time": 60})

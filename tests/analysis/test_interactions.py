@@ -30,6 +30,7 @@ def test_shading_on_an_unbounded_axis_and_its_gradient():
     np.testing.assert_allclose([mean, slope], [np.log(6), 5 / 6 - np.log(6)], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_leaf_area_and_beers_law():
     growth = lambda x, c: (1 - x / 10) * jnp.exp(-0.05 * c.integrals["L"](x))
     model = recruited((0, 10), growth, 0.2, L=spm.Integral("all", lambda x, c: x**2, "larger"))

@@ -38,6 +38,7 @@ def offspring(start, rate=R, weight=lambda a: 1):
     return quad(births, max(start, 11), 200, epsrel=1e-12, complex_func=np.iscomplexobj(rate))[0]
 
 
+@pytest.mark.slow
 def test_medfly_growth_rates_and_derivatives_in_a_batch():
     def rate(beta0):
         return jax.value_and_grad(spm.growth_rate, 1)(MEDFLY, FLY | {"beta0": beta0})
@@ -51,6 +52,7 @@ def test_medfly_growth_rates_and_derivatives_in_a_batch():
     assert np.isnan(rates[3])
 
 
+@pytest.mark.slow
 def test_medfly_stable_ages_and_reproductive_value():
     stable = spm.stable_distribution(MEDFLY, FLY)
     edges = [0, 0.3, 5, 11.5, 30, 200]
@@ -63,6 +65,7 @@ def test_medfly_stable_ages_and_reproductive_value():
     assert stable.to_pandas()["growth_rate"][0] == pytest.approx(R)
 
 
+@pytest.mark.slow
 def test_medfly_generation_time_and_gap():
     assert spm.generation_time(MEDFLY, FLY) == pytest.approx(offspring(0, R, lambda a: a), rel=1e-9)
     second = newton(lambda rate: offspring(0, rate) - 1, 0.39 + 0.5j)

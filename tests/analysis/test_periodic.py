@@ -17,6 +17,7 @@ SPAWNERS = spm.Model(
 )
 
 
+@pytest.mark.slow
 def test_a_yearly_pulse_of_births():
     stable = spm.stable_distribution(SPAWNERS, {"eggs": 5}, period=1)
     assert stable.growth_rate == pytest.approx(0.3078222956, rel=1e-7)
@@ -87,6 +88,7 @@ SHEEP = spm.Model(
 )
 
 
+@pytest.mark.slow
 def test_an_integral_projection_model():
     stable = spm.stable_distribution(SHEEP, {}, period=1)
     found = [np.exp(stable.growth_rate), stable.mean(), stable.std()]

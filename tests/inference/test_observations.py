@@ -43,6 +43,7 @@ def test_an_empty_model_explains_nothing():
     assert likelihood.cost(100 * Y, 0 * M, 1.0) > likelihood.cost(100 * Y, 100 * M, 1.0)
 
 
+@pytest.mark.slow
 def test_raw_sizes_with_selectivity_measurement_error_and_totals():
     rng, (mean, sd) = np.random.default_rng(0), known.fish_moments(TIMES)
     lengths = rng.normal(mean, sd, (4, 40_000))
@@ -72,6 +73,7 @@ def test_rounded_sizes_make_no_comb():
     assert np.ptp(data.counts[0, 2:-2]) < 0.15 * data.counts.max()
 
 
+@pytest.mark.slow
 def test_a_run_from_the_first_sample():
     times = np.append(0.2, TIMES)
     data = spm.Histograms(EDGES, known.fish_counts(times), 1990 + times)

@@ -163,6 +163,7 @@ def test_a_maturation_size_that_runs_to_its_bound_is_freed():
     assert result.params == pytest.approx(truth, rel=0.01)
 
 
+@pytest.mark.slow
 def test_searches_that_meet_at_one_optimum_by_different_steps_are_not_called_worse():
     tumours = spm.Population(
         {"volume": (0.01, 60)},

@@ -11,6 +11,7 @@ POWER = cells(lambda x, c: c.p["b"] * x**2)
 BOTH = {"g": spm.Positive(2.0), "b": spm.Positive(0.5)}
 
 
+@pytest.mark.slow
 def test_growth_and_division_cannot_both_be_had():
     with pytest.warns(spm.FitWarning, match="cannot determine 'g' and 'b' separately"):
         result = spm.fit(POWER, BOTH, cell_sample(5000), scheme=GRID)
@@ -29,6 +30,7 @@ def test_a_growth_rate_sets_the_time_scale():
     assert result.params["b"] == pytest.approx(0.7, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_monotone_spline_finds_an_unknown_division_rate():
     model, x = cells(lambda x, c: c.p["b"](x)), np.linspace(0.5, 2.5, 21)
     unknown = {"g": 1.0, "b": spm.Smooth(1.0, (0, 4), knots=10, monotone="increasing")}
@@ -41,6 +43,7 @@ def test_a_monotone_spline_finds_an_unknown_division_rate():
     assert small.aic / 2 + small.log_likelihood + 1 < large.aic / 2 + large.log_likelihood < 12
 
 
+@pytest.mark.slow
 def test_the_division_rate_of_e_coli_matches_tracking(shared_data):
     data, tracked = load(shared_data, "glu30")
     result = fit_division(shared_data, "glu30", data)

@@ -41,6 +41,7 @@ def test_the_prior_of_a_tree_gets_the_tree():
     assert result.params["rates"].mu == pytest.approx(0.45, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_network_is_fitted_in_reverse_mode():
     eqx = pytest.importorskip("equinox")
     network = eqx.nn.MLP("scalar", "scalar", 12, 2, jnp.tanh, key=jax.random.key(0))

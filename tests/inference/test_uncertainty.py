@@ -114,6 +114,7 @@ def test_optax_optimisers_even_with_steps_that_break_the_solve(optimizer):
     assert result.params["mu"] == pytest.approx(MU, abs=0.1 * ERRORS[1])
 
 
+@pytest.mark.slow
 def test_nuts(result):
     pytest.importorskip("blackjax")
     pytest.importorskip("arviz")

@@ -21,6 +21,7 @@ def test_growth_at_constant_food():
     assert_converges(measure, growth, cells=100, tolerance=2e-4)
 
 
+@pytest.mark.slow
 def test_lifetime_offspring_at_constant_food():
     # With one newborn a day and no others, the births each day are those of one lifetime.
     model, params = models.kooijman_metz_constant()
@@ -49,6 +50,7 @@ def test_large_animals_keep_their_length_breed_less_and_starve():
     assert_allclose(model.flows[0].rate(lengths, c), [0, reduced, 0])
 
 
+@pytest.mark.slow
 def test_the_equilibrium_of_a_flow_culture():
     def measure(cells):
         solution = run(models.kooijman_metz_flow(), [0, 600], cells, 4)
@@ -77,6 +79,7 @@ def test_unit_daphnia():
         assert_allclose(biomass[2], expected[-1], rtol=4e-6 + tolerance)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_unit_daphnias_biomass():
     model, params = models.unit_daphnia()
     biomass = lambda p: spm.solve(model, p, [0, 300], spm.Cohort(), 0.2).integrals["biomass"][-1]

@@ -11,6 +11,7 @@ from spmjax._language.system import System
 from spmjax._numerics.trees import chosen
 
 
+@pytest.mark.slow
 def test_unit_daphnia_biomass_and_both_derivatives():
     biomass = lambda p: spm.solve(DAPHNIA, p, [0, 150], Cohort(32), 0.2).integrals["biomass"][-1]
     value, slopes = jax.value_and_grad(biomass)(DAPHNIA_PARAMS)
@@ -116,6 +117,7 @@ def test_memory_does_not_grow_with_time():
     assert jax.tree.leaves(jax.eval_shape(loop.step, {}, first, 0.1)[0]) == jax.tree.leaves(first)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_break_has_no_bias_or_spikes_where_growth_slows():
     # Fish die only past a size, where they last 1 / 5 on average.
     fish = spm.Population(

@@ -31,6 +31,7 @@ def printed(process):
     return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
 
 
+@pytest.mark.slow
 def test_two_processes_with_two_devices_each_agree_with_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -96,6 +96,7 @@ def test_an_accelerator_takes_no_branch_that_only_saves_time():
     assert (skipping(-3.0), skipping(3.0)) == (-3, 4)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_many_members_recomputes_each_block(monkeypatch):
     def slopes():
         run = lambda mu: spm.ensemble(DAPHNIA, DAPHNIA_PARAMS, TS, {"mu": mu}, GRID, 0.02)

@@ -36,6 +36,7 @@ def test_linear_births_and_deaths_are_exact_in_one_long_step():
     np.testing.assert_array_equal(np.isfinite(runs.extinct_at["all"]), runs.total()[:, -1] == 0)
 
 
+@pytest.mark.slow
 def test_an_inflow_gives_independent_poisson_numbers():
     """The unit of size is 1e-6 and of time 1e5. Ten individuals stand for one."""
     fish = spm.Population({"size": (0, 2e-6)}, growth=1e-11, mortality=0.5e-5)
@@ -53,6 +54,7 @@ def test_an_inflow_gives_independent_poisson_numbers():
     assert_mean(10 * runs.removed()[:, -1], dead / 3)
 
 
+@pytest.mark.slow
 def test_sizes_at_division_and_the_daughters_shares():
     """Growth is x and the rate 3 x² above 1, so the hazard up to size x is 3 (x² - 1) / 2."""
     mothers = spm.Population({"size": (0, np.inf)}, lambda x, c: x, initial=spm.Points(0.7, 8000))
@@ -148,6 +150,7 @@ def test_growth_that_stops_turns_back_or_is_stiff():
     assert (run.lost["leaves"][-1], run.extinct_at["leaves"]) == pytest.approx((2, 0.25))
 
 
+@pytest.mark.slow
 def test_a_birth_state_may_be_undefined_for_those_who_have_no_young():
     adult = lambda x, c: 2.0 * (x > 1)
     births = spm.Birth("all", adult, at=lambda x, c: 0.1 * jnp.sqrt(x - 1))

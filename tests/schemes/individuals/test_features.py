@@ -16,6 +16,7 @@ def replicates(model, ts, scheme, dt, members):
     return spm.ensemble(model, {}, ts, {}, scheme, dt, key=KEY, members=members).check()
 
 
+@pytest.mark.slow
 def test_the_pulses_of_one_instant_read_the_state_before_it():
     model = spm.Model(
         {"adults": spm.Population(initial=20), "young": spm.Population(), "old": spm.Population()},
