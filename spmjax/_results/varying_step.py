@@ -69,9 +69,8 @@ def piecewise(changes: ArrayLike, lengths: ArrayLike) -> float:
 
 def shortest(*steps: float) -> float:
     """The step that is at all times the shortest of `steps`."""
-    changes = np.unique(np.concatenate([changes_of(step) for step in steps]))
-    starts = np.append(-np.inf, changes)
-    return piecewise(changes, np.min([lengths_at(step, starts) for step in steps], 0))
+    changes, table = _aligned(steps)
+    return piecewise(changes, table.min(0))
 
 
 def bridged(steps: Sequence[float], least: float) -> float:
@@ -80,9 +79,15 @@ def bridged(steps: Sequence[float], least: float) -> float:
     These belong to a sample of members, and others will need short steps at the times between.
     No step that is added is below `least`.
     """
-    changes = np.unique(np.concatenate([changes_of(step) for step in steps]))
-    table = np.array([lengths_at(step, np.append(-np.inf, changes)) for step in steps])
+    changes, table = _aligned(steps)
     lengths = table.min(0)
     own = np.where(table.max(0) > _ALIKE * lengths, lengths, np.inf)
     between = np.maximum(np.minimum.accumulate(own), np.minimum.accumulate(own[::-1])[::-1])
     return piecewise(changes, np.minimum(lengths, np.maximum(between, least)))
+
+
+def _aligned(steps: Sequence[float]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The times at which any of `steps` changes, and a row for each of its lengths between them."""
+    changes = np.unique(np.concatenate([changes_of(step) for step in steps]))
+    starts = np.append(-np.inf, changes)
+    return changes, np.array([lengths_at(step, starts) for step in steps])

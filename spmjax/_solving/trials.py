@@ -115,13 +115,16 @@ class Trials:
         self.save, self._key, self._bar = save, key, bar
         self.reads, self.dtype = reads or dependencies(model, members[0]), float_dtype(members[0])
         self.only_pulses = has_only_pulses(model, members[0])
-        self.has_state_events = bool(state_switches(model, members[0]))
         self.has_axes = any(population.axes for population in model.populations.values())
         self.compared = evenly(len(times), COMPARED_TIMES)
         found = (events_of(model, params, times, np.inf) for params in members)
         self.events = [each if isinstance(each, Events) else None for each in found]
         self.knots = block_ends(times, np.inf, self.events[0], self.dtype)[0]
         self._openings: dict[Scheme, list[Opening]] = {}
+
+    @functools.cached_property
+    def has_state_events(self) -> bool:
+        return bool(state_switches(self.model, self.members[0]))
 
     def deterministic(self) -> Trials:
         """The same problem without its key."""
