@@ -18,7 +18,9 @@ from spmjax._inference.observations.base import Observation, Option, Solves, opt
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.model import Model, is_zero
 from spmjax._numerics.arrays import larger, pytree, ratio, static
+from spmjax._numerics.runge_kutta import runge_kutta
 
+# Gauss-Hermite nodes over a growth parameter that varies: exact up to the ninth degree in it.
 _DEVIATES = 5
 
 
@@ -122,12 +124,8 @@ class ObservedIncrements(Observation):
             return jnp.stack([growth + drift, 2 * (slope * spread + diffusion)])
 
         def step(state: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
-            t = released + index * dt
-            k1 = rates(state, t)
-            k2 = rates(state + dt / 2 * k1, t + dt / 2)
-            k3 = rates(state + dt / 2 * k2, t + dt / 2)
-            k4 = rates(state + dt * k3, t + dt)
-            return state + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4), None
+            slope = lambda state, share: dt * rates(state, released + (index + share) * dt)
+            return state + runge_kutta(slope, state)[0], None
 
         indices = jnp.arange(self.steps, dtype=size.dtype)
         size, variance = jax.lax.scan(step, jnp.stack([size, variance]), indices)[0]

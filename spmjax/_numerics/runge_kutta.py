@@ -1,0 +1,71 @@
+"""A step along an individual's path, by the classical Runge-Kutta method of order 4.
+
+For y' = f(t, y) and a step h, the stages are k1 = h f(t, y), k2 = h f(t + h/2, y + k1/2),
+k3 = h f(t + h/2, y + k2/2) and k4 = h f(t + h, y + k3), and y changes by
+(k1 + 2 k2 + 2 k3 + k4) / 6. A cubic gives the path within the step, on which events are located.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from spmjax._numerics.arrays import ratio
+from spmjax._numerics.trees import advanced
+
+T = TypeVar("T")
+
+# The Butcher tableau. Each stage starts from the one before it, so its time says all.
+STAGE_TIMES = (0.0, 1 / 2, 1 / 2, 1.0)
+STAGE_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+
+def runge_kutta(slope: Callable[[T, float], T], start: T) -> tuple[T, T, T]:
+    """The change in the pytree `start` over one step, and the first and the last stage.
+
+    `slope(y, s)` is h f(t + s h, y): the rate of change times the length of the step.
+    """
+    stages = [slope(start, STAGE_TIMES[0])]
+    for time in STAGE_TIMES[1:]:
+        stages.append(slope(advanced(start, stages[-1], time), time))
+    # As differences from the first stage, so that a constant slope gives no rounding error.
+    mean = lambda k1, k2, k3, k4: k1 + ((k2 - k1) + (k3 - k1)) * (1 / 3) + (k4 - k1) * (1 / 6)
+    return jax.tree.map(mean, *stages), stages[0], stages[-1]
+
+
+class Cubic(NamedTuple):
+    """start + a s + b s² + c s³, where s runs from 0 to 1 over a step."""
+
+    start: jax.Array
+    a: jax.Array
+    b: jax.Array
+    c: jax.Array
+
+    @classmethod
+    def hermite(
+        cls, start: jax.Array, change: jax.Array, first: jax.Array, last: jax.Array
+    ) -> Cubic:
+        """Hermite's interpolant, with the slopes `first` and `last` at its ends.
+
+        With the results of `runge_kutta` it is that method's dense output, of order 3.
+        """
+        bend, turn = change - first, last - first
+        return cls(start, first, 3 * bend - turn, turn - 2 * bend)
+
+    def at(self, s: jax.Array | float) -> jax.Array:
+        return self.start + s * (self.a + s * (self.b + s * self.c))
+
+    def reaches(self, level: jax.Array | float) -> jax.Array:
+        """The s at which it meets a level that lies between its ends.
+
+        Two Newton steps from the root of the chord leave less error than the cubic itself has.
+        """
+        start, a, b, c = self
+        s = ratio(level - start, a + b + c)
+        for _ in range(2):
+            s -= ratio(self.at(s) - level, a + s * (2 * b + 3 * s * c))
+            s = jnp.where(s < 0, 0, jnp.where(s > 1, 1, s))  # `clip` halves the slope at a tie.
+        return s

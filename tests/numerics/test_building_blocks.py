@@ -1,0 +1,51 @@
+"""The numerical methods that schemes, the solver and the analyses share, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from spmjax._numerics.peaks import peak_widths
+from spmjax._numerics.runge_kutta import Cubic, runge_kutta
+from spmjax._numerics.spacing import density_monitor, graded_edges
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_widths_of_peaks_dips_and_windows(dtype):
+    x = np.linspace(0, 10, 10_001)
+    bell = lambda centre, sd: np.exp(-(((x - centre) / sd) ** 2) / 2)
+    noise = 1 + 1e-3 * np.random.default_rng(0).choice([-1, 1], len(x)) * (np.arange(len(x)) % 2)
+    rows = [1 + bell(3, 0.02), 2 - bell(7, 0.1), (x > 2) & (x < 2.5), np.where(x < 1, np.nan, x)]
+    values = np.array([*rows, 1.0 * (x > 4), noise], dtype)
+    peak, dip, window, ramp, step, noisy = jax.jit(peak_widths)(x.astype(dtype), values)
+    at_half_height = np.sqrt(8 * np.log(2))
+    found = [peak[3000], dip[7000], window[2250]]
+    np.testing.assert_allclose(found, [0.02 * at_half_height, 0.1 * at_half_height, 0.5], 3e-3)
+    np.testing.assert_array_equal(np.isfinite(peak), bell(3, 0.02) > 0.5)
+    assert np.isinf(ramp).all() and np.isinf(step).all() and noisy.min() > 1.9e-3
+
+
+def test_cells_follow_the_cube_root_of_a_density():
+    knots = np.linspace(0, 6, 601)
+    need = density_monitor(knots, -np.diff(np.exp(-knots)))
+    edges = graded_edges(knots, np.diff(knots) / (100 * need), 100)
+    exact = -3 * np.log1p(np.linspace(0, 1, 101) * np.expm1(-2))
+    np.testing.assert_allclose(edges, exact, atol=1e-3)
+
+
+def test_cells_widen_gradually_away_from_a_narrow_stretch():
+    knots = np.array([-1e6, 0, 1e-3, 1e6])
+    edges = graded_edges(knots, np.array([np.inf, 1e-4, np.inf]), 450)
+    assert (edges[0], edges[-1]) == (-1e6, 1e6) and np.diff(edges).min() < 1e-4
+    assert np.max(abs(np.diff(np.log(np.diff(edges))))) < 0.11
+
+
+def test_a_runge_kutta_step_and_the_time_of_a_crossing():
+    def crossing(level):
+        start = jnp.ones(())
+        path = Cubic.hermite(start, *runge_kutta(lambda y, s: 0.1 * y, start))
+        return 0.1 * path.reaches(level), path.at(1.0)
+
+    (time, end), slope = jax.value_and_grad(crossing, has_aux=True)(1.05)
+    assert end == pytest.approx(1 + 0.1 + 0.1**2 / 2 + 0.1**3 / 6 + 0.1**4 / 24, rel=1e-14)
+    np.testing.assert_allclose([time, slope], [np.log(1.05), 1 / 1.05], rtol=1e-4)
