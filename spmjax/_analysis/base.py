@@ -13,20 +13,17 @@ from jax.typing import ArrayLike
 
 from spmjax._analysis.accuracy import Accuracy
 from spmjax._analysis.resolution import ResolvedSystem
-from spmjax._language.flows import Birth, Division, Inflow
 from spmjax._language.model import Model
 from spmjax._language.system import Values
 
 # The environment variables and the integrals, held constant.
 Conditions = tuple[Values, Values]
-# The flows whose arrivals are a new generation.
-REPRODUCTION = Birth | Division
 # A group that gains or loses less than this share in a generation keeps its number.
 NEUTRAL = 1e-5
 
 
 def is_fed(group: Model) -> bool:
-    return any(isinstance(flow, Inflow) for flow in group.flows)
+    return any(flow.is_inflow for flow in group.records)
 
 
 class Abundance(NamedTuple):

@@ -14,7 +14,6 @@ from spmjax._analysis.periodic.renewal import PeriodicRenewal, has_cohorts
 from spmjax._analysis.renewal.birth_states import has_life_histories
 from spmjax._analysis.renewal.euler_lotka import Renewal
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
-from spmjax._language.flows import Inflow, Reset, destination
 from spmjax._language.model import Integral, Model
 from spmjax._language.parameters import Params
 
@@ -23,9 +22,9 @@ from spmjax._language.parameters import Params
 def groups(model: Model, measured: bool = True) -> tuple[Model, ...]:
     """A model for each group. Integrals weigh nothing unless they are its own and `measured`."""
     members = {name: {name} for name in model.populations}
-    for flow in model.flows:
-        if not isinstance(flow, Inflow | Reset):
-            joined = members[flow.source] | members[destination(flow)]
+    for flow in model.records:
+        if flow.source and flow.target:
+            joined = members[flow.source] | members[flow.target]
             members.update(dict.fromkeys(joined, joined))
 
     def part(names: frozenset[str]) -> Model:
@@ -36,7 +35,7 @@ def groups(model: Model, measured: bool = True) -> tuple[Model, ...]:
             else Integral(next(iter(populations)), 0, integral.kernel)
             for name, integral in model.integrals.items()
         }
-        flows = [flow for flow in model.flows if destination(flow) in names]
+        flows = [model.flows[f.index] for f in model.records if (f.source or f.target) in names]
         return Model(populations, flows, integrals, model.environment)
 
     return tuple(map(part, dict.fromkeys(map(frozenset, members.values()))))

@@ -15,20 +15,10 @@ from spmjax._language.context import Context, names_read
 from spmjax._language.discontinuities.breaks import moving_breaks
 from spmjax._language.discontinuities.linearity import is_proportional
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import (
-    Aggregation,
-    Division,
-    Flow,
-    Inflow,
-    Reset,
-    describe,
-    destination,
-    has_random_shares,
-    is_spread,
-)
 from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Every
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._staleness import kept_fresh
 from spmjax._tracing import cached_by_shape, is_traced, make_room, yields_tracers
@@ -120,14 +110,14 @@ def _call_everything(system: System) -> tuple[Dependencies, list[Any]]:
     values.append(system.reset(env, environment, [True] * len(system.pulses)))
     for pulse in system.pulses:
         values.append(system.pulse_times(pulse))
-        timed = environment if isinstance(pulse, Reset) else individuals
+        timed = environment if pulse.variable else individuals
         for time in jax.tree.leaves(
             vars(pulse.times) if isinstance(pulse.times, Every) else pulse.times
         ):
             if callable(time):
                 time(timed)
-    for flow in model.flows:
-        values += _call_flow(system, flow, points.get(getattr(flow, "source", ""), ()), individuals)
+    for flow in model.records:
+        values += _call_flow(system, flow, points.get(flow.source, ()), individuals)
     exponential = all(
         len(x) == 1 and _grows_exponentially(system, name, individuals)
         for name, x in points.items()
@@ -136,23 +126,23 @@ def _call_everything(system: System) -> tuple[Dependencies, list[Any]]:
     return Dependencies(read[0], read[1], read[2], read[3], exponential), values
 
 
-def _call_flow(system: System, flow: Flow, x: Coordinates, c: Context) -> list[Any]:
+def _call_flow(system: System, flow: FlowRecord, x: Coordinates, c: Context) -> list[Any]:
     """The values of a flow's functions, other than an individual's rate."""
     values: list[jax.Array | Coordinates] = []
     zero = jnp.zeros((), system.dtype)
     paired = tuple(each[..., None] for each in x)
     others = lambda count: (jnp.zeros((1,) * len(x) + (11,), zero.dtype),) * count
-    if isinstance(flow, Inflow):
+    if flow.is_inflow:
         values.append(system.rate(flow, x, c))
-    if isinstance(flow, Division) and has_random_shares(flow):
+    if flow.has_random_shares:
         system.share_density(flow, _probe(1, zero)[0], c)
-    if isinstance(flow, Aggregation):
+    if flow.pairwise:
         values.append(system.pair_rate(flow, paired, others(1), c))
     for landing, _ in system.landings(flow, x, c):
         values.append(landing)
-        if getattr(flow, "at", None) is not None:
+        if flow.places and not flow.removes:
             _require_inside(system, flow, landing)
-    if is_spread(flow):
+    if flow.is_spread:
         values.append(system.spread_density(flow, others(len(system.spread_axes(flow))), paired, c))
     return values
 
@@ -168,12 +158,12 @@ def _probe(axes: int, zero: jax.Array) -> Coordinates:
     )
 
 
-def _require_inside(system: System, flow: Flow, landing: Coordinates) -> None:
-    axes = system.model.populations[destination(flow)].axes
+def _require_inside(system: System, flow: FlowRecord, landing: Coordinates) -> None:
+    axes = system.model.populations[flow.target].axes
     for (axis, bounds), point in zip(axes.items(), landing, strict=True):
         lower, upper = np.asarray(bounds, system.dtype)
         if isinstance(point, np.ndarray) and not point.ndim and not lower <= point <= upper:
             raise ModelError(
-                f"{describe(flow)} enters at {point:g}, outside axis {axis!r} ({lower:g} to "
+                f"{flow.label} enters at {point:g}, outside axis {axis!r} ({lower:g} to "
                 f"{upper:g}). Change `at`, or widen the axis."
             )

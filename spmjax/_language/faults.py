@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.context import Context
-from spmjax._language.flows import Division, describe, has_random_shares
 from spmjax._language.listings import Periodic
 from spmjax._language.model import pulses
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 
 # The midpoint rule in an angle, whose nodes crowd towards a density's singular ends.
@@ -23,14 +23,14 @@ _EXCESS = 1.01
 def model_faults(system: System, c: Context) -> dict[str, Any]:
     """Reasons not to start in the context `c`: each message, with whether it applies."""
     found: dict[str, Any] = {}
-    for flow in system.model.flows:
-        if isinstance(flow, Division) and callable(flow.fraction):
+    for flow in system.model.records:
+        if callable(flow.fraction):
             found |= _division_faults(system, flow, c)
     for flow in pulses(system.model):
         times = system.pulse_times(flow)
         if isinstance(times, Periodic):
-            found[f"The period of {describe(flow)} must be above 0."] = ~(times.period > 0)
-        found[f"A time of {describe(flow)} is NaN."] = jnp.isnan(jnp.asarray(times)).any()
+            found[f"The period of {flow.label} must be above 0."] = ~(times.period > 0)
+        found[f"A time of {flow.label} is NaN."] = jnp.isnan(jnp.asarray(times)).any()
     for name, population in system.model.populations.items():
         if system.earlier is None and (points := system.points(name, c)) is not None:
             for (axis, (lower, upper)), x in zip(population.axes.items(), points[0], strict=True):
@@ -42,9 +42,9 @@ def model_faults(system: System, c: Context) -> dict[str, Any]:
     return found
 
 
-def _division_faults(system: System, flow: Division, c: Context) -> dict[str, Any]:
-    label, found = f"The fraction of {describe(flow)}", {}
-    if has_random_shares(flow):
+def _division_faults(system: System, flow: FlowRecord, c: Context) -> dict[str, Any]:
+    label, found = f"The fraction of {flow.label}", {}
+    if flow.has_random_shares:
         shares, weights = _SHARES.astype(system.dtype), _WEIGHTS.astype(system.dtype)
         density = system.share_density(flow, shares[:-1], c) * weights[:-1]
         share = jnp.sum(density * shares[:-1]) / jnp.sum(density)
@@ -56,5 +56,5 @@ def _division_faults(system: System, flow: Division, c: Context) -> dict[str, An
             f"{label} makes {flow.copies} daughters more than their mother, so mass would grow. "
             f"Their mean share must be at most 1/{flow.copies}."
         )
-        found[message] = flow.copies * share > (_EXCESS if has_random_shares(flow) else 1 + 1e-6)
+        found[message] = flow.copies * share > (_EXCESS if flow.has_random_shares else 1 + 1e-6)
     return found

@@ -1,25 +1,37 @@
-"""The ways in which individuals enter a population or move between states."""
+"""The ways in which individuals enter a population or move between states.
+
+Each class checks what the user wrote and lowers it to a `FlowRecord`. Nothing else in the package
+tells these classes apart.
+"""
 
 from __future__ import annotations
 
+import abc
+import dataclasses
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from spmjax._checks import checked_count
-from spmjax._errors import ModelError
-from spmjax._language.rates import (
-    Place,
-    Rate,
-    Spread,
-    Times,
-    checked_times,
-    is_number,
-    required_arguments,
-    takes,
-)
+from spmjax._errors import ModelError, unknown_name
+from spmjax._language.rates import Place, Rate, Times, checked_times, is_number, parts_of, takes
+from spmjax._language.records import FlowRecord, Landing
+
+Axes = Mapping[str, tuple[float, float]]
+AxesByPopulation = Mapping[str, Axes]
+
+
+class Flow(abc.ABC):
+    """What all flows derive from. Each is a frozen dataclass whose first field is its subject."""
+
+    name: str | None
+
+    @abc.abstractmethod
+    def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
+        """Its record in a model whose populations have these axes."""
 
 
 @dataclass(frozen=True, eq=False)
-class Birth:
+class Birth(Flow):
     """Reproduction in which the parent stays as it is.
 
     Args:
@@ -41,11 +53,16 @@ class Birth:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        _check_pulse(self)
+        _check_times(self)
+
+    def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
+        of_parent = any(takes(part, 2) for part in parts_of(self.at))
+        landing = _placed(axes, self.to or self.source, self.at, reads_source=of_parent)
+        return FlowRecord(self.source, self.rate, False, landing, self.times, reproduces=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Inflow:
+class Inflow(Flow):
     """Recruitment or stocking that does not come from parents in the model.
 
     Args:
@@ -64,11 +81,15 @@ class Inflow:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        _check_pulse(self)
+        _check_times(self)
+
+    def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
+        landing = _placed(axes, self.to, self.at, reads_source=False)
+        return FlowRecord("", self.rate, False, landing, self.times)
 
 
 @dataclass(frozen=True, eq=False)
-class Jump:
+class Jump(Flow):
     """A sudden change of state, such as a meal or a change of activity.
 
     Args:
@@ -91,11 +112,16 @@ class Jump:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        _check_pulse(self)
+        _check_times(self)
+        _check_share(self)
+
+    def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
+        landing = _moved(axes, self.source, self.to or self.source, self.land)
+        return FlowRecord(self.source, self.rate, True, landing, self.times)
 
 
 @dataclass(frozen=True, eq=False)
-class Division:
+class Division(Flow):
     """The mother is replaced by daughters who share her size.
 
     Args:
@@ -124,7 +150,8 @@ class Division:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        _check_pulse(self)
+        _check_times(self)
+        _check_share(self)
         keep = (self.keep,) if isinstance(self.keep, str) else tuple(self.keep)
         object.__setattr__(self, "keep", keep)
         object.__setattr__(self, "copies", checked_count("Division's copies", self.copies, 1))
@@ -141,9 +168,20 @@ class Division:
                 f"Pass fraction=1/{self.copies}."
             )
 
+    def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
+        to = self.to or self.source
+        axis = self.axis or next(iter(_axes_of(axes, self.source)), None)
+        landing = Landing(
+            to, None, True, False, self.copies, _in_both(axes, self.source, to, self.keep)
+        )
+        if axis is not None:
+            shared = _position(axes, self.source, axis), _position(axes, to, axis)
+            landing = dataclasses.replace(landing, shared=shared, fraction=self.fraction)
+        return FlowRecord(self.source, self.rate, True, landing, self.times, reproduces=True)
+
 
 @dataclass(frozen=True, eq=False)
-class Outflow:
+class Outflow(Flow):
     """Those who pass the upper bound of an axis enter a population instead of being lost.
 
     Args:
@@ -161,9 +199,15 @@ class Outflow:
     land: Place | None = None
     name: str | None = None
 
+    def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
+        restarts = self.axis if self.to == self.source else None
+        landing = _moved(axes, self.source, self.to, self.land, restarts)
+        exit_axis = _position(axes, self.source, self.axis)
+        return FlowRecord(self.source, None, True, landing, exit_axis=exit_axis)
+
 
 @dataclass(frozen=True, eq=False)
-class Removal:
+class Removal(Flow):
     """Harvest or culling: deaths that are counted, as `Solution.removed(name)`.
 
     Args:
@@ -180,11 +224,16 @@ class Removal:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        _check_pulse(self)
+        _check_times(self)
+        _check_share(self)
+
+    def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
+        counted_as = self.name or self.source
+        return FlowRecord(self.source, self.rate, True, None, self.times, counted_as=counted_as)
 
 
 @dataclass(frozen=True, eq=False)
-class Reset:
+class Reset(Flow):
     """A pulse that sets an environment variable, as feeding or dilution does.
 
     Args:
@@ -202,11 +251,14 @@ class Reset:
     def __post_init__(self) -> None:
         if self.times is None:
             raise ModelError(f"{describe(self)} is a pulse, so it needs times.")
-        _check_pulse(self)
+        _check_times(self)
+
+    def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
+        return FlowRecord("", self.value, False, None, self.times, variable=self.variable)
 
 
 @dataclass(frozen=True, eq=False)
-class Aggregation:
+class Aggregation(Flow):
     """Pairs of sizes x and y fuse into one of size x + y, as in Smoluchowski's equation.
 
     Args:
@@ -220,66 +272,86 @@ class Aggregation:
     rate: Rate
     name: str | None = None
 
-
-Flow = Birth | Inflow | Jump | Division | Outflow | Removal | Reset | Aggregation
-# The flows that an individual causes by itself, at a rate or with a share.
-IndividualFlow = Birth | Jump | Division | Removal
-Pulse = IndividualFlow | Inflow | Reset
-
-
-def _check_pulse(flow: Pulse) -> None:
-    object.__setattr__(flow, "times", checked_times(flow.times, describe(flow)))
-    takes_share = is_pulse(flow) and isinstance(flow, Jump | Division | Removal)
-    share = getattr(flow, "rate", 0)
-    if takes_share and is_number(share) and not 0 <= share <= 1:
-        raise ModelError(
-            f"{describe(flow)} is a pulse, so its rate is the share that is taken, from 0 to 1, "
-            f"not {share}. A rate r that acts for a time T takes the share 1 - exp(-r T)."
-        )
+    def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
+        if len(_axes_of(axes, self.source)) != 1:
+            raise ModelError("It adds sizes, so its population must have exactly one axis.")
+        return FlowRecord(self.source, self.rate, True, None, pairwise=True)
 
 
-def is_pulse(flow: Flow) -> bool:
-    """Whether `flow` acts at instants."""
-    return getattr(flow, "times", None) is not None
-
-
-def destination(flow: Flow) -> str:
-    """The population that `flow` adds to, or else acts on; empty for a `Reset`."""
-    return getattr(flow, "to", None) or getattr(flow, "source", "")
-
-
-def removal_name(flow: Removal) -> str:
-    """The name under which the individuals that `flow` takes are counted."""
-    return flow.name or flow.source
-
-
-def placement(flow: Flow) -> list[Place]:
-    """The parts of `at` or `land`: none, one for all axes, or one for each."""
-    rule = getattr(flow, "at", getattr(flow, "land", None))
-    return [] if rule is None else list(rule) if isinstance(rule, tuple | list) else [rule]
-
-
-def is_spread(flow: Flow) -> bool:
-    """Whether those who arrive by `flow` are spread along some axis."""
-    return any(isinstance(part, Spread) for part in placement(flow))
-
-
-def depends_on_parent(flow: Flow) -> bool:
-    """Whether `flow` is a birth whose `at` is written as `f(x, c)`."""
-    return isinstance(flow, Birth) and any(takes(part, 2) for part in placement(flow))
-
-
-def has_random_shares(flow: Flow) -> bool:
-    """Whether `flow` is a division whose fraction is a density."""
-    return (
-        isinstance(flow, Division)
-        and callable(flow.fraction)
-        and required_arguments(flow.fraction) != 1
-    )
+def lowered(flow: Flow, index: int, axes: AxesByPopulation) -> FlowRecord:
+    """The record of the flow at `index` in a model whose populations have these axes."""
+    if not isinstance(flow, Flow):
+        kinds = ", ".join(kind.__name__ for kind in Flow.__subclasses__())
+        raise ModelError(f"flows takes {kinds}, not {flow!r}.")
+    try:
+        record = flow._lowered(axes)
+        if hasattr(flow, "source"):
+            _axes_of(axes, flow.source)
+        if record.landing and not _axes_of(axes, record.target) and record.is_spread:
+            raise ModelError(f"{record.target!r} has no axis to Spread arrivals on.")
+    except ModelError as error:
+        raise ModelError(f"{describe(flow)}: {error}") from None
+    return dataclasses.replace(record, index=index, label=describe(flow), name=flow.name)
 
 
 def describe(flow: Flow) -> str:
     """A short name for messages, such as `Birth('daphnia')`."""
-    subject = next(getattr(flow, key) for key in ("source", "to", "variable") if hasattr(flow, key))
+    subject = next(iter(vars(flow).values()))
     name = "" if flow.name is None else f", name={flow.name!r}"
     return f"{type(flow).__name__}({subject!r}{name})"
+
+
+def _placed(axes: AxesByPopulation, to: str, place: Place | None, *, reads_source: bool) -> Landing:
+    """Arrivals at `place`, or by default at the lower bounds."""
+    lowest = [lower for lower, _ in _axes_of(axes, to).values()]
+    parts = parts_of(place)
+    if len(parts) == 1:
+        parts *= len(lowest)
+    at_lower_bounds = all(
+        isinstance(part, int | float) and part == lower
+        for part, lower in zip(parts, lowest, strict=False)
+    )
+    return Landing(to, place, reads_source, at_lower_bounds)
+
+
+def _moved(
+    axes: AxesByPopulation, source: str, to: str, land: Place | None, restarts: str | None = None
+) -> Landing:
+    """Arrivals at `land`. By default they keep every axis of both populations but `restarts`."""
+    if land is not None:
+        return _placed(axes, to, land, reads_source=True)
+    kept = _in_both(axes, source, to, (axis for axis in _axes_of(axes, source) if axis != restarts))
+    return Landing(to, None, True, at_lower_bounds=not kept, inherited=kept)
+
+
+def _axes_of(axes: AxesByPopulation, population: str) -> Axes:
+    if not isinstance(population, str) or population not in axes:
+        raise ModelError(unknown_name("population", population, axes))
+    return axes[population]
+
+
+def _position(axes: AxesByPopulation, population: str, axis: str) -> int:
+    names = list(_axes_of(axes, population))
+    if axis not in names:
+        raise ModelError(unknown_name("axis", axis, names))
+    return names.index(axis)
+
+
+def _in_both(
+    axes: AxesByPopulation, source: str, to: str, names: Iterable[str]
+) -> tuple[tuple[int, int], ...]:
+    """For each of the source's axes `names` that the target has too, its position in both."""
+    places = {name: _position(axes, source, name) for name in names}
+    return tuple((places[name], k) for k, name in enumerate(_axes_of(axes, to)) if name in places)
+
+
+def _check_times(flow: Birth | Inflow | Jump | Division | Removal | Reset) -> None:
+    object.__setattr__(flow, "times", checked_times(flow.times, describe(flow)))
+
+
+def _check_share(flow: Jump | Division | Removal) -> None:
+    if flow.times is not None and is_number(flow.rate) and not 0 <= flow.rate <= 1:
+        raise ModelError(
+            f"{describe(flow)} is a pulse, so its rate is the share that is taken, from 0 to 1, "
+            f"not {flow.rate}. A rate r that acts for a time T takes the share 1 - exp(-r T)."
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,22 +11,9 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.flows import (
-    Aggregation,
-    Division,
-    Flow,
-    Inflow,
-    Outflow,
-    Pulse,
-    Removal,
-    Reset,
-    describe,
-    destination,
-    is_pulse,
-    is_spread,
-    removal_name,
-)
+from spmjax._language.flows import Flow, lowered
 from spmjax._language.rates import Points, Rate, Rates, required_arguments
+from spmjax._language.records import FlowRecord
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,12 +143,18 @@ class Model:
                     f"Integral {name!r}: {integral.population!r} has no axis, so none of it is "
                     f"{integral.kernel}. Leave kernel out."
                 )
-        for flow in flows:
+        for flow in self.records:
             self._check_flow(flow)
         names = [flow.name for flow in flows if flow.name is not None]
         for name in names:
             if not isinstance(name, str) or names.count(name) > 1:
                 raise ModelError(f"Each flow's name must be a string of its own; {name!r} is not.")
+
+    @functools.cached_property
+    def records(self) -> tuple[FlowRecord, ...]:
+        """The flows in the form that schemes and analyses read."""
+        axes = {name: population.axes for name, population in self.populations.items()}
+        return tuple(lowered(flow, k, axes) for k, flow in enumerate(self.flows))
 
     def replace(self, **changes: Any) -> Model:
         """A copy with some fields changed."""
@@ -177,7 +171,7 @@ class Model:
             axes = [f"{axis} {lo:g} to {hi:g}" for axis, (lo, hi) in population.axes.items()]
             lines.append(f"  population {name}: {', '.join(axes) or 'no axis'}")
         parts = {
-            "flows": [describe(flow) for flow in self.flows],
+            "flows": [flow.label for flow in self.records],
             "integrals": list(self.integrals),
             "environment": list(self.environment),
         }
@@ -189,38 +183,14 @@ class Model:
             raise ModelError(f"{user}: {unknown_name('population', name, self.populations)}")
         return self.populations[name]
 
-    def _check_flow(self, flow: Flow) -> None:
-        if not isinstance(flow, Flow):
-            raise ModelError(
-                "flows takes Birth, Inflow, Jump, Division, Outflow, Removal, Reset or "
-                f"Aggregation, not {flow!r}."
-            )
-        label = describe(flow)
-        if isinstance(flow, Reset):
-            if flow.variable not in self.environment:
-                hint = unknown_name("environment variable", flow.variable, self.environment)
-                raise ModelError(f"{label}: {hint}")
-            return
-        source = None if isinstance(flow, Inflow) else self._population(flow.source, label)
-        target = self._population(destination(flow), label)
-        if is_spread(flow) and not target.axes:
-            raise ModelError(f"{label}: {destination(flow)!r} has no axis to Spread arrivals on.")
-        if isinstance(flow, Aggregation) and len(target.axes) != 1:
-            raise ModelError(f"{label} adds sizes, so its population must have exactly one axis.")
-        named = []
-        if isinstance(flow, Outflow):
-            named = [flow.axis]
-            exits = [(f.source, f.axis) for f in self.flows if isinstance(f, Outflow)]
-            if exits.count((flow.source, flow.axis)) > 1:
-                raise ModelError(f"{label}: axis {flow.axis!r} has two Outflows. Keep one.")
-        if isinstance(flow, Division):
-            named = [*flow.keep, *([] if flow.axis is None else [flow.axis])]
-            if source and source.axes and shared_axis(self, flow) not in target.axes:
-                named.append(shared_axis(self, flow))
-                source = target
-        for axis in named:
-            if source and axis not in source.axes:
-                raise ModelError(f"{label}: {unknown_name('axis', axis, source.axes)}")
+    def _check_flow(self, flow: FlowRecord) -> None:
+        if flow.variable is not None and flow.variable not in self.environment:
+            hint = unknown_name("environment variable", flow.variable, self.environment)
+            raise ModelError(f"{flow.label}: {hint}")
+        exits = [(each.source, each.exit_axis) for each in self.records]
+        if flow.exit_axis is not None and exits.count((flow.source, flow.exit_axis)) > 1:
+            axis = list(self.populations[flow.source].axes)[flow.exit_axis]
+            raise ModelError(f"{flow.label}: axis {axis!r} has two Outflows. Keep one.")
 
 
 def require_model(model: Any) -> None:
@@ -228,29 +198,24 @@ def require_model(model: Any) -> None:
         raise ModelError(f"The first argument must be a Model, not a {type(model).__name__}.")
 
 
-def pulses(model: Model) -> list[Pulse]:
+def pulses(model: Model) -> list[FlowRecord]:
     """The flows that act at instants, in order."""
-    return [flow for flow in model.flows if isinstance(flow, Pulse) and is_pulse(flow)]
+    return [flow for flow in model.records if flow.is_pulse]
 
 
-def continuous_flows(model: Model) -> list[Flow]:
+def continuous_flows(model: Model) -> list[FlowRecord]:
     """The flows that act all the time, in order."""
-    return [flow for flow in model.flows if not is_pulse(flow)]
+    return [flow for flow in model.records if not flow.is_pulse]
 
 
 def removal_names(model: Model) -> list[str]:
     """The names under which removals are counted."""
-    return list(dict.fromkeys(removal_name(f) for f in model.flows if isinstance(f, Removal)))
+    return list(dict.fromkeys(f.counted_as for f in model.records if f.counted_as))
 
 
 def without_kernels(model: Model, integrals: Mapping[str, Any]) -> dict[str, Any]:
     """Those of `integrals` that are plain numbers, as results show them."""
     return {k: value for k, value in integrals.items() if model.integrals[k].kernel is None}
-
-
-def shared_axis(model: Model, flow: Division) -> str:
-    """The axis that a division shares out; empty for a compartment."""
-    return flow.axis or next(iter(model.populations[flow.source].axes), "")
 
 
 def is_zero(rate: object) -> bool:

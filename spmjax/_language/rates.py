@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
@@ -36,7 +36,7 @@ def takes(rate: object, count: int) -> bool:
     return callable(rate) and required_arguments(rate) == count
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Whether `value` is written as a single number."""
     return isinstance(value, int | float | np.integer | np.floating)
 
@@ -65,6 +65,13 @@ class Spread:
 
 
 Place = Rate | Spread | Sequence[Rate | Spread]
+
+
+def parts_of(place: Place | None) -> list[Rate | Spread]:
+    """The parts of `at` or `land`: none, one for all axes, or one for each."""
+    if isinstance(place, Sequence):
+        return list(place)
+    return [] if place is None else [place]
 
 
 @dataclass(frozen=True, eq=False)

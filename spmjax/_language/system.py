@@ -16,24 +16,6 @@ from jax.typing import ArrayLike
 from spmjax._errors import ModelError
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates, call, call_at, call_per_axis, shaped
-from spmjax._language.flows import (
-    Aggregation,
-    Birth,
-    Division,
-    Flow,
-    IndividualFlow,
-    Inflow,
-    Outflow,
-    Pulse,
-    Removal,
-    Reset,
-    depends_on_parent,
-    describe,
-    destination,
-    has_random_shares,
-    is_spread,
-    placement,
-)
 from spmjax._language.kernel_integrals import (
     Cumulative,
     KernelIntegral,
@@ -42,9 +24,10 @@ from spmjax._language.kernel_integrals import (
     WeightedPoints,
 )
 from spmjax._language.listings import Periodic, read_points, read_times
-from spmjax._language.model import Model, continuous_flows, pulses, shared_axis
+from spmjax._language.model import Model, continuous_flows, pulses
 from spmjax._language.parameters import Params, float_dtype
 from spmjax._language.rates import Number, Points, Rate, Spread, takes
+from spmjax._language.records import FlowRecord
 from spmjax._numerics.arrays import Array, product
 
 Values = dict[str, Any]
@@ -143,21 +126,19 @@ class System:
             return None
         return read_points(population.initial, len(population.axes), c, label, self.dtype)
 
-    def pulse_times(self, flow: Pulse) -> Periodic | np.ndarray | jax.Array:
+    def pulse_times(self, flow: FlowRecord) -> Periodic | np.ndarray | jax.Array:
         """When a pulse acts, in any order."""
-        label = f"times of {describe(flow)}"
+        label = f"times of {flow.label}"
         return read_times(flow.times, Context(self.params), label, self.dtype)
 
     def pulse_shares(
         self, name: str, x: Coordinates, c: Context, firing: Array
-    ) -> dict[Pulse, jax.Array]:
+    ) -> dict[FlowRecord, jax.Array]:
         """For each pulse that takes from a population, its share at `x`; 0 unless it is firing."""
         return {
             flow: jnp.where(fires, self.rate(flow, x, c), 0)
             for flow, fires in zip(self.pulses, firing, strict=True)
-            if isinstance(flow, IndividualFlow)
-            and not isinstance(flow, Birth)
-            and flow.source == name
+            if flow.removes and flow.source == name
         }
 
     def impossible_shares(self, shares: Iterable[Array]) -> jax.Array:
@@ -170,122 +151,116 @@ class System:
         """The environment after every `Reset` that is firing."""
         env = dict(env)
         for flow, fires in zip(self.pulses, firing, strict=True):
-            if isinstance(flow, Reset):
-                label, old = f"value of {describe(flow)}", env[flow.variable]
-                new = shaped(call(flow.value, None, c, label), jnp.shape(old), label, self.dtype)
+            if flow.variable is not None:
+                label, old = f"value of {flow.label}", env[flow.variable]
+                new = shaped(call(flow.rate, None, c, label), jnp.shape(old), label, self.dtype)
                 env[flow.variable] = jnp.where(fires, new, old)
         return env
 
     def weight(self, name: str, x: Coordinates, c: Context) -> jax.Array:
         return self.number(self.model.integrals[name].weight, x, c, f"weight of integral {name!r}")
 
-    def rate(self, flow: IndividualFlow | Inflow, x: Coordinates, c: Context) -> jax.Array:
-        where = None if isinstance(flow, Inflow) else x
-        return self.number(flow.rate, where, c, f"rate of {describe(flow)}")
+    def rate(self, flow: FlowRecord, x: Coordinates, c: Context) -> jax.Array:
+        where = x if flow.source else None
+        return self.number(flow.rate, where, c, f"rate of {flow.label}")
 
-    def pair_rate(self, flow: Aggregation, x: Coordinates, y: Coordinates, c: Context) -> jax.Array:
+    def pair_rate(self, flow: FlowRecord, x: Coordinates, y: Coordinates, c: Context) -> jax.Array:
         """The kernel of an aggregation, where `x` and `y` broadcast against each other."""
-        return self._of_pairs(flow.rate, x, y, c, f"rate of {describe(flow)}")
+        return self._of_pairs(flow.rate, x, y, c, f"rate of {flow.label}")
 
-    def spread_axes(self, flow: Flow) -> list[int]:
+    def spread_axes(self, flow: FlowRecord) -> list[int]:
         """The axes of the destination along which `flow` spreads its arrivals."""
-        parts = placement(flow)
-        if is_spread(flow) and len(parts) == 1:
-            return list(range(len(self.model.populations[destination(flow)].axes)))
+        parts = flow.places
+        if flow.is_spread and len(parts) == 1:
+            return list(range(len(self.model.populations[flow.target].axes)))
         return [k for k, part in enumerate(parts) if isinstance(part, Spread)]
 
-    def spread_density(self, flow: Flow, y: Coordinates, x: Coordinates, c: Context) -> jax.Array:
+    def spread_density(
+        self, flow: FlowRecord, y: Coordinates, x: Coordinates, c: Context
+    ) -> jax.Array:
         """The density of arrivals from `x`, not normalised. `y` has an array for each of the
         `spread_axes`, which broadcast against `x`.
         """
-        spreads = [part.density for part in placement(flow) if isinstance(part, Spread)]
+        spreads = [part.density for part in flow.places if isinstance(part, Spread)]
         states = [y] if len(spreads) == 1 else [(each,) for each in y]
-        label = f"Spread of {describe(flow)}"
+        label = f"Spread of {flow.label}"
         factors = (
             self.number(f, at, c, label) if takes(f, 2) else self._of_pairs(f, at, x, c, label)
             for f, at in zip(spreads, states, strict=True)
         )
         return functools.reduce(operator.mul, factors)
 
-    def share_density(self, flow: Division, shares: Array, c: Context) -> jax.Array:
+    def share_density(self, flow: FlowRecord, shares: Array, c: Context) -> jax.Array:
         """The density of a daughter's share as the user wrote it, not normalised."""
-        return self.number(flow.fraction, (shares,), c, f"fraction of {describe(flow)}")
+        return self.number(flow.fraction, (shares,), c, f"fraction of {flow.label}")
 
-    def shares(self, flow: Division, c: Context) -> list[tuple[Number, int]]:
+    def shares(self, flow: FlowRecord, c: Context) -> list[tuple[Number, int]]:
         """The daughters' shares, each with its multiplicity. Random shares count as even."""
-        if has_random_shares(flow):
+        if flow.has_random_shares:
             return [(1 / max(flow.copies, 2), flow.copies)]
-        share = self.number(flow.fraction, None, c, f"fraction of {describe(flow)}")
+        share = self.number(flow.fraction, None, c, f"fraction of {flow.label}")
         halves = isinstance(flow.fraction, float) and flow.fraction == 0.5
         if flow.copies == 2 and not halves:
             return [(share, 1), (1 - share, 1)]
         return [(share, flow.copies)]
 
-    def landings(self, flow: Flow, x: Coordinates, c: Context) -> list[tuple[Coordinates, int]]:
+    def landings(
+        self, flow: FlowRecord, x: Coordinates, c: Context
+    ) -> list[tuple[Coordinates, int]]:
         """Where one event at `x` puts individuals, and how many at each place.
 
         A coordinate that is carried over is the very object in `x`. On `spread_axes` the lower
         bound stands in for the density.
         """
-        if isinstance(flow, Removal | Reset | Aggregation):
+        landing = flow.landing
+        if landing is None:
             return []
-        target = self.model.populations[destination(flow)].axes
-        source = {} if isinstance(flow, Inflow) else self.model.populations[flow.source].axes
-        carried = dict(zip(source, x, strict=False))
-
-        def place(known: Values) -> Coordinates:
-            return tuple(known.get(axis, self.dtype.type(target[axis][0])) for axis in target)
-
-        if isinstance(flow, Division):
-            axis, kept = shared_axis(self.model, flow), {name: carried[name] for name in flow.keep}
-            return [
-                (place(kept | {axis: share * carried.get(axis, 0)}), count)
-                for share, count in self.shares(flow, c)
-            ]
-        if isinstance(flow, Birth | Inflow):
-            where = x if depends_on_parent(flow) else None
-            rule, label, carried = flow.at, f"at of {describe(flow)}", {}
-        else:
-            rule, where, label = flow.land, x, f"land of {describe(flow)}"
-        if rule is not None and target:
-            if is_spread(flow) or (depends_on_parent(flow) and not callable(rule)):
+        axes = self.model.populations[flow.target].axes
+        if landing.place is not None and axes:
+            label = f"{'land' if flow.removes else 'at'} of {flow.label}"
+            rule, where = landing.place, x if landing.reads_source else None
+            if flow.is_spread or isinstance(rule, tuple | list):
                 rule = self._point_rules(flow, c, label)
-            return [(call_per_axis(rule, where, c, len(target), label, self.dtype), 1)]
-        if isinstance(flow, Outflow) and flow.to == flow.source:
-            del carried[flow.axis]
-        return [(place(carried), 1)]
+            return [(call_per_axis(rule, where, c, len(axes), label, self.dtype), flow.copies)]
+        place: list[Array] = [np.asarray(lower, self.dtype)[()] for lower, _ in axes.values()]
+        for old, new in landing.inherited:
+            place[new] = x[old]
+        if landing.shared is None:
+            return [(tuple(place), flow.copies)]
+        old, new = landing.shared
+        return [
+            ((*place[:new], share * x[old], *place[new + 1 :]), count)
+            for share, count in self.shares(flow, c)
+        ]
 
-    def _point_rules(self, flow: Flow, c: Context, label: str) -> list[Any]:
+    def _point_rules(self, flow: FlowRecord, c: Context, label: str) -> list[Any]:
         """`at` or `land` for each axis, where its parts are of different kinds."""
-        lowest = [lower for lower, _ in self.model.populations[destination(flow)].axes.values()]
-        parts: list[Any] = placement(flow)
-        if len(parts) == 1 and is_spread(flow):
+        lowest = [lower for lower, _ in self.model.populations[flow.target].axes.values()]
+        parts: list[Any] = flow.places
+        if len(parts) == 1 and flow.is_spread:
             return lowest
         for k in self.spread_axes(flow):
             parts[k] = lowest[min(k, len(lowest) - 1)]
         return [call(part, None, c, label) if takes(part, 1) else part for part in parts]
 
-    def entry_point(self, flow: Flow) -> Any:
+    def entry_point(self, flow: FlowRecord) -> Any:
         """Where a Birth or Inflow enters a single axis, if that is constant and written out."""
-        if (
-            getattr(flow, "at", None) is None
-            or is_spread(flow)
-            or depends_on_parent(flow)
-            or len(self.model.populations[destination(flow)].axes) != 1
-        ):
+        if not flow.places or flow.is_spread or flow.reads_source:
+            return None
+        if len(self.model.populations[flow.target].axes) != 1:
             return None
         try:
             return self.landings(flow, (), Context(self.params))[0][0][0]
         except NotConstant:
             return None
 
-    def flows_from(self, name: str) -> list[IndividualFlow]:
+    def flows_from(self, name: str) -> list[FlowRecord]:
         """The flows that individuals of a population cause at a rate."""
-        return [f for f in self.flows if isinstance(f, IndividualFlow) and f.source == name]
+        return [f for f in self.flows if f.per_capita and f.source == name]
 
-    def pulses_from(self, name: str) -> list[IndividualFlow]:
+    def pulses_from(self, name: str) -> list[FlowRecord]:
         """The pulses that individuals of a population take part in."""
-        return [f for f in self.pulses if isinstance(f, IndividualFlow) and f.source == name]
+        return [f for f in self.pulses if f.per_capita and f.source == name]
 
     def start(self, t: ArrayLike) -> tuple[Values, Context]:
         """The environment at the start, and the context in which initial densities are read."""
@@ -399,7 +374,7 @@ class System:
             rates[f"growth of {name!r} along {axis!r}"] = growth
             rates[f"diffusion of {name!r} along {axis!r}"] = diffusion
         for flow in self.flows_from(name) + self.pulses_from(name) * pulses:
-            label = f"rate of {describe(flow)} in flows[{self.model.flows.index(flow)}]"
+            label = f"rate of {flow.label} in flows[{flow.index}]"
             rates[label] = self.rate(flow, x, c)
         return rates
 
@@ -408,6 +383,6 @@ class System:
         integrals = self.model.integrals.items()
         return {key: self.weight(key, x, c) for key, each in integrals if each.population == name}
 
-    def number(self, rate: Rate, x: Coordinates | None, c: Context, label: str) -> jax.Array:
+    def number(self, rate: Rate | None, x: Coordinates | None, c: Context, label: str) -> jax.Array:
         shape = np.broadcast_shapes(*map(jnp.shape, x or ()))
         return shaped(call(rate, x, c, label), shape, label, self.dtype)

@@ -23,7 +23,6 @@ from spmjax._language.flows import (
     Outflow,
     Removal,
     describe,
-    destination,
 )
 from spmjax._language.model import Integral, Model, Population, is_zero, require_model
 from spmjax._language.rates import Points, Rate, Spread, takes
@@ -147,7 +146,8 @@ def _integral(key: str, integral: Integral, name: str, own: Callable[[Any], Any]
 
 def _flow(flow: Flow, model: Model, name: str, own: Callable[[Any], Any]) -> Flow:
     leaves = getattr(flow, "source", None) == name
-    enters = destination(flow) == name and not isinstance(flow, Removal)
+    to = getattr(flow, "to", None) or getattr(flow, "source", None)
+    enters = to == name and not isinstance(flow, Removal)
     if not (leaves or enters):
         return flow
     place = getattr(flow, "at", getattr(flow, "land", None))

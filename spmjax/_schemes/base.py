@@ -13,19 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from spmjax._language.flows import (
-    Birth,
-    Division,
-    Inflow,
-    Jump,
-    Outflow,
-    depends_on_parent,
-    destination,
-    is_pulse,
-    is_spread,
-)
 from spmjax._language.model import Model, is_zero, removal_names
 from spmjax._language.rates import Points
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array, pytree
 from spmjax._results.distribution import Distribution
@@ -159,30 +149,35 @@ def features(model: Model) -> set[str]:
             found.add("Points")
     if any(integral.kernel is not None for integral in model.integrals.values()):
         found.add("kernel integrals")
-    for flow in model.flows:
-        found.add(type(flow).__name__)
-        if is_pulse(flow):
+    for flow in model.records:
+        found.add(_kind(flow))
+        if flow.is_pulse:
             found.add("pulses")
-        if is_spread(flow):
+        if flow.is_spread:
             found.add("Spread")
-        if depends_on_parent(flow):
+        if flow.is_birth and flow.reads_source:
             found.add("a birth state that depends on the parent")
-        if isinstance(flow, Birth | Inflow) and not enters_at_lower_bounds(model, flow):
+        if flow.landing and not flow.removes and not flow.at_lower_bounds:
             found.add("entry away from the lower bounds")
     return found
 
 
-def enters_at_lower_bounds(model: Model, flow: Birth | Inflow) -> bool:
-    """Whether `at` is left out, or written as the numbers that are its default."""
-    lowest = [lower for lower, _ in model.populations[destination(flow)].axes.values()]
-    at = list(flow.at) if isinstance(flow.at, tuple | list) else [flow.at] * len(lowest)
-    return flow.at is None or all(
-        isinstance(point, int | float) and point == lower
-        for point, lower in zip(at, lowest, strict=False)
-    )
+def _kind(flow: FlowRecord) -> str:
+    """What a record asks of a scheme, named after the plainest flow that asks the same."""
+    if flow.variable is not None:
+        return "Reset"
+    if flow.pairwise:
+        return "Aggregation"
+    if flow.exit_axis is not None:
+        return "Outflow"
+    if not flow.removes:
+        return "Birth" if flow.source else "Inflow"
+    if flow.landing is None:
+        return "Removal"
+    return "Division" if flow.reproduces else "Jump"
 
 
-FLOWS = frozenset(kind.__name__ for kind in (Birth, Inflow, Jump, Division, Outflow))
+FLOWS = frozenset({"Birth", "Inflow", "Jump", "Division", "Outflow"})
 
 
 class Scheme(abc.ABC):

@@ -15,7 +15,6 @@ import numpy as np
 from spmjax._checks import checked_count
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
-from spmjax._language.flows import Division, destination
 from spmjax._language.model import Model
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.arrays import Array, pytree, smaller
@@ -60,10 +59,8 @@ class GrowingGrid(Scheme):
         return GrowingGrid(2 * self.cells)
 
     def _refusal(self, model: Model) -> str | None:
-        for flow in model.flows:
-            if isinstance(flow, Division) and (
-                flow.fraction != 0.5 or destination(flow) != flow.source
-            ):
+        for flow in model.records:
+            if flow.is_division and (flow.fraction != 0.5 or flow.target != flow.source):
                 return "division into unequal shares or into another population"
         if any(lower < 0 for p in model.populations.values() for lower, _ in p.axes.values()):
             return "negative sizes"
@@ -148,7 +145,7 @@ class _Grid:
         expected = lambda method, key: expected_events(
             self.averaged(functools.partial(method, key), phase + travel / 2, c), dt / 2
         )
-        flows: Any = system.flows_from(self._name)
+        flows = system.flows_from(self._name)
         divisions = [expected(system.rate, flow) for flow in flows]
         z = expected(system.mortality, self._name) + sum(divisions)
         lived = share_lived(z)

@@ -7,7 +7,6 @@ import math
 from typing import Any
 
 from spmjax._errors import ModelError
-from spmjax._language.flows import Aggregation, has_random_shares, is_spread
 from spmjax._language.model import Model
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.cohort.scheme import Cohort
@@ -44,8 +43,7 @@ def cells_of(model: Model, scheme: Scheme) -> int:
 def pairs_of(model: Model, scheme: Scheme) -> int:
     """How many pairs of cells or cohorts act on each other."""
     dense = any(callable(integral.kernel) for integral in model.integrals.values()) or any(
-        isinstance(flow, Aggregation) or is_spread(flow) or has_random_shares(flow)
-        for flow in model.flows
+        flow.pairwise or flow.is_spread or flow.has_random_shares for flow in model.records
     )
     if not dense or is_stochastic(scheme):
         return 0

@@ -12,9 +12,9 @@ import numpy as np
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.in_time import time_jump_capacity, time_jumps, time_switches
-from spmjax._language.flows import Flow, describe
 from spmjax._language.model import Model, continuous_flows, is_zero, pulses
 from spmjax._language.parameters import Params, flatten, updated
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import Periodic, System
 from spmjax._numerics.arrays import Array, namespace
 from spmjax._solving.schedule import SAME_INSTANT, Capacity, Events, Times, steps_between
@@ -108,17 +108,19 @@ def firing_between(system: System, before: jax.Array | None, now: jax.Array) -> 
     return jnp.stack(due)
 
 
-def _most_pulses(flow: Flow, written: Periodic | Array, t0: float, t1: float, steps: int) -> int:
+def _most_pulses(
+    flow: FlowRecord, written: Periodic | Array, t0: float, t1: float, steps: int
+) -> int:
     if not isinstance(written, Periodic):
         return len(written)
     period = jax.lax.stop_gradient(written.period) if is_traced(written.period) else written.period
     if is_traced(period):
         return steps + 2
     if not period > 0:
-        raise ModelError(f"The period of {describe(flow)} must be above 0.")
+        raise ModelError(f"The period of {flow.label} must be above 0.")
     if (t1 - t0) / period > _MOST_PULSES:
         raise SolverError(
-            f"{describe(flow)} would act {(t1 - t0) / period:.3g} times, and the limit is "
+            f"{flow.label} would act {(t1 - t0) / period:.3g} times, and the limit is "
             f"{_MOST_PULSES:.0e}. Check that its period and ts are in the same unit."
         )
     return math.floor((t1 - t0) / float(period)) + 3

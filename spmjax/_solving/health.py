@@ -12,7 +12,6 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from spmjax._language.discontinuities.state_events import state_switches
-from spmjax._language.flows import Division, Removal, destination, is_spread
 from spmjax._language.model import without_kernels
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import ratio
@@ -56,13 +55,13 @@ def turnover(system: System, scheme: Scheme, state: State, samples: dict[str, Sa
         multiplying = -system.mortality(name, x, c) * (numbers != 0)
         pace = jnp.fmax(pace, jnp.nanmax(multiplying))
         for flow in system.flows_from(name):
-            if is_spread(flow):
+            if flow.landing is None or flow.is_spread:
                 continue
-            events, target = jnp.abs(rate(flow, x) * numbers), destination(flow)
+            events, target = jnp.abs(rate(flow, x) * numbers), flow.target
             bounds = system.model.populations[target].axes.values()
             for landing, _ in system.landings(flow, x, c):
                 inside = tuple(jnp.clip(y, *span) for y, span in zip(landing, bounds, strict=True))
-                again = [f for f in system.flows_from(target) if not isinstance(f, Removal)]
+                again = [f for f in system.flows_from(target) if f.landing]
                 onward = sum(rate(each, inside) for each in again)
                 pace = jnp.fmax(pace, jnp.sum(ratio(events, jnp.sum(events)) * onward))
     return jnp.abs(pace)  # Never -0, since callers divide by it.
@@ -141,10 +140,10 @@ def _clipped_daughters(
 ) -> Iterable[jax.Array]:
     c = system.at(state)
     for flow in system.flows:
-        if isinstance(flow, Division):
+        if flow.fraction is not None:
             x, numbers = samples[flow.source]
             events = capped(system.rate(flow, x, c)) * numbers
-            bounds = system.model.populations[destination(flow)].axes.values()
+            bounds = system.model.populations[flow.target].axes.values()
             for landing, _ in system.landings(flow, x, c):
                 for y, (lower, _) in zip(landing, bounds, strict=True):
                     below = y < system.dtype.type(lower)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import ModelError
-from spmjax._language.flows import describe
 from spmjax._language.model import Model, pulses
 from spmjax._numerics.arrays import pytree
 from spmjax._results.distribution import Distribution
@@ -38,7 +37,7 @@ def pulse_labels(model: Model) -> list[str]:
     seen: collections.Counter[str] = collections.Counter()
     labels = []
     for flow in pulses(model):
-        label = getattr(flow, "name", None) or describe(flow)
+        label = flow.name or flow.label
         seen[label] += 1
         labels.append(f"{label} {seen[label]}")
     return labels

@@ -16,7 +16,6 @@ from spmjax._analysis.failures import Populations
 from spmjax._analysis.generator.richardson import accuracy_of_modes, dominant_modes, grids_for
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._errors import ModelError
-from spmjax._language.flows import Division
 from spmjax._language.model import Model, Population
 from spmjax._language.parameters import Params
 from spmjax._numerics.arrays import product, pytree, static
@@ -132,7 +131,7 @@ def _cell_cycle(problem: LinearProblem, params: Params, held: Held) -> tuple[Cel
     generators, pairs = dominant_modes(system, schemes, conditions)
     generator, (rate, stable, _, converged) = generators[-1], pairs[-1]
     accuracy = accuracy_of_modes(generators, pairs, generator.turnover(stable))
-    divisions = lambda u: generator.arrivals(u, Division)
+    divisions = lambda u: generator.arrivals(u, lambda flow: flow.is_division)
     born, hazard = divisions(stable), generator.division_rate()
     ageing = generator.matrix(lambda u: generator.change(u) - generator.births(u))
 

@@ -19,7 +19,6 @@ from spmjax._errors import ModelError, unknown_name
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.dependencies import dependencies
 from spmjax._language.evaluation import Coordinates, call
-from spmjax._language.flows import Aggregation, Reset, describe
 from spmjax._language.model import Model, pulses
 from spmjax._language.parameters import Params, as_arrays, float_dtype
 from spmjax._language.rates import Rate
@@ -118,23 +117,21 @@ def checked_problem(
     parts = tuple(g for g in groups(model, measured=False) if pop is None or pop in g.populations)
     for part in parts:
         read = dependencies(part, params)
-        for flow in part.flows:
-            if isinstance(flow, Aggregation):
-                raise ModelError(f"{describe(flow)} makes the model nonlinear. Use equilibrium.")
+        for flow in part.records:
+            if flow.pairwise:
+                raise ModelError(f"{flow.label} makes the model nonlinear. Use equilibrium.")
         if period is None and ("t" in read.by_individuals or pulses(part)):
-            cause = (
-                f"{describe(pulses(part)[0])} is a pulse" if pulses(part) else "The rates read c.t"
-            )
+            cause = f"{pulses(part)[0].label} is a pulse" if pulses(part) else "The rates read c.t"
             raise ModelError(
                 f"{cause}, but this analysis needs a constant environment. If the model repeats, "
                 "give growth_rate, r0, generation_time or stable_distribution its period, as in "
                 "period=1. Otherwise use solve."
             )
-        for flow in model.flows:
-            if isinstance(flow, Reset) and f"env.{flow.variable}" in read.feedbacks:
+        for flow in model.records:
+            if flow.variable and f"env.{flow.variable}" in read.feedbacks:
                 raise ModelError(
                     f"This analysis holds the environment still, so it cannot handle "
-                    f"{describe(flow)}. Write the rates as functions of c.t, or use solve."
+                    f"{flow.label}. Write the rates as functions of c.t, or use solve."
                 )
         felt = [each.partition(".")[2] for each in read.feedbacks]
         if missing := [name for name in felt if name not in held | functions]:

@@ -15,7 +15,6 @@ from spmjax._analysis.demography.problem import Held, LinearProblem, checked_pro
 from spmjax._analysis.failures import Populations, shown_error
 from spmjax._analysis.periodic.period import acts_at_zero
 from spmjax._analysis.resolution import Resolution
-from spmjax._language.flows import Reset
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Every, Rate
@@ -144,7 +143,7 @@ def _fired(model: Model, params: Params, held: Held) -> dict[str, jax.Array]:
     return {
         label: acts_at_zero(system, flow)
         for label, flow in zip(pulse_labels(model), system.pulses, strict=True)
-        if held.period is not None and not isinstance(flow, Reset) and isinstance(flow.times, Every)
+        if held.period is not None and not flow.variable and isinstance(flow.times, Every)
     }
 
 

@@ -26,7 +26,6 @@ from spmjax._analysis.kernel_expansion import default_expansions
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._errors import ModelError
 from spmjax._language.dependencies import dependencies
-from spmjax._language.flows import describe
 from spmjax._language.model import Model, pulses
 from spmjax._language.parameters import Params, float_dtype, updated
 from spmjax._language.system import System, Values
@@ -59,7 +58,7 @@ class EquilibriumProblem(NamedTuple):
             )
         for flow in pulses(model):
             raise ModelError(
-                f"{describe(flow)} is a pulse, so the model has no equilibrium. Use solve, or for "
+                f"{flow.label} is a pulse, so the model has no equilibrium. Use solve, or for "
                 "a linear model stable_distribution with period."
             )
         resolution = Resolution.of(scheme)

@@ -16,7 +16,6 @@ from jax.typing import ArrayLike
 
 from spmjax._analysis.generator.matrix import Generator
 from spmjax._errors import ModelError
-from spmjax._language.flows import Aggregation, Division
 from spmjax._language.model import Model, is_zero
 from spmjax._numerics.arrays import product, ratio
 from spmjax._numerics.implicit import factored, implicit_root
@@ -34,12 +33,14 @@ class Fused(NamedTuple):
 
 
 def fuses(model: Model) -> bool:
-    return any(isinstance(flow, Aggregation) for flow in model.flows)
+    return any(flow.pairwise for flow in model.records)
 
 
 def only_fuses_and_breaks(model: Model) -> bool:
     rates = [(each.growth, each.mortality, each.diffusion) for each in model.populations.values()]
-    return is_zero(rates) and all(isinstance(flow, Aggregation | Division) for flow in model.flows)
+    return is_zero(rates) and all(
+        flow.pairwise or flow.fraction is not None for flow in model.records
+    )
 
 
 def fused(generator: Generator, amount: ArrayLike, start: jax.Array | None) -> Fused:

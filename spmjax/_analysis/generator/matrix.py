@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import copy
 import functools
-from types import UnionType
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from spmjax._analysis.accuracy import richardson_error
-from spmjax._analysis.base import REPRODUCTION, Abundance, Conditions, is_fed
+from spmjax._analysis.base import Abundance, Conditions, is_fed
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.faults import model_faults
-from spmjax._language.flows import Aggregation, Division, Flow, Inflow
+from spmjax._language.records import FlowRecord
 from spmjax._numerics.five_point import colours, five_point_inverse
 from spmjax._numerics.krylov import Linear
 from spmjax._numerics.perron import (
@@ -44,7 +44,7 @@ class Generator:
         empty = {name: jnp.zeros(grid.shape, system.dtype) for name, grid in self._grids.items()}
         self.zeros, self.unravel = ravel_pytree(empty)
         self.fed = is_fed(system.model)
-        self._linear = not any(isinstance(f, Inflow | Aggregation) for f in system.model.flows)
+        self._linear = not any(f.is_inflow or f.pairwise for f in system.model.records)
 
     def at(self, t: jax.Array) -> Generator:
         """The same with the rates of another time."""
@@ -78,26 +78,24 @@ class Generator:
         return change(vector) if self._linear else jax.jvp(change, (self.zeros,), (vector,))[1]
 
     def arrivals(
-        self, vector: jax.Array, kinds: type | UnionType, upwind: bool = False
+        self, vector: jax.Array, counts: Callable[[FlowRecord], bool], upwind: bool = False
     ) -> jax.Array:
-        """What the flows of some kinds add."""
+        """What the flows add for which `counts` is true."""
         events = self.operators.events(self.unravel(vector), self.context, upwind)
-        wanted = {
-            k: each for k, each in events.items() if isinstance(self.operators.flows[k], kinds)
-        }
+        wanted = {k: each for k, each in events.items() if counts(self.operators.flows[k])}
         arrivals, zeros = self.operators.arrivals(wanted, self.context), self.unravel(self.zeros)
         return ravel_pytree(
             {n: zeros[n] + on_grid(arrivals[n], g) for n, g in self._grids.items()}
         )[0]
 
     def births(self, vector: jax.Array) -> jax.Array:
-        return self.arrivals(vector, REPRODUCTION)
+        return self.arrivals(vector, lambda flow: flow.reproduces)
 
     def division_rate(self) -> jax.Array:
         """The rate in each cell of all divisions."""
         rates = self.unravel(self.zeros)
         for key, flow in self.operators.flows.items():
-            if isinstance(flow, Division):
+            if flow.is_division and flow.per_capita:
                 rates[flow.source] += self.operators.rates[key](self.context)
         return ravel_pytree(rates)[0]
 
@@ -147,7 +145,9 @@ class Generator:
     def settled(self) -> jax.Array:
         """The numbers that inflow sustains."""
         inverse = self.detached._pencil(False).shifted(self.zeros[0])
-        return inverse.of(lambda u: -self.change(u), self.arrivals(self.zeros, Inflow))
+        return inverse.of(
+            lambda u: -self.change(u), self.arrivals(self.zeros, lambda flow: flow.is_inflow)
+        )
 
     def prolonged(self, coarse: Generator, vector: jax.Array, root: jax.Array) -> jax.Array:
         """The numbers of `coarse` on these grids, followed by `root`."""
@@ -168,8 +168,8 @@ class Generator:
         return Generator(self.system.detached(), self._scheme, conditions)
 
     def _own_arrivals(self, vector: jax.Array, upwind: bool = False) -> jax.Array:
-        inflow = self.arrivals(self.zeros, Inflow)
-        return self.arrivals(vector, Flow, upwind) - inflow
+        inflow = self.arrivals(self.zeros, lambda flow: flow.is_inflow)
+        return self.arrivals(vector, lambda flow: True, upwind) - inflow
 
     def _sides(self, generations: bool, upwind: bool = False) -> tuple[Linear, Linear]:
         if generations:

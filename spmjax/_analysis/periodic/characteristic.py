@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._analysis.base import REPRODUCTION, Conditions
+from spmjax._analysis.base import Conditions
 from spmjax._analysis.periodic.period import within
 from spmjax._analysis.renewal.birth_states import Source, delivers, routes, source_of
 from spmjax._analysis.renewal.individual import Individual
 from spmjax._analysis.resolution import ResolvedSystem
-from spmjax._language.flows import Birth, Division, Flow
+from spmjax._language.records import FlowRecord
 from spmjax._numerics.arrays import product, ratio
 from spmjax._numerics.panels import panel
 
@@ -66,7 +66,7 @@ class Characteristic:
         name: str,
         conditions: Conditions,
         sources: list[Source],
-        moves: list[Flow],
+        moves: list[FlowRecord],
         period: jax.Array,
     ) -> None:
         self._system, self._name, self._conditions = system, name, conditions
@@ -131,14 +131,12 @@ class Characteristic:
                     jnp.where(landing < lower, lower, jnp.where(landing > upper, upper, landing))
                 )
                 weights.append(shares[flow])
-            elif getattr(flow, "source", None) == self._name and delivers(flow):
+            elif flow.source == self._name and delivers(flow):
                 amount = (
-                    jnp.where(fires, system.rate(flow, x, c), 0)
-                    if isinstance(flow, Birth)
-                    else shares[flow]
+                    jnp.where(fires, system.rate(flow, x, c), 0) if flow.is_birth else shares[flow]
                 )
-                amount *= flow.copies if isinstance(flow, Division) else 1
-                rows = np.array([1, isinstance(flow, REPRODUCTION)], system.dtype)
+                amount *= flow.copies
+                rows = np.array([1, flow.reproduces], system.dtype)
                 sent = sent.at[:, self._sources.index(source_of(model, flow))].add(rows * amount)
         kept, main = sum(weights), jnp.argmax(jnp.stack(weights))
         kept -= jax.lax.stop_gradient(jnp.minimum(kept, 0))  # Shares may round to more than 1.

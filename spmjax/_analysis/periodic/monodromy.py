@@ -25,7 +25,6 @@ from spmjax._analysis.generator.matrix import Generator
 from spmjax._analysis.generator.richardson import extrapolated, grids_for, limit, positive
 from spmjax._analysis.periodic.period import Events, Period, changes_between_pulses, within
 from spmjax._analysis.resolution import ResolvedSystem
-from spmjax._language.flows import Inflow
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import product, ratio
 from spmjax._numerics.implicit import Inverse, implicit_root
@@ -211,7 +210,7 @@ class Monodromy(Demography):
 
     def _newborn(self, generator: Generator, vector: jax.Array) -> jax.Array:
         """Where the young of these numbers would enter, were all pulses to act now."""
-        firing = jnp.array([not isinstance(flow, Inflow) for flow in self.system.pulses], bool)
+        firing = jnp.array([not flow.is_inflow for flow in self.system.pulses], bool)
         young = generator.pulsed(vector, firing, 1)[0] - generator.pulsed(vector, firing, 0)[0]
         return young + self._length * generator.births(vector)
 

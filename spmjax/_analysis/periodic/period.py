@@ -13,10 +13,10 @@ from spmjax._analysis.base import Conditions
 from spmjax._errors import ModelError
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.in_time import time_jump_capacity, time_jumps
-from spmjax._language.flows import Inflow, Pulse, describe, is_spread
 from spmjax._language.model import Model, is_zero, pulses
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Every, is_number
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import Periodic, System, Values
 from spmjax._numerics.arrays import mesh, ratio
 from spmjax._tracing import is_traced, known_values
@@ -52,7 +52,7 @@ class Events(NamedTuple):
         for flow in pulses(model):
             if not isinstance(flow.times, Every):
                 raise ModelError(
-                    f"The times of {describe(flow)} are a list, which does not repeat. For a "
+                    f"The times of {flow.label} are a list, which does not repeat. For a "
                     "model with a period, write them as Every(period, first)."
                 )
             spacing = flow.times.period
@@ -93,7 +93,7 @@ def within(t: jax.Array, start: jax.Array, end: jax.Array, period: jax.Array) ->
     return t + jax.lax.stop_gradient(jnp.maximum(jnp.minimum(t, end - nudge), start + nudge) - t)
 
 
-def acts_at_zero(system: System, flow: Pulse) -> jax.Array:
+def acts_at_zero(system: System, flow: FlowRecord) -> jax.Array:
     spacing, first = system.pulse_times(flow)
     turns = jnp.asarray(first / spacing, system.dtype)
     return abs(turns - jnp.round(turns)) < np.finfo(system.dtype).eps ** 0.7
@@ -175,7 +175,7 @@ class Period:
             assert isinstance(times, Periodic)
             count = jnp.clip(jnp.round(length / times.period), 1, room)
             message = (
-                f"The pulses of {describe(flow)} do not repeat with this period. It must be a "
+                f"The pulses of {flow.label} do not repeat with this period. It must be a "
                 "whole multiple of theirs."
             )
             found[message] = (length / times.period - count).astype(system.dtype)
@@ -217,13 +217,13 @@ def _sampled_rates(system: System, conditions: Conditions, t: jax.Array) -> dict
             [_states(ends, count, system.dtype) for ends in population.axes.values()]
         )
         rates |= system.vital_rates(name, states[name], c, pulses=True)
-    for k, flow in enumerate(system.model.flows):
-        x, label = states.get(getattr(flow, "source", ""), ()), f"{describe(flow)} in flows[{k}]"
-        if isinstance(flow, Inflow):
+    for flow in system.model.records:
+        x, label = states.get(flow.source, ()), f"{flow.label} in flows[{flow.index}]"
+        if flow.is_inflow:
             rates[f"rate of {label}"] = system.rate(flow, (), c)
         places = [y for landing, _ in system.landings(flow, x, c) for y in landing]
-        if is_spread(flow):
-            bounds = list(system.model.populations[flow.to or flow.source].axes.values())  # type: ignore[union-attr]
+        if flow.is_spread:
+            bounds = list(system.model.populations[flow.target].axes.values())
             y = [_states(bounds[axis], 41, system.dtype) for axis in system.spread_axes(flow)]
             paired = tuple(each[..., None] for each in x)
             places.append(system.spread_density(flow, tuple(y), paired, c))

@@ -33,7 +33,7 @@ from spmjax._analysis.renewal.birth_states import (
 from spmjax._analysis.renewal.distribution import Segments
 from spmjax._analysis.renewal.euler_lotka import falling_root
 from spmjax._analysis.resolution import ResolvedSystem
-from spmjax._language.flows import Flow, Inflow, Jump, destination, is_pulse, is_spread
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.arrays import product, ratio
 from spmjax._numerics.implicit import Inverse, implicit_root
@@ -44,21 +44,22 @@ from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 
 
-def moves(system: System) -> list[Flow]:
+def moves(system: System) -> list[FlowRecord]:
     """The pulses that may take a whole cohort to another state, as a birthday or spawning does."""
     return [
         flow
         for flow in system.pulses
-        if isinstance(flow, Jump)
-        and destination(flow) == flow.source
-        and not is_spread(flow)
+        if flow.removes
+        and not flow.reproduces
+        and flow.target == flow.source
+        and not flow.is_spread
         and not lands_at_a_point(system, flow)
     ]
 
 
 def has_cohorts(system: System) -> bool:
     moving = moves(system)
-    others = [flow for flow in system.model.flows if flow not in moving]
+    others = [flow for flow in system.model.records if flow not in moving]
     return any(map(delivers, others)) and has_life_histories(system, others)
 
 
@@ -125,9 +126,9 @@ class PeriodicRenewal(Demography):
     def __init__(self, system: ResolvedSystem, events: Events, period: jax.Array) -> None:
         super().__init__(system)
         self._events, self._length, self._moves = events, period, moves(system)
-        flows = [flow for flow in self.model.flows if delivers(flow) and flow not in self._moves]
-        self._sources = sources(self.model.replace(flows=flows))
-        entries = [_Entry(source_of(self.model, flow), is_pulse(flow)) for flow in flows]
+        flows = [flow for flow in self.model.records if delivers(flow) and flow not in self._moves]
+        self._sources = sources(self.model, flows)
+        entries = [_Entry(source_of(self.model, flow), flow.is_pulse) for flow in flows]
         self._entries = list(dict.fromkeys(entries))
         self._phases, self._cycles = system.resolution.phases, system.resolution.cycles
         if all(entry.pulsed for entry in entries):
@@ -287,10 +288,10 @@ class PeriodicRenewal(Demography):
         """By step and source, what flows in during the step and at its end."""
         system, rule = self.system, panel(3, self.system.dtype)
 
-        def rates(t: jax.Array, acting: dict[Flow, ArrayLike]) -> jax.Array:
+        def rates(t: jax.Array, acting: dict[FlowRecord, ArrayLike]) -> jax.Array:
             c, inflow = system.context(t, *conditions), jnp.zeros(len(self._sources), system.dtype)
             for flow, acts in acting.items():
-                if isinstance(flow, Inflow):
+                if flow.is_inflow:
                     source = self._sources.index(source_of(self.model, flow))
                     inflow = inflow.at[source].add(jnp.where(acts, system.rate(flow, (), c), 0))
             return inflow

@@ -8,32 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._analysis.base import REPRODUCTION, Conditions
+from spmjax._analysis.base import Conditions
 from spmjax._analysis.renewal.individual import Individual
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import (
-    Aggregation,
-    Birth,
-    Division,
-    Flow,
-    Inflow,
-    Outflow,
-    Removal,
-    Reset,
-    destination,
-    is_spread,
-)
 from spmjax._language.model import Model, is_zero
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
-from spmjax._schemes.base import enters_at_lower_bounds
 
 
 class Source(NamedTuple):
     """A point of entry, placed by `flow` or else at the lower bounds; or a compartment."""
 
     population: str
-    flow: Flow | None
+    flow: FlowRecord | None
 
     def newborn(
         self, system: ResolvedSystem, conditions: Conditions
@@ -60,19 +48,20 @@ class Routes(NamedTuple):
     measured: np.ndarray  # By value of each integral, in alphabetical order.
 
 
-def delivers(flow: Flow) -> bool:
-    return not isinstance(flow, Removal)
+def delivers(flow: FlowRecord) -> bool:
+    return flow.landing is not None
 
 
-def source_of(model: Model, flow: Flow) -> Source:
+def source_of(model: Model, flow: FlowRecord) -> Source:
     """Where `flow` delivers."""
-    name = destination(flow)
-    usual = isinstance(flow, Birth | Inflow) and enters_at_lower_bounds(model, flow)
+    name = flow.target
+    usual = not flow.removes and flow.at_lower_bounds
     return Source(name, None if usual or not model.populations[name].axes else flow)
 
 
-def sources(model: Model) -> list[Source]:
-    entered = dict.fromkeys(source_of(model, flow) for flow in model.flows if delivers(flow))
+def sources(model: Model, flows: list[FlowRecord] | None = None) -> list[Source]:
+    flows = list(model.records) if flows is None else flows
+    entered = dict.fromkeys(source_of(model, flow) for flow in flows if delivers(flow))
     return [
         *entered,
         *(Source(name, None) for name in model.populations if name not in dict(list(entered))),
@@ -83,9 +72,9 @@ def routes(system: ResolvedSystem, name: str, targets: list[Source]) -> Routes:
     model, zeros = system.model, system.zero_integrals()
     values = [(key, k) for key in sorted(zeros) for k in range(zeros[key].size)]
     weights = [(key, k) for key, size in system.measured(name).items() for k in range(size)]
-    exits = {f.axis: f for f in model.flows if isinstance(f, Outflow) and f.source == name}
-    columns: list[Flow | tuple[str, int] | None] = [None, *system.flows_from(name), *weights]
-    columns += map(exits.get, model.populations[name].axes)
+    exits = {f.exit_axis: f for f in model.records if f.source == name}
+    columns: list[FlowRecord | tuple[str, int] | None] = [None, *system.flows_from(name), *weights]
+    columns += map(exits.get, range(len(model.populations[name].axes)))
     entering, born = np.zeros((2, len(targets), len(columns)), system.dtype)
     measured = np.zeros((len(values), len(columns)), system.dtype)
     for k, column in enumerate(columns):
@@ -93,24 +82,26 @@ def routes(system: ResolvedSystem, name: str, targets: list[Source]) -> Routes:
             measured[values.index(column), k] = 1
         elif column is not None and delivers(column):
             row = targets.index(source_of(model, column))
-            entering[row, k] = column.copies if isinstance(column, Division) else 1
-            born[row, k] = entering[row, k] * isinstance(column, REPRODUCTION)
+            entering[row, k] = column.copies
+            born[row, k] = entering[row, k] * column.reproduces
     return Routes(entering, born, measured)
 
 
-def has_life_histories(system: System, flows: list[Flow] | None = None) -> bool:
+def has_life_histories(system: System, flows: list[FlowRecord] | None = None) -> bool:
     """Whether everyone enters a population at a point, and moves on from it without chance."""
     model, populations = system.model, system.model.populations.values()
     if not any(each.axes for each in populations):
         return False
     if not all(is_zero(each.diffusion) for each in populations):
         return False
-    return all(lands_at_a_point(system, flow) for flow in (model.flows if flows is None else flows))
+    return all(
+        lands_at_a_point(system, flow) for flow in (model.records if flows is None else flows)
+    )
 
 
-def lands_at_a_point(system: System, flow: Flow) -> bool:
+def lands_at_a_point(system: System, flow: FlowRecord) -> bool:
     """Whether `flow` puts everyone at one state, wherever they come from."""
-    if isinstance(flow, Aggregation) or is_spread(flow):
+    if flow.pairwise or flow.is_spread:
         return False
 
     def state() -> Coordinates:
@@ -122,13 +113,16 @@ def lands_at_a_point(system: System, flow: Flow) -> bool:
 
 
 def landing(
-    system: System, flow: Flow, conditions: Conditions, shape: tuple, t: jax.Array | float = 0.0
+    system: System,
+    flow: FlowRecord,
+    conditions: Conditions,
+    shape: tuple,
+    t: jax.Array | float = 0.0,
 ) -> Coordinates:
     """Where `flow` puts those who come from anywhere, as an array of `shape`."""
-    axes = {} if isinstance(flow, Inflow | Reset) else system.model.populations[flow.source].axes
-    crossed = flow.axis if isinstance(flow, Outflow) else None
+    axes = system.model.populations[flow.source].axes if flow.source else {}
     x = tuple(
-        np.asarray(upper, system.dtype) if axis == crossed else jnp.zeros(shape, system.dtype)
-        for axis, (_, upper) in axes.items()
+        np.asarray(upper, system.dtype) if k == flow.exit_axis else jnp.zeros(shape, system.dtype)
+        for k, (_, upper) in enumerate(axes.values())
     )
     return system.landings(flow, x, system.context(t, *conditions))[0][0]

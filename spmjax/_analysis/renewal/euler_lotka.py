@@ -32,7 +32,6 @@ from spmjax._analysis.renewal.linearisation import (
 )
 from spmjax._analysis.renewal.step_control import Magnitudes, Panels, StepControl, tolerance
 from spmjax._analysis.resolution import ResolvedSystem
-from spmjax._language.flows import Inflow
 from spmjax._numerics.arrays import product, ratio
 from spmjax._numerics.implicit import Inverse, implicit_root
 from spmjax._numerics.panels import panel
@@ -295,8 +294,8 @@ class Renewal(Method):
             jnp.zeros(len(self._sources), self.system.dtype),
             self.system.context(0.0, *conditions),
         )
-        for flow in self.model.flows:
-            if isinstance(flow, Inflow):
+        for flow in self.model.records:
+            if flow.is_inflow:
                 index = self._sources.index(source_of(self.model, flow))
                 inflow = inflow.at[index].add(self.system.rate(flow, (), c))
         return inflow

@@ -11,7 +11,6 @@ import numpy as np
 from spmjax._analysis.base import Conditions
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.discontinuities.branches import switched
-from spmjax._language.flows import Birth
 from spmjax._numerics.arrays import Array
 
 
@@ -34,7 +33,7 @@ def rates_at(
     x, c = tuple(state), system.context(t, *conditions)
     flows = system.flows_from(name)
     rates = [system.rate(flow, x, c) for flow in flows]
-    leaving = [rate for flow, rate in zip(flows, rates, strict=True) if not isinstance(flow, Birth)]
+    leaving = [rate for flow, rate in zip(flows, rates, strict=True) if flow.removes]
     weights = [system.contributions(key, x, c) for key in system.measured(name)]
     return Rates(
         jnp.array(system.growth(name, x, c), system.dtype),

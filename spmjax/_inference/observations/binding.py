@@ -22,7 +22,6 @@ from spmjax._inference.observations.increments import ObservedIncrements
 from spmjax._inference.observations.series import ObservedGrowthRate, ObservedSeries
 from spmjax._inference.parameters.marks import Bounded, Free, Mark, Positive
 from spmjax._language.context import Context
-from spmjax._language.flows import is_pulse
 from spmjax._language.model import Model, without_kernels
 from spmjax._language.variation import is_varied
 
@@ -216,7 +215,7 @@ class Binder:
     def _times_read(self, data: Histograms | Series | LogLikelihood) -> np.ndarray:
         """A result at a pulse's time shows those who are left, so its catch is read just before."""
         flow = sampling.counted_flow(self._model, data) if isinstance(data, Histograms) else None
-        pulsed = flow is not None and is_pulse(self._model.flows[flow])
+        pulsed = flow is not None and self._model.records[flow].is_pulse
         return data.times - self._instant * pulsed
 
     def _rows(self, data: Histograms | Series | LogLikelihood) -> np.ndarray | None:

@@ -151,7 +151,7 @@ class ObservedHistograms(Observation):
             return jnp.asarray(weight)
         samples = {name: each.sample() for name, each in distributions.items()}
         c = system.context(t, env, system.sample_integrals(t, env, samples))
-        flow: Any = system.model.flows[self.flow]
+        flow = system.model.records[self.flow]
         return weight * capped(system.rate(flow, x, c))
 
     def _selected(self, x: Coordinates, axes: Any, c: Context) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 
 from spmjax._data.histograms import Histograms
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.flows import IndividualFlow, describe, is_pulse
 from spmjax._language.model import Model
 from spmjax._language.system import Periodic, System
 
@@ -26,15 +25,15 @@ def counted_flow(model: Model, data: Histograms) -> int | None:
     if data.flow not in names:
         hint = unknown_name("flow", data.flow, filter(None, names))
         raise ModelError(f"Histograms: {hint} A flow gets its name from name=.")
-    flow = model.flows[names.index(data.flow)]
-    if not isinstance(flow, IndividualFlow):
+    flow = model.records[names.index(data.flow)]
+    if not flow.per_capita:
         raise ModelError(
             f"Histograms can count those who undergo a Removal, Division, Jump or Birth, but "
-            f"{data.flow!r} is {describe(flow)}."
+            f"{data.flow!r} is {flow.label}."
         )
     if data.population not in (None, flow.source, (flow.source,)):
         raise ModelError(f"The flow {data.flow!r} acts on {flow.source!r}. Leave population out.")
-    if is_pulse(flow) and data.times is None:
+    if flow.is_pulse and data.times is None:
         raise ModelError(f"The flow {data.flow!r} is a pulse, so its histograms need times.")
     return names.index(data.flow)
 
@@ -42,8 +41,8 @@ def counted_flow(model: Model, data: Histograms) -> int | None:
 def check_pulse_times(system: System, data: Histograms, t0: float) -> None:
     """Refuses a catch that is dated when its pulse does not act."""
     index = counted_flow(system.model, data)
-    flow: Any = None if index is None else system.model.flows[index]
-    if flow is None or not is_pulse(flow):
+    flow = None if index is None else system.model.records[index]
+    if flow is None or not flow.is_pulse:
         return
     pulses = system.pulse_times(flow)
     if isinstance(pulses, Periodic):
@@ -79,7 +78,7 @@ def sampled_populations(model: Model, given: Any, kind: str) -> tuple[str, ...]:
 def sampled_axes(model: Model, data: Histograms) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The populations that `data` samples, and the axes that it measures."""
     flow = counted_flow(model, data)
-    given = data.population if flow is None else getattr(model.flows[flow], "source", None)
+    given = data.population if flow is None else model.records[flow].source
     populations, count = sampled_populations(model, given, "Histograms"), 1 + data.joint
     axes = tuple(model.populations[populations[0]].axes)[:count]
     if data.axis is not None:

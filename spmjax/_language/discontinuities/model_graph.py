@@ -17,17 +17,9 @@ from spmjax._language.context import Context
 from spmjax._language.discontinuities.continuity import is_jump
 from spmjax._language.discontinuities.graph import CAPTURED, Node, read_function
 from spmjax._language.discontinuities.roots import Line
-from spmjax._language.flows import (
-    Aggregation,
-    Division,
-    Flow,
-    Inflow,
-    has_random_shares,
-    is_pulse,
-    is_spread,
-)
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System, Values
 from spmjax._tracing import cached_by_shape
 
@@ -158,11 +150,10 @@ def _everything(
     for name, at in x.items():
         continuous += [system.vital_rates(name, at, c), system.weights(name, at, c)]
         individuals[name] = continuous[-2:]
-    for flow in model.flows:
-        source = getattr(flow, "source", "")
-        values = _of_flow(system, flow, x.get(source, ()), y, c)
-        (pulses if is_pulse(flow) else continuous).append(values)
-        (pulsed if is_pulse(flow) else individuals).get(source, []).append(values)
+    for flow in model.records:
+        values = _of_flow(system, flow, x.get(flow.source, ()), y, c)
+        (pulses if flow.is_pulse else continuous).append(values)
+        (pulsed if flow.is_pulse else individuals).get(flow.source, []).append(values)
     for name, integral in model.integrals.items():
         if callable(integral.kernel):
             continuous.append(_of_kernel(system, name, y, c))
@@ -176,16 +167,16 @@ def _everything(
     }
 
 
-def _of_flow(system: System, flow: Flow, x: tuple, y: tuple, c: Context) -> list[Any]:
+def _of_flow(system: System, flow: FlowRecord, x: tuple, y: tuple, c: Context) -> list[Any]:
     """The functions of a flow that are not among the vital rates."""
     values: list[Any] = [landing for landing, _ in system.landings(flow, x, c)]
-    if isinstance(flow, Inflow) or (is_pulse(flow) and hasattr(flow, "rate")):
-        values.append(system.rate(flow, x, c))  # type: ignore[arg-type]
-    if isinstance(flow, Division) and has_random_shares(flow):
+    if flow.is_inflow or (flow.is_pulse and flow.per_capita):
+        values.append(system.rate(flow, x, c))
+    if flow.has_random_shares:
         values.append(system.share_density(flow, y[0], c))
-    if isinstance(flow, Aggregation):
+    if flow.pairwise:
         values.append(system.pair_rate(flow, x, y[:1], c))
-    if is_spread(flow):
+    if flow.is_spread:
         values.append(system.spread_density(flow, y[:1] * len(system.spread_axes(flow)), x, c))
     return values
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from spmjax._checks import checked_count
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import fixed_breaks, moving_breaks
-from spmjax._language.flows import Birth, Inflow, destination
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.arrays import Array
 from spmjax._numerics.decay import capped
@@ -124,10 +123,9 @@ class ClassicalDynamics(Dynamics):
             integrals = system.sample_integrals(t, rest.env, samples)
         c = system.context(t, rest.env, integrals)
         recruits = dict.fromkeys(samples, jnp.zeros((), system.dtype))
-        for flow in system.model.flows:
-            assert isinstance(flow, Birth | Inflow)
-            x, parents = samples[flow.source] if isinstance(flow, Birth) else ((), 1)
-            recruits[destination(flow)] += jnp.sum(system.rate(flow, x, c) * parents)
+        for flow in system.flows:
+            x, parents = samples[flow.source] if flow.source else ((), 1)
+            recruits[flow.target] += jnp.sum(system.rate(flow, x, c) * parents)
         gains = {
             name: recruits[name] - system.mortality(name, (), c) * number
             for name, number in rest.compartments.items()

@@ -19,7 +19,6 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import Removal
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, smaller
 from spmjax._numerics.division import quotient
@@ -195,7 +194,7 @@ class Boundaries:
     def loss(self, x: Coordinates, c: Context) -> Any:
         """The rate of death and removal."""
         system, name = self._system, self._name
-        removals = (system.rate(f, x, c) for f in system.flows_from(name) if isinstance(f, Removal))
+        removals = (system.rate(f, x, c) for f in system.flows_from(name) if not f.landing)
         return sum(removals, system.mortality(name, x, c))
 
     def cut(self, cohorts: Cohorts, speeds: Speeds) -> Cut:

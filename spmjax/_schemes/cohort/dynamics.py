@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
-from spmjax._language.flows import Birth, Inflow, Removal, removal_name
 from spmjax._language.kernel_integrals import Parcel
 from spmjax._language.model import removal_names
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.compensated import compensated_sum, no_residues
 from spmjax._numerics.division import quotient
@@ -361,19 +361,19 @@ class CohortDynamics(Dynamics):
 
         return system.integrals(t, env, measure, parcels.__getitem__, weigh)
 
-    def _events(self, flow: Any, parcels: Parcels, c: Context) -> Any:
+    def _events(self, flow: FlowRecord, parcels: Parcels, c: Context) -> Any:
         """How often a flow happens, per unit of time."""
-        if isinstance(flow, Inflow):
+        if flow.is_inflow:
             return self.system.rate(flow, (), c)
         return self._sum(flow.source, parcels, functools.partial(self.system.rate, flow), c)
 
     def _arrivals(self, entry: Entry, parcels: Parcels, c: Context) -> jax.Array:
         """Individuals per unit of time."""
-        rates = (getattr(f, "copies", 1) * self._events(f, parcels, c) for f in entry.flows)
+        rates = (f.copies * self._events(f, parcels, c) for f in entry.flows)
         return sum(rates, jnp.zeros((), self.system.dtype))
 
     def _exit_rate(self, name: str, c: Context) -> Any:
-        moves = [flow for flow in self.system.flows_from(name) if not isinstance(flow, Birth)]
+        moves = [flow for flow in self.system.flows_from(name) if flow.removes]
         return self.system.mortality(name, (), c) + sum(self.system.rate(f, (), c) for f in moves)
 
     def _unstructured_rates(self, parcels: Parcels, c: Context) -> _Unstructured:
@@ -384,8 +384,8 @@ class CohortDynamics(Dynamics):
         }
         removed = dict.fromkeys(removal_names(self.system.model), jnp.zeros((), self.system.dtype))
         for flow in self.system.flows:
-            if isinstance(flow, Removal):
-                removed[removal_name(flow)] += self._events(flow, parcels, c)
+            if flow.counted_as:
+                removed[flow.counted_as] += self._events(flow, parcels, c)
         return _Unstructured(self.system.env_rates(c), compartments, removed)
 
     def _stiffness(self, state: State) -> jax.Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import Birth, Inflow, Pulse, Removal, destination, removal_name
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.arrays import larger, ratio
 from spmjax._numerics.division import quotient
@@ -53,7 +53,7 @@ class Instant:
         }
         self._samples: dict[str, Sample] = {n: ((), v) for n, v in state.inner.compartments.items()}
         self._samples |= {n: (p.cohorts.x, p.cohorts.numbers) for n, p in self._pieces.items()}
-        self._shares: dict[str, dict[Pulse, Any]] = {}
+        self._shares: dict[str, dict[FlowRecord, Any]] = {}
         self.status = np.int32(0)
         for name, (_, numbers) in self._samples.items():
             shares = self._at(
@@ -66,8 +66,8 @@ class Instant:
     def removed(self) -> Values:
         removed = dict(self._state.removed)
         for flow in self._system.pulses:
-            if isinstance(flow, Removal):
-                removed[removal_name(flow)] += jnp.sum(self._events(flow))
+            if flow.counted_as:
+                removed[flow.counted_as] += jnp.sum(self._events(flow))
         return removed
 
     def compartment(self, name: str, entries: list[Entry]) -> jax.Array:
@@ -100,29 +100,29 @@ class Instant:
 
     def changes(self, name: str) -> jax.Array:
         """Whether a pulse that is firing takes from a population or adds to it."""
-        flows = [f for f in self._fires if destination(f) == name] + self._taking(name)
+        flows = [f for f in self._fires if f.target == name] + self._taking(name)
         return jnp.any(jnp.array([self._fires[flow] for flow in flows], bool))
 
-    def _taking(self, name: str) -> list[Pulse]:
-        return [flow for flow in self._system.pulses_from(name) if not isinstance(flow, Birth)]
+    def _taking(self, name: str) -> list[FlowRecord]:
+        return [flow for flow in self._system.pulses_from(name) if flow.removes]
 
     def _at(self, name: str, function: Any) -> list[Any]:
         """The values that `function(x)` lists for the members of a population."""
         x, listed = self._samples[name][0], lambda x: list(function(x))
         return self._boundaries[name].evaluate(listed, x) if x else listed(x)
 
-    def _events(self, flow: Any) -> jax.Array:
+    def _events(self, flow: FlowRecord) -> jax.Array:
         """How many times each individual, with all that it stands for, undergoes `flow`."""
-        if isinstance(flow, Inflow):
+        if flow.is_inflow:
             return jnp.where(self._fires[flow], self._system.rate(flow, (), self._c), 0)
         numbers = self._samples[flow.source][1]
-        if not isinstance(flow, Birth):
+        if flow.removes:
             return self._shares[flow.source][flow] * numbers
         (young,) = self._at(flow.source, lambda x: [self._system.rate(flow, x, self._c)])
         return jnp.where(self._fires[flow], young, 0) * numbers
 
     def _arrivals(self, entry: Entry) -> jax.Array:
-        counts = [getattr(flow, "copies", 1) * jnp.sum(self._events(flow)) for flow in entry.flows]
+        counts = [flow.copies * jnp.sum(self._events(flow)) for flow in entry.flows]
         return sum(counts[1:], counts[0])
 
     def _staying(self, name: str) -> jax.Array:
@@ -132,9 +132,9 @@ class Instant:
         is_rounding = staying < 16 * np.finfo(self._system.dtype).eps
         return staying - jax.lax.stop_gradient(jnp.where(is_rounding, staying, 0))
 
-    def _landings(self, flow: Any) -> list[tuple[Coordinates, int]]:
+    def _landings(self, flow: FlowRecord) -> list[tuple[Coordinates, int]]:
         x, numbers = self._samples[flow.source]
-        inside = self._boundaries[destination(flow)].inside
+        inside = self._boundaries[flow.target].inside
         return [
             (tuple(jnp.broadcast_to(y, numbers.shape) for y in inside(landing)), count)
             for landing, count in self._system.landings(flow, x, self._c)
@@ -150,7 +150,7 @@ class Instant:
         edge = larger(cohorts.edge, _edges(jax.lax.stop_gradient(staying), exist))
         return _Pieces(cohorts._replace(x=x, numbers=cohorts.numbers * staying, edge=edge), exist)
 
-    def _images(self, flow: Any) -> list[_Pieces]:
+    def _images(self, flow: FlowRecord) -> list[_Pieces]:
         (cohorts, exist), events = self._pieces[flow.source], self._events(flow)
         return [
             _Pieces(cohorts._replace(x=x, numbers=count * events), exist & self._fires[flow])

@@ -8,20 +8,9 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from spmjax._language.flows import (
-    Birth,
-    Flow,
-    Inflow,
-    Jump,
-    Removal,
-    Reset,
-    depends_on_parent,
-    destination,
-    is_pulse,
-)
 from spmjax._language.model import Model
 from spmjax._language.rates import is_number
-from spmjax._schemes.base import enters_at_lower_bounds
+from spmjax._language.records import FlowRecord
 
 T = TypeVar("T")
 Kind = Literal["steady", "pulsed", "moved"]
@@ -37,37 +26,35 @@ class Entry(NamedTuple):
 
     population: str
     kind: Kind
-    flows: list[Any]
+    flows: list[FlowRecord]
 
 
 def entries(model: Model) -> list[Entry]:
     """Every way into a population, the steady ones first."""
     found: dict[Any, Entry] = {}
-    for flow in sorted(model.flows, key=is_pulse):
-        if isinstance(flow, Removal | Reset) or moves_everyone(flow):
+    for flow in sorted(model.records, key=lambda flow: flow.is_pulse):
+        if flow.landing is None or moves_everyone(flow):
             continue
-        name = destination(flow)
-        kind: Kind = "pulsed" if is_pulse(flow) else "steady"
-        if is_pulse(flow) and carries_cohorts(model, flow):
+        name = flow.target
+        kind: Kind = "pulsed" if flow.is_pulse else "steady"
+        if flow.is_pulse and carries_cohorts(model, flow):
             kind = "moved"
-        usual = isinstance(flow, Birth | Inflow) and enters_at_lower_bounds(model, flow)
+        usual = not flow.removes and flow.at_lower_bounds
         shared = usual or kind == "moved" or not model.populations[name].axes
         found.setdefault((name, kind) if shared else flow, Entry(name, kind, [])).flows.append(flow)
     return list(found.values())
 
 
-def carries_cohorts(model: Model, flow: Flow) -> bool:
+def carries_cohorts(model: Model, flow: FlowRecord) -> bool:
     """Whether the place of arrival depends on the state of whoever causes `flow`."""
-    if isinstance(flow, Inflow | Reset) or (
-        isinstance(flow, Birth) and not depends_on_parent(flow)
-    ):
+    if not flow.reads_source:
         return False
-    return all(model.populations[name].axes for name in (flow.source, destination(flow)))
+    return all(model.populations[name].axes for name in (flow.source, flow.target))
 
 
-def moves_everyone(flow: Flow) -> bool:
+def moves_everyone(flow: FlowRecord) -> bool:
     """Whether `flow` is a pulse in which a whole population jumps within itself."""
-    if not isinstance(flow, Jump) or not is_pulse(flow) or destination(flow) != flow.source:
+    if flow.reproduces or not flow.is_pulse or not flow.removes or flow.target != flow.source:
         return False
     return is_number(flow.rate) and bool(flow.rate == 1)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from spmjax._checks import checked_count
-from spmjax._language.flows import Birth, Division, Jump, has_random_shares, is_pulse
 from spmjax._language.model import Model
 from spmjax._language.system import System
 from spmjax._schemes.base import FLOWS, Scheme
@@ -55,13 +54,18 @@ class Cohort(Scheme):
         return Cohort(2 * self.cohorts)
 
     def _refusal(self, model: Model) -> str | None:
-        for flow in model.flows:
-            leaves_axis = isinstance(flow, Jump | Division) and model.populations[flow.source].axes
-            if leaves_axis and not is_pulse(flow):
-                return f"{type(flow).__name__} from a population with an axis"
-            if leaves_axis and has_random_shares(flow):
+        for flow in model.records:
+            leaves_axis = (
+                flow.per_capita
+                and flow.removes
+                and flow.landing
+                and model.populations[flow.source].axes
+            )
+            if leaves_axis and not flow.is_pulse:
+                return f"{'Division' if flow.reproduces else 'Jump'} from a population with an axis"
+            if leaves_axis and flow.has_random_shares:
                 return "Division into random shares"
-            if isinstance(flow, Birth) and carries_cohorts(model, flow) and not is_pulse(flow):
+            if flow.is_birth and carries_cohorts(model, flow) and not flow.is_pulse:
                 return "a birth state that depends on the parent, except in a pulse"
         return super()._refusal(model)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from spmjax._errors import ModelError
 from spmjax._language.context import Context
-from spmjax._language.flows import Aggregation, describe
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.arrays import larger, product
 from spmjax._numerics.kernels import opaque
@@ -35,9 +35,9 @@ class _Collisions(NamedTuple):
 class Coagulation:
     """The collisions of one `Aggregation`."""
 
-    def __init__(self, system: System, flow: Aggregation, line: Axis) -> None:
+    def __init__(self, system: System, flow: FlowRecord, line: Axis) -> None:
         if line.lower < 0:
-            raise ModelError(f"{describe(flow)} adds sizes, so its axis cannot go below 0.")
+            raise ModelError(f"{flow.label} adds sizes, so its axis cannot go below 0.")
         self._system, self._flow, self._line = system, flow, line
         # Hidden from the compiler, which would otherwise fold arrays of all pairs into constants.
         self._sizes, cell = opaque(line.centres), opaque(np.arange(line.cells, dtype=np.int32))
@@ -78,7 +78,7 @@ class Coagulation:
         return Exchanged((first + second) / 2, status=status)
 
     def faults(self, c: Context) -> dict[str, jax.Array]:
-        kernel, label = self._kernel(c), f"The rate of {describe(self._flow)}"
+        kernel, label = self._kernel(c), f"The rate of {self._flow.label}"
         uneven = abs(kernel - kernel.T) > 1e-3 * abs(kernel) + 1e-6 * abs(kernel).mean()
         return {
             f"{label} is negative, infinite or NaN for some pair of sizes.": ~jnp.all(

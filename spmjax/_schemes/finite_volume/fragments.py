@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.context import Context
-from spmjax._language.flows import Division, destination, has_random_shares
-from spmjax._language.model import Model, is_zero, shared_axis
+from spmjax._language.model import Model, is_zero
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along
 from spmjax._numerics.quadrature import gauss_in_cells
@@ -38,7 +38,7 @@ class RandomShares(NamedTuple):
     mean: jax.Array
 
 
-def random_shares(system: System, flow: Division, c: Context) -> RandomShares:
+def random_shares(system: System, flow: FlowRecord, c: Context) -> RandomShares:
     steps = _steps(system.dtype)
     nodes, weights = gauss_in_cells(steps, 3)
 
@@ -66,28 +66,27 @@ def _steps(dtype: np.dtype) -> np.ndarray:
     return np.unique(np.concatenate([[0, 1], graded, even, near_one]).astype(dtype))
 
 
-def kept_share(system: System, flow: Division, c: Context) -> jax.Array:
+def kept_share(system: System, flow: FlowRecord, c: Context) -> jax.Array:
     """The share of their mother that the daughters add up to, on average."""
-    if has_random_shares(flow):
+    if flow.has_random_shares:
         return flow.copies * random_shares(system, flow, c).mean
     return jnp.asarray(sum(share * count for share, count in system.shares(flow, c)))
 
 
-def shared_axes(model: Model, flow: Division) -> tuple[int, int]:
+def shared_axes(flow: FlowRecord) -> tuple[int, int]:
     """The position of the shared axis among the mothers' axes and among the daughters'."""
-    name, populations = shared_axis(model, flow), model.populations
-    mothers, daughters = (list(populations[p].axes) for p in (flow.source, destination(flow)))
-    return mothers.index(name), daughters.index(name)
+    assert flow.landing and flow.landing.shared
+    return flow.landing.shared
 
 
-def makes_dust(model: Model, flow: Division) -> bool:
+def makes_dust(model: Model, flow: FlowRecord) -> bool:
     """Whether daughters may gather in the first cell: all but those of growing cells in two."""
-    if not model.populations[flow.source].axes:
+    if flow.fraction is None:
         return False
-    growth = model.populations[destination(flow)].growth
+    growth = model.populations[flow.target].growth
     if isinstance(growth, tuple):
-        growth = growth[shared_axes(model, flow)[1]]
-    return is_zero(growth) or flow.copies > 2 or has_random_shares(flow)
+        growth = growth[shared_axes(flow)[1]]
+    return is_zero(growth) or flow.copies > 2 or flow.has_random_shares
 
 
 def with_size(daughters: Arrivals, size: jax.Array, grid: Grid, axis: int) -> Arrivals:

@@ -17,7 +17,7 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import Division, Flow, has_random_shares, is_spread
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, midpoints, namespace
 from spmjax._numerics.banded import banded_map
@@ -50,19 +50,19 @@ class _Stencil(NamedTuple):
 
 
 def deposit(
-    system: System, flow: Flow, x: Coordinates, source: Grid | None, target: Grid, c: Context
+    system: System, flow: FlowRecord, x: Coordinates, source: Grid | None, target: Grid, c: Context
 ) -> Deposit:
     """The map from the events of `flow` at the points `x` of `source` to arrivals in `target`."""
     landings = system.landings(flow, x, c)
     # By axis of the target, the shares in all its slots.
     dense: dict[int, jax.Array] = {}
     found: jax.Array | None = None
-    if is_spread(flow):
+    if flow.is_spread:
         parts = spread_shares(system, flow, x, target, c)
         totals = (part.sum(tuple(range(-len(axes), 0))) for axes, part in parts.items())
         found = functools.reduce(jnp.multiply, totals)
         dense = {axes[0]: part for axes, part in parts.items()}
-    elif isinstance(flow, Division) and has_random_shares(flow) and source and target.ndim:
+    elif flow.has_random_shares and source:
         dense = _fragment_shares(system, flow, source, target, c)
 
     @functools.cache
@@ -111,9 +111,9 @@ def at_points(x: Coordinates, numbers: jax.Array, grid: Grid) -> Arrivals:
 
 
 def _fragment_shares(
-    system: System, flow: Division, source: Grid, target: Grid, c: Context
+    system: System, flow: FlowRecord, source: Grid, target: Grid, c: Context
 ) -> dict[int, jax.Array]:
-    axis, shared = shared_axes(system.model, flow)
+    axis, shared = shared_axes(flow)
     steps, chances, mean = random_shares(system, flow, c)
     # Even steps miss the mean share by a trace, which a slightly other mother makes up for.
     sizes = source.axes[axis].centres * (mean / jnp.sum(chances * midpoints(steps)))

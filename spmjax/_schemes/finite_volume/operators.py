@@ -14,30 +14,13 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import (
-    Aggregation,
-    Birth,
-    Division,
-    Flow,
-    IndividualFlow,
-    Inflow,
-    Jump,
-    Outflow,
-    Removal,
-    Reset,
-    describe,
-    destination,
-    is_pulse,
-    is_spread,
-    removal_name,
-)
 from spmjax._language.kernel_integrals import Parcel
 from spmjax._language.model import is_zero, removal_names, without_kernels
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array, along, window
 from spmjax._numerics.kernels import total
 from spmjax._results.distribution import Cells, Distribution
-from spmjax._schemes.base import enters_at_lower_bounds
 from spmjax._schemes.finite_volume.aggregation import Coagulation
 from spmjax._schemes.finite_volume.arrivals import (
     INSIDE,
@@ -63,9 +46,6 @@ Numbers = dict[str, jax.Array]
 Events = dict[int, jax.Array]
 Field = Callable[[Context], Array]
 
-# The flows that take an individual out of its cell.
-_Leaving = Jump | Division | Removal
-
 
 class Pulsed(NamedTuple):
     """The outcome of the pulses of one instant.
@@ -85,14 +65,14 @@ class Pulsed(NamedTuple):
     impossible: jax.Array
 
 
-def entry_point(system: System, flow: Flow) -> Array | None:
+def entry_point(system: System, flow: FlowRecord) -> Array | None:
     """The point on a single axis from which growth carries a steady stream of arrivals away.
 
     The density jumps there, so it needs an edge. Other arrivals are split between two cells.
     """
-    if is_pulse(flow) or not isinstance(flow, Birth | Inflow):
+    if flow.is_pulse or flow.removes:
         return None
-    stays = is_zero(system.model.populations[destination(flow)].growth)
+    stays = is_zero(system.model.populations[flow.target].growth)
     return None if stays else system.entry_point(flow)
 
 
@@ -118,38 +98,35 @@ class Operators:
             if not callable(integral.kernel)
         }
         self.weights = without_kernels(model, self._weights)
-        # Flows are keyed by position, since one may be listed twice.
-        self._all = {k: f for k, f in enumerate(model.flows) if not isinstance(f, Aggregation)}
-        self.flows = {key: flow for key, flow in self._all.items() if not is_pulse(flow)}
-        self.pulses = {key: flow for key, flow in self._all.items() if is_pulse(flow)}
+        self._all = {flow.index: flow for flow in model.records if not flow.pairwise}
+        self.flows = {key: flow for key, flow in self._all.items() if not flow.is_pulse}
+        self.pulses = {key: flow for key, flow in self._all.items() if flow.is_pulse}
         self.rates: dict[int, Field] = {
             key: system.hoisted(functools.partial(system.rate, flow, ()))
-            if isinstance(flow, Inflow)
+            if flow.is_inflow
             else self._field(system.rate, flow, flow.source)
             for key, flow in self._all.items()
-            if isinstance(flow, IndividualFlow | Inflow)
+            if flow.per_capita or flow.is_inflow
         }
         self.entry_cells = {
             key: system.hoisted(functools.partial(self._entry_cell, flow))
             for key, flow in self.flows.items()
-            if isinstance(flow, Birth | Inflow)
-            and grids[destination(flow)].ndim < 2
-            and (enters_at_lower_bounds(model, flow) or entry_point(system, flow) is not None)
+            if not flow.removes
+            and grids[flow.target].ndim < 2
+            and (flow.at_lower_bounds or entry_point(system, flow) is not None)
         }
         self.deposits = {
-            key: self._deposit(key, flow)
-            for key, flow in self._all.items()
-            if not isinstance(flow, Removal | Reset)
+            key: self._deposit(key, flow) for key, flow in self._all.items() if flow.landing
         }
         self._kept_shares = {
             key: system.hoisted(functools.partial(kept_share, system, flow))
             for key, flow in self._all.items()
-            if isinstance(flow, Division) and makes_dust(model, flow)
+            if makes_dust(model, flow)
         }
         self.outflows = {
-            flow.source: (key, self._exit_axis(flow))
+            flow.source: (key, flow.exit_axis)
             for key, flow in self.flows.items()
-            if isinstance(flow, Outflow)
+            if flow.exit_axis is not None
         }
         self.transports = {
             name: [Transport(system, name, grid, k) for k in range(grid.ndim)]
@@ -209,7 +186,7 @@ class Operators:
     def leaving(self, name: str, *, pulses: bool = False) -> list[int]:
         """The flows that take individuals out of their cell at a rate, or the pulses that do."""
         flows = self.pulses if pulses else self.flows
-        return [k for k, f in flows.items() if isinstance(f, _Leaving) and f.source == name]
+        return [k for k, f in flows.items() if f.per_capita and f.removes and f.source == name]
 
     def arrivals(self, events: Events, c: Context) -> dict[str, Arrivals]:
         """Where individuals arrive, by population. It is linear in the events."""
@@ -227,14 +204,13 @@ class Operators:
             arrivals, flow = self.deposits[key](c)(jnp.asarray(amount)), self._all[key]
             if linear or key not in self._kept_shares:
                 return arrivals
-            assert isinstance(flow, Division)
-            axis, shared = shared_axes(self.system.model, flow)
+            axis, shared = shared_axes(flow)
             size = self._kept_shares[key](c) * jnp.sum(amount * self.grids[flow.source].x[axis])
-            return with_size(arrivals, size, self.grids[destination(flow)], shared)
+            return with_size(arrivals, size, self.grids[flow.target], shared)
 
         arrivals, lost = {}, {}
         for name, grid in self.grids.items():
-            keys = [k for k in events if k in self.deposits and destination(self._all[k]) == name]
+            keys = [k for k in events if k in self.deposits and self._all[k].target == name]
             arrivals[name], lost[name] = without_lost(
                 merged(land(k, events[k]) for k in keys), grid
             )
@@ -244,16 +220,15 @@ class Operators:
         """By name, the number that the removals among `events` take."""
         counts: Values = dict.fromkeys(removal_names(self.system.model), 0)
         for key, amount in events.items():
-            if isinstance(flow := self._all[key], Removal):
-                counts[removal_name(flow)] += total(amount)
+            if name := self._all[key].counted_as:
+                counts[name] += total(amount)
         return counts
 
     def events(self, numbers: Numbers, c: Context, upwind: bool = False) -> Events:
         """How often each flow happens, cell by cell, per unit of time."""
         events = {}
         for key, flow in self.flows.items():
-            if isinstance(flow, Outflow):
-                axis = self._exit_axis(flow)
+            if (axis := flow.exit_axis) is not None:
                 transport = self.transports[flow.source][axis]
                 fluxes = transport.fluxes(numbers[flow.source], c, upwind)
                 events[key] = window(fluxes, axis, -1, None)
@@ -297,9 +272,7 @@ class Operators:
         multiplies the young of births and divisions.
         """
         rates, events = self._pulse_rates(c, firing), self.pulse_events(numbers, c, firing)
-        young = {
-            k: events[k] * births for k, f in self.pulses.items() if isinstance(f, Birth | Division)
-        }
+        young = {k: events[k] * births for k, f in self.pulses.items() if f.reproduces}
         arrivals, lost = self.landed(events | young, c, linear=linear)
         after, impossible = {}, jnp.array(False)
         for name, grid in self.grids.items():
@@ -318,13 +291,13 @@ class Operators:
             if isinstance(exchange, Coagulation):
                 found |= exchange.faults(c)
         for key, flow in self._all.items():
-            if is_spread(flow):
+            if flow.is_spread:
                 source = self._source(flow)[1]
                 everywhere = jnp.ones(
                     np.broadcast_shapes(*map(np.shape, source)), self.system.dtype
                 )
                 arrivals = self.deposits[key](c)(everywhere)
-                label = f"The density of the Spread of {describe(flow)}"
+                label = f"The density of the Spread of {flow.label}"
                 zero = f"{label} is zero everywhere on the axis. Check its formula and its units."
                 found[zero] = jnp.all(arrivals[NOWHERE] > 0)
                 invalid = f"{label} is negative, infinite or NaN somewhere on the axis."
@@ -337,8 +310,8 @@ class Operators:
         return self.system.hoisted(lambda c: grid.averaged(lambda x: method(key, x, c)))
 
     @staticmethod
-    def _members(flow: Flow, numbers: Numbers) -> jax.Array | int:
-        return numbers[flow.source] if isinstance(flow, IndividualFlow) else 1
+    def _members(flow: FlowRecord, numbers: Numbers) -> jax.Array | int:
+        return numbers[flow.source] if flow.source else 1
 
     def _pulse_rates(self, c: Context, firing: jax.Array) -> Events:
         return {
@@ -347,10 +320,10 @@ class Operators:
             if key in self.rates
         }
 
-    def _entry_cell(self, flow: Birth | Inflow, c: Context) -> Array:
-        name, dtype = destination(flow), self.system.dtype
+    def _entry_cell(self, flow: FlowRecord, c: Context) -> Array:
+        name, dtype = flow.target, self.system.dtype
         grid = self.grids[name]
-        if enters_at_lower_bounds(self.system.model, flow):
+        if flow.at_lower_bounds:
             return (np.arange(math.prod(grid.shape)) == 0).astype(dtype).reshape(grid.shape)
         [line], point = grid.axes, jnp.asarray(entry_point(self.system, flow))
         edge = jnp.argmin(jnp.abs(line.edges - point))
@@ -360,32 +333,29 @@ class Operators:
         entered = np.arange(line.cells) == jnp.clip(cell, 0, line.cells - 1)
         return jnp.where((point < lower) | (point > upper), False, entered).astype(dtype)
 
-    def _source(self, flow: Flow) -> tuple[Grid | None, Coordinates]:
+    def _source(self, flow: FlowRecord) -> tuple[Grid | None, Coordinates]:
         """The grid on which a flow happens, and the points at which it does."""
-        if not isinstance(flow, IndividualFlow | Outflow):
+        if not flow.source:
             return None, ()
         grid = self.grids[flow.source]
-        if not isinstance(flow, Outflow):
+        if flow.exit_axis is None:
             return grid, grid.x
-        bound = self.system.model.populations[flow.source].axes[flow.axis][1]
-        return grid, grid.replacing(self._exit_axis(flow), np.array([bound], self.system.dtype))
+        bound = list(self.system.model.populations[flow.source].axes.values())[flow.exit_axis][1]
+        return grid, grid.replacing(flow.exit_axis, np.array([bound], self.system.dtype))
 
-    def _deposit(self, key: int, flow: Flow) -> Callable[[Context], Deposit]:
-        target = self.grids[destination(flow)]
+    def _deposit(self, key: int, flow: FlowRecord) -> Callable[[Context], Deposit]:
+        target = self.grids[flow.target]
         if key in self.entry_cells:
             inside = (INSIDE,) * target.ndim
             return lambda c: lambda events: {inside: jnp.sum(events) * self.entry_cells[key](c)}
         source, x = self._source(flow)
         return self.system.hoisted(functools.partial(deposit, self.system, flow, x, source, target))
 
-    def _exit_axis(self, flow: Outflow) -> int:
-        return list(self.system.model.populations[flow.source].axes).index(flow.axis)
-
     def _exchanges(self, name: str) -> list[Exchange]:
         system, grid = self.system, self.grids[name]
         spread = system.model.populations[name].diffusion
         spreads = spread if isinstance(spread, tuple) else (spread,) * grid.ndim
-        fusing = [f for f in system.flows if isinstance(f, Aggregation) and f.source == name]
+        fusing = [f for f in system.flows if f.pairwise and f.source == name]
         return [
             *(Diffusion(system, name, grid, k) for k, d in enumerate(spreads) if not is_zero(d)),
             *(Coagulation(system, flow, grid.axes[0]) for flow in fusing),

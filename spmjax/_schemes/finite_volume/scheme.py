@@ -14,7 +14,6 @@ import numpy as np
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.discontinuities.breaks import all_breaks, fixed_breaks
-from spmjax._language.flows import Outflow, destination
 from spmjax._language.model import Model
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array
@@ -95,10 +94,10 @@ class FiniteVolume(Scheme):
         return f"FiniteVolume({', '.join(parts + ['limiter=True'] * self.limiter)})"
 
     def _refusal(self, model: Model) -> str | None:
-        outflows = [flow for flow in model.flows if isinstance(flow, Outflow)]
-        if len({flow.source for flow in outflows}) < len(outflows):
+        outflows = [(f.source, f.exit_axis) for f in model.records if f.exit_axis is not None]
+        if len(dict(outflows)) < len(outflows):
             return "two Outflows from one population"
-        if any(math.isinf(model.populations[f.source].axes[f.axis][1]) for f in outflows):
+        if any(math.isinf([*model.populations[name].axes.values()][k][1]) for name, k in outflows):
             return "an Outflow at an infinite bound"
         missing = features(model) - self.supports
         if all(
@@ -148,7 +147,7 @@ class FiniteVolume(Scheme):
             return inside, [point for point in points if isinstance(point, jax.Array)]
 
         # The density jumps where individuals enter, as it does at a break.
-        points = [entry_point(system, flow) for flow in model.flows if destination(flow) == name]
+        points = [entry_point(system, flow) for flow in model.records if flow.target == name]
         entries, moving_entries = sorted_out([point for point in points if point is not None])
         breaks, moving = sorted_out(all_breaks(system, name, axis, pulses=True))
         declared = sorted_out([*fixed_breaks(system, name, axis)])[0]

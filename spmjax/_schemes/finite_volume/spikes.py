@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._language.flows import Birth, Inflow, Removal, destination, is_spread
 from spmjax._language.rates import Points
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along, larger, smaller, window
@@ -30,15 +29,14 @@ _REACH = 2
 def has_sudden_arrivals(system: System, name: str) -> bool:
     """Whether individuals may appear in a population all at once."""
     return isinstance(system.model.populations[name].initial, Points) or any(
-        destination(flow) == name and not isinstance(flow, Removal) for flow in system.pulses
+        flow.target == name for flow in system.pulses
     )
 
 
 def has_spikes(system: System, name: str) -> bool:
     """Whether a population may have spikes. On two axes a stream from one point is a ridge."""
     streams = any(
-        isinstance(flow, Birth | Inflow) and destination(flow) == name and not is_spread(flow)
-        for flow in system.flows
+        not flow.removes and flow.target == name and not flow.is_spread for flow in system.flows
     )
     ridges = streams and len(system.model.populations[name].axes) > 1
     earlier = system.earlier.distributions.get(name) if system.earlier is not None else None

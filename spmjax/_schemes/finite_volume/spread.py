@@ -17,7 +17,7 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import Flow, placement
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along
 from spmjax._numerics.quadrature import gauss_legendre
@@ -37,7 +37,7 @@ _BEYOND = 2.0 ** np.arange(24)
 
 
 def spread_shares(
-    system: System, flow: Flow, x: Coordinates, target: Grid, c: Context
+    system: System, flow: FlowRecord, x: Coordinates, target: Grid, c: Context
 ) -> dict[tuple[int, ...], jax.Array]:
     """By the axes of each `Spread` in `flow`, its shares in their slots along last dimensions.
 
@@ -45,7 +45,7 @@ def spread_shares(
     """
     axes = system.spread_axes(flow)
 
-    def density(flow: Flow, *y: jax.Array) -> jax.Array:
+    def density(flow: FlowRecord, *y: jax.Array) -> jax.Array:
         extra = (None,) * len(y)
         sources = tuple(each[(..., *extra)] for each in x)
         y = tuple(each[(None,) * (len(x) + len(y) - each.ndim)] for each in y)
@@ -53,17 +53,18 @@ def spread_shares(
         shape = np.broadcast_shapes(*map(jnp.shape, (values, *y)))
         return jnp.broadcast_to(jnp.where(values < 0, np.nan, values), shape)
 
-    if len(axes) > len(placement(flow)):
+    if len(axes) > len(flow.places):
         return {tuple(axes): _on_plane(functools.partial(density, flow), *target.axes)}
     return {
         (k,): _on_line(functools.partial(density, _alone(flow, k)), target.axes[k]) for k in axes
     }
 
 
-def _alone(flow: Flow, axis: int) -> Flow:
+def _alone(flow: FlowRecord, axis: int) -> FlowRecord:
     """`flow` with no `Spread` but that along `axis`."""
-    parts = tuple(part if k == axis else 0 for k, part in enumerate(placement(flow)))
-    return dataclasses.replace(flow, **{"at" if hasattr(flow, "at") else "land": parts})  # type: ignore[arg-type]
+    parts = tuple(part if k == axis else 0 for k, part in enumerate(flow.places))
+    assert flow.landing is not None
+    return dataclasses.replace(flow, landing=dataclasses.replace(flow.landing, place=parts))
 
 
 def _panel_ends(line: Axis) -> jax.Array:

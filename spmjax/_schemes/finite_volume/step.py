@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.context import Context
-from spmjax._language.flows import Birth, IndividualFlow, Inflow, Outflow, destination
 from spmjax._language.model import Model
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import along, smaller, window
@@ -75,7 +74,7 @@ class Step:
         self._moving = {
             key: flow
             for key, flow in flows.items()
-            if key not in operators.entry_cells and isinstance(flow, IndividualFlow | Inflow)
+            if key not in operators.entry_cells and flow.rate is not None
         }
 
     def __call__(self, numbers: Numbers, delays: Delays, c: Context) -> Stepped:
@@ -162,9 +161,9 @@ class Step:
         operators = self._operators
         events = {key: exits[name] for name, (key, _) in operators.outflows.items()}
         for key, flow in self._moving.items():
-            if isinstance(flow, Inflow):
+            if flow.is_inflow:
                 events[key] = self._dt / 2 * operators.rates[key](c)
-            elif isinstance(flow, Birth):
+            elif flow.is_birth:
                 lived = chances[flow.source].time_lived
                 events[key] = lived * operators.rates[key](c) * numbers[flow.source]
             else:
@@ -185,15 +184,15 @@ class Step:
             for key, entry_cell in operators.entry_cells.items()
         ]
         for origin, entering, place in entries:
-            if isinstance(origin, Birth):
+            if origin.source:
                 entering = total(entering * (before[origin.source] + after[origin.source])) / 2
-            recruits[destination(origin)] += dt * entering * place
-            if operators.grids[destination(origin)].is_open:
-                beyond[destination(origin)] += dt * entering * (1 - place.sum())
+            recruits[origin.target] += dt * entering * place
+            if operators.grids[origin.target].is_open:
+                beyond[origin.target] += dt * entering * (1 - place.sum())
             for flow, rate, entry_cell in entries:
-                if isinstance(flow, Birth) and flow.source == destination(origin):
+                if flow.source == origin.target:
                     there = jnp.broadcast_to(rate, place.shape).ravel()[place.argmax()]
-                    young[destination(flow)] += (dt / 2 * there) * (dt * entering) * entry_cell
+                    young[flow.target] += (dt / 2 * there) * (dt * entering) * entry_cell
         return recruits, young, beyond
 
     def _plan(self, name: str) -> list[tuple[int, jax.Array]]:
@@ -270,8 +269,8 @@ def sweeps(model: Model, name: str) -> list[tuple[int, float]]:
     axes = list(model.populations[name].axes)
     if len(axes) < 2:
         return [(0, 1)] * len(axes)
-    exits = (flow.axis for flow in model.flows if isinstance(flow, Outflow) and flow.source == name)
-    outer = axes.index(next(exits, axes[0]))
+    exits = (flow.exit_axis for flow in model.records if flow.source == name)
+    outer = next((axis for axis in exits if axis is not None), 0)
     return [(outer, 0.5), (1 - outer, 1), (outer, 0.5)]
 
 

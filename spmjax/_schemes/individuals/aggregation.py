@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._language.flows import Aggregation
+from spmjax._language.records import FlowRecord
 from spmjax._numerics.kernels import for_any_member
 from spmjax._results.status import Status
 from spmjax._schemes.individuals.densities import chosen_by_weight
@@ -30,7 +30,7 @@ class _Progress(NamedTuple):
     left: jax.Array
 
 
-def aggregated(inner: Inner, flow: Aggregation, rates: Rates, second: bool) -> Inner:
+def aggregated(inner: Inner, flow: FlowRecord, rates: Rates, second: bool) -> Inner:
     """A population after the first or the `second` half of `rates.duration`."""
     system, name = rates.system, flow.source
     [(_, upper)] = system.model.populations[name].axes.values()

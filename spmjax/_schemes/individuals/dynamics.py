@@ -13,7 +13,6 @@ from jax.flatten_util import ravel_pytree
 from spmjax._language.context import Context
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.state_events import state_switches
-from spmjax._language.flows import Aggregation, describe, has_random_shares, is_spread
 from spmjax._language.kernel_integrals import Parcel
 from spmjax._language.model import is_zero, removal_names
 from spmjax._language.system import System, Values
@@ -191,15 +190,15 @@ class IndividualDynamics(Dynamics):
     def _empty_densities(self, state: State) -> dict[str, jax.Array]:
         found, rates = {}, self._rates(state, jnp.zeros_like(state.t))
         draws = Draws(state.inner.stream, self.system.dtype)
-        for flow in self.system.model.flows:
-            if is_spread(flow) or has_random_shares(flow):
+        for flow in self.system.model.records:
+            if flow.is_spread or flow.has_random_shares:
                 # Some of the first individuals, and some empty slots for the middle of the axes.
                 some = np.linspace(0, self._capacity - 1, _TRIAL_PARENTS).astype(int)
-                parents = state.inner.slots[flow.source].x if hasattr(flow, "source") else ()
+                parents = state.inner.slots[flow.source].x if flow.source else ()
                 x, wanted = tuple(each[some] for each in parents), jnp.ones(len(some), bool)
                 place = self._landings.places(flow, x, wanted, rates, draws)[0]
                 message = (
-                    f"The density of the arrivals by {describe(flow)} is zero everywhere, or "
+                    f"The density of the arrivals by {flow.label} is zero everywhere, or "
                     "negative or NaN somewhere. Check its formula against the bounds."
                 )
                 found[message] = jnp.all(jnp.isnan(sum(place)))
@@ -266,7 +265,7 @@ class IndividualDynamics(Dynamics):
     def _advanced(self, inner: Inner, rates: Rates) -> Inner:
         system = self.system
         diffusing = [n for n, p in system.model.populations.items() if not is_zero(p.diffusion)]
-        fusing = [flow for flow in system.flows if isinstance(flow, Aggregation)]
+        fusing = [flow for flow in system.flows if flow.pairwise]
         for name in diffusing:
             inner = diffused(inner, name, self._axes[name], rates, backwards=False)
         for flow in fusing:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._language.flows import Birth, Flow, Inflow, Outflow, Removal, removal_name
+from spmjax._language.records import FlowRecord
 from spmjax._numerics.kernels import for_any_member, stored
 from spmjax._numerics.trees import chosen
 from spmjax._results.status import Status
@@ -68,7 +68,7 @@ class EventLoop:
     ) -> None:
         self._rates, self._axes, self._landings = rates, axes, landings
         self._batch = min(_VECTOR * -(-capacity // (_BATCHES * _VECTOR)), capacity)
-        self._inflows = [flow for flow in rates.system.flows if isinstance(flow, Inflow)]
+        self._inflows = [flow for flow in rates.system.flows if flow.is_inflow]
 
     def __call__(self, inner: Inner) -> Inner:
         dtype, left = self._rates.system.dtype, {}
@@ -98,10 +98,10 @@ class EventLoop:
         inflows = []
         for flow, remaining in zip(self._inflows, now.inflows, strict=True):
             # Where room is short, those who leave in this step make theirs free first.
-            room = Marks.of(inner.slots[flow.to].ids == 0).number
-            held = (room < len(self._inflows) * self._batch) & (now.waiting[flow.to].number > 0)
+            room = Marks.of(inner.slots[flow.target].ids == 0).number
+            held = (room < len(self._inflows) * self._batch) & (now.waiting[flow.target].number > 0)
             inner, recruits, later = self._recruits(inner, flow, ~held * remaining, draws)
-            others[flow.to].append(recruits)
+            others[flow.target].append(recruits)
             inflows.append(jnp.where(held, remaining, later))
         for name, slots in inner.slots.items():
             newcomers = [each.filled_from(slots) for each in others[name]]
@@ -133,18 +133,16 @@ class EventLoop:
         chance = draws.uniform(len(index))
         stop = paths.next_stop(batch.x, batch.clock, left, stored(lambda: chance))
         leaving, *happened = (active & each for each in stop.events)
-        events: dict[Flow, jax.Array] = dict(zip(paths.flows, happened, strict=True))
+        events: dict[FlowRecord, jax.Array] = dict(zip(paths.flows, happened, strict=True))
         lost = jnp.zeros_like(active)
-        for axis, (down, up) in zip(
-            rates.system.model.populations[name].axes, stop.exits, strict=True
-        ):
+        for axis, (down, up) in enumerate(stop.exits):
             if outflow := self._outflow(name, axis):
                 events[outflow], up = active & up, jnp.zeros_like(up)
             lost |= active & (down | up)
         for flow, happens in events.items():
-            if isinstance(flow, Removal):
-                inner = inner.with_removed(removal_name(flow), happens)
-            if not isinstance(flow, Birth):
+            if flow.counted_as:
+                inner = inner.with_removed(flow.counted_as, happens)
+            if flow.removes:
                 leaving |= happens
         staying = Arrivals(active & ~leaving & ~lost, stop.x, batch.ids, stop.left, batch.anchors)
         arrivals = self._landings.after(name, staying, events, rates, draws)
@@ -153,12 +151,12 @@ class EventLoop:
         inner = inner.with_lost(name, lost).flagged(Status.NEGATIVE, active & stop.negative)
         return inner.flagged(Status.NON_FINITE, active & stop.undefined), arrivals
 
-    def _outflow(self, name: str, axis: str) -> Outflow | None:
-        flows = (flow for flow in self._rates.system.flows if isinstance(flow, Outflow))
-        return next((flow for flow in flows if (flow.source, flow.axis) == (name, axis)), None)
+    def _outflow(self, name: str, axis: int) -> FlowRecord | None:
+        flows = self._rates.system.flows
+        return next((flow for flow in flows if (flow.source, flow.exit_axis) == (name, axis)), None)
 
     def _recruits(
-        self, inner: Inner, flow: Inflow, left: jax.Array, draws: Draws
+        self, inner: Inner, flow: FlowRecord, left: jax.Array, draws: Draws
     ) -> tuple[Inner, Arrivals, jax.Array]:
         """The next batch of a Poisson process, and the share of the time that is left after it."""
         rates = self._rates

@@ -11,17 +11,7 @@ import numpy as np
 
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.flows import (
-    Birth,
-    Division,
-    Flow,
-    Jump,
-    Outflow,
-    destination,
-    has_random_shares,
-    is_spread,
-)
-from spmjax._language.model import shared_axis
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.kernels import for_any_member
 from spmjax._numerics.trees import chosen
@@ -118,30 +108,29 @@ class Landings:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        random = [f for f in system.model.flows if is_spread(f) or has_random_shares(f)]
+        random = [f for f in system.model.records if f.is_spread or f.has_random_shares]
         self._samplers = {flow: self._sampler(flow) for flow in random}
         kernels = any(each.kernel is not None for each in system.model.integrals.values())
         self.anchors = 2 * kernels
 
     def places(
-        self, flow: Flow, x: Coordinates, wanted: jax.Array, rates: Rates, draws: Draws
+        self, flow: FlowRecord, x: Coordinates, wanted: jax.Array, rates: Rates, draws: Draws
     ) -> list[Coordinates]:
         """The state of each individual that an event at `x` yields, wherever one is `wanted`."""
         system, model = self._system, self._system.model
-        axes = model.populations[destination(flow)].axes
+        axes = model.populations[flow.target].axes
         landings = rates.both(lambda c: system.landings(flow, x, c))[0]
         points = rates.value(lambda c: [y for y, _ in system.landings(flow, x, c)])
         places = [list(y) for y, (_, n) in zip(points, landings, strict=True) for _ in range(n)]
-        if is_spread(flow):
+        if flow.is_spread:
             drawn = self._samplers[flow](rates, x, wanted, draws)
             for k, y in zip(system.spread_axes(flow), drawn, strict=True):
                 places[0][k] = y
-        elif isinstance(flow, Division) and has_random_shares(flow) and x and axes:
-            [share], axis = self._samplers[flow](rates, x, wanted, draws), shared_axis(model, flow)
-            mother = x[list(model.populations[flow.source].axes).index(axis)]
+        elif flow.has_random_shares and flow.landing and flow.landing.shared:
+            [share], (old, new) = self._samplers[flow](rates, x, wanted, draws), flow.landing.shared
             shares = [share, 1 - share] if flow.copies == 2 else [share] * flow.copies
             for place, each in zip(places, shares, strict=True):
-                place[list(axes).index(axis)] = each * mother
+                place[new] = each * x[old]
         bounds = np.asarray(list(axes.values()), system.dtype)
         inside = lambda y, span: jnp.broadcast_to(clipped(y, *span), wanted.shape)
         return [tuple(map(inside, place, bounds)) for place in places]
@@ -153,7 +142,7 @@ class Landings:
         self,
         name: str,
         staying: Arrivals,
-        events: Mapping[Flow, jax.Array],
+        events: Mapping[FlowRecord, jax.Array],
         rates: Rates,
         draws: Draws,
     ) -> dict[str, list[Arrivals]]:
@@ -164,22 +153,24 @@ class Landings:
         """
         arrivals = {name: [staying]}
         for flow, happens in events.items():
-            lists = arrivals.setdefault(destination(flow), [])
-            first = int(isinstance(flow, Birth) and destination(flow) == name)
+            if flow.landing is None:
+                continue
+            lists = arrivals.setdefault(flow.target, [])
+            first = int(flow.is_birth and flow.target == name)
             for k, y in enumerate(self.places(flow, staying.x, happens, rates, draws), first):
                 new = self.newcomers(happens, y, staying.left)
-                if isinstance(flow, Jump | Outflow):
+                if not flow.reproduces:
                     new = new._replace(ids=staying.ids)
                 # Since nobody has two events, all flows can share the same lists.
                 lists[k : k + 1] = [chosen(happens, new, lists[k]) if k < len(lists) else new]
         return arrivals
 
-    def _sampler(self, flow: Flow) -> _Sampler:
+    def _sampler(self, flow: FlowRecord) -> _Sampler:
         system, populations = self._system, self._system.model.populations
-        if isinstance(flow, Division):
+        if flow.has_random_shares:
             return _Sampler(system, lambda q, x, c: system.share_density(flow, q[0], c), [(0, 1)])
-        source = list(populations[flow.source].axes) if hasattr(flow, "source") else []
-        target = populations[destination(flow)].axes
+        source = list(populations[flow.source].axes) if flow.source else []
+        target = populations[flow.target].axes
         names = [list(target)[k] for k in system.spread_axes(flow)]
         return _Sampler(
             system,

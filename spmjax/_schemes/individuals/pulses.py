@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
-from spmjax._language.flows import Birth, Flow, Inflow, Removal, destination, removal_name
+from spmjax._language.records import FlowRecord
 from spmjax._results.status import Status
 from spmjax._schemes.individuals.densities import running_total
 from spmjax._schemes.individuals.landing import Landings
@@ -46,9 +46,9 @@ class Pulses:
         draws = Draws(inner.stream, system.dtype)
         others: dict[str, list[Arrivals]] = {name: [] for name in inner.slots}
         for flow, fires in zip(system.pulses, self._firing, strict=True):
-            if isinstance(flow, Birth | Inflow):
+            if flow.landing and not flow.removes:
                 inner, young = self._young(inner, flow, fires, draws)
-                others[destination(flow)].append(young)
+                others[flow.target].append(young)
         for name in others:
             inner, arrivals = self._taken(inner, name, draws)
             everyone = jnp.arange(self._capacity)
@@ -69,12 +69,12 @@ class Pulses:
         rates, slots = self._rates, inner.slots[name]
         shares = rates.system.pulse_shares(name, slots.x, self._c, self._firing)
         chosen = picked(list(shares.values()), draws.uniform(self._capacity))
-        events: dict[Flow, jax.Array] = {}
+        events: dict[FlowRecord, jax.Array] = {}
         stays = slots.alive
         for flow, happens in zip(shares, chosen, strict=True):
             events[flow], stays = slots.alive & happens, stays & ~happens
-            if isinstance(flow, Removal):
-                inner = inner.with_removed(removal_name(flow), events[flow])
+            if flow.counted_as:
+                inner = inner.with_removed(flow.counted_as, events[flow])
         staying = Arrivals(stays, slots.x, slots.ids, self._no_time, slots.anchors)
         arrivals = self._landings.after(name, staying, events, rates, draws)
         impossible = rates.system.impossible_shares(shares.values())
@@ -83,10 +83,10 @@ class Pulses:
         return inner.with_exits(name, slots.alive & ~stays, rates.start), arrivals
 
     def _young(
-        self, inner: Inner, flow: Birth | Inflow, fires: jax.Array, draws: Draws
+        self, inner: Inner, flow: FlowRecord, fires: jax.Array, draws: Draws
     ) -> tuple[Inner, Arrivals]:
         rates, room = self._rates, self._capacity
-        if isinstance(flow, Inflow):
+        if flow.is_inflow:
             x, expected = (
                 (),
                 jnp.where(fires, rates.scale * rates.system.rate(flow, (), self._c), 0),

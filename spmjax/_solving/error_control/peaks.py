@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._language.flows import Inflow, describe
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import System, Values
@@ -132,9 +131,9 @@ def _sampled(
         rates = {f"rate of {name!r}": rate for name, rate in system.env_rates(c).items()}
         for name in model.populations:
             rates |= system.vital_rates(name, tuple(few[name]), c)
-        for k, flow in enumerate(system.flows):
-            if isinstance(flow, Inflow):
-                rates[f"rate of {describe(flow)} in flows[{k}]"] = system.rate(flow, (), c)
+        for flow in system.flows:
+            if flow.is_inflow:
+                rates[f"rate of {flow.label} in flows[{flow.index}]"] = system.rate(flow, (), c)
         return {label: jnp.ravel(jnp.asarray(rate))[:16] for label, rate in rates.items()}
 
     return by_axis, {} if times is None else jax.vmap(at_time)(jnp.asarray(times))

@@ -7,7 +7,6 @@ import math
 import jax
 import numpy as np
 
-from spmjax._language.flows import Birth, Inflow, depends_on_parent, destination, is_spread
 from spmjax._language.model import is_zero
 from spmjax._language.rates import Points
 from spmjax._language.system import System
@@ -77,8 +76,8 @@ def _states_seen(system: System, name: str, axis: int, times: Floats) -> Floats:
         seen.append(np.asarray(points[0][axis]))
     elif not is_zero(population.initial):
         seen.append(initial_reference(system, name, times[0]).quantiles(axis, [_TAIL, 1 - _TAIL]))
-    for flow in (f for f in system.model.flows if isinstance(f, Birth | Inflow)):
-        if destination(flow) == name and not is_spread(flow) and not depends_on_parent(flow):
+    for flow in system.model.records:
+        if flow.target == name and not flow.is_spread and not flow.reads_source:
             seen.append(np.ravel(system.landings(flow, (), c)[0][0][axis]))
     states = np.concatenate(seen)
     if len(np.unique(states[np.isfinite(states)])) < 2:
