@@ -18,7 +18,6 @@ from spmjax._analysis.demography.stable_distribution import StableDistribution, 
 from spmjax._analysis.equilibrium.solve import Equilibrium, equilibrium
 from spmjax._analysis.limit_cycle import LimitCycle, limit_cycle
 from spmjax._analysis.sensitivity import Sensitivities, sensitivities
-from spmjax._data.forcing import Forcing
 from spmjax._data.histograms import Histograms
 from spmjax._data.increments import Increments
 from spmjax._data.log_likelihood import LogLikelihood
@@ -47,6 +46,7 @@ from spmjax._language.flows import (
     Removal,
     Reset,
 )
+from spmjax._language.forcing import Forcing
 from spmjax._language.model import ODE, Integral, Model, Population
 from spmjax._language.rates import Every, Points, Spread
 from spmjax._language.variation import with_variation

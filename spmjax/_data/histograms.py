@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spmjax._checks import checked_edges
+from spmjax._checks import checked_edges, checked_floats
 from spmjax._data.samples import checked_clusters, checked_sample_times
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
@@ -116,7 +116,7 @@ class Histograms(Report):
         """Measurements of individuals, in bins so narrow that next to nothing is lost.
 
         Args:
-            sizes: One for each individual; NaN is skipped.
+            sizes: One for each individual; NaN or a masked value is skipped.
             times: When each individual was measured. Equal times make one sample.
             width: Of the bins. By default a sixteenth of the interquartile range, or for rounded
                 sizes a multiple of their resolution. The two outer bins are open.
@@ -124,8 +124,8 @@ class Histograms(Report):
                 its own at each time.
             **options: As for `Histograms`.
         """
-        sizes = np.asarray(sizes, float)
-        when = np.zeros(sizes.shape) if times is None else np.asarray(times, float)
+        sizes = checked_floats("sizes", sizes)
+        when = np.zeros(sizes.shape) if times is None else checked_floats("times", times)
         if sizes.ndim != 1 or when.shape != sizes.shape:
             raise ValueError("sizes must be a flat list, and times must give the time of each.")
         if not np.isfinite(when[~np.isnan(sizes)]).all():
@@ -187,7 +187,7 @@ class Histograms(Report):
 
 def _checked_counts(given: ArrayLike, edges: tuple[np.ndarray, ...]) -> np.ndarray:
     bins = tuple(len(each) - 1 for each in edges)
-    counts = np.array(given, float, ndmin=len(bins) + 1)
+    counts = np.array(checked_floats("counts", given), ndmin=len(bins) + 1)
     if counts.shape[1:] != bins:
         raise ValueError(
             f"counts has shape {counts.shape}, but {' and '.join(str(n + 1) for n in bins)} edges "
@@ -197,8 +197,8 @@ def _checked_counts(given: ArrayLike, edges: tuple[np.ndarray, ...]) -> np.ndarr
     for index in np.argwhere(~(np.isfinite(counts) & (counts >= 0)))[:1]:
         raise ValueError(
             f"counts{index.tolist()} is {counts[tuple(index)]:g}, but a count cannot be negative, "
-            "NaN or infinite. Use 0 for an empty bin, and for a missing sample a row of zeros or "
-            "no row."
+            "NaN, masked or infinite. Use 0 for an empty bin, and for a missing sample a row of "
+            "zeros or no row."
         )
     return counts
 

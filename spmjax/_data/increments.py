@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spmjax._checks import checked_floats
 from spmjax._data.samples import checked_clusters
 
 
@@ -48,7 +49,7 @@ class Increments:
         for name in "first", "elapsed", "last", "released":
             if getattr(self, name) is None and name == "released":
                 continue
-            values = np.array(getattr(self, name), float)
+            values = checked_floats(name, getattr(self, name))
             if not values.ndim and name != "last":
                 values = np.full(count, values)
             if np.atleast_1d(values).shape != (count,) or np.isinf(values).any():

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spmjax._checks import checked_floats
+
 
 def checked_sample_times(times: ArrayLike, samples: int) -> np.ndarray:
-    times = np.array(times, float, ndmin=1)
+    times = np.atleast_1d(checked_floats("times", times))
     if times.shape != (samples,) or not np.all(np.isfinite(times)):
         raise ValueError(f"times needs one finite number for each of the {samples} samples.")
     if np.any(np.diff(times) < 0):
@@ -25,7 +27,8 @@ def checked_clusters(clusters: ArrayLike | None, rows: int) -> np.ndarray | None
             f"clusters needs one label for each of the {rows} rows, such as the number of its "
             f"haul, but has shape {labels.shape}."
         )
+    masked = np.ma.getmaskarray(np.ma.asarray(clusters))
     for row, label in enumerate(labels.astype(str)):
-        if label in ("nan", "None", "NaT", "<NA>"):
+        if masked[row] or label in ("nan", "None", "NaT", "<NA>"):
             raise ValueError(f"clusters[{row}] is missing. Give every row a label.")
     return labels if labels.dtype.kind in "iuf" else labels.astype(str)

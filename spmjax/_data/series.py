@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spmjax._checks import checked_floats
 from spmjax._data.samples import checked_clusters, checked_sample_times
 
 
@@ -39,7 +40,7 @@ class Series:
     clusters: Any = None
 
     def __post_init__(self) -> None:
-        values = np.array(self.values, float, ndmin=1)
+        values = np.atleast_1d(checked_floats("values", self.values))
         if values.ndim != 1 or np.isinf(values).any() or np.isnan(values).all():
             raise ValueError(
                 f"The values of {self.name!r} must be a list of finite numbers, with NaN only "

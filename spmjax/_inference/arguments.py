@@ -25,6 +25,7 @@ from spmjax._inference.problem import Experiment, Problem
 from spmjax._language.context import Context, names_read
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.unfollowed import warn_of_unfollowed
+from spmjax._language.forcing import warn_of_forcings_outside
 from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
 from spmjax._language.variation import DEVIATE, is_varied
@@ -252,6 +253,8 @@ def _check_experiment(experiment: Experiment, own: np.ndarray, group: list[Data]
             "with a GrowthRate. Fit the totals as a Series."
         )
     warn_of_unfollowed(model, params, experiment.unknowns.names)
+    if experiment.times is not None:
+        warn_of_forcings_outside(found.forcings, params, experiment.times)
     for data in group:
         if isinstance(data, Histograms) and experiment.times is not None:
             check_pulse_times(experiment.system(own), data, experiment.times[0])

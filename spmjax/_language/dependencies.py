@@ -15,6 +15,7 @@ from spmjax._language.context import Context, names_read
 from spmjax._language.discontinuities.breaks import moving_breaks
 from spmjax._language.discontinuities.linearity import is_proportional
 from spmjax._language.evaluation import Coordinates
+from spmjax._language.forcing import record_arguments
 from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Every
@@ -33,6 +34,8 @@ class Dependencies:
     by_weights: frozenset[str]
     at_start: frozenset[str]
     grow_exponentially: bool
+    # Each Forcing that is called with c.t itself, and not with a size or a shifted time.
+    forcings: tuple[str, ...]
 
     @property
     def parameters(self) -> list[str]:
@@ -89,6 +92,7 @@ def _call_everything(system: System) -> tuple[Dependencies, list[Any]]:
     """What the functions read, and the values that they gave."""
     model, zero = system.model, jnp.zeros((), system.dtype)
     points = {name: _probe(len(p.axes), zero) for name, p in model.populations.items()}
+    calls = record_arguments(system.params)
     env, start = system.start(zero)
     integrals = system.sample_integrals(zero, env, {n: (x, zero) for n, x in points.items()})
     individuals, environment, weights = (system.context(zero, env, integrals) for _ in range(3))
@@ -123,7 +127,8 @@ def _call_everything(system: System) -> tuple[Dependencies, list[Any]]:
         for name, x in points.items()
     )
     read = [names_read(c) for c in (individuals, environment, weights, start)]
-    return Dependencies(read[0], read[1], read[2], read[3], exponential), values
+    forcings = tuple(name for name in calls if any(t is zero for t in calls[name]))
+    return Dependencies(read[0], read[1], read[2], read[3], exponential, forcings), values
 
 
 def _call_flow(system: System, flow: FlowRecord, x: Coordinates, c: Context) -> list[Any]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._checks import checked_array
 from spmjax._errors import ModelError
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates, call, shaped
@@ -62,4 +63,4 @@ def _listed(values: object, c: Context, label: str, dtype: np.dtype) -> np.ndarr
     entries = [call(entry, None, c, label) for entry in entries]
     if any(isinstance(entry, jax.Array) for entry in entries):
         return jnp.concatenate([jnp.ravel(jnp.asarray(entry, dtype)) for entry in entries])
-    return np.ravel(shaped(np.asarray(entries), None, label, np.dtype(float)))
+    return np.ravel(shaped(checked_array(label, entries), None, label, np.dtype(float)))

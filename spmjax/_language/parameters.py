@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._checks import checked_array
 from spmjax._errors import ModelError
 from spmjax._tracing import is_traced
 
@@ -75,7 +76,7 @@ def as_arrays(params: Params | None, *, finite: bool = True) -> dict[str, Any]:
     dtype = float_dtype(params)
 
     def convert_leaf(name: str, value: Any) -> Any:
-        array = value if isinstance(value, jax.Array) else np.asarray(value)
+        array = value if isinstance(value, jax.Array) else checked_array(name, value)
         if array.dtype.kind not in "fiub":
             raise ModelError(
                 f"Parameter {name!r} is {value!r}, but must be a number or an array of numbers. "

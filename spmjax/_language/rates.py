@@ -10,6 +10,7 @@ from typing import Any, TypeGuard
 import jax
 import numpy as np
 
+from spmjax._checks import checked_array
 from spmjax._errors import ModelError
 
 Number = float | np.number | np.ndarray | jax.Array
@@ -102,7 +103,8 @@ def checked_times(times: Times | None, label: str) -> Times | None:
     """`times` with anything that lists them turned into a tuple."""
     if times is None or callable(times) or isinstance(times, Every):
         return times
-    listed = times if isinstance(times, list | tuple) else np.ravel(np.asarray(times)).tolist()
+    is_list = isinstance(times, list | tuple)
+    listed: Any = times if is_list else checked_array("times", times).ravel().tolist()
     numbers = [time for time in listed if not callable(time)]
     if not all(np.ndim(time) == 0 and _are_finite(time) for time in numbers):
         raise ModelError(

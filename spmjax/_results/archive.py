@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import glob
 import io
 import json
 import math
 import os
 import secrets
+import sys
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -95,9 +97,12 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Make it first.")
     if path.exists() and not path.is_file():
         raise IsADirectoryError(f"{path} is not a file. Give the name of a file to write.")
+    _remove_abandoned(path)
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         with open(partial, "xb") as file:
+            with contextlib.suppress(OSError):  # Some network file systems have no locks.
+                _lock(file)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -106,6 +111,23 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _remove_abandoned(path: Path) -> None:
+    """Removes what killed saves of `path` have left. A save that is still running holds a lock."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.partial"):
+        with contextlib.suppress(OSError):
+            with open(partial, "r+b") as file:
+                _lock(file)
+            partial.unlink()
+
+
+def _lock(file: BinaryIO) -> None:
+    """Raises OSError if another process has the lock. On Windows, being open protects a file."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _encoded(value: object, arrays: list[np.ndarray], describe: Describe) -> Any:

@@ -29,7 +29,8 @@ class Contents:
     Whatever is added first keeps its name, so add what the user named last.
 
     Args:
-        rows: The dimensions that index the data frame. It leaves out variables along others.
+        rows: The dimensions that index the data frame. It leaves out variables along
+            others, such as densities, and names them in its `attrs["left_out"]`.
         **attributes: Strings and numbers; None is left out.
     """
 
@@ -38,6 +39,7 @@ class Contents:
         self._coordinates: dict[str, tuple[Dims, ArrayLike]] = {}
         self._variables: dict[str, tuple[Dims, ArrayLike]] = {}
         self._named: dict[str, tuple[Dims, ArrayLike]] = {}
+        self._further: dict[str, int] = {}
         # NetCDF has no attribute that is true, false or missing.
         self._attributes = {
             name: int(value) if isinstance(value, bool | np.bool_) else value
@@ -70,6 +72,7 @@ class Contents:
         """Adds variables that the user named. They may have further axes after `dims`."""
         for name, values in arrays.items():
             name, further = self.claim(name, kind), range(np.ndim(values) - len(dims))
+            self._further[name] = len(further)
             self._named[name] = (
                 (*dims, *(self.claim(f"{name}_{k}", "index") for k in further)),
                 values,
@@ -87,15 +90,22 @@ class Contents:
         return require("xarray", "io").Dataset(*parts)
 
     def frame(self) -> pandas.DataFrame:
-        """The arrays that lie along `rows` as columns, each repeated along the rows it lacks."""
+        """The arrays that lie along `rows` as columns, each repeated along the rows it lacks.
+
+        A quantity with several entries, such as `food`, gets the columns `food[0]`, `food[1]`, ...
+        """
         import pandas
 
         arrays = self._named | self._variables | self._coordinates
-        columns = {
-            name: (dims, np.array(values))
-            for name, (dims, values) in arrays.items()
-            if set(dims) <= set(self.rows)
-        }
+        columns: dict[str, tuple[Dims, np.ndarray]] = {}
+        left_out = []
+        for name, (dims, values) in arrays.items():
+            array, along = np.array(values), dims[: len(dims) - self._further.get(name, 0)]
+            if not set(along) <= set(self.rows):
+                left_out.append(name)
+                continue
+            for entry in np.ndindex(array.shape[len(along) :]):
+                columns[f"{name}{list(entry) or ''}"] = along, array[..., *entry]
         lengths = {d: n for dims, v in columns.values() for d, n in zip(dims, v.shape, strict=True)}
         rows = [dim for dim in self.rows if dim in lengths]
         levels = [columns.pop(d)[1] if d in columns else range(lengths[d]) for d in rows]
@@ -109,7 +119,10 @@ class Contents:
             aligned = ordered.reshape([lengths[dim] if dim in dims else 1 for dim in rows])
             return np.broadcast_to(aligned, [lengths[dim] for dim in rows]).flatten()
 
-        return pandas.DataFrame({name: column(*each) for name, each in columns.items()}, index)
+        frame = pandas.DataFrame({name: column(*each) for name, each in columns.items()}, index)
+        if left_out:
+            frame.attrs["left_out"] = left_out
+        return frame
 
     def fields(self) -> dict[str, Any]:
         """As plain values, from which `from_fields` builds it again."""

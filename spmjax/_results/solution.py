@@ -88,6 +88,7 @@ class Solution(PopulationQueries, _Removals, Outcome):
             made, as when both `scheme` and `dt` are given.
         extinct_at: Under `Individuals`, the time at which each population died out; infinite
             if it is alive at the end.
+        varied: From `ensemble`, each member's values of the parameters in `vary`, by dotted name.
     """
 
     ts: jax.Array
@@ -109,6 +110,7 @@ class Solution(PopulationQueries, _Removals, Outcome):
     _fired: dict[str, jax.Array] = field(default_factory=dict)
     # The times at which the step changes, and its lengths, if it varies.
     _varying: tuple[tuple[float, ...], tuple[float, ...]] | None = static(default=None)
+    varied: dict[str, jax.Array] = field(default_factory=dict)
 
     @property
     def dt(self) -> Any:
@@ -167,7 +169,9 @@ class Solution(PopulationQueries, _Removals, Outcome):
         # These come last, so that a quantity which the user has called "error" keeps its name.
         contents.named(members, "solver", {"error": np.broadcast_to(self.error, self.status.shape)})
         extinct = {f"extinct_at_{name}": times for name, times in self.extinct_at.items()}
-        return contents.named(members, "population", extinct)
+        return contents.named(members, "population", extinct).named(
+            members, "parameter", self.varied
+        )
 
 
 def shared_times(ts: Any) -> np.ndarray:

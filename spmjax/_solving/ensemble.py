@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from spmjax._checks import checked_count
+from spmjax._checks import checked_array, checked_count
 from spmjax._errors import ModelError
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.unfollowed import watched
+from spmjax._language.forcing import warn_of_forcings_outside
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
 from spmjax._progress import progress_bar
@@ -105,6 +106,7 @@ def ensemble(
     first = updated(params, jax.tree.map(lambda row: np.zeros(row.shape[1:], row.dtype), rows))
     reads = dependencies(model, first)
     reads.require_read(rows, "vary names")
+    warn_of_forcings_outside(reads.forcings, params, times)
     scheme = None if scheme is None else checked_scheme(model, scheme, reads)
     dt, free = None if dt is None else checked_step(dt), dt is None
     earlier, key = checked_start(model, start, float_dtype(first)), checked_key(scheme, key)
@@ -157,7 +159,7 @@ def ensemble(
             scheme = ImplicitEnvironment(scheme)
         dt /= 2
         solution = run(scheme, dt)
-    return announced(solution)
+    return announced(replace(solution, varied=dict(rows)))
 
 
 @cached_by_shape
@@ -190,7 +192,7 @@ def _checked_members(
             "a stochastic run, pass members instead."
         )
     rows = {
-        name: row if isinstance(row, jax.Array | np.ndarray) else np.asarray(row, float)
+        name: row if isinstance(row, jax.Array) else checked_array(name, row)
         for name, row in flatten(vary).items()
     }
     lengths = {name: len(row) if row.ndim else 0 for name, row in rows.items()}

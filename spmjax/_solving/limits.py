@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
+from pathlib import Path
 
 from spmjax._errors import SolverError
 from spmjax._language.model import Model
@@ -31,10 +33,11 @@ def require_room(model: Model, scheme: Scheme, copies: int) -> None:
             f"In this model every one of the {cells} cells or cohorts of {scheme!r} acts on every "
             f"other, and the limit is {MOST_PAIRS:.0e} pairs. Use fewer, or leave the scheme out."
         )
-    if 8 * cells * copies > _memory():
+    if 8 * cells * copies > (memory := memory_limit()):
         raise SolverError(
             f"Keeping {cells} cells {copies} times takes {8e-9 * cells * copies:.3g} GB, more than "
-            "this machine has. Pass save='totals', save='last' or a function, or use fewer cells."
+            f"the {1e-9 * memory:.3g} GB that this process may use. Pass save='totals', "
+            "save='last' or a function, or use fewer cells."
         )
 
 
@@ -49,8 +52,21 @@ def require_an_end(times: Times, step: float) -> None:
         )
 
 
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows has no such call.
-        return math.inf
+def memory_limit(root: Path = Path("/")) -> float:
+    """The bytes that this process may use: the machine's, or less in a container or a batch job."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):  # Windows has no such call.
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    groups = [Path()]
+    with contextlib.suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers:
+                # The limit of every control group above this process's own holds too.
+                own = Path(group.lstrip("/"))
+                groups += [own, *own.parents]
+    for folder, name in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):  # cgroup v2, v1
+        for each in groups:
+            with contextlib.suppress(OSError, ValueError):  # "max" means that there is none.
+                limits.append(int((root / "sys/fs/cgroup" / folder / each / name).read_text()))
+    return min(limits)

@@ -13,7 +13,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
-from spmjax._errors import SolverError
+from spmjax._checks import checked_array
+from spmjax._errors import ModelError, SolverError
 from spmjax._numerics.arrays import Array, pytree, static
 from spmjax._results.varying_step import VaryingStep, changes_of, lengths_at
 from spmjax._tracing import is_traced
@@ -84,7 +85,9 @@ def checked_times(ts: ArrayLike | Sequence[float]) -> Times:
             "Build it with numpy, and close over it rather than passing it through jit or vmap."
         )
     try:
-        times = np.asarray(ts, float)
+        times = checked_array("ts", ts).astype(float)
+    except ModelError:
+        raise
     except (TypeError, ValueError):
         times = np.empty(0)
     if times.ndim != 1 or not len(times) or not np.all(np.isfinite(times)):

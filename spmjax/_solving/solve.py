@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.unfollowed import watched
+from spmjax._language.forcing import warn_of_forcings_outside
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, float_dtype
 from spmjax._progress import progress_bar
@@ -84,6 +85,7 @@ def solve(
         checked_tolerance(rtol),
     )
     reads, dtype = dependencies(model, params), float_dtype(params)
+    warn_of_forcings_outside(reads.forcings, params, times)
     scheme = None if scheme is None else checked_scheme(model, scheme, reads)
     dt, save = None if dt is None else checked_step(dt), checked_save(save)
     earlier, key = checked_start(model, start, dtype), checked_key(scheme, key)

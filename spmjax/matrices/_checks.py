@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from spmjax._checks import checked_array
 from spmjax._errors import ModelError
 from spmjax._tracing import is_traced
 
@@ -22,7 +23,7 @@ def nonnegative(values: Numbers, name: str) -> Any:
     if is_traced(values):
         values = jnp.asarray(values) * 1.0
         return values + jnp.where(values < 0, jnp.nan, 0).astype(values.dtype)
-    values = np.asarray(values)
+    values = checked_array(name, values)
     if values.dtype.kind not in "fiub" or not np.all(np.isfinite(values) & (values >= 0)):
         raise ModelError(
             f"Every entry of {name} must be a finite number, and none may be negative: they "

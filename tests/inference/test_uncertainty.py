@@ -115,10 +115,11 @@ def test_optax_optimisers_even_with_steps_that_break_the_solve(optimizer):
 
 
 @pytest.mark.slow
-def test_nuts(result):
+def test_nuts(result, tmp_path):
     pytest.importorskip("blackjax")
-    pytest.importorskip("arviz")
-    mu = result.sample(500, chains=2, warmup=150).posterior["mu"]
+    arviz = pytest.importorskip("arviz")
+    result.sample(500, chains=2, warmup=150).to_netcdf(tmp_path / "posterior.nc")
+    mu = arviz.from_netcdf(tmp_path / "posterior.nc").posterior["mu"]
     assert mu.shape == (2, 500)
     # A prior that is flat in n0 tilts the posterior of its logarithm, and mu with it.
     assert float(mu.mean()) == pytest.approx(MU + COVARIANCE[0, 1], abs=0.2 * ERRORS[1])

@@ -260,3 +260,19 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         spm.save(path, spm.Histograms([0, 1], [9]))
     assert spm.load(path).counts.tolist() == [[3, 4]] and list(path.parent.iterdir()) == [path]
+
+
+def test_a_save_removes_what_a_killed_one_left_but_not_what_a_running_one_writes(path, monkeypatch):
+    killed = path.with_name(f".{path.name}.0123abcd.partial")
+    other = path.with_name(f".{path.name}.x.0123abcd.partial")
+    for partial in killed, other:
+        partial.write_bytes(b"PK")
+    write_array = np.lib.format.write_array
+
+    def interrupted_by_another_save(*arguments, **keywords):
+        spm.save(path, "no arrays")
+        write_array(*arguments, **keywords)
+
+    monkeypatch.setattr(np.lib.format, "write_array", interrupted_by_another_save)
+    spm.save(path, np.arange(3))
+    assert spm.load(path).tolist() == [0, 1, 2] and set(path.parent.iterdir()) == {path, other}

@@ -165,3 +165,31 @@ def test_labels_stay_text_in_a_spreadsheet(tmp_path):
     stored = pd.read_csv(tmp_path / "data.csv")
     assert stored["label"].tolist() == ["'=1+1", "'+Fe", "May"]
     assert stored["lower"].tolist() == [-1, -1, -1]
+
+
+def test_an_ensembles_table_has_its_parameters_and_every_entry_of_an_array(tmp_path):
+    food = spm.ODE(lambda c: c.p["food"] * c.p["by"]["pond"], np.zeros(2))
+    vary = {"food": [1, 2], "by.pond": [[1, 10], [100, 1000]]}
+    sweep = spm.ensemble(spm.Model({}, environment={"food": food}), {}, [0, 1], vary)
+    spm.save(tmp_path / "sweep.spm", sweep)
+    for result in sweep, spm.load(tmp_path / "sweep.spm"):
+        row = result.to_pandas().loc[(1, 1.0)]
+        names = ["parameter_food", "by.pond[0]", "by.pond[1]", "food[0]", "food[1]"]
+        assert row[names].tolist() == pytest.approx([2, 100, 1000, 200, 2000])
+        assert result.to_xarray()["by.pond"].shape == (2, 2)
+
+
+def test_a_table_names_what_it_leaves_out(solution):
+    frame, dataset = solution.to_pandas(), solution.to_xarray()
+    assert {*frame, *frame.attrs["left_out"], "time"} == set(dataset.variables)
+    assert "density_fish" in frame.attrs["left_out"]
+
+
+def test_a_file_has_the_format_that_its_name_says(tmp_path):
+    data = spm.Histograms([0, 1, 2], [3, 4], labels=("=1+1",))
+    for name, read in ("a.xlsx", pd.read_excel), ("a.tsv", pd.read_table):
+        data.to_csv(tmp_path / name)
+        assert read(tmp_path / name)[["count", "label"]].values[1].tolist() == [4, "'=1+1"]
+    with pytest.raises(ValueError, match="to_netcdf"):
+        data.to_csv(tmp_path / "a.nc")
+    assert not (tmp_path / "a.nc").exists()

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from spmjax._checks import checked_floats
 from spmjax._data.histograms import Histograms
 from spmjax._data.increments import Increments
 from spmjax._data.log_likelihood import LogLikelihood
@@ -233,7 +234,7 @@ class Binder:
             self.marks[name], given = given, _Parameter(name)
         if given is None or callable(given):
             return given and jax.tree_util.Partial(given)
-        given = np.asarray(given, float)
+        given = checked_floats(kind, given)
         if not np.all(np.isfinite(given) & (given > 0 if kind == "noise" else given >= 0)):
             raise ValueError(f"{kind} must be positive and finite, not {given}.")
         return given

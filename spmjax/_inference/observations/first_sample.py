@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._data.forcing import Forcing
 from spmjax._data.histograms import Histograms
 from spmjax._inference.observations.binding import Data
 from spmjax._inference.observations.sampling import sampled_axes
 from spmjax._inference.parameters.marks import Mark
 from spmjax._language.context import Context
+from spmjax._language.forcing import Forcing
 from spmjax._language.model import Model
 
 # The value of `initial` that asks for this, and the name of the parameter that holds the sample.
