@@ -12,9 +12,13 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.experimental
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jax.typing import ArrayLike
 
-from spmjax._errors import SolverError
+from spmjax._errors import SolverError, warn
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -42,6 +46,60 @@ def require_numbers(tree: Any, user: str) -> None:
     """Refuses to go on under any transformation, for what runs on the host."""
     if yields_tracers(tree):
         raise SolverError(f"{user} needs numbers: call it outside jit, vmap and grad.")
+
+
+def warn_when_run(error: ArrayLike, rtol: float, message: str) -> None:
+    """Warns if `error` is above `rtol`: now if it is known, or else each time the program runs.
+
+    A batch warns once, with its largest error in the place of "{error}" in `message`, which may
+    give a format as `str.format` does. NaN does not warn. An exported program has no warning.
+    """
+    error = jax.lax.stop_gradient(error) if is_traced(error) else error
+    if is_traced(error):
+        _warning.bind(_largest(jnp.asarray(error)), rtol=rtol, message=message)
+    else:
+        _warn_now(np.fmax.reduce(np.ravel(error), initial=0), rtol=rtol, message=message)
+
+
+def _warn_now(error: ArrayLike, *, rtol: float, message: str) -> list[jax.Array]:
+    if np.asarray(error) > rtol:
+        warn(message.format(error=np.asarray(error).item()))
+    return []
+
+
+@jax.custom_batching.custom_vmap
+def _largest(values: jax.Array) -> jax.Array:
+    """The greatest value, over all the members of a `vmap` too."""
+    return jnp.max(jnp.where(jnp.isnan(values), 0, values), initial=0)
+
+
+_largest.def_vmap(lambda size, batched, values: (_largest(values), False))
+
+
+def _lower_warning(context: mlir.LoweringRuleContext, error: object, **options: Any) -> Any:
+    """Only at this stage is it known whether the program is exported, which forbids callbacks."""
+
+    def if_above(error: jax.Array) -> list[jax.Array]:
+        tell = lambda: jax.debug.callback(functools.partial(_warn_now, **options), error)
+        jax.lax.cond(error > options["rtol"], tell, lambda: None)
+        return []
+
+    if context.module_context.lowering_parameters.for_export:
+        return []
+    return mlir.lower_fun(if_above)(context, error)
+
+
+@functools.cache
+def _callback_effects() -> Any:
+    """What tells JAX to keep an operation that has no result."""
+    return jax.make_jaxpr(lambda: jax.debug.callback(print))().effects
+
+
+_warning = Primitive("accuracy_warning")
+_warning.multiple_results = True
+_warning.def_impl(_warn_now)
+_warning.def_effectful_abstract_eval(lambda error, **options: ([], _callback_effects()))
+mlir.register_lowering(_warning, _lower_warning)
 
 
 def cached_by_shape(function: Callable[..., Any]) -> Callable[..., Any]:
