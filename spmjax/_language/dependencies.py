@@ -121,7 +121,11 @@ def _call_everything(system: System) -> tuple[Dependencies, list[Any]]:
             if callable(time):
                 time(timed)
     for flow in model.records:
-        values += _call_flow(system, flow, points.get(flow.source, ()), individuals)
+        x = tuple(each[..., None] for each in points.get(flow.source, ()))
+        others = jnp.zeros((1,) * len(x) + (11,), system.dtype)
+        values += system.flow_values(flow, x, others, individuals)
+        if flow.places and not flow.removes:
+            _require_inside(system, flow, system.landings(flow, x, individuals)[0][0])
     exponential = all(
         len(x) == 1 and _grows_exponentially(system, name, individuals)
         for name, x in points.items()
@@ -129,27 +133,6 @@ def _call_everything(system: System) -> tuple[Dependencies, list[Any]]:
     read = [names_read(c) for c in (individuals, environment, weights, start)]
     forcings = tuple(name for name in calls if any(t is zero for t in calls[name]))
     return Dependencies(read[0], read[1], read[2], read[3], exponential, forcings), values
-
-
-def _call_flow(system: System, flow: FlowRecord, x: Coordinates, c: Context) -> list[Any]:
-    """The values of a flow's functions, other than an individual's rate."""
-    values: list[jax.Array | Coordinates] = []
-    zero = jnp.zeros((), system.dtype)
-    paired = tuple(each[..., None] for each in x)
-    others = lambda count: (jnp.zeros((1,) * len(x) + (11,), zero.dtype),) * count
-    if flow.is_inflow:
-        values.append(system.rate(flow, x, c))
-    if flow.has_random_shares:
-        system.share_density(flow, _probe(1, zero)[0], c)
-    if flow.pairwise:
-        values.append(system.pair_rate(flow, paired, others(1), c))
-    for landing, _ in system.landings(flow, x, c):
-        values.append(landing)
-        if flow.places and not flow.removes:
-            _require_inside(system, flow, landing)
-    if flow.is_spread:
-        values.append(system.spread_density(flow, others(len(system.spread_axes(flow))), paired, c))
-    return values
 
 
 def _grows_exponentially(system: System, name: str, c: Context) -> bool:

@@ -12,6 +12,8 @@ from spmjax._language.listings import Periodic
 from spmjax._language.model import pulses
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
+from spmjax._numerics.arrays import mesh, midpoints
+from spmjax._numerics.quadrature import covering_edges
 
 # The midpoint rule in an angle, whose nodes crowd towards a density's singular ends.
 _ANGLES = (np.arange(512) + 0.5) * np.pi / 1024
@@ -46,8 +48,12 @@ def _division_faults(system: System, flow: FlowRecord, c: Context) -> dict[str, 
     label, found = f"The fraction of {flow.label}", {}
     if flow.has_random_shares:
         shares, weights = _SHARES.astype(system.dtype), _WEIGHTS.astype(system.dtype)
-        density = system.share_density(flow, shares[:-1], c) * weights[:-1]
-        share = jnp.sum(density * shares[:-1]) / jnp.sum(density)
+        # A density that depends on the mother is refused only if it suits none of these.
+        spans = system.model.populations[flow.source].axes.values()
+        edges = [covering_edges(span, system.dtype, even=8, per_decade=0.2) for span in spans]
+        *mothers, q = mesh([*map(midpoints, edges), shares[:-1]])
+        density = system.share_density(flow, q, tuple(mothers), c) * weights[:-1]
+        share = jnp.nanmin(jnp.sum(density * q, -1) / jnp.sum(density, -1))
     else:
         share = jnp.asarray(system.shares(flow, c)[0][0])
         found[f"{label} must lie between 0 and 1."] = (share < 0) | (share > 1)

@@ -12,8 +12,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from spmjax._checks import checked_count
-from spmjax._errors import ModelError, unknown_name
-from spmjax._language.rates import Place, Rate, Times, checked_times, is_number, parts_of, takes
+from spmjax._errors import ModelError, unknown_name, warn
+from spmjax._language.rates import (
+    Place,
+    Rate,
+    Spread,
+    Times,
+    checked_times,
+    is_number,
+    parts_of,
+    takes,
+)
 from spmjax._language.records import FlowRecord, Landing
 
 Axes = Mapping[str, tuple[float, float]]
@@ -67,7 +76,8 @@ class Inflow(Flow):
 
     Args:
         to: The population entered.
-        rate: Individuals per unit of time, `f(c)`.
+        rate: Individuals per unit of time, `f(c)`; or their density over the axes, `f(x, c)`,
+            which takes the place of `at`.
         at: Their state: a value, `f(c)` or a `Spread`. By default the lower bounds.
         times: If given, the flow is a pulse at these times: a list, `f(c)` or `Every`. `rate` is
             then the number that enters.
@@ -84,6 +94,11 @@ class Inflow(Flow):
         _check_times(self)
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
+        if callable(self.rate) and takes(self.rate, 2) and _axes_of(axes, self.to):
+            if self.at is not None:
+                raise ModelError("A rate f(x, c) says where individuals arrive. Leave `at` out.")
+            landing = Landing(self.to, Spread(self.rate), normalised=False)
+            return FlowRecord("", 1, False, landing, self.times)
         landing = _placed(axes, self.to, self.at, reads_source=False)
         return FlowRecord("", self.rate, False, landing, self.times)
 
@@ -127,8 +142,9 @@ class Division(Flow):
     Args:
         source: The mothers' population.
         rate: Divisions per individual and unit of time, `f(x, c)`.
-        fraction: A daughter's share: a number, `f(c)`, or a density `f(q, c)` on (0, 1), which
-            is normalised for you. With two copies the sister takes the rest.
+        fraction: A daughter's share: a number, `f(c)`, or a density on (0, 1), `f(q, c)` or
+            `f(q, x, c)` of the mother's state, which is normalised for you. With two copies the
+            sister takes the rest.
         copies: Daughters kept. 1 follows one lineage; more than 2 get `fraction` each.
         to: The daughters' population; by default the mothers'.
         axis: The axis that is shared out; by default the first.
@@ -137,6 +153,8 @@ class Division(Flow):
         times: If given, the flow is a pulse at these times: a list, `f(c)` or `Every`. `rate` is
             then the share that divides.
         name: A name by which data and messages can refer to the flow.
+        land: The state of each daughter, `f(x, c)` or a `Spread`, in place of `fraction`, `axis`
+            and `keep`. On an axis of age, `land=0` makes daughters newborn.
     """
 
     source: str
@@ -148,6 +166,7 @@ class Division(Flow):
     keep: tuple[str, ...] = ()
     times: Times | None = None
     name: str | None = None
+    land: Place | None = None
 
     def __post_init__(self) -> None:
         _check_times(self)
@@ -155,7 +174,13 @@ class Division(Flow):
         keep = (self.keep,) if isinstance(self.keep, str) else tuple(self.keep)
         object.__setattr__(self, "keep", keep)
         object.__setattr__(self, "copies", checked_count("Division's copies", self.copies, 1))
-        if not isinstance(self.fraction, int | float):
+        halves = is_number(self.fraction) and self.fraction == 0.5
+        if self.land is not None and (self.axis or keep or not halves):
+            raise ModelError(
+                f"{describe(self)}: land gives the daughters' whole state, so leave out fraction, "
+                "axis and keep."
+            )
+        if self.land is not None or not isinstance(self.fraction, int | float):
             return
         if not 0 < self.fraction < 1:
             raise ModelError(
@@ -169,14 +194,21 @@ class Division(Flow):
             )
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
-        to = self.to or self.source
-        axis = self.axis or next(iter(_axes_of(axes, self.source)), None)
-        landing = Landing(
-            to, None, True, False, self.copies, _in_both(axes, self.source, to, self.keep)
-        )
-        if axis is not None:
+        to, names = self.to or self.source, list(_axes_of(axes, self.source))
+        if self.land is not None:
+            landing = _placed(axes, to, self.land, reads_source=True)
+        else:
+            kept = _in_both(axes, self.source, to, self.keep)
+            landing = Landing(to, reads_source=True, inherited=kept)
+        if self.land is None and (axis := self.axis or next(iter(names), None)):
             shared = _position(axes, self.source, axis), _position(axes, to, axis)
             landing = dataclasses.replace(landing, shared=shared, fraction=self.fraction)
+            if self.axis is None and names == ["age"]:
+                warn(
+                    f"{describe(self)} shares out the mother's age among her daughters. Pass "
+                    "land=0 for daughters that start at age 0, or axis='age' if you mean this."
+                )
+        landing = dataclasses.replace(landing, copies=self.copies)
         return FlowRecord(self.source, self.rate, True, landing, self.times, reproduces=True)
 
 
@@ -191,6 +223,8 @@ class Outflow(Flow):
         land: The new state, `f(x, c)`, with `x` on the bound. The default is that of `Jump`;
             within one population `axis` restarts at its lower bound.
         name: A name by which data and messages can refer to the flow.
+        copies: How many arrive for each one who leaves. With more than 1 they are a new
+            generation, as when a phase of fixed length ends in division.
     """
 
     source: str
@@ -198,12 +232,17 @@ class Outflow(Flow):
     to: str
     land: Place | None = None
     name: str | None = None
+    copies: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "copies", checked_count("Outflow's copies", self.copies, 1))
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
         restarts = self.axis if self.to == self.source else None
         landing = _moved(axes, self.source, self.to, self.land, restarts)
-        exit_axis = _position(axes, self.source, self.axis)
-        return FlowRecord(self.source, None, True, landing, exit_axis=exit_axis)
+        landing = dataclasses.replace(landing, copies=self.copies)
+        axis = _position(axes, self.source, self.axis)
+        return FlowRecord(self.source, None, True, landing, None, self.copies > 1, axis)
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,8 @@ class Landing:
             arrivals keep their value. Any other axis starts at its lower bound.
         shared: The same for the axis that daughters share out.
         fraction: A daughter's share of that axis, as for `Division`.
+        normalised: If False, `place` is a `Spread` whose density is not divided by its integral,
+            so that it also says how many arrive.
     """
 
     population: str
@@ -38,6 +40,7 @@ class Landing:
     inherited: tuple[tuple[int, int], ...] = ()
     shared: tuple[int, int] | None = None
     fraction: Rate | None = None
+    normalised: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +127,11 @@ class FlowRecord:
     def is_spread(self) -> bool:
         """Whether the arrivals have a density along some axis."""
         return any(isinstance(part, Spread) for part in self.places)
+
+    @property
+    def is_density(self) -> bool:
+        """Whether the arrivals' density gives their number too. The rate is then 1."""
+        return self.landing is not None and not self.landing.normalised
 
     @property
     def has_random_shares(self) -> bool:

@@ -183,16 +183,35 @@ class System:
         """
         spreads = [part.density for part in flow.places if isinstance(part, Spread)]
         states = [y] if len(spreads) == 1 else [(each,) for each in y]
-        label = f"Spread of {flow.label}"
+        label = f"{'rate' if flow.is_density else 'Spread'} of {flow.label}"
         factors = (
             self.number(f, at, c, label) if takes(f, 2) else self._of_pairs(f, at, x, c, label)
             for f, at in zip(spreads, states, strict=True)
         )
         return functools.reduce(operator.mul, factors)
 
-    def share_density(self, flow: FlowRecord, shares: Array, c: Context) -> jax.Array:
-        """The density of a daughter's share as the user wrote it, not normalised."""
-        return self.number(flow.fraction, (shares,), c, f"fraction of {flow.label}")
+    def share_density(self, flow: FlowRecord, q: Array, x: Coordinates, c: Context) -> jax.Array:
+        """The density, not normalised, of the share `q` that a daughter gets of a mother at `x`."""
+        label = f"fraction of {flow.label}"
+        if takes(flow.fraction, 3):
+            return self._of_pairs(flow.fraction, (q,), x, c, label)
+        return self.number(flow.fraction, (q,), c, label)
+
+    def flow_values(self, flow: FlowRecord, x: Coordinates, y: Array, c: Context) -> list[Array]:
+        """The value of each function of a flow that `vital_rates` leaves out.
+
+        `y` stands for a partner's size, a place of arrival or a share, and broadcasts against `x`.
+        """
+        values = [each for place, _ in self.landings(flow, x, c) for each in place]
+        if flow.is_inflow or (flow.is_pulse and flow.per_capita):
+            values.append(self.rate(flow, x, c))
+        if flow.has_random_shares:
+            values.append(self.share_density(flow, y, x, c))
+        if flow.pairwise:
+            values.append(self.pair_rate(flow, x, (y,), c))
+        if flow.is_spread and not flow.is_density:
+            values.append(self.spread_density(flow, (y,) * len(self.spread_axes(flow)), x, c))
+        return values
 
     def shares(self, flow: FlowRecord, c: Context) -> list[tuple[Number, int]]:
         """The daughters' shares, each with its multiplicity. Random shares count as even."""
@@ -365,7 +384,7 @@ class System:
         return shaped(value.reshape(padding + value.shape), shape, label, self.dtype)
 
     def vital_rates(self, name: str, x: Coordinates, c: Context, *, pulses: bool = False) -> Values:
-        """Every rate of an individual at `x`, under the name that messages use for it."""
+        """Every rate at the states `x` of a population, under the name that messages use for it."""
         rates = {f"mortality of {name!r}": self.mortality(name, x, c)}
         axes = self.model.populations[name].axes
         for axis, growth, diffusion in zip(
@@ -376,6 +395,10 @@ class System:
         for flow in self.flows_from(name) + self.pulses_from(name) * pulses:
             label = f"rate of {flow.label} in flows[{flow.index}]"
             rates[label] = self.rate(flow, x, c)
+        for flow in self.flows + self.pulses * pulses:
+            if flow.is_density and flow.target == name:
+                label = f"rate of {flow.label} in flows[{flow.index}]"
+                rates[label] = self.spread_density(flow, x, (), c)
         return rates
 
     def weights(self, name: str, x: Coordinates, c: Context) -> Values:

@@ -158,6 +158,8 @@ def _flow(flow: Flow, model: Model, name: str, own: Callable[[Any], Any]) -> Flo
     if (
         moves_in
         or of_source
+        or takes(getattr(flow, "fraction", None), 3)
+        or (isinstance(flow, Inflow) and takes(flow.rate, 2))
         or not isinstance(flow, Birth | Inflow | Jump | Division | Removal | Outflow)
     ):
         raise ModelError(f"with_variation cannot handle {describe(flow)} as it is written.")
@@ -170,7 +172,7 @@ def _flow(flow: Flow, model: Model, name: str, own: Callable[[Any], Any]) -> Flo
         [(lower, _)] = model.populations[name].axes.values()
         newborn = lower if place is None else place, Spread(lambda y, c: norm.pdf(y))
         changes["at"] = newborn if enters else place
-    elif isinstance(flow, Jump | Outflow) and place is not None:
+    elif isinstance(flow, Jump | Outflow | Division) and place is not None:
         changes["land"] = (place, lambda x, c: x[1]) if enters else place
     elif isinstance(flow, Division) and enters:
         changes["keep"] = (DEVIATE,)

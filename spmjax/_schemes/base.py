@@ -154,10 +154,10 @@ def features(model: Model) -> set[str]:
         if flow.is_pulse:
             found.add("pulses")
         if flow.is_spread:
-            found.add("Spread")
+            found.add("an Inflow with a density" if flow.is_density else "Spread")
         if flow.is_birth and flow.reads_source:
             found.add("a birth state that depends on the parent")
-        if flow.landing and not flow.removes and not flow.at_lower_bounds:
+        if flow.places and not (flow.removes or flow.at_lower_bounds or flow.is_density):
             found.add("entry away from the lower bounds")
     return found
 

@@ -61,7 +61,7 @@ class GrowingGrid(Scheme):
     def _refusal(self, model: Model) -> str | None:
         for flow in model.records:
             if flow.is_division and (flow.fraction != 0.5 or flow.target != flow.source):
-                return "division into unequal shares or into another population"
+                return "division other than into halves within one population"
         if any(lower < 0 for p in model.populations.values() for lower, _ in p.axes.values()):
             return "negative sizes"
         return super()._refusal(model)

@@ -46,7 +46,7 @@ MISTAKES = {
     "one for each of 1 axes": lambda: run(growth=lambda x, c: (x, x)),
     "gave a NoneType": lambda: run(mortality=lambda x, c: None),
     r"a function f\(x, c\)": lambda: run(mortality=lambda x: x),
-    r"a function f\(c\)": lambda: run([spm.Inflow("fish", lambda x, c: 1)]),
+    r"a function f\(c\)": lambda: run([spm.Inflow("fish", lambda x, y, c: 1)]),
     "jnp.where": lambda: run(mortality=lambda x, c: 1 if x > 0.5 else 0),
     "instead of numpy": lambda: run(mortality=lambda x, c: np.exp(x)),
     "mortality of 'fish'.*math": lambda: run(mortality=lambda x, c: math.exp(c.t)),

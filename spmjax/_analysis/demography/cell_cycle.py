@@ -112,6 +112,9 @@ def cell_cycle(
         0.5
     """
     problem, params, held = checked_problem(model, params, env, scheme, pop)
+    for flow in (flow for part in problem.parts for flow in part.records):
+        if flow.is_division and flow.exit_axis is not None:
+            raise ModelError(f"cell_cycle needs a rate of division, which {flow.label} has not.")
     dividing = [part for part in problem.parts if "Division" in features(part)]
     if len(dividing) != 1:
         raise ModelError(

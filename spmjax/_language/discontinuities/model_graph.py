@@ -19,7 +19,6 @@ from spmjax._language.discontinuities.graph import CAPTURED, Node, read_function
 from spmjax._language.discontinuities.roots import Line
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype
-from spmjax._language.records import FlowRecord
 from spmjax._language.system import System, Values
 from spmjax._tracing import cached_by_shape
 
@@ -151,9 +150,12 @@ def _everything(
         continuous += [system.vital_rates(name, at, c), system.weights(name, at, c)]
         individuals[name] = continuous[-2:]
     for flow in model.records:
-        values = _of_flow(system, flow, x.get(flow.source, ()), y, c)
+        values = system.flow_values(flow, x.get(flow.source, ()), y[0], c)
         (pulses if flow.is_pulse else continuous).append(values)
         (pulsed if flow.is_pulse else individuals).get(flow.source, []).append(values)
+        if flow.is_density and flow.is_pulse:
+            pulsed[flow.target].append(system.spread_density(flow, x[flow.target], (), c))
+            pulses.append(pulsed[flow.target][-1])
     for name, integral in model.integrals.items():
         if callable(integral.kernel):
             continuous.append(_of_kernel(system, name, y, c))
@@ -165,20 +167,6 @@ def _everything(
         "continuous": jax.tree.leaves(continuous),
         "pulses": jax.tree.leaves(pulses),
     }
-
-
-def _of_flow(system: System, flow: FlowRecord, x: tuple, y: tuple, c: Context) -> list[Any]:
-    """The functions of a flow that are not among the vital rates."""
-    values: list[Any] = [landing for landing, _ in system.landings(flow, x, c)]
-    if flow.is_inflow or (flow.is_pulse and flow.per_capita):
-        values.append(system.rate(flow, x, c))
-    if flow.has_random_shares:
-        values.append(system.share_density(flow, y[0], c))
-    if flow.pairwise:
-        values.append(system.pair_rate(flow, x, y[:1], c))
-    if flow.is_spread:
-        values.append(system.spread_density(flow, y[:1] * len(system.spread_axes(flow)), x, c))
-    return values
 
 
 def _of_kernel(system: System, name: str, y: tuple, c: Context) -> list[Any]:

@@ -7,19 +7,22 @@ both kept. On a grid too coarse even for that, size is kept and the number falls
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from spmjax._language.context import Context
+from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import Model, is_zero
+from spmjax._language.rates import takes
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
-from spmjax._numerics.arrays import along
+from spmjax._numerics.arrays import along, midpoints
 from spmjax._numerics.quadrature import gauss_in_cells
-from spmjax._numerics.remap import Shift, share_of
+from spmjax._numerics.remap import Shift, share_matrix, share_of
 from spmjax._schemes.finite_volume.arrivals import INSIDE, Arrivals, on_grid
 from spmjax._schemes.grid import Grid
 
@@ -30,32 +33,66 @@ _GRADING = 1.1
 _WHOLE = 1e-4
 
 
-class RandomShares(NamedTuple):
-    """The distribution of a daughter's share: its `chances` between `steps`, and its `mean`."""
+def daughter_shares(
+    system: System, flow: FlowRecord, source: Grid, target: Grid, c: Context
+) -> Float[jax.Array, "*mothers slots"]:
+    """Where on the shared axis a daughter lands, if her share of her mother has a density."""
+    (axis, shared), steps = shared_axes(flow), _steps(system.dtype)
 
-    steps: np.ndarray
-    chances: jax.Array
-    mean: jax.Array
+    def of_mothers(x: Coordinates) -> jax.Array:
+        chances, mean, exists = _share_distribution(system, flow, x, c)
+        # The steps miss the mean share slightly, which a slightly resized mother makes up for.
+        sizes = jnp.ravel(x[axis]) * (mean / jnp.sum(chances * midpoints(steps)))
+        matrix = share_matrix(sizes, steps, chances, target.edges[shared])
+        return exists * matrix.T.reshape(*jnp.shape(x[axis]), -1)
+
+    return _for_each_mother(of_mothers, flow, source)
 
 
-def random_shares(system: System, flow: FlowRecord, c: Context) -> RandomShares:
-    steps = _steps(system.dtype)
-    nodes, weights = gauss_in_cells(steps, 3)
+def kept_share(system: System, flow: FlowRecord, source: Grid, c: Context) -> jax.Array:
+    """The share of their mother that the daughters add up to, on average."""
+    if not flow.has_random_shares:
+        return jnp.asarray(sum(share * count for share, count in system.shares(flow, c)))
+    mean = lambda x: jnp.multiply(*_share_distribution(system, flow, x, c)[1:])
+    return flow.copies * _for_each_mother(mean, flow, source)
+
+
+def _for_each_mother(
+    function: Callable[[Coordinates], jax.Array], flow: FlowRecord, source: Grid
+) -> jax.Array:
+    """`function` of the cell centres: of all at once, unless the density differs between them."""
+    if not takes(flow.fraction, 3):
+        return function(source.x)
+    mothers = tuple(jnp.broadcast_to(x, source.shape).ravel() for x in source.x)
+    # In batches, since each mother's density takes thousands of values.
+    values = jax.lax.map(jax.checkpoint(function), mothers, batch_size=min(256, len(mothers[0])))
+    return values.reshape(*source.shape, *values.shape[1:])
+
+
+def _share_distribution(
+    system: System, flow: FlowRecord, x: Coordinates, c: Context
+) -> tuple[Float[jax.Array, " steps"], jax.Array, jax.Array | bool]:
+    """The chance of a share within each of `_steps`, its mean, and whether there is a density."""
+    nodes, weights = gauss_in_cells(_steps(system.dtype), 3)
 
     def density(shares: np.ndarray) -> jax.Array:
         # A share that rounds to 1 could make the density infinite.
         shares = np.minimum(shares, 1 - np.finfo(system.dtype).eps).ravel()
-        values = jnp.broadcast_to(system.share_density(flow, shares, c), shares.shape)
+        values = jnp.broadcast_to(system.share_density(flow, shares, x, c), shares.shape)
         return jnp.where(values < 0, jnp.nan, values).reshape(nodes.shape)
 
     chances = weights * (
         density(nodes) + density(1 - nodes) if flow.copies == 2 else density(nodes)
     )
+    exists: jax.Array | bool = True
+    if takes(flow.fraction, 3):  # It may be zero for mothers who never divide.
+        exists = chances.sum() != 0
+        chances = jnp.where(exists, chances, weights)
     chances = share_of(chances, chances.sum())
     mean, even = jnp.sum(chances * nodes), 1 / max(flow.copies, 2)
     is_even = (flow.copies == 2) | (abs(mean / even - 1) < _WHOLE)
     mean += jax.lax.stop_gradient(jnp.where(is_even, even - mean, 0))
-    return RandomShares(steps, chances.sum(1), mean)
+    return chances.sum(1), mean, exists
 
 
 def _steps(dtype: np.dtype) -> np.ndarray:
@@ -64,13 +101,6 @@ def _steps(dtype: np.dtype) -> np.ndarray:
     graded = even[0] / _GRADING ** np.arange(1, np.log(1e24) / np.log(_GRADING))
     near_one = 1 - graded[graded > 64 * np.finfo(dtype).eps]
     return np.unique(np.concatenate([[0, 1], graded, even, near_one]).astype(dtype))
-
-
-def kept_share(system: System, flow: FlowRecord, c: Context) -> jax.Array:
-    """The share of their mother that the daughters add up to, on average."""
-    if flow.has_random_shares:
-        return flow.copies * random_shares(system, flow, c).mean
-    return jnp.asarray(sum(share * count for share, count in system.shares(flow, c)))
 
 
 def shared_axes(flow: FlowRecord) -> tuple[int, int]:

@@ -17,11 +17,12 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
+from spmjax._language.rates import takes
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
-from spmjax._numerics.arrays import Array, midpoints, namespace
+from spmjax._numerics.arrays import Array, namespace
 from spmjax._numerics.banded import banded_map
-from spmjax._numerics.remap import share_matrix, spread_evenly
+from spmjax._numerics.remap import spread_evenly
 from spmjax._schemes.finite_volume.arrivals import (
     INSIDE,
     LOWER,
@@ -31,7 +32,7 @@ from spmjax._schemes.finite_volume.arrivals import (
     Deposit,
     merged,
 )
-from spmjax._schemes.finite_volume.fragments import random_shares, shared_axes
+from spmjax._schemes.finite_volume.fragments import daughter_shares, shared_axes
 from spmjax._schemes.finite_volume.spread import spread_shares
 from spmjax._schemes.grid import Axis, Grid
 
@@ -53,6 +54,11 @@ def deposit(
     system: System, flow: FlowRecord, x: Coordinates, source: Grid | None, target: Grid, c: Context
 ) -> Deposit:
     """The map from the events of `flow` at the points `x` of `source` to arrivals in `target`."""
+    if flow.is_density:
+        numbers = target.volumes * target.averaged(lambda y: system.spread_density(flow, y, (), c))
+        return lambda events: {
+            (INSIDE,) * target.ndim: jnp.broadcast_to(events * numbers, target.shape)
+        }
     landings = system.landings(flow, x, c)
     # By axis of the target, the shares in all its slots.
     dense: dict[int, jax.Array] = {}
@@ -63,7 +69,9 @@ def deposit(
         found = functools.reduce(jnp.multiply, totals)
         dense = {axes[0]: part for axes, part in parts.items()}
     elif flow.has_random_shares and source:
-        dense = _fragment_shares(system, flow, source, target, c)
+        shares = daughter_shares(system, flow, source, target, c)
+        dense = {shared_axes(flow)[1]: shares}
+        found = shares.sum(-1) if takes(flow.fraction, 3) else None
 
     @functools.cache
     def extent(axis: int) -> list[Coordinates]:
@@ -80,15 +88,15 @@ def deposit(
     def stencil(copy: int, axis: int) -> _Stencil:
         y, line = landings[copy][0][axis], target.axes[axis]
         if axis in dense:
-            return _dense_stencil(dense[axis], line, bounded=found is not None)
+            return _dense_stencil(dense[axis], line, bounded=flow.is_spread)
         if plain := _plain_stencil(y, x, source, line):
             return plain
         width = sum(extent(k)[copy][axis] for k, n in enumerate(np.shape(y)) if n > 1)
         return _interval_stencil(y, width, line)
 
     maps: list[Deposit]
-    if found is not None and (0, 1) in parts:
-        maps = [functools.partial(_jointly, parts[0, 1], target)]
+    if flow.is_spread and (0, 1) in parts:
+        maps = [functools.partial(_jointly, flow.copies * parts[0, 1], target)]
     else:
         maps = [
             _product([stencil(copy, axis) for axis in range(target.ndim)], count)
@@ -99,7 +107,9 @@ def deposit(
         if source is not None:
             events = jnp.broadcast_to(events, np.broadcast_shapes(*map(np.shape, x)))
         arrivals = merged(each(events) for each in maps)
-        return arrivals if found is None else arrivals | {NOWHERE: events * (found == 0)}
+        return (
+            arrivals if found is None else arrivals | {NOWHERE: flow.copies * events * (found == 0)}
+        )
 
     return apply
 
@@ -108,17 +118,6 @@ def at_points(x: Coordinates, numbers: jax.Array, grid: Grid) -> Arrivals:
     """Individuals at exact states, given as flat arrays, with their mean state kept."""
     stencils = [_interval_stencil(y, 0, line) for y, line in zip(x, grid.axes, strict=True)]
     return _product(stencils, 1)(numbers)
-
-
-def _fragment_shares(
-    system: System, flow: FlowRecord, source: Grid, target: Grid, c: Context
-) -> dict[int, jax.Array]:
-    axis, shared = shared_axes(flow)
-    steps, chances, mean = random_shares(system, flow, c)
-    # Even steps miss the mean share by a trace, which a slightly other mother makes up for.
-    sizes = source.axes[axis].centres * (mean / jnp.sum(chances * midpoints(steps)))
-    matrix = share_matrix(sizes, steps, chances, target.edges[shared])
-    return {shared: jnp.expand_dims(matrix.T, [k for k in range(source.ndim) if k != axis])}
 
 
 def _open_slots(line: Axis) -> dict[str, slice]:

@@ -16,6 +16,7 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.kernel_integrals import Parcel
 from spmjax._language.model import is_zero, removal_names, without_kernels
+from spmjax._language.rates import takes
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array, along, window
@@ -119,7 +120,7 @@ class Operators:
             key: self._deposit(key, flow) for key, flow in self._all.items() if flow.landing
         }
         self._kept_shares = {
-            key: system.hoisted(functools.partial(kept_share, system, flow))
+            key: system.hoisted(functools.partial(kept_share, system, flow, grids[flow.source]))
             for key, flow in self._all.items()
             if makes_dust(model, flow)
         }
@@ -205,8 +206,9 @@ class Operators:
             if linear or key not in self._kept_shares:
                 return arrivals
             axis, shared = shared_axes(flow)
-            size = self._kept_shares[key](c) * jnp.sum(amount * self.grids[flow.source].x[axis])
-            return with_size(arrivals, size, self.grids[flow.target], shared)
+            size = jnp.sum(self._kept_shares[key](c) * amount * self.grids[flow.source].x[axis])
+            placed = {place: block for place, block in arrivals.items() if place != NOWHERE}
+            return arrivals | with_size(placed, size, self.grids[flow.target], shared)
 
         arrivals, lost = {}, {}
         for name, grid in self.grids.items():
@@ -291,13 +293,15 @@ class Operators:
             if isinstance(exchange, Coagulation):
                 found |= exchange.faults(c)
         for key, flow in self._all.items():
-            if flow.is_spread:
+            if (flow.is_spread and not flow.is_density) or takes(flow.fraction, 3):
                 source = self._source(flow)[1]
                 everywhere = jnp.ones(
                     np.broadcast_shapes(*map(np.shape, source)), self.system.dtype
                 )
                 arrivals = self.deposits[key](c)(everywhere)
-                label = f"The density of the Spread of {flow.label}"
+                label = (
+                    f"The density of the {'Spread' if flow.places else 'fraction'} of {flow.label}"
+                )
                 zero = f"{label} is zero everywhere on the axis. Check its formula and its units."
                 found[zero] = jnp.all(arrivals[NOWHERE] > 0)
                 invalid = f"{label} is negative, infinite or NaN somewhere on the axis."

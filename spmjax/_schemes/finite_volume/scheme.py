@@ -57,6 +57,7 @@ class FiniteVolume(Scheme):
         "Reset",
         "Aggregation",
         "Spread",
+        "an Inflow with a density",
         "Points",
         "kernel integrals",
         "a birth state that depends on the parent",
@@ -99,6 +100,9 @@ class FiniteVolume(Scheme):
             return "two Outflows from one population"
         if any(math.isinf([*model.populations[name].axes.values()][k][1]) for name, k in outflows):
             return "an Outflow at an infinite bound"
+        for flow in (flow for flow in model.records if flow.is_density):
+            if not np.isfinite([*model.populations[flow.target].axes.values()]).all():
+                return "an Inflow with a density on an unbounded axis"
         missing = features(model) - self.supports
         if all(
             isinstance(setting_for(self.cells, model, name, axis), tuple)

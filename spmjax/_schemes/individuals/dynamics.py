@@ -191,7 +191,7 @@ class IndividualDynamics(Dynamics):
         found, rates = {}, self._rates(state, jnp.zeros_like(state.t))
         draws = Draws(state.inner.stream, self.system.dtype)
         for flow in self.system.model.records:
-            if flow.is_spread or flow.has_random_shares:
+            if (flow.is_spread and not flow.is_density) or flow.has_random_shares:
                 # Some of the first individuals, and some empty slots for the middle of the axes.
                 some = np.linspace(0, self._capacity - 1, _TRIAL_PARENTS).astype(int)
                 parents = state.inner.slots[flow.source].x if flow.source else ()

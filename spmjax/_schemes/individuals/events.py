@@ -160,7 +160,7 @@ class EventLoop:
     ) -> tuple[Inner, Arrivals, jax.Array]:
         """The next batch of a Poisson process, and the share of the time that is left after it."""
         rates = self._rates
-        expected = rates.events(lambda c: rates.scale * rates.system.rate(flow, (), c))
+        expected = rates.events(lambda c: rates.scale * self._landings.inflow(flow, c))
         later = left - jnp.cumsum(draws.exponential(self._batch)) / jnp.abs(expected)
         present = later > 0
         [x] = self._landings.places(flow, (), present, rates, draws)

@@ -75,6 +75,10 @@ class _Sampler:
         start = jnp.zeros((), np.int32), (jnp.zeros(count, self._dtype),) * axes
         return jax.lax.while_loop(lambda now: for_any_member(now[0] < marks.number), some, start)[1]
 
+    def integral(self, c: Context) -> jax.Array:
+        """The integral of a density that has no `x`."""
+        return (self._fixed or self._table(self._in_context((), c), None)).masses.sum()
+
     def _reads_x(self, c: Context) -> bool:
         y, x = jnp.zeros((1, 3), self._dtype), jnp.zeros((2, 1), self._dtype)
         values = self._density((y,) * len(self._bounds), (x,) * self._source_axes, c)
@@ -123,9 +127,10 @@ class Landings:
         points = rates.value(lambda c: [y for y, _ in system.landings(flow, x, c)])
         places = [list(y) for y, (_, n) in zip(points, landings, strict=True) for _ in range(n)]
         if flow.is_spread:
-            drawn = self._samplers[flow](rates, x, wanted, draws)
-            for k, y in zip(system.spread_axes(flow), drawn, strict=True):
-                places[0][k] = y
+            for place in places:
+                drawn = self._samplers[flow](rates, x, wanted, draws)
+                for k, y in zip(system.spread_axes(flow), drawn, strict=True):
+                    place[k] = y
         elif flow.has_random_shares and flow.landing and flow.landing.shared:
             [share], (old, new) = self._samplers[flow](rates, x, wanted, draws), flow.landing.shared
             shares = [share, 1 - share] if flow.copies == 2 else [share] * flow.copies
@@ -134,6 +139,12 @@ class Landings:
         bounds = np.asarray(list(axes.values()), system.dtype)
         inside = lambda y, span: jnp.broadcast_to(clipped(y, *span), wanted.shape)
         return [tuple(map(inside, place, bounds)) for place in places]
+
+    def inflow(self, flow: FlowRecord, c: Context) -> jax.Array:
+        """The number that an inflow brings in a unit of time, or in a pulse."""
+        return (
+            self._samplers[flow].integral(c) if flow.is_density else self._system.rate(flow, (), c)
+        )
 
     def newcomers(self, present: jax.Array, x: Coordinates, left: jax.Array) -> Arrivals:
         return Arrivals(present, x, jnp.zeros(len(present), np.uint32), left, (x,) * self.anchors)
@@ -167,9 +178,10 @@ class Landings:
 
     def _sampler(self, flow: FlowRecord) -> _Sampler:
         system, populations = self._system, self._system.model.populations
-        if flow.has_random_shares:
-            return _Sampler(system, lambda q, x, c: system.share_density(flow, q[0], c), [(0, 1)])
         source = list(populations[flow.source].axes) if flow.source else []
+        if flow.has_random_shares:
+            density = lambda q, x, c: system.share_density(flow, q[0], x, c)
+            return _Sampler(system, density, [(0, 1)], len(source))
         target = populations[flow.target].axes
         names = [list(target)[k] for k in system.spread_axes(flow)]
         return _Sampler(

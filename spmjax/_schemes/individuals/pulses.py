@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
+from spmjax._language.evaluation import Coordinates
 from spmjax._language.records import FlowRecord
 from spmjax._results.status import Status
 from spmjax._schemes.individuals.densities import running_total
@@ -87,10 +88,8 @@ class Pulses:
     ) -> tuple[Inner, Arrivals]:
         rates, room = self._rates, self._capacity
         if flow.is_inflow:
-            x, expected = (
-                (),
-                jnp.where(fires, rates.scale * rates.system.rate(flow, (), self._c), 0),
-            )
+            x: Coordinates = ()
+            expected = jnp.where(fires, rates.scale * self._landings.inflow(flow, self._c), 0)
             present = jnp.arange(room + 1) < rounded(expected, draws.uniform(1)[0])
         else:
             parents = inner.slots[flow.source]

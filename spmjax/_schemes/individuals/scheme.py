@@ -59,6 +59,7 @@ class Individuals(Scheme):
         "Removal",
         "Reset",
         "Spread",
+        "an Inflow with a density",
     }
 
     def __post_init__(self) -> None:
