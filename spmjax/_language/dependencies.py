@@ -13,7 +13,7 @@ import numpy as np
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.context import Context, names_read
 from spmjax._language.discontinuities.breaks import moving_breaks
-from spmjax._language.discontinuities.linearity import is_proportional
+from spmjax._language.discontinuities.interpreter import is_proportional
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.forcing import record_arguments
 from spmjax._language.model import Model, require_model

@@ -1,7 +1,7 @@
 """Integrals that depend on who reads them: the sum of kernel(x, y) weight(y) n(y) over y.
 
-A scheme hands over a population as parcels of weighted points. A kernel that is a function is
-summed over all pairs. For "larger" and "smaller" the parcel is sorted once and a running sum is
+A scheme hands over a population as quadratures of weighted points. A kernel that is a function is
+summed over all pairs. For "larger" and "smaller" the quadrature is sorted once and a running sum is
 kept. A reader then looks its place up, and adds the right share of the cells or cohorts around it.
 """
 
@@ -15,19 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.evaluation import Coordinates
-from spmjax._numerics.arrays import pytree, static
+from spmjax._numerics.arrays import pytree, rounding, static
 from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import needed, stored
 
-# States that differ by fewer roundings than this are equal, and neither is beyond the other.
-_ROUNDINGS = 8
 # The places, relative to a reader's own, of the spans that may reach across it.
 _NEIGHBOURS = np.arange(-2, 2, dtype=np.int32)
 # With no more readers or spans than this, all pairs cost less than a search.
 _FEW = 4
 
 
-class Parcel(NamedTuple):
+class Quadrature(NamedTuple):
     """A population, or a part of it, as weighted points.
 
     Attributes:
@@ -35,28 +33,29 @@ class Parcel(NamedTuple):
         numbers: How many individuals each stands for. Everything else broadcasts against it.
         spans: The lower and upper ends, on the first axis, of the cell or cohort that each point
             belongs to. Points along a dimension where these have length 1 share a span. Only
-            neighbouring spans of one parcel may overlap. None stands for exact points.
-        ordered: Whether the spans already come in increasing order.
+            neighbouring spans of one quadrature may overlap. None stands for exact points.
     """
 
     x: Coordinates
     numbers: Any
     spans: tuple[Any, Any] | None = None
-    ordered: bool = False
 
 
 @pytree
-class WeightedPoints:
+class KernelSources:
     """What a kernel that is a function is summed over. The arrays are flat."""
 
     y: Coordinates
     amounts: jax.Array
 
     @classmethod
-    def of(cls, parcels: list[Parcel], weights: list[Any]) -> WeightedPoints:
+    def of(cls, quadratures: list[Quadrature], weights: list[Any]) -> KernelSources:
         rows = [
-            [each.ravel() for each in jnp.broadcast_arrays(*parcel.x, weight * parcel.numbers)]
-            for parcel, weight in zip(parcels, weights, strict=True)
+            [
+                each.ravel()
+                for each in jnp.broadcast_arrays(*quadrature.x, weight * quadrature.numbers)
+            ]
+            for quadrature, weight in zip(quadratures, weights, strict=True)
         ]
         *y, amounts = map(jnp.concatenate, zip(*rows, strict=True))
         return cls(tuple(y), amounts)
@@ -76,19 +75,17 @@ class RunningSum:
     onward: jax.Array
 
     @classmethod
-    def of(cls, parcel: Parcel, weight: Any, sign: int) -> RunningSum:
+    def of(cls, quadrature: Quadrature, weight: Any, sign: int) -> RunningSum:
         """With a `sign` of -1 the axis is reversed, so that "smaller" becomes "larger"."""
-        x, amounts = jnp.broadcast_arrays(parcel.x[0], weight * parcel.numbers)
-        lower, upper = jnp.broadcast_arrays(*(parcel.spans or (parcel.x[0],) * 2))
+        x, amounts = jnp.broadcast_arrays(quadrature.x[0], weight * quadrature.numbers)
+        lower, upper = jnp.broadcast_arrays(*(quadrature.spans or (quadrature.x[0],) * 2))
         middles, half_widths = sign * (lower + upper) / 2, (upper - lower) / 2
         shape = (1,) * (x.ndim - middles.ndim) + middles.shape
         shared = tuple(k for k, length in enumerate(shape) if length == 1)
         moments = amounts * _label(sign * x, middles, half_widths)
         columns = [middles, half_widths, amounts.sum(shared), moments.sum(shared)]
         spans = jnp.stack([column.ravel().astype(amounts.dtype) for column in columns])
-        if parcel.ordered:
-            spans = spans[:, ::sign]
-        elif middles.size > 1:
+        if middles.size > 1:
             spans = _sorted(spans)
         return cls(spans, jax.lax.cumsum(jnp.pad(spans[2], (0, 1)), reverse=True))
 
@@ -100,7 +97,7 @@ class RunningSum:
 
     def _looked_up(self, x: jax.Array) -> jax.Array:
         count = self.spans.shape[1]
-        first = jnp.searchsorted(self.spans[0], x + _rounding(x), "right")
+        first = jnp.searchsorted(self.spans[0], x + rounding(x), "right")
         near = first[..., None] + _NEIGHBOURS
         shares = _above(x[..., None], *self.spans[:, jnp.clip(near, 0, count - 1)])
         far = self.onward[jnp.minimum(near[..., -1] + 1, count)]
@@ -122,15 +119,11 @@ def _above(
     return amount * (1 - u) / 2 + moment * (1 - u**2) * (3 / 4)
 
 
-def _rounding(x: jax.Array) -> jax.Array:
-    return _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(jax.lax.stop_gradient(x))
-
-
 def _label(x: jax.Array, middle: jax.Array, half_width: jax.Array) -> jax.Array:
     """Where `x` lies in a span, from -1 to 1. It is 1 if the span is a point that equals `x`."""
-    within = (half_width > _rounding(middle)) & (jnp.abs(x - middle) <= half_width)
+    within = (half_width > rounding(middle)) & (jnp.abs(x - middle) <= half_width)
     label = quotient(jnp.where(within, x - middle, 0), jnp.where(within, half_width, 1))
-    return jnp.where(within, label, jnp.where(middle > x + _rounding(x), -1, 1))
+    return jnp.where(within, label, jnp.where(middle > x + rounding(x), -1, 1))
 
 
 @pytree

@@ -19,9 +19,9 @@ from spmjax._language.evaluation import Coordinates, call, call_at, call_per_axi
 from spmjax._language.kernel_integrals import (
     Cumulative,
     KernelIntegral,
-    Parcel,
+    KernelSources,
+    Quadrature,
     RunningSum,
-    WeightedPoints,
 )
 from spmjax._language.listings import Periodic, read_points, read_times
 from spmjax._language.model import Model, continuous_flows, pulses
@@ -118,6 +118,10 @@ class System:
         return self.number(
             0 if isinstance(density, Points) else density, x, c, f"initial of {name!r}"
         )
+
+    def earlier_distribution(self, name: str) -> Any:
+        """The `Distribution` that takes the place of a population's `initial`, or None."""
+        return None if self.earlier is None else self.earlier.distributions.get(name)
 
     def points(self, name: str, c: Context) -> Sample | None:
         """The initial `Points` of a population as flat arrays of one length, if it has them."""
@@ -262,17 +266,6 @@ class System:
             parts[k] = lowest[min(k, len(lowest) - 1)]
         return [call(part, None, c, label) if takes(part, 1) else part for part in parts]
 
-    def entry_point(self, flow: FlowRecord) -> Any:
-        """Where a Birth or Inflow enters a single axis, if that is constant and written out."""
-        if not flow.places or flow.is_spread or flow.reads_source:
-            return None
-        if len(self.model.populations[flow.target].axes) != 1:
-            return None
-        try:
-            return self.landings(flow, (), Context(self.params))[0][0][0]
-        except NotConstant:
-            return None
-
     def flows_from(self, name: str) -> list[FlowRecord]:
         """The flows that individuals of a population cause at a rate."""
         return [f for f in self.flows if f.per_capita and f.source == name]
@@ -304,12 +297,12 @@ class System:
         t: ArrayLike,
         env: Values,
         measure: Callable[[str, Context], Any],
-        parcels: Callable[[str], Sequence[Parcel]] | None = None,
+        quadratures: Callable[[str], Sequence[Quadrature]] | None = None,
         weigh: Weigh | None = None,
     ) -> Values:
         """Every integral in order, each found by `measure(name, c)`.
 
-        One with a kernel is instead a pytree of arrays, made from `parcels(population)`, which
+        One with a kernel is instead a pytree of arrays, made from `quadratures(population)`, which
         `context` turns into a function.
         """
         values: Values = {}
@@ -317,10 +310,10 @@ class System:
             c = self.context(t, env, values)
             if integral.kernel is None:
                 values[name] = measure(name, c)
-            elif parcels is None:
+            elif quadratures is None:
                 raise ModelError(f"This method cannot handle the kernel of integral {name!r}.")
             else:
-                values[name] = self.kernel_sum(name, parcels(integral.population), c, weigh)
+                values[name] = self.kernel_sum(name, quadratures(integral.population), c, weigh)
         return values
 
     def sample_integrals(self, t: ArrayLike, env: Values, samples: Mapping[str, Sample]) -> Values:
@@ -330,22 +323,22 @@ class System:
             x, numbers = samples[self.model.integrals[name].population]
             return jnp.sum(self.weight(name, x, c) * numbers)
 
-        return self.integrals(t, env, measure, lambda name: [Parcel(*samples[name])])
+        return self.integrals(t, env, measure, lambda name: [Quadrature(*samples[name])])
 
     def kernel_sum(
-        self, name: str, parcels: Sequence[Parcel], c: Context, weigh: Weigh | None = None
-    ) -> WeightedPoints | Cumulative:
-        """The value of an integral with a kernel. It is linear in the parcels' numbers."""
+        self, name: str, quadratures: Sequence[Quadrature], c: Context, weigh: Weigh | None = None
+    ) -> KernelSources | Cumulative:
+        """The value of an integral with a kernel. It is linear in the quadratures' numbers."""
         kernel = self.model.integrals[name].kernel
-        weights = [(weigh or self.weight)(name, parcel.x, c) for parcel in parcels]
+        weights = [(weigh or self.weight)(name, quadrature.x, c) for quadrature in quadratures]
         if callable(kernel):
-            return WeightedPoints.of(list(parcels), weights)
+            return KernelSources.of(list(quadratures), weights)
         sign = 1 if kernel == "larger" else -1
-        parts = (RunningSum.of(p, w, sign) for p, w in zip(parcels, weights, strict=True))
+        parts = (RunningSum.of(p, w, sign) for p, w in zip(quadratures, weights, strict=True))
         return Cumulative(tuple(parts), sign)
 
     def fix_points(self, name: str, y: Coordinates, readers: Iterable[Coordinates]) -> None:
-        """Declares that a population is always one parcel at `y`. Call it outside any loop.
+        """Declares that a population is always one quadrature at `y`. Call it outside any loop.
 
         Each kernel over it that reads only parameters becomes a matrix, once, for each of
         `readers`. That serves whenever a rate is called with those very arrays.
@@ -369,7 +362,7 @@ class System:
 
     def _read(self, name: str, value: Any, c: Context, x: Coordinates) -> Any:
         """An integral with a kernel, for readers at `x`."""
-        if not isinstance(value, WeightedPoints):
+        if not isinstance(value, KernelSources):
             return value(x) if callable(value) else value + sum(map(jnp.zeros_like, x))
         if built := self._matrices.get((name, *map(id, x))):
             return product(built[0], value.amounts)

@@ -61,6 +61,22 @@ def smaller(a: Any, b: Any) -> Any:
     return jnp.where(a < b, a, b)
 
 
+def clipped(x: Any, low: Any, high: Any) -> Any:
+    """`x` within limits. A value on a limit keeps its whole derivative, and a NaN stays one."""
+    return smaller(high, larger(low, x))
+
+
+def rounding(x: Array) -> jax.Array:
+    """How far from `x` a number may be by the rounding errors of a few operations."""
+    return 16 * jnp.finfo(x.dtype).eps * jnp.abs(jax.lax.stop_gradient(x))
+
+
+def beside(point: Array, side: Array | int) -> jax.Array:
+    """Just above (`side` 1) or below (-1) a point, and well within `rounding` of it."""
+    info = jnp.finfo(point.dtype)
+    return point * (1 + 8 * info.eps * side * jnp.sign(point)) + side * (info.tiny / info.eps)
+
+
 def ratio(numerator: Any, denominator: Any) -> Any:
     """The quotient, or 0 with a finite derivative where the denominator is 0."""
     empty = denominator == 0

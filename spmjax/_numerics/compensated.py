@@ -1,7 +1,7 @@
 """Kahan's compensated summation, which keeps changes that are too small for the floats.
 
-What rounding takes from a sum is carried as a residue, and added to the next change. A `Tally`
-serves where a step makes many changes to a number that must not go below zero.
+What rounding takes from a sum is carried as a residue, and added to the next change. An
+`Accumulator` serves where a step makes many changes to a number that must not go below zero.
 """
 
 from __future__ import annotations
@@ -32,24 +32,28 @@ def compensated_sum(values: T, changes: Any, residues: T | None) -> tuple[T, T |
     return sums, jax.lax.stop_gradient(left_out)
 
 
-class Tally(NamedTuple):
+class Accumulator(NamedTuple):
     """A value, with the sum of its changes kept apart so that the value cannot round them away."""
 
     value: jax.Array
     change: Array | float = 0
 
-    def plus(self, amount: Array | float) -> Tally:
-        return Tally(self.value + amount, self.change + amount)
+    def plus(self, amount: Array | float) -> Accumulator:
+        return Accumulator(self.value + amount, self.change + amount)
 
-    def minus(self, amount: Array | float) -> Tally:
-        return Tally(self.value - amount, self.change - amount)
+    def minus(self, amount: Array | float) -> Accumulator:
+        return Accumulator(self.value - amount, self.change - amount)
 
 
-def settled(start: jax.Array, tally: Tally, residue: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The value of a tally that began at `start`, and the new residue.
+def settled(
+    start: jax.Array, accumulator: Accumulator, residue: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The value of an accumulator that began at `start`, and the new residue.
 
     A large change needs no compensation, and without it a value that reaches 0 cannot pass it.
     """
-    change = tally.change + residue
+    change = accumulator.change + residue
     summed, slight = start + change, jnp.abs(change) < jnp.abs(start) / 16
-    return jnp.where(slight, summed, tally.value), jnp.where(slight, change - (summed - start), 0)
+    return jnp.where(slight, summed, accumulator.value), jnp.where(
+        slight, change - (summed - start), 0
+    )

@@ -21,6 +21,20 @@ T = TypeVar("T")
 # The Butcher tableau. Each stage starts from the one before it, so its time says all.
 STAGE_TIMES = (0.0, 1 / 2, 1 / 2, 1.0)
 STAGE_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+# A decaying mode is damped only while its rate times the step is below 2.78. This leaves a margin.
+STABILITY_LIMIT = 2.5
+
+
+def diagonal_slopes(
+    speeds: Callable[[tuple[jax.Array, ...]], tuple], x: tuple[jax.Array, ...]
+) -> list[jax.Array]:
+    """The slope of each elementwise speed along its own axis, which is what limits a step."""
+
+    def slope(k: int) -> jax.Array:
+        along = lambda y: speeds((*x[:k], y, *x[k + 1 :]))[k]
+        return jax.jvp(along, (x[k],), (jnp.ones_like(x[k]),))[1]
+
+    return [slope(k) for k in range(len(x))]
 
 
 def runge_kutta(slope: Callable[[T, float], T], start: T) -> tuple[T, T, T]:

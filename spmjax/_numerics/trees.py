@@ -31,6 +31,11 @@ def chained(trees: Iterable[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
+def concatenated(trees: Iterable[T]) -> T:
+    """Trees of one structure as one, end to end along their last axis."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1), *trees)
+
+
 def chosen(condition: Any, first: T, second: T) -> T:
     """`first` where `condition` holds, else `second`."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

@@ -20,6 +20,10 @@ class Distribution(abc.ABC):
     def sample(self) -> Sample:
         """Weighted points whose sums are the scheme's own integrals."""
 
+    def fine_sample(self) -> Sample:
+        """Weighted points that lie close enough together to be grouped into cohorts."""
+        return self.sample()
+
     @abc.abstractmethod
     def counts(self, edges: Sequence[Array | None]) -> jax.Array:
         """Individuals in bins: `edges` has an array for each axis, or None to sum over it."""

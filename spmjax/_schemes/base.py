@@ -177,7 +177,15 @@ def _kind(flow: FlowRecord) -> str:
     return "Division" if flow.reproduces else "Jump"
 
 
-FLOWS = frozenset({"Birth", "Inflow", "Jump", "Division", "Outflow"})
+# What cohorts, finite volumes and individuals all take.
+COMMON = frozenset(
+    {"compartments", "one axis", "two axes", "Points", "kernel integrals", "pulses"}
+    | {"Birth", "Inflow", "Jump", "Division", "Removal", "Reset"}
+    | {"entry away from the lower bounds", "a birth state that depends on the parent"}
+)
+# What cohorts do not take, since each of them must stay a few points.
+DISPERSING = frozenset({"diffusion", "Spread", "an Inflow with a density", "Aggregation"})
+ANY_AXES = frozenset({"three or more axes", "unbounded axes"})
 
 
 class Scheme(abc.ABC):

@@ -26,7 +26,7 @@ _DRAGGED = 8
 # The least distance between two edges on breaks, in cells.
 _LEAST_GAP = 0.4
 # A step that suits the cells asked for stays valid in one narrowed to this share by a break.
-_LEEWAY = 0.9
+_LEAST_WIDTH = 0.9
 # Whoever enters closer than this to an edge on a break or bound, in cells, enters there.
 _SAME_PLACE = 1e-5
 
@@ -120,7 +120,7 @@ def aligned_edges(
         return fixed_edges(axis, bounds, cells, geometric, points)
 
     narrowest = lambda edges: np.diff(_in_cells(edges, plain)).min()
-    least, found_gap = min(_LEEWAY, narrowest(placed(_LEAST_GAP, np.inf))), _LEEWAY
+    least, found_gap = min(_LEAST_WIDTH, narrowest(placed(_LEAST_GAP, np.inf))), _LEAST_WIDTH
     while narrowest(edges := placed(_LEAST_GAP, found_gap)) < least:
         found_gap *= 1.5
     return edges
@@ -202,12 +202,14 @@ class Axis:
             self._follow([*moving_entries, *moving], len(moving_entries))
         if self.uniform:
             self.widths = np.asarray((edges[-1] - edges[0]) / self.cells, dtype)
-        self.leeway: Array = np.ones((), dtype)
-        self.crowded = False
+        self.narrowing: Array = np.ones((), dtype)
+        self.is_much_narrowed = False
         if self.has_breaks and not self.uniform and plain is not None and len(plain) == len(edges):
             narrowed = self.widths / np.diff(plain).astype(dtype)
-            self.leeway = namespace(narrowed).clip(narrowed, _LEEWAY, 1).astype(dtype)
-            self.crowded = bool(np.sum(1 - np.clip(widths / np.diff(plain), _LEEWAY, 1)) > 0.5)
+            self.narrowing = namespace(narrowed).clip(narrowed, _LEAST_WIDTH, 1).astype(dtype)
+            self.is_much_narrowed = bool(
+                np.sum(1 - np.clip(widths / np.diff(plain), _LEAST_WIDTH, 1)) > 0.5
+            )
         self.centres = self.points = midpoints(self.edges)
         inside: list[Array | float] = [point for point in breaks if point not in edges]
         if len(breaks) + len(moving) + len(moving_entries) > 1:

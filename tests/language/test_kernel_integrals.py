@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spmjax as spm
-from spmjax._language.kernel_integrals import Parcel
+from spmjax._language.kernel_integrals import Quadrature
 from spmjax._language.system import System
 
 MODEL = spm.Model(
@@ -20,7 +20,7 @@ MODEL = spm.Model(
 @jax.jit
 def read(x, y, numbers, spans=None):
     system = System(MODEL, {"a": 3.0})
-    integrals = system.integrals(0, {}, None, lambda name: [Parcel((y,), numbers, spans)])
+    integrals = system.integrals(0, {}, None, lambda name: [Quadrature((y,), numbers, spans)])
     c = system.context(0, {}, integrals)
     return {name: c.integrals[name](x) for name in integrals}
 

@@ -178,7 +178,7 @@ def test_cohorts_keep_the_moments_and_the_correlation_of_an_earlier_grid():
     numbers = random.uniform(size=(30, 20)) * np.tri(30, 20)
     earlier = Cells.on(edges, numbers)
     start = types.SimpleNamespace(env={}, distributions={"u": earlier})
-    system = System(model_of(lambda x, a: a, (0, 1e-9), (0, 5)), {}, start)
+    system = System(model_of(lambda x, a: a, (0, 1e-9), (0, 5)), as_arrays({"a": 1.0}), start)
     cohorts = jax.jit(lambda: seeded(system, "u", 16, system.start(0.0)[1]))()
     (x, y), weights = earlier.sample()
     # In a block of few cells the correlation may be more than four corners can have.
@@ -187,3 +187,13 @@ def test_cohorts_keep_the_moments_and_the_correlation_of_an_earlier_grid():
         np.testing.assert_allclose(
             found, np.sum(weights * x**i * y**j), rtol=1e-4 if i * j else 1e-9
         )
+
+
+def test_cohorts_resolve_an_equilibrium_on_both_sides_of_a_break():
+    # Recruits arrive at rate 1 and die at rate 0.06, so exp(-0.06 * 20) / 0.06 are older than 20.
+    fish = spm.Population({"age": (0, INF)}, growth=1, mortality=0.06)
+    old = spm.Integral("fish", lambda x, c: 1.0 * (x > 20))
+    model = spm.Model({"fish": fish}, [spm.Inflow("fish", 1)], {"old": old})
+    start = spm.equilibrium(model, {})
+    run = spm.solve(model, {}, [0, 0.1, 2, 3], spm.Cohort(), 0.1, start=start)
+    np.testing.assert_allclose(run.integrals["old"], np.exp(-1.2) / 0.06, rtol=1e-3)

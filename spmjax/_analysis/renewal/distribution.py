@@ -11,8 +11,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import Array, product, pytree, ratio, static
+from spmjax._numerics.arrays import Array, larger, product, pytree, ratio, static
 from spmjax._numerics.panels import panel
+from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._results.distribution import ShownInBins
 
 _BISECTIONS = 22
@@ -38,6 +39,14 @@ class AlongCharacteristics(ShownInBins):
 
     def sample(self) -> Sample:
         return tuple(jnp.moveaxis(self.states, -1, 0)), self.numbers
+
+    def fine_sample(self) -> Sample:
+        """A panel may span much of a life, so its polynomials are read at many more nodes."""
+        rule = panel(self.numbers.shape[1], self.numbers.dtype)
+        nodes, weights = gauss_legendre(8 * len(rule.nodes), self.numbers.dtype)
+        finer = lambda values: product(values, rule.interpolation(nodes).T.astype(nodes.dtype))
+        x, numbers = self.sample()
+        return tuple(map(finer, x)), weights * larger(0, finer(numbers / rule.weights))
 
     def counts(self, edges: Sequence[Array | None]) -> jax.Array:
         rule = panel(self.numbers.shape[1], self.numbers.dtype)

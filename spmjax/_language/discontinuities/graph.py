@@ -8,8 +8,7 @@ twice is found once.
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -189,7 +188,7 @@ class _Reader:
             return [self._node(None, name, operands, aval, _bound(jaxpr, equation, single=True))]
         if varies and (rule := rewriting.of_primitive(equation)):
             return self._rewritten(rule.function, operands, rule.is_kink)
-        if any(each.reads for each in operands) and _holds_switch(equation):
+        if any(each.reads for each in operands) and _holds(equation.params, _SWITCHING):
             results = self._opened(equation, operands)
             if results is not None:
                 return results
@@ -220,7 +219,7 @@ class _Reader:
             unrolled = rewriting.unrolled(equation)
             return self._rewritten(unrolled, operands) if unrolled else None
         body = options.get("call_jaxpr", options.get("jaxpr") if "remat" in name else None)
-        if body is None or rewriting.is_smooth_call(equation) or _holds(equation, {"while"}):
+        if body is None or rewriting.is_smooth_call(equation) or _holds(options, {"while"}):
             return None
         return self.inline(body, operands)
 
@@ -300,13 +299,13 @@ def _bound(jaxpr: Jaxpr, equation: JaxprEqn, single: bool) -> Callable[..., Any]
     return compute
 
 
-def _holds(equation: JaxprEqn, names: Iterable[str]) -> bool:
-    """Whether one of the named primitives is nested in `equation`."""
-    options = equation.params.values()
-    parts = [part for each in options for part in (each if isinstance(each, tuple) else [each])]
-    bodies = [getattr(p, "jaxpr", p) for p in parts if isinstance(p, ClosedJaxpr | Jaxpr)]
-    inner = (each for body in bodies for each in body.eqns)
-    return any(each.primitive.name in names or _holds(each, names) for each in inner)
+def uses(node: Node, names: Collection[str]) -> bool:
+    """Whether `node` is one of the named primitives, or has one nested in it."""
+    return node.kind in names or _holds(node.options, names)
 
 
-_holds_switch = functools.partial(_holds, names=_SWITCHING)
+def _holds(options: Mapping[str, Any], names: Collection[str]) -> bool:
+    """Whether one of the named primitives is nested in an equation with these options."""
+    bodies = [getattr(p, "jaxpr", p) for p in jax.tree.leaves(dict(options))]
+    inner = (each for body in bodies if isinstance(body, Jaxpr) for each in body.eqns)
+    return any(each.primitive.name in names or _holds(each.params, names) for each in inner)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import scipy.special
 
-from spmjax._language.discontinuities.graph import Node, ancestry
+from spmjax._language.discontinuities.graph import Node, ancestry, read_function
 
 Values = dict[Node, Any]
 
@@ -116,6 +116,14 @@ def is_affine(node: Node, variable: Hashable) -> bool:
     """Whether `node` is written as a multiple of `variable` plus a constant."""
     between = (each for each in ancestry([node]) if variable in each.reads)
     return all(each.kind == "input" or keeps_affine(each, variable) for each in between)
+
+
+def is_proportional(rate: Callable[[jax.Array], object], dtype: np.dtype) -> bool:
+    """Whether `rate(x)` is written as `x` times something that does not depend on it."""
+    _, result = read_function(rate, [jax.ShapeDtypeStruct((), dtype)], ["x"])
+    sums = (n for n in ancestry([result]) if "x" in n.reads and n.kind not in ("mul", "div"))
+    has_offset = any("x" not in term.reads for each in sums for term in each.operands)
+    return "x" in result.reads and is_affine(result, "x") and not has_offset
 
 
 def keeps_affine(node: Node, variable: Hashable) -> bool:

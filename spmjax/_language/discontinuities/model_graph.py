@@ -56,6 +56,7 @@ class ModelGraph:
     Attributes:
         of_individuals: By population, the rates, weights and landings that act all the time.
         of_pulses: By population, those of its pulses.
+        mortality: By population, its mortality.
         of_environment: By variable, its initial value and its rate.
         continuous: Everything that acts all the time.
         outputs: The same, the pulses and the initial densities.
@@ -88,6 +89,7 @@ class ModelGraph:
         self._inputs: dict[object, Node] = dict(zip(labels, inputs, strict=True))
         self.of_individuals: dict[str, list[Node]] = parts["individuals"]
         self.of_pulses: dict[str, list[Node]] = parts["pulsed"]
+        self.mortality: dict[str, Node] = parts["mortality"]
         self.initial: dict[str, Node] = parts["initial"]
         self.of_environment: dict[str, list[Node]] = parts["environment"]
         self.continuous: list[Node] = parts["continuous"]
@@ -162,6 +164,7 @@ def _everything(
     return {
         "individuals": {name: jax.tree.leaves(values) for name, values in individuals.items()},
         "pulsed": {name: jax.tree.leaves(values) for name, values in pulsed.items()},
+        "mortality": {name: system.mortality(name, at, c) for name, at in x.items()},
         "initial": {name: system.initial(name, at, at_start) for name, at in x.items()},
         "environment": {name: [initial[name], rates[name], pulses[0][name]] for name in env},
         "continuous": jax.tree.leaves(continuous),

@@ -52,16 +52,12 @@ def locate_jumps(
     for k, (variable, bounds) in enumerate(zip(variables, axes, strict=True)):
         alone = (each for each in switches_in(outputs, k) if each.reads <= {k, CAPTURED})
         jumps = [each for each in alone if is_jump(each, outputs)]
-        found.append(located(Line(variable, {}), jumps, bounds))
+        line = Line(variable, {})
+        fixed = [fixed_points(line, each, bounds) for each in jumps if not line.moves(each)]
+        moving = [each for each in jumps if line.moves(each) and can_follow(line, each, bounds)]
+        points = distinct(np.concatenate([[], *fixed]), dtype)
+        found.append(Breaks(points, moving_points(line, moving, bounds)))
     return found
-
-
-def located(line: Line, switches: Sequence[Node], bounds: Bounds) -> Breaks:
-    """The points of those among `switches` that are fixed or can be followed."""
-    fixed = [fixed_points(line, each, bounds) for each in switches if not line.moves(each)]
-    moving = [each for each in switches if line.moves(each) and can_follow(line, each, bounds)]
-    points = distinct(np.concatenate([[], *fixed]), line.variable.dtype)
-    return Breaks(points, moving_points(line, moving, bounds))
 
 
 def can_follow(line: Line, switch: Node, bounds: Bounds) -> bool:

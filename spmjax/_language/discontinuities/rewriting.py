@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
+from spmjax._numerics.arrays import larger, smaller
+
 # Smooth functions of JAX that switch between formulas only to keep their digits.
 SMOOTH = frozenset(
     {"softplus", "logaddexp", "logaddexp2", "_logaddexp", "log_sigmoid", "log_ndtr", "logsumexp"}
@@ -28,24 +30,16 @@ class Rule(NamedTuple):
     is_kink: bool = False
 
 
-def _larger(a: Array, b: Array) -> Array:
-    return jnp.where(a > b, a, b)
-
-
-def _smaller(a: Array, b: Array) -> Array:
-    return jnp.where(a < b, a, b)
-
-
 def _truncated(a: Array) -> Array:
     whole = jnp.floor(a)
     return whole + (whole < 0)
 
 
 _RULES = {
-    "max": Rule(_larger, is_kink=True),
-    "min": Rule(_smaller, is_kink=True),
+    "max": Rule(larger, is_kink=True),
+    "min": Rule(smaller, is_kink=True),
     "abs": Rule(lambda a: jnp.where(a >= 0, a, -a), is_kink=True),
-    "clamp": Rule(lambda low, a, high: _smaller(_larger(a, low), high), is_kink=True),
+    "clamp": Rule(lambda low, a, high: smaller(larger(a, low), high), is_kink=True),
     "sign": Rule(lambda a: -(a < 0).astype(a.dtype) + (a > 0).astype(a.dtype)),
     "ceil": Rule(lambda a: -jnp.floor(-a)),
     "round": Rule(lambda a: jnp.floor(a + 0.5)),
@@ -71,17 +65,13 @@ def of_primitive(equation: JaxprEqn) -> Rule | None:
     result: Any = equation.outvars[0].aval
     if name == "convert_element_type":
         whole = jnp.issubdtype(result.dtype, jnp.integer)
-        return Rule(lambda a: _truncated_to(a, result.dtype)) if whole else None
+        return Rule(lambda a: _truncated(a).astype(result.dtype)) if whole else None
     if name == "argmin":
         return Rule(lambda a: jax.lax.argmax(-a, equation.params["axes"][0], result.dtype))
     if result.size == 1 and operand.size <= _MOST_COMPARED:
-        pick = _larger if name == "reduce_max" else _smaller
+        pick = larger if name == "reduce_max" else smaller
         return Rule(lambda a: functools.reduce(pick, a.ravel()).reshape(result.shape), is_kink=True)
     return None
-
-
-def _truncated_to(a: Array, dtype: Any) -> Array:
-    return _truncated(a).astype(dtype)
 
 
 def of_function(name: str, equation: JaxprEqn) -> Rule | None:

@@ -126,4 +126,4 @@ class _BoxDynamics(TrapezoidDynamics):
         known = (1 - risk + into) * line.starts(old) + (1 - risk - out_of) * line.ends(old)
         of_start, of_end = 1 + risk - into, 1 + risk + out_of
         ends = solve_along(of_start * factor, of_end, np.zeros(()), known - of_start * offset, 0)
-        return line.joined(factor * shifted(ends, 0) + offset, ends)
+        return line.assembled(factor * shifted(ends, 0) + offset, ends)

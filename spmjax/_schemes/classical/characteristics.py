@@ -20,7 +20,7 @@ from spmjax._errors import ModelError, unknown_name
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import Array, larger, smaller
+from spmjax._numerics.arrays import Array, clipped, larger, smaller
 from spmjax._numerics.trees import advanced, halfway
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
@@ -170,8 +170,7 @@ class _CharacteristicsDynamics(ClassicalDynamics):
 
     def _inside(self, name: str, x: Array) -> Array:
         """Rates are never read beyond the bounds, where they may be undefined."""
-        lower, upper = self._bounds[name]
-        return smaller(upper, larger(lower, x))
+        return clipped(x, *self._bounds[name])
 
     def _opened(self, name: str, cells: MovingCells) -> MovingCells:
         """With an empty cell at the lower bound, for those born in the step."""

@@ -57,7 +57,7 @@ class Line:
     def means(self, values: Array) -> Array:
         return (self.starts(values) + self.ends(values)) / 2
 
-    def joined(self, starts: Array, ends: Array) -> jax.Array:
+    def assembled(self, starts: Array, ends: Array) -> jax.Array:
         return jnp.concatenate([starts if self.has_breaks else starts[:1], ends])
 
     def links(self, growth: Array, recruits: Array, stagnant: Array) -> tuple[Array, Array]:

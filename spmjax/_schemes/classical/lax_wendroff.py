@@ -42,7 +42,7 @@ class LaxWendroff(ClassicalScheme):
         return _LaxWendroffDynamics(system, self.cells)
 
 
-class _Leap(NamedTuple):
+class _FullStep(NamedTuple):
     """A population after a step, all but the densities just above its boundaries."""
 
     ends: jax.Array  # Were those densities zero.
@@ -61,14 +61,16 @@ class _LaxWendroffDynamics(TrapezoidDynamics):
                 middle = line.means(before[name]) + dt / 2 * gains[name]
                 samples[name] = (line.centres,), line.widths * middle
             half = self.sampled(state.t + dt / 2, advanced(rest, now.slopes, dt / 2), samples)
-            leaps = {name: self._leap(name, before[name], gains[name], dt, half) for name in before}
+            steps = {
+                name: self._full_step(name, before[name], gains[name], dt, half) for name in before
+            }
             rest = advanced(rest, half.slopes, dt)
-            after, bits = self._with_starts(state.t + dt, rest, before, leaps)
+            after, bits = self._with_starts(state.t + dt, rest, before, steps)
             bits |= self.courant_flag(dt, half.c) | self.compartment_flags(dt, half.c)
             for name, density in before.items():
                 bits |= self.deaths_flag(name, density, dt, half.c)
                 bits |= self.growth_flags(name, density, now.recruits[name], now.c)
-            lost = {name: leap.lost for name, leap in leaps.items()}
+            lost = {name: step.lost for name, step in steps.items()}
             return self.after(state, dt, after, rest, lost), bits
 
         return advance
@@ -80,7 +82,9 @@ class _LaxWendroffDynamics(TrapezoidDynamics):
         deaths = self.mortality(name, line.centres, c) * line.means(density)
         return (line.starts(flux) - line.ends(flux)) / line.widths - deaths
 
-    def _leap(self, name: str, density: Array, gain: Array, dt: Array, half: Moment) -> _Leap:
+    def _full_step(
+        self, name: str, density: Array, gain: Array, dt: Array, half: Moment
+    ) -> _FullStep:
         """The second step, which reads the values half a step on.
 
         A node stands for the stretch between two cell centres; on a bound or a break, for half of
@@ -104,25 +108,25 @@ class _LaxWendroffDynamics(TrapezoidDynamics):
         cost = (
             line.starts_at_boundary * survival * line.widths / 2 * (1 + line.starts(risk)) / stretch
         )
-        return _Leap(ends, cost, self.stagnant(name, density, dt, c), dt * leaving[-1])
+        return _FullStep(ends, cost, self.stagnant(name, density, dt, c), dt * leaving[-1])
 
     def _with_starts(
-        self, t: Array, rest: Unstructured, before: Values, leaps: dict[str, _Leap]
+        self, t: Array, rest: Unstructured, before: Values, steps: dict[str, _FullStep]
     ) -> tuple[Values, Array]:
         """The whole densities, once the birth law holds at `t`."""
 
         def improve(densities: Values) -> Values:
             (c, recruits, _), improved = self.moment(t, rest, densities), {}
             for name, line in self.lines.items():
-                leap, speed = leaps[name], self.speed(name, line.x, c)
-                factor, offset = line.links(speed, recruits[name], leap.stagnant)
+                step, speed = steps[name], self.speed(name, line.x, c)
+                factor, offset = line.links(speed, recruits[name], step.stagnant)
                 starts = factor * shifted(line.ends(densities[name]), 0) + offset
-                ends = leap.ends - leap.cost * starts
-                improved[name] = line.joined(factor * shifted(ends, 0) + offset, ends)
+                ends = step.ends - step.cost * starts
+                improved[name] = line.assembled(factor * shifted(ends, 0) + offset, ends)
             return improved
 
         guess = {}
         for name, line in self.lines.items():
             starts = line.starts(before[name])
-            guess[name] = line.joined(starts, leaps[name].ends - leaps[name].cost * starts)
+            guess[name] = line.assembled(starts, steps[name].ends - steps[name].cost * starts)
         return fixed_point(improve, guess, _ROUNDS)

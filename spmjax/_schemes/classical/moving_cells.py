@@ -10,7 +10,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import Array, larger, midpoints, pytree, smaller
+from spmjax._numerics.arrays import (
+    Array,
+    clipped,
+    larger,
+    midpoints,
+    pytree,
+    rounding,
+    smaller,
+)
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._results.distribution import Distribution
 
@@ -23,8 +31,7 @@ def share(part: Array, whole: Array, otherwise: ArrayLike) -> jax.Array:
 
 def resolution(x: Array | Sequence[ArrayLike]) -> Array:
     """A distance that rounding error in positions near `x` stays below."""
-    x = jax.lax.stop_gradient(jnp.asarray(x))
-    return 16 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x))
+    return jnp.max(rounding(jnp.asarray(x)))
 
 
 @pytree
@@ -47,7 +54,7 @@ class MovingCells(Distribution):
             smaller(3 * self.means - 2 * start, stop),
         )
         rise = 12 * (share(self.means - start, stop - start, 0.5) - 0.5)
-        return start, stop, smaller(2, larger(-2, rise))
+        return start, stop, clipped(rise, -2, 2)
 
     def _along(self, cuts: Array) -> Array:
         """Cuts by cells: how far through its density each cut lies. One cell at most owns a cut."""
@@ -71,13 +78,13 @@ class MovingCells(Distribution):
         x, shares = self.quadrature(jnp.stack([lower - slack, upper + slack]))
         kept = shares.sum(0)
         means = share(jnp.sum(shares * x, 0), kept, self.means)
-        nodes = smaller(upper, larger(lower, self.nodes))
+        nodes = clipped(self.nodes, lower, upper)
         return MovingCells.holding(nodes, kept * self.numbers, means)
 
     @classmethod
     def holding(cls, nodes: Array, numbers: Array, means: Array) -> MovingCells:
         """Cells whose means are put back between their nodes if they have strayed."""
-        return cls(nodes, numbers, smaller(nodes[1:], larger(nodes[:-1], means)))
+        return cls(nodes, numbers, clipped(means, nodes[:-1], nodes[1:]))
 
     def without_closest_node(self) -> MovingCells:
         """Drops the node whose neighbours are nearest each other, and joins its two cells."""
@@ -89,9 +96,9 @@ class MovingCells(Distribution):
         joint = numbers[:-1] + numbers[1:]
         joint_means = means[:-1] + share(numbers[1:], joint, 0.5) * jnp.diff(means)
 
-        def closed_up(values: Array, joined: Array) -> Array:
+        def closed_up(values: Array, merged: Array) -> Array:
             others = jnp.where(index < chosen, values[:-1], values[1:])
-            return jnp.where(index == chosen, joined, others)
+            return jnp.where(index == chosen, merged, others)
 
         nodes = jnp.where(np.arange(len(numbers)) <= chosen, nodes[:-1], nodes[1:])
         return MovingCells(nodes, closed_up(numbers, joint), closed_up(means, joint_means))

@@ -20,12 +20,12 @@ from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import larger, smaller
+from spmjax._numerics.arrays import beside, clipped, larger, rounding, smaller
 from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import anywhere, needed
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.trees import chosen
-from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, is_sharp, label_at, rounding
+from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, is_sharp, label_at
 from spmjax._schemes.cohort.slopes import SafeSlopes
 
 # The greatest ratio of growth on the two sides of a break that is taken into account.
@@ -187,9 +187,9 @@ class Boundaries:
 
         exits = [jax.lax.stop_gradient(growth(axis, bound)) for axis, bound, _ in self._exits]
         near = self._near(tuple((each[0] + each[1]) / 2 for each in cohorts.x), _NEAREST)
-        beside = [[growth(k, _beside(b, side)) for side in (-1, 1)] for k, b in near]
-        jumps = [loss(k, _beside(b, 1)) - loss(k, _beside(b, -1)) for k, b in near]
-        return Speeds(exits, beside, near, jumps)
+        speeds = [[growth(k, beside(b, side)) for side in (-1, 1)] for k, b in near]
+        jumps = [loss(k, beside(b, 1)) - loss(k, beside(b, -1)) for k, b in near]
+        return Speeds(exits, speeds, near, jumps)
 
     def loss(self, x: Coordinates, c: Context) -> Any:
         """The rate of death and removal."""
@@ -259,13 +259,13 @@ class Boundaries:
         ]
         for (axis, point), (label, heading) in zip(speeds.breaks, sides, strict=True):
             above = heading * (starts + stops - 2 * label) > 0
-            lifted, lowered = larger(_beside(point, 1), points[axis]), _beside(point, -1)
+            lifted, lowered = larger(beside(point, 1), points[axis]), beside(point, -1)
             points[axis] = jnp.where(above, lifted, smaller(lowered, points[axis]))
         numbers *= (stops - starts) / 2
         if distances:
             each_break = zip(distances, speeds.loss_jumps, speeds.beside_breaks, strict=True)
             dead = sum(_kink(spread, labels, d, jump, below) for d, jump, (below, _) in each_break)
-            dead = jnp.where(split, smaller(_MOST_KINK, larger(-_MOST_KINK, dead)), 0)
+            dead = jnp.where(split, clipped(dead, -_MOST_KINK, _MOST_KINK), 0)
             # The cohort keeps its number, so that every balance still holds.
             dead -= quotient((numbers * dead).sum((0, 1)), numbers.sum((0, 1)))
             numbers *= 1 - dead
@@ -289,8 +289,8 @@ class Boundaries:
         for axis, point in self._near(x):
             (low, high), above = limits[axis], x[axis] >= point
             limits[axis] = (
-                jnp.where(above, larger(low, _beside(point, 1)), low),
-                jnp.where(above, high, smaller(high, _beside(point, -1))),
+                jnp.where(above, larger(low, beside(point, 1)), low),
+                jnp.where(above, high, smaller(high, beside(point, -1))),
             )
         return limits
 
@@ -306,8 +306,8 @@ class Boundaries:
             soonest = jnp.where(sooner, gap / jnp.where(sooner, pace, 1), soonest)
             (low, high), beyond = self.bounds[axis], list(before)
             beyond[axis] = (
-                jnp.where(rising, _beside(point, 1), low),
-                jnp.where(rising, high, _beside(point, -1)),
+                jnp.where(rising, beside(point, 1), low),
+                jnp.where(rising, high, beside(point, -1)),
             )
             heading = [sign if k == axis else none for k in range(len(x))]
             found = chosen(sooner, (beyond, gap, heading), found)
@@ -321,19 +321,12 @@ class Boundaries:
 
 
 def limited(x: Coordinates, limits: list[Any]) -> Coordinates:
-    return tuple(smaller(hi, larger(lo, each)) for each, (lo, hi) in zip(x, limits, strict=True))
+    return tuple(clipped(each, *span) for each, span in zip(x, limits, strict=True))
 
 
 def _margin(bound: np.floating) -> np.floating:
     info = np.finfo(bound.dtype)
     return 16 * info.eps * abs(bound) + info.tiny
-
-
-def _beside(point: Any, side: int) -> Any:
-    info = jnp.finfo(point.dtype)
-    return point + side * jax.lax.stop_gradient(
-        8 * info.eps * jnp.abs(point) + info.tiny / info.eps
-    )
 
 
 class _Distance(NamedTuple):
@@ -347,7 +340,7 @@ def _distance(spread: LinearDensity, offsets: jax.Array, below: Any, above: Any)
     """It undoes the change of speed at the break."""
     stretch = jnp.where(above == below, 1, jnp.abs(quotient(below, above)))
     stretch = jnp.where((above == 0) & (below != 0), _STRETCH, stretch)
-    stretch = smaller(_STRETCH, larger(1 / _STRETCH, stretch))
+    stretch = clipped(stretch, 1 / _STRETCH, _STRETCH)
     past = offsets >= 0
     nodes = jnp.where(past, offsets * stretch, offsets)
     middle, slope = spread.line(nodes)
@@ -360,7 +353,7 @@ def _kink(spread: LinearDensity, labels: Any, distance: _Distance, jump: Any, sp
     """The share by which a jump in mortality puts the density below a line through the two
     individuals. Without it, the first to pass a break would not die until one of those has too."""
     (middle, slope), limit = distance.line, 2 * _MOST_KINK * jnp.abs(speed)
-    hazard = quotient(smaller(limit, larger(-limit, jump * jnp.abs(slope))), speed)
+    hazard = quotient(clipped(jump * jnp.abs(slope), -limit, limit), speed)
     mean, rise = spread.line(larger(0, distance.nodes))
     excess = larger(0, middle + slope * labels) - (mean + rise * labels)
     return hazard * quotient(excess, jnp.abs(slope))
@@ -375,5 +368,5 @@ def _picked(index: np.ndarray, options: list[jax.Array]) -> jax.Array:
 
 def _inserted(knots: list[Any], label: Any) -> list[Any]:
     """Sorted `knots` with one more, which is kept between the outer ones."""
-    middles = [smaller(b, larger(a, label)) for a, b in zip(knots, knots[1:], strict=False)]
+    middles = [clipped(label, a, b) for a, b in zip(knots, knots[1:], strict=False)]
     return [knots[0], *middles, knots[-1]]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spmjax._numerics.arrays import larger, smaller
+from spmjax._numerics.arrays import clipped, larger, rounding
 from spmjax._numerics.division import quotient
 
 # The skewness of the density (1 + tilt * u) / 2 on (-1, 1), per unit of a small tilt.
@@ -18,8 +18,6 @@ _SKEW_PER_TILT = -0.4 * 3**0.5
 # Neighbouring cohorts do not meet exactly. Blurring their ends over this much of the label keeps
 # derivatives right when a break or a bin edge falls between two of them.
 _BLUR = 0.1
-# States that differ by fewer roundings than this count as equal.
-_ROUNDINGS = 16
 
 
 class Cohorts(NamedTuple):
@@ -45,11 +43,6 @@ class Cohorts(NamedTuple):
     @property
     def sizes(self) -> jax.Array:
         return self.numbers[0] + self.numbers[1]
-
-
-def rounding(x: Any) -> jax.Array:
-    """How far from `x` a state may be by rounding alone."""
-    return _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(jax.lax.stop_gradient(x))
 
 
 def is_sharp(cohorts: Cohorts) -> jax.Array:
@@ -79,7 +72,7 @@ def gauss_pair(
     def standardised(offsets: jax.Array, scale: Any) -> jax.Array:
         scale = jax.lax.stop_gradient(jnp.asarray(scale, offsets.dtype))
         offsets = offsets / jnp.where(_is_sizeable(scale), scale, 1)
-        floor = (_ROUNDINGS * info.eps) ** 2
+        floor = (16 * info.eps) ** 2  # A spread of a few rounding errors counts as none.
         return offsets * jax.lax.rsqrt(jnp.abs(add(shares * offsets**2)) + floor)
 
     means = [add(shares * each) for each in x]
@@ -89,12 +82,20 @@ def gauss_pair(
         for each, offset in zip(x, offsets, strict=True)
     ]
     label = labels[0] if len(x) == 1 else standardised(sum(labels[1:], labels[0]), 1.0)
-    half_skew = add(shares * label**3) / 2
-    far = jnp.where(half_skew < 0, -half_skew, half_skew) + jnp.sqrt(1 + half_skew**2)
-    upper = jnp.where(half_skew < 0, 1 / far, far)
+    upper = upper_node(add(shares * label**3))
     nodes = jnp.stack([-1 / upper, upper])
     points = tuple(m + add(shares * label * d) * nodes for m, d in zip(means, offsets, strict=True))
     return points, size / (1 + nodes**2)
+
+
+def upper_node(skew: jax.Array) -> jax.Array:
+    """The upper node u of the two-point Gauss rule for mean 0, variance 1 and a given skewness.
+
+    The nodes solve u² - skew u - 1 = 0, so the other is -1/u. Each has the weight 1 / (1 + u²).
+    """
+    half = skew / 2
+    far = jnp.where(half < 0, -half, half) + jnp.sqrt(1 + half**2)
+    return jnp.where(half < 0, 1 / far, far)
 
 
 class LinearDensity:
@@ -106,7 +107,7 @@ class LinearDensity:
         self._share = quotient(jnp.where(present, numbers[1], 1), jnp.where(present, self.sizes, 2))
         variance = larger(self._share * (1 - self._share), 1e-12)
         skew = (1 - 2 * self._share) * jax.lax.rsqrt(variance)
-        self.tilt = smaller(1, larger(-1, skew * (1 / _SKEW_PER_TILT)))
+        self.tilt = clipped(skew * (1 / _SKEW_PER_TILT), -1, 1)
         self._reach = jnp.sqrt(variance / (1 / 3 - self.tilt**2 * (1 / 9)))
 
     def line(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -128,6 +129,6 @@ def label_at(middle: Any, slope: Any, level: Any = 0) -> jax.Array:
     blurred = larger(0, jnp.abs(label) - (1 - _BLUR)) ** 2 * (1 / (4 * _BLUR))
     blurred = label - jnp.where(label < 0, -blurred, blurred)
     # The value is sharp, but for a trace that keeps it off the ends; the derivative is blurred.
-    sharp, trace = smaller(1, larger(-1, label)), jnp.finfo(label.dtype).eps ** 0.4
+    sharp, trace = clipped(label, -1, 1), jnp.finfo(label.dtype).eps ** 0.4
     label = blurred + jax.lax.stop_gradient((1 - trace) * (sharp - blurred))
     return jnp.where(inside, label, jnp.where((gap > 0) == (slope >= 0), 1, -1))

@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._language.context import Context
-from spmjax._language.kernel_integrals import Parcel
+from spmjax._language.kernel_integrals import Quadrature
 from spmjax._language.model import removal_names
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.compensated import compensated_sum, no_residues
 from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import for_any_member, recomputed, total
-from spmjax._numerics.trees import advanced, chosen
+from spmjax._numerics.runge_kutta import STABILITY_LIMIT, diagonal_slopes
+from spmjax._numerics.trees import advanced, chosen, concatenated
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State
@@ -28,15 +29,11 @@ from spmjax._schemes.cohort.merging import with_newborn
 from spmjax._schemes.cohort.motion import ExistingCohorts, Motion, Stage, stages
 from spmjax._schemes.cohort.newborn import Newborn
 from spmjax._schemes.cohort.pulses import Instant
-from spmjax._schemes.cohort.queues import Entry, Queues, entries, joined, part
+from spmjax._schemes.cohort.queues import Entry, Queues, entries, part
 from spmjax._schemes.cohort.starting import first_cohorts, halved, starts_as_cohorts, starts_empty
 from spmjax._schemes.initial.density import initial_numbers
 
-# Fourth-order Runge-Kutta damps a mode only while rate times step is below 2.78.
-_STABLE = 2.5
-
-
-Parcels = dict[str, list[Parcel]]
+Quadratures = dict[str, list[Quadrature]]
 
 
 class _Inner(NamedTuple):
@@ -44,7 +41,7 @@ class _Inner(NamedTuple):
     cuts: dict[str, Cut]
     compartments: Values
     residues: Any  # What rounding has left out of `_Unstructured`.
-    thinned: jax.Array  # Whether half of every queue is left unused.
+    is_halved: jax.Array  # Whether half of every queue is left unused.
 
 
 class _Unstructured(NamedTuple):
@@ -55,7 +52,7 @@ class _Unstructured(NamedTuple):
     removed: Values
 
 
-class _Opening(NamedTuple):
+class _StepSetup(NamedTuple):
     """What a step starts with."""
 
     nudge: jax.Array
@@ -110,7 +107,7 @@ class CohortDynamics(Dynamics):
             name: first_cohorts(system, name, each, c) for name, each in self._queues.items()
         }
         compartments = {n: initial_numbers(system, n, (), c) for n in self._compartments}
-        # Cohorts made from a density end exactly on bounds and on single breaks.
+        # Newly made cohorts end on bounds and on single breaks, so none of them needs cutting.
         cuts = {
             name: boundaries.whole(cohorts[name]) for name, boundaries in self._boundaries.items()
         }
@@ -118,7 +115,8 @@ class CohortDynamics(Dynamics):
         residues = no_residues(_Unstructured(env, compartments, state.removed), system.dtype)
         inner = _Inner(cohorts, cuts, compartments, residues, jnp.asarray(False))
         state = self._counted(state, inner)
-        if system.earlier is None and not any(b.has_table for b in self._boundaries.values()):
+        resumed = system.earlier is not None and any(q.exact_start for q in self._queues.values())
+        if not resumed and not any(b.has_table for b in self._boundaries.values()):
             return state
         c = system.at(state)
         cuts = {n: b.cut(cohorts[n], b.speeds(cohorts[n], c)) for n, b in self._boundaries.items()}
@@ -133,18 +131,20 @@ class CohortDynamics(Dynamics):
             if not starts_empty(self.system, name):
                 cohorts[name] = halved(cohorts[name], self._queues[name], boundaries)
                 cuts[name] = boundaries.whole(cohorts[name])
-        inner = state.inner._replace(cohorts=cohorts, cuts=cuts, thinned=jnp.asarray(True))
+        inner = state.inner._replace(cohorts=cohorts, cuts=cuts, is_halved=jnp.asarray(True))
         return self._counted(state, inner)
 
     def integrals(self, state: State) -> Values:
         inner = state.inner
-        parcels = {name: [Parcel((), number)] for name, number in inner.compartments.items()}
+        quadratures = {
+            name: [Quadrature((), number)] for name, number in inner.compartments.items()
+        }
         for name, cut in inner.cuts.items():
             cohorts, sample = inner.cohorts[name], cut.sample
             if self._has_sharp:
                 sample = self._boundaries[name].sharpened(cohorts, sample)
-            parcels[name] = self._parcels(name, cohorts, cut, sample)
-        return self._integrals(state.t, state.env, parcels)
+            quadratures[name] = self._quadratures(name, cohorts, cut, sample)
+        return self._integrals(state.t, state.env, quadratures)
 
     def _counted(self, state: State, inner: _Inner) -> State:
         """`state` with new populations, and with their integrals."""
@@ -164,12 +164,12 @@ class CohortDynamics(Dynamics):
         return found
 
     def stable_step(self, state: State) -> Any:
-        return _STABLE / self._stiffness(state)
+        return STABILITY_LIMIT / self._stiffness(state)
 
     def stepping(self, dt: jax.Array) -> Advance:
         return lambda state: (
             self._step(state, dt),
-            flag(Status.STIFF, dt * self._stiffness(state) > _STABLE * STEP_SLACK),
+            flag(Status.STIFF, dt * self._stiffness(state) > STABILITY_LIMIT * STEP_SLACK),
         )
 
     def pulse(self, state: State, firing: jax.Array) -> tuple[State, Any]:
@@ -199,36 +199,36 @@ class CohortDynamics(Dynamics):
         }
         residues = jax.tree.map(jnp.zeros_like, inner.residues)
         state = state.replace(env=env, lost=state.lost | lost, removed=instant.removed())
-        inner = _Inner(cohorts, cuts, compartments, residues, inner.thinned)
+        inner = _Inner(cohorts, cuts, compartments, residues, inner.is_halved)
         return self._counted(state, inner), instant.status
 
     def _step(self, state: State, dt: jax.Array) -> State:
         inner, lost = state.inner, dict(state.lost)
         before = _Unstructured(state.env, inner.compartments, state.removed)
-        opening = self._opening(state, dt)
-        end = self._through_stages(state, before, dt, opening)
+        setup = self._setup(state, dt)
+        end = self._through_stages(state, before, dt, setup)
         changes = jax.tree.map(lambda slope: dt * slope, end.mean[0])
         (env, compartments, removed), residues = compensated_sum(before, changes, inner.residues)
         cohorts, cuts, young = {}, {}, zip(self._newborn_entries(), end.young, strict=True)
         born = {
-            id(entry): newborn.points(dt, opening.infants.get(entry.population))
+            id(entry): newborn.points(dt, setup.infants.get(entry.population))
             for entry, newborn in young
         }
         for name in self._boundaries:
             survivors = end.cohorts[name]._replace(age=end.cohorts[name].age + dt)
             cohorts[name], cuts[name] = self._regrouped(
-                name, survivors, end.cuts[name], born, inner.thinned
+                name, survivors, end.cuts[name], born, inner.is_halved
             )
             lost[name] += _newly_lost(
                 inner.cohorts[name], inner.cuts[name], survivors, end.cuts[name]
             )
         state = state.replace(t=state.t + dt, env=env, lost=lost, removed=removed)
-        return self._counted(state, _Inner(cohorts, cuts, compartments, residues, inner.thinned))
+        return self._counted(state, _Inner(cohorts, cuts, compartments, residues, inner.is_halved))
 
     def _newborn_entries(self) -> list[Entry]:
         return [entry for entry in self._steady if entry.population in self._boundaries]
 
-    def _opening(self, state: State, dt: jax.Array) -> _Opening:
+    def _setup(self, state: State, dt: jax.Array) -> _StepSetup:
         # The outer stages are read just inside the step, in case a rate switches at its ends.
         nudge = jnp.minimum(8 * jnp.finfo(dt.dtype).eps * (jnp.abs(state.t) + dt), dt / 100)
         c = self.system.context(state.t + nudge, state.env, state.integrals)
@@ -237,18 +237,18 @@ class CohortDynamics(Dynamics):
             for name, boundaries in self._boundaries.items()
         }
         infants = {name: InfantMortality(motions[name], c) for name in self._with_infants}
-        return _Opening(nudge, c, motions, infants)
+        return _StepSetup(nudge, c, motions, infants)
 
     def _through_stages(
-        self, state: State, before: _Unstructured, dt: jax.Array, setup: _Opening
+        self, state: State, before: _Unstructured, dt: jax.Array, setup: _StepSetup
     ) -> _Progress:
         system, inner, born_at = self.system, state.inner, self._newborn_entries()
-        nudge, opening, motions, infants = setup
+        nudge, at_start, motions, infants = setup
         existing = {
             name: ExistingCohorts(
                 motion,
                 inner.cohorts[name],
-                opening,
+                at_start,
                 sharp=self._has_sharp,
                 extra_hazard=infants[name].correction(inner.cohorts[name].x)
                 if name in infants
@@ -257,24 +257,26 @@ class CohortDynamics(Dynamics):
             for name, motion in motions.items()
         }
 
-        def parcels_at(now: _Progress, stage: Stage) -> Parcels:
-            parcels = {name: [Parcel((), n)] for name, n in now.unstructured.compartments.items()}
+        def quadratures_at(now: _Progress, stage: Stage) -> Quadratures:
+            quadratures = {
+                name: [Quadrature((), n)] for name, n in now.unstructured.compartments.items()
+            }
             for name, each in existing.items():
                 cohorts, cut = now.cohorts[name], now.cuts[name]
-                parcels[name] = self._parcels(name, cohorts, cut, each.sample(cohorts, cut))
+                quadratures[name] = self._quadratures(name, cohorts, cut, each.sample(cohorts, cut))
             for (name, _, _), newborn in zip(born_at, now.young, strict=True):
                 somewhere = tuple(x[0, -1] for x in inner.cohorts[name].x)
                 sample = newborn.sample(stage, self._boundaries[name], somewhere)
-                parcels[name].append(Parcel(*sample, newborn.span(stage)))
-            return parcels
+                quadratures[name].append(Quadrature(*sample, newborn.span(stage)))
+            return quadratures
 
         def through(now: _Progress, stage: Stage) -> tuple[_Progress, None]:
             """Reads the rates at a stage, and moves to the next one or to the end."""
             t = state.t + stage.time * dt + (1 - 2 * stage.time) * nudge
-            env, parcels = now.unstructured.env, parcels_at(now, stage)
-            c = system.context(t, env, self._integrals(t, env, parcels))
+            env, quadratures = now.unstructured.env, quadratures_at(now, stage)
+            c = system.context(t, env, self._integrals(t, env, quadratures))
             slopes = (
-                self._unstructured_rates(parcels, c),
+                self._unstructured_rates(quadratures, c),
                 {name: each.slopes(now.cohorts[name], c) for name, each in existing.items()},
             )
             young = [
@@ -282,7 +284,7 @@ class CohortDynamics(Dynamics):
                     stage,
                     motions[entry.population],
                     c,
-                    self._arrivals(entry, parcels, c),
+                    self._arrivals(entry, quadratures, c),
                     system.landings(entry.flows[0], (), c)[0][0],
                 )
                 for entry, newborn in zip(born_at, now.young, strict=True)
@@ -297,7 +299,7 @@ class CohortDynamics(Dynamics):
             unstructured = advanced(before, slopes[0], stage.next * dt)
             return _Progress(unstructured, cohorts, cuts, young, mean), None
 
-        slopes = before, {n: v.slopes(inner.cohorts[n], opening) for n, v in existing.items()}
+        slopes = before, {n: v.slopes(inner.cohorts[n], at_start) for n, v in existing.items()}
         none = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), dt.dtype), slopes)
         young = [
             Newborn.none(len(self._boundaries[e.population].bounds), dt.dtype) for e in born_at
@@ -306,7 +308,12 @@ class CohortDynamics(Dynamics):
         return jax.lax.scan(recomputed(through), start, stages(dt.dtype))[0]
 
     def _regrouped(
-        self, name: str, cohorts: Cohorts, cut: Cut, newborn: dict[int, Cohorts], thinned: jax.Array
+        self,
+        name: str,
+        cohorts: Cohorts,
+        cut: Cut,
+        newborn: dict[int, Cohorts],
+        is_halved: jax.Array,
     ) -> tuple[Cohorts, Cut]:
         """The cohorts with each entry's newborn, and without those that have left altogether."""
         gone = cut.labels[1] <= cut.labels[0]
@@ -320,16 +327,18 @@ class CohortDynamics(Dynamics):
         for entry, start, stop in self._queues[name].spans(len(gone)):
             queue = part((cohorts, cut), start, stop)
             if id(entry) in newborn:
-                unused = self._queues[name].unused(entry, stop - start, thinned)
+                unused = self._queues[name].unused(entry, stop - start, is_halved)
                 queue = with_newborn(*queue, newborn[id(entry)], self._boundaries[name], unused)
             queues.append(queue)
-        return joined(queues)
+        return concatenated(queues)
 
-    def _parcels(self, name: str, cohorts: Cohorts, cut: Cut, sample: Sample) -> list[Parcel]:
-        """One parcel; or for a running sum one for each queue, since queues overlap each other."""
+    def _quadratures(
+        self, name: str, cohorts: Cohorts, cut: Cut, sample: Sample
+    ) -> list[Quadrature]:
+        """One for the population; or for a running sum one for each queue, as queues overlap."""
         integrals = self.system.model.integrals.values()
         if not any(i.population == name and isinstance(i.kernel, str) for i in integrals):
-            return [Parcel(*sample)]
+            return [Quadrature(*sample)]
         middle, slope = LinearDensity(cohorts.numbers).line(cohorts.x[0])
         middle += slope * (cut.labels[0] + cut.labels[1]) / 2
         reach = jnp.abs(slope) * (cut.labels[1] - cut.labels[0]) / 2
@@ -337,55 +346,57 @@ class CohortDynamics(Dynamics):
         middle = jnp.where(cohorts.sizes == 0, jnp.finfo(middle.dtype).max / 8, middle)
         whole = sample, (middle - reach, middle + reach)
         queues = (part(whole, a, b) for _, a, b in self._queues[name].spans(len(middle)))
-        return [Parcel(*points, spans) for points, spans in queues]
+        return [Quadrature(*points, spans) for points, spans in queues]
 
-    def _sum(self, name: str, parcels: Parcels, function: Any, c: Context) -> jax.Array:
+    def _sum(self, name: str, quadratures: Quadratures, function: Any, c: Context) -> jax.Array:
         """The sum of `function(x, c)` over a population."""
         value = lambda x: function(x, c)
         if name in self._boundaries:
             value = functools.partial(self._boundaries[name].evaluate, value)
-        first, *others = (total(value(each.x) * each.numbers) for each in parcels[name])
+        first, *others = (total(value(each.x) * each.numbers) for each in quadratures[name])
         return sum(others, first)
 
-    def _integrals(self, t: Any, env: Values, parcels: Parcels) -> Values:
+    def _integrals(self, t: Any, env: Values, quadratures: Quadratures) -> Values:
         system = self.system
 
         def measure(name: str, c: Context) -> jax.Array:
             weight = functools.partial(system.weight, name)
-            return self._sum(system.model.integrals[name].population, parcels, weight, c)
+            return self._sum(system.model.integrals[name].population, quadratures, weight, c)
 
         def weigh(name: str, x: Any, c: Context) -> Any:
             boundaries = self._boundaries.get(system.model.integrals[name].population)
             weight = lambda y: system.weight(name, y, c)
             return boundaries.evaluate(weight, x) if boundaries else weight(x)
 
-        return system.integrals(t, env, measure, parcels.__getitem__, weigh)
+        return system.integrals(t, env, measure, quadratures.__getitem__, weigh)
 
-    def _events(self, flow: FlowRecord, parcels: Parcels, c: Context) -> Any:
+    def _events(self, flow: FlowRecord, quadratures: Quadratures, c: Context) -> Any:
         """How often a flow happens, per unit of time."""
         if flow.is_inflow:
             return self.system.rate(flow, (), c)
-        return self._sum(flow.source, parcels, functools.partial(self.system.rate, flow), c)
+        return self._sum(flow.source, quadratures, functools.partial(self.system.rate, flow), c)
 
-    def _arrivals(self, entry: Entry, parcels: Parcels, c: Context) -> jax.Array:
+    def _arrivals(self, entry: Entry, quadratures: Quadratures, c: Context) -> jax.Array:
         """Individuals per unit of time."""
-        rates = (f.copies * self._events(f, parcels, c) for f in entry.flows)
+        rates = (f.copies * self._events(f, quadratures, c) for f in entry.flows)
         return sum(rates, jnp.zeros((), self.system.dtype))
 
     def _exit_rate(self, name: str, c: Context) -> Any:
         moves = [flow for flow in self.system.flows_from(name) if flow.removes]
         return self.system.mortality(name, (), c) + sum(self.system.rate(f, (), c) for f in moves)
 
-    def _unstructured_rates(self, parcels: Parcels, c: Context) -> _Unstructured:
+    def _unstructured_rates(self, quadratures: Quadratures, c: Context) -> _Unstructured:
         compartments = {
-            name: sum(self._arrivals(e, parcels, c) for e in self._steady if e.population == name)
-            - self._exit_rate(name, c) * parcels[name][0].numbers
+            name: sum(
+                self._arrivals(e, quadratures, c) for e in self._steady if e.population == name
+            )
+            - self._exit_rate(name, c) * quadratures[name][0].numbers
             for name in self._compartments
         }
         removed = dict.fromkeys(removal_names(self.system.model), jnp.zeros((), self.system.dtype))
         for flow in self.system.flows:
             if flow.counted_as:
-                removed[flow.counted_as] += self._events(flow, parcels, c)
+                removed[flow.counted_as] += self._events(flow, quadratures, c)
         return _Unstructured(self.system.env_rates(c), compartments, removed)
 
     def _stiffness(self, state: State) -> jax.Array:
@@ -399,12 +410,8 @@ class CohortDynamics(Dynamics):
         rates += [self._exit_rate(name, c) for name in self._compartments]
         for name, cohorts in state.inner.cohorts.items():
             x = self._boundaries[name].inside(cohorts.x)
-            for k, position in enumerate(x):
-
-                def growth(y: Any, name: str = name, x: Any = x, k: int = k) -> Any:
-                    return self.system.growth(name, (*x[:k], y, *x[k + 1 :]), c)[k] + 0 * y
-
-                slope = jax.jvp(growth, (position,), (jnp.ones_like(position),))[1]
+            for slope in diagonal_slopes(functools.partial(self.system.growth, name, c=c), x):
+                # A billionth of the largest cohort is too few to set the step for everyone.
                 counts = jnp.isfinite(slope) & (cohorts.numbers > 1e-9 * jnp.max(cohorts.numbers))
                 rates.append(jnp.max(jnp.where(counts, -slope, 0)))
         return jnp.max(jnp.stack(rates))

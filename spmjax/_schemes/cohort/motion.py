@@ -17,11 +17,12 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import larger, smaller
+from spmjax._numerics.arrays import larger, rounding, smaller
 from spmjax._numerics.compensated import compensated_sum
+from spmjax._numerics.runge_kutta import STAGE_TIMES, STAGE_WEIGHTS
 from spmjax._numerics.trees import advanced, chosen, halfway
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut, limited
-from spmjax._schemes.cohort.cohorts import Cohorts, rounding
+from spmjax._schemes.cohort.cohorts import Cohorts
 
 # Nobody survives this hazard in a step; an infinite one would poison derivatives.
 GREATEST_HAZARD = 1e3
@@ -47,7 +48,7 @@ class Stage(NamedTuple):
 
 
 def stages(dtype: np.dtype) -> Stage:
-    times, weights = np.array([[0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]], dtype)
+    times, weights = np.array([STAGE_TIMES, STAGE_WEIGHTS], dtype)
     return Stage(np.arange(4, dtype=np.int32), times, weights, np.append(times[1:], times[-1]))
 
 
@@ -116,9 +117,9 @@ class ExistingCohorts:
         self._limits: list[Any] = [boundaries.bounds]
         self._times_crossings = sharp or bool(boundaries.breaks)
         if self._times_crossings:
-            self._opening = motion((*cohorts.x, 0), c)
+            self._first_slopes = motion((*cohorts.x, 0), c)
         if boundaries.breaks:
-            self._passage = boundaries.passage(cohorts.x, self._opening[:-1])
+            self._passage = boundaries.passage(cohorts.x, self._first_slopes[:-1])
             self._limits = [self._passage.before, self._passage.after]
         if self._times_crossings:
             self._narrow, self._legs = self._narrow_cohorts(), self._legs_of_step(c)
@@ -126,18 +127,18 @@ class ExistingCohorts:
     def _narrow_cohorts(self) -> jax.Array:
         narrow = (
             abs(x[1] - x[0]) <= _NARROW * abs(jnp.broadcast_to(travel, x.shape)[0]) + rounding(x[0])
-            for x, travel in zip(self._start.x, self._opening, strict=False)
+            for x, travel in zip(self._start.x, self._first_slopes, strict=False)
         )
         return functools.reduce(operator.and_, narrow)
 
     def _legs_of_step(self, c: Context) -> list[_Leg]:
         """The step before and after each individual's break, foreseen at the opening rates."""
         start, boundaries = self._start, self._motion.boundaries
-        ahead = tuple(map(jnp.add, start.x, self._opening))
+        ahead = tuple(map(jnp.add, start.x, self._first_slopes))
         ends = zip(*(limited(ahead, limits) for limits in self._limits), strict=True)
-        closing = self._motion((*map(jnp.stack, ends), 0), c, boundaries.bounds)
-        side = lambda k: [each[k] if jnp.ndim(each) else each for each in closing]
-        slopes = [halfway(list(self._opening), side(0)), side(-1)]
+        last_slopes = self._motion((*map(jnp.stack, ends), 0), c, boundaries.bounds)
+        side = lambda k: [each[k] if jnp.ndim(each) else each for each in last_slopes]
+        slopes = [halfway(list(self._first_slopes), side(0)), side(-1)]
         shares = [boundaries.time_inside(start.x, tuple(slopes[0][:-1]))]
         if boundaries.breaks:
             before = self._passage.when(tuple(slopes[0][:-1]), (0,) * len(start.x))
@@ -176,7 +177,7 @@ class ExistingCohorts:
         """The cohorts after moving on from `stage` by `slopes`. `latest` are that stage's own."""
         change = [stage.next * slope for slope in slopes[0]]
         if len(slopes) > 1:
-            pairs = zip(self._opening[:-1], latest[0], strict=False)
+            pairs = zip(self._first_slopes[:-1], latest[0], strict=False)
             slowing = tuple(jnp.where(stage.is_last, first - last, 0) for first, last in pairs)
             beyond = larger(0, stage.next - self._passage.when(slopes[0], slowing))
             change = [c + beyond * (b - a) for c, a, b in zip(change, *slopes, strict=True)]

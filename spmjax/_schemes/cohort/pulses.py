@@ -19,13 +19,13 @@ from spmjax._language.records import FlowRecord
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.arrays import larger, ratio
 from spmjax._numerics.division import quotient
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import chosen, concatenated
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import State
 from spmjax._schemes.cohort.boundaries import Boundaries
 from spmjax._schemes.cohort.cohorts import Cohorts
 from spmjax._schemes.cohort.merging import compressed
-from spmjax._schemes.cohort.queues import Entry, Queues, joined, moves_everyone, part
+from spmjax._schemes.cohort.queues import Entry, Queues, moves_everyone, part
 
 
 class _Pieces(NamedTuple):
@@ -89,14 +89,16 @@ class Instant:
             is_moved = entry is not None and entry.kind == "moved"
             if entry and is_moved:
                 parts += [image for flow in entry.flows for image in self._images(flow)]
-            cohorts, exist = joined(parts)
-            unused = queues.unused(entry, stop - start, self._state.inner.thinned)
+            cohorts, exist = concatenated(parts)
+            unused = queues.unused(entry, stop - start, self._state.inner.is_halved)
             regrouped.append(
                 compressed(
                     cohorts, exist, stop - start, self._boundaries[name], unused, by_state=is_moved
                 )
             )
-        return joined(regrouped)._replace(residues=jax.tree.map(jnp.zeros_like, before.residues))
+        return concatenated(regrouped)._replace(
+            residues=jax.tree.map(jnp.zeros_like, before.residues)
+        )
 
     def changes(self, name: str) -> jax.Array:
         """Whether a pulse that is firing takes from a population or adds to it."""

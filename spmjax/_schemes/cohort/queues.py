@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 
 from spmjax._language.model import Model
 from spmjax._language.rates import is_number
@@ -66,9 +64,9 @@ class Queues:
         """With `exact_start` the initial cohorts are given as they are, at any resolution."""
         self.entries, self.count, self.exact_start = entries, count, exact_start
 
-    def unused(self, entry: Entry | None, length: int, thinned: Any) -> Any:
+    def unused(self, entry: Entry | None, length: int, is_halved: Any) -> Any:
         """How many places of a queue stay empty: half of them in a thinned run."""
-        return 0 if entry is None and self.exact_start else thinned * (length // 2)
+        return 0 if entry is None and self.exact_start else is_halved * (length // 2)
 
     def spans(self, length: int) -> list[tuple[Entry | None, int, int]]:
         """Where each queue starts and stops. Initial cohorts that have their own have no entry."""
@@ -81,7 +79,3 @@ class Queues:
 def part(cohorts: T, start: int, stop: int) -> T:
     """Some cohorts, of anything that has them along its last axis."""
     return jax.tree.map(lambda values: values[..., start:stop], cohorts)
-
-
-def joined(queues: Sequence[T]) -> T:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *queues)

@@ -8,7 +8,7 @@ from typing import ClassVar
 from spmjax._checks import checked_count
 from spmjax._language.model import Model
 from spmjax._language.system import System
-from spmjax._schemes.base import FLOWS, Scheme
+from spmjax._schemes.base import ANY_AXES, COMMON, Scheme
 from spmjax._schemes.cohort.dynamics import CohortDynamics
 from spmjax._schemes.cohort.queues import carries_cohorts
 
@@ -32,20 +32,7 @@ class Cohort(Scheme):
 
     order: ClassVar[int] = 4
     positive: ClassVar[bool] = True
-    supports: ClassVar[frozenset[str]] = FLOWS - {"Outflow"} | {
-        "compartments",
-        "one axis",
-        "two axes",
-        "three or more axes",
-        "unbounded axes",
-        "entry away from the lower bounds",
-        "pulses",
-        "Points",
-        "Removal",
-        "Reset",
-        "kernel integrals",
-        "a birth state that depends on the parent",
-    }
+    supports: ClassVar[frozenset[str]] = COMMON | ANY_AXES
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cohorts", checked_count("cohorts", self.cohorts, 4))

@@ -20,7 +20,7 @@ from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array, mesh, namespace
 from spmjax._results.distribution import Distribution
-from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
+from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair, upper_node
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.initial.density import InitialDensity
 from spmjax._schemes.initial.partition import interpolate, shares_of
@@ -31,8 +31,8 @@ def seeded(system: System, name: str, count: int, c: Context) -> Cohorts:
     """A density on one axis gives `count` cohorts, the largest first; other starts, any number."""
     axes = len(system.model.populations[name].axes)
     pieces = count if axes == 1 else max(round(count ** (0.6 if axes == 2 else 1 / axes)), 2)
-    if system.earlier is not None and name in system.earlier.distributions:
-        x, numbers = _from_result(system.earlier.distributions[name], pieces)
+    if (earlier := system.earlier_distribution(name)) is not None:
+        x, numbers = _from_result(system, name, earlier, pieces)
     elif (points := system.points(name, c)) is not None:
         x = tuple(jnp.stack([each, each]) for each in points[0])
         numbers = jnp.stack([points[1], points[1]]) / 2
@@ -88,8 +88,8 @@ def _snapped(edges: Array, points: Array) -> Array:
     return xp.concatenate([edges[:1], inner, edges[-1:]])
 
 
-def _from_result(earlier: Distribution, pieces: int) -> Sample:
-    x, numbers = earlier.sample()
+def _from_result(system: System, name: str, earlier: Distribution, pieces: int) -> Sample:
+    x, numbers = earlier.fine_sample()
     if isinstance(earlier, CohortDistribution):
         # A cohort that is leaving through a bound is replaced by its part inside.
         in_line = lambda values: values.reshape(-1, values.shape[-1])
@@ -99,7 +99,11 @@ def _from_result(earlier: Distribution, pieces: int) -> Sample:
             lambda a, b: jnp.where(leaving, a, b), inside, (earlier.x, earlier.numbers)
         )
     *states, numbers = (each.ravel() for each in jnp.broadcast_arrays(*x, numbers))
-    edges = [_grouping(*jax.lax.stop_gradient((each, numbers)), pieces) for each in states]
+    edges = []
+    for each, axis in zip(states, system.model.populations[name].axes, strict=True):
+        spaced = _grouping(*jax.lax.stop_gradient((each, numbers)), pieces)
+        breaks = jnp.array(all_breaks(system, name, axis, pulses=True), spaced.dtype)
+        edges.append(jnp.sort(_snapped(spaced, breaks)))
     blocks = [
         jnp.searchsorted(e[1:-1], each, "right") for e, each in zip(edges, states, strict=True)
     ]
@@ -116,7 +120,7 @@ def _grouping(x: Array, numbers: Array, pieces: int) -> Array:
 
 
 def _in_blocks(
-    x: Sequence[Array], numbers: Array, blocks: Sequence[Array], edges: list[Array]
+    x: Sequence[Array], numbers: Array, blocks: Sequence[Array], edges: Sequence[Array]
 ) -> Sample:
     """The pairs of individuals that stand for weighted points, given each one's block by axis."""
     shape = [len(each) - 1 for each in edges]
@@ -160,11 +164,9 @@ def _by_block(by_axis: list[Array]) -> Array:
     return xp.stack([each.ravel() for each in xp.meshgrid(*by_axis, indexing="ij")], 1)
 
 
-def _corners(skews: Array, correlations: Array) -> tuple[Array, Array]:
+def _corners(skews: jax.Array, correlations: Array) -> tuple[Array, Array]:
     """The corners of the Gauss rules in standard deviations, and the share of each."""
-    axes, half = skews.shape[1], skews / 2
-    far = jnp.where(half < 0, -half, half) + jnp.sqrt(1 + half**2)
-    upper = jnp.where(half < 0, 1 / far, far)[None]
+    axes, upper = skews.shape[1], upper_node(skews)[None]
     is_upper = np.array(list(itertools.product([False, True], repeat=axes)))[:, None]
     labels = jnp.where(is_upper, upper, -1 / upper)
     shares = jnp.prod(1 / (1 + labels**2), -1)

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from spmjax._language.context import Context
+from spmjax._language.discontinuities.graph import Node, ancestry, uses
+from spmjax._language.discontinuities.model_graph import OTHER, axis_label, model_graph
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System
 
@@ -38,7 +39,9 @@ class SafeSlopes:
             ]
             for span in spans
         ]
-        self._needed = any(self._nudges) and _is_steep(_traced_rates(system, name))
+        graph = model_graph(system.model, system.params)
+        rates = graph.continuous + graph.of_pulses[name]
+        self._needed = any(self._nudges) and _is_steep(system, name, rates)
 
     def __call__(self, function: Callable[[Coordinates], T], x: Coordinates) -> T:
         if not self._needed:
@@ -62,38 +65,10 @@ _with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tange
 
 def has_steep_mortality(system: System, name: str) -> bool:
     """Whether mortality is written with an operation whose slope is infinite somewhere."""
-
-    def mortality(zero: jax.Array) -> Any:
-        x = (zero,) * len(system.model.populations[name].axes)
-        return system.mortality(name, x, _any_context(system, zero))
-
-    return _is_steep(jax.make_jaxpr(mortality)(jnp.zeros((), system.dtype)).jaxpr)
+    return _is_steep(system, name, [model_graph(system.model, system.params).mortality[name]])
 
 
-def _any_context(system: System, zero: jax.Array) -> Context:
-    return system.context(zero, system.start(zero)[0], dict.fromkeys(system.model.integrals, zero))
-
-
-def _traced_rates(system: System, name: str) -> Any:
-    def rates(zero: jax.Array) -> Any:
-        x = (zero,) * len(system.model.populations[name].axes)
-        c = _any_context(system, zero)
-        kernels = [
-            system.kernel(key, x, (zero[None],) * len(x), c)
-            for key, integral in system.model.integrals.items()
-            if callable(integral.kernel)
-            and len(x) == 1 == len(system.model.populations[integral.population].axes)
-        ]
-        return system.vital_rates(name, x, c, pulses=True), system.weights(name, x, c), kernels
-
-    return jax.make_jaxpr(rates)(jnp.zeros((), system.dtype)).jaxpr
-
-
-def _is_steep(jaxpr: Any) -> bool:
-    for equation in jaxpr.eqns:
-        inner = [getattr(each, "jaxpr", each) for each in jax.tree.leaves(equation.params)]
-        if equation.primitive.name in _STEEP or any(
-            _is_steep(each) for each in inner if hasattr(each, "eqns")
-        ):
-            return True
-    return False
+def _is_steep(system: System, name: str, rates: list[Node]) -> bool:
+    """Whether one of `rates` applies such an operation to the state of a population's members."""
+    states = {OTHER, *(axis_label(name, axis) for axis in system.model.populations[name].axes)}
+    return any(node.reads & states and uses(node, _STEEP) for node in ancestry(rates))

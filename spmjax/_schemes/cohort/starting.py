@@ -13,21 +13,24 @@ from spmjax._language.model import is_zero
 from spmjax._language.rates import Points
 from spmjax._language.system import System
 from spmjax._numerics.compensated import no_residues
+from spmjax._numerics.trees import concatenated
 from spmjax._schemes.cohort.boundaries import Boundaries
 from spmjax._schemes.cohort.cohorts import Cohorts
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.cohort.merging import compressed
-from spmjax._schemes.cohort.queues import Queues, joined, part
+from spmjax._schemes.cohort.queues import Queues, part
 from spmjax._schemes.cohort.seeding import seeded
 
 
 def starts_empty(system: System, name: str) -> bool:
-    return _earlier(system, name) is None and is_zero(system.model.populations[name].initial)
+    return system.earlier_distribution(name) is None and is_zero(
+        system.model.populations[name].initial
+    )
 
 
 def starts_as_cohorts(system: System, name: str) -> bool:
     """Whether a population starts as `Points` or as the cohorts of an earlier run."""
-    if (earlier := _earlier(system, name)) is not None:
+    if (earlier := system.earlier_distribution(name)) is not None:
         return isinstance(earlier, CohortDistribution)
     return isinstance(system.model.populations[name].initial, Points)
 
@@ -42,14 +45,14 @@ def first_cohorts(system: System, name: str, queues: Queues, c: Context) -> Coho
     else:
         initial = [seeded(system, name, queues.count, c)]
         length = len(initial[0].duration)
-        if isinstance(_earlier(system, name), CohortDistribution):
+        if isinstance(system.earlier_distribution(name), CohortDistribution):
             room *= length < room
         elif room and not queues.exact_start and len(initial[0].x) == 1:
             room -= queues.count * (length >= queues.count)
     none = jnp.zeros(room, system.dtype)
     pair = jnp.stack([none, none])
     place = _vacant_place(system, name, queues, initial, c)
-    cohorts = joined([*initial, Cohorts(tuple(pair + x for x in place), pair, none, none)])
+    cohorts = concatenated([*initial, Cohorts(tuple(pair + x for x in place), pair, none, none)])
     return cohorts._replace(
         edge=jnp.zeros_like(cohorts.duration) if system.pulses else None,
         residues=no_residues((cohorts.x, cohorts.numbers), system.dtype),
@@ -65,11 +68,7 @@ def halved(cohorts: Cohorts, queues: Queues, boundaries: Boundaries) -> Cohorts:
             fewer = compressed(queue, jnp.ones(length, bool), length, boundaries, unused)
             queue = queue._replace(x=fewer.x, numbers=fewer.numbers)
         parts.append(queue)
-    return joined(parts)
-
-
-def _earlier(system: System, name: str) -> Any:
-    return None if system.earlier is None else system.earlier.distributions.get(name)
+    return concatenated(parts)
 
 
 def _vacant_place(

@@ -16,7 +16,7 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import Array
-from spmjax._numerics.compensated import Tally, no_residues, settled
+from spmjax._numerics.compensated import Accumulator, no_residues, settled
 from spmjax._numerics.kernels import anywhere
 from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Distribution
@@ -25,8 +25,8 @@ from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State
 from spmjax._schemes.finite_volume.arrivals import Arrivals
 from spmjax._schemes.finite_volume.initial import initial_state
 from spmjax._schemes.finite_volume.operators import Numbers, Operators
-from spmjax._schemes.finite_volume.spikes import Delay, has_sudden_arrivals
-from spmjax._schemes.finite_volume.step import Delays, Step, sweeps
+from spmjax._schemes.finite_volume.spikes import Holdback, has_sudden_arrivals
+from spmjax._schemes.finite_volume.step import Holdbacks, Step, sweeps
 
 
 class _Sums(NamedTuple):
@@ -40,7 +40,7 @@ class _Sums(NamedTuple):
 
 class _Inner(NamedTuple):
     numbers: Numbers
-    delays: Delays
+    holdbacks: Holdbacks
     trends: Values  # The integrals' slopes over the last step.
     last_dt: jax.Array
     residues: _Sums | None  # What rounding has taken from each sum, in float32.
@@ -59,13 +59,17 @@ class FiniteVolumeDynamics(Dynamics):
         numbers = {name: each.numbers for name, each in first.items()}
         state = self.first_state(t, env, self._operators.integrals(t, env, numbers), None)
         state = state.replace(lost={name: each.lost for name, each in first.items()})
-        nobody = {name: Delay(jnp.zeros_like(n), jnp.zeros_like(n)) for name, n in numbers.items()}
-        delays = {
+        nobody = {
+            name: Holdback(jnp.zeros_like(n), jnp.zeros_like(n)) for name, n in numbers.items()
+        }
+        holdbacks = {
             name: [nobody[name]] * grid.ndim if has_sudden_arrivals(self.system, name) else []
             for name, grid in grids.items()
         }
-        delays = self._joined(delays, {name: each.points for name, each in first.items()})
-        return state.replace(inner=self._without_past(state, numbers, delays))
+        holdbacks = self._with_arrivals(
+            holdbacks, {name: each.points for name, each in first.items()}
+        )
+        return state.replace(inner=self._without_past(state, numbers, holdbacks))
 
     def distributions(self, state: State) -> dict[str, Distribution]:
         return self._operators.distributions(state.inner.numbers)
@@ -85,17 +89,19 @@ class FiniteVolumeDynamics(Dynamics):
         too_fast = system.hoisted(lambda c: self._too_fast(c, dt))
 
         def advance(state: State) -> tuple[State, jax.Array]:
-            numbers, delays, trends, last_dt, residues = state.inner
+            numbers, holdbacks, trends, last_dt, residues = state.inner
             c = self._middle(state, dt)
-            stepped = step(numbers, delays, c)
-            tallied = lambda sums, changes: {k: Tally(v).plus(changes[k]) for k, v in sums.items()}
-            tallies = _Sums(
+            stepped = step(numbers, holdbacks, c)
+            added = lambda sums, changes: {
+                k: Accumulator(v).plus(changes[k]) for k, v in sums.items()
+            }
+            running = _Sums(
                 stepped.numbers,
-                tallied(state.env, {name: dt * rate for name, rate in system.env_rates(c).items()}),
-                tallied(state.lost, stepped.lost),
-                tallied(state.removed, stepped.removed),
+                added(state.env, {name: dt * rate for name, rate in system.env_rates(c).items()}),
+                added(state.lost, stepped.lost),
+                added(state.removed, stepped.removed),
             )
-            sums, residues = _settled(_sums(state, numbers), tallies, residues)
+            sums, residues = _settled(_sums(state, numbers), running, residues)
             t = state.t + dt
             integrals = self._operators.integrals(t, sums.env, sums.numbers)
             # A sliver of a step would give a slope made of rounding error.
@@ -104,7 +110,7 @@ class FiniteVolumeDynamics(Dynamics):
             slopes = jax.tree.map(lambda new, old: (new - old) / span, integrals, state.integrals)
             last_dt = jnp.where(sliver, last_dt / 2, dt)
             inner = _Inner(
-                sums.numbers, stepped.delays, chosen(sliver, trends, slopes), last_dt, residues
+                sums.numbers, stepped.holdbacks, chosen(sliver, trends, slopes), last_dt, residues
             )
             state = state.replace(
                 t=t,
@@ -128,22 +134,25 @@ class FiniteVolumeDynamics(Dynamics):
             lost=advanced(state.lost, pulsed.lost, 1),
             removed=advanced(state.removed, pulsed.removed, 1),
         )
-        delays = self._joined(state.inner.delays, pulsed.arrivals)
-        inner = self._without_past(after, pulsed.numbers, delays)
+        holdbacks = self._with_arrivals(state.inner.holdbacks, pulsed.arrivals)
+        inner = self._without_past(after, pulsed.numbers, holdbacks)
         inner = inner._replace(last_dt=state.inner.last_dt)
         after = chosen(jnp.any(firing), after.replace(inner=inner), state)
         return after, flag(Status.SHARES, pulsed.impossible)
 
-    def _joined(self, delays: Delays, arrivals: dict[str, Arrivals]) -> Delays:
+    def _with_arrivals(self, holdbacks: Holdbacks, arrivals: dict[str, Arrivals]) -> Holdbacks:
         return {
-            name: [each.joined_by(arrivals[name], grid, k) for k, each in enumerate(delays[name])]
+            name: [
+                each.with_arrivals(arrivals[name], grid, k)
+                for k, each in enumerate(holdbacks[name])
+            ]
             for name, grid in self._operators.grids.items()
         }
 
-    def _without_past(self, state: State, numbers: Numbers, delays: Delays) -> _Inner:
+    def _without_past(self, state: State, numbers: Numbers, holdbacks: Holdbacks) -> _Inner:
         zeros = functools.partial(jax.tree.map, jnp.zeros_like)
         residues = no_residues(_sums(state, numbers), self.system.dtype)
-        return _Inner(numbers, delays, zeros(state.integrals), jnp.zeros_like(state.t), residues)
+        return _Inner(numbers, holdbacks, zeros(state.integrals), jnp.zeros_like(state.t), residues)
 
     def _middle(self, state: State, dt: jax.Array) -> Context:
         """The context half a step on. Extrapolated integrals save a pass over the cells."""
@@ -185,8 +194,8 @@ def _sums(state: State, numbers: Numbers) -> _Sums:
     return _Sums(numbers, state.env, state.lost, state.removed)
 
 
-def _settled(before: _Sums, tallies: _Sums, residues: _Sums | None) -> tuple[_Sums, _Sums | None]:
+def _settled(before: _Sums, running: _Sums, residues: _Sums | None) -> tuple[_Sums, _Sums | None]:
     if residues is None:
-        return jax.tree.map(lambda _, tally: tally.value, before, tallies), None
-    pairs = jax.tree.map(settled, before, tallies, residues)
+        return jax.tree.map(lambda _, accumulator: accumulator.value, before, running), None
+    pairs = jax.tree.map(settled, before, running, residues)
     return tuple(jax.tree.map(lambda _, pair, k=k: pair[k], before, pairs) for k in (0, 1))

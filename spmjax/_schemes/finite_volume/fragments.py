@@ -109,7 +109,7 @@ def shared_axes(flow: FlowRecord) -> tuple[int, int]:
     return flow.landing.shared
 
 
-def makes_dust(model: Model, flow: FlowRecord) -> bool:
+def has_tiny_daughters(model: Model, flow: FlowRecord) -> bool:
     """Whether daughters may gather in the first cell: all but those of growing cells in two."""
     if flow.fraction is None:
         return False

@@ -28,8 +28,8 @@ class Initial(NamedTuple):
 
 def initial_state(system: System, name: str, grid: Grid, c: Context) -> Initial:
     none = jnp.zeros((), system.dtype)
-    if system.earlier is not None and name in system.earlier.distributions:
-        numbers, lost = _rebinned(system.earlier.distributions[name], grid)
+    if (earlier := system.earlier_distribution(name)) is not None:
+        numbers, lost = _rebinned(earlier, grid)
         return Initial(numbers.astype(system.dtype), lost.astype(system.dtype), {})
     if (points := system.points(name, c)) is not None:
         arrivals, beyond = without_lost(at_points(*points, grid), grid)

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._language.context import Context
+from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.kernel_integrals import Parcel
+from spmjax._language.kernel_integrals import Quadrature
 from spmjax._language.model import is_zero, removal_names, without_kernels
 from spmjax._language.rates import takes
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import Array, along, window
+from spmjax._numerics.arrays import Array, window
 from spmjax._numerics.kernels import total
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._schemes.finite_volume.aggregation import Coagulation
@@ -34,7 +34,12 @@ from spmjax._schemes.finite_volume.arrivals import (
 )
 from spmjax._schemes.finite_volume.diffusion import Diffusion
 from spmjax._schemes.finite_volume.exchange import Exchange
-from spmjax._schemes.finite_volume.fragments import kept_share, makes_dust, shared_axes, with_size
+from spmjax._schemes.finite_volume.fragments import (
+    has_tiny_daughters,
+    kept_share,
+    shared_axes,
+    with_size,
+)
 from spmjax._schemes.finite_volume.initial import initial_state
 from spmjax._schemes.finite_volume.landing import deposit
 from spmjax._schemes.finite_volume.running_sums import Position, SumsAtEdges
@@ -71,10 +76,15 @@ def entry_point(system: System, flow: FlowRecord) -> Array | None:
 
     The density jumps there, so it needs an edge. Other arrivals are split between two cells.
     """
-    if flow.is_pulse or flow.removes:
+    if flow.is_pulse or flow.removes or flow.is_spread or flow.reads_source or not flow.places:
         return None
-    stays = is_zero(system.model.populations[flow.target].growth)
-    return None if stays else system.entry_point(flow)
+    target = system.model.populations[flow.target]
+    if len(target.axes) != 1 or is_zero(target.growth):
+        return None
+    try:
+        return system.landings(flow, (), Context(system.params))[0][0][0]
+    except NotConstant:
+        return None
 
 
 class Operators:
@@ -122,7 +132,7 @@ class Operators:
         self._kept_shares = {
             key: system.hoisted(functools.partial(kept_share, system, flow, grids[flow.source]))
             for key, flow in self._all.items()
-            if makes_dust(model, flow)
+            if has_tiny_daughters(model, flow)
         }
         self.outflows = {
             flow.source: (key, flow.exit_axis)
@@ -156,7 +166,8 @@ class Operators:
         for name, integral in self.system.model.integrals.items():
             c, population = self.system.context(t, env, values), integral.population
             if callable(integral.kernel):
-                values[name] = self.system.kernel_sum(name, [self.parcel(population, numbers)], c)
+                cells = Quadrature(self.grids[population].x, numbers[population])
+                values[name] = self.system.kernel_sum(name, [cells], c)
                 continue
             amounts = self._weights[name](c) * numbers[population]
             if integral.kernel is None:
@@ -172,14 +183,6 @@ class Operators:
         if position is not None and isinstance(value, SumsAtEdges):
             return value.at(position)
         return c.integrals[name](x)
-
-    def parcel(self, name: str, numbers: Numbers) -> Parcel:
-        """A population in the form that kernel integrals sum over."""
-        grid, spans = self.grids[name], None
-        if grid.ndim:
-            edges = grid.edges[0]
-            spans = along(edges[:-1], 0, grid.ndim), along(edges[1:], 0, grid.ndim)
-        return Parcel(grid.x, numbers[name], spans, ordered=True)
 
     def distributions(self, numbers: Numbers) -> dict[str, Distribution]:
         return {name: Cells.on(grid.edges, numbers[name]) for name, grid in self.grids.items()}

@@ -17,7 +17,7 @@ from spmjax._language.discontinuities.breaks import all_breaks, fixed_breaks
 from spmjax._language.model import Model
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array
-from spmjax._schemes.base import FLOWS, Scheme, features
+from spmjax._schemes.base import COMMON, DISPERSING, Scheme, features
 from spmjax._schemes.finite_volume.dynamics import FiniteVolumeDynamics
 from spmjax._schemes.finite_volume.operators import Operators, entry_point
 from spmjax._schemes.grid import Axis, Grid, aligned_edges, halved, plain_edges
@@ -46,22 +46,7 @@ class FiniteVolume(Scheme):
 
     order: ClassVar[int] = 2
     positive: ClassVar[bool] = True
-    supports: ClassVar[frozenset[str]] = FLOWS | {
-        "compartments",
-        "one axis",
-        "two axes",
-        "diffusion",
-        "entry away from the lower bounds",
-        "pulses",
-        "Removal",
-        "Reset",
-        "Aggregation",
-        "Spread",
-        "an Inflow with a density",
-        "Points",
-        "kernel integrals",
-        "a birth state that depends on the parent",
-    }
+    supports: ClassVar[frozenset[str]] = COMMON | DISPERSING | {"Outflow"}
 
     def __post_init__(self) -> None:
         cells = self.cells

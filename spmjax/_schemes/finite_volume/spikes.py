@@ -39,7 +39,7 @@ def has_spikes(system: System, name: str) -> bool:
         not flow.removes and flow.target == name and not flow.is_spread for flow in system.flows
     )
     ridges = streams and len(system.model.populations[name].axes) > 1
-    earlier = system.earlier.distributions.get(name) if system.earlier is not None else None
+    earlier = system.earlier_distribution(name)
     return ridges or isinstance(earlier, ShownInBins) or has_sudden_arrivals(system, name)
 
 
@@ -83,7 +83,7 @@ def apparent_gaps(courant: jax.Array, edges: int, axis: int) -> jax.Array:
     )
 
 
-class Delay(NamedTuple):
+class Holdback(NamedTuple):
     """Holds those who came in through a bound all at once back for half a sweep.
 
     Attributes:
@@ -94,7 +94,7 @@ class Delay(NamedTuple):
     entered: jax.Array
     waited: jax.Array
 
-    def joined_by(self, arrivals: Arrivals, grid: Grid, axis: int) -> Delay:
+    def with_arrivals(self, arrivals: Arrivals, grid: Grid, axis: int) -> Holdback:
         through_bounds = {place: n for place, n in arrivals.items() if place[axis] != INSIDE}
         return self._replace(entered=self.entered + on_grid(through_bounds, grid))
 
@@ -103,7 +103,7 @@ class Delay(NamedTuple):
         owed = self.entered * duration / 2 - self.waited
         return smaller(numbers, share_of(larger(owed, 0), duration))
 
-    def after(self, waiting: jax.Array, numbers: jax.Array, leaving: jax.Array) -> Delay:
+    def after(self, waiting: jax.Array, numbers: jax.Array, leaving: jax.Array) -> Holdback:
         """The delay after a sweep that added `waiting`, in which `leaving` of `numbers` left."""
         staying = 1 - share_of(leaving, numbers)
-        return Delay(staying * self.entered, staying * (self.waited + waiting))
+        return Holdback(staying * self.entered, staying * (self.waited + waiting))

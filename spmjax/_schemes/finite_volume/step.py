@@ -19,26 +19,26 @@ from spmjax._language.context import Context
 from spmjax._language.model import Model
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import along, smaller, window
-from spmjax._numerics.compensated import Tally
+from spmjax._numerics.compensated import Accumulator
 from spmjax._numerics.decay import expected_events, share_lived
 from spmjax._numerics.kernels import total
 from spmjax._numerics.trees import advanced
 from spmjax._results.status import combined
 from spmjax._schemes.finite_volume.arrivals import INSIDE, LOWER, Arrivals, at_place, on_grid
 from spmjax._schemes.finite_volume.operators import Events, Numbers, Operators
-from spmjax._schemes.finite_volume.spikes import Delay
+from spmjax._schemes.finite_volume.spikes import Holdback
 from spmjax._schemes.finite_volume.transport import Transport
 
-Tallies = dict[str, Tally]
+Accumulators = dict[str, Accumulator]
 # By population, one for each axis; none where nobody arrives all at once.
-Delays = dict[str, list[Delay]]
+Holdbacks = dict[str, list[Holdback]]
 
 
 class Stepped(NamedTuple):
     """The numbers after a step, those lost and removed in it, and the `Status` bits raised."""
 
-    numbers: Tallies
-    delays: Delays
+    numbers: Accumulators
+    holdbacks: Holdbacks
     lost: Values
     removed: Values
     status: jax.Array | int = 0
@@ -47,10 +47,10 @@ class Stepped(NamedTuple):
 class _Growing(NamedTuple):
     """One population between sweeps, with those lost and those whom an Outflow takes late."""
 
-    numbers: Tally
+    numbers: Accumulator
     lost: jax.Array | int
     exits: jax.Array | int
-    delays: list[Delay]
+    holdbacks: list[Holdback]
 
 
 class _Chances(NamedTuple):
@@ -77,52 +77,52 @@ class Step:
             if key not in operators.entry_cells and flow.rate is not None
         }
 
-    def __call__(self, numbers: Numbers, delays: Delays, c: Context) -> Stepped:
-        tallies = {name: Tally(each) for name, each in numbers.items()}
-        tallies, lost_before, status_before = self._exchange(tallies, c, 1)
-        lived = self._live(tallies, delays, c)
-        tallies, lost_after, status_after = self._exchange(lived.numbers, c, -1)
+    def __call__(self, numbers: Numbers, holdbacks: Holdbacks, c: Context) -> Stepped:
+        running = {name: Accumulator(each) for name, each in numbers.items()}
+        running, lost_before, status_before = self._exchange(running, c, 1)
+        lived = self._live(running, holdbacks, c)
+        running, lost_after, status_after = self._exchange(lived.numbers, c, -1)
         lost = _summed(lost_before, lived.lost, lost_after)
-        return lived._replace(numbers=tallies, lost=lost, status=status_before | status_after)
+        return lived._replace(numbers=running, lost=lost, status=status_before | status_after)
 
     def _exchange(
-        self, tallies: Tallies, c: Context, order: int
-    ) -> tuple[Tallies, Values, jax.Array]:
+        self, running: Accumulators, c: Context, order: int
+    ) -> tuple[Accumulators, Values, jax.Array]:
         """Half a step of diffusion and aggregation, in reverse if `order` is -1."""
-        operators, tallies, bits = self._operators, dict(tallies), []
-        lost: Values = dict.fromkeys(tallies, 0)
+        operators, running, bits = self._operators, dict(running), []
+        lost: Values = dict.fromkeys(running, 0)
         for name, exchanges in operators.exchanges.items():
             for exchange in exchanges[::order]:
-                exchanged = exchange.step(tallies[name].value, c, self._dt / 2)
-                tallies[name] = tallies[name].plus(exchanged.gain)
+                exchanged = exchange.step(running[name].value, c, self._dt / 2)
+                running[name] = running[name].plus(exchanged.gain)
                 lost[name] += exchanged.lost
                 bits.append(exchanged.status)
-        return tallies, lost, combined(bits)
+        return running, lost, combined(bits)
 
-    def _live(self, tallies: Tallies, delays: Delays, c: Context) -> Stepped:
+    def _live(self, running: Accumulators, holdbacks: Holdbacks, c: Context) -> Stepped:
         """A step of growth, deaths and flows."""
         operators, grids = self._operators, self._operators.grids
         chances = {name: chance(c) for name, chance in self._chances.items()}
         survivors = lambda name, present: present.minus(chances[name].leaving * present.value)
 
         exits = {
-            name: self._exits(name, survivors(name, tallies[name]).value, c)
+            name: self._exits(name, survivors(name, running[name]).value, c)
             for name in operators.outflows
         }
-        first_half = self._events(_values(tallies), chances, exits, c)
+        first_half = self._events(_values(running), chances, exits, c)
         early, lost_early = operators.landed(first_half, c)
         arrived = {name: on_grid(early[name], grid) for name, grid in grids.items()}
 
         before, grown = {}, {}
         for name, grid in grids.items():
             entering = dict(early[name])
-            present = survivors(name, tallies[name].plus(entering.pop((INSIDE,) * grid.ndim, 0)))
+            present = survivors(name, running[name].plus(entering.pop((INSIDE,) * grid.ndim, 0)))
             staying = {
                 place: block - at_place(chances[name].leaving, place) * block
                 for place, block in entering.items()
             }
             before[name] = present.value + on_grid(staying, grid)
-            growing = _Growing(present, 0, exits.get(name, 0), delays[name])
+            growing = _Growing(present, 0, exits.get(name, 0), holdbacks[name])
             grown[name] = self._grow(name, growing, staying, exits, c)
         after = {name: each.numbers for name, each in grown.items()}
         exits = {name: jnp.asarray(grown[name].exits) for name in exits}
@@ -131,7 +131,7 @@ class Step:
         after = {name: each.plus(recruits[name]) for name, each in after.items()}
         second_half = self._events(advanced(_values(after), arrived, 1), chances, exits, c)
         late, lost_late = operators.landed(second_half, c)
-        tallies = {
+        running = {
             name: survivors(name, after[name])
             .plus(on_grid(late[name], grid))
             .plus(their_young[name])
@@ -139,8 +139,8 @@ class Step:
         }
         outgrown = {name: each.lost for name, each in grown.items()}
         return Stepped(
-            tallies,
-            {name: each.delays for name, each in grown.items()},
+            running,
+            {name: each.holdbacks for name, each in grown.items()},
             _summed(outgrown, lost_early, lost_late, turned_away),
             _summed(operators.removed(first_half), operators.removed(second_half)),
         )
@@ -211,9 +211,9 @@ class Step:
         self, name: str, turn: int, growing: _Growing, exits: Numbers, c: Context
     ) -> _Growing:
         """One sweep of the plan. `exits` are those whom Outflows take in the first half."""
-        (axis, duration), (tally, lost, late, delays) = self._plan(name)[turn], growing
-        numbers, transport = tally.value, self._operators.transports[name][axis]
-        held = delays[axis].held(numbers, duration) if delays else 0
+        (axis, duration), (accumulator, lost, late, holdbacks) = self._plan(name)[turn], growing
+        numbers, transport = accumulator.value, self._operators.transports[name][axis]
+        held = holdbacks[axis].held(numbers, duration) if holdbacks else 0
         crossings = transport.all_crossings(numbers - held, c, duration, self._limiter)
         top = window(crossings, axis, -1, None)
         if name not in exits or turn == 1:
@@ -225,10 +225,10 @@ class Step:
         else:
             late = top
         lost -= jnp.sum(window(crossings, axis, 0, 1))
-        if delays:
-            later = delays[axis].after(held * duration, numbers, transport.leaving(crossings))
-            delays = [later if k == axis else each for k, each in enumerate(delays)]
-        return _Growing(transport.moved(tally, crossings), lost, late, delays)
+        if holdbacks:
+            later = holdbacks[axis].after(held * duration, numbers, transport.leaving(crossings))
+            holdbacks = [later if k == axis else each for k, each in enumerate(holdbacks)]
+        return _Growing(transport.moved(accumulator, crossings), lost, late, holdbacks)
 
     def _grow(
         self, name: str, growing: _Growing, entering: Arrivals, exits: Numbers, c: Context
@@ -260,7 +260,7 @@ class Step:
                 for duration in (time for swept, time in self._plan(name) if swept == axis):
                     crossings = transport.crossings(slid[place], c, duration, self._limiter)
                     crossings *= along(inner, axis, 2)
-                    slid[place] = transport.moved(Tally(slid[place]), crossings).value
+                    slid[place] = transport.moved(Accumulator(slid[place]), crossings).value
         return slid
 
 
@@ -274,8 +274,8 @@ def sweeps(model: Model, name: str) -> list[tuple[int, float]]:
     return [(outer, 0.5), (1 - outer, 1), (outer, 0.5)]
 
 
-def _values(tallies: Tallies) -> Numbers:
-    return {name: tally.value for name, tally in tallies.items()}
+def _values(running: Accumulators) -> Numbers:
+    return {name: accumulator.value for name, accumulator in running.items()}
 
 
 def _summed(*parts: Values) -> Values:

@@ -15,8 +15,16 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System
-from spmjax._numerics.arrays import Array, along, larger, namespace, smaller, window
-from spmjax._numerics.compensated import Tally
+from spmjax._numerics.arrays import (
+    Array,
+    along,
+    clipped,
+    larger,
+    namespace,
+    smaller,
+    window,
+)
+from spmjax._numerics.compensated import Accumulator
 from spmjax._numerics.kernels import anywhere, needed, opaque, zero_padded
 from spmjax._schemes.finite_volume.spikes import apparent_gaps, has_spikes, restored
 from spmjax._schemes.grid import Grid
@@ -27,7 +35,7 @@ _MOST_PASSED = 3
 _MOST_FOLDED = 10_000
 
 
-class _Wind(NamedTuple):
+class _Velocity(NamedTuple):
     """Growth at every edge, as seen from the cell upwind of it."""
 
     rising: Array | bool  # The constant True where nobody shrinks.
@@ -69,12 +77,14 @@ class Transport:
 
     def speeds(self, c: Context) -> Array:
         """At each edge, the cells crossed per unit of time, as the Courant limit counts them."""
-        wind = self._wind(c)
-        return wind.speed * self._upwind(wind.rising, self._per_cell(self._line.leeway), 0)
+        velocity = self._velocity(c)
+        return velocity.speed * self._upwind(
+            velocity.rising, self._per_cell(self._line.narrowing), 0
+        )
 
     def crossings(self, numbers: jax.Array, c: Context, dt: Array, limiter: bool) -> jax.Array:
         """The net number that crosses each edge upwards in a step."""
-        return self._crossings(numbers, self._wind(c), dt, limiter)
+        return self._crossings(numbers, self._velocity(c), dt, limiter)
 
     def all_crossings(self, numbers: jax.Array, c: Context, dt: Array, limiter: bool) -> jax.Array:
         """`crossings`, arranged for speed on a whole grid.
@@ -83,16 +93,16 @@ class Transport:
         would otherwise compute again for each of its uses.
         """
         branch = lambda both_ways: (
-            lambda: self._crossings(numbers, self._wind(c, both_ways), dt, limiter)
+            lambda: self._crossings(numbers, self._velocity(c, both_ways), dt, limiter)
         )
         return jax.lax.cond(needed(self._shrinks(c)), branch(True), branch(False))
 
     def fluxes(self, numbers: jax.Array, c: Context, upwind: bool) -> jax.Array:
         """Crossings per unit of time, linear in `numbers`. `upwind` is first order but positive."""
-        wind = self._wind(c)
-        own, _, _, excess = self._profile(numbers, wind.rising, 0)
-        speed = jnp.where(self._from_cell(wind.rising), wind.speed, 0)
-        return jnp.where(wind.rising, speed, -speed) * (own if upwind else own + excess)
+        velocity = self._velocity(c)
+        own, _, _, excess = self._profile(numbers, velocity.rising, 0)
+        speed = jnp.where(self._from_cell(velocity.rising), velocity.speed, 0)
+        return jnp.where(velocity.rising, speed, -speed) * (own if upwind else own + excess)
 
     def gain(self, crossings: jax.Array) -> jax.Array:
         """What each cell gains from the crossings of its two edges."""
@@ -103,24 +113,26 @@ class Transport:
         lower, upper = window(crossings, self._axis, 0, -1), window(crossings, self._axis, 1, None)
         return larger(upper, 0) + larger(-lower, 0)
 
-    def moved(self, numbers: Tally, crossings: jax.Array) -> Tally:
+    def moved(self, numbers: Accumulator, crossings: jax.Array) -> Accumulator:
         """The numbers after the crossings. A cell that empties cannot round below zero."""
         lower, upper = window(crossings, self._axis, 0, -1), window(crossings, self._axis, 1, None)
-        return Tally(numbers.value - upper + lower, numbers.change + (lower - upper))
+        return Accumulator(numbers.value - upper + lower, numbers.change + (lower - upper))
 
-    def _wind(self, c: Context, both_ways: bool = True) -> _Wind:
+    def _velocity(self, c: Context, both_ways: bool = True) -> _Velocity:
         axis, (below, above) = self._axis, (self._growth(c) * 2)[:2]
         rising = window(below, axis, 1, -1) > 0 if both_ways else True
         speed = _either(rising, window(below, axis, 1, -1), larger(0, -window(above, axis, 1, -1)))
         behind = _either(rising, window(above, axis, 0, -2), -window(below, axis, 2, None))
         per_width = self._upwind(rising, self._per_cell(1 / self._line.crossed_widths), 0)
-        return _Wind(rising, speed * per_width, behind * per_width)
+        return _Velocity(rising, speed * per_width, behind * per_width)
 
-    def _crossings(self, numbers: jax.Array, wind: _Wind, dt: Array, limiter: bool) -> jax.Array:
-        swept = dt * wind.speed * (1 - dt / 2 * (wind.speed - wind.speed_behind))
-        if self._line.crowded:
+    def _crossings(
+        self, numbers: jax.Array, velocity: _Velocity, dt: Array, limiter: bool
+    ) -> jax.Array:
+        swept = dt * velocity.speed * (1 - dt / 2 * (velocity.speed - velocity.speed_behind))
+        if self._line.is_much_narrowed:
             swept, passing = smaller(1, swept), 1 - 1 / larger(1, swept)
-        own, ahead, behind, excess = self._profile(numbers, wind.rising, swept)
+        own, ahead, behind, excess = self._profile(numbers, velocity.rising, swept)
         even, extra = swept * own, swept * (1 - swept) * excess
         if limiter:
             # Without slack, rounding noise on a flat profile would steer the derivative.
@@ -128,26 +140,34 @@ class Transport:
             ahead, behind = swept * ahead, (1 - swept) * behind
             extra = smaller(larger(0, smaller(ahead, behind)) + slack, extra)
             extra = larger(smaller(0, larger(ahead, behind)) - slack, extra)
-        available = _either(wind.rising is True or wind.speed_behind >= 0, own, own / 2)
-        amount = smaller(available, larger(0, even + extra))
+        available = _either(velocity.rising is True or velocity.speed_behind >= 0, own, own / 2)
+        amount = clipped(even + extra, 0, available)
         if self._has_spikes:
             most = smaller(available, amount + even)
             courant = window(jnp.broadcast_to(swept, amount.shape), self._axis, 1, 2)
-            gaps = apparent_gaps(smaller(1, larger(0, courant)), self._line.cells + 1, self._axis)
-            gaps = _either(wind.rising, gaps, 1)
-            wanted = jnp.where(self._from_cell(wind.rising), even + extra, 0)
+            gaps = apparent_gaps(clipped(courant, 0, 1), self._line.cells + 1, self._axis)
+            gaps = _either(velocity.rising, gaps, 1)
+            wanted = jnp.where(self._from_cell(velocity.rising), even + extra, 0)
             moves = restored(gaps * amount, gaps * wanted, gaps * most, self._axis)
             amount = smaller(available, moves / gaps)
-        crossings = _either(wind.rising, amount, -amount)
-        return self._passed_on(crossings, passing, wind) if self._line.crowded else crossings
+        crossings = _either(velocity.rising, amount, -amount)
+        return (
+            self._passed_on(crossings, passing, velocity)
+            if self._line.is_much_narrowed
+            else crossings
+        )
 
-    def _passed_on(self, crossings: jax.Array, passing: jax.Array, wind: _Wind) -> jax.Array:
+    def _passed_on(
+        self, crossings: jax.Array, passing: jax.Array, velocity: _Velocity
+    ) -> jax.Array:
         """Within the leeway, a share `passing` of those who enter a cell also leave it."""
         onward = crossings
         for _ in range(_MOST_PASSED):
             padded = zero_padded(onward, self._axis, 1)
             below, above = (window(padded, self._axis, *ends) for ends in ((0, -2), (2, None)))
-            onward = crossings + passing * _either(wind.rising, larger(below, 0), smaller(above, 0))
+            onward = crossings + passing * _either(
+                velocity.rising, larger(below, 0), smaller(above, 0)
+            )
         return onward
 
     def _profile(

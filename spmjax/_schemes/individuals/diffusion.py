@@ -17,9 +17,9 @@ import numpy as np
 
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import is_zero
-from spmjax._numerics.arrays import ratio
+from spmjax._numerics.arrays import beside, clipped, ratio
 from spmjax._results.status import Status
-from spmjax._schemes.individuals.paths import AxisLimits, beside, clipped
+from spmjax._schemes.individuals.paths import AxisLimits
 from spmjax._schemes.individuals.random import Draws
 from spmjax._schemes.individuals.rates import Rates
 from spmjax._schemes.individuals.records import Inner

@@ -13,10 +13,11 @@ from jax.flatten_util import ravel_pytree
 from spmjax._language.context import Context
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.state_events import state_switches
-from spmjax._language.kernel_integrals import Parcel
+from spmjax._language.kernel_integrals import Quadrature
 from spmjax._language.model import is_zero, removal_names
 from spmjax._language.system import System, Values
 from spmjax._numerics.kernels import for_any_member, total
+from spmjax._numerics.runge_kutta import STABILITY_LIMIT
 from spmjax._numerics.stiff import sliding_step, theta_step
 from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Distribution
@@ -34,8 +35,6 @@ from spmjax._schemes.individuals.random import Draws, Stream
 from spmjax._schemes.individuals.rates import Rates, Surroundings
 from spmjax._schemes.individuals.records import Inner
 
-# Fourth-order Runge-Kutta damps a mode only while rate times step is below 2.78.
-_STABLE = 2.5
 # In a default step a typical individual has at most so many events, and crosses so much of an axis.
 _EVENTS_IN_STEP, _AXIS_IN_STEP = 0.2, 1 / 32
 _TRIAL_PARENTS = 16
@@ -122,8 +121,8 @@ class IndividualDynamics(Dynamics):
             # A weight may be undefined in an empty slot, above all once nobody is left.
             return total(jnp.where(slots.alive, system.weight(name, slots.x, c), 0)) / self._scale
 
-        parcels = lambda name: [Parcel(*self.distributions(state)[name].sample())]
-        return system.integrals(state.t, state.env, measure, parcels)
+        quadratures = lambda name: [Quadrature(*self.distributions(state)[name].sample())]
+        return system.integrals(state.t, state.env, measure, quadratures)
 
     def stable_step(self, state: State) -> jax.Array:
         """Events set no limit, and growth one that is far off, since paths shorten their steps."""
@@ -131,7 +130,7 @@ class IndividualDynamics(Dynamics):
         for name, slots in state.inner.slots.items():
             slopes = steepness(functools.partial(self.system.growth, name, c=c), slots.x)
             steepest = jnp.maximum(steepest, jnp.max(jnp.where(slots.alive, slopes, 0)))
-        return _STABLE * MOST_STRETCHES / steepest
+        return STABILITY_LIMIT * MOST_STRETCHES / steepest
 
     def accurate_step(self, state: State) -> jax.Array:
         """A step that resolves the life of a typical individual.

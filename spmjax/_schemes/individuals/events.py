@@ -16,7 +16,7 @@ import numpy as np
 
 from spmjax._language.records import FlowRecord
 from spmjax._numerics.kernels import for_any_member, stored
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import chosen, concatenated
 from spmjax._results.status import Status
 from spmjax._schemes.individuals.landing import Landings
 from spmjax._schemes.individuals.paths import AxisLimits, Paths
@@ -25,9 +25,8 @@ from spmjax._schemes.individuals.rates import Rates
 from spmjax._schemes.individuals.records import Inner
 from spmjax._schemes.individuals.slots import (
     Arrivals,
-    Marks,
+    PackedMask,
     Slots,
-    joined,
     numbered,
     taken,
     vacancies,
@@ -45,7 +44,7 @@ _MOST_TURNS = 20_000
 class _Progress(NamedTuple):
     inner: Inner
     left: dict[str, jax.Array]  # The share of the time that each slot has yet to live through.
-    waiting: dict[str, Marks]  # The slots for which that is not 0.
+    waiting: dict[str, PackedMask]  # The slots for which that is not 0.
     inflows: list[jax.Array]  # The same share for each Inflow.
     turns: jax.Array
 
@@ -98,17 +97,17 @@ class EventLoop:
         inflows = []
         for flow, remaining in zip(self._inflows, now.inflows, strict=True):
             # Where room is short, those who leave in this step make theirs free first.
-            room = Marks.of(inner.slots[flow.target].ids == 0).number
+            room = PackedMask.of(inner.slots[flow.target].ids == 0).number
             held = (room < len(self._inflows) * self._batch) & (now.waiting[flow.target].number > 0)
             inner, recruits, later = self._recruits(inner, flow, ~held * remaining, draws)
             others[flow.target].append(recruits)
             inflows.append(jnp.where(held, remaining, later))
         for name, slots in inner.slots.items():
             newcomers = [each.filled_from(slots) for each in others[name]]
-            arriving, places = joined([own[name], *newcomers]), index[name]
+            arriving, places = concatenated([own[name], *newcomers]), index[name]
             if newcomers:
                 empty, too_few = vacancies(slots.ids, arriving.present[self._batch :])
-                places = joined([places, jnp.where(busy, empty, len(slots.ids))])
+                places = concatenated([places, jnp.where(busy, empty, len(slots.ids))])
                 inner = inner.flagged(Status.CAPACITY, too_few)
             ids, last_id = numbered(arriving, inner.last_id)
             new = Slots(arriving.x, ids, draws.exponential(len(ids)), arriving.anchors)
@@ -170,5 +169,5 @@ class EventLoop:
         return inner, recruits, jnp.where(present[-1], later[-1], 0)
 
 
-def _waiting(left: Mapping[str, jax.Array]) -> dict[str, Marks]:
-    return {name: Marks.of(shares > 0) for name, shares in left.items()}
+def _waiting(left: Mapping[str, jax.Array]) -> dict[str, PackedMask]:
+    return {name: PackedMask.of(shares > 0) for name, shares in left.items()}

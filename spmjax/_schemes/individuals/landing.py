@@ -13,13 +13,13 @@ from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
+from spmjax._numerics.arrays import clipped
 from spmjax._numerics.kernels import for_any_member
 from spmjax._numerics.trees import chosen
 from spmjax._schemes.individuals.densities import Bounds, Density, Table, tabulated, uniform_for
-from spmjax._schemes.individuals.paths import clipped
 from spmjax._schemes.individuals.random import Draws
 from spmjax._schemes.individuals.rates import Rates
-from spmjax._schemes.individuals.slots import Arrivals, Marks, taken, written
+from spmjax._schemes.individuals.slots import Arrivals, PackedMask, taken, written
 
 # Cells along each axis of a table, for one, two and more axes: in a table that serves everyone,
 # and in one that is made for a single parent.
@@ -65,7 +65,7 @@ class _Sampler:
             table, density = self._in_step(rates, x, x)
             return table.corrected(density, uniform)
 
-        marks, rows = Marks.of(wanted), (x, jnp.moveaxis(uniform, -1, 0))
+        marks, rows = PackedMask.of(wanted), (x, jnp.moveaxis(uniform, -1, 0))
 
         def some(progress: tuple[jax.Array, Coordinates]) -> tuple[jax.Array, Coordinates]:
             done, y = progress

@@ -20,8 +20,9 @@ import numpy as np
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System
-from spmjax._numerics.arrays import larger, ratio, smaller
+from spmjax._numerics.arrays import beside, clipped, larger, ratio, smaller
 from spmjax._numerics.kernels import stored
+from spmjax._numerics.runge_kutta import Cubic, diagonal_slopes, runge_kutta
 from spmjax._schemes.individuals.rates import MOST_EVENTS, Rates
 
 _GAUSS = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
@@ -57,38 +58,16 @@ class AxisLimits:
         )
 
 
-def beside(point: jax.Array, side: jax.Array | int) -> jax.Array:
-    """A few rounding errors above or below `point`."""
-    info = jnp.finfo(point.dtype)
-    return point * (1 + 4 * info.eps * side * jnp.sign(point)) + side * info.tiny**0.5
-
-
-def clipped(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-    return larger(low, smaller(high, x))  # In this order, a NaN stays one.
-
-
 class _Curve(NamedTuple):
     """A stretch of path on one axis, as a cubic in the share s of its duration."""
 
-    start: jax.Array
+    cubic: Cubic
     end: jax.Array
-    terms: tuple[jax.Array, jax.Array, jax.Array]
     within: tuple[jax.Array, jax.Array]
 
-    def at(self, s: jax.Array | float) -> jax.Array:
-        a, b, c = self.terms
-        return self.start + s * (a + s * (b + s * c))
-
     def seen(self, s: jax.Array | float) -> jax.Array:
-        return clipped(self.at(s), *self.within)
-
-    def reaches(self, limit: jax.Array) -> jax.Array:
-        """When the curve meets a limit that it ends beyond, by Newton's method."""
-        a, b, c = self.terms
-        s = ratio(limit - self.start, a + b + c)
-        for _ in range(2):
-            s = jnp.clip(s - ratio(self.at(s) - limit, a + s * (2 * b + 3 * s * c)), 0, 1)
-        return s
+        """Where rates are read, which is never beyond the next break or bound."""
+        return clipped(self.cubic.at(s), *self.within)
 
 
 class Stop(NamedTuple):
@@ -140,7 +119,7 @@ class Paths:
             plain = _all(hazard >= 0 for hazard in early + late)
             plain &= left * steepness(self._growth, x) <= _STEEPEST
             for axis, curve in zip(self._axes, curves, strict=True):
-                (low, high), end = axis.around(curve.start), curve.end
+                (low, high), end = axis.around(curve.cubic.start), curve.end
                 plain &= (low <= end) & (end <= high)
             return jnp.where(plain, clock - left * sum(early + late) / 2, 0)
 
@@ -196,11 +175,11 @@ class Paths:
         """
         crossings, first = [], jnp.full(reach.shape, -1, np.int32)
         for k, (axis, curve) in enumerate(zip(self._axes, curves, strict=True)):
-            (low, high), end = axis.around(curve.start), curve.end
+            (low, high), end = axis.around(curve.cubic.start), curve.end
             rising, crosses = end > high, (end > high) | (end < low)
-            limit = jnp.where(crosses, jnp.where(rising, high, low), curve.start)
+            limit = jnp.where(crosses, jnp.where(rising, high, low), curve.cubic.start)
             side, bound = jnp.where(rising, 1, -1).astype(end.dtype), axis.is_bound(limit)
-            beyond, when = jnp.where(bound, limit, beside(limit, side)), curve.reaches(limit)
+            beyond, when = jnp.where(bound, limit, beside(limit, side)), curve.cubic.reaches(limit)
             there = tuple(beyond if each is curve else each.seen(when) for each in curves)
             speed = side * self._growth(there)[k]
             passes = crosses & jnp.where(bound, speed > 0, speed >= 0) & (when <= reach)
@@ -209,31 +188,22 @@ class Paths:
         state, exits = [], []
         for k, (beyond, bound, rising) in enumerate(crossings):
             axis, curve, passes = self._axes[k], curves[k], first == k
-            free = clipped(curve.at(reach), axis.lower, axis.upper)
+            free = clipped(curve.cubic.at(reach), axis.lower, axis.upper)
             held = jnp.where(bound & axis.is_bound(free), free, curve.seen(reach))
             state.append(jnp.where(passes, beyond, held))
             exits.append((passes & bound & ~rising, passes & bound & rising))
         return reach, tuple(state), exits
 
     def _moves(self, x: Coordinates, span: jax.Array) -> Coordinates:
-        stages = [self._slopes(x, x, span)]
-        for share in (0.5, 0.5, 1):
-            at = [y + share * k for y, k in zip(x, stages[-1], strict=True)]
-            stages.append(self._slopes(x, at, span))
-        # As differences, so that constant growth is exact.
-        return tuple(
-            k1 + ((k2 - k1) + (k3 - k1)) * (1 / 3) + (k4 - k1) * (1 / 6)
-            for k1, k2, k3, k4 in zip(*stages, strict=True)
-        )
+        return runge_kutta(lambda at, _: self._slopes(x, at, span), x)[0]
 
     def _curves(self, x: Coordinates, moves: Coordinates, span: jax.Array) -> list[_Curve]:
         """Hermite's cubic between the two ends."""
         ends = [y + move for y, move in zip(x, moves, strict=True)]
         slopes, curves = (self._slopes(x, at, span) for at in (x, ends)), []
         for axis, start, move, first, last in zip(self._axes, x, moves, *slopes, strict=True):
-            bend, turn = move - first, last - first
-            terms = first, 3 * bend - turn, turn - 2 * bend
-            curves.append(_Curve(start, start + move, terms, axis.within(start)))
+            cubic = Cubic.hermite(start, move, first, last)
+            curves.append(_Curve(cubic, start + move, axis.within(start)))
         return curves
 
     def _slopes(self, x: Coordinates, at: Sequence[jax.Array], span: jax.Array) -> Coordinates:
@@ -264,9 +234,7 @@ class Paths:
 def steepness(growth: Callable[[Coordinates], Coordinates], x: Coordinates) -> jax.Array:
     """The greatest slope of growth along its own axis: how fast neighbours converge or diverge."""
     steepest = jnp.asarray(0.0)
-    for k, position in enumerate(x):
-        along = lambda y, k=k: growth((*x[:k], y, *x[k + 1 :]))[k]
-        slope = jnp.abs(jax.jvp(along, (position,), (jnp.ones_like(position),))[1])
+    for slope in map(jnp.abs, diagonal_slopes(growth, x)):
         steepest = larger(jnp.where(slope < np.inf, slope, 0), steepest)
     return steepest
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.records import FlowRecord
+from spmjax._numerics.trees import concatenated
 from spmjax._results.status import Status
 from spmjax._schemes.individuals.densities import running_total
 from spmjax._schemes.individuals.landing import Landings
@@ -18,7 +19,6 @@ from spmjax._schemes.individuals.records import Inner
 from spmjax._schemes.individuals.slots import (
     Arrivals,
     Slots,
-    joined,
     numbered,
     taken,
     vacancies,
@@ -33,12 +33,8 @@ class Pulses:
     """
 
     def __init__(self, rates: Rates, landings: Landings, capacity: int, firing: jax.Array) -> None:
-        self._rates, self._landings, self._capacity, self._firing = (
-            rates,
-            landings,
-            capacity,
-            firing,
-        )
+        self._rates, self._landings = rates, landings
+        self._capacity, self._firing = capacity, firing
         self._c: Context = rates.system.context(rates.start, *rates.now)
         self._no_time = jnp.zeros(capacity, rates.system.dtype)
 
@@ -57,7 +53,7 @@ class Pulses:
             for target, lists in arrivals.items():
                 others[target] += lists
         for name in filter(others.get, others):
-            arriving = joined(others[name]).filled_from(inner.slots[name])
+            arriving = concatenated(others[name]).filled_from(inner.slots[name])
             empty, too_few = vacancies(inner.slots[name].ids, arriving.present)
             inner = self._placed(
                 inner.flagged(Status.CAPACITY, too_few), name, empty, arriving, draws

@@ -10,7 +10,7 @@ from typing import ClassVar
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError
 from spmjax._language.system import System
-from spmjax._schemes.base import FLOWS, Scheme
+from spmjax._schemes.base import ANY_AXES, COMMON, DISPERSING, Scheme
 from spmjax._schemes.individuals.dynamics import IndividualDynamics
 
 
@@ -43,24 +43,7 @@ class Individuals(Scheme):
     order: ClassVar[int] = 2
     positive: ClassVar[bool] = True
     stochastic: ClassVar[bool] = True
-    supports: ClassVar[frozenset[str]] = FLOWS | {
-        "compartments",
-        "one axis",
-        "two axes",
-        "three or more axes",
-        "unbounded axes",
-        "diffusion",
-        "entry away from the lower bounds",
-        "a birth state that depends on the parent",
-        "pulses",
-        "kernel integrals",
-        "Aggregation",
-        "Points",
-        "Removal",
-        "Reset",
-        "Spread",
-        "an Inflow with a density",
-    }
+    supports: ClassVar[frozenset[str]] = COMMON | DISPERSING | ANY_AXES | {"Outflow"}
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "capacity", checked_count("capacity", self.capacity, 1))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -66,11 +65,7 @@ class Arrivals(NamedTuple):
         return self._replace(x=x, anchors=anchors)
 
 
-def joined(parts: Sequence[T]) -> T:
-    return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
-
-
-class Marks(NamedTuple):
+class PackedMask(NamedTuple):
     """A mask packed into words, in which the k-th marked slot is found without a pass over all.
 
     The slots are cut into rows as long as `words`, and bit b of each word stands for row b, so
@@ -82,7 +77,7 @@ class Marks(NamedTuple):
     size: jax.Array
 
     @classmethod
-    def of(cls, mask: jax.Array) -> Marks:
+    def of(cls, mask: jax.Array) -> PackedMask:
         size = len(mask)
         length = min(_VECTOR * -(-size // (_WORD * _VECTOR)), size)
         words = jnp.zeros(length, np.uint32)
@@ -145,7 +140,7 @@ def vacancies(ids: jax.Array, present: jax.Array) -> tuple[jax.Array, jax.Array]
     While there is room the others get one too, and must be written as empty. That spares counting
     those who are present, and a branch that the processor could not predict.
     """
-    empty, everyone = Marks.of(ids == 0), jax.lax.iota(np.int32, len(present))
+    empty, everyone = PackedMask.of(ids == 0), jax.lax.iota(np.int32, len(present))
     cramped = empty.number < len(present)
 
     def counted() -> tuple[jax.Array, jax.Array]:

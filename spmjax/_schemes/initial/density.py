@@ -16,7 +16,7 @@ from spmjax._numerics.arrays import Array, along, mesh, midpoints, namespace
 from spmjax._numerics.kernels import opaque
 from spmjax._numerics.quadrature import distances_from, gauss_in_cells, halved
 from spmjax._schemes.initial.landmarks import formula
-from spmjax._schemes.initial.partition import Density, partition, shares_of
+from spmjax._schemes.initial.partition import Density, nodes_per_cell, partition, shares_of
 from spmjax._tracing import is_traced
 
 
@@ -107,7 +107,7 @@ class InitialDensity:
             order = np.argsort(edges, kind="stable") if xp is np else jnp.argsort(opaque(edges))
             edges = edges[order].astype(dtype)
             owners = xp.minimum(xp.cumsum(order < len(cells))[:-1], len(cells) - 1) - 1
-        points = max(2, min(4, 7 - len(self._bounds)))
+        points = nodes_per_cell(len(self._bounds))
         nodes, weights = gauss_in_cells(edges, points)
         parts = [Rule(nodes.ravel(), weights.ravel(), xp.repeat(owners, points))]
         if is_traced(cells) and cells is not self.edges[axis]:
@@ -138,9 +138,8 @@ def initial_numbers(system: System, name: str, cells: Sequence[Array], c: Contex
     """
     if not cells:
         return jnp.sum(initial_sample(system, name, c)[1]).astype(system.dtype)
-    if system.earlier is not None:
-        counts = system.earlier.distributions[name].counts(list(map(jnp.asarray, cells)))
-        return counts.astype(system.dtype)
+    if (earlier := system.earlier_distribution(name)) is not None:
+        return earlier.counts(list(map(jnp.asarray, cells))).astype(system.dtype)
     if not callable(system.model.populations[name].initial):
         sizes = math.prod(mesh([edges[1:] - edges[:-1] for edges in cells]))
         return jnp.asarray(system.initial(name, tuple(e[0] for e in cells), c) * sizes)
@@ -149,8 +148,8 @@ def initial_numbers(system: System, name: str, cells: Sequence[Array], c: Contex
 
 def initial_sample(system: System, name: str, c: Context) -> Sample:
     """The initial individuals as weighted points, however they are given."""
-    if system.earlier is not None:
-        return system.earlier.distributions[name].sample()
+    if (earlier := system.earlier_distribution(name)) is not None:
+        return earlier.sample()
     if (points := system.points(name, c)) is not None:
         return points
     if not system.model.populations[name].axes:

@@ -80,11 +80,11 @@ class Formula:
         dtype = self._variables[axis].dtype
         found = {each: self._points(axis, each, inputs) for each in self._switches[axis]}
         xp = namespace(*found.values())
-        joined = lambda parts: xp.concatenate([np.zeros(0, dtype), *parts]).astype(dtype)
-        edges = joined(sorted(found.values(), key=lambda points: len(points) > 2))
+        in_one = lambda parts: xp.concatenate([np.zeros(0, dtype), *parts]).astype(dtype)
+        edges = in_one(sorted(found.values(), key=lambda points: len(points) > 2))
         edges = edges if xp is np else jax.lax.stop_gradient(edges)
         few = sum(len(points) for points in found.values() if len(points) <= 2)
-        jumps = joined(points for each, points in found.items() if each in self._jumps)
+        jumps = in_one(points for each, points in found.items() if each in self._jumps)
         return Landmarks(edges, edges[: min(few, _MOST_FOCI)], jumps)
 
     def shape(self, x: Sequence[Array]) -> np.ndarray:

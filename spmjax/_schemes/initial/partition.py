@@ -58,6 +58,11 @@ def partition(
     return edges
 
 
+def nodes_per_cell(axes: int) -> int:
+    """The points of Gauss's rule along each axis: fewer with many axes, since they multiply."""
+    return max(2, min(4, 7 - axes))
+
+
 def interpolate(levels: Array, share: Array, points: Array, xp: ModuleType) -> Array:
     """Where the running total `share`, given at `points`, reaches each of `levels`."""
     k = xp.clip(xp.searchsorted(share, levels, "right"), 1, len(share) - 1)

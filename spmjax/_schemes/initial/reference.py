@@ -1,13 +1,13 @@
-"""An adaptive quadrature of an initial density on the host, to check a start and to choose grids.
+"""The quadrature of an initial density on the host, where it needs no compiling.
 
-Unlike the schemes' rule it has no fixed size. Cells are halved until a five-point Gauss rule and
-the rules of its halves agree. With several axes that is done for each margin in turn.
+It serves to check a start and to choose grids. The cells are those of `partition`, cut finer than
+the schemes can afford, and the error is the change that halving them all makes.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,15 +15,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spmjax._language.system import System
-from spmjax._numerics.arrays import Array, along, mesh
-from spmjax._numerics.quadrature import covering_edges, gauss_in_cells
+from spmjax._numerics.arrays import Array, mesh
+from spmjax._numerics.quadrature import covering_edges, gauss_in_cells, halved
 from spmjax._schemes.initial.landmarks import formula
-from spmjax._schemes.initial.partition import partition
+from spmjax._schemes.initial.partition import nodes_per_cell, partition
 
-_TOLERANCE = 1e-7
-_MOST_HALVINGS = 40
-# How many values of the density may be computed for one margin.
-_BUDGET = 4_000_000
+# Cells are halved up to about this many in all, which takes NumPy some milliseconds.
+_MOST_CELLS = 2**14
 
 
 class InitialReference(NamedTuple):
@@ -59,62 +57,28 @@ def initial_reference(system: System, name: str, t: float) -> InitialReference:
         values = written.values([np.asarray(each, float) for each in x], inputs)
         return np.where(np.isfinite(values), values, 0)
 
+    def in_cells(edges: Sequence[np.ndarray]) -> np.ndarray:
+        rules = [gauss_in_cells(each, nodes_per_cell(len(axes))) for each in edges]
+        nodes, weights = (mesh([rule[k].ravel() for rule in rules]) for k in (0, 1))
+        numbers = math.prod(weights, start=density(nodes))
+        by_cell = numbers.reshape([length for rule in rules for length in rule[0].shape])
+        return by_cell.sum(tuple(range(1, by_cell.ndim, 2)))
+
+    finer = lambda edges: [np.asarray(halved(each)) for each in edges]
     with np.errstate(all="ignore"):
         edges = [np.asarray(e, float) for e in partition(density, axes, marks, system.dtype, np)]
-        if len(axes) == 1:  # One axis can be searched far more closely than the schemes do.
-            edges[0] = np.union1d(
-                edges[0], covering_edges(axes[0], system.dtype, even=1024, per_decade=30)
-            )
-        points = max(2, min(5, 7 - len(axes)))
-        rules = [[each.ravel() for each in gauss_in_cells(e, points)] for e in edges]
-        numbers, error = [], 0.0
-        for k, bounds in enumerate(axes):
-
-            def margin(x: np.ndarray, k: int = k) -> np.ndarray:
-                nodes = [x if j == k else rule[0] for j, rule in enumerate(rules)]
-                values = np.broadcast_to(density(mesh(nodes)), [len(each) for each in nodes])
-                for j in (j for j in range(len(axes)) if j != k):
-                    values = np.sum(values * along(rules[j][1], j, len(axes)), j, keepdims=True)
-                return values.ravel()
-
-            cost = math.prod(len(rule[0]) for j, rule in enumerate(rules) if j != k)
-            edges[k], found, missed = _refined(margin, edges[k], _BUDGET // cost)
-            numbers.append(found)
-            error = max(error, missed + _at_the_ends(edges[k], found, bounds, system.dtype))
-    totals = [each.sum() for each in numbers]
-    return InitialReference(float(np.mean(totals)), float(error + np.ptp(totals)), edges, numbers)
-
-
-def _refined(
-    margin: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, budget: int
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Edges, the individuals between them, and the error of their sum."""
-
-    def integrals(starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        nodes, weights = gauss_in_cells(np.array([0.0, 1.0]), 5)
-        x = starts[:, None] + widths[:, None] * nodes
-        return widths * (margin(x.ravel()).reshape(x.shape) @ weights[0])
-
-    starts, widths = edges[:-1], np.diff(edges)
-    numbers = integrals(starts, widths)
-    errors = np.full(len(numbers), np.inf)
-    for _ in range(_MOST_HALVINGS):
-        # A cell with many individuals is halved too, so that quantiles are sharp.
-        whole = np.abs(numbers).sum()
-        rough = (errors > _TOLERANCE * whole / len(errors)) | (np.abs(numbers) > whole / 64)
-        if not rough.any() or budget < 0:
-            break
-        half = np.repeat(widths[rough] / 2, 2)
-        begin = np.repeat(starts[rough], 2) + half * (np.arange(len(half)) % 2)
-        parts = integrals(begin, half)
-        change = np.repeat(np.abs(parts[::2] + parts[1::2] - numbers[rough]) / 2, 2)
-        old, new = (starts, widths, numbers, errors), (begin, half, parts, change)
-        starts, widths, numbers, errors = (
-            np.append(a[~rough], b) for a, b in zip(old, new, strict=True)
-        )
-        budget -= 5 * len(half)
-    order = np.argsort(starts)
-    return np.append(starts[order], edges[-1]), numbers[order], float(errors[errors < np.inf].sum())
+        if len(axes) == 1:  # One axis can also be searched for peaks that the partition missed.
+            cover = covering_edges(axes[0], system.dtype, even=1024, per_decade=30)
+            edges = [np.union1d(edges[0], cover)]
+        while math.prod(2 * len(each) for each in edges) < _MOST_CELLS / 2 ** len(axes):
+            edges = finer(edges)
+        coarse, edges = in_cells(edges).sum(), finer(edges)
+        fine = in_cells(edges)
+    numbers = [np.moveaxis(fine, k, 0).reshape(len(e) - 1, -1).sum(1) for k, e in enumerate(edges)]
+    beyond = max(
+        _at_the_ends(*each, system.dtype) for each in zip(edges, numbers, axes, strict=True)
+    )
+    return InitialReference(float(fine.sum()), abs(fine.sum() - coarse) + beyond, edges, numbers)
 
 
 def _at_the_ends(

@@ -9,7 +9,7 @@ from scipy import stats
 
 from spmjax._schemes.individuals.densities import tabulated, uniform_for
 from spmjax._schemes.individuals.random import Draws, Stream, threefry
-from spmjax._schemes.individuals.slots import Marks
+from spmjax._schemes.individuals.slots import PackedMask
 
 COUNT = 40_000
 
@@ -23,7 +23,7 @@ def test_the_generator_is_threefry():
 @pytest.mark.parametrize("capacity", [1, 5, 13, 1700, 9001])
 def test_marked_slots_are_each_found_once(capacity):
     mask = np.random.default_rng(1).random(capacity) < 0.6
-    found = np.asarray(jax.jit(lambda mask: Marks.of(mask).first(capacity))(mask))
+    found = np.asarray(jax.jit(lambda mask: PackedMask.of(mask).first(capacity))(mask))
     np.testing.assert_array_equal(np.sort(found[: mask.sum()]), np.flatnonzero(mask))
     assert np.all(found[mask.sum() :] >= capacity)
 
