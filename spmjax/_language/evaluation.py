@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from spmjax._errors import ModelError
 from spmjax._language.context import Context, MissingName, names_read
 from spmjax._language.rates import required_arguments
 
-Coordinates = tuple[Any, ...]
+# The states of some individuals: an array for each axis, all broadcasting against each other.
+Coordinates = tuple[Float[Any, "*#individuals"], ...]
 
 _USE_JAX = (
     "Rates run on JAX arrays: use jax.numpy instead of numpy or math, jnp.where(test, a, b) "

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,20 +17,20 @@ from spmjax._numerics.quadrature import covering_edges
 # The midpoint rule in an angle, whose nodes crowd towards a density's singular ends.
 _ANGLES = (np.arange(512) + 0.5) * np.pi / 1024
 _SHARES, _WEIGHTS = np.sin(_ANGLES) ** 2, np.sin(2 * _ANGLES)
-# The error allowed to that rule.
+# Daughters may add up to this share of their mother, which allows for that rule's error.
 _EXCESS = 1.01
 
 
-def model_faults(system: System, c: Context) -> dict[str, Any]:
+def model_faults(system: System, c: Context) -> dict[str, jax.Array]:
     """Reasons not to start in the context `c`: each message, with whether it applies."""
-    found: dict[str, Any] = {}
+    found: dict[str, jax.Array] = {}
     for flow in system.model.records:
         if callable(flow.fraction):
             found |= _division_faults(system, flow, c)
     for flow in pulses(system.model):
         times = system.pulse_times(flow)
         if isinstance(times, Periodic):
-            found[f"The period of {flow.label} must be above 0."] = ~(times.period > 0)
+            found[f"The period of {flow.label} must be above 0."] = ~jnp.asarray(times.period > 0)
         found[f"A time of {flow.label} is NaN."] = jnp.isnan(jnp.asarray(times)).any()
     for name, population in system.model.populations.items():
         if system.earlier is None and (points := system.points(name, c)) is not None:
@@ -44,8 +43,9 @@ def model_faults(system: System, c: Context) -> dict[str, Any]:
     return found
 
 
-def _division_faults(system: System, flow: FlowRecord, c: Context) -> dict[str, Any]:
-    label, found = f"The fraction of {flow.label}", {}
+def _division_faults(system: System, flow: FlowRecord, c: Context) -> dict[str, jax.Array]:
+    label = f"The fraction of {flow.label}"
+    found: dict[str, jax.Array] = {}
     if flow.has_random_shares:
         shares, weights = _SHARES.astype(system.dtype), _WEIGHTS.astype(system.dtype)
         # A density that depends on the mother is refused only if it suits none of these.

@@ -1,21 +1,22 @@
 """Integrals that depend on who reads them: the sum of kernel(x, y) weight(y) n(y) over y.
 
-A scheme hands over a population as quadratures of weighted points. A kernel that is a function is
-summed over all pairs. For "larger" and "smaller" the quadrature is sorted once and a running sum is
+A scheme hands over a population as weighted points. A kernel that is a function is
+summed over all pairs. For "larger" and "smaller" the points are sorted once and a running sum is
 kept. A reader then looks its place up, and adds the right share of the cells or cohorts around it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from spmjax._language.evaluation import Coordinates
-from spmjax._numerics.arrays import pytree, rounding, static
+from spmjax._numerics.arrays import Array, pytree, rounding, static
 from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import needed, stored
 
@@ -37,8 +38,8 @@ class Quadrature(NamedTuple):
     """
 
     x: Coordinates
-    numbers: Any
-    spans: tuple[Any, Any] | None = None
+    numbers: Float[jax.Array, "*points"]
+    spans: tuple[jax.Array, jax.Array] | None = None
 
 
 @pytree
@@ -46,10 +47,10 @@ class KernelSources:
     """What a kernel that is a function is summed over. The arrays are flat."""
 
     y: Coordinates
-    amounts: jax.Array
+    amounts: Float[jax.Array, " points"]
 
     @classmethod
-    def of(cls, quadratures: list[Quadrature], weights: list[Any]) -> KernelSources:
+    def of(cls, quadratures: list[Quadrature], weights: list[Array]) -> KernelSources:
         rows = [
             [
                 each.ravel()
@@ -71,11 +72,11 @@ class RunningSum:
         onward: The sum of the amounts from each span on, and then 0.
     """
 
-    spans: jax.Array
-    onward: jax.Array
+    spans: Float[jax.Array, "4 spans"]
+    onward: Float[jax.Array, " spans+1"]
 
     @classmethod
-    def of(cls, quadrature: Quadrature, weight: Any, sign: int) -> RunningSum:
+    def of(cls, quadrature: Quadrature, weight: Array, sign: int) -> RunningSum:
         """With a `sign` of -1 the axis is reversed, so that "smaller" becomes "larger"."""
         x, amounts = jnp.broadcast_arrays(quadrature.x[0], weight * quadrature.numbers)
         lower, upper = jnp.broadcast_arrays(*(quadrature.spans or (quadrature.x[0],) * 2))
@@ -142,8 +143,8 @@ class Cumulative:
 class KernelIntegral:
     """What `c.integrals[name]` is for an integral with a kernel: a function of the reader's x."""
 
-    def __init__(self, read: Callable[[Coordinates], Any]) -> None:
+    def __init__(self, read: Callable[[Coordinates], jax.Array]) -> None:
         self._read = read
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array | Coordinates) -> jax.Array:
         return self._read(x if isinstance(x, tuple) else (x,))

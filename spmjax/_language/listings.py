@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,14 @@ from spmjax._errors import ModelError
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates, call, shaped
 from spmjax._language.rates import Every, Points, Times
+from spmjax._numerics.arrays import Array
 
 
 class Periodic(NamedTuple):
     """The values of an `Every`."""
 
-    period: Any
-    first: Any
+    period: Array
+    first: Array
 
 
 def read_times(

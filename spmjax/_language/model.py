@@ -193,7 +193,7 @@ class Model:
             raise ModelError(f"{flow.label}: axis {axis!r} has two Outflows. Keep one.")
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"The first argument must be a Model, not a {type(model).__name__}.")
 

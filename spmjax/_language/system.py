@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from spmjax._errors import ModelError
 from spmjax._language.context import Context, NotConstant
@@ -30,9 +31,10 @@ from spmjax._language.rates import Number, Points, Rate, Spread, takes
 from spmjax._language.records import FlowRecord
 from spmjax._numerics.arrays import Array, product
 
+# Arrays by name: environment variables, integrals, or one for each population.
 Values = dict[str, Any]
 # A population as weighted points: where they are, and how many individuals each stands for.
-Sample = tuple[Coordinates, Any]
+Sample = tuple[Coordinates, Float[Any, "*individuals"]]
 # Stands in for `System.weight`.
 Weigh = Callable[[str, Coordinates, Context], Array]
 T = TypeVar("T")
@@ -77,10 +79,12 @@ class System:
         self.model, self.params, self.dtype = model, params, float_dtype(params)
         self.earlier, self.flows, self.pulses = start, continuous_flows(model), pulses(model)
         # By integral and the identity of the readers' arrays, which are kept alive here.
-        self._matrices: dict[tuple[Any, ...], tuple[jax.Array, Coordinates]] = {}
+        self._matrices: dict[tuple[str | int, ...], tuple[jax.Array, Coordinates]] = {}
 
     def context(self, t: ArrayLike, env: Values, integrals: Values) -> Context:
-        """An integral with a kernel is given as `integrals` finds it, as a function of a tuple of
+        """The `c` that rates receive.
+
+        An integral with a kernel may be given as `integrals` finds it, as a function of a tuple of
         coordinates, or as a number that holds for every reader.
         """
         readable = dict(integrals)
@@ -136,7 +140,7 @@ class System:
         return read_times(flow.times, Context(self.params), label, self.dtype)
 
     def pulse_shares(
-        self, name: str, x: Coordinates, c: Context, firing: Array
+        self, name: str, x: Coordinates, c: Context, firing: Bool[Array, " pulses"]
     ) -> dict[FlowRecord, jax.Array]:
         """For each pulse that takes from a population, its share at `x`; 0 unless it is firing."""
         return {
@@ -296,7 +300,7 @@ class System:
         self,
         t: ArrayLike,
         env: Values,
-        measure: Callable[[str, Context], Any],
+        measure: Callable[[str, Context], Array],
         quadratures: Callable[[str], Sequence[Quadrature]] | None = None,
         weigh: Weigh | None = None,
     ) -> Values:
@@ -370,7 +374,7 @@ class System:
 
     def _of_pairs(
         self, rate: object, x: Coordinates, y: Coordinates, c: Context, label: str
-    ) -> Any:
+    ) -> jax.Array:
         shape = np.broadcast_shapes(*map(jnp.shape, (*x, *y)))
         value = shaped(call_at(rate, [x, y], c, label), None, label, self.dtype)
         padding = (1,) * (len(shape) - value.ndim) if value.ndim else ()

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
 from spmjax._language.model import Model, is_zero, removal_names
 from spmjax._language.rates import Points
@@ -40,12 +41,12 @@ class State:
         removed: By the name of each `Removal`, the number that it has taken so far.
     """
 
-    t: jax.Array
+    t: Float[jax.Array, ""]
     env: Values
     integrals: Values
     lost: Values
-    status: jax.Array
-    failed_at: jax.Array
+    status: Int[jax.Array, ""]
+    failed_at: Float[jax.Array, ""]
     inner: Any
     removed: Values = dataclasses.field(default_factory=dict)
 
@@ -103,7 +104,7 @@ class Dynamics(abc.ABC):
         samples = {name: each.sample() for name, each in self.distributions(state).items()}
         return self.system.sample_integrals(state.t, state.env, samples)
 
-    def pulse(self, state: State, firing: jax.Array) -> tuple[State, ArrayLike]:
+    def pulse(self, state: State, firing: Bool[jax.Array, " pulses"]) -> tuple[State, ArrayLike]:
         """The state after the pulses of one instant, with the `Status` bits that they raised.
 
         `firing` says for each of `System.pulses` whether it acts. If none does, nothing changes.

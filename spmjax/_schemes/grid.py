@@ -21,13 +21,14 @@ from spmjax._numerics.arrays import Array, along, mesh, midpoints, namespace, wi
 # A number of cells, or their edges.
 CellsOption = int | Sequence[float]
 
-# A break drags this many edges on each side, so that no cell changes by much.
+# An edge that moves onto a break drags this many on each side, so that no cell changes by more than
+# a sixteenth.
 _DRAGGED = 8
-# The least distance between two edges on breaks, in cells.
+# The least distance between two edges on breaks, in cells. The narrowest cell sets the step.
 _LEAST_GAP = 0.4
 # A step that suits the cells asked for stays valid in one narrowed to this share by a break.
 _LEAST_WIDTH = 0.9
-# Whoever enters closer than this to an edge on a break or bound, in cells, enters there.
+# Points closer than this, in cells, are one point written twice with different rounding.
 _SAME_PLACE = 1e-5
 
 
@@ -108,7 +109,7 @@ def aligned_edges(
     """Edges with one on each entry point and break that there is room for.
 
     Entry points come first. They may lie close to a bound, since nobody lives in between. Breaks
-    that were only found in the rates must not narrow any cell by more than the leeway.
+    that were only found in the rates must not narrow any cell below `_LEAST_WIDTH`.
     """
     plain = plain_edges(axis, bounds, cells, geometric)
 
@@ -169,8 +170,10 @@ class Axis:
         widths: One number on a uniform grid, which spares a pass over memory.
         graded: Whether some cells are several times as wide as others.
         limits: The states beyond which individuals are lost: the open ends, or else infinity.
-        leeway: The factor by which each cell eases the Courant limit, if a break has narrowed it.
-        crowded: Whether that leeway adds up to more than half a cell.
+        narrowing: Each cell's width over the width asked for, kept from 0.9 to 1. The Courant limit
+            is eased by it, so that a break does not shorten the step that a user may give.
+        is_much_narrowed: Whether more than half a cell is lost that way in all. Transport must then
+            follow individuals through several cells in a step.
         points: Where rates are read for `averaged`.
     """
 

@@ -6,11 +6,12 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from spmjax._checks import checked_count
 from spmjax._language.context import Context
@@ -37,7 +38,8 @@ _DENSITY_BINS = 200
 class GrowingGrid(Scheme):
     """A geometric grid that grows with the cells, for growth proportional to size.
 
-    Halving maps each of its cells exactly onto another and nobody crosses an edge, so nothing is
+    Its edges follow the characteristics x' = k x, and there is a whole number of cells to each
+    doubling. Halving maps each cell exactly onto another and nobody crosses an edge, so nothing is
     smeared. A population that never settles to a stable distribution keeps oscillating for ever.
     It takes populations with one axis whose only flow is `Division` into halves; mortality and
     the factor of growth may depend on time and the environment.
@@ -71,8 +73,10 @@ class GrowingGrid(Scheme):
 
 
 class _Culture(NamedTuple):
-    numbers: jax.Array
-    phase: jax.Array  # How far the grid has grown, in cells. At 1 everybody moves up a cell.
+    numbers: Float[jax.Array, " cells"]
+    phase: Float[
+        jax.Array, ""
+    ]  # How far the grid has grown, in cells. At 1 everybody moves up a cell.
 
 
 @pytree
@@ -111,7 +115,7 @@ class _Grid:
         numbers = initial_numbers(self._system, self._name, [edges], c)
         return _Culture(numbers, jnp.zeros((), edges.dtype))
 
-    def averaged(self, rate: Callable[..., Any], phase: Array, c: Context) -> jax.Array:
+    def averaged(self, rate: Callable[..., Array], phase: Array, c: Context) -> jax.Array:
         """The mean of `rate(x, c)` over each cell's part within the axis, split at breaks."""
         edges = self.edges(phase)[None]
         high = jnp.minimum(edges[:, 1:], self._upper)
@@ -120,7 +124,7 @@ class _Grid:
         shares = jnp.diff(knots, axis=0) / (high - low)
         middles = jnp.where(shares > 0, knots[1:] + knots[:-1], low + high) / 2
         middles = jnp.maximum(middles, self._lower)
-        # Not `capped`: an integral's weight may be far above any rate.
+        # An infinite rate is made finite, with a cap that is above any integral's weight too.
         return jnp.sum(smaller(1e30, rate((middles,), c)) * shares, 0)
 
     def inside(self, culture: _Culture) -> jax.Array:
@@ -132,7 +136,7 @@ class _Grid:
         return _GrownCells(self.inside(culture), (edges,), self._shown)
 
     def pace(self, c: Context) -> tuple[jax.Array, jax.Array]:
-        """Cells crossed per unit of time, and whether growth is unlike a positive constant x."""
+        """Cells crossed per unit of time, and whether growth fails to be k x with k >= 0."""
         x = np.linspace(self._lower, self._upper, 34, dtype=self._system.dtype)[1:-1]
         factors = jnp.asarray(self._system.growth(self._name, (x,), c)[0] / x)
         uneven = (jnp.ptp(factors) > 1e-5 * jnp.abs(factors[0])) | (factors[0] < 0)

@@ -23,6 +23,7 @@ def test_rotifers_settle_when_encounters_are_rare():
         solution = rotifers(cells, [0, 80], mu=0.4, delta=0.7, E=1.44, T=0.3, H0=1)
         return solution.integrals["H"][-1], solution.integrals["V"][-1]
 
+    # H solves mu delta H = exp(-mu - E H T), and V is the integral of survival over age.
     assert_converges(measure, [1.341202157, 1.458015655], cells=40, tolerance=1e-4)
 
 
@@ -37,6 +38,8 @@ def test_rotifers_leave_their_unstable_equilibrium_at_the_leading_eigenvalue():
         root = np.log(np.roots([1, -a, -b])[0]) / 0.5
         return constant / (1 - a - b), females.mean(), abs(root.imag), np.exp(root.real)
 
+    # H and V as above. The eigenvalue z is the leading root of (z + delta) (z + mu) + mu delta E H
+    # exp(-z) (exp(z T) - 1) / z = 0.
     expected = [0.011249854, 0.141869269, 1.627699, np.exp(0.038677)]
     assert_converges(measure, expected, cells=40, tolerance=3e-3)
 
@@ -45,6 +48,8 @@ def test_the_rotifers_limit_cycle():
     def measure(cells):
         ts = np.append(0, np.linspace(150, 190, 1201))
         period, least, most = cycle(ts[1:], rotifers(cells, ts).integrals["H"][1:])
+        # The period is the published one. The cycle's extremes were computed apart from this
+        # package.
         assert abs(period - 3.9857) < 1e-3 * (80 / cells) ** 2
         return least, most
 
@@ -56,4 +61,5 @@ def test_the_medfly_grows_at_its_intrinsic_rate():
         before, after = run(models.medfly(), [0, 190, 200], cells, 60).total()[1:]
         return np.log(after / before) / 10
 
+    # The root of the Euler-Lotka equation, by quadrature.
     assert_converges(measure, 0.419056619994, cells=200, tolerance=1e-3)

@@ -8,6 +8,8 @@ import spmjax as spm
 from spmjax import models
 from spmjax.models import formulas
 
+# The growth rate, mean and spread of the stable distribution in section 4 of Metz and Diekmann's
+# chapter 1, computed apart from this package and without a grid.
 LINEAR_GROWTH = [1.794063970, 0.557394, 0.117181]
 
 
@@ -38,6 +40,7 @@ def test_fission_yeast_averages_to_its_stable_distribution_over_a_period():
         heights = np.interp([0.4, 0.5, 0.7, 0.8], x, shares * cells)
         return rate, mean, np.sqrt(shares @ (x - mean) ** 2), *heights
 
+    # The same for exponential growth, followed by the stable density at four sizes.
     expected = [1, 0.523930, 0.112144, 3.612612, 3.023487, 1.324624, 0.277897]
     assert_converges(measure, expected, cells=100, tolerance=1.2e-2)
 

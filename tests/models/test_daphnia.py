@@ -8,6 +8,8 @@ import spmjax as spm
 from spmjax import models
 
 FOODS = [1e5, 2e5, 1e6]
+# At constant food, length is a known function of age. So growth rates are roots of the Euler-Lotka
+# equation and R0 is an integral over age, and neither needs a grid. This food makes R0 = 1.
 CRITICAL_FOOD = 92152.9512
 
 
@@ -56,6 +58,7 @@ def test_the_equilibrium_of_a_flow_culture():
         solution = run(models.kooijman_metz_flow(), [0, 600], cells, 4)
         return solution.env["food"][-1], solution.total()[-1], solution.mean()[-1]
 
+    # Number and mean length follow from the food balance and survival by age at the critical food.
     assert_converges(measure, [CRITICAL_FOOD, 0.338155816, 1.92578677], cells=100, tolerance=2e-3)
 
 
@@ -68,7 +71,9 @@ def test_logistic_food_is_grazed_down_to_the_critical_density():
 
 def test_unit_daphnia():
     # Cohorts, because individuals pile up at one size, where a grid loses its order.
-    expected = [2.867408376, 0.294793170, 1.15522276935, 2.66391082653, 1.29807734794]
+    # Food and biomass at t = 2, then food, number and biomass at the equilibrium, where R0 = 1. All
+    # were computed apart from this package and without a grid.
+    expected = [2.867408376, 0.2947926794, 1.15522276935, 2.66391082653, 1.29807734794]
     for dt, tolerance in (0.2, 2e-5), (0.1, 5e-6):
         solution = jax.device_get(
             spm.solve(*models.unit_daphnia(), [0, 2, 150, 400], spm.Cohort(), dt)
@@ -84,6 +89,7 @@ def test_the_gradient_of_unit_daphnias_biomass():
     model, params = models.unit_daphnia()
     biomass = lambda p: spm.solve(model, p, [0, 300], spm.Cohort(), 0.2).integrals["biomass"][-1]
     slopes = jax.jit(jax.jacfwd(biomass))(params)
+    # The derivatives of the equilibrium's biomass, from the condition R0 = 1 and the food balance.
     assert_allclose([slopes["a"], slopes["mu"]], [0.68907998, -5.26589505], rtol=1e-4)
 
 
@@ -93,4 +99,5 @@ def test_the_food_chain_circles_its_upper_equilibrium():
     env = jax.device_get(spm.solve(*models.food_chain(), ts, scheme, dt=0.0625).env)
     # The cycles fade over decades, so the window tapers to average them away.
     means = [np.average(env[name], weights=np.hanning(1001)) for name in "RP"]
+    # The equilibrium's resource and predators, from the model's life-history integrals.
     assert_allclose(means, [1.56127322e-4, 1.27032992e-4], rtol=3e-3)

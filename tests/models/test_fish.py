@@ -7,6 +7,7 @@ import spmjax as spm
 from spmjax import models
 from spmjax.models import formulas
 
+# Integrals of the closed form at t = 1 and 2, which the first test works out again.
 PULSE_TOTALS = [0.0946349619, 0.0384757043]
 
 

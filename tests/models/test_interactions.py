@@ -26,23 +26,31 @@ CROWDED = spm.Model(
 @pytest.mark.slow
 def test_growth_that_all_larger_individuals_slow_down():
     found = moments(spm.solve(CROWDED, {}, [0, 10]))
+    # Nobody overtakes, so one born at s has the size 5 ln[(exp(t/5) + C) / (exp(s/5) + C)] at time
+    # t, with C = 5 (exp(s/5) - 1). These moments are integrals of that over s.
     assert found == pytest.approx([4.3233235838, 6.2898042041, 23.7062939791], rel=1e-4)
 
 
 def test_the_forest_after_ten_years():
     found = moments(spm.solve(*models.light_limited_forest(), [0, 10]))
+    # By following one characteristic from every step, extrapolated over four step sizes; good to
+    # 2e-9.
     assert found == pytest.approx([4.3233235838, 6.774353703, 19.78556251], rel=1e-4)
 
 
 @pytest.mark.slow
 def test_cannibals_after_twenty_years():
     found = moments(spm.solve(*models.cannibalism(), [0, 20]))
+    # By following one characteristic from every step, extrapolated over four step sizes; good to
+    # 3e-6.
     assert found == pytest.approx([3.657325, 19.09887, 133.0009], rel=1e-4)
 
 
 @pytest.mark.slow
 def test_a_spectrum_in_which_one_kernel_integral_reads_another():
     sol = spm.solve(*models.size_spectrum(largest=1000), [0, 10])
+    # By following one characteristic from every step, extrapolated over four step sizes; good to
+    # 2e-8.
     assert sol.total()[-1] == pytest.approx(1.59376655, rel=1e-4)
     assert sol.integrals["biomass1"][-1] == pytest.approx(10.6844387, rel=1e-4)
     assert sol.counts("species1", np.log([28, 28.6, 1000]))[-1, 0] > 0

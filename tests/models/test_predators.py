@@ -46,6 +46,8 @@ def test_fixed_handling_time():
         solution = conserved(run(models.fixed_handling_predator(), [0, 0.5, 1, 2, 3, 30], cells, 1))
         return [*solution.total("searching")[1:], solution.integrals["response"][-1]]
 
+    # Searchers obey the delay equation P'(t) = 0.9 (P(t - 1) - P(t)), with the initial handlers as
+    # its history. It can be solved one unit of time after another.
     expected = [40.475030, 35.408229, 38.235469, 38.231528, 72.5 / 1.9, 0.9 / 1.9]
     assert_converges(measure, expected, cells=50, tolerance=3e-5)
 
@@ -62,6 +64,7 @@ def test_satiation():
         solution = conserved(run(models.satiation_predator(), [0, 20], cells, 1))
         return solution.integrals["response"][-1], solution.mean()[-1], solution.std()[-1]
 
+    # The stationary intake and satiation of de Wit's model, computed apart from this package.
     assert_converges(measure, [2.857393, 0.571479, 0.090427], cells=50, tolerance=1e-2)
 
 
@@ -117,6 +120,7 @@ def test_satiation_and_handling_time():
         share = solution.total("handling")[-1] / 4
         return share, solution.mean("searching")[-1], solution.std("searching")[-1]
 
+    # The stationary state of the same with handling, computed apart from this package.
     assert_converges(measure, [0.664936, 0.641597, 0.091603], cells=25, tolerance=2e-2)
 
 

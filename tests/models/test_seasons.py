@@ -11,6 +11,8 @@ def test_the_seasonal_consumer_after_ten_summers():
     sol = spm.solve(*models.seasonal_consumer(), [0, 10.5])
     total = sol.total()[-1]
     found = [sol.env["resource"][-1], total, total * sol.mean(axis="size")[-1]]
+    # The year classes are finitely many, so the model is an ODE. These are from DOP853 at rtol
+    # 1e-12.
     assert found == pytest.approx([0.4189297139, 51.06265412, 21.10300472], rel=1e-4)
 
 

@@ -26,6 +26,7 @@ def projection(p):
 def test_the_sheep_reach_their_stable_growth_and_sizes(options):
     sol = spm.solve(*soay_sheep(), [0, 29, 30], **options).check()
     found = sol.total()[2] / sol.total()[1], sol.mean()[-1], sol.std()[-1]
+    # The leading eigenvalue and eigenvector of the kernel by Nyström's method on Gauss nodes.
     np.testing.assert_allclose(found, [1.0202608805, 2.9861799287, 0.2829136545], rtol=1e-3)
 
 

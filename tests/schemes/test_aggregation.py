@@ -30,7 +30,8 @@ def test_a_constant_kernel():
     assert_keeps_mass(sol)
     assert sol.total()[-1] == pytest.approx(1 / 3, rel=2e-4)
     assert sol.integrals["m2"][-1] == pytest.approx(6, rel=1e-3)
-    assert sol.counts("all", [0, 1])[-1, 0] == pytest.approx(0.0944895631, rel=1e-3)
+    # The density is 4 / (2 + t)² exp(-2 x / (2 + t)).
+    assert sol.counts("all", [0, 1])[-1, 0] == pytest.approx((1 - np.exp(-1 / 3)) / 3, rel=1e-3)
 
 
 @slow

@@ -37,7 +37,8 @@ def test_characteristics_follow_a_pile_up_where_growth_stops_in_single_precision
     solution = spm.solve(DAPHNIA, params, [0, 2, 150], spm.Characteristics(64), 0.02)
     biomass = np.asarray(solution.integrals["biomass"])
     assert biomass.dtype == np.float32
-    np.testing.assert_allclose(biomass[1:], [0.294793170, 1.29807734794], rtol=1e-3)
+    # tests/models/test_daphnia.py says where these values come from.
+    np.testing.assert_allclose(biomass[1:], [0.2947926794, 1.29807734794], rtol=1e-3)
 
 
 def test_only_incompatible_initial_data_are_warned_of():

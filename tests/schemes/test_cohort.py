@@ -15,6 +15,7 @@ from spmjax._numerics.trees import chosen
 def test_unit_daphnia_biomass_and_both_derivatives():
     biomass = lambda p: spm.solve(DAPHNIA, p, [0, 150], Cohort(32), 0.2).integrals["biomass"][-1]
     value, slopes = jax.value_and_grad(biomass)(DAPHNIA_PARAMS)
+    # tests/models/test_daphnia.py says where these values come from.
     assert value == pytest.approx(1.29807734794, rel=1e-5)
     assert slopes == pytest.approx({"a": 0.68907998, "mu": -5.26589505}, rel=1e-3)
 
@@ -39,6 +40,7 @@ def test_medfly_growth_rate_and_its_derivative_in_the_age_at_maturity():
         return jnp.log(totals[2] / totals[1]) / 20
 
     value, slope = jax.jvp(rate, (11.0,), (1.0,))
+    # The root of the Euler-Lotka equation by quadrature, and its derivative.
     assert value == pytest.approx(0.419056619994, rel=1e-5)
     assert slope == pytest.approx(-0.03198204618, rel=1e-3)
 

@@ -37,6 +37,8 @@ def harvested(share, size, first, t, born_before=np.inf):
 def test_a_yearly_harvest_of_the_larger_fish_at_the_defaults():
     sol = spm.solve(HARVESTED, HARVEST, [0, 19, 20])
     assert isinstance(sol.scheme, Cohort)
+    # Survival halves at each harvest that a fish meets when larger than 0.5. These are integrals of
+    # that over the time of birth.
     assert sol.total()[-1] == pytest.approx(1.9725103792, rel=1e-4)
     assert sol.integrals["mass"][-1] == pytest.approx(0.3595743968, rel=1e-4)
     assert np.diff(sol.removed("catch"))[-1] == pytest.approx(0.6065075327, rel=1e-4)
@@ -58,6 +60,7 @@ def test_year_classes_stay_sharp():
     fish = FISH.replace(mortality=0.5, initial=Points(0.1))
     model = spm.Model({"fish": fish}, [spm.Birth("fish", lambda x, c: 5 * x**3, times=Every(1, 1))])
     sol = spm.solve(model, {}, [0, 10.5])
+    # By recursion over the year classes, whose size at age a is 1 - 0.9 exp(-a / 2).
     assert sol.total()[-1] == pytest.approx(10.8827592718, rel=1e-4)
     assert (sol.total() * sol.mean())[-1] == pytest.approx(5.0888365510, rel=1e-4)
     lengths = 1 - 0.9 * np.exp(-np.arange(0.5, 11) / 2)

@@ -38,6 +38,7 @@ def test_recruitment_pulse_and_its_gradient():
         return spm.solve(PULSE, p, [0, 1, 2], FiniteVolume(n), 1 / n).total()
 
     params = {"g": 0.185, "mu": 0.9}
+    # tests/models/test_fish.py says where these values come from.
     np.testing.assert_allclose(totals(params, 200)[1:], [0.0946349619, 0.0384757043], rtol=1e-5)
     # Once the pulse is over, the total falls by exp(-mu) in a unit of time.
     slopes = jax.grad(lambda p: (lambda n: n[2] / n[1])(totals(p, 200)))(params)
@@ -73,12 +74,14 @@ def test_gurtin_maccamy_density_converges_at_second_order():
 
 def test_unit_daphnia():
     sol = spm.solve(DAPHNIA, DAPHNIA_PARAMS, [0, 2], FiniteVolume(256), 0.002)
+    # tests/models/test_daphnia.py says where these values come from.
     assert sol.env["food"][-1] == pytest.approx(2.867408376, abs=4e-5)
-    assert sol.integrals["biomass"][-1] == pytest.approx(0.294793170, abs=6e-5)
+    assert sol.integrals["biomass"][-1] == pytest.approx(0.2947926794, abs=6e-5)
 
 
 def test_satiation():
     sol = spm.solve(SATIATION, {"prey": 10, "meal": 0.1}, [0, 30], FiniteVolume(256), 1 / 256)
+    # tests/models/test_predators.py says where these values come from.
     assert sol.integrals["intake"][-1] == pytest.approx(2.857393, abs=3e-5)
     assert sol.mean()[-1] == pytest.approx(0.571479, abs=3e-5)
     assert sol.std()[-1] == pytest.approx(0.090427, abs=3e-5)
@@ -96,6 +99,7 @@ def test_gradient_in_the_size_of_a_jump():
 
 def test_handling_time():
     sol = spm.solve(HANDLING, {"rate": 0.9}, [0, 0.5, 2, 3], FiniteVolume(200), 0.004)
+    # tests/models/test_predators.py says where these values come from.
     np.testing.assert_allclose(sol.total("searching")[1:], [40.475030, 38.235469, 38.231528], 3e-6)
     np.testing.assert_allclose(sol.total("searching") + sol.total("handling"), 72.5, 1e-13)
 
@@ -104,6 +108,7 @@ def test_handling_time():
 def test_satiation_and_handling_time_on_two_axes():
     scheme = FiniteVolume({"satiation": 128, "time": 64})
     sol = spm.solve(SATIATION_AND_HANDLING, {"prey": 10}, [0, 80], scheme, 0.008)
+    # tests/models/test_predators.py says where these values come from.
     assert sol.total("handling")[-1] == pytest.approx(0.664936, abs=3e-4)
     assert sol.mean("searching")[-1] == pytest.approx(0.641597, abs=3e-4)
     np.testing.assert_allclose(sol.total("searching") + sol.total("handling"), 1, 1e-12)
@@ -115,6 +120,7 @@ def test_satiation_and_handling_time_on_two_axes():
 
 def test_an_infinite_division_rate_does_not_limit_the_step():
     sol = spm.solve(cells(1, steep_division, 1), {}, [0, 39, 40], FiniteVolume(400), 0.002)
+    # tests/models/test_cells.py says where these values come from.
     assert np.log(sol.total()[2] / sol.total()[1]) == pytest.approx(1.794063970, rel=3e-5)
     assert sol.mean()[-1] == pytest.approx(0.557394, abs=3e-5)
     assert sol.density().min() >= 0

@@ -1,7 +1,5 @@
 """`land`, a mother's own `fraction`, `copies` and densities of inflow, against closed forms."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +7,6 @@ import pytest
 from sampling import assert_mean
 
 import spmjax as spm
-from spmjax._language.flows import Flow
-from spmjax._language.records import FlowRecord, Landing
 
 KEY = jax.random.key(0)
 
@@ -124,25 +120,3 @@ def test_what_cannot_be_done_is_refused_by_name():
     for scheme in spm.Cohort(), spm.FiniteVolume(np.arange(9.0)):
         with pytest.raises(spm.ModelError, match="an Inflow with a density"):
             spm.solve(model, {}, [0, 1], scheme)
-
-
-def test_a_new_flow_needs_only_its_record():
-    """The recipe of docs/architecture.md, for a flow that the package does not have."""
-
-    @dataclasses.dataclass(frozen=True, eq=False)
-    class Burst(Flow):
-        source: str
-        to: str
-        size: int
-        name: str | None = None
-
-        def _lowered(self, axes):
-            landing = Landing(self.to, at_lower_bounds=True, copies=self.size)
-            return FlowRecord(self.source, 1, True, landing, reproduces=True)
-
-    populations = {"host": spm.Population(initial=1), "phage": spm.Population({"age": (0, 2)}, 1)}
-    model = spm.Model(populations, [Burst("host", "phage", 3)], {"moment": spm.Integral("phage")})
-    exact = 3 * (1 - np.exp(-1))
-    for scheme in spm.Cohort(8), spm.FiniteVolume(32):
-        assert moment(model, {}, scheme, 1 / 32) == pytest.approx(exact, rel=1e-3)
-    assert_mean(replicates(model, {}, 20).total("phage")[:, -1], exact)

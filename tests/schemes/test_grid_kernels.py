@@ -27,6 +27,7 @@ def test_growth_slowed_by_those_who_are_larger():
         (0, 12), {"above": Integral("all", kernel="larger")}, growth=growth, mortality=0.2
     )
     found = final_moments(model, 10, 200, 0.05)
+    # tests/models/test_interactions.py says where these values, and those below, come from.
     np.testing.assert_allclose(found, [4.3233235838, 6.2898042041, 23.7062939791], rtol=1e-3)
 
 

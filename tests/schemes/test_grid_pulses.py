@@ -27,6 +27,7 @@ def test_year_classes_keep_their_place():
     # The second time cuts the first step after a pulse short.
     sol = spm.solve(SPAWNING, {}, [0, 5.001, 10.5], FiniteVolume(300), 0.005).check()
     found = sol.total()[-1], sol.total()[-1] * sol.mean()[-1]
+    # By recursion over the year classes, whose size at age a is 1 - 0.9 exp(-a / 2).
     np.testing.assert_allclose(found, [10.8827592718, 5.0888365510], rtol=1e-3)
 
 
@@ -35,6 +36,8 @@ def test_a_yearly_harvest_and_its_catch():
     model = fish(spm.Inflow("fish", 1), harvest, mortality=0.2)
     sol = spm.solve(model, {}, [0, 19, 20], FiniteVolume(100), 0.016)
     found = sol.total()[-1], sol.integrals["m3"][-1], np.diff(sol.removed("fish"))[-1]
+    # Survival halves at each harvest that a fish meets when larger than 0.5. These are integrals of
+    # that over the time of birth.
     np.testing.assert_allclose(found, [1.9725103792, 0.3595743968, 0.6065075327], rtol=1e-4)
 
 

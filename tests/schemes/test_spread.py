@@ -37,6 +37,8 @@ def test_young_of_spread_sizes():
         sol.std()[-1],
         sol.counts("all", [0, 0.5])[-1, 0] / sol.total()[-1],
     )
+    # With s = r + 0.2, Euler-Lotka reads 0.15 / s + 0.5 / s² + 1 / s³ = 1. A size is that at birth
+    # plus an age that is exponential with the rate s.
     np.testing.assert_allclose(
         found, [1.0248151001, 1.3164497645, 0.8465165196, 0.0982363838], 1e-3
     )

@@ -16,7 +16,9 @@ import numpy as np
 from spmjax._language.discontinuities.graph import SWITCHES, Node, ancestry
 from spmjax._language.discontinuities.interpreter import REARRANGING, Values, in_numpy
 
+# The sets of random inputs. A jump that shows for half of all inputs is missed once in 2^24.
 _TRIALS = 24
+# The switch is looked for over forty decades of both signs, to suit any units.
 _REACH = np.geomspace(1e-20, 1e20, 81)
 _SCAN = np.concatenate([-_REACH[::-1], [0], _REACH])[:, None]
 # A change across the switch counts as none below this share of that over the nearest percent.

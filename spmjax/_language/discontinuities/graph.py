@@ -3,7 +3,8 @@
 JAX traces the function. Calls are flattened, and each way of writing a switch is reduced to one of
 four: a comparison with zero, `floor`, a search in a table, and `argmax`. Operations with the same
 operands are one node (hash consing, with keys compared in full), so a threshold that is written
-twice is found once.
+twice is found once. A switch is thrown where its value changes, and its gap is the smooth
+quantity whose zero marks that point.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ CAPTURED = "captured"
 
 _COMPARISONS = frozenset({"gt", "ge", "lt", "le"})
 _SWITCHING = _COMPARISONS | rewriting.PRIMITIVES | {"floor", "argmax", "lt_to", "le_to"}
+# A loop of more turns is not looked into, since reading it would cost more than compiling it.
 _LONGEST_UNROLLED = 32
 
 

@@ -19,7 +19,7 @@ from spmjax._numerics.quadrature import covering_edges
 
 Bounds = tuple[float, float]
 
-# The most points of one switch that are followed as parameters move them.
+# The most points of one switch that are followed as parameters move them. Each is traced.
 MOST_MOVING = 128
 # The most fixed points that are taken of a `floor` or a sine, which may have no end of them.
 MOST_FIXED = 1024

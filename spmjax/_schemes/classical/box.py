@@ -1,5 +1,8 @@
 """The box scheme: implicit, of second order, and centred on each cell of space and time.
 
+With means over a cell's four corners, or over two of them in each difference, it reads
+(u_new - u_old) / k + ((g u)_end - (g u)_start) / h = -m u.
+
 The density at the new time is found by one sweep up the axis, from the births at the lower bound.
 Births and integrals at the new time are iterated to a fixed point, or extrapolated.
 """
@@ -24,7 +27,8 @@ from spmjax._schemes.classical.fixed_grid import TrapezoidDynamics, fixed_point,
 
 # Each round gains a factor of about dt times the rates of birth and feedback.
 _ROUNDS = 7
-# Extrapolation reaches no more than this many times the length of the last step.
+# Extrapolation reaches no more than this many times the length of the last step, since it would
+# magnify the errors of a very short one.
 _REACH = 4
 
 

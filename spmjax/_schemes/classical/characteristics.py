@@ -1,14 +1,14 @@
 """Integration along characteristics, on a grid that moves with the individuals.
 
-Each step moves the nodes by their growth, thins the cells between them by mortality, and adds a
-cell for the newborn. Nothing crosses a node, so nothing is smeared.
+Each step moves the nodes by x' = g, lowers the numbers between them by N' = -m N, and adds a cell
+for the newborn. Nothing crosses a node, so nothing is smeared.
 """
 
 from __future__ import annotations
 
 import dataclasses
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ from spmjax._schemes.classical.moving_cells import MovingCells, resolution, shar
 from spmjax._schemes.initial.density import InitialDensity
 
 _OPTIONS = {"method": ("integral", "runge-kutta"), "nodes": ("selection", "aggregation")}
+# Keeping every node needs a fixed capacity. This many times `cells` lasts nine steps for each cell
+# even if no node ever leaves.
 _DEFAULT_ROOM = 10
 
 
@@ -210,7 +212,12 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         return self._with_newborn(name, MovingCells(nodes, numbers, means), dt * recruits, 0.5)
 
     def _corrected(
-        self, name: str, cells: MovingCells, motions: Any, recruits: Any, dt: Any
+        self,
+        name: str,
+        cells: MovingCells,
+        motions: tuple[_Motion, _Motion],
+        recruits: tuple[Array, Array],
+        dt: Array,
     ) -> MovingCells:
         (early, late), mean = motions, halfway(*motions)
         nodes = cells.nodes + dt * mean.nodes
@@ -234,7 +241,12 @@ class _CharacteristicsDynamics(ClassicalDynamics):
         )
 
     def _stiffness(
-        self, name: str, predicted: MovingCells, moved: MovingCells, motions: Any, dt: Any
+        self,
+        name: str,
+        predicted: MovingCells,
+        moved: MovingCells,
+        motions: tuple[_Motion, _Motion],
+        dt: Array,
     ) -> Array:
         """Raised if nodes overtake each other, or explicit deaths outnumber the living."""
         lower, upper = self._bounds[name]

@@ -1,4 +1,9 @@
-"""What the textbook schemes share: all of a model but the transport along an axis."""
+"""What the textbook schemes share: all of a model but the transport along an axis.
+
+They solve du/dt + d(g u)/dx = -m u, with g u equal to the births at the lower bound, and follow
+O. Angulo's lectures "Numerical integration of PDEs". Those refer to the review by Abia, Angulo and
+López-Marcos (2004, Discrete Contin. Dyn. Syst. B 4:1203). A step is k long, and a cell h wide.
+"""
 
 from __future__ import annotations
 
@@ -114,7 +119,11 @@ class ClassicalDynamics(Dynamics):
         return self.sampled(t, rest, {n: self.sample(n, held) for n, held in structured.items()})
 
     def sampled(
-        self, t: Any, rest: Unstructured, samples: dict[str, Sample], integrals: Any = None
+        self,
+        t: Array,
+        rest: Unstructured,
+        samples: dict[str, Sample],
+        integrals: Values | None = None,
     ) -> Moment:
         """The moment at which the populations are `samples`. Known `integrals` spare some sums."""
         system = self.system

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from spmjax._language.context import Context
 from spmjax._language.system import Sample, System
@@ -86,7 +87,7 @@ def _trapezoid_weights(widths: Array, points: int) -> Array:
 class Nodes(Distribution):
     """Densities at the points of a `Line`."""
 
-    values: jax.Array
+    values: Float[jax.Array, " points"]
     stored_edges: Known | jax.Array
 
     @property
@@ -170,10 +171,10 @@ class TrapezoidDynamics(FixedGridDynamics):
         missed = jnp.abs(jnp.sum((values - means) * line.weights))
         return jnp.where(missed <= _UNRESOLVED * jnp.sum(means * line.weights), values, means)
 
-    def sample(self, name: str, held: Any) -> Sample:
+    def sample(self, name: str, held: jax.Array) -> Sample:
         return (self.lines[name].x,), self.lines[name].weights * held
 
-    def distribution(self, name: str, held: Any) -> Distribution:
+    def distribution(self, name: str, held: jax.Array) -> Distribution:
         return Nodes(held, stored_once(self.lines[name].edges))
 
     def stagnant(self, name: str, density: Array, dt: Array, c: Context) -> Array:
@@ -202,7 +203,7 @@ class TrapezoidDynamics(FixedGridDynamics):
 
     def doubts(self, state: State) -> dict[str, Array]:
         start, samples = self.system.start(state.t)[1], {}
-        for name in self.lines:  # Not the nodes, since a coarse trapezoid rule would cry wolf.
+        for name in self.lines:  # Not the nodes, where a coarse rule would give false alarms.
             samples[name] = initial_sample(self.system, name, start)
         now = self.sampled(state.t, Unstructured(state.env, state.inner.compartments), samples)
         doubts = {}
@@ -218,7 +219,7 @@ class TrapezoidDynamics(FixedGridDynamics):
         return doubts
 
 
-def fixed_point(improve: Callable[[T], T], guess: T, rounds: int) -> tuple[T, Any]:
+def fixed_point(improve: Callable[[T], T], guess: T, rounds: int) -> tuple[T, Array]:
     """Iterates a fixed number of times, which both modes of autodiff can follow.
 
     Returns the result, and NO_CONVERGENCE unless the last change is far below the largest.

@@ -1,7 +1,7 @@
 """The two-step Lax-Wendroff scheme: explicit and of second order.
 
 A half step gives the density at the cell centres. The fluxes there then carry the nodes through
-the whole step.
+the whole step: u_j - (k / h) ((g u)_j+1/2 - (g u)_j-1/2), less deaths by the trapezoid rule.
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ class LaxWendroff(ClassicalScheme):
 class _FullStep(NamedTuple):
     """A population after a step, all but the densities just above its boundaries."""
 
-    ends: jax.Array  # Were those densities zero.
+    ends: jax.Array  # The densities at the cells' ends, if those densities were zero.
     cost: jax.Array  # What a cell's end gives up for each unit of density at its start.
     stagnant: Array
     lost: Array

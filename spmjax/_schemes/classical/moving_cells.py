@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from spmjax._language.system import Sample
 from spmjax._numerics.arrays import (
@@ -42,9 +43,9 @@ class MovingCells(Distribution):
     be negative at one end, it is a triangle on the other part of the cell.
     """
 
-    nodes: Array
-    numbers: Array
-    means: Array
+    nodes: Float[Array, " cells+1"]
+    numbers: Float[Array, " cells"]
+    means: Float[Array, " cells"]
 
     def _profile(self) -> tuple[Array, Array, Array]:
         """Where each cell's density starts and stops, and its rise over its mean value."""
@@ -57,14 +58,14 @@ class MovingCells(Distribution):
         return start, stop, clipped(rise, -2, 2)
 
     def _along(self, cuts: Array) -> Array:
-        """Cuts by cells: how far through its density each cut lies. One cell at most owns a cut."""
+        """For each cut (row) and cell (column), the share of the cell's width below the cut."""
         (start, stop, _), cuts = self._profile(), cuts[:, None]
         before, beyond = cuts <= start[None], cuts > stop[None]
         inside = share(jnp.where(before | beyond, 0, cuts - start[None]), (stop - start)[None], 0)
         return jnp.where(beyond, 1, inside)
 
     def quadrature(self, cuts: Array) -> tuple[Array, Array]:
-        """Points by cells, with the share of the cell at each, for the stretches between cuts."""
+        """Two Gauss points between each pair of cuts, and their weights. Each column is a cell."""
         (start, stop, rise), along = self._profile(), self._along(cuts)
         nodes, weights = (each[:, None, None] for each in gauss_legendre(2, rise.dtype))
         lengths = jnp.diff(along, axis=0)[None]

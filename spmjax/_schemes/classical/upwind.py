@@ -1,13 +1,14 @@
 """The first-order upwind scheme.
 
 In each step a cell passes on to the next one the share of its individuals that growth carries over
-its upper edge. That keeps numbers positive, but smears the distribution.
+its upper edge: u_j - (k / h) (g_j u_j - g_j-1 u_j-1), which is then multiplied by 1 - k m_j. That
+keeps numbers positive, but smears the distribution.
 """
 
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -62,10 +63,10 @@ class _UpwindDynamics(FixedGridDynamics):
     def initial(self, name: str, c: Context) -> jax.Array:
         return jnp.add(*self.initial_halves(name, c))
 
-    def sample(self, name: str, held: Any) -> Sample:
+    def sample(self, name: str, held: jax.Array) -> Sample:
         return (self._x[name],), held
 
-    def distribution(self, name: str, held: Any) -> Distribution:
+    def distribution(self, name: str, held: jax.Array) -> Distribution:
         return _UpperEnds.on([self.lines[name].edges], held)
 
     def stepping(self, dt: jax.Array) -> Advance:

@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Bool
 
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
@@ -25,18 +27,31 @@ from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import anywhere, needed
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.trees import chosen
-from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity, is_sharp, label_at
+from spmjax._schemes.cohort.cohorts import (
+    Cohorts,
+    LinearDensity,
+    Pairs,
+    PerCohort,
+    is_sharp,
+    label_at,
+)
 from spmjax._schemes.cohort.slopes import SafeSlopes
 
-# The greatest ratio of growth on the two sides of a break that is taken into account.
+# The ratio of growth on the two sides of a break is capped here, since growth may stop.
 _STRETCH = 50.0
-# In steps at the opening pace: whoever speeds up may reach a break that is more than one away.
+# Breaks are looked for this many steps ahead, since an individual may speed up.
 _LOOKAHEAD = 2.0
-# More breaks than this on an axis form a table, in which each cohort is cut at the nearest few.
+# Each break adds a piece to every cohort. More than the first number on an axis therefore form a
+# sorted table, and a cohort is cut only at the second number of them that are nearest.
 _MOST_SINGLE, _NEAREST = 6, 4
-# The greatest share by which the kink at a break may change the density.
+# `_kink` is a first-order correction. Capped at this share, it leaves the density positive.
 _MOST_KINK = 0.4
 _GAUSS = gauss_legendre(2)[0][None, :, None] - 0.5
+
+# For each axis, the least and the greatest state at which rates may be read.
+Limits = list[tuple[Any, Any]]
+# Two values for each cohort: the ends of a range, or a line as its middle and slope.
+_Two = tuple[PerCohort, PerCohort]
 
 
 class Cut(NamedTuple):
@@ -50,9 +65,9 @@ class Cut(NamedTuple):
     """
 
     sample: Sample
-    labels: tuple[Any, Any]
-    outside: jax.Array
-    split: jax.Array
+    labels: _Two
+    outside: PerCohort
+    split: Bool[jax.Array, " cohorts"]
 
 
 class Speeds(NamedTuple):
@@ -61,10 +76,10 @@ class Speeds(NamedTuple):
     `loss_jumps` are by how much the rate of death and removal is higher above each than below.
     """
 
-    at_exits: list[Any]
-    beside_breaks: list[Any]
+    at_exits: list[PerCohort]
+    beside_breaks: list[list[PerCohort]]
     breaks: list[tuple[int, jax.Array]]
-    loss_jumps: list[Any]
+    loss_jumps: list[PerCohort]
 
 
 class Passage(NamedTuple):
@@ -77,12 +92,12 @@ class Passage(NamedTuple):
         heading: For each axis, 1 or -1 if the break lies that way along it, and otherwise 0.
     """
 
-    before: list[tuple[Any, Any]]
-    after: list[tuple[Any, Any]]
-    gap: Any
-    heading: list[Any]
+    before: Limits
+    after: Limits
+    gap: Pairs
+    heading: list[Pairs]
 
-    def when(self, travel: Coordinates, slowing: Coordinates) -> Any:
+    def when(self, travel: Coordinates, slowing: Coordinates) -> jax.Array:
         """The share of the step that passes before the break; 1 if it is not reached.
 
         `travel` is the movement in a whole step at the near side's rates, and `slowing` the fall in
@@ -108,7 +123,9 @@ class Boundaries:
     def __init__(self, system: System, name: str, *, pulses: bool = False) -> None:
         self._system, self._name, self.evaluate = system, name, SafeSlopes(system, name)
         axes = system.model.populations[name].axes
-        self.bounds = [tuple(map(system.dtype.type, span)) for span in axes.values()]
+        self.bounds: Limits = [
+            (system.dtype.type(a), system.dtype.type(b)) for a, b in axes.values()
+        ]
         self._exits = [
             (axis, bound, outward)
             for axis, span in enumerate(self.bounds)
@@ -153,9 +170,9 @@ class Boundaries:
             exact[axis] += jnp.where(jnp.abs(gap) <= rounding(point), gap, 0)
         return chosen(is_sharp(cohorts), tuple(exact), sample[0]), sample[1]
 
-    def time_inside(self, x: Coordinates, travel: Coordinates) -> Any:
+    def time_inside(self, x: Coordinates, travel: Coordinates) -> jax.Array:
         """The share of a step that passes before an individual leaves through a bound."""
-        share: Any = 1
+        share = jnp.ones((), self._system.dtype)
         for axis, bound, outward in self._exits:
             gap, pace = outward * (bound - x[axis]), larger(outward * travel[axis], 0)
             gap += _margin(bound)
@@ -178,11 +195,11 @@ class Boundaries:
         there = lambda axis, point: (*x[:axis], jnp.asarray(point), *x[axis + 1 :])
         finite = jnp.finfo(self._system.dtype).max ** 0.5
 
-        def growth(axis: int, point: Any) -> jax.Array:
+        def growth(axis: int, point: ArrayLike) -> jax.Array:
             speed = lambda y: self._system.growth(self._name, y, c)[axis]
             return jnp.asarray(self.evaluate(speed, there(axis, point)))
 
-        def loss(axis: int, point: Any) -> jax.Array:
+        def loss(axis: int, point: ArrayLike) -> jax.Array:
             return smaller(finite, self.evaluate(lambda y: self.loss(y, c), there(axis, point)))
 
         exits = [jax.lax.stop_gradient(growth(axis, bound)) for axis, bound, _ in self._exits]
@@ -191,7 +208,7 @@ class Boundaries:
         jumps = [loss(k, beside(b, 1)) - loss(k, beside(b, -1)) for k, b in near]
         return Speeds(exits, speeds, near, jumps)
 
-    def loss(self, x: Coordinates, c: Context) -> Any:
+    def loss(self, x: Coordinates, c: Context) -> jax.Array:
         """The rate of death and removal."""
         system, name = self._system, self._name
         removals = (system.rate(f, x, c) for f in system.flows_from(name) if not f.landing)
@@ -236,9 +253,9 @@ class Boundaries:
         self,
         cohorts: Cohorts,
         spread: LinearDensity,
-        lines: Any,
-        within: tuple[Any, Any],
-        sides: Any,
+        lines: list[_Two],
+        within: _Two,
+        sides: list[_Two],
         distances: list[_Distance],
         speeds: Speeds,
     ) -> Cut:
@@ -283,9 +300,9 @@ class Boundaries:
         none = jnp.zeros_like(cohorts.duration)
         return Cut((points, numbers), (none - 1, none + 1), none, none > 0)
 
-    def on_own_side(self, x: Coordinates) -> list[tuple[Any, Any]]:
+    def on_own_side(self, x: Coordinates) -> Limits:
         """For each axis, the limits of the stretch between breaks that each individual is on."""
-        limits: list[Any] = list(self.bounds)
+        limits = list(self.bounds)
         for axis, point in self._near(x):
             (low, high), above = limits[axis], x[axis] >= point
             limits[axis] = (
@@ -313,18 +330,19 @@ class Boundaries:
             found = chosen(sooner, (beyond, gap, heading), found)
         return Passage(before, *found)
 
-    def separates(self, lowest: list[Any], highest: list[Any]) -> Any:
+    def separates(self, lowest: list[jax.Array], highest: list[jax.Array]) -> jax.Array | bool:
         """Whether a break lies within the given ranges."""
         near = self._near(tuple(lowest))
         between = ((lowest[k] < point) & (point <= highest[k]) for k, point in near)
         return functools.reduce(operator.or_, between, False)
 
 
-def limited(x: Coordinates, limits: list[Any]) -> Coordinates:
+def limited(x: Coordinates, limits: Limits) -> Coordinates:
     return tuple(clipped(each, *span) for each, span in zip(x, limits, strict=True))
 
 
 def _margin(bound: np.floating) -> np.floating:
+    """How far beyond a bound rounding may put somebody who is on it."""
     info = np.finfo(bound.dtype)
     return 16 * info.eps * abs(bound) + info.tiny
 
@@ -332,12 +350,17 @@ def _margin(bound: np.floating) -> np.floating:
 class _Distance(NamedTuple):
     """How far a cohort is above a break: as a line in its label, and at its two individuals."""
 
-    line: tuple[Any, Any]
+    line: _Two
     nodes: jax.Array
 
 
-def _distance(spread: LinearDensity, offsets: jax.Array, below: Any, above: Any) -> _Distance:
-    """It undoes the change of speed at the break."""
+def _distance(
+    spread: LinearDensity, offsets: jax.Array, below: jax.Array, above: jax.Array
+) -> _Distance:
+    """The distance that a cohort would be past a break if its speed had not changed there.
+
+    In that measure the cohort is still a line, although its states have a kink.
+    """
     stretch = jnp.where(above == below, 1, jnp.abs(quotient(below, above)))
     stretch = jnp.where((above == 0) & (below != 0), _STRETCH, stretch)
     stretch = clipped(stretch, 1 / _STRETCH, _STRETCH)
@@ -349,9 +372,14 @@ def _distance(spread: LinearDensity, offsets: jax.Array, below: Any, above: Any)
     return _Distance((middle, jnp.where(resting, 0, slope)), nodes)
 
 
-def _kink(spread: LinearDensity, labels: Any, distance: _Distance, jump: Any, speed: Any) -> Any:
-    """The share by which a jump in mortality puts the density below a line through the two
-    individuals. Without it, the first to pass a break would not die until one of those has too."""
+def _kink(
+    spread: LinearDensity, labels: jax.Array, distance: _Distance, jump: jax.Array, speed: jax.Array
+) -> jax.Array:
+    """The relative correction to a cohort's linear density where mortality jumps within it.
+
+    Those past the break have met the higher mortality for a time in proportion to their distance.
+    The two individuals know nothing of that until one of them has passed the break too.
+    """
     (middle, slope), limit = distance.line, 2 * _MOST_KINK * jnp.abs(speed)
     hazard = quotient(clipped(jump * jnp.abs(slope), -limit, limit), speed)
     mean, rise = spread.line(larger(0, distance.nodes))
@@ -366,7 +394,7 @@ def _picked(index: np.ndarray, options: list[jax.Array]) -> jax.Array:
     return picked
 
 
-def _inserted(knots: list[Any], label: Any) -> list[Any]:
+def _inserted(knots: list[jax.Array], label: jax.Array) -> list[jax.Array]:
     """Sorted `knots` with one more, which is kept between the outer ones."""
     middles = [clipped(label, a, b) for a, b in zip(knots, knots[1:], strict=False)]
     return [knots[0], *middles, knots[-1]]

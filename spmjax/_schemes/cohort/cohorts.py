@@ -1,4 +1,9 @@
-"""A cohort is two weighted individuals: the Gauss rule of a stretch of the population."""
+"""A cohort is two weighted individuals: the Gauss rule of a stretch of the population.
+
+Two points keep the number and three moments, so integrals of smooth weights are of fourth order.
+Where a cohort must be cut, it is read as a linear density of a coordinate u that runs from -1 to 1
+through it, called its label. A cohort is sharp if all of its members have one state.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +14,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from spmjax._numerics.arrays import clipped, larger, rounding
 from spmjax._numerics.division import quotient
@@ -19,13 +26,16 @@ _SKEW_PER_TILT = -0.4 * 3**0.5
 # derivatives right when a break or a bin edge falls between two of them.
 _BLUR = 0.1
 
+PerCohort = Float[jax.Array, " cohorts"]
+Pairs = Float[jax.Array, "2 cohorts"]
+
 
 class Cohorts(NamedTuple):
     """Cohorts from oldest to youngest, along the last axis.
 
     Attributes:
-        x: For each axis, the states of the two individuals; shape (2, cohorts).
-        numbers: How many each of them stands for; shape (2, cohorts).
+        x: For each axis, the states of the two individuals.
+        numbers: How many each of them stands for.
         duration: How long the cohort took to be born; 0 for those present at the start.
         age: The time since its last member was born.
         edge: The relative jump in density that a pulse has left between this cohort and the next.
@@ -33,15 +43,15 @@ class Cohorts(NamedTuple):
         residues: What rounding has so far left out of `x` and `numbers`; None in float64.
     """
 
-    x: tuple[jax.Array, ...]
-    numbers: jax.Array
-    duration: jax.Array
-    age: jax.Array
+    x: tuple[Pairs, ...]
+    numbers: Pairs
+    duration: PerCohort
+    age: PerCohort
     edge: Any = None
     residues: Any = None
 
     @property
-    def sizes(self) -> jax.Array:
+    def sizes(self) -> PerCohort:
         return self.numbers[0] + self.numbers[1]
 
 
@@ -57,19 +67,22 @@ def _is_sizeable(value: jax.Array) -> jax.Array:
 
 
 def gauss_pair(
-    x: Sequence[jax.Array], numbers: jax.Array, fallback: Any = 1
-) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    x: Sequence[Float[jax.Array, "points cohorts"]],
+    numbers: Float[jax.Array, "points cohorts"],
+    fallback: ArrayLike = 1,
+) -> tuple[tuple[Pairs, ...], Pairs]:
     """Two points that stand for the points along the first axis, which lie in order on a curve.
 
     They keep the number and the first three moments along that curve. `fallback` weighs the
     points where there is nobody, which still matters to derivatives.
     """
+    # XLA fuses a few additions with their neighbours, but not a reduction.
     add = lambda values: sum(values[1:], values[0]) if len(values) < 8 else values.sum(0)
     info, size = jnp.finfo(numbers.dtype), add(numbers)
     shares = jnp.where(_is_sizeable(size), numbers, fallback)
     shares = quotient(shares, add(shares))
 
-    def standardised(offsets: jax.Array, scale: Any) -> jax.Array:
+    def standardised(offsets: jax.Array, scale: ArrayLike) -> jax.Array:
         scale = jax.lax.stop_gradient(jnp.asarray(scale, offsets.dtype))
         offsets = offsets / jnp.where(_is_sizeable(scale), scale, 1)
         floor = (16 * info.eps) ** 2  # A spread of a few rounding errors counts as none.
@@ -81,6 +94,7 @@ def gauss_pair(
         standardised(offset, abs(each[0]) + abs(each[-1])) * jnp.where(each[-1] < each[0], -1, 1)
         for each, offset in zip(x, offsets, strict=True)
     ]
+    # With several axes the curve is taken to run along the sum of the standardised states.
     label = labels[0] if len(x) == 1 else standardised(sum(labels[1:], labels[0]), 1.0)
     upper = upper_node(add(shares * label**3))
     nodes = jnp.stack([-1 / upper, upper])
@@ -99,9 +113,13 @@ def upper_node(skew: jax.Array) -> jax.Array:
 
 
 class LinearDensity:
-    """Each cohort as a linear density of a label u in (-1, 1), with the same moments."""
+    """Each cohort as a linear density of a label u in (-1, 1), with the same moments.
 
-    def __init__(self, numbers: jax.Array) -> None:
+    Attributes:
+        tilt: The density is proportional to 1 + tilt * u. It follows from the pair's skewness.
+    """
+
+    def __init__(self, numbers: Pairs) -> None:
         self.sizes = numbers[0] + numbers[1]
         present = _is_sizeable(self.sizes)
         self._share = quotient(jnp.where(present, numbers[1], 1), jnp.where(present, self.sizes, 2))
@@ -110,25 +128,26 @@ class LinearDensity:
         self.tilt = clipped(skew * (1 / _SKEW_PER_TILT), -1, 1)
         self._reach = jnp.sqrt(variance / (1 / 3 - self.tilt**2 * (1 / 9)))
 
-    def line(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def line(self, values: Pairs) -> tuple[PerCohort, PerCohort]:
         """A quantity known at the two individuals, as `middle + slope * u`."""
         gap = values[1] - values[0]
         slope = gap * self._reach
         return values[0] + self._share * gap - slope * self.tilt * (1 / 3), slope
 
-    def between(self, low: Any, high: Any) -> jax.Array:
+    def between(self, low: jax.Array, high: jax.Array) -> jax.Array:
         """The number with labels from `low` to `high`."""
         return self.sizes * (high - low) / 2 * (1 + self.tilt * (low + high) / 2)
 
 
-def label_at(middle: Any, slope: Any, level: Any = 0) -> jax.Array:
+def label_at(middle: jax.Array, slope: jax.Array, level: ArrayLike = 0) -> jax.Array:
     """The label, within (-1, 1), at which `middle + slope * u` reaches `level`."""
     gap = level - middle
     inside = jnp.abs(gap) < (1 + _BLUR) * jnp.abs(slope)
     label = quotient(jnp.where(inside, gap, 0), jnp.where(inside, slope, 1))
     blurred = larger(0, jnp.abs(label) - (1 - _BLUR)) ** 2 * (1 / (4 * _BLUR))
     blurred = label - jnp.where(label < 0, -blurred, blurred)
-    # The value is sharp, but for a trace that keeps it off the ends; the derivative is blurred.
-    sharp, trace = clipped(label, -1, 1), jnp.finfo(label.dtype).eps ** 0.4
-    label = blurred + jax.lax.stop_gradient((1 - trace) * (sharp - blurred))
+    # The value is the exact label and the derivative the blurred one's. A tiny share of the blur
+    # stays in the value, so that a cohort with a derivative also counts as cut.
+    exact, margin = clipped(label, -1, 1), jnp.finfo(label.dtype).eps ** 0.4
+    label = blurred + jax.lax.stop_gradient((1 - margin) * (exact - blurred))
     return jnp.where(inside, label, jnp.where((gap > 0) == (slope >= 0), 1, -1))

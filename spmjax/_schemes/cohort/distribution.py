@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import larger, namespace, pytree, smaller, static
+from spmjax._numerics.arrays import Array, larger, namespace, pytree, smaller, static
 from spmjax._results.distribution import ShownInBins
-from spmjax._schemes.cohort.cohorts import LinearDensity, label_at
+from spmjax._schemes.cohort.cohorts import LinearDensity, Pairs, PerCohort, label_at
 
-# The bins in which a density is reported, for one axis and for more.
+# The bins in which a density is reported, for one axis and for more: enough for a smooth plot.
 _BINS = 200, 40
 # An axis whose ends differ by more than this factor is shown in bins of equal ratio.
 _WIDE = 1e3
@@ -23,16 +23,18 @@ _WIDE = 1e3
 
 @pytree
 class CohortDistribution(ShownInBins):
-    x: tuple[jax.Array, ...]
-    numbers: jax.Array
-    labels: tuple[jax.Array, jax.Array]
+    """`labels` is the range of each cohort within the bounds, and `points` its quadrature."""
+
+    x: tuple[Pairs, ...]
+    numbers: Pairs
+    labels: tuple[PerCohort, PerCohort]
     points: Sample
     bounds: tuple[tuple[float, float], ...] = static()
 
     def sample(self) -> Sample:
         return self.points
 
-    def counts(self, edges: Sequence[Any]) -> jax.Array:
+    def counts(self, edges: Sequence[Array | None]) -> jax.Array:
         spread, (low, high) = LinearDensity(self.numbers), self.labels
         for x, bins, (lower, upper) in zip(self.x, edges, self.bounds, strict=True):
             if bins is None:
@@ -45,9 +47,10 @@ class CohortDistribution(ShownInBins):
             high = smaller(larger(labels[:-1], labels[1:]), high[..., None, :])
         return spread.between(low, larger(low, high)).sum(-1)
 
-    def shown_edges(self) -> list[Any]:
+    def shown_edges(self) -> list[Array]:
         """Bins between the bounds; on an unbounded side, as far as individuals reach."""
         points, numbers = jax.lax.stop_gradient(self.points)
+        # A far tail with next to nobody in it must not stretch the bins.
         occupied = numbers >= 1e-7 * numbers.max()
         steps = np.linspace(0, 1, _BINS[len(self.x) > 1] + 1, dtype=self.numbers.dtype)
         edges = []

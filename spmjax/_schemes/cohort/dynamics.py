@@ -1,14 +1,21 @@
-"""The cohort time step, for all populations and the environment together."""
+"""The cohort time step, for all populations and the environment together.
+
+They interact through integrals, so all take the four Runge-Kutta stages side by side. The stages
+are a loop, which keeps the compiled step small. A step's births then become one new cohort.
+"""
 
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from spmjax._language.context import Context
+from spmjax._language.evaluation import Coordinates
 from spmjax._language.kernel_integrals import Quadrature
 from spmjax._language.model import removal_names
 from spmjax._language.records import FlowRecord
@@ -26,7 +33,7 @@ from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.cohort.infant_mortality import InfantMortality, may_be_infinite_at_birth
 from spmjax._schemes.cohort.merging import with_newborn
-from spmjax._schemes.cohort.motion import ExistingCohorts, Motion, Stage, stages
+from spmjax._schemes.cohort.motion import ExistingCohorts, Motion, Path, Stage, stages
 from spmjax._schemes.cohort.newborn import Newborn
 from spmjax._schemes.cohort.pulses import Instant
 from spmjax._schemes.cohort.queues import Entry, Queues, entries, part
@@ -40,7 +47,7 @@ class _Inner(NamedTuple):
     cohorts: dict[str, Cohorts]
     cuts: dict[str, Cut]
     compartments: Values
-    residues: Any  # What rounding has left out of `_Unstructured`.
+    residues: _Unstructured | None  # What rounding has left out of `_Unstructured`.
     is_halved: jax.Array  # Whether half of every queue is left unused.
 
 
@@ -53,7 +60,7 @@ class _Unstructured(NamedTuple):
 
 
 class _StepSetup(NamedTuple):
-    """What a step starts with."""
+    """What is worked out once for all stages. `nudge` keeps the outer ones inside the step."""
 
     nudge: jax.Array
     c: Context
@@ -68,7 +75,7 @@ class _Progress(NamedTuple):
     cohorts: dict[str, Cohorts]
     cuts: dict[str, Cut]
     young: list[Newborn]
-    mean: Any
+    mean: tuple[_Unstructured, dict[str, list[Path]]]
 
 
 class CohortDynamics(Dynamics):
@@ -163,7 +170,7 @@ class CohortDynamics(Dynamics):
             )
         return found
 
-    def stable_step(self, state: State) -> Any:
+    def stable_step(self, state: State) -> jax.Array:
         return STABILITY_LIMIT / self._stiffness(state)
 
     def stepping(self, dt: jax.Array) -> Advance:
@@ -172,15 +179,15 @@ class CohortDynamics(Dynamics):
             flag(Status.STIFF, dt * self._stiffness(state) > STABILITY_LIMIT * STEP_SLACK),
         )
 
-    def pulse(self, state: State, firing: jax.Array) -> tuple[State, Any]:
-        def act() -> tuple[State, Any]:
+    def pulse(self, state: State, firing: jax.Array) -> tuple[State, ArrayLike]:
+        def act() -> tuple[State, ArrayLike]:
             after, bits = self._after_pulses(state, firing)
             return chosen(jnp.any(firing), after, state), bits
 
         idle = lambda: (state, flag(Status.OK, False))
         return jax.lax.cond(for_any_member(jnp.any(firing)), act, idle)
 
-    def _after_pulses(self, state: State, firing: jax.Array) -> tuple[State, Any]:
+    def _after_pulses(self, state: State, firing: jax.Array) -> tuple[State, ArrayLike]:
         system, inner = self.system, state.inner
         boundaries = {name: Boundaries(system, name, pulses=True) for name in self._boundaries}
         instant = Instant(system, boundaries, state, firing)
@@ -348,7 +355,9 @@ class CohortDynamics(Dynamics):
         queues = (part(whole, a, b) for _, a, b in self._queues[name].spans(len(middle)))
         return [Quadrature(*points, spans) for points, spans in queues]
 
-    def _sum(self, name: str, quadratures: Quadratures, function: Any, c: Context) -> jax.Array:
+    def _sum(
+        self, name: str, quadratures: Quadratures, function: Callable[..., jax.Array], c: Context
+    ) -> jax.Array:
         """The sum of `function(x, c)` over a population."""
         value = lambda x: function(x, c)
         if name in self._boundaries:
@@ -356,21 +365,21 @@ class CohortDynamics(Dynamics):
         first, *others = (total(value(each.x) * each.numbers) for each in quadratures[name])
         return sum(others, first)
 
-    def _integrals(self, t: Any, env: Values, quadratures: Quadratures) -> Values:
+    def _integrals(self, t: jax.Array, env: Values, quadratures: Quadratures) -> Values:
         system = self.system
 
         def measure(name: str, c: Context) -> jax.Array:
             weight = functools.partial(system.weight, name)
             return self._sum(system.model.integrals[name].population, quadratures, weight, c)
 
-        def weigh(name: str, x: Any, c: Context) -> Any:
+        def weigh(name: str, x: Coordinates, c: Context) -> jax.Array:
             boundaries = self._boundaries.get(system.model.integrals[name].population)
             weight = lambda y: system.weight(name, y, c)
             return boundaries.evaluate(weight, x) if boundaries else weight(x)
 
         return system.integrals(t, env, measure, quadratures.__getitem__, weigh)
 
-    def _events(self, flow: FlowRecord, quadratures: Quadratures, c: Context) -> Any:
+    def _events(self, flow: FlowRecord, quadratures: Quadratures, c: Context) -> jax.Array:
         """How often a flow happens, per unit of time."""
         if flow.is_inflow:
             return self.system.rate(flow, (), c)
@@ -381,7 +390,7 @@ class CohortDynamics(Dynamics):
         rates = (f.copies * self._events(f, quadratures, c) for f in entry.flows)
         return sum(rates, jnp.zeros((), self.system.dtype))
 
-    def _exit_rate(self, name: str, c: Context) -> Any:
+    def _exit_rate(self, name: str, c: Context) -> jax.Array:
         moves = [flow for flow in self.system.flows_from(name) if flow.removes]
         return self.system.mortality(name, (), c) + sum(self.system.rate(f, (), c) for f in moves)
 
@@ -418,6 +427,10 @@ class CohortDynamics(Dynamics):
 
 
 def _newly_lost(before: Cohorts, old: Cut, after: Cohorts, new: Cut) -> jax.Array:
-    """Those who left in a step. They go on dying with their cohort, which this undoes."""
+    """Those who left through a bound in a step.
+
+    The part of a cohort that is outside keeps the cohort's mortality. Both counts are therefore
+    brought to the middle of the step before they are subtracted.
+    """
     survival = jnp.sqrt(jnp.maximum(quotient(after.sizes, before.sizes), 1e-6))
     return total(new.outside / survival - old.outside * survival)

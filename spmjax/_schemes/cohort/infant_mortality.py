@@ -23,6 +23,7 @@ from spmjax._schemes.cohort.boundaries import limited
 from spmjax._schemes.cohort.motion import GREATEST_HAZARD, Motion
 from spmjax._schemes.cohort.slopes import has_steep_mortality
 
+# In s = t^(1/8) a hazard t^(k - 1) becomes s^(8k - 1), which is bounded for k from 1/8 up.
 _ROOTS, _ROOT_WEIGHTS = gauss_legendre(16)
 # The graded nodes, followed by those of Simpson's rule, which the stages amount to.
 _TIMES = np.append(_ROOTS**8, [0, 1 / 2, 1])

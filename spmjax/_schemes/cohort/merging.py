@@ -2,44 +2,48 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._numerics.arrays import larger, ratio, smaller
+from spmjax._numerics.arrays import Array, larger, ratio, smaller
 from spmjax._numerics.kernels import total
 from spmjax._numerics.trees import chosen
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair, is_sharp
 
+T = TypeVar("T")
+
 # Every cohort counts for at least this share, since a rare one may matter later.
 _LEAST_SHARE = 1e-7
-# How much worse it is to merge at a break, and across an edge where the density falls to nothing.
+# Merging across a break, or across a jump in the density, loses the fourth order. These factors on
+# its cost make it the last choice.
 _SPLIT_PENALTY, _EDGE_PENALTY = 1e6, 1e5
 
 
 def with_newborn(
-    queue: Cohorts, cut: Cut, newborn: Cohorts, boundaries: Boundaries, unused: Any
+    queue: Cohorts, cut: Cut, newborn: Cohorts, boundaries: Boundaries, unused: jax.Array | int
 ) -> tuple[Cohorts, Cut]:
-    """`queue` and its cut with `newborn`, given as four points, at the end, and no longer.
+    """`queue` and its cut after `newborn` have joined it and two neighbours have been merged.
 
-    Its first `unused` places stay empty.
+    `newborn` are four weighted points. The queue's first `unused` places stay empty.
     """
     vacant = ((queue.sizes == 0) & (queue.duration == 0))[:-1]
     costs = jnp.where(vacant, -1, _costs(jax.lax.stop_gradient(queue), cut.split, boundaries))
     costs = jnp.where(np.arange(len(costs)) < unused, np.inf, costs)
     first = jnp.argmin(costs)
     pair = jax.tree.map(lambda v: jax.lax.dynamic_slice_in_dim(v, first, 2, v.ndim - 1), queue)
+    # One call reduces both sets of four points: the merged pair's, and the newborn's.
     is_merged = np.array([True, False])
-    beside = lambda old, new: jnp.where(is_merged, old.T.reshape(-1, 1), new[..., None])
+    both = lambda old, new: jnp.where(is_merged, old.T.reshape(-1, 1), new[..., None])
     together = pair.duration[0] + pair.duration[1]
     durations = jnp.stack([jnp.where(together > 0, pair.duration, 1)] * 2)
     x, numbers = gauss_pair(
-        [beside(old, new) for old, new in zip(pair.x, newborn.x, strict=True)],
-        beside(pair.numbers, newborn.numbers),
-        jax.lax.stop_gradient(beside(durations, jnp.ones_like(newborn.numbers))),
+        [both(old, new) for old, new in zip(pair.x, newborn.x, strict=True)],
+        both(pair.numbers, newborn.numbers),
+        jax.lax.stop_gradient(both(durations, jnp.ones_like(newborn.numbers))),
     )
     fresh = Cohorts(
         x,
@@ -53,7 +57,7 @@ def with_newborn(
     return _closed_up((queue, cut), (fresh, boundaries.whole(fresh)), first, merged)
 
 
-def _closed_up(queue: Any, fresh: Any, first: jax.Array, merged: jax.Array) -> Any:
+def _closed_up(queue: T, fresh: T, first: jax.Array, merged: jax.Array) -> T:
     """`queue` without its entry `first`, and with the two of `fresh` at `merged` and at the end."""
 
     def closed_up(old: jax.Array, two: jax.Array) -> jax.Array:
@@ -69,7 +73,7 @@ def compressed(
     exist: jax.Array,
     count: int,
     boundaries: Boundaries,
-    unused: Any,
+    unused: jax.Array | int,
     *,
     by_state: bool = False,
 ) -> Cohorts:
@@ -96,7 +100,7 @@ def compressed(
 
 
 def _group_sizes(
-    cohorts: Cohorts, kept: jax.Array, count: Any, most: int, boundaries: Boundaries
+    cohorts: Cohorts, kept: jax.Array, count: jax.Array | int, most: int, boundaries: Boundaries
 ) -> jax.Array:
     """How many of the first `kept` cohorts go into each of `count` groups, by greedy merging.
 
@@ -143,7 +147,7 @@ def _merged(cohorts: Cohorts, members: jax.Array, most: int) -> Cohorts:
     return Cohorts(x, numbers, duration, cohorts.age[index].min(0), cohorts.edge[last])
 
 
-def _costs(queue: Cohorts, split: Any, boundaries: Boundaries) -> jax.Array:
+def _costs(queue: Cohorts, split: Array, boundaries: Boundaries) -> jax.Array:
     """For each pair of neighbours, its share times its width to the fourth: the error made."""
     sizes, duration = jnp.abs(queue.sizes), queue.duration
     shares = ratio(sizes, total(sizes))

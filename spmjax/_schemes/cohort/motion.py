@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,33 +17,35 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import larger, rounding, smaller
+from spmjax._numerics.arrays import Array, larger, rounding, smaller
 from spmjax._numerics.compensated import compensated_sum
 from spmjax._numerics.runge_kutta import STAGE_TIMES, STAGE_WEIGHTS
 from spmjax._numerics.trees import advanced, chosen, halfway
-from spmjax._schemes.cohort.boundaries import Boundaries, Cut, limited
+from spmjax._schemes.cohort.boundaries import Boundaries, Cut, Limits, limited
 from spmjax._schemes.cohort.cohorts import Cohorts
 
 # Nobody survives this hazard in a step; an infinite one would poison derivatives.
 GREATEST_HAZARD = 1e3
-# A cohort whose two individuals are less than this share of a step apart is narrow.
+# A cohort is narrow if its two individuals are less than this share of a step apart. The stages are
+# half a step apart, and could not tell when such a one crosses a break.
 _NARROW = 0.3
+# Below this hazard in a step, float32 would lose the deaths' last digits in a product.
 _FEW_DEATHS = 0.1
 
 # A state on each axis followed by a hazard, or how much they change in a step.
-Path = tuple[Any, ...]
+Path = Coordinates
 
 
 class Stage(NamedTuple):
     """A stage of the classical Runge-Kutta method, in shares of the step."""
 
-    number: Any
-    time: Any
-    weight: Any
-    next: Any  # The time of the following stage, or the end.
+    number: Array
+    time: Array
+    weight: Array
+    next: Array  # The time of the following stage, or the end.
 
     @property
-    def is_last(self) -> Any:
+    def is_last(self) -> Array:
         return self.number == 3
 
 
@@ -66,9 +68,10 @@ class Motion:
         self,
         path: Path,
         c: Context,
-        limits: list[Any] | None = None,
-        greatest: Any = GREATEST_HAZARD,
+        limits: Limits | None = None,
+        greatest: Array | float = GREATEST_HAZARD,
     ) -> Path:
+        """The slope of `path`, with rates read within `limits` and a hazard up to `greatest`."""
         x = path[:-1]
         seen = limited(x, self.boundaries.on_own_side(x) if limits is None else limits)
         growth, loss = self.boundaries.evaluate(lambda y: self.rates(y, c), seen)
@@ -80,7 +83,7 @@ class Motion:
         hazard = smaller(greatest, self.dt * loss)
         return (*(self.dt * speed for speed in self.boundaries.onward(x, growth)), hazard)
 
-    def rates(self, x: Coordinates, c: Context) -> tuple[Coordinates, Any]:
+    def rates(self, x: Coordinates, c: Context) -> tuple[Coordinates, jax.Array]:
         """Growth, and the rate of death and removal."""
         return self._system.growth(self._name, x, c), self.boundaries.loss(x, c)
 
@@ -88,7 +91,7 @@ class Motion:
 class _Leg(NamedTuple):
     """The share of a step that an individual spends on one side, and itself halfway through it."""
 
-    share: Any
+    share: jax.Array
     x: Coordinates
     numbers: jax.Array
 
@@ -114,14 +117,14 @@ class ExistingCohorts:
         self._extra_hazard = extra_hazard
         self._motion, self._start, boundaries = motion, cohorts, motion.boundaries
         self._speeds = boundaries.speeds(cohorts, c)
-        self._limits: list[Any] = [boundaries.bounds]
-        self._times_crossings = sharp or bool(boundaries.breaks)
-        if self._times_crossings:
+        self._limits: list[Limits] = [boundaries.bounds]
+        self._locates_crossings = sharp or bool(boundaries.breaks)
+        if self._locates_crossings:
             self._first_slopes = motion((*cohorts.x, 0), c)
         if boundaries.breaks:
             self._passage = boundaries.passage(cohorts.x, self._first_slopes[:-1])
             self._limits = [self._passage.before, self._passage.after]
-        if self._times_crossings:
+        if self._locates_crossings:
             self._narrow, self._legs = self._narrow_cohorts(), self._legs_of_step(c)
 
     def _narrow_cohorts(self) -> jax.Array:
@@ -132,7 +135,7 @@ class ExistingCohorts:
         return functools.reduce(operator.and_, narrow)
 
     def _legs_of_step(self, c: Context) -> list[_Leg]:
-        """The step before and after each individual's break, foreseen at the opening rates."""
+        """The step before and after each individual's break, predicted from the first stage."""
         start, boundaries = self._start, self._motion.boundaries
         ahead = tuple(map(jnp.add, start.x, self._first_slopes))
         ends = zip(*(limited(ahead, limits) for limits in self._limits), strict=True)
@@ -156,7 +159,7 @@ class ExistingCohorts:
         A narrow cohort crosses a break or a bound between two stages, which cannot tell when. At
         all stages of that step it counts by the midpoint rule for its time on each side.
         """
-        if not self._times_crossings:
+        if not self._locates_crossings:
             return cut.sample
         x, numbers = cut.sample
         piece, crosses = np.arange(len(numbers))[:, None, None], self._legs[0].share < 1
@@ -187,7 +190,7 @@ class ExistingCohorts:
         if start.residues is None:
             x = tuple(map(jnp.add, start.x, travel))
             return start._replace(x=x, numbers=start.numbers * jnp.exp(-hazard))
-        # Few deaths are subtracted, so that they add up. Many are better left to a product.
+        # A small loss is subtracted, with compensation. A large one is exact only as a product.
         few = hazard < _FEW_DEATHS
         numbers = start.numbers * jnp.where(few, 1, jnp.exp(-hazard))
         deaths = start.numbers * jnp.where(few, jnp.expm1(-hazard), 0)

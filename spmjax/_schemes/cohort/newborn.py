@@ -1,19 +1,25 @@
-"""Those born at one place during a step: each stage's births are one weighted individual."""
+"""Those born at one place during a step, who become the escalator boxcar train's boundary cohort.
+
+Each stage's births are one weighted individual. The paths of those born at the start and in the
+middle of the step are followed through the remaining stages, and a quadrature over the time of
+birth then gives the new cohort.
+"""
 
 from __future__ import annotations
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import larger, smaller
+from spmjax._numerics.arrays import Array, larger, smaller
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.trees import chosen
 from spmjax._schemes.cohort.boundaries import Boundaries
@@ -26,10 +32,13 @@ from spmjax._schemes.cohort.motion import Motion, Stage
 _PLACE, _FIRST, _MIDDLE = np.eye(12).reshape(4, 3, 12).transpose(1, 0, 2)
 _CURVATURE = (_FIRST[1] - _FIRST[0]) / 4
 
+# By stage, where those two are when their slopes are read.
 _FIRST_BORN = _PLACE[0] + np.array([0 * _FIRST[0], _FIRST[0] / 2, _FIRST[1] / 2, _FIRST[2]])
 _MIDDLE_BORN = np.array([*_PLACE[:3], _PLACE[2] + _MIDDLE[2] / 2 + _CURVATURE])
-# Those born at the stage before. The last overshoots, to cancel the second's Euler error.
+# By stage, where those born at the stage before count towards integrals. The last is put ahead, to
+# cancel the error of the Euler step in the second.
 _COUNTED = np.array([_PLACE[0], _FIRST_BORN[1], _PLACE[1], _MIDDLE_BORN[3] + _CURVATURE])
+# At the end of the step: those born at its start, in its middle and at its end.
 _AT_END = np.array(
     [
         _PLACE[0] + (_FIRST[0] + 2 * _FIRST[1] + 2 * _FIRST[2] + _FIRST[3]) / 6,
@@ -40,6 +49,7 @@ _AT_END = np.array(
         _PLACE[3],
     ]
 )
+# The rates of birth at those three times, from the four stages'.
 _BIRTHS = np.array([[1, 0, 0, 0], [0, 1 / 2, 1 / 2, 0], [0, 0, 0, 1]])
 
 # Three-point rules over the time of birth, padded to the four points that merging works on.
@@ -58,8 +68,8 @@ class Newborn(NamedTuple):
         paths: The twelve paths, each a state on every axis followed by a hazard.
     """
 
-    births: jax.Array
-    paths: jax.Array
+    births: Float[jax.Array, 4]
+    paths: Float[jax.Array, "12 axes+1"]
 
     @classmethod
     def none(cls, axes: int, dtype: np.dtype) -> Newborn:
@@ -79,9 +89,9 @@ class Newborn(NamedTuple):
         return smaller(first, last), larger(first, last)
 
     def after(
-        self, stage: Stage, motion: Motion, c: Context, rate: Any, place: Coordinates
+        self, stage: Stage, motion: Motion, c: Context, rate: jax.Array, place: Coordinates
     ) -> Newborn:
-        """With a stage recorded."""
+        """The record after a stage at which `rate` individuals are born at `place`."""
         row = np.arange(12, dtype=np.int32)[:, None] - 3 * stage.number
         paths = jnp.where(row == 0, jnp.array([[*place, 0]], self.paths.dtype), self.paths)
         both = jnp.asarray(np.stack([_FIRST_BORN, _MIDDLE_BORN], 1))[stage.number]
@@ -115,7 +125,7 @@ class Newborn(NamedTuple):
         return chosen(infants.applies, born._replace(x=padded[0], numbers=padded[1]), born)
 
 
-def _mixed(weights: Any, rows: jax.Array) -> jax.Array:
+def _mixed(weights: Array, rows: jax.Array) -> jax.Array:
     """`weights @ rows`, which at this size is quicker fused than as a matrix product."""
     weights = weights.astype(rows.dtype)
     return functools.reduce(

@@ -1,13 +1,15 @@
 """What a pulse does to cohorts.
 
 Cohorts are first cut where a share or a landing jumps. Each piece then loses its share, and the
-arrivals are added: one sharp cohort for births, and an image of each piece for jumps. Merging makes
-room again, and avoids the edges that the pulse has left in the density.
+arrivals are added: one sharp cohort for births, and a moved copy of each piece for jumps. Merging
+makes room again, and avoids the jumps that the pulse has left in the density.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,12 +55,11 @@ class Instant:
         }
         self._samples: dict[str, Sample] = {n: ((), v) for n, v in state.inner.compartments.items()}
         self._samples |= {n: (p.cohorts.x, p.cohorts.numbers) for n, p in self._pieces.items()}
-        self._shares: dict[str, dict[FlowRecord, Any]] = {}
+        self._shares: dict[str, dict[FlowRecord, jax.Array]] = {}
         self.status = np.int32(0)
+        shares_in = lambda name, x: system.pulse_shares(name, x, self._c, firing).values()
         for name, (_, numbers) in self._samples.items():
-            shares = self._at(
-                name, lambda x, n=name: system.pulse_shares(n, x, self._c, firing).values()
-            )
+            shares = self._at(name, partial(shares_in, name))
             self._shares[name] = dict(zip(self._taking(name), shares, strict=True))
             impossible = system.impossible_shares(shares) & (numbers != 0)
             self.status |= flag(Status.SHARES, jnp.any(impossible))
@@ -88,7 +89,7 @@ class Instant:
                 parts.append(self._sharp_cohort(entry))
             is_moved = entry is not None and entry.kind == "moved"
             if entry and is_moved:
-                parts += [image for flow in entry.flows for image in self._images(flow)]
+                parts += [each for flow in entry.flows for each in self._moved_copies(flow)]
             cohorts, exist = concatenated(parts)
             unused = queues.unused(entry, stop - start, self._state.inner.is_halved)
             regrouped.append(
@@ -108,7 +109,9 @@ class Instant:
     def _taking(self, name: str) -> list[FlowRecord]:
         return [flow for flow in self._system.pulses_from(name) if flow.removes]
 
-    def _at(self, name: str, function: Any) -> list[Any]:
+    def _at(
+        self, name: str, function: Callable[[Coordinates], Iterable[jax.Array]]
+    ) -> list[jax.Array]:
         """The values that `function(x)` lists for the members of a population."""
         x, listed = self._samples[name][0], lambda x: list(function(x))
         return self._boundaries[name].evaluate(listed, x) if x else listed(x)
@@ -152,7 +155,7 @@ class Instant:
         edge = larger(cohorts.edge, _edges(jax.lax.stop_gradient(staying), exist))
         return _Pieces(cohorts._replace(x=x, numbers=cohorts.numbers * staying, edge=edge), exist)
 
-    def _images(self, flow: FlowRecord) -> list[_Pieces]:
+    def _moved_copies(self, flow: FlowRecord) -> list[_Pieces]:
         (cohorts, exist), events = self._pieces[flow.source], self._events(flow)
         return [
             _Pieces(cohorts._replace(x=x, numbers=count * events), exist & self._fires[flow])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 
@@ -29,7 +29,7 @@ class Entry(NamedTuple):
 
 def entries(model: Model) -> list[Entry]:
     """Every way into a population, the steady ones first."""
-    found: dict[Any, Entry] = {}
+    found: dict[object, Entry] = {}
     for flow in sorted(model.records, key=lambda flow: flow.is_pulse):
         if flow.landing is None or moves_everyone(flow):
             continue
@@ -64,8 +64,10 @@ class Queues:
         """With `exact_start` the initial cohorts are given as they are, at any resolution."""
         self.entries, self.count, self.exact_start = entries, count, exact_start
 
-    def unused(self, entry: Entry | None, length: int, is_halved: Any) -> Any:
-        """How many places of a queue stay empty: half of them in a thinned run."""
+    def unused(
+        self, entry: Entry | None, length: int, is_halved: jax.Array | bool
+    ) -> jax.Array | int:
+        """How many places of a queue stay empty: half of them in a run at half resolution."""
         return 0 if entry is None and self.exact_start else is_halved * (length // 2)
 
     def spans(self, length: int) -> list[tuple[Entry | None, int, int]]:

@@ -15,7 +15,11 @@ from spmjax._schemes.cohort.queues import carries_cohorts
 
 @dataclass(frozen=True)
 class Cohort(Scheme):
-    """Follows cohorts along their life histories: fourth order, with no numerical diffusion.
+    """An escalator boxcar train of fourth order, with no numerical diffusion.
+
+    Cohorts follow the characteristics x' = growth, N' = -mortality N, and the newborn form new ones
+    (de Roos 1988, Numer. Methods Partial Differ. Equ. 4:173). Here each cohort is two weighted
+    individuals in place of one mean, and takes classical Runge-Kutta steps.
 
     It takes any number of axes, bounded or not, and has no Courant limit. Where cohorts cross a
     break or leave through a bound it is of second order or better. Individuals must stay

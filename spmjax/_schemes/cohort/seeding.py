@@ -30,6 +30,7 @@ from spmjax._tracing import is_traced
 def seeded(system: System, name: str, count: int, c: Context) -> Cohorts:
     """A density on one axis gives `count` cohorts, the largest first; other starts, any number."""
     axes = len(system.model.populations[name].axes)
+    # Blocks along each axis. Two axes get somewhat more than the root, since histograms need them.
     pieces = count if axes == 1 else max(round(count ** (0.6 if axes == 2 else 1 / axes)), 2)
     if (earlier := system.earlier_distribution(name)) is not None:
         x, numbers = _from_result(system, name, earlier, pieces)
@@ -66,8 +67,10 @@ def _spaced(strips: Array, numbers: Array, pieces: int, bounded: bool) -> Array:
     distances = xp.maximum(xp.abs(strips[1:] - middle), 10 * (high - low))
     widths = widths / xp.where(high > low, distances, 1)
     even = shares_of(widths, xp)
+    # Equidistribution: cells whose width goes as the density to the power -1/3.
     need = shares_of(xp.cbrt(numbers) * xp.cbrt(even) ** 2, xp)
-    # On an axis of many decades, that alone would leave most individuals in one cohort.
+    # On a bounded axis half of the edges are spread evenly. No cohort gets more than a few times
+    # the mean number, as it otherwise would on an axis of many decades.
     share = running(xp.maximum((need + even) / 2 if bounded else need + even / 1e9, numbers / 4))
     inner = interpolate(
         np.arange(1, pieces, dtype=widths.dtype) / pieces * share[-1], share, strips, xp
@@ -76,7 +79,7 @@ def _spaced(strips: Array, numbers: Array, pieces: int, bounded: bool) -> Array:
 
 
 def _snapped(edges: Array, points: Array) -> Array:
-    """`edges` with the nearest inner one moved onto each of `points`; the last claim wins."""
+    """`edges` with the nearest inner one moved onto each of `points`; later points win ties."""
     if not len(points):
         return edges
     xp = namespace(edges, points)
@@ -111,7 +114,7 @@ def _from_result(system: System, name: str, earlier: Distribution, pieces: int) 
 
 
 def _grouping(x: Array, numbers: Array, pieces: int) -> Array:
-    """Edges between weighted points: closer where they weigh more, but around at least three."""
+    """Edges between weighted points: closer where they weigh more, three points or more apart."""
     order = jnp.argsort(x)
     x, need = x[order], shares_of(jnp.cbrt(jnp.abs(numbers[order])), jnp)
     share = jnp.cumsum(jnp.minimum(pieces * need, 1 / 3))

@@ -36,7 +36,9 @@ def starts_as_cohorts(system: System, name: str) -> bool:
 
 
 def first_cohorts(system: System, name: str, queues: Queues, c: Context) -> Cohorts:
-    """A density on one axis starts in the first queue, and an earlier run's cohorts go back into
+    """All queues of a population at the start.
+
+    A density on one axis starts in the first queue, and an earlier run's cohorts go back into
     theirs. Anything else is kept apart, ahead of the queues.
     """
     room = len(queues.entries) * queues.count
@@ -73,7 +75,7 @@ def halved(cohorts: Cohorts, queues: Queues, boundaries: Boundaries) -> Cohorts:
 
 def _vacant_place(
     system: System, name: str, queues: Queues, initial: list[Cohorts], c: Context
-) -> list[Any]:
+) -> list[jax.Array | float]:
     """Where empty cohorts wait: in whatever units, a place at which the rates are defined."""
     spans = system.model.populations[name].axes.values()
     place: Any = [next(filter(math.isfinite, (*span, 0))) for span in spans]

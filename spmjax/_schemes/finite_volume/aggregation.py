@@ -1,8 +1,11 @@
 """Smoluchowski's coagulation equation on a grid, by the fixed-pivot method.
 
+    dn(x)/dt = 1/2 ∫ K(y, x - y) n(y) n(x - y) dy - n(x) ∫ K(x, y) n(y) dy
+
 The aggregate of two cells is split between the two centres on either side of its size, which
-keeps both number and mass. One that outgrows the last centre stays there, counted by its mass.
-A step is Heun's method, with collisions slowed where they would more than empty a cell.
+keeps both number and mass (Kumar and Ramkrishna 1996, Chem. Eng. Sci. 51:1311). One that outgrows
+the last centre stays there, counted by its mass. A step is Heun's method, with collisions slowed
+where they would more than empty a cell.
 """
 
 from __future__ import annotations
@@ -12,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from spmjax._errors import ModelError
 from spmjax._language.context import Context
@@ -23,13 +27,16 @@ from spmjax._results.status import Status, flag
 from spmjax._schemes.finite_volume.exchange import Exchanged
 from spmjax._schemes.grid import Axis
 
-# The share of the mass whose slowing, or piling up in the last cell, is worth a status.
+# Slowing more than this share of the mass, or piling it up in the last cell, raises a status, since
+# it is an error above the default tolerance.
 _NOTABLE = 1e-3
 
 
 class _Collisions(NamedTuple):
-    losses: jax.Array  # The rate at which one in the row's cell leaves it, per one in the column's.
-    gains: jax.Array  # For each pair of cells, the same for arriving at its two centres.
+    """For one individual in each cell of a pair: the rates of leaving, and of arriving."""
+
+    losses: Float[jax.Array, "cells cells"]
+    gains: Float[jax.Array, "pairs 2"]
 
 
 class Coagulation:

@@ -13,7 +13,7 @@ from spmjax._numerics.arrays import along, window
 from spmjax._schemes.grid import Grid
 
 LOWER, INSIDE, UPPER = "lower", "inside", "upper"
-# For each axis, one of the three.
+# Where arrivals enter: for each axis, through its lower bound, inside it, or through its upper one.
 Place = tuple[str, ...]
 # Blocks of numbers by their place. Those on a bound have length 1 along that axis. They enter
 # during the step, and so must not be swept along it.

@@ -1,6 +1,8 @@
-"""Diffusion along one axis, by central differences and a two-stage implicit Runge-Kutta method.
+"""Diffusion along one axis, by central differences of the flux -D dn/dx.
 
-Nobody passes a bound of the model. Whoever reaches an open end of the grid is lost.
+A step is the L-stable, two-stage diagonally implicit Runge-Kutta method of order 2 (Alexander 1977,
+SIAM J. Numer. Anal. 14:1006). Nobody passes a bound of the model. Whoever reaches an open end of
+the grid is lost.
 """
 
 from __future__ import annotations
@@ -19,7 +21,7 @@ from spmjax._numerics.tridiagonal import solve_along
 from spmjax._schemes.finite_volume.exchange import Exchanged
 from spmjax._schemes.grid import Grid
 
-# The diagonal of the two-stage implicit Runge-Kutta method that is second order and L-stable.
+# The diagonal of that method's Butcher matrix.
 _GAMMA = 1 - math.sqrt(0.5)
 
 

@@ -41,7 +41,7 @@ class _Sums(NamedTuple):
 class _Inner(NamedTuple):
     numbers: Numbers
     holdbacks: Holdbacks
-    trends: Values  # The integrals' slopes over the last step.
+    trends: Values  # The integrals' slopes over the last step, to extrapolate them to mid-step.
     last_dt: jax.Array
     residues: _Sums | None  # What rounding has taken from each sum, in float32.
 
@@ -104,13 +104,17 @@ class FiniteVolumeDynamics(Dynamics):
             sums, residues = _settled(_sums(state, numbers), running, residues)
             t = state.t + dt
             integrals = self._operators.integrals(t, sums.env, sums.numbers)
-            # A sliver of a step would give a slope made of rounding error.
-            sliver = (dt < last_dt / 100) | (dt == 0)
-            span = jnp.where(sliver, 1, dt)
+            # A step far shorter than the last would give a slope made of rounding error.
+            too_short = (dt < last_dt / 100) | (dt == 0)
+            span = jnp.where(too_short, 1, dt)
             slopes = jax.tree.map(lambda new, old: (new - old) / span, integrals, state.integrals)
-            last_dt = jnp.where(sliver, last_dt / 2, dt)
+            last_dt = jnp.where(too_short, last_dt / 2, dt)
             inner = _Inner(
-                sums.numbers, stepped.holdbacks, chosen(sliver, trends, slopes), last_dt, residues
+                sums.numbers,
+                stepped.holdbacks,
+                chosen(too_short, trends, slopes),
+                last_dt,
+                residues,
             )
             state = state.replace(
                 t=t,
@@ -150,6 +154,7 @@ class FiniteVolumeDynamics(Dynamics):
         }
 
     def _without_past(self, state: State, numbers: Numbers, holdbacks: Holdbacks) -> _Inner:
+        """The scheme's data at the start or after a pulse, when no earlier step gives a trend."""
         zeros = functools.partial(jax.tree.map, jnp.zeros_like)
         residues = no_residues(_sums(state, numbers), self.system.dtype)
         return _Inner(numbers, holdbacks, zeros(state.integrals), jnp.zeros_like(state.t), residues)

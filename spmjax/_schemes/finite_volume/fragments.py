@@ -26,10 +26,12 @@ from spmjax._numerics.remap import Shift, share_matrix, share_of
 from spmjax._schemes.finite_volume.arrivals import INSIDE, Arrivals, on_grid
 from spmjax._schemes.grid import Grid
 
+# A share's density is tabulated in so many steps, which resolves a spread of a thousandth.
 _EVEN_STEPS = 2048
 # Towards 0 and 1, where a density may be infinite, each step is this much shorter than the last.
 _GRADING = 1.1
-# Shares whose mean adds up to within this of the mother are taken to add up to her exactly.
+# Shares whose mean adds up to within this of the mother are taken to add up to her exactly, so that
+# the quadrature's error does not build up in the total size.
 _WHOLE = 1e-4
 
 
@@ -96,6 +98,7 @@ def _share_distribution(
 
 
 def _steps(dtype: np.dtype) -> np.ndarray:
+    """Edges from 0 to 1: even ones in the middle, and geometric ones towards both ends."""
     skipped = round(1 / (_GRADING - 1))
     even = np.arange(skipped, _EVEN_STEPS - skipped + 1) / _EVEN_STEPS
     graded = even[0] / _GRADING ** np.arange(1, np.log(1e24) / np.log(_GRADING))
@@ -110,7 +113,7 @@ def shared_axes(flow: FlowRecord) -> tuple[int, int]:
 
 
 def has_tiny_daughters(model: Model, flow: FlowRecord) -> bool:
-    """Whether daughters may gather in the first cell: all but those of growing cells in two."""
+    """Whether daughters may gather in the first cell, as they do unless growth undoes halving."""
     if flow.fraction is None:
         return False
     growth = model.populations[flow.target].growth

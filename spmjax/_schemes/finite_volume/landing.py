@@ -1,7 +1,8 @@
 """Where the individuals moved by a flow end up on the grid.
 
 Along each axis of the target, every source cell has a stencil: a few slots and its shares in
-them. The stencils of the axes are multiplied together and applied to the flow's events.
+them. The slots of an axis are its cells and one more at each end, for those who land on a bound.
+The stencils of the axes are multiplied together and applied to the flow's events.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
@@ -44,8 +46,8 @@ _GRADED_NEIGHBOURS = 3
 class _Stencil(NamedTuple):
     """For each source cell, the slots on one axis of the target and their shares."""
 
-    slots: Array
-    shares: Array
+    slots: Int[Array, "*#sources width"]
+    shares: Float[Array, "*#sources width"]
     size: int
     places: dict[str, slice]
 
@@ -170,6 +172,7 @@ def _product(stencils: list[_Stencil], count: int) -> Deposit:
         shares = shares[..., :, None] * stencil.shares[..., None, :]
         slots, shares = (each.reshape(*each.shape[:-2], -1) for each in (slots, shares))
 
+    # A scatter is slow, so a banded map or a permutation takes its place where one can.
     banded = None
     if len(stencils) == 1 and stencils[0].places.get(INSIDE) == _ALL_SLOTS[INSIDE]:
         banded = banded_map(slots, shares, sizes[0] - 2)

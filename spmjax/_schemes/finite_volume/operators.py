@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates
@@ -47,10 +48,11 @@ from spmjax._schemes.finite_volume.transport import Transport
 from spmjax._schemes.grid import Grid
 
 # Individuals in each cell, by population.
-Numbers = dict[str, jax.Array]
+Numbers = dict[str, Float[jax.Array, "*cells"]]
 # How often each flow happens in each cell of its source, by the flow's position in the model.
-Events = dict[int, jax.Array]
-Field = Callable[[Context], Array]
+Events = dict[int, Float[jax.Array, "*cells"]]
+# The mean of a rate in each cell. It has length 1 along an axis that it does not depend on.
+Field = Callable[[Context], Float[Array, "*#cells"]]
 
 
 class Pulsed(NamedTuple):

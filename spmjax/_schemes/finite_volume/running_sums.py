@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from spmjax._language.evaluation import Coordinates
 from spmjax._numerics.arrays import Array, namespace, pytree
@@ -36,7 +37,7 @@ class Position(NamedTuple):
 class SumsAtEdges:
     """For each edge of the first axis, the sum over those beyond it."""
 
-    sums: jax.Array
+    sums: Float[jax.Array, " edges"]
     stored_edges: Known | jax.Array
 
     @classmethod

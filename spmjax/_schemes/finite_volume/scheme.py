@@ -27,6 +27,11 @@ from spmjax._schemes.grid import Axis, Grid, aligned_edges, halved, plain_edges
 class FiniteVolume(Scheme):
     """Second-order finite volumes: conservative, positive, and able to handle every flow.
 
+    The number in a cell changes by the fluxes through its edges, less deaths, plus arrivals. Fluxes
+    come from an upwind parabola, as in QUICKEST (Leonard 1979, Comput. Methods Appl. Mech. Eng.
+    19:59). Arrivals are shared between two cells by the fixed-pivot method (Kumar and Ramkrishna
+    1996, Chem. Eng. Sci. 51:1311).
+
     A step is stable while nobody crosses more than one cell in it. Of two axes, that of an
     `Outflow`, or else the first, allows two cells. Mortality, jump and division rates may be stiff
     or infinite, and diffusion is implicit, so these do not limit the step.
@@ -129,7 +134,7 @@ class FiniteVolume(Scheme):
         geometric = setting_for(self.spacing, model, name, axis) == "geometric"
         plain = plain_edges(axis, bounds, cells, geometric)
 
-        def sorted_out(points: list[Array | float]) -> tuple[list[float], list[jax.Array]]:
+        def fixed_and_moving(points: list[Array | float]) -> tuple[list[float], list[jax.Array]]:
             """The fixed points that lie inside the grid, and those that move."""
             fixed = {float(point) for point in points if not isinstance(point, jax.Array)}
             inside = sorted(point for point in fixed if plain[0] < point < plain[-1])
@@ -137,9 +142,9 @@ class FiniteVolume(Scheme):
 
         # The density jumps where individuals enter, as it does at a break.
         points = [entry_point(system, flow) for flow in model.records if flow.target == name]
-        entries, moving_entries = sorted_out([point for point in points if point is not None])
-        breaks, moving = sorted_out(all_breaks(system, name, axis, pulses=True))
-        declared = sorted_out([*fixed_breaks(system, name, axis)])[0]
+        entries, moving_entries = fixed_and_moving([point for point in points if point is not None])
+        breaks, moving = fixed_and_moving(all_breaks(system, name, axis, pulses=True))
+        declared = fixed_and_moving([*fixed_breaks(system, name, axis)])[0]
         found = sorted({*breaks} - {*declared})
         edges = aligned_edges(axis, bounds, cells, geometric, entries, declared, found)
         open_ends = math.isinf(bounds[0]), math.isinf(bounds[1])

@@ -22,7 +22,8 @@ from spmjax._results.distribution import ShownInBins
 from spmjax._schemes.finite_volume.arrivals import INSIDE, Arrivals, on_grid
 from spmjax._schemes.grid import Grid
 
-# What clipping takes from one flux goes to those this many edges away at most.
+# What clipping takes from one flux goes to those at most this many edges away, which is as far as
+# the parabola's stencil reaches.
 _REACH = 2
 
 

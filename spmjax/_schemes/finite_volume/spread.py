@@ -14,6 +14,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
@@ -27,18 +28,20 @@ from spmjax._schemes.grid import Axis, Grid
 # The density at points that lie along a last dimension, after those of the sources.
 Density = Callable[[jax.Array], jax.Array]
 
-# About this many points are tried in looking for the peak and the support.
+# The peak and the support are first looked for at about this many points, ten to a usual cell.
 _PROBES = 2000
+# They are then located to the last digit of float32.
 _BISECTIONS = 24
-# The distances of panel ends from the peak, in cells.
+# The distances of panel ends from the peak, in cells. Halving suits a peak of any width.
 _AROUND_PEAK = 4 * 0.5 ** np.arange(24)
-# The distances of panel ends beyond an open end, in its last cell's widths.
+# The distances of panel ends beyond an open end, in its last cell's widths. Doubling suits a tail
+# of any length.
 _BEYOND = 2.0 ** np.arange(24)
 
 
 def spread_shares(
     system: System, flow: FlowRecord, x: Coordinates, target: Grid, c: Context
-) -> dict[tuple[int, ...], jax.Array]:
+) -> dict[tuple[int, ...], Float[jax.Array, "*sources_and_slots"]]:
     """By the axes of each `Spread` in `flow`, its shares in their slots along last dimensions.
 
     The shares of a source add up to 1, or are all 0 if its density is zero everywhere.
@@ -85,7 +88,7 @@ def _gauss(ends: jax.Array, points: int) -> tuple[jax.Array, jax.Array]:
 
 def _on_line(density: Density, line: Axis) -> jax.Array:
     plain, edges = _panel_ends(line), jnp.asarray(line.edges)
-    extra = jax.lax.stop_gradient(_landmarks(density, jax.lax.stop_gradient(plain)))
+    extra = jax.lax.stop_gradient(_support_and_peak(density, jax.lax.stop_gradient(plain)))
     sources = extra.shape[:-1]
     ends = jnp.sort(jnp.concatenate([jnp.broadcast_to(plain, (*sources, len(plain))), extra], -1))
     nodes, weights = _gauss(ends, 4)
@@ -107,7 +110,7 @@ def _counted_at(y: jax.Array, line: Axis) -> jax.Array:
     return jnp.where(inside, y, jnp.clip(y, line.centres[0], line.centres[-1]))
 
 
-def _landmarks(density: Density, ends: jax.Array) -> jax.Array:
+def _support_and_peak(density: Density, ends: jax.Array) -> jax.Array:
     """For each source, the two ends of its density's support and points around its peak."""
     each = max(3, _PROBES // len(ends) | 1)  # An odd number, so that the centres are among them.
     within = ((np.arange(each) + 0.5) / each).astype(ends.dtype)

@@ -1,4 +1,4 @@
-"""The finite-volume time step, by Strang splitting.
+"""The finite-volume time step, by Strang splitting (Strang 1968, SIAM J. Numer. Anal. 5:506).
 
 Rates are read once, at the middle of the step. Deaths, jumps and divisions act for half a step
 on each side of one sweep of transport, as exact decay, so no rate is too stiff. Those who arrive
@@ -30,7 +30,7 @@ from spmjax._schemes.finite_volume.spikes import Holdback
 from spmjax._schemes.finite_volume.transport import Transport
 
 Accumulators = dict[str, Accumulator]
-# By population, one for each axis; none where nobody arrives all at once.
+# By population, one for each axis; none where no pulse or `Points` puts individuals.
 Holdbacks = dict[str, list[Holdback]]
 
 
@@ -45,7 +45,7 @@ class Stepped(NamedTuple):
 
 
 class _Growing(NamedTuple):
-    """One population between sweeps, with those lost and those whom an Outflow takes late."""
+    """One population between sweeps. `exits` are those whom an Outflow takes in the second half."""
 
     numbers: Accumulator
     lost: jax.Array | int
@@ -54,7 +54,11 @@ class _Growing(NamedTuple):
 
 
 class _Chances(NamedTuple):
-    """For one individual over half a step."""
+    """For one individual over half a step.
+
+    With z the sum of its rates times that time, it leaves with the chance 1 - exp(-z), which is
+    shared among death and the flows in proportion to their rates.
+    """
 
     leaving: jax.Array
     time_lived: jax.Array
@@ -171,10 +175,10 @@ class Step:
         return events
 
     def _recruits(self, before: Numbers, after: Numbers, c: Context) -> tuple[Numbers, ...]:
-        """Those who enter through an edge in the step, the young that they have within it, and
-        the number whose entry point lies beyond the grid.
+        """Those who enter through an edge in the step, their own young, and those beyond the grid.
 
-        They stay in one cell, so they need no first half, which saves a sum over the parents.
+        They stay in one cell, so they are added once, by the trapezoid rule over the step. That
+        saves a sum over the parents.
         """
         operators, dt = self._operators, self._dt
         recruits: Values = dict.fromkeys(operators.grids, 0)

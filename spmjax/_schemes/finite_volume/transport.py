@@ -1,7 +1,12 @@
 """Growth along one axis: how many individuals cross each edge.
 
 The method is a flux-form semi-Lagrangian one with parabolic reconstruction, third order in space
-on smooth densities. Its fluxes are clipped so that no cell goes below zero.
+on smooth densities. With even cells and a constant Courant number v it is QUICKEST (Leonard 1979):
+
+    crossings = v n_i + v (1 - v) [(n_i+1 - n_i) / 2 - (1 + v) (n_i+1 - 2 n_i + n_i-1) / 6]
+
+for the numbers n in the cell i upwind of the edge and its neighbours. Crossings are clipped so
+that no cell goes below zero.
 """
 
 from __future__ import annotations
@@ -29,7 +34,8 @@ from spmjax._numerics.kernels import anywhere, needed, opaque, zero_padded
 from spmjax._schemes.finite_volume.spikes import apparent_gaps, has_spikes, restored
 from spmjax._schemes.grid import Grid
 
-# The narrowed cells that one step follows anybody through. At most a tenth pass each.
+# A step may carry a tenth of those who enter a narrowed cell through it as well. Following them
+# through this many cells in a row leaves a share of 1e-4.
 _MOST_PASSED = 3
 # The compiler takes seconds to fold sums over constants of more elements, so those are hidden.
 _MOST_FOLDED = 10_000
@@ -129,6 +135,7 @@ class Transport:
     def _crossings(
         self, numbers: jax.Array, velocity: _Velocity, dt: Array, limiter: bool
     ) -> jax.Array:
+        # The share of the upwind cell that reaches the edge, with the speed taken at its middle.
         swept = dt * velocity.speed * (1 - dt / 2 * (velocity.speed - velocity.speed_behind))
         if self._line.is_much_narrowed:
             swept, passing = smaller(1, swept), 1 - 1 / larger(1, swept)
@@ -140,6 +147,7 @@ class Transport:
             ahead, behind = swept * ahead, (1 - swept) * behind
             extra = smaller(larger(0, smaller(ahead, behind)) + slack, extra)
             extra = larger(smaller(0, larger(ahead, behind)) - slack, extra)
+        # A cell that drains through both edges can give each only half.
         available = _either(velocity.rising is True or velocity.speed_behind >= 0, own, own / 2)
         amount = clipped(even + extra, 0, available)
         if self._has_spikes:
@@ -160,7 +168,7 @@ class Transport:
     def _passed_on(
         self, crossings: jax.Array, passing: jax.Array, velocity: _Velocity
     ) -> jax.Array:
-        """Within the leeway, a share `passing` of those who enter a cell also leave it."""
+        """With those who go right through a narrowed cell: a share `passing` of its entrants."""
         onward = crossings
         for _ in range(_MOST_PASSED):
             padded = zero_padded(onward, self._axis, 1)

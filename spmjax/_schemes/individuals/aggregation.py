@@ -1,5 +1,8 @@
 """Fusion of pairs, by Gillespie's direct method (the Marcus-Lushnikov process).
 
+The time to the next fusion is exponential with the sum of all pairs' rates, and the pair is drawn
+in proportion to its rate (Gillespie 1977, J. Phys. Chem. 81:2340).
+
 Each individual's rate of fusing is summed over all others once, and is then kept up to date from
 one fusion to the next. The cost is therefore the square of the capacity.
 """
@@ -11,6 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from spmjax._language.records import FlowRecord
 from spmjax._numerics.kernels import for_any_member
@@ -21,13 +25,16 @@ from spmjax._schemes.individuals.rates import Rates
 from spmjax._schemes.individuals.records import Inner
 from spmjax._schemes.individuals.slots import Slots, written
 
+# The kernel is summed in so many rows at a time, since all pairs might not fit in memory.
 _ROWS_AT_ONCE = 32
 
 
 class _Progress(NamedTuple):
     inner: Inner
-    totals: jax.Array  # For each slot, its fusions that are expected in `rates.duration`.
-    left: jax.Array
+    totals: Float[
+        jax.Array, " slots"
+    ]  # For each slot, its fusions that are expected in `rates.duration`.
+    left: jax.Array  # The share of `rates.duration` that remains.
 
 
 def aggregated(inner: Inner, flow: FlowRecord, rates: Rates, second: bool) -> Inner:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from spmjax._language.evaluation import Coordinates
 from spmjax._numerics.arrays import mesh, midpoints, ratio, volumes
@@ -24,10 +25,11 @@ Density = Callable[[Coordinates], jax.Array]
 _Weighted = tuple[Coordinates, jax.Array]
 Bounds = Sequence[tuple[float, float]]
 
+# Each move of the grid narrows the cells around a peak many times over, so two are enough.
 _REGRIDDINGS = 2
 # The share of the cells that stays where the last grid had them, in case it missed something.
 _KEPT = 0.1
-# An unbounded side is searched over this many powers of ten, up and down.
+# An unbounded side is searched over this many powers of ten, up and down, to suit any units.
 _DECADES = 12
 
 
@@ -35,7 +37,7 @@ class Table(NamedTuple):
     """The masses of the cells of a grid."""
 
     edges: Coordinates
-    masses: jax.Array
+    masses: Float[jax.Array, "*cells"]
 
     @classmethod
     def on(cls, edges: Sequence[jax.Array], density: Density) -> Table:

@@ -57,7 +57,8 @@ def _moved(x: jax.Array, spreading: _Function, axis: AxisLimits, draws: Draws) -
     d, *slopes = (function(x) for function in functions)
     d1, d2, d3 = (jnp.where(jnp.isfinite(slope), slope, 0) for slope in slopes)
     normal = draws.normal(len(x))
-    # Near a point where D is singular the series fails, so its last terms are kept in proportion.
+    # The second-order terms of the Ito-Taylor series for the variance and the mean. Near a point
+    # where D is singular that series fails, so they are clipped to the size of the first terms.
     wider, further = 3 * d * d2 + d1**2 / 2, (d1 * d2 + d * d3) / 2
     reach = jnp.abs(d1) + jnp.sqrt(d)
     variance = 2 * d + jnp.clip(wider, -d, reach**2)

@@ -36,7 +36,9 @@ from spmjax._schemes.individuals.rates import Rates, Surroundings
 from spmjax._schemes.individuals.records import Inner
 
 # In a default step a typical individual has at most so many events, and crosses so much of an axis.
+# Feedback is held fixed within half a step, so that must be a small part of a life.
 _EVENTS_IN_STEP, _AXIS_IN_STEP = 0.2, 1 / 32
+# A density of arrivals is refused at the start if it fails for all of so many parents.
 _TRIAL_PARENTS = 16
 
 
@@ -125,7 +127,7 @@ class IndividualDynamics(Dynamics):
         return system.integrals(state.t, state.env, measure, quadratures)
 
     def stable_step(self, state: State) -> jax.Array:
-        """Events set no limit, and growth one that is far off, since paths shorten their steps."""
+        """Only growth limits the step, and loosely, since a path is cut into shorter stretches."""
         steepest, c = jnp.zeros((), self.system.dtype), self.system.at(state)
         for name, slots in state.inner.slots.items():
             slopes = steepness(functools.partial(self.system.growth, name, c=c), slots.x)
@@ -215,7 +217,7 @@ class IndividualDynamics(Dynamics):
         rates = Rates(self.system, self._scale, t, duration, now, before)
         if before is None or not self._switches:
             return rates
-        # A jump is no trend.
+        # Rates that jumped between the two moments must not be extrapolated.
         return replace(rates, trend=jnp.where(self._jumps(t + duration / 2, before, now), 0, 1))
 
     def _jumps(self, t: jax.Array, first: Surroundings, second: Surroundings) -> jax.Array:
@@ -224,7 +226,10 @@ class IndividualDynamics(Dynamics):
     def _environment(
         self, state: State, first: State, duration: jax.Array
     ) -> tuple[Rates, Values, jax.Array]:
-        """The rates over half of the step from `first`, the environment after it, and True."""
+        """The rates over half of the step from `first`, and the environment after it.
+
+        That takes an explicit midpoint step, so the last result, whether it converged, is True.
+        """
         rates = self._rates(state, duration, Surroundings(first.env, first.integrals))
         slope = lambda env: rates.in_environment(env).value(self.system.env_rates)
         halfway = advanced(state.env, slope(state.env), duration / 2)

@@ -35,7 +35,7 @@ from spmjax._schemes.individuals.slots import (
 
 # A batch is this share of the capacity, so that the number of turns does not grow with it.
 _BATCHES = 32
-# It holds whole vectors of the processor.
+# Its size is a multiple of this, so that it fills the processor's vector registers.
 _VECTOR = 16
 # A step that needs more turns has rates that are out of all proportion to it, or infinite.
 _MOST_TURNS = 20_000

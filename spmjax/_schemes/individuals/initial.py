@@ -28,6 +28,7 @@ from spmjax._schemes.initial.density import InitialDensity
 # A number of individuals this near to a whole one is that, but for the error of a quadrature.
 _NEARLY_WHOLE = 1e-3
 # The parts into which each cell of the quadrature is cut, and the Metropolis steps that follow.
+# With more axes the table must be coarser, and needs more correction.
 _ONE_AXIS, _TWO_AXES, _MORE_AXES = (32, 1), (2, 6), (1, 20)
 
 

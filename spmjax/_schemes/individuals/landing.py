@@ -21,10 +21,12 @@ from spmjax._schemes.individuals.random import Draws
 from spmjax._schemes.individuals.rates import Rates
 from spmjax._schemes.individuals.slots import Arrivals, PackedMask, taken, written
 
-# Cells along each axis of a table, for one, two and more axes: in a table that serves everyone,
-# and in one that is made for a single parent.
+# Cells along each axis of a table, for one, two and more axes. A table that serves everyone can be
+# fine; one that is made for each single parent must be cheap.
 _SHARED_CELLS, _OWN_CELLS = (2048, 200, 40), (100, 40, 20)
+# Parents' own tables are made in batches of this size, and only as many as there are events.
 _TABLES_AT_ONCE = 32
+# The Metropolis-Hastings steps after a draw from a coarse table.
 _CORRECTIONS = 3
 
 

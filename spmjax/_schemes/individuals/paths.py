@@ -1,7 +1,8 @@
 """What one individual does between events.
 
 It grows by the classical Runge-Kutta method, and its hazards are summed at two Gauss points of
-a cubic path. Its next event comes when their sum reaches its clock, an exponential random number.
+a cubic path. Its next event comes when their integral reaches its clock, an exponential random
+number, as in the modified next reaction method (Anderson 2007, J. Chem. Phys. 127:214107).
 A stretch of path ends at a break or a bound, so that no rule is applied across a jump in a rate.
 """
 
@@ -16,6 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.evaluation import Coordinates
@@ -26,8 +28,10 @@ from spmjax._numerics.runge_kutta import Cubic, diagonal_slopes, runge_kutta
 from spmjax._schemes.individuals.rates import MOST_EVENTS, Rates
 
 _GAUSS = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
-# A stretch is shortened until the slope of growth times its duration is at most this.
+# A stretch is shortened until the slope of growth times its duration is at most this, where a
+# Runge-Kutta step is right to about 0.2%.
 _STEEPEST = 0.7
+# It is never shorter than the step over this, so that a steep rate cannot stall the loop.
 MOST_STRETCHES = 64
 
 
@@ -83,8 +87,8 @@ class Stop(NamedTuple):
     """
 
     x: Coordinates
-    left: jax.Array
-    events: list[jax.Array]
+    left: Float[jax.Array, " batch"]
+    events: list[Bool[jax.Array, " batch"]]
     exits: list[tuple[jax.Array, jax.Array]]
     negative: jax.Array
     undefined: jax.Array
@@ -107,26 +111,26 @@ class Paths:
     def onward(
         self, x: Coordinates, clock: jax.Array, left: jax.Array
     ) -> tuple[Coordinates, jax.Array, jax.Array]:
-        """The three arguments at the end of the step, for those to whom nothing happens in it.
+        """The state, clock and time left after the step, for those to whom nothing happens in it.
 
         The others stay as they are, and are for `next_stop`.
         """
         moves = stored(lambda: self._moves(x, left))
 
-        def clock_if_plain() -> jax.Array:
+        def clock_if_uneventful() -> jax.Array:
             curves = self._curves(x, moves, left)
             early, late = self._hazards_along(curves, 1.0)
-            plain = _all(hazard >= 0 for hazard in early + late)
-            plain &= left * steepness(self._growth, x) <= _STEEPEST
+            uneventful = _all(hazard >= 0 for hazard in early + late)
+            uneventful &= left * steepness(self._growth, x) <= _STEEPEST
             for axis, curve in zip(self._axes, curves, strict=True):
                 (low, high), end = axis.around(curve.cubic.start), curve.end
-                plain &= (low <= end) & (end <= high)
-            return jnp.where(plain, clock - left * sum(early + late) / 2, 0)
+                uneventful &= (low <= end) & (end <= high)
+            return jnp.where(uneventful, clock - left * sum(early + late) / 2, 0)
 
-        remaining = stored(clock_if_plain)
-        plain = remaining > 0
-        moved = tuple(jnp.where(plain, y + move, y) for y, move in zip(x, moves, strict=True))
-        return moved, jnp.where(plain, remaining, clock), jnp.where(plain, 0, left)
+        remaining = stored(clock_if_uneventful)
+        uneventful = remaining > 0
+        moved = tuple(jnp.where(uneventful, y + move, y) for y, move in zip(x, moves, strict=True))
+        return moved, jnp.where(uneventful, remaining, clock), jnp.where(uneventful, 0, left)
 
     def next_stop(
         self, x: Coordinates, clock: jax.Array, left: jax.Array, chance: jax.Array

@@ -1,8 +1,9 @@
 """Random numbers for the inner loop.
 
-They come from the counter-based generator Threefry-2x32, which is also JAX's own. It is written
-out here because on a CPU `jax.random` runs it as a loop, and splitting a key that way costs more
-than everything else that happens to a few dozen individuals.
+They come from the counter-based generator Threefry-2x32 (Salmon et al. 2011, "Parallel random
+numbers: as easy as 1, 2, 3"), which is also JAX's own. It is written out here because on a CPU
+`jax.random` runs it as a loop, and splitting a key that way costs more than everything else that
+happens to a few dozen individuals.
 """
 
 from __future__ import annotations
@@ -58,7 +59,7 @@ class Draws:
         return (self._integers(count, bits).astype(self._dtype) + 0.5) / 2.0**bits
 
     def exponential(self, count: int) -> jax.Array:
-        """Only the logarithm of single precision is vectorised. Small values keep all digits."""
+        """Numbers of mean 1, found in float32 because XLA vectorises only that logarithm."""
         uniform = (self._integers(count, 31).astype(np.float32) + 0.5) / 2.0**31
         return -jnp.log1p(-jnp.minimum(uniform, 1 - 2.0**-24)).astype(self._dtype)
 

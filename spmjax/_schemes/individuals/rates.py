@@ -3,8 +3,9 @@
 Within it the time, the environment and the integrals are held fixed, so individuals are
 independent. Where they feed back, a step has two halves. The first uses the rates r0 of the
 state at its start, and the second 2 r1 - r0, where r1 belongs to the state that the first has
-reached. This is the weak trapezoidal method: the second half makes up for what the first missed
-of the effect of one event on the next, so variances are of second order as well as means.
+reached. This is the weak trapezoidal method (Anderson and Mattingly 2011, Commun. Math. Sci.
+9:301). The second half makes up for what the first missed of the effect of one event on the next,
+so variances are of second order as well as means.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from spmjax._language.system import System, Values
 
 T = TypeVar("T")
 
-# An infinite rate counts as this many expected events.
+# An infinite rate counts as this many expected events, so that rates can still be compared.
 MOST_EVENTS = 1e9
 # Fewer negative events than this are taken for rounding error, as in food that has run out.
 _NEGLIGIBLE = 1e-6
@@ -79,7 +80,7 @@ class Rates:
         return now if before is None else jax.tree.map(self.extrapolated, now, before)
 
     def amount(self, read: Callable[[Context], jax.Array]) -> jax.Array:
-        """As `value`, for what cannot be negative. It is so only where the model's own value is."""
+        """As `value`, but extrapolation stops at 0. A model's own negative value is passed on."""
         now, before = self.both(read)
         if before is None:
             return now

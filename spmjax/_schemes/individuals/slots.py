@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import population_count
+from jaxtyping import Bool, Float, UInt32
 
 from spmjax._language.evaluation import Coordinates
 from spmjax._numerics.kernels import needed, stored
 
 T = TypeVar("T")
 
+# The bits in a word of a packed mask.
 _WORD = 32
 # The processor works on this many numbers at once.
 _VECTOR = 8
@@ -32,8 +34,8 @@ class Slots(NamedTuple):
     """
 
     x: Coordinates
-    ids: jax.Array
-    clock: jax.Array
+    ids: UInt32[jax.Array, " slots"]
+    clock: Float[jax.Array, " slots"]
     anchors: tuple[Coordinates, ...] = ()
 
     @property
@@ -52,10 +54,10 @@ class Arrivals(NamedTuple):
         anchors: As in `Slots`.
     """
 
-    present: jax.Array
+    present: Bool[jax.Array, " batch"]
     x: Coordinates
-    ids: jax.Array
-    left: jax.Array
+    ids: UInt32[jax.Array, " batch"]
+    left: Float[jax.Array, " batch"]
     anchors: tuple[Coordinates, ...]
 
     def filled_from(self, slots: Slots) -> Arrivals:

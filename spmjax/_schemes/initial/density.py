@@ -1,4 +1,8 @@
-"""The one quadrature of initial densities, from which every scheme and analysis starts."""
+"""The one quadrature of initial densities, from which every scheme and analysis starts.
+
+It is Gauss-Legendre's rule in the cells of `partition`, cut at the scheme's own edges. Where a
+parameter moves a jump or an edge, Leibniz's rule adds the density there times that movement.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from spmjax._language.context import Context
 from spmjax._language.system import Sample, System
@@ -26,9 +31,9 @@ class Rule(NamedTuple):
     The last nodes may stand for moving jumps and edges. Their weights are zero, with a derivative.
     """
 
-    nodes: Array
-    weights: Array
-    cells: Array
+    nodes: Float[Array, " nodes"]
+    weights: Float[Array, " nodes"]
+    cells: Int[Array, " nodes"]
 
 
 class InitialDensity:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, namespace
 from spmjax._tracing import cached_by_shape, is_traced
 
+# Each focus adds some sixty cells to the first probe of the density, so their number is capped.
 _MOST_FOCI = 16
 # The most points of a switch that has to be searched for while it moves.
 _MOST_SEARCHED = 8
@@ -69,7 +70,7 @@ class Formula:
             if switch.reads == {label}
         }
         self._search = jax.jit(self._searched, static_argnums=(0, 1))
-        self._on_host: dict[Any, Any] = {}
+        self._on_host: dict[str, Callable[..., jax.Array]] = {}
 
     def inputs(self, system: System, c: Context) -> list[Array]:
         """The values that the density may read."""
@@ -131,7 +132,7 @@ class Formula:
             return np.asarray(evaluate([node], given, elementwise)[node], float)
 
     def _switches_on(self, label: tuple[str, str]) -> list[Node]:
-        """Centres come first. A kink is worth having in closed form, but not worth a search."""
+        """The centres of peaks, then the jumps, and those kinks that are known in closed form."""
         line = self._graph.line(label)
         switches = switches_in([self._shape], label)
         switches = [s for s in switches if line.is_solvable(s) or s in self._jumps]

@@ -24,11 +24,12 @@ from spmjax._numerics.quadrature import covering_edges, gauss_legendre
 from spmjax._schemes.initial.landmarks import Landmarks
 
 # The density at an open mesh of points.
-Density = Callable[[Sequence[Array]], Any]
+Density = Callable[[Sequence[Array]], Array]
 
-# By the number of axes: the cells on each, and the places on each from which the others are seen.
+# By the number of axes: the cells on each, and the places on each at which profiles along the
+# others are taken. Both multiply across axes, so they must fall as axes are added.
 _CELLS = {1: 128, 2: 48, 3: 16, 4: 6}
-_VIEWPOINTS = {2: 12, 3: 4, 4: 2}
+_SECTIONS = {2: 12, 3: 4, 4: 2}
 # The share of individuals that may lie beyond the last cell of an unbounded axis.
 _TAIL = 1e-14
 
@@ -47,11 +48,11 @@ def partition(
         values = xp.abs(xp.broadcast_to(density(mesh(points)), [len(each) for each in points]))
         return xp.where(xp.isfinite(values), values, 0)
 
-    viewpoints, edges = _viewpoints(size, lines, xp) if len(axes) > 1 else [None], []
+    sections, edges = _cross_sections(size, lines, xp) if len(axes) > 1 else [None], []
     for k, line in enumerate(lines):
 
         def profiles(x: Array, k: int = k) -> Array:
-            values = size([*viewpoints[:k], x, *viewpoints[k + 1 :]])
+            values = size([*sections[:k], x, *sections[k + 1 :]])
             return xp.moveaxis(values, k, 0).reshape(len(x), -1)
 
         edges.append(line.adapted(profiles, _CELLS.get(len(axes), 3)))
@@ -105,7 +106,7 @@ class _Axis:
         around = self._xp.clip(around.ravel(), self._cover[0], self._cover[-1])
         return self._sorted(self._cover, self._marks, around)
 
-    def adapted(self, profiles: Callable[[Array], Array], cells: int) -> Any:
+    def adapted(self, profiles: Callable[[Array], Array], cells: int) -> Array:
         """Edges for about `cells` cells. A second round looks closer where the first one points."""
         xp, probe = self._xp, self.probe()
         finite = np.array(list(filter(math.isfinite, self._bounds)), self._dtype)
@@ -140,7 +141,7 @@ class _Axis:
         levels = _evenly(count).astype(self._dtype) * sums[0, -1]
         return interpolate(levels, sums[0], edges, xp), ends
 
-    def _measured(self, profiles: Callable[[Array], Array], edges: Array) -> tuple[Any, Any]:
+    def _measured(self, profiles: Callable[[Array], Array], edges: Array) -> tuple[Array, Array]:
         """The share of individuals in each cell and its error, summed over the profiles."""
         xp, widths = self._xp, edges[1:] - edges[:-1]
         nodes, weights = gauss_legendre(4, self._dtype)
@@ -165,11 +166,14 @@ class _Axis:
         return np.unique(edges) if self._xp is np else jnp.sort(edges)
 
 
-def _viewpoints(size: Density, lines: Sequence[_Axis], xp: ModuleType) -> list[Array]:
-    """For each axis, a few places that span the individuals: from a coarse grid, then a closer."""
-    cells, count = min(160, round(2 ** (18 / len(lines)))), _VIEWPOINTS.get(len(lines), 1)
+def _cross_sections(size: Density, lines: Sequence[_Axis], xp: ModuleType) -> list[Array]:
+    """For each axis, a few places that span the individuals, found on two grids in turn.
+
+    The cells of each other axis are fitted to the density's profiles through these places.
+    """
+    cells, count = min(160, round(2 ** (18 / len(lines)))), _SECTIONS.get(len(lines), 1)
     edges = [line.coarse(cells) for line in lines]
-    # The viewpoints crowd towards the tails, so that the ends of a ridge are seen too.
+    # The sections crowd towards the tails, so that the ends of a ridge are seen too.
     for levels in _evenly(cells), np.sin(np.pi / 2 * _evenly(count)) ** 2:
         # Cube roots keep the product in range, and give the tails their say.
         weights = xp.cbrt(size(list(map(midpoints, edges))))

@@ -83,6 +83,7 @@ def test_shading_by_larger_plants():
     trees = spm.Population({"size": (0, 12)}, shaded, 0.2)
     model = spm.Model({"trees": trees}, [spm.Inflow("trees", 1)], integrals)
     runs = replicates(model, [0, 10], spm.Individuals(540, 100), 0.4, 16)
+    # tests/models/test_interactions.py gives the closed form behind this value.
     assert_mean(runs.integrals["size"][:, -1], 6.2898042041)
 
 
