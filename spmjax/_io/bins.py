@@ -49,7 +49,7 @@ def of_classes(
     if reading.edges is not None:
         return _given(low, high, mark or "lower", reading)
     if not points.any():
-        return _of_ranges(low, high, reading)
+        return _of_ranges(low, high, mark == "edges", reading)
     marks = _with_skipped(np.unique(low[points]), reading)
     plus, minus = np.isposinf(high), np.isneginf(low)
     if len(marks) < 2 and not (plus.any() and mark == "lower"):
@@ -168,7 +168,8 @@ def _around(marks: np.ndarray, mark: str, reading: Reading) -> np.ndarray:
     return np.concatenate([edges[:1], marks[:-1] + gaps / 2, [marks[-1] + gaps[-1] / 2]])
 
 
-def _of_ranges(low: np.ndarray, high: np.ndarray, reading: Reading) -> Bins:
+def _of_ranges(low: np.ndarray, high: np.ndarray, exact: bool, reading: Reading) -> Bins:
+    """Unless the bounds are `exact` edges, they may be inclusive, as in 10-14, 15-19."""
     classes, which = np.unique(np.stack([low, high], axis=1), axis=0, return_inverse=True)
     starts, ends = classes.T.copy()
     gaps = starts[1:] - ends[:-1]
@@ -183,7 +184,7 @@ def _of_ranges(low: np.ndarray, high: np.ndarray, reading: Reading) -> Bins:
         )
     inner = gaps[np.isfinite(starts[:-1]) & np.isfinite(ends[1:])]
     step = inner.min() if len(inner) else 0
-    if 0 < step < 1.001 * min(_resolution(classes), (ends - starts).min()):
+    if not exact and 0 < step < 1.001 * min(_resolution(classes), (ends - starts).min()):
         starts, ends = _inclusive(starts, ends, step, reading)
         gaps = np.where(starts[1:] - ends[:-1] < step / 2, 0, gaps)
     edges = [starts]

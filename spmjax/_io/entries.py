@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
 import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from spmjax._io import vocabulary
-from spmjax._io.formats.cells import excerpt, matching, tidy
-from spmjax._io.layouts.records import Records, Sample
-from spmjax._io.layouts.table import is_absent
-from spmjax._io.numbers import decimal_mark, quantity, rough, to_float
-from spmjax._io.options import Reading
+from spmjax._io.cells import excerpt, is_absent, tidy
+from spmjax._io.layouts import roles
+from spmjax._io.layouts.samples import Sample, samples_of
+from spmjax._io.numbers import bounds, decimal_mark, quantity, rough
+from spmjax._io.options import MUCH, Reading
+from spmjax._io.table import Table
 from spmjax._io.times import is_date
 
 # At most this many different values at each end of the sizes can be strays.
@@ -42,117 +42,91 @@ class Entries:
     in_file_order: bool = True
 
 
-def entries_of(found: Records, title: str, reading: Reading) -> Entries:
-    stamps = np.array([s.stamp for s in found.samples if not is_date(s.stamp)], object)
-    bounds = found.sizes if found.uppers is None else np.concatenate([found.sizes, found.uppers])
-    groups = [cells for cells in (bounds, found.counts, stamps) if cells is not None]
-    decimal = decimal_mark([cells[excerpt(len(cells))] for cells in groups], reading)
-    mark = reading.sizes or vocabulary.mark(found.size_heading) or _mark_in_title(title)
-    counts = _counts(found, decimal, reading)
-    low, high, unit = _sizes(found, mark, decimal, reading)
-    coded = _is_coded(found.sizes, np.where(low == high, low, np.nan), reading)
-    sized = ~np.isnan(low) & ~coded
-    if not sized.any():
+def entries_of(table: Table, found: roles.Roles, reading: Reading) -> Entries:
+    """Until the end, the arrays have a row for each of the table's."""
+    stacked = lambda columns: np.stack([column.whole for column in columns], axis=1)
+    labels = np.array([[roles.size_label(column.name) for column in found.counts]], object)
+    sizes = stacked(found.sizes) if found.sizes else labels
+    written = stacked(found.counts) if found.counts else np.full((1, 1), "1", object)
+    stamps = [cell for column in found.samples for cell in column.cells] + found.sample_headings
+    some = [cells.ravel()[excerpt(cells.size)] for cells in (sizes, written)]
+    decimal = decimal_mark([*some, [stamp for stamp in stamps if not is_date(stamp)]], reading)
+    mark = reading.sizes or vocabulary.mark(found.size_heading) or _mark_in_title(table.title)
+    lines = table.lines[:, None]
+    counts, _, count_unit = _parsed(written, lines, "count", decimal, reading)
+    if np.isnan(counts).all():
+        raise ValueError("The column of counts is empty. Fill it in, or pass count_column=.")
+    if count_unit:
+        reading.assume(f"the values in {count_unit!r} are counts")
+    pair = len(found.sizes) == 2 and not found.lists
+    # Among upper edges, an infinite one ends a class that starts at the largest of the others.
+    kind = "bound" if pair else "class limit" if mark == "upper" and found.counts else "size"
+    low, high, unit = _parsed(sizes, lines, kind, decimal, reading)
+    if pair:
+        (low, high), sizes = np.split(low, 2, axis=1), sizes[:, :1]
+        high[np.isnan(high) & (low == np.fmax.reduce(low))] = np.inf  # The last may be left open.
+        for line in lines[~np.isnan(low) & ~(low < high)][:1]:
+            raise ValueError(f"Line {line} needs an upper edge above its lower edge.")
+    low[low == np.inf] = high[np.isfinite(high)].max(initial=0)
+    if np.isnan(low).all():
         raise ValueError("The column of sizes is empty.")
-    for line in found.lines[~sized & ~coded & (counts > 0)][: int(found.counts is not None)]:
-        raise ValueError(f"Line {line} has a count but no size. Fill it in, or delete the row.")
+    rows = np.broadcast_to(~np.isnan(low).all(axis=1), table.lines.shape)
+    samples, owners = samples_of(table, found, rows, reading)
+    arrays = np.broadcast_arrays(owners, low, high, counts, sizes, written, lines)
+    # A list of individuals that is shorter than the others ends in blanks.
+    present = (arrays[4] != "") | (not found.lists)
+    owners, low, high, counts, sizes, written, lines = (each[present] for each in arrays)
+    sized = ~np.isnan(low)
+    # What the user has declared missing is no surprise.
+    lost = ~sized & (counts > 0) & np.isin(sizes, [c for c in set(sizes[~sized]) if is_absent(c)])
+    lost &= ~np.isin(sizes, list(map(tidy, reading.missing)))
+    if found.counts and lost.any():
+        raise ValueError(
+            f"Line {lines[lost][0]} has a count but no size. Fill it in, or pass "
+            f"missing=[{sizes[lost][0]!r}] to leave out such rows."
+        )
     if unsized := np.nansum(counts[~sized]):
-        reading.assume(f"left out {unsized:g} individuals that have no size")
+        note = f"left out {unsized:g} individuals that have no size, of {np.nansum(counts):g}"
+        reading.assume(note, warn=lost.mean() > MUCH)
     points = sized & (low == high)
-    _check_strays(low[points], found.sizes[points], found.lines[points], reading)
-    if found.counts is not None:
-        _check_unknown_counts(found, counts, np.where(sized, low, np.nan), reading)
-    unit = unit or vocabulary.unit(found.size_heading) or _unit_in_title(title)
-    arrays = (each[sized] for each in (found.owners, low, high, counts))
-    individuals = found.counts is None
-    return Entries(found.samples, found.stamp_heading, decimal, unit, mark, individuals, *arrays)
+    _check_strays(low[points], sizes[points], lines[points], reading)
+    if not reading.missing_as_zero:
+        _check_unknown_counts(owners, low, counts, written, lines, reading)
+    unit = unit or vocabulary.unit(found.size_heading) or _unit_in_title(table.title)
+    kept = owners[sized], low[sized], high[sized], counts[sized]
+    return Entries(samples, found.stamp_heading, decimal, unit, mark, not found.counts, *kept)
 
 
 def _parsed(
     cells: np.ndarray, lines: np.ndarray, kind: str, decimal: str, reading: Reading
 ) -> tuple[np.ndarray, np.ndarray, str | None]:
-    """The lower and upper bound in each cell, NaN where it is absent, and their one unit."""
-    if decimal == "." and "_" not in "".join(cells.tolist()):
-        with contextlib.suppress(ValueError):
-            values = cells.astype(float)
-            if np.all(np.isfinite(values) & ((values >= 0) | (kind != "count"))):
-                return values, values.copy(), None
-    sign = "" if kind == "count" else "-?"
-    simple = re.compile(rf"{sign}\d+({re.escape(decimal)}\d+)?([eE][+-]?\d\d?)?", re.ASCII)
-    others = matching(cells, lambda cell: not simple.fullmatch(cell))
-    lows, plain = np.empty(len(cells)), cells[~others].tolist()
-    lows[~others] = list(map(float, plain if decimal == "." else map(_with_point, plain)))
-    highs, codes = lows.copy(), set(map(tidy, reading.missing))
-    bounds: dict[str, tuple[float, float]] = {}
-    units: set[str] = set()
-    for cell, line in zip(cells[others], lines[others], strict=True):
-        if cell in bounds:
-            continue
-        low = high = np.nan
-        if parts := quantity(cell):
-            low, high = to_float(parts.low, decimal), to_float(parts.high, decimal)
-            units |= {parts.unit} if parts.unit else set()
-        elif kind == "bound" and re.fullmatch(r"(?i)[+-]?inf(inity)?", cell):
-            low = high = float(cell)
-        sound = {"count": 0 <= low == high < np.inf, "size": low < high or np.isfinite(low)}
-        missing = is_absent(cell) or cell in codes or low in rough(codes)
-        if not (missing or sound.get(kind, low == high)):
+    """The lower and upper bound in each cell, NaN where it is missing, and their one unit."""
+    low, high = bounds(cells, decimal)
+    codes = list(map(tidy, reading.missing))
+    coded = np.isin(cells, codes) | ((low == high) & np.isin(low, rough(codes)))
+    coded &= (low != 0) | (kind != "count")
+    low[coded] = high[coded] = np.nan
+    sound = {
+        "count": (low >= 0) & (low == high) & (low < np.inf),
+        "size": np.isfinite(low) | (low < high),
+        "class limit": high > -np.inf,
+        "bound": low == high,
+    }[kind]
+    line_of = lambda cell: lines[np.argmax((cells == cell).any(axis=1)), 0]
+    for cell in dict.fromkeys(cells[~sound & ~coded]):
+        if not is_absent(cell):
             raise ValueError(
-                f"Line {line} has {cell!r} in place of a {kind}. Correct it, or pass "
+                f"Line {line_of(cell)} has {cell!r} in place of a {kind}. Correct it, or pass "
                 f"missing=[{cell!r}] if it stands for a missing value."
             )
-        if len(units) > 1:
-            raise ValueError(
-                f"Line {line} has {cell!r}, unlike the unit of the {kind}s before it. Write them "
-                "all in one unit."
-            )
-        bounds[cell] = (low, high)
-    lows[others], highs[others] = np.reshape([bounds[cell] for cell in cells[others]], (-1, 2)).T
-    return lows, highs, units.pop() if units else None
-
-
-def _with_point(number: str) -> str:
-    return number.replace(",", ".")
-
-
-def _is_coded(cells: np.ndarray, values: np.ndarray, reading: Reading) -> np.ndarray:
-    """Which cells hold one of the user's codes for a missing value."""
-    codes = list(map(tidy, reading.missing))
-    return np.isin(values, rough(codes)) | np.isin(cells, codes)
-
-
-def _counts(found: Records, decimal: str, reading: Reading) -> np.ndarray:
-    if found.counts is None:
-        return np.ones(len(found.sizes))
-    counts, _, unit = _parsed(found.counts, found.lines, "count", decimal, reading)
-    counts[_is_coded(found.counts, counts, reading) & (counts != 0)] = np.nan
-    if np.isnan(counts).all():
-        raise ValueError("The column of counts is empty. Fill it in, or pass count_column=.")
-    if unit:
-        reading.assume(f"the values in {unit!r} are counts")
-    return counts
-
-
-def _sizes(
-    found: Records, mark: str | None, decimal: str, reading: Reading
-) -> tuple[np.ndarray, np.ndarray, str | None]:
-    if found.uppers is None:
-        # Among upper edges, an infinite one ends a class that starts at the largest of the others.
-        last = np.zeros(len(found.sizes), bool)
-        if mark == "upper" and found.counts is not None:
-            last = matching(found.sizes, lambda cell: cell.lower() in ("inf", "infinity"))
-        cells = np.where(last, "", found.sizes) if last.any() else found.sizes
-        low, high, unit = _parsed(cells, found.lines, "size", decimal, reading)
-        low[last], high[last] = np.fmax.reduce(high), np.inf
-        return low, high, unit
-    cells = np.concatenate([found.sizes, found.uppers])
-    both, _, unit = _parsed(cells, np.tile(found.lines, 2), "bound", decimal, reading)
-    low, high = np.split(both, 2)
-    # The last class may be left open.
-    high = np.where(np.isnan(high) & (low == np.fmax.reduce(low)), np.inf, high)
-    for k in np.flatnonzero(~np.isnan(low) & ~(low < high))[:1]:
-        raise ValueError(f"Line {found.lines[k]} needs an upper edge above its lower edge.")
-    return low, high, unit
+    worded = (cell for cell in dict.fromkeys(cells[sound]) if not cell[-1].isdigit())
+    units = {parts.unit: cell for cell in worded if (parts := quantity(cell)) and parts.unit}
+    for cell in list(units.values())[1:]:
+        raise ValueError(
+            f"Line {line_of(cell)} has {cell!r}, unlike the unit of other {kind}s. Write them all "
+            "in one unit."
+        )
+    return low, high, next(iter(units), None)
 
 
 def _check_strays(
@@ -201,22 +175,22 @@ def _check_strays(
 
 
 def _check_unknown_counts(
-    found: Records, counts: np.ndarray, sizes: np.ndarray, reading: Reading
+    owners: np.ndarray,
+    sizes: np.ndarray,
+    counts: np.ndarray,
+    cells: np.ndarray,
+    lines: np.ndarray,
+    reading: Reading,
 ) -> None:
     """Asks about an NA amid a sample's counts, in a table that writes its zeros out."""
-    assert found.counts is not None
-    if reading.missing_as_zero:
-        return
-    writes_zeros, filled = np.any(counts == 0), (counts > 0) & ~np.isnan(sizes)
-    least, most = np.full((2, len(found.samples)), [[np.inf], [-np.inf]])
-    np.minimum.at(least, found.owners[filled], sizes[filled])
-    np.maximum.at(most, found.owners[filled], sizes[filled])
-    amid = (least[found.owners] <= sizes) & (sizes <= most[found.owners])
-    for k in np.flatnonzero(np.isnan(counts) & amid):
-        cell = found.counts[k]
-        if cell not in vocabulary.BLANK and (writes_zeros or not is_absent(cell)):
+    writes_zeros, filled = np.any(counts == 0), counts > 0
+    least, most = np.full((2, owners.max() + 1), [[np.inf], [-np.inf]])
+    np.fmin.at(least, owners[filled], sizes[filled])
+    np.fmax.at(most, owners[filled], sizes[filled])
+    for k in np.flatnonzero(np.isnan(counts) & (least[owners] <= sizes) & (sizes <= most[owners])):
+        if cells[k] not in vocabulary.BLANK and (writes_zeros or not is_absent(cells[k])):
             reading.ask(
-                f"Line {found.lines[k]} has the count {cell!r}, which may be unknown rather than "
+                f"Line {lines[k]} has the count {cells[k]!r}, which may be unknown rather than "
                 "zero. Fill it in, or pass missing_as_zero=True."
             )
             return

@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+
 from spmjax._io import vocabulary
 from spmjax._io.options import Reading
 
@@ -68,6 +70,25 @@ def is_range(cell: str) -> bool:
 def rough(cells: Iterable[str]) -> list[float]:
     """The numbers among `cells`, well enough to tell a layout before the decimal mark is known."""
     return [to_float(parts.low) for parts in map(quantity, cells) if parts]
+
+
+def bounds(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper bound in each cell, which are NaN where it holds no quantity."""
+    import pandas
+
+    plain = re.compile(rf"-?\d+({re.escape(decimal)}\d+)?")
+
+    def of_cell(cell: str) -> tuple[float, float]:
+        if plain.fullmatch(cell):  # Most cells are, and this is ten times as fast.
+            return (value := float(cell.replace(",", "."))), value
+        if re.fullmatch(r"(?i)[+-]?inf(inity)?", cell):
+            return float(cell), float(cell)
+        parts = quantity(cell) or Quantity("nan", "nan", None)
+        return to_float(parts.low, decimal), to_float(parts.high, decimal)
+
+    places, distinct = pandas.factorize(cells.ravel())
+    low, high = np.reshape(list(map(of_cell, distinct)), (-1, 2))[places].T
+    return low.reshape(cells.shape), high.reshape(cells.shape)
 
 
 def unmistakable(value: float) -> str:

@@ -12,6 +12,8 @@ from spmjax._errors import unknown_name
 # Far above real tables, and low enough that the wrong file is refused within seconds.
 MAX_BYTES = 50_000_000
 MAX_CELLS = 5_000_000
+# To leave out more than this share of what may be data is worth a warning.
+MUCH = 0.2
 
 SECONDS = {"year": 365.25 * 86400, "week": 7 * 86400, "day": 86400, "hour": 3600, "minute": 60}
 
@@ -44,7 +46,9 @@ class Reading:
     encoding: str | None
     missing: Sequence[float | str]
     clusters: str | Sequence[str] | None
+    times: ArrayLike | None
     assumed: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     questions: list[str] = field(default_factory=list)
     separator: str | None = None
 
@@ -58,9 +62,10 @@ class Reading:
         if not isinstance(self.where, Mapping | None):
             raise ValueError("where maps columns to values, as in where={'site': 'north'}.")
 
-    def assume(self, note: str) -> None:
+    def assume(self, note: str, warn: bool = False) -> None:
         if note not in self.assumed:
             self.assumed.append(note)
+            self.warnings += [note] * bool(warn)
 
     def ask(self, question: str) -> None:
         """Dooms the call but lets it go on with a guess, so that one message lists every doubt."""
@@ -73,6 +78,15 @@ def listed(items: Iterable[object], most: int = 6) -> str:
     distinct = list(dict.fromkeys(map(str, items)))
     shown = [repr(item if len(item) < 50 else item[:47] + "...") for item in distinct[:most]]
     return ", ".join(shown + ["..."] * (len(distinct) > most))
+
+
+def line_numbers(lines: Iterable[int]) -> str:
+    """Such as "line 3" or "lines 1-4, 9", for a message."""
+    numbers = list(lines)
+    ends = [k for k, line in enumerate(numbers) if numbers[k + 1 : k + 2] != [line + 1]]
+    runs = [(numbers[i + 1], numbers[j]) for i, j in zip([-1, *ends], ends, strict=False)]
+    shown = [f"{first}" + f"-{last}" * int(last > first) for first, last in runs[:12]]
+    return f"line{'s' * (len(numbers) > 1)} {', '.join(shown + ['...'] * (len(runs) > 12))}"
 
 
 def check_cells(cells: int) -> None:

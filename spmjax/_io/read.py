@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import glob
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,13 +10,17 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spmjax._checks import checked_floats
 from spmjax._data.histograms import Histograms
+from spmjax._errors import warn
 from spmjax._io import bins, series, vocabulary
 from spmjax._io.entries import Entries, entries_of
-from spmjax._io.formats.source import Source, read_sheet
+from spmjax._io.formats import stock_synthesis
+from spmjax._io.formats.source import Source, read_source
 from spmjax._io.layouts.body import find_table
 from spmjax._io.layouts.recognition import recognise
 from spmjax._io.options import Reading, check_cells
+from spmjax._io.table import Table
 from spmjax._io.times import is_date, sample_times
 
 
@@ -43,9 +48,11 @@ def read_histograms(
 ) -> Histograms:
     """Reads counts by size from a text table, an xlsx workbook or a data frame.
 
+    Stock Synthesis data files, DATRAS exchange files and a Coulter counter's files are known too.
+
     Start with the path alone. What the file does not settle raises an error that names the keyword
-    to pass, and whatever was assumed or left out is in the result's `assumed`. A file may hold up
-    to 50 MB and five million cells.
+    to pass, and whatever was assumed or left out is in the result's `assumed`. It warns if it
+    leaves out much. A file may hold up to 50 MB and five million cells.
 
     Args:
         path: A path, an open file or a pandas data frame. A list of them, or a pattern such as
@@ -56,8 +63,8 @@ def read_histograms(
         wrap: The period after which times start again, such as 24 for the hours of a clock, or
             False to sort the samples instead.
         time_unit: What dates become: "year" counts from 1 January of the first sample's year, and
-            "week", "day", "hour" or "minute" from the midnight before that sample. Times that are
-            plain numbers stay as they are.
+            "week", "day", "hour" or "minute" from the midnight before that sample. Durations are
+            given in it too. Times that are plain numbers stay as they are.
         where: The rows to read, as a value or a list of values by column name.
         pool: Whether to add together rows with the same time and size.
         layout: "sizes_down" for size classes in a column, "sizes_across" for size classes in the
@@ -69,8 +76,8 @@ def read_histograms(
             year and month. An empty list makes the table one sample.
         missing_as_zero: Whether a count such as NA is zero even where that is not evident.
         decimal: The decimal mark, "." or ",".
-        sheet: The name of the workbook's sheet.
-        encoding: The encoding of text that has no byte-order mark and is not UTF-8.
+        sheet: The name of the workbook's sheet, or of the table in a zip file.
+        encoding: The encoding of text that is neither Unicode nor in the Western code page.
         missing: Codes that stand for a missing size or count, such as -999 or "n.m.".
         clusters: The column that names each haul, dish or lineage, or a list to be read together.
             Each is kept as a row of its own, and `fit` allows for the likeness within them.
@@ -90,60 +97,39 @@ def read_histograms(
         >>> data.edges.tolist(), data.counts.tolist()
         ([10.0, 15.0, 20.0], [[3.0, 8.0], [1.0, 9.0]])
     """
-    reading = Reading(
-        sizes=sizes,
-        edges=edges,
-        dayfirst=dayfirst,
-        wrap=wrap,
-        time_unit=time_unit,
-        where=where,
-        pool=pool,
-        layout=layout,
-        size_column=size_column,
-        count_column=count_column,
-        sample_column=sample_column,
-        missing_as_zero=missing_as_zero,
-        decimal=decimal,
-        sheet=sheet,
-        encoding=encoding,
-        missing=[missing]
-        if isinstance(missing, str) or not isinstance(missing, Iterable)
-        else list(missing),
-        clusters=clusters,
-    )
-    sources = _sources(path)
-    place = _name(sources[0]) if len(sources) == 1 else ""
+    if isinstance(missing, str) or not isinstance(missing, Iterable):
+        missing = [missing]
+    reading = Reading(**{name: value for name, value in locals().items() if name != "path"})
+    sources, files = _sources(path), []
+    place = _name(sources[0])
     try:
-        files = [_read(sources[0], reading)] if len(sources) == 1 else _read_each(sources, reading)
-        stems = [os.path.splitext(_name(s))[0] or f"file {k}" for k, s in enumerate(sources, 1)]
-        entries = files[0] if len(files) == 1 else series.joined(files, stems, reading)
-        edges, counts = _counted(entries, reading)
-        when = _times(entries, reading) if times is None else _given_times(times, files)
-        histograms = _histograms(entries, edges, counts, when, reading)
+        for k, source in enumerate(sources, 1):
+            if len(sources) > 1:
+                place = _name(source) or f"File {k}"
+            files.append(_read(source, reading))
+            if len(sources) > 1 and reading.questions:
+                break
+        else:
+            place *= len(sources) == 1
+            histograms = _histograms(files, sources, reading)
     except ValueError as error:
         reading.ask(str(error))
     if reading.questions:
         raise ValueError(f"{place}: " * bool(place) + "\n".join(reading.questions))
+    for note in reading.warnings:
+        warn(f"{place}: " * bool(place) + f"read_histograms {note}.", UserWarning)
     return histograms
 
 
 def _read(source: Source, reading: Reading) -> Entries:
-    table = find_table(read_sheet(source, reading), reading)
-    return entries_of(recognise(table, reading), table.title, reading)
-
-
-def _read_each(sources: list[Source], reading: Reading) -> list[Entries]:
-    """Stops at the first file that raises a doubt, and names it."""
-    files = []
-    for k, source in enumerate(sources, 1):
-        try:
-            files.append(_read(source, reading))
-        except ValueError as error:
-            reading.ask(str(error))
-        if reading.questions:
-            doubts, reading.questions = "\n".join(reading.questions), []
-            raise ValueError(f"{_name(source) or f'File {k}'}: {doubts}")
-    return files
+    reading = dataclasses.replace(reading)  # What one file shows must not hold for the next.
+    table = read_source(source, reading)
+    if not isinstance(table, Table):
+        table = stock_synthesis.from_table(find_table(table, reading), reading).where(reading.where)
+    for keyword, value in table.keywords.items():
+        if getattr(reading, keyword) in (None, False):
+            setattr(reading, keyword, value)
+    return entries_of(table, recognise(table, reading), reading)
 
 
 def _sources(path: Source | Sequence[Source]) -> list[Source]:
@@ -184,13 +170,13 @@ def _counted(entries: Entries, reading: Reading) -> tuple[np.ndarray, np.ndarray
     return edges, table
 
 
-def _histograms(
-    entries: Entries,
-    edges: np.ndarray,
-    table: np.ndarray,
-    times: np.ndarray | None,
-    reading: Reading,
-) -> Histograms:
+def _histograms(files: list[Entries], sources: list[Source], reading: Reading) -> Histograms:
+    stems = [os.path.splitext(_name(s))[0] or f"file {k}" for k, s in enumerate(sources, 1)]
+    entries = files[0] if len(files) == 1 else series.joined(files, stems, reading)
+    edges, table = _counted(entries, reading)
+    times = (
+        _times(entries, reading) if reading.times is None else _given_times(reading.times, files)
+    )
     order = np.arange(len(table)) if times is None else np.argsort(times, kind="stable")
     labels, stamps, clusters = zip(*(entries.samples[k] for k in order), strict=True)
     if reading.clusters and len(set(zip(stamps, clusters, strict=True))) > len(set(clusters)):
@@ -210,7 +196,7 @@ def _histograms(
 
 
 def _given_times(times: ArrayLike, files: list[Entries]) -> np.ndarray:
-    given = np.array(times, float, ndmin=1)
+    given = np.atleast_1d(checked_floats("times", times))
     if given.shape != (len(files),):
         raise ValueError(f"times needs one number for each of the {len(files)} files.")
     if any(len({sample.stamp for sample in each.samples}) > 1 for each in files):

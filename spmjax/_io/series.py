@@ -10,7 +10,7 @@ import numpy as np
 
 from spmjax._io import vocabulary
 from spmjax._io.entries import Entries
-from spmjax._io.layouts.records import Sample
+from spmjax._io.layouts.samples import Sample
 from spmjax._io.options import Reading, listed
 from spmjax._io.times import is_stamp
 

@@ -29,7 +29,8 @@ _MONTH_NAMES = (
     "december dezember desember décembre decembre diciembre dezembro dicembre",
 )
 _CLOCK = r"(\d{1,3}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?"
-_TIME_OF_DAY = re.compile(rf"(?:t|,? ){_CLOCK} ?(?:z|utc|gmt)?(?:([+-]\d\d):?(\d\d)?)?$")
+_TIME_OF_DAY = re.compile(rf"(?:t|,? ){_CLOCK} ?(?:z|utc|gmt)?(?:[+-]\d\d:?(?:\d\d)?)?$")
+_DURATION = re.compile(rf"(-?\d+) days?,? \+?{_CLOCK}")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _ELAPSED = re.compile(
     rf"(?:(t|time|(?![ds]\d){vocabulary.TIME_UNIT})[ _.=]*)?({NUMBER}) ?({vocabulary.TIME_UNIT})?"
@@ -58,6 +59,10 @@ def is_month(cell: str) -> bool:
 def is_year(cell: str) -> bool:
     """Whether a cell may be a year, a decimal year, or a season such as 2010-2011."""
     return bool(re.fullmatch(r"X?(19|20)\d\d([.,]\d+|[-/](19|20)?\d\d)?", cell))
+
+
+def has_year(cell: str) -> bool:
+    return is_year(cell) or bool((date := _date(cell)) and date.year)
 
 
 def is_serial_date(cell: str) -> bool:
@@ -96,6 +101,9 @@ def sample_times(
     values, units = np.array([value for value, _ in elapsed]), {unit for _, unit in elapsed}
     if len(units - {""}) > 1:
         raise ValueError(f"The times {listed(stamps)} are in several units. Write them in one.")
+    if "duration" in units:
+        reading.assume(f"the durations are in {reading.time_unit}s (time_unit=)")
+        return values / SECONDS[reading.time_unit]
     if all(map(is_serial_date, stamps)) and (
         vocabulary.has(heading, vocabulary.DATE) or not vocabulary.is_time(heading)
     ):
@@ -141,6 +149,8 @@ def _elapsed(cell: str, decimal: str = ".") -> tuple[float, str] | None:
     text = cell.lower().removeprefix("x") if is_year(cell) else cell.lower()
     if clock := re.fullmatch(_CLOCK, text):
         return _seconds(*clock.groups()) / 3600, "h"
+    if duration := _DURATION.fullmatch(text):
+        return SECONDS["day"] * int(duration[1]) + _seconds(*duration.groups()[1:]), "duration"
     if match := _ELAPSED.fullmatch(text):
         unit = match[3] or match[1] or "t"
         return to_float(match[2], decimal), unit[: 1 + unit.startswith("m")].strip("t")
@@ -152,8 +162,8 @@ def _date(cell: str) -> _Date | None:
     # R puts an X before a heading that starts with a digit.
     text, seconds = re.sub(r"^x(?=\d)", "", _WEEKDAY.sub("", cell.lower())), 0.0
     if clock := _TIME_OF_DAY.search(text):
-        zone = 3600 * int(clock[5] or 0) + 60 * int((clock[5] or "+")[0] + (clock[6] or "0"))
-        text, seconds = text[: clock.start()], _seconds(*clock.groups()[:4]) - zone
+        # The zone is ignored: seasons and days go by the local clock.
+        text, seconds = text[: clock.start()], _seconds(*clock.groups())
     if match := (
         re.fullmatch(r"(\d{4})(?:[-/._年]|\. )(\d\d?)(?:[-/._月]|\. )(\d\d?)[.日]?", text)
         or re.fullmatch(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)", text)

@@ -46,7 +46,7 @@ MONTH = _any_of("month months monat mes mois mese bulan месяц")
 DAY = _any_of("day days dia jour giorno")
 DATE = _any_of("date dates datum fecha tanggal datetime timestamp дата")
 HOUR = _any_of("hour hours hr hrs h clock time times t zeit hora heure")
-_TIME = YEAR | MONTH | DAY | DATE | HOUR | _any_of("week weeks minute minutes seconds")
+_TIME = YEAR | MONTH | DAY | DATE | HOUR | _any_of("week weeks minute minutes seconds elapsed")
 
 # Words that may stand beside those for a role without changing what the heading means.
 _BESIDE_MARK = _any_of("point points pt limit limits bound bounds boundary value of de da")
@@ -56,19 +56,19 @@ _BESIDE_COUNT = _any_of(
 )
 _BESIDE_TIME = _any_of(
     "of de the no nr number id name sampling sampled survey capture catch collection collected "
-    "elapsed start point min mins s sec d wk"
+    "# start point min mins s sec d wk"
 )
 
-SIZE_UNIT = r"(?:[cmnuμ]?m(?:\^?[23])?|[kmuμnpf]?g|[fpn]l|in|inch|inches|microns?|lbs?)"
+SIZE_UNIT = r"(?:[cmnuμµ]?m(?:\^?[23])?|[kmuμµnpf]?g|[fpn]l|in|inch|inches|microns?|lbs?)"
 TIME_UNIT = r"(?:h|hrs?|hours?|d|days?|wk|weeks?|months?|yrs?|years?|min|s)"
 MISSING = _any_of("na n/a n.a. nan null none nd n.d. #n/a <na> ?")
 BLANK = _any_of("- -- .") | {""}
 _SUMMARY = re.compile(
-    r"(.* |sub-?)?(totals?|totale|totaal|sum|summe|suma|somme|gesamt|jumlah|итого|σ)"
+    r"(.* |sub-?)?(totals?|totale|totaal|sum|summe|suma|somme|gesamt|jumlah|итого|σ|all)"
     r"( ?\(.*\)| n| count| catch| numbers?| result)?:?",
     re.IGNORECASE,
 )
-_STATISTIC = _DERIVED | _any_of("n all min max total sum sample samples")
+_STATISTIC = _DERIVED | _any_of("n all min max total sum sample samples stdev")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -155,11 +155,19 @@ def is_sample(heading: str) -> bool:
 def is_serial(heading: str, rows: int) -> bool:
     """Whether a heading over 1, 2, 3, ... names row numbers. A few counts may run so by chance."""
     certain = has(heading, _SERIAL) or heading.lower().rstrip(".") in ("no", "nr", "#")
-    return certain or (rows > 4 and has(heading, _SERIAL_OR_COUNT))
+    return not is_time(heading) and (certain or (rows > 4 and has(heading, _SERIAL_OR_COUNT)))
 
 
 def is_total(cell: str) -> bool:
     return _SUMMARY.fullmatch(cell) is not None
+
+
+def is_birth(heading: str) -> bool:
+    return has(heading, _any_of("cohort class yearclass yc birth born brood hatch planted"))
+
+
+def is_mean(cell: str) -> bool:
+    return has(cell, _any_of("mean average median"))
 
 
 def names_classes(heading: str) -> bool:
@@ -182,4 +190,4 @@ def unit(text: str) -> str | None:
         found = [word for word in found if word != "in"]
     if not has(text, _any_of("volume vol")):
         found = [word for word in found if word != "fl"]
-    return found[-1] if found else None
+    return found[-1].replace("\u03bc", "\u00b5") if found else None

@@ -127,7 +127,7 @@ def test_classes_that_are_not_listed_are_empty(sizes):
         "7-Apr-21;22-Jul-21",
         "Wed, April 7th, 2021;Thu, July 22nd, 2021",
         "7 de abril de 2021;22 juillet 2021",
-        "2021-04-07T02:00:00+02:00;2021-07-22 12:00 AM",
+        "2021-04-07T00:00:00+02:00;2021-07-22 12:00 AM",
         "44293;44399",
         "7 Apr;22 Jul",
     ],

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from spmjax._errors import unknown_name
 from spmjax._extras import require
-from spmjax._io.formats.cells import Sheet, excerpt, sheet_of_rows
+from spmjax._io.cells import Sheet, excerpt, sheet_of
 from spmjax._io.numbers import is_quantity
-from spmjax._io.options import Reading, check_bytes, listed
+from spmjax._io.options import Reading, listed
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 def workbook_sheet(content: bytes, reading: Reading) -> Sheet:
     openpyxl = require("openpyxl", "io")
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            check_bytes(sum(member.file_size for member in archive.infolist()))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They are about styles, which are not read.
             values, formulas = (
@@ -33,11 +31,14 @@ def workbook_sheet(content: bytes, reading: Reading) -> Sheet:
             if reading.sheet is not None and reading.sheet not in names:
                 raise ValueError(unknown_name("sheet", reading.sheet, names))
             sheets = {
-                name: sheet_of_rows(_sheet_cells(values[name], formulas[name]))
+                name: sheet_of(enumerate(_sheet_cells(values[name], formulas[name]), 1))
                 for name in (names if reading.sheet is None else [reading.sheet])
             }
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise ValueError("This is not a sound xlsx workbook. Save it as xlsx or CSV.") from error
+        raise ValueError(
+            "This is not a sound xlsx workbook. If it is an old .xls or an .ods, or has a "
+            "password, save it as xlsx or CSV."
+        ) from error
     filled = {
         name: sum(map(is_quantity, sheet.cells[excerpt(len(sheet.lines))].flat))
         for name, sheet in sheets.items()

@@ -1,193 +1,178 @@
-"""Finds the table among titles, notes and totals."""
+"""Finds the table among titles and notes.
+
+The table runs from its heading to the last row that may be data, so a damaged row stays in it and
+is reported. `valued` lists the columns that hold numbers or dates.
+"""
 
 from __future__ import annotations
 
-import functools
-import itertools
 import re
 
 import numpy as np
 
 from spmjax._io import vocabulary
-from spmjax._io.formats.cells import Row, Sheet, excerpt, is_value, matching_words, tidy
+from spmjax._io.cells import Row, Sheet, is_absent, is_value, tidy
 from spmjax._io.layouts.headings import named_columns, opens_with_heading, spans, take_heading
-from spmjax._io.layouts.table import Table, is_absent, selected
-from spmjax._io.numbers import is_quantity, rough
-from spmjax._io.options import Reading, listed
-from spmjax._io.times import is_date, is_stamp
+from spmjax._io.layouts.totals import without_total_rows
+from spmjax._io.numbers import is_quantity
+from spmjax._io.options import MUCH, Reading, line_numbers, listed
+from spmjax._io.table import Table
+from spmjax._io.times import is_date, is_stamp, is_year
 
-_ERROR = re.compile(r"#[A-Z/0]+[!?]|-?inf(inity)?", re.IGNORECASE)
-# One that begins a number, unlike those in m2 and m^2.
-_DIGIT = re.compile(r"(?<![\w^])\d")
+# A spreadsheet's error, or a word or two with a number, unlike the digit in m2 or m^2.
+_MISTYPED = re.compile(r"(?i)#[A-Z/0]+[!?]|-?inf(inity)?|(?=.*(?<![\w^])\d)\S+( \S+)?")
+_NO_TABLE = "No table of numbers was found."
 
 
 def find_table(sheet: Sheet, reading: Reading) -> Table:
-    """The longest run of rows of data, under its heading."""
-    valued = _valued_columns(sheet.part(excerpt(len(sheet.lines))).rows())
-    sheet = _without_repeated_headings(sheet, valued)
-    rows = sheet.part(excerpt(len(sheet.lines))).rows()
-    start, stop = _body(rows, valued, reading)
-    above, body, below = rows[:start], rows[start:stop], rows[stop:]
-    names: list[str] | None
-    if opens_with_heading(above, body, valued):
-        above, body = above + body[:1], body[1:]
-        names = take_heading(above)
-    else:
-        names = take_heading(above) if above and spans(above[-1], valued) else None
-    _check_outside(above, below, valued, names)
-    if names is None and len(body) < min(3, len(above) + len(below)):
-        raise ValueError("No table of numbers was found.")
-    for place, skipped in (("above", above), ("below", below)):
-        if skipped:
-            text = (" ".join(filter(None, row.cells)) for row in skipped)
-            reading.assume(f"skipped {place} the table: {listed(text, 3)}")
+    rows = sheet.some_rows()
+    core = _Core(rows, set(map(tidy, reading.missing)))
+    (heading, start), stop = _top(rows, core), _bottom(rows, core)
+    if opens_with_heading(rows[:start], rows[start:stop], core.valued):
+        heading, start = start + 1, start + 1
+    above, repeated = rows[:heading], rows[heading - 1].cells if heading else None
+    names = take_heading(above) if heading else None
+    body = [row for row in rows[start:stop] if row.cells != repeated]
+    if len(body) < (1 if names else min(3, len(rows) - len(body))):
+        raise ValueError(_NO_TABLE)
+    _leave_out(above + rows[heading:start], rows[stop:], body, names or [], core, reading)
     inside = (sheet.lines >= body[0].line) & (sheet.lines <= body[-1].line)
-    data = _without_totals(sheet.part(inside), valued, reading)
+    inside &= (sheet.cells != np.array(repeated, object)).any(axis=1)
+    width = sheet.widths[sheet.lines == rows[heading - 1].line][0] * bool(heading)
+    columns = named_columns(names, width, sheet.part(inside), reading)
     title = " ".join(cell for row in above[-5:] for cell in row.cells if cell)
-    table = Table(named_columns(names, data, reading), data.lines, title, headed=names is not None)
-    return selected(table, reading.where or {})
+    return without_total_rows(Table(columns, sheet.lines[inside], title), reading)
 
 
-def _valued_columns(rows: list[Row]) -> list[int]:
-    """The columns that hold numbers or dates, judged away from the top, where titles are."""
-    numeric = [row.cells for row in rows if any(map(is_quantity, row.cells))]
-    sample = numeric[len(numeric) // 3 :: 1 + len(numeric) // 500]
-    filled = [
-        [cell for cell in cells if not is_absent(cell)] for cells in zip(*sample, strict=True)
-    ]
-    valued = [k for k, cells in enumerate(filled) if 2 * sum(map(is_value, cells)) > len(cells)]
-    if not valued:
-        raise ValueError("No table of numbers was found." if rows else "The file is empty.")
-    return valued
+class _Core:
+    """The longest run of rows that are surely data. Every other row is compared with them."""
+
+    def __init__(self, rows: list[Row], codes: set[str]) -> None:
+        # The columns are judged away from the top, where titles are.
+        numeric = [row.cells for row in rows if any(map(is_quantity, row.cells))]
+        columns = zip(*numeric[len(numeric) // 3 :: 1 + len(numeric) // 500], strict=True)
+        votes = [[is_value(cell) for cell in each if not is_absent(cell)] for each in columns]
+        self.valued = [k for k, each in enumerate(votes) if 2 * sum(each) > len(each)]
+        self._codes = codes
+        runs = np.flatnonzero(np.diff([0, *map(self.is_sound, rows), 0])).reshape(-1, 2).tolist()
+        if not runs:
+            raise ValueError(_NO_TABLE if rows else "The file is empty.")
+        weight = lambda run: sum(bool(c) for row in rows[run[0] : run[1]] for c in self.cells(row))
+        self.start, self.stop = max(runs[::-1], key=weight)
+        # Its first row may be a heading of numbers.
+        sure = rows[min(self.start + 1, self.stop - 1) : self.stop]
+        cells = {each for row in sure for each in enumerate(row.cells) if not is_absent(each[1])}
+        self.words = {(k, cell) for k, cell in cells if not (is_value(cell) or k in self.valued)}
+        self._last_column = max(k for k, _ in cells | {(self.valued[-1], "")})
+        self._calendar = {k for k, cell in cells if is_year(cell) or is_date(cell)}
+
+    def cells(self, row: Row) -> list[str]:
+        return [row.cells[k] for k in self.valued]
+
+    def is_sound(self, row: Row) -> bool:
+        cells = [cell for cell in self.cells(row) if cell not in vocabulary.BLANK]
+        return bool(cells) and all(is_value(c) or is_absent(c) or c in self._codes for c in cells)
+
+    def is_like(self, row: Row) -> bool:
+        """Whether a row is sound, or has a word of the data, such as a site, in its place."""
+        familiar = not self.words.isdisjoint(enumerate(row.cells)) and any(self.cells(row))
+        return familiar or self.is_sound(row)
+
+    def heading_rank(self, row: Row) -> int:
+        """2 for a row that names a size or a time, 1 for another that is unlike data, or else 0."""
+        if self.is_like(row) or not spans(row, self.valued):
+            return 0
+        words = [cell for cell in self.cells(row) if not (is_value(cell) or is_stamp(cell))]
+        names = [word for word in words if not _MISTYPED.fullmatch(word)]
+        if any(len(n) > 1 and (vocabulary.size_rank(n) or vocabulary.is_time(n)) for n in names):
+            return 2
+        values = [(k, row.cells[k]) for k in self.valued if is_value(row.cells[k])]
+        dates = all((is_year(c) or is_date(c)) and k not in self._calendar for k, c in values)
+        return int(dates and (names == words or len(values) > 1))
+
+    def may_be_data(self, row: Row) -> bool:
+        """Whether a row is data, or would be but for some cells that cannot be read."""
+        cells, label = self.cells(row), next(filter(None, row.cells))
+        note = self.heading_rank(row) or vocabulary.is_statistic(label) or re.search(r"\D:", label)
+        mistyped = all(cells) and any(is_value(c) or _MISTYPED.fullmatch(c) for c in cells)
+        numbers = 2 * sum(map(is_quantity, cells)) >= len(cells)
+        # A stray separator pushes the numbers of a row beyond the end of the others.
+        values = [k for k, cell in enumerate(row.cells) if is_value(cell)]
+        shifted = 2 * len(values) > len(cells) and values[-1] > self._last_column
+        return self.is_like(row) or shifted or (not note and (mistyped or numbers))
 
 
-def _is_data(row: Row, valued: list[int]) -> bool:
-    """Whether a row belongs in the body. One with a typing error does, so that it is reported."""
-    key, *others = cells = [row.cells[k] for k in valued]
-    if any(map(_is_name, cells)):
-        return False
-    numbers = any(map(is_quantity, cells))
-    if is_quantity(key) or _ERROR.fullmatch(key):
-        return True
-    if is_date(key):
-        return numbers or not any(others)
-    if is_absent(key):
-        return numbers or (key not in vocabulary.BLANK and all(map(is_absent, others)))
-    return numbers and bool(_DIGIT.search(key))
+def _top(rows: list[Row], core: _Core) -> tuple[int, int]:
+    """The number of rows up to the end of the heading, or 0, and the first row of data."""
+    start, ranks = core.start, [core.heading_rank(row) for row in rows[: core.start]]
+    if any(ranks):
+        best = rows[max(range(start), key=lambda k: (ranks[k], k))]
+        heading = [row.cells for row in rows].index(best.cells)  # It may be repeated.
+        start = next(k for k in range(heading + 1, start + 1) if core.may_be_data(rows[k]))
+        return max(k + 1 for k in range(heading, start) if ranks[k]), start
+    for k in reversed(range(start)):
+        if not core.may_be_data(rows[k]) or rows[k].line + 1 != rows[k + 1].line:
+            break
+        if core.is_sound(rows[k]) or (start == 1 and _MISTYPED.fullmatch(core.cells(rows[k])[0])):
+            start = k
+    above = rows[start - 1]
+    wide = spans(above, core.valued) or sum(map(bool, above.cells)) > max(2, len(core.valued) - 1)
+    return start * wide, start
 
 
-@functools.lru_cache(maxsize=65536)
-def _is_name(cell: str) -> bool:
-    if is_value(cell) or is_stamp(cell) or len(cell) < 2 or _DIGIT.search(cell):
-        return False
-    return bool(vocabulary.size_rank(cell) or vocabulary.is_time(cell))
+def _bottom(rows: list[Row], core: _Core) -> int:
+    """The number of rows up to the end of the table, with any totals."""
+    stop = core.stop
+    for k, row in enumerate(rows[stop:], stop):
+        adjoins = k == stop and row.line == rows[k - 1].line + 1
+        total = k == stop and any(map(vocabulary.is_total, row.cells))
+        numbers = core.is_sound(row) or any(map(is_quantity, core.cells(row)))
+        if (numbers and total) or (core.may_be_data(row) and (adjoins or numbers)):
+            stop = k + 1
+    # Beside a column of names, closing rows of statistics look like data.
+    for k in reversed(range(max(stop - 8, core.start + 2), stop)):
+        label = next(filter(vocabulary.is_statistic, rows[k].cells), None)
+        if sum(label in row.cells for row in rows) != 1:
+            break
+        if vocabulary.is_mean(label or ""):
+            stop = k
+    return stop
 
 
-def _without_repeated_headings(sheet: Sheet, valued: list[int]) -> Sheet:
-    top = sheet.part(slice(400)).rows()
-    first = next((k for k, row in enumerate(top) if _is_data(row, valued)), 0)
-    repeated = (sheet.cells == sheet.cells[first - 1]).all(axis=1)
-    repeated[: first or None] = False
-    return sheet.part(~repeated)
-
-
-def _has_size(rows: list[Row], valued: list[int], reading: Reading) -> list[bool]:
-    """Which rows have a number under a heading for sizes, whatever their other columns hold."""
-    chosen = {tidy(name).casefold() for name in np.ravel(reading.size_column or [])}
-    heads = lambda cell: cell.casefold() in chosen if chosen else vocabulary.size_rank(cell) > 1
-    found, column, codes = [], None, set(map(tidy, reading.missing))
-    for _, cells in rows:
-        label = next(filter(None, cells))
-        noted = vocabulary.is_statistic(label) or label.endswith(":")
-        sized = column is not None and is_quantity(cells[column])
-        coded = any(cells[k] in codes for k in valued)
-        found.append(coded or (sized and not noted and bool(cells[valued[0]])))
-        if not sized and not any(is_value(cells[k]) for k in valued):
-            column = next((k for k in valued if heads(cells[k])), column)
-    return found
-
-
-def _body(rows: list[Row], valued: list[int], reading: Reading) -> tuple[int, int]:
-    sized = _has_size(rows, valued, reading)
-    data = [has or _is_data(row, valued) for has, row in zip(sized, rows, strict=True)]
-    if not any(data):
-        raise ValueError("No table of numbers was found.")
-    inside = list(data)
-    named = [
-        not is_data and any(_is_name(row.cells[k]) for k in valued)
-        for is_data, row in zip(data, rows, strict=True)
-    ]
-    first_named = named.index(True) if any(named) else len(rows)
-    for k, (before, row) in enumerate(itertools.pairwise(rows), 1):
-        # Subtotals stay in a run, and are taken out later.
-        inside[k] |= data[k - 1] and any(map(vocabulary.is_total, row.cells[: valued[0] + 1]))
-        # So does a damaged row, which outside it would pass for a heading or a note.
-        if not (inside[k] or named[k]) and (inside[k - 1] or named[k - 1]):
-            enclosed = k > first_named and data[k - 1] and any(data[k + 1 : k + 2])
-            neighbours = [rows[j] for j in (k - 1, k + 1) if j < len(rows) and data[j]]
-            inside[k] = row.line == before.line + 1 and _is_damaged(
-                row, neighbours, valued, enclosed
-            )
-    bounds = np.flatnonzero(np.diff([0, *inside, 0])).reshape(-1, 2)
-    weight = lambda run: sum(bool(row.cells[k]) for row in rows[run[0] : run[1]] for k in valued)
-    start, stop = max(bounds[::-1], key=weight)
-    return int(start), int(stop)
-
-
-def _is_damaged(row: Row, neighbours: list[Row], valued: list[int], enclosed: bool) -> bool:
-    """Whether a row is like the rows of data beside it, but for cells that cannot be read."""
-    cells, label = [row.cells[k] for k in valued], next(filter(None, row.cells))
-    if not all(cells) or vocabulary.is_statistic(label) or re.search(r"\D:", label):
-        return False
-    unread = [cell for cell in cells if not is_value(cell)]
-    if any(is_stamp(cell) or vocabulary.is_sample(cell) for cell in unread):
-        return False
-    mistyped = any(_DIGIT.search(cell) and len(cell.split()) < 3 for cell in unread)
-    shared = any(a and a == b for n in neighbours for a, b in zip(row.cells, n.cells, strict=True))
-    return enclosed or mistyped or shared or 0 < len(unread) < len(cells)
-
-
-def _check_outside(
-    above: list[Row], below: list[Row], valued: list[int], names: list[str] | None
+def _leave_out(
+    above: list[Row],
+    below: list[Row],
+    body: list[Row],
+    names: list[str],
+    core: _Core,
+    reading: Reading,
 ) -> None:
-    """Refuses to skip anything that looks like more data."""
-    # A Multisizer export lists its settings and percentiles above a table of "Diff." columns.
-    instrument = any(name.startswith("Diff.") for name in names or ())
-    complete = lambda row: all(is_value(row.cells[k]) for k in valued[:3])
-    strays = [row for row in above if complete(row) and not instrument]
-    if len(strays) < 2 and (len(valued) == 1 or names and not any(map(is_value, names))):
-        strays = []
-    for row in below:
-        label = next(filter(None, row.cells))
-        counted = sum(is_quantity(row.cells[k]) for k in valued) >= max(1, len(valued) / 2)
-        if _is_data(row, valued) or (
-            counted and not (vocabulary.is_statistic(label) or label.endswith(":"))
-        ):
-            strays.append(row)
-    if strays:
-        line = strays[0].line
-        cut = above[-1] if above and line <= above[-1].line else below[0] if below else strays[0]
+    """Lists the rows around the table, and refuses a file that has more than one."""
+    # A Multisizer export has its settings and percentiles above a table of "Diff." columns.
+    known = any(name.startswith("Diff.") for name in names)
+    complete = [row for row in above if all(map(is_value, core.cells(row)[:3]))]
+    strays = [row.line for row in complete if ":" not in row.cells[0] and not known]
+    # One such row may be a title, unless the heading is numbers too.
+    if len(strays) > (len(core.valued) == 1 or (bool(names) and not any(map(is_value, names)))):
         raise ValueError(
-            f"Line {line} holds numbers but is not part of the table: see line {cut.line}, "
-            f"{listed(filter(None, cut.cells), 4)}. Correct that line, keep one table in a "
-            "file, or pass missing= if the line has a code for a missing value."
+            f"Line {strays[0]} holds numbers but is not part of the table that starts on line "
+            f"{body[0].line}. Correct the lines between, or keep one table in a file."
         )
-
-
-def _without_totals(body: Sheet, valued: list[int], reading: Reading) -> Sheet:
-    totals = np.any(
-        [matching_words(column, vocabulary.is_total) for column in body.cells.T], axis=0
-    )
-    totals &= ~totals.all()
-    kept = np.flatnonzero(~totals)
-    if len(kept) > 2 and not body.cells[kept[-1], valued[0]]:
-        totals[kept[-1]] = _ends_in_sums(body.cells[kept][:, valued])
-    if totals.any():
-        lines = ", ".join(map(str, body.lines[totals][:6])) + ", ..." * int(totals.sum() > 6)
-        reading.assume(f"left out the totals on line {lines}")
-    return body.part(~totals)
-
-
-def _ends_in_sums(cells: np.ndarray) -> bool:
-    pairs = [(total, sum(rough(column[:-1]))) for column in cells.T for total in rough(column[-1:])]
-    return bool(pairs) and all(np.isclose(total, added, rtol=1e-3) for total, added in pairs)
+    numbers = lambda row: sum(map(is_value, row.cells))
+    for place, rows in ("above", above), ("below", below):
+        # A label with one number is a setting, and a few numbers are a note.
+        lost = sum(n for row in rows if (n := numbers(row)) >= min(2, sum(map(bool, row.cells))))
+        text = listed((" ".join(filter(None, row.cells)) for row in rows), 3)
+        text += f" ({line_numbers(row.line for row in rows)})" * (len(rows) > 3)
+        if rows:
+            much = not known and lost > max(20, MUCH * sum(map(numbers, body)))
+            reading.assume(f"skipped {place} the table: {text}", warn=much)
+    labels = {(k, re.sub(r"\d", "", word)) for k, word in core.words}
+    for row in body:
+        cells = {(k, re.sub(r"\d", "", cell)) for k, cell in enumerate(row.cells) if cell}
+        title = len(cells) == 1 and not (any(core.cells(row)) or cells & labels)
+        if title or core.heading_rank(row) == 2:
+            raise ValueError(
+                f"Line {row.line}, {listed(filter(None, row.cells), 4)}, starts another section. "
+                "Keep one table in a file, with a column that tells the sections apart."
+            )

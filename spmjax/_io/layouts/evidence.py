@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spmjax._io.layouts.table import Column
 from spmjax._io.numbers import is_range, rough
+from spmjax._io.table import Column
 from spmjax._io.times import is_year
 
 

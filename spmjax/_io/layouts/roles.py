@@ -7,43 +7,69 @@ the columns that are plausible and picks none of them, since a wrong pick gives 
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from spmjax._io import vocabulary
-from spmjax._io.formats.cells import is_value
+from spmjax._io.cells import is_value
 from spmjax._io.layouts import evidence
-from spmjax._io.layouts.table import Column, Table
 from spmjax._io.numbers import is_quantity, is_range
-from spmjax._io.options import Reading, listed
+from spmjax._io.options import Reading
+from spmjax._io.table import Column, Table, names
 from spmjax._io.times import is_date, is_month, is_stamp, is_year
 
 OR_INDIVIDUALS = "layout='individuals' if each row is one individual"
 
 
-def names(columns: list[Column], most: int = 12) -> str:
-    return listed((column.name for column in columns), most)
+class Roles(NamedTuple):
+    """Without `sizes`, the headings of `counts` are the sizes. Without `counts`, a size is one
+    individual, and `lists` says that each column of sizes is a sample."""
+
+    sizes: list[Column]
+    samples: list[Column]
+    counts: list[Column]
+    lists: bool = False
+
+    @property
+    def used(self) -> list[Column]:
+        return self.sizes + self.samples + self.counts
+
+    @property
+    def sample_headings(self) -> list[str]:
+        """The headings that name samples."""
+        if self.lists:
+            return [census_label(column.name) for column in self.sizes]
+        labels = [count_label(column.name) for column in self.counts if self.sizes]
+        return labels if len(labels) > 1 or any(map(is_stamp, labels)) else []
+
+    @property
+    def size_heading(self) -> str:
+        """The heading that may give the unit of the sizes, and their place in a class."""
+        name = (self.sizes or self.samples or self.counts)[0].name
+        if self.lists:
+            return name * (census_label(name) != name)
+        return name * bool(self.sizes or (self.samples and vocabulary.size_rank(name)))
+
+    @property
+    def stamp_heading(self) -> str:
+        headed = all(is_stamp(name) and not is_month(name) for name in self.sample_headings or [""])
+        return self.samples[0].name if self.samples and not headed else ""
 
 
-def without_row_numbers(table: Table, reading: Reading) -> list[Column]:
-    def numbers_rows(column: Column) -> bool:
-        if column.name.lower() in ("", "x"):
-            # Under an empty corner, 1, 2, 3 are the sizes or times unless another column has them.
-            rest = [other for other in table.columns if other is not column]
-            if not any(
-                vocabulary.size_rank(c.name) or vocabulary.is_time(c.name) or c.dated for c in rest
-            ):
-                return False
-        elif not vocabulary.is_serial(column.name, len(column.cells)):
+def numbers_rows(column: Column, columns: list[Column]) -> bool:
+    if column.name.lower() in ("", "x"):
+        # Under an empty corner, 1, 2, 3 are the sizes or times unless another column has them.
+        has_role = lambda c: vocabulary.size_rank(c.name) or vocabulary.is_time(c.name) or c.dated
+        if not any(has_role(other) for other in columns if other is not column):
             return False
-        steps = np.diff(column.values)
-        return column.numeric and (not len(steps) or np.mean(steps == 1) > 0.6)
-
-    chosen = (reading.size_column, reading.count_column, reading.sample_column)
-    named = [column for each in chosen if each for column in table.named(each)]
-    return [column for column in table.columns if column in named or not numbers_rows(column)]
+    elif not vocabulary.is_serial(column.name, len(column.cells)):
+        return False
+    steps = np.diff(column.values)
+    return column.numeric and (not len(steps) or np.mean(steps == 1) > 0.6)
 
 
 def size_candidates(columns: list[Column]) -> list[Column]:
@@ -58,65 +84,39 @@ def size_candidates(columns: list[Column]) -> list[Column]:
         raise ValueError("The column of sizes is empty. Fill it in, or pass size_column=.")
     # A column that is the same in every row, such as the length of a net, gives no histogram.
     found = [c for c in found if c.varies or (c.filled and len(c.cells) < 3)]
-    lower, upper, mid = (
-        [column for column in found if vocabulary.mark(column.name) == mark]
-        for mark in ("lower", "upper", "mid")
-    )
-    pairs = [[low, high] for low in lower for high in upper if evidence.are_edges(low, high)]
-    if len(pairs) == 1:
-        return pairs[0]
-    best = _best(found, vocabulary.size_rank)
+    marked = lambda mark, among: [c for c in among if vocabulary.mark(c.name) == mark]
+    numeric = [column for column in columns if column.numeric and column.filled]
+    # Edges are marked as such, or stand side by side, as under a heading merged over both.
+    pairs = {(a, b) for a in marked("lower", found) for b in marked("upper", found)} | {
+        (a, b)
+        for a, b in itertools.pairwise(numeric)
+        if a in found and (not b.name or vocabulary.mark(b.name) == "upper")
+    }
+    if len(edges := [list(pair) for pair in pairs if evidence.are_edges(*pair)]) == 1:
+        return edges[0]
     classes = list(filter(evidence.holds_classes, found))
+    best = _best(list(filter(evidence.holds_ranges, found)) or found, vocabulary.size_rank)
+    # Beside counts the sizes are classes, so a column of them rivals a better heading.
     counted = any(vocabulary.count_rank(c.name) or is_stamp(c.name) for c in columns)
-    for marked in (mid, list(filter(evidence.holds_ranges, found)), lower):
-        borne_out = [c for c in marked if c in classes or (c in best and not classes)]
-        if borne_out := _best(list(filter(_is_listed, borne_out)), vocabulary.size_rank):
-            first = borne_out[0]
-            # Beside a table of counts, a weight may be that of the class; a length hardly is.
-            contests = lambda c: not counted or vocabulary.size_rank(c.name) > 2
-            rivals = [
-                column
-                for column in best
-                if not evidence.holds_ranges(first)
-                if (_disagree(column, first) if _is_listed(column) else contests(column))
-            ]
-            best = list(dict.fromkeys(rivals + borne_out))
-            break
-    else:
-        if counted and not set(best) & set(classes):
-            best += [column for column in classes if evidence.is_ladder(column)]
-    return best + _upper_edges(best, columns)
+    if counted and not set(best) & set(classes):
+        best += list(filter(evidence.is_ladder, classes))
+    for first in (marked("mid", best) or marked("lower", best))[:1]:
+        best = [column for column in best if column is first or not _same_classes(first, column)]
+    return best
 
 
-def _is_listed(column: Column) -> bool:
-    return evidence.holds_ranges(column) or evidence.is_in_order(column)
-
-
-def _disagree(one: Column, other: Column) -> bool:
-    """Whether two columns of classes differ by more than a class. Numbering them is no dispute."""
-    if one is other or len(one.values) != len(other.values) or len(one.values) < 2:
+def _same_classes(one: Column, other: Column) -> bool:
+    """Whether the other column only numbers the classes of the one, or stays within them."""
+    if len(one.values) != len(other.values) or not evidence.holds_classes(one):
         return False
-    numbered = np.array_equal(np.unique(one.values), np.arange(len(set(one.values))) + 1)
+    numbered = np.array_equal(np.unique(other.values), np.arange(len(set(other.values))) + 1)
     width = np.diff(np.unique(one.values)).max(initial=0)
-    return not numbered and bool(np.any(np.abs(one.values - other.values) > width))
+    return numbered or bool(np.all(np.abs(one.values - other.values) <= width))
 
 
-def _upper_edges(size: list[Column], columns: list[Column]) -> list[Column]:
-    """The next column of numbers if it ends each class, as under a heading merged over two."""
-    after = columns[columns.index(size[0]) + 1 :] if len(size) == 1 else []
-    return [
-        column
-        for column in [c for c in after if c.numeric and c.filled][:1]
-        if not column.name or vocabulary.mark(column.name) == "upper"
-        if evidence.are_edges(size[0], column)
-    ]
-
-
-def size_columns(table: Table, found: list[Column], rest: list[Column]) -> list[Column]:
+def size_columns(found: list[Column], rest: list[Column]) -> list[Column]:
     """The column of sizes or the pair of edges, from the candidates or else from the rest."""
-    if len(found) == 1 or (len(found) == 2 and evidence.are_edges(*found)):
-        return found
-    if found:
+    if len(found) > 2 or (len(found) == 2 and not evidence.are_edges(*found)):
         raise ValueError(
             f"Columns {names(found)} may each be the size. Pass size_column= with the right one."
         )
@@ -124,22 +124,7 @@ def size_columns(table: Table, found: list[Column], rest: list[Column]) -> list[
     numeric = [column for column in numeric if not is_stamp(column.name)]
     ladders = [c for c in numeric if evidence.is_monotone(c) or evidence.is_ladder(c)]
     ladders = ladders or list(filter(evidence.is_grid, numeric))
-    if not ladders and len(numeric) != 1:
-        raise _no_sizes(table)
-    return (ladders or numeric)[:1]
-
-
-def confirm_sizes(table: Table, size: Column, rest: list[Column], reading: Reading) -> None:
-    """Without counts to show classes, only a heading can tell one measurement from another."""
-    named = reading.size_column is not None or vocabulary.size_rank(size.name)
-    if not named and any(column.numeric and column.varies for column in rest):
-        raise _no_sizes(table)
-
-
-def _no_sizes(table: Table) -> ValueError:
-    return ValueError(
-        f"No column of sizes was found among {names(table.columns)}. Pass size_column=."
-    )
+    return found or ladders[:1] or numeric * (len(numeric) == 1)
 
 
 def sample_columns(table: Table, columns: list[Column], reading: Reading) -> list[Column]:
@@ -224,20 +209,22 @@ def count_columns(
     # Where a heading says counts and nothing else, less is needed to bear it out.
     suggestive = marked or reading.pool or (once and evidence.is_evenly_spaced(size))
     suggestive = suggestive or evidence.is_monotone(size)
-    if found and (classes or (plain and suggestive)):
-        rivals = [c for c in plausible if c not in found and not vocabulary.is_statistic(c.name)]
-        rivals = [c for c in rivals if c.varies]
-        rivals = [c for c in rivals if evidence.is_whole(c) or not evidence.is_whole(found[0])]
-        if len({_kind(column.name) for column in found}) > 1:
-            return _ask_which_counts(found, reading)
-        if rivals and not (plain and (len(found) > 1 or found[0] in plausible)):
-            return _ask_which_counts(found + rivals, reading)
-        return found
     unknown = [
         c for c in plausible if not vocabulary.is_statistic(c.name) or vocabulary.is_sample(c.name)
     ]
-    if classes and unknown:
-        return _ask_which_counts(unknown, reading) if samples and len(unknown) > 1 else unknown
+    if (classes and (found or unknown)) or (plain and suggestive):
+        whole = lambda c: evidence.is_whole(c) or not evidence.is_whole((found or unknown)[0])
+        rivals = [c for c in unknown if c not in found and c.varies and whole(c)]
+        if not found:
+            found, doubt = unknown, bool(samples) and len(unknown) > 1
+        elif not (doubt := len({_kind(column.name) for column in found}) > 1):
+            doubt = bool(rivals) and not (plain and (len(found) > 1 or found[0] in plausible))
+        if doubt:
+            reading.ask(
+                f"Columns {names(found + rivals)} may each be the counts. Pass count_column= with "
+                "the right one, or with a list to read each as a sample."
+            )
+        return found[:1] if doubt else found
     if not found and (reading.layout or evidence.is_ladder(size) or (marked and classes)):
         raise ValueError(
             f"{size.name!r} looks like size classes, but no column holds counts. Pass "
@@ -273,10 +260,11 @@ def _headed_as_counts(columns: list[Column], plausible: list[Column]) -> tuple[l
     worded = [c for c in numeric if c in plausible or vocabulary.says_only_counts(c.name)]
     best = _best(worded, vocabulary.count_rank)
     best = [column for column in best if column in plausible] or best
-    if len(numeric) > 1 and all(vocabulary.is_total(column.name) for column in best):
-        best = []
     found = best + [column for column in stamped if column not in best]
-    return found, any(vocabulary.says_only_counts(column.name) for column in found)
+    # Beside other counts, a total that is not their sum may be a sample, and a share is derived.
+    sure = [c.name for c in found if vocabulary.says_only_counts(c.name)]
+    weak = lambda name: vocabulary.is_total(name) or vocabulary.count_rank(name) == 1
+    return found, any(len(plausible) < 2 or not weak(name) for name in sure)
 
 
 def _kind(heading: str) -> str:
@@ -288,14 +276,6 @@ def _kind(heading: str) -> str:
         # A bare 0 goes with any unit, and most often with hours.
         return "time in " + (re.findall("[a-z]", re.sub("^t(ime)?", "", label.lower())) or "h")[0]
     return re.sub(r"\d+$", "", heading)
-
-
-def _ask_which_counts(columns: list[Column], reading: Reading) -> list[Column]:
-    reading.ask(
-        f"Columns {names(columns)} may each be the counts. Pass count_column= with the right one, "
-        "or with a list to read each as a sample."
-    )
-    return columns[:1]
 
 
 def size_headed(columns: list[Column]) -> list[Column]:

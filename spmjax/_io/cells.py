@@ -1,0 +1,100 @@
+"""Cells of any source as tidy text."""
+
+from __future__ import annotations
+
+import datetime
+import itertools
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spmjax._io import vocabulary
+from spmjax._io.numbers import is_quantity, unmistakable
+from spmjax._io.options import check_cells
+from spmjax._io.times import is_date
+
+# Normalising gives a Greek mu, which Windows' code page lacks. It has the micro sign.
+_LOOKALIKES = str.maketrans("−–—‐’\u03bc", "----'\u00b5", "\ufeff\u200b")
+# A long table is judged from this many stretches of this many rows.
+_STRETCHES, _STRETCH = 8, 400
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    """The rows that are not blank: their text, their lines, and how many cells each line had."""
+
+    cells: np.ndarray
+    lines: np.ndarray
+    widths: np.ndarray
+
+    def part(self, rows: np.ndarray) -> Sheet:
+        return Sheet(*(each[rows] for each in self))
+
+    def some_rows(self) -> list[Row]:
+        some = self.part(excerpt(len(self.lines)))
+        return list(map(Row, some.lines.tolist(), some.cells.tolist()))
+
+
+def excerpt(rows: int) -> np.ndarray:
+    """All rows of a short table, or stretches of a long one that include its two ends."""
+    if rows <= _STRETCHES * _STRETCH:
+        return np.arange(rows)
+    starts = np.linspace(0, rows - _STRETCH, _STRETCHES).astype(int)
+    return (starts[:, None] + np.arange(_STRETCH)).ravel()
+
+
+def tidy(value: object) -> str:
+    """Any cell as text, with one spelling for spaces, dashes and digits."""
+    if not isinstance(value, str):
+        if isinstance(value, datetime.timedelta):
+            return f"{value.days} days {datetime.timedelta(0, value.seconds, value.microseconds)}"
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            return unmistakable(float(str(value)))  # Its own digits, if it is a float32.
+        value = "" if value is None else str(value).removesuffix(" 00:00:00")
+    if not value.isascii():
+        # Normalising alone would turn 10³ into 103.
+        value = unicodedata.normalize("NFKC", re.sub(r"(?<=\d)(?=[¹²³⁰-⁹])", "^", value))
+        value = value.translate(_LOOKALIKES)
+    return " ".join(value.split())
+
+
+def is_value(cell: str) -> bool:
+    return is_quantity(cell) or is_date(cell)
+
+
+def is_absent(cell: str) -> bool:
+    return cell in vocabulary.BLANK or cell.lower() in vocabulary.MISSING
+
+
+def unmerged(cells: Iterable[str]) -> list[str]:
+    """Each blank takes the value before it, as under merged cells."""
+    filled: Iterable[str] = itertools.accumulate(cells, lambda before, cell: cell or before)
+    return list(filled)
+
+
+def sheet_of(rows: Iterable[tuple[int, Sequence[object]]]) -> Sheet:
+    """From the number and the cells of each line."""
+    flat: list[str] = []
+    lines, widths, widest = [], [], 0
+    for line, row in rows:
+        cells = list(map(tidy, row))
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            flat += cells
+            lines.append(line)
+            widths.append((len(cells), len(row)))
+            widest = max(widest, len(cells))
+        check_cells(max(line, len(lines) * widest))
+    filled, written = np.reshape(widths, (-1, 2)).T
+    table = np.full((len(lines), widest), "", object)
+    table[np.arange(widest) < filled[:, None]] = np.array(flat, object)
+    return Sheet(table, np.array(lines, int), written)
