@@ -31,7 +31,7 @@ def read(text: str, reading: Reading) -> Table | None:
     keywords = {"size_column": list(cells)[:2], "count_column": "n"}
     if "," not in "".join(edges):
         keywords["decimal"] = "."
-    return Table(columns, line + np.arange(count), keywords=keywords)
+    return Table(columns, line + np.arange(count), keywords=keywords).where(reading.where)
 
 
 def _section(text: str, name: str) -> tuple[list[str], int]:

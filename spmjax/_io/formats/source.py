@@ -6,6 +6,7 @@ import io
 import os
 import re
 import zipfile
+import zlib
 from typing import IO, TYPE_CHECKING, TypeAlias
 
 from spmjax._io import vocabulary
@@ -77,7 +78,7 @@ def _unpacked(content: bytes, reading: Reading) -> bytes:
                 )
             reading.assume(f"the table is {tables[0]!r}, of the files {listed(members, 20)}")
             return archive.read(tables[0])
-    except (zipfile.BadZipFile, RuntimeError) as error:
+    except (zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         raise ValueError(f"This zip file cannot be unpacked: {error}") from error
 
 
