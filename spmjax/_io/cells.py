@@ -15,7 +15,7 @@ import numpy as np
 from spmjax._io import vocabulary
 from spmjax._io.numbers import is_quantity, unmistakable
 from spmjax._io.options import check_cells
-from spmjax._io.times import is_date
+from spmjax._io.times import is_date, is_duration
 
 # Normalising gives a Greek mu, which Windows' code page lacks. It has the micro sign.
 _LOOKALIKES = str.maketrans("−–—‐’\u03bc", "----'\u00b5", "\ufeff\u200b")
@@ -67,7 +67,7 @@ def tidy(value: object) -> str:
 
 
 def is_value(cell: str) -> bool:
-    return is_quantity(cell) or is_date(cell)
+    return is_quantity(cell) or is_date(cell) or is_duration(cell)
 
 
 def is_absent(cell: str) -> bool:

@@ -52,6 +52,10 @@ def is_date(cell: str) -> bool:
     return _date(cell) is not None
 
 
+def is_duration(cell: str) -> bool:
+    return _DURATION.fullmatch(cell) is not None
+
+
 def is_month(cell: str) -> bool:
     return _month(cell.lower().rstrip(".")) is not None
 

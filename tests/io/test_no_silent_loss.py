@@ -127,6 +127,7 @@ def test_only_sums_are_totals(text, counts):
         ("Year,1-2,2-3 / 2020,3,1 / 2021,8,9 / Total,11,12", "line 4, whose totals are not"),
         ("ML,2020,2021,spring / 1,3,1,2 / 2,8,4,1", "left out 'spring'"),
         ("site,length / a,12 / a,NA / b,NA / b,13 / b,15", "2 individuals that have no size, of 5"),
+        (",2020,,2021, / ML,M,F,M,F / 1,3,1,2,2 / 2,8,1,5,2", "above the table: '2020 2021'"),
         ("Vuosi,length / 2020,12 / 2020,13 / 2021,11 / 2021,15", "years in 'Vuosi'"),
         (" / ".join([",,,1,2,3"] * 8 + ["ML,n"] + [f"{k},5" for k in range(40)]), "lines 1-8"),
     ],
@@ -146,6 +147,7 @@ def test_leaving_out_much_warns(text, story):
         ("ML,2020,2021,2022 / 1,3,0,2 / 2,8,4 / 3,1,3,1", "ragged: line 3"),
         ("ML 2020 2021 2022 / 1 3 1 2 / 2 8 4 / 3 1 3 1", "ragged: line 3"),
         ("site,length / a,12 / a,14 / a,11 / Autumn, / b,11 / b,15", "Line 5, 'Autumn', starts"),
+        ("ML,n,,ML,n / 1,2,,4,1 / 2,3,,5,2 / 3,1,,6,1", "Several columns are called 'ML'"),
         ("ML,n / 1,2 / 2,3 / 3,1 / Mid,n / 1,4 / 2,5", "Line 5, 'Mid', 'n', starts another"),
     ],
 )
@@ -199,8 +201,14 @@ def test_frames_of_zoned_dates_durations_and_single_precision():
     for changed, times in (
         (frame.assign(date=days.tz_localize("Pacific/Auckland")), [0, 181]),
         (frame.assign(date=days - days[0] + pd.Timedelta(hours=6)), [0.25, 181.25]),
+        (frame.assign(date=days - days[0]).rename(columns={"date": "since"}), [0, 181]),
         (frame.astype({"length": "float32"}), [0, 181]),
         (frame.astype({"length": "Float32"}), [0, 181]),
     ):
         data = spm.read_histograms(changed, edges=np.arange(100, 201) / 10, time_unit="day")
         assert data.times.tolist() == times and np.all(data.counts == 1)
+
+
+def test_durations_may_be_the_index_of_a_frame():
+    frame = pd.DataFrame([[1, 2], [3, 4]], pd.to_timedelta([0, 36], "h"), [1.5, 2.5])
+    assert spm.read_histograms(frame, time_unit="day").times.tolist() == [0, 1.5]

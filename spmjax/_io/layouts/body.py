@@ -17,7 +17,7 @@ from spmjax._io.layouts.totals import without_total_rows
 from spmjax._io.numbers import is_quantity
 from spmjax._io.options import MUCH, Reading, line_numbers, listed
 from spmjax._io.table import Table
-from spmjax._io.times import is_date, is_stamp, is_year
+from spmjax._io.times import has_year, is_date, is_stamp, is_year
 
 # A spreadsheet's error, or a word or two with a number, unlike the digit in m2 or m^2.
 _MISTYPED = re.compile(r"(?i)#[A-Z/0]+[!?]|-?inf(inity)?|(?=.*(?<![\w^])\d)\S+( \S+)?")
@@ -166,7 +166,10 @@ def _leave_out(
         text += f" ({line_numbers(row.line for row in rows)})" * (len(rows) > 3)
         if rows:
             much = not known and lost > max(20, MUCH * sum(map(numbers, body)))
-            reading.assume(f"skipped {place} the table: {text}", warn=much)
+            # Years over a heading that has none belong to its samples.
+            years = rows is above and sum(map(is_year, rows[-1].cells)) > 1
+            years &= not any(map(has_year, [*names, *body[0].cells]))
+            reading.assume(f"skipped {place} the table: {text}", warn=much or years)
     labels = {(k, re.sub(r"\d", "", word)) for k, word in core.words}
     for row in body:
         cells = {(k, re.sub(r"\d", "", cell)) for k, cell in enumerate(row.cells) if cell}

@@ -20,7 +20,7 @@ from spmjax._io.layouts import evidence
 from spmjax._io.numbers import is_quantity, is_range
 from spmjax._io.options import Reading
 from spmjax._io.table import Column, Table, names
-from spmjax._io.times import is_date, is_month, is_stamp, is_year
+from spmjax._io.times import is_date, is_duration, is_month, is_stamp, is_year
 
 OR_INDIVIDUALS = "layout='individuals' if each row is one individual"
 
@@ -116,6 +116,8 @@ def _same_classes(one: Column, other: Column) -> bool:
 
 def size_columns(found: list[Column], rest: list[Column]) -> list[Column]:
     """The column of sizes or the pair of edges, from the candidates or else from the rest."""
+    if len(found) > 1 and len({column.name for column in found}) == 1:
+        raise ValueError(f"Several columns are called {names(found)}. Keep one table in a file.")
     if len(found) > 2 or (len(found) == 2 and not evidence.are_edges(*found)):
         raise ValueError(
             f"Columns {names(found)} may each be the size. Pass size_column= with the right one."
@@ -134,11 +136,12 @@ def sample_columns(table: Table, columns: list[Column], reading: Reading) -> lis
     # A heading such as sample2 or "day 3" names one sample, and so stands over counts.
     names_one = lambda c: c.numeric and (re.search(r"\d", c.name) or is_stamp(c.name))
     columns = [c for c in columns if c.filled and (not names_one(c) or evidence.holds_years(c))]
+    elapses = lambda column: is_duration(column.filled[0]) and evidence.has_few_values(column)
     timed = [
         column
         for column in columns
-        if vocabulary.is_time(column.name)
-        and 2 * sum(map(is_stamp, column.filled)) > len(column.filled)
+        if vocabulary.is_time(column.name) or elapses(column)
+        if 2 * sum(map(is_stamp, column.filled)) > len(column.filled)
     ]
     dated = [c for c in columns if c.dated and not is_month(c.filled[0])]
     plain = [column for column in timed if vocabulary.says_only_time(column.name)]
@@ -146,7 +149,7 @@ def sample_columns(table: Table, columns: list[Column], reading: Reading) -> lis
         [column for column in plain or timed if vocabulary.has(column.name, part)]
         for part in (vocabulary.YEAR, vocabulary.MONTH, vocabulary.DAY)
     ]
-    clocks = [column for column in timed if ":" in column.filled[0] and not column.dated]
+    clocks = [c for c in timed if ":" in c.filled[0] and not (c.dated or is_duration(c.filled[0]))]
     if len(dated) == 1:
         return dated + clocks[:1]
     if not dated and len(parts[0]) == len(parts[1]) == 1:
