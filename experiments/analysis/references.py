@@ -2,7 +2,8 @@
 
     python -m experiments.analysis.references [medfly daphnia cells predators rotifers chain]
 
-Prints each value with its error, and draws the food chain's diagram in output/.
+Prints each value with its error, and draws the food chain's diagram in output/. derivations.py
+derives the references, but for the rotifers' limit cycle.
 """
 
 import sys
