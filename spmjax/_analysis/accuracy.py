@@ -9,17 +9,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from spmjax._numerics.arrays import ratio
+from spmjax._numerics.arrays import Flag, Scalar, ratio
 from spmjax._results.status import Status, flag
 
-# The relative error above which an analysis is refined.
+# The default of `rtol`.
 TOLERANCE = 1e-3
-# The error above which a result is not given at all. Under `jit` nothing else can tell of it.
-_UNUSABLE = 2e-2
+# Above this error the estimate itself is unreliable, so the result is not given at all.
+UNUSABLE = 2e-2
 
 
-def richardson_error(coarse: jax.Array, fine: jax.Array, scale: jax.Array | float = 0) -> jax.Array:
+def richardson_error(coarse: jax.Array, fine: jax.Array, scale: Scalar | float = 0) -> Scalar:
     """The relative error of the finer of two second-order results. Extrapolation leaves less."""
     size = jnp.maximum(jnp.max(abs(fine)), jnp.max(abs(coarse))) + scale
     return ratio(jnp.max(abs(fine - coarse)), 3 * size)
@@ -28,10 +29,10 @@ def richardson_error(coarse: jax.Array, fine: jax.Array, scale: jax.Array | floa
 class Profile(NamedTuple):
     """By cell along one axis of a grid, the shares of what should decide where cells go."""
 
-    edges: jax.Array
-    numbers: jax.Array
-    worth: jax.Array  # Numbers times reproductive value.
-    misses: jax.Array  # What the rates do between the cells' centres.
+    edges: Float[jax.Array, " cells+1"]
+    numbers: Float[jax.Array, " cells"]
+    valued: Float[jax.Array, " cells"]  # Numbers times reproductive value.
+    misses: Float[jax.Array, " cells"]  # What the rates do between the cells' centres.
 
 
 class Accuracy(NamedTuple):
@@ -44,48 +45,42 @@ class Accuracy(NamedTuple):
         faults: Mistakes in the model: each message, with whether it applies.
     """
 
-    errors: dict[str, jax.Array]
+    errors: dict[str, Scalar]
     profiles: dict[tuple[str, str], Profile]
-    means: dict[str, jax.Array]
-    faults: dict[str, jax.Array]
+    means: dict[str, Scalar]
+    faults: dict[str, Flag]
 
     @classmethod
-    def of(cls, **errors: jax.Array) -> Accuracy:
-        return cls(jax.lax.stop_gradient(errors), {}, {}, {})
+    def of(cls, faults: dict[str, Flag] | None = None, **errors: Scalar) -> Accuracy:
+        return cls(jax.lax.stop_gradient(errors), {}, {}, faults or {})
 
     @classmethod
-    def joined(cls, parts: Iterable[Accuracy]) -> Accuracy:
-        """The worst of each kind of error."""
+    def worst(cls, parts: Iterable[Accuracy]) -> Accuracy:
+        """The greatest error of each kind, and every fault."""
         whole = cls({}, {}, {}, {})
         for part in parts:
             for cause, error in part.errors.items():
                 whole.errors[cause] = jnp.maximum(whole.errors.get(cause, error), error)
+            for message, holds in part.faults.items():
+                whole.faults[message] = holds | whole.faults.get(message, False)
             whole.profiles.update(part.profiles)
             whole.means.update(part.means)
-            whole = whole.with_faults(part.faults)
         return whole
 
     @property
-    def error(self) -> jax.Array:
+    def error(self) -> Scalar:
         return functools.reduce(jnp.maximum, self.errors.values(), jnp.zeros((), np.float32))
 
-    def with_faults(self, faults: dict[str, jax.Array]) -> Accuracy:
-        more = {
-            message: holds | self.faults.get(message, False) for message, holds in faults.items()
-        }
-        return self._replace(faults=self.faults | more)
-
-    def counted(self, condition: jax.Array) -> Accuracy:
+    def only_if(self, condition: Flag) -> Accuracy:
         """With no errors unless `condition` holds."""
         return self._replace(errors={k: jnp.where(condition, e, 0) for k, e in self.errors.items()})
 
-    def of_numbers(self) -> Accuracy:
+    def without_shape(self) -> Accuracy:
         """For a rate alone, without the errors in the shape of its distribution."""
         return self._replace(errors={k: e for k, e in self.errors.items() if k != "shape"})
 
     def judged(self, status: jax.Array) -> jax.Array:
         """`status`, or a failure if an error or a fault leaves the result without meaning."""
-        unusable = functools.reduce(
-            jnp.logical_or, self.faults.values(), ~(self.error <= _UNUSABLE)
-        )
+        too_large = ~(self.without_shape().error <= UNUSABLE)
+        unusable = functools.reduce(jnp.logical_or, self.faults.values(), too_large)
         return status | flag(Status.NO_CONVERGENCE, (status == 0) & unusable)

@@ -1,7 +1,11 @@
-"""Adaptive dynamics: how a rare mutant fares in the environment that residents set."""
+"""Adaptive dynamics: how a rare mutant fares in the environment that residents set.
+
+The terms are those of Geritz, Kisdi, Meszéna and Metz (1998, Evolutionary Ecology 12, 35).
+"""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,21 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._analysis.accuracy import TOLERANCE
 from spmjax._analysis.demography.growth import growth_rate
 from spmjax._analysis.equilibrium.solve import Equilibrium, find_equilibrium
 from spmjax._analysis.failures import required
-from spmjax._analysis.refinement import counted
 from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, flatten, updated
+from spmjax._numerics.newton import newton
+from spmjax._progress import progress_bar
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 from spmjax._results.text import shown
 from spmjax._schemes.base import Scheme
 from spmjax._tracing import require_numbers
 
+# A step changes a trait by at most half, so these cross some ten decades.
 _MOST_STEPS = 60
 
 
@@ -84,6 +91,7 @@ def invasion_fitness(
     *,
     pop: str | None = None,
     scheme: Scheme | Resolution | None = None,
+    rtol: float = TOLERANCE,
 ) -> jax.Array:
     """The growth rate of a rare mutant among residents at their equilibrium, stable or not.
 
@@ -96,6 +104,7 @@ def invasion_fitness(
         guess: As for `equilibrium`.
         pop: The population that mutates, where the model has unconnected ones.
         scheme: As for `equilibrium`.
+        rtol: The relative error to reach, in the equilibrium and in the growth rate.
 
     Raises:
         SolverError: If the residents have no equilibrium, or the mutant no growth rate. Inside
@@ -103,7 +112,7 @@ def invasion_fitness(
     """
     params = as_arrays(params)
     dependencies(model, params).require_read(flatten(mutant), "The mutant changes")
-    return _fitness(model, params, _residents(model, params, guess, scheme), pop)(mutant)
+    return _fitness(model, params, guess, pop, scheme, rtol)[0](mutant)
 
 
 def selection_gradient(
@@ -114,6 +123,7 @@ def selection_gradient(
     *,
     pop: str | None = None,
     scheme: Scheme | Resolution | None = None,
+    rtol: float = TOLERANCE,
 ) -> jax.Array:
     """The slope of `invasion_fitness` in the mutant's traits, where they equal the residents'.
 
@@ -122,7 +132,7 @@ def selection_gradient(
     """
     params = as_arrays(params)
     names, values = _traits(model, params, traits)
-    fitness = _fitness(model, params, _residents(model, params, guess, scheme), pop)
+    fitness = _fitness(model, params, guess, pop, scheme, rtol)[0]
     slopes = jax.jacfwd(lambda values: fitness(_named(names, values)))(values)
     return slopes[0] if isinstance(traits, str) else slopes
 
@@ -135,6 +145,7 @@ def singular_strategy(
     *,
     pop: str | None = None,
     scheme: Scheme | Resolution | None = None,
+    rtol: float = TOLERANCE,
 ) -> SingularStrategy:
     """Where the `selection_gradient` vanishes, by Newton's method from the values in `params`.
 
@@ -146,47 +157,50 @@ def singular_strategy(
     params = as_arrays(params)
     require_numbers(params, "singular_strategy")
     names, start = _traits(model, params, traits)
-    values = last = np.asarray(start)
+    values = np.asarray(start)
     scale, tolerance = np.where(values == 0, 1, abs(values)), np.finfo(values.dtype).eps ** 0.5
 
-    def slopes(
-        resident: jax.Array, mutant: jax.Array
-    ) -> tuple[jax.Array, tuple[jax.Array, Equilibrium]]:
-        here = updated(params, _named(names, resident))
-        residents = _residents(model, here, guess, scheme)
-        fitness = _fitness(model, here, residents, pop)
-        gradient = jax.jacfwd(lambda values: fitness(_named(names, values)))(mutant)
-        return gradient, (gradient, residents)
+    def step(values: np.ndarray, last: SingularStrategy | None) -> tuple:
+        """Each search for the residents' equilibrium starts from the last one."""
+        near, resolution = guess, scheme
+        if last is not None:
+            totals = {k: v for k, v in (guess or {}).items() if k in model.populations}
+            near = last.equilibrium.env | last.equilibrium.integrals | totals
+            resolution = last.equilibrium.scheme
 
-    for count in counted(range(_MOST_STEPS), "steps"):
+        def slopes(resident: jax.Array, mutant: jax.Array) -> tuple[jax.Array, tuple]:
+            here = updated(params, _named(names, resident))
+            fitness, residents = _fitness(model, here, near, pop, resolution, rtol)
+            gradient = jax.jacfwd(lambda values: fitness(_named(names, values)))(mutant)
+            return gradient, (gradient, residents)
+
+        bar.update()
         try:
             found = jax.jacfwd(slopes, (0, 1), has_aux=True)(values, values)
         except SolverError:
-            if not count:
+            if last is None:
                 raise
-            values = (values + last) / 2
-            continue
+            return values, np.inf, last
         (mixed, curvature), (gradient, residents) = found
-        jacobian, curvature = np.asarray(mixed + curvature), np.asarray(curvature)
+        jacobian, reach = np.asarray(mixed + curvature), np.maximum(abs(values), scale) / 2
         if not np.all(np.isfinite(jacobian)) or np.linalg.det(jacobian) == 0:
-            break
-        step, reach = -np.linalg.solve(jacobian, gradient), np.maximum(abs(values), scale) / 2
-        if np.all(abs(step) < tolerance * reach):
-            strategy = _named(names, (values + step).tolist())
-            return SingularStrategy(
-                strategy, updated(params, strategy), residents, curvature, jacobian
-            )
-        last, values = values, values + step / max(1, np.max(abs(step) / reach))
-        scheme = residents.scheme
-        guess = (
-            residents.env
-            | residents.integrals
-            | {k: v for k, v in (guess or {}).items() if k in model.populations}
+            return values, np.nan, last
+        change = np.linalg.solve(jacobian, gradient)
+        size = np.max(abs(change) / reach)
+        values = values - change / max(1, size)
+        strategy = _named(names, values.tolist())
+        there = strategy, updated(params, strategy), residents, np.asarray(curvature), jacobian
+        return values, size, SingularStrategy(*there)
+
+    with progress_bar(0, "steps", None) as bar:
+        root = newton(step, values, None, float(tolerance), _MOST_STEPS, safe=values, traced=False)
+    if not root.converged or root.extra is None:
+        end = _named(names, root.value.tolist())
+        raise SolverError(
+            f"No singular strategy was found; the search ended at {end}. "
+            "Selection may never change direction. Otherwise start nearer to it."
         )
-    raise SolverError(
-        f"No singular strategy was found; the search ended at {_named(names, values.tolist())}. "
-        "Selection may never change direction. Otherwise start nearer to it."
-    )
+    return root.extra
 
 
 def _traits(
@@ -203,26 +217,22 @@ def _named(names: list[str], values: jax.Array | list[float]) -> dict[str, Any]:
     return {name: values[k] for k, name in enumerate(names)}
 
 
-def _residents(
-    model: Model, params: Params, guess: Params | None, scheme: Scheme | Resolution | None
-) -> Equilibrium:
-    found = find_equilibrium(model, params, guess, scheme)
-    return required("resident equilibrium", found, found.status)
-
-
 def _fitness(
-    model: Model, params: Params, residents: Equilibrium, pop: str | None
-) -> Callable[[Params], jax.Array]:
+    model: Model,
+    params: Params,
+    guess: Params | None,
+    pop: str | None,
+    scheme: Scheme | Resolution | None,
+    rtol: float,
+) -> tuple[Callable[[Params], jax.Array], Equilibrium]:
+    """A mutant's growth rate as a function of its parameters, and the residents' equilibrium."""
+    residents = find_equilibrium(model, params, guess, scheme, rtol)
+    required("resident equilibrium", residents, residents.status)
     mutating = [next(iter(group.populations)) for group in residents._problem.closed]
     if pop is None and len(mutating) != 1:
         raise ModelError(
             f"Say which population mutates: pass pop, one of {list(model.populations)}."
         )
     env, integrals = residents._held()
-    return lambda mutant: growth_rate(
-        model,
-        updated(params, mutant),
-        residents.scheme,
-        env=env | integrals,
-        pop=pop or mutating[0],
-    )
+    rate = functools.partial(growth_rate, env=env | integrals, pop=pop or mutating[0], rtol=rtol)
+    return lambda mutant: rate(model, updated(params, mutant), residents.scheme), residents

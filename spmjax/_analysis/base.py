@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from spmjax._analysis.accuracy import Accuracy
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.model import Model
 from spmjax._language.system import Values
+from spmjax._numerics.arrays import Array, Flag, Scalar
+
+T = TypeVar("T")
 
 # The environment variables and the integrals, held constant.
 Conditions = tuple[Values, Values]
+StatusBits = Int[jax.Array, ""]
 # A group that gains or loses less than this share in a generation keeps its number.
 NEUTRAL = 1e-5
 
 
 def is_fed(group: Model) -> bool:
+    """Whether an inflow sustains it, so that its size is not free."""
     return any(flow.is_inflow for flow in group.records)
 
 
@@ -41,27 +46,21 @@ class Abundance(NamedTuple):
         return jax.tree.map(jnp.sum, self.numbers)
 
     @property
-    def total(self) -> Any:
-        return sum(self.totals.values())
+    def total(self) -> Scalar:
+        return jnp.asarray(sum(self.totals.values()))
 
     def times(self, factor: ArrayLike) -> Abundance:
         distributions = {
             name: dataclasses.replace(each, numbers=factor * each.numbers)
             for name, each in self.distributions.items()
         }
-        return Abundance(
-            distributions, {key: factor * value for key, value in self.integrals.items()}
-        )
+        return Abundance(distributions, {key: factor * v for key, v in self.integrals.items()})
 
-
-def joined(abundances: list[Abundance]) -> Abundance:
-    distributions = {
-        name: each for abundance in abundances for name, each in abundance.distributions.items()
-    }
-    names = abundances[0].integrals if abundances else {}
-    return Abundance(
-        distributions, {name: sum(each.integrals[name] for each in abundances) for name in names}
-    )
+    @classmethod
+    def together(cls, parts: list[Abundance]) -> Abundance:
+        distributions = {name: each for part in parts for name, each in part.distributions.items()}
+        names = parts[0].integrals if parts else {}
+        return cls(distributions, {name: sum(p.integrals[name] for p in parts) for name in names})
 
 
 class Growth(NamedTuple):
@@ -70,51 +69,53 @@ class Growth(NamedTuple):
     Attributes:
         pace: A rate of turnover, beside which a growth rate counts as large or small.
         abundance: With a total of 1.
-        worth: Its numbers times reproductive value.
+        valued: Its numbers times reproductive value.
     """
 
-    rate: jax.Array
-    pace: jax.Array
-    generation_time: jax.Array
+    rate: Scalar
+    pace: Scalar
+    generation_time: Scalar
     abundance: Abundance
-    worth: Values
-    status: jax.Array
+    valued: Values
+    status: StatusBits
     accuracy: Accuracy
 
 
-class Estimate(NamedTuple):
-    """One number."""
+class Estimate(NamedTuple, Generic[T]):
+    """A result, with whether it was found and how accurate it is."""
 
-    value: jax.Array
-    status: jax.Array
+    value: T
+    status: StatusBits
     accuracy: Accuracy
 
 
 class Steady(NamedTuple):
-    """A group at rest: as its inflow keeps it, or else with a total of 1.
+    """A group in a steady state: as its inflow keeps it, or else with a total of 1.
 
     Attributes:
         fitness: For a group with no inflow, a smooth function with the sign of its growth rate.
         neutral: Whether that is zero as nearly as can be told.
     """
 
-    fitness: jax.Array
-    neutral: jax.Array
+    fitness: Scalar
+    neutral: Flag
     abundance: Abundance
-    status: jax.Array
+    status: StatusBits
     accuracy: Accuracy
 
 
 class StateSpace(NamedTuple):
     """u' = a u + b e, and the integrals are c u + d e, for small changes e of the conditions."""
 
-    a: np.ndarray | jax.Array
-    b: np.ndarray | jax.Array
-    c: np.ndarray | jax.Array
-    d: np.ndarray | jax.Array
+    a: Float[Array, "states states"]
+    b: Float[Array, "states conditions"]
+    c: Float[Array, "integrals states"]
+    d: Float[Array, "integrals conditions"]
 
 
 class Linearised(Protocol):
+    """A group's linear equations, at resolutions that rise with their level."""
+
     @property
     def levels(self) -> int:
         """How many resolutions there are."""
@@ -135,11 +136,11 @@ class Demography(abc.ABC):
         """The dominant mode, without inflow."""
 
     @abc.abstractmethod
-    def r0(self, conditions: Conditions) -> Estimate:
+    def r0(self, conditions: Conditions) -> Estimate[Scalar]:
         """The factor of growth in a generation."""
 
     def generation_time(self, conditions: Conditions) -> Growth:
-        """`growth`, for a method that spares itself the generation time there."""
+        """`growth`, with the generation time even where that takes extra work."""
         return self.growth(conditions)
 
     @abc.abstractmethod
@@ -151,7 +152,7 @@ class Method(Demography):
     """For rates that do not change in time, which therefore have eigenvalues."""
 
     @abc.abstractmethod
-    def linearised(self, conditions: Conditions, amount: jax.Array | int | None) -> Linearised:
+    def linearised(self, conditions: Conditions, amount: Scalar | int | None) -> Linearised:
         """Around `amount` times the steady abundance; if that is None, around nobody at all."""
 
     @abc.abstractmethod

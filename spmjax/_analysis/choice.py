@@ -44,7 +44,7 @@ def groups(model: Model, measured: bool = True) -> tuple[Model, ...]:
 def method(group: Model, params: Params, resolution: Resolution) -> Method:
     """Life histories where they apply and no grid is asked for; otherwise the generator."""
     system = ResolvedSystem(group, params, resolution)
-    if resolution.grid is None and has_life_histories(system):
+    if resolution.grid is None and has_life_histories(system, group.records):
         return Renewal(system)
     return Richardson(system)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+# All the eigenvalues of a larger matrix take more than some ten seconds.
 _LARGEST_MATRIX = 2000
 
 

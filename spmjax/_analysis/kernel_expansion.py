@@ -26,6 +26,7 @@ from spmjax._language.system import System
 from spmjax._numerics.arrays import mesh, product
 from spmjax._tracing import cached_by_shape
 
+# Each node is an unknown of the equilibrium, whose Jacobian takes a pass for each.
 _SIZE, _LARGEST_SIZE = 32, 128
 
 

@@ -1,31 +1,32 @@
-"""Repeats an analysis at finer resolutions until its error is small, and says so if it is not."""
+"""Which resolution an analysis tries next, and what it says if its error stays above `rtol`."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
-from spmjax._analysis.accuracy import TOLERANCE, Accuracy
-from spmjax._analysis.generator.spacing import respaced
+from spmjax._analysis.accuracy import TOLERANCE, UNUSABLE, Accuracy
+from spmjax._analysis.base import Estimate
+from spmjax._analysis.generator.grids import respaced
 from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError, warn
 from spmjax._language.model import Model
 from spmjax._progress import progress_bar
-from spmjax._tracing import known_values
+from spmjax._solving.refine import checked_tolerance, refine
+from spmjax._tracing import known_values, warn_when_run
 
 T = TypeVar("T")
 
-_MOST_ROUNDS = 8
-# The estimates are cautious, so one must pass the tolerance by this factor to be worth a warning.
-_WARNING = 2
-_MOST_PANELS, _MOST_COHORT_STEPS = 640, 2**19
-# The steps in a period: for cohorts, on grids, and for compartments.
+# These limits keep the last attempt to minutes, and its matrices to a laptop's memory.
+_MOST_ATTEMPTS, _MOST_PANELS, _MOST_COHORT_STEPS = 8, 640, 2**19
+# The same for the steps in a period: for cohorts, on grids, and for compartments.
 _MOST_PHASES, _MOST_STEPS, _MOST_COMPARTMENT_STEPS = 128, 256, 2**14
-# Polynomials and cohorts are cheap to refine, so they are held to more than grids are.
-_TARGETS = dict.fromkeys(["kernels", "phases", "steps", "cycles"], TOLERANCE / 10)
+# Polynomials and steps in time are cheap to refine, so they are held to a tenth of the tolerance.
+_STRICTNESS = dict.fromkeys(["kernels", "phases", "steps", "cycles"], 10)
 _CAUSES = {
     "grid": "the grid, which is too coarse. Narrow the axes to where individuals live, or pass "
     "scheme=FiniteVolume(...) with more cells",
@@ -43,52 +44,75 @@ _CAUSES = {
 }
 
 
+class _Attempt(NamedTuple):
+    """An analysis at one resolution. If it is traced, no errors are known."""
+
+    found: Estimate
+    resolution: Resolution
+    errors: dict[str, float]
+    faults: list[str]
+
+    @property
+    def largest(self) -> float:
+        return max(self.errors.values(), default=0)
+
+    @property
+    def error(self) -> float:
+        """What `refine` goes by. No tolerance excuses a fault, or a cohort that was split."""
+        if self.faults or self.errors.get("splitting"):
+            return math.inf
+        return max((e * _STRICTNESS.get(k, 1) for k, e in self.errors.items()), default=0)
+
+
 def converged(
-    compute: Callable[[Resolution], tuple[T, Accuracy]],
+    compute: Callable[[Resolution], Estimate[T]],
     model: Model,
-    resolution: Resolution,
-    subject: str,
-    number: Callable[[T], jax.Array] | None = None,
-) -> tuple[T, Resolution]:
+    first: Resolution,
+    rtol: float,
+    subject: str | None,
+) -> tuple[Estimate[T], Resolution]:
     """The best result of `compute`, and its resolution. Under `jit` or `vmap` it runs once.
 
     Args:
         compute: The analysis.
         model: Its model.
-        resolution: The first to try.
-        subject: What a warning calls the result.
-        number: Picks out the result if it is one number, extrapolated from two grids. Their
-            difference overstates its error, which its change between rounds shows better.
+        first: The resolution to try first.
+        rtol: The relative error to reach. If infinite, any usable result will do, in silence.
+        subject: What a warning calls the result; None for no warning.
     """
-    rounds: list[tuple[float, T, Resolution, Accuracy]] = []
-    for _ in counted(range(_MOST_ROUNDS), "resolutions"):
-        result, accuracy = compute(resolution)
-        known = known_values(accuracy)
-        if known is None:
-            return result, resolution
-        known = jax.device_get(known)
-        faults = [message for message, holds in known.faults.items() if holds]
-        errors = {k: np.inf if np.isnan(e) else float(e) for k, e in known.errors.items()}
-        if number and rounds and errors.get("grid", np.inf) < 0.02:
-            before, after = (float(known_values(number(each))) for each in (rounds[-1][1], result))
+    goal = UNUSABLE if rtol == math.inf else min(checked_tolerance(rtol), UNUSABLE)
+    tried: list[_Attempt] = []
+
+    def attempt(resolution: Resolution) -> _Attempt:
+        found = compute(resolution)
+        bar.update()
+        accuracy = jax.device_get(known_values(found.accuracy)) or Accuracy.of()
+        errors = {k: math.inf if math.isnan(e) else float(e) for k, e in accuracy.errors.items()}
+        if tried and errors.get("grid", 1) < UNUSABLE and isinstance(found.value, jax.Array):
+            # Two grids overstate the error of the number that is extrapolated from them. Its
+            # change since the last attempt shows that better.
+            before, after = map(float, known_values((tried[-1].found.value, found.value)))
             if abs(after - before) < errors["grid"] * abs(after):
                 errors["grid"] = abs(after - before) / abs(after)
-        known = known._replace(errors=errors)
-        rounds.append((max(errors.values(), default=0), result, resolution, known))
-        finer = _refined(model, resolution, known)
-        # A small error that no longer falls has met a floor.
-        stalled = len(rounds) > 1 and 0.7 * rounds[-2][0] < rounds[-1][0] < 0.05
+        faults = [message for message, holds in accuracy.faults.items() if holds]
+        tried.append(_Attempt(found, resolution, errors, faults))
+        return tried[-1]
+
+    def finer(resolution: Resolution, last: _Attempt) -> Resolution | None:
+        following = _finer(model, last, goal)
         # A grid in the wrong place may see a fault where there is none.
-        if faults and (finer.edges == resolution.edges or len(rounds) > 2):
-            raise ModelError(faults[0])
-        if finer == resolution or (stalled and not faults):
-            break
-        resolution = finer
-    error, result, resolution, known = min(rounds[::-1], key=lambda each: each[0])
-    cause = max(known.errors, key=known.errors.__getitem__, default="")
-    if _WARNING * TOLERANCE < error < np.inf and cause in _CAUSES:
-        warn(f"The {subject} has a relative error of about {error:.1g}, from {_CAUSES[cause]}.")
-    return result, resolution
+        if last.faults and (following.edges == resolution.edges or len(tried) > 2):
+            raise ModelError(last.faults[0])
+        # A small error that no longer falls has met a floor.
+        stalled = len(tried) > 1 and 0.7 * tried[-2].largest < last.largest < 0.05
+        ends = following == resolution or len(tried) == _MOST_ATTEMPTS
+        return None if ends or (stalled and last.error < math.inf) else following
+
+    with progress_bar(_MOST_ATTEMPTS, "resolutions", None) as bar:
+        best = refine(attempt, first, finer, goal)
+    if subject and rtol < math.inf:
+        _warn(best, rtol, f"The {subject} has a relative error of about {{error:.1g}}")
+    return best.found, best.resolution
 
 
 def counted(steps: Sequence[T], unit: str) -> Iterator[T]:
@@ -100,28 +124,43 @@ def counted(steps: Sequence[T], unit: str) -> Iterator[T]:
             bar.update()
 
 
-def _refined(model: Model, resolution: Resolution, accuracy: Accuracy) -> Resolution:
-    """A resolution that mends what `accuracy` finds fault with; the same one if there is none."""
-    errors = {k: e for k, e in accuracy.errors.items() if e > _TARGETS.get(k, TOLERANCE)}
-    hopeless = errors.get("phases", 0) > TOLERANCE and resolution.phases >= _MOST_PHASES
-    if accuracy.errors.get("splitting", 0) > 0 or hopeless:
+def _warn(best: _Attempt, rtol: float, message: str) -> None:
+    _, status, accuracy = best.found
+    if best.errors:
+        cause = max(best.errors, key=best.errors.__getitem__)
+        if rtol < best.largest < math.inf and cause in _CAUSES:
+            warn(f"{message.format(error=best.largest)}, from {_CAUSES[cause]}.")
+    elif accuracy.errors:  # A member that failed is NaN, and has no error to tell of.
+        advice = (
+            ", which is above rtol. The resolution cannot be refined under jit or vmap: call "
+            "stable_distribution or equilibrium once outside, and pass on its `scheme`."
+        )
+        warn_when_run(jnp.where(status == 0, accuracy.error, 0), rtol, message + advice)
+
+
+def _finer(model: Model, last: _Attempt, goal: float) -> Resolution:
+    """A resolution that lessens the errors above `goal`; the same one if there is none."""
+    resolution, accuracy = last.resolution, jax.device_get(known_values(last.found.accuracy))
+    errors = {k: e for k, e in last.errors.items() if e * _STRICTNESS.get(k, 1) > goal}
+    # Where cohorts have failed, grids may not. They cannot reach a tight tolerance either.
+    hopeless = errors.get("phases", 0) > max(goal, TOLERANCE) and resolution.phases >= _MOST_PHASES
+    if last.errors.get("splitting") or hopeless:
         return resolution.replace(cohorts=False, phases=Resolution.phases)
     if "panels" in errors and resolution.panels < _MOST_PANELS:
         return resolution.replace(panels=_MOST_PANELS)
     if on_grids := errors.keys() & {"grid", "detail", "shape"}:
-        error = float(max(errors[cause] for cause in on_grids))
+        error = max(errors[cause] for cause in on_grids)
         resolution = respaced(model, resolution, accuracy.profiles, error)
     if "kernels" in errors:
         finer = (e.refined(float(accuracy.means[e.name])) or e for e in resolution.expansions)
         resolution = resolution.replace(expansions=tuple(finer))
     if "phases" in errors and resolution.phases < _MOST_PHASES:
         # Fewer periods pay for more steps, where the last ones made no difference.
-        spare = accuracy.errors.get("cycles", 1) < 1e-12
+        spare = last.errors.get("cycles", 1) < 1e-12
         cycles = max(resolution.cycles // 2, 8) if spare else resolution.cycles
         resolution = resolution.replace(phases=2 * resolution.phases, cycles=cycles)
     if "steps" in errors:
-        most = _MOST_STEPS if accuracy.profiles else _MOST_COMPARTMENT_STEPS
-        factor = 2 if accuracy.profiles else 8
+        factor, most = (2, _MOST_STEPS) if accuracy.profiles else (8, _MOST_COMPARTMENT_STEPS)
         resolution = resolution.replace(phases=min(factor * resolution.phases, most))
     if "cycles" in errors and resolution.phases**2 * resolution.cycles < _MOST_COHORT_STEPS:
         resolution = resolution.replace(cycles=4 * resolution.cycles)

@@ -33,7 +33,8 @@ class Resolution:
     Attributes:
         grid: The one grid that the user asked for, which is neither checked nor refined.
         edges: The population, the axis and the edges of the coarser of two grids, if respaced.
-        panels: The room for a life history's panels, besides one at each switch.
+        panels: The room for a life history's panels, besides one at each switch. A smooth life
+            takes a dozen, and each singularity some tens.
         expansions: One for each kernel integral.
         phases: The steps in a period.
         cycles: The periods for which cohorts are followed.
@@ -94,6 +95,11 @@ class ResolvedSystem(System):
             if name in self.expansions and np.ndim(values) == 1
         }
         return super().context(t, env, integrals | functions)
+
+    def bounds(self, population: str) -> np.ndarray:
+        """The lower bounds of a population's axes, and in a second row the upper ones."""
+        bounds = list(self.model.populations[population].axes.values())
+        return np.array(bounds, self.dtype).reshape(-1, 2).T
 
     def zero_integrals(self) -> dict[str, jax.Array]:
         shape = lambda name: (self.expansions[name].size,) if name in self.expansions else ()

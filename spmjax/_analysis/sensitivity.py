@@ -43,11 +43,11 @@ class Sensitivities(Report):
     def _columns(self) -> tuple[list[str], np.ndarray, np.ndarray]:
         """The name, the derivative and the elasticity of each number in the parameters."""
         shapes = {name: v.shape[self.value.ndim :] for name, v in self.derivatives.items()}
-        joined = lambda by_name: np.concatenate(
+        in_a_row = lambda by_name: np.concatenate(
             [np.reshape(by_name[name], (*self.value.shape, -1)) for name in shapes], -1
         )
         names = [each for name, shape in shapes.items() for each in element_names(name, shape)]
-        return names, joined(self.derivatives), joined(self.elasticities)
+        return names, in_a_row(self.derivatives), in_a_row(self.elasticities)
 
     def _contents(self) -> Contents:
         own = tuple(f"value_{k}" for k in range(self.value.ndim))

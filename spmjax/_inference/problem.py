@@ -76,7 +76,7 @@ class Experiment:
         if any(each.at_stable_state for each in self.observations):
             nonlinear = dependencies(self.model, params).feedbacks
             settle = equilibrium if nonlinear else stable_distribution
-            stable = settle(self.model, params, scheme=for_populations(self.scheme))
+            stable = settle(self.model, params, scheme=for_populations(self.scheme), rtol=np.inf)
             # No shorter time step would help an iteration that failed here.
             status |= (stable.status & ~np.int32(TOO_LONG)) | flag(Status.NON_FINITE, ~stable.ok)
         return Solves(params, self.times, solution, stable, self.model), status

@@ -10,10 +10,15 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 T = TypeVar("T")
 # NumPy's while the numbers are known, and JAX's once they are traced.
 Array = jax.Array | np.ndarray
+Scalar = Float[jax.Array, ""]
+Flag = Bool[jax.Array, ""]
+Vector = Float[jax.Array, " n"]
+Matrix = Float[jax.Array, "n n"]
 
 
 def static(**options: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from spmjax._numerics.arrays import Array
 from spmjax._numerics.kernels import stored, total, zero_padded
 
+# Each diagonal costs a slice, and beyond this many a scatter is as quick.
 _WIDEST_BAND = 8
 
 

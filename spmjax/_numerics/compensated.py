@@ -1,7 +1,8 @@
 """Kahan's compensated summation, which keeps changes that are too small for the floats.
 
-What rounding takes from a sum is carried as a residue, and added to the next change. An
-`Accumulator` serves where a step makes many changes to a number that must not go below zero.
+What rounding takes from a sum is carried as a residue, and added to the next change (Kahan 1965,
+Comm. ACM 8, 40). An `Accumulator` serves where a step makes many changes to a number that must not
+go below zero.
 """
 
 from __future__ import annotations
@@ -54,6 +55,5 @@ def settled(
     """
     change = accumulator.change + residue
     summed, slight = start + change, jnp.abs(change) < jnp.abs(start) / 16
-    return jnp.where(slight, summed, accumulator.value), jnp.where(
-        slight, change - (summed - start), 0
-    )
+    residue = jnp.where(slight, change - (summed - start), 0)
+    return jnp.where(slight, summed, accumulator.value), residue

@@ -5,13 +5,12 @@ The operator is block tridiagonal, and is inverted by block Gaussian elimination
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._numerics.arrays import product
+from spmjax._numerics.implicit import Linear, factored
 
 
 def colours(shape: tuple[int, ...]) -> np.ndarray:
@@ -20,8 +19,8 @@ def colours(shape: tuple[int, ...]) -> np.ndarray:
     return ((rows + 2 * columns) % 5 == np.arange(5)[:, None, None]).reshape(5, *shape)
 
 
-def five_point_inverse(images: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    """The inverse of the operator that maps `colours` to `images`, by block elimination."""
+def five_point_inverse(images: jax.Array) -> Linear:
+    """The inverse of the operator that maps `colours` to `images`, which show all its entries."""
     shape = images.shape[1:]
     images = images.reshape(5, *(1, 1, *shape)[-2:])
     rows, columns = np.indices(images.shape[1:])
@@ -32,7 +31,8 @@ def five_point_inverse(images: jax.Array) -> Callable[[jax.Array], jax.Array]:
     def eliminate(last: tuple, row: tuple) -> tuple:
         own, left, right, above, below = row
         block = jnp.diag(own) + jnp.diag(left[1:], -1) + jnp.diag(right[:-1], 1)
-        inverse = jnp.linalg.inv(block - above[:, None] * last[0] * last[1][None])
+        block -= above[:, None] * last[0] * last[1][None]
+        inverse = factored(block).solve(jnp.eye(len(own), dtype=own.dtype))
         return (inverse, below), inverse
 
     zeros = jnp.zeros_like(own[0])
@@ -48,8 +48,7 @@ def five_point_inverse(images: jax.Array) -> Callable[[jax.Array], jax.Array]:
 
     def solve(values: jax.Array) -> jax.Array:
         values = jax.lax.scan(forward, zeros, (inverses, above, values.reshape(own.shape)))[1]
-        return jax.lax.scan(backward, zeros, (inverses, below, values), reverse=True)[1].reshape(
-            shape
-        )
+        values = jax.lax.scan(backward, zeros, (inverses, below, values), reverse=True)[1]
+        return values.reshape(shape)
 
     return solve

@@ -1,57 +1,73 @@
 """Linear solves without a matrix, by restarted GMRES with a preconditioner on the right.
 
-JAX's own GMRES compiles its operator many times over. `diffusion` has symmetric matrices, for
-which conjugate gradients need no basis and so far less memory.
+Each cycle builds an orthonormal basis of b, A b, A² b, ... by Arnoldi's method, and takes the
+solution in its span with the least residual (Saad and Schultz 1986, SIAM J. Sci. Stat. Comput. 7,
+856). JAX's own GMRES compiles its operator many times over.
 """
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from spmjax._numerics.arrays import product, ratio
-from spmjax._numerics.implicit import Inverse
+from spmjax._numerics.arrays import Scalar, Vector, product, ratio
+from spmjax._numerics.implicit import Inverse, Linear
 
-Linear = Callable[[jax.Array], jax.Array]
-
-_BASIS = 60
-_RESTARTS = 12
-
-
-def iterated(linear: Linear, rough: Linear) -> Inverse:
-    """The inverse of `linear`, helped by a `rough` one. It gives NaN if it does not converge."""
-
-    def transposed(right: jax.Array) -> jax.Array:
-        pull_backs = [jax.vjp(each, jnp.zeros_like(right))[1] for each in (linear, rough)]
-        return _gmres(lambda y: pull_backs[0](y)[0], lambda y: pull_backs[1](y)[0], right)
-
-    return Inverse(lambda right: _gmres(linear, rough, right), transposed)
+# A preconditioner that needs more steps than this has failed.
+_MOST_STEPS = 1000
+# In a longer cycle, one pass of Gram-Schmidt would lose orthogonality to rounding.
+_SHORT_CYCLE = 20
 
 
-def _gmres(linear: Linear, rough: Linear, right: jax.Array) -> jax.Array:
-    goal = jnp.finfo(right.dtype).eps ** 0.65 * jnp.linalg.norm(right)
+def gmres(
+    linear: Linear, preconditioner: Linear, right: Vector, tolerance: float, memory: int
+) -> Vector:
+    """The `x` with `linear(x) == right`. Failure gives NaN, so that it shows in derivatives too.
 
-    def restart(state: tuple) -> tuple:
-        count, found, residual = state
-        found += rough(_least_residual(lambda y: linear(rough(y)), residual, goal))
-        return count + 1, found, right - linear(found)
+    Args:
+        linear: The operator.
+        preconditioner: An approximation of its inverse.
+        right: The right-hand side.
+        tolerance: The norm of the residual to aim for, relative to that of `right`. Rounding may
+            leave up to a hundred times as much.
+        memory: The steps in a cycle. More of them take fewer in all, each of which costs more.
+    """
+    size = jnp.max(abs(right))  # Scaling keeps the squares in a norm from overflowing.
+    right = ratio(right, size)
+    goal = tolerance * jnp.linalg.norm(right)
 
-    going = lambda state: (state[0] < _RESTARTS) & (jnp.linalg.norm(state[2]) > 3 * goal)
-    _, found, residual = jax.lax.while_loop(going, restart, (0, jnp.zeros_like(right), right))
-    return jnp.where(jnp.linalg.norm(residual) <= 100 * goal, found, jnp.nan)
+    def cycle(state: tuple) -> tuple:
+        steps, found, residual = state
+        change = _least_residual(lambda y: linear(preconditioner(y)), residual, goal, memory)
+        found += preconditioner(change)
+        return steps + memory, found, right - linear(found)
+
+    going = lambda state: (state[0] < _MOST_STEPS) & (jnp.linalg.norm(state[2]) > 3 * goal)
+    _, found, residual = jax.lax.while_loop(going, cycle, (0, jnp.zeros_like(right), right))
+    return jnp.where(jnp.linalg.norm(residual) <= 100 * goal, size * found, jnp.nan)
 
 
-def _least_residual(linear: Linear, right: jax.Array, goal: jax.Array) -> jax.Array:
+def iterated(linear: Linear, preconditioner: Linear, tolerance: float, memory: int) -> Inverse:
+    """The inverse of `linear`, by `gmres`."""
+
+    def transposed(right: Vector) -> Vector:
+        back = [jax.vjp(each, jnp.zeros_like(right))[1] for each in (linear, preconditioner)]
+        return gmres(lambda y: back[0](y)[0], lambda y: back[1](y)[0], right, tolerance, memory)
+
+    return Inverse(
+        lambda right: gmres(linear, preconditioner, right, tolerance, memory), transposed
+    )
+
+
+def _least_residual(linear: Linear, right: Vector, goal: Scalar, memory: int) -> Vector:
     """The best solution in one Krylov space."""
-    size, first = jnp.linalg.norm(right), jnp.zeros(_BASIS + 1, right.dtype).at[0].set(1)
+    size, first = jnp.linalg.norm(right), jnp.zeros(memory + 1, right.dtype).at[0].set(1)
 
     def arnoldi(state: tuple) -> tuple:
         k, basis, hessenberg, null = state
         vector, column = linear(basis[k]), jnp.zeros_like(first)
-        for _ in range(2):
+        for _ in range(1 if memory <= _SHORT_CYCLE else 2):
             overlaps = product(basis, vector)
             vector, column = vector - product(overlaps, basis), column + overlaps
         length = jnp.linalg.norm(vector)
@@ -64,8 +80,8 @@ def _least_residual(linear: Linear, right: jax.Array, goal: jax.Array) -> jax.Ar
 
     # The residual is `size` over the length of the Hessenberg matrix's left null vector. Columns
     # that are never filled start out where they leave the solution alone.
-    going = lambda state: (state[0] < _BASIS) & (size > goal * jnp.linalg.norm(state[3]))
-    spare = jnp.eye(_BASIS + 1, _BASIS, -1, dtype=right.dtype)
+    going = lambda state: (state[0] < memory) & (size > goal * jnp.linalg.norm(state[3]))
+    spare = jnp.eye(memory + 1, memory, -1, dtype=right.dtype)
     start = 0, jnp.outer(first, ratio(right, size)), spare, first
     _, basis, hessenberg, _ = jax.lax.while_loop(going, arnoldi, start)
     q, r = jnp.linalg.qr(hessenberg)

@@ -1,99 +1,96 @@
-"""The dominant real eigenvalue of `A u = root B u`, by inverse iteration and Newton's method.
+"""The dominant real eigenvalue of `A u = root B u`: the Perron root.
 
 B has no negative entry, and A is close to a matrix with none off its diagonal. Other eigenvalues
-may share the root's real part, which defeats the power method but not a real shift.
+may share the root's real part, which defeats the power method but not inverse iteration with a
+real shift. That gives a start for Newton's method on the equations `root B u - A u = 0` and
+`sum(u) = 1` (Peters and Wilkinson 1979, SIAM Review 21, 339).
 """
 
 from __future__ import annotations
 
-import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from spmjax._numerics.arrays import product
-from spmjax._numerics.implicit import Inverse, factored, implicit_root
-from spmjax._numerics.krylov import Linear, iterated
+from spmjax._numerics.arrays import Flag, Matrix, Scalar, Vector, product
+from spmjax._numerics.implicit import Inverse, Linear, factored, implicit_root
+from spmjax._numerics.krylov import iterated
+from spmjax._numerics.newton import newton
 from spmjax._numerics.squaring import perron, reachable
 from spmjax._numerics.trees import chosen
 
+# Each shift closes in twentyfold, so these cover any range of rates, with room for overshoots.
 _MOST_SHIFTS = 40
+# From a start that is good to a few digits, Newton's method needs far fewer.
 _MOST_NEWTON_STEPS = 20
+# Enough for a second eigenvalue that is within 1% of the first.
 _MOST_POWERS = 3000
+# The steps in a cycle of GMRES. Its preconditioner knows nothing of births and jumps.
+_MEMORY = 60
 
 
-class Pencil(abc.ABC):
-    """A and B with derivatives stopped."""
+class Pencil(NamedTuple):
+    """The pair of matrices A and B, with derivatives stopped.
+
+    Attributes:
+        a: Multiplies by A.
+        b: Multiplies by B.
+        shifted: For a shift, the inverse of `shift B - A`.
+        bordered: For a root and a vector, the inverse of the Jacobian of Newton's equations.
+        repeats: How many solves are worth making with one shift.
+    """
 
     a: Linear
     b: Linear
-    # How many solves are worth making with one shift.
+    shifted: Callable[[Scalar], Inverse]
+    bordered: Callable[[Scalar, Vector], Inverse]
     repeats: int
 
-    @abc.abstractmethod
-    def shifted(self, shift: jax.Array) -> Inverse:
-        """The inverse of `shift B - A`."""
+    @classmethod
+    def dense(cls, a: Matrix, b: Matrix) -> Pencil:
+        def bordered(root: Scalar, vector: Vector) -> Inverse:
+            top = jnp.column_stack([root * b - a, product(b, vector)])
+            return factored(jnp.vstack([top, jnp.append(jnp.ones_like(vector), 0)]))
 
-    @abc.abstractmethod
-    def bordered(self, root: jax.Array, vector: jax.Array) -> Inverse:
-        """The inverse of the derivative of `eigen_residual`."""
+        shifted = lambda shift: factored(shift * b - a)
+        return cls(lambda u: product(a, u), lambda u: product(b, u), shifted, bordered, 4)
 
+    @classmethod
+    def matrix_free(cls, a: Linear, b: Linear, near: Callable[[Scalar], Linear]) -> Pencil:
+        """For matrices too large to store. `near(shift)` roughly inverts `shift B - A`."""
+        tolerance = lambda like: float(jnp.finfo(like.dtype).eps) ** 0.65
 
-class DensePencil(Pencil):
-    repeats = 4
+        def shifted(shift: Scalar) -> Inverse:
+            return iterated(lambda u: shift * b(u) - a(u), near(shift), tolerance(shift), _MEMORY)
 
-    def __init__(self, a: jax.Array, b: jax.Array) -> None:
-        self._a, self._b = a, b
-        self.a, self.b = (lambda u: product(a, u)), (lambda u: product(b, u))
+        def bordered(root: Scalar, vector: Vector) -> Inverse:
+            rough, column = near(root), b(vector)
+            slope = lambda v: jnp.append(
+                root * b(v[:-1]) - a(v[:-1]) + v[-1] * column, v[:-1].sum()
+            )
+            preconditioner = lambda v: jnp.append(rough(v[:-1]), v[-1])
+            return iterated(slope, preconditioner, tolerance(root), _MEMORY)
 
-    def shifted(self, shift: jax.Array) -> Inverse:
-        return factored(shift * self._b - self._a)
-
-    def bordered(self, root: jax.Array, vector: jax.Array) -> Inverse:
-        top = jnp.column_stack([root * self._b - self._a, self.b(vector)])
-        return factored(jnp.vstack([top, jnp.append(jnp.ones_like(vector), 0)]))
-
-
-class KrylovPencil(Pencil):
-    """For matrices too large to store. `rough(shift)` approximates the inverse of `shift B - A`."""
-
-    repeats = 2
-
-    def __init__(self, a: Linear, b: Linear, rough: Callable[[jax.Array], Linear]) -> None:
-        self.a, self.b, self._rough = a, b, rough
-
-    def shifted(self, shift: jax.Array) -> Inverse:
-        return iterated(lambda u: shift * self.b(u) - self.a(u), self._rough(shift))
-
-    def bordered(self, root: jax.Array, vector: jax.Array) -> Inverse:
-        rough, column = self._rough(root), self.b(vector)
-
-        def slope(pair: jax.Array) -> jax.Array:
-            u = pair[:-1]
-            return jnp.append(root * self.b(u) - self.a(u) + pair[-1] * column, jnp.sum(u))
-
-        return iterated(slope, lambda pair: jnp.append(rough(pair[:-1]), pair[-1]))
+        return cls(a, b, shifted, bordered, 2)
 
 
 class Eigenpair(NamedTuple):
-    """`right` sums to 1, and `left @ B @ right` is 1."""
+    """An eigenvalue and its vectors. `right` sums to 1, and `left @ B @ right` is 1."""
 
-    root: jax.Array
-    right: jax.Array
-    left: jax.Array
-    converged: jax.Array
-
-
-def eigen_residual(a: Linear, b: Linear, pair: jax.Array) -> jax.Array:
-    """Vanishes where `pair` is an eigenvector that sums to 1, followed by its eigenvalue."""
-    vector, root = pair[:-1], pair[-1]
-    return jnp.append(root * b(vector) - a(vector), jnp.sum(vector) - 1)
+    root: Scalar
+    right: Vector
+    left: Vector
+    converged: Flag
 
 
-def bracket(pencil: Pencil, above: jax.Array, ones: jax.Array) -> jax.Array:
-    """A rough eigenpair, by lowering a shift from `above` while the inverse stays positive."""
+def inverse_iteration(pencil: Pencil, above: Scalar, ones: Vector) -> Vector:
+    """A rough eigenvector followed by its root, by lowering a shift from `above`.
+
+    The inverse of `shift B - A` is positive exactly if the shift is above the root, so a shift
+    that has gone too far is seen, and taken back.
+    """
 
     def lower(state: tuple) -> tuple:
         count, shift, safe, pair, _ = state
@@ -122,36 +119,29 @@ def bracket(pencil: Pencil, above: jax.Array, ones: jax.Array) -> jax.Array:
     return jax.lax.while_loop(going, lower, start)[3]
 
 
-def refine(pencil: Pencil, pair: jax.Array, a: Linear, b: Linear) -> Eigenpair:
-    """Newton's method from `pair`. The result is differentiable through `a` and `b`."""
-    tolerance = jnp.finfo(pair.dtype).eps ** 0.5
+def eigenpair_near(pencil: Pencil, pair: Vector, a: Linear, b: Linear) -> Eigenpair:
+    """Newton's method from a vector followed by its root, with derivatives through `a` and `b`."""
 
-    def newton(state: tuple) -> tuple:
-        count, pair, _ = state
-        residual = eigen_residual(pencil.a, pencil.b, pair)
-        step = pencil.bordered(pair[-1], pair[:-1]).solve(residual)
-        return count + 1, pair - step, jnp.sum(jnp.abs(step[:-1]))
+    def residual(pair: Vector, a: Linear = a, b: Linear = b) -> Vector:
+        return jnp.append(pair[-1] * b(pair[:-1]) - a(pair[:-1]), jnp.sum(pair[:-1]) - 1)
 
-    going = lambda state: (state[0] < _MOST_NEWTON_STEPS) & (state[2] > tolerance)
-    _, pair, change = jax.lax.while_loop(going, newton, (0, pair, jnp.ones_like(pair[0])))
+    def step(pair: Vector, _: None) -> tuple[Vector, Scalar, None]:
+        change = pencil.bordered(pair[-1], pair[:-1]).solve(residual(pair, pencil.a, pencil.b))
+        return pair - change, jnp.sum(jnp.abs(change[:-1])), None
+
+    tolerance = float(jnp.finfo(pair.dtype).eps) ** 0.5
+    pair, _, _, converged = newton(step, pair, None, tolerance, _MOST_NEWTON_STEPS)
     # Any other eigenvector has large parts of both signs.
-    converged = (change <= tolerance) & (jnp.sum(jnp.abs(pair[:-1])) < 1.5)
-    return _differentiable(pencil, pair, a, b, converged)
-
-
-def _differentiable(
-    pencil: Pencil, pair: jax.Array, a: Linear, b: Linear, converged: jax.Array
-) -> Eigenpair:
+    dominant = converged & (jnp.sum(jnp.abs(pair[:-1])) < 1.5)
     inverse = pencil.bordered(pair[-1], pair[:-1])
-    residual = lambda pair: eigen_residual(a, b, pair)
     pair = implicit_root(residual, pair, inverse)
-    pull_back = jax.vjp(residual, pair)[1]
-    last = jnp.zeros_like(pair).at[-1].set(1)
+    # The last row of the inverse Jacobian is the left eigenvector.
+    pull_back, last = jax.vjp(residual, pair)[1], jnp.zeros_like(pair).at[-1].set(1)
     left = Inverse(inverse.transposed, inverse.solve).of(lambda v: pull_back(v)[0], last)
-    return Eigenpair(pair[-1], pair[:-1], left[:-1], converged)
+    return Eigenpair(pair[-1], pair[:-1], left[:-1], dominant)
 
 
-def dominant_pair(matrix: jax.Array) -> Eigenpair:
+def dominant_pair(matrix: Matrix) -> Eigenpair:
     """The Perron root of a projection matrix on a grid, which may have small negative entries.
 
     The power method gives Newton's method its start. Averaging each vector with the last damps
@@ -168,12 +158,12 @@ def dominant_pair(matrix: jax.Array) -> Eigenpair:
 
     going = lambda state: (state[0] < _MOST_POWERS) & (state[3] > 1e-5)
     _, vector, gain, _ = jax.lax.while_loop(going, power, (0, ones / len(ones), ones[0], ones[0]))
-    pencil, start = DensePencil(known, jnp.diag(ones)), jnp.append(vector / vector.sum(), gain)
-    found = refine(pencil, start, lambda u: product(matrix, u) / size, lambda u: u)
+    pencil, start = Pencil.dense(known, jnp.diag(ones)), jnp.append(vector / vector.sum(), gain)
+    found = eigenpair_near(pencil, start, lambda u: product(matrix, u) / size, lambda u: u)
     return found._replace(root=size * found.root)
 
 
-def spectral_radius(matrix: jax.Array) -> Eigenpair:
+def spectral_radius(matrix: Matrix) -> Eigenpair:
     """The Perron root of a small matrix with no negative entry, however badly it is scaled.
 
     Where the root is 0, `converged` is False and the rest is finite but arbitrary.

@@ -1,8 +1,8 @@
 """Shares out individuals who land anywhere on an axis among its cells.
 
 Each is split between the two nearest cell centres, which keeps both number and mean position:
-the fixed-pivot method. An axis of N cells has N + 2 slots: the first and last take those who land
-on or beyond a bound.
+the fixed-pivot method (Kumar and Ramkrishna 1996, Chem. Eng. Sci. 51, 1311). An axis of N cells has
+N + 2 slots: the first and last take those who land on or beyond a bound.
 """
 
 from __future__ import annotations

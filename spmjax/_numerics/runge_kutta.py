@@ -3,6 +3,7 @@
 For y' = f(t, y) and a step h, the stages are k1 = h f(t, y), k2 = h f(t + h/2, y + k1/2),
 k3 = h f(t + h/2, y + k2/2) and k4 = h f(t + h, y + k3), and y changes by
 (k1 + 2 k2 + 2 k3 + k4) / 6. A cubic gives the path within the step, on which events are located.
+See Hairer, Nørsett and Wanner (1993), Solving Ordinary Differential Equations I.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """Places the cells of a grid by equidistribution. It runs on the host.
 
-A monitor function says where cells are needed, and each cell gets an equal share of its integral.
+A monitor function says where cells are needed, and each cell gets an equal share of its integral
+(de Boor 1973, "Good approximation by splines with variable knots").
 """
 
 from __future__ import annotations

@@ -2,7 +2,7 @@
 
 Repeated squaring never subtracts, so it keeps exact zeros and tiny entries, and unlike `eig` it
 runs on any device. Reducible matrices are split into groups of classes that all reach each other.
-Matrices from grids are too large for this and have negative entries, so `perron` solves them by
+Matrices from grids are too large for this and have negative entries, so `perron.py` solves them by
 inverse iteration.
 """
 
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from spmjax._numerics.arrays import product, ratio
+from spmjax._numerics.implicit import solution
 
 
 def _squared(matrix: jax.Array) -> jax.Array:
@@ -41,10 +42,10 @@ def perron(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     present = (reach & winners[None]).any(1)
 
     # Averaging with the identity damps a periodic matrix's rotation and keeps its eigenvector.
-    lazy = ratio(matrix * present[None], root) + jnp.diag(present.astype(matrix.dtype))
+    damped = ratio(matrix * present[None], root) + jnp.diag(present.astype(matrix.dtype))
     # More squarings than this would only amplify the rounding of `root`.
     squarings = precision.nmant - 3
-    power = jax.lax.fori_loop(0, squarings, lambda _, p: _squared(p / jnp.trace(p)), lazy)
+    power = jax.lax.fori_loop(0, squarings, lambda _, p: _squared(p / jnp.trace(p)), damped)
     vector = power.sum(1) / power.sum()
     return root, vector, jnp.where(rivals.any(), jnp.nan, jnp.ones_like(root))
 
@@ -56,12 +57,12 @@ def _perron_jvp(primals: tuple, tangents: tuple) -> tuple:
     root, vector, simple = perron(matrix)
     shifted = root * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
     bordered = jnp.block([[shifted, vector[:, None]], [jnp.ones_like(vector), 0 * root]])
-    moved = simple * jnp.linalg.solve(bordered, jnp.pad(product(change, vector), (0, 1)))
+    moved = simple * solution(bordered, jnp.pad(product(change, vector), (0, 1)))
     return (root, vector, simple), (moved[-1], moved[:-1], jnp.zeros_like(simple))
 
 
 def _roots_of_groups(matrix: jax.Array, together: jax.Array) -> jax.Array:
-    """For each class, its group's spectral radius, as the limit of |Aⁿ|^(1/n)."""
+    """For each class, its group's spectral radius, by Gelfand's formula lim |Aⁿ|^(1/n)."""
 
     def normalised(power: jax.Array) -> tuple[jax.Array, jax.Array]:
         norms = jnp.where(together, power.max(1)[None], 0).max(1)

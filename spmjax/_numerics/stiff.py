@@ -19,6 +19,7 @@ from spmjax._numerics.arrays import ratio
 
 Rates = Callable[[jax.Array], jax.Array]
 
+# A variable that runs out falls a hundredfold in each, and may have very many decades to go.
 _MOST_ITERATIONS = 100
 # Newton's method goes this share of the way to a turning point, where the slope may be infinite.
 _APPROACH = 0.99

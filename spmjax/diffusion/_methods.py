@@ -1,6 +1,7 @@
 """One time step of each method, from the equation `now` to the equation `then`.
 
-The methods are explicit Euler, the theta method, and alternating directions in Douglas's form.
+For du/dt = F(t, u), the theta method solves u⁺ = u + dt ((1 - θ) F(t, u) + θ F(t + dt, u⁺)).
+Explicit Euler is θ = 0, and alternating directions (ADI) solve along one axis at a time.
 """
 
 from __future__ import annotations
@@ -13,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.model import is_zero
-from spmjax._numerics.arrays import along, product, ratio
-from spmjax._numerics.krylov import Linear
+from spmjax._numerics.arrays import along
+from spmjax._numerics.implicit import Linear
+from spmjax._numerics.krylov import gmres
 from spmjax._numerics.tridiagonal import solve_along
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK
@@ -22,8 +24,8 @@ from spmjax.diffusion._differences import Equation
 
 # The new values, and the `Status` bits raised.
 Stepped = tuple[jax.Array, jax.Array | np.int32]
-_MOST_ITERATIONS = 1000
-_REMEMBERED = 16
+# The steps in a cycle of GMRES. Diffusion is inverted exactly, so few are needed.
+_MEMORY = 16
 
 
 def explicit(now: Equation, then: Equation, u: jax.Array, dt: jax.Array) -> Stepped:
@@ -72,33 +74,10 @@ def weighted(now: Equation, then: Equation, u: jax.Array, dt: jax.Array, weight:
 
 
 def _iterated(preconditioner: Linear, system: Linear, known: jax.Array) -> jax.Array:
-    """Solves by conjugate residuals. Failure gives NaN, so that it shows in derivatives too.
-
-    The analyses' `krylov.iterated` stops at a looser tolerance, and is slower here.
-    """
-    target = preconditioner(known).ravel()
-    size = jnp.max(jnp.abs(target))
-    tolerance = float(jnp.finfo(known.dtype).eps) ** 0.75
-
-    def unsolved(carry: tuple) -> jax.Array:
-        count, _, residual, *_ = carry
-        return (count < _MOST_ITERATIONS) & (jnp.max(jnp.abs(residual)) > tolerance)
-
-    def improved(carry: tuple) -> tuple:
-        count, found, residual, directions, images = carry
-        image = preconditioner(system(residual.reshape(known.shape))).ravel()
-        overlap = product(images, image)
-        direction, image = residual - product(overlap, directions), image - product(overlap, images)
-        direction, image = (each / jnp.linalg.norm(image) for each in (direction, image))
-        length, slot = product(image, residual), count % _REMEMBERED
-        memory = directions.at[slot].set(direction), images.at[slot].set(image)
-        return count + 1, found + length * direction, residual - length * image, *memory
-
-    empty = jnp.zeros((_REMEMBERED, known.size), known.dtype)
-    start = 0, empty[0], ratio(target, size), empty, empty
-    _, found, residual, *_ = jax.lax.while_loop(unsolved, improved, start)
-    solved = jnp.max(jnp.abs(residual)) <= tolerance
-    return jnp.where(solved, size * found, jnp.nan).reshape(known.shape)
+    """Preconditioned on the left, so that the residual that is made small is about the error."""
+    linear = lambda w: preconditioner(system(w.reshape(known.shape))).ravel()
+    right, tolerance = preconditioner(known).ravel(), float(jnp.finfo(known.dtype).eps) ** 0.75
+    return gmres(linear, lambda w: w, right, tolerance, _MEMORY).reshape(known.shape)
 
 
 def _diffusion_inverse(equation: Equation, dt: jax.Array) -> Linear:

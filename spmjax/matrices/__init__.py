@@ -2,7 +2,8 @@
 
 Entry (i, j) is the number in class i that one individual of class j leaves a step later. Every
 function takes any leading batch axes, and works under `jit`, `vmap` and `grad`. Matrices may be
-reducible or periodic. An entry that is negative or not finite raises, or gives NaN when traced.
+reducible or periodic. An entry that is negative or not finite raises, or gives NaN when traced. The
+terms are those of Caswell (2001), Matrix Population Models.
 
     >>> import spmjax as spm
     >>> matrix = spm.matrices.leslie([0, 1, 1.5, 1.2], [0.8, 0.5, 0.25])

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._errors import ModelError, warn
+from spmjax._errors import ModelError
 from spmjax._numerics.arrays import namespace, product
 from spmjax._numerics.squaring import perron, reachable
-from spmjax._tracing import is_traced
+from spmjax._tracing import is_traced, warn_when_run
 from spmjax.matrices._checks import Numbers, batched, square
 from spmjax.matrices._long_run import elasticities
 from spmjax.matrices._origins import known_births
@@ -20,6 +20,8 @@ _MOST_SURVIVAL = 1.02
 
 def r0(matrix: Numbers, *, fertility: Numbers | None = None) -> jax.Array:
     """The net reproductive rate: the factor by which numbers grow in a generation.
+
+    It is the dominant eigenvalue of F (I - U)^-1, for the births F and the survival U.
 
     Args:
         matrix: Shape (..., n, n).
@@ -67,28 +69,31 @@ def _split(matrix: Numbers, fertility: Numbers | None) -> tuple[jax.Array, jax.A
             "Without its births the matrix has a column that sums to more than 1, so some births "
             "were taken for survival. Pass fertility, with every entry that is reproduction."
         )
-    if assumed and not is_traced(matrix) and _may_stay_in_the_first_class(matrix):
-        warn(
+    if assumed:
+        warn_when_run(
+            1.0 * _may_stay_in_the_first_class(matrix),
+            0,
             "The first entry of the matrix was counted as births, but may be individuals who stay "
-            "in the first class. Pass fertility, with every entry that is reproduction."
+            "in the first class. Pass fertility, with every entry that is reproduction.",
         )
-    spoilt = xp.where(negative | excessive, jnp.nan, 0).astype(matrix.dtype)[..., None, None]
-    return births + spoilt, xp.where(survival < 0, 0, survival)
+    nan_if_invalid = xp.where(negative | excessive, jnp.nan, 0).astype(matrix.dtype)[
+        ..., None, None
+    ]
+    return births + nan_if_invalid, xp.where(survival < 0, 0, survival)
 
 
-def _may_stay_in_the_first_class(matrix: np.ndarray) -> bool:
+def _may_stay_in_the_first_class(matrix: jax.Array) -> jax.Array:
     """Whether the first column could be survival alone, or other young stages stay too."""
-    stages = np.any(np.diagonal(matrix, 0, -2, -1)[..., 1:-1] > 0, -1)
+    stages = (matrix.diagonal(0, -2, -1)[..., 1:-1] > 0).any(-1)
     survival = matrix[..., 0].sum(-1) <= _MOST_SURVIVAL
-    return bool(np.any((matrix[..., 0, 0] > 0) & (survival | stages)))
+    return (matrix[..., 0, 0] > 0) & (survival | stages)
 
 
 def _life_cycle(births: jax.Array, survival: jax.Array) -> jax.Array:
     """Whether each class lies on a path from birth to giving birth."""
     reach = reachable(survival)
-    return (reach & (births > 0).any(1)[None]).any(1) & (reach & (births > 0).any(0)[:, None]).any(
-        0
-    )
+    after_birth = (reach & (births > 0).any(1)[None]).any(1)
+    return after_birth & (reach & (births > 0).any(0)[:, None]).any(0)
 
 
 @batched

@@ -37,7 +37,8 @@ def reproductive_value(matrix: Numbers) -> jax.Array:
 def sensitivities(matrix: Numbers) -> jax.Array:
     """The derivative of λ by each entry, those that are zero included.
 
-    It is NaN where separate groups of classes share the same λ, which then has no derivative.
+    It is v wᵀ / (v · w), for the reproductive values v and the stable distribution w. It is NaN
+    where separate groups of classes share the same λ, which then has no derivative.
     """
     return _sensitivities(square(matrix))
 

@@ -1,5 +1,7 @@
 """Singular, narrow and oddly scaled rates, which an analysis must resolve or own up to."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,6 +128,46 @@ def test_a_grid_finds_a_peak_between_its_centres():
     born = spm.Birth("all", model.flows[0].rate, at=spm.Spread(lambda y, x, c: 1.0 * (y < 1)))
     exact = 10 * np.exp(-0.2 * 5.03) * np.expm1(0.2) / 0.2 + 0.5
     assert spm.r0(model.replace(flows=[born]), {}) == pytest.approx(exact, rel=1e-3)
+
+
+# The number N and the total size M obey N' = M and M' = g N, so the growth rate is sqrt(g).
+LINEAR = spm.Model(
+    {"cells": spm.Population({"size": (0, 8)}, lambda x, c: c.p["g"])},
+    [spm.Division("cells", lambda x, c: x)],
+)
+
+
+def test_a_traced_growth_rate_is_accurate_or_warns_once_or_is_nan():
+    rates = jax.jit(jax.vmap(lambda g: spm.growth_rate(LINEAR, {"g": g})))
+
+    def errors_and_warnings(g):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            errors = abs(np.asarray(rates(np.array(g))) / np.sqrt(g) - 1)
+            jax.effects_barrier()
+        return errors, [str(each.message) for each in caught]
+
+    errors, messages = errors_and_warnings([0.1, 0.3, 1.0])
+    assert errors.max() < 1e-3 and not messages
+    errors, (message,) = errors_and_warnings([0.01, 0.03, 1.0])
+    assert 1e-3 < errors.max() < 0.02 and "above rtol" in message
+    # At these the cells are wider than the distribution, and the two grids nearly agree by chance.
+    assert np.isnan(errors_and_warnings([7e-4, 8e-4, 1e-3])[0]).all()
+    assert "callback" not in jax.export.export(rates)(np.ones(3)).mlir_module()
+
+
+@pytest.mark.slow
+def test_rtol_decides_how_far_a_grid_is_refined():
+    rough, fine = (spm.stable_distribution(LINEAR, {"g": 0.03}, rtol=r) for r in (0.02, 1e-4))
+    assert 1e-3 < rough.error < 0.02 and fine.error < 1e-4
+    assert fine.growth_rate == pytest.approx(0.03**0.5, rel=1e-4)
+    assert spm.growth_rate(LINEAR, {"g": 1e-3}, rtol=1e-5) == pytest.approx(1e-3**0.5, rel=1e-5)
+
+
+@pytest.mark.parametrize("rtol", [0, -1e-3, 2, "tight"])
+def test_a_tolerance_that_means_nothing_is_refused(rtol):
+    with pytest.raises(spm.SolverError, match="rtol must be"):
+        spm.r0(LINEAR, {"g": 1}, rtol=rtol)
 
 
 def test_an_equilibrium_in_any_units():

@@ -1,4 +1,7 @@
-"""Bifurcations, their curves, limit cycles, and the pictures of them."""
+"""Bifurcations, their curves, limit cycles, and the pictures of them.
+
+Reference values that are not worked out here come from experiments/analysis/derivations.py.
+"""
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt

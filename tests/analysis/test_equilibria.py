@@ -1,4 +1,7 @@
-"""Equilibria, their eigenvalues, and evolution."""
+"""Equilibria, their eigenvalues, and evolution.
+
+Reference values that are not worked out here come from experiments/analysis/derivations.py.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +65,18 @@ def test_a_batch_under_jit_with_one_extinct_member():
     found, status = jax.jit(jax.vmap(resource))(np.array([2.0, 0.5, 20.0]))
     np.testing.assert_allclose(found, [2.5, 2.5, np.nan])
     assert list(status) == [0, 0, spm.Status.EXTINCT]
+
+
+@pytest.mark.slow
+def test_a_batch_of_equilibria_on_grids_with_one_past_washout():
+    """Batched triangular solves once left all of XLA's threads waiting for each other here."""
+    model, params = spm.models.chemostat()
+    nutrient = lambda D: spm.equilibrium(model, params | {"D": D}).env["nutrient"]
+    dilutions = np.array([0.05, 0.5, 1.0, 1.55])
+    found = jax.jit(jax.vmap(nutrient))(dilutions)
+    # Cells grow at 1.7941 R / (1 + R), with the rate that `steep_division` derives, which equals D.
+    np.testing.assert_allclose(found[:3], (dilutions / (1.794064 - dilutions))[:3], rtol=1e-3)
+    assert np.isnan(found[3])
 
 
 def test_extinction_is_given_only_when_asked_for():

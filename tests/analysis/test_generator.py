@@ -1,4 +1,7 @@
-"""Growth and steady states of populations that jump or divide."""
+"""Growth and steady states of populations that jump or divide.
+
+Reference values that are not worked out here come from experiments/analysis/derivations.py.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -82,6 +85,18 @@ def test_cell_cycle_with_constant_rates():
     )
     assert cycle.age_at_division.mean() == pytest.approx(0.5, abs=1e-3)
     assert "birth" in repr(cycle) and cycle.to_pandas()["division_mean_size_cells"][0] > 0.99
+
+
+@pytest.mark.slow
+def test_cell_cycle_of_daughters_that_land_at_age_zero():
+    # A hazard equal to age gives Rayleigh's distribution of generation times.
+    model = spm.Model(
+        {"cells": spm.Population({"age": (0, 8)}, 1)},
+        [spm.Division("cells", lambda a, c: a, land=0)],
+    )
+    assert spm.cell_cycle(model, {}).generation_time.mean() == pytest.approx(
+        (np.pi / 2) ** 0.5, 1e-3
+    )
 
 
 def test_the_gap_of_two_compartments_has_a_derivative():

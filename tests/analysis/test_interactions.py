@@ -1,4 +1,7 @@
-"""Kernel integrals, spread offspring, removal and aggregation in the analyses."""
+"""Kernel integrals, spread offspring, removal and aggregation in the analyses.
+
+Reference values that are not worked out here come from experiments/analysis/derivations.py.
+"""
 
 import jax
 import jax.numpy as jnp

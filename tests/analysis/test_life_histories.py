@@ -1,4 +1,7 @@
-"""Growth of populations that are entered at points."""
+"""Growth of populations that are entered at points.
+
+Reference values that are not worked out here come from experiments/analysis/derivations.py.
+"""
 
 import jax
 import jax.numpy as jnp

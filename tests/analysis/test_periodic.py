@@ -1,4 +1,7 @@
-"""Floquet growth rates of models with seasons and pulses."""
+"""Floquet growth rates of models with seasons and pulses.
+
+Reference values that are not worked out here come from experiments/analysis/derivations.py.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -178,6 +181,33 @@ def test_the_cycle_that_an_inflow_and_a_harvest_settle_on():
     young = -np.expm1(-0.1) / 0.2
     older = np.exp(-0.1) * -np.expm1(-0.2) / 0.2 * 0.5 / (1 - 0.5 * np.exp(-0.2))
     assert stable.counts("fish", [0, 0.5])[0] == pytest.approx(young / (young + older), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_daughters_that_land_at_a_point_in_a_season():
+    # Whatever their ages, all divide at the rate of the season, so numbers grow at its mean.
+    cells = spm.Population({"age": (0, np.inf)}, 1)
+    model = spm.Model({"cells": cells}, [spm.Division("cells", lambda x, c: _warmth(c), land=0)])
+    assert spm.growth_rate(model, {"swing": 0.7}, period=1) == pytest.approx(i0(0.7), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_phase_of_fixed_length_with_a_yearly_cull():
+    cells = spm.Population({"age": (0, 0.37)}, 1)
+    flows = [spm.Outflow("cells", "age", "cells", copies=2), spm.Removal("cells", 0.5, YEARLY)]
+    found = spm.growth_rate(spm.Model({"cells": cells}, flows), {}, period=1)
+    assert found == pytest.approx(np.log(2) / 0.37 - np.log(2), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_density_of_inflow_that_moves_with_the_season():
+    # Arrivals have the mean size 1/2 + cos(2 pi t) / 12, and deaths at the rate 1 average it.
+    density = lambda x, c: 1 + (x - 0.5) * jnp.cos(2 * np.pi * c.t / c.p["T"])
+    model = spm.Model({"all": spm.Population({"size": (0, 1)}, 0, 1)}, [spm.Inflow("all", density)])
+    mean = spm.stable_distribution(model, {"T": 1}, period=1).mean()
+    assert mean == pytest.approx(0.5 + 1 / 12 / (1 + 4 * np.pi**2), rel=1e-4)
+    with pytest.raises(spm.ModelError, match="does not repeat"):
+        spm.stable_distribution(model, {"T": 1.5}, period=1)
 
 
 def test_the_period_follows_the_parameter_that_sets_it():

@@ -230,3 +230,11 @@ def test_staying_in_the_first_stage_is_no_birth():
     assert_allclose(m.r0(m.leslie([0.3, 2], [0.5])), 1.3)
     with pytest.warns(spm.AccuracyWarning, match="stay in the first class"):
         m.r0([[0.5, 3], [0.2, 0.8]])
+
+
+def test_a_traced_matrix_warns_when_it_runs_if_its_births_are_in_doubt():
+    r0 = jax.jit(m.r0)
+    assert_allclose(r0(m.leslie([0, 3], [0.5])), 1.5)
+    with pytest.warns(spm.AccuracyWarning, match="Pass fertility"):
+        r0(m.lefkovitch([0, 3], [0.5, 0.8], [0.2]))
+        jax.effects_barrier()

@@ -5,6 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from spmjax._numerics.implicit import solution
+from spmjax._numerics.krylov import iterated
+from spmjax._numerics.newton import newton
 from spmjax._numerics.peaks import peak_widths
 from spmjax._numerics.runge_kutta import Cubic, runge_kutta
 from spmjax._numerics.spacing import density_monitor, graded_edges
@@ -38,6 +41,44 @@ def test_cells_widen_gradually_away_from_a_narrow_stretch():
     edges = graded_edges(knots, np.array([np.inf, 1e-4, np.inf]), 450)
     assert (edges[0], edges[-1]) == (-1e6, 1e6) and np.diff(edges).min() < 1e-4
     assert np.max(abs(np.diff(np.log(np.diff(edges))))) < 0.11
+
+
+@pytest.mark.parametrize("traced", [True, False])
+def test_newton_backtracks_from_where_a_function_is_undefined(traced):
+    def step(y, count):
+        change = (jnp.log(y) - 1) * y  # From 100, this leads below 0.
+        return y - change, jnp.where(y > 0, abs(change), np.inf), count + 1
+
+    start = jnp.asarray(100.0)
+    found = newton(step, start, 0, 1e-10, 50, safe=start, traced=traced)
+    assert found.converged and found.value == pytest.approx(np.e, rel=1e-14)
+    lost = newton(step, start, 0, 1e-10, 50, traced=traced)
+    assert not lost.converged and lost.extra == 2
+
+
+@pytest.mark.parametrize("size", [1, 2, 13, 400])
+def test_linear_solves_and_their_gradients_in_nested_batches(size):
+    random = np.random.default_rng(0)
+    matrices = random.normal(size=(2, 3, size, size)) + 3 * size**0.5 * np.eye(size)
+    right = random.normal(size=size)
+
+    def measures(solve):
+        slopes = jax.value_and_grad(lambda a, b: jnp.sin(solve(a, b)).sum(), (0, 1))
+        return lambda a: (slopes(a, right), jax.jacfwd(lambda s: solve(a, s * right[::-1]))(1.0))
+
+    found = jax.jit(jax.vmap(jax.vmap(measures(solution))))(matrices)
+    exact = jax.jit(measures(jnp.linalg.solve))(matrices[1, 2])
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a[1, 2], b, atol=1e-12), found, exact)
+
+
+def test_a_krylov_solve_in_small_units_or_nan_if_there_is_no_solution():
+    matrix = np.random.default_rng(0).normal(size=(80, 80)) + 20 * np.eye(80)
+    right = np.full(80, 1e-200)
+    inverse = iterated(lambda u: jnp.dot(matrix, u), lambda u: u / 20, 1e-12, 10)
+    np.testing.assert_allclose(matrix @ inverse.solve(right), right, rtol=1e-10)
+    np.testing.assert_allclose(matrix.T @ inverse.transposed(right), right, rtol=1e-10)
+    singular = iterated(lambda u: u.at[0].set(0), lambda u: u, 1e-12, 10)
+    assert np.isnan(singular.solve(jnp.ones(5))).all()
 
 
 def test_a_runge_kutta_step_and_the_time_of_a_crossing():

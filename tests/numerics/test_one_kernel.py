@@ -11,6 +11,10 @@ from spmjax._numerics import one_kernel
 from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._tracing import clear_caches
 
+pytestmark = pytest.mark.skipif(
+    not one_kernel._APPLIES, reason="on this version of JAX both forms are the same function"
+)
+
 START = np.linspace(0, 1, 300)
 FITTING = {
     "elementwise": lambda x: jnp.sin(x) + jnp.roll(x, 1) / x.sum(),
@@ -46,7 +50,7 @@ def test_both_forms_agree(name):
         found = jax.jit(transform(as_one_kernel(plain)))(argument)
         np.testing.assert_allclose(found, transform(plain)(argument), 1e-11, 1e-14)
     fits = name in FITTING or name == "update"
-    assert is_tagged(as_one_kernel(plain), 0.9) == (fits and one_kernel._APPLIES)
+    assert is_tagged(as_one_kernel(plain), 0.9) == fits
 
 
 @pytest.mark.parametrize("terms", [one_kernel._MOST_TERMS, 4 * one_kernel._MOST_TERMS])
@@ -71,7 +75,7 @@ def test_a_solve_and_its_gradient_agree_in_both_forms(scheme, monkeypatch):
         params = DAPHNIA_PARAMS | {"mu": mu}
         return spm.solve(DAPHNIA, params, [0, 1, 3], scheme, 0.03).env["food"][-1]
 
-    assert is_tagged(food, 0.1) == one_kernel._APPLIES
+    assert is_tagged(food, 0.1)
     found = jax.jit(jax.value_and_grad(food))(0.1)
     monkeypatch.setattr(one_kernel, "_APPLIES", False)
     clear_caches()

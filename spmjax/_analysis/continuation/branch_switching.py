@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.accuracy import TOLERANCE, Accuracy
+from spmjax._analysis.base import Estimate
 from spmjax._analysis.continuation.curves import state_at
 from spmjax._analysis.continuation.diagram import Bifurcation, Branch, Diagram
 from spmjax._analysis.continuation.equations import (
@@ -21,13 +22,13 @@ from spmjax._analysis.continuation.equations import (
 from spmjax._analysis.continuation.pseudo_arclength import Node, PseudoArclength, Stalled
 from spmjax._analysis.continuation.test_functions import Event, Spectrum, events, spectra
 from spmjax._analysis.equilibrium.equations import EquilibriumProblem
-from spmjax._analysis.equilibrium.newton import check_guess, search
+from spmjax._analysis.equilibrium.search import search
 from spmjax._analysis.equilibrium.solve import resolved_search
 from spmjax._analysis.equilibrium.stability import is_stable
 from spmjax._analysis.failures import explained
 from spmjax._analysis.refinement import converged
 from spmjax._analysis.resolution import Resolution
-from spmjax._errors import AccuracyWarning, SolverError, warn
+from spmjax._errors import SolverError, warn
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays
 from spmjax._numerics.trees import stacked
@@ -44,6 +45,7 @@ def continuation(
     guess: Params | None = None,
     *,
     scheme: Scheme | Resolution | None = None,
+    rtol: float = TOLERANCE,
 ) -> Diagram:
     """Follows the equilibrium at `params` both ways over a range of one parameter.
 
@@ -59,6 +61,7 @@ def continuation(
         span: Its lowest and highest value. Two points closer than 1/40 of this may be missed.
         guess: As for `equilibrium`.
         scheme: As for `equilibrium`.
+        rtol: The relative error to reach in the equilibria along the branches.
 
     Example:
         >>> import spmjax as spm
@@ -73,9 +76,8 @@ def continuation(
     params = jax.device_get(params)
     equilibria = EquilibriumProblem.of(model, params, scheme)
     span = checked_span(equilibria, params, name, span)
-    check_guess(equilibria, guess)
 
-    def attempt(resolution: Resolution) -> tuple[Diagram, Accuracy]:
+    def attempt(resolution: Resolution) -> Estimate[Diagram]:
         resolved = equilibria._replace(resolution=resolution)
         found, roles = jax.device_get(search(resolved, params, guess))
         if not found.found:
@@ -87,18 +89,15 @@ def continuation(
         problem = ContinuationProblem(resolved, params, roles, present, spans)
         with progress_bar(0, "points", None) as bar:
             follower = _BranchFollower(problem, span, bar.update)
-            return follower.explore(problem.point(found.unknowns, params)), follower.worst
+            diagram = follower.explore(problem.point(found.unknowns, params))
+        return Estimate(diagram, found.status, follower.worst)
 
-    with warnings.catch_warnings():  # The whole diagram is judged next.
-        warnings.simplefilter("ignore", AccuracyWarning)
-        resolution = resolved_search(equilibria, params, guess)[0].resolution
-    diagram = converged(attempt, model, resolution, "diagram")[0]
+    # The start gives no warning of its own, since the whole diagram is judged next.
+    resolution = resolved_search(equilibria, params, guess, rtol, None)[0].resolution
+    diagram = converged(attempt, model, resolution, rtol, "diagram")[0].value
     if not diagram.ok:
         places = ", ".join(f"{value:.6g}" for value in diagram.stalled_at)
-        message = (
-            f"A branch could not be followed past {name} = {places}, so points may be missing."
-        )
-        warn(message)
+        warn(f"A branch could not be followed past {name} = {places}, so points may be missing.")
     return diagram
 
 
@@ -108,25 +107,27 @@ class _Sample(NamedTuple):
     stable: bool
 
 
+@dataclass(eq=False)
 class _InvasionPoint:
-    """A point where an unknown invades. A branch without it passes, and one with it ends."""
+    """A transcritical bifurcation: a branch without `unknown` passes, and one with it ends."""
 
-    def __init__(
-        self, without: ContinuationProblem, z: np.ndarray, unknown: int, unit: np.ndarray
-    ) -> None:
-        self.without, self.z, self.unknown, self.unit = without, z, unknown, unit
-        self.followed: set[bool] = set()  # By whether the unknown is present.
+    without: ContinuationProblem
+    z: np.ndarray
+    unknown: int
+    unit: np.ndarray
+    followed: set[bool] = field(default_factory=set)  # By whether the unknown is present.
 
     def same(self, other: _InvasionPoint) -> bool:
-        alike = self.unknown == other.unknown and np.array_equal(
-            self.without.present, other.without.present
-        )
-        return alike and bool(
-            np.all(abs(self.z - other.z) < 0.01 * np.maximum(self.unit, other.unit))
+        return (
+            self.unknown == other.unknown
+            and np.array_equal(self.without.present, other.without.present)
+            and bool(np.all(abs(self.z - other.z) < 0.01 * np.maximum(self.unit, other.unit)))
         )
 
 
 class _BranchFollower:
+    """Builds the diagram of all the branches that are connected to one point."""
+
     def __init__(
         self, problem: ContinuationProblem, span: Span, tick: Callable[[], object]
     ) -> None:
@@ -156,38 +157,30 @@ class _BranchFollower:
         curve = problem.curve(z)
         start = curve.node(z, problem.equations(z)[1], np.eye(len(z))[-1], curve.unit(z))
         onward, closed = self._walk(problem, curve, start)
-        back = (
-            [] if closed else self._walk(problem, curve, start._replace(tangent=-start.tangent))[0]
-        )
+        reverse = start._replace(tangent=-start.tangent)
+        back = [] if closed else self._walk(problem, curve, reverse)[0]
         self._add(problem, back[:0:-1] + onward)
 
     def _invaded(self, invasion: _InvasionPoint) -> None:
         """The branch on which the invader is present, from just beside the invasion."""
         without, unknown = invasion.without, invasion.unknown
-        problem = without.replace(
-            present=without.present | (np.arange(len(without.present)) == unknown)
-        )
+        problem = without.switched(unknown)
         index = int(np.sum(problem.present[:unknown]))
         z, unit = np.insert(invasion.z, index, 0), np.insert(invasion.unit, index, 0)
-        curve, felt = (
-            problem.curve(z),
-            np.insert(abs(invasion.z) > 1e-3 * invasion.unit, index, False),
-        )
+        curve = problem.curve(z)
+        felt = np.insert(abs(invasion.z) > 1e-3 * invasion.unit, index, False)
         felt[-1] = True
-        # Nothing says on what scale the invader matters, so ever fewer are tried.
+        # Nothing says on what scale the invader matters, so ever smaller amounts are tried,
+        # until the other unknowns and the parameter hardly move.
         for amount in problem.roles.typical[unknown] * 10.0 ** -np.arange(16):
             found = curve.pinned(z, index, amount, unit)
             if found and np.all(abs(found[0] - z)[felt] < 0.02 * unit[felt]):
-                start = curve.node(
-                    *found, np.eye(len(z))[index], np.maximum(unit, curve.unit(found[0]))
-                )
+                steps = np.maximum(unit, curve.unit(found[0]))
+                start = curve.node(*found, np.eye(len(z))[index], steps)
                 inside = curve.lower[-1] <= start.z[-1] <= curve.upper[-1]
                 samples = self._walk(problem, curve, start)[0] if inside else []
-                first = [
-                    each._replace(value=z[-1], state=state_at(without, invasion.z))
-                    for each in samples[:1]
-                ]
-                self._add(problem, first + samples)
+                at = z[-1], state_at(without, invasion.z)
+                self._add(problem, [_Sample(*at, each.stable) for each in samples[:1]] + samples)
                 return
         self._diagram.stalled_at.append(float(z[-1]))
 
@@ -217,41 +210,30 @@ class _BranchFollower:
                 self._diagram.stalled_at.append(float(last.node.z[-1]))
         z = last.node.z
         for unknown in np.flatnonzero(problem.present & problem.roles.absent(problem.unknowns(z))):
-            without = problem.replace(
-                present=problem.present & (np.arange(len(problem.present)) != unknown)
-            )
+            without = problem.switched(int(unknown))
             kept = np.append(without.present[problem.present], True)
-            self._meet(
-                _InvasionPoint(without, z[kept], int(unknown), last.node.unit[kept]), present=True
-            )
+            invasion = _InvasionPoint(without, z[kept], int(unknown), last.node.unit[kept])
+            self._meet(invasion, present=True)
             samples[-1] = samples[-1]._replace(stable=samples[-2].stable)
         return samples, last.node is start and len(samples) > 1
 
     def _note(self, problem: ContinuationProblem, event: Event) -> None:
-        if event.unknown is not None:
-            self._meet(
-                _InvasionPoint(problem, event.node.z, event.unknown, event.node.unit), present=False
-            )
+        node = event.node
+        if event.unknown is None:
+            self._point(Bifurcation._at(problem, node.z, event.kind, None, event.frequency))
         else:
-            self._point(problem, event.node.z, event.kind, None, event.frequency)
+            self._meet(_InvasionPoint(problem, node.z, event.unknown, node.unit), present=False)
 
     def _meet(self, invasion: _InvasionPoint, present: bool) -> None:
         known = next(filter(invasion.same, self._invasions), invasion)
         if known is invasion:
             self._invasions.append(invasion)
-            self._point(invasion.without, invasion.z, "branch", invasion.unknown, None)
+            self._point(Bifurcation._at(known.without, known.z, "branch", known.unknown, None))
         known.followed.add(present)
 
-    def _point(
-        self,
-        problem: ContinuationProblem,
-        z: np.ndarray,
-        kind: str,
-        unknown: int | None,
-        frequency: float | None,
-    ) -> None:
-        if self._span[0] <= z[-1] <= self._span[1]:
-            self._diagram.points.append(Bifurcation._at(problem, z, kind, unknown, frequency))
+    def _point(self, point: Bifurcation) -> None:
+        if self._span[0] <= point.value <= self._span[1]:
+            self._diagram.points.append(point)
 
     def _add(self, problem: ContinuationProblem, samples: list[_Sample]) -> None:
         samples = [each for each in samples if self._span[0] <= each.value <= self._span[1]]
@@ -259,11 +241,8 @@ class _BranchFollower:
             values, states, stable = zip(*samples, strict=True)
             absent = tuple(np.array(problem.equilibria.labels, object)[~problem.present])
             env, integrals, totals = stacked(states)
-            self._diagram.branches.append(
-                Branch(
-                    self._name, np.array(values), env, integrals, totals, np.array(stable), absent
-                )
-            )
+            curve = self._name, np.array(values), env, integrals, totals
+            self._diagram.branches.append(Branch(*curve, np.array(stable), absent))
 
 
 def _sample(problem: ContinuationProblem, spectrum: Spectrum) -> _Sample:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +21,7 @@ from spmjax._errors import ModelError
 from spmjax._language.dependencies import dependencies
 from spmjax._language.parameters import Params, flatten, float_dtype, updated
 
-# The fewest steps across a span.
+# The fewest steps across a span. Two bifurcations within one step can cancel in a test function.
 _STEPS = 40
 
 Span = tuple[float, float]
@@ -55,13 +54,14 @@ class ContinuationProblem:
     spans: dict[str, Span]
     _last: dict[bytes, tuple[Balance, np.ndarray]] = field(default_factory=dict, init=False)
 
-    def replace(self, **changes: Any) -> ContinuationProblem:
-        return dataclasses.replace(self, **changes)
+    def switched(self, unknown: int) -> ContinuationProblem:
+        """With an unknown present that was absent, or the other way round."""
+        flipped = np.arange(len(self.present)) == unknown
+        return dataclasses.replace(self, present=self.present ^ flipped)
 
     def point(self, unknowns: np.ndarray, params: Params) -> np.ndarray:
-        return np.append(
-            unknowns[self.present], [flatten(params)[name] for name in self.spans]
-        ).astype(float)
+        values = [flatten(params)[name] for name in self.spans]
+        return np.append(unknowns[self.present], values).astype(float)
 
     def unknowns(self, z: np.ndarray) -> np.ndarray:
         unknowns = np.zeros(len(self.present), float_dtype(self.params))
@@ -76,12 +76,8 @@ class ContinuationProblem:
         """The balance, and the slopes of every excess in `z`."""
         if z.tobytes() not in self._last:
             params, unknowns = self.params_at(z), self.unknowns(z)
-            found = jax.device_get(
-                [
-                    evaluate(self.equilibria, params, direction(params, name), unknowns, self.roles)
-                    for name in self.spans
-                ]
-            )
+            along = lambda way: evaluate(self.equilibria, params, way, unknowns, self.roles)
+            found = jax.device_get([along(direction(params, name)) for name in self.spans])
             slopes = [found[0][1][:, :-1][:, self.present], *(each[1][:, -1:] for each in found)]
             if len(self._last) > 8:
                 del self._last[next(iter(self._last))]

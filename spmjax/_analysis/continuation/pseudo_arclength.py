@@ -1,7 +1,8 @@
 """Follows a curve F(z) = 0 through its turning points, by pseudo-arclength continuation.
 
 Each step goes along the tangent, and Newton's method returns to the curve within the plane normal
-to it. It runs on the host.
+to it (Keller 1977, "Numerical solution of bifurcation and nonlinear eigenvalue problems"). It runs
+on the host. Lengths are in units of the largest step that each variable may take.
 """
 
 from __future__ import annotations
@@ -12,9 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spmjax._numerics.newton import newton
+
+# A step that needs more corrections than this is too long, and halving it is quicker.
 _CORRECTIONS = 8
-_MOST_STEPS = 1000
-_SHORTEST_STEP = 1e-4
+# A curve that takes more steps, or shorter ones, than these counts as stalled.
+_MOST_STEPS, _SHORTEST_STEP = 1000, 1e-4
 # The share by which a variable may change in one step.
 _RELATIVE_STEP = 0.3
 
@@ -38,7 +42,7 @@ class Stalled(Exception):
 
 @dataclass(frozen=True)
 class PseudoArclength:
-    """One more variable than equations.
+    """A curve that is given by one equation fewer than it has variables.
 
     Attributes:
         system: F and its Jacobian; NaN where undefined.
@@ -67,18 +71,15 @@ class PseudoArclength:
         self, z: np.ndarray, normal: np.ndarray, unit: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """The point of the curve in the plane through `z`, with the Jacobian there."""
-        pinned, size = np.count_nonzero(normal) == 1, np.inf
-        for _ in range(_CORRECTIONS + 1):
-            value, jacobian = self.system(z)
-            if size < self.tolerance:
-                return z, jacobian
-            unit = np.maximum(unit, self.unit(z))
+        held = (normal != 0) & (np.count_nonzero(normal) == 1)  # Exactly, free of rounding.
+
+        def step(z: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+            (value, jacobian), unit = self.system(z), np.maximum(unit, self.unit(z))
             change = _solved(jacobian, normal, unit, np.append(value, 0))
-            size = np.max(abs(change / unit))
-            if not np.isfinite(size):
-                return None
-            z = np.where(pinned & (normal != 0), z, z - change)
-        return None
+            return np.where(held, z, z - change), np.max(abs(change / unit)), unit
+
+        z, _, _, converged = newton(step, z, unit, self.tolerance, _CORRECTIONS, traced=False)
+        return (z, self.system(z)[1]) if converged else None
 
     def pinned(
         self, z: np.ndarray, index: int, value: float, unit: np.ndarray
@@ -126,34 +127,26 @@ class PseudoArclength:
             home = (start.z - node.z) / node.unit
             stride = (following.z - node.z) / node.unit
             along = home @ stride / (stride @ stride)
-            if (
-                count > 2
-                and 0 < along <= 1
-                and np.linalg.norm(home - along * stride) < 0.1 * np.linalg.norm(stride)
-            ):
+            passes_home = np.linalg.norm(home - along * stride) < 0.1 * np.linalg.norm(stride)
+            if count > 2 and 0 < along <= 1 and passes_home:
                 yield start
                 return
             yield following
-            if np.any(
-                ((following.z == self.lower) | (following.z == self.upper))
-                & (following.z != node.z)
-            ):
+            on_limit = (following.z == self.lower) | (following.z == self.upper)
+            if np.any(on_limit & (following.z != node.z)):
                 return
             node, step = following, min(1.5 * step, 1)
         raise Stalled
 
     def _step(self, node: Node, step: float, room: np.ndarray) -> Node | None:
+        """None if it is too long. `room` is the length at which each variable meets its limit."""
         limit = int(np.argmin(room))
         ends = room[limit] <= 1.2 * step
         step = room[limit] if ends else step
         guess = node.z + step * node.tangent
         if ends:
-            found = self.pinned(
-                guess,
-                limit,
-                (self.upper if node.tangent[limit] > 0 else self.lower)[limit],
-                node.unit,
-            )
+            end = (self.upper if node.tangent[limit] > 0 else self.lower)[limit]
+            found = self.pinned(guess, limit, end, node.unit)
         else:
             found = self.corrected(guess, node.tangent / node.unit**2, node.unit)
         if found is None or np.any((found[0] < self.lower) | (found[0] > self.upper)):

@@ -1,4 +1,9 @@
-"""Finds the bifurcations within one step along a branch of equilibria."""
+"""Finds the bifurcations within one step along a branch of equilibria.
+
+Each kind has a test function that changes sign there (Kuznetsov 2004, Elements of Applied
+Bifurcation Theory): the tangent's component along the parameter at a fold, a determinant at a
+branch point, an absentee's growth at an invasion, and an eigenvalue's real part at a Hopf point.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,9 @@ from spmjax._analysis.continuation.pseudo_arclength import (
     orientation,
 )
 
+# The secant method starts within a step of its root, and then needs about five.
 _SECANT_STEPS = 12
+# How many of the least damped pairs of eigenvalues are watched for crossing the imaginary axis.
 _WAVES = 8
 
 
@@ -50,9 +57,8 @@ def spectra(
 ) -> list[Spectrum]:
     """Those after `a` up to `b`, so close that no eigenvalue can cross the axis unseen."""
     waves, partners = np.hstack([_partners(a, b), _partners(b, a)])
-    if not halvings or np.all(
-        abs(waves - partners) < np.maximum(abs(waves.real), 0.04 * abs(waves))
-    ):
+    close = abs(waves - partners) < np.maximum(abs(waves.real), 0.04 * abs(waves))
+    if not halvings or np.all(close):
         return [b]
     middle = Spectrum.of(problem, curve.between(a.node, b.node, 0.5))
     return [
@@ -67,28 +73,19 @@ def events(
     """In the order in which the step meets them."""
     found = []
     locate = functools.partial(curve.located, a.node, b.node)
-    for kind, test in (
-        ("fold", lambda node: node.tangent[-1] / node.unit[-1]),
-        ("branch", orientation),
-    ):
+    # Where something dies out, these two tests are undefined.
+    ends = (problem.roles.absent(problem.unknowns(each.node.z)) for each in (a, b))
+    defined = not any(np.any(absent & problem.present) for absent in ends)
+    turning = lambda node: node.tangent[-1] / node.unit[-1]
+    for kind, test in ("fold", turning), ("branch", orientation):
         before, after = test(a.node), test(b.node)
-        # Where something dies out, the tests are undefined.
-        if (
-            before * after < 0
-            and max(abs(before), abs(after)) > 10 * curve.tolerance
-            and _whole(problem, a, b)
-        ):
+        if defined and before * after < 0 and max(abs(before), abs(after)) > 10 * curve.tolerance:
             share, node = locate(test)
             found.append(Event(share, kind, node))
     for k in np.flatnonzero(~problem.present & ((a.excess > 0) != (b.excess > 0))):
         share, node = locate(lambda node, k=k: _excess(problem, node)[k])  # type: ignore[misc]
         found.append(Event(share, "branch", node, int(k)))
     return sorted(found + _hopf_points(problem, curve, a, b), key=lambda event: event.share)
-
-
-def _whole(problem: ContinuationProblem, *spectra: Spectrum) -> bool:
-    absent = (problem.roles.absent(problem.unknowns(each.node.z)) for each in spectra)
-    return not any(np.any(each & problem.present) for each in absent)
 
 
 def _excess(problem: ContinuationProblem, node: Node) -> np.ndarray:
@@ -127,10 +124,8 @@ def _refined(
         node = curve.between(a, b, share)
         shares.append(share)
         values.append(problem.linearisation(node.z).nearest(values[-1]))
-        if (
-            abs(values[-1].real) < curve.tolerance * abs(values[-1]) / 100
-            or abs(shares[-1] - shares[-2]) < curve.tolerance
-        ):
+        on_axis = abs(values[-1].real) < curve.tolerance * abs(values[-1]) / 100
+        if on_axis or abs(shares[-1] - shares[-2]) < curve.tolerance:
             frequency = abs(values[-1].imag)
             waving = abs(values[-1].real) < 1e-3 * frequency
             return [Event(share, "hopf", node, frequency=frequency)] * bool(waving)

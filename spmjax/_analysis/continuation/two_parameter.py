@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import abc
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
@@ -15,7 +13,7 @@ from spmjax._analysis.continuation.equations import (
     checked_span,
     reaching,
 )
-from spmjax._analysis.continuation.pseudo_arclength import Node, Stalled
+from spmjax._analysis.continuation.pseudo_arclength import PseudoArclength, Stalled
 from spmjax._errors import ModelError, SolverError
 from spmjax._numerics.trees import stacked
 
@@ -36,19 +34,13 @@ def follow(
             "Of the branch points, only those at which something invades can be followed."
         )
     span = reaching(checked_span(first.equilibria, first.params, name, span), first.params, name)
-    problem = first.replace(spans=first.spans | {name: span})
+    problem = dataclasses.replace(first, spans=first.spans | {name: span})
     z = problem.point(first.unknowns(z), first.params_at(z))
     plain = problem.curve(z)
     halves, ok = [], True
     for heading in -1, 1:
-        test: _Test = _Fold(problem, z, plain.unit(z))
-        if period:
-            test = _Hopf(problem, 2j * np.pi / period)
-        elif invader:
-            test = _Invasion(problem, problem.equilibria.labels.index(invader))
-        curve = dataclasses.replace(
-            plain, system=test.appended(plain.unit), tolerance=10 * plain.tolerance
-        )
+        extended = _Extended(problem, plain, z, invader, period)
+        curve = dataclasses.replace(plain, system=extended, tolerance=10 * plain.tolerance)
         jacobian = curve.system(z)[1]
         if not np.all(np.isfinite(jacobian)):
             raise SolverError(f"The {kind} point cannot be followed in {name!r} from here.")
@@ -56,7 +48,7 @@ def follow(
         try:
             for node in curve.walk(nodes[0]):
                 nodes.append(node)
-                test.moved_to(node)
+                extended.moved_to(node.z)
         except Stalled:
             ok = False
         halves.append([node.z for node in nodes])
@@ -68,69 +60,50 @@ def follow(
     return Locus(first_name, values, env, integrals, totals, kind, name, second_values, ok)
 
 
-class _Test(abc.ABC):
-    problem: ContinuationProblem
+class _Extended:
+    """The equations of an equilibrium, and last a test function that vanishes at the bifurcation.
 
-    @abc.abstractmethod
-    def value(self, z: np.ndarray) -> float:
-        """Vanishes at a kind of bifurcation."""
+    That is the invader's excess, the damping of the eigenvalue on the imaginary axis at a Hopf
+    point, or at a fold the determinant of the Jacobian, scaled as it was at `start`.
+    """
 
-    def slopes(self, z: np.ndarray, value: float, unit: np.ndarray) -> np.ndarray:
-        """By differences. They steer Newton's method, and do not affect the points found."""
-        steps = unit * np.finfo(self.problem.roles.typical.dtype).eps ** (1 / 3)
-        return np.array([self.value(z + step) - value for step in np.diag(steps)]) / steps
+    def __init__(
+        self,
+        problem: ContinuationProblem,
+        curve: PseudoArclength,
+        start: np.ndarray,
+        invader: str | None,
+        period: float | None,
+    ) -> None:
+        self._problem, self._unit = problem, curve.unit
+        self._invader = None if invader is None else problem.equilibria.labels.index(invader)
+        self._eigenvalue = 2j * np.pi / period if period else None
+        rows = np.max(abs(problem.equations(start)[1] * curve.unit(start)), 1, keepdims=True)
+        self._scales = curve.unit(start) / rows
+        self._slopes: tuple[np.ndarray, np.ndarray] | None = None  # Where, and what they were.
 
-    def moved_to(self, node: Node) -> None:  # noqa: B027
-        """Adapts to the last point that was found."""
+    def moved_to(self, z: np.ndarray) -> None:
+        """Keeps track of the eigenvalue, from the last point that was found."""
+        if self._eigenvalue:
+            self._eigenvalue = self._problem.linearisation(z).nearest(self._eigenvalue)
 
-    def appended(self, unit: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], tuple]:
-        known: list[np.ndarray] = []
+    def __call__(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, jacobian = self._problem.equations(z)
+        if not np.all(np.isfinite(values)) or not np.all(np.isfinite(jacobian)):
+            return np.full(len(z) - 1, np.nan), np.full((len(z) - 1, len(z)), np.nan)
+        if self._invader is not None:
+            state, slopes = self._problem.at(z)
+            row = slopes[self._invader]
+            return np.append(values, state.excess[self._invader]), np.vstack([jacobian, row])
+        value, unit = self._test(z), self._unit(z)
+        # Slopes only steer Newton's method, so differences will do, and so will those from nearby.
+        if self._slopes is None or np.max(abs(z - self._slopes[0]) / unit) > 0.01:
+            steps = unit * np.finfo(self._problem.roles.typical.dtype).eps ** (1 / 3)
+            self._slopes = z, np.array([self._test(z + h) - value for h in np.diag(steps)]) / steps
+        return np.append(values, value), np.vstack([jacobian, self._slopes[1]])
 
-        def system(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, jacobian = self.problem.equations(z)
-            if not np.all(np.isfinite(values)) or not np.all(np.isfinite(jacobian)):
-                return np.full(len(z) - 1, np.nan), np.full((len(z) - 1, len(z)), np.nan)
-            value = self.value(z)
-            if not known or np.max(abs(z - known[0]) / unit(z)) > 0.01:
-                known[:] = z, self.slopes(z, value, unit(z))
-            return np.append(values, value), np.vstack([jacobian, known[1]])
-
-        return system
-
-
-class _Invasion(_Test):
-    def __init__(self, problem: ContinuationProblem, unknown: int) -> None:
-        self.problem, self._unknown = problem, unknown
-
-    def value(self, z: np.ndarray) -> float:
-        return float(self.problem.at(z)[0].excess[self._unknown])
-
-    def slopes(self, z: np.ndarray, value: float, unit: np.ndarray) -> np.ndarray:
-        return self.problem.at(z)[1][self._unknown]
-
-
-class _Fold(_Test):
-    """The determinant of the Jacobian, in fixed units."""
-
-    def __init__(self, problem: ContinuationProblem, z: np.ndarray, unit: np.ndarray) -> None:
-        self.problem, self._unit = problem, unit
-        self._rows = np.max(abs(problem.equations(z)[1] * unit), 1, keepdims=True)
-
-    def value(self, z: np.ndarray) -> float:
-        return float(
-            np.linalg.det((self.problem.equations(z)[1] * self._unit / self._rows)[:, :-2])
-        )
-
-
-class _Hopf(_Test):
-    """The damping of the eigenvalue that is on the imaginary axis."""
-
-    def __init__(self, problem: ContinuationProblem, eigenvalue: complex) -> None:
-        self.problem, self._eigenvalue = problem, eigenvalue
-
-    def value(self, z: np.ndarray) -> float:
-        found = self.problem.linearisation(z).nearest(self._eigenvalue)
+    def _test(self, z: np.ndarray) -> float:
+        if not self._eigenvalue:
+            return float(np.linalg.det((self._problem.equations(z)[1] * self._scales)[:, :-2]))
+        found = self._problem.linearisation(z).nearest(self._eigenvalue)
         return found.real / found.imag if found.imag > 1e-6 * abs(found) else np.nan
-
-    def moved_to(self, node: Node) -> None:
-        self._eigenvalue = self.problem.linearisation(node.z).nearest(self._eigenvalue)

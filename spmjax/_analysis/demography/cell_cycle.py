@@ -8,12 +8,16 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import expm
 
-from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.accuracy import TOLERANCE
+from spmjax._analysis.base import Estimate
 from spmjax._analysis.demography.problem import Held, LinearProblem, checked_problem
 from spmjax._analysis.failures import Populations
-from spmjax._analysis.generator.richardson import accuracy_of_modes, dominant_modes, grids_for
+from spmjax._analysis.generator.grids import grid_pair
+from spmjax._analysis.generator.matrix import Generator
+from spmjax._analysis.generator.richardson import DENSE_CELLS, Modes
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._errors import ModelError
 from spmjax._language.model import Model, Population
@@ -25,13 +29,13 @@ from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.report import Report
 from spmjax._results.status import Status, blanked, flag
 from spmjax._results.text import is_printable, table
-from spmjax._schemes.base import Scheme, features
+from spmjax._schemes.base import Scheme
 from spmjax._tracing import compiled
 
-# Cells along each axis of the coarser grid, by the number of axes.
-_CELLS = {1: 200, 2: 18}
+# The bins in which generation times are given.
 _TIME_STEPS = 600
-# How many standard deviations past the mean the generation times are followed.
+# How many standard deviations past the mean the generation times are followed. An exponential
+# distribution has 3e-7 of its weight beyond that.
 _REACH = 14
 _TIMES = Model({"cells": Population({"time": (0, np.inf)})})
 
@@ -73,12 +77,11 @@ class CellCycle(Report):
             return "CellCycle: traced"
         if not np.all(self.ok):
             return f"CellCycle: {self.birth.message}"
+        label = lambda title, axis: (
+            f"{axis} at {title}" if title in ("birth", "division") else title
+        )
         rows = [
-            (
-                f"{axis} at {title}" if title in ("birth", "division") else title,
-                mean,
-                each.std(pop, axis),
-            )
+            (label(title, axis), mean, each.std(pop, axis))
             for title, each in vars(self).items()
             for (pop, axis), mean in each._means().items()
         ]
@@ -99,6 +102,7 @@ def cell_cycle(
     *,
     env: Params | None = None,
     pop: str | None = None,
+    rtol: float = TOLERANCE,
 ) -> CellCycle:
     """The distributions of size at birth, size at division and generation time.
 
@@ -115,44 +119,47 @@ def cell_cycle(
     for flow in (flow for part in problem.parts for flow in part.records):
         if flow.is_division and flow.exit_axis is not None:
             raise ModelError(f"cell_cycle needs a rate of division, which {flow.label} has not.")
-    dividing = [part for part in problem.parts if "Division" in features(part)]
+    for flow in (flow for part in problem.parts for flow in part.records):
+        if flow.is_division and not flow.per_capita:
+            raise ModelError(
+                f"cell_cycle needs divisions that happen at a rate, and {flow.label} divides "
+                "everyone who reaches a bound. Use stable_distribution and generation_time."
+            )
+    dividing = [part for part in problem.parts if any(flow.is_division for flow in part.records)]
     if len(dividing) != 1:
         raise ModelError(
             "cell_cycle needs one population with a Division. If there are more, pass pop."
         )
     problem = problem._replace(parts=tuple(dividing), events=(None,))
-    found = problem.solved(_cell_cycle, params, held, "cell cycle")[0]
+    found = problem.solved(_cell_cycle, params, held, rtol, "cell cycle")[0].value
     found.birth._announced()
     return found
 
 
 @functools.partial(compiled, static=(0,))
-def _cell_cycle(problem: LinearProblem, params: Params, held: Held) -> tuple[CellCycle, Accuracy]:
+def _cell_cycle(problem: LinearProblem, params: Params, held: Held) -> Estimate[CellCycle]:
     (group,), conditions = problem.parts, problem.conditions(params, held)
     system = ResolvedSystem(group, params, problem.resolution)
-    schemes = grids_for(system, _CELLS, dense=True)
-    generators, pairs = dominant_modes(system, schemes, conditions)
-    generator, (rate, stable, _, converged) = generators[-1], pairs[-1]
-    accuracy = accuracy_of_modes(generators, pairs, generator.turnover(stable))
-    divisions = lambda u: generator.arrivals(u, lambda flow: flow.is_division)
-    born, hazard = divisions(stable), generator.division_rate()
+    grids = grid_pair(system, DENSE_CELLS, fixed=2)
+    modes = Modes.of([Generator(system, grid, conditions) for grid in grids])
+    generator, (rate, stable, _, _) = modes.generators[-1], modes.pairs[-1]
+    born = generator.arrivals(stable, lambda flow: flow.is_division)
+    hazards = generator.unravel(generator.zeros)
+    for flow in (flow for flow in system.flows if flow.is_division):
+        hazards[flow.source] += generator.operators.rates[flow.index](generator.context)
+    hazard = ravel_pytree(hazards)[0]
     ageing = generator.matrix(lambda u: generator.change(u) - generator.births(u))
 
     # The first two moments of the generation time say how long to follow the newborns.
-    solve, moments, lived = (
-        factored(jax.lax.stop_gradient(-ageing)).solve,
-        [],
-        jax.lax.stop_gradient(born),
-    )
+    solve, moments, lived = factored(-ageing).solve, [], jax.lax.stop_gradient(born)
     for _ in range(3):
         lived = solve(lived)
         moments.append(product(jax.lax.stop_gradient(hazard), lived))
     mean = moments[1] / moments[0]
     step = (mean + _REACH * jnp.sqrt(abs(2 * moments[2] / moments[0] - mean**2))) / _TIME_STEPS
     # A last row counts the divisions within a step.
-    propagator = expm(
-        step * jnp.pad(jnp.vstack([ageing, hazard]), [(0, 0), (0, 1)]), max_squarings=32
-    )[:, :-1]
+    counting = jnp.pad(jnp.vstack([ageing, hazard]), [(0, 0), (0, 1)])
+    propagator = expm(step * counting, max_squarings=32)[:, :-1]
 
     def advance(cells: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         after = product(propagator, cells)
@@ -160,17 +167,14 @@ def _cell_cycle(problem: LinearProblem, params: Params, held: Held) -> tuple[Cel
 
     divided = jax.lax.scan(advance, born, length=_TIME_STEPS)[1]
     edges = step * np.arange(_TIME_STEPS + 1, dtype=step.dtype)
-    status = flag(Status.NO_CONVERGENCE, ~converged | ~(jnp.sum(divided) > 0))
+    accuracy = modes.rate_accuracy()
+    status = accuracy.judged(modes.status | flag(Status.NO_CONVERGENCE, ~(jnp.sum(divided) > 0)))
 
     def shares(model: Model, numbers: jax.Array, spread: Callable) -> Shares:
         numbers = jnp.where(numbers < 0, 0, numbers)
         distributions = spread(blanked(numbers / jnp.sum(numbers), status))
-        return Shares(
-            status,
-            {k: jnp.sum(each.numbers) for k, each in distributions.items()},
-            distributions,
-            model,
-        )
+        totals = {name: jnp.sum(each.numbers) for name, each in distributions.items()}
+        return Shares(status, totals, distributions, model)
 
     in_state = lambda numbers: shares(
         group, numbers, lambda u: generator.abundance(u).distributions
@@ -182,4 +186,4 @@ def _cell_cycle(problem: LinearProblem, params: Params, held: Held) -> tuple[Cel
         in_time(divided),
         in_time(divided * jnp.exp(-rate * edges[:-1])),
     )
-    return found, accuracy
+    return Estimate(found, status, accuracy)

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._analysis.accuracy import Accuracy
-from spmjax._analysis.base import Estimate, Growth, Linearised, Method
+from spmjax._analysis.accuracy import TOLERANCE, UNUSABLE, Accuracy
+from spmjax._analysis.base import Estimate, Growth, Linearised
 from spmjax._analysis.choice import method
 from spmjax._analysis.demography.problem import Held, LinearProblem, checked_problem
 from spmjax._analysis.eigenvalues import confirmed, ordered
@@ -20,7 +20,8 @@ from spmjax._errors import ModelError, SolverError
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Rate
-from spmjax._results.status import Status, blanked
+from spmjax._numerics.arrays import Scalar
+from spmjax._results.status import Status, blanked, flag
 from spmjax._schemes.base import Scheme
 from spmjax._tracing import compiled, is_traced, known_values
 
@@ -33,6 +34,7 @@ def growth_rate(
     env: Params | None = None,
     pop: str | None = None,
     period: Rate | None = None,
+    rtol: float = TOLERANCE,
 ) -> jax.Array:
     """The rate r at which a population in a constant or periodic environment grows, as exp(r t).
 
@@ -48,6 +50,7 @@ def growth_rate(
             the answer is that of the fastest-growing such group.
         period: For a model with seasons or pulses, the time after which they repeat: a number, or
             `f(c)` of the parameters. Numbers then grow by the factor λ = exp(r period) in a period.
+        rtol: The relative error to reach. There is a warning if the estimate stays above it.
 
     Raises:
         SolverError: If there is no growth rate or it cannot be found. Inside `jit` and `vmap`
@@ -60,9 +63,8 @@ def growth_rate(
         >>> round(float(spm.growth_rate(model, {"b": 0.5})), 4)
         0.3
     """
-    return _number(
-        "growth rate", _growth_rate, *checked_problem(model, params, env, scheme, pop, period)
-    )
+    problem, params, held = checked_problem(model, params, env, scheme, pop, period)
+    return _number(_growth_rate, problem, params, held, rtol, "growth rate")
 
 
 def r0(
@@ -73,6 +75,7 @@ def r0(
     env: Params | None = None,
     pop: str | None = None,
     period: Rate | None = None,
+    rtol: float = TOLERANCE,
 ) -> jax.Array:
     """The factor by which a population grows in a generation; 0 if nobody reproduces.
 
@@ -80,7 +83,8 @@ def r0(
     of `growth_rate`. With a `period`, it is the number by which all births would have to be
     divided for the population to stay as it is.
     """
-    return _number("R0", _r0, *checked_problem(model, params, env, scheme, pop, period))
+    problem, params, held = checked_problem(model, params, env, scheme, pop, period)
+    return _number(_r0, problem, params, held, rtol, "R0")
 
 
 def generation_time(
@@ -91,13 +95,14 @@ def generation_time(
     env: Params | None = None,
     pop: str | None = None,
     period: Rate | None = None,
+    rtol: float = TOLERANCE,
 ) -> jax.Array:
     """The mean age of the parents of those born in the stable population.
 
     Newborns count by their reproductive value. The arguments are those of `growth_rate`.
     """
-    call = checked_problem(model, params, env, scheme, pop, period)
-    return _number("generation time", _generation_time, *call)
+    problem, params, held = checked_problem(model, params, env, scheme, pop, period)
+    return _number(_generation_time, problem, params, held, rtol, "generation time")
 
 
 def spectral_gap(
@@ -107,12 +112,14 @@ def spectral_gap(
     *,
     env: Params | None = None,
     pop: str | None = None,
+    rtol: float = TOLERANCE,
 ) -> jax.Array:
     """The rate at which the distribution settles: r less the real part of the next eigenvalue.
 
     A gap near 0 means that it keeps oscillating. The eigenvalues are found on the host, so this
     has first derivatives but does not work inside `jit` or `vmap`. The arguments are those of
-    `growth_rate`, without `period`.
+    `growth_rate`, without `period`. `rtol` holds for r, and the next eigenvalue counts once two
+    resolutions agree on it.
     """
     problem, params, held = checked_problem(model, params, env, scheme, pop)
     if len(problem.parts) > 1:
@@ -120,8 +127,8 @@ def spectral_gap(
     known = known_values((params, held))
     if known is None:
         raise SolverError("spectral_gap needs numbers: call it outside jit and vmap.")
-    found, problem = problem.solved(_growth_rate, params, held, "growth rate")
-    rate = required("growth rate", *found)
+    found, problem = problem.solved(_growth_rate, params, held, rtol, "growth rate")
+    rate = required("growth rate", found.value, found.status)
     linearised = jax.tree.map(np.asarray, _linearised(problem, *known))
     at_level = lambda level: ordered(np.linalg.eigvals(linearised.state_space(level).a))
     eigenvalues = confirmed(at_level, linearised.levels, 2)
@@ -134,73 +141,70 @@ def spectral_gap(
     return rate - (float(second.real) + moving - jax.lax.stop_gradient(moving))
 
 
-def leading(modes: list[Growth]) -> tuple[Estimate, jax.Array]:
-    """The greatest rate, and which groups have it. A barren group is merely left out."""
+def leading(modes: list[Growth]) -> tuple[Estimate[Scalar], jax.Array]:
+    """The greatest rate, and which groups have it. A group that never breeds is left out."""
     statuses = jnp.stack([mode.status for mode in modes])
     barren = (statuses == Status.NO_ROOT) & jnp.any(statuses == 0)
     rates = jnp.where(barren, -np.inf, jnp.stack([mode.rate for mode in modes]))
     rate = rates[jnp.argmax(rates)]
     pace = jnp.max(jnp.where(barren, 0, jnp.stack([mode.pace for mode in modes])))
     leaders = rates >= rate - jnp.finfo(rate.dtype).eps ** 0.5 * (abs(rate) + pace)
-    accuracy = Accuracy.joined(mode.accuracy.counted(~barren[k]) for k, mode in enumerate(modes))
+    accuracy = Accuracy.worst(mode.accuracy.only_if(~barren[k]) for k, mode in enumerate(modes))
     status = jnp.max(jnp.where(barren, 0, statuses))
     return Estimate(rate, status, accuracy), leaders.astype(rate.dtype)
 
 
-# A number and its status, with the accuracy that refinement goes by.
-_Found = tuple[tuple[jax.Array, jax.Array], Accuracy]
-
-
 def _number(
-    subject: str,
-    compute: Callable[..., _Found],
+    compute: Callable[..., Estimate[Scalar]],
     problem: LinearProblem,
     params: Params,
     held: Held,
-) -> jax.Array:
-    found = problem.solved(compute, params, held, subject, lambda found: found[0])[0]
-    return required(subject, *found)
+    rtol: float,
+    subject: str,
+) -> Scalar:
+    value, status, _ = problem.solved(compute, params, held, rtol, subject)[0]
+    return required(subject, value, status)
 
 
-def _found(value: jax.Array, status: jax.Array, accuracy: Accuracy) -> _Found:
+def _judged(value: Scalar, status: jax.Array, accuracy: Accuracy) -> Estimate[Scalar]:
     status = accuracy.judged(status)
-    return (blanked(value, status), status), accuracy
+    return Estimate(blanked(value, status), status, accuracy)
 
 
 @functools.partial(compiled, static=(0,))
-def _growth_rate(problem: LinearProblem, params: Params, held: Held) -> _Found:
+def _growth_rate(problem: LinearProblem, params: Params, held: Held) -> Estimate[Scalar]:
     methods, conditions = problem.bind(params, held)
     rate, status, accuracy = leading([each.growth(conditions) for each in methods])[0]
-    return _found(rate, status, accuracy.of_numbers())
+    return _judged(rate, status, accuracy.without_shape())
 
 
 @functools.partial(compiled, static=(0,))
-def _generation_time(problem: LinearProblem, params: Params, held: Held) -> _Found:
+def _generation_time(problem: LinearProblem, params: Params, held: Held) -> Estimate[Scalar]:
     methods, conditions = problem.bind(params, held)
     modes = [each.generation_time(conditions) for each in methods]
     (_, status, accuracy), leaders = leading(modes)
     time = jnp.stack([mode.generation_time for mode in modes])[jnp.argmax(leaders)]
     status = jnp.where((status == 0) & ~jnp.isfinite(time), np.int32(Status.NO_ROOT), status)
-    return _found(time, status, accuracy)
+    # It is a mean over the distribution, so the error in that distribution's shape counts too.
+    status |= flag(Status.NO_CONVERGENCE, (status == 0) & (accuracy.error > UNUSABLE))
+    return _judged(time, status, accuracy)
 
 
 @functools.partial(compiled, static=(0,))
-def _r0(problem: LinearProblem, params: Params, held: Held) -> _Found:
+def _r0(problem: LinearProblem, params: Params, held: Held) -> Estimate[Scalar]:
     methods, conditions = problem.bind(params, held)
     values, statuses, accuracies = zip(*(each.r0(conditions) for each in methods), strict=True)
-    accuracy = Accuracy.joined(accuracies).of_numbers()
-    return _found(jnp.max(jnp.stack(values)), jnp.max(jnp.stack(statuses)), accuracy)
-
-
-def _only_method(problem: LinearProblem, params: Params) -> Method:
-    return method(problem.parts[0], params, problem.resolution)
+    accuracy = Accuracy.worst(accuracies).without_shape()
+    return _judged(jnp.max(jnp.stack(values)), jnp.max(jnp.stack(statuses)), accuracy)
 
 
 @functools.partial(compiled, static=(0,))
 def _linearised(problem: LinearProblem, params: Params, held: Held) -> Linearised:
-    return _only_method(problem, params).linearised(problem.conditions(params, held), None)
+    only = method(problem.parts[0], params, problem.resolution)
+    return only.linearised(problem.conditions(params, held), None)
 
 
 @functools.partial(compiled, static=(0,))
 def _eigenvalue(problem: LinearProblem, params: Params, held: Held, known: jax.Array) -> jax.Array:
-    return _only_method(problem, params).eigenvalue(problem.conditions(params, held), known)
+    only = method(problem.parts[0], params, problem.resolution)
+    return only.eigenvalue(problem.conditions(params, held), known)

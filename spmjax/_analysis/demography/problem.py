@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._analysis.accuracy import Accuracy
-from spmjax._analysis.base import Conditions, Demography
+from spmjax._analysis.base import Conditions, Demography, Estimate
 from spmjax._analysis.choice import groups, method, periodic_method
 from spmjax._analysis.periodic.period import Events
 from spmjax._analysis.refinement import converged
@@ -37,7 +36,7 @@ class Held(NamedTuple):
 
 
 class LinearProblem(NamedTuple):
-    """What is static in such a call.
+    """What is fixed when such a call is compiled.
 
     Attributes:
         model: The whole model.
@@ -54,11 +53,10 @@ class LinearProblem(NamedTuple):
     events: tuple[Events | None, ...]
 
     def conditions(self, params: Params, held: Held) -> Conditions:
+        """What is held, with zeros for whatever no rate reads."""
         system, env = System(self.model, params), held.env
         unread = system.start(0.0)[0], dict.fromkeys(self.model.integrals, 0.0)
-        value_of = lambda name, value: jnp.asarray(
-            env.get(name, jnp.zeros_like(value)), system.dtype
-        )
+        value_of = lambda k, v: jnp.asarray(env.get(k, jnp.zeros_like(v)), system.dtype)
         variables, integrals = ({k: value_of(k, v) for k, v in each.items()} for each in unread)
         functions = {name: _HeldFunction(function) for name, function in self.functions}
         return variables, integrals | functions
@@ -74,17 +72,17 @@ class LinearProblem(NamedTuple):
 
     def solved(
         self,
-        compute: Callable[[LinearProblem, Params, Held], tuple[T, Accuracy]],
+        compute: Callable[[LinearProblem, Params, Held], Estimate[T]],
         params: Params,
         held: Held,
+        rtol: float,
         subject: str,
-        number: Callable[[T], jax.Array] | None = None,
-    ) -> tuple[T, LinearProblem]:
+    ) -> tuple[Estimate[T], LinearProblem]:
         """The result of `compute` at a resolution that suffices, and the problem at that one."""
         at = lambda resolution: self._replace(resolution=resolution)
         attempt = lambda resolution: compute(at(resolution), params, held)
-        result, resolution = converged(attempt, self.model, self.resolution, subject, number)
-        return result, at(resolution)
+        found, resolution = converged(attempt, self.model, self.resolution, rtol, subject)
+        return found, at(resolution)
 
 
 @jax.tree_util.register_static

@@ -8,8 +8,8 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from spmjax._analysis.accuracy import Accuracy
-from spmjax._analysis.base import Conditions, Demography, Growth, joined
+from spmjax._analysis.accuracy import TOLERANCE
+from spmjax._analysis.base import Abundance, Conditions, Demography, Estimate, Growth
 from spmjax._analysis.demography.growth import leading
 from spmjax._analysis.demography.problem import Held, LinearProblem, checked_problem
 from spmjax._analysis.failures import Populations, shown_error
@@ -43,7 +43,7 @@ class StableDistribution(Populations):
     status: jax.Array
     _totals: dict[str, jax.Array]
     _distributions: dict[str, Distribution]
-    _worth: dict[str, jax.Array]
+    _valued: dict[str, jax.Array]
     model: Model = static()
     env: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
     error: jax.Array | float = float("nan")
@@ -57,14 +57,12 @@ class StableDistribution(Populations):
         It is NaN where nobody lives. In a model without births its average is 1.
         """
         weighted = {
-            name: dataclasses.replace(each, numbers=self._worth[name])  # type: ignore[type-var]
+            name: dataclasses.replace(each, numbers=self._valued[name])  # type: ignore[type-var]
             for name, each in self._distributions.items()
         }
-        worth, density = (
-            dataclasses.replace(self, _distributions=weighted).density(pop),
-            self.density(pop),
-        )
-        return jnp.where(density > 0, worth / jnp.where(density > 0, density, 1), jnp.nan)
+        valued = dataclasses.replace(self, _distributions=weighted).density(pop)
+        density = self.density(pop)
+        return jnp.where(density > 0, valued / jnp.where(density > 0, density, 1), jnp.nan)
 
     def _scalars(self) -> Values:
         return {"growth_rate": self.growth_rate}
@@ -78,6 +76,7 @@ def stable_distribution(
     env: Params | None = None,
     pop: str | None = None,
     period: Rate | None = None,
+    rtol: float = TOLERANCE,
 ) -> StableDistribution:
     """The distribution that a population settles on, normalised.
 
@@ -95,6 +94,7 @@ def stable_distribution(
             the fastest-growing such group is everyone, and equally fast ones share the total.
         period: As for `growth_rate`. The distribution is then that at the times 0, `period` and so
             on, just after any pulse of that instant.
+        rtol: The relative error to reach. There is a warning if the estimate stays above it.
 
     Example:
         >>> import spmjax as spm
@@ -104,37 +104,35 @@ def stable_distribution(
         1.0
     """
     problem, params, held = checked_problem(model, params, env, scheme, pop, period)
-    return problem.solved(_stable, params, held, "stable distribution")[0]._announced()
+    return problem.solved(_stable, params, held, rtol, "stable distribution")[0].value._announced()
 
 
 @functools.partial(compiled, static=(0,))
-def _stable(
-    problem: LinearProblem, params: Params, held: Held
-) -> tuple[StableDistribution, Accuracy]:
+def _stable(problem: LinearProblem, params: Params, held: Held) -> Estimate[StableDistribution]:
     methods, conditions = problem.bind(params, held)
     modes = [_mode(each, conditions) for each in methods]
     (rate, status, accuracy), leaders = leading(modes)
-    status = accuracy.of_numbers().judged(status)
+    status = accuracy.judged(status)
     abundances = [mode.abundance.times(leaders[k]) for k, mode in enumerate(modes)]
     if len(modes) > 1:  # A group without a root has no shape to scale.
         abundances = [jax.tree.map(jnp.nan_to_num, each) for each in abundances]
-    abundance = joined(abundances)
+    abundance = Abundance.together(abundances)
     factor = blanked(1 / abundance.total, status)
-    worth = {name: factor * each for mode in modes for name, each in mode.worth.items()}
+    valued = {name: factor * each for mode in modes for name, each in mode.valued.items()}
     abundance = abundance.times(factor)
     found = StableDistribution(
         blanked(rate, status),
         status,
         abundance.totals,
         abundance.distributions,
-        worth,
+        valued,
         problem.model,
         {name: value for name, value in conditions[0].items() if name in held.env},
         shown_error(accuracy, status, rate.dtype),
         problem.resolution,
         _fired(problem.model, params, held),
     )
-    return found, accuracy
+    return Estimate(found, status, accuracy)
 
 
 def _fired(model: Model, params: Params, held: Held) -> dict[str, jax.Array]:

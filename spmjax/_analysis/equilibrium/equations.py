@@ -1,9 +1,13 @@
 """The equations of an equilibrium, in few unknowns.
 
 The unknowns are the environment, the integrals that individuals respond to, and the total of each
-group that has no inflow. Given these, each group's shape follows from a linear problem. A variable
-that stays at 0 once it is there has its equation per capita, so that 0 does not solve it. A kernel
-integral takes several unknowns: its values at the nodes of an `Expansion`.
+group that has no inflow. Given these, each group's shape follows from a linear problem. The
+equations say that the environment is at rest, that the populations give back those integrals, and
+that each such group just replaces itself (Diekmann, Gyllenberg and Metz 2003,
+doi:10.1016/S0040-5809(02)00058-8).
+
+A variable that stays at 0 once it is there has its equation per capita, so that 0 does not solve
+it. A kernel integral takes several unknowns: its values at the nodes of an `Expansion`.
 """
 
 from __future__ import annotations
@@ -17,11 +21,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Bool, Float
 
 from spmjax._analysis.accuracy import Accuracy
-from spmjax._analysis.base import Abundance, Conditions, is_fed, joined
+from spmjax._analysis.base import Abundance, Conditions, is_fed
 from spmjax._analysis.choice import groups, method
 from spmjax._analysis.generator.aggregation import fuses
+from spmjax._analysis.generator.richardson import Richardson
 from spmjax._analysis.kernel_expansion import default_expansions
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._errors import ModelError
@@ -39,7 +45,12 @@ ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)
 
 
 class EquilibriumProblem(NamedTuple):
-    """What is static: the environment's `shapes`, and the `feedbacks` among the integrals."""
+    """What is fixed when the equations are compiled.
+
+    Attributes:
+        shapes: The name and the shape of each environment variable.
+        feedbacks: The integrals that individuals respond to.
+    """
 
     model: Model
     resolution: Resolution
@@ -76,6 +87,11 @@ class EquilibriumProblem(NamedTuple):
     def system(self, params: Params) -> ResolvedSystem:
         return ResolvedSystem(self.model, params, self.resolution)
 
+    def has_grids(self, params: Params) -> bool:
+        """Whether some population with an axis is computed on a grid."""
+        moving = (g for g in groups(self.model) if any(p.axes for p in g.populations.values()))
+        return any(isinstance(method(g, params, self.resolution), Richardson) for g in moving)
+
     @property
     def integral_shapes(self) -> dict[str, tuple[int, ...]]:
         sizes = {each.name: (each.size,) for each in self.resolution.expansions}
@@ -83,6 +99,7 @@ class EquilibriumProblem(NamedTuple):
 
     @property
     def closed(self) -> list[Model]:
+        """The groups without inflow."""
         return [group for group in groups(self.model) if not is_fed(group)]
 
     @property
@@ -125,12 +142,13 @@ class EquilibriumProblem(NamedTuple):
     def packed(
         self, env: Values, integrals: Values, totals: list[ArrayLike], dtype: DTypeLike
     ) -> jax.Array:
-        parts = [env[name] for name, _ in self.shapes] + [
-            integrals[name] for name in self.feedbacks
+        """The vector of unknowns."""
+        parts = [
+            *(env[name] for name, _ in self.shapes),
+            *map(integrals.get, self.feedbacks),
+            *totals,
         ]
-        return jnp.concatenate(
-            [jnp.zeros(0, dtype), *(jnp.ravel(jnp.asarray(each, dtype)) for each in parts + totals)]
-        )
+        return jnp.concatenate([jnp.ravel(jnp.asarray(each, dtype)) for each in [(), *parts]])
 
     def unpacked(self, unknowns: jax.Array) -> tuple[Conditions, jax.Array]:
         """The conditions, with 0 for the integrals that nobody feels, and the totals."""
@@ -146,12 +164,19 @@ class EquilibriumProblem(NamedTuple):
 
 
 class Roles(NamedTuple):
-    """For each unknown. One that is `vanishing` and exactly 0 is absent, and held there."""
+    """What the search has learnt about each unknown.
 
-    typical: jax.Array
-    vanishing: jax.Array
-    conserved: jax.Array
-    nonnegative: jax.Array
+    Attributes:
+        typical: Its order of magnitude.
+        vanishing: Whether it stays at 0 once it is there. At exactly 0 it is absent, and held.
+        conserved: Whether it is a total that never changes, and so keeps its initial value.
+        nonnegative: Whether its own rate keeps it from going below 0.
+    """
+
+    typical: Float[jax.Array, " unknowns"]
+    vanishing: Bool[jax.Array, " unknowns"]
+    conserved: Bool[jax.Array, " unknowns"]
+    nonnegative: Bool[jax.Array, " unknowns"]
 
     def absent(self, unknowns: ArrayLike) -> jax.Array:
         return self.vanishing & (unknowns == 0)
@@ -167,9 +192,9 @@ class Balance(NamedTuple):
         status: The bits raised by the groups that are present.
     """
 
-    excess: jax.Array
-    neutral: jax.Array
-    invariants: jax.Array
+    excess: Float[jax.Array, " unknowns"]
+    neutral: Bool[jax.Array, " unknowns"]
+    invariants: Float[jax.Array, ""]
     env: Values
     integrals: Values
     abundance: Abundance
@@ -202,21 +227,17 @@ def balance(
     for group in groups(problem.model):
         total = 1 if is_fed(group) else totals[len(fitness)]
         steady = method(group, params, problem.resolution).steady(conditions, total)
-        accuracies.append(steady.accuracy.counted((total != 0) | (steady.status == 0)))
-        abundances.append(
-            jax.tree.map(
-                lambda v, t=total: jnp.where((t == 0) & ~jnp.isfinite(v), 0, v), steady.abundance
-            ).times(total)
-        )
+        accuracies.append(steady.accuracy.only_if((total != 0) | (steady.status == 0)))
+        # A group that is absent need not have a shape.
+        defined = lambda v, total=total: jnp.where((total == 0) & ~jnp.isfinite(v), 0, v)
+        abundances.append(jax.tree.map(defined, steady.abundance).times(total))
         status |= jnp.where(total == 0, 0, steady.status)
         if not is_fed(group):
             fitness.append(jnp.where(steady.status == 0, steady.fitness, np.nan))
             neutral.append(steady.neutral)
-    abundance = joined(abundances)
-    rates = env_rates(
-        system,
-        (conditions[0], abundance.integrals | {k: conditions[1][k] for k in problem.feedbacks}),
-    )
+    abundance = Abundance.together(abundances)
+    felt = {name: conditions[1][name] for name in problem.feedbacks}
+    rates = env_rates(system, (conditions[0], abundance.integrals | felt))
     gaps = [abundance.integrals[name] - conditions[1][name] for name in problem.feedbacks]
     excess = jnp.concatenate([rates, *map(jnp.ravel, gaps), jnp.array(fitness, system.dtype)])
     start = at_start(problem, system)[0]
@@ -232,7 +253,7 @@ def balance(
         {name: jnp.where(empty[name], 0, value) for name, value in abundance.integrals.items()},
         abundance,
         status,
-        Accuracy.joined(accuracies),
+        Accuracy.worst(accuracies),
     )
 
 
@@ -257,27 +278,27 @@ def at_start(problem: EquilibriumProblem, system: ResolvedSystem) -> tuple[jax.A
 def _invariants(
     problem: EquilibriumProblem, system: System, roles: Roles, moved: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The projector on the weighted sums of variables that never change, and the change in them."""
+    """The projector on the weighted sums of variables that never change, and the change in them.
+
+    Such a sum of their rates vanishes everywhere, so it is sought at many scattered points.
+    """
     if not len(moved):
         return jnp.zeros((0, 0), system.dtype), moved
     env, integrals = problem.unpacked(roles.typical)[0]
-    centre, unravel = ravel_pytree(
-        (env, {k: jnp.where(v == 0, 1, v) for k, v in integrals.items()})
-    )
+    integrals = {name: jnp.where(value == 0, 1, value) for name, value in integrals.items()}
+    centre, unravel = ravel_pytree((env, integrals))
     probes = centre[None] * 1e3 ** scattered(4 * len(moved) + 8, len(centre), system.dtype)
     rates = jax.vmap(lambda each: env_rates(system, unravel(each)), 0, 1)(probes)
     defined = jnp.all(jnp.isfinite(rates), 0, keepdims=True)
     rates = jnp.where(defined, rates, 0)
     known = abs(jax.lax.stop_gradient(rates))
     sizes = jnp.nan_to_num(jnp.exp(jnp.mean(jnp.log(known), 1, where=known > 0)), nan=1)
-    rates = (
-        rates / sizes[:, None] / jnp.max(known / sizes[:, None], 0, keepdims=True, initial=1e-30)
-    )
+    rates /= sizes[:, None]
+    rates /= jnp.max(known / sizes[:, None], 0, keepdims=True, initial=1e-30)
     inverse = jnp.linalg.pinv(rates, rtol=1e2 * np.finfo(system.dtype).eps)
     projector = jnp.eye(len(moved), dtype=system.dtype) - product(rates, inverse)
-    projector = jnp.where(
-        (jnp.trace(projector) > 0.5) & (2 * jnp.sum(defined) > defined.size), projector, 0
-    )
+    trusted = (jnp.trace(projector) > 0.5) & (2 * jnp.sum(defined) > defined.size)
+    projector = jnp.where(trusted, projector, 0)
     return projector, sizes * product(projector, moved / sizes)
 
 
@@ -301,7 +322,7 @@ def evaluate(
     (slopes, responses), found = jax.jacfwd(excess, has_aux=True)(jnp.append(unknowns, 0))
     if problem.nodes.any():
         kernels = _kernel_accuracy(problem, found, unknowns, slopes[:, :-1], responses[:, :-1])
-        found = found._replace(accuracy=Accuracy.joined([found.accuracy, kernels]))
+        found = found._replace(accuracy=Accuracy.worst([found.accuracy, kernels]))
     return found, slopes
 
 
@@ -326,9 +347,8 @@ def _kernel_accuracy(
     values, means, errors = problem.unpacked(unknowns)[0][1], {}, []
     for each in problem.resolution.expansions:
         integrals[each.name] = each.tail(values[each.name])
-        x, numbers = found.abundance.distributions[
-            problem.model.integrals[each.name].population
-        ].sample()
+        population = problem.model.integrals[each.name].population
+        x, numbers = found.abundance.distributions[population].sample()
         mean = ratio(jnp.sum(x[each.axis] * numbers), numbers.sum()) if each.axis < len(x) else 0.0
         means[each.name] = jnp.where(numbers.sum() > 0, mean, each.lower)
         errors.append(each.misplacement(means[each.name]))

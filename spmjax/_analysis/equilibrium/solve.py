@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.accuracy import TOLERANCE
+from spmjax._analysis.base import Estimate
 from spmjax._analysis.equilibrium.equations import (
     Balance,
     EquilibriumProblem,
@@ -19,7 +20,7 @@ from spmjax._analysis.equilibrium.equations import (
     direction,
     evaluate,
 )
-from spmjax._analysis.equilibrium.newton import NewtonResult, check_guess, search
+from spmjax._analysis.equilibrium.search import Search, check_guess, search
 from spmjax._analysis.equilibrium.stability import Linearisation, is_stable
 from spmjax._analysis.failures import Populations, shown_error
 from spmjax._analysis.refinement import converged
@@ -95,10 +96,9 @@ class Equilibrium(Populations):
         for index in np.ndindex(known.status.shape):
             one = jax.tree.map(lambda leaf, index=index: leaf[index], known)
             if one.status == 0:
-                conditions, totals = one._held(), one._unknowns[one._problem.kinds[2]]
-                answers[index] = question(
-                    Linearisation(one._problem, one._params, conditions, totals, int(one._neutral))
-                )
+                totals, neutral = one._unknowns[one._problem.kinds[2]], int(one._neutral)
+                linear = Linearisation(one._problem, one._params, one._held(), totals, neutral)
+                answers[index] = question(linear)
         return answers[()]
 
     def _held(self) -> tuple[Values, Values]:
@@ -124,6 +124,7 @@ def equilibrium(
     guess: Params | None = None,
     *,
     scheme: Scheme | Resolution | None = None,
+    rtol: float = TOLERANCE,
 ) -> Equilibrium:
     """An equilibrium, stable or not, in which every population and variable is present.
 
@@ -139,6 +140,7 @@ def equilibrium(
             of 0 for a population or a predator asks for the equilibrium without it.
         scheme: A `FiniteVolume` grid. By default life histories are integrated if everyone
             enters at a point, and the results on two grids are extrapolated otherwise.
+        rtol: The relative error to reach. There is a warning if the estimate stays above it.
 
     Example:
         >>> import spmjax as spm
@@ -146,17 +148,21 @@ def equilibrium(
         >>> round(float(spm.equilibrium(model, params).env["food"]), 3)
         1.155
     """
-    return find_equilibrium(model, params, guess, scheme)._announced()
+    return find_equilibrium(model, params, guess, scheme, rtol)._announced()
 
 
 def find_equilibrium(
-    model: Model, params: Params, guess: Params | None, scheme: Scheme | Resolution | None
+    model: Model,
+    params: Params,
+    guess: Params | None,
+    scheme: Scheme | Resolution | None,
+    rtol: float = TOLERANCE,
 ) -> Equilibrium:
-    """`equilibrium`, without a warning."""
+    """`equilibrium`, without a warning if none is found."""
     params, guess = as_arrays(params), as_arrays(guess)
     problem = EquilibriumProblem.of(model, params, scheme)
-    check_guess(problem, guess)
-    problem, found, roles = resolved_search(problem, *jax.lax.stop_gradient((params, guess)))
+    known = jax.lax.stop_gradient((params, guess))
+    problem, found, roles = resolved_search(problem, *known, rtol, "equilibrium")
     if is_traced((params, found)):
         return _differentiable(problem, params, found, roles)
     state = evaluate(problem, params, direction(params), found.unknowns, roles)[0]
@@ -164,23 +170,23 @@ def find_equilibrium(
 
 
 def resolved_search(
-    problem: EquilibriumProblem, params: Params, guess: Values
-) -> tuple[EquilibriumProblem, NewtonResult, Roles]:
+    problem: EquilibriumProblem, params: Params, guess: Values, rtol: float, subject: str | None
+) -> tuple[EquilibriumProblem, Search, Roles]:
     """The search at a resolution that suffices. No argument may carry derivatives."""
+    check_guess(problem, guess)
 
-    def attempt(resolution: Resolution) -> tuple[tuple[NewtonResult, Roles], Accuracy]:
+    def attempt(resolution: Resolution) -> Estimate[tuple[Search, Roles]]:
         found, roles = search(problem._replace(resolution=resolution), params, guess)
-        return (found, roles), found.accuracy
+        return Estimate((found, roles), found.status, found.accuracy)
 
-    (found, roles), resolution = converged(
-        attempt, problem.model, problem.resolution, "equilibrium"
-    )
+    best, resolution = converged(attempt, problem.model, problem.resolution, rtol, subject)
+    found, roles = best.value
     return problem._replace(resolution=resolution), found, roles
 
 
 @functools.partial(compiled, static=(0,))
 def _differentiable(
-    problem: EquilibriumProblem, params: Params, found: NewtonResult, roles: Roles
+    problem: EquilibriumProblem, params: Params, found: Search, roles: Roles
 ) -> Equilibrium:
     absent = roles.absent(found.unknowns)
     residual = lambda y: jnp.where(absent, y, balance(problem, params, y, roles).excess)
@@ -192,10 +198,9 @@ def _differentiable(
 
 @functools.partial(compiled, static=(0,))
 def _result(
-    problem: EquilibriumProblem, params: Params, found: NewtonResult, roles: Roles, state: Balance
+    problem: EquilibriumProblem, params: Params, found: Search, roles: Roles, state: Balance
 ) -> Equilibrium:
     status = found.status | flag(Status.EXTINCT, jnp.any(roles.conserved & (found.unknowns <= 0)))
-    status = found.accuracy.of_numbers().judged(status)
     integrals = without_kernels(problem.model, state.integrals)
     abundance = state.abundance.times(blanked(jnp.ones_like(found.size), status))
     return Equilibrium(

@@ -43,6 +43,7 @@ class Linearisation:
         self._levels = min((part.levels for part in self._parts if part.levels > 1), default=1)
 
     def matrix(self, level: int) -> np.ndarray:
+        """The Jacobian in every group's states and then the environment, at one resolution."""
         from scipy.linalg import block_diag
 
         variables, inputs = self._slopes.shape
@@ -96,7 +97,6 @@ def _linearise(
     parts = []
     for group in groups(problem.model):
         total = 1 if is_fed(group) else totals[problem.closed.index(group)]
-        parts.append(
-            (method(group, params, problem.resolution).linearised(conditions, total), total)
-        )
+        linear = method(group, params, problem.resolution).linearised(conditions, total)
+        parts.append((linear, total))
     return parts, jax.jacfwd(lambda e: env_rates(system, unravel(e)))(flat.astype(system.dtype))

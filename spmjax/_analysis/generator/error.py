@@ -15,30 +15,30 @@ from spmjax._analysis.base import Abundance
 from spmjax._analysis.generator.matrix import Generator
 from spmjax._language.context import Context
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import mesh, midpoints, ratio
+from spmjax._numerics.arrays import Scalar, Vector, mesh, midpoints, ratio
 
-# The points in a cell along each axis, by the number of axes.
+# The points in a cell along each axis, by the number of axes. They cost less than one linear solve.
 _POINTS = {1: 32, 2: 4}
 # A distribution with this error is so poor that no rate that comes from it can be trusted.
 _BLURRED = 0.05
 
 
 def grid_accuracy(
-    generators: list[Generator], vectors: list[jax.Array], worth: Values | None, error: jax.Array
+    generators: list[Generator], vectors: list[Vector], valued: Values | None, error: Scalar
 ) -> Accuracy:
     """The accuracy of a result on two grids. One grid, which the user chose, is not checked.
 
     Args:
         generators: The group on each grid.
         vectors: Its numbers there.
-        worth: On the finest, those times reproductive value, if that is known.
+        valued: On the finest, those times reproductive value, if that is known.
         error: That of the rate or other number which was found with them.
     """
     known = [each.detached for each in generators]
     system, c, faults = known[-1].system, known[-1].context, known[0].faults()
     if system.resolution.grid or not any(each.axes for each in system.model.populations.values()):
-        return Accuracy.of().with_faults(faults)
-    vectors, worth = jax.lax.stop_gradient((vectors, worth))
+        return Accuracy.of(faults)
+    vectors, valued = jax.lax.stop_gradient((vectors, valued))
     coarse, fine = (each.abundance(vector) for each, vector in zip(known, vectors, strict=True))
     shape_errors = [
         richardson_error(coarse.totals[k], v, 1e-6 * fine.total) for k, v in fine.totals.items()
@@ -58,22 +58,20 @@ def grid_accuracy(
         for k, (axis, bounds) in enumerate(population.axes.items()):
             others = tuple(j for j in range(numbers.ndim) if j != k)
             shares = lambda values, others=others: ratio(values.sum(others), values.sum())
-            valued = numbers if worth is None else worth[name]
+            weighed = numbers if valued is None else valued[name]
             profile = Profile(
-                jnp.asarray(edges[k]), *map(shares, (abs(numbers), abs(valued), misses))
+                jnp.asarray(edges[k]), *map(shares, (abs(numbers), abs(weighed), misses))
             )
             profiles[name, axis] = profile._replace(misses=profile.misses * (missed > 1e-4))
             errors.append(present * _near_open_ends(profile, bounds))
             before = coarse.distributions[name]
-            change = _shape_change(
+            error_in_shape = present * _shape_error(
                 before.edges[k], shares(before.numbers), edges[k], shares(numbers)
             )
-            shape_errors.append(present * change / 3)
-            errors.append(present * jnp.where(change / 3 > _BLURRED, change / 3, 0))
-    worst = lambda values: jnp.max(jnp.array(values, system.dtype))
-    return Accuracy.of(grid=error, detail=worst(errors), shape=worst(shape_errors))._replace(
-        profiles=profiles, faults=faults
-    )
+            shape_errors.append(error_in_shape)
+            errors.append(jnp.where(error_in_shape > _BLURRED, error_in_shape, 0))
+    detail, shape = (jnp.max(jnp.array(each, system.dtype)) for each in (errors, shape_errors))
+    return Accuracy.of(faults, grid=error, detail=detail, shape=shape)._replace(profiles=profiles)
 
 
 def _size(system: System, c: Context, fine: Abundance, name: str) -> jax.Array:
@@ -98,11 +96,7 @@ def _rates_between_centres(
     missed, misses = jnp.zeros((), system.dtype), jnp.zeros_like(numbers)
     for centre, detail in zip(rates(list(map(midpoints, edges))), rates(within), strict=True):
         if detail.ndim:
-            split = [
-                size
-                for length in detail.shape
-                for size in (-(-length // count), min(length, count))
-            ]
+            split = [n for size in detail.shape for n in (-(-size // count), min(size, count))]
             mean = detail.reshape(split).mean(range(1, 2 * axes, 2))
             usable = jnp.isfinite(mean) & jnp.isfinite(centre)
             gaps, sizes = (jnp.where(usable, numbers * each, 0) for each in (mean - centre, mean))
@@ -111,15 +105,16 @@ def _rates_between_centres(
     return missed, misses
 
 
-def _near_open_ends(profile: Profile, bounds: tuple[float, float]) -> jax.Array:
-    present, few = jnp.maximum(profile.numbers, profile.worth), len(profile.numbers) // 50
+def _near_open_ends(profile: Profile, bounds: tuple[float, float]) -> Scalar:
+    """The share of individuals in the last fiftieth of the cells before an axis was cut off."""
+    present, few = jnp.maximum(profile.numbers, profile.valued), len(profile.numbers) // 50
     return np.isinf(bounds[0]) * present[:few].sum() + np.isinf(bounds[1]) * present[-few:].sum()
 
 
-def _shape_change(
+def _shape_error(
     coarse_edges: jax.Array, coarse: jax.Array, fine_edges: jax.Array, fine: jax.Array
 ) -> jax.Array:
-    """How far the mean, the spread and the quantiles move, relative to the spread."""
+    """From how far the mean, the spread and the quantiles move, relative to the spread."""
 
     def moments(edges: jax.Array, shares: jax.Array) -> jax.Array:
         mean = jnp.sum(shares * midpoints(edges))
@@ -132,4 +127,8 @@ def _shape_change(
     moved = jnp.maximum(jnp.sum(apart * jnp.diff(coarse_edges)), jnp.max(abs(after - before)))
     # Where everyone gathers at one state, the distance to it is the only scale.
     distance = jnp.minimum(after[0] - fine_edges[0], abs(after[0]))
-    return ratio(moved, jnp.maximum(after[1], 0.3 * distance))
+    scale = jnp.maximum(after[1], 0.3 * distance)
+    # Richardson's estimate holds only once cells are narrower than that scale. Until then two grids
+    # may agree by chance, and only the variance that a cell adds, width² / 12, is known.
+    width = ratio(jnp.sum(abs(coarse) * jnp.diff(coarse_edges)), scale)
+    return jnp.maximum(ratio(moved, 3 * scale), jnp.where(width > 1, width**2 / 12, 0))

@@ -1,4 +1,8 @@
-"""Populations in a constant environment as a matrix on finite-volume grids."""
+"""Populations in a constant environment as a matrix on finite-volume grids.
+
+The numbers in the cells obey u' = A u + inflow, where A is the generator. Its dominant eigenvalue
+is the growth rate. With the births B, R0 is the factor for which (A - B) u + B u / R0 = 0.
+"""
 
 from __future__ import annotations
 
@@ -10,21 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from spmjax._analysis.accuracy import richardson_error
 from spmjax._analysis.base import Abundance, Conditions, is_fed
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.faults import model_faults
 from spmjax._language.records import FlowRecord
+from spmjax._numerics.arrays import Matrix, Scalar, Vector
 from spmjax._numerics.five_point import colours, five_point_inverse
-from spmjax._numerics.krylov import Linear
-from spmjax._numerics.perron import (
-    DensePencil,
-    Eigenpair,
-    KrylovPencil,
-    Pencil,
-    bracket,
-    refine,
-)
+from spmjax._numerics.implicit import Linear
+from spmjax._numerics.perron import Eigenpair, Pencil, eigenpair_near, inverse_iteration
 from spmjax._schemes.finite_volume.arrivals import on_grid
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 
@@ -46,7 +43,7 @@ class Generator:
         self.fed = is_fed(system.model)
         self._linear = not any(f.is_inflow or f.pairwise for f in system.model.records)
 
-    def at(self, t: jax.Array) -> Generator:
+    def at(self, t: Scalar) -> Generator:
         """The same with the rates of another time."""
         later = copy.copy(self)
         later.context = self.system.context(t, *self._conditions)
@@ -56,12 +53,13 @@ class Generator:
         """The same in other conditions."""
         return Generator(self.system, self._scheme, conditions)
 
-    def whole_change(self, vector: jax.Array, upwind: bool = False) -> jax.Array:
+    def whole_change(self, vector: Vector, upwind: bool = False) -> Vector:
+        """With `upwind` it is first order, but has no negative entry off the diagonal."""
         return ravel_pytree(self.operators.change(self.unravel(vector), self.context, upwind))[0]
 
     def pulsed(
-        self, vector: jax.Array, firing: jax.Array, births: jax.Array | int
-    ) -> tuple[jax.Array, jax.Array]:
+        self, vector: Vector, firing: jax.Array, births: jax.Array | int
+    ) -> tuple[Vector, jax.Array]:
         """The numbers after pulses whose young are multiplied by `births`, and whether their
         shares are impossible."""
         found = self.operators.pulse(
@@ -72,34 +70,25 @@ class Generator:
     def faults(self) -> dict[str, jax.Array]:
         return self.operators.faults(self.context) | model_faults(self.system, self.context)
 
-    def change(self, vector: jax.Array, upwind: bool = False) -> jax.Array:
+    def change(self, vector: Vector, upwind: bool = False) -> Vector:
         """Without inflow and aggregation, so that it is linear."""
         change = functools.partial(self.whole_change, upwind=upwind)
         return change(vector) if self._linear else jax.jvp(change, (self.zeros,), (vector,))[1]
 
     def arrivals(
-        self, vector: jax.Array, counts: Callable[[FlowRecord], bool], upwind: bool = False
-    ) -> jax.Array:
+        self, vector: Vector, counts: Callable[[FlowRecord], bool], upwind: bool = False
+    ) -> Vector:
         """What the flows add for which `counts` is true."""
         events = self.operators.events(self.unravel(vector), self.context, upwind)
         wanted = {k: each for k, each in events.items() if counts(self.operators.flows[k])}
         arrivals, zeros = self.operators.arrivals(wanted, self.context), self.unravel(self.zeros)
-        return ravel_pytree(
-            {n: zeros[n] + on_grid(arrivals[n], g) for n, g in self._grids.items()}
-        )[0]
+        added = {name: zeros[name] + on_grid(arrivals[name], g) for name, g in self._grids.items()}
+        return ravel_pytree(added)[0]
 
-    def births(self, vector: jax.Array) -> jax.Array:
+    def births(self, vector: Vector) -> Vector:
         return self.arrivals(vector, lambda flow: flow.reproduces)
 
-    def division_rate(self) -> jax.Array:
-        """The rate in each cell of all divisions."""
-        rates = self.unravel(self.zeros)
-        for key, flow in self.operators.flows.items():
-            if flow.is_division and flow.per_capita:
-                rates[flow.source] += self.operators.rates[key](self.context)
-        return ravel_pytree(rates)[0]
-
-    def abundance(self, vector: jax.Array) -> Abundance:
+    def abundance(self, vector: Vector) -> Abundance:
         numbers, weights = self.unravel(vector), self.operators.weights
         integrals = self.system.zero_integrals()
         for pop, grid in self._grids.items():
@@ -110,53 +99,47 @@ class Generator:
                     integrals[name] = jnp.sum(weights[name](self.context) * numbers[pop])
         return Abundance(self.operators.distributions(numbers), integrals)
 
-    def activity(self, vector: jax.Array) -> jax.Array:
+    def activity(self, vector: Vector) -> Scalar:
         """Deaths and arrivals per unit of time: the scale on which a growth rate is small."""
         numbers, mortality = self.unravel(vector), self.operators.mortality
-        deaths = sum(
-            jnp.sum(abs(mortality[name](self.context) * numbers[name])) for name in numbers
-        )
+        deaths = sum(jnp.sum(abs(mortality[k](self.context) * numbers[k])) for k in numbers)
         return deaths + jnp.sum(self._own_arrivals(vector))
 
-    def turnover(self, vector: jax.Array) -> jax.Array:
+    def turnover(self, vector: Vector) -> Scalar:
         """A rate beside which the error in a growth rate near 0 is judged."""
         return 0.1 * jnp.sum(abs(self.births(vector))) + 1e-3 * self.activity(vector)
 
-    def rate_error(self, coarse: jax.Array, fine: jax.Array, scale: jax.Array) -> jax.Array:
-        """The difference of a growth rate from a coarser grid's, unless rounding explains it."""
-        rounding = 30 * jnp.finfo(fine.dtype).eps * self.pace
-        return jnp.where(abs(fine - coarse) < rounding, 0, richardson_error(coarse, fine, scale))
-
-    def matrix(self, linear: Linear) -> jax.Array:
+    def matrix(self, linear: Linear) -> Matrix:
         return jax.vmap(linear, 1, 1)(jnp.diag(self.zeros + 1))
 
-    def dominant(self, start: jax.Array | None = None, generations: bool = False) -> Eigenpair:
+    def dominant(self, start: Vector | None = None, generations: bool = False) -> Eigenpair:
         """The growth rate, or with `generations` -1 / R0. `start` is a rough eigenpair."""
         known = self.detached
         if start is None:
             above = self.zeros[0]
-            if not generations:
+            if not generations:  # No eigenvalue exceeds the greatest sum of a column.
                 ones = self.zeros + 1
                 gains = jax.vjp(lambda u: known.change(u, True), ones)[1](ones)[0]
                 above = jnp.max(gains) + 1e-3 * (jnp.mean(abs(gains)) + known.pace)
-            start = bracket(known._pencil(generations, upwind=True), above, self.zeros + 1)
-        return refine(known._pencil(generations), start, *self._sides(generations))
+            start = inverse_iteration(
+                known._pencil(generations, upwind=True), above, self.zeros + 1
+            )
+        return eigenpair_near(known._pencil(generations), start, *self._sides(generations))
 
-    def settled(self) -> jax.Array:
-        """The numbers that inflow sustains."""
+    def sustained(self) -> Vector:
+        """The steady numbers that inflow keeps up."""
         inverse = self.detached._pencil(False).shifted(self.zeros[0])
-        return inverse.of(
-            lambda u: -self.change(u), self.arrivals(self.zeros, lambda flow: flow.is_inflow)
-        )
+        return inverse.of(lambda u: -self.change(u), self._inflow())
 
-    def prolonged(self, coarse: Generator, vector: jax.Array, root: jax.Array) -> jax.Array:
-        """The numbers of `coarse` on these grids, followed by `root`."""
-        before = coarse.operators.distributions(coarse.unravel(jax.lax.stop_gradient(vector)))
+    def prolonged(self, coarse: Generator, pair: Eigenpair) -> Vector:
+        """An eigenvector of `coarse` on these grids, followed by its root."""
+        root, vector = jax.lax.stop_gradient(pair[:2])
+        before = coarse.operators.distributions(coarse.unravel(vector))
         numbers = {name: before[name].counts(grid.edges) for name, grid in self._grids.items()}
         return jax.lax.stop_gradient(jnp.append(ravel_pytree(numbers)[0], root))
 
     @functools.cached_property
-    def pace(self) -> jax.Array:
+    def pace(self) -> Scalar:
         """How fast cells typically empty; never 0."""
         pace = jnp.mean(abs(self.change(self.zeros.at[::2].set(1), True)))
         return jnp.where(pace > 0, pace, 1)
@@ -167,9 +150,11 @@ class Generator:
         conditions = jax.lax.stop_gradient(self._conditions)
         return Generator(self.system.detached(), self._scheme, conditions)
 
-    def _own_arrivals(self, vector: jax.Array, upwind: bool = False) -> jax.Array:
-        inflow = self.arrivals(self.zeros, lambda flow: flow.is_inflow)
-        return self.arrivals(vector, lambda flow: True, upwind) - inflow
+    def _inflow(self) -> Vector:
+        return self.arrivals(self.zeros, lambda flow: flow.is_inflow)
+
+    def _own_arrivals(self, vector: Vector, upwind: bool = False) -> Vector:
+        return self.arrivals(vector, lambda flow: not flow.is_inflow, upwind)
 
     def _sides(self, generations: bool, upwind: bool = False) -> tuple[Linear, Linear]:
         if generations:
@@ -179,20 +164,17 @@ class Generator:
     def _pencil(self, generations: bool, upwind: bool = False) -> Pencil:
         a, b = self._sides(generations, upwind)
         if len(self.zeros) <= _LARGEST_DENSE or all(g.ndim < 2 for g in self._grids.values()):
-            return DensePencil(self.matrix(a), self.matrix(b))
-        by_name = {
-            name: colours(g.shape).astype(self.zeros.dtype) for name, g in self._grids.items()
-        }
+            return Pencil.dense(self.matrix(a), self.matrix(b))
+        by_name = {k: colours(g.shape).astype(self.zeros.dtype) for k, g in self._grids.items()}
         masks = jax.vmap(lambda each: ravel_pytree(each)[0])(by_name)
-        # What transport and exits do, which is local, stands in for the whole matrix.
+        # What transport and exits do, which is local, is the preconditioner.
         images = jax.vmap(lambda u: self._own_arrivals(u, True) - self.change(u, True))(masks)
         floor = 1e-4 * self.pace
 
-        def rough(shift: jax.Array) -> Linear:
+        def rough(shift: Scalar) -> Linear:
             shifted = images + (floor if generations else shift + floor) * masks
             inverses = jax.tree.map(five_point_inverse, jax.vmap(self.unravel)(shifted))
-            return lambda u: ravel_pytree({n: inverses[n](x) for n, x in self.unravel(u).items()})[
-                0
-            ]
+            solve = lambda u: {name: inverses[name](x) for name, x in self.unravel(u).items()}
+            return lambda u: ravel_pytree(solve(u))[0]
 
-        return KrylovPencil(jax.jit(a), jax.jit(b), rough)
+        return Pencil.matrix_free(jax.jit(a), jax.jit(b), rough)

@@ -1,4 +1,8 @@
-"""The analyses for any flows, from the generator on two grids and Richardson's extrapolation."""
+"""The analyses for any flows, from the generator on two grids.
+
+The error of the finite-volume method falls as the square of the cells' width, so Richardson's
+extrapolation, fine + (fine - coarse) / 3, removes its leading term.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
@@ -21,61 +24,73 @@ from spmjax._analysis.base import (
     StateSpace,
     Steady,
 )
-from spmjax._analysis.generator.aggregation import Fused, fused, fuses, only_fuses_and_breaks
+from spmjax._analysis.generator.aggregation import fuses, only_fuses_and_breaks, steady_aggregates
 from spmjax._analysis.generator.error import grid_accuracy
+from spmjax._analysis.generator.grids import grid_pair
 from spmjax._analysis.generator.matrix import Generator
-from spmjax._analysis.generator.spacing import grid_pair
 from spmjax._analysis.resolution import ResolvedSystem
-from spmjax._errors import ModelError
-from spmjax._language.model import Model
-from spmjax._numerics.arrays import product, ratio
+from spmjax._language.system import Values
+from spmjax._numerics.arrays import Scalar, Vector, product, ratio
 from spmjax._numerics.implicit import factored
 from spmjax._numerics.perron import Eigenpair
 from spmjax._results.status import Status, flag
-from spmjax._schemes.base import features
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 
 T = TypeVar("T")
 
-# Cells along each axis of the coarser grid, by the number of axes. Spectra need the whole matrix.
+# Cells along each axis of the coarser grid, by the number of axes.
 _CELLS = {1: 200, 2: 50}
-_CELLS_FOR_SPECTRA = {1: 200, 2: 18}
-# Aggregation joins every pair of cells.
+# The same where the whole matrix must be stored, as for all its eigenvalues.
+DENSE_CELLS = {1: 200, 2: 18}
+# The same for aggregation, which joins every pair of cells.
 _CELLS_FOR_PAIRS = {1: 60, 2: 12}
 # The share of its turnover by which a grid may fail to keep a mass that the model keeps.
 _LEAK = 1e-3
 
 
-def require_grid(model: Model) -> None:
-    refusal = FiniteVolume()._refusal(_bounded(model))
-    if {"unbounded axes", "Division"} <= features(model) and not fuses(model):
-        refusal = "Division on unbounded axes"
-    if refusal is not None:
-        raise ModelError(
-            f"This analysis needs a grid, which cannot handle {refusal}. Give each population at "
-            "most two axes, with finite bounds beyond which hardly anybody lives."
-        )
+class Modes(NamedTuple):
+    """The dominant eigenpair on each grid, the coarse one first."""
 
+    generators: list[Generator]
+    pairs: list[Eigenpair]
 
-def _bounded(model: Model) -> Model:
-    """A stand-in with finite axes, since a grid here ends where hardly anybody is left."""
-    for name, population in model.populations.items():
-        axes = {axis: tuple(np.clip(ends, -1e300, 1e300)) for axis, ends in population.axes.items()}
-        model = model.replace_population(name, axes=axes, initial=0)
-    return model.replace(integrals={})
+    @classmethod
+    def of(cls, generators: list[Generator], generations: bool = False) -> Modes:
+        """The search on the fine grid starts from the result on the coarse one."""
+        pairs = [generators[0].dominant(None, generations)]
+        for fine in generators[1:]:
+            pairs.append(fine.dominant(fine.prolonged(generators[0], pairs[0]), generations))
+        return cls(generators, pairs)
 
+    @property
+    def status(self) -> jax.Array:
+        return flag(Status.NO_CONVERGENCE, ~(self.pairs[0].converged & self.pairs[-1].converged))
 
-def grids_for(
-    system: ResolvedSystem, cells: dict[int, int], *, dense: bool = False, thinned: bool = False
-) -> list[FiniteVolume]:
-    """The grids of a group; only one if it has no axis.
+    @property
+    def vectors(self) -> list[Vector]:
+        return [pair.right for pair in self.pairs]
 
-    Refinement adds no cells if they are `thinned`, nor on two axes if the matrix is `dense`.
-    """
-    require_grid(system.model)
-    thinned |= dense and "two axes" in features(system.model)
-    found = grid_pair(system.model, system.resolution, cells, thinned)
-    return found if any(each.axes for each in system.model.populations.values()) else found[:1]
+    @property
+    def roots(self) -> list[Scalar]:
+        return [pair.root for pair in self.pairs]
+
+    def valued(self, born: Vector) -> Values:
+        """Numbers times reproductive value, which averages 1 over `born` unless that is nobody."""
+        _, right, left, _ = self.pairs[-1]
+        unit = jnp.where(jnp.sum(born) > 0, ratio(product(left, born), jnp.sum(born)), 1)
+        return self.generators[-1].unravel(left * positive(right) / unit)
+
+    def accuracy(self, error: Scalar) -> Accuracy:
+        """Given the error of the number that was sought."""
+        valued = self.generators[-1].unravel(self.pairs[-1].left * self.pairs[-1].right)
+        return grid_accuracy(self.generators, self.vectors, valued, error)
+
+    def rate_accuracy(self, turnovers: float = 1) -> Accuracy:
+        """For a growth rate, whose error near 0 is relative to some multiple of the turnover."""
+        fine, first, last = self.generators[-1], self.roots[0], self.roots[-1]
+        error = richardson_error(first, last, turnovers * fine.turnover(self.vectors[-1]))
+        rounding = 30 * jnp.finfo(last.dtype).eps * fine.pace
+        return self.accuracy(jnp.where(abs(last - first) < rounding, 0, error))
 
 
 class LinearisedGrids(NamedTuple):
@@ -93,76 +108,56 @@ class Richardson(Method):
     def __init__(self, system: ResolvedSystem) -> None:
         super().__init__(system)
         self._fuses = fuses(self.model)
-        self._schemes = grids_for(
-            system, _CELLS_FOR_PAIRS if self._fuses else _CELLS, dense=self._fuses
-        )
-        self._for_spectra = (
-            self._schemes if self._fuses else grids_for(system, _CELLS_FOR_SPECTRA, thinned=True)
-        )
+        if self._fuses:
+            self._grids = self._dense_grids = grid_pair(system, _CELLS_FOR_PAIRS, fixed=2)
+        else:
+            self._grids = grid_pair(system, _CELLS)
+            self._dense_grids = grid_pair(system, DENSE_CELLS, fixed=1)
 
     def growth(self, conditions: Conditions) -> Growth:
-        generators, pairs = dominant_modes(self.system, self._schemes, conditions)
-        fine, (_, right, left, _) = generators[-1], pairs[-1]
-        births = [each.births(pair.right) for each, pair in zip(generators, pairs, strict=True)]
-        worths = [product(pair.left, born) for pair, born in zip(pairs, births, strict=True)]
-        unit = jnp.where(jnp.sum(births[-1]) > 0, ratio(worths[-1], jnp.sum(births[-1])), 1)
-        rate, right = limit([pair.root for pair in pairs]), positive(right)
-        worth, scale = fine.unravel(left * right / unit), fine.turnover(right)
-        accuracy = accuracy_of_modes(generators, pairs, scale)
-        return Growth(
-            rate,
-            scale + 1e-4 * fine.pace,
-            1 / limit(worths),
-            fine.abundance(right),
-            worth,
-            _status(pairs),
-            accuracy,
+        modes = Modes.of(self._on(self._grids, conditions))
+        births = list(map(Generator.births, modes.generators, modes.vectors))
+        time = 1 / limit(
+            [product(p.left, born) for p, born in zip(modes.pairs, births, strict=True)]
         )
+        fine, shape = modes.generators[-1], positive(modes.vectors[-1])
+        pace, valued = fine.turnover(shape) + 1e-4 * fine.pace, modes.valued(births[-1])
+        found = limit(modes.roots), pace, time, fine.abundance(shape), valued
+        return Growth(*found, modes.status, modes.rate_accuracy())
 
-    def r0(self, conditions: Conditions) -> Estimate:
-        generators, pairs = dominant_modes(self.system, self._schemes, conditions, generations=True)
-        barren = jnp.all(generators[0].births(generators[0].zeros + 1) == 0)
-        value = limit([-1 / pair.root for pair in pairs])
-        accuracy = accuracy_of_modes(generators, pairs, None).counted(~barren)
-        return Estimate(jnp.where(barren, 0, value), jnp.where(barren, 0, _status(pairs)), accuracy)
+    def r0(self, conditions: Conditions) -> Estimate[Scalar]:
+        modes = Modes.of(self._on(self._grids, conditions), generations=True)
+        coarse, roots = modes.generators[0], modes.roots
+        breeds = jnp.any(coarse.births(coarse.zeros + 1) != 0)
+        accuracy = modes.accuracy(richardson_error(roots[0], roots[-1])).only_if(breeds)
+        value = jnp.where(breeds, limit([-1 / root for root in roots]), 0)
+        return Estimate(value, breeds * modes.status, accuracy)
 
     def steady(self, conditions: Conditions, amount: ArrayLike = 1) -> Steady:
+        generators = self._on(self._grids, conditions)
+        if self.fed and not self._fuses:
+            return sustained(generators, [each.sustained() for each in generators])
+        modes = self._aggregates(generators, amount) if self._fuses else Modes.of(generators)
+        fine, fitness = generators[-1], limit(modes.roots)
+        activity = fine.activity(modes.vectors[-1]) / jnp.sum(modes.vectors[-1])
         if self._fuses:
-            generators, states = self._fused(conditions, amount)
-            vectors, rates = [each.numbers for each in states], [each.rate for each in states]
-            activity = generators[-1].activity(vectors[-1]) / jnp.sum(vectors[-1])
-            fitness = limit(rates)
             neutral = (abs(fitness) < _LEAK * activity) & only_fuses_and_breaks(self.model)
-            status = flag(Status.NO_CONVERGENCE, ~(states[0].converged & states[-1].converged))
-            error = richardson_error(rates[0], rates[-1], activity)
-            accuracy = grid_accuracy(generators, vectors, None, error)
-        elif self.fed:
-            generators = [Generator(self.system, each, conditions) for each in self._schemes]
-            vectors = [each.settled() for each in generators]
-            fitness, neutral = generators[0].zeros[0], jnp.array(False)
-            status = flag(
-                Status.NO_ROOT, ~(jnp.sum(abs(vectors[-1])) <= 1.5 * jnp.sum(vectors[-1]))
-            )
-            accuracy = grid_accuracy(generators, vectors, None, fitness)
+            accuracy = modes.accuracy(richardson_error(modes.roots[0], modes.roots[-1], activity))
         else:
-            generators, pairs = dominant_modes(self.system, self._schemes, conditions)
-            vectors, fitness = [pair.right for pair in pairs], limit([pair.root for pair in pairs])
-            activity, pace = generators[-1].activity(vectors[-1]), generators[-1].pace
-            neutral = abs(fitness) < NEUTRAL * activity + 10 * jnp.finfo(fitness.dtype).eps * pace
-            status = _status(pairs)
-            scale = 10 * generators[-1].turnover(vectors[-1])
-            accuracy = accuracy_of_modes(generators, pairs, scale)
-        abundances = [
-            each.abundance(vector) for each, vector in zip(generators, vectors, strict=True)
-        ]
-        shown = generators[-1].abundance(positive(vectors[-1]))
-        return Steady(fitness, neutral, extrapolated(abundances, shown), status, accuracy)
+            rounding = 10 * jnp.finfo(fitness.dtype).eps * fine.pace
+            neutral, accuracy = (
+                abs(fitness) < NEUTRAL * activity + rounding,
+                modes.rate_accuracy(10),
+            )
+        return Steady(
+            fitness, neutral, _abundance(generators, modes.vectors), modes.status, accuracy
+        )
 
-    def linearised(self, conditions: Conditions, amount: jax.Array | int | None) -> LinearisedGrids:
+    def linearised(self, conditions: Conditions, amount: Scalar | int | None) -> LinearisedGrids:
         flat, unravel = ravel_pytree(conditions)
 
-        def state_space(generator: Generator, vector: jax.Array) -> StateSpace:
-            def driven(e: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def state_space(generator: Generator, vector: Vector) -> StateSpace:
+            def driven(e: Vector) -> tuple[Vector, Vector]:
                 changed = generator.within(unravel(e))
                 return changed.whole_change(vector), measured(changed, vector)
 
@@ -171,65 +166,50 @@ class Richardson(Method):
             c = generator.matrix(lambda u: measured(generator, u))
             return StateSpace(jax.jacfwd(generator.whole_change)(vector), b, c, d)
 
-        generators = [Generator(self.system, scheme, conditions) for scheme in self._for_spectra]
+        generators = self._on(self._dense_grids, conditions)
         if amount is None:
             vectors = [each.zeros for each in generators]
         elif self._fuses:
-            vectors = [amount * each.numbers for each in self._fused(conditions, amount)[1]]
+            vectors = [amount * each for each in self._aggregates(generators, amount).vectors]
         else:
-            vectors = [g.settled() if self.fed else amount * g.dominant().right for g in generators]
+            vectors = [
+                g.sustained() if self.fed else amount * g.dominant().right for g in generators
+            ]
         vectors = [jnp.where(amount == 0, 0, vector) for vector in vectors]
         return LinearisedGrids(list(map(state_space, generators, vectors)))
 
     def eigenvalue(self, conditions: Conditions, known: jax.Array) -> jax.Array:
-        generator = Generator(self.system, self._for_spectra[-1], conditions)
-        matrix, start = (
-            generator.matrix(generator.change),
-            jnp.cos(jnp.cumsum(generator.zeros + 1) ** 2),
+        """The Rayleigh quotient of the two eigenvectors that a step of inverse iteration gives."""
+        (generator,) = self._on(self._dense_grids[-1:], conditions)
+        matrix, ones = generator.matrix(generator.change), generator.zeros + 1
+        inverse = factored(matrix - known * (1 + 100 * jnp.finfo(ones.dtype).eps) * jnp.diag(ones))
+        right, left = (
+            solve(jnp.cos(jnp.cumsum(ones) ** 2).astype(known.dtype)) for solve in inverse
         )
-        shift = known * (1 + 100 * jnp.finfo(start.dtype).eps) * jnp.diag(generator.zeros + 1)
-        inverse = factored(jax.lax.stop_gradient(matrix) - shift)
-        right, left = (solve(start.astype(known.dtype)) for solve in inverse)
         return product(left, product(matrix, right)) / product(left, right)
 
-    def _fused(
-        self, conditions: Conditions, amount: ArrayLike
-    ) -> tuple[list[Generator], list[Fused]]:
-        generators = [Generator(self.system, scheme, conditions) for scheme in self._schemes]
-        states = [fused(generators[0], amount, None)]
+    def _on(self, grids: list[FiniteVolume], conditions: Conditions) -> list[Generator]:
+        return [Generator(self.system, grid, conditions) for grid in grids]
+
+    def _aggregates(self, generators: list[Generator], amount: ArrayLike) -> Modes:
+        pairs = [steady_aggregates(generators[0], amount, None)]
         for fine in generators[1:]:
-            states.append(fused(fine, amount, fine.prolonged(generators[0], *states[0][:2])))
-        return generators, states
+            pairs.append(steady_aggregates(fine, amount, fine.prolonged(generators[0], pairs[0])))
+        return Modes(generators, pairs)
 
 
-def dominant_modes(
-    system: ResolvedSystem,
-    schemes: list[FiniteVolume],
-    conditions: Conditions,
-    generations: bool = False,
-) -> tuple[list[Generator], list[Eigenpair]]:
-    """On each grid. The coarse one's result is where the search on the fine one starts."""
-    generators = [Generator(system, scheme, conditions) for scheme in schemes]
-    pairs = [generators[0].dominant(None, generations)]
-    for fine in generators[1:]:
-        pairs.append(
-            fine.dominant(fine.prolonged(generators[0], pairs[0].right, pairs[0].root), generations)
-        )
-    return generators, pairs
+def sustained(generators: list[Generator], vectors: list[Vector]) -> Steady:
+    """The steady state with these numbers on each grid, which an inflow keeps up."""
+    zero, fine = generators[0].zeros[0], vectors[-1]
+    # For a population that grows without its inflow, the equations have a negative solution.
+    status = flag(Status.NO_ROOT, ~(jnp.sum(abs(fine)) <= 1.5 * jnp.sum(fine)))
+    accuracy = grid_accuracy(generators, vectors, None, zero)
+    return Steady(zero, zero > 0, _abundance(generators, vectors), status, accuracy)
 
 
-def accuracy_of_modes(
-    generators: list[Generator], pairs: list[Eigenpair], scale: jax.Array | None
-) -> Accuracy:
-    """`scale` is what a growth rate near 0 is judged by; None where the roots are not rates."""
-    worth = generators[-1].unravel(pairs[-1].left * pairs[-1].right)
-    roots = pairs[0].root, pairs[-1].root
-    error = richardson_error(*roots) if scale is None else generators[-1].rate_error(*roots, scale)
-    return grid_accuracy(generators, [pair.right for pair in pairs], worth, error)
-
-
-def _status(pairs: list[Eigenpair]) -> jax.Array:
-    return flag(Status.NO_CONVERGENCE, ~(pairs[0].converged & pairs[-1].converged))
+def _abundance(generators: list[Generator], vectors: list[Vector]) -> Abundance:
+    shown = generators[-1].abundance(positive(vectors[-1]))
+    return extrapolated(list(map(Generator.abundance, generators, vectors)), shown)
 
 
 def extrapolated(abundances: list[Abundance], shown: Abundance) -> Abundance:
@@ -247,7 +227,7 @@ def limit(values: list[T]) -> T:
     return jax.tree.map(lambda coarse, fine: fine + (fine - coarse) / 3, values[0], values[-1])
 
 
-def positive(vector: jax.Array) -> jax.Array:
+def positive(vector: Vector) -> Vector:
     """Without the undershoots of a high-order method, and with the same total."""
     clipped = jnp.where(vector < 0, 0, vector)
     return clipped * ratio(jnp.sum(vector), jnp.sum(clipped))

@@ -9,35 +9,34 @@ Two grids, the finer with half the step, are extrapolated.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
 from jax.typing import ArrayLike
 
 from spmjax._analysis.accuracy import Accuracy, richardson_error
 from spmjax._analysis.base import Conditions, Demography, Estimate, Growth, Steady
-from spmjax._analysis.generator.error import grid_accuracy
+from spmjax._analysis.generator.grids import grid_pair
 from spmjax._analysis.generator.matrix import Generator
-from spmjax._analysis.generator.richardson import extrapolated, grids_for, limit, positive
+from spmjax._analysis.generator.richardson import Modes, limit, positive, sustained
 from spmjax._analysis.periodic.period import Events, Period, changes_between_pulses, within
 from spmjax._analysis.resolution import ResolvedSystem
-from spmjax._language.system import Values
-from spmjax._numerics.arrays import product, ratio
-from spmjax._numerics.implicit import Inverse, implicit_root
-from spmjax._numerics.krylov import Linear
+from spmjax._numerics.arrays import Matrix, Scalar, Vector, product
+from spmjax._numerics.implicit import Linear, factored, implicit_root, solution
+from spmjax._numerics.newton import newton
 from spmjax._numerics.perron import Eigenpair, dominant_pair
-from spmjax._results.status import Status, flag
 
-# Cells along each axis of the coarser grid, by the number of axes, with and without seasons.
+# Cells along each axis of the coarser grid, by the number of axes, with and without seasons. Every
+# step multiplies dense matrices, and seasons take many steps.
 _CELLS = {True: {1: 100, 2: 12}, False: {1: 200, 2: 20}}
-# A step is 2 to this power of implicit ones, with and without seasons.
+# A step is 2 to this power of implicit ones, by repeated squaring, with and without seasons.
 _SQUARINGS = {True: 2, False: 12}
-# The diagonal of the two-stage implicit Runge-Kutta method that is second order and L-stable.
+# The diagonal of the two-stage implicit Runge-Kutta method that is second order and L-stable
+# (Alexander 1977, SIAM J. Numer. Anal. 14, 1006).
 _GAMMA = 1 - math.sqrt(0.5)
+# A step changes ln R0 by at most 5, so these reach any R0 that a float can hold the square of.
 _MOST_NEWTON_STEPS = 40
 SHARES_FAULT = (
     "The shares that pulses take at one instant add up to more than 1, or one is negative. For a "
@@ -54,7 +53,7 @@ class _Level(NamedTuple):
 
 
 class Monodromy(Demography):
-    def __init__(self, system: ResolvedSystem, events: Events, period: jax.Array) -> None:
+    def __init__(self, system: ResolvedSystem, events: Events, period: Scalar) -> None:
         super().__init__(system)
         self._events, self._length = events, period
         self._moves = changes_between_pulses(system)
@@ -62,83 +61,69 @@ class Monodromy(Demography):
 
     def growth(self, conditions: Conditions) -> Growth:
         period, levels = self._levels(conditions)
-        exponents, pairs = zip(*(self._exponent(period, each, 0.0) for each in levels), strict=True)
-        fine, (_, right, left, _) = levels[-1].generator, pairs[-1]
-        right, born = positive(right), self._newborn(fine, right)
-        unit = jnp.where(jnp.sum(born) > 0, ratio(product(left, born), jnp.sum(born)), 1)
-        worth = fine.unravel(left * right / unit)
-        error = richardson_error(exponents[0], exponents[-1], 0.1)
-        accuracy = self._accuracy(
-            conditions, period, levels, [p.right for p in pairs], worth, error
-        )
-        rate, pace = limit(list(exponents)) / period.length, 1 / period.length
-        return Growth(
-            rate, pace, pace * np.nan, fine.abundance(right), worth, _status(pairs), accuracy
-        )
+        pairs = [self._exponent(period, each, 0.0) for each in levels]
+        modes = Modes([each.generator for each in levels], pairs)
+        fine, shape = levels[-1].generator, positive(pairs[-1].right)
+        error = richardson_error(pairs[0].root, pairs[-1].root, 0.1)
+        accuracy = self._checked(modes.accuracy(error), period, fine, error)
+        pace, valued = 1 / period.length, modes.valued(self._newborn(fine, shape))
+        found = limit(modes.roots) * pace, pace, pace * np.nan, fine.abundance(shape), valued
+        return Growth(*found, modes.status, accuracy)
 
     def generation_time(self, conditions: Conditions) -> Growth:
+        """The reciprocal of the growth rate's elasticity to all births."""
         period, levels = self._levels(conditions)
-        slopes = [self._exponent_and_slope(period, each, 0 * period.length)[1] for each in levels]
+        slopes = [self._with_slope(period, each, 0 * period.length)[1] for each in levels]
         return self.growth(conditions)._replace(generation_time=period.length / limit(slopes))
 
-    def r0(self, conditions: Conditions) -> Estimate:
+    def r0(self, conditions: Conditions) -> Estimate[Scalar]:
         """The number by which all births must be divided for the population to stay as it is."""
         period, levels = self._levels(conditions)
         known = Monodromy(self.system.detached(), self._events, jax.lax.stop_gradient(self._length))
         known_period, known_levels = known._levels(jax.lax.stop_gradient(conditions))
-        root, roots, pairs = 0 * known_period.length, [], []
+        factor, pairs = 0 * known_period.length, []
         for level, known_level in zip(levels, known_levels, strict=True):
-            root, slope, pair = known._balancing(known_period, known_level, root)
-            exponent = lambda factor, level=level: self._exponent(period, level, factor)[0]
-            divide = lambda value, slope=slope: value / slope
-            roots.append(jnp.exp(-implicit_root(exponent, root, Inverse(divide, divide))))
-            pairs.append(pair)
-        barren = ~jnp.any(
-            self._newborn(known_levels[0].generator, levels[0].generator.zeros + 1) > 0
+            factor, pair, slope = known._balancing(known_period, known_level, factor)
+            exponent = lambda factor, level=level: self._exponent(period, level, factor).root
+            root = jnp.exp(-implicit_root(exponent, factor, factored(slope)))
+            pairs.append(pair._replace(root=root))
+        modes, coarse = Modes([each.generator for each in levels], pairs), known_levels[0].generator
+        breeds = jnp.any(self._newborn(coarse, coarse.zeros + 1) > 0) | (factor != 0) | (slope > 0)
+        error = richardson_error(pairs[0].root, pairs[-1].root)
+        accuracy = self._checked(modes.accuracy(error), period, levels[-1].generator, error)
+        return Estimate(
+            jnp.where(breeds, limit(modes.roots), 0),
+            breeds * modes.status,
+            accuracy.only_if(breeds),
         )
-        barren &= (root == 0) & ~(slope > 0)
-        worth = levels[-1].generator.unravel(pair.left * pair.right)
-        error = richardson_error(roots[0], roots[-1])
-        accuracy = self._accuracy(
-            conditions, period, levels, [p.right for p in pairs], worth, error
-        )
-        value, status = jnp.where(barren, 0, limit(roots)), jnp.where(barren, 0, _status(pairs))
-        return Estimate(value, status, accuracy.counted(~barren))
 
     def steady(self, conditions: Conditions, amount: ArrayLike = 1) -> Steady:
         """The state at the end of each period that the inflow sustains."""
         period, levels = self._levels(conditions)
-        vectors = []
+        generators, vectors = [each.generator for each in levels], []
         for level in levels:
             matrix, logarithm = self._matrix(period, level, 0.0, fed=True)
             matrix *= jnp.exp(logarithm)
             eye = jnp.eye(len(matrix) - 1, dtype=matrix.dtype)
-            vectors.append(jnp.linalg.solve(eye - matrix[:-1, :-1], matrix[:-1, -1]))
-        zero, last = 0 * period.length, vectors[-1]
-        status = flag(Status.NO_ROOT, ~(jnp.sum(abs(last)) <= 1.5 * jnp.sum(last)))
-        abundances = [each.generator.abundance(u) for each, u in zip(levels, vectors, strict=True)]
-        abundance = extrapolated(abundances, levels[-1].generator.abundance(positive(last)))
-        accuracy = self._accuracy(conditions, period, levels, vectors, None, zero)
-        return Steady(zero, zero > 0, abundance, status, accuracy)
+            vectors.append(solution(eye - matrix[:-1, :-1], matrix[:-1, -1]))
+        found = sustained(generators, vectors)
+        error = richardson_error(jnp.sum(vectors[0]), jnp.sum(vectors[-1]))
+        return found._replace(accuracy=self._checked(found.accuracy, period, generators[-1], error))
 
     def _levels(self, conditions: Conditions) -> tuple[Period, list[_Level]]:
-        schemes = grids_for(self.system, _CELLS[self._seasonal], dense=True)
+        schemes = grid_pair(self.system, _CELLS[self._seasonal], fixed=2)
         if self._seasonal and len(schemes) == 1:  # The steps are still checked.
             schemes *= 2
         phases, squarings = self.system.resolution.phases, _SQUARINGS[self._seasonal]
-        levels = [
-            _Level(
-                Generator(self.system, scheme, conditions),
-                phases * 2**k if self._seasonal else 1,
-                squarings + k * (not self._seasonal),
-            )
-            for k, scheme in enumerate(schemes)
-        ]
+        levels = []
+        for k, scheme in enumerate(schemes):
+            in_time = (phases * 2**k, squarings) if self._seasonal else (1, squarings + k)
+            levels.append(_Level(Generator(self.system, scheme, conditions), *in_time))
         return Period(self.system, conditions, self._events, self._length), levels
 
     def _matrix(
         self, period: Period, level: _Level, factor: ArrayLike, fed: bool = False
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> tuple[Matrix, Scalar]:
         """The monodromy matrix over its largest entry, and the logarithm of that entry.
 
         Births are multiplied by exp(`factor`). If `fed`, a last column holds what flows in.
@@ -150,16 +135,15 @@ class Monodromy(Demography):
         def columns(affine: Linear, keeps: int) -> jax.Array:
             inflow, linear = jax.linearize(affine, zeros)
             matrix = generator.matrix(linear)
-            return (
-                jnp.vstack([jnp.column_stack([matrix, inflow]), keeps * eye[-1]]) if fed else matrix
-            )
+            if not fed:
+                return matrix
+            return jnp.vstack([jnp.column_stack([matrix, inflow]), keeps * eye[-1]])
 
         def between(start: jax.Array, end: jax.Array) -> jax.Array:
             now = generator.at(within((start + end) / 2, start, end, period.length))
             change = lambda u: now.whole_change(u) + (births - 1) * now.births(u)
             scaled = (end - start) / 2**level.squarings * columns(change, 0)
-            factors = lu_factor(eye - _GAMMA * scaled)
-            stage = lu_solve(factors, eye)
+            stage = solution(eye - _GAMMA * scaled, eye)
             matrix = product(stage, eye + (1 / _GAMMA - 1) * (stage - eye))
             return jax.lax.fori_loop(0, level.squarings, lambda _, m: product(m, m), matrix)
 
@@ -176,66 +160,51 @@ class Monodromy(Demography):
         steps = period.steps(level.steps)[:3]
         return jax.lax.scan(jax.checkpoint(advance), (eye, 0 * eye[0, 0]), steps)[0]
 
-    def _exponent(
-        self, period: Period, level: _Level, factor: ArrayLike
-    ) -> tuple[jax.Array, Eigenpair]:
-        """The logarithm of the Floquet multiplier."""
+    def _exponent(self, period: Period, level: _Level, factor: ArrayLike) -> Eigenpair:
+        """With the logarithm of the Floquet multiplier as its root."""
         matrix, logarithm = self._matrix(period, level, factor)
         pair = dominant_pair(matrix)
-        return jnp.log(pair.root) + logarithm, pair
+        return pair._replace(root=jnp.log(pair.root) + logarithm)
 
-    def _exponent_and_slope(
-        self, period: Period, level: _Level, factor: jax.Array
-    ) -> tuple[jax.Array, jax.Array, Eigenpair]:
+    def _with_slope(
+        self, period: Period, level: _Level, factor: Scalar
+    ) -> tuple[Eigenpair, Scalar]:
         exponent = lambda factor: self._exponent(period, level, factor)
-        return jax.jvp(exponent, (factor,), (jnp.ones_like(factor),), has_aux=True)
+        pair, slopes = jax.jvp(exponent, (factor,), (jnp.ones_like(factor),))
+        return pair, slopes.root
 
     def _balancing(
-        self, period: Period, level: _Level, start: jax.Array
-    ) -> tuple[jax.Array, jax.Array, Eigenpair]:
-        """By Newton's method, the `factor` at which the exponent vanishes, and the slope there."""
-        limit = jnp.finfo(start.dtype).eps ** 0.5
+        self, period: Period, level: _Level, start: Scalar
+    ) -> tuple[Scalar, Eigenpair, Scalar]:
+        """The `factor` at which the exponent vanishes, with the eigenpair and the slope there."""
 
-        def newton(state: tuple) -> tuple:
-            count, factor, *_ = state
-            exponent, slope, pair = self._exponent_and_slope(period, level, factor)
-            step = jnp.where(slope > 0, jnp.clip(exponent / slope, -5, 5), np.nan)
-            return count + 1, factor - jnp.nan_to_num(step), step, slope, pair
+        def step(factor: Scalar, _: tuple) -> tuple[Scalar, Scalar, tuple]:
+            pair, slope = self._with_slope(period, level, factor)
+            change = jnp.where(slope > 0, jnp.clip(pair.root / slope, -5, 5), np.nan)
+            return factor - change, abs(change), (pair, slope)
 
-        zeros = level.generator.zeros
-        state = 0, start, start + np.inf, start, Eigenpair(start, zeros, zeros, start > 0)
-        going = lambda state: (state[0] < _MOST_NEWTON_STEPS) & (abs(state[2]) > limit)
-        _, factor, step, slope, pair = jax.lax.while_loop(going, newton, state)
-        return factor, slope, pair._replace(converged=pair.converged & (abs(step) <= limit))
+        zeros, tolerance = level.generator.zeros, float(jnp.finfo(start.dtype).eps) ** 0.5
+        nothing = Eigenpair(start, zeros, zeros, start > 0), start
+        factor, _, (pair, slope), found = newton(
+            step, start, nothing, tolerance, _MOST_NEWTON_STEPS
+        )
+        return factor, pair._replace(converged=pair.converged & found), slope
 
-    def _newborn(self, generator: Generator, vector: jax.Array) -> jax.Array:
+    def _newborn(self, generator: Generator, vector: Vector) -> Vector:
         """Where the young of these numbers would enter, were all pulses to act now."""
         firing = jnp.array([not flow.is_inflow for flow in self.system.pulses], bool)
         young = generator.pulsed(vector, firing, 1)[0] - generator.pulsed(vector, firing, 0)[0]
         return young + self._length * generator.births(vector)
 
-    def _accuracy(
-        self,
-        conditions: Conditions,
-        period: Period,
-        levels: list[_Level],
-        vectors: list[jax.Array],
-        worth: Values | None,
-        error: jax.Array,
+    def _checked(
+        self, accuracy: Accuracy, period: Period, fine: Generator, error: Scalar
     ) -> Accuracy:
-        generators, steps = [each.generator for each in levels], period.steps(1)
-        accuracy = grid_accuracy(generators, vectors, worth, error)
+        """`accuracy`, with the period's faults, and with the steps' part in the levels' `error`."""
+        steps, errors = period.steps(1), {}
         if self._seasonal:
-            totals = [each.abundance(u).total for each, u in zip(generators, vectors, strict=True)]
-            error = jnp.maximum(error, richardson_error(totals[0], totals[-1]))
             # On two grids this includes their own error, and more cells cost far more than steps.
             shared = any(each.axes for each in self.model.populations.values())
-            accuracy = Accuracy.joined([accuracy, Accuracy.of(steps=error / (10 if shared else 1))])
-        occupied = generators[-1].zeros + 1
-        impossible = jax.vmap(lambda t, firing: generators[-1].at(t).pulsed(occupied, firing, 1)[1])
-        shares = {SHARES_FAULT: impossible(steps.ends, steps.firing).any()}
-        return accuracy.with_faults(period.faults | shares)
-
-
-def _status(pairs: Sequence[Eigenpair]) -> jax.Array:
-    return flag(Status.NO_CONVERGENCE, ~(pairs[0].converged & pairs[-1].converged))
+            errors["steps"] = error / (10 if shared else 1)
+        impossible = jax.vmap(lambda t, firing: fine.at(t).pulsed(fine.zeros + 1, firing, 1)[1])
+        faults = period.faults | {SHARES_FAULT: impossible(steps.ends, steps.firing).any()}
+        return Accuracy.worst([accuracy, Accuracy.of(faults, **errors)])

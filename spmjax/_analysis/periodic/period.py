@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
 from spmjax._analysis.base import Conditions
 from spmjax._errors import ModelError
@@ -23,13 +24,15 @@ from spmjax._tracing import is_traced, known_values
 
 # The room for pulses of one flow, and for jumps in the rates, where tracing hides their number.
 _UNKNOWN_PULSES, _UNKNOWN_JUMPS = 12, 16
+# More pulses than this in a period suggest a mistake in units, and would take too long to follow.
 _MOST_PULSES = 1000
-# Where in each of many equal parts of the period the rates are compared with the next period's.
+# Where the rates are compared with the next period's. A prime number of points, at an irrational
+# offset, falls in step with no simple fraction of the period.
 _SAMPLES = (np.arange(97) + 0.381966) / 97
 
 
 class Events(NamedTuple):
-    """What is static about a period.
+    """What must be known about a period before compiling, since it sets the shapes of arrays.
 
     Attributes:
         pulses: For each flow that is a pulse, the room for its instants.
@@ -75,20 +78,18 @@ class Steps(NamedTuple):
     """The steps of one period, some of which have no length. Pulses act at the end of a step.
 
     Attributes:
-        starts: By step.
-        ends: By step.
-        firing: By step and flow that is a pulse, whether it acts.
+        firing: Whether each flow that is a pulse acts at the end of each step.
         instants: For each of the period's pulses, the step at whose end it acts.
     """
 
-    starts: jax.Array
-    ends: jax.Array
-    firing: jax.Array
-    instants: jax.Array
+    starts: Float[jax.Array, " steps"]
+    ends: Float[jax.Array, " steps"]
+    firing: Bool[jax.Array, "steps flows"]
+    instants: Int[jax.Array, " pulses"]
 
 
 def within(t: jax.Array, start: jax.Array, end: jax.Array, period: jax.Array) -> jax.Array:
-    """`t`, off the ends of its step, where rates may jump. An empty step looks ahead."""
+    """`t`, nudged off the ends of its step, where rates may jump; past the end of an empty one."""
     nudge = 32 * jnp.finfo(t.dtype).eps * period
     return t + jax.lax.stop_gradient(jnp.maximum(jnp.minimum(t, end - nudge), start + nudge) - t)
 
@@ -183,12 +184,10 @@ class Period:
             return found
         known = jax.lax.stop_gradient(length)
         jumps = jnp.where(self._jumps < 2 * known, self._jumps, 0)
+        # A short season may lie between the samples, so the middle of each is compared too.
         between = jax.lax.stop_gradient(jumps[1:] + jumps[:-1]) / 2
-        between = jnp.where(
-            (jnp.diff(jumps) > 1e3 * self._near * known) & (between < known),
-            between,
-            known * _SAMPLES[0],
-        )
+        distinct = (jnp.diff(jumps) > 1e3 * self._near * known) & (between < known)
+        between = jnp.where(distinct, between, known * _SAMPLES[0])
         times = jnp.append(known * _SAMPLES.astype(system.dtype), between.astype(system.dtype))
         rates = jax.vmap(lambda t: _sampled_rates(system, conditions, t))
         now, later = rates(times), rates(times + length)
@@ -213,9 +212,7 @@ def _sampled_rates(system: System, conditions: Conditions, t: jax.Array) -> dict
     rates: Values = {}
     for name, population in system.model.populations.items():
         count = 41 if len(population.axes) == 1 else 7
-        states[name] = mesh(
-            [_states(ends, count, system.dtype) for ends in population.axes.values()]
-        )
+        states[name] = mesh([_states(b, count, system.dtype) for b in population.axes.values()])
         rates |= system.vital_rates(name, states[name], c, pulses=True)
     for flow in system.model.records:
         x, label = states.get(flow.source, ()), f"{flow.label} in flows[{flow.index}]"
@@ -233,7 +230,7 @@ def _sampled_rates(system: System, conditions: Conditions, t: jax.Array) -> dict
 
 
 def _states(bounds: tuple[float, float], count: int, dtype: np.dtype) -> np.ndarray:
-    """Even ones between bounds, and others over many decades from a bound."""
+    """States spread evenly between the bounds, and others over many decades from a bound."""
     origin = next(filter(np.isfinite, (*bounds, 0.0)))
     if np.isfinite(bounds).all():
         shares = np.append((np.arange(count) + 0.382) / count, np.geomspace(1e-9, 0.1, count))

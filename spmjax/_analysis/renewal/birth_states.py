@@ -1,20 +1,24 @@
-"""The places where individuals enter populations, and the flows that join them."""
+"""The states at birth, where individuals enter populations, and the flows that join them."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from spmjax._analysis.base import Conditions
-from spmjax._analysis.renewal.individual import Individual
+from spmjax._analysis.renewal.individual import Individual, State
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import Model, is_zero
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
+from spmjax._numerics.arrays import Scalar, larger, smaller
 
 
 class Source(NamedTuple):
@@ -23,49 +27,43 @@ class Source(NamedTuple):
     population: str
     flow: FlowRecord | None
 
-    def newborn(
-        self, system: ResolvedSystem, conditions: Conditions
-    ) -> tuple[Individual, jax.Array]:
+    @classmethod
+    def of(cls, model: Model, flow: FlowRecord) -> Source:
+        """Where `flow` puts individuals."""
+        usual = not flow.removes and flow.at_lower_bounds
+        return cls(flow.target, None if usual or not model.populations[flow.target].axes else flow)
+
+    def newborn(self, system: ResolvedSystem, conditions: Conditions) -> tuple[Individual, State]:
         return Individual(system, self.population, conditions), self.state(system, conditions)
 
     def state(
-        self, system: System, conditions: Conditions, t: jax.Array | float = 0.0
-    ) -> jax.Array:
-        bounds = list(system.model.populations[self.population].axes.values())
-        lower, upper = np.array(bounds, system.dtype).reshape(-1, 2).T
+        self, system: ResolvedSystem, conditions: Conditions, t: Scalar | float = 0.0
+    ) -> State:
         if self.flow is None:
-            return jnp.asarray(lower)
-        x = jnp.array(landing(system, self.flow, conditions, (), t), system.dtype)
-        x = jnp.where(x < lower, lower, x)
-        return jnp.where(x > upper, upper, x)
+            return jnp.asarray(system.bounds(self.population)[0])
+        x = _landing(system, self.flow, conditions, (), t)
+        return within_bounds(system, self.population, x)
 
 
 class Routes(NamedTuple):
     """Matrices that act on a source's `Rates.outputs`, followed by its outflow along each axis."""
 
-    entering: np.ndarray  # By source.
-    born: np.ndarray  # The part of that which is reproduction.
-    measured: np.ndarray  # By value of each integral, in alphabetical order.
+    entering: Float[np.ndarray, "sources columns"]
+    born: Float[np.ndarray, "sources columns"]  # The part of that which is reproduction.
+    measured: Float[np.ndarray, "values columns"]  # Integrals, in alphabetical order.
 
 
-def delivers(flow: FlowRecord) -> bool:
-    return flow.landing is not None
+def within_bounds(system: ResolvedSystem, population: str, x: Coordinates) -> State:
+    """Whoever would land beyond a bound lands on it."""
+    lower, upper = system.bounds(population)
+    return smaller(upper, larger(lower, jnp.array(x, system.dtype)))
 
 
-def source_of(model: Model, flow: FlowRecord) -> Source:
-    """Where `flow` delivers."""
-    name = flow.target
-    usual = not flow.removes and flow.at_lower_bounds
-    return Source(name, None if usual or not model.populations[name].axes else flow)
-
-
-def sources(model: Model, flows: list[FlowRecord] | None = None) -> list[Source]:
-    flows = list(model.records) if flows is None else flows
-    entered = dict.fromkeys(source_of(model, flow) for flow in flows if delivers(flow))
-    return [
-        *entered,
-        *(Source(name, None) for name in model.populations if name not in dict(list(entered))),
-    ]
+def sources(model: Model, flows: Sequence[FlowRecord] | None = None) -> list[Source]:
+    """Those that `flows` lead to, by default all, and one for each population that none enters."""
+    flows = model.records if flows is None else flows
+    entered = list(dict.fromkeys(Source.of(model, flow) for flow in flows if flow.landing))
+    return entered + [Source(name, None) for name in model.populations if name not in dict(entered)]
 
 
 def routes(system: ResolvedSystem, name: str, targets: list[Source]) -> Routes:
@@ -80,22 +78,35 @@ def routes(system: ResolvedSystem, name: str, targets: list[Source]) -> Routes:
     for k, column in enumerate(columns):
         if isinstance(column, tuple):
             measured[values.index(column), k] = 1
-        elif column is not None and delivers(column):
-            row = targets.index(source_of(model, column))
-            entering[row, k] = column.copies
-            born[row, k] = entering[row, k] * column.reproduces
+        elif column is not None and column.landing:
+            row = targets.index(Source.of(model, column))
+            entering[row, k], born[row, k] = column.copies, column.copies * column.reproduces
     return Routes(entering, born, measured)
 
 
-def has_life_histories(system: System, flows: list[FlowRecord] | None = None) -> bool:
-    """Whether everyone enters a population at a point, and moves on from it without chance."""
-    model, populations = system.model, system.model.populations.values()
-    if not any(each.axes for each in populations):
-        return False
-    if not all(is_zero(each.diffusion) for each in populations):
-        return False
-    return all(
-        lands_at_a_point(system, flow) for flow in (model.records if flows is None else flows)
+def inflow(
+    system: System,
+    targets: list[Source],
+    conditions: Conditions,
+    t: Scalar | float = 0.0,
+    acting: Mapping[FlowRecord, ArrayLike] | None = None,
+) -> Float[jax.Array, " sources"]:
+    """What arrives from outside by the flows that are `acting`; by default all but pulses."""
+    c, found = system.context(t, *conditions), jnp.zeros(len(targets), system.dtype)
+    for flow, acts in (dict.fromkeys(system.flows, True) if acting is None else acting).items():
+        if flow.is_inflow:
+            row = targets.index(Source.of(system.model, flow))
+            found = found.at[row].add(jnp.where(acts, system.rate(flow, (), c), 0))
+    return found
+
+
+def has_life_histories(system: System, flows: Sequence[FlowRecord]) -> bool:
+    """Whether `flows` enter populations only at points, and everyone moves on without chance."""
+    populations = system.model.populations.values()
+    return (
+        any(each.axes for each in populations)
+        and all(is_zero(each.diffusion) for each in populations)
+        and all(lands_at_a_point(system, flow) for flow in flows)
     )
 
 
@@ -107,19 +118,15 @@ def lands_at_a_point(system: System, flow: FlowRecord) -> bool:
     def state() -> Coordinates:
         zero = jnp.zeros((), system.dtype)
         conditions = system.start(zero)[0], dict.fromkeys(system.model.integrals, zero)
-        return landing(system, flow, conditions, (2,)) if delivers(flow) else ()
+        return _landing(system, flow, conditions, (2,)) if flow.landing else ()
 
     return not any(leaf.ndim for leaf in jax.eval_shape(state))
 
 
-def landing(
-    system: System,
-    flow: FlowRecord,
-    conditions: Conditions,
-    shape: tuple,
-    t: jax.Array | float = 0.0,
+def _landing(
+    system: System, flow: FlowRecord, conditions: Conditions, shape: tuple, t: Scalar | float = 0.0
 ) -> Coordinates:
-    """Where `flow` puts those who come from anywhere, as an array of `shape`."""
+    """Where `flow` puts those who come from an array of states of `shape`."""
     axes = system.model.populations[flow.source].axes if flow.source else {}
     x = tuple(
         np.asarray(upper, system.dtype) if k == flow.exit_axis else jnp.zeros(shape, system.dtype)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from spmjax._language.system import Sample
 from spmjax._numerics.arrays import Array, larger, product, pytree, ratio, static
@@ -16,6 +17,7 @@ from spmjax._numerics.panels import panel
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._results.distribution import ShownInBins
 
+# These leave so little that two Newton steps reach the last digit.
 _BISECTIONS = 22
 
 
@@ -26,16 +28,16 @@ class AlongCharacteristics(ShownInBins):
     Counts are integrals over age, so they stay accurate where the density is infinite.
     """
 
-    numbers: jax.Array  # By panel and node.
-    states: jax.Array  # By panel, node and axis.
-    extent: jax.Array  # The least and the greatest state at which anybody lives.
+    numbers: Float[jax.Array, "panels nodes"]
+    states: Float[jax.Array, "panels nodes axes"]
+    extent: Float[jax.Array, "2 axes"]  # The least and the greatest state at which anybody lives.
     bounds: tuple[tuple[float, float], ...] = static()
 
     @classmethod
     def of(
         cls, numbers: jax.Array, states: jax.Array, bounds: Iterable[tuple[float, float]]
     ) -> AlongCharacteristics:
-        return cls(numbers, states, _extent(numbers, states), tuple(bounds))
+        return cls(numbers, states, extent_of(numbers, states), tuple(bounds))
 
     def sample(self) -> Sample:
         return tuple(jnp.moveaxis(self.states, -1, 0)), self.numbers
@@ -54,6 +56,7 @@ class AlongCharacteristics(ShownInBins):
         series = product(self.numbers / rule.weights[None], rule.series.T)
         integral = np.polynomial.legendre.legint(np.eye(len(rule.nodes)), lbnd=-1, scl=0.5)
         running = product(series, integral.T.astype(series.dtype))
+        # Within a panel, a bin of one axis is a range of ages. Those of several axes intersect.
         binned = [(axis, bins) for axis, bins in enumerate(edges) if bins is not None]
         first, last = [], []
         for k, (axis, bins) in enumerate(binned):
@@ -75,23 +78,12 @@ class AlongCharacteristics(ShownInBins):
 class Segments(ShownInBins):
     """Cohorts, each spread evenly between two states. Those born in a pulse are points."""
 
-    numbers: jax.Array
-    states: jax.Array  # By cohort and axis, as are the two ends.
-    starts: jax.Array
-    ends: jax.Array
-    extent: jax.Array
+    numbers: Float[jax.Array, " cohorts"]
+    states: Float[jax.Array, "cohorts axes"]
+    starts: Float[jax.Array, "cohorts axes"]
+    ends: Float[jax.Array, "cohorts axes"]
+    extent: Float[jax.Array, "2 axes"]
     bounds: tuple[tuple[float, float], ...] = static()
-
-    @classmethod
-    def of(
-        cls,
-        numbers: jax.Array,
-        states: jax.Array,
-        starts: jax.Array,
-        ends: jax.Array,
-        bounds: Iterable[tuple[float, float]],
-    ) -> Segments:
-        return cls(numbers, states, starts, ends, _extent(numbers, states), tuple(bounds))
 
     def sample(self) -> Sample:
         return tuple(self.states.T), self.numbers
@@ -107,12 +99,8 @@ class Segments(ShownInBins):
                 # The last bin includes a point on its upper edge.
                 last = (np.arange(bins.size) == bins.size - 1)[None]
                 beyond = (bins > low) | (last & (bins == low) & (width == 0))
-                shares.append(
-                    jnp.diff(
-                        jnp.where(within, ratio(jnp.where(within, bins - low, 0), width), beyond),
-                        axis=1,
-                    )
-                )
+                below = jnp.where(within, ratio(jnp.where(within, bins - low, 0), width), beyond)
+                shares.append(jnp.diff(below, axis=1))
         operands = [part for k, share in enumerate(shares) for part in (share, [0, k + 1])]
         return jnp.einsum(
             self.numbers, [0], *operands, list(range(1, len(shares) + 1)), precision="highest"
@@ -122,7 +110,7 @@ class Segments(ShownInBins):
         return _even_edges(self.bounds, self.extent)
 
 
-def _extent(numbers: jax.Array, states: jax.Array) -> jax.Array:
+def extent_of(numbers: jax.Array, states: jax.Array) -> jax.Array:
     """The least and the greatest state at which anybody lives."""
     x, numbers = jax.lax.stop_gradient(states).reshape(numbers.size, -1), numbers.ravel()
     x = jnp.where((numbers > 1e-9 * jnp.sum(numbers))[:, None], x, x[:1])

@@ -1,14 +1,7 @@
-"""Populations that are entered at points: life histories, joined by a renewal equation.
-
-The renewal matrix holds the discounted number that one individual who enters at a source sends on
-to each source. The growth rate is the discount that makes its spectral radius 1, which for one
-source is the Euler-Lotka equation.
-"""
+"""Populations that are entered at points: life histories, joined by a renewal equation."""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,40 +12,38 @@ from jax.typing import ArrayLike
 
 from spmjax._analysis.accuracy import Accuracy
 from spmjax._analysis.base import NEUTRAL, Abundance, Conditions, Estimate, Growth, Method, Steady
-from spmjax._analysis.renewal.birth_states import Source, routes, source_of, sources
+from spmjax._analysis.renewal.birth_states import inflow, routes, sources
 from spmjax._analysis.renewal.distribution import AlongCharacteristics
-from spmjax._analysis.renewal.individual import Rates, rates_at
+from spmjax._analysis.renewal.equation import RenewalEquation
+from spmjax._analysis.renewal.individual import Individual, Rates, State
 from spmjax._analysis.renewal.life_history import NODES, Life, follow_life
 from spmjax._analysis.renewal.linearisation import (
     CompartmentSlopes,
     LifeSlopes,
     LinearisedRenewal,
-    compartment_slopes,
     life_slopes,
 )
 from spmjax._analysis.renewal.step_control import Magnitudes, Panels, StepControl, tolerance
 from spmjax._analysis.resolution import ResolvedSystem
-from spmjax._numerics.arrays import product, ratio
-from spmjax._numerics.implicit import Inverse, implicit_root
+from spmjax._numerics.arrays import Scalar, Vector, product, ratio
 from spmjax._numerics.panels import panel
 from spmjax._numerics.perron import spectral_radius
-from spmjax._numerics.trees import chosen
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 
+# Two passes usually settle the panels. Each hidden peak or poor first growth rate adds one or two.
 _MOST_PASSES = 10
-_MOST_NEWTON_STEPS = 100
 
 
 class Compartment(NamedTuple):
-    """Life in a compartment."""
+    """Life without an axis, whose length is exponential. It answers as a `Life` does."""
 
     rates: Rates
 
-    def lived(self, discount: ArrayLike) -> jax.Array:
+    def lived(self, discount: ArrayLike) -> Scalar:
         return jnp.where(self.rates.exit + discount < 0, jnp.inf, 1 / (self.rates.exit + discount))
 
-    def outputs(self, discount: ArrayLike) -> jax.Array:
+    def outputs(self, discount: ArrayLike) -> Vector:
         pole = 1 / (self.rates.exit + discount)
         return (pole if jnp.iscomplexobj(discount) else self.lived(discount)) * self.rates.outputs
 
@@ -64,92 +55,40 @@ class _Resolved(NamedTuple):
     """The panels of each source that has axes, and the discount that they suit."""
 
     panels: dict[int, Panels]
-    rate: jax.Array
+    rate: Scalar
     status: jax.Array
 
     @property
     def accuracy(self) -> Accuracy:
-        shortfall = sum(each.shortfall for each in self.panels.values())
-        cramped = jnp.where(self.status & Status.CAPACITY, np.inf, 0).astype(self.rate.dtype)
-        return Accuracy.of(rounding=jnp.where(self.status == 0, shortfall, 0), panels=cramped)
-
-
-def falling_root(
-    excess: Callable[[jax.Array], jax.Array], start: jax.Array, reach: ArrayLike
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Newton's method on the logarithm of a spectral radius: the root, the slope and a status.
-
-    As a function of the discount it is convex, and undefined too far to the left. It must be
-    defined at `reach` beyond the size of `start`.
-    """
-    limit = jnp.finfo(start.dtype).eps ** 0.5 / 10
-
-    def newton(state: tuple) -> tuple:
-        count, rate, safe, *_ = state
-        value, slope = jax.jvp(excess, (rate,), (jnp.ones_like(rate),))
-        barren = (value == -np.inf) & (count == 0)
-        retreat = jnp.where(barren, rate, (rate + safe) / 2)
-        return chosen(
-            jnp.isfinite(value / slope),
-            (count + 1, rate - value / slope, rate, value, slope),
-            (jnp.where(barren, -1, count + 1), retreat, safe, jnp.inf, slope),
-        )
-
-    going = lambda s: (s[0] >= 0) & (s[0] < _MOST_NEWTON_STEPS) & (abs(s[3]) > limit)
-    state = 0, start, abs(start) + reach, jnp.ones_like(start), jnp.ones_like(start)
-    count, rate, _, value, slope = jax.lax.while_loop(going, newton, state)
-    failure = jnp.where(count < 0, np.int32(Status.NO_ROOT), np.int32(Status.NO_CONVERGENCE))
-    return rate, slope, jnp.where(abs(value) <= limit, 0, failure)
+        rounding = sum(each.rounding for each in self.panels.values())
+        no_room = jnp.where(self.status & Status.CAPACITY, np.inf, 0).astype(self.rate.dtype)
+        return Accuracy.of(rounding=jnp.where(self.status == 0, rounding, 0), panels=no_room)
 
 
 class Renewal(Method):
     def __init__(self, system: ResolvedSystem) -> None:
         super().__init__(system)
         self._sources = sources(self.model)
-        self._routes = [
-            routes(system, source.population, self._sources) for source in self._sources
-        ]
+        self._routes = [routes(system, each.population, self._sources) for each in self._sources]
 
     def growth(self, conditions: Conditions) -> Growth:
         lives, resolved = self._lives(conditions, discounted=True)
-        _, rate, status = resolved
-        slope = jax.jvp(
-            functools.partial(self._excess, jax.lax.stop_gradient(lives)),
-            (rate,),
-            (jnp.ones_like(rate),),
-        )[1]
-        divide = lambda value: value / slope
-        rate = implicit_root(functools.partial(self._excess, lives), rate, Inverse(divide, divide))
-        matrix, by_rate = jax.jvp(lambda r: self._matrix(lives, r), (rate,), (jnp.ones_like(rate),))
-        _, entering, values, _ = spectral_radius(matrix)
-        born = product(self._matrix(lives, rate, "born"), entering)
-        time = -product(values, product(by_rate, entering)) / product(values, born)
+        rate, entering, values, newborn_value, time = self._equation(lives).mode(resolved.rate)
         lived = [life.lived(rate) for life in lives]
         total = sum(entering[k] * jnp.sum(each) for k, each in enumerate(lived))
-        worth = self._abundance(lives, self._ahead(lives, rate, values), entering / total)
-        unit = jnp.where(
-            jnp.sum(born) > 0, ratio(product(values, born), jnp.sum(born)), worth.total
-        )
         abundance = self._abundance(lives, lived, entering / total)
+        valued = self._abundance(lives, self._valued(lives, rate, values), entering / total)
+        valued = valued.times(1 / jnp.where(newborn_value > 0, newborn_value, valued.total))
+        pace = jnp.reciprocal(total)
         return Growth(
-            rate,
-            jnp.reciprocal(total),
-            time,
-            abundance,
-            worth.times(1 / unit).numbers,
-            status,
-            resolved.accuracy,
+            rate, pace, time, abundance, valued.numbers, resolved.status, resolved.accuracy
         )
 
-    def r0(self, conditions: Conditions) -> Estimate:
+    def r0(self, conditions: Conditions) -> Estimate[Scalar]:
         lives, resolved = self._lives(conditions)
-        born = self._matrix(lives, 0, "born")
-        staying = jnp.eye(len(born), dtype=born.dtype) - (self._matrix(lives, 0) - born)
-        offspring = jnp.linalg.solve(staying.T, born.T).T
-        endless = flag(Status.NON_FINITE, ~jnp.all(jnp.isfinite(offspring)))
-        return Estimate(
-            spectral_radius(offspring).root, resolved.status | endless, resolved.accuracy
-        )
+        offspring = self._equation(lives).next_generation()
+        status = resolved.status | flag(Status.NON_FINITE, ~jnp.all(jnp.isfinite(offspring)))
+        return Estimate(spectral_radius(offspring).root, status, resolved.accuracy)
 
     def steady(self, conditions: Conditions, amount: ArrayLike = 1) -> Steady:
         lives, resolved = self._lives(conditions)
@@ -159,9 +98,7 @@ class Renewal(Method):
         status = resolved.status | flag(Status.NO_ROOT, self.fed & (radius >= 1))
         return Steady(fitness, abs(fitness) < NEUTRAL, abundance, status, resolved.accuracy)
 
-    def linearised(
-        self, conditions: Conditions, amount: jax.Array | int | None
-    ) -> LinearisedRenewal:
+    def linearised(self, conditions: Conditions, amount: Scalar | int | None) -> LinearisedRenewal:
         lives, (panels, rate, _) = self._lives(conditions, discounted=amount is None)
         entering = jnp.zeros(len(lives), self.system.dtype)
         if amount is not None:
@@ -169,74 +106,61 @@ class Renewal(Method):
         flat, unravel = ravel_pytree(conditions)
         flat = flat.astype(self.system.dtype)
 
-        def slopes(
-            source: Source, life: Life | Compartment, k: int
-        ) -> LifeSlopes | CompartmentSlopes:
-            if isinstance(life, Compartment):
-                return compartment_slopes(
-                    lambda e: self._compartment(source, unravel(e)).rates, flat
-                )
-            newborn = lambda e: source.newborn(self.system, unravel(e))
-            return life_slopes(newborn, flat, life, panels[k].mesh, rate)
+        def slopes(k: int, life: Life | Compartment) -> LifeSlopes | CompartmentSlopes:
+            newborn = lambda e: self._sources[k].newborn(self.system, unravel(e))
+            if isinstance(life, Life):
+                return life_slopes(newborn, flat, life, panels[k].mesh, rate)
+            rates = lambda e: jnp.hstack(_compartment(*newborn(e)).rates)
+            return CompartmentSlopes(rates(flat), jax.jacfwd(rates)(flat))
 
-        return LinearisedRenewal(
-            list(map(slopes, self._sources, lives, range(len(lives)))),
-            self._routes,
-            entering,
-            jax.jacfwd(lambda e: self._inflow(unravel(e)))(flat),
-        )
+        by_source = [slopes(k, life) for k, life in enumerate(lives)]
+        by_inflow = jax.jacfwd(lambda e: inflow(self.system, self._sources, unravel(e)))(flat)
+        return LinearisedRenewal(by_source, self._routes, entering, by_inflow)
 
     def eigenvalue(self, conditions: Conditions, known: jax.Array) -> jax.Array:
-        lives = self._lives(conditions, discounted=True)[0]
-        eye = jnp.eye(len(lives), dtype=known.dtype)
-        characteristic = lambda root: jnp.linalg.det(eye - self._matrix(lives, root))
+        equation = self._equation(self._lives(conditions, discounted=True)[0])
+        eye = jnp.eye(len(self._sources), dtype=known.dtype)
+        characteristic = lambda root: jnp.linalg.det(eye - equation.matrix(root, False))
         value, slope = jax.jvp(characteristic, (known,), (jnp.ones_like(known),))
         return -value / jax.lax.stop_gradient(slope)
 
     def _lives(self, conditions: Conditions, discounted: bool = False) -> tuple[Lives, _Resolved]:
-        known = jax.lax.stop_gradient(conditions)
-        resolved = Renewal(self.system.detached())._resolve(known, discounted)
+        known = self.system.detached(), jax.lax.stop_gradient(conditions)
+        resolved = self._resolve([each.newborn(*known) for each in self._sources], discounted)
         # Inside an implicit root JAX gives even constants a derivative of 0, which a rejected
         # panel's infinite error would turn into NaN.
         resolved = jax.lax.stop_gradient(resolved)
-        return self._followed(conditions, resolved.panels), resolved
+        newborns = [each.newborn(self.system, conditions) for each in self._sources]
+        return _followed(newborns, resolved.panels, derivatives=True), resolved
 
-    def _resolve(self, conditions: Conditions, discounted: bool) -> _Resolved:
+    def _resolve(self, newborns: list[tuple[Individual, State]], discounted: bool) -> _Resolved:
         """Chooses panels until they suit the outputs and the growth rate, which come from them."""
         zero, spare = jnp.zeros((), self.system.dtype), self.system.resolution.panels
-        newborns = {
-            k: source.newborn(self.system, conditions)
-            for k, source in enumerate(self._sources)
-            if self.model.populations[source.population].axes
-        }
+        moving = {k: each for k, each in enumerate(newborns) if each[0].axes}
 
-        def choose(k: int, rate: jax.Array, sizes: Magnitudes) -> Panels:
+        def choose(k: int, rate: Scalar, sizes: Magnitudes) -> Panels:
             leaves = bool(self._routes[k].entering[:, len(sizes.outputs) :].any())
-            return StepControl(*newborns[k], rate, sizes, leaves).panels(spare)
+            return StepControl(*moving[k], rate, sizes, leaves).panels(spare)
 
-        def refine(state: tuple) -> tuple:
+        def improve(state: tuple) -> tuple:
             count, (_, rate, _), sizes, _ = state
-            panels = {k: choose(k, rate, sizes[k]) for k in newborns}
-            sizes, status, glimpsed = {}, jnp.zeros((), np.int32), zero > 0
+            panels = {k: choose(k, rate, sizes[k]) for k in moving}
+            sizes, status, only_probed = {}, jnp.zeros((), np.int32), zero > 0
             for k, each in panels.items():
                 # An output that only the probes have seen has no size yet, and gives no root.
-                outputs = newborns[k][0].pooled(each.sizes.outputs)
-                glimpsed |= jnp.any(each.errors.outputs > outputs)
+                outputs = moving[k][0].pooled(each.sizes.outputs)
+                only_probed |= jnp.any(each.errors.outputs > outputs)
                 sizes[k] = each.sizes._replace(outputs=jnp.maximum(outputs, each.errors.outputs))
                 status = jnp.where(status == 0, each.status, status)
-            root, settled, rootless = rate, ~glimpsed, zero > 0
+            root, settled, rootless = rate, ~only_probed, zero > 0
             if discounted:
-                lives: list = self._followed(conditions, panels)
-                root, failure = self._root(lives, rate)
-                rootless, status = (
-                    (failure != 0) & ~glimpsed,
-                    jnp.where(status == 0, failure, status),
-                )
-                root = jnp.where(glimpsed, rate, root)
-                for k in newborns:
-                    lived = abs(lives[k].lived(root))[..., None]
-                    outputs = jnp.sum(lived * abs(lives[k].rates.outputs), (0, 1))
-                    outputs = jnp.where(glimpsed, sizes[k].outputs, newborns[k][0].pooled(outputs))
+                lives: list = _followed(newborns, panels, derivatives=False)
+                root, failure = self._equation(lives).root(rate, _safe_discount(lives))
+                root, rootless = jnp.where(only_probed, rate, root), (failure != 0) & ~only_probed
+                status = jnp.where(status == 0, failure, status)
+                for k in moving:
+                    outputs = jnp.tensordot(abs(lives[k].rates.outputs), abs(lives[k].lived(root)))
+                    outputs = jnp.where(only_probed, sizes[k].outputs, moving[k][0].pooled(outputs))
                     sizes[k] = sizes[k]._replace(outputs=outputs)
                     settled &= abs(root - rate) * jnp.sum(lives[k].lengths) < 1
             for k, each in panels.items():
@@ -246,87 +170,45 @@ class Renewal(Method):
             status |= flag(Status.CAPACITY, ~done & (status == 0) & (count + 1 == _MOST_PASSES))
             return count + 1, _Resolved(panels, root, status), sizes, done
 
-        sizes = {k: Magnitudes.unknown(each[0], zero.dtype) for k, each in newborns.items()}
-        blank = {k: Panels.blank(*each, spare) for k, each in newborns.items()}
+        sizes = {k: Magnitudes.unknown(each[0], zero.dtype) for k, each in moving.items()}
+        blank = {k: Panels.blank(*each, spare) for k, each in moving.items()}
         start = 0, _Resolved(blank, zero, jnp.zeros((), np.int32)), sizes, zero > 0
         going = lambda state: (state[0] < _MOST_PASSES) & ~state[-1]
-        return jax.lax.while_loop(going, refine, start)[1]
+        return jax.lax.while_loop(going, improve, start)[1]
 
-    def _root(self, lives: Lives, start: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # Every life's sums are finite at a discount of this size.
-        paces = [
-            ratio(1, jnp.sum(life.lengths)) * 10
-            if isinstance(life, Life)
-            else abs(life.rates.exit) + jnp.sum(abs(life.rates.outputs[1:]))
-            for life in lives
-        ]
-        root, _, failure = falling_root(
-            functools.partial(self._excess, lives), start, 3 * sum(paces)
-        )
-        return root, failure
+    def _equation(self, lives: Lives) -> RenewalEquation:
+        def matrix(discount: ArrayLike, births: bool) -> jax.Array:
+            ways = [each.born if births else each.entering for each in self._routes]
+            outputs = [life.outputs(discount) for life in lives]
+            return jnp.stack(list(map(product, ways, outputs)), 1)
 
-    def _excess(self, lives: Lives, rate: jax.Array) -> jax.Array:
-        matrix = self._matrix(lives, rate)
-        return jnp.where(
-            jnp.isfinite(jnp.sum(matrix)), jnp.log(spectral_radius(matrix).root), np.nan
-        )
+        return RenewalEquation(matrix, spectral_radius)
 
-    def _compartment(self, source: Source, conditions: Conditions) -> Compartment:
-        nowhere = jnp.zeros(0, self.system.dtype)
-        return Compartment(rates_at(self.system, source.population, conditions, nowhere))
-
-    def _followed(self, conditions: Conditions, panels: dict[int, Panels]) -> Lives:
-        return [
-            follow_life(*source.newborn(self.system, conditions), panels[k].mesh)
-            if k in panels
-            else self._compartment(source, conditions)
-            for k, source in enumerate(self._sources)
-        ]
-
-    def _matrix(self, lives: Lives, discount: ArrayLike, route: str = "entering") -> jax.Array:
-        pairs = zip(self._routes, lives, strict=True)
-        return jnp.stack(
-            [product(getattr(r, route), life.outputs(discount)) for r, life in pairs], 1
-        )
-
-    def _inflow(self, conditions: Conditions) -> jax.Array:
-        inflow, c = (
-            jnp.zeros(len(self._sources), self.system.dtype),
-            self.system.context(0.0, *conditions),
-        )
-        for flow in self.model.records:
-            if flow.is_inflow:
-                index = self._sources.index(source_of(self.model, flow))
-                inflow = inflow.at[index].add(self.system.rate(flow, (), c))
-        return inflow
-
-    def _entering(self, conditions: Conditions, lives: Lives) -> tuple[jax.Array, jax.Array]:
+    def _entering(self, conditions: Conditions, lives: Lives) -> tuple[Vector, Scalar]:
         """The steady rate of entry at each source, and the spectral radius."""
-        matrix = self._matrix(lives, 0)
-        radius, entering, _, _ = spectral_radius(matrix)
+        equation = self._equation(lives)
+        radius, entering, _, _ = spectral_radius(equation.matrix(0, False))
         if self.fed:
-            eye = jnp.eye(len(matrix), dtype=matrix.dtype)
-            return jnp.linalg.solve(eye - matrix, self._inflow(conditions)), radius
-        return entering / sum(
-            entering[k] * life.outputs(0)[0] for k, life in enumerate(lives)
-        ), radius
+            return equation.sustained(inflow(self.system, self._sources, conditions)), radius
+        total = sum(entering[k] * life.outputs(0)[0] for k, life in enumerate(lives))
+        return entering / total, radius
 
-    def _ahead(self, lives: Lives, rate: jax.Array, values: jax.Array) -> list[jax.Array]:
-        """`lived`, times the reproductive value at each node."""
+    def _valued(self, lives: Lives, rate: Scalar, values: Vector) -> list[jax.Array]:
+        """`lived`, times the reproductive value at each node: the value of all that lies ahead."""
         rule, found = panel(NODES, rate.dtype), []
         for k, life in enumerate(lives):
             if isinstance(life, Compartment):
                 found.append(life.lived(rate) * values[k])
                 continue
-            prices, within = product(values, self._routes[k].entering), life.rates.outputs.shape[-1]
-            gains = life.lived(rate) * product(life.rates.outputs, prices[:within])
+            prices, within = product(values, self._routes[k].entering), len(life.rates.outputs)
+            gains = life.lived(rate) * _summed(prices[:within], life.rates.outputs, 1)
             last = product(life.outputs(rate)[within:], prices[within:])
             from_panel = last + jax.lax.cumsum(gains.sum(1), reverse=True)
             ahead = from_panel[:, None] - product(gains, (rule.integral / rule.weights).T)
             found.append(life.lengths[:, None] * rule.weights[None] * ahead)
         return found
 
-    def _abundance(self, lives: Lives, lived: list[jax.Array], entering: jax.Array) -> Abundance:
+    def _abundance(self, lives: Lives, lived: list[jax.Array], entering: Vector) -> Abundance:
         numbers = [entering[k] * each for k, each in enumerate(lived)]
         distributions: dict[str, Distribution] = {}
         for name, population in self.model.populations.items():
@@ -335,10 +217,39 @@ class Renewal(Method):
                 distributions[name] = Cells(numbers[own[0]], ())
                 continue
             states = jnp.concatenate([lives[k].states for k in own])  # type: ignore[union-attr]
-            joined = jnp.concatenate([numbers[k] for k in own])
-            distributions[name] = AlongCharacteristics.of(joined, states, population.axes.values())
-        measured = ravel_pytree(self.system.zero_integrals())[0].astype(self.system.dtype)
+            living = jnp.concatenate([numbers[k] for k in own])
+            distributions[name] = AlongCharacteristics.of(living, states, population.axes.values())
+        measured, unravel = ravel_pytree(self.system.zero_integrals())
         for route, life, each in zip(self._routes, lives, numbers, strict=True):
-            outputs = jnp.tensordot(each, life.rates.outputs, each.ndim, precision="highest")
+            outputs = _summed(life.rates.outputs, each, each.ndim)
             measured += product(route.measured[:, : len(outputs)], outputs)
-        return Abundance(distributions, ravel_pytree(self.system.zero_integrals())[1](measured))
+        return Abundance(distributions, unravel(measured))
+
+
+def _summed(first: jax.Array, second: jax.Array, axes: int) -> jax.Array:
+    return jnp.tensordot(first, second, axes, precision="highest")
+
+
+def _compartment(individual: Individual, nowhere: State) -> Compartment:
+    return Compartment(individual.rates(nowhere, individual.branches(nowhere)))
+
+
+def _followed(
+    newborns: list[tuple[Individual, State]], panels: dict[int, Panels], derivatives: bool
+) -> Lives:
+    return [
+        follow_life(individual, panels[k].mesh, birth if derivatives else None)
+        if k in panels
+        else _compartment(individual, birth)
+        for k, (individual, birth) in enumerate(newborns)
+    ]
+
+
+def _safe_discount(lives: Lives) -> ArrayLike:
+    """A discount at which the sums over every life are finite."""
+    return 3 * sum(
+        ratio(10, jnp.sum(life.lengths))
+        if isinstance(life, Life)
+        else abs(life.rates.exit) + jnp.sum(abs(life.rates.outputs[1:]))
+        for life in lives
+    )

@@ -2,55 +2,48 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from spmjax._analysis.base import Conditions
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.discontinuities.branches import switched
-from spmjax._numerics.arrays import Array
+from spmjax._numerics.arrays import Array, Scalar
+
+State = Float[jax.Array, " axes"]
+Branches = Bool[jax.Array, " switches"]
 
 
 class Rates(NamedTuple):
-    """`outputs` holds 1, the rate of each of its flows, and what it adds to integrals."""
+    """An individual's rates, at points that may span any number of array axes, or none.
 
-    growth: jax.Array
-    exit: jax.Array
-    outputs: jax.Array
+    Attributes:
+        growth: Its speed along each axis.
+        exit: The hazard of death, and of the flows that take it away.
+        outputs: What is summed over a life: 1, the rate of each flow, and its integrals' weights.
+    """
 
-
-def rates_at(
-    system: ResolvedSystem,
-    name: str,
-    conditions: Conditions,
-    state: jax.Array,
-    t: jax.Array | float = 0.0,
-) -> Rates:
-    """The rates at `state`, which has an entry for each axis."""
-    x, c = tuple(state), system.context(t, *conditions)
-    flows = system.flows_from(name)
-    rates = [system.rate(flow, x, c) for flow in flows]
-    leaving = [rate for flow, rate in zip(flows, rates, strict=True) if flow.removes]
-    weights = [system.contributions(key, x, c) for key in system.measured(name)]
-    return Rates(
-        jnp.array(system.growth(name, x, c), system.dtype),
-        jnp.asarray(system.mortality(name, x, c) + sum(leaving)),
-        jnp.concatenate([jnp.array([1, *rates], system.dtype), *weights]),
-    )
+    growth: Float[jax.Array, "axes points"]
+    exit: Float[jax.Array, " points"]
+    outputs: Float[jax.Array, "outputs points"]
 
 
 class Individual:
     """Rates as smooth functions of the state, given the branch that each switch is on.
 
     Switches are the comparisons in the rates, the breaks, and last the bounds: lower ones, then
-    upper ones. The gap to a switch is positive on its True branch, which for a bound is the inside.
+    upper ones. A bound's True branch is the inside.
     With `peaks`, the centre of every bell-shaped term is a switch too, so that none is passed over.
 
     Attributes:
         uniform: Whether growth is constant between switches, as it is for age.
+        varying: For each row of `table`, whether it changes between switches.
+        crosses_once: Whether a path cannot return over a switch that it has crossed.
     """
 
     def __init__(
@@ -58,32 +51,40 @@ class Individual:
         system: ResolvedSystem,
         name: str,
         conditions: Conditions,
-        t: jax.Array | float = 0.0,
+        t: Scalar | float = 0.0,
         *,
         peaks: bool = True,
     ) -> None:
-        axes = system.model.populations[name].axes
-        self.axes, self.flows = len(axes), len(system.flows_from(name))
-        self.lower, self.upper = np.array(list(axes.values()), system.dtype).reshape(-1, 2).T
-        c, declared = system.context(0.0, *conditions), system.model.populations[name].breaks
+        population, flows = system.model.populations[name], system.flows_from(name)
+        self.axes, self.flows = len(population.axes), len(flows)
+        self.lower, self.upper = system.bounds(name)
+        at_start = system.context(0.0, *conditions)
         breaks = [
-            jnp.array([at(c) if callable(at) else at for at in declared.get(axis, ())])
-            for axis in axes
+            jnp.array([at(at_start) if callable(at) else at for at in population.breaks.get(a, ())])
+            for a in population.axes
         ]
 
         def function(state: Array) -> tuple:
-            x = jnp.asarray(state)
-            rates = rates_at(system, name, conditions, x, t)
-            switches = [x[k] > points.astype(x.dtype) for k, points in enumerate(breaks)]
+            x, c = tuple(jnp.asarray(state)), system.context(t, *conditions)
+            growth, rates = system.growth(name, x, c), [system.rate(f, x, c) for f in flows]
+            leaving = sum(rate for flow, rate in zip(flows, rates, strict=True) if flow.removes)
+            weights = [system.contributions(key, x, c) for key in system.measured(name)]
+            parts = *growth, system.mortality(name, x, c) + leaving, 1, *rates, *weights
+            switches = [y > at.astype(y.dtype) for y, at in zip(x, breaks, strict=True)]
             # With a switch at each turning point, no coordinate reverses between switches.
-            return *rates, *switches, rates.growth > 0 if self.axes > 1 else False
+            turning = jnp.array(growth, system.dtype) > 0 if self.axes > 1 else False
+            return [jnp.ravel(jnp.asarray(p, system.dtype)) for p in parts], switches, turning
 
         sizes = [1] * (1 + self.flows) + list(system.measured(name).values())
         self._owners = np.repeat(np.arange(len(sizes)), sizes)
+        self._parts, self.outputs = self.axes + 1 + len(sizes), sum(sizes)
         origin = jnp.zeros(self.axes, system.dtype)
         self._evaluate = switched(function, origin, peaks=peaks)
         first = self._evaluate(origin)
-        self.uniform, self.outputs = not first.varying[0], len(first.values[2])
+        self._varies = first.varying[: self._parts]
+        self.varying = np.repeat(self._varies, [1] * (self.axes + 1) + sizes)
+        self.uniform = not self.varying[: self.axes].any()
+        self.crosses_once = first.affine and (self.uniform or self.axes == 1)
 
     def pooled(self, outputs: jax.Array) -> jax.Array:
         """With the largest of a kernel integral's values in place of each, as their scale."""
@@ -91,11 +92,30 @@ class Individual:
             return outputs
         return jnp.max(jnp.where(self._owners[:, None] == self._owners, outputs[None], 0), 1)
 
-    def branches(self, x: jax.Array) -> jax.Array:
+    def branches(self, x: State) -> Branches:
         return jnp.append(self._evaluate(x).branches, np.ones(2 * self.axes, bool))
 
-    def rates(self, x: jax.Array, branches: jax.Array) -> Rates:
-        return Rates(*map(jnp.asarray, self._evaluate(x, branches).values[:3]))
+    def table(self, x: State | Float[jax.Array, "points axes"], branches: Branches) -> jax.Array:
+        """All `Rates` in rows. Points lie along the last axis, which a CPU vectorises best."""
+        parts = lambda y: self._evaluate(y, branches).values[: self._parts]
+        return jnp.concatenate(parts(x) if x.ndim == 1 else jax.vmap(parts, 0, 1)(x))
 
-    def gaps(self, x: jax.Array, branches: jax.Array) -> jax.Array:
-        return jnp.concatenate([self._evaluate(x, branches).gaps, x - self.lower, self.upper - x])
+    def varying_rows(self, x: Float[jax.Array, "points axes"], branches: Branches) -> jax.Array:
+        """`table(x, branches)[varying]`, without the cost of the other rows."""
+        parts = lambda y: list(compress(self._evaluate(y, branches).values, self._varies))
+        return jnp.concatenate([x.T[:0], *jax.vmap(parts, 0, 1)(x)])
+
+    def split(self, table: jax.Array) -> Rates:
+        return Rates(table[: self.axes], table[self.axes], table[self.axes + 1 :])
+
+    def rates(self, x: State | Float[jax.Array, "points axes"], branches: Branches) -> Rates:
+        return self.split(self.table(x, branches))
+
+    def gaps(self, x: State, branches: Branches) -> Float[jax.Array, " switches"]:
+        """How far each switch is from leaving its branch; negative once it has been crossed."""
+        gaps = jnp.concatenate([self._evaluate(x, branches).gaps, x - self.lower, self.upper - x])
+        return jnp.where(branches, gaps, -gaps)
+
+    def gaps_around(self, x: State, branches: Branches, margin: State) -> jax.Array:
+        """The gaps at `x - margin` and `x + margin`. A switch is clearly crossed if both say so."""
+        return jax.vmap(self.gaps, (0, None))(jnp.stack([x - margin, x + margin]), branches)

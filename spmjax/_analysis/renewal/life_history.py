@@ -1,8 +1,9 @@
-"""One newborn's life, by Gauss collocation on panels of age.
+"""One newborn's life, by collocation at Gauss nodes on panels of age.
 
-The state, the survival and the outputs are polynomials on each panel, and a panel ends wherever a
-rate switches. `step_control` chooses the panels, with derivatives stopped. `follow_life` evaluates
-them, and is differentiable: the end of a panel on a switch moves with that switch.
+The state x and the cumulative hazard H obey dx/da = growth(x) and dH/da = exit(x), and a lifetime
+output at the discount r is the integral of exp(-H - r a) output(x) over age (de Roos 2008, Ecology
+Letters, doi:10.1111/j.1461-0248.2007.01121.x). All are polynomials on each panel, and a panel ends
+wherever a rate switches. `step_control` chooses the panels, with derivatives stopped.
 """
 
 from __future__ import annotations
@@ -13,72 +14,76 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
-from spmjax._analysis.renewal.individual import Individual, Rates
-from spmjax._numerics.arrays import product
+from spmjax._analysis.renewal.individual import Branches, Individual, Rates, State
+from spmjax._numerics.arrays import Scalar, Vector, product
 from spmjax._numerics.implicit import factored, implicit_root
 from spmjax._numerics.panels import panel
 
+# With this many nodes, a dozen panels give a smooth life to ten digits.
 NODES = 12
 NO_SWITCH = -1
 
 
 class Mesh(NamedTuple):
-    """By panel: the stages and the length, the branch of each switch, and the switch at its end."""
+    """The panels of a life, of which the first `used` are filled.
 
-    unknowns: jax.Array
-    branches: jax.Array
-    switches: jax.Array
-    used: jax.Array
+    Attributes:
+        starts: The state at the start of each.
+        unknowns: The solution of its `Collocation`.
+        branches: The branch that each switch is on within it.
+        switches: The switch at its end, or `NO_SWITCH`.
+    """
 
-    def extended(
-        self, unknowns: jax.Array, branches: jax.Array, switch: jax.Array, accepted: jax.Array
-    ) -> Mesh:
-        put = lambda column, row: column.at[self.used].set(row)
-        return Mesh(
-            put(self.unknowns, unknowns),
-            put(self.branches, branches),
-            put(self.switches, switch),
-            self.used + accepted,
-        )
+    starts: Float[jax.Array, "panels axes"]
+    unknowns: Float[jax.Array, "panels unknowns"]
+    branches: Bool[jax.Array, "panels switches"]
+    switches: Int[jax.Array, " panels"]
+    used: Int[jax.Array, ""]
 
 
 class Life(NamedTuple):
-    """Arrays by panel and node. Panels past the end of life have no length."""
+    """A life at the nodes of its panels. Panels past its end have no length."""
 
-    lengths: jax.Array
-    ages: jax.Array
-    hazards: jax.Array
-    states: jax.Array
+    lengths: Float[jax.Array, " panels"]
+    ages: Float[jax.Array, "panels nodes"]
+    hazards: Float[jax.Array, "panels nodes"]  # Cumulative, so that survival is exp(-hazard).
+    states: Float[jax.Array, "panels nodes axes"]
     rates: Rates
-    ends: jax.Array
-    final_hazard: jax.Array
-    left_by: jax.Array  # For each axis, whether life ends on its upper bound.
+    ends: Float[jax.Array, "panels axes"]
+    final_hazard: Scalar
+    left_by: Bool[jax.Array, " axes"]  # Whether life ends on the upper bound of each axis.
 
-    def lived(self, discount: ArrayLike) -> jax.Array:
+    def lived(self, discount: ArrayLike) -> Float[jax.Array, "panels nodes"]:
         """The discounted time that a newborn can expect to spend at each node."""
         weights = self.lengths[:, None] * panel(NODES, self.ages.dtype).weights[None]
         return weights * jnp.exp(-self.hazards - discount * self.ages)
 
-    def outputs(self, discount: ArrayLike) -> jax.Array:
+    def outputs(self, discount: ArrayLike) -> Vector:
         """The discounted `Rates.outputs` of a lifetime, followed by the outflow along each axis."""
-        within = jnp.sum(self.lived(discount)[..., None] * self.rates.outputs, (0, 1))
+        lived = self.lived(discount).ravel()
+        within = product(self.rates.outputs.reshape(-1, len(lived)), lived)
         leaving = jnp.exp(-self.final_hazard - discount * jnp.sum(self.lengths))
         return jnp.append(within, jnp.where(self.left_by, leaving, 0))
 
 
 class Collocation:
-    """The equations for the state over one panel. Its unknowns are the stages and the length."""
+    """The equations for the state over one panel.
+
+    The unknowns are the stages of an implicit Runge-Kutta method, and then the panel's length. The
+    last equation either prescribes that length, or makes the panel end on a switch.
+    """
 
     def __init__(self, individual: Individual, dtype: np.dtype) -> None:
         self.individual, self.rule = individual, panel(NODES, dtype)
         # One implicit Euler stage is exact for uniform growth.
         self.matrix = np.ones((1, 1), dtype) if individual.uniform else self.rule.stages
 
-    def guess(self, x: jax.Array, length: ArrayLike) -> jax.Array:
+    def guess(self, x: State, length: ArrayLike) -> Vector:
         return jnp.append(jnp.tile(x, len(self.matrix)), length)
 
-    def points(self, x: jax.Array, unknowns: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def points(self, x: State, unknowns: Vector) -> tuple[Float[jax.Array, "nodes axes"], State]:
         """The states at the nodes and at the end."""
         stages = unknowns[:-1].reshape(-1, len(x))
         if self.individual.uniform:
@@ -86,16 +91,11 @@ class Collocation:
         return stages, x + product(self.rule.end, stages - x[None])
 
     def residual(
-        self,
-        unknowns: jax.Array,
-        x: jax.Array,
-        branches: jax.Array,
-        switch: jax.Array,
-        length: ArrayLike,
-    ) -> jax.Array:
+        self, unknowns: Vector, x: State, branches: Branches, switch: jax.Array, length: ArrayLike
+    ) -> Vector:
         stages = unknowns[:-1].reshape(-1, len(x))
-        growth = jax.vmap(lambda y: self.individual.rates(y, branches).growth)(stages)
-        path = stages - x[None] - unknowns[-1] * product(self.matrix, growth)
+        growth = self.individual.rates(stages, branches).growth
+        path = stages - x[None] - unknowns[-1] * product(self.matrix, growth.T)
         gap = self.individual.gaps(self.points(x, unknowns)[1], branches)[switch]
         return jnp.append(path, jnp.where(switch == NO_SWITCH, unknowns[-1] - length, gap))
 
@@ -105,26 +105,30 @@ def finite_part(values: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
-def follow_life(individual: Individual, birth: jax.Array, mesh: Mesh) -> Life:
-    """The life on `mesh`, differentiable in `birth` and in whatever `individual` reads."""
-    path = Collocation(individual, birth.dtype)
-    index = jnp.arange(len(mesh.switches))
-    used, last = index < mesh.used, jnp.maximum(mesh.used - 1, 0)
-    # Spare panels repeat the last one, so that nothing in them is undefined.
-    unknowns, branches, switches = (each[jnp.minimum(index, last)] for each in mesh[:3])
+def follow_life(individual: Individual, mesh: Mesh, birth: State | None = None) -> Life:
+    """The life on `mesh`.
 
-    def follow(x: jax.Array, row: tuple) -> tuple:
+    Given `birth`, it has derivatives in that and in whatever `individual` reads: the end of a
+    panel that lies on a switch then moves with the switch.
+    """
+    path = Collocation(individual, mesh.starts.dtype)
+    index, last = jnp.arange(len(mesh.switches)), jnp.maximum(mesh.used - 1, 0)
+    # Spare panels repeat the last one, so that nothing in them is undefined.
+    starts, unknowns, branches, switches = (each[jnp.minimum(index, last)] for each in mesh[:4])
+
+    def differentiable(x: State, row: tuple) -> tuple[State, tuple[State, Vector]]:
         found, branches, switch, moves_on = row
         residual = lambda unknowns: path.residual(unknowns, x, branches, switch, found[-1])
         jacobian = finite_part(jax.lax.stop_gradient(jax.jacfwd(residual)(found)))
         unknowns = implicit_root(residual, found, factored(jacobian))
-        states, end = path.points(x, unknowns)
-        return jnp.where(moves_on, end, x), (unknowns[-1], states, end)
+        return jnp.where(moves_on, path.points(x, unknowns)[1], x), (x, unknowns)
 
-    followed: tuple = jax.lax.scan(follow, birth, (unknowns, branches, switches, index < last))[1]
-    lengths, states, ends = followed
-    lengths = jnp.where(used, lengths, 0)
-    rates = jax.vmap(jax.vmap(individual.rates, (0, None)))(states, branches)
+    if birth is not None:
+        rows = unknowns, branches, switches, index < last
+        starts, unknowns = jax.lax.scan(differentiable, birth, rows)[1]
+    states, ends = jax.vmap(path.points)(starts, unknowns)
+    lengths = jnp.where(index < mesh.used, unknowns[:, -1], 0)
+    rates = jax.vmap(individual.rates, out_axes=-2)(states, branches)
     hazards = lengths * product(rates.exit, path.rule.weights)
     running = lambda steps, within: (jnp.cumsum(steps) - steps)[:, None] + lengths[:, None] * within
     upper_bounds = jnp.arange(branches.shape[1] - individual.axes, branches.shape[1])

@@ -1,29 +1,33 @@
 """How life histories answer small changes in their conditions, as linear equations in time.
 
 With n(a) the steady density over age, the unknowns are the change in n, and n times the change in
-each coordinate. Both move along age, so polynomials on the life history's own panels carry them
-with no numerical diffusion. At a switch, a change in the age of crossing acts as a point source.
+each coordinate. Both move along age, so the discontinuous Galerkin method on the life history's
+own panels carries them with no numerical diffusion. At a switch, a change in the age of crossing
+acts as a point source.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from spmjax._analysis.base import StateSpace
 from spmjax._analysis.renewal.birth_states import Routes
-from spmjax._analysis.renewal.individual import Individual, Rates
+from spmjax._analysis.renewal.individual import Individual
 from spmjax._analysis.renewal.life_history import NO_SWITCH, NODES, Life, Mesh
 from spmjax._numerics.arrays import Array
 from spmjax._numerics.panels import Panel, panel
 
+# The nodes on a panel at each resolution. Eigenvalues count once two in a row agree on them.
 _NODES_BY_LEVEL = (8, 12, 16, 24, 32)
-# The cumulative hazard that too few survive to matter for resolution.
+# Past this cumulative hazard, too few are left for a wave among them to need more nodes.
 _UNSEEN = 12
+# A life is cut where less than this share of every output is still to come.
 _NEGLIGIBLE = 1e-6
 # A panel shorter than this share of the mean life is passed at once, as near a singularity.
 _INSTANT = 1e-5
@@ -32,29 +36,25 @@ _INSTANT = 1e-5
 class CompartmentSlopes(NamedTuple):
     """A compartment's exit rate and outputs, and their derivatives in the conditions."""
 
-    values: Array
-    slopes: Array
+    values: Float[Array, " rates"]
+    slopes: Float[Array, "rates conditions"]
 
 
 class LifeSlopes(NamedTuple):
-    """Growth, exit and outputs in one vector. Slopes are in the state, then in the conditions."""
+    """A life's rates, as rows of `Individual.table`, and their derivatives.
+
+    The inputs of a derivative are the coordinates, followed by the conditions.
+    """
 
     life: Life
-    used: Array  # How many panels matter.
-    at_switch: Array
-    birth: Array
-    values: Array
-    slopes: Array
-    before: Array  # The values on either side of each panel's end.
-    after: Array
-    switch: Array  # The slopes of the gap there.
-
-
-def compartment_slopes(
-    rates: Callable[[jax.Array], Rates], conditions: jax.Array
-) -> CompartmentSlopes:
-    joined = lambda e: jnp.hstack(rates(e))
-    return CompartmentSlopes(joined(conditions), jax.jacfwd(joined)(conditions))
+    used: Int[Array, ""]  # How many panels matter.
+    at_switch: Bool[Array, " panels"]  # Whether each ends on a switch.
+    birth: Float[Array, "axes conditions"]  # The slopes of the state at birth.
+    values: Float[Array, "panels nodes rates"]
+    slopes: Float[Array, "panels nodes rates inputs"]
+    before: Float[Array, "panels rates"]  # The values on either side of each panel's end.
+    after: Float[Array, "panels rates"]
+    switch: Float[Array, "panels inputs"]  # The slopes of the gap to the switch there.
 
 
 def life_slopes(
@@ -64,27 +64,26 @@ def life_slopes(
     mesh: Mesh,
     discount: jax.Array,
 ) -> LifeSlopes:
-    def slopes(function: Callable[..., jax.Array], x: jax.Array, *rest: Any) -> jax.Array:
+    def slopes(function: Callable[..., jax.Array], x: jax.Array, *rest: jax.Array) -> jax.Array:
         at = lambda joint: function(newborn(joint[len(x) :])[0], joint[: len(x)], *rest)
         return jax.jacfwd(at)(jnp.append(x, conditions))
 
-    joined = lambda individual, x, branches: jnp.hstack(individual.rates(x, branches))
     gap = lambda individual, x, branches, switch: individual.gaps(x, branches)[switch]
-    individual = newborn(conditions)[0]
-    at_ends = jax.vmap(lambda x, branches: joined(individual, x, branches))
-    at_nodes = jax.vmap(jax.vmap(lambda x, branches: slopes(joined, x, branches), (0, None)))
+    at_ends = jax.vmap(newborn(conditions)[0].table)
+    at_nodes = jax.vmap(jax.vmap(lambda *row: slopes(Individual.table, *row), (0, None)))
     # The far tail changes no eigenvalue near the imaginary axis, and its rounding hides others.
-    yields = jnp.sum(abs(life.lived(jnp.minimum(discount, 0))[..., None] * life.rates.outputs), 1)
-    ahead = jax.lax.cumsum(yields, reverse=True)
-    count = jnp.sum(jnp.any(ahead > _NEGLIGIBLE * ahead[:1], 1))
+    yields = jnp.sum(abs(life.lived(jnp.minimum(discount, 0))[None] * life.rates.outputs), -1)
+    ahead = jax.lax.cumsum(yields, 1, reverse=True)
+    count = jnp.sum(jnp.any(ahead > _NEGLIGIBLE * ahead[:, :1], 0))
     whole = life.final_hazard < -np.log(_NEGLIGIBLE)
+    matters = whole | (jnp.arange(len(mesh.switches)) + 1 < count)
+    growth, exit, outputs = life.rates
     return LifeSlopes(
         life,
         jnp.where(whole, mesh.used, count),
-        jnp.where(whole | (jnp.arange(len(mesh.switches)) + 1 < count), mesh.switches, NO_SWITCH)
-        != NO_SWITCH,
+        matters & (mesh.switches != NO_SWITCH),
         jax.jacfwd(lambda e: newborn(e)[1])(conditions),
-        jnp.concatenate([life.rates.growth, life.rates.exit[..., None], life.rates.outputs], -1),
+        jnp.moveaxis(jnp.concatenate([growth, exit[None], outputs]), 0, -1),
         at_nodes(life.states, mesh.branches),
         at_ends(life.ends, mesh.branches),
         at_ends(life.ends, jnp.roll(mesh.branches, -1, 0)),
@@ -117,10 +116,8 @@ class LinearisedRenewal(NamedTuple):
         def gathered(blocks: list[np.ndarray]) -> np.ndarray:
             """Each source's rows, in the columns of all states, all entries and the conditions."""
             sizes = [len(rates) for rates, _ in parts]
-            own, entry, shared = zip(
-                *(np.split(b, [n, n + 1], 1) for b, n in zip(blocks, sizes, strict=True)),
-                strict=True,
-            )
+            split = [np.split(b, [n, n + 1], 1) for b, n in zip(blocks, sizes, strict=True)]
+            own, entry, shared = zip(*split, strict=True)
             return np.hstack([block_diag(*own), block_diag(*entry), np.vstack(shared)])
 
         rates, outputs = (gathered(list(blocks)) for blocks in zip(*parts, strict=True))
@@ -128,6 +125,7 @@ class LinearisedRenewal(NamedTuple):
         measured = np.hstack([each.measured for each in self.routes]) @ outputs
         states, entries = len(rates), slice(len(rates), len(rates) + len(parts))
         entering[:, entries.stop :] += self.inflow
+        # The rates of entry have no dynamics of their own, so they are eliminated.
         solved = np.linalg.solve(
             np.eye(len(parts)) - entering[:, entries], np.delete(entering, entries, 1)
         )
@@ -147,10 +145,15 @@ def _compartment(compartment: CompartmentSlopes, entering: float) -> tuple[np.nd
 
 
 class _LifeRows:
-    """Builds the rows of one life history, stretch by stretch.
+    """Builds the rows of one life history, panel by panel.
 
     A row is a linear form in the states, the rate of entry and the conditions. At each node the
     state holds the coordinates, then the density.
+
+    Attributes:
+        rates: The rate of change of each state.
+        outputs: The change in each of `Rates.outputs`, summed over the population.
+        carried: The state that enters the next panel.
     """
 
     def __init__(self, birth: Array, entering: float, nodes: int, outputs: int) -> None:
@@ -179,14 +182,10 @@ class _LifeRows:
         driven = density[:, None, None] * slopes[..., axes:]
         sign = np.append(np.ones(axes), -1)[:, None]
         own = sign * local[:, :width]
-        own[:, :axes] = np.pad(
-            own[:, :axes, :axes] - values[:, axes, None, None] * np.eye(axes),
-            [(0, 0), (0, 0), (0, 1)],
-        )
-        block, advect = (
-            slice(self._filled, self._filled + nodes * width),
-            np.linalg.inv(rule.stages) / length,
-        )
+        own[:, :axes, :axes] -= values[:, axes, None, None] * np.eye(axes)
+        own[:, :axes, axes] = 0
+        block = slice(self._filled, self._filled + nodes * width)
+        advect = np.linalg.inv(rule.stages) / length  # The upwind derivative in age.
         rates = self.rates[block]
         rates += np.kron(advect.sum(1)[:, None], self.carried)
         rates[:, block] += np.einsum("ij,iab->iajb", np.eye(nodes), own).reshape(len(rates), -1)
@@ -200,10 +199,10 @@ class _LifeRows:
         self._changing, self._filled = self.carried[:, block] @ rates, block.stop
 
     def cross(self, switch: Array, density: float, before: Array, after: Array | int) -> np.ndarray:
-        """A switch, and the row of the flux through it."""
+        """Passes a switch, at which the rates jump. It returns the row of the flux through it."""
         axes = self.axes
         normal = switch / (switch[:axes] @ before[:axes])
-        delay = -normal[:axes] @ self.carried[:axes]  # Times n.
+        delay = -normal[:axes] @ self.carried[:axes]  # In the age of crossing, times n.
         delay[self._conditions] -= density * normal[axes:]
         jump = np.outer(np.nan_to_num(before - after, posinf=0, neginf=0), delay)
         self.carried[:axes] += jump[:axes]
@@ -236,21 +235,15 @@ def _life(each: LifeSlopes, entering: float, nodes: int) -> tuple[np.ndarray, np
     points = np.where(instant, _NODES_BY_LEVEL[0], np.where(ahead, 3 * nodes // 2, nodes)) * real
     # A life that merely fades goes on in a compartment, since an abrupt end would ring.
     fades = not switches[-1]
-    cohort = _LifeRows(each.birth, entering, points.sum() + fades, life.rates.outputs.shape[-1])
+    cohort = _LifeRows(each.birth, entering, points.sum() + fades, len(life.rates.outputs))
     flux = np.zeros(cohort.rates.shape[1])
     for k in range(count):
         if points[k]:
             rule = panel(int(points[k]), float)
-            at_nodes = lambda v, k=k, rule=rule: np.tensordot(
-                given.interpolation(rule.nodes), v[k], 1
-            )
-            cohort.live(
-                rule,
-                lengths[k],
-                density(at_nodes(life.hazards)),
-                at_nodes(each.values),
-                at_nodes(each.slopes),
-            )
+            known = life.hazards[k], each.values[k], each.slopes[k]
+            to_nodes = given.interpolation(rule.nodes)
+            hazard, here, changes = (np.tensordot(to_nodes, v, 1) for v in known)
+            cohort.live(rule, lengths[k], density(hazard), here, changes)
         if switches[k]:
             after = each.after[k] if k + 1 < count else 0
             flux = cohort.cross(each.switch[k], density(hazards[k]), each.before[k], after)
@@ -268,7 +261,7 @@ def _life(each: LifeSlopes, entering: float, nodes: int) -> tuple[np.ndarray, np
 def _without_fast(
     rates: np.ndarray, outputs: np.ndarray, fast: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With the `fast` states at rest, since their eigenvalues' rounding would hide the others."""
+    """With the `fast` states quasi-steady, since their eigenvalues' rounding would hide others."""
     if not fast.any():
         return rates, outputs
     columns = np.pad(fast, (0, rates.shape[1] - len(fast)))

@@ -164,7 +164,7 @@ KINDS: dict[str, Kind] = {
     "diffusion grid": _internal(_DiffusionGrid, "nodes cells method"),
     # Analysis.
     "stable distribution": _public(
-        spm.StableDistribution, **_POPULATIONS, values="_worth", last_pulses="_fired"
+        spm.StableDistribution, **_POPULATIONS, values="_valued", last_pulses="_fired"
     ),
     "cell cycle": _public(spm.CellCycle),
     "shares": _internal(Shares, "status model", **_POPULATIONS),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.discontinuities.graph import Node, centres_in, read_function, switches_in
-from spmjax._language.discontinuities.interpreter import Values, apply, evaluate
+from spmjax._language.discontinuities.interpreter import Values, apply, evaluate, is_affine
 from spmjax._numerics.arrays import Array
 
 _X = "x"
@@ -23,12 +23,13 @@ _LEVELS = 128
 
 
 class Switched(NamedTuple):
-    """A branch is right while it equals `gap > 0`."""
+    """A branch is right while it equals `gap > 0`. `affine` says whether every gap is, in `x`."""
 
     values: list[Array]
     varying: list[bool]
     gaps: Array
     branches: Array
+    affine: bool
 
 
 def switched(
@@ -53,6 +54,7 @@ def switched(
         for each in floors
     }
     varying = [_X in each.smooth_in or bool(_unheld(each, switches)) for each in outputs]
+    affine = all(is_affine(operand, _X) for each in switches for operand in each.operands)
 
     def held(x: Array, branches: Array | None = None) -> Switched:
         hold = _Hold(set(switches), lowest, branches)
@@ -62,6 +64,7 @@ def switched(
             varying,
             jnp.concatenate([x[:0], *hold.gaps]),
             jnp.concatenate([x[:0] > 0, *hold.taken]),
+            affine,
         )
 
     return held

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from spmjax._analysis.accuracy import Accuracy
 from spmjax._analysis.equilibrium.equations import (
-    Balance,
     EquilibriumProblem,
     Roles,
     at_start,
@@ -27,36 +27,47 @@ from spmjax._analysis.equilibrium.equations import (
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.parameters import Params
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import ratio
+from spmjax._numerics.arrays import Flag, Matrix, Scalar, Vector, ratio
+from spmjax._numerics.newton import newton
 from spmjax._numerics.trees import chosen, repeat, stacked
-from spmjax._results.status import Status
-from spmjax._tracing import compiled, yields_tracers
+from spmjax._results.status import FATAL, Status, flag
+from spmjax._tracing import compiled, on_cpu, yields_tracers
 
-_STARTS = 24
-_STARTS_WITH_ABSENCES = 4
-_MOST_ABSENCES = 31
+# Starts with everyone present. Each is the typical point, scaled by up to this many decades.
+_STARTS, _DECADES = 24, (0, 1, 2, 4, 1, 6, 3, 8)
+# After those, a few starts for each of the first sets of absentees: all sets, for up to five.
+_STARTS_WITH_ABSENCES, _MOST_ABSENCES = 4, 31
+# A step shrinks a variable at most tenfold, so these cross the decades between any two starts.
 _NEWTON_STEPS = 50
-_DECADES = (0, 1, 2, 4, 1, 6, 3, 8)
 
 
-class NewtonResult(NamedTuple):
-    """`size` is that of a further Newton step, relative to the unknowns."""
+class Search(NamedTuple):
+    """The state of the search.
 
-    unknowns: jax.Array
-    last: jax.Array
-    jacobian: jax.Array
-    size: jax.Array
-    start: jax.Array  # How many starts have failed.
-    steps: jax.Array
-    found: jax.Array
-    over: jax.Array
-    trouble: jax.Array  # The status that every evaluation so far has had.
-    accuracy: Accuracy  # At the root if everyone is present there, or else at the first start.
+    Attributes:
+        unknowns: The root if it is `found`, or else the next start.
+        jacobian: That of the last Newton step.
+        size: The size of that step, relative to the unknowns; NaN before the first.
+        aim: Where that step would have led, had it not been limited.
+        dead_end: The last aim of the start before.
+        start: How many starts have failed.
+        over: Whether a root is found or no start is left.
+        trouble: The status bits that every evaluation so far has had.
+        status: What the result's status would be if the search ended here.
+        accuracy: At the root if everyone is present there, or else at the first start.
+    """
 
-    @property
-    def status(self) -> jax.Array:
-        failure = jnp.where(self.trouble == 0, np.int32(Status.NO_CONVERGENCE), self.trouble)
-        return jnp.where(self.found, (self.start >= _STARTS) * np.int32(Status.EXTINCT), failure)
+    unknowns: Vector
+    jacobian: Matrix
+    size: Scalar
+    aim: Vector
+    dead_end: Vector
+    start: jax.Array
+    found: Flag
+    over: Flag
+    trouble: jax.Array
+    status: jax.Array
+    accuracy: Accuracy
 
 
 def check_guess(problem: EquilibriumProblem, guess: Values) -> None:
@@ -71,26 +82,44 @@ def check_guess(problem: EquilibriumProblem, guess: Values) -> None:
             raise ModelError(f"guess: {name!r} must be a number or have shape {shape}.")
 
 
-def search(
-    problem: EquilibriumProblem, params: Params, guess: Values
-) -> tuple[NewtonResult, Roles]:
+def search(problem: EquilibriumProblem, params: Params, guess: Values) -> tuple[Search, Roles]:
     """No argument may carry derivatives."""
-    traced, still = yields_tracers((params, guess)), direction(params)
+    traced = yields_tracers((params, guess))
+    run = lambda: _search(problem, params, guess, traced)
+    if not (traced and on_cpu() and problem.has_grids(params)):
+        return run()
+    # Under `vmap` all members take as many steps as the slowest, which for one without an
+    # equilibrium is hundreds. A CPU gains nothing from batching large matrices, so they take turns.
+    program, shapes = jax.make_jaxpr(run, return_shape=True)()
+    in_turn = sequential_vmap(lambda inputs: jax.core.eval_jaxpr(program.jaxpr, inputs))
+    return jax.tree.unflatten(jax.tree.structure(shapes), in_turn(program.consts))
+
+
+def _search(
+    problem: EquilibriumProblem, params: Params, guess: Values, traced: bool
+) -> tuple[Search, Roles]:
+    still = direction(params)
     start, probes, plain = _starting_points(problem, params, guess)
-    probe = lambda unknowns: _digest(evaluate(problem, params, still, unknowns, plain)[0])
+
+    def probe(unknowns: Vector) -> tuple:
+        found = evaluate(problem, params, still, unknowns, plain)[0]
+        return found.excess, found.neutral, found.integrals, found.accuracy
+
     seen = jax.lax.map(probe, probes) if traced else stacked(map(probe, np.asarray(probes)))
-    start, roles, state = _assign_roles(problem, params, guess, start, probes, seen)
+    start, roles, first = _assign_roles(problem, params, guess, start, probes, seen)
 
-    def step(state: NewtonResult) -> NewtonResult:
-        found, slopes = evaluate(problem, params, still, state.unknowns, roles)
-        digest = found.excess, found.status, found.accuracy
-        return _advance(problem, state, digest, slopes[:, :-1], start, roles)
+    def step(unknowns: Vector, state: Search) -> tuple[Vector, Scalar, Search]:
+        found, slopes = evaluate(problem, params, still, unknowns, roles)
+        state = state._replace(unknowns=unknowns, accuracy=found.accuracy)
+        return _step(problem, state, found.excess, slopes, found.status, roles)
 
-    return repeat(lambda state: state.over, step, state, traced=traced), roles
+    def attempt(state: Search) -> Search:
+        y, limit = state.unknowns, float(np.finfo(start.dtype).eps) ** 0.45
+        root = newton(step, y, state, limit, _NEWTON_STEPS, safe=y, retreat=_between, traced=traced)
+        last = root.extra._replace(unknowns=root.value, found=root.converged)
+        return _concluded(problem, last, first, roles)
 
-
-def _digest(found: Balance) -> tuple:
-    return found.excess, found.neutral, found.integrals, found.accuracy
+    return repeat(lambda state: state.over, attempt, first, traced=traced), roles
 
 
 @functools.partial(compiled, static=(0,))
@@ -108,26 +137,18 @@ def _starting_points(
     env, integrals = ({k: told(k, v) for k, v in each.items()} for each in (env, integrals))
     given = [[guess[n] for n in group.populations if n in guess] for group in problem.closed]
     amounts = [sum(each) if each else totals[k] for k, each in enumerate(given)]
-    start = jnp.nan_to_num(
-        problem.packed(env, integrals, amounts, system.dtype), posinf=0, neginf=0
-    )
+    start = problem.packed(env, integrals, amounts, system.dtype)
+    start = jnp.nan_to_num(start, posinf=0, neginf=0)
     typical = jnp.where(problem.pooled(abs(start)) == 0, 1, start)
     typical = _own_scales(problem, system, start, typical)
     general = typical * 1.5 ** scattered(1, len(start), system.dtype)[0]
     # A kernel integral has no scale of its own yet, so the first point shows what it comes to.
-    typical, general = (
-        jnp.where(problem.nodes, start, typical),
-        jnp.where(problem.nodes, typical, general),
-    )
-    zeroed = jnp.where(
-        np.eye(len(start), dtype=bool)[problem.kinds[1] & ~problem.nodes], 0, general[None]
-    )
-    no = jnp.zeros(len(start), bool)
-    return (
-        start,
-        jnp.vstack([typical, general, zeroed]),
-        Roles(problem.pooled(abs(jnp.where(problem.nodes, general, typical))), no, no, no),
-    )
+    general = jnp.where(problem.nodes, typical, general)
+    typical = jnp.where(problem.nodes, start, typical)
+    each_integral = np.eye(len(start), dtype=bool)[problem.kinds[1] & ~problem.nodes]
+    probes = jnp.vstack([typical, general, jnp.where(each_integral, 0, general[None])])
+    scales, no = abs(jnp.where(problem.nodes, general, typical)), jnp.zeros(len(start), bool)
+    return start, probes, Roles(problem.pooled(scales), no, no, no)
 
 
 def _own_scales(
@@ -157,7 +178,7 @@ def _assign_roles(
     start: jax.Array,
     probes: jax.Array,
     seen: tuple,
-) -> tuple[jax.Array, Roles, NewtonResult]:
+) -> tuple[jax.Array, Roles, Search]:
     """Gives each unknown its role, and begins the search."""
     system, (is_env, is_integral, is_total) = problem.system(params), problem.kinds
     (excess, neutral, measured, accuracies), typical, general = seen, probes[0], probes[1]
@@ -167,13 +188,14 @@ def _assign_roles(
         """Each environment variable's rate where it is 0."""
         integrals = {name: jnp.where(v[1] > 0, v[1], 1) for name, v in measured.items()}
         rates = lambda y: env_rates(system, (problem.unpacked(y)[0][0], integrals))
-        return jnp.diag(
-            jax.vmap(rates)(jnp.where(np.eye(len(start), dtype=bool)[is_env], 0, others[None]))
-        )
+        points = jnp.where(np.eye(len(start), dtype=bool)[is_env], 0, others[None])
+        return jnp.diag(jax.vmap(rates)(points))
 
     def spread(values: jax.Array, mask: np.ndarray) -> jax.Array:
         return jnp.zeros(len(start), bool).at[mask].set(values)
 
+    # A variable can be negative if it falls at 0, and vanishes if it rests there. An integral
+    # vanishes if the populations give back nothing of it where they feel none.
     rates, whole = at_zero(general), (excess[1] + general)[is_number]
     signed = spread(rates < 0, is_env) | (start < 0)
     signed |= spread(at_zero(jnp.where(signed, -general, general)) < 0, is_env)
@@ -189,51 +211,42 @@ def _assign_roles(
 
     # A guess at an integral says how large its group is.
     for k, group in zip(np.flatnonzero(is_total), problem.closed, strict=True):
-        for name, integral in problem.model.integrals.items():
-            if (
-                name in guess
-                and integral.kernel is None
-                and integral.population in group.populations
-                and not guess.keys() & group.populations.keys()
-            ):
-                factor = guess[name] / measured[name][0]
-                typical = typical.at[k].set(
-                    jnp.where((factor > 0) & (factor < np.inf), probes[0, k] * factor, typical[k])
-                )
+        own = [
+            n for n, each in problem.model.integrals.items() if each.population in group.populations
+        ]
+        plain = [name for name in own if name in guess and name not in system.expansions]
+        for name in [] if guess.keys() & group.populations.keys() else plain:
+            factor = guess[name] / measured[name][0]
+            usable = (factor > 0) & (factor < np.inf)
+            typical = typical.at[k].set(jnp.where(usable, probes[0, k] * factor, typical[k]))
     names = [label.partition("[")[0] for label in problem.labels]
     guessed = np.array([name in guess for name in names], bool)
     guessed[is_total] = [bool(guess.keys() & g.populations.keys()) for g in problem.closed]
     keeps_zero = (vanishing & guessed) | (signed & ~vanishing)
     start = jnp.where((start == 0) & keeps_zero, 0, typical)
+    # A kernel integral starts from what the populations made of it at the typical point.
     produced = jnp.where(jnp.isfinite(excess[0]), excess[0] + probes[0], general)
     produced = jnp.where(problem.pooled(abs(produced)) > 0, produced, general)
     start = jnp.where(nodes, jnp.where(guessed, probes[0], produced), start)
     typical = jnp.where(nodes, problem.pooled(abs(produced)), typical)
     accuracy = jax.tree.map(lambda each: each[0], accuracies)
     roles = Roles(abs(typical), vanishing, conserved, ~signed & ~is_integral)
-    zero, no = jnp.zeros((), np.int32), jnp.array(False)
-    size = jnp.full((), np.inf, start.dtype)
-    return (
-        start,
-        roles,
-        NewtonResult(
-            start, start, jnp.diag(typical), size, zero, zero, no, no, zero + sum(Status), accuracy
-        ),
-    )
+    zero, no, size = jnp.zeros((), np.int32), jnp.array(False), jnp.full((), np.nan, start.dtype)
+    nothing_yet = jnp.diag(typical), size, size * start, size * start, zero, no, no
+    return start, roles, Search(start, *nothing_yet, zero + FATAL, zero, accuracy)
 
 
 @functools.partial(compiled, static=(0,))
-def _advance(
+def _step(
     problem: EquilibriumProblem,
-    state: NewtonResult,
-    digest: tuple[jax.Array, jax.Array, Accuracy],
+    state: Search,
+    excess: Vector,
     slopes: jax.Array,
-    start: jax.Array,
+    status: jax.Array,
     roles: Roles,
-) -> NewtonResult:
-    """One Newton step, a retreat from where the model is undefined, or a new start."""
-    y, eps = state.unknowns, float(np.finfo(start.dtype).eps)
-    excess, status, accuracy = digest
+) -> tuple[Vector, Scalar, Search]:
+    """One Newton step, in the form that `newton` takes. Rows and columns are scaled to 1."""
+    y, slopes, eps = state.unknowns, slopes[:, :-1], float(np.finfo(excess.dtype).eps)
     absent = roles.absent(y)
     jacobian = jnp.where(absent[:, None] | absent[None], jnp.diag(absent).astype(y.dtype), slopes)
     scale = jnp.where(roles.vanishing & ~absent, abs(y), abs(y) + eps**0.4 * roles.typical)
@@ -244,12 +257,14 @@ def _advance(
     size = jnp.max(abs(change), initial=0)
     defined = jnp.isfinite(size) & (status == 0)
     isolated = jnp.max(abs(inverse), initial=0) < 1e-2 / eps
-    found = defined & isolated & (jnp.maximum(size, state.size) < eps**0.45)
     # A variable far below its typical size may be in small units. It is 0 but for rounding only
     # if the steps have ceased to shrink.
     exact = jnp.all(abs(change * scale) <= eps**0.4 * problem.pooled(abs(y)))
-    found &= exact | (size >= 0.95 * state.size)
+    # Two steps in a row must be small, so that the Jacobian is that of the root.
+    trusted = isolated & (exact | (size >= 0.95 * state.size))
+    distance = jnp.where(trusted, jnp.fmin(jnp.maximum(size, state.size), 1), 1)
 
+    # A variable keeps its sign, and changes by a limited factor, unless it is free to pass 0.
     factor = 1 + ratio(change * scale, y)
     free = ~roles.nonnegative & ((state.start % 3 == 2) | (abs(y) < 1e-4 * roles.typical))
     reach = 10 * jnp.maximum(abs(y), roles.typical)
@@ -260,32 +275,40 @@ def _advance(
     moved = jnp.where(plain, added, multiplied)
     if problem.nodes.any():
         moved = jnp.where(problem.nodes, _damped(problem, y, change * scale, excess + y), moved)
-    halfway = jnp.where(
-        y * state.last > 0,
-        jnp.sign(y) * jnp.sqrt(abs(y)) * jnp.sqrt(abs(state.last)),
-        (y + state.last) / 2,
-    )
-    onward = chosen(
-        defined,
-        state._replace(unknowns=moved, last=y, jacobian=jacobian, size=size, steps=state.steps + 1),
-        state._replace(unknowns=halfway, size=jnp.full_like(size, np.inf), steps=state.steps + 1),
-    )
     astray = jnp.any(roles.vanishing & ~absent & (abs(jnp.log10(abs(moved) / roles.typical)) > 18))
-    failed = ~found & (
-        (~defined & (state.steps == 0)) | (defined & astray) | (state.steps >= _NEWTON_STEPS)
-    )
-    again, exhausted = _restart(problem, state.start + 1, start, roles)
-    restarted = state._replace(
+    # A start that heads for the same impossible root as the last one would fail in the same way.
+    aim = y + change * scale
+    same = jnp.all(abs(aim - state.dead_end) <= 1e-2 * problem.pooled(abs(aim)))
+    astray |= same & jnp.any(roles.vanishing & (aim * y < 0))
+    hopeless = jnp.where(defined, astray, jnp.isnan(state.size))
+    distance = jnp.where(hopeless, np.nan, jnp.where(defined, distance, np.inf))
+    size, trouble = jnp.where(defined, size, np.inf), state.trouble & status
+    return moved, distance, state._replace(jacobian=jacobian, size=size, aim=aim, trouble=trouble)
+
+
+@jax.jit
+def _between(y: Vector, safe: Vector) -> Vector:
+    """The geometric mean where signs agree, since a step may have spanned decades."""
+    geometric = jnp.sign(y) * jnp.sqrt(abs(y)) * jnp.sqrt(abs(safe))
+    return jnp.where(y * safe > 0, geometric, (y + safe) / 2)
+
+
+@functools.partial(compiled, static=(0,))
+def _concluded(problem: EquilibriumProblem, last: Search, first: Search, roles: Roles) -> Search:
+    """The search after one start: over, or ready for the next."""
+    again, exhausted = _restart(problem, last.start + 1, first.unknowns, roles)
+    failed = first._replace(
         unknowns=again,
-        last=again,
-        size=jnp.full_like(size, np.inf),
-        start=state.start + 1,
-        steps=0 * state.steps,
+        start=last.start + 1,
         over=exhausted,
+        trouble=last.trouble,
+        dead_end=last.aim,
     )
-    state = chosen(failed, restarted, onward)._replace(trouble=state.trouble & status)
-    accuracy = chosen(found & (state.start < _STARTS), accuracy, state.accuracy)
-    return state._replace(found=found, over=state.over | found, accuracy=accuracy)
+    accuracy = chosen(last.start < _STARTS, last.accuracy, first.accuracy)
+    status = flag(Status.EXTINCT, last.start >= _STARTS)
+    failure = jnp.where(last.trouble == 0, np.int32(Status.NO_CONVERGENCE), last.trouble)
+    found = last._replace(over=last.found, status=accuracy.judged(status), accuracy=accuracy)
+    return chosen(last.found, found, failed._replace(status=failure))
 
 
 def _damped(
@@ -314,13 +337,11 @@ def _restart(
     table = scattered(2 * _STARTS, len(start), start.dtype)
     decades = np.resize(_DECADES, _STARTS).astype(start.dtype)[:, None] * table[:_STARTS]
     flipped = (table[_STARTS:] < 0) & (np.arange(_STARTS) % 3 == 2)[:, None]
-    sign = jnp.where(
-        (start < 0) ^ (jnp.asarray(flipped)[turn] & ~roles.nonnegative & ~roles.vanishing), -1, 1
-    )
+    may_flip = ~roles.nonnegative & ~roles.vanishing
+    sign = jnp.where((start < 0) ^ (jnp.asarray(flipped)[turn] & may_flip), -1, 1)
     factors = jnp.asarray(10**decades)[turn]
     unknowns = jnp.where(absent, 0, sign * roles.typical * factors)
     if problem.nodes.any():  # A kernel integral keeps its shape.
         unknowns = jnp.where(problem.nodes, start * factors[problem.siblings.argmax(1)], unknowns)
-    return unknowns, subset > jnp.minimum(
-        2 ** jnp.minimum(jnp.sum(optional), 8) - 1, _MOST_ABSENCES
-    )
+    subsets = 2 ** jnp.minimum(jnp.sum(optional), 8) - 1
+    return unknowns, subset > jnp.minimum(subsets, _MOST_ABSENCES)
