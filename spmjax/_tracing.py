@@ -80,7 +80,8 @@ def _lower_warning(context: mlir.LoweringRuleContext, error: object, **options: 
     """Only at this stage is it known whether the program is exported, which forbids callbacks."""
 
     def if_above(error: jax.Array) -> list[jax.Array]:
-        tell = lambda: jax.debug.callback(functools.partial(_warn_now, **options), error)
+        report: Callable[..., Any] = functools.partial(_warn_now, **options)
+        tell = lambda: jax.debug.callback(report, error)
         jax.lax.cond(error > options["rtol"], tell, lambda: None)
         return []
 
