@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import functools
 import itertools
 import numbers
 import re
@@ -14,8 +15,8 @@ import numpy as np
 
 from spmjax._io import vocabulary
 from spmjax._io.numbers import is_quantity, unmistakable
-from spmjax._io.options import check_cells
-from spmjax._io.times import is_date, is_duration
+from spmjax._io.options import MAX_CELLS, check_cells
+from spmjax._io.times import is_date
 
 # Normalising gives a Greek mu, which Windows' code page lacks. It has the micro sign.
 _LOOKALIKES = str.maketrans("−–—‐’\u03bc", "----'\u00b5", "\ufeff\u200b")
@@ -67,7 +68,7 @@ def tidy(value: object) -> str:
 
 
 def is_value(cell: str) -> bool:
-    return is_quantity(cell) or is_date(cell) or is_duration(cell)
+    return is_quantity(cell) or is_date(cell)
 
 
 def is_absent(cell: str) -> bool:
@@ -82,19 +83,25 @@ def unmerged(cells: Iterable[str]) -> list[str]:
 
 def sheet_of(rows: Iterable[tuple[int, Sequence[object]]]) -> Sheet:
     """From the number and the cells of each line."""
-    flat: list[str] = []
-    lines, widths, widest = [], [], 0
+    flat: list[object] = []
+    lines, ends, widths, widest = [], [], [], 0
     for line, row in rows:
-        cells = list(map(tidy, row))
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            flat += cells
+        end = width = len(row)
+        while end and (row[end - 1] is None or not str(row[end - 1])):
+            end -= 1
+        if end:
+            flat += row[:end]
             lines.append(line)
-            widths.append((len(cells), len(row)))
-            widest = max(widest, len(cells))
-        check_cells(max(line, len(lines) * widest))
-    filled, written = np.reshape(widths, (-1, 2)).T
+            ends.append(end)
+            widths.append(width)
+            widest = end if end > widest else widest
+        if line * (widest or 1) > MAX_CELLS:
+            check_cells(max(line, len(lines) * widest))
+    # Most cells of a long table repeat. Only text is cached, since 1 and True would share a key.
+    spelled = functools.lru_cache(65536)(tidy) if set(map(type, flat)) == {str} else tidy
     table = np.full((len(lines), widest), "", object)
-    table[np.arange(widest) < filled[:, None]] = np.array(flat, object)
-    return Sheet(table, np.array(lines, int), written)
+    table[np.arange(widest) < np.array(ends)[:, None]] = np.fromiter(map(spelled, flat), object)
+    filled = table.astype(bool)
+    table = table[:, : np.flatnonzero(filled.any(axis=0)).max(initial=-1) + 1]
+    sheet = Sheet(table, np.array(lines, int), np.array(widths, int))
+    return sheet.part(np.flatnonzero(filled.any(axis=1)))

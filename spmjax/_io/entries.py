@@ -119,7 +119,7 @@ def _parsed(
                 f"Line {line_of(cell)} has {cell!r} in place of a {kind}. Correct it, or pass "
                 f"missing=[{cell!r}] if it stands for a missing value."
             )
-    worded = (cell for cell in dict.fromkeys(cells[sound]) if not cell[-1].isdigit())
+    worded = (cell for cell in dict.fromkeys(cells[sound]) if " " in cell or not cell[-1].isdigit())
     units = {parts.unit: cell for cell in worded if (parts := quantity(cell)) and parts.unit}
     for cell in list(units.values())[1:]:
         raise ValueError(

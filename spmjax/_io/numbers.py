@@ -33,6 +33,7 @@ _FORMS = {
 }
 # One mark before exactly three digits may be a decimal mark or may separate thousands.
 _DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_DURATION = re.compile(r"(-?\d+) days?,? \+?(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?")
 
 
 class Quantity(NamedTuple):
@@ -45,6 +46,7 @@ class Quantity(NamedTuple):
 
 @functools.lru_cache(maxsize=65536)
 def quantity(cell: str) -> Quantity | None:
+    cell = in_hours(cell)
     for form, pattern in _FORMS.items():
         if match := pattern.fullmatch(cell):
             parts = [part.lower() for part in match.groups() if part]
@@ -60,6 +62,16 @@ def quantity(cell: str) -> Quantity | None:
 
 def is_quantity(cell: str) -> bool:
     return quantity(cell) is not None
+
+
+def is_duration(cell: str) -> bool:
+    return _DURATION.fullmatch(cell) is not None
+
+
+def in_hours(text: str) -> str:
+    """With each duration, such as "1 days 12:00:00", written as "36 h"."""
+    hours = lambda match: np.dot([86400, 3600, 60, 1], [*map(float, match.groups(0))]) / 3600
+    return _DURATION.sub(lambda match: f"{unmistakable(hours(match))} h", text)
 
 
 def is_range(cell: str) -> bool:

@@ -33,7 +33,7 @@ class Reading:
     edges: ArrayLike | None
     dayfirst: bool | None
     wrap: float | None
-    time_unit: str
+    time_unit: str | None
     where: Mapping[str, object] | None
     pool: bool
     layout: str | None

@@ -19,6 +19,7 @@ from spmjax._io.formats import stock_synthesis
 from spmjax._io.formats.source import Source, read_source
 from spmjax._io.layouts.body import find_table
 from spmjax._io.layouts.recognition import recognise
+from spmjax._io.numbers import in_hours
 from spmjax._io.options import Reading, check_cells
 from spmjax._io.table import Table
 from spmjax._io.times import is_date, sample_times
@@ -31,7 +32,7 @@ def read_histograms(
     edges: ArrayLike | None = None,
     dayfirst: bool | None = None,
     wrap: float | None = None,
-    time_unit: str = "year",
+    time_unit: str | None = None,
     where: Mapping[str, object] | None = None,
     pool: bool = False,
     layout: str | None = None,
@@ -62,9 +63,10 @@ def read_histograms(
         dayfirst: Whether 01/02/2024 is the first of February.
         wrap: The period after which times start again, such as 24 for the hours of a clock, or
             False to sort the samples instead.
-        time_unit: What dates become: "year" counts from 1 January of the first sample's year, and
-            "week", "day", "hour" or "minute" from the midnight before that sample. Durations are
-            given in it too. Times that are plain numbers stay as they are.
+        time_unit: What dates and durations become; by default years and hours respectively. For
+            dates, "year" counts from 1 January of the first sample's year, and "week", "day",
+            "hour" or "minute" from the midnight before that sample. Plain numbers stay as they
+            are, and clock times such as 01:30:00 are always hours.
         where: The rows to read, as a value or a list of values by column name.
         pool: Whether to add together rows with the same time and size.
         layout: "sizes_down" for size classes in a column, "sizes_across" for size classes in the
@@ -189,7 +191,7 @@ def _histograms(files: list[Entries], sources: list[Source], reading: Reading) -
         table[order],
         None if times is None else times[order],
         unit=entries.unit,
-        labels=labels if any(labels) else (),
+        labels=tuple(map(in_hours, labels)) if any(labels) else (),
         assumed=tuple(reading.assumed),
         clusters=clusters if reading.clusters else None,
     )

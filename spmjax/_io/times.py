@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spmjax._io import vocabulary
-from spmjax._io.numbers import NUMBER, to_float
+from spmjax._io.numbers import NUMBER, in_hours, is_duration, to_float
 from spmjax._io.options import SECONDS, Reading, listed
 
 _MONTH_NAMES = (
@@ -30,7 +30,6 @@ _MONTH_NAMES = (
 )
 _CLOCK = r"(\d{1,3}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?"
 _TIME_OF_DAY = re.compile(rf"(?:t|,? ){_CLOCK} ?(?:z|utc|gmt)?(?:[+-]\d\d:?(?:\d\d)?)?$")
-_DURATION = re.compile(rf"(-?\d+) days?,? \+?{_CLOCK}")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _ELAPSED = re.compile(
     rf"(?:(t|time|(?![ds]\d){vocabulary.TIME_UNIT})[ _.=]*)?({NUMBER}) ?({vocabulary.TIME_UNIT})?"
@@ -50,10 +49,6 @@ class _Date(NamedTuple):
 
 def is_date(cell: str) -> bool:
     return _date(cell) is not None
-
-
-def is_duration(cell: str) -> bool:
-    return _DURATION.fullmatch(cell) is not None
 
 
 def is_month(cell: str) -> bool:
@@ -105,18 +100,22 @@ def sample_times(
     values, units = np.array([value for value, _ in elapsed]), {unit for _, unit in elapsed}
     if len(units - {""}) > 1:
         raise ValueError(f"The times {listed(stamps)} are in several units. Write them in one.")
-    if "duration" in units:
-        reading.assume(f"the durations are in {reading.time_unit}s (time_unit=)")
-        return values / SECONDS[reading.time_unit]
     if all(map(is_serial_date, stamps)) and (
         vocabulary.has(heading, vocabulary.DATE) or not vocabulary.is_time(heading)
     ):
         reading.assume(f"{listed(stamps, 2)} are a spreadsheet's serial numbers for dates")
         return _since_origin([_SERIAL_ORIGIN + datetime.timedelta(v) for v in values], reading)
-    if vocabulary.has(heading, vocabulary.MONTH):
+    if vocabulary.has(heading, vocabulary.MONTH) and "h" not in units:
         return _unwrapped(values, 12, stamps, ordered, reading)
     clock = vocabulary.has(heading, vocabulary.HOUR) or not vocabulary.is_time(heading)
-    return _unwrapped(values, 24 * (clock and units <= {"", "h"}), stamps, ordered, reading)
+    values = _unwrapped(values, 24 * (clock and units <= {"", "h"}), stamps, ordered, reading)
+    if any(map(is_duration, stamps)):
+        unit = reading.time_unit or "hour"
+        reading.assume(f"the durations are in {unit}s (time_unit=)")
+        return values / (SECONDS[unit] / SECONDS["hour"])
+    for stamp in [stamp for stamp in stamps if ":" in stamp][:1]:
+        reading.assume(f"times such as {stamp!r} are in hours")
+    return values
 
 
 def _respelled(stamps: Sequence[str], reading: Reading) -> Sequence[str]:
@@ -150,11 +149,9 @@ def _seconds(hours: str, minutes: str, seconds: str | None, half: str | None) ->
 
 def _elapsed(cell: str, decimal: str = ".") -> tuple[float, str] | None:
     """The number in a stamp such as 12, 8:30, "day 3" or "24 h", and its unit's first letters."""
-    text = cell.lower().removeprefix("x") if is_year(cell) else cell.lower()
+    text = cell.lower().removeprefix("x") if is_year(cell) else in_hours(cell).lower()
     if clock := re.fullmatch(_CLOCK, text):
         return _seconds(*clock.groups()) / 3600, "h"
-    if duration := _DURATION.fullmatch(text):
-        return SECONDS["day"] * int(duration[1]) + _seconds(*duration.groups()[1:]), "duration"
     if match := _ELAPSED.fullmatch(text):
         unit = match[3] or match[1] or "t"
         return to_float(match[2], decimal), unit[: 1 + unit.startswith("m")].strip("t")
@@ -233,13 +230,14 @@ def _calendar_times(
         return _since_origin(moments, reading)
     if any(date.year for date in dates):
         raise ValueError(f"Only some of the dates {listed(stamps)} have a year. Give each one.")
-    reading.assume(f"the dates have no year; times are in {reading.time_unit}s since 1 January")
+    unit = reading.time_unit or "year"
+    reading.assume(f"the dates have no year; times are in {unit}s since 1 January")
     months = np.array([m.month - 1 + (m.day - 1 + m.hour / 24) / 31 for m in moments])
     years = np.round((_unwrapped(months, 12, stamps, ordered, reading) - months) / 12)
     within = np.array([(m - datetime.datetime(2000, 1, 1)).total_seconds() for m in moments])
     if (2, 29) not in {(m.month, m.day) for m in moments}:
         within -= SECONDS["day"] * (months >= 2)
-    return (years * SECONDS["year"] + within) / SECONDS[reading.time_unit]
+    return (years * SECONDS["year"] + within) / SECONDS[unit]
 
 
 def _is_day_first(
@@ -269,11 +267,11 @@ def _is_day_first(
 def _since_origin(moments: list[datetime.datetime], reading: Reading) -> np.ndarray:
     """Counted from New Year or from midnight, so that seasonal and daily rates keep their phase."""
     origin = datetime.datetime.combine(min(moments), datetime.time())
-    if reading.time_unit == "year":
+    if (unit := reading.time_unit or "year") == "year":
         origin = origin.replace(month=1, day=1)
-    reading.assume(f"times are in {reading.time_unit}s since {origin.date()} (time_unit=)")
+    reading.assume(f"times are in {unit}s since {origin.date()} (time_unit=)")
     seconds = np.array([(moment - origin).total_seconds() for moment in moments])
-    return seconds / SECONDS[reading.time_unit]
+    return seconds / SECONDS[unit]
 
 
 def _unwrapped(

@@ -454,7 +454,8 @@ def test_a_long_table_is_read_whole(tmp_path):
     sizes = np.random.default_rng(0).uniform(10, 20, 20_000).round(5)
     rows = ["site,length", *(f"north,{size}" for size in sizes)]
     rows[1500:1500] = ["Subtotal,22000", "site,length", "north,NA"]
-    data = read(" / ".join(rows), edges=np.arange(10, 21))
+    with pytest.warns(UserWarning, match="line 1501, whose totals are not the sums"):
+        data = read(" / ".join(rows), edges=np.arange(10, 21))
     assert data.counts[0].tolist() == np.histogram(sizes, data.edges)[0].tolist()
     rows[1600] = "north,1O.5"
     with pytest.raises(ValueError, match="Line 1601 has '1O.5'"):

@@ -4,6 +4,8 @@ The reader either reads such a table right or asks, and a truthful answer then r
 """
 
 import io
+import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -77,6 +79,15 @@ def test_unrelated_columns_change_nothing(layout, tables=100):
             cells = CONTENTS[rng.choice(list(CONTENTS))](rng, len(frame))
             frame.insert(int(rng.integers(frame.shape[1] + 1)), heading, cells)
         text = frame.to_csv(index=False)
-        data, context = read_with_answers(text, keywords, truth), text[:300]
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            data, context = read_with_answers(text, keywords, truth), text[:300]
+        # Beside samples in columns, nothing shows that other whole numbers are not one more.
+        doubts = [
+            note for note in data.assumed if "may be samples too" in note and layout == "down"
+        ]
+        assert [str(w.message) for w in caught] == [f"read_histograms {d}." for d in doubts], (
+            context
+        )
+        assert set(re.findall("'(.*?)'", "".join(doubts))) <= set(HEADINGS), context
         assert data.counts.tolist() == counts.tolist(), f"{data}\n{context}"
         assert (data.edges.tolist(), data.times.tolist()) == (EDGES.tolist(), YEARS), context

@@ -6,6 +6,7 @@ import warnings
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -115,10 +116,41 @@ def read(text, **keywords):
         ("ML;A;B / 1;1.200;3 / 2;2.300;4,5 / Total;3.500;7,5", [[1200, 2300], [3, 4.5]]),
         ("site,length / a,12 / a,13 / b,13 / b,12 / Mean,12.5 / SD,0.6", [[2, 2]]),
         ("id,length / 1,12 / 2,13 / 3,13 / 4,12 / Total,4", [[2, 2]]),
+        (
+            "Site,1-2,2-3 / A,30.3,10.1 / B,80.4,90.2 / Total,110.8,100",
+            [[30.3, 10.1], [80.4, 90.2]],
+        ),
+        ("ML,A,B,Yht / 1,30.3,10.1,40.5 / 2,80.4,90.2,170.5", [[30.3, 80.4], [10.1, 90.2]]),
+        ("ML,A,B,C / 1,300,100,401 / 2,800,900,1700", [[300, 800], [100, 900], [401, 1700]]),
+        ("ML,A,B,C / 1,0.1,0.2,0.4 / 2,0.2,0.2,0.3", [[0.1, 0.2], [0.2, 0.2], [0.4, 0.3]]),
     ],
 )
 def test_only_sums_are_totals(text, counts):
     assert read(text).counts.tolist() == counts
+
+
+@pytest.mark.parametrize(
+    "last", [[1101, 999, 701, 502], [1100, 1000, 700, 501], [1100.4, 1000.4, 700.4, 500.4]]
+)
+def test_a_group_that_is_only_near_the_sums_is_kept(last):
+    counts = [[300, 100, 200, 400], [800, 900, 500, 100], last]
+    rows = [
+        ",".join(map(str, [name, *row]))
+        for name, row in zip(["A", "B", "Total"], counts, strict=True)
+    ]
+    with pytest.warns(UserWarning, match="kept line 4 as data"):
+        assert read(" / ".join(["Site,1-2,2-3,3-4,4-5", *rows])).counts.tolist() == counts
+
+
+@pytest.mark.parametrize("name", ["Total", "Mean", "Length", "north"])
+@pytest.mark.parametrize("place", range(5))
+def test_a_shifted_row_is_refused_whatever_its_name_and_place(name, place):
+    rows = [f"{name},2019-0{k + 1}-24,7,{k + 2},8" for k in range(5)]
+    rows[place] = "," + rows[place]
+    # A shifted "Length" looks like the heading of another table.
+    message = "ragged|one table" if name == "Length" else f"Line {place + 5} has more numbers"
+    with pytest.raises(ValueError, match=message):
+        read(" / ".join(["# rows,40", "Rows,5", "", "fence,date,12.5,17.5,22.5", *rows]))
 
 
 @pytest.mark.parametrize(
@@ -144,6 +176,10 @@ def test_leaving_out_much_warns(text, story):
         ("ML,2020,2021 / 1,2,,2 / 2,8,,8 / 3,4,4", "Line 2 has more numbers"),
         ("ML,2020,2021 / 1,2,1 / 2,,4, / 3,1,3", "ragged: line 3"),
         ("ML,,2020,2021 / 1,3,1 / 2,8,4", "ragged: line 2"),
+        (
+            "site,,date,1-2,2-3 / a,2019-02-19,2,,3 / a,2019-03-12,1,4, / b,,2019-02-19,3,4",
+            "ragged: line 4",
+        ),
         ("ML,2020,2021,2022 / 1,3,0,2 / 2,8,4 / 3,1,3,1", "ragged: line 3"),
         ("ML 2020 2021 2022 / 1 3 1 2 / 2 8 4 / 3 1 3 1", "ragged: line 3"),
         ("site,length / a,12 / a,14 / a,11 / Autumn, / b,11 / b,15", "Line 5, 'Autumn', starts"),
@@ -212,3 +248,59 @@ def test_frames_of_zoned_dates_durations_and_single_precision():
 def test_durations_may_be_the_index_of_a_frame():
     frame = pd.DataFrame([[1, 2], [3, 4]], pd.to_timedelta([0, 36], "h"), [1.5, 2.5])
     assert spm.read_histograms(frame, time_unit="day").times.tolist() == [0, 1.5]
+
+
+def timed(times, source):
+    """A table of two classes at each time."""
+    frame = pd.DataFrame({"time": np.repeat(times, 2), "mid": [1.5, 2.5] * len(times), "n": 3})
+    if source == "headings":
+        return frame.pivot(index="mid", columns="time", values="n")
+    if source == "workbook":
+        book = openpyxl.Workbook()
+        for row in [list(frame), *frame.itertuples(index=False)]:
+            book.active.append(row)
+        book.save(file := io.BytesIO())
+        return io.BytesIO(file.getvalue())
+    return io.StringIO(frame.to_csv(index=False)) if source == "text" else frame
+
+
+@pytest.mark.parametrize("source", ["frame", "headings", "workbook", "text"])
+@pytest.mark.parametrize(("unit", "hours"), [(None, 1), ("day", 24), ("year", 8766)])
+def test_durations_are_in_hours_unless_a_unit_is_given(source, unit, hours):
+    keywords = {"time_unit": unit} if unit else {}
+    data = spm.read_histograms(timed(pd.to_timedelta([-1.5, 0, 36], "h"), source), **keywords)
+    np.testing.assert_allclose(data.times * hours, [-1.5, 0, 36], rtol=1e-14)
+    assert data.labels == ("-1.5 h", "0 h", "36 h")
+    assert f"the durations are in {unit or 'hour'}s (time_unit=)" in data.assumed
+
+
+@pytest.mark.parametrize("source", ["frame", "workbook", "text"])
+@pytest.mark.parametrize("unit", [None, "day"])
+def test_clock_times_are_always_hours(source, unit):
+    data = spm.read_histograms(
+        timed([datetime.time(1, 30), datetime.time(3)], source), time_unit=unit
+    )
+    assert data.times.tolist() == [1.5, 3]
+    assert "times such as '01:30:00' are in hours" in data.assumed
+
+
+def test_durations_serve_wherever_hours_do():
+    frame = timed(pd.to_timedelta([20, 22, 0, 2], "h"), "frame")
+    assert spm.read_histograms(frame).times.tolist() == [20, 22, 24, 26]
+    assert spm.read_histograms(frame, where={"time": [0, 2]}).times.tolist() == [0, 2]
+    mixed = timed([datetime.time(1, 30), datetime.timedelta(hours=36)], "workbook")
+    assert spm.read_histograms(mixed).times.tolist() == [1.5, 36]
+    ages = pd.DataFrame({"age": pd.to_timedelta([5, 30, 7, 41, 26], "h")})
+    data = spm.read_histograms(ages, edges=[0, 24, 48])
+    assert (data.counts.tolist(), data.unit) == ([[2, 3]], "h")
+
+
+def test_durations_of_hauls_are_not_taken_for_times():
+    soak = pd.to_timedelta([1, 2], "h").repeat(10)
+    frame = pd.DataFrame({"soak": soak, "length": np.arange(20) ** 2 % 23 / 10 + 10})
+    with pytest.warns(UserWarning, match="did not use the durations in 'soak'"):
+        assert spm.read_histograms(frame).times is None
+    with pytest.raises(ValueError, match="no column holds counts"):
+        spm.read_histograms(frame.assign(length=np.arange(20) + 10.5))
+    data = spm.read_histograms(frame.assign(year=[2020, 2021] * 10), time_unit="day")
+    assert data.times.tolist() == [2020, 2021]

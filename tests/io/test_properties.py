@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import warnings
 
 import numpy as np
 import openpyxl
@@ -99,7 +100,8 @@ def test_any_style_reads_like_the_clean_table(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_damaged_cell_is_refused_or_reported(seed):
+def test_a_damaged_cell_is_refused_or_reported(seed, recwarn):
+    warnings.simplefilter("always")
     rng = np.random.default_rng(seed)
     for _ in range(100):
         edges, counts, dates = random_histograms(rng)
@@ -115,3 +117,8 @@ def test_a_damaged_cell_is_refused_or_reported(seed):
             assert any(word in str(error) for word in ("Line", "Pass", "Correct")), rows
         else:
             assert np.array_equal(data.counts, counts) or data.assumed != clean.assumed, rows
+            # A count that is lost leaves the row of totals too large.
+            lost = rows[-1][0] == "Total" and data.counts.sum() < counts.sum()
+            note = f"read_histograms left out line {len(rows)}, whose totals are not the sums."
+            assert [str(each.message) for each in recwarn] == [note] * bool(lost), rows
+            recwarn.clear()

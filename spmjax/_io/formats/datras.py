@@ -39,6 +39,8 @@ def holds_lengths(heading: str) -> bool:
 
 
 def read(text: str, reading: Reading) -> Table | None:
+    if not holds_lengths(text):  # Splitting a long file of another kind is slow.
+        return None
     sections = list(filter(None, re.split(r'(?m)^(?="?Record(?:Type|Header)\b)', text)))
     if not any(holds_lengths(section.partition("\n")[0]) for section in sections):
         return None

@@ -63,10 +63,10 @@ def _fields(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     # After the added lines, a quote that is open at the end looks like any that swallows rows.
     file = io.StringIO(f"{text}\n{separator * 2}\n")
     reader, line = csv.reader(file, delimiter=separator, skipinitialspace=True), 1
+    swallows = lambda cell: cell.count("\n") > 1 and cell.count(separator) > 1
     try:
         for row in reader:
-            swallows = (cell.count("\n") > 1 and cell.count(separator) > 1 for cell in row)
-            if reader.line_num > line and any(swallows):
+            if reader.line_num > line and any(map(swallows, row)):
                 raise csv.Error
             yield line, row
             line = reader.line_num + 1

@@ -63,7 +63,8 @@ class _Core:
         sure = rows[min(self.start + 1, self.stop - 1) : self.stop]
         cells = {each for row in sure for each in enumerate(row.cells) if not is_absent(each[1])}
         self.words = {(k, cell) for k, cell in cells if not (is_value(cell) or k in self.valued)}
-        self._last_column = max(k for k, _ in cells | {(self.valued[-1], "")})
+        # A shifted row alone can make a column look valued, so only these rows show the width.
+        self._last_column = max((k for k, _ in cells), default=self.valued[-1])
         self._calendar = {k for k, cell in cells if is_year(cell) or is_date(cell)}
 
     def cells(self, row: Row) -> list[str]:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spmjax._io.numbers import is_range, rough
+from spmjax._io.numbers import is_duration, is_range, rough
 from spmjax._io.table import Column
 from spmjax._io.times import is_year
 
@@ -98,7 +98,8 @@ def are_edges(lower: Column, upper: Column) -> bool:
 def may_count(column: Column, samples: Sequence[Column]) -> bool:
     """Whether numbers may be counts: not negative, not years, and not one for a whole sample."""
     values = column.values
-    if not column.numeric or 5 * np.sum(values < 0) > len(values):
+    timed = any(map(is_duration, column.filled[:1]))
+    if timed or not column.numeric or 5 * np.sum(values < 0) > len(values):
         return False
     if len(values) < 5 or values.max() <= 1:
         return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from spmjax._io import vocabulary
 from spmjax._io.cells import Row, Sheet, is_absent, is_value, unmerged
 from spmjax._io.layouts.totals import holds_sums
-from spmjax._io.numbers import is_range, rough
+from spmjax._io.numbers import is_quantity, is_range, rough
 from spmjax._io.options import Reading
 from spmjax._io.table import Column
 from spmjax._io.times import is_date, is_month, is_stamp, is_year
@@ -122,6 +123,11 @@ def _ragged(columns: list[Column], width: int, body: Sheet, separator: str | Non
     short = body.widths <= numbers[-1]
     if separator == " ":  # Spaces cannot show which cell is blank. A last edge may stand alone.
         return short & ((body.widths > 1) | (body.lines < body.lines[-1]))
+    # A date that has left its column for the numbers beside it shows that its row has shifted.
+    for left, right in itertools.pairwise(columns):
+        for own, cell in zip(left.cells, right.cells, strict=True) if left.dated else ():
+            if right.numeric and is_date(cell) and not (is_date(own) or is_quantity(cell)):
+                return (left.whole == own) & (right.whole == cell)
     # A stray separator in the heading leaves a column without a name, or a class without numbers.
     unnamed = [k for k, column in enumerate(columns) if column.filled and not column.name]
     mostly = np.median(body.widths) < len(columns) or "" in columns[0].cells

@@ -10,7 +10,7 @@ from spmjax._io import vocabulary
 from spmjax._io.layouts import evidence, roles
 from spmjax._io.layouts.roles import Roles
 from spmjax._io.layouts.totals import holds_sums
-from spmjax._io.numbers import is_range
+from spmjax._io.numbers import is_duration, is_range
 from spmjax._io.options import MUCH, Reading, listed
 from spmjax._io.table import Column, Table, names
 from spmjax._io.times import has_year, is_date, is_serial_date, is_stamp, is_year
@@ -111,6 +111,9 @@ def _note_columns(table: Table, found: Roles, spare: list[Column], reading: Read
         years = all(len(cell) == 4 and is_year(cell) for cell in column.filled)
         if years and not (timed or reading.sample_column is not None or vocabulary.is_birth(name)):
             reading.assume(f"did not use the years in {name!r} (sample_column=)", warn=True)
+        if repeats and is_duration(column.filled[0]) and not times:
+            note = f"did not use the durations in {name!r} (sample_column=)"
+            reading.assume(note, warn=reading.sample_column is None)
         other = vocabulary.size_rank(name) or vocabulary.is_derived(name)
         other = other or vocabulary.count_rank(name) == 1
         if evidence.may_count(column, found.samples) and evidence.is_whole(column) and not other:
@@ -121,7 +124,7 @@ def _note_columns(table: Table, found: Roles, spare: list[Column], reading: Read
 
 
 def _are_dates(cells: Sequence[str]) -> bool:
-    tests = (is_year, is_date, is_serial_date)
+    tests = (is_year, is_date, is_serial_date, is_duration)
     return bool(cells) and any(all(map(test, cells)) for test in tests)
 
 

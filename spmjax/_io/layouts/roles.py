@@ -17,10 +17,10 @@ import numpy as np
 from spmjax._io import vocabulary
 from spmjax._io.cells import is_value
 from spmjax._io.layouts import evidence
-from spmjax._io.numbers import is_quantity, is_range
+from spmjax._io.numbers import in_hours, is_duration, is_quantity, is_range
 from spmjax._io.options import Reading
 from spmjax._io.table import Column, Table, names
-from spmjax._io.times import is_date, is_duration, is_month, is_stamp, is_year
+from spmjax._io.times import is_date, is_month, is_stamp, is_year
 
 OR_INDIVIDUALS = "layout='individuals' if each row is one individual"
 
@@ -136,11 +136,10 @@ def sample_columns(table: Table, columns: list[Column], reading: Reading) -> lis
     # A heading such as sample2 or "day 3" names one sample, and so stands over counts.
     names_one = lambda c: c.numeric and (re.search(r"\d", c.name) or is_stamp(c.name))
     columns = [c for c in columns if c.filled and (not names_one(c) or evidence.holds_years(c))]
-    elapses = lambda column: is_duration(column.filled[0]) and evidence.has_few_values(column)
     timed = [
         column
         for column in columns
-        if vocabulary.is_time(column.name) or elapses(column)
+        if vocabulary.is_time(column.name)
         if 2 * sum(map(is_stamp, column.filled)) > len(column.filled)
     ]
     dated = [c for c in columns if c.dated and not is_month(c.filled[0])]
@@ -155,6 +154,9 @@ def sample_columns(table: Table, columns: list[Column], reading: Reading) -> lis
     if not dated and len(parts[0]) == len(parts[1]) == 1:
         return parts[0] + parts[1] + parts[2][:1]
     found = dated or timed or [column for column in columns if column.dated]
+    # Durations under another heading may be those of hauls, unless the user expects times.
+    if reading.time_unit and not found:
+        found = [c for c in columns if is_duration(c.filled[0]) and evidence.has_few_values(c)]
     varied = [column for column in found if column.varies]
     if len(varied) > 1:
         raise ValueError(
@@ -272,7 +274,7 @@ def _headed_as_counts(columns: list[Column], plausible: list[Column]) -> tuple[l
 
 def _kind(heading: str) -> str:
     """What headings must share to be samples of one series."""
-    label = count_label(heading)
+    label = in_hours(count_label(heading))
     if is_date(label) or is_year(label):
         return "date" if is_date(label) else "year"
     if is_stamp(label):
@@ -283,7 +285,7 @@ def _kind(heading: str) -> str:
 
 def size_headed(columns: list[Column]) -> list[Column]:
     """Those headed by a number or a range, unless it is a date or a time such as 24 h."""
-    timed = lambda name: is_date(name) or (is_stamp(name) and name[-1].isalpha())
+    timed = lambda name: is_date(name) or (is_stamp(name) and in_hours(name)[-1].isalpha())
     return [c for c in columns if is_quantity(size_label(c.name)) and not timed(c.name)]
 
 
