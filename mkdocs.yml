@@ -60,6 +60,7 @@ nav:
       - accuracy.md
       - schemes.md
       - ensembles.md
+      - jax.md
       - individuals.md
       - analysis.md
       - pictures.md

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import griffe
 
-RELEASES = ("3b7d6b1",)
+RELEASES = ("3b7d6b1", "5253787")
 # Results that only spmjax can build, since their constructors take its private classes.
 NEVER_CALLED = tuple(f".{name}.__init__" for name in ("Bifurcation", "Bootstrap", "Fit"))
 ROOT = Path(__file__).resolve().parents[1]

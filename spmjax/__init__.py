@@ -63,14 +63,14 @@ from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._schemes.growing_grid import GrowingGrid
 from spmjax._schemes.individuals.scheme import Individuals
 from spmjax._solving.ensemble import ensemble
-from spmjax._solving.refinement import ErrorEstimate, error_estimate
+from spmjax._solving.error_estimate import ErrorEstimate, error_estimate
 from spmjax._solving.solve import solve
 from spmjax._solving.stepper import StepInfo, Stepper, stepper
 
 if TYPE_CHECKING:
     from spmjax import diffusion, matrices, models, plot  # noqa: F401
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",

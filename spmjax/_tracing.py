@@ -6,7 +6,9 @@ import contextlib
 import functools
 import gc
 import operator
-from collections.abc import Callable
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -23,7 +25,11 @@ from spmjax._errors import SolverError, warn
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_caches: list[functools._lru_cache_wrapper[Any]] = []
+# A model takes about five programs, of some megabytes each.
+_MOST_PROGRAMS = 160
+# The latest in use come last.
+_programs: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
+_lock = threading.RLock()
 
 
 def is_traced(tree: Any) -> bool:
@@ -39,7 +45,10 @@ def yields_tracers(tree: Any) -> bool:
 def known_values(tree: Any) -> Any:
     """The numbers in `tree`, which plain `grad` leaves known; None under `jit` or `vmap`."""
     values = jax.lax.stop_gradient(tree) if is_traced(tree) else tree
-    return None if yields_tracers(values) else values
+    if yields_tracers(values):
+        return None
+    # A Python number that grad is tracing comes back without the attributes of an array.
+    return jax.tree.map(lambda leaf: leaf if hasattr(leaf, "shape") else np.asarray(leaf), values)
 
 
 def require_numbers(tree: Any, user: str) -> None:
@@ -106,11 +115,9 @@ mlir.register_lowering(_warning, _lower_warning)
 def cached_by_shape(function: Callable[..., Any]) -> Callable[..., Any]:
     """Caches a function of hashable arguments and a last one, of which it sees only the shapes."""
 
-    @functools.lru_cache(maxsize=256)
+    @functools.lru_cache(maxsize=64)
     def cached(static: tuple[Any, ...], structure: Any, shapes: tuple[Any, ...], _: Any) -> Any:
         return function(*static, jax.tree.unflatten(structure, shapes))
-
-    _caches.append(cached)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -122,16 +129,20 @@ def cached_by_shape(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def make_room() -> None:
-    """Forgets compiled code before there is too much of it.
+    """Forgets the programs that were used longest ago, before there are too many.
 
-    Every kernel takes memory maps of its own, and XLA crashes when Linux allows it no more. Some
-    hundreds of models in one process are enough for that.
+    Each holds memory, and every kernel takes memory maps of its own. XLA crashes when Linux allows
+    it no more of those. Only spmjax's own programs are dropped, never the user's.
     """
+    kept = _MOST_PROGRAMS
     with contextlib.suppress(OSError, ValueError):
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
         if Path("/proc/self/maps").read_bytes().count(b"\n") > limit / 2:
-            clear_caches()
-            gc.collect()
+            kept = len(_programs) // 2
+    for key in list(_programs)[: max(len(_programs) - kept, 0)]:
+        _programs.pop(key, None)
+    if kept < _MOST_PROGRAMS:
+        gc.collect()
 
 
 def double_precision(on: bool) -> contextlib.AbstractContextManager[None]:
@@ -161,32 +172,33 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def clear_caches() -> None:
-    """Forgets all that has been traced and compiled."""
-    jax.clear_caches()
-    for cache in _caches:
-        cache.cache_clear()
-
-
 def compiled(
-    function: Callable[..., Any], static: tuple[int, ...], *, brief: bool = False
+    function: Callable[..., Any], static: tuple[int, ...] = (), *, brief: bool = False
 ) -> Callable[..., Any]:
     """`jit`, tuned for a CPU when called from the top: only there can one pass options.
 
     It uses the widest vectors, or for a `brief` function, which runs in less time than it
     compiles, the quickest compiler.
     """
-    nested = jax.jit(function, static_argnums=static)
     quick = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
     wanted: dict[str, Any] = quick if brief else {"xla_cpu_prefer_vector_width": 512}
 
-    @functools.cache
-    def outermost() -> Callable[..., Any]:
-        options = {name: value for name, value in wanted.items() if _accepted(name, value)}
-        return jax.jit(function, static_argnums=static, compiler_options=options or None)
-
     def call(*arguments: Any) -> Any:
-        return (nested if yields_tracers(arguments) else outermost())(*arguments)
+        nested = yields_tracers(arguments)
+        kinds = [v if k in static else jax.tree.structure(v) for k, v in enumerate(arguments)]
+        key = call, nested, *kinds
+        with _lock:  # The threads of an ensemble then share one program, and one compilation.
+            if key not in _programs:
+                make_room()
+                options = {} if nested else {k: v for k, v in wanted.items() if _accepted(k, v)}
+                # JAX keeps compiled code as long as its function lives, so each has its own.
+                own = functools.wraps(function)(lambda *arguments: function(*arguments))
+                _programs[key] = jax.jit(
+                    own, static_argnums=static, compiler_options=options or None
+                )
+            _programs.move_to_end(key)
+            program = _programs[key]
+        return program(*arguments)
 
     return call
 

@@ -34,6 +34,15 @@ def room_for_compiled_code():
     make_room()
 
 
+@pytest.fixture(scope="session")
+def compilations():
+    """For each event that JAX reports, whether it is a compilation. Clear it before counting."""
+    seen = []
+    listener = lambda name, seconds, **_: seen.append(name.endswith("backend_compile_duration"))
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    return seen
+
+
 def pytest_sessionfinish():
     # Collecting all the compiled code takes so long that xdist would interrupt its workers.
     gc.freeze()

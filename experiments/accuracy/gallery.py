@@ -1,6 +1,8 @@
 """Every gallery model at the defaults, beside a run with a grid and a step 2 to 4 times as fine.
 
-python -m experiments.accuracy.gallery [NAME ...]
+python -m experiments.accuracy.gallery [--traced] [NAME ...]
+
+With `--traced` each runs under `jit(vmap(grad(...)))` instead, for two sets of parameters.
 """
 
 import argparse
@@ -8,9 +10,11 @@ import time
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import spmjax as spm
+from experiments.accuracy.random_models import listened
 from spmjax._schemes.resolution import pairs_of
 
 # Long enough for a few generations or cycles, by the start of a model's name.
@@ -40,13 +44,31 @@ def largest_error(sol, fine):
     return max(errors)
 
 
+def traced(name, model, params, ts):
+    def log_size(p):
+        sol = spm.solve(model, p, ts)
+        ends = [each[-1].sum() for each in (*map(sol.total, model.populations), *sol.env.values())]
+        return jnp.log(sum(ends) + sum(each[-1] for each in sol.integrals.values())), sol.error
+
+    batch = jax.tree.map(lambda value: np.stack([1.0 * value, 0.98 * np.asarray(value)]), params)
+    run = jax.jit(jax.vmap(jax.grad(log_size, has_aux=True), axis_size=2))
+    (slopes, error), warning = listened(lambda: run(batch))
+    finite = all(np.isfinite(each).all() for each in jax.tree.leaves(slopes))
+    print(f"{name:30} finite: {finite}, error {error.max():.1e} {warning}", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", default=spm.models.__all__)
+    parser.add_argument("--traced", action="store_true")
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    for name in parser.parse_args().names:
+    for name in options.names:
         model, params = getattr(spm.models, name)()
         ts = np.linspace(0, ENDS.get(name.split("_")[0], USUAL_END), 11)
+        if options.traced:
+            traced(name, model, params, ts)
+            continue
         start = time.process_time()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

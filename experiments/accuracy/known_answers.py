@@ -240,14 +240,7 @@ def nightly_division(rng, size, time, number):
     )
 
 
-FAMILIES = season, threshold, narrow_peak, depletion, spectrum, nightly_division
-
-
-def draw(seed):
-    """The case of a seed. Consecutive seeds go through the families in turn."""
-    rng = np.random.default_rng(seed)
-    units = float(rng.choice(SIZE_UNITS)), between(rng, 1e-15, 1e12), between(rng, 1e-15, 1e12)
-    return FAMILIES[seed % len(FAMILIES)](rng, *units)
+PLAIN = season, threshold, narrow_peak, depletion, spectrum, nightly_division
 
 
 def true_error(case, solution):

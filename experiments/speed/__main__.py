@@ -1,12 +1,14 @@
 """Measures speed and memory beside other solvers, and draws error against time.
 
     python experiments/speed [--libpspm EXECUTABLE] [--only PART ...]
+    python experiments/speed --device-report
 
 Run it on an idle machine. Every figure is a ratio from this one run, with compilation apart. It
 needs the `benchmark` extra and gcc. docs/speed.md says what the executable must do.
 """
 
 import argparse
+import os
 import platform
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -18,6 +20,7 @@ import jax
 def parts(options: argparse.Namespace | None) -> dict[str, Callable[[], Iterator]]:
     # The part `compile` starts processes that read this file, and must choose their own spmjax.
     import accuracy
+    import device
     import ensembles
     import scaling
 
@@ -31,19 +34,26 @@ def parts(options: argparse.Namespace | None) -> dict[str, Callable[[], Iterator
         "scaling": scaling.tenfold_rows,
         "million": scaling.million_rows,
         "compile": lambda: compiling.rows(options.every),
+        "device": device.rows,
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--libpspm", type=Path, help="runs unit Daphnia by libpspm's EBT")
-    parser.add_argument("--only", nargs="+", choices=(names := list(parts(None))), default=names)
+    parser.add_argument(
+        "--only", nargs="+", choices=(names := list(parts(None))), default=names[:-1]
+    )
+    report = {"dest": "only", "action": "store_const", "const": ["device"]}
+    parser.add_argument("--device-report", **report, help="compare the default device with the CPU")
     parser.add_argument("--every", type=int, default=1, help="compile only one model in so many")
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args()
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Workers need the GPU too.
     jax.config.update("jax_enable_x64", True)
-    print(f"jax {jax.__version__} on {jax.devices()}, {platform.machine()}, float64\n")
-    print("| Measure | Result | Target | Met | Detail |\n|---|---|---|---|---|")
+    device, cores = jax.devices()[0].device_kind, f"{os.cpu_count()} {platform.machine()} cores"
+    print(f"jax {jax.__version__} on {device}, beside {cores}\n")
+    print("| Measure | Result | Detail |\n|---|---|---|")
     for part in options.only:
         for row in parts(options)[part]():
             print(row, flush=True)

@@ -24,7 +24,7 @@ END = 150
 TS = np.linspace(0, END, 31)
 # Mortalities at which the cycles die out, and at which they last.
 CASES = {"settling": 0.1, "cycling": 0.03}
-TARGETS = {1e-3: 8, 1e-4: 40}
+ERRORS = 1e-3, 1e-4
 MEMBERS = 512
 # At equilibrium, by quadrature. The biomass at t = 150 is within 4e-6 of it.
 BIOMASS, SLOPES = 1.29807734794, {"a": 0.68907998, "mu": -5.26589505}
@@ -63,7 +63,7 @@ def our_settings(mu: float, exact: np.ndarray) -> Iterator[Setting]:
     for scheme in spm.Cohort(8), spm.Cohort(16), spm.Cohort(32):
         steps = [5 / n for n in (6, 7, 8, 9, 10, 12, 14, 17, 20, 25, 32, 40, 50, 70, 100)]
         errors = {dt: error_of(np.asarray(course(scheme, dt, mu)), exact) for dt in steps}
-        for dt in {max((dt for dt in steps if errors[dt] <= e), default=0) for e in TARGETS} - {0}:
+        for dt in {max((dt for dt in steps if errors[dt] <= e), default=0) for e in ERRORS} - {0}:
             clock = clocked(jax.jit(functools.partial(course, scheme, dt)), mu)
             yield Setting(min(clock() for _ in range(20)), errors[dt], (scheme, dt), clock)
 
@@ -83,7 +83,7 @@ def libpspm_run(executable: Path, *settings: float) -> tuple[float, np.ndarray]:
 def libpspm_settings(executable: Path, mu: float, exact: np.ndarray) -> list[Setting]:
     found: list[Setting] = []
     for insertions in 300, 450, 600, 900, 1200, 1800, 2400, 3600, 4800:
-        if quickest(min(TARGETS), found):
+        if quickest(min(ERRORS), found):
             break
         for others in itertools.product((1e-4, 1e-6), (1e-2, 3e-3, 1e-3, 3e-4)):
             run = functools.partial(libpspm_run, executable, insertions, *others, mu)
@@ -132,26 +132,25 @@ def case_rows(case: str, libpspm: Path | None, curves: dict[str, Points]) -> Ite
     if libpspm:  # The spacing of its Daphnia example, and its own tolerance and merging.
         seconds, values = libpspm_run(libpspm, 300, 1e-6, 0, mu)
         detail += f"; libpspm as it comes {1000 * seconds:.0f} ms, {error_of(values, exact):.1e}"
-    yield Row(f"The default call, {case}", f"{1000 * default.seconds:.0f} ms", "", True, detail)
+    yield Row(f"The default call, {case}", f"{1000 * default.seconds:.0f} ms", detail)
 
     ours = list(our_settings(mu, exact))
     theirs = libpspm_settings(libpspm, mu, exact) if libpspm else []
     for label, settings in ("Cohort", ours), ("libpspm", theirs):
         curves[f"{label}, {case}"] = [(each.seconds, each.error) for each in settings]
-    for error, target in TARGETS.items():
+    for error in ERRORS:
         own, others = quickest(error, ours), quickest(error, theirs)
         times = in_turn(*(each.clock for each in own + others))
         mine, peer = min(times[: len(own)]), min(times[len(own) :], default=np.inf)
         best = own[times.index(mine)].choices
         detail = f"{1000 * mine:.2f} ms against {1000 * peer:.1f} ms; {best[0]}, dt {best[1]:.3g}"
-        result, met = f"{peer / mine:.1f}× faster", peer >= target * mine
-        yield Row(f"Unit Daphnia to {error:.0e}, {case}", result, f"{target}×", met, detail)
+        yield Row(f"Unit Daphnia to {error:.0e}, {case}", f"{peer / mine:.1f}× faster", detail)
     if case == "settling":
         vary = {"mu": np.full(MEMBERS, mu)}
         [mine] = in_turn(clocked(spm.ensemble, MODEL, PARAMS, TS, vary, *best, "totals"))
         peer *= MEMBERS / 2  # As if it gained fully from the second core.
         detail, ratio = f"{mine:.2f} s against {peer:.1f} s", peer / mine
-        yield Row(f"{MEMBERS} members to 1e-4", f"{ratio:.0f}× faster", "75×", ratio >= 75, detail)
+        yield Row(f"{MEMBERS} members to 1e-4", f"{ratio:.0f}× faster", detail)
 
 
 def rows(libpspm: Path | None, output: Path) -> Iterator[Row]:
@@ -178,10 +177,7 @@ def gradient_rows(output: Path) -> Iterator[Row]:
     detail = (
         f"{1000 * ours:.0f} ms; its least error was {min(errors):.1e}, in up to {max(times):.0f} s"
     )
-    met = ours < np.inf and theirs >= 100 * ours
-    yield Row(
-        "Value and gradient within 1e-3, beside diffrax", result, "100×, or never", met, detail
-    )
+    yield Row("Value and gradient within 1e-3, beside diffrax", result, detail)
     draw("Biomass and its gradient", slopes, output / "speed_gradient.png")
 
 

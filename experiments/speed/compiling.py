@@ -19,17 +19,17 @@ import jax
 import numpy as np
 from timing import Row
 
-RELEASE = "3b7d6b1"
+RELEASE = "5253787"
 ROOT = Path(__file__).resolve().parents[2]
 # So short that the run itself takes no time, for any model.
 BRIEF, DT = np.linspace(0, 1e-4, 3), 1e-5
 # A default call depends on the length of the run.
 USUAL = np.linspace(0, 2, 11)
-MEASURES = {
-    "First call with `scheme` and `dt`": 0.7,
-    "First gradient with `scheme` and `dt`": 0.7,
-    "First call at the defaults": 1.25,
-}
+MEASURES = (
+    "First call with `scheme` and `dt`",
+    "First gradient with `scheme` and `dt`",
+    "First call at the defaults",
+)
 
 
 def seconds(function: Callable[..., Any], *arguments: Any) -> float:
@@ -87,10 +87,10 @@ def rows(every: int) -> Iterator[Row]:
             times = np.array(
                 [[side.submit(first_calls, n).result() for side in (now, then)] for n in names]
             )
-    for (measure, target), (ours, theirs) in zip(MEASURES.items(), times.T, strict=True):
+    for measure, (ours, theirs) in zip(MEASURES, times.T, strict=True):
         ratio = np.median(ours / theirs)
         detail = (
             f"median {np.median(ours):.1f} s against {np.median(theirs):.1f} s; at most "
             f"{ours.max():.1f} s, for {names[ours.argmax()]}; {len(names)} models"
         )
-        yield Row(measure, f"{ratio:.2f}× the release", f"{target}×", ratio <= target, detail)
+        yield Row(measure, f"{ratio:.2f}× the release", detail)

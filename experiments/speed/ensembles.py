@@ -49,7 +49,6 @@ def compared(
     clock: Callable[[], float],
     theirs: np.ndarray,
     exact: np.ndarray,
-    target: float,
 ) -> Row:
     """`clock` times the peer, whose results are `theirs`."""
     first = timed(ours, 1)
@@ -59,7 +58,7 @@ def compared(
         f"{mine:.3f} s against {peer:.3f} s; error {errors[0]:.1e} against "
         f"{errors[1]:.1e}; compiles in {first.compiling:.1f} s"
     )
-    return Row(measure, f"{mine / peer:.2f}× its time", f"{target}×", mine <= target * peer, detail)
+    return Row(measure, f"{mine / peer:.2f}× its time", detail)
 
 
 def beside_c() -> Iterator[Row]:
@@ -81,8 +80,8 @@ def beside_c() -> Iterator[Row]:
         command = [program, "512", str(STEPS), str(DT)]
         printed = lambda: np.array(subprocess.check_output(command).split(), float)
         peer = lambda: printed()[0], printed()[1:], food(spm.Cohort(), 0.05)
-        yield compared("Daphnia, 512 members × 256 cells, beside C", food, *peer, 1.15)
-        yield compared("The same as jit(vmap(solve))", own, *peer, 2.5)
+        yield compared("Daphnia, 512 members × 256 cells, beside C", food, *peer)
+        yield compared("The same as jit(vmap(solve))", own, *peer)
 
 
 def beside_numba() -> Iterator[Row]:
@@ -101,7 +100,4 @@ def beside_numba() -> Iterator[Row]:
             return np.asarray(sweep.total(list(model.populations)[-1]))[:, -1]
 
         theirs = functools.partial(peer, *vary.values(), STEPS, DT)
-        target = 1.5 if model is DIVISION else 1.2
-        yield compared(
-            f"{measure}, beside Numba", totals, clocked(theirs), theirs(), totals(4), target
-        )
+        yield compared(f"{measure}, beside Numba", totals, clocked(theirs), theirs(), totals(4))

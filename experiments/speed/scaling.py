@@ -41,13 +41,11 @@ def gradient_rows() -> Iterator[Row]:
     forward, reverse = in_turn(*(clocked(jax.jit(f), mu) for f in (function, jax.grad(function))))
     ratio = reverse / forward
     detail = f"{reverse:.3f} s against {forward:.3f} s; 256 cells, 10,000 steps"
-    yield Row(
-        "Reverse gradient, 100 parameters", f"{ratio:.1f}× the solve", "4×", ratio <= 4, detail
-    )
+    yield Row("Reverse gradient, 100 parameters", f"{ratio:.1f}× the solve", detail)
     function = biomass(1000, 100_000)
     extra = buffers(jax.grad(function), mu) - buffers(function, mu)
     measure = "Memory for a gradient, 100,000 steps × 1,000 cells"
-    yield Row(measure, f"{extra:.0f} MB more", "200 MB", extra < 200)
+    yield Row(measure, f"{extra:.0f} MB more")
 
 
 def plain_call_rows() -> Iterator[Row]:
@@ -59,7 +57,7 @@ def plain_call_rows() -> Iterator[Row]:
         )
         detail = f"{plain:.1f} ms against {jitted:.1f} ms"
         measure, extra = f"A repeated plain call beside jit, {scheme!r}", plain - jitted
-        yield Row(measure, f"{extra:.1f} ms more", "5 ms", extra <= 5, detail)
+        yield Row(measure, f"{extra:.1f} ms more", detail)
 
 
 def tenfold_rows() -> Iterator[Row]:
@@ -74,7 +72,7 @@ def tenfold_rows() -> Iterator[Row]:
     for name, size in ("members", 5120), ("steps", 10_000), ("cells", 2560):
         slower, larger = cost(**{name: size}) / usual
         result = f"{slower:.1f}× time, {larger:.1f}× memory"
-        yield Row(f"Ten times the {name}", result, "12×", max(slower, larger) <= 12)
+        yield Row(f"Ten times the {name}", result)
 
 
 def _million() -> tuple[float, float, bool]:
@@ -92,11 +90,11 @@ def million_rows() -> Iterator[Row]:
     # A process forked from a fresh server does not inherit this one's peak memory.
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         peak, seconds, ok = pool.submit(_million).result()
-    detail = f"{seconds:.0f} s; 256 cells, 100 steps; the whole process"
+    detail = f"{seconds:.0f} s; 256 cells, 100 steps; the whole process" + (
+        "" if ok else "; FAILED"
+    )
     yield Row(
         "1,000,000 members with a reducing `save`",
         f"{peak:.2f} GB",
-        "2 GB",
-        ok and peak < 2,
         detail,
     )

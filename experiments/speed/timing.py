@@ -10,13 +10,10 @@ import jax
 class Row(NamedTuple):
     measure: str
     result: str
-    target: str
-    met: bool
     detail: str = ""
 
     def __str__(self) -> str:
-        cells = self.measure, self.result, self.target, "yes" if self.met else "no", self.detail
-        return f"| {' | '.join(cells)} |"
+        return f"| {self.measure} | {self.result} | {self.detail} |"
 
 
 class Timing(NamedTuple):

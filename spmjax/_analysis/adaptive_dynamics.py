@@ -21,6 +21,7 @@ from spmjax._analysis.failures import required
 from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.dependencies import dependencies
+from spmjax._language.identity import identifying
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, flatten, updated
 from spmjax._numerics.newton import newton
@@ -83,6 +84,7 @@ class SingularStrategy(Report):
         )
 
 
+@identifying
 def invasion_fitness(
     model: Model,
     params: Params,
@@ -115,6 +117,7 @@ def invasion_fitness(
     return _fitness(model, params, guess, pop, scheme, rtol)[0](mutant)
 
 
+@identifying
 def selection_gradient(
     model: Model,
     params: Params,
@@ -137,6 +140,7 @@ def selection_gradient(
     return slopes[0] if isinstance(traits, str) else slopes
 
 
+@identifying
 def singular_strategy(
     model: Model,
     params: Params,

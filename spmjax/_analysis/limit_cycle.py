@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,30 +15,25 @@ from spmjax._analysis.failures import required
 from spmjax._analysis.refinement import counted
 from spmjax._errors import SolverError, unknown_name, warn
 from spmjax._language.dependencies import dependencies
+from spmjax._language.identity import identifying
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays
-from spmjax._numerics.trees import chained
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
-from spmjax._results.status import FATAL, explain
 from spmjax._results.text import table
-from spmjax._schemes.base import Scheme, State
+from spmjax._schemes.base import Scheme
 from spmjax._schemes.choice import checked_scheme
+from spmjax._solving.job import Job
+from spmjax._solving.plans import Method
+from spmjax._solving.refine import checked_tolerance, refine
 from spmjax._solving.schedule import checked_step
-from spmjax._solving.stepper import Run
-from spmjax._tracing import compiled, require_numbers
+from spmjax._tracing import require_numbers
 
 # The environment, the integrals and the totals, by name and step.
 Series = tuple[dict[str, np.ndarray], ...]
 
-_STEPS_IN_STRETCH = 400
-_PERIODS_IN_RECORD = 7
-_MOST_HALVINGS = 10
-_MOST_RECORDS = 200
-_STEPS_IN_PERIOD = 200
-# The relative change, still to come, at which an oscillation has settled.
-_SETTLED = 5e-4
-_INACCURATE = 0.02
+# A record holds this many periods, as the eigenvalues give them, at this many times each.
+_PERIODS_IN_RECORD, _TIMES_IN_PERIOD = 7, 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +90,7 @@ class _Orbit(NamedTuple):
         return float(np.max(abs(self.measures - other.measures) / self.scales))
 
 
+@identifying
 def limit_cycle(
     model: Model,
     params: Params,
@@ -102,11 +98,12 @@ def limit_cycle(
     *,
     scheme: Scheme | None = None,
     dt: float | None = None,
+    rtol: float = 1e-2,
 ) -> LimitCycle:
     """The period and the amplitudes of the cycle that a model settles on from its initial state.
 
     The equilibrium's eigenvalues give the time scale. The model is then run until it repeats
-    itself, and again at twice the resolution; there is a warning if the two differ by over 2%.
+    itself, and again at twice the resolution until two in a row agree.
     It runs on the host, outside `jit`.
 
     Args:
@@ -114,7 +111,9 @@ def limit_cycle(
         params: Its parameters.
         guess: As for `equilibrium`.
         scheme: As for `solve`.
-        dt: The step of the first run; by default 1/200 of the period, or what is stable.
+        dt: The longest step of the first run; by default 1/400 of the period.
+        rtol: The relative change in the period and the amplitudes at which refining stops. There
+            is a warning if three doublings leave over twice as much.
 
     Raises:
         SolverError: If the oscillation dies out, or does not come to repeat itself.
@@ -131,65 +130,51 @@ def limit_cycle(
         )
     period = 2 * np.pi / rates[0]
     scheme = checked_scheme(model, scheme, dependencies(model, params))
-    step = _safe_step(model, scheme, params, period) if dt is None else checked_step(dt)
-    coarse = _settled(model, scheme, params, step, period)
-    fine = _settled(model, scheme.refined(), params, step / 2, period)
-    error = fine.change_from(coarse)
-    if error > _INACCURATE:
-        warn(f"The cycle changed by {error:.0%} at twice the resolution. Use a finer scheme.")
-    env, integrals, totals = fine.series
-    return LimitCycle(float(fine.ts[-1]), fine.ts, env, integrals, totals, error)
+    step = period / _TIMES_IN_PERIOD / 2 if dt is None else checked_step(dt)
+    orbits: list[_Orbit] = []
+
+    def attempt(method: Method) -> LimitCycle:
+        orbits.append(orbit := _settled(Job(model, params, np.zeros(1)), method, period))
+        error = orbit.change_from(orbits[-2]) if len(orbits) > 1 else np.inf
+        env, integrals, totals = orbit.series
+        return LimitCycle(float(orbit.ts[-1]), orbit.ts, env, integrals, totals, error)
+
+    def finer(method: Method, _: LimitCycle) -> Method | None:
+        halved = method._replace(scheme=method.scheme.refined(), longest=method.longest / 2)
+        return halved if len(orbits) < 4 else None
+
+    cycle = refine(attempt, Method(scheme, longest=step), finer, checked_tolerance(rtol))
+    if cycle.error > 2 * rtol:
+        warn(f"The cycle changed by {cycle.error:.1%} at twice the resolution. Use a finer scheme.")
+    return cycle
 
 
-def _safe_step(model: Model, scheme: Scheme, params: Params, period: float) -> float:
-    """A step that resolves the period, halved until a few periods pass without a failure."""
-    dt = float(period) / _STEPS_IN_PERIOD
-    for _ in range(_MOST_HALVINGS):
-        state = _start(model, scheme, params)
-        while state.t < _PERIODS_IN_RECORD * period and not state.status & FATAL:
-            state = _stretch(model, scheme, params, state, dt)[0]
-        if not state.status & FATAL:
-            break
-        dt /= 2
-    return dt
-
-
-def _settled(model: Model, scheme: Scheme, params: Params, dt: float, period: float) -> _Orbit:
-    state, stretches = (
-        _start(model, scheme, params),
-        int(_PERIODS_IN_RECORD * period / dt / _STEPS_IN_STRETCH) + 1,
-    )
-    last, before, widest, record = None, np.inf, 0.0, None
-    for _ in counted(range(_MOST_RECORDS), "records"):
-        parts = []
-        for _ in range(stretches):
-            state, part = _stretch(model, scheme, params, state, dt)
-            parts.append(part)
-        if state.status & FATAL:
-            raise SolverError(
-                f"The run failed at t = {state.failed_at:.6g}: "
-                f"{explain(int(state.status) & FATAL)}."
-            )
-        series = chained(parts)
+def _settled(job: Job, method: Method, period: float) -> _Orbit:
+    """Runs twice as long each time, until the last cycle is the same as that of the run before."""
+    length, last, widest = _PERIODS_IN_RECORD * period, None, 0.0
+    count, end = _PERIODS_IN_RECORD * _TIMES_IN_PERIOD, 2 * length
+    for _ in counted(range(8), "runs"):
+        ts = np.linspace(end - length, end, count)
+        run = dataclasses.replace(job, times=np.append(0, ts)).run(method).solution
+        if not run.ok:
+            raise SolverError(run.message)
+        whole: Series = jax.tree.map(np.asarray, (run.env, run.integrals, run._totals))
+        series = jax.tree.map(lambda each: each[1:], whole)
         widths = np.ptp(_columns(series), axis=0)
-        widest = np.maximum(widest, widths)
+        widest = np.maximum(widest, np.ptp(_columns(whole), axis=0))
         if np.all(widths <= 1e-3 * widest):
             raise SolverError(
                 "The oscillation dies out. If the equilibrium is unstable, the scheme damps it: "
                 "use a finer one."
             )
-        # A cycle may be far slower than the eigenvalues say, so the record grows to hold one.
-        record = series if record is None else chained([record, series])
-        orbit = _last_period(record, dt)
-        if orbit is None:
-            continue
-        change, record = np.inf if last is None else orbit.change_from(last), None
-        shrinking = min(change / before, 0.9) if np.isfinite(before) and before else 0.9
-        if change < _SETTLED * (1 - shrinking):
+        orbit = _last_period(series, ts[1] - ts[0])
+        if orbit is None:  # A cycle may be far slower than the eigenvalues say.
+            length, count = 2 * length, min(2 * count, 2**14)
+        elif last is not None and orbit.change_from(last) < 5e-4:
             return orbit
-        last, before = orbit, change
+        last, end = orbit, 2 * end
     raise SolverError(
-        f"The oscillation had not come to repeat itself by t = {state.t:.6g}. It may be irregular, "
+        f"The oscillation had not come to repeat itself by t = {end / 2:.6g}. It may be irregular, "
         "or very near a Hopf point."
     )
 
@@ -222,23 +207,3 @@ def _last_period(series: Series, dt: float) -> _Orbit | None:
     period = times[-1] - times[0]
     measures = np.append(period, np.ptp(_columns(orbit), axis=0))
     return _Orbit(times - times[0], orbit, measures, np.append(period, scales))
-
-
-@functools.partial(compiled, static=(0, 1))
-def _start(model: Model, scheme: Scheme, params: Params) -> State:
-    return Run(model, scheme, params).start(0.0)
-
-
-@functools.partial(compiled, static=(0, 1))
-def _stretch(
-    model: Model, scheme: Scheme, params: Params, state: State, dt: float
-) -> tuple[State, Series]:
-    run = Run(model, scheme, params)
-    advance = run.stepping(dt)
-
-    def step(state: State, _: None) -> tuple[State, tuple]:
-        seen = run.observe(state)
-        return advance(state), (seen.env, seen.integrals, seen._totals)
-
-    state, series = jax.lax.scan(step, state, length=_STEPS_IN_STRETCH)
-    return run.inspected(state, dt), series

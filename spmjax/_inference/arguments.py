@@ -9,16 +9,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from spmjax._data.histograms import Histograms
 from spmjax._errors import ModelError, unknown_name
+from spmjax._fingerprint import Keyed, fingerprint, keyed
+from spmjax._inference.observations.base import Observation
 from spmjax._inference.observations.binding import Binder, Data
 from spmjax._inference.observations.custom import CustomTerm
 from spmjax._inference.observations.first_sample import FIRST_SAMPLE, from_first_sample
 from spmjax._inference.observations.sampling import check_pulse_times
 from spmjax._inference.observations.series import ObservedGrowthRate
 from spmjax._inference.parameters.marks import Free, Mark, Random, Scaled, Smooth
-from spmjax._inference.parameters.trees import Slot, map_marks, marked_leaves, marks_in
+from spmjax._inference.parameters.trees import Slot, filled, map_marks, marked_leaves, marks_in
 from spmjax._inference.parameters.unknowns import Unknowns
 from spmjax._inference.penalties import PriorTerm, RandomEffect
 from spmjax._inference.problem import Experiment, Problem
@@ -26,14 +29,16 @@ from spmjax._language.context import Context, names_read
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.unfollowed import warn_of_unfollowed
 from spmjax._language.forcing import warn_of_forcings_outside
+from spmjax._language.identity import identified
 from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
 from spmjax._language.variation import DEVIATE, is_varied
 from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.choice import checked_scheme
-from spmjax._schemes.environment import is_stochastic
+from spmjax._schemes.environment import follows_state_events, is_stochastic
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._solving.initial_checks import check_start
+from spmjax._solving.plans import Method, planned
 from spmjax._tracing import is_traced
 
 Study = Data | Sequence[Data] | Mapping[str, Data | Sequence[Data]]
@@ -90,18 +95,24 @@ def build_problem(
         for name, (experiment, names) in drafts.items()
     }
     for name, experiment in experiments.items():
-        _check_experiment(experiment, u[experiment.columns], groups[name])
+        experiments[name] = _identified(experiment, u[experiment.columns])
+        _check_experiment(experiments[name], u[experiment.columns], groups[name])
     unit_count = _unit_count([each for group in groups.values() for each in group])
     smoothing = {
         name: unit_count if mark.smoothing is None else mark.smoothing
         for name, mark in marks.items()
         if isinstance(mark, Smooth)
     }
+    values = unknowns.values(u)
+    priors = tuple(
+        PriorTerm(each.argument, keyed(each.log_density, filled(each.argument, values)))
+        for each in priors
+    )
     problem = Problem(
         experiments, unknowns, u, params, priors, smoothing, random, sd_marks, unit_count
     )
-    for checks, _ in problem.initial_checks(u):
-        check_start(checks)
+    for job in problem.jobs(u):
+        check_start(job.opened(scheme)[1])
     return problem
 
 
@@ -234,6 +245,34 @@ def _experiment(
     return experiment, binder.marks
 
 
+def _identified(experiment: Experiment, own: np.ndarray) -> Experiment:
+    """`experiment` with a model and functions of the data that are known by what they compute."""
+    params = experiment.params(own)
+    model, added = identified(experiment.model, params)
+    if added:
+        raise ModelError("A model that holds a traced value cannot be fitted. Pass it in params.")
+    experiment = dataclasses.replace(experiment, model=model)
+
+    def with_keys(observation: Observation) -> Observation:
+        if isinstance(observation, CustomTerm):
+            plan = None
+            if experiment.times is not None:
+                method, names = Method(experiment.scheme, np.inf), experiment.unknowns.names
+                plan = planned(model, method, params, experiment.times, varying=names)
+            run = jax.eval_shape(lambda own: experiment.run(own, plan)[0], own)
+            key = fingerprint(CustomTerm.expected, observation, run).key(observation.function)
+            return dataclasses.replace(observation, function=Keyed(observation.function, key))
+        at_start = lambda params: Context(params, jnp.zeros((), experiment.dtype), {}, {})
+        read = lambda each, params: each.read_options(model, at_start(params))
+        found = fingerprint(read, observation, params)
+        is_option = lambda part: isinstance(part, Partial)
+        wrapped = lambda f: Partial(Keyed(f.func, found.key(f.func))) if is_option(f) else f
+        return jax.tree.map(wrapped, observation, is_leaf=is_option)
+
+    observations = tuple(map(with_keys, experiment.observations))
+    return dataclasses.replace(experiment, observations=observations)
+
+
 def _check_experiment(experiment: Experiment, own: np.ndarray, group: list[Data]) -> None:
     """Calls every function once, and refuses unknowns that none of them reads."""
     model, params = experiment.model, experiment.params(own)
@@ -252,7 +291,10 @@ def _check_experiment(experiment: Experiment, own: np.ndarray, group: list[Data]
             f"A model whose rates read {found.feedbacks} has no constant growth rate to compare "
             "with a GrowthRate. Fit the totals as a Series."
         )
-    warn_of_unfollowed(model, params, experiment.unknowns.names)
+    locates = follows_state_events(experiment.scheme) and not any(
+        o.at_stable_state for o in observations
+    )
+    warn_of_unfollowed(model, params, experiment.unknowns.names, locates=locates)
     if experiment.times is not None:
         warn_of_forcings_outside(found.forcings, params, experiment.times)
     for data in group:

@@ -25,7 +25,8 @@ from spmjax._inference.penalties import Penalties
 from spmjax._inference.problem import Experiment, Problem
 from spmjax._numerics.arrays import Array
 from spmjax._results.status import TOO_LONG, combined, is_fatal
-from spmjax._solving.schedule import Schedule
+from spmjax._solving.plans import Plan
+from spmjax._tracing import compiled
 
 _HALVINGS = 8
 
@@ -167,7 +168,7 @@ def scored(observation: Observation, expected: np.ndarray) -> tuple[float, np.nd
     return float(cost), gradient, information
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _scored(
     likelihood: Likelihood, y: jax.Array, weights: jax.Array, expected: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -182,7 +183,7 @@ def _calls(function: Callable[..., Any], problem: Problem, u: np.ndarray, dt: fl
 
 
 def _linearised(
-    experiment: Experiment, own: jax.Array, plan: Schedule | None
+    experiment: Experiment, own: jax.Array, plan: Plan | None
 ) -> tuple[list[jax.Array], jax.Array, list[jax.Array], jax.Array]:
     """What is expected, the status, the Jacobians, and the curvature of the user's own terms."""
     custom = [each for each in experiment.observations if isinstance(each, CustomTerm)]
@@ -215,10 +216,10 @@ def _real_leaves(run: Solves) -> list[Array]:
     return [jnp.asarray(leaf) for leaf in jax.tree.leaves(run) if _is_real(leaf)]
 
 
-_prior_cost = jax.jit(Penalties.prior_cost)
+_prior_cost = compiled(Penalties.prior_cost)
 
 
-@jax.jit
+@compiled
 def _prior_derivatives(penalties: Penalties, u: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.grad(penalties.prior_cost)(u), jax.hessian(penalties.prior_cost)(u)
 

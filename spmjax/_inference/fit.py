@@ -26,7 +26,9 @@ from spmjax._language.parameters import Params
 from spmjax._results.archive import PathLike
 from spmjax._results.status import FATAL, explain
 from spmjax._results.text import shown
+from spmjax._results.varying_step import VaryingStep
 from spmjax._schemes.base import Scheme
+from spmjax._solving.refine import checked_tolerance
 from spmjax._solving.schedule import checked_step
 
 
@@ -44,6 +46,7 @@ def fit(
     starts: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    rtol: float | None = None,
 ) -> Fit:
     """Estimates the marked parameters by maximum likelihood, or with priors the posterior mode.
 
@@ -72,6 +75,8 @@ def fit(
             or one with optax.
         seed: For the scatter.
         progress: Whether to show a bar; by default only once a fit has lasted a few seconds.
+        rtol: The relative error that grid and step may leave in the estimates. By default they
+            are refined while that would move an estimate by a fifth of its standard error.
 
     Example:
         >>> import numpy as np, spmjax as spm
@@ -80,7 +85,7 @@ def fit(
         >>> round(spm.fit(model, {"mu": spm.Positive(1.0)}, data).params["mu"], 2)
         0.5
     """
-    options = _options(scheme, dt, optimizer, max_steps, starts, seed)
+    options = _options(scheme, dt, optimizer, max_steps, starts, seed, rtol)
     arguments = {"params": params, "data": data, "t0": t0, "initial": initial}
     [found] = run([estimate(_problem(model, arguments, scheme), options)], progress)
     _check_solved(found)
@@ -105,6 +110,7 @@ def fit_many(
     seed: int = 0,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
+    rtol: float | None = None,
 ) -> Fits:
     """A separate `fit` to each of `datasets`, run as one batch on every core and device.
 
@@ -114,7 +120,7 @@ def fit_many(
     """
     if not isinstance(datasets, Sequence) or not datasets:
         raise TypeError("datasets must be a list with the data for each fit.")
-    options = _options(scheme, dt, optimizer, max_steps, starts, seed)
+    options = _options(scheme, dt, optimizer, max_steps, starts, seed, rtol)
     members = [{"params": params, "data": data, "t0": t0, "initial": initial} for data in datasets]
     problems: dict[int, Problem] = {}
     refusals: dict[int, ValueError] = {}
@@ -156,7 +162,8 @@ def restored(
     u = np.asarray(optimum["coordinates"], float)
     if u.shape != problem.start.shape:
         raise ValueError("The stored fit has other unknowns than these parameters and data give.")
-    [best] = run([evaluate(problem, u, float(optimum["dt"]))], False)
+    dt, rtol = float(optimum["dt"]), optimum.get("step_rtol")
+    [best] = run([evaluate(problem, u, VaryingStep(dt, rtol) if rtol else dt)], False)
     search = SearchResult(best, int(optimum["steps"]), optimum["failure"])
     optima, shifts = list(optimum["optima"]), np.asarray(optimum["grid_shifts"], float)
     result = Fit(FitEstimate(problem, search, optima, shifts), arguments)
@@ -171,6 +178,7 @@ def _options(
     max_steps: int | None,
     starts: int | None,
     seed: int,
+    rtol: float | None,
 ) -> Options:
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be one such as optax.adam(0.05), not {optimizer!r}.")
@@ -180,7 +188,8 @@ def _options(
         None if starts is None else checked_count("starts", starts, 1),
         seed,
         None if dt is None else checked_step(dt),
-        refine_grid=scheme is None,
+        scheme,
+        None if rtol is None else checked_tolerance(rtol),
     )
 
 

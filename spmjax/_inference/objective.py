@@ -18,17 +18,21 @@ from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._numerics.arrays import pytree
 from spmjax._results.status import is_fatal
+from spmjax._results.varying_step import VaryingStep
 from spmjax._schemes.base import Scheme
-from spmjax._solving.schedule import Schedule, checked_step
-from spmjax._solving.solve import solve
+from spmjax._solving.defaults.choice import Request
+from spmjax._solving.plans import Plan
+from spmjax._solving.refine import checked_tolerance
+from spmjax._solving.schedule import checked_step
+from spmjax._tracing import compiled
 
 
 @pytree
 class Cost:
-    """A problem at a fixed step, as a pytree that can be differentiated in either mode."""
+    """A problem with its steps, as a pytree that can be differentiated in either mode."""
 
     experiments: tuple[Experiment, ...]
-    plans: tuple[Schedule | None, ...]
+    plans: tuple[Plan | None, ...]
     penalties: Penalties
 
     @classmethod
@@ -49,7 +53,7 @@ class Cost:
         return jnp.sum(self.penalties.unknowns.log_slope(u)).astype(u.dtype) - self(u)
 
 
-_call, _log_density = jax.jit(Cost.__call__), jax.jit(Cost.log_density)
+_call, _log_density = compiled(Cost.__call__), compiled(Cost.log_density)
 
 
 class Objective:
@@ -61,7 +65,7 @@ class Objective:
     Attributes:
         start: The vector at the marks' starts, or at the estimate if this came from a fit.
         names: A name for each element of the vector.
-        dt: The time step, which is fixed.
+        dt: The longest time step.
     """
 
     def __init__(self, problem: Problem, dt: float, start: np.ndarray) -> None:
@@ -108,16 +112,19 @@ def objective(
     dt: float | None = None,
     t0: Start = None,
     initial: str = "model",
+    rtol: float | None = None,
 ) -> Objective:
     """What `fit` minimises, for other optimisers and samplers. The arguments are those of `fit`.
 
-    The step cannot adapt here. By default it is the one that `solve` picks at the start, so pass
-    a shorter `dt` if rates may become more than twice as fast.
+    The grid is chosen at the marks' starts, for a relative error of `rtol` in the solution, by
+    default 0.01. Without `dt`, each evaluation shortens the steps as its own rates need.
     """
     problem = build_problem(model, params, data, scheme, t0, initial)
-    step = problem.natural_step(problem.start) if dt is None else checked_step(dt)
-    for each in problem.experiments.values():
-        if dt is None and each.times is not None:
-            start = each.params(problem.start[each.columns])
-            step = min(step, float(solve(each.model, start, each.times, each.scheme).check().dt))
-    return Objective(problem, step, problem.start)
+    step, for_grid = None if dt is None else checked_step(dt), checked_tolerance(rtol or 1e-2)
+    if problem.span and (scheme is None or step is None):
+        chosen, longest = problem.solver_for(problem.start, Request(scheme, step, for_grid))
+        problem = problem.with_scheme(chosen)
+        # Steps that stay as they are at the start keep the objective smooth wherever they suffice.
+        longest = min(float(longest), problem.natural_step(problem.start)) / 2
+        step = step or VaryingStep(longest, rtol or 1e-3)
+    return Objective(problem, step or np.inf, problem.start)

@@ -26,12 +26,14 @@ from spmjax._language.parameters import Params
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, pytree, static
 from spmjax._results.status import TOO_LONG, Status, flag
+from spmjax._results.varying_step import VaryingStep
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.environment import for_populations
-from spmjax._solving.error_control.step_size import first_guess
-from spmjax._solving.initial_checks import InitialChecks, initial_checks
+from spmjax._solving.defaults.choice import Request, best_run
+from spmjax._solving.job import Job
 from spmjax._solving.loop import Simulation
-from spmjax._solving.schedule import Schedule
+from spmjax._solving.plans import Method, Plan, planned, simulate
+from spmjax._solving.reporting import labelled
 
 # A forward Jacobian costs about one solve for each unknown of an experiment. Beyond this many, the
 # few steps that it allows no longer make up for that.
@@ -66,12 +68,12 @@ class Experiment:
         cast = lambda leaf: leaf.astype(self.dtype)
         return filled(self.template, jax.tree.map(cast, self.unknowns.values(own)))
 
-    def run(self, own: Array, plan: Schedule | None) -> tuple[Solves, jax.Array]:
+    def run(self, own: Array, plan: Plan | None) -> tuple[Solves, jax.Array]:
         """The solves that the observations need, and their status."""
         params, status = self.params(own), jnp.zeros((), np.int32)
         solution = stable = None
         if plan is not None:
-            solution = Simulation(self.model, self.scheme)(params, plan)
+            solution = simulate(Simulation(self.model, self.scheme), params, plan)[0]
             status |= solution.status
         if any(each.at_stable_state for each in self.observations):
             nonlinear = dependencies(self.model, params).feedbacks
@@ -81,7 +83,7 @@ class Experiment:
             status |= (stable.status & ~np.int32(TOO_LONG)) | flag(Status.NON_FINITE, ~stable.ok)
         return Solves(params, self.times, solution, stable, self.model), status
 
-    def expect(self, own: Array, plan: Schedule | None) -> tuple[list[jax.Array], jax.Array]:
+    def expect(self, own: Array, plan: Plan | None) -> tuple[list[jax.Array], jax.Array]:
         """What is expected of each observation, and the status of the solves."""
         run, status = self.run(own, plan)
         return [each.expected(run) for each in self.observations], status
@@ -156,40 +158,52 @@ class Problem:
         spreads = {f"{name}_sd": effect.sd for name, effect in self.random.items()}
         return with_values(self.given, self.unknowns.values(u) | spreads)
 
-    def plans(self, dt: float, *, reversible: bool = False) -> tuple[Schedule | None, ...]:
+    def plans(self, dt: float, *, reversible: bool = False) -> tuple[Plan | None, ...]:
         """Each experiment's steps, which end on pulses and jumps, wherever those move to."""
-        if (dt, reversible) not in self._plans:
-            self._plans[dt, reversible] = tuple(
+        key = dt, getattr(dt, "rtol", None), reversible
+        if key not in self._plans:
+            self._plans[key] = tuple(
                 None
                 if each.times is None
-                else Simulation(each.model, each.scheme).plan(
+                else planned(
+                    each.model,
+                    Method(each.scheme, dt),
                     each.params(self.start[each.columns]),
                     each.times,
-                    dt,
                     reversible=reversible,
                     varying=each.unknowns.names,
                 )
                 for each in self.experiments.values()
             )
-        return self._plans[dt, reversible]
+        return self._plans[key]
 
     @functools.cached_property
-    def _plans(self) -> dict[tuple[float, bool], tuple[Schedule | None, ...]]:
+    def _plans(self) -> dict[tuple[float, float | None, bool], tuple[Plan | None, ...]]:
         return {}
 
-    def initial_checks(self, u: np.ndarray) -> Iterator[tuple[InitialChecks, np.ndarray]]:
-        """For each run in time, what its initial state shows, and its times."""
+    def jobs(self, u: np.ndarray) -> Iterator[Job]:
+        """Each run in time, at these coordinates."""
         for each in self.experiments.values():
             if each.times is not None:
-                params = each.params(u[each.columns])
-                checks = initial_checks(each.model, each.scheme, params, each.times[0])
-                yield jax.device_get(checks), each.times
+                yield Job(each.model, each.params(u[each.columns]), each.times)
 
     def natural_step(self, u: np.ndarray) -> float:
         """A step that is stable at the start of every run; infinite if there is no run."""
-        first = self.first
-        forced = dependencies(first.model, first.params(u[first.columns])).reads_time
-        return min((first_guess(*each, forced) for each in self.initial_checks(u)), default=np.inf)
+        return min((job.first_step(self.first.scheme) for job in self.jobs(u)), default=np.inf)
+
+    def solver_for(self, u: np.ndarray, request: Request) -> tuple[Scheme, float]:
+        """The scheme and step that `solve` finds for a request, from the present scheme on."""
+        scheme, steps = self.first.scheme, []
+        for job in self.jobs(u):
+            run = best_run(
+                job, dataclasses.replace(request, scheme=request.scheme and scheme), scheme
+            )
+            if run.solution.ok:
+                scheme = run.method.scheme
+                steps.append(labelled(run.solution, run.method, run.diagnosis, job.times, None).dt)
+        varying = [each for each in steps if isinstance(each, VaryingStep)]
+        shortest = float(min(steps, default=np.inf))
+        return scheme, VaryingStep(shortest, request.rtol) if varying else shortest
 
     @property
     def span(self) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.parameters import unwrapped
+from spmjax._language.parameters import CAPTURED, STRUCTURE, as_given, as_mapping, unwrapped
 
 
 class MissingName(ModelError, KeyError):
@@ -78,7 +78,14 @@ class Context:
     ) -> None:
         self._reads: set[str] = set()
         self._t, self._env, self._integrals = t, env, integrals
-        self.p: Mapping[str, Any] = _Scope(p, "parameter", "p", self._reads)
+        p = as_mapping(p)
+        self._captured = p.get(CAPTURED, ())
+        self.p: Any = as_given(p)
+        if STRUCTURE in p:  # Which parts of a pytree of the user's own are read cannot be seen.
+            self._reads.update(f"p.{name}" for name in p.keys() - {STRUCTURE, CAPTURED})
+        else:
+            shown = {name: value for name, value in p.items() if name != CAPTURED}
+            self.p = _Scope(shown, "parameter", "p", self._reads)
 
     @property
     def t(self) -> jax.Array:

@@ -21,8 +21,7 @@ from spmjax._language.parameters import Params
 from spmjax._language.rates import Every
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
-from spmjax._staleness import kept_fresh
-from spmjax._tracing import cached_by_shape, is_traced, make_room, yields_tracers
+from spmjax._tracing import cached_by_shape
 
 
 @dataclass(frozen=True)
@@ -63,36 +62,33 @@ class Dependencies:
 def dependencies(model: Model, params: Params) -> Dependencies:
     """Raises ModelError for a mistake in the model. `params` comes from `as_arrays`."""
     require_model(model)
-    with kept_fresh(model):
-        found, closes_over_tracers = _dependencies(model, params)
-    # Inside jit such a value is one more input; elsewhere the checks on the host would meet it.
-    if closes_over_tracers and not yields_tracers(()):
-        raise ModelError(
-            "The model holds a value that grad or vmap is tracing. Build the model once, outside, "
-            "pass the value in params, and read it in the rate as c.p[name]."
-        )
-    return found
+    return _dependencies(model, params)
 
 
 @cached_by_shape
-def _dependencies(model: Model, params: Params) -> tuple[Dependencies, bool]:
-    make_room()  # This runs once for each new model, before it is compiled.
+def _dependencies(model: Model, params: Params) -> Dependencies:
     found: list[Dependencies] = []
 
-    def call(params: Params) -> list[Any]:
-        result, values = _call_everything(System(model, params))
-        found.append(result)
-        return values
+    def call(params: Params) -> None:
+        system, calls = System(model, params), record_arguments(params)
+        _, contexts = all_values(system)
+        t, individuals = contexts[0]._t, contexts[0]
+        exponential = all(
+            len(population.axes) == 1 and _grows_exponentially(system, name, individuals)
+            for name, population in model.populations.items()
+        )
+        read = list(map(names_read, contexts))
+        forcings = tuple(name for name in calls if any(each is t for each in calls[name]))
+        found.append(Dependencies(read[0], read[1], read[2], read[3], exponential, forcings))
 
-    traced = jax.make_jaxpr(call)(params)
-    return found[0], is_traced(traced.consts)
+    jax.eval_shape(call, params)
+    return found[0]
 
 
-def _call_everything(system: System) -> tuple[Dependencies, list[Any]]:
-    """What the functions read, and the values that they gave."""
+def all_values(system: System) -> tuple[list[Any], list[Context]]:
+    """The value of every function, and the contexts that know what each kind of them has read."""
     model, zero = system.model, jnp.zeros((), system.dtype)
     points = {name: _probe(len(p.axes), zero) for name, p in model.populations.items()}
-    calls = record_arguments(system.params)
     env, start = system.start(zero)
     integrals = system.sample_integrals(zero, env, {n: (x, zero) for n, x in points.items()})
     individuals, environment, weights = (system.context(zero, env, integrals) for _ in range(3))
@@ -106,8 +102,7 @@ def _call_everything(system: System) -> tuple[Dependencies, list[Any]]:
         ]
         for axis, breaks in model.populations[name].breaks.items():
             moving_breaks(system, name, axis)
-            for point in filter(callable, breaks):
-                point(individuals)
+            values += [point(individuals) for point in filter(callable, breaks)]
     for ode in model.environment.values():
         if callable(ode.initial):
             ode.initial(start)
@@ -126,13 +121,7 @@ def _call_everything(system: System) -> tuple[Dependencies, list[Any]]:
         values += system.flow_values(flow, x, others, individuals)
         if flow.places and not flow.removes:
             _require_inside(system, flow, system.landings(flow, x, individuals)[0][0])
-    exponential = all(
-        len(x) == 1 and _grows_exponentially(system, name, individuals)
-        for name, x in points.items()
-    )
-    read = [names_read(c) for c in (individuals, environment, weights, start)]
-    forcings = tuple(name for name in calls if any(t is zero for t in calls[name]))
-    return Dependencies(read[0], read[1], read[2], read[3], exponential, forcings), values
+    return values, [individuals, environment, weights, start]
 
 
 def _grows_exponentially(system: System, name: str, c: Context) -> bool:

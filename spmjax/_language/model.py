@@ -11,6 +11,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError, unknown_name
+from spmjax._fingerprint import Identifiable
 from spmjax._language.flows import Flow, lowered
 from spmjax._language.rates import Points, Rate, Rates, required_arguments
 from spmjax._language.records import FlowRecord
@@ -101,11 +102,11 @@ class ODE:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(Identifiable):
     """Populations, the flows between them, and the environment that they share.
 
-    A model is static and hashable, and compiled code is kept for each one: build it once and
-    pass different parameters.
+    Compiled code is kept for each model, and shared by those that compute the same. A number
+    written into a rate is part of that code, so pass whatever varies as a parameter.
 
     Args:
         populations: `Population` by name.

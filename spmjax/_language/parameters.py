@@ -15,6 +15,9 @@ from spmjax._errors import ModelError
 from spmjax._tracing import is_traced
 
 Params = Mapping[str, Any]
+# Entries that users do not see: how to rebuild parameters that were given as another pytree, and
+# the traced values that the model's functions hold.
+STRUCTURE, CAPTURED = "<structure>", "<captured>"
 
 
 @jax.tree_util.register_static
@@ -31,6 +34,27 @@ def unwrapped(tree: Any) -> Any:
     if not any(map(is_setting, jax.tree.leaves(tree, is_setting))):
         return tree
     return jax.tree.map(lambda v: v.value if is_setting(v) else v, tree, is_leaf=is_setting)
+
+
+def as_mapping(params: Any) -> Params:
+    """`params` if it is a dict. The leaves of any other pytree are named by their paths."""
+    if params is None or isinstance(params, Mapping):
+        return params or {}
+    if isinstance(params, str) or (callable(params) and jax.tree.leaves(params) == [params]):
+        raise ModelError(f"params must be a dict such as {{'mu': 0.1}}, not {params!r}.")
+    paths, structure = jax.tree.flatten_with_path(params)
+    names = tuple(jax.tree_util.keystr(p, simple=True, separator=".") or "params" for p, _ in paths)
+    hidden = lambda v: _Setting(v) if callable(v) or isinstance(v, str | bool) else v
+    leaves = {name: hidden(leaf) for name, (_, leaf) in zip(names, paths, strict=True)}
+    return leaves | {STRUCTURE: _Setting((structure, names))}
+
+
+def as_given(params: Params) -> Any:
+    """The inverse of `as_mapping`."""
+    if STRUCTURE not in params:
+        return params
+    structure, names = params[STRUCTURE].value
+    return jax.tree.unflatten(structure, [unwrapped(params[name]) for name in names])
 
 
 def flatten(params: Params, prefix: str = "") -> dict[str, Any]:
@@ -58,7 +82,12 @@ def updated(params: Params, changes: Params) -> dict[str, Any]:
 
 def float_dtype(params: Params) -> np.dtype:
     """JAX's default precision, or float32 when every parameter is given in it."""
-    dtypes = [getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(params)]
+    dtypes = [
+        getattr(leaf, "dtype", None)
+        for leaf in jax.tree.leaves(
+            {**params, CAPTURED: None} if isinstance(params, Mapping) else params
+        )
+    ]
     single = bool(dtypes) and all(dtype == np.float32 for dtype in dtypes)
     return np.dtype(np.float32 if single else jnp.result_type(float))
 
@@ -69,10 +98,7 @@ def as_arrays(params: Params | None, *, finite: bool = True) -> dict[str, Any]:
     An entry may be any pytree. Its functions, strings and flags are hidden from JAX, and `c.p`
     shows them again.
     """
-    if params is None:
-        return {}
-    if not isinstance(params, Mapping):
-        raise ModelError(f"params must be a dict such as {{'mu': 0.1}}, not {params!r}.")
+    params = as_mapping(params)
     dtype = float_dtype(params)
 
     def convert_leaf(name: str, value: Any) -> Any:
@@ -89,6 +115,8 @@ def as_arrays(params: Params | None, *, finite: bool = True) -> dict[str, Any]:
         return array if keep and not _may_overflow(array) else array.astype(dtype)
 
     def convert(name: str, value: Any) -> Any:
+        if name == CAPTURED:
+            return value
         if isinstance(value, Mapping):
             prefix = f"{name}." if name else ""
             return {key: convert(f"{prefix}{key}", entry) for key, entry in value.items()}

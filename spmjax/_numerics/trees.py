@@ -53,3 +53,14 @@ def repeat(done: Callable[[T], Any], step: Callable[[T], T], state: T, *, traced
 def to_host(tree: T) -> T:
     """With NumPy leaves. For small ones it takes a fraction of the time of `jax.device_get`."""
     return jax.tree.map(np.asarray, tree)
+
+
+def part_of(tree: T, index: Any) -> T:
+    """One entry along the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False), tree)
+
+
+def with_part(tree: T, index: Any, part: Any) -> T:
+    """`tree` with that entry replaced. An index beyond the end stands for the last."""
+    put = lambda leaf, new: jax.lax.dynamic_update_index_in_dim(leaf, new, index, 0)
+    return jax.tree.map(put, tree, part)

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
-import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from spmjax._errors import warn
+from spmjax._fingerprint import digest
 from spmjax._results import archive
 from spmjax._tracing import require_numbers
 
@@ -96,34 +94,3 @@ class Checkpoint:
 
     def _path(self, part: str, stage: int) -> Path:
         return self.folder / f"{stage}-{part}.spm"
-
-
-def digest(inputs: object) -> str:
-    """A hash of the numbers, strings and structure in `inputs`. All functions count as equal."""
-    running = hashlib.sha256()
-    for piece in _pieces(inputs):
-        running.update(len(piece).to_bytes(8) + piece)
-    return running.hexdigest()
-
-
-def _pieces(value: Any) -> Iterator[bytes]:
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    if value is None or isinstance(value, str):
-        yield repr(value).encode()
-    elif isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
-        array = np.asarray(value)
-        yield f"{array.dtype} {array.shape}".encode()
-        yield repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
-    else:
-        if isinstance(value, Mapping):
-            parts = [[str(key), value[key]] for key in value]
-        elif isinstance(value, list | tuple):
-            parts = list(value)
-        elif dataclasses.is_dataclass(value):
-            parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        else:
-            parts = [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
-        yield f"{type(value).__name__} {len(parts)}".encode()
-        for part in parts:
-            yield from _pieces(part)

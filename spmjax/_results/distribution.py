@@ -10,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import Array, along, larger, mesh, midpoints, pytree, smaller, volumes
+from spmjax._numerics.arrays import (
+    Array,
+    along,
+    larger,
+    mesh,
+    midpoints,
+    pytree,
+    ratio,
+    smaller,
+    volumes,
+)
 
 
 class Distribution(abc.ABC):
@@ -109,7 +119,7 @@ def _rebin(numbers: jax.Array, cells: Array, bins: Array, axis: int) -> jax.Arra
     """Integrates a parabola in each cell that keeps its number and its sign."""
     numbers, cells = jnp.moveaxis(numbers, axis, 0), jnp.asarray(cells)
     widths = along(jnp.diff(cells), 0, numbers.ndim)
-    density = numbers / widths
+    density = ratio(numbers, widths)  # A bound may have left nothing of a moving cell.
     inner = (density[:-1] * widths[1:] + density[1:] * widths[:-1]) / (widths[1:] + widths[:-1])
     at_edges = jnp.concatenate([2 * density[:1] - inner[:1], inner, 2 * density[-1:] - inner[-1:]])
     # Between 0 and 3 times the mean at both ends, the parabola keeps the mean's sign.
@@ -119,7 +129,7 @@ def _rebin(numbers: jax.Array, cells: Array, bins: Array, axis: int) -> jax.Arra
     )
     bins = jnp.clip(bins, cells[0], cells[-1]).astype(numbers.dtype)
     cell = jnp.searchsorted(cells[1:-1], bins, side="right", method="compare_all")
-    s = along((bins - cells[cell]) / jnp.diff(cells)[cell], 0, numbers.ndim)
+    s = along(ratio(bins - cells[cell], jnp.diff(cells)[cell]), 0, numbers.ndim)
     part = numbers[cell] * s**2 * (3 - 2 * s) + s * (1 - s) * (
         left[cell] * (1 - s) - right[cell] * s
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from spmjax._errors import SolverError, warn
 from spmjax._results.report import Report
-from spmjax._results.status import is_fatal
+from spmjax._results.status import Status, is_fatal
 from spmjax._results.text import is_printable
 from spmjax._tracing import is_traced
 
@@ -35,7 +35,8 @@ class Outcome(Report):
             raise SolverError("check() needs numbers: call it outside jit and vmap, or read `ok`.")
         if not np.all(self.ok):
             raise SolverError(self.message)
-        if np.any(self.status):
+        # An error above rtol has had its warning, unless the user's own grid or step left it.
+        if np.any(self.status & ~np.int32(Status.INACCURATE)):
             warn(self.message)
         return self
 

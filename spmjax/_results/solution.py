@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import field
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from spmjax._results.report import Report
 from spmjax._results.status import FATAL, explain, is_fatal
 from spmjax._results.text import by_name, is_printable
 from spmjax._results.varying_step import VaryingStep
+from spmjax._tracing import is_traced
 
 if TYPE_CHECKING:
     from spmjax._schemes.base import Scheme
@@ -84,8 +86,8 @@ class Solution(PopulationQueries, _Removals, Outcome):
         failed_at: The time of the first fatal failure; infinite if there was none.
         scheme: The scheme that was used.
         error: The estimated relative error from grid and step together, at its largest over the
-            totals, integrals, environment and cumulative distributions. NaN if no estimate was
-            made, as when both `scheme` and `dt` are given.
+            totals, integrals, environment and cumulative distributions. Each member has its own.
+            NaN if no estimate was made, as when both `scheme` and `dt` are given.
         extinct_at: Under `Individuals`, the time at which each population died out; infinite
             if it is alive at the end.
         varied: From `ensemble`, each member's values of the parameters in `vary`, by dotted name.
@@ -108,17 +110,33 @@ class Solution(PopulationQueries, _Removals, Outcome):
     _removed: dict[str, jax.Array] = field(default_factory=dict)
     # Whether each pulse acted at the last time, so that a run that goes on does not repeat it.
     _fired: dict[str, jax.Array] = field(default_factory=dict)
-    # The times at which the step changes, and its lengths, if it varies.
-    _varying: tuple[tuple[float, ...], tuple[float, ...]] | None = static(default=None)
+    # If the step varies: when it changed and its lengths, as far as known, and then its tolerance.
+    _varying: tuple | None = static(default=None)
     varied: dict[str, jax.Array] = field(default_factory=dict)
 
     @property
     def dt(self) -> Any:
-        """The largest step that was allowed. Pass it with `scheme` to repeat the run under `jit`.
+        """The step that repeats the run, if passed back with `scheme`.
 
-        Where the step varies in time, this number also carries how it does.
+        Where no one length would do, it is the longest, and has the steps chosen anew.
         """
-        return self._dt if self._varying is None else VaryingStep(*self._varying)
+        if self._varying is None:
+            return self._dt
+        _, lengths, *tolerance = self._varying
+        return VaryingStep(max(lengths), *tolerance)
+
+    def __getitem__(self, members: Any) -> Solution:
+        """One member of an ensemble, or some: by index, slice, list or mask."""
+        if not self.status.ndim:
+            raise TypeError("A single run has no members. Index a series, as in sol.total()[-1].")
+        if not is_traced(members):  # JAX would take the last member for one beyond it.
+            members = np.arange(len(self.status))[members]
+        picked = lambda tree: jax.tree.map(lambda leaf: leaf[members], tree)
+        shared: dict[str, Any] = {"ts": None, "_dt": None}
+        own = picked(dataclasses.replace(self, **shared))
+        # An ensemble holds these once, and vmap once for each member.
+        ts = picked(self.ts) if self.ts.ndim > 1 else self.ts
+        return dataclasses.replace(own, ts=ts, _dt=picked(self._dt) if self._dt.ndim else self._dt)
 
     @property
     def message(self) -> str:
@@ -150,7 +168,7 @@ class Solution(PopulationQueries, _Removals, Outcome):
     def _method(self) -> str:
         step = f"dt = {np.max(self.dt):.4g}"
         if self._varying:
-            step += f" and in places {min(self._varying[1]):.2g}"
+            step += " and in places less"
         error = np.fmax.reduce(np.ravel(self.error))
         return f"{self.scheme!r}, {step}" + (
             "" if np.isnan(error) else f", error about {error:.0e}"

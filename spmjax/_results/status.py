@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class Status(enum.IntFlag):
-    """The bits of a result's `status`. All but `LOST` and `CLIPPED` are fatal."""
+    """The bits of a result's `status`. All but `LOST`, `CLIPPED` and `INACCURATE` are fatal."""
 
     OK = 0
     NON_FINITE = 1
@@ -32,11 +32,15 @@ class Status(enum.IntFlag):
     GROWTH = 1024
     SHARES = 2048
     EVENTS = 4096
+    INACCURATE = 8192
+    STEPS = 16384
 
 
-FATAL = sum(Status) - Status.LOST - Status.CLIPPED
+FATAL = sum(Status) - Status.LOST - Status.CLIPPED - Status.INACCURATE
 # The failures that a shorter step may cure.
 TOO_LONG = Status.COURANT | Status.STIFF | Status.NO_CONVERGENCE
+# Those too that a step may cause by overshooting.
+CURABLE = TOO_LONG | Status.NON_FINITE | Status.NEGATIVE
 
 _EXPLANATIONS = {
     Status.COURANT: "the step is past the stability (Courant) limit: individuals cross more than "
@@ -49,7 +53,10 @@ _EXPLANATIONS = {
     "initial densities and the rates of flows are never negative",
     Status.SHARES: "the shares that pulses take at one instant add up to more than 1, or one is "
     "negative. For a pulse, `rate` is the share that is taken",
-    Status.EVENTS: "there are more pulses or jumps in time than steps. Use a smaller dt",
+    Status.EVENTS: "there are more pulses or jumps in time than there is room for. Use a "
+    "smaller dt, or without one a larger max_steps",
+    Status.STEPS: "it needs more steps than it may take. Check that ts is in the same unit as the "
+    "rates, or raise max_steps",
     Status.CAPACITY: "the scheme ran out of room for individuals. Raise `capacity`, or lower "
     "`scale`",
     Status.GROWTH: "this scheme cannot follow the growth, which is negative, zero where "
@@ -58,6 +65,7 @@ _EXPLANATIONS = {
     Status.NO_ROOT: "there is no root: nobody in the population ever reproduces",
     Status.EXTINCT: "only extinction was found. The population may not persist at these "
     "parameters; otherwise give a better guess",
+    Status.INACCURATE: "the estimated error is above rtol",
     Status.LOST: "individuals grew past a bound and were lost. If that bound is not a real "
     "limit, such as a greatest age, widen the axis or add an Outflow",
     Status.CLIPPED: "daughters smaller than the lower bound were put on it, which adds size. "

@@ -76,8 +76,6 @@ class Dynamics(abc.ABC):
     system: System
     # Whether `thinned` works for this model.
     can_thin: bool = False
-    # Whether a step may be taken again in parts. A random step or a textbook's may not.
-    can_subdivide: bool = False
 
     @abc.abstractmethod
     def start(self, t: jax.Array) -> State:
@@ -197,12 +195,15 @@ class Scheme(abc.ABC):
         positive: Whether densities never become negative.
         supports: The model features that it can handle.
         stochastic: Whether it draws random events, and so needs a key.
+        can_repeat_steps: Whether a step may be taken again in parts. A random step or a
+            textbook's may not.
     """
 
     order: ClassVar[int]
     positive: ClassVar[bool]
     supports: ClassVar[frozenset[str]]
     stochastic: ClassVar[bool] = False
+    can_repeat_steps: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _bind(self, system: System) -> Dynamics:

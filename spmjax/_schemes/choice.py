@@ -31,6 +31,15 @@ def suitable_schemes(model: Model, reads: Dependencies | None) -> list[Scheme]:
     return [each for each in _candidates(model, reads) if each.handles(model)]
 
 
+def generous(model: Model, scheme: Scheme) -> Scheme:
+    """A default scheme for a run that is costly to compile again, or cannot be refined at all.
+
+    On one axis, a grid twice as fine costs milliseconds, and often decides whether `rtol` is met.
+    """
+    is_cheap = isinstance(scheme, FiniteVolume) and "two axes" not in features(model)
+    return scheme.refined() if is_cheap else scheme
+
+
 def checked_scheme(
     model: Model, scheme: Scheme | None, reads: Dependencies | None = None
 ) -> Scheme:

@@ -8,20 +8,22 @@ keeps mass in balance. The step is taken twice, since the first gives the popula
 
 from __future__ import annotations
 
-import dataclasses
-import functools
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError
+from spmjax._language.context import Context
+from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.state_events import state_switches
-from spmjax._language.model import ODE, Model
+from spmjax._language.model import Model
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array
 from spmjax._numerics.stiff import Rates, sliding_step, theta_step
@@ -75,8 +77,8 @@ class ImplicitEnvironment(Scheme):
             return self.scheme._bind(system, implicit=True)  # type: ignore[call-arg]
         if not system.model.environment:
             return self.scheme._bind(system)
-        held = System(_with_constant_environment(system.model), system.params, system.earlier)
-        return _ImplicitDynamics(system, self.scheme._bind(held))
+        held = _Slowed(system, dict.fromkeys(system.model.environment, 0))
+        return _ImplicitDynamics(system, self.scheme._bind(held), self.scheme.can_repeat_steps)
 
 
 def is_stochastic(scheme: Scheme) -> bool:
@@ -88,16 +90,54 @@ def for_populations(scheme: Scheme) -> Scheme:
     return scheme.scheme if isinstance(scheme, ImplicitEnvironment) else scheme
 
 
-@functools.lru_cache(maxsize=64)  # What is known of a model is cached by its identity.
-def _with_constant_environment(model: Model) -> Model:
-    constant = {name: ODE(0, ode.initial) for name, ode in model.environment.items()}
-    return dataclasses.replace(model, environment=constant)
+def follows_state_events(scheme: Scheme) -> bool:
+    """Whether steps close in on a jump that the environment sets off."""
+    return for_populations(scheme).can_repeat_steps
+
+
+class _Slowed(System):
+    """A system whose environment variables change at a share of their true rates."""
+
+    def __init__(self, system: System, shares: Mapping[str, ArrayLike]) -> None:
+        vars(self).update(vars(system))
+        self._shares = shares
+
+    def env_rates(self, c: Context) -> Values:
+        rates = super().env_rates(c).items()
+        # A variable that is held stays so, also where its true rate is not finite.
+        return {k: jnp.where(self._shares[k] == 0, 0, rate) * self._shares[k] for k, rate in rates}
+
+
+def with_slowed_environment(dynamics: Dynamics, state: State, dt: jax.Array) -> Dynamics:
+    """`dynamics` for one step from `state`, in which no variable relaxes faster than 1 / `dt`.
+
+    A stiff variable then settles where it should, a step late. That error is of first order, and
+    the error control sees it. A compiled program thus needs no implicit step beside its explicit
+    one, which would more than double the time that it takes to compile.
+    """
+    system, state = dynamics.system, jax.lax.stop_gradient(state)
+    values, unravel = ravel_pytree(state.env)
+    weights_respond = any(
+        n.startswith("env.") for n in dependencies(system.model, system.params).by_weights
+    )
+
+    def rates(values: jax.Array) -> jax.Array:
+        now = state.replace(env=unravel(values))
+        if weights_respond:  # Uptake may be written inside an integral.
+            now = now.replace(integrals=dynamics.integrals(now))
+        return ravel_pytree(system.env_rates(system.at(now)))[0]
+
+    decay = -jnp.sum(jnp.where(np.eye(len(values), dtype=bool), jax.jacfwd(rates)(values), 0), 1)
+    shares = jax.lax.stop_gradient(1 / jnp.fmax(1, dt * decay))
+    slowed = copy.copy(dynamics)
+    slowed.system = _Slowed(system, unravel(shares))
+    return slowed
 
 
 class _ImplicitDynamics(Dynamics):
-    def __init__(self, system: System, populations: Dynamics) -> None:
+    def __init__(self, system: System, populations: Dynamics, can_slide: bool) -> None:
         self.system, self._populations = system, populations
-        self.can_thin, self.can_subdivide = populations.can_thin, populations.can_subdivide
+        self.can_thin, self._can_slide = populations.can_thin, can_slide
 
     def thinned(self, state: State) -> State:
         return self._populations.thinned(state)
@@ -125,7 +165,7 @@ class _ImplicitDynamics(Dynamics):
 
     def stepping(self, dt: jax.Array) -> Advance:
         switches = state_switches(self.system.model, self.system.params)
-        step = self._sliding(dt) if switches and self.can_subdivide else self._holding(dt)
+        step = self._sliding(dt) if switches and self._can_slide else self._holding(dt)
 
         def twice(state: State) -> tuple[State, ArrayLike]:
             again = lambda estimate, _: step(state, self._rates(state, estimate, dt))

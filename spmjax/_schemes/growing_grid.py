@@ -52,6 +52,7 @@ class GrowingGrid(Scheme):
 
     order: ClassVar[int] = 2
     positive: ClassVar[bool] = True
+    can_repeat_steps: ClassVar[bool] = True
     supports: ClassVar[frozenset[str]] = frozenset({"one axis", "Division"})
 
     def __post_init__(self) -> None:
@@ -170,8 +171,6 @@ class _Grid:
 
 
 class _GrowingDynamics(Dynamics):
-    can_subdivide = True
-
     def __init__(self, system: System, cells: int) -> None:
         self.system = system
         self._grids = {name: _Grid(system, name, cells) for name in system.model.populations}

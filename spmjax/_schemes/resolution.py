@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from spmjax._errors import ModelError
-from spmjax._language.model import Model
+from spmjax._language.model import Model, pulses
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.environment import ImplicitEnvironment, for_populations, is_stochastic
@@ -49,6 +49,16 @@ def pairs_of(model: Model, scheme: Scheme) -> int:
         return 0
     cells, axes = cells_of(model, scheme), max(len(p.axes) for p in model.populations.values())
     return cells**2 if axes < 2 or not is_on_grid(scheme) else round(cells**1.5)
+
+
+def work_of(model: Model, scheme: Scheme) -> float:
+    """About what a step costs, in steps of one cell. A cohort or a pair of them costs far more."""
+    weight = 1 if is_on_grid(scheme) else 30
+    has_axes = any(population.axes for population in model.populations.values())
+    size = weight * (cells_of(model, scheme) + pairs_of(model, scheme) / 30) if has_axes else 30
+    if isinstance(for_populations(scheme), Cohort) and has_axes and pulses(model):
+        size += cells_of(model, scheme) ** 2 / 2  # A pulse merges cohorts one pair at a time.
+    return size * max(len(model.populations), 1) * (1 + isinstance(scheme, ImplicitEnvironment))
 
 
 def coarsened(scheme: Scheme) -> Scheme:

@@ -14,47 +14,49 @@ from spmjax._errors import ModelError
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.unfollowed import watched
 from spmjax._language.forcing import warn_of_forcings_outside
+from spmjax._language.identity import identified
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
+from spmjax._language.parameters import Params, as_arrays, as_mapping, flatten, float_dtype, updated
+from spmjax._numerics.arrays import Array
 from spmjax._progress import progress_bar
 from spmjax._results.archive import PathLike
 from spmjax._results.checkpoint import Checkpoint
 from spmjax._results.populations import PopulationQueries
 from spmjax._results.solution import Solution
-from spmjax._results.status import TOO_LONG, Status
-from spmjax._schemes.base import Scheme, State, state_size
-from spmjax._schemes.choice import checked_scheme
-from spmjax._schemes.environment import ImplicitEnvironment, is_stochastic
+from spmjax._schemes.base import Scheme, state_size
+from spmjax._schemes.environment import follows_state_events, is_stochastic
+from spmjax._solving.adaptive.control import Control
+from spmjax._solving.adaptive.program import Diagnosis
 from spmjax._solving.batching import map_members
-from spmjax._solving.error_control.control import checked_tolerance, choose
-from spmjax._solving.error_control.precision import warn_of_rounded_times
+from spmjax._solving.defaults.members import Members, Sweep
 from spmjax._solving.limits import require_room
 from spmjax._solving.loop import Save, Simulation, checked_save
+from spmjax._solving.plans import Method, Plan, planned, simulate
 from spmjax._solving.randomness import checked_key
-from spmjax._solving.schedule import Schedule, checked_step, checked_times
-from spmjax._solving.solve import announced, numbers_known
+from spmjax._solving.refine import refine
+from spmjax._solving.reporting import announced, labelled, warn_of_traced_errors
+from spmjax._solving.schedule import checked_times
+from spmjax._solving.solve import checked_request, traced_method, with_error
 from spmjax._solving.start import Start, checked_start
-from spmjax._solving.stepper import Run
-from spmjax._solving.trials import Trials
-from spmjax._staleness import kept_fresh
-from spmjax._tracing import cached_by_shape, is_traced, yields_tracers
+from spmjax._solving.stepper import first_shapes
+from spmjax._tracing import is_traced, known_values, on_cpu, yields_tracers
 
-_SCOUTS = 8
-_RETRIES = 3
-
-# What all members share: parameters, the schedule, the start and the key.
-_Shared = tuple[Params, Schedule, Start | None, jax.Array | None]
+# What all members share: parameters, the plan, the start and the key.
+_Shared = tuple[Params, Plan, Start | None, jax.Array | None]
+# What is a member's own: parameters, its index and its start.
+_Own = tuple[Params, jax.Array, Start | None]
 
 
 @dataclass(frozen=True)
 class _Member:
     simulation: Simulation
 
-    def __call__(self, shared: _Shared, row: tuple[Params, jax.Array]) -> Solution:
-        (params, plan, start, key), (own, index) = shared, row
+    def __call__(self, shared: _Shared, row: _Own) -> tuple[Solution, Diagnosis | None]:
+        (params, plan, start, key), (own, index, own_start) = shared, row
         key = None if key is None else jax.random.fold_in(key, index)
-        params = watched(self.simulation.model, updated(params, own))
-        return self.simulation(params, plan, start, key)
+        locates = follows_state_events(self.simulation.scheme)
+        params = watched(self.simulation.model, updated(params, own), locates=locates)
+        return simulate(self.simulation, params, plan, own_start or start, key)
 
 
 def ensemble(
@@ -72,6 +74,7 @@ def ensemble(
     members: int | None = None,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
+    max_steps: int | None = None,
 ) -> Solution:
     """Runs `solve` for many parameter values, on every core and device.
 
@@ -82,97 +85,88 @@ def ensemble(
         params: The parameters that all members share.
         ts: Increasing times.
         vary: Arrays with one row per member, by parameter name. Write a nested name as a nested
-            dict or with dots, as in "growth.rate".
+            dict or with dots, as in "growth.rate". If `params` is another pytree, this may be one
+            like it.
         scheme: As for `solve`.
-        dt: As for `solve`; all members take the same steps.
+        dt: As for `solve`. By default each member takes steps of its own.
         save: As for `solve`. Use it to keep a large ensemble within memory.
-        rtol: As for `solve`. The scheme, step and `error` come from trial runs of the members
-            with the most extreme values and of a few others.
-        start: As for `solve`; all members start from it.
+        rtol: As for `solve`. Each member has its own `error`, and all share the grid that the
+            most demanding one needs.
+        start: As for `solve`, or an ensemble of as many members, which each go on from their own
+            end.
         key: A JAX random key, for `Individuals`. A member's run depends on it and on the
             member's index alone.
         members: The number of replicates of a stochastic run, where `vary` is empty.
         progress: Whether to show a bar; by default only once a run has lasted a few seconds.
         checkpoint: A folder in which finished members are kept. The same call then resumes a run
             that was interrupted, and a call with other inputs is refused.
+        max_steps: As for `solve`.
 
     Returns:
-        A `Solution` with a leading member axis.
+        A `Solution` with a leading member axis. `sweep[i]` is one member.
     """
-    times, rtol, save = checked_times(ts), checked_tolerance(rtol), checked_save(save)
-    given = params or {}
-    params, rows, count = _checked_members(params, vary, members, key is not None)
+    times, save, given = checked_times(ts, traceable=True), checked_save(save), as_mapping(params)
+    if not isinstance(vary, Mapping | None) and type(vary) is type(params):
+        vary = {name: row for name, row in as_mapping(vary).items() if jax.tree.leaves(row)}
+    if isinstance(start, Solution) and start.status.ndim:  # Each goes on as it was.
+        members, vary = members or len(start.status), {**start.varied, **flatten(vary or {})}
+    params, rows, count = _checked_members(
+        given, vary, members, key is not None or start is not None
+    )
     kept = None if checkpoint is None else Checkpoint(checkpoint, (params, rows))
     first = updated(params, jax.tree.map(lambda row: np.zeros(row.shape[1:], row.dtype), rows))
-    reads = dependencies(model, first)
+    model, added = identified(model, first)
+    params, first, reads = {**params, **added}, first | added, dependencies(model, first | added)
     reads.require_read(rows, "vary names")
     warn_of_forcings_outside(reads.forcings, params, times)
-    scheme = None if scheme is None else checked_scheme(model, scheme, reads)
-    dt, free = None if dt is None else checked_step(dt), dt is None
-    earlier, key = checked_start(model, start, float_dtype(first)), checked_key(scheme, key)
-    known, error = numbers_known((params, rows, earlier, key), dt), np.nan
+    request = checked_request(model, first, scheme, dt, rtol, max_steps)
+    earlier = checked_start(model, start, float_dtype(first), count)
+    starts = (None, earlier) if earlier and earlier.fired.ndim > 1 else (earlier, None)
+    key, traced = checked_key(request.scheme, key), yields_tracers((params, rows, times, earlier))
 
-    if known is not None:
+    def run(method: Method, params: Params, rows: Params, times: Array, starts: tuple) -> Sweep:
+        require_room(model, method.scheme, count * (len(times) if save is None else save == "last"))
+        traced = yields_tracers((params, rows, times, starts))
+        some = updated(params, jax.tree.map(lambda row: np.zeros(row.shape[1:], row.dtype), rows))
+        plan = planned(model, method, some, times, reversible=traced, varying=list(rows))
+        one = starts[0] or jax.tree.map(lambda leaf: leaf[0], starts[1])
+        size = state_size(first_shapes(model, method.scheme, (some, one))[0])
+        # A stochastic step is many small kernels, each of which reads only a part of the state.
+        size = size // 6 if is_stochastic(method.scheme) else size
+        if isinstance(plan, Control) and on_cpu():
+            # Members of one block wait for each other at every step, and compile slowly together.
+            # That only pays where a member alone is too small to fill a core's vectors.
+            size = 64 * size if size < 32 else 2**20
+        found = map_members(
+            _Member(Simulation.of(model, method.scheme, save, some, one)),
+            (params, plan, starts[0], key),
+            (rows, np.arange(count, dtype=np.uint32), starts[1]),
+            size=size,
+            progress=progress,
+            checkpoint=kept,
+        )
+        return Sweep(method, found[0], found[1], request)
+
+    known, more = known_values((params, rows, times, starts, key)), 0.0
+    if known is None:
+        method = traced_method(model, first, times, request)
+    else:
         with progress_bar(100, "%", None if progress else progress) as bar:
-            scouts = _scouts(known[1])
-            trials = Trials(
-                model,
-                [updated(known[0], row) for row in scouts],
-                times,
-                bar,
-                start=known[2],
-                key=known[3],
-                comparing=None in (scheme, dt),
-                sampled=bool(rows) and count > len(scouts),
-                as_given=() if is_traced(given) else [updated(given, row) for row in scouts],
-                reads=reads,
-            )
-            scheme, dt, error, _ = choose(trials, scheme, dt, rtol)
-    assert dt is not None
-    if np.isnan(error):
-        warn_of_rounded_times(times, dt, reads, float_dtype(first))
-    scheme = checked_scheme(model, scheme, reads)
-    require_room(model, scheme, count * (len(times) if save is None else save == "last"))
-
-    def run(scheme: Scheme, dt: float) -> Solution:
-        simulation, traced = (
-            Simulation(model, scheme, save),
-            yields_tracers((params, rows, earlier)),
-        )
-        plan = simulation.plan(first, times, dt, reversible=traced, varying=list(rows))
-        size = _working_size(model, scheme, (first, earlier))
-        shared, own = (params, plan, earlier, key), (rows, np.arange(count, dtype=np.uint32))
-        solution = map_members(
-            _Member(simulation), shared, own, size=size, progress=progress, checkpoint=kept
-        )
-        return simulation.labelled(solution, times, dt, error)
-
-    with kept_fresh(save):
-        solution = run(scheme, dt)
-    for retry in range(_RETRIES if free and not is_traced(solution.status) else 0):
-        # A member that no scout resembled may need a shorter step; a hopeless one gains nothing.
-        status = np.asarray(solution.status)
-        if not np.any(status & TOO_LONG):
-            break
-        explicit = not isinstance(scheme, ImplicitEnvironment)
-        if explicit and model.environment and np.any(status & Status.STIFF) and retry:
-            scheme = ImplicitEnvironment(scheme)
-        dt /= 2
-        solution = run(scheme, dt)
+            each = Members(model, count, bar, request, *known)
+            method = each.first_method()
+        if not traced or method.estimates != "nothing":
+            known = known[0], known[1], np.asarray(known[2], float), known[3]
+            sweep = refine(lambda method: run(method, *known), method, each.finer, request.rtol)
+            more, method = each.judged(sweep, {} if is_traced(given) else given), sweep.method
+            if sweep.diagnosis and not request.max_steps:
+                room = max(np.max(sweep.diagnosis.steps), (method.capacity or 0) / 8)
+                method = method._replace(capacity=None).with_room(room)
+    if traced:
+        sweep = run(method, params, rows, times, starts)
+        warn_of_traced_errors(sweep.solution, sweep.diagnosis, request, judged=known is not None)
+    solution = sweep.solution if traced else with_error(sweep.solution, more, request.rtol)
+    solution = labelled(solution, sweep.method, sweep.diagnosis, times, save)
     return announced(replace(solution, varied=dict(rows)))
-
-
-@cached_by_shape
-def _working_size(model: Model, scheme: Scheme, inputs: tuple[Params, Start | None]) -> int:
-    """About how many numbers one member works on at a time."""
-
-    def opening(params: Params, start: Start | None) -> State:
-        key = jax.random.key(0) if is_stochastic(scheme) else None
-        return Run(model, scheme, params, start).opening(0, key)
-
-    size = state_size(jax.eval_shape(opening, *inputs))
-    # A stochastic step is many small kernels, each of which reads only a part of the state.
-    return size // 6 if is_stochastic(scheme) else size
 
 
 def _checked_members(
@@ -213,18 +207,3 @@ def _checked_members(
     shared = as_arrays(shared)
     recast = lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
     return jax.tree.map(recast, shared), rows, count
-
-
-def _scouts(rows: Params) -> list[Params]:
-    """A few members for trial runs: those with extreme values, then evenly spaced ones."""
-    if not rows:
-        return [{}]
-    rows = jax.tree.map(np.asarray, rows)
-    table = np.stack([row.reshape(len(row), -1).mean(1) for row in rows.values()], 1)
-    usable = np.flatnonzero(np.isfinite(table).all(1))
-    usable = usable if len(usable) else np.arange(len(table))
-    extremes = np.stack([table[usable].argmax(0), table[usable].argmin(0)], 1).ravel()
-    spaced = np.linspace(0, len(usable) - 1, _SCOUTS).astype(int)
-    order = list(dict.fromkeys([*extremes, *spaced]))
-    chosen = usable[order[: max(_SCOUTS, min(len(set(extremes)), 32))]]
-    return [{name: np.asarray(row[member]) for name, row in rows.items()} for member in chosen]

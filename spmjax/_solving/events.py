@@ -17,7 +17,7 @@ from spmjax._language.parameters import Params, flatten, updated
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import Periodic, System
 from spmjax._numerics.arrays import Array, namespace
-from spmjax._solving.schedule import SAME_INSTANT, Capacity, Events, Times, steps_between
+from spmjax._solving.schedule import SAME_INSTANT, Capacity, Events
 from spmjax._tracing import is_traced
 
 _MOST_PULSES = 10**7
@@ -36,16 +36,19 @@ def has_only_pulses(model: Model, params: Params) -> bool:
 
 
 def events_of(
-    model: Model, params: Params, times: Times, dt: float, varying: Collection[str] = ()
+    model: Model, params: Params, times: Array, steps: int, varying: Collection[str] = ()
 ) -> Events | Capacity | None:
-    """The events, or room for them if a parameter that is traced or `varying` moves them."""
+    """The events, or room for them if a parameter that is traced or `varying` moves them.
+
+    Where nothing bounds their number, there is room for one in each of `steps`.
+    """
     if not pulses(model) and not time_switches(model, params):
         return None
     if not varying:
-        return _events_of(model, params, times, dt)
+        return _events_of(model, params, times, steps)
     found = []
     jax.eval_shape(
-        lambda values: found.append(_events_of(model, updated(params, values), times, dt)),
+        lambda values: found.append(_events_of(model, updated(params, values), times, steps)),
         {name: value for name, value in flatten(params).items() if _is_among(name, varying)},
     )
     return found[0]
@@ -56,19 +59,18 @@ def _is_among(name: str, names: Collection[str]) -> bool:
     return any(f"{name}.".startswith(f"{n}.") or n.startswith(f"{name}.") for n in names)
 
 
-def _events_of(model: Model, params: Params, times: Times, dt: float) -> Events | Capacity:
+def _events_of(model: Model, params: Params, times: Array, steps: int) -> Events | Capacity:
     t0, t1, switches = times[0], times[-1], time_switches(model, params)
     system = System(model, params)
     with jax.ensure_compile_time_eval():
         written = [system.pulse_times(flow) for flow in system.pulses]
-    if not is_traced(written) and switches.are_known(params):
+    if not is_traced((written, times)) and switches.are_known(params):
         written = jax.tree.map(lambda leaf: np.asarray(leaf, float), written)
         counts = [
             _most_pulses(f, each, t0, t1, 0) for f, each in zip(system.pulses, written, strict=True)
         ]
         listed = [_listed(each, t0, count) for each, count in zip(written, counts, strict=True)]
         return _joined(switches.known(params, t0, t1), listed)
-    steps = int(steps_between(times, dt)[0].sum())
     counts = [
         _most_pulses(f, each, t0, t1, steps) for f, each in zip(system.pulses, written, strict=True)
     ]
@@ -109,12 +111,14 @@ def firing_between(system: System, before: jax.Array | None, now: jax.Array) -> 
 
 
 def _most_pulses(
-    flow: FlowRecord, written: Periodic | Array, t0: float, t1: float, steps: int
+    flow: FlowRecord, written: Periodic | Array, t0: Array, t1: Array, steps: int
 ) -> int:
     if not isinstance(written, Periodic):
         return len(written)
-    period = jax.lax.stop_gradient(written.period) if is_traced(written.period) else written.period
-    if is_traced(period):
+    period, t0, t1 = (
+        jax.lax.stop_gradient(v) if is_traced(v) else v for v in (written.period, t0, t1)
+    )
+    if is_traced((period, t0, t1)):
         return steps + 2
     if not period > 0:
         raise ModelError(f"The period of {flow.label} must be above 0.")

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from spmjax._language.dependencies import dependencies
+from spmjax._language.discontinuities.model_graph import parameter_names
 from spmjax._language.discontinuities.state_events import state_switches
 from spmjax._language.model import without_kernels
 from spmjax._language.system import Sample, System
@@ -109,7 +111,7 @@ def _overshoots(dynamics: Dynamics, before: State, after: State) -> jax.Array:
 
 
 def population_flags(
-    system: System, scheme: Scheme, state: State, samples: dict[str, Sample], dt: ArrayLike
+    system: System, scheme: Scheme, state: State, samples: dict[str, Sample], dt: ArrayLike | None
 ) -> jax.Array:
     """The checks that pass over the populations, made whenever a state is observed."""
     sizes = {name: jnp.sum(jnp.abs(numbers)) for name, (_, numbers) in samples.items()}
@@ -118,13 +120,28 @@ def population_flags(
     negative = (
         sizes[n] - jnp.sum(numbers) > allowed * sizes[n] for n, (_, numbers) in samples.items()
     )
+    c = system.at(state)
+    # A state or a speed that is not finite may leave the numbers as they are.
+    motion = [
+        jnp.where(numbers != 0, each, 0)
+        for name, (x, numbers) in samples.items()
+        for each in (*x, *(system.growth(name, x, c) if x else ()))
+    ]
     return (
-        _non_finite((sizes, state.env, without_kernels(system.model, state.integrals)))
+        _non_finite((sizes, motion, state.env, without_kernels(system.model, state.integrals)))
         | _flag_any(Status.NEGATIVE, negative)
-        | flag(Status.STIFF, dt * turnover(system, scheme, state, samples) > 1)
+        | flag(Status.STIFF, dt is not None and dt * turnover(system, scheme, state, samples) > 1)
         | _flag_any(Status.LOST, (state.lost[n] > _NOTABLE * size for n, size in sizes.items()))
         | _flag_any(Status.CLIPPED, _clipped_daughters(system, state, samples))
     )
+
+
+def parameter_flags(system: System) -> jax.Array:
+    """A NaN parameter fails the run, even if it is only compared with something."""
+    read = dependencies(system.model, system.params).parameters
+    named = zip(parameter_names(system.params), jax.tree.leaves(system.params), strict=True)
+    leaves = (leaf for name, leaf in named if name in read and leaf.dtype.kind == "f")
+    return _flag_any(Status.NON_FINITE, map(jnp.isnan, leaves))
 
 
 def _flag_any(bit: Status, conditions: Iterable[ArrayLike]) -> jax.Array:

@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError, SolverError, warn
 from spmjax._language.context import Context
 from spmjax._language.faults import model_faults
-from spmjax._language.model import Model
-from spmjax._language.parameters import Params
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array
-from spmjax._schemes.base import STEP_SLACK, Scheme, State
+from spmjax._schemes.base import STEP_SLACK, State
 from spmjax._schemes.environment import ImplicitEnvironment
 from spmjax._solving.health import environment_pace, turnover
-from spmjax._solving.start import Start
+from spmjax._solving.plans import Method
+from spmjax._solving.schedule import steps_between
 from spmjax._solving.stepper import Run
-from spmjax._tracing import compiled
 
 
 class InitialChecks(NamedTuple):
@@ -54,41 +49,13 @@ class InitialChecks(NamedTuple):
         return np.maximum(self.turnover, self.relaxation / 2)
 
     @property
-    def without_environment(self) -> InitialChecks:
-        """The same if the environment were stepped implicitly."""
-        return self._replace(relaxation=0 * self.relaxation)
-
-    @property
     def longest_step(self) -> Array:
         with np.errstate(divide="ignore"):
             return np.fmin(self.stable_step, 1 / np.asarray(self.pace))
 
 
-class Opening(NamedTuple):
-    """The initial state and what it shows.
-
-    Attributes:
-        thinned: The same at half the resolution, if it was asked for and the scheme can run that
-            with the code that it compiles for `state`.
-    """
-
-    state: State
-    checks: InitialChecks
-    thinned: State | None
-
-
-@functools.partial(compiled, static=(0, 1, 2), brief=True)
-def checked_opening(
-    model: Model,
-    scheme: Scheme,
-    thin: bool,
-    params: Params,
-    t: ArrayLike,
-    start: Start | None,
-    key: jax.Array | None,
-) -> Opening:
-    run = Run(model, scheme, params, start)
-    system, state = run.system, run.opening(t, key)
+def checks_of(run: Run, state: State) -> InitialChecks:
+    system, scheme = run.system, run.scheme
     samples, c = run.samples(state), system.at(state)
     faults = dict(run.dynamics.faults(state)) | model_faults(system, c)
     for name, sample in samples.items():
@@ -98,13 +65,8 @@ def checked_opening(
     stable = jnp.asarray(run.dynamics.stable_step(state), system.dtype)
     accurate = jnp.asarray(run.dynamics.accurate_step(state), system.dtype)
     totals = {name: jnp.sum(numbers) for name, (_, numbers) in samples.items()}
-    doubts, thin = dict(run.dynamics.doubts(state)), thin and run.dynamics.can_thin
-    checks = InitialChecks(stable, accurate, pace, relaxation, totals, faults, doubts)
-    return Opening(state, checks, run.dynamics.thinned(state) if thin else None)
-
-
-def initial_checks(model: Model, scheme: Scheme, params: Params, t: ArrayLike) -> InitialChecks:
-    return checked_opening(model, scheme, False, params, t, None, None).checks
+    doubts = dict(run.dynamics.doubts(state))
+    return InitialChecks(stable, accurate, pace, relaxation, totals, faults, doubts)
 
 
 def _impossible_values(system: System, name: str, sample: Sample, c: Context) -> dict[str, Array]:
@@ -132,8 +94,12 @@ def check_start(checks: InitialChecks) -> None:
             warn(doubt)
 
 
-def check_step(checks: InitialChecks, scheme: Scheme, first: float, dt: float) -> None:
-    """Raises if the very `first` step is too long for every member."""
+def check_step(checks: InitialChecks, method: Method, knots: np.ndarray) -> None:
+    """Raises if the first given step is too long for every member. Steps end on `knots`."""
+    scheme, dt = method.scheme, method.dt
+    if dt is None or method.adapts or len(knots) < 2:
+        return
+    first = float(steps_between(knots[:2], dt)[1][0])
     limit = float(np.max(checks.longest_step))
     if first > limit * STEP_SLACK:
         transport = np.max(checks.stable_step) <= limit

@@ -17,6 +17,8 @@ MOST_CELLS = 2 * 10**7
 # For kernels, spreads, random shares and aggregation, which couple every cell with every other.
 MOST_PAIRS = 2 * 10**8
 MOST_DEFAULT_STEPS = 10**8
+# The longest run that refinement may start, in steps of one cell: some tens of seconds.
+MOST_WORK = 2e9
 
 
 def require_room(model: Model, scheme: Scheme, copies: int) -> None:

@@ -1,9 +1,9 @@
-"""The one time loop."""
+"""A model's run as far as it is fixed at compile time, and its loop over steps known in advance."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
@@ -13,27 +13,27 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from spmjax._errors import SolverError
+from spmjax._fingerprint import keyed
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, float_dtype
+from spmjax._language.parameters import Params
 from spmjax._numerics.arrays import Array, namespace
 from spmjax._numerics.kernels import recomputed
 from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._numerics.trees import chosen
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status, flag
-from spmjax._results.varying_step import VaryingStep
 from spmjax._schemes.base import Scheme, State, flagged
-from spmjax._solving.events import events_of, has_only_pulses, located_events
-from spmjax._solving.schedule import Schedule, Times, schedule, with_events
+from spmjax._solving.events import located_events
+from spmjax._solving.schedule import Schedule, with_events
 from spmjax._solving.start import Start, pulse_labels
-from spmjax._solving.stepper import Run
+from spmjax._solving.stepper import Run, first_shapes
 from spmjax._tracing import on_cpu
 
 Save = str | Callable[[Snapshot], Any] | None
 # The fields of a Solution that hold something for each time.
 Series = dict[str, Any]
 
-_SERIES = "env", "integrals", "lost", "_totals", "_removed", "_distributions"
+SERIES = "env", "integrals", "lost", "_totals", "_removed", "_distributions"
 # Up to this many numbers, reverse mode stores the state of every step, and runs no block again.
 _MOST_STORED = 2**19
 
@@ -72,28 +72,14 @@ class Simulation:
     scheme: Scheme
     save: Save = None
 
-    def plan(
-        self,
-        params: Params,
-        times: Times,
-        dt: float,
-        *,
-        reversible: bool,
-        varying: Collection[str] = (),
-    ) -> Schedule:
-        """The schedule, which ends steps on pulses and on jumps in time.
-
-        It serves for any values of the parameters that are traced or named in `varying`. An
-        accelerator always gets loops of fixed length, or the host would have to end each step.
-        """
-        return schedule(
-            times,
-            dt,
-            float_dtype(params),
-            reversible=reversible or not on_cpu(),
-            events=events_of(self.model, params, times, dt, varying),
-            only_pulses=has_only_pulses(self.model, params),
-        )
+    @classmethod
+    def of(
+        cls, model: Model, scheme: Scheme, save: Save, params: Params, start: Start | None
+    ) -> Simulation:
+        """One whose `save`, if it is a function, is known by what it computes."""
+        if callable(save):
+            save = keyed(save, first_shapes(model, scheme, (params, start))[1])
+        return cls(model, scheme, save)
 
     def __call__(
         self,
@@ -104,11 +90,24 @@ class Simulation:
     ) -> Solution:
         """The solution without `ts` and `dt`, which all members share."""
         run = Run(self.model, self.scheme, params, start)
+        plan, state = self.opened(run, plan, start, key)
+        state, kept = self.marched(run, plan, state)
+        return self.solution(kept | self.outcome(run, state), plan)
+
+    def opened(
+        self, run: Run, plan: Schedule, start: Start | None, key: jax.Array | None
+    ) -> tuple[Schedule, State]:
+        """`plan` with all of its events, and the initial state."""
         state = run.opening(plan.ends[0], key)
+        if isinstance(plan.ends, jax.Array):  # Times that were traced have had no check.
+            state = flagged(state, flag(Status.NON_FINITE, ~jnp.all(jnp.diff(plan.ends) >= 0)))
         if plan.capacity is not None:
             events, overflow = located_events(run.system, state.t, plan.ends[-1], plan.capacity)
             plan, state = with_events(plan, events), flagged(state, flag(Status.EVENTS, overflow))
-        plan = not_repeating(plan, start)
+        return not_repeating(plan, start), state
+
+    def marched(self, run: Run, plan: Schedule, state: State) -> tuple[State, Series]:
+        """The state at the end of `plan`, and what `save` keeps."""
 
         def look(state: State, dt: ArrayLike) -> tuple[State, Series | None]:
             state = run.inspected(state, dt)
@@ -117,40 +116,32 @@ class Simulation:
         state, kept = march(plan, state, run.stepping, look, run.pulsed)
         if kept is None:
             kept = jax.tree.map(lambda leaf: leaf[None], self.reduced(run.observe(state)))
-        return self.solution(kept | self.outcome(run, state), plan)
+        return state, kept
 
     def reduced(self, now: Snapshot) -> Series:
         """What `save` keeps of one time."""
         if callable(self.save):
-            return {"saved": self.save(now)} | {name: {} for name in _SERIES}
+            return {"saved": self.save(now)} | {name: {} for name in SERIES}
         if self.save == "totals":
             now = dataclasses.replace(now, _distributions={})
-        return {"saved": None} | {name: getattr(now, name) for name in _SERIES}
+        return {"saved": None} | {name: getattr(now, name) for name in SERIES}
 
     def outcome(self, run: Run, state: State) -> dict[str, Any]:
         """The fields of a Solution that come from the last state."""
         extinct = run.dynamics.extinct_at(state)
         return {"status": state.status, "failed_at": state.failed_at, "extinct_at": extinct}
 
+    def fired(self, plan: Schedule) -> dict[str, jax.Array]:
+        """Whether each pulse acts at the last time."""
+        if plan.firing is None:
+            return {}
+        last: Any = plan.firing & (plan.ends == plan.ends[-1])[:, None]
+        return dict(zip(pulse_labels(self.model), last.any(0), strict=True))
+
     def solution(self, fields: dict[str, Any], plan: Schedule) -> Solution:
-        fired = {}
-        if plan.firing is not None:
-            last: Any = plan.firing & (plan.ends == plan.ends[-1])[:, None]
-            fired = dict(zip(pulse_labels(self.model), last.any(0), strict=True))
+        fired = self.fired(plan)
         later: dict[str, Any] = dict.fromkeys(("ts", "_dt", "error"))
         return Solution(**fields, **later, model=self.model, scheme=self.scheme, _fired=fired)
-
-    def labelled(
-        self, solution: Solution, times: Times, dt: float, error: float = np.nan
-    ) -> Solution:
-        dtype = solution.failed_at.dtype
-        return dataclasses.replace(
-            solution,
-            ts=jax.device_put((times[-1:] if self.save == "last" else times).astype(dtype)),
-            error=jax.device_put(np.full(solution.status.shape, error, dtype)),
-            _dt=dtype.type(dt),
-            _varying=(dt.changes, dt.lengths) if isinstance(dt, VaryingStep) else None,
-        )
 
 
 def not_repeating(plan: Schedule, start: Start | None) -> Schedule:

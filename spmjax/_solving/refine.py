@@ -6,7 +6,7 @@ Array shapes cannot change inside a compiled program, so only here can a grid be
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -23,6 +23,9 @@ class Estimated(Protocol):
     def error(self) -> ArrayLike: ...
 
 
+T = TypeVar("T")
+Asked = TypeVar("Asked")
+Answer = TypeVar("Answer")
 Setting = TypeVar("Setting")
 Result = TypeVar("Result", bound=Estimated)
 
@@ -49,16 +52,35 @@ def refine(
         finer: The setting to try next, given the last one and its result; None to give up.
         rtol: The error to reach.
     """
+
+    def at_once(function: Callable[..., T]) -> Callable[..., Generator[None, None, T]]:
+        def task(*arguments: object) -> Generator[None, None, T]:
+            yield from ()
+            return function(*arguments)
+
+        return task
+
+    try:
+        next(refining(at_once(attempt), first, at_once(finer), rtol))
+    except StopIteration as stop:
+        return stop.value
+    raise AssertionError("Neither function yields.")
+
+
+def refining(
+    attempt: Callable[[Setting], Generator[Asked, Answer, Result]],
+    first: Setting,
+    finer: Callable[[Setting, Result], Generator[Asked, Answer, Setting | None]],
+    rtol: float,
+) -> Generator[Asked, Answer, Result]:
+    """`refine` as a generator, for fits, which yield their solves to be run side by side."""
     setting: Setting | None = first
     tried: list[tuple[float, Result]] = []
     while setting is not None:
-        result = attempt(setting)
+        result = yield from attempt(setting)
         error = known_values(result.error)
-        if error is None:
-            return result
-        worst = float(np.max(error))
-        if worst <= rtol:
+        if error is None or (worst := float(np.max(error))) <= rtol:
             return result
         tried.append((math.inf if math.isnan(worst) else worst, result))
-        setting = finer(setting, result)
+        setting = yield from finer(setting, result)
     return min(reversed(tried), key=lambda each: each[0])[1]

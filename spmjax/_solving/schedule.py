@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from spmjax._checks import checked_array
 from spmjax._errors import ModelError, SolverError
 from spmjax._numerics.arrays import Array, pytree, static
-from spmjax._results.varying_step import VaryingStep, changes_of, lengths_at
-from spmjax._tracing import is_traced
+from spmjax._results.varying_step import VaryingStep
+from spmjax._tracing import is_traced, known_values
 
 Times = NDArray[np.float64]
 
@@ -65,6 +65,7 @@ class Schedule:
         length: The most steps in a block. None leaves the counts to run time, so that one
             compiled loop serves every `dt`, but cannot be differentiated in reverse.
         padded: Whether some blocks have fewer steps than that.
+        only_pulses: Whether nothing changes between pulses, so that no block has any step.
         capacity: Set if events are still to be added, since traced parameters move them.
     """
 
@@ -75,15 +76,19 @@ class Schedule:
     observed: Array | None
     length: int | None = static()
     padded: bool = static()
+    only_pulses: bool = static(default=False)
     capacity: Capacity | None = static(default=None)
 
 
-def checked_times(ts: ArrayLike | Sequence[float]) -> Times:
+def checked_times(ts: ArrayLike | Sequence[float], *, traceable: bool = False) -> Times:
+    """`ts` on the host. If it is traced and that is allowed, what is known of it is checked."""
     if is_traced(ts):
-        raise SolverError(
-            "ts must be known when the solve is traced, since it sets the number of steps. "
-            "Build it with numpy, and close over it rather than passing it through jit or vmap."
-        )
+        traced = jnp.asarray(ts, float)
+        if not traceable or traced.ndim != 1 or not len(traced):
+            raise SolverError("ts must be a list of times, and here one that is not being traced.")
+        if (known := known_values(traced)) is not None:
+            checked_times(known)
+        return traced  # type: ignore[return-value]
     try:
         times = checked_array("ts", ts).astype(float)
     except ModelError:
@@ -110,7 +115,7 @@ def checked_step(dt: float) -> float:
 
 def steps_needed(times: Times, dt: float) -> Times:
     """The number of steps in each interval, which may be more than can be taken."""
-    wanted = np.diff(times) / lengths_at(dt, (times[1:] + times[:-1]) / 2)
+    wanted = np.diff(times) / float(dt)
     return np.maximum(np.maximum(np.ceil(wanted * _ALLOWANCE), 1), np.round(wanted))
 
 
@@ -126,44 +131,53 @@ def steps_between(times: Times, dt: float) -> tuple[NDArray[np.int32], Times]:
 
 
 def schedule(
-    times: Times,
+    times: Array,
     dt: float,
     dtype: np.dtype,
     *,
-    reversible: bool,
+    reversible: bool = False,
     events: Events | Capacity | None = None,
     only_pulses: bool = False,
+    longest_block: int | None = None,
 ) -> Schedule:
     """Steps of at most `dt`. A reversible schedule has about as many blocks as steps in each.
 
     Args:
-        times: The requested times.
+        times: The requested times. If they are traced, `dt` must be infinite.
         dt: The largest step.
         dtype: The precision of the run.
         reversible: Whether it must allow derivatives in reverse mode.
         events: The events, or room for those that `with_events` will add.
         only_pulses: Whether nothing changes between events, so that no step is needed.
+        longest_block: The most steps in a block, for a caller who stops between blocks.
     """
     capacity = events if isinstance(events, Capacity) else None
-    knots, firing = block_ends(times, dt, events if isinstance(events, Events) else None, dtype)
+    if isinstance(times, jax.Array):
+        counts = np.append(0, np.full(len(times) - 1, not only_pulses)).astype(np.int32)
+        gaps = jnp.diff(times, prepend=times[0] - 1).astype(dtype)
+        return Schedule(
+            times.astype(dtype), gaps, counts, None, None, None, False, only_pulses, capacity
+        )
+    knots, firing = block_ends(times, events if isinstance(events, Events) else None, dtype)
     counts, steps = steps_between(knots, np.inf if only_pulses else dt)
-    ends, last, length = knots[1:], np.arange(len(knots)), None
+    counts[steps == 0] = 0
+    length = None
     if reversible:
         later_blocks = sum(capacity.pulses) + capacity.jumps if capacity else 0
         length = _block_length(counts, later_blocks)
-        blocks = -(-counts // length)
-        interval = np.repeat(np.arange(len(counts)), blocks)
-        last = np.append(0, np.cumsum(blocks))
-        later = (last[interval + 1] - 1 - np.arange(len(interval))) * length
-        steps, counts = steps[interval], np.minimum(counts[interval] - later, length)
-        ends = ends[interval] - later * steps
-        if firing is not None:
-            by_block = np.zeros((len(ends) + 1, firing.shape[1]), bool)
-            by_block[last] = firing
-            firing = by_block
+    most = length or max(longest_block or MOST_STEPS, int(counts.sum()) // 10**6)
+    blocks = np.maximum(-(-counts // most), 1)
+    interval, last = np.repeat(np.arange(len(counts)), blocks), np.append(0, np.cumsum(blocks))
+    later = (last[interval + 1] - 1 - np.arange(len(interval))) * most
+    steps, counts = steps[interval], np.minimum(counts[interval] - later, most)
+    ends = knots[1:][interval] - later * steps
+    if firing is not None:
+        by_block = np.zeros((len(ends) + 1, firing.shape[1]), bool)
+        by_block[last] = firing
+        firing = by_block
     if only_pulses:
         counts, length = 0 * counts, 0 if reversible else None
-    observed = last[np.searchsorted(knots, times)]
+    observed = last[np.searchsorted(knots, times, "right") - 1]
     return Schedule(
         np.append(times[0], ends).astype(dtype),
         np.append(steps[0] if len(steps) else 1, steps).astype(dtype),
@@ -172,27 +186,36 @@ def schedule(
         None if len(observed) == len(ends) + 1 else observed,
         length,
         bool(reversible and np.any(counts != length)),
+        only_pulses,
         capacity,
     )
 
 
 def block_ends(
-    times: Times, dt: float, events: Events | None, dtype: np.dtype
+    times: Times, events: Events | None, dtype: np.dtype
 ) -> tuple[Times, NDArray[np.bool_] | None]:
-    """The times at which blocks must end, and the pulses that act at each."""
-    knots, firing = times, None
-    instants = np.zeros(0) if events is None else np.asarray(events.times, float)
-    for added in instants, changes_of(dt):
-        added = np.unique(added[(times[0] < added) & (added < times[-1])])
-        added = added[np.diff(added, prepend=-np.inf) > _tolerance(added, dtype)]
-        apart = np.abs(knots[_nearest(knots, added)] - added) > _tolerance(added, dtype)
-        knots = np.union1d(knots, added[apart])
-    if events is not None and events.firing.shape[1]:
-        firing = np.zeros((len(knots), events.firing.shape[1]), bool)
-        nearest, inside = _nearest(knots, instants), np.clip(instants, times[0], times[-1])
-        within = np.abs(inside - instants) <= _tolerance(inside, dtype)
-        np.logical_or.at(firing, nearest[within], np.asarray(events.firing)[within])
-    return knots, firing
+    """The times at which blocks must end, and the pulses that act at each.
+
+    A time is listed again for each time that a pulse repeats it.
+    """
+    if events is None:
+        return times, None
+    instants = np.asarray(events.times, float)
+    added = np.unique(instants[(times[0] < instants) & (instants < times[-1])])
+    added = added[np.diff(added, prepend=-np.inf) > _tolerance(added, dtype)]
+    apart = np.abs(times[_nearest(times, added)] - added) > _tolerance(added, dtype)
+    knots = np.union1d(times, added[apart])
+    if not events.firing.shape[1]:
+        return knots, None
+    acts, inside = (
+        np.zeros((len(knots), events.firing.shape[1]), int),
+        np.clip(instants, *times[[0, -1]]),
+    )
+    within = np.abs(inside - instants) <= _tolerance(inside, dtype)
+    np.add.at(acts, _nearest(knots, instants)[within], np.asarray(events.firing)[within])
+    knot = np.repeat(np.arange(len(knots)), np.maximum(acts.max(1), 1))
+    turn = np.arange(len(knot)) - np.searchsorted(knot, knot)
+    return knots[knot], acts[knot] > turn[:, None]
 
 
 def _tolerance(times: Array, dtype: np.dtype) -> Array:
@@ -224,7 +247,7 @@ def with_events(plan: Schedule, events: Events) -> Schedule:
     takes one very short step, which carries the derivative.
     """
     ends, dtype = jnp.asarray(plan.ends), plan.ends.dtype
-    times = _snapped(jnp.asarray(events.times, dtype), ends)
+    times = _snapped(jnp.asarray(events.times, dtype), jax.lax.stop_gradient(ends))
     real = (ends[0] <= times) & (times <= ends[-1])
     # The sort is stable, so an event comes before the observation that it coincides with.
     times = jnp.concatenate([jnp.where(real, times, ends[0]), ends])
@@ -234,8 +257,11 @@ def with_events(plan: Schedule, events: Events) -> Schedule:
     gaps = jnp.diff(times, prepend=ends[0])
     known = jax.lax.stop_gradient(gaps)
 
-    block = jnp.searchsorted(ends, jax.lax.stop_gradient(times), method="scan_unrolled")
-    steps, most = jnp.asarray(plan.steps)[block], jnp.maximum(jnp.asarray(plan.counts)[block], 1)
+    block = jnp.searchsorted(*jax.lax.stop_gradient((ends, times)), method="scan_unrolled")
+    steps, most = (
+        jax.lax.stop_gradient(jnp.asarray(plan.steps))[block],
+        jnp.maximum(jnp.asarray(plan.counts)[block], 1),
+    )
     counts = jnp.clip(jnp.ceil(known / steps * _ALLOWANCE), 1, most)
     is_event = real & (order < len(events.times))
     needed = (known > 0) | is_event | jnp.roll(is_event, 1)
@@ -274,9 +300,12 @@ def _snapped(times: jax.Array, ends: jax.Array) -> jax.Array:
 
 
 def _together(firing: jax.Array, gaps: jax.Array) -> jax.Array:
-    """Gives all the pulses of one instant to the first of them, so that they act at once."""
+    """Gives all the pulses of one instant to the first of them, so that they act at once.
+
+    Those that act twice then give their second turn to the second of them, and so on.
+    """
     instant = jnp.cumsum(gaps > 0)
-    acting = jax.ops.segment_sum(firing.astype(np.int32), instant, len(gaps) + 1)[instant] > 0
+    acting = jax.ops.segment_sum(firing.astype(np.int32), instant, len(gaps) + 1)[instant]
     so_far = jnp.cumsum(firing.any(1))
     before = (so_far - firing.any(1))[jnp.searchsorted(instant, instant, method="scan_unrolled")]
-    return acting & (firing.any(1) & (so_far - before == 1))[:, None]
+    return (acting >= (so_far - before)[:, None]) & firing.any(1)[:, None]

@@ -43,8 +43,10 @@ def pulse_labels(model: Model) -> list[str]:
     return labels
 
 
-def checked_start(model: Model, result: PopulationQueries | None, dtype: np.dtype) -> Start | None:
-    """The end of `result`, if `model` can go on from it."""
+def checked_start(
+    model: Model, result: PopulationQueries | None, dtype: np.dtype, members: int | None = None
+) -> Start | None:
+    """The end of `result`, if `model` can go on from it. It may be an ensemble of `members`."""
     if result is None:
         return None
     if not isinstance(result, PopulationQueries):
@@ -53,11 +55,12 @@ def checked_start(model: Model, result: PopulationQueries | None, dtype: np.dtyp
             f"{type(result).__name__}. For numbers of your own, use a population's `initial`."
         )
     ok = getattr(result, "ok", True)
-    if np.ndim(ok):
+    if np.ndim(ok) and np.shape(ok) != (members,):
         raise ModelError(
-            "start must be a single run, not an ensemble. Map solve over its members with jax.vmap."
+            f"start is an ensemble of {np.size(ok)} members. Go on from one with start=sweep[i], "
+            "or from all of them with an ensemble of as many members."
         )
-    if not is_traced(ok) and not ok:
+    if not is_traced(ok) and not np.any(ok):
         raise ModelError(f"start holds no numbers to go on from. {getattr(result, 'message', '')}")
     for name, population in model.populations.items():
         if name not in result.model.populations:
@@ -70,9 +73,15 @@ def checked_start(model: Model, result: PopulationQueries | None, dtype: np.dtyp
     env = {k: v for k, v in dict(getattr(result, "env", {})).items() if k in model.environment}
     state = env, {name: result._distributions[name] for name in model.populations}
     if isinstance(result, Solution):
-        state = jax.tree.map(lambda leaf: leaf[-1], state)
+        state = jax.tree.map(lambda leaf: leaf[:, -1] if np.ndim(ok) else leaf[-1], state)
     cast = lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
     fired = getattr(result, "_fired", {})
-    acted = jnp.array([fired.get(label, False) for label in pulse_labels(model)], bool)
+    acted = [
+        jnp.broadcast_to(fired.get(label, False), np.shape(ok)) for label in pulse_labels(model)
+    ]
     env, distributions = jax.tree.map(lambda leaf: cast(jnp.asarray(leaf)), state)
-    return Start(env, distributions, acted)
+    return Start(
+        env,
+        distributions,
+        jnp.moveaxis(jnp.array(acted, bool).reshape(len(acted), *np.shape(ok)), 0, -1),
+    )

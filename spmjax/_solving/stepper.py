@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from spmjax._language.dependencies import dependencies
+from spmjax._language.identity import identified
 from spmjax._language.model import Model, without_kernels
 from spmjax._language.parameters import Params, as_arrays
 from spmjax._language.system import Sample, System
@@ -21,51 +22,58 @@ from spmjax._results.solution import Snapshot
 from spmjax._results.status import blanked, is_fatal
 from spmjax._schemes.base import Scheme, State, flagged
 from spmjax._schemes.choice import checked_scheme
-from spmjax._schemes.environment import is_stochastic
+from spmjax._schemes.environment import is_stochastic, with_slowed_environment
 from spmjax._solving.events import firing_between
-from spmjax._solving.health import population_flags, step_flags
+from spmjax._solving.health import parameter_flags, population_flags, step_flags
 from spmjax._solving.randomness import checked_key, without_derivatives
 from spmjax._solving.start import Start
-from spmjax._solving.subdivision import subdivided
-from spmjax._tracing import make_room
+from spmjax._tracing import cached_by_shape, compiled
 
 
 class Run:
     """A scheme's dynamics for one set of parameters, with the shared checks added."""
 
     def __init__(
-        self, model: Model, scheme: Scheme, params: Params, start: Start | None = None
+        self,
+        model: Model,
+        scheme: Scheme,
+        params: Params,
+        start: Start | None = None,
+        *,
+        slows_environment: bool = False,
     ) -> None:
-        make_room()  # One model may be compiled for many schemes.
         if is_stochastic(scheme):
             params, start = without_derivatives((params, start))
         self.system, self.scheme = System(model, params, start), scheme
         self.dynamics = scheme._bind(self.system)
+        self._slows = slows_environment and scheme.can_repeat_steps
 
     def opening(self, t: ArrayLike, key: jax.Array | None = None) -> State:
         """The initial state, before any check or pulse."""
         arguments = [] if key is None else [key]
-        return self.dynamics.start(jnp.asarray(t, self.system.dtype), *arguments)
+        state = self.dynamics.start(jnp.asarray(t, self.system.dtype), *arguments)
+        return flagged(state, parameter_flags(self.system))
 
     def start(self, t: ArrayLike, key: jax.Array | None = None) -> State:
-        return self.inspected(self.opening(t, key), 0)
+        return self.inspected(self.opening(t, key))
 
     def samples(self, state: State) -> dict[str, Sample]:
         return {name: each.sample() for name, each in self.dynamics.distributions(state).items()}
 
-    def stepping(self, dt: ArrayLike) -> Callable[[State], State]:
+    def stepping(self, dt: ArrayLike, *, checked: bool = True) -> Callable[[State], State]:
+        """A function that takes steps of `dt`. Unless they are `checked`, they raise no bits."""
         dt = jnp.asarray(dt, self.system.dtype)
-        if self.dynamics.can_subdivide:
-            return subdivided(self.system, self._checked_stepping, dt)
-        return self._checked_stepping(dt)
-
-    def _checked_stepping(self, dt: jax.Array) -> Callable[[State], State]:
-        advance = self.dynamics.stepping(dt)
+        usual = None if self._slows else self.dynamics.stepping(dt)
 
         def step(before: State) -> State:
-            after, bits = advance(before)
+            dynamics = (
+                self.dynamics if usual else with_slowed_environment(self.dynamics, before, dt)
+            )
+            after, bits = (usual or dynamics.stepping(dt))(before)
+            if not checked:
+                return after
             seen = jax.lax.stop_gradient((before, after))
-            return flagged(after, bits | step_flags(self.dynamics, self.scheme, *seen, dt))
+            return flagged(after, bits | step_flags(dynamics, self.scheme, *seen, dt))
 
         return step
 
@@ -76,7 +84,8 @@ class Run:
         act = lambda: flagged(*self.dynamics.pulse(state, jnp.asarray(firing)))
         return jax.lax.cond(for_any_member(jnp.any(firing)), act, lambda: state)
 
-    def inspected(self, state: State, dt: ArrayLike) -> State:
+    def inspected(self, state: State, dt: ArrayLike | None = None) -> State:
+        """`state` after the checks of its populations, and of the step `dt` that led to it."""
         seen = jax.lax.stop_gradient(state)
         bits = population_flags(self.system, self.scheme, seen, self.samples(seen), dt)
         return flagged(state, bits)
@@ -88,6 +97,20 @@ class Run:
         values = (state.env, integrals, state.lost, totals, distributions), state.removed
         quantities, removed = blanked(values, state.status)
         return Snapshot(state.t, *quantities, model, removed)
+
+
+@cached_by_shape
+def first_shapes(
+    model: Model, scheme: Scheme, inputs: tuple[Params, Start | None]
+) -> tuple[State, Snapshot]:
+    """The shapes of a run's state, and of what is observed of it."""
+
+    def opening(params: Params, start: Start | None) -> tuple[State, Snapshot]:
+        run = Run(model, scheme, params, start)
+        state = run.opening(0, jax.random.key(0) if is_stochastic(scheme) else None)
+        return state, run.observe(state)
+
+    return jax.eval_shape(opening, *inputs)
 
 
 class StepInfo(NamedTuple):
@@ -113,24 +136,24 @@ class Stepper:
 
     def init(self, params: Params, t0: ArrayLike = 0.0, *, key: jax.Array | None = None) -> State:
         """The state at time `t0`, after any pulse at that time. `Individuals` needs a `key`."""
-        return _init(self, self._checked(params), t0, checked_key(self.scheme, key))
+        return _init(*self._identified(params), t0, checked_key(self.scheme, key))
 
     def step(self, params: Params, state: State, dt: ArrayLike) -> tuple[State, StepInfo]:
         """One step of length `dt`.
 
-        Unlike `solve`, it does not shorten the step for a pulse or a jump in time. Pulses that
+        Unlike `solve`, it does not shorten the step for a pulse or a jump. Pulses that
         fall within it act at its end, so choose steps that end on them.
         """
-        return _step(self, self._checked(params), state, dt)
+        return _step(*self._identified(params), state, dt)
 
     def observe(self, params: Params, state: State) -> Snapshot:
         """Totals, counts and densities of `state`; NaN after a fatal failure."""
-        return _observe(self, self._checked(params), state)
+        return dataclasses.replace(_observe(*self._identified(params), state), model=self.model)
 
-    def _checked(self, params: Params) -> Params:
+    def _identified(self, params: Params) -> tuple[Stepper, Params]:
         params = as_arrays(params)
-        dependencies(self.model, params)
-        return params
+        model, added = identified(self.model, params)
+        return Stepper(model, self.scheme), params | added
 
 
 def stepper(model: Model, scheme: Scheme | None = None) -> Stepper:
@@ -147,14 +170,14 @@ def stepper(model: Model, scheme: Scheme | None = None) -> Stepper:
     return Stepper(model, checked_scheme(model, scheme))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _init(loop: Stepper, params: Params, t0: ArrayLike, key: jax.Array | None) -> State:
     run = Run(loop.model, loop.scheme, params)
     state = run.opening(t0, key)
-    return run.inspected(run.pulsed(state, firing_between(run.system, None, state.t)), 0)
+    return run.inspected(run.pulsed(state, firing_between(run.system, None, state.t)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _step(loop: Stepper, params: Params, state: State, dt: ArrayLike) -> tuple[State, StepInfo]:
     run = Run(loop.model, loop.scheme, params)
     later = run.stepping(dt)(state)
@@ -163,6 +186,6 @@ def _step(loop: Stepper, params: Params, state: State, dt: ArrayLike) -> tuple[S
     return state, StepInfo(~is_fatal(state.status), state.status, stable_dt)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _observe(loop: Stepper, params: Params, state: State) -> Snapshot:
     return Run(loop.model, loop.scheme, params).observe(state)

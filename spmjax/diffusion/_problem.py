@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from spmjax._errors import ModelError, unknown_name
+from spmjax._fingerprint import Identifiable
 from spmjax._language.model import Population
 from spmjax._language.rates import Rate, Rates
 
@@ -33,12 +34,11 @@ Side = Dirichlet | Neumann
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Identifiable):
     """The equation u_t + v·∇u = A Δu + f on a box.
 
     Functions are written as for a `Population`: `x` is an array in one dimension and a tuple of
-    arrays in more, and `c` has `t` and `p`. Compiled code is kept for each problem, so build it
-    once and pass different parameters.
+    arrays in more, and `c` has `t` and `p`. Problems that compute the same share compiled code.
 
     Args:
         axes: Bounds by axis name, for one to three axes.

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError, SolverError
-from spmjax._language.parameters import Params, as_arrays, float_dtype
+from spmjax._language.parameters import Params, float_dtype
 from spmjax._numerics.arrays import pytree, static
 from spmjax._results.contents import Contents, member_dims
 from spmjax._results.outcome import Outcome
@@ -20,9 +20,9 @@ from spmjax._results.status import Status
 from spmjax._schemes.base import STEP_SLACK
 from spmjax._solving.loop import march
 from spmjax._solving.schedule import Schedule, checked_step, checked_times, schedule, steps_between
-from spmjax._tracing import known_values, yields_tracers
+from spmjax._tracing import compiled, known_values, yields_tracers
 from spmjax.diffusion._problem import Problem
-from spmjax.diffusion._stepper import Stepper, stepper
+from spmjax.diffusion._stepper import Stepper, _init, _step, stepper
 
 _FAILURES = {
     Status.COURANT: "dt is past the stability limit of explicit Euler. Use a smaller one, or "
@@ -98,18 +98,18 @@ def solve(
         method: "explicit", "implicit", "crank-nicolson" or "adi"; see `stepper`.
     """
     loop = stepper(problem, cells=cells, method=method)
-    params, times, dt = as_arrays(params), checked_times(ts), checked_step(dt)
+    (own, params), times, dt = loop._identified(params), checked_times(ts), checked_step(dt)
     dtype, known = float_dtype(params), known_values(params)
     if known is not None:
-        _check_start(loop, known, times, dt)
+        _check_start(own, known, times, dt)
     plan = schedule(times, dt, dtype, reversible=yields_tracers(params))
-    values, status = _run(loop, params, plan)
+    values, status = _run(own, params, plan)
     return Solution(jnp.asarray(times, dtype), values, status, loop)._announced()
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _first_checks(loop: Stepper, params: Params, t: float) -> tuple[jax.Array, jax.Array]:
-    state = loop.init(params, t)
+    state = _init(loop, params, t)
     return state.status, loop._equation(params, state.t).explicit_limit()
 
 
@@ -124,10 +124,10 @@ def _check_start(loop: Stepper, params: Params, times: np.ndarray, dt: float) ->
         )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _run(loop: Stepper, params: Params, plan: Schedule) -> tuple[jax.Array, jax.Array]:
-    stepping = lambda dt: lambda state: loop.step(params, state, dt)[0]
+    stepping = lambda dt: lambda state: _step(loop, params, state, dt)[0]
     state, values = march(
-        plan, loop.init(params, plan.ends[0]), stepping, lambda s, _: (s, s.values)
+        plan, _init(loop, params, plan.ends[0]), stepping, lambda s, _: (s, s.values)
     )
     return values, state.status

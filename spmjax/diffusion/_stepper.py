@@ -15,10 +15,12 @@ from jax.typing import ArrayLike
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
+from spmjax._fingerprint import fingerprint
 from spmjax._language.parameters import Params, as_arrays, float_dtype
 from spmjax._numerics.arrays import pytree
 from spmjax._results.status import Status, blanked, flag
 from spmjax._solving.stepper import StepInfo
+from spmjax._tracing import compiled
 from spmjax.diffusion._differences import Equation, grid_nodes
 from spmjax.diffusion._methods import METHODS
 from spmjax.diffusion._problem import Problem
@@ -58,11 +60,23 @@ class Stepper:
 
     def init(self, params: Params, t0: ArrayLike = 0.0) -> State:
         """The state at time `t0`."""
-        return _init(self, as_arrays(params), t0)
+        return _init(*self._identified(params), t0)
 
     def step(self, params: Params, state: State, dt: ArrayLike) -> tuple[State, StepInfo]:
         """One step of length `dt`."""
-        return _step(self, as_arrays(params), state, dt)
+        return _step(*self._identified(params), state, dt)
+
+    def _identified(self, params: Params) -> tuple[Stepper, Params]:
+        """Itself with a problem that is known by what it computes, and `params` as arrays."""
+
+        def values(params: Params) -> list[Any]:
+            equation = self._equation(params, jnp.zeros((), float_dtype(params)))
+            u = equation.initial()
+            return [u, equation.change(u)]
+
+        params = as_arrays(params)
+        problem = self.problem.known_as(fingerprint(values, params))
+        return dataclasses.replace(self, problem=problem), params
 
     def _equation(self, params: Params, t: jax.Array) -> Equation:
         return Equation(self.problem, self.cells, params, t)
@@ -97,14 +111,14 @@ def _checked(equation: Equation, t: jax.Array, values: jax.Array, *statuses: Arr
     return State(t, blanked(values, status), status)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _init(loop: Stepper, params: Params, t0: ArrayLike) -> State:
     t = jnp.asarray(t0, float_dtype(params))
     equation = loop._equation(params, t)
     return _checked(equation, t, equation.initial())
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _step(loop: Stepper, params: Params, state: State, dt: ArrayLike) -> tuple[State, StepInfo]:
     dt = jnp.asarray(dt, state.t.dtype)
     now, then = loop._equation(params, state.t), loop._equation(params, state.t + dt)

@@ -176,14 +176,14 @@ PARAMS = as_arrays({"a": 0.5, "b": 2.0, "decay": 1.0})
 )
 def test_the_parameters_that_act_through_unfollowed_jumps_are_known(rate, names):
     model = with_food(lambda x, c: c.p["b"] * rate(x, c))
-    assert set(unfollowed_parameters(model, PARAMS)) == names
+    assert set(unfollowed_parameters(model, False, PARAMS)) == names
 
 
 def test_a_kernel_is_reported_only_if_it_jumps():
     def names(kernel):
         fish = spm.Population({"x": (0, 9)}, mortality=lambda x, c: c.integrals["eaters"](x))
         model = spm.Model({"u": fish}, [], {"eaters": spm.Integral("u", kernel=kernel)})
-        return set(unfollowed_parameters(model, PARAMS))
+        return set(unfollowed_parameters(model, False, PARAMS))
 
     assert names(lambda x, y, c: c.p["b"] * (y > c.p["a"] * x)) == {"a"}
     assert not names(lambda x, y, c: jax.scipy.stats.norm.cdf(y, c.p["a"] * x, c.p["b"]))
@@ -192,7 +192,9 @@ def test_a_kernel_is_reported_only_if_it_jumps():
 def test_only_asking_for_such_a_derivative_warns():
     model = with_food(lambda x, c: c.p["b"] * (c.env["food"] < c.p["a"]))
     product = jax.jit(
-        lambda a, b: math.prod(list(watched(model, PARAMS | {"a": a, "b": b}).values()))
+        lambda a, b: math.prod(
+            list(watched(model, PARAMS | {"a": a, "b": b}, locates=False).values())
+        )
     )
     with warnings.catch_warnings():
         warnings.simplefilter("error")

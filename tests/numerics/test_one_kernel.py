@@ -9,7 +9,6 @@ from problems import DAPHNIA, DAPHNIA_PARAMS
 import spmjax as spm
 from spmjax._numerics import one_kernel
 from spmjax._numerics.one_kernel import as_one_kernel
-from spmjax._tracing import clear_caches
 
 pytestmark = pytest.mark.skipif(
     not one_kernel._APPLIES, reason="on this version of JAX both forms are the same function"
@@ -78,7 +77,7 @@ def test_a_solve_and_its_gradient_agree_in_both_forms(scheme, monkeypatch):
     assert is_tagged(food, 0.1)
     found = jax.jit(jax.value_and_grad(food))(0.1)
     monkeypatch.setattr(one_kernel, "_APPLIES", False)
-    clear_caches()
+    jax.clear_caches()
     assert not is_tagged(food, 0.1)
     np.testing.assert_allclose(found, jax.jit(jax.value_and_grad(food))(0.1), 1e-11)
-    clear_caches()
+    jax.clear_caches()

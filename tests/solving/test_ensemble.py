@@ -10,7 +10,7 @@ import spmjax as spm
 from spmjax._language.parameters import as_arrays
 from spmjax._numerics.kernels import needed
 from spmjax._solving import batching
-from spmjax._solving.loop import Simulation
+from spmjax._solving.plans import Method, planned
 from spmjax._tracing import double_precision, with_present_settings
 
 GRID, TS = spm.FiniteVolume(32), [0, 1, 2]
@@ -79,8 +79,8 @@ def test_an_accelerator_gets_blocks_that_fit_and_large_results_stay_on_the_host(
 def test_an_accelerator_gets_loops_of_fixed_length_and_the_same_numbers(monkeypatch):
     vary = {"mu": np.linspace(0.05, 0.3, 5)}
     run = lambda: spm.ensemble(DAPHNIA, DAPHNIA_PARAMS, [0, 0.3, 2], vary, GRID, 0.02)
-    plan = lambda: Simulation(DAPHNIA, GRID).plan(
-        as_arrays(DAPHNIA_PARAMS), np.array([0.0, 2]), 0.02, reversible=False
+    plan = lambda: planned(
+        DAPHNIA, Method(GRID, 0.02), as_arrays(DAPHNIA_PARAMS), np.array([0.0, 2])
     )
     usual = run()
     assert plan().length is None

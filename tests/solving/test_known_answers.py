@@ -2,8 +2,8 @@
 
 import pytest
 
-from experiments.accuracy.known_answers import FAMILIES
-from experiments.accuracy.random_models import outcome
+from experiments.accuracy.known_answers import PLAIN
+from experiments.accuracy.random_models import FAMILIES, outcome
 
 
 @pytest.mark.slow
@@ -23,5 +23,5 @@ def test_a_default_answer_is_within_its_tolerance_or_warns(seed):
     ],
 )
 def test_a_step_that_is_slow_to_settle_gives_neither_a_false_error_nor_a_warning(seed):
-    found = outcome(seed)
+    found = outcome(seed, families=PLAIN)
     assert found.error < 1e-3 and not found.is_underestimated and not found.warning, found

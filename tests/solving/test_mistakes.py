@@ -60,8 +60,7 @@ MISTAKES = {
     "finite times": lambda: daphnia(ts=5),
     "dt must be a positive": lambda: daphnia(dt=-1),
     "Courant.*at most 0.0416": lambda: daphnia(dt=0.5),
-    "Pass dt": lambda: jax.jit(lambda p: daphnia(p, dt=None))(DAPHNIA_PARAMS),
-    "ts must be known": lambda: jax.jit(lambda ts: daphnia(ts=ts))(jnp.arange(2.0)),
+    "max_steps must be": lambda: spm.solve(DAPHNIA, DAPHNIA_PARAMS, [0, 1], max_steps=0.5),
     "scheme must be": lambda: daphnia(scheme="upwind"),
     "Cohort cannot handle Jump.*FiniteVolume": lambda: spm.stepper(SATIATION, spm.Cohort()),
     "positive lower bound": lambda: daphnia(scheme=spm.FiniteVolume(9, "geometric")),
@@ -84,9 +83,11 @@ def test_mistake(message):
 
 @pytest.mark.parametrize("written", [lambda mu: mu, lambda mu: lambda x, c: mu * x])
 @pytest.mark.parametrize("transform", [jax.grad, lambda f: lambda mu: jax.vmap(f)(jnp.full(2, mu))])
-def test_a_traced_value_in_the_model_is_sent_to_params(written, transform):
-    with pytest.raises(spm.ModelError, match="pass the value in params"):
-        transform(lambda mu: run(mortality=written(mu)).total()[-1])(0.3)
+def test_the_model_may_hold_a_traced_value(written, transform):
+    exact = lambda mu: jnp.mean(jnp.exp(-jnp.asarray(rate_at(written(mu)))))
+    rate_at = lambda rate: rate((np.arange(32) + 0.5) / 32, None) if callable(rate) else rate
+    found = transform(lambda mu: run(mortality=written(mu)).total()[-1])(0.3)
+    np.testing.assert_allclose(found, transform(exact)(0.3), 1e-4)
 
 
 def test_under_jit_the_model_may_hold_a_traced_value():

@@ -32,21 +32,17 @@ def test_one_time_gives_the_initial_state():
     np.testing.assert_allclose(decay(0.3, [2.0]).total(), [1])
 
 
-def test_new_values_and_steps_do_not_retrace():
-    calls = []
-
-    def mortality(x, c):
-        calls.append(1)
-        return c.p["mu"]
-
-    model = spm.Model({"all": spm.Population(mortality=mortality, initial=1)})
+def test_new_values_and_times_compile_nothing(compilations):
+    model = spm.Model({"all": spm.Population(mortality=lambda x, c: c.p["mu"], initial=1)})
     spm.solve(model, {"mu": 0.5}, [0, 1])
     spm.ensemble(model, {}, [0, 1], {"mu": [0.1, 0.2]})
-    traced = len(calls)
-    for mu in 7, np.float64(0.2), jnp.array(3.0):
-        assert spm.solve(model, {"mu": mu}, [0, 1]).total()[-1] == pytest.approx(np.exp(-mu), 1e-3)
+    values = 7, np.float64(0.2), jnp.array(3.0)
+    compilations.clear()
+    for mu in values:
+        totals = np.asarray(spm.solve(model, {"mu": mu}, [0, 0.5, 1]).total())
+        assert totals[-1] == pytest.approx(np.exp(-float(mu)), 1e-3)
     spm.ensemble(model, {}, [0, 2], {"mu": np.array([3, 0.4])})
-    assert len(calls) == traced
+    assert not any(compilations)
 
 
 def test_the_stepper_gives_what_solve_does():
@@ -104,7 +100,7 @@ def test_plain_grad_can_choose_its_step():
 
 def test_the_error_estimate_is_near_the_true_error():
     estimate = spm.error_estimate(DAPHNIA, DAPHNIA_PARAMS, [0, 2], GRID, 0.02)
-    true = abs(estimate.solution.integrals["biomass"][-1] / 0.294793170 - 1)
+    true = abs(estimate.solution.integrals["biomass"][-1] / 0.2947926794 - 1)
     assert 0.5 < estimate.errors["integral biomass"] / true < 2
     assert "biomass" in repr(estimate)
 

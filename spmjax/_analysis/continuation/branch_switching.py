@@ -29,6 +29,7 @@ from spmjax._analysis.failures import explained
 from spmjax._analysis.refinement import converged
 from spmjax._analysis.resolution import Resolution
 from spmjax._errors import SolverError, warn
+from spmjax._language.identity import identifying
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays
 from spmjax._numerics.trees import stacked
@@ -37,6 +38,7 @@ from spmjax._schemes.base import Scheme
 from spmjax._tracing import require_numbers
 
 
+@identifying
 def continuation(
     model: Model,
     params: Params,

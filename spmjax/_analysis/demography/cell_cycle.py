@@ -20,6 +20,7 @@ from spmjax._analysis.generator.matrix import Generator
 from spmjax._analysis.generator.richardson import DENSE_CELLS, Modes
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._errors import ModelError
+from spmjax._language.identity import identifying
 from spmjax._language.model import Model, Population
 from spmjax._language.parameters import Params
 from spmjax._numerics.arrays import product, pytree, static
@@ -95,6 +96,7 @@ class CellCycle(Report):
         return contents
 
 
+@identifying
 def cell_cycle(
     model: Model,
     params: Params,

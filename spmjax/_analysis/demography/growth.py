@@ -17,6 +17,7 @@ from spmjax._analysis.eigenvalues import confirmed, ordered
 from spmjax._analysis.failures import required
 from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError, SolverError
+from spmjax._language.identity import identifying
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Rate
@@ -26,6 +27,7 @@ from spmjax._schemes.base import Scheme
 from spmjax._tracing import compiled, is_traced, known_values
 
 
+@identifying
 def growth_rate(
     model: Model,
     params: Params,
@@ -67,6 +69,7 @@ def growth_rate(
     return _number(_growth_rate, problem, params, held, rtol, "growth rate")
 
 
+@identifying
 def r0(
     model: Model,
     params: Params,
@@ -87,6 +90,7 @@ def r0(
     return _number(_r0, problem, params, held, rtol, "R0")
 
 
+@identifying
 def generation_time(
     model: Model,
     params: Params,
@@ -105,6 +109,7 @@ def generation_time(
     return _number(_generation_time, problem, params, held, rtol, "generation time")
 
 
+@identifying
 def spectral_gap(
     model: Model,
     params: Params,

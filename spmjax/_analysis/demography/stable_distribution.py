@@ -15,6 +15,7 @@ from spmjax._analysis.demography.problem import Held, LinearProblem, checked_pro
 from spmjax._analysis.failures import Populations, shown_error
 from spmjax._analysis.periodic.period import acts_at_zero
 from spmjax._analysis.resolution import Resolution
+from spmjax._language.identity import identifying
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Every, Rate
@@ -68,6 +69,7 @@ class StableDistribution(Populations):
         return {"growth_rate": self.growth_rate}
 
 
+@identifying
 def stable_distribution(
     model: Model,
     params: Params,

@@ -27,6 +27,7 @@ from spmjax._analysis.refinement import converged
 from spmjax._analysis.resolution import Resolution
 from spmjax._checks import checked_count
 from spmjax._errors import SolverError
+from spmjax._language.identity import identifying
 from spmjax._language.model import Model, without_kernels
 from spmjax._language.parameters import Params, as_arrays
 from spmjax._language.system import Values
@@ -118,6 +119,7 @@ class Equilibrium(Populations):
         return [heading, *rest]
 
 
+@identifying
 def equilibrium(
     model: Model,
     params: Params,

@@ -117,11 +117,10 @@ class Observation:
         """In standard deviations."""
         return self.likelihood.residuals(self.values, *self.split(expected))
 
-    def read_options(self, model: Model, c: Context) -> None:
-        """Calls each function among the options, so that `c` learns what they read."""
-        option(self.noise, None, c, "noise")
-        if callable(self.effort):
-            option(self.effort, None, c, "effort")
+    def read_options(self, model: Model, c: Context) -> list[Any]:
+        """The value of each function among the options. `c` learns what they read."""
+        effort = option(self.effort, None, c, "effort") if callable(self.effort) else None
+        return [option(self.noise, None, c, "noise"), effort]
 
     def _mean(self, run: Solves) -> jax.Array:
         """What the model holds at each sample, before effort or scaling."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -74,7 +73,6 @@ def from_first_sample(model: Model, group: list[Data]) -> Restart:
     )
 
 
-@functools.lru_cache(maxsize=64)
 def _started_from_parameter(model: Model, population: str) -> Model:
     def initial(x: Any, c: Context) -> jax.Array:
         table = c.p[FIRST_SAMPLE]

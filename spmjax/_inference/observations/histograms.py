@@ -67,17 +67,17 @@ class ObservedHistograms(Observation):
         table = values.reshape(self.table_shape)
         return [table] if table.ndim == 2 else [table.sum(2), table.sum(1)]
 
-    def read_options(self, model: Model, c: Context) -> None:
-        super().read_options(model, c)
-        point = jnp.ones(3)
+    def read_options(self, model: Model, c: Context) -> list[Any]:
+        values, point = super().read_options(model, c), jnp.ones(3)
         for name in self.populations:
             axes = list(model.populations[name].axes) if self.key is None else list(self.axes)
-            self._selected(mesh([point] * len(axes)), axes, c)
+            values.append(self._selected(mesh([point] * len(axes)), axes, c))
         for error in self.error:
             if error is not None:
-                option(error, (point,), c, "error")
+                values.append(option(error, (point,), c, "error"))
         if self.key is not None:
-            self._shares_below(point, point, c)
+            values.append(self._shares_below(point, point, c))
+        return values
 
     def _mean(self, run: Solves) -> jax.Array:
         times, source = self.sample_times(run), run.stable if self.rows is None else run.solution

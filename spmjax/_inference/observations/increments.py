@@ -79,9 +79,8 @@ class ObservedIncrements(Observation):
         least = 1e-6 * jnp.abs(self.values - self.first).mean()
         return jnp.append(mean, jnp.sqrt(variance + least**2)).astype(dtype)
 
-    def read_options(self, model: Model, c: Context) -> None:
-        super().read_options(model, c)
-        self._true_first(c)
+    def read_options(self, model: Model, c: Context) -> list[object]:
+        return [super().read_options(model, c), self._true_first(c)]
 
     def _true_first(self, c: Context) -> tuple[jax.Array, jax.Array]:
         """The mean and variance of each true first size, by regression calibration.

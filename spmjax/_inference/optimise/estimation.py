@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from spmjax._errors import ModelError, SolverError
 from spmjax._inference.arguments import has_axes
 from spmjax._inference.batching import Task
 from spmjax._inference.curvature import Curvature
@@ -16,9 +19,12 @@ from spmjax._inference.optimise.multistart import Options, minimise, searches
 from spmjax._inference.optimise.trust_region import SearchResult
 from spmjax._inference.parameters.trees import marks_in
 from spmjax._inference.problem import Problem
+from spmjax._results.varying_step import VaryingStep
+from spmjax._schemes.base import Scheme
+from spmjax._solving.defaults.choice import Request
+from spmjax._solving.refine import refining
 
 _SMOOTHING_ROUNDS = _RANDOM_ROUNDS = 20
-_STEP_HALVINGS, _REFINEMENTS = 5, 2
 # A discretisation is refined while that moves an estimate by this many standard errors, unless
 # the move is below a share of the estimate that nobody would print.
 _NOTABLE_SHIFT, _INVISIBLE = 0.2, 3e-4
@@ -48,6 +54,15 @@ def estimate(problem: Problem, options: Options) -> Task[FitEstimate]:
     first = min(problem.natural_step(problem.start), options.dt or np.inf)
     problem = problem.replace(shortest_step=min(first / _SPEED_UP, problem.span / _CHEAP_STEPS))
     found = yield from searches(problem, options)
+    if problem.span and problem.first.model.environment and any(each.failure for each in found):
+        # Equal explicit steps may be to blame, as where a nutrient runs out.
+        scheme, dt = _solver_for(problem, problem.start, options, keep_grid=True)
+        if scheme != problem.first.scheme or isinstance(dt, VaryingStep):
+            problem, options = (
+                problem.with_scheme(scheme),
+                dataclasses.replace(options, first_step=dt),
+            )
+            found = yield from searches(problem, options)
     best, shifts = found[0], np.full(len(problem.start), np.nan)
     optima = [
         _shortfall(problem, each.evaluation, best.evaluation)
@@ -75,7 +90,7 @@ def _shortfall(problem: Problem, current: Evaluation, best: Evaluation) -> float
 
 def _relaxed(problem: Problem, best: SearchResult, options: Options) -> Task[SearchResult]:
     """The optimum at its own step, if the way there passed faster rates and left a shorter one."""
-    dt = options.dt or 0.8 * problem.natural_step(best.evaluation.u)
+    dt = options.dt or options.first_step or 0.8 * problem.natural_step(best.evaluation.u)
     if not dt > 1.5 * best.evaluation.dt:
         return best
     current = yield from evaluate(problem, best.evaluation.u, dt)
@@ -140,38 +155,83 @@ def _with_best_sds(
     return problem, best._replace(failure="the sd of a random effect did not settle")
 
 
+def _solver_for(
+    problem: Problem, u: np.ndarray, options: Options, *, keep_grid: bool
+) -> tuple[Scheme, float | None]:
+    """What `solve` would use at `u`, as far as the user left it open."""
+    scheme = problem.first.scheme
+    with contextlib.suppress(ModelError, SolverError):
+        if options.scheme is None or options.dt is None:
+            kept = scheme if options.scheme or (keep_grid and options.dt is None) else None
+            return problem.solver_for(u, Request(kept, options.dt, options.rtol or 1e-3))
+    return scheme, options.dt
+
+
+class _Checked(NamedTuple):
+    """An optimum beside the same point at twice the resolution.
+
+    Attributes:
+        shifts: How far, in standard errors, that would move each coordinate.
+        error: The greatest move, as a multiple of what is allowed.
+    """
+
+    problem: Problem
+    search: SearchResult
+    finer: Evaluation
+    shifts: np.ndarray
+    error: float
+
+
 def _resolved(
     problem: Problem, best: SearchResult, options: Options
 ) -> Task[tuple[Problem, SearchResult, np.ndarray]]:
     """Refines the step or the grid, whichever is to blame, while that moves the estimates.
 
-    `solve` refines to a tolerance on the solution. That would be wasted on a small sample and too
-    little for a large one, so the measure here is the standard error.
+    A tolerance on the solution would be wasted on a small sample and too little for a large one,
+    so by default the measure here is the standard error.
     """
     gridded = has_axes(problem.first.model) and problem.solves
-    halvings = _STEP_HALVINGS if options.dt is None and problem.span else 0
-    refinements = _REFINEMENTS if options.refine_grid and gridded else 0
-    while True:
-        current, curvature = best.evaluation, Curvature(problem, best.evaluation)
-        refined = problem.with_scheme(problem.first.scheme.refined())
-        finer = yield from _finer(refined if gridded else None, problem, current)
+    refined = lambda problem: problem.with_scheme(problem.first.scheme.refined())
+    halvings = 5 if options.dt is None and problem.span else 0
+    doublings, may_ask = (
+        (2, bool(problem.span)) if options.scheme is None and gridded else (0, False)
+    )
+
+    def attempt(setting: tuple[Problem, SearchResult]) -> Task[_Checked]:
+        problem, search = setting
+        current, curvature = search.evaluation, Curvature(problem, search.evaluation)
+        finer = yield from _finer(refined(problem) if gridded else None, problem, current)
         shifts = _shifts(curvature, current, finer)
-        if not _notable(problem, current, shifts, curvature):
-            break
+        return _Checked(
+            problem, search, finer, shifts, _excess(problem, current, finer, curvature, options)
+        )
+
+    def improved(_: object, last: _Checked) -> Task[tuple[Problem, SearchResult] | None]:
+        nonlocal halvings, doublings, may_ask
+        problem, current = last.problem, last.search.evaluation
         # Errors of step and grid may cancel, so a shorter step alone can make matters worse.
-        shorter = (yield from evaluate(problem, current.u, current.dt / 2)) if halvings else current
-        if _shifts(curvature, shorter, finer).max() < shifts.max() / 2:
-            halvings, changed, start = halvings - 1, problem, shorter
-        elif refinements:
-            refinements, changed = refinements - 1, refined
-            start = yield from evaluate(refined, current.u, finer.dt)
+        start = (yield from evaluate(problem, current.u, current.dt / 2)) if halvings else current
+        if _shifts(Curvature(problem, current), start, last.finer).max() < last.shifts.max() / 2:
+            halvings -= 1
+        elif may_ask and (last.error > 16 or not doublings):
+            # Doubling would not do. `solve` also knows how to put the cells where they are needed.
+            may_ask, (scheme, dt) = False, _solver_for(problem, current.u, options, keep_grid=False)
+            problem = (
+                refined(problem) if scheme == problem.first.scheme else problem.with_scheme(scheme)
+            )
+            step = min(dt or np.inf, last.finer.dt)
+            problem = problem.replace(shortest_step=min(problem.shortest_step, step / _SPEED_UP))
+            start = yield from evaluate(problem, current.u, step)
+        elif doublings:
+            doublings, problem = doublings - 1, refined(problem)
+            start = yield from evaluate(problem, current.u, last.finer.dt)
         else:
-            break
-        found = yield from minimise(changed, start, options, best.steps)
-        if found.failure is not None:
-            break
-        problem, best = changed, found
-    return problem, best, shifts
+            return None
+        found = yield from minimise(problem, start, options, last.search.steps)
+        return None if found.failure else (problem, found)
+
+    last = yield from refining(attempt, (problem, best), improved, 1)
+    return last.problem, last.search, last.shifts
 
 
 def _finer(refined: Problem | None, problem: Problem, current: Evaluation) -> Task[Evaluation]:
@@ -191,12 +251,18 @@ def _shifts(curvature: Curvature, current: Evaluation, other: Evaluation) -> np.
     return np.where(curvature.undetermined, 0, move / curvature.errors)
 
 
-def _notable(
-    problem: Problem, current: Evaluation, shifts: np.ndarray, curvature: Curvature
-) -> bool:
+def _excess(
+    problem: Problem, current: Evaluation, finer: Evaluation, curvature: Curvature, options: Options
+) -> float:
+    """The greatest move that twice the resolution would cause, as a multiple of what is allowed."""
+    moves = _shifts(curvature, current, finer) * np.where(
+        curvature.undetermined, 0, curvature.errors
+    )
     # Data that scatter less than the likelihood allows, as expected counts do, deserve more.
     dispersion = max(np.nan_to_num(pearson(problem, current).dispersion, nan=1), 0.04)
-    visible = shifts * curvature.errors > _INVISIBLE * problem.unknowns.step_scale(current.u)
-    return bool(
-        np.any((shifts > _NOTABLE_SHIFT * np.sqrt(problem.unit_count * dispersion)) & visible)
-    )
+    noise = _NOTABLE_SHIFT * np.sqrt(problem.unit_count * dispersion) * curvature.errors
+    scale = problem.unknowns.step_scale(current.u)
+    allowed = options.rtol * scale if options.rtol else np.fmax(noise, _INVISIBLE * scale)
+    # A grid may also be the cause of a misfit, and so of the dispersion that excuses it.
+    gain = (current.cost - finer.cost) / (abs(current.cost) / 100 + 10 * problem.unit_count)
+    return float(np.nan_to_num(max(np.max(moves / allowed), gain * (dispersion > 2))))

@@ -18,6 +18,7 @@ from spmjax._inference.optimise.optax import Optimizer, default_optimizer, desce
 from spmjax._inference.optimise.trust_region import SearchResult, descend, tolerance_unit
 from spmjax._inference.parameters.transforms import Linear, SplineTransform
 from spmjax._inference.problem import Problem
+from spmjax._schemes.base import Scheme
 
 _STEPS, _OPTAX_STEPS = 200, 2000
 _FEWEST_STARTS, _MOST_STARTS = 2, 6
@@ -35,7 +36,10 @@ class Options:
     starts: int | None
     seed: int
     dt: float | None
-    refine_grid: bool
+    scheme: Scheme | None
+    rtol: float | None
+    # The step to begin with, where one that is merely stable at the start will not do.
+    first_step: float | None = None
 
 
 def minimise(
@@ -72,7 +76,7 @@ def searches(problem: Problem, options: Options) -> Task[list[SearchResult]]:
 def _search(
     problem: Problem, u: np.ndarray, options: Options, *, approach: bool
 ) -> Task[SearchResult]:
-    dt = options.dt or max(problem.natural_step(u), problem.shortest_step)
+    dt = options.dt or options.first_step or max(problem.natural_step(u), problem.shortest_step)
     current, taken = (yield from evaluate(problem, u, dt)), 0
     if approach and current.ok:
         view = functools.partial(_from_afar, problem, u)

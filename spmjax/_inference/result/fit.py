@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spmjax._errors import SolverError, unknown_name
+from spmjax._fingerprint import digest
 from spmjax._inference.goodness_of_fit import CumulativeTest
 from spmjax._inference.objective import Objective
 from spmjax._inference.observations.base import Observation
@@ -25,7 +26,6 @@ from spmjax._inference.uncertainty.profile import Profile, profile, sd_profile
 from spmjax._inference.uncertainty.wald import Wald, normal_quantile
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Rate
-from spmjax._results.checkpoint import digest
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 from spmjax._results.text import element_names, table
@@ -48,7 +48,7 @@ class Fit(Report):
         self._estimate, self._arguments, self._summary = estimate, arguments, Summary(estimate)
         problem, search = estimate.problem, estimate.search
         self._problem, self._best, self._wald = problem, search.evaluation, self._summary.wald
-        self.model = problem.first.model
+        self.model = problem.first.model.as_written()
         self.scheme = problem.first.scheme
         self.converged = search.failure is None
         self.steps = search.steps
@@ -290,7 +290,8 @@ class Fit(Report):
         """Plain values from which `restored` rebuilds this fit without a search."""
         return {
             "coordinates": self._best.u,
-            "dt": self._best.dt,
+            "dt": float(self._best.dt),
+            "step_rtol": getattr(self._best.dt, "rtol", None),
             "shortest_step": self._problem.shortest_step,
             "steps": self.steps,
             "failure": self._estimate.search.failure,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -115,7 +115,11 @@ class ModelGraph:
         """The inputs that everybody shares at one moment."""
         named = {TIME: t} | {f"env.{name}": value for name, value in env.items()}
         named |= {f"integrals.{name}": value for name, value in integrals.items()}
-        return self.given(jax.tree.leaves(params)) | {self._inputs[k]: v for k, v in named.items()}
+        return self.given(jax.tree.leaves(params)) | self.inputs(named)
+
+    def inputs(self, named: Mapping[Any, Array]) -> dict[Node, Array]:
+        """Values by input, from values by label."""
+        return {self._inputs[label]: value for label, value in named.items()}
 
     def at_start(self, params: Params, c: Context) -> list[Any]:
         """All that an initial density may read, where `c` is the context at the start."""

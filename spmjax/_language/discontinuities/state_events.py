@@ -15,9 +15,6 @@ from spmjax._language.parameters import Params
 from spmjax._language.system import Values
 from spmjax._tracing import cached_by_shape
 
-# The time, the environment and the integrals.
-Moment = tuple[jax.Array, Values, Values]
-
 
 class StateSwitches:
     """The switches behind a model's state events. False if there are none."""
@@ -38,16 +35,29 @@ class StateSwitches:
     def __bool__(self) -> bool:
         return bool(self._switches)
 
-    def thrown(self, params: Params, first: Moment, *others: Moment) -> jax.Array:
-        """Whether any switch stands otherwise at one of `others` than at `first`."""
+    def follows(self, switch: Node) -> bool:
+        """Whether derivatives can follow the time at which `switch` is thrown."""
+        return switch in self._switches and switch.kind != "argmax"
 
-        def values_at(t: jax.Array, env: Values, integrals: Values) -> dict[Node, jax.Array]:
-            totals = without_kernels(self._model, integrals)
-            return evaluate(self._switches, self._graph.at(params, t, env, totals))
+    def read(
+        self, params: Params, t: jax.Array, env: Values, integrals: Values
+    ) -> tuple[jax.Array, jax.Array]:
+        """How each element of each switch stands, and how far it is from its nearest threshold."""
+        totals = without_kernels(self._model, integrals)
+        values = evaluate(self._switches, self._graph.at(params, t, env, totals))
+        settings = [jnp.ravel(values[each]) for each in self._switches]
+        gaps = [jnp.ravel(_gap(each, values)) for each in self._switches]
+        return jnp.concatenate(settings, dtype=t.dtype), jnp.concatenate(gaps, dtype=t.dtype)
 
-        here, *elsewhere = (values_at(*moment) for moment in (first, *others))
-        changes = [jnp.any(here[s] != there[s]) for there in elsewhere for s in self._switches]
-        return jnp.stack(changes).any()
+
+def _gap(switch: Node, values: dict[Node, jax.Array]) -> jax.Array:
+    value = jnp.asarray(values[switch.argument])
+    if switch.kind == "floor":
+        return value - jnp.round(value)
+    if switch.kind == "table":
+        gaps = value[..., None] - values[switch.operands[1]]
+        return jnp.take_along_axis(gaps, jnp.abs(gaps).argmin(-1, keepdims=True), -1)
+    return jnp.ones(switch.shape) if switch.kind == "argmax" else value
 
 
 state_switches = cached_by_shape(StateSwitches)

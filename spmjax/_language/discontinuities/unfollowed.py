@@ -20,15 +20,18 @@ from spmjax._language.discontinuities.model_graph import (
     parameters_among,
 )
 from spmjax._language.discontinuities.on_axes import can_follow
-from spmjax._language.discontinuities.state_events import is_guard
+from spmjax._language.discontinuities.state_events import is_guard, state_switches
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._tracing import cached_by_shape, is_traced
 
 
-def watched(model: Model, params: Params) -> Params:
-    """`params`, such that differentiating one that acts through such a jump warns and names it."""
-    causes = unfollowed_parameters(model, params)
+def watched(model: Model, params: Params, *, locates: bool) -> Params:
+    """`params`, such that differentiating one that acts through such a jump warns and names it.
+
+    `locates` says whether the scheme finds the jumps that the environment sets off.
+    """
+    causes = unfollowed_parameters(model, locates, params)
     if not causes or not is_traced(params):
         return params
     leaves, structure = jax.tree.flatten(params)
@@ -40,9 +43,11 @@ def watched(model: Model, params: Params) -> Params:
     return jax.tree.unflatten(structure, leaves)
 
 
-def warn_of_unfollowed(model: Model, params: Params, names: Sequence[str]) -> None:
+def warn_of_unfollowed(
+    model: Model, params: Params, names: Sequence[str], *, locates: bool
+) -> None:
     """The same warning, for a caller who knows that these parameters will be differentiated."""
-    _warn(names, unfollowed_parameters(model, params))
+    _warn(names, unfollowed_parameters(model, locates, params))
 
 
 def _alarm(names: list[str], causes: dict[str, str]) -> Callable[[list[Any]], list[Any]]:
@@ -68,11 +73,13 @@ def _warn(names: Sequence[str], causes: dict[str, str]) -> None:
 
 
 @cached_by_shape
-def unfollowed_parameters(model: Model, params: Params) -> dict[str, str]:
+def unfollowed_parameters(model: Model, locates: bool, params: Params) -> dict[str, str]:
     """The parameters that act through a jump which cannot be followed, each with the reason."""
     graph = model_graph(model, params)
     causes: dict[str, str] = {}
     for switch in (node for node in ancestry(graph.outputs) if node.kind in SWITCHES):
+        if locates and state_switches(model, params).follows(switch):
+            continue
         if not switch.is_kink and (cause := _obstacle(model, graph, switch)):
             names = parameters_among(_influences(graph, switch))
             if names and graph.is_jump(switch):

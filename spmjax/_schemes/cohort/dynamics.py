@@ -81,8 +81,6 @@ class _Progress(NamedTuple):
 class CohortDynamics(Dynamics):
     """The classical Runge-Kutta method along characteristics, with `count` cohorts a queue."""
 
-    can_subdivide = True
-
     def __init__(self, system: System, count: int) -> None:
         self.system, model = system, system.model
         self._boundaries = {

@@ -36,6 +36,7 @@ class Cohort(Scheme):
 
     order: ClassVar[int] = 4
     positive: ClassVar[bool] = True
+    can_repeat_steps: ClassVar[bool] = True
     supports: ClassVar[frozenset[str]] = COMMON | ANY_AXES
 
     def __post_init__(self) -> None:

@@ -47,8 +47,6 @@ class _Inner(NamedTuple):
 
 
 class FiniteVolumeDynamics(Dynamics):
-    can_subdivide = True
-
     def __init__(self, operators: Operators, limiter: bool) -> None:
         self.system, self._operators, self._limiter = operators.system, operators, limiter
 

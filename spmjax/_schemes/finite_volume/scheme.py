@@ -51,6 +51,7 @@ class FiniteVolume(Scheme):
 
     order: ClassVar[int] = 2
     positive: ClassVar[bool] = True
+    can_repeat_steps: ClassVar[bool] = True
     supports: ClassVar[frozenset[str]] = COMMON | DISPERSING | {"Outflow"}
 
     def __post_init__(self) -> None:

@@ -221,7 +221,8 @@ class IndividualDynamics(Dynamics):
         return replace(rates, trend=jnp.where(self._jumps(t + duration / 2, before, now), 0, 1))
 
     def _jumps(self, t: jax.Array, first: Surroundings, second: Surroundings) -> jax.Array:
-        return self._switches.thrown(self.system.params, (t, *first), (t, *second))
+        before, after = (self._switches.read(self.system.params, t, *s)[0] for s in (first, second))
+        return jnp.any(before != after)
 
     def _environment(
         self, state: State, first: State, duration: jax.Array

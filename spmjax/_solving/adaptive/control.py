@@ -1,0 +1,148 @@
+"""What is asked of the steps, and how a run that misses it is repeated more finely.
+
+A small error in each step does not bound the error of a run, so that is measured too, by a run
+with longer steps beside it. This is the global extrapolation check of ODE solvers.
+"""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from spmjax._numerics.arrays import pytree, static
+from spmjax._solving.schedule import Schedule
+
+Scalar = Float[Array, ""]
+# Which errors a run estimates: none, that of its steps, or that of its steps and its grid.
+Estimates = Literal["nothing", "step", "grid"]
+
+
+@pytree
+class Control:
+    """How the steps of a run are chosen.
+
+    Attributes:
+        knots: One block for each stretch between requested times, pulses and jumps in time.
+        rows: How many of the requested times count. The rest is padding.
+        rtol: The relative error allowed.
+        longest: The longest step.
+        adapts: Whether steps follow the error and the stability limits. Otherwise they are
+            `longest`, and shorter only at a jump that the environment sets off.
+        parts: Into how many steps the run itself, the one that checks its steps and the one on a
+            coarser grid each divide the same stretch of time.
+        grid_is_free: Whether the grid is not the user's. If it is far too coarse, there is then no
+            use in shorter steps.
+        affordable: The steps that may be spent on accuracy.
+        most_steps: The steps after which a run fails. Stability may need more than `affordable`.
+        estimates: Which runs go beside the main one.
+        slows_environment: Whether a stiff environment is slowed down to suit the step.
+        capacity: The most steps that a derivative can pass through.
+    """
+
+    knots: Schedule
+    rows: Int[Array, ""]
+    rtol: Scalar
+    longest: Scalar
+    adapts: Bool[Array, ""]
+    parts: Int[Array, 3]
+    grid_is_free: Bool[Array, ""]
+    affordable: Scalar
+    most_steps: Scalar
+    estimates: Estimates = static()
+    slows_environment: bool = static()
+    capacity: int = static()
+
+    @property
+    def observed(self) -> Int[Array, " times"]:
+        """The block that ends at each requested time."""
+        return jnp.asarray(
+            np.arange(len(self.knots.ends)) if self.knots.observed is None else self.knots.observed
+        )
+
+    @property
+    def span(self) -> Scalar:
+        return self.knots.ends[-1] - self.knots.ends[0]
+
+
+class Effort(NamedTuple):
+    """How finely one run goes. The first takes the longest steps that are stable.
+
+    Attributes:
+        runs: How many came before it.
+        scale: The share of the longest stable step that it may take.
+        tolerance: The relative error allowed in one step.
+        sizes: The greatest size that each quantity had in the run before.
+        spare: After this many steps, errors may no longer make steps shorter than `span / spare`.
+        first_steps: The steps that the first run took.
+        excess: By what factor the run before missed its aim.
+    """
+
+    runs: Int[Array, ""]
+    scale: Scalar
+    tolerance: Scalar
+    sizes: Float[Array, " quantities"]
+    spare: Scalar
+    first_steps: Scalar
+    excess: Scalar
+
+    @classmethod
+    def first(cls, control: Control, sizes: Float[Array, " quantities"]) -> Effort:
+        one = jnp.ones_like(control.rtol)
+        # A given step may be divided in 64 throughout, where a switch is thrown to and fro.
+        wanted = jnp.where(control.adapts, 1024, 64 * control.span / control.longest + 256)
+        spare = jnp.minimum(wanted, control.affordable / 3) * one
+        return cls(jnp.int32(0), one, one * np.inf, 0 * sizes, spare, 0 * one, one * np.inf)
+
+
+class Verdict(NamedTuple):
+    """What a finished run shows of its steps.
+
+    Attributes:
+        change: How far it is from the run with other steps, at the most.
+        from_grid: How far it is from the run on a coarser grid.
+        in_series: The first for totals, integrals and the environment alone.
+        sizes: The greatest size of each quantity.
+        steps: How many it took.
+        failed_late: Whether it failed after the start, as a run may that has drifted off.
+    """
+
+    change: Scalar
+    from_grid: Scalar
+    in_series: Scalar
+    sizes: Float[Array, " quantities"]
+    steps: Scalar
+    failed_late: Bool[Array, ""]
+
+
+def next_effort(
+    control: Control, order: int, effort: Effort, verdict: Verdict
+) -> tuple[Effort, Bool[Array, ""]]:
+    """The effort of another run, and whether there is any need or use for one.
+
+    Half of `rtol` is left to the grid. A method of high order gains two more digits for a few more
+    steps, so it is asked for them as long as its steps are few.
+    """
+    rtol = control.rtol
+    is_cheap = (verdict.steps < 2000) & (order > 2)
+    aim = rtol / jnp.where(is_cheap, 10 if rtol.dtype == np.float32 else 50, 2)
+    excess = jnp.maximum(verdict.change / (rtol / 2), verdict.in_series / aim)
+    excess = jnp.where(jnp.isnan(excess), np.inf, excess)
+    # What shorter steps do not reduce comes from the grid, or from rounding.
+    stalled = (excess > effort.excess / 2) & (effort.runs > jnp.where(verdict.change < rtol, 0, 2))
+    stalled |= control.grid_is_free & (
+        verdict.from_grid > jnp.maximum(4 * rtol, 2 * verdict.change)
+    )
+    wanted = jnp.where(verdict.failed_late, effort.runs == 0, (excess > 1) & ~stalled)
+    again = wanted & control.adapts & (verdict.steps < control.affordable / 2.5) & (effort.runs < 8)
+
+    first_steps = jnp.where(effort.runs == 0, verdict.steps, effort.first_steps)
+    shrinking = jnp.clip(0.8 * excess ** (-1 / order), 1 / 4, 1 / 2)
+    scale = jnp.maximum(effort.scale * shrinking, 1.5 * first_steps / control.affordable)
+    tolerance = jnp.minimum(aim / 8, effort.tolerance / jnp.clip(4 * excess, 4, 1000))
+    room = control.affordable - first_steps / scale
+    spare = jnp.minimum(jnp.maximum(4 * verdict.steps, effort.spare), room / 2.5)
+    sizes = jnp.where(jnp.isfinite(verdict.sizes), verdict.sizes, 0)
+    return Effort(effort.runs + 1, scale, tolerance, sizes, spare, first_steps, excess), again

@@ -1,0 +1,110 @@
+"""Narrow peaks of the rates, in time and along the axes.
+
+Two runs agree if both step over a peak, so the rates are sampled far more finely than any run
+does. Steps and cells are then kept narrower than what this finds.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from spmjax._language.discontinuities.humps import humps
+from spmjax._language.discontinuities.model_graph import TIME, axis_label
+from spmjax._language.system import System
+from spmjax._numerics.arrays import along, midpoints
+from spmjax._numerics.peaks import peak_widths
+from spmjax._results.distribution import Cells, Distribution
+from spmjax._schemes.base import State
+
+# The run is cut into this many stretches, each with its own limit and as many samples.
+_STRETCHES = 256
+
+
+class Peaks(NamedTuple):
+    """The peaks in the conditions of the start.
+
+    Attributes:
+        times: The ends of the stretches.
+        steps: For each stretch, the longest step that lets nobody pass a peak unnoticed.
+        widths: By population and axis, the width of the peak at each of `sampled_points`.
+    """
+
+    times: Float[Array, " ends"]
+    steps: Float[Array, " stretches"]
+    widths: dict[tuple[str, str], Float[Array, " points"]]
+
+    def longest_step(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        """The longest of which a try from `t` may take eight."""
+        ahead = jnp.maximum(self.steps, (self.times[:-1] - t) / 8)
+        return jnp.min(jnp.where(self.times[1:] > t, ahead, np.inf))
+
+
+def find_peaks(system: System, state: State, knots: Float[Array, " knots"]) -> Peaks:
+    """The peaks for a run from `state`, whose steps end on `knots`."""
+    model, found, span = system.model, humps(system.model, system.params), knots[-1] - knots[0]
+    passage, widths, few = jnp.asarray(np.inf, span.dtype), {}, {}
+    for name, population in model.populations.items():
+        for axis, bounds in population.axes.items():
+            points = sampled_points(bounds).astype(span.dtype)
+            few[axis_label(name, axis)] = points[
+                (np.array([0.02, 0.3, 0.7]) * len(points)).astype(int)
+            ]
+    for name, population in model.populations.items():
+        for k, (axis, bounds) in enumerate(population.axes.items()):
+            label, x = axis_label(name, axis), sampled_points(bounds).astype(span.dtype)
+            if (values := found.along(label, x, system.params, state, few)) is not None:
+                widths[label] = peak_widths(x, values).min(0)
+                others = (along(few[name, each], 1, 2) for each in population.axes)
+                at = tuple(along(x, 0, 2) if j == k else y for j, y in enumerate(others))
+                speed = jnp.abs(system.growth(name, at, system.at(state))[k] + 0 * at[k]).max(1)
+                passage = jnp.fmin(passage, jnp.nanmin(widths[label] / speed))
+    steps, times = jnp.maximum(passage / 2, span / 20_000)[None], knots[np.array([0, -1])]
+
+    samples = jnp.linspace(knots[0], knots[-1], _STRETCHES**2)
+    if (values := found.along(TIME, samples, system.params, state, few)) is not None:
+        narrowest = peak_widths(samples, values).min(0)
+        # A peak that lies between two knots needs no limit: steps end on both of its sides.
+        index = jnp.searchsorted(knots, samples, method="scan_unrolled")
+        between = knots[index] - knots[jnp.maximum(index - 1, 0)]
+        narrowest = jnp.where(between < narrowest + 2 * span / len(samples), np.inf, narrowest)
+        steps = jnp.minimum(steps, narrowest.reshape(_STRETCHES, -1).min(1) / 2)
+        times = jnp.linspace(knots[0], knots[-1], _STRETCHES + 1)
+    return Peaks(times, steps, widths)
+
+
+def sampled_points(bounds: tuple[float, float]) -> Float[np.ndarray, " points"]:
+    """Evenly spaced, and geometrically towards the lower bound or over any scale without one."""
+    (lower, upper), count = bounds, 2**13
+    if math.isfinite(upper - lower):
+        even = np.linspace(0, 1, count)[count // 64 : -1]
+        shares = np.append(np.geomspace(1e-10, even[0], count // 2, endpoint=False), even)
+        return lower + (upper - lower) * shares
+    reach = np.geomspace(1e-18, 1e15, 4 * count)
+    sides = [-reach[::-1]] * (not math.isfinite(lower)) + [reach] * (not math.isfinite(upper))
+    return next(filter(math.isfinite, (lower, upper, 0.0))) + np.concatenate(sides)
+
+
+def unresolved_peaks(
+    system: System, peaks: Peaks, stacks: dict[str, Distribution]
+) -> dict[str, Float[Array, ""]]:
+    """An error of 1 wherever individuals meet a peak that is narrower than their cell."""
+    found = {}
+    for (name, axis), widths in peaks.widths.items():
+        if type(cells := stacks[name]) is Cells:
+            axes = system.model.populations[name].axes
+            k, x = list(axes).index(axis), sampled_points(axes[axis]).astype(widths.dtype)
+            edges = jnp.atleast_2d(cells.edges[k])[0]
+            numbers = jnp.abs(jnp.moveaxis(cells.numbers, k + 1, 1))
+            numbers = numbers.reshape(*numbers.shape[:2], -1).sum(2)
+            occupied = jnp.any(numbers > 1e-9 * numbers.sum(1, keepdims=True), 0)
+            low = jnp.where(occupied, edges[:-1], np.inf).min()
+            met = (low < x) & (x < jnp.where(occupied, edges[1:], -np.inf).max())
+            missed = met & (jnp.interp(x, midpoints(edges), jnp.diff(edges)) > widths)
+            found[f"a narrow peak of the rates along {axis!r}"] = jnp.any(missed).astype(x.dtype)
+    return jax.lax.stop_gradient(found)

@@ -1,0 +1,106 @@
+"""A finite grid for an unbounded axis: it widens until the individuals stay within it."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import numpy as np
+
+from spmjax._language.model import Model, is_zero
+from spmjax._language.rates import Points
+from spmjax._language.system import System
+from spmjax._schemes.base import Scheme, features
+from spmjax._schemes.environment import for_populations
+from spmjax._schemes.finite_volume.scheme import FiniteVolume, setting_for
+from spmjax._schemes.initial.reference import initial_reference
+
+Floats = np.ndarray
+
+# The share of the initial individuals that may lie beyond the first grid.
+_TAIL = 1e-8
+
+
+def truncated_grid(system: System, times: Floats) -> FiniteVolume | None:
+    """A first grid for a model with unbounded axes, if grids suit it at all."""
+    model, cells = system.model, dict[tuple[str, str], int | Floats]()
+    if "unbounded axes" not in features(model):
+        return None
+    count = 64 if "two axes" in features(model) else 200
+    for name, population in model.populations.items():
+        for k, (axis, bounds) in enumerate(population.axes.items()):
+            cells[name, axis] = count
+            if not math.isfinite(bounds[1] - bounds[0]):
+                seen = _states_seen(system, name, k, times)
+                least, most = _range(bounds, seen[np.isfinite(seen)])
+                cells[name, axis] = _stretched(bounds, np.linspace(least, most, count + 1), 1)
+    scheme = FiniteVolume(cells)
+    return scheme if scheme.handles(model) else None
+
+
+def widened(model: Model, scheme: Scheme) -> FiniteVolume:
+    """The grid of `scheme` with as many cells, reaching six times as far on unbounded sides."""
+    grid, cells = for_populations(scheme), {}
+    assert isinstance(grid, FiniteVolume)
+    for name, population in model.populations.items():
+        for axis, bounds in population.axes.items():
+            own = setting_for(grid.cells, model, name, axis)
+            is_open = not math.isfinite(bounds[1] - bounds[0])
+            cells[name, axis] = _stretched(bounds, np.array(own), 6) if is_open else own
+    return FiniteVolume(cells)
+
+
+def _stretched(bounds: tuple[float, float], edges: Floats, factor: float) -> Floats:
+    """As many edges, `factor` times as far out. They part as sinh does, and stay close within."""
+    sides = np.array([-float(math.isinf(bounds[0])), float(math.isinf(bounds[1]))])
+    reach = np.ptp(edges) / np.ptp(sides)
+    origin, narrowest = edges[0] - sides[0] * reach, np.diff(edges).min()
+    # The first cells grow a little with the reach, or the last ones would be far too wide.
+    ratio = max(factor * reach / (narrowest * (len(edges) - 1) / np.ptp(sides)), 1)
+    steepness = np.arcsinh(ratio)
+    places = np.sinh(steepness * np.linspace(sides[0], sides[1], len(edges))) / np.sinh(steepness)
+    return origin + factor * reach * places
+
+
+def _states_seen(system: System, name: str, axis: int, times: Floats) -> Floats:
+    """Where individuals are at the start or enter, or else how far they first move."""
+    population, t = system.model.populations[name], system.dtype.type(times[0])
+    env = system.start(t)[0]
+    c = system.context(t, env, dict.fromkeys(system.model.integrals, 0 * t))
+    seen = [np.asarray(list(population.axes.values())[axis])]
+    if system.earlier is not None:
+        x, numbers = jax.device_get(system.earlier.distributions[name].sample())
+        x, numbers = np.broadcast_arrays(x[axis], numbers)
+        seen.append(x[numbers > _TAIL * numbers.sum()])
+    elif isinstance(population.initial, Points) and (points := system.points(name, c)):
+        seen.append(np.asarray(points[0][axis]))
+    elif not is_zero(population.initial):
+        seen.append(initial_reference(system, name, times[0]).quantiles(axis, [_TAIL, 1 - _TAIL]))
+    for flow in system.model.records:
+        if flow.target == name and not flow.is_spread and not flow.reads_source:
+            seen.append(np.ravel(system.landings(flow, (), c)[0][0][axis]))
+    states = np.concatenate(seen)
+    if len(np.unique(states[np.isfinite(states)])) < 2:
+        here = next(iter(states[np.isfinite(states)]), 0.0)
+        x = tuple(
+            np.full(
+                (1,) * len(population.axes), b[0] if math.isfinite(b[0]) else here, system.dtype
+            )
+            for b in population.axes.values()
+        )
+        growth, spread = (
+            np.ravel(f(name, x, c)[axis])[0] for f in (system.growth, system.diffusion)
+        )
+        reach = abs(growth) * np.ptp(times) / 4 + np.sqrt(abs(spread) * np.ptp(times))
+        states = np.array([here - reach, here + reach])
+    return states
+
+
+def _range(bounds: tuple[float, float], seen: Floats) -> tuple[float, float]:
+    least, most = (seen.min(), seen.max()) if len(seen) else (0.0, 0.0)
+    # With nothing to go by, any width serves as a first try.
+    margin = (most - least) / 2 or abs(most) or 1.0
+    lower, upper = bounds
+    return lower if math.isfinite(lower) else least - margin, upper if math.isfinite(
+        upper
+    ) else most + margin

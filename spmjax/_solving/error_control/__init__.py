@@ -1,1 +1,0 @@
-"""Chooses the scheme, the grid and the step, and estimates the error that they leave."""

@@ -1,0 +1,277 @@
+"""Runs a model with known numbers in short pieces, so that it shows progress and can be stopped.
+
+Each piece is a call of the compiled loop. The result does not depend on where the run is cut.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from spmjax._language.dependencies import Dependencies, dependencies
+from spmjax._language.discontinuities.humps import humps
+from spmjax._language.model import Model
+from spmjax._language.parameters import Params, float_dtype
+from spmjax._language.system import System
+from spmjax._numerics.arrays import Array
+from spmjax._numerics.trees import chained, to_host
+from spmjax._results.distribution import Distribution
+from spmjax._results.solution import Solution
+from spmjax._results.status import is_fatal
+from spmjax._schemes.base import Scheme, State
+from spmjax._schemes.resolution import cells_of, work_of
+from spmjax._solving.adaptive.control import Control, Effort
+from spmjax._solving.adaptive.controller import COURANT_NUMBER
+from spmjax._solving.adaptive.loop import Errors, Progress, assessed, begun, continued, main_shapes
+from spmjax._solving.adaptive.peaks import Peaks, find_peaks
+from spmjax._solving.adaptive.program import Diagnosis, concluded
+from spmjax._solving.adaptive.runs import Runs
+from spmjax._solving.events import events_of, has_only_pulses
+from spmjax._solving.initial_checks import InitialChecks, check_start, check_step, checks_of
+from spmjax._solving.limits import require_room
+from spmjax._solving.loop import SERIES, Save, Series, Simulation, not_repeating
+from spmjax._solving.plans import Method, planned
+from spmjax._solving.schedule import Events, Schedule, Times, block_ends
+from spmjax._solving.start import Start
+from spmjax._solving.stepper import Run
+from spmjax._tracing import compiled
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+# The work in one piece, in steps of one cell: some tenths of a second.
+_PIECE = 2e7
+
+
+class Finished(NamedTuple):
+    """A run on the host. A run of equal steps that estimates nothing has only the first three.
+
+    Attributes:
+        shapes: The populations at a few of the times.
+        series: The quantities that runs are compared in at each time, and their gross sizes.
+    """
+
+    method: Method
+    solution: Solution
+    checks: InitialChecks
+    diagnosis: Diagnosis | None = None
+    errors: Errors | None = None
+    shapes: dict[str, Distribution] | None = None
+    peaks: Peaks | None = None
+    series: tuple[np.ndarray, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A model with one set of known parameters, and its times."""
+
+    model: Model
+    params: Params
+    times: Times
+    bar: tqdm | None = None
+    save: Save = "totals"
+    start: Start | None = None
+    key: jax.Array | None = None
+
+    @functools.cached_property
+    def reads(self) -> Dependencies:
+        return dependencies(self.model, self.params)
+
+    @functools.cached_property
+    def knots(self) -> Times:
+        """The times at which steps must end; only the first if nothing happens between pulses."""
+        events = events_of(self.model, self.params, self.times, 0)
+        knots = block_ends(self.times, events if isinstance(events, Events) else None, self.dtype)[
+            0
+        ]
+        return knots[:1] if has_only_pulses(self.model, self.params) else np.unique(knots)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return float_dtype(self.params)
+
+    def opened(self, scheme: Scheme) -> tuple[State, InitialChecks]:
+        """The initial state, and what it shows."""
+        require_room(self.model, scheme, len(self.times) if self.save is None else 1)
+        if self.bar is not None:
+            self.bar.set_description_str(repr(scheme), refresh=False)
+            self.bar.set_postfix_str("compiling", refresh=False)
+        t = self.dtype.type(self.times[0])
+        state, checks = _opened(self.model, scheme, self.params, t, self.start, self.key)
+        return state, to_host(checks)
+
+    def first_step(self, scheme: Scheme) -> float:
+        """One step for the whole run, which is stable at its start and misses no narrow peak."""
+        state, checks = self.opened(scheme)
+        with np.errstate(divide="ignore"):
+            limits: list[Array | float] = [COURANT_NUMBER * checks.stable_step, 0.5 / checks.pace]
+        limits += [np.ptp(self.times) / (256 if self.reads.reads_time else 32)]
+        limits += [np.diff(self.times).max(initial=0)]
+        if humps(self.model, self.params):
+            knots = np.union1d(self.knots, self.times).astype(self.dtype)
+            limits.append(np.min(_peak_steps(self.model, self.params, state, knots)))
+        return float(min((each for each in limits if each > 0), default=1))
+
+    def run(self, method: Method) -> Finished:
+        """Raises if the run could not even begin."""
+        state, checks = self.opened(method.scheme)
+        check_start(checks)
+        check_step(checks, method, self.knots)
+        steps = max(int(_PIECE / work_of(self.model, method.scheme)), 1)
+        plan = planned(self.model, method, self.params, self.times, longest_block=steps)
+        knots = plan if isinstance(plan, Schedule) else plan.knots
+        # All kinds of `save` but a function share their compiled code, if there is room for that.
+        is_small = cells_of(self.model, method.scheme) * len(self.times) < 2**18
+        save = None if is_small and not callable(self.save) else self.save
+        simulation = Simulation.of(self.model, method.scheme, save, self.params, self.start)
+        ahead = not_repeating(knots, self.start and jax.device_get(self.start))
+        if isinstance(plan, Schedule):
+            fields = self._with_equal_steps(simulation, ahead, state, steps)
+            return Finished(method, self._as_asked(simulation.solution(fields, knots)), checks)
+        control = dataclasses.replace(plan, knots=_padded(ahead))
+        solution, *rest = self._with_chosen_steps(simulation, control, state, steps // 32 + 1)
+        solution = self._as_asked(dataclasses.replace(solution, _fired=simulation.fired(knots)))
+        return Finished(method, solution, checks, *rest)
+
+    def _with_equal_steps(
+        self, simulation: Simulation, plan: Schedule, state: State, steps: int
+    ) -> Series:
+        wanted = np.arange(len(plan.ends)) if plan.observed is None else plan.observed
+        if simulation.save == "last":
+            simulation, wanted = dataclasses.replace(simulation, save=None), wanted[-1:]
+        # There are few sizes of piece, since each is compiled apart.
+        fitting = 2**22 // cells_of(self.model, simulation.scheme)
+        rows = 2 if fitting < 16 else 256 if fitting >= 256 and len(plan.ends) > 128 else 16
+        first, parts, taken = 0, [], np.cumsum(plan.counts, dtype=float)
+        while first < len(taken):
+            last = np.clip(np.searchsorted(taken, taken[first] + steps), first + 1, first + rows)
+            piece = _blocks(plan, np.arange(first, last), rows)
+            state, results = _piece(simulation, self.params, self.start, state, piece)
+            kept, outcome = to_host(results)
+            here = wanted[(first <= wanted) & (wanted < last)] - first
+            parts.append(jax.tree.map(lambda leaf, here=here: leaf[here], kept))
+            if is_fatal(outcome["status"]):  # All that follows is NaN.
+                plan = dataclasses.replace(plan, counts=0 * plan.counts)
+            first = int(last)
+            self._report(taken[first - 1] / max(taken[-1], 1))
+        return chained(parts) | outcome
+
+    def _with_chosen_steps(
+        self, simulation: Simulation, control: Control, state: State, tries: int
+    ) -> tuple[PyTree, ...]:
+        fixed, count = (simulation, control, self.params, self.start), len(self.times)
+        first, peaks, effort = _begun(*fixed, state)
+        again = True
+        while again:
+            now = first
+            while int(now.row) < count:
+                now = _continued(*fixed, peaks, effort, now, np.int32(tries))
+                self._report((float(now.position.t) - self.times[0]) / (np.ptp(self.times) or 1))
+            effort, again, results = _assessed(*fixed, peaks, effort, now)
+        solution, diagnosis, errors, shapes = to_host(results)
+        in_use = lambda tree: jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tree)
+        solution = dataclasses.replace(solution, **in_use(now.kept))
+        shapes = in_use(shapes)
+        return (
+            solution,
+            diagnosis,
+            errors,
+            shapes,
+            peaks,
+            (in_use(now.values)[:, 0], np.asarray(now.position.sizes)),
+        )
+
+    def _as_asked(self, solution: Solution) -> Solution:
+        if self.save == "totals":
+            return dataclasses.replace(solution, _distributions={})
+        last = lambda name: jax.tree.map(lambda leaf: leaf[-1:], getattr(solution, name))
+        changes = {name: last(name) for name in SERIES if self.save == "last"}
+        return dataclasses.replace(solution, **changes)
+
+    def _report(self, share: float) -> None:
+        if self.bar is not None:
+            self.bar.set_postfix_str("", refresh=False)
+            self.bar.update(round(self.bar.total * np.nan_to_num(share)) - self.bar.n)
+
+
+def _blocks(plan: Schedule, index: np.ndarray, length: int) -> Schedule:
+    """Some blocks of `plan`, followed by empty ones up to `length`."""
+    real, index = np.arange(length) < len(index), np.pad(index, (0, length - len(index)), "edge")
+    return dataclasses.replace(
+        plan,
+        ends=plan.ends[index],
+        steps=plan.steps[index],
+        counts=plan.counts[index] * real,
+        firing=None if plan.firing is None else plan.firing[index] & real[:, None],
+        observed=None,
+        padded=plan.length is not None,
+    )
+
+
+def _padded(knots: Schedule) -> Schedule:
+    """`knots` in one of a few sizes, so that other times seldom need compiling."""
+    size = lambda count: 16 if count <= 16 else 2 ** max(7, (count - 1).bit_length())
+    count = len(knots.ends)
+    observed = np.arange(count) if knots.observed is None else knots.observed
+    observed = np.pad(observed, (0, size(len(observed)) - len(observed)), "edge")
+    return dataclasses.replace(_blocks(knots, np.arange(count), size(count)), observed=observed)
+
+
+@functools.partial(compiled, static=(0, 1), brief=True)
+def _opened(
+    model: Model,
+    scheme: Scheme,
+    params: Params,
+    t: Array,
+    start: Start | None,
+    key: jax.Array | None,
+) -> tuple[State, InitialChecks]:
+    run = Run(model, scheme, params, start)
+    state = run.opening(t, key)
+    return state, checks_of(run, state)
+
+
+@functools.partial(compiled, static=(0,), brief=True)
+def _peak_steps(model: Model, params: Params, state: State, knots: jax.Array) -> Array:
+    return find_peaks(System(model, params), state, knots).steps
+
+
+@functools.partial(compiled, static=(0,))
+def _piece(
+    simulation: Simulation, params: Params, start: Start | None, state: State, plan: Schedule
+) -> tuple[State, tuple[Series, Series]]:
+    run = Run(simulation.model, simulation.scheme, params, start)
+    state, kept = simulation.marched(run, plan, state)
+    return state, (kept, simulation.outcome(run, state))
+
+
+@functools.partial(compiled, static=(0,), brief=True)
+def _begun(
+    simulation: Simulation, control: Control, params: Params, start: Start | None, state: State
+) -> tuple[Progress, Peaks, Effort]:
+    first, peaks = begun(Runs(simulation, control, params, start), state)
+    return first, peaks, Effort.first(control, first.position.sizes)
+
+
+@functools.partial(compiled, static=(0,))
+def _continued(
+    simulation: Simulation, control: Control, params: Params, start: Start | None, *rest: PyTree
+) -> Progress:
+    return continued(Runs(simulation, control, params, start), *rest)
+
+
+@functools.partial(compiled, static=(0,), brief=True)
+def _assessed(
+    simulation: Simulation, control: Control, params: Params, start: Start | None, *rest: PyTree
+) -> tuple[Effort, Array, tuple[PyTree, ...]]:
+    runs = Runs(simulation, control, params, start)
+    errors, effort, again = assessed(runs, *rest)
+    done = rest[-1]._replace(kept=dict.fromkeys(rest[-1].kept))  # The caller has these already.
+    shapes = main_shapes(runs.distributions(done.stored)) if done.stored else None
+    return effort, again, (*concluded(runs, done, errors), errors, shapes)
