@@ -115,6 +115,14 @@ def with_slowed_environment(dynamics: Dynamics, state: State, dt: jax.Array) -> 
     the error control sees it. A compiled program thus needs no implicit step beside its explicit
     one, which would more than double the time that it takes to compile.
     """
+    shares = jax.tree.map(lambda decay: 1 / jnp.fmax(1, dt * decay), own_decay(dynamics, state))
+    slowed = copy.copy(dynamics)
+    slowed.system = _Slowed(dynamics.system, jax.lax.stop_gradient(shares))
+    return slowed
+
+
+def own_decay(dynamics: Dynamics, state: State) -> Values:
+    """The rate at which each environment variable relaxes while the others are held."""
     system, state = dynamics.system, jax.lax.stop_gradient(state)
     values, unravel = ravel_pytree(state.env)
     weights_respond = any(
@@ -128,10 +136,7 @@ def with_slowed_environment(dynamics: Dynamics, state: State, dt: jax.Array) -> 
         return ravel_pytree(system.env_rates(system.at(now)))[0]
 
     decay = -jnp.sum(jnp.where(np.eye(len(values), dtype=bool), jax.jacfwd(rates)(values), 0), 1)
-    shares = jax.lax.stop_gradient(1 / jnp.fmax(1, dt * decay))
-    slowed = copy.copy(dynamics)
-    slowed.system = _Slowed(system, unravel(shares))
-    return slowed
+    return unravel(decay)
 
 
 class _ImplicitDynamics(Dynamics):

@@ -78,6 +78,8 @@ class Effort(NamedTuple):
         spare: After this many steps, errors may no longer make steps shorter than `span / spare`.
         first_steps: The steps that the first run took.
         excess: By what factor the run before missed its aim.
+        from_grid: How far the run before was from that on a coarser grid; 0 if its steps may be
+            the cause.
     """
 
     runs: Int[Array, ""]
@@ -87,6 +89,7 @@ class Effort(NamedTuple):
     spare: Scalar
     first_steps: Scalar
     excess: Scalar
+    from_grid: Scalar
 
     @classmethod
     def first(cls, control: Control, sizes: Float[Array, " quantities"]) -> Effort:
@@ -94,7 +97,9 @@ class Effort(NamedTuple):
         # A given step may be divided in 64 throughout, where a switch is thrown to and fro.
         wanted = jnp.where(control.adapts, 1024, 64 * control.span / control.longest + 256)
         spare = jnp.minimum(wanted, control.affordable / 3) * one
-        return cls(jnp.int32(0), one, one * np.inf, 0 * sizes, spare, 0 * one, one * np.inf)
+        return cls(
+            jnp.int32(0), one, one * np.inf, 0 * sizes, spare, 0 * one, one * np.inf, 0 * one
+        )
 
 
 class Verdict(NamedTuple):
@@ -145,4 +150,5 @@ def next_effort(
     room = control.affordable - first_steps / scale
     spare = jnp.minimum(jnp.maximum(4 * verdict.steps, effort.spare), room / 2.5)
     sizes = jnp.where(jnp.isfinite(verdict.sizes), verdict.sizes, 0)
-    return Effort(effort.runs + 1, scale, tolerance, sizes, spare, first_steps, excess), again
+    history = first_steps, excess, jnp.where(verdict.change < rtol / 2, verdict.from_grid, 0)
+    return Effort(effort.runs + 1, scale, tolerance, sizes, spare, *history), again

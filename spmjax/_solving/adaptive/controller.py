@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from spmjax._language.dependencies import dependencies
@@ -18,7 +19,7 @@ from spmjax._numerics.arrays import ratio
 from spmjax._numerics.trees import chosen
 from spmjax._results.status import CURABLE, Status, flag
 from spmjax._schemes.base import State
-from spmjax._schemes.environment import ImplicitEnvironment
+from spmjax._schemes.environment import ImplicitEnvironment, own_decay
 from spmjax._solving.adaptive.control import Effort, Scalar
 from spmjax._solving.adaptive.errors import FLOOR
 from spmjax._solving.adaptive.peaks import Peaks
@@ -164,8 +165,10 @@ def _longest_unit(
     pace = turnover(system, run.scheme, state, run.samples(state))
     stable = jnp.fmin(COURANT_NUMBER * run.dynamics.stable_step(state), 0.5 / pace)
     relaxing = jnp.full_like(span, np.inf)
-    if not isinstance(run.scheme, ImplicitEnvironment):
-        relaxing = 1 / environment_pace(system, state)
+    if state.env and not isinstance(run.scheme, ImplicitEnvironment):
+        decays = ravel_pytree(own_decay(run.dynamics, state))[0]
+        fastest = jnp.max(jnp.where(jnp.isfinite(decays), decays, 0))
+        relaxing = 1 / jnp.abs(jnp.maximum(environment_pace(system, state), fastest))
     if control.slows_environment:
         relaxing = jnp.maximum(relaxing, span / 2000)
     # A rate that reads the time may change in any way, whatever the populations do.

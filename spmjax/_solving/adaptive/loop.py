@@ -236,7 +236,14 @@ def assessed(
     verdict = Verdict(
         change, zero + _GAIN * largest(grid), in_series, position.sizes, position.steps, failed_late
     )
-    effort, again = next_effort(runs.control, runs.simulation.scheme.order, effort, verdict)
+    last, order = effort, runs.simulation.scheme.order
+    effort, again = next_effort(runs.control, order, last, verdict)
+    if grid:
+        # Changes that outlast several runs are noise, as from merging cohorts. Two runs may then
+        # agree by chance, so the pair before counts too, and no order of convergence is assumed.
+        is_noise = last.runs > 2
+        noise = jnp.maximum(last.from_grid, effort.from_grid)
+        grid["the results of nearby grids"] = jnp.where(is_noise, noise, 0)
     errors = Errors(found[0], grid, 30 * done.outer, in_slopes.max())
     return errors, effort, again & (failed_late | ~is_fatal(main.status))
 
