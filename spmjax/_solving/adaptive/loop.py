@@ -25,6 +25,7 @@ from spmjax._solving.adaptive.control import Effort, Scalar, Verdict, next_effor
 from spmjax._solving.adaptive.controller import Position, attempt, first_position
 from spmjax._solving.adaptive.errors import (
     COMPARED_TIMES,
+    FLOOR,
     outer_share,
     series_scales,
     shape_changes,
@@ -208,7 +209,7 @@ def assessed(
     found: list[dict[str, Scalar]] = []
     for run in range(1, len(statuses)):
         changes: dict[str, Scalar] = {name: each[run - 1] for name, each in shapes.items()}
-        in_series = relative(run, 1e-2).max(0)
+        in_series = relative(run, FLOOR).max(0)
         for name in dict.fromkeys(names[k] for k in counted):
             own = np.array([names[k] == name for k in counted])
             changes["{} {!r}".format(*name)] = in_series[own].max()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -106,12 +105,6 @@ def _settled(
     simulation: Simulation, inputs: Inputs, *, taped: bool = False, direction: Params | None = None
 ) -> tuple[Runs, Progress, Errors]:
     """Repeats the run until its steps are short enough, also for a derivative in `direction`."""
-
-    def along_direction(function: Callable[[Params], Progress]) -> tuple[Progress, Progress | None]:
-        if direction is None:
-            return function(inputs.params), None
-        return jax.jvp(function, (inputs.params,), (direction,))
-
     runs, state = opened(simulation, inputs)
     first, peaks = begun(runs, state, taped=taped)
 
@@ -128,7 +121,11 @@ def _settled(
 
     def once(now: tuple[Progress, Errors, Effort, Array]) -> tuple[Progress, Errors, Effort, Array]:
         _, _, effort, needed = now
-        done, slopes = along_direction(functools.partial(run, effort, needed))
+        this_run = functools.partial(run, effort, needed)
+        if direction is None:
+            done, slopes = this_run(inputs.params), None
+        else:
+            done, slopes = jax.jvp(this_run, (inputs.params,), (direction,))
         found = assessed(runs, peaks, effort, done, slopes)
         return chosen(needed, (done, *found), now)
 

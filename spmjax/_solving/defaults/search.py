@@ -99,11 +99,12 @@ def searched(job: Job, first: Method, others: Sequence[Scheme] | None) -> Search
     best = min(rivals, key=lambda each: each.rank)
     if best.status & Status.STEPS and first.max_steps == USUAL_STEPS:
         best = yield best.method._replace(max_steps=MOST_DEFAULT_STEPS)
+    if others is None:
+        return best
     # A second-order run needs work in proportion to its error. Above a half that says little.
     rivals = [best] if best.method.max_steps != first.max_steps else rivals
     for rival in sorted(rivals, key=lambda each: (each.rank > 0.5, each.rank * each.steps)):
-        if others is not None:
-            yield from _refined(job, rival, MOST_WORK)
+        yield from _refined(job, rival, MOST_WORK)
     return best
 
 
