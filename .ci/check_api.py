@@ -15,6 +15,9 @@ import griffe
 RELEASES = ("3b7d6b1", "5253787")
 # Results that only spmjax can build, since their constructors take its private classes.
 NEVER_CALLED = tuple(f".{name}.__init__" for name in ("Bifurcation", "Bootstrap", "Fit"))
+# Defaults that are written differently and do the same. `time_unit=None` still gives dates in years
+# and durations in hours; it lets an explicit "year" apply to durations too.
+SAME_DEFAULTS = {("read_histograms", "time_unit")}
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -28,6 +31,10 @@ def main() -> int:
             # How an attribute gets its value is not a part of the API.
             if change.kind is not griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE
             and not change.obj.path.endswith(NEVER_CALLED)
+            and not (
+                change.kind is griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT
+                and (change.obj.name, change.old_value.name) in SAME_DEFAULTS
+            )
         ]
     print("\n".join(broken) or f"The public API keeps all of {', '.join(RELEASES)}.")
     return int(bool(broken))
