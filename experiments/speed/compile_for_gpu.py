@@ -22,7 +22,7 @@ from jax.experimental import topologies
 
 import spmjax as spm
 from spmjax._inference import batching as fitting
-from spmjax._solving import batching, ensemble
+from spmjax._solving import batching, members
 
 MEMBERS, MOST_GIGABYTES = 1_000_000, 8
 T4 = {
@@ -107,7 +107,7 @@ def handed_over(call: Callable[[], Any]) -> tuple[Any, Any, Any, int]:
         raise HandedOverError(function, shared, rows, size)
 
     with (
-        mock.patch.object(ensemble, "map_members", stop),
+        mock.patch.object(members, "map_members", stop),
         mock.patch.object(fitting, "map_members", stop),
     ):
         try:

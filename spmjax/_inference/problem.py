@@ -200,7 +200,7 @@ class Problem:
             )
             if run.solution.ok:
                 scheme = run.method.scheme
-                steps.append(labelled(run.solution, run.method, run.diagnosis, job.times, None).dt)
+                steps.append(labelled(run, job.times).dt)
         varying = [each for each in steps if isinstance(each, VaryingStep)]
         shortest = float(min(steps, default=np.inf))
         return scheme, VaryingStep(shortest, request.rtol) if varying else shortest

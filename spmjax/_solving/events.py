@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Collection
 
 import jax
@@ -21,6 +22,8 @@ from spmjax._solving.schedule import SAME_INSTANT, Capacity, Events
 from spmjax._tracing import is_traced
 
 _MOST_PULSES = 10**7
+# How often one pulse may act within one step of a `Stepper`.
+MOST_TURNS = 4
 
 
 def has_only_pulses(model: Model, params: Params) -> bool:
@@ -64,16 +67,14 @@ def _events_of(model: Model, params: Params, times: Array, steps: int) -> Events
     system = System(model, params)
     with jax.ensure_compile_time_eval():
         written = [system.pulse_times(flow) for flow in system.pulses]
-    if not is_traced((written, times)) and switches.are_known(params):
+    known = not is_traced((written, times)) and switches.are_known(params)
+    if known:
         written = jax.tree.map(lambda leaf: np.asarray(leaf, float), written)
-        counts = [
-            _most_pulses(f, each, t0, t1, 0) for f, each in zip(system.pulses, written, strict=True)
-        ]
+    pairs = zip(system.pulses, written, strict=True)
+    counts = [_most_pulses(flow, each, t0, t1, steps) for flow, each in pairs]
+    if known:
         listed = [_listed(each, t0, count) for each, count in zip(written, counts, strict=True)]
-        return _joined(switches.known(params, t0, t1), listed)
-    counts = [
-        _most_pulses(f, each, t0, t1, steps) for f, each in zip(system.pulses, written, strict=True)
-    ]
+        return _as_events(switches.known(params, t0, t1), listed)
     return Capacity(tuple(counts), time_jump_capacity(model, params, t0, t1, steps))
 
 
@@ -91,23 +92,17 @@ def located_events(
         listed.append(jnp.asarray(_listed(written, t0, count), system.dtype))
         if isinstance(written, Periodic):
             overflow |= ~(listed[-1][-1] + written.period > t1)
-    return _joined(jumps, listed), jnp.asarray(overflow)
+    return _as_events(jumps, listed), jnp.asarray(overflow)
 
 
-def firing_between(system: System, before: jax.Array | None, now: jax.Array) -> jax.Array | None:
-    """For each pulse, whether it is due after `before` and by `now`, or else at `now` itself."""
-    if not system.pulses:
-        return None
+def pulses_between(system: System, before: jax.Array | None, now: jax.Array) -> jax.Array:
+    """How often each pulse is due after `before` and by `now`, or else at `now` itself."""
     # A loop of the user's own adds up its steps, so its clock drifts by more than one rounding.
     slack = lambda t: 250 * SAME_INSTANT * jnp.finfo(now.dtype).eps * jnp.abs(t)
     lower, upper = now - slack(now) if before is None else before + slack(before), now + slack(now)
-    due = []
-    for flow in system.pulses:
-        times = _listed(system.pulse_times(flow), lower, 3)
-        due.append(
-            jnp.any((lower <= times if before is None else lower < times) & (times <= upper))
-        )
-    return jnp.stack(due)
+    listed = (_listed(system.pulse_times(flow), lower, MOST_TURNS + 2) for flow in system.pulses)
+    passed = operator.le if before is None else operator.lt
+    return jnp.stack([jnp.sum(passed(lower, times) & (times <= upper)) for times in listed])
 
 
 def _most_pulses(
@@ -139,7 +134,7 @@ def _listed(written: Periodic | Array, t0: Array | float, count: int) -> Array:
     return written.first + (passed + xp.arange(count, dtype=passed.dtype)) * written.period
 
 
-def _joined(jumps: Array, pulse_times: list[Array]) -> Events:
+def _as_events(jumps: Array, pulse_times: list[Array]) -> Events:
     counts = [len(jumps), *map(len, pulse_times)]
     firing = np.repeat(np.eye(len(counts), dtype=bool)[:, 1:], counts, axis=0)
     return Events(namespace(jumps, *pulse_times).concatenate([jumps, *pulse_times]), firing)

@@ -12,12 +12,14 @@ import numpy as np
 from spmjax._errors import ModelError, SolverError, warn
 from spmjax._language.context import Context
 from spmjax._language.faults import model_faults
+from spmjax._language.model import is_zero
+from spmjax._language.rates import Points
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array
-from spmjax._schemes.base import STEP_SLACK, State
+from spmjax._schemes.base import STEP_SLACK, Scheme, State
 from spmjax._schemes.environment import ImplicitEnvironment
+from spmjax._schemes.initial.reference import initial_reference
 from spmjax._solving.health import environment_pace, turnover
-from spmjax._solving.plans import Method
 from spmjax._solving.schedule import steps_between
 from spmjax._solving.stepper import Run
 
@@ -84,6 +86,22 @@ def _impossible_values(system: System, name: str, sample: Sample, c: Context) ->
     return {f"The {problem}. {remedy}": applies for problem, applies in found.items()}
 
 
+def initial_totals(system: System, t: float) -> dict[str, float]:
+    """The total of each initial density, by a quadrature that owes nothing to the grids."""
+    totals = {}
+    for name, population in system.model.populations.items():
+        density = population.initial
+        if population.axes and not isinstance(density, Points) and not is_zero(density):
+            reference = initial_reference(system, name, t)
+            if reference.error > 0.05 * abs(reference.total):
+                raise ModelError(
+                    f"The initial density of {name!r} has no finite total. Let it fall off "
+                    "along an unbounded axis, and keep a pole such as 1 / x off the axis."
+                )
+            totals[name] = reference.total
+    return totals
+
+
 def check_start(checks: InitialChecks) -> None:
     """Raises for a model that cannot start, and passes on the scheme's doubts."""
     problems = [problem for problem, applies in checks.faults.items() if np.all(applies)]
@@ -94,10 +112,9 @@ def check_start(checks: InitialChecks) -> None:
             warn(doubt)
 
 
-def check_step(checks: InitialChecks, method: Method, knots: np.ndarray) -> None:
+def check_step(checks: InitialChecks, scheme: Scheme, dt: float, knots: np.ndarray) -> None:
     """Raises if the first given step is too long for every member. Steps end on `knots`."""
-    scheme, dt = method.scheme, method.dt
-    if dt is None or method.adapts or len(knots) < 2:
+    if len(knots) < 2:
         return
     first = float(steps_between(knots[:2], dt)[1][0])
     limit = float(np.max(checks.longest_step))

@@ -5,10 +5,10 @@ Each piece is a call of the compiled loop. The result does not depend on where t
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,28 +16,37 @@ from jaxtyping import PyTree
 
 from spmjax._language.dependencies import Dependencies, dependencies
 from spmjax._language.discontinuities.humps import humps
+from spmjax._language.discontinuities.unfollowed import watched
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype
 from spmjax._language.system import System
-from spmjax._numerics.arrays import Array
+from spmjax._numerics.arrays import Array, pytree, static
 from spmjax._numerics.trees import chained, to_host
 from spmjax._results.distribution import Distribution
 from spmjax._results.solution import Solution
-from spmjax._results.status import is_fatal
+from spmjax._results.status import CURABLE, Status, is_fatal
 from spmjax._schemes.base import Scheme, State
+from spmjax._schemes.environment import follows_state_events
 from spmjax._schemes.resolution import cells_of, work_of
-from spmjax._solving.adaptive.control import Control, Effort
+from spmjax._solving.adaptive.assessment import assessed, main_shapes
+from spmjax._solving.adaptive.control import Diagnosis, Effort
 from spmjax._solving.adaptive.controller import COURANT_NUMBER
-from spmjax._solving.adaptive.loop import Errors, Progress, assessed, begun, continued, main_shapes
+from spmjax._solving.adaptive.loop import Progress, begun, continued
 from spmjax._solving.adaptive.peaks import Peaks, find_peaks
-from spmjax._solving.adaptive.program import Diagnosis, concluded
-from spmjax._solving.adaptive.runs import Runs
+from spmjax._solving.adaptive.program import concluded
+from spmjax._solving.adaptive.runs import Inputs, Runs
 from spmjax._solving.events import events_of, has_only_pulses
-from spmjax._solving.initial_checks import InitialChecks, check_start, check_step, checks_of
+from spmjax._solving.initial_checks import (
+    InitialChecks,
+    check_start,
+    check_step,
+    checks_of,
+    initial_totals,
+)
 from spmjax._solving.limits import require_room
 from spmjax._solving.loop import SERIES, Save, Series, Simulation, not_repeating
-from spmjax._solving.plans import Method, planned
-from spmjax._solving.schedule import Events, Schedule, Times, block_ends
+from spmjax._solving.plans import Method, planned, simulate
+from spmjax._solving.schedule import Schedule, Times, block_ends
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import Run
 from spmjax._tracing import compiled
@@ -45,39 +54,72 @@ from spmjax._tracing import compiled
 if TYPE_CHECKING:
     from tqdm import tqdm
 
+T = TypeVar("T")
 # The work in one piece, in steps of one cell: some tenths of a second.
 _PIECE = 2e7
 
 
 class Finished(NamedTuple):
-    """A run on the host. A run of equal steps that estimates nothing has only the first three.
+    """A run of one member or of many. The last four are there for one member on the host.
 
     Attributes:
+        diagnosis: None if its steps were known in advance.
         shapes: The populations at a few of the times.
         series: The quantities that runs are compared in at each time, and their gross sizes.
     """
 
     method: Method
     solution: Solution
-    checks: InitialChecks
     diagnosis: Diagnosis | None = None
-    errors: Errors | None = None
+    checks: InitialChecks | None = None
     shapes: dict[str, Distribution] | None = None
     peaks: Peaks | None = None
     series: tuple[np.ndarray, ...] = ()
 
+    @property
+    def steps(self) -> float:
+        return float(np.max(self.diagnosis.steps)) if self.diagnosis else 0.0
 
-@dataclass(frozen=True, eq=False)
+    @property
+    def causes(self) -> dict[str, np.ndarray]:
+        """The errors of what was left to spmjax. That of the user's own choice is no failing."""
+        free = {"step": self.method.step_is_free, "grid": self.method.grid_is_free}
+        return {
+            name: np.nan_to_num(
+                np.asarray(getattr(self.diagnosis, name)), nan=np.inf, posinf=np.inf
+            )
+            for name in free
+            if free[name] and self.method.estimates == "grid"
+        }
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Each member's greatest. Among many, one that no other scheme would mend has none."""
+        status, ok = np.asarray(self.solution.status), np.asarray(self.solution.ok)
+        if not (causes := self.causes) or not self.diagnosis:
+            return np.zeros(status.shape)
+        started = (np.asarray(self.diagnosis.steps) > 2) | (status & Status.STIFF > 0)
+        counts = ok | (not ok.ndim) | (started & (status & (CURABLE | Status.STEPS) > 0))
+        return np.where(counts, np.max(list(causes.values()), 0), 0)
+
+    @property
+    def error(self) -> float:
+        """A failure counts for more than any error, so that the run with fewest is the best."""
+        errors = np.minimum(self.errors, 1e3)
+        return float(errors.max() + np.sum(errors * ~np.asarray(self.solution.ok)))
+
+
+@pytree
 class Job:
-    """A model with one set of known parameters, and its times."""
+    """A model with one set of parameters, and its times. Only `program` takes traced numbers."""
 
-    model: Model
+    model: Model = static()
     params: Params
     times: Times
-    bar: tqdm | None = None
-    save: Save = "totals"
+    save: Save = static(default="totals")
     start: Start | None = None
     key: jax.Array | None = None
+    bar: tqdm | None = static(default=None)
 
     @functools.cached_property
     def reads(self) -> Dependencies:
@@ -87,10 +129,12 @@ class Job:
     def knots(self) -> Times:
         """The times at which steps must end; only the first if nothing happens between pulses."""
         events = events_of(self.model, self.params, self.times, 0)
-        knots = block_ends(self.times, events if isinstance(events, Events) else None, self.dtype)[
-            0
-        ]
+        knots, _ = block_ends(self.times, events, self.dtype)
         return knots[:1] if has_only_pulses(self.model, self.params) else np.unique(knots)
+
+    @functools.cached_property
+    def initial_totals(self) -> dict[str, float]:
+        return {} if self.start else initial_totals(System(self.model, self.params), self.times[0])
 
     @property
     def dtype(self) -> np.dtype:
@@ -118,11 +162,29 @@ class Job:
             limits.append(np.min(_peak_steps(self.model, self.params, state, knots)))
         return float(min((each for each in limits if each > 0), default=1))
 
-    def run(self, method: Method) -> Finished:
-        """Raises if the run could not even begin."""
+    def check(self, method: Method) -> tuple[State, InitialChecks]:
+        """As `opened`, but it raises if the run could not even begin."""
         state, checks = self.opened(method.scheme)
+        self.require_a_start(checks, method)
+        return state, checks
+
+    def require_a_start(self, checks: InitialChecks, method: Method) -> None:
         check_start(checks)
-        check_step(checks, method, self.knots)
+        if method.dt and not method.adapts:
+            check_step(checks, method.scheme, method.dt, self.knots)
+
+    def program(self, method: Method) -> Finished:
+        """The run as one compiled call, which any transformation can follow."""
+        model, scheme = self.model, method.scheme
+        require_room(model, scheme, len(self.times) if self.save is None else 1)
+        plan = planned(model, method, self.params, self.times, reversible=True)
+        params = watched(model, self.params, locates=follows_state_events(scheme))
+        simulation = Simulation.of(model, scheme, self.save, self.params, self.start)
+        return Finished(method, *_simulate(simulation, params, plan, self.start, self.key))
+
+    def run(self, method: Method) -> Finished:
+        """The run in pieces."""
+        state, checks = self.check(method)
         steps = max(int(_PIECE / work_of(self.model, method.scheme)), 1)
         plan = planned(self.model, method, self.params, self.times, longest_block=steps)
         knots = plan if isinstance(plan, Schedule) else plan.knots
@@ -133,18 +195,23 @@ class Job:
         ahead = not_repeating(knots, self.start and jax.device_get(self.start))
         if isinstance(plan, Schedule):
             fields = self._with_equal_steps(simulation, ahead, state, steps)
-            return Finished(method, self._as_asked(simulation.solution(fields, knots)), checks)
-        control = dataclasses.replace(plan, knots=_padded(ahead))
-        solution, *rest = self._with_chosen_steps(simulation, control, state, steps // 32 + 1)
-        solution = self._as_asked(dataclasses.replace(solution, _fired=simulation.fired(knots)))
-        return Finished(method, solution, checks, *rest)
+            run = Finished(method, simulation.solution(fields, knots))
+        else:
+            inputs = Inputs(self.params, replace(plan, knots=_padded(ahead)), self.start, None)
+            run = Finished(method, *self._with_chosen_steps(simulation, inputs, state, steps))
+        solution = replace(run.solution, _fired=simulation.fired(knots))
+        if self.save == "totals":
+            solution = replace(solution, _distributions={})
+        last = lambda name: jax.tree.map(lambda leaf: leaf[-1:], getattr(solution, name))
+        changes = {name: last(name) for name in SERIES if self.save == "last"}
+        return run._replace(solution=replace(solution, **changes), checks=checks)
 
     def _with_equal_steps(
         self, simulation: Simulation, plan: Schedule, state: State, steps: int
     ) -> Series:
-        wanted = np.arange(len(plan.ends)) if plan.observed is None else plan.observed
+        wanted = plan.observed_blocks
         if simulation.save == "last":
-            simulation, wanted = dataclasses.replace(simulation, save=None), wanted[-1:]
+            simulation, wanted = replace(simulation, save=None), wanted[-1:]
         # There are few sizes of piece, since each is compiled apart.
         fitting = 2**22 // cells_of(self.model, simulation.scheme)
         rows = 2 if fitting < 16 else 256 if fitting >= 256 and len(plan.ends) > 128 else 16
@@ -157,42 +224,27 @@ class Job:
             here = wanted[(first <= wanted) & (wanted < last)] - first
             parts.append(jax.tree.map(lambda leaf, here=here: leaf[here], kept))
             if is_fatal(outcome["status"]):  # All that follows is NaN.
-                plan = dataclasses.replace(plan, counts=0 * plan.counts)
+                plan = replace(plan, counts=0 * plan.counts)
             first = int(last)
             self._report(taken[first - 1] / max(taken[-1], 1))
         return chained(parts) | outcome
 
     def _with_chosen_steps(
-        self, simulation: Simulation, control: Control, state: State, tries: int
+        self, simulation: Simulation, inputs: Inputs, state: State, steps: int
     ) -> tuple[PyTree, ...]:
-        fixed, count = (simulation, control, self.params, self.start), len(self.times)
-        first, peaks, effort = _begun(*fixed, state)
-        again = True
+        """The fields of `Finished` after its method."""
+        count, tries, again = len(self.times), np.int32(steps // 32 + 1), True
+        first, peaks, effort = _briefly(begun, simulation, inputs, state)
         while again:
             now = first
             while int(now.row) < count:
-                now = _continued(*fixed, peaks, effort, now, np.int32(tries))
+                now = _at_length(continued, simulation, inputs, peaks, effort, now, tries)
                 self._report((float(now.position.t) - self.times[0]) / (np.ptp(self.times) or 1))
-            effort, again, results = _assessed(*fixed, peaks, effort, now)
-        solution, diagnosis, errors, shapes = to_host(results)
+            effort, again, results = _briefly(_assessed, simulation, inputs, peaks, effort, now)
+        solution, diagnosis, shapes = to_host(results)
         in_use = lambda tree: jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tree)
-        solution = dataclasses.replace(solution, **in_use(now.kept))
-        shapes = in_use(shapes)
-        return (
-            solution,
-            diagnosis,
-            errors,
-            shapes,
-            peaks,
-            (in_use(now.values)[:, 0], np.asarray(now.position.sizes)),
-        )
-
-    def _as_asked(self, solution: Solution) -> Solution:
-        if self.save == "totals":
-            return dataclasses.replace(solution, _distributions={})
-        last = lambda name: jax.tree.map(lambda leaf: leaf[-1:], getattr(solution, name))
-        changes = {name: last(name) for name in SERIES if self.save == "last"}
-        return dataclasses.replace(solution, **changes)
+        series = in_use(now.values)[:, 0], np.asarray(now.position.sizes)
+        return replace(solution, **in_use(now.kept)), diagnosis, None, in_use(shapes), peaks, series
 
     def _report(self, share: float) -> None:
         if self.bar is not None:
@@ -203,7 +255,7 @@ class Job:
 def _blocks(plan: Schedule, index: np.ndarray, length: int) -> Schedule:
     """Some blocks of `plan`, followed by empty ones up to `length`."""
     real, index = np.arange(length) < len(index), np.pad(index, (0, length - len(index)), "edge")
-    return dataclasses.replace(
+    return replace(
         plan,
         ends=plan.ends[index],
         steps=plan.steps[index],
@@ -218,9 +270,9 @@ def _padded(knots: Schedule) -> Schedule:
     """`knots` in one of a few sizes, so that other times seldom need compiling."""
     size = lambda count: 16 if count <= 16 else 2 ** max(7, (count - 1).bit_length())
     count = len(knots.ends)
-    observed = np.arange(count) if knots.observed is None else knots.observed
+    observed = knots.observed_blocks
     observed = np.pad(observed, (0, size(len(observed)) - len(observed)), "edge")
-    return dataclasses.replace(_blocks(knots, np.arange(count), size(count)), observed=observed)
+    return replace(_blocks(knots, np.arange(count), size(count)), observed=observed)
 
 
 @functools.partial(compiled, static=(0, 1), brief=True)
@@ -251,27 +303,16 @@ def _piece(
     return state, (kept, simulation.outcome(run, state))
 
 
-@functools.partial(compiled, static=(0,), brief=True)
-def _begun(
-    simulation: Simulation, control: Control, params: Params, start: Start | None, state: State
-) -> tuple[Progress, Peaks, Effort]:
-    first, peaks = begun(Runs(simulation, control, params, start), state)
-    return first, peaks, Effort.first(control, first.position.sizes)
-
-
-@functools.partial(compiled, static=(0,))
-def _continued(
-    simulation: Simulation, control: Control, params: Params, start: Start | None, *rest: PyTree
-) -> Progress:
-    return continued(Runs(simulation, control, params, start), *rest)
-
-
-@functools.partial(compiled, static=(0,), brief=True)
-def _assessed(
-    simulation: Simulation, control: Control, params: Params, start: Start | None, *rest: PyTree
-) -> tuple[Effort, Array, tuple[PyTree, ...]]:
-    runs = Runs(simulation, control, params, start)
-    errors, effort, again = assessed(runs, *rest)
-    done = rest[-1]._replace(kept=dict.fromkeys(rest[-1].kept))  # The caller has these already.
+def _assessed(runs: Runs, peaks: Peaks, effort: Effort, done: Progress) -> tuple[PyTree, ...]:
+    diagnosis, effort, again = assessed(runs, peaks, effort, done)
+    done = done._replace(kept=dict.fromkeys(done.kept))  # The caller has these already.
     shapes = main_shapes(runs.distributions(done.stored)) if done.stored else None
-    return effort, again, (*concluded(runs, done, errors), errors, shapes)
+    return effort, again, (concluded(runs, done, diagnosis), diagnosis, shapes)
+
+
+def _stage(function: Callable[..., T], simulation: Simulation, inputs: Inputs, *rest: PyTree) -> T:
+    return function(Runs(simulation, inputs), *rest)
+
+
+_briefly, _at_length = compiled(_stage, (0, 1), brief=True), compiled(_stage, (0, 1))
+_simulate = compiled(simulate, static=(0,))

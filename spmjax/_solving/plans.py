@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,8 +18,9 @@ from spmjax._results.varying_step import VaryingStep
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.environment import ImplicitEnvironment, follows_state_events
 from spmjax._schemes.resolution import work_of
-from spmjax._solving.adaptive.control import Control, Estimates
-from spmjax._solving.adaptive.program import Diagnosis, Inputs, solved
+from spmjax._solving.adaptive.control import Control, Diagnosis, Estimates
+from spmjax._solving.adaptive.program import solved
+from spmjax._solving.adaptive.runs import Inputs
 from spmjax._solving.events import events_of, has_only_pulses
 from spmjax._solving.limits import MOST_WORK
 from spmjax._solving.loop import Simulation
@@ -60,10 +61,10 @@ class Method(NamedTuple):
     def adapts(self) -> bool:
         return self.dt is None or isinstance(self.dt, VaryingStep)
 
-    def with_room(self, steps: float) -> Method:
-        """With a capacity of several times `steps`. Its values are few, as each is compiled."""
-        needed = 8 ** max(math.ceil(math.log(4 * steps + 1, 8)), 5)
-        return self._replace(capacity=self.capacity or needed) if self.adapts else self
+    @property
+    def step_is_free(self) -> bool:
+        """Whether the step was left to spmjax."""
+        return self.dt is None or self.whole_cells
 
 
 def planned(
@@ -109,20 +110,18 @@ def planned(
     else:
         parts = 2, 1, 1
     is_explicit = model.environment and not isinstance(method.scheme, ImplicitEnvironment)
-    numbers: dict[str, Any] = {
-        "rows": np.int32(len(times)),
-        "rtol": dtype.type(dt.rtol if isinstance(dt, VaryingStep) else method.rtol),
-        "longest": dtype.type(method.longest if dt is None else dt),
-        "adapts": np.bool_(method.adapts),
-        "parts": np.array(parts, np.int32),
-        "grid_is_free": np.bool_(method.grid_is_free),
-        "affordable": dtype.type(affordable),
-        "most_steps": dtype.type(most),
-    }
     unchecked = isinstance(dt, VaryingStep) and method.estimates == "nothing"
-    return Control(
+    control: Callable[..., Control] = Control  # NumPy's scalars stand for JAX's.
+    return control(
         knots,
-        **numbers,
+        rows=np.int32(len(times)),
+        rtol=dtype.type(dt.rtol if isinstance(dt, VaryingStep) else method.rtol),
+        longest=dtype.type(method.longest if dt is None else dt),
+        adapts=np.bool_(method.adapts),
+        parts=np.array(parts, np.int32),
+        grid_is_free=np.bool_(method.grid_is_free),
+        affordable=dtype.type(affordable),
+        most_steps=dtype.type(most),
         estimates="step" if unchecked else method.estimates,
         slows_environment=bool(method.is_final and method.adapts and is_explicit),
         capacity=capacity,

@@ -6,8 +6,9 @@ Array shapes cannot change inside a compiled program, so only here can a grid be
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Generator
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -15,19 +16,13 @@ from jax.typing import ArrayLike
 from spmjax._errors import SolverError
 from spmjax._tracing import known_values
 
-
-class Estimated(Protocol):
-    """A result that knows its relative error: one number, or one for each member."""
-
-    @property
-    def error(self) -> ArrayLike: ...
-
-
 T = TypeVar("T")
 Asked = TypeVar("Asked")
 Answer = TypeVar("Answer")
 Setting = TypeVar("Setting")
-Result = TypeVar("Result", bound=Estimated)
+Result = TypeVar("Result")
+
+_own_error = operator.attrgetter("error")
 
 
 def checked_tolerance(rtol: float) -> float:
@@ -41,6 +36,7 @@ def refine(
     first: Setting,
     finer: Callable[[Setting, Result], Setting | None],
     rtol: float,
+    error: Callable[[Result], ArrayLike] = _own_error,
 ) -> Result:
     """The first result whose error is within `rtol`, or else the one with the least error.
 
@@ -51,6 +47,7 @@ def refine(
         first: The setting to begin with.
         finer: The setting to try next, given the last one and its result; None to give up.
         rtol: The error to reach.
+        error: Gives the error of a result, or one for each of its members.
     """
 
     def at_once(function: Callable[..., T]) -> Callable[..., Generator[None, None, T]]:
@@ -61,7 +58,7 @@ def refine(
         return task
 
     try:
-        next(refining(at_once(attempt), first, at_once(finer), rtol))
+        next(refining(at_once(attempt), first, at_once(finer), rtol, error))
     except StopIteration as stop:
         return stop.value
     raise AssertionError("Neither function yields.")
@@ -72,14 +69,15 @@ def refining(
     first: Setting,
     finer: Callable[[Setting, Result], Generator[Asked, Answer, Setting | None]],
     rtol: float,
+    error: Callable[[Result], ArrayLike] = _own_error,
 ) -> Generator[Asked, Answer, Result]:
     """`refine` as a generator, for fits, which yield their solves to be run side by side."""
     setting: Setting | None = first
     tried: list[tuple[float, Result]] = []
     while setting is not None:
         result = yield from attempt(setting)
-        error = known_values(result.error)
-        if error is None or (worst := float(np.max(error))) <= rtol:
+        known = known_values(error(result))
+        if known is None or (worst := float(np.max(known))) <= rtol:
             return result
         tried.append((math.inf if math.isnan(worst) else worst, result))
         setting = yield from finer(setting, result)

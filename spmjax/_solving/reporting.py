@@ -8,22 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from spmjax._errors import ModelError
 from spmjax._numerics.arrays import Array
 from spmjax._results.solution import Solution
 from spmjax._results.status import Status
 from spmjax._results.varying_step import VaryingStep
-from spmjax._solving.adaptive.program import RESTING, Diagnosis
-from spmjax._solving.defaults.choice import Request
+from spmjax._solving.adaptive.control import Diagnosis
+from spmjax._solving.adaptive.program import RESTING
+from spmjax._solving.job import Finished
 from spmjax._solving.loop import Save
-from spmjax._solving.plans import Method
 from spmjax._tracing import is_traced, warn_when_run
 
 
-def labelled(
-    solution: Solution, method: Method, diagnosis: Diagnosis | None, times: Array, save: Save
-) -> Solution:
-    """`solution` with its times, and with the `dt` that repeats it."""
+def labelled(run: Finished, times: Array, save: Save = None) -> Solution:
+    """The solution with its times, and with the `dt` that repeats it."""
+    method, solution, diagnosis = run[:3]
     dt: Any = method.dt
     dtype, varying = solution.failed_at.dtype, None
     error = np.full(solution.status.shape, np.nan, dtype) if diagnosis is None else solution.error
@@ -51,14 +49,24 @@ def _repeating_step(solution: Solution, diagnosis: Diagnosis, span: float, rtol:
     return VaryingStep(np.asarray(diagnosis.extremes)[counted].max(), rtol)
 
 
-def warn_of_traced_errors(
-    solution: Solution, diagnosis: Diagnosis | None, request: Request, *, judged: bool
-) -> None:
+def with_error(run: Finished, error: float) -> Finished:
+    """`run` with an error of at least `error`."""
+    if not error:
+        return run
+    solution, missed = run.solution, error > run.method.rtol
+    status = np.asarray(solution.status) | np.int32(Status.INACCURATE * missed)
+    errors = np.maximum(np.asarray(solution.error), solution.error.dtype.type(error))
+    changes = jax.device_put({"status": status, "error": errors})
+    return run._replace(solution=dataclasses.replace(solution, **changes))
+
+
+def warn_of_traced_errors(run: Finished, *, judged: bool) -> None:
     """The warnings of a program. `judged` says that the host has seen to its values' error."""
+    method, solution, diagnosis = run[:3]
     if diagnosis is None:
         return
-    rtol, free = request.rtol, request.scheme is None
-    if request.dt is None and not judged:
+    rtol, free = method.rtol, method.grid_is_free
+    if method.step_is_free and not judged:
         remedy = (
             "Under jit or vmap the grid cannot be refined. A plain call finds one that suffices, "
             "and you can pass its `scheme`"
@@ -76,7 +84,7 @@ def warn_of_traced_errors(
             0,
             "A run needed more steps than it may take, and is NaN from there on. Raise max_steps.",
         )
-    if request.dt is None and free:
+    if method.step_is_free and free:
         warn_when_run(
             10 * diagnosis.derivative,
             10 * rtol,
@@ -92,10 +100,3 @@ def warn_of_traced_errors(
             "of the environment or of an integral, where a rate is switched to and fro. Write that "
             "step as a steep smooth curve, such as jax.nn.sigmoid((a - b) / width) for a > b.",
         )
-
-
-def announced(solution: Solution) -> Solution:
-    """`solution`, after a warning if it failed. Impossible shares are a mistake in the model."""
-    if not is_traced(solution.status) and np.all(np.asarray(solution.status) & Status.SHARES):
-        raise ModelError(solution.message)
-    return solution._announced()

@@ -79,6 +79,10 @@ class Schedule:
     only_pulses: bool = static(default=False)
     capacity: Capacity | None = static(default=None)
 
+    @property
+    def observed_blocks(self) -> Array:
+        return np.arange(len(self.ends)) if self.observed is None else self.observed
+
 
 def checked_times(ts: ArrayLike | Sequence[float], *, traceable: bool = False) -> Times:
     """`ts` on the host. If it is traced and that is allowed, what is known of it is checked."""
@@ -158,7 +162,7 @@ def schedule(
         return Schedule(
             times.astype(dtype), gaps, counts, None, None, None, False, only_pulses, capacity
         )
-    knots, firing = block_ends(times, events if isinstance(events, Events) else None, dtype)
+    knots, firing = block_ends(times, events, dtype)
     counts, steps = steps_between(knots, np.inf if only_pulses else dt)
     counts[steps == 0] = 0
     length = None
@@ -192,13 +196,13 @@ def schedule(
 
 
 def block_ends(
-    times: Times, events: Events | None, dtype: np.dtype
+    times: Times, events: Events | Capacity | None, dtype: np.dtype
 ) -> tuple[Times, NDArray[np.bool_] | None]:
     """The times at which blocks must end, and the pulses that act at each.
 
     A time is listed again for each time that a pulse repeats it.
     """
-    if events is None:
+    if not isinstance(events, Events):
         return times, None
     instants = np.asarray(events.times, float)
     added = np.unique(instants[(times[0] < instants) & (instants < times[-1])])
@@ -207,10 +211,8 @@ def block_ends(
     knots = np.union1d(times, added[apart])
     if not events.firing.shape[1]:
         return knots, None
-    acts, inside = (
-        np.zeros((len(knots), events.firing.shape[1]), int),
-        np.clip(instants, *times[[0, -1]]),
-    )
+    acts = np.zeros((len(knots), events.firing.shape[1]), int)
+    inside = np.clip(instants, *times[[0, -1]])
     within = np.abs(inside - instants) <= _tolerance(inside, dtype)
     np.add.at(acts, _nearest(knots, instants)[within], np.asarray(events.firing)[within])
     knot = np.repeat(np.arange(len(knots)), np.maximum(acts.max(1), 1))
@@ -258,10 +260,8 @@ def with_events(plan: Schedule, events: Events) -> Schedule:
     known = jax.lax.stop_gradient(gaps)
 
     block = jnp.searchsorted(*jax.lax.stop_gradient((ends, times)), method="scan_unrolled")
-    steps, most = (
-        jax.lax.stop_gradient(jnp.asarray(plan.steps))[block],
-        jnp.maximum(jnp.asarray(plan.counts)[block], 1),
-    )
+    steps = jax.lax.stop_gradient(jnp.asarray(plan.steps))[block]
+    most = jnp.maximum(jnp.asarray(plan.counts)[block], 1)
     counts = jnp.clip(jnp.ceil(known / steps * _ALLOWANCE), 1, most)
     is_event = real & (order < len(events.times))
     needed = (known > 0) | is_event | jnp.roll(is_event, 1)
@@ -280,7 +280,7 @@ def with_events(plan: Schedule, events: Events) -> Schedule:
         steps=steps,
         counts=counts.astype(np.int32),
         firing=firing,
-        observed=places if plan.observed is None else places[plan.observed],
+        observed=places[plan.observed_blocks],
         padded=plan.length is not None,
         capacity=None,
     )

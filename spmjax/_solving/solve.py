@@ -2,45 +2,39 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from spmjax._checks import checked_count
-from spmjax._errors import SolverError, warn
-from spmjax._language.dependencies import dependencies
-from spmjax._language.discontinuities.unfollowed import watched
+from spmjax._errors import ModelError, SolverError, warn
 from spmjax._language.forcing import warn_of_forcings_outside
 from spmjax._language.identity import identifying
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays, float_dtype
-from spmjax._numerics.arrays import Array
 from spmjax._progress import progress_bar
 from spmjax._results.populations import PopulationQueries
 from spmjax._results.solution import Solution
 from spmjax._results.status import Status
 from spmjax._schemes.base import Scheme
-from spmjax._schemes.choice import checked_scheme, generous
-from spmjax._schemes.environment import follows_state_events, is_stochastic
-from spmjax._solving.adaptive.program import Diagnosis
-from spmjax._solving.defaults.choice import Request, best_run, initial_totals, judged
+from spmjax._schemes.environment import is_stochastic
+from spmjax._solving.defaults.choice import Request, best_run, judged, traced_scheme
 from spmjax._solving.defaults.precision import warn_of_rounded_times
 from spmjax._solving.job import Finished, Job
-from spmjax._solving.limits import require_room
-from spmjax._solving.loop import Save, Simulation, checked_save
-from spmjax._solving.plans import Method, planned, simulate
+from spmjax._solving.loop import Save, checked_save
+from spmjax._solving.plans import Method
 from spmjax._solving.randomness import checked_key
-from spmjax._solving.refine import checked_tolerance, refine
-from spmjax._solving.reporting import announced, labelled, warn_of_traced_errors
-from spmjax._solving.schedule import checked_step, checked_times
+from spmjax._solving.refine import refine
+from spmjax._solving.reporting import labelled, warn_of_traced_errors, with_error
+from spmjax._solving.schedule import checked_times
 from spmjax._solving.start import checked_start
-from spmjax._tracing import compiled, is_traced, known_values
+from spmjax._tracing import is_traced, known_values
 
-_simulate = compiled(simulate, static=(0,))
+J = TypeVar("J", bound=Job)
 
 
 @identifying
@@ -88,104 +82,67 @@ def solve(
         >>> round(float(spm.solve(model, {"mu": 0.5}, [0, 2]).total("fish")[-1]), 3)
         1.264
     """
-    given, params, times = params, as_arrays(params), checked_times(ts, traceable=True)
-    reads, dtype, save = dependencies(model, params), float_dtype(params), checked_save(save)
-    warn_of_forcings_outside(reads.forcings, params, times)
-    request = checked_request(model, params, scheme, dt, rtol, max_steps)
-    earlier, key = checked_start(model, start, dtype), checked_key(request.scheme, key)
-    inputs = params, times, earlier, key
-    known = known_values(inputs)
-    if known is None:
-        method = traced_method(model, params, times, request)
-    else:
-        plain = not is_traced(inputs)
+    numbers = as_arrays(params)
+    earlier = checked_start(model, start, float_dtype(numbers))
+    job = Job(model, numbers, checked_times(ts, traceable=True), checked_save(save), earlier)
+    warn_of_forcings_outside(job.reads.forcings, numbers, job.times)
+    request = Request.checked(job, scheme, dt, rtol, max_steps)
+
+    def best(known: Job) -> Finished:
         with progress_bar(100, "%", progress) as bar:
-            job = Job(model, known[0], np.asarray(known[1], float), bar, "totals", *known[2:])
-            job = dataclasses.replace(job, save=save) if plain else job
-            run = judged_run(job, request, given if plain else known[0])
-        if plain:
-            solution = labelled(run.solution, run.method, run.diagnosis, times, save)
-            return announced(jax.device_put(solution))
-        method = run.method.with_room(float(run.diagnosis.steps) if run.diagnosis else 0)
+            known = replace(known, bar=bar)
+            run = best_run(known, request)
+            more, message = judged(known, run, known.params if is_traced(params) else params)
+        if message:
+            warn(message)
+        return with_error(run._replace(solution=jax.device_put(run.solution)), more)
 
-    def attempt(method: Method) -> Traced:
-        require_room(model, method.scheme, len(times) if save is None else 1)
-        plan = planned(model, method, params, times, reversible=True)
-        checked = watched(model, params, locates=follows_state_events(method.scheme))
-        simulation = Simulation.of(model, method.scheme, save, params, earlier)
-        return Traced(method, *_simulate(simulation, checked, plan, earlier, key))
-
-    def finer(last: Method, _: Traced) -> Method | None:
-        """Plain `grad` leaves the error of the derivative known, so its grid can be refined."""
-        twice = method.scheme.refined().refined()
-        is_free = request.scheme is None and not last.whole_cells and last.scheme != twice
-        return last._replace(scheme=last.scheme.refined()) if is_free else None
-
-    found = refine(attempt, method, finer, request.rtol)
-    warn_of_traced_errors(found.solution, found.diagnosis, request, judged=known is not None)
-    return announced(labelled(found.solution, found.method, found.diagnosis, times, save))
+    return solution_of(replace(job, key=checked_key(request.scheme, key)), request, best)
 
 
-class Traced(NamedTuple):
-    """A run under a transformation."""
+def solution_of(job: J, request: Request, best: Callable[[J], Finished]) -> Solution:
+    """The solution, whether the numbers of `job` are known, or traced, or both, as under `grad`.
 
-    method: Method
-    solution: Solution
-    diagnosis: Diagnosis | None
+    Where they are known, `best` chooses the method. A transformation then follows one more run.
+    """
+    known, whole = known_values(job), request.whole
+    if known is not None:
+        known = replace(known, times=np.asarray(known.times, float))
+    if (known is None or whole) and not is_traced((known or job).times):
+        warn_of_rounded_times(known or job, request.dt)
+    if known is not None and not is_traced(job):
+        run = best(known)
+    else:
+        if known is None:
+            method = _traced_method(job, request)
+        elif whole and not whole.adapts:
+            known.check(method := whole)
+        else:
+            run = best(replace(known, save="totals"))
+            method = request.with_room(run.method, run.steps)
+        twice = method.scheme.refined().refined() if method.grid_is_free else method.scheme
 
-    @property
-    def error(self) -> ArrayLike:
-        """That of its derivative, if one was taken."""
-        return 0.0 if self.diagnosis is None else jax.numpy.nan_to_num(self.diagnosis.derivative)
+        def finer(last: Method, _: Finished) -> Method | None:
+            """Plain `grad` leaves the error of the derivative known, so its grid can be refined."""
+            is_free = last.scheme != twice and not last.whole_cells
+            return last._replace(scheme=last.scheme.refined()) if is_free else None
+
+        error = lambda run: jnp.nan_to_num(run.diagnosis.derivative) if run.diagnosis else 0.0
+        run = refine(job.program, method, finer, request.rtol, error)
+        warn_of_traced_errors(run, judged=known is not None)
+    solution = labelled(run, job.times, job.save)
+    # Impossible shares are a mistake in the model, and no failing of the solver.
+    if not is_traced(solution.status) and np.all(np.asarray(solution.status) & Status.SHARES):
+        raise ModelError(solution.message)
+    return solution._announced()
 
 
-def checked_request(
-    model: Model,
-    params: Params,
-    scheme: Scheme | None,
-    dt: float | None,
-    rtol: float,
-    max_steps: int | None,
-) -> Request:
-    return Request(
-        None if scheme is None else checked_scheme(model, scheme, dependencies(model, params)),
-        None if dt is None else checked_step(dt),
-        checked_tolerance(rtol),
-        None if max_steps is None else checked_count("max_steps", max_steps, 64),
-    )
-
-
-def traced_method(model: Model, params: Params, times: Array, request: Request) -> Method:
+def _traced_method(job: Job, request: Request) -> Method:
     """The method of a run whose numbers are not known."""
-    reads = dependencies(model, params)
-    scheme = request.scheme or generous(model, checked_scheme(model, None, reads))
+    scheme = request.scheme or traced_scheme(job)
     if is_stochastic(scheme) and request.dt is None:
         raise SolverError(
             "The steps of a stochastic run cannot be chosen under jit or vmap. Pass dt: a plain "
             "call gives a sound one, as the `dt` of its solution."
         )
-    if not is_traced(times):
-        warn_of_rounded_times(np.asarray(times), request.dt, reads, float_dtype(params))
     return request.method(scheme, is_final=True)
-
-
-def judged_run(job: Job, request: Request, given: Params) -> Finished:
-    """The best run of `job` with its whole error, after a warning if that is above `rtol`."""
-    if request.scheme is None or request.dt is None:
-        initial_totals(job)
-    else:
-        warn_of_rounded_times(job.times, request.dt, job.reads, job.dtype)
-    run = best_run(job, request)
-    more, message = judged(job, request, run, given)
-    if message:
-        warn(message)
-    return run._replace(solution=with_error(run.solution, more, request.rtol))
-
-
-def with_error(solution: Solution, error: float, rtol: float) -> Solution:
-    """`solution` with an error of at least `error`."""
-    if not error:
-        return solution
-    status = np.asarray(solution.status) | np.int32(Status.INACCURATE * (error > rtol))
-    errors = np.maximum(np.asarray(solution.error), solution.error.dtype.type(error))
-    return dataclasses.replace(solution, **jax.device_put({"status": status, "error": errors}))

@@ -19,11 +19,11 @@ from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array
 from spmjax._numerics.kernels import for_any_member
 from spmjax._results.solution import Snapshot
-from spmjax._results.status import blanked, is_fatal
+from spmjax._results.status import Status, blanked, flag, is_fatal
 from spmjax._schemes.base import Scheme, State, flagged
 from spmjax._schemes.choice import checked_scheme
 from spmjax._schemes.environment import is_stochastic, with_slowed_environment
-from spmjax._solving.events import firing_between
+from spmjax._solving.events import MOST_TURNS, pulses_between
 from spmjax._solving.health import parameter_flags, population_flags, step_flags
 from spmjax._solving.randomness import checked_key, without_derivatives
 from spmjax._solving.start import Start
@@ -53,9 +53,6 @@ class Run:
         arguments = [] if key is None else [key]
         state = self.dynamics.start(jnp.asarray(t, self.system.dtype), *arguments)
         return flagged(state, parameter_flags(self.system))
-
-    def start(self, t: ArrayLike, key: jax.Array | None = None) -> State:
-        return self.inspected(self.opening(t, key))
 
     def samples(self, state: State) -> dict[str, Sample]:
         return {name: each.sample() for name, each in self.dynamics.distributions(state).items()}
@@ -141,8 +138,8 @@ class Stepper:
     def step(self, params: Params, state: State, dt: ArrayLike) -> tuple[State, StepInfo]:
         """One step of length `dt`.
 
-        Unlike `solve`, it does not shorten the step for a pulse or a jump. Pulses that
-        fall within it act at its end, so choose steps that end on them.
+        Unlike `solve`, it does not shorten the step for a pulse or a jump. Pulses that fall
+        within it act at its end, up to four times each, so choose steps that end on them.
         """
         return _step(*self._identified(params), state, dt)
 
@@ -170,18 +167,28 @@ def stepper(model: Model, scheme: Scheme | None = None) -> Stepper:
     return Stepper(model, checked_scheme(model, scheme))
 
 
+def _with_pulses(run: Run, state: State, since: jax.Array | None) -> State:
+    """`state` after the pulses that have come due, each as often as it has."""
+    if not run.system.pulses:
+        return state
+    due = pulses_between(run.system, since, state.t)
+    one_turn = lambda state, turn: (run.pulsed(state, due > turn), None)
+    state = jax.lax.scan(one_turn, state, jnp.arange(MOST_TURNS))[0]
+    return flagged(state, flag(Status.EVENTS, jnp.any(due > MOST_TURNS)))
+
+
 @functools.partial(compiled, static=(0,))
 def _init(loop: Stepper, params: Params, t0: ArrayLike, key: jax.Array | None) -> State:
     run = Run(loop.model, loop.scheme, params)
     state = run.opening(t0, key)
-    return run.inspected(run.pulsed(state, firing_between(run.system, None, state.t)))
+    return run.inspected(_with_pulses(run, state, None))
 
 
 @functools.partial(compiled, static=(0,))
 def _step(loop: Stepper, params: Params, state: State, dt: ArrayLike) -> tuple[State, StepInfo]:
     run = Run(loop.model, loop.scheme, params)
     later = run.stepping(dt)(state)
-    state = run.inspected(run.pulsed(later, firing_between(run.system, state.t, later.t)), dt)
+    state = run.inspected(_with_pulses(run, later, state.t), dt)
     stable_dt = jnp.asarray(run.dynamics.stable_step(state), run.system.dtype)
     return state, StepInfo(~is_fatal(state.status), state.status, stable_dt)
 

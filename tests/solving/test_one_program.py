@@ -147,3 +147,31 @@ def test_a_fit_gets_the_solver_that_its_nutrient_needs():
     data = spm.Series("cells", cells, HOURS, noise=0.03)
     result = spm.fit(CULTURE, BATCH | {"S0": spm.Positive(1.5)}, data)
     assert result.converged and result.params["S0"] == pytest.approx(2, rel=3e-3)
+
+
+def test_an_unbounded_axis_gets_a_grid_under_jit():
+    # Growth at speed g and division at rate 1 give N = e^t and a total size of 1 + g (e^t - 1).
+    cells = spm.Population({"x": (0, np.inf)}, lambda x, c: c.p["g"], 0, lambda x, c: jnp.exp(-x))
+    model = spm.Model(
+        {"u": cells}, [spm.Division("u", 1)], {"size": spm.Integral("u", lambda x, c: x)}
+    )
+    size = jax.jit(jax.vmap(lambda g: spm.solve(model, {"g": g}, [0, 2]).integrals["size"][-1]))
+    speeds = np.array([0.5, 2])
+    np.testing.assert_allclose(size(speeds), 1 + speeds * np.expm1(2), 1e-3)
+
+
+def test_a_step_of_ones_own_gives_a_pulse_each_of_its_turns():
+    halving = lambda times: spm.Model(
+        {"u": spm.Population(initial=1)}, [spm.Removal("u", 0.5, times=times)]
+    )
+    loop = spm.stepper(halving([0.5, 1, 1, 3]))
+    assert loop.observe({}, loop.step({}, loop.init({}), 1.0)[0]).total() == pytest.approx(1 / 8)
+    loop = spm.stepper(halving(spm.Every(0.1)))
+    assert loop.step({}, loop.init({}), 1.0)[1].status & spm.Status.EVENTS
+
+
+def test_members_go_on_under_a_model_that_no_longer_reads_what_varied():
+    sweep = spm.ensemble(DECAY, {}, [0, 1], {"mu": [0.1, 0.2]})
+    later = spm.Model({"u": spm.Population(mortality=1)})
+    found = spm.ensemble(later, {}, [1, 2], start=sweep).total()[:, -1]
+    np.testing.assert_allclose(found, np.exp([-1.1, -1.2]), 1e-4)

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from spmjax._numerics.arrays import pytree, static
+from spmjax._numerics.arrays import Scalar, pytree, static
 from spmjax._solving.schedule import Schedule
 
-Scalar = Float[Array, ""]
 # Which errors a run estimates: none, that of its steps, or that of its steps and its grid.
 Estimates = Literal["nothing", "step", "grid"]
 
@@ -58,13 +57,38 @@ class Control:
     @property
     def observed(self) -> Int[Array, " times"]:
         """The block that ends at each requested time."""
-        return jnp.asarray(
-            np.arange(len(self.knots.ends)) if self.knots.observed is None else self.knots.observed
-        )
+        return jnp.asarray(self.knots.observed_blocks)
 
     @property
     def span(self) -> Scalar:
         return self.knots.ends[-1] - self.knots.ends[0]
+
+
+@pytree
+class Diagnosis:
+    """How a run went. Its errors are relative.
+
+    Attributes:
+        step: The error of its steps.
+        grid: That of its grid, which has most of the former in it too; NaN if it is not known.
+        open_end: The part of that which comes from ending the grid of an unbounded axis.
+        derivative: A tenth of the error of its derivative, if one was taken.
+        resting: The share of the run that it spent on a threshold of the environment, if it has
+            any and a derivative was taken.
+        steps: How many steps it took.
+        extremes: The shortest and the longest.
+        worst: Which of `quantities` have the greatest errors, of the steps and of the grid.
+    """
+
+    step: Scalar
+    grid: Scalar
+    open_end: Scalar
+    derivative: Scalar
+    resting: Scalar | None
+    steps: Scalar
+    extremes: Float[Array, 2]
+    worst: Int[Array, 2]
+    quantities: tuple[str, ...] = static()
 
 
 class Effort(NamedTuple):

@@ -15,12 +15,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from spmjax._language.dependencies import dependencies
-from spmjax._numerics.arrays import ratio
+from spmjax._numerics.arrays import Scalar, ratio
 from spmjax._numerics.trees import chosen
 from spmjax._results.status import CURABLE, Status, flag
 from spmjax._schemes.base import State
 from spmjax._schemes.environment import ImplicitEnvironment, own_decay
-from spmjax._solving.adaptive.control import Effort, Scalar
+from spmjax._solving.adaptive.control import Effort
 from spmjax._solving.adaptive.errors import FLOOR
 from spmjax._solving.adaptive.peaks import Peaks
 from spmjax._solving.adaptive.runs import Quantities, Runs, States, quantities, with_bits

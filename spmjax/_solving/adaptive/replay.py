@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from spmjax._numerics.arrays import Scalar
 from spmjax._numerics.kernels import for_any_member, recomputed
 from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._numerics.trees import chosen, part_of, with_part
 from spmjax._schemes.base import State
-from spmjax._solving.adaptive.control import Scalar
 from spmjax._solving.adaptive.controller import MOST_UNITS, Position, Try
 from spmjax._solving.adaptive.runs import Runs
 from spmjax._solving.adaptive.state_events import moved_time

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,18 +18,28 @@ from spmjax._language.discontinuities.state_events import state_switches
 from spmjax._language.model import without_kernels
 from spmjax._language.parameters import Params
 from spmjax._language.system import Values
+from spmjax._numerics.arrays import Scalar
 from spmjax._numerics.kernels import for_any_member
 from spmjax._numerics.trees import part_of, with_part
 from spmjax._results.distribution import Distribution
 from spmjax._schemes.base import Scheme, State
 from spmjax._schemes.environment import follows_state_events
 from spmjax._schemes.resolution import coarsened
-from spmjax._solving.adaptive.control import Control, Scalar
+from spmjax._solving.adaptive.control import Control
 from spmjax._solving.loop import Simulation
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import Run, first_shapes
 
 Quantities = Float[Array, " quantities"]
+
+
+class Inputs(NamedTuple):
+    """The numbers that a run depends on."""
+
+    params: Params
+    control: Control
+    start: Start | None
+    key: Array | None
 
 
 class Packed(NamedTuple):
@@ -95,9 +106,8 @@ class Runs:
         switches: Those behind the jumps that the environment sets off, if steps can follow them.
     """
 
-    def __init__(
-        self, simulation: Simulation, control: Control, params: Params, start: Start | None
-    ) -> None:
+    def __init__(self, simulation: Simulation, inputs: Inputs) -> None:
+        params, control, start, _ = inputs
         self.simulation, self.control = simulation, control
         model, scheme = simulation.model, simulation.scheme
 
@@ -166,10 +176,9 @@ class Runs:
 
     def distributions(self, stored: States) -> list[dict[str, Distribution]]:
         """The populations of each group, from states with a leading axis of times."""
+        unpacked = lambda group, each: group.run.dynamics.distributions(group.state(each))
         return [
-            jax.vmap(jax.vmap(lambda each, g=group: g.run.dynamics.distributions(g.state(each))))(
-                stack
-            )
+            jax.vmap(jax.vmap(functools.partial(unpacked, group)))(stack)
             for group, stack in zip(self.groups, stored, strict=True)
         ]
 

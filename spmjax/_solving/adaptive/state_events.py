@@ -15,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from spmjax._numerics.arrays import ratio
+from spmjax._numerics.arrays import Scalar, ratio
 from spmjax._schemes.base import State
-from spmjax._solving.adaptive.control import Scalar
 from spmjax._solving.adaptive.runs import Runs
 
 BySwitch = Float[Array, " switches"]

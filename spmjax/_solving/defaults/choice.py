@@ -5,27 +5,27 @@ from __future__ import annotations
 import dataclasses
 import math
 
+import jax
 import numpy as np
 
+from spmjax._checks import checked_count
 from spmjax._errors import ModelError, SolverError
-from spmjax._language.model import is_zero
 from spmjax._language.parameters import Params
-from spmjax._language.rates import Points
 from spmjax._language.system import System
-from spmjax._results.status import Status
 from spmjax._schemes.base import Scheme
-from spmjax._schemes.choice import checked_scheme, suitable_schemes
+from spmjax._schemes.choice import checked_scheme, generous, suitable_schemes
 from spmjax._schemes.environment import ImplicitEnvironment, for_populations, is_stochastic
-from spmjax._schemes.initial.reference import initial_reference
 from spmjax._solving.adaptive.control import Estimates
 from spmjax._solving.defaults.precision import USE_FLOAT64, rounding_error
-from spmjax._solving.defaults.search import USUAL_STEPS, Attempt, searched
-from spmjax._solving.defaults.truncation import truncated_grid
+from spmjax._solving.defaults.search import USUAL_STEPS, require_an_end_of, searched
+from spmjax._solving.defaults.truncation import truncated_grid, widened
 from spmjax._solving.initial_checks import InitialChecks
 from spmjax._solving.job import Finished, Job
 from spmjax._solving.limits import require_an_end
 from spmjax._solving.plans import Method
-from spmjax._solving.refine import refine
+from spmjax._solving.refine import checked_tolerance, refine
+from spmjax._solving.schedule import checked_step
+from spmjax._tracing import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,14 +37,34 @@ class Request:
     rtol: float
     max_steps: int | None = None
 
+    @classmethod
+    def checked(
+        cls, job: Job, scheme: Scheme | None, dt: float | None, rtol: float, max_steps: int | None
+    ) -> Request:
+        return cls(
+            None if scheme is None else checked_scheme(job.model, scheme, job.reads),
+            None if dt is None else checked_step(dt),
+            checked_tolerance(rtol),
+            None if max_steps is None else checked_count("max_steps", max_steps, 64),
+        )
+
     def method(self, scheme: Scheme, *, is_final: bool) -> Method:
         """What to try first. Given `dt`, a program that cannot be refined estimates nothing."""
-        lean = self.dt is not None and (self.scheme is not None or is_final)
-        estimates: Estimates = "nothing" if lean else "grid"
+        estimates: Estimates = "nothing" if self.dt is not None and is_final else "grid"
         method = Method(scheme, self.dt, self.rtol, estimates, self.max_steps, self.max_steps)
         if method.adapts and not is_final:
             method = method._replace(max_steps=self.max_steps or USUAL_STEPS)
         return method._replace(is_final=is_final, grid_is_free=self.scheme is None)
+
+    @property
+    def whole(self) -> Method | None:
+        """The method, if nothing was left out."""
+        return self.method(self.scheme, is_final=True) if self.scheme and self.dt else None
+
+    def with_room(self, method: Method, steps: float) -> Method:
+        """With a capacity of several times `steps`. Its values are few, as each is compiled."""
+        needed = max(8 ** max(math.ceil(math.log(4 * steps + 1, 8)), 5), method.capacity or 0)
+        return method._replace(capacity=self.max_steps or needed) if method.adapts else method
 
 
 def default_schemes(job: Job) -> list[Scheme]:
@@ -57,10 +77,24 @@ def default_schemes(job: Job) -> list[Scheme]:
     return schemes or [checked_scheme(job.model, None, job.reads)]
 
 
+def traced_scheme(job: Job) -> Scheme:
+    """The one scheme of a run whose numbers are traced, from those of them that are known."""
+    if suitable_schemes(job.model, job.reads):
+        return generous(job.model, checked_scheme(job.model, None, job.reads))
+    unknown = lambda leaf: (
+        np.full(leaf.shape, np.nan).astype(leaf.dtype) if is_traced(leaf) else leaf
+    )
+    with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
+        [grid] = default_schemes(jax.tree.map(unknown, dataclasses.replace(job, key=None)))
+    # The grid of an unbounded axis cannot be widened later.
+    return generous(job.model, widened(job.model, widened(job.model, grid)))
+
+
 def best_run(job: Job, request: Request, first: Scheme | None = None) -> Finished:
     """The run that meets the tolerance, or comes nearest. The search may begin at `first`."""
-    if request.scheme is not None and request.dt is not None:
-        return job.run(request.method(request.scheme, is_final=True))
+    if request.whole:
+        return job.run(request.whole)
+    _ = job.initial_totals  # It raises for a density that has none, before anything is compiled.
     if request.scheme is not None and is_stochastic(request.scheme):
         return job.run(stochastic_method(job, request.scheme, request.rtol))
     schemes = [request.scheme] if request.scheme else default_schemes(job)
@@ -69,97 +103,64 @@ def best_run(job: Job, request: Request, first: Scheme | None = None) -> Finishe
         kind = type(for_populations(first))
         schemes = [first, *schemes[kinds.index(kind) + 1 :]] if kind in kinds else [first]
     method = request.method(schemes[0], is_final=False)
-    search, refusals = searched(job, method, None if request.scheme else schemes[1:]), []
+    search, runs, refusals = searched(job, method, schemes[1:]), [], []
 
-    def attempt(tried: Method) -> Attempt:
+    def attempt(tried: Method) -> Finished | None:
         try:
-            run = job.run(tried)
+            runs.append(job.run(tried))
         except (ModelError, SolverError) as refusal:
             is_step = isinstance(refusal, SolverError) and tried.dt and job.model.environment
             if tried == method and not is_step:  # An implicit environment may allow that step.
                 raise
             refusals.append(refusal)
-            return Attempt(tried, None, math.nan)
-        return Attempt(tried, run, max(free_errors(run, request).values()))
+            return None
+        return runs[-1]
 
-    def finer(_: Method, found: Attempt) -> Method | None:
-        attempts.append(found)
+    def finer(_: Method, run: Finished | None) -> Method | None:
         try:
-            return search.send(found)
+            return search.send(run)
         except StopIteration:
             return None
 
-    attempts: list[Attempt] = []
-    best = refine(attempt, next(search), finer, request.rtol)
-    if math.isnan(best.error):  # The first failure tells most of the model, and least of a scheme.
-        best = next((each for each in attempts if each.run), best)
-    if best.run is None:
+    error = lambda run: run.error if run else math.inf
+    if not (best := refine(attempt, next(search), finer, request.rtol, error)):
         raise refusals[0]
-    if best.status & Status.STEPS and request.max_steps is None:
-        require_an_end(job.times, best.longest_step)
-    return best.run
+    # The first failure tells most of the model, and least of a scheme.
+    best = best if best.solution.ok else runs[0]
+    if request.max_steps is None:
+        require_an_end_of(job, best)
+    return best
 
 
-def free_errors(run: Finished, request: Request) -> dict[str, float]:
-    """The errors of what was left open, by cause. That of the user's own choice is no failing."""
-    assert run.errors is not None and run.diagnosis is not None
-    if not run.solution.ok:
-        return {"step": math.nan}
-    errors = {"step": float(run.diagnosis.step)} if request.dt is None else {}
-    if request.scheme is None:
-        errors["grid"] = math.inf if np.isnan(run.diagnosis.grid) else float(run.diagnosis.grid)
-    return errors
-
-
-def judged(job: Job, request: Request, run: Finished, given: Params) -> tuple[float, str | None]:
+def judged(job: Job, run: Finished, given: Params) -> tuple[float, str | None]:
     """The error that `run` has from rounding and from its start, and a warning if one is due.
 
     `given` are the parameters before they were rounded to the precision of the run.
     """
-    if run.errors is None or run.method.estimates != "grid" or not run.solution.ok:
+    if not (run.causes and run.diagnosis and run.checks and run.solution.ok):
         return 0.0, None
-    rtol, errors = request.rtol, free_errors(run, request)
-    rounding = rounding_error(job, run, given, suspect=max(errors.values()) > rtol)
+    rtol, found = run.method.rtol, run.diagnosis
+    rounding = rounding_error(job, run, given, suspect=run.error > rtol)
     start, name = initial_error(job, run.checks)
-    errors |= {"rounding": rounding, "start": start}
-    if max(errors.values()) <= rtol:
+    errors = {k: float(v) for k, v in run.causes.items()} | {"rounding": rounding, "start": start}
+    if (error := max(errors.values())) <= rtol:
         return max(rounding, start), None
     # Rounding also shows as a grid or a step that never settles, and the step in the grid.
     weights = {"rounding": 10, "step": 2}
     cause = max(errors, key=lambda name: errors[name] * weights.get(name, 1))
-    parts = {"step": run.errors.step, "grid": run.errors.grid}.get(cause, {name: start})
-    where = (
-        ""
-        if cause == "rounding"
-        else f" in {max(parts, key=lambda k: parts[k], default='the grid')}"
-    )
-    shortfall = f"The error is about {max(errors.values()):.1e}{where}, above rtol = {rtol:g}."
-    if not max(errors.values()) < math.inf:
+    step, grid = (f" in {found.quantities[k]}" for k in found.worst)
+    where = {"step": step, "grid": grid, "start": f" in {name}"}.get(cause, "")
+    shortfall = f"The error is about {error:.1e}{where}, above rtol = {rtol:g}."
+    if error == math.inf:
         shortfall = f"The error could not be brought below rtol = {rtol:g}, or even estimated."
-    return max(rounding, start), f"{shortfall} {_explained(cause, run, request)}"
-
-
-def initial_totals(job: Job) -> dict[str, float]:
-    """The total of each initial density, by a quadrature that owes nothing to the grids."""
-    system, totals = System(job.model, job.params), {}
-    for name, population in job.model.populations.items() if job.start is None else ():
-        density = population.initial
-        if population.axes and not isinstance(density, Points) and not is_zero(density):
-            reference = initial_reference(system, name, job.times[0])
-            if reference.error > 0.05 * abs(reference.total):
-                raise ModelError(
-                    f"The initial density of {name!r} has no finite total. Let it fall off "
-                    "along an unbounded axis, and keep a pole such as 1 / x off the axis."
-                )
-            totals[name] = reference.total
-    return totals
+    return max(rounding, start), f"{shortfall} {_explained(cause, run)}"
 
 
 def initial_error(job: Job, checks: InitialChecks) -> tuple[float, str]:
     """How far the scheme's initial totals are off, and which is most."""
     errors = (
         (abs(float(checks.totals[name]) / total - 1), f"the initial total of {name!r}")
-        for name, total in initial_totals(job).items()
+        for name, total in job.initial_totals.items()
         if total
     )
     return max(errors, default=(0.0, ""))
@@ -178,10 +179,10 @@ def stochastic_method(job: Job, scheme: Scheme, rtol: float) -> Method:
             scheme = ImplicitEnvironment(for_populations(scheme))
     dt = float(np.fmin(job.first_step(scheme), job.opened(scheme)[1].accurate_step))
     require_an_end(job.times, dt)
-    if not (smooth and smooth.diagnosis and smooth.solution.ok and smooth.diagnosis.steps):
+    if not (smooth and smooth.diagnosis and smooth.solution.ok and smooth.steps):
         return Method(scheme, min(dt, span / 256 or dt))
     # Random steps cannot be rejected, so all are as short as the shortest, within reason.
-    step = max(float(smooth.diagnosis.extremes[0]), span / float(smooth.diagnosis.steps) / 16)
+    step = max(float(smooth.diagnosis.extremes[0]), span / smooth.steps / 16)
     # Only feedback and forcing are of second order, and a step far below the pace of individuals
     # resolves them. A grid's step is set by its cells, which individuals do not have.
     coupled = job.reads.feedbacks or job.reads.reads_time or job.model.environment
@@ -190,7 +191,7 @@ def stochastic_method(job: Job, scheme: Scheme, rtol: float) -> Method:
     return Method(scheme, min(step * factor, dt))
 
 
-def _explained(cause: str, run: Finished, request: Request) -> str:
+def _explained(cause: str, run: Finished) -> str:
     if cause == "rounding":
         return f"The cause is rounding in float32. {USE_FLOAT64}."
     if cause == "start":
@@ -198,14 +199,14 @@ def _explained(cause: str, run: Finished, request: Request) -> str:
             "The cause is the initial density, which has a feature that the scheme does not "
             "resolve. Put breaks around it, or give those individuals as Points."
         )
-    if cause == "step" and run.diagnosis:
+    if cause == "step":
         return (
-            f"The cause is the step: with {run.diagnosis.steps:.0f} steps the result still depends "
+            f"The cause is the step: with {run.steps:.0f} steps the result still depends "
             "on it. The model may be chaotic, or have a rate that jumps with the environment. Use "
             "a shorter run, or accept the error with a larger rtol."
         )
     remedy = "A finer one would take long; to run it, pass scheme=solution.scheme.refined()"
-    if request.dt is not None:
+    if not run.method.step_is_free:
         remedy = "The given dt may rule out a finer one; leave dt out"
     return (
         f"The cause is the grid of {run.method.scheme!r}, which does not resolve this model. "

@@ -11,12 +11,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from spmjax._errors import warn
-from spmjax._language.dependencies import Dependencies
 from spmjax._language.parameters import Params, as_arrays
 from spmjax._numerics.arrays import ratio
 from spmjax._solving.adaptive.errors import FLOOR, series_scales
 from spmjax._solving.job import Finished, Job
-from spmjax._solving.schedule import Times
 from spmjax._tracing import double_precision
 
 USE_FLOAT64 = (
@@ -28,10 +26,7 @@ _EPS = float(np.finfo(np.float32).eps)
 
 def rounding_error(job: Job, run: Finished, given: Params, *, suspect: bool) -> float:
     """How far `run` is from the same in float64; 0 if rounding cannot amount to its `rtol`."""
-    steps = float(run.diagnosis.steps) if run.diagnosis else 0
-    if job.dtype != np.float32 or not (
-        suspect or may_round(job, run.method.rtol, steps, run.series[0])
-    ):
+    if job.dtype != np.float32 or not (suspect or may_round(job, run, run.series[0])):
         return 0.0
     is_single = lambda leaf: getattr(leaf, "dtype", None) == np.float32
     widened = lambda leaf: np.asarray(leaf, float) if is_single(leaf) else leaf
@@ -46,11 +41,11 @@ def rounding_error(job: Job, run: Finished, given: Params, *, suspect: bool) -> 
         return float(np.nan_to_num(np.max(ratio(changes, scales))))
 
 
-def may_round(job: Job, rtol: float, steps: float, values: PyTree) -> bool:
-    """Whether rounding could amount to `rtol` in a run of so many steps, with such values."""
+def may_round(job: Job, run: Finished, values: PyTree) -> bool:
+    """Whether rounding could amount to the `rtol` of `run`, which has such `values`."""
     if job.dtype != np.float32:
         return False
-    times, populations = job.times, job.model.populations.values()
+    times, steps, populations = job.times, run.steps, job.model.populations.values()
     # A clock or an axis that starts far from zero has few digits left for what happens on it.
     offsets = [
         min(map(abs, bounds)) / (bounds[1] - bounds[0]) * 100
@@ -65,15 +60,14 @@ def may_round(job: Job, rtol: float, steps: float, values: PyTree) -> bool:
     sizes = np.abs(np.concatenate([[0], *map(np.ravel, jax.tree.leaves(values))]))
     # Squares of numbers beyond this range overflow or vanish.
     extreme = np.any((sizes > 1e18) | ((sizes < 1e-18) & (sizes > 0)))
-    return bool(extreme or _EPS * max([steps, *offsets]) > rtol)
+    return bool(extreme or _EPS * max([steps, *offsets]) > run.method.rtol)
 
 
-def warn_of_rounded_times(
-    times: Times, dt: float | None, reads: Dependencies, dtype: np.dtype
-) -> None:
+def warn_of_rounded_times(job: Job, dt: float | None) -> None:
     """For a run whose error is not estimated."""
+    times, dtype = job.times, job.dtype
     spacing = float(np.spacing(np.abs(times).max().astype(dtype)))
-    if reads.reads_time and spacing > min(dt or np.inf, np.ptp(times) / 100 or np.inf):
+    if job.reads.reads_time and spacing > min(dt or np.inf, np.ptp(times) / 100 or np.inf):
         remedy = f" Or: {USE_FLOAT64}." if dtype == np.float32 else ""
         warn(
             f"In {dtype}, times near {np.abs(times).max():.7g} are {spacing:.2g} apart, so the "

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Sequence
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 
@@ -31,158 +31,127 @@ _CHEAP = 1e8
 USUAL_STEPS = 2**18
 
 
-class Attempt(NamedTuple):
-    """A run, with the part of its error that can be chosen.
-
-    Attributes:
-        run: None if the scheme refused the model at the start.
-        error: NaN if the run failed.
-    """
-
-    method: Method
-    run: Finished | None
-    error: float
-
-    @property
-    def status(self) -> int:
-        return Status.GROWTH if self.run is None else int(self.run.solution.status)
-
-    @property
-    def steps(self) -> float:
-        return float(self.run.diagnosis.steps) if self.run and self.run.diagnosis else 0.0
-
-    @property
-    def longest_step(self) -> float:
-        return float(self.run.diagnosis.extremes[1]) if self.run and self.run.diagnosis else 0.0
-
-    @property
-    def rank(self) -> float:
-        return math.inf if math.isnan(self.error) else self.error
+T = TypeVar("T")
+# It yields each method to try, and is sent the run; None if the scheme refused the model.
+Search = Generator[Method, Finished | None, T]
 
 
-# It yields each method to try, is sent how that went, and returns its best attempt.
-Search = Generator[Method, Attempt, Attempt]
-
-
-def searched(job: Job, first: Method, others: Sequence[Scheme] | None) -> Search:
-    """From `first` on. Unless `others` is None, the scheme and its grid are free."""
-    rivals: list[Attempt] = []
-    for scheme in first.scheme, *(others or ()):
-        best = yield from _stable(job, first._replace(scheme=scheme))
-        if (
-            best.run
-            and not best.run.solution.ok
-            and not best.status & (CURABLE | Status.STEPS | Status.GROWTH)
-        ):
-            return best  # No other scheme would mend it.
-        if (
-            best.run
-            and best.status & Status.STEPS
-            and isinstance(scheme, Cohort)
-            and all(p.axes for p in job.model.populations.values())
-        ):
-            # Only a compartment that empties very fast takes fewer steps on a grid.
-            require_an_end(job.times, best.longest_step)
-        if others is not None:
-            even = best
+def searched(job: Job, first: Method, others: Sequence[Scheme]) -> Search[None]:
+    """From `first` on. If the grid is free, the `others` have their turn too."""
+    rivals, even = [], None
+    for scheme in first.scheme, *others:
+        if not (best := (even := (yield from _stable(job, first._replace(scheme=scheme))))):
+            continue
+        if not best.solution.ok and not _has(best, CURABLE | Status.STEPS | Status.GROWTH):
+            return  # No other scheme would mend it.
+        # Only a compartment that empties very fast takes fewer steps on a grid.
+        if isinstance(scheme, Cohort) and all(p.axes for p in job.model.populations.values()):
+            require_an_end_of(job, best)
+        if first.grid_is_free:
             best = yield from _respaced(job, (yield from _wide_enough(job, best)))
             best = yield from _refined(job, best, _CHEAP)
         rivals.append(best)
-    if others is not None and first.dt is None and even.run and even.run.solution.ok:
-        method = whole_cell_steps(job, even.run)
+    if first.grid_is_free and first.dt is None and even and even.solution.ok:
+        method = whole_cell_steps(job, even)
+        steps = np.ptp(job.times) / method.dt if method and method.dt else math.inf
         if (
             method
-            and method.dt
-            and np.ptp(job.times) / method.dt * work_of(job.model, method.scheme) < _CHEAP
+            and steps * work_of(job.model, method.scheme) < _CHEAP
+            and (run := (yield method))
         ):
-            rivals.append((yield from _refined(job, (yield method), _CHEAP)))
-    best = min(rivals, key=lambda each: each.rank)
-    if best.status & Status.STEPS and first.max_steps == USUAL_STEPS:
-        best = yield best.method._replace(max_steps=MOST_DEFAULT_STEPS)
-    if others is None:
-        return best
+            rivals.append((yield from _refined(job, run, _CHEAP)))
+    best = min(rivals, key=_error, default=None)
+    if best and _has(best, Status.STEPS) and first.max_steps == USUAL_STEPS:
+        rivals = [(yield best.method._replace(max_steps=MOST_DEFAULT_STEPS)) or best]
     # A second-order run needs work in proportion to its error. Above a half that says little.
-    rivals = [best] if best.method.max_steps != first.max_steps else rivals
-    for rival in sorted(rivals, key=lambda each: (each.rank > 0.5, each.rank * each.steps)):
+    work = lambda run: (_error(run) > 0.5, _error(run) * run.steps)
+    for rival in sorted(rivals, key=work) if first.grid_is_free else ():
         yield from _refined(job, rival, MOST_WORK)
-    return best
 
 
-def _stable(job: Job, method: Method) -> Search:
+def require_an_end_of(job: Job, run: Finished) -> None:
+    """Raises if `run` ran out of steps, and no number within reason would do."""
+    if run.diagnosis and _has(run, Status.STEPS):
+        require_an_end(job.times, float(run.diagnosis.extremes[1]))
+
+
+def _error(run: Finished | None) -> float:
+    return float(run.errors) if run else math.inf
+
+
+def _has(run: Finished, bits: int) -> bool:
+    return bool(int(run.solution.status) & bits)
+
+
+def _stable(job: Job, method: Method) -> Search[Finished | None]:
     """The run, with the environment stepped implicitly if it fails otherwise."""
     found = yield method
     # A step past zero may show only as the root or logarithm of a negative number.
-    suspect = found.run is None or found.status & (Status.STIFF | Status.NON_FINITE)
+    suspect = found is None or _has(found, Status.STIFF | Status.NON_FINITE)
     if suspect and job.model.environment and not isinstance(method.scheme, ImplicitEnvironment):
         other = yield method._replace(scheme=ImplicitEnvironment(method.scheme))
-        return min(found, other, key=lambda each: each.rank)
+        return min(found, other, key=_error)
     return found
 
 
-def _wide_enough(job: Job, best: Attempt) -> Search:
+def _wide_enough(job: Job, best: Finished) -> Search[Finished]:
     """Widens the grid of an unbounded axis until the individuals stay within it."""
     for _ in range(12):
-        if not (best.run and best.run.errors and best.run.errors.open_end > best.method.rtol / 3):
+        if not (best.diagnosis and best.diagnosis.open_end > best.method.rtol / 3):
             break
-        best = yield _with_grid(best.method, widened(job.model, best.method.scheme))
+        best = (yield _with_grid(best.method, widened(job.model, best.method.scheme))) or best
     return best
 
 
-def _respaced(job: Job, best: Attempt) -> Search:
+def _respaced(job: Job, best: Finished) -> Search[Finished]:
     """The best of the grids that have as many cells, placed where they are needed."""
     tried = {for_populations(best.method.scheme)}
-    while best.run and len(tried) < 6:
+    while len(tried) < 6:
         if _doublings(best) < 3 and _is_affordable(job, best, _doublings(best), _CHEAP):
             break
-        scheme = next((each for each in respaced(best.run) if each not in tried), None)
+        scheme = next((each for each in respaced(best) if each not in tried), None)
         if scheme is None:
             break
         tried.add(scheme)
-        other = yield _with_grid(best.method, scheme)
+        if not (other := (yield _with_grid(best.method, scheme))):
+            continue
+        old, new, steps = _error(best), _error(other), other.steps / (best.steps or 1)
         # While both are far off, the estimates say little, and the closer fit is the better.
-        is_closer = 0.1 < best.rank <= other.rank < math.inf and (
-            best.rank > 0.5 or other.steps < 4 * best.steps
-        )
+        is_closer = 0.1 < old <= new < math.inf and (old > 0.5 or steps < 4)
         # The work still to come is in proportion to the error and to the steps.
-        if is_closer or other.rank * max(min(other.steps / (best.steps or 1), 4), 1) < best.rank:
+        if is_closer or new * np.clip(steps, 1, 4) < old:
             best = other
     return best
 
 
-def _refined(job: Job, best: Attempt, budget: float) -> Search:
+def _refined(job: Job, best: Finished, budget: float) -> Search[Finished]:
     """Doubles the grid while that is within `budget`, and may lead to the tolerance."""
     order = 2.0
-    while best.run and best.run.shapes and best.rank < math.inf:
+    while best.shapes and best.diagnosis and (error := _error(best)) < math.inf:
         # A chaotic run is not worth a finer grid. Merging cohorts does leave a little noise.
-        if best.run.diagnosis and best.run.diagnosis.step > max(
-            20 * best.method.rtol, best.rank / 2
-        ):
+        if best.diagnosis.step > max(20 * best.method.rtol, error / 2):
             break
         needed = _doublings(best, order)
-        if (
-            budget > _CHEAP
-            and best.rank < 0.5
-            and not _is_affordable(job, best, needed - 1, budget)
-        ):
+        if budget > _CHEAP and error < 0.5 and not _is_affordable(job, best, needed - 1, budget):
             break
         # Every grid is compiled apart, so those that would not be fine enough are skipped.
         counts = [k for k in range(1, min(needed, 3) + 1) if _is_affordable(job, best, k, budget)]
         if not counts:
             break
         finer = yield _doubled(best, counts[-1])
-        if finer.rank == math.inf:
+        if not finer or _error(finer) == math.inf:
             break
-        order = float(np.clip(math.log2(best.rank / finer.rank) / counts[-1], 0.5, 2))
+        order = float(np.clip(math.log2(error / _error(finer)) / counts[-1], 0.5, 2))
         best = finer
     return best
 
 
-def _doublings(best: Attempt, order: float = 2) -> int:
+def _doublings(best: Finished, order: float = 2) -> int:
     """How many are likely to be enough."""
-    return max(math.ceil(math.log2(min(1.1 * best.rank / best.method.rtol, 1e9)) / order), 1)
+    return max(math.ceil(math.log2(min(1.1 * _error(best) / best.method.rtol, 1e9)) / order), 1)
 
 
-def _doubled(best: Attempt, times: int) -> Method:
+def _doubled(best: Finished, times: int) -> Method:
     method = best.method
     for _ in range(times):
         dt = method.dt / 2 if method.whole_cells and method.dt else method.dt
@@ -190,9 +159,9 @@ def _doubled(best: Attempt, times: int) -> Method:
     return method
 
 
-def _is_affordable(job: Job, best: Attempt, doublings: int, budget: float) -> bool:
+def _is_affordable(job: Job, best: Finished, doublings: int, budget: float) -> bool:
     """Whether so fine a run is within `budget`, if its steps shrink with its cells."""
-    if best.rank == math.inf or doublings > 8:
+    if _error(best) == math.inf or doublings > 8:
         return False
     scheme, steps = _doubled(best, doublings).scheme, max(best.steps, len(job.times))
     steps *= 2**doublings if best.method.adapts or best.method.whole_cells else 1

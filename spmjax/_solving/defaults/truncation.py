@@ -75,32 +75,27 @@ def _states_seen(system: System, name: str, axis: int, times: Floats) -> Floats:
     elif isinstance(population.initial, Points) and (points := system.points(name, c)):
         seen.append(np.asarray(points[0][axis]))
     elif not is_zero(population.initial):
-        seen.append(initial_reference(system, name, times[0]).quantiles(axis, [_TAIL, 1 - _TAIL]))
+        reference = initial_reference(system, name, times[0])
+        seen.append(reference.quantiles(axis, [_TAIL, 1 - _TAIL] if reference.total else []))
     for flow in system.model.records:
         if flow.target == name and not flow.is_spread and not flow.reads_source:
             seen.append(np.ravel(system.landings(flow, (), c)[0][0][axis]))
     states = np.concatenate(seen)
     if len(np.unique(states[np.isfinite(states)])) < 2:
         here = next(iter(states[np.isfinite(states)]), 0.0)
-        x = tuple(
-            np.full(
-                (1,) * len(population.axes), b[0] if math.isfinite(b[0]) else here, system.dtype
-            )
-            for b in population.axes.values()
-        )
+        lowers = (lower if math.isfinite(lower) else here for lower, _ in population.axes.values())
+        x = tuple(np.full((1,) * len(population.axes), each, system.dtype) for each in lowers)
         growth, spread = (
             np.ravel(f(name, x, c)[axis])[0] for f in (system.growth, system.diffusion)
         )
         reach = abs(growth) * np.ptp(times) / 4 + np.sqrt(abs(spread) * np.ptp(times))
-        states = np.array([here - reach, here + reach])
+        states = np.array([here - reach, here, here + reach])
     return states
 
 
 def _range(bounds: tuple[float, float], seen: Floats) -> tuple[float, float]:
-    least, most = (seen.min(), seen.max()) if len(seen) else (0.0, 0.0)
+    least, most = seen.min(), seen.max()
     # With nothing to go by, any width serves as a first try.
     margin = (most - least) / 2 or abs(most) or 1.0
-    lower, upper = bounds
-    return lower if math.isfinite(lower) else least - margin, upper if math.isfinite(
-        upper
-    ) else most + margin
+    lower, upper = np.where(np.isfinite(bounds), bounds, (least - margin, most + margin))
+    return lower, upper
