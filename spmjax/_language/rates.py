@@ -111,8 +111,6 @@ def checked_times(times: Times | None, label: str) -> Times | None:
             f"The times of {label} must be a list of finite numbers, f(c) or Every(period, "
             f"first), not {times!r}."
         )
-    if len(set(map(float, numbers))) < len(numbers):
-        raise ModelError(f"The times of {label} list one time twice. Give each time once.")
     return tuple(listed)
 
 

@@ -46,7 +46,6 @@ def test_large_integer_arrays_are_numbers_and_small_ones_stay_indices():
     ("declare", "message"),
     [
         (lambda: spm.Removal("all", 1.5, times=[1]), "share that is taken"),
-        (lambda: spm.Birth("all", 1, times=[1, 1]), "twice"),
         (lambda: spm.Birth("all", 1, times="spring"), "list of finite numbers"),
         (lambda: spm.Every(0), "above 0"),
         (lambda: spm.Spread(0.5), "density"),

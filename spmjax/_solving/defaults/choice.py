@@ -86,8 +86,8 @@ def traced_scheme(job: Job) -> Scheme:
     )
     with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
         [grid] = default_schemes(jax.tree.map(unknown, dataclasses.replace(job, key=None)))
-    # The grid of an unbounded axis cannot be widened later.
-    return generous(job.model, widened(job.model, widened(job.model, grid)))
+    # It cannot be mended later, so it is nearly geometric from a 24th to 10 times the known range.
+    return generous(job.model, widened(job.model, grid, 10, 24))
 
 
 def best_run(job: Job, request: Request, first: Scheme | None = None) -> Finished:

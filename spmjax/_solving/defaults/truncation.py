@@ -33,28 +33,33 @@ def truncated_grid(system: System, times: Floats) -> FiniteVolume | None:
             if not math.isfinite(bounds[1] - bounds[0]):
                 seen = _states_seen(system, name, k, times)
                 least, most = _range(bounds, seen[np.isfinite(seen)])
-                cells[name, axis] = _stretched(bounds, np.linspace(least, most, count + 1), 1)
+                cells[name, axis] = _stretched(bounds, np.linspace(least, most, count + 1), 1, 1)
     scheme = FiniteVolume(cells)
     return scheme if scheme.handles(model) else None
 
 
-def widened(model: Model, scheme: Scheme) -> FiniteVolume:
-    """The grid of `scheme` with as many cells, reaching six times as far on unbounded sides."""
+def widened(model: Model, scheme: Scheme, factor: float = 6, closer: float = 1) -> FiniteVolume:
+    """The grid of `scheme` with as many cells, reaching `factor` times as far on unbounded sides.
+
+    Its innermost cells are made about `closer` times as narrow.
+    """
     grid, cells = for_populations(scheme), {}
     assert isinstance(grid, FiniteVolume)
     for name, population in model.populations.items():
         for axis, bounds in population.axes.items():
             own = setting_for(grid.cells, model, name, axis)
             is_open = not math.isfinite(bounds[1] - bounds[0])
-            cells[name, axis] = _stretched(bounds, np.array(own), 6) if is_open else own
+            cells[name, axis] = (
+                _stretched(bounds, np.array(own), factor, closer) if is_open else own
+            )
     return FiniteVolume(cells)
 
 
-def _stretched(bounds: tuple[float, float], edges: Floats, factor: float) -> Floats:
+def _stretched(bounds: tuple[float, float], edges: Floats, factor: float, closer: float) -> Floats:
     """As many edges, `factor` times as far out. They part as sinh does, and stay close within."""
     sides = np.array([-float(math.isinf(bounds[0])), float(math.isinf(bounds[1]))])
     reach = np.ptp(edges) / np.ptp(sides)
-    origin, narrowest = edges[0] - sides[0] * reach, np.diff(edges).min()
+    origin, narrowest = edges[0] - sides[0] * reach, np.diff(edges).min() / closer
     # The first cells grow a little with the reach, or the last ones would be far too wide.
     ratio = max(factor * reach / (narrowest * (len(edges) - 1) / np.ptp(sides)), 1)
     steepness = np.arcsinh(ratio)
