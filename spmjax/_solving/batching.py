@@ -7,17 +7,20 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from spmjax._numerics.kernels import recomputed
 from spmjax._progress import progress_bar
 from spmjax._results.checkpoint import PARTS, Checkpoint
 from spmjax._tracing import compiled, on_cpu, with_present_settings, yields_tracers
+
+# The result of one member, from what all share and from its own row.
+Member = Callable[[PyTree, PyTree], PyTree]
 
 # Numbers of state in a block on a CPU: enough to hide the cost of each operation, and few enough
 # to stay in cache. An accelerator wants all that it can hold.
@@ -33,14 +36,14 @@ _MOST_BYTES_ON_DEVICE = 2**30
 
 
 def map_members(
-    function: Callable[[Any, Any], Any],
-    shared: Any,
-    rows: Any,
+    function: Member,
+    shared: PyTree,
+    rows: PyTree,
     *,
     size: int,
     progress: bool | None = None,
     checkpoint: Checkpoint | None = None,
-) -> Any:
+) -> PyTree:
     """Stacks `function(shared, row)` over the leading axis of `rows`.
 
     Args:
@@ -69,7 +72,7 @@ def map_members(
     if not traced:
         rows = jax.tree.map(np.asarray, rows)
 
-    def compute(first: int) -> Any:
+    def compute(first: int) -> PyTree:
         # The last chunk is padded with its last member, so that all have one compiled shape.
         index = np.minimum(np.arange(first, first + chunk), members - 1)
         return run(shared, jax.tree.map(lambda leaf: leaf[index], rows))
@@ -86,14 +89,14 @@ def map_members(
 class _Recomputed:
     """Reverse mode would otherwise hold the stored states of all blocks at once."""
 
-    function: Callable[[Any, Any], Any]
+    function: Member
 
-    def __call__(self, shared: Any, row: Any) -> Any:
+    def __call__(self, shared: PyTree, row: PyTree) -> PyTree:
         return recomputed(self.function)(shared, row)
 
 
 def block_size(
-    function: Callable[[Any, Any], Any], shared: Any, rows: Any, size: int, *, traced: bool = False
+    function: Member, shared: PyTree, rows: PyTree, size: int, *, traced: bool = False
 ) -> int:
     """The most members to run at a time on one core or accelerator."""
     block = max(_BLOCK_NUMBERS["cpu" if on_cpu() else "accelerator"] // max(size, 1), 1)
@@ -106,9 +109,7 @@ def block_size(
     return fitting_block(function, shared, rows, block, _MEMORY_SHARE * memory)
 
 
-def fitting_block(
-    function: Callable[[Any, Any], Any], shared: Any, rows: Any, block: int, memory: float
-) -> int:
+def fitting_block(function: Member, shared: PyTree, rows: PyTree, block: int, memory: float) -> int:
     """The most members, up to `block`, whose compiled program needs at most `memory` bytes.
 
     The state alone says too little: a dense landing matrix or many saved times may be far larger.
@@ -123,14 +124,14 @@ def fitting_block(
     return block
 
 
-def block_memory(function: Callable[[Any, Any], Any], shared: Any, rows: Any, block: int) -> int:
+def block_memory(function: Member, shared: PyTree, rows: PyTree, block: int) -> int:
     """The bytes of work space, inputs and results that a block of members needs."""
-    use: Any = block_program(function, shared, rows, block).memory_analysis()
+    use: PyTree = block_program(function, shared, rows, block).memory_analysis()
     return use.temp_size_in_bytes + use.output_size_in_bytes + use.argument_size_in_bytes
 
 
 def block_program(
-    function: Callable[[Any, Any], Any], shared: Any, rows: Any, block: int
+    function: Member, shared: PyTree, rows: PyTree, block: int
 ) -> jax.stages.Compiled:
     """`function` for a block of members, compiled for the device that holds `rows`."""
     shape = lambda leaf: jax.ShapeDtypeStruct(
@@ -142,7 +143,7 @@ def block_program(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run_block(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
+def _run_block(function: Member, shared: PyTree, rows: PyTree) -> PyTree:
     return jax.vmap(function, (None, 0))(shared, rows)
 
 
@@ -167,8 +168,10 @@ def _mesh() -> Mesh:
 
 
 @functools.partial(compiled, static=(0, 1, 2))
-def _run_chunk(function: Any, block: int, mesh: Mesh | None, shared: Any, rows: Any) -> Any:
-    def local(shared: Any, rows: Any) -> Any:
+def _run_chunk(
+    function: Member, block: int, mesh: Mesh | None, shared: PyTree, rows: PyTree
+) -> PyTree:
+    def local(shared: PyTree, rows: PyTree) -> PyTree:
         member = functools.partial(function, shared)
         return jax.lax.map(member, rows, batch_size=block if block > 1 else None)
 
@@ -182,7 +185,7 @@ def _run_chunk(function: Any, block: int, mesh: Mesh | None, shared: Any, rows: 
     return jax.lax.with_sharding_constraint(sharded(shared, rows), NamedSharding(mesh, whole))
 
 
-def _chunks(compute: Callable[[int], Any], starts: range, threads: int) -> Iterator[Any]:
+def _chunks(compute: Callable[[int], PyTree], starts: range, threads: int) -> Iterator[PyTree]:
     if threads == 1 or len(starts) == 1:
         yield from map(compute, starts)
         return
@@ -194,7 +197,7 @@ def _chunks(compute: Callable[[int], Any], starts: range, threads: int) -> Itera
         pool.shutdown(cancel_futures=True)
 
 
-def _collected(chunks: Iterator[Any], members: int, progress: bool | None) -> Any:
+def _collected(chunks: Iterator[PyTree], members: int, progress: bool | None) -> PyTree:
     stores, done = None, 0
     with progress_bar(members, "members", progress) as bar:
         for chunk in chunks:

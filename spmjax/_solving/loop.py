@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from spmjax._errors import SolverError
 from spmjax._fingerprint import keyed
@@ -29,9 +30,9 @@ from spmjax._solving.start import Start, pulse_labels
 from spmjax._solving.stepper import Run, first_shapes
 from spmjax._tracing import on_cpu
 
-Save = str | Callable[[Snapshot], Any] | None
+Save = str | Callable[[Snapshot], PyTree] | None
 # The fields of a Solution that hold something for each time.
-Series = dict[str, Any]
+Series = dict[str, PyTree]
 
 SERIES = "env", "integrals", "lost", "_totals", "_removed", "_distributions"
 # Up to this many numbers, reverse mode stores the state of every step, and runs no block again.
@@ -42,7 +43,7 @@ class _Timed(Protocol):
     @property
     def t(self) -> jax.Array: ...
 
-    def replace(self, **changes: Any) -> Self: ...
+    def replace(self, **changes: PyTree) -> Self: ...
 
 
 S = TypeVar("S", bound=_Timed)
@@ -126,7 +127,7 @@ class Simulation:
             now = dataclasses.replace(now, _distributions={})
         return {"saved": None} | {name: getattr(now, name) for name in SERIES}
 
-    def outcome(self, run: Run, state: State) -> dict[str, Any]:
+    def outcome(self, run: Run, state: State) -> Series:
         """The fields of a Solution that come from the last state."""
         extinct = run.dynamics.extinct_at(state)
         return {"status": state.status, "failed_at": state.failed_at, "extinct_at": extinct}
@@ -135,12 +136,12 @@ class Simulation:
         """Whether each pulse acts at the last time."""
         if plan.firing is None:
             return {}
-        last: Any = plan.firing & (plan.ends == plan.ends[-1])[:, None]
+        last: PyTree = plan.firing & (plan.ends == plan.ends[-1])[:, None]
         return dict(zip(pulse_labels(self.model), last.any(0), strict=True))
 
-    def solution(self, fields: dict[str, Any], plan: Schedule) -> Solution:
+    def solution(self, fields: Series, plan: Schedule) -> Solution:
         fired = self.fired(plan)
-        later: dict[str, Any] = dict.fromkeys(("ts", "_dt", "error"))
+        later: Series = dict.fromkeys(("ts", "_dt", "error"))
         return Solution(**fields, **later, model=self.model, scheme=self.scheme, _fired=fired)
 
 
