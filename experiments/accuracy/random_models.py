@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import spmjax as spm
+from experiments.accuracy.further_answers import FURTHER
 from experiments.accuracy.known_answers import PLAIN, SIZE_UNITS, between, true_error
 from experiments.accuracy.mixed_answers import MIXED
 
@@ -121,12 +122,16 @@ def main():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--traced", action="store_true")
     parser.add_argument("--size", type=float, help="one unit of size, which compiles far less")
+    parser.add_argument("--further", action="store_true", help="add kinds that it was not tuned on")
     options = parser.parse_args()
+    families = FAMILIES + FURTHER * options.further
     jax.config.update("jax_enable_x64", True)
     outcomes = []
     for k in range(options.count):
         seed = options.first + k * options.every
-        found = (traced_outcome if options.traced else outcome)(seed, size=options.size)
+        found = (traced_outcome if options.traced else outcome)(
+            seed, families=families, size=options.size
+        )
         outcomes.append(found)
         marks = "WRONG " * found.is_silently_wrong + "UNDERESTIMATED " * found.is_underestimated
         print(

@@ -136,7 +136,7 @@ class Simulation:
         """Whether each pulse acts at the last time."""
         if plan.firing is None:
             return {}
-        last: PyTree = plan.firing & (plan.ends == plan.ends[-1])[:, None]
+        last: Any = plan.firing & (plan.ends == plan.ends[-1])[:, None]
         return dict(zip(pulse_labels(self.model), last.any(0), strict=True))
 
     def solution(self, fields: Series, plan: Schedule) -> Solution:
