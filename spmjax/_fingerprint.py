@@ -8,6 +8,7 @@ constants. A notebook cell that is run again then compiles nothing, and a change
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
@@ -109,6 +110,10 @@ def digest(inputs: object, *, into_functions: bool = True) -> str:
     return running.hexdigest()
 
 
+# Saved fits and checkpoints hold digests made with these names, which NumPy is slow to give.
+_dtype_name = functools.cache(str)
+
+
 def _pieces(value: Any, into_functions: bool) -> Iterator[bytes]:
     if isinstance(value, jax.core.Tracer) or (callable(value) and not into_functions):
         yield b"function"
@@ -120,7 +125,7 @@ def _pieces(value: Any, into_functions: bool) -> Iterator[bytes]:
         yield repr(value).encode()
     elif isinstance(value, int | float) or hasattr(value, "__array__"):
         array = np.asarray(value)
-        yield f"{array.dtype.str} {array.shape}".encode()
+        yield f"{_dtype_name(array.dtype)} {array.shape}".encode()
         yield repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
     else:
         if isinstance(value, Mapping):
