@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
+from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.parameters import CAPTURED, STRUCTURE, as_given, as_mapping, unwrapped
+from spmjax._language.parameters import (
+    CAPTURED,
+    STRUCTURE,
+    as_given,
+    as_mapping,
+    unwrapped,
+    updated,
+)
 
 
 class MissingName(ModelError, KeyError):
@@ -110,3 +119,10 @@ class Context:
 def names_read(c: Context) -> frozenset[str]:
     """What has been read from `c` so far: "t", "p.mu", "env.food", "integrals.area"."""
     return frozenset(c._reads)
+
+
+def with_parameters(c: Context, changes: Mapping[str, ArrayLike]) -> Context:
+    """`c` with other values for some parameters, by dotted name. What it reads, `c` has read."""
+    changed = copy.copy(c)
+    changed.p = _Scope(updated(c.p._values, changes), "parameter", "p", c._reads)
+    return changed

@@ -7,18 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.context import Context
-from spmjax._language.listings import Periodic
-from spmjax._language.model import pulses
 from spmjax._language.records import FlowRecord
-from spmjax._language.system import System
+from spmjax._language.system import Periodic, System
 from spmjax._numerics.arrays import mesh, midpoints
 from spmjax._numerics.quadrature import covering_edges
-
-# The midpoint rule in an angle, whose nodes crowd towards a density's singular ends.
-_ANGLES = (np.arange(512) + 0.5) * np.pi / 1024
-_SHARES, _WEIGHTS = np.sin(_ANGLES) ** 2, np.sin(2 * _ANGLES)
-# Daughters may add up to this share of their mother, which allows for that rule's error.
-_EXCESS = 1.01
 
 
 def model_faults(system: System, c: Context) -> dict[str, jax.Array]:
@@ -27,7 +19,7 @@ def model_faults(system: System, c: Context) -> dict[str, jax.Array]:
     for flow in system.model.records:
         if callable(flow.fraction):
             found |= _division_faults(system, flow, c)
-    for flow in pulses(system.model):
+    for flow in system.pulses:
         times = system.pulse_times(flow)
         if isinstance(times, Periodic):
             found[f"The period of {flow.label} must be above 0."] = ~jnp.asarray(times.period > 0)
@@ -47,12 +39,15 @@ def _division_faults(system: System, flow: FlowRecord, c: Context) -> dict[str, 
     label = f"The fraction of {flow.label}"
     found: dict[str, jax.Array] = {}
     if flow.has_random_shares:
-        shares, weights = _SHARES.astype(system.dtype), _WEIGHTS.astype(system.dtype)
+        # The midpoint rule in an angle, whose nodes crowd towards a density's singular ends. The
+        # last is left out, since float32 may round it to 1.
+        angles = (np.arange(511) + 0.5) * np.pi / 1024
+        shares, weights = np.array([np.sin(angles) ** 2, np.sin(2 * angles)], system.dtype)
         # A density that depends on the mother is refused only if it suits none of these.
         spans = system.model.populations[flow.source].axes.values()
         edges = [covering_edges(span, system.dtype, even=8, per_decade=0.2) for span in spans]
-        *mothers, q = mesh([*map(midpoints, edges), shares[:-1]])
-        density = system.share_density(flow, q, tuple(mothers), c) * weights[:-1]
+        *mothers, q = mesh([*map(midpoints, edges), shares])
+        density = system.share_density(flow, q, tuple(mothers), c) * weights
         share = jnp.nanmin(jnp.sum(density * q, -1) / jnp.sum(density, -1))
     else:
         share = jnp.asarray(system.shares(flow, c)[0][0])
@@ -62,5 +57,6 @@ def _division_faults(system: System, flow: FlowRecord, c: Context) -> dict[str, 
             f"{label} makes {flow.copies} daughters more than their mother, so mass would grow. "
             f"Their mean share must be at most 1/{flow.copies}."
         )
-        found[message] = flow.copies * share > (_EXCESS if flow.has_random_shares else 1 + 1e-6)
+        error = 0.01 if flow.has_random_shares else 1e-6  # That of the rule, or of rounding.
+        found[message] = flow.copies * share > 1 + error
     return found

@@ -34,6 +34,10 @@ class Flow(abc.ABC):
 
     name: str | None
 
+    def __post_init__(self) -> None:
+        if hasattr(self, "times"):
+            object.__setattr__(self, "times", checked_times(self.times, describe(self)))
+
     @abc.abstractmethod
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
         """Its record in a model whose populations have these axes."""
@@ -61,9 +65,6 @@ class Birth(Flow):
     times: Times | None = None
     name: str | None = None
 
-    def __post_init__(self) -> None:
-        _check_times(self)
-
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
         of_parent = any(takes(part, 2) for part in parts_of(self.at))
         landing = _placed(axes, self.to or self.source, self.at, reads_source=of_parent)
@@ -89,9 +90,6 @@ class Inflow(Flow):
     at: Place | None = None
     times: Times | None = None
     name: str | None = None
-
-    def __post_init__(self) -> None:
-        _check_times(self)
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
         if callable(self.rate) and takes(self.rate, 2) and _axes_of(axes, self.to):
@@ -127,7 +125,7 @@ class Jump(Flow):
     name: str | None = None
 
     def __post_init__(self) -> None:
-        _check_times(self)
+        super().__post_init__()
         _check_share(self)
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
@@ -169,7 +167,7 @@ class Division(Flow):
     land: Place | None = None
 
     def __post_init__(self) -> None:
-        _check_times(self)
+        super().__post_init__()
         _check_share(self)
         keep = (self.keep,) if isinstance(self.keep, str) else tuple(self.keep)
         object.__setattr__(self, "keep", keep)
@@ -263,7 +261,7 @@ class Removal(Flow):
     name: str | None = None
 
     def __post_init__(self) -> None:
-        _check_times(self)
+        super().__post_init__()
         _check_share(self)
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
@@ -290,7 +288,7 @@ class Reset(Flow):
     def __post_init__(self) -> None:
         if self.times is None:
             raise ModelError(f"{describe(self)} is a pulse, so it needs times.")
-        _check_times(self)
+        super().__post_init__()
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
         return FlowRecord("", self.value, False, None, self.times, variable=self.variable)
@@ -382,10 +380,6 @@ def _in_both(
     """For each of the source's axes `names` that the target has too, its position in both."""
     places = {name: _position(axes, source, name) for name in names}
     return tuple((places[name], k) for k, name in enumerate(_axes_of(axes, to)) if name in places)
-
-
-def _check_times(flow: Birth | Inflow | Jump | Division | Removal | Reset) -> None:
-    object.__setattr__(flow, "times", checked_times(flow.times, describe(flow)))
 
 
 def _check_share(flow: Jump | Division | Removal) -> None:

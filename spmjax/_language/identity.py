@@ -11,7 +11,7 @@ import jax
 
 from spmjax._fingerprint import fingerprint
 from spmjax._language.context import Context
-from spmjax._language.dependencies import all_values
+from spmjax._language.listings import all_values
 from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import CAPTURED, Params, as_arrays, as_mapping
 from spmjax._language.system import System

@@ -20,11 +20,6 @@ from spmjax._numerics.arrays import Array, pytree, rounding, static
 from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import needed, stored
 
-# The places, relative to a reader's own, of the spans that may reach across it.
-_NEIGHBOURS = np.arange(-2, 2, dtype=np.int32)
-# With no more readers or spans than this, all pairs cost less than a search.
-_FEW = 4
-
 
 class Quadrature(NamedTuple):
     """A population, or a part of it, as weighted points.
@@ -92,14 +87,14 @@ class RunningSum:
 
     def beyond(self, x: jax.Array) -> jax.Array:
         """The amount that lies above each `x`."""
-        if min(x.size, self.spans.shape[1]) <= _FEW:
+        if min(x.size, self.spans.shape[1]) <= 4:  # All pairs then cost less than a search.
             return _above(x[..., None], *self.spans).sum(-1)
         return stored(lambda: self._looked_up(x))
 
     def _looked_up(self, x: jax.Array) -> jax.Array:
         count = self.spans.shape[1]
         first = jnp.searchsorted(self.spans[0], x + rounding(x), "right")
-        near = first[..., None] + _NEIGHBOURS
+        near = first[..., None] + np.arange(-2, 2, dtype=np.int32)  # These may reach across `x`.
         shares = _above(x[..., None], *self.spans[:, jnp.clip(near, 0, count - 1)])
         far = self.onward[jnp.minimum(near[..., -1] + 1, count)]
         return far + jnp.where((near >= 0) & (near < count), shares, 0).sum(-1)

@@ -1,67 +1,101 @@
-"""Reads what a model gives as lists: the times of pulses, and initial `Points`."""
+"""The one list of a model's functions, from which its identity, its reads and its graph come."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spmjax._checks import checked_array
 from spmjax._errors import ModelError
-from spmjax._language.context import Context, NotConstant
-from spmjax._language.evaluation import Coordinates, call, shaped
-from spmjax._language.rates import Every, Points, Times
-from spmjax._numerics.arrays import Array
+from spmjax._language.context import Context
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.records import FlowRecord
+from spmjax._language.system import System
+from spmjax._numerics.arrays import Array, mesh
 
 
-class Periodic(NamedTuple):
-    """The values of an `Every`."""
+class Listing(NamedTuple):
+    """The values of the functions that may depend on the state or on time.
 
-    period: Array
-    first: Array
+    Attributes:
+        continuous: By population, the rates, weights and landings that act all the time, with
+            mortality first. Those of the environment and of inflows are under "".
+        pulsed: The same for pulses.
+        initial: By population, the initial density.
+        environment: By variable, its initial value, its rate and its value after the pulses.
+    """
 
-
-def read_times(
-    times: Times | None, c: Context, label: str, dtype: np.dtype
-) -> Periodic | np.ndarray | jax.Array:
-    """The times in any order. Those written as numbers stay NumPy's float64."""
-    try:
-        if not isinstance(times, Every):
-            return _listed(times, c, label, dtype)
-        period, first = (_listed(part, c, label, dtype) for part in (times.period, times.first))
-    except NotConstant:
-        raise ModelError(f"The {label} may read c.p, but not time or the state.") from None
-    if len(period) != 1 or len(first) != 1:
-        raise ModelError(f"In the {label}, period and first must each be one number.")
-    return Periodic(period[0], first[0])
+    continuous: dict[str, list[Array]]
+    pulsed: dict[str, list[Array]]
+    initial: Mapping[str, Array]
+    environment: dict[str, list[Array]]
 
 
-def read_points(
-    points: Points, axes: int, c: Context, label: str, dtype: np.dtype
-) -> tuple[Coordinates, jax.Array]:
-    """The states on each axis and the numbers, as flat arrays of one length."""
-    x = call(points.x, None, c, label)
-    if axes == 1 and not (isinstance(x, tuple) and len(x) == 1):
-        x = (x,)
-    elif not isinstance(x, tuple):  # A row for each point.
-        x = tuple(jnp.asarray(x).T) if np.ndim(x) else ()
-    if len(x) != axes:
-        raise ModelError(f"The {label} need a tuple with a state for each of {axes} axes.")
-    parts = [_listed(part, c, label, dtype) for part in (*x, points.numbers)]
-    if len({len(part) for part in parts} - {1}) > 1 or not all(map(len, parts)):
-        lengths = " and ".join(str(len(part)) for part in parts)
-        raise ModelError(f"The {label} need one number for each state, but have {lengths}.")
-    *states, numbers = jnp.broadcast_arrays(*(part.astype(dtype) for part in parts))
-    return tuple(states), numbers
+def listing(
+    system: System, x: Mapping[str, Coordinates], y: Array, contexts: Sequence[Context]
+) -> Listing:
+    """Calls each of those functions once.
+
+    Args:
+        system: The model and its parameters.
+        x: By population, a number or a vector on each axis.
+        y: The same for a partner's size, a place of arrival or a daughter's share.
+        contexts: One each for individuals, the environment, weights and the start. Afterwards
+            each knows what its kind of function has read.
+    """
+    c, of_environment, of_weights, start = contexts
+    first, rates = system.start(start.t)[0], system.env_rates(of_environment)
+    reset = system.reset(dict(of_environment.env), of_environment, [True] * len(system.pulses))
+    continuous, pulsed = {"": [*rates.values()]}, {"": [*reset.values()]}
+    for name in x:
+        weights = system.weights(name, mesh(x[name]), of_weights)
+        continuous[name] = [*system.vital_rates(name, mesh(x[name]), c).values(), *weights.values()]
+        pulsed[name] = []
+    for flow in system.model.records:
+        states = mesh([*x.get(flow.source, ()), y])
+        values = _of_flow(system, flow, states[:-1], states[-1], c)
+        (pulsed if flow.is_pulse else continuous)[flow.source] += values
+        if flow.is_density and flow.is_pulse:
+            pulsed[flow.target].append(system.spread_density(flow, mesh(x[flow.target]), (), c))
+    initial = {name: system.initial(name, mesh(x[name]), start) for name in x}
+    return Listing(continuous, pulsed, initial, {k: [first[k], rates[k], reset[k]] for k in first})
 
 
-def _listed(values: object, c: Context, label: str, dtype: np.dtype) -> np.ndarray | jax.Array:
-    """A number, a list or `f(c)` as a flat array."""
-    values = call(values, None, c, label)
-    entries = values if isinstance(values, tuple | list) else [values]
-    entries = [call(entry, None, c, label) for entry in entries]
-    if any(isinstance(entry, jax.Array) for entry in entries):
-        return jnp.concatenate([jnp.ravel(jnp.asarray(entry, dtype)) for entry in entries])
-    return np.ravel(shaped(checked_array(label, entries), None, label, np.dtype(float)))
+def all_values(system: System) -> tuple[list[object], list[Context]]:
+    """The `listing` on vectors, with the Points, breaks and times. It raises any mistake."""
+    populations, zero = system.model.populations, jnp.zeros((), system.dtype)
+    # Lengths that no parameter array is likely to share, so that a wrong shape shows.
+    vector = lambda k: jnp.zeros(13 + 4 * k, system.dtype)
+    x = {name: tuple(map(vector, range(len(each.axes)))) for name, each in populations.items()}
+    env, start = system.start(zero)
+    integrals = system.sample_integrals(zero, env, {name: (mesh(x[name]), zero) for name in x})
+    contexts = [*(system.context(zero, env, integrals) for _ in range(3)), start]
+    values: list[object] = [listing(system, x, jnp.zeros(11, system.dtype), contexts)]
+    values += [system.points(name, start) for name in x]
+    values += [system.declared_breaks(name, axis) for name in x for axis in populations[name].axes]
+    return [*values, *map(system.pulse_times, system.pulses)], contexts
+
+
+def _of_flow(system: System, flow: FlowRecord, x: Coordinates, y: Array, c: Context) -> list[Array]:
+    """The functions of a flow that `vital_rates` leaves out."""
+    values = [each for place, _ in system.landings(flow, x, c) for each in place]
+    if flow.places and not flow.removes:
+        axes = system.model.populations[flow.target].axes
+        for (axis, bounds), point in zip(axes.items(), values, strict=True):
+            lower, upper = np.asarray(bounds, system.dtype)
+            if isinstance(point, np.ndarray) and not point.ndim and not lower <= point <= upper:
+                raise ModelError(
+                    f"{flow.label} enters at {point:g}, outside axis {axis!r} ({lower:g} to "
+                    f"{upper:g}). Change `at`, or widen the axis."
+                )
+    if flow.is_inflow or (flow.is_pulse and flow.per_capita):
+        values.append(system.rate(flow, x, c))
+    if flow.has_random_shares:
+        values.append(system.share_density(flow, y, x, c))
+    if flow.pairwise:
+        values.append(system.pair_rate(flow, x, (y,), c))
+    if flow.is_spread and not flow.is_density:
+        values.append(system.spread_density(flow, (y,) * len(system.spread_axes(flow)), x, c))
+    return values

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from spmjax._checks import checked_array
 from spmjax._errors import ModelError
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates, call, call_at, call_per_axis, shaped
@@ -24,10 +25,9 @@ from spmjax._language.kernel_integrals import (
     Quadrature,
     RunningSum,
 )
-from spmjax._language.listings import Periodic, read_points, read_times
 from spmjax._language.model import Model, continuous_flows, pulses
 from spmjax._language.parameters import Params, float_dtype
-from spmjax._language.rates import Number, Points, Rate, Spread, takes
+from spmjax._language.rates import Every, Number, Points, Rate, Spread, takes
 from spmjax._language.records import FlowRecord
 from spmjax._numerics.arrays import Array, product
 
@@ -38,6 +38,13 @@ Sample = tuple[Coordinates, Float[Any, "*individuals"]]
 # Stands in for `System.weight`.
 Weigh = Callable[[str, Coordinates, Context], Array]
 T = TypeVar("T")
+
+
+class Periodic(NamedTuple):
+    """The values of an `Every`."""
+
+    period: Array
+    first: Array
 
 
 class Earlier(Protocol):
@@ -97,10 +104,15 @@ class System:
     def at(self, state: Readable) -> Context:
         return self.context(state.t, state.env, state.integrals)
 
+    @functools.cached_property
+    def constants(self) -> Context:
+        """The `c` of whatever may read parameters alone. Reading more raises `NotConstant`."""
+        return Context(self.params)
+
     def hoisted(self, compute: Callable[[Context], T]) -> Callable[[Context], T]:
         """`compute`, done once now if it reads parameters alone, and otherwise at each call."""
         try:
-            value = compute(Context(self.params))
+            value = compute(self.constants)
         except NotConstant:
             return compute
         return lambda c: value
@@ -132,12 +144,50 @@ class System:
         population, label = self.model.populations[name], f"initial Points of {name!r}"
         if not isinstance(population.initial, Points):
             return None
-        return read_points(population.initial, len(population.axes), c, label, self.dtype)
+        x, axes = call(population.initial.x, None, c, label), len(population.axes)
+        if axes == 1 and not (isinstance(x, tuple) and len(x) == 1):
+            x = (x,)
+        elif not isinstance(x, tuple):  # A row for each point.
+            x = tuple(jnp.asarray(x).T) if np.ndim(x) else ()
+        if len(x) != axes:
+            raise ModelError(f"The {label} need a tuple with a state for each of {axes} axes.")
+        parts = [self._listed(part, c, label) for part in (*x, population.initial.numbers)]
+        if len({len(part) for part in parts} - {1}) > 1 or not all(map(len, parts)):
+            lengths = " and ".join(str(len(part)) for part in parts)
+            raise ModelError(f"The {label} need one number for each state, but have {lengths}.")
+        *states, numbers = jnp.broadcast_arrays(*(part.astype(self.dtype) for part in parts))
+        return tuple(states), numbers
 
-    def pulse_times(self, flow: FlowRecord) -> Periodic | np.ndarray | jax.Array:
-        """When a pulse acts, in any order."""
-        label = f"times of {flow.label}"
-        return read_times(flow.times, Context(self.params), label, self.dtype)
+    def pulse_times(self, flow: FlowRecord) -> Periodic | Array:
+        """When a pulse acts, in any order. Times written as numbers stay NumPy's float64."""
+        label, times, c = f"times of {flow.label}", flow.times, self.constants
+        try:
+            if not isinstance(times, Every):
+                return self._listed(times, c, label)
+            period, first = (self._listed(part, c, label) for part in (times.period, times.first))
+        except NotConstant:
+            raise ModelError(f"The {label} may read c.p, but not time or the state.") from None
+        if len(period) != 1 or len(first) != 1:
+            raise ModelError(f"In the {label}, period and first must each be one number.")
+        return Periodic(period[0], first[0])
+
+    def declared_breaks(self, name: str, axis: str) -> list[jax.Array]:
+        """The `breaks` of a population that are written as functions of the parameters."""
+        points = filter(callable, self.model.populations[name].breaks.get(axis, ()))
+        label = f"break on axis {axis!r} of {name!r}"
+        try:
+            return [self.number(point, None, self.constants, label) for point in points]
+        except NotConstant:
+            raise ModelError(f"A {label} may read c.p, but not time or the environment.") from None
+
+    def _listed(self, values: object, c: Context, label: str) -> Array:
+        """A number, a list or `f(c)` as a flat array."""
+        values = call(values, None, c, label)
+        entries = values if isinstance(values, tuple | list) else [values]
+        entries = [call(entry, None, c, label) for entry in entries]
+        if any(isinstance(entry, jax.Array) for entry in entries):
+            return jnp.concatenate([jnp.ravel(jnp.asarray(each, self.dtype)) for each in entries])
+        return np.ravel(shaped(checked_array(label, entries), None, label, np.dtype(float)))
 
     def pulse_shares(
         self, name: str, x: Coordinates, c: Context, firing: Bool[Array, " pulses"]
@@ -205,22 +255,6 @@ class System:
             return self._of_pairs(flow.fraction, (q,), x, c, label)
         return self.number(flow.fraction, (q,), c, label)
 
-    def flow_values(self, flow: FlowRecord, x: Coordinates, y: Array, c: Context) -> list[Array]:
-        """The value of each function of a flow that `vital_rates` leaves out.
-
-        `y` stands for a partner's size, a place of arrival or a share, and broadcasts against `x`.
-        """
-        values = [each for place, _ in self.landings(flow, x, c) for each in place]
-        if flow.is_inflow or (flow.is_pulse and flow.per_capita):
-            values.append(self.rate(flow, x, c))
-        if flow.has_random_shares:
-            values.append(self.share_density(flow, y, x, c))
-        if flow.pairwise:
-            values.append(self.pair_rate(flow, x, (y,), c))
-        if flow.is_spread and not flow.is_density:
-            values.append(self.spread_density(flow, (y,) * len(self.spread_axes(flow)), x, c))
-        return values
-
     def shares(self, flow: FlowRecord, c: Context) -> list[tuple[Number, int]]:
         """The daughters' shares, each with its multiplicity. Random shares count as even."""
         if flow.has_random_shares:
@@ -281,12 +315,12 @@ class System:
     def start(self, t: ArrayLike) -> tuple[Values, Context]:
         """The environment at the start, and the context in which initial densities are read."""
         env: Values = {}
+        c = self.context(t, env, {})  # Each variable may read those before it.
         for name, ode in self.model.environment.items():
             label = f"initial value of {name!r}"
             given = ode.initial if self.earlier is None else self.earlier.env.get(name, ode.initial)
-            value = call(given, None, self.context(t, dict(env), {}), label)
-            env[name] = jnp.asarray(shaped(value, None, label, self.dtype))
-        return env, self.context(t, env, {})
+            env[name] = jnp.asarray(shaped(call(given, None, c, label), None, label, self.dtype))
+        return env, c
 
     def env_rates(self, c: Context) -> Values:
         rates = {}
@@ -353,7 +387,7 @@ class System:
                 if integral.population == name and callable(integral.kernel):
                     # A kernel need not suit the axes of a population that never reads it.
                     with contextlib.suppress(NotConstant, ModelError):
-                        matrix = self.kernel(key, x, flat, Context(self.params))
+                        matrix = self.kernel(key, x, flat, self.constants)
                         self._matrices[key, *map(id, x)] = matrix, x
 
     def kernel(self, name: str, x: Coordinates, y: Coordinates, c: Context) -> jax.Array:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+import functools
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,24 +13,14 @@ import jax.numpy as jnp
 from jax.scipy.stats import norm
 
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.context import Context
-from spmjax._language.evaluation import call
-from spmjax._language.flows import (
-    Birth,
-    Division,
-    Flow,
-    Inflow,
-    Jump,
-    Outflow,
-    Removal,
-    describe,
-)
+from spmjax._language.context import Context, with_parameters
+from spmjax._language.evaluation import Coordinates, call
+from spmjax._language.flows import Flow
 from spmjax._language.model import Integral, Model, Population, is_zero, require_model
-from spmjax._language.rates import Points, Rate, Spread, takes
+from spmjax._language.rates import Number, Points, Rate, Spread, takes
+from spmjax._language.records import FlowRecord
 
 DEVIATE = "deviate"
-# All but 0.006% of a normal distribution lies within this many standard deviations.
-_WIDEST = 4.0
 
 
 def with_variation(
@@ -66,7 +57,7 @@ def with_variation(
     integrals = {key: _integral(key, each, name, own) for key, each in model.integrals.items()}
     return model.replace(
         populations={**model.populations, name: _population(model.populations[name], own)},
-        flows=[_flow(flow, model, name, own) for flow in model.flows],
+        flows=[_flow(model, record, name, own) for record in model.records],
         integrals=integrals,
     )
 
@@ -80,55 +71,28 @@ def is_varied(population: Population) -> bool:
 class _Individual:
     """A rate of one axis, read with each individual's own value of the parameter."""
 
-    rate: Callable[..., Any]
+    rate: Callable[..., Number]
     parameter: str
     cv: Rate | str
 
-    def __call__(self, x: tuple[Any, Any], c: Context) -> Any:
-        cv = _read(c.p, self.cv) if isinstance(self.cv, str) else call(self.cv, None, c, "cv")
+    def __call__(self, x: Coordinates, c: Context) -> Number:
+        read = lambda name: functools.reduce(operator.getitem, name.split("."), c.p)
+        cv = read(self.cv) if isinstance(self.cv, str) else call(self.cv, None, c, "cv")
         variance = jnp.log1p(cv**2)
         # This form of the root has a finite derivative at a cv of 0.
         sd = cv * jnp.sqrt(jnp.where(cv == 0, 1, variance / jnp.where(cv == 0, 1, cv**2)))
-        own = copy.copy(c)
-        own.p = _Scaled(c.p, self.parameter, jnp.exp(sd * x[1] - variance / 2))
-        return self.rate(x[0], own)
+        own = read(self.parameter) * jnp.exp(sd * x[1] - variance / 2)
+        return self.rate(x[0], with_parameters(c, {self.parameter: own}))
 
 
-class _Scaled(Mapping[str, Any]):
-    """Parameters of which one, given by its dotted name, is multiplied by a factor."""
-
-    def __init__(self, params: Mapping[str, Any], name: str, factor: Any) -> None:
-        self._params, self._factor = params, factor
-        self._head, _, self._rest = name.partition(".")
-        params[self._head]  # A misspelt name must not leave everyone alike.
-
-    def __getitem__(self, name: str) -> Any:
-        value = self._params[name]
-        if name != self._head:
-            return value
-        return _Scaled(value, self._rest, self._factor) if self._rest else value * self._factor
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._params)
-
-    def __len__(self) -> int:
-        return len(self._params)
-
-
-def _read(params: Any, name: str) -> Any:
-    for part in name.split("."):
-        params = params[part]
-    return params
-
-
-def _population(population: Population, own: Callable[[Any], Any]) -> Population:
+def _population(population: Population, own: Callable) -> Population:
     if isinstance(population.initial, Points):
         raise ModelError("with_variation needs an initial density, not Points.")
     single = lambda rate: rate[0] if isinstance(rate, tuple | list) else rate
     density = own(population.initial)
     initial = lambda x, c: call(density, x, c, "initial density") * norm.pdf(x[1])
     return population.replace(
-        axes={**population.axes, DEVIATE: (-_WIDEST, _WIDEST)},
+        axes={**population.axes, DEVIATE: (-4.0, 4.0)},  # All but 0.006% of a normal distribution.
         growth=(own(single(population.growth)), 0),
         diffusion=(own(single(population.diffusion)), 0),
         mortality=own(population.mortality),
@@ -136,7 +100,7 @@ def _population(population: Population, own: Callable[[Any], Any]) -> Population
     )
 
 
-def _integral(key: str, integral: Integral, name: str, own: Callable[[Any], Any]) -> Integral:
+def _integral(key: str, integral: Integral, name: str, own: Callable) -> Integral:
     if callable(integral.kernel):
         raise ModelError(f"with_variation cannot handle the kernel of Integral {key!r}.")
     if integral.population != name:
@@ -144,36 +108,28 @@ def _integral(key: str, integral: Integral, name: str, own: Callable[[Any], Any]
     return dataclasses.replace(integral, weight=own(integral.weight))
 
 
-def _flow(flow: Flow, model: Model, name: str, own: Callable[[Any], Any]) -> Flow:
-    leaves = getattr(flow, "source", None) == name
-    to = getattr(flow, "to", None) or getattr(flow, "source", None)
-    enters = to == name and not isinstance(flow, Removal)
+def _flow(model: Model, record: FlowRecord, name: str, own: Callable) -> Flow:
+    """Whoever is born or arrives from outside draws a deviate, and whoever moves keeps theirs."""
+    flow: Any = model.flows[record.index]
+    leaves, enters = record.source == name, record.target == name
     if not (leaves or enters):
         return flow
-    place = getattr(flow, "at", getattr(flow, "land", None))
-    moves_in = enters and not (leaves or isinstance(flow, Birth | Inflow))
+    place = record.landing and record.landing.place
+    moves_in = enters and record.removes and not (leaves and hasattr(flow, "land"))
     of_source = isinstance(place, tuple | list) or (
         isinstance(place, Spread) and not takes(place.density, 2)
     )
-    if (
-        moves_in
-        or of_source
-        or takes(getattr(flow, "fraction", None), 3)
-        or (isinstance(flow, Inflow) and takes(flow.rate, 2))
-        or not isinstance(flow, Birth | Inflow | Jump | Division | Removal | Outflow)
-    ):
-        raise ModelError(f"with_variation cannot handle {describe(flow)} as it is written.")
-    changes: dict[str, Any] = {}
-    if leaves and not isinstance(flow, Outflow):
-        changes["rate"] = own(flow.rate)
+    if moves_in or of_source or takes(record.fraction, 3) or record.is_density or record.pairwise:
+        raise ModelError(f"with_variation cannot handle {record.label} as it is written.")
+    changes = {"rate": own(record.rate)} if leaves and record.per_capita else {}
     if leaves and takes(place, 2):
         place = own(place)
-    if isinstance(flow, Birth | Inflow):
+    if not record.removes:
         [(lower, _)] = model.populations[name].axes.values()
         newborn = lower if place is None else place, Spread(lambda y, c: norm.pdf(y))
         changes["at"] = newborn if enters else place
-    elif isinstance(flow, Jump | Outflow | Division) and place is not None:
+    elif place is not None:
         changes["land"] = (place, lambda x, c: x[1]) if enters else place
-    elif isinstance(flow, Division) and enters:
+    elif record.fraction is not None and enters:
         changes["keep"] = (DEVIATE,)
     return dataclasses.replace(flow, **changes)

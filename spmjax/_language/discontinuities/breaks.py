@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from spmjax._errors import ModelError
-from spmjax._language.context import Context, NotConstant
-from spmjax._language.discontinuities.graph import switches_in
-from spmjax._language.discontinuities.model_graph import axis_label, model_graph, only_parameters
-from spmjax._language.discontinuities.on_axes import (
-    can_follow,
-    fixed_points,
-    moving_points,
-)
+from spmjax._language.discontinuities.model_graph import axis_label, model_graph
+from spmjax._language.discontinuities.on_axes import jumps_along, moving_points
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
@@ -33,53 +26,30 @@ def moving_breaks(system: System, name: str, axis: str, pulses: bool = True) -> 
 
     They come in no order, and may repeat, equal a fixed break or lie outside the axis.
     """
-    population = system.model.populations[name]
-    label = f"break on axis {axis!r} of {name!r}"
-    try:
-        declared = [
-            system.number(point, None, Context(system.params), label)
-            for point in population.breaks.get(axis, ())
-            if callable(point)
-        ]
-    except NotConstant:
-        raise ModelError(f"A {label} may read c.p, but not time or the environment.") from None
-    return declared + _thresholds(system.model, name, axis, pulses, system.params).moving(system)
+    locate = _found(system.model, name, axis, pulses, system.params)[1]
+    return system.declared_breaks(name, axis) + locate(jax.tree.leaves(system.params))
 
 
-def all_breaks(system: System, name: str, axis: str, pulses: bool = False) -> list[Any]:
+def all_breaks(system: System, name: str, axis: str, pulses: bool = False) -> list:
     """The declared breaks and the jumps found: fixed ones as floats, then moving ones as arrays.
 
     With `pulses` it also looks in the shares, fecundities and landings of pulses.
     """
     breaks = fixed_breaks(system, name, axis)
-    for points in _thresholds(system.model, name, axis, pulses, system.params).fixed:
+    for points in _found(system.model, name, axis, pulses, system.params)[0]:
         repeated = np.isclose(points[:, None], np.array(breaks)[None], 1e-6, 0).any(1)
         breaks += points[~repeated].tolist()
     return breaks + moving_breaks(system, name, axis, pulses)
 
 
-class _Thresholds:
-    """The jumps along one axis that the state and the parameters alone decide.
-
-    Attributes:
-        fixed: The points of each switch that no parameter moves, those with the fewest first.
-    """
-
-    def __init__(self, model: Model, name: str, axis: str, pulses: bool, params: Params) -> None:
-        graph, label = model_graph(model, params), axis_label(name, axis)
-        line, bounds = graph.line(label), model.populations[name].axes[axis]
-        outputs = graph.of_individuals[name] + graph.of_pulses[name] * pulses
-        alone = (s for s in switches_in(outputs, label) if only_parameters(s.reads - {label}))
-        jumps = list(filter(graph.is_jump, alone))
-        fixed = (fixed_points(line, each, bounds) for each in jumps if not line.moves(each))
-        self.fixed = sorted(fixed, key=len)
-        self._followed = [s for s in jumps if line.moves(s) and can_follow(line, s, bounds)]
-        self._locate = jax.jit(
-            lambda leaves: moving_points(graph.line(label, leaves), self._followed, bounds)
-        )
-
-    def moving(self, system: System) -> list[Array]:
-        return self._locate(jax.tree.leaves(system.params)) if self._followed else []
-
-
-_thresholds = cached_by_shape(_Thresholds)
+@cached_by_shape
+def _found(
+    model: Model, name: str, axis: str, pulses: bool, params: Params
+) -> tuple[list[np.ndarray], Callable[..., list]]:
+    """The fixed points of each switch, the fewest first, and the others from the parameters."""
+    graph, label = model_graph(model, params), axis_label(name, axis)
+    outputs = graph.of_individuals[name] + graph.of_pulses[name] * pulses
+    bounds = model.populations[name].axes[axis]
+    fixed, moving = jumps_along(graph.line(label), outputs, bounds, graph.is_jump)
+    locate = lambda leaves: moving_points(graph.line(label, leaves), moving, bounds)
+    return sorted(fixed, key=len), jax.jit(locate) if moving else locate

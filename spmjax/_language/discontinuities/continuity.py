@@ -16,14 +16,6 @@ import numpy as np
 from spmjax._language.discontinuities.graph import SWITCHES, Node, ancestry
 from spmjax._language.discontinuities.interpreter import REARRANGING, Values, in_numpy
 
-# The sets of random inputs. A jump that shows for half of all inputs is missed once in 2^24.
-_TRIALS = 24
-# The switch is looked for over forty decades of both signs, to suit any units.
-_REACH = np.geomspace(1e-20, 1e20, 81)
-_SCAN = np.concatenate([-_REACH[::-1], [0], _REACH])[:, None]
-# A change across the switch counts as none below this share of that over the nearest percent.
-_NEGLIGIBLE = 1e-5
-
 
 def is_jump(switch: Node, outputs: Sequence[Node]) -> bool:
     """Whether any of `outputs` may jump where `switch` is thrown."""
@@ -46,7 +38,7 @@ def _guards_underflow(switch: Node) -> bool:
     """Whether it compares a value with a number whose square is too small to be stored."""
     if switch.kind != "above" or switch.argument.kind != "sub":
         return False
-    numbers = (n for n in switch.argument.operands if n.kind == "constant" and not n.reads)
+    numbers = (n for n in switch.argument.operands if n.is_known)
     least = 1.01 * jnp.finfo(switch.argument.dtype).tiny ** 0.5
     return any(0 < np.abs(each.compute()).max(initial=0) <= least for each in numbers)
 
@@ -54,10 +46,17 @@ def _guards_underflow(switch: Node) -> bool:
 class _Sides:
     """Values close to a comparison's root, in several trials."""
 
+    # The sets of random inputs. A jump that shows for half of all inputs is missed once in 2^24.
+    trials = 24
+    # A change across the switch counts as none below this share of that over the nearest percent.
+    negligible = 1e-5
+
     def __init__(self, switch: Node) -> None:
         self._random = np.random.default_rng(0)
         self._drawn: Values = {}
-        self._pivot = _pivot(switch)
+        # The value to vary: the last on the way to the gap that is an input, or unknown to NumPy.
+        behind = ancestry([switch.argument])
+        self._pivot = [n for n in behind if n.smooth_in and not _on_one_element(n)][-1]
         with np.errstate(all="ignore"):
             self._locate(switch)
 
@@ -71,17 +70,19 @@ class _Sides:
             thrown = np.any([values[each][1] != values[each][2] for each in causes], 0)
             nearby = np.fmax(abs(far_below - below), abs(far_above - above))
             rounding = 8 * jnp.finfo(node.dtype).eps * abs(above)
-            same = abs(above - below) <= _NEGLIGIBLE * nearby + rounding
+            same = abs(above - below) <= self.negligible * nearby + rounding
         telling = self._found & thrown & ~(np.isnan(below) & np.isnan(above))
         return bool(np.all(same[telling]) and np.any(nearby[telling] > 0))
 
     def _locate(self, switch: Node) -> None:
         side = lambda points: self._values(switch, points)[switch]
-        scanned = side(_SCAN)
+        reach = np.geomspace(1e-20, 1e20, 81)  # Forty decades of each sign suit any units.
+        scan = np.concatenate([-reach[::-1], [0], reach])
+        scanned = side(scan[:, None])
         changes = scanned[1:] != scanned[:-1]
         self._found = changes.any(0)
         cell = np.argmax(changes * self._random.uniform(1, 2, changes.shape), 0)
-        low, high, first = _SCAN[cell, 0], _SCAN[cell + 1, 0], scanned[cell, range(_TRIALS)]
+        low, high, first = scan[cell], scan[cell + 1], scanned[cell, range(self.trials)]
         for _ in range(54):
             middle = (low + high) / 2
             before = side(middle) == first
@@ -90,7 +91,7 @@ class _Sides:
         self._points = np.stack([low - step, low, high, high + step])
 
     def _values(self, node: Node, points: np.ndarray) -> Values:
-        shape = np.broadcast_shapes(points.shape, (_TRIALS,))
+        shape = np.broadcast_shapes(points.shape, (self.trials,))
         values: Values = {}
         moving = {self._pivot}
         for each in ancestry([node]):
@@ -99,26 +100,21 @@ class _Sides:
                 moving.add(each)
             if each is self._pivot:
                 value: Any = points
-            elif each.kind == "constant" and not each.reads and each.size:
+            elif each.is_known and each.size:
                 entries = each.compute().ravel().astype(float if each.is_float else each.dtype)
-                value = entries[np.arange(_TRIALS) * each.size // _TRIALS]
-            elif each in moving:  # What NumPy cannot compute is unknown.
-                value = (
-                    function(*map(values.get, each.operands)) if function else self._unknown(each)
-                )
-            elif function and each.kind not in SWITCHES:
+                value = entries[np.arange(self.trials) * each.size // self.trials]
+            elif function and (each in moving or each.kind not in SWITCHES):
                 value = function(*map(values.get, each.operands))
+            elif each in moving and each.is_float:  # What NumPy cannot compute is unknown.
+                value = np.nan
             else:  # Other switches are thrown at random, so that none hides this one.
                 value = self._draw(each)
             values[each] = np.broadcast_to(value, shape)
         return values
 
-    def _unknown(self, node: Node) -> Any:
-        return np.nan if node.is_float else self._draw(node)
-
     def _draw(self, node: Node) -> np.ndarray:
         if node not in self._drawn:
-            sizes = np.exp(self._random.normal(size=_TRIALS))
+            sizes = np.exp(self._random.normal(size=self.trials))
             self._drawn[node] = sizes if node.is_float else sizes > 1
         return self._drawn[node]
 
@@ -126,9 +122,3 @@ class _Sides:
 def _on_one_element(node: Node) -> Callable[..., Any] | None:
     """In each trial an array is represented by one element, so its shape plays no part."""
     return np.asarray if node.kind in REARRANGING else in_numpy(node)
-
-
-def _pivot(switch: Node) -> Node:
-    """The value to vary: the last on the way to the gap that is an input, or unknown to NumPy."""
-    inputs = (n for n in ancestry([switch.argument]) if n.smooth_in and not _on_one_element(n))
-    return max(inputs, key=lambda node: node.index)

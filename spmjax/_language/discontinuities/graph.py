@@ -9,6 +9,7 @@ quantity whose zero marks that point.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -27,8 +28,6 @@ CAPTURED = "captured"
 
 _COMPARISONS = frozenset({"gt", "ge", "lt", "le"})
 _SWITCHING = _COMPARISONS | rewriting.PRIMITIVES | {"floor", "argmax", "lt_to", "le_to"}
-# A loop of more turns is not looked into, since reading it would cost more than compiling it.
-_LONGEST_UNROLLED = 32
 
 
 @dataclass(eq=False, repr=False)
@@ -58,7 +57,7 @@ class Node:
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     @property
     def argument(self) -> Node:
@@ -67,6 +66,11 @@ class Node:
     @property
     def is_float(self) -> bool:
         return self.dtype is not None and jnp.issubdtype(self.dtype, jnp.floating)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it is a constant that is not traced, so that `compute()` gives its numbers."""
+        return self.kind == "constant" and not self.reads
 
 
 def read_function(
@@ -111,8 +115,7 @@ def centres_in(nodes: Iterable[Node], variable: Hashable) -> list[Node]:
 
 def _is_even_power(node: Node) -> bool:
     if node.kind == "pow":
-        power = node.operands[1]
-        return power.kind == "constant" and not power.reads and not np.any(power.compute() % 2)
+        return node.operands[1].is_known and not np.any(node.operands[1].compute() % 2)
     if node.kind == "integer_pow":
         return node.options["y"] > 0 and node.options["y"] % 2 == 0
     return node.kind == "square" or (node.kind == "mul" and len(set(node.operands)) == 1)
@@ -124,7 +127,7 @@ class _Reader:
         self._in_kink = False
 
     def input(self, aval: Any, label: Hashable) -> Node:
-        node = self._node(object(), "input", (), aval, _missing_input)
+        node = self._node(object(), "input", (), aval, lambda: None)
         node.reads = frozenset({label})
         node.smooth_in = node.reads if node.is_float else frozenset()
         return node
@@ -139,7 +142,7 @@ class _Reader:
             return self._constant(var.val, var.aval) if isinstance(var, Literal) else known[var]
 
         for equation in jaxpr.eqns:
-            results = self._equation(jaxpr, equation, [read(var) for var in equation.invars])
+            results = self._equation(equation, [read(var) for var in equation.invars])
             known.update(zip(equation.outvars, results, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
@@ -174,41 +177,33 @@ class _Reader:
         key = array.dtype, array.shape, array.tobytes()
         return self._node(key, "constant", (), aval, lambda: array)
 
-    def _equation(self, jaxpr: Jaxpr, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
-        name = equation.primitive.name
+    def _equation(self, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
+        name, called = equation.primitive.name, rewriting.function_name(equation)
         aval: Any = equation.outvars[0].aval if equation.outvars else None
-        varies = any(each.smooth_in for each in operands)
-        if name in ("jit", "pjit"):
-            return self._call(jaxpr, equation, operands)
+        # Given `left` or `right`, an interpolation may jump at its ends.
+        is_kink = name in rewriting.KINKS or (called == "_interp" and len(operands) == 3)
         if name in ("convert_element_type", "copy") and aval.dtype == operands[0].dtype:
             return operands
-        if varies and name in _COMPARISONS:
-            return [self._comparison(name, operands, aval)]
-        if varies and name == "floor":
-            return [self._node(None, name, operands, aval, jnp.floor)]
-        if varies and name == "argmax" and len(operands[0].shape) == 1:
-            return [self._node(None, name, operands, aval, _bound(jaxpr, equation, single=True))]
-        if varies and (rule := rewriting.of_primitive(equation)):
-            return self._rewritten(rule.function, operands, rule.is_kink)
-        if any(each.reads for each in operands) and _holds(equation.params, _SWITCHING):
-            results = self._opened(equation, operands)
-            if results is not None:
-                return results
-        return self._plain(jaxpr, equation, operands)
-
-    def _call(self, jaxpr: Jaxpr, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
-        body, name = equation.params["jaxpr"], rewriting.library_name(equation)
-        varies = any(each.smooth_in for each in operands)
-        if name in rewriting.SMOOTH:
-            return self._plain(jaxpr, equation, operands)
-        if varies and name in ("searchsorted", "digitize") and len(operands) == 2:
-            search, step = _bound(jaxpr, equation, single=True), 1 if name == "digitize" else -1
-            compute = lambda *point_and_knots: search(*point_and_knots[::step])
-            return [self._node(body, "table", operands[::step], body.out_avals[0], compute)]
-        if varies and (rule := rewriting.of_function(name, equation)):
-            return self._rewritten(rule.function, operands, rule.is_kink)
-        # Given `left` or `right`, an interpolation may jump at its ends.
-        return self._marked(body, operands, is_kink=name == "_interp" and len(operands) == 3)
+        if any(each.smooth_in for each in operands):
+            if name in _COMPARISONS:
+                return [self._comparison(name, operands, aval)]
+            if name == "floor" or (name == "argmax" and len(operands[0].shape) == 1):
+                return [self._node(None, name, operands, aval, _bound(equation))]
+            if called in ("searchsorted", "digitize") and len(operands) == 2:
+                search, step = _bound(equation), 1 if called == "digitize" else -1
+                compute = lambda *point_and_knots: search(*point_and_knots[::step])
+                return [
+                    self._node(equation.params["jaxpr"], "table", operands[::step], aval, compute)
+                ]
+            if rule := rewriting.rule(equation):
+                return self._rewritten(rule, operands, is_kink)
+        if called in rewriting.SMOOTH:
+            return self._plain(equation, operands)
+        if name in ("jit", "pjit"):
+            return self._marked(equation.params["jaxpr"], operands, is_kink)
+        hides = any(each.reads for each in operands) and _holds(equation.params, _SWITCHING)
+        opened = self._opened(equation, operands) if hides else None
+        return opened or self._plain(equation, operands)
 
     def _opened(self, equation: JaxprEqn, operands: list[Node]) -> list[Node] | None:
         """The inside of a branch, a short loop or a function with its own derivative."""
@@ -217,11 +212,10 @@ class _Reader:
             cases = [self.inline(branch, operands[1:]) for branch in options["branches"]]
             select = jax.lax.select_n
             return [self._rewritten(select, [operands[0], *c])[0] for c in zip(*cases, strict=True)]
-        if name == "scan" and 0 < options["length"] <= _LONGEST_UNROLLED:
-            unrolled = rewriting.unrolled(equation)
-            return self._rewritten(unrolled, operands) if unrolled else None
+        if name == "scan" and (unrolled := rewriting.unrolled(equation)):
+            return self._rewritten(unrolled, operands)
         body = options.get("call_jaxpr", options.get("jaxpr") if "remat" in name else None)
-        if body is None or rewriting.is_smooth_call(equation) or _holds(options, {"while"}):
+        if body is None or _holds(options, {"while"}):
             return None
         return self.inline(body, operands)
 
@@ -240,10 +234,11 @@ class _Reader:
 
     def _comparison(self, name: str, operands: list[Node], aval: Any) -> Node:
         """Every comparison of the same two values shares one switch."""
-        first, second = sorted(operands, key=lambda node: (_is_zero(node), node.index))
+        is_zero = lambda node: node.is_known and not np.any(node.compute())
+        first, second = sorted(operands, key=lambda node: (is_zero(node), node.index))
         holds_above = (name in ("gt", "ge")) == (first is operands[0])
         inclusive = (name in ("ge", "le")) == holds_above
-        if _is_zero(second) and first.shape == aval.shape:
+        if is_zero(second) and first.shape == aval.shape:
             gap = first
         else:
             (gap,) = self._rewritten(jax.lax.sub, [first, second])
@@ -253,11 +248,11 @@ class _Reader:
         above = self._node(may_rest and inclusive, "above", [gap], aval, compare)
         return above if holds_above else self._rewritten(jax.lax.bitwise_not, [above])[0]
 
-    def _plain(self, jaxpr: Jaxpr, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
+    def _plain(self, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
         name, options, single = equation.primitive.name, equation.params, len(equation.outvars) == 1
         key = tuple((option, _identity(value)) for option, value in sorted(options.items()))
         aval = equation.outvars[0].aval if single else None
-        node = self._node(key, name, operands, aval, _bound(jaxpr, equation, single), options)
+        node = self._node(key, name, operands, aval, _bound(equation), options)
         if single:
             return [node]
         return [
@@ -266,15 +261,7 @@ class _Reader:
         ]
 
 
-def _missing_input() -> None:
-    raise AssertionError("An input of the graph was given no value.")
-
-
-def _is_zero(node: Node) -> bool:
-    return node.kind == "constant" and not node.reads and not np.any(node.compute())
-
-
-def _identity(option: Any) -> Hashable:
+def _identity(option: Hashable) -> Hashable:
     try:
         hash(option)
     except TypeError:
@@ -282,21 +269,21 @@ def _identity(option: Any) -> Hashable:
     return option
 
 
-def _bound(jaxpr: Jaxpr, equation: JaxprEqn, single: bool) -> Callable[..., Any]:
-    """An equation as a function of its operands."""
+def _bound(equation: JaxprEqn) -> Callable[..., Any]:
+    """An equation as a function of its operands. Several results come as a list."""
 
     def compute(*values: Any) -> Any:
-        if "call_jaxpr" in equation.params:  # A custom derivative, which only JAX can bind.
+        if body := equation.params.get("call_jaxpr"):  # A custom derivative: only JAX can bind it.
             pairs = zip(equation.invars, values, strict=True)
             inputs = {var: value for var, value in pairs if not isinstance(var, Literal)}
-            alone = jaxpr.replace(
+            alone = getattr(body, "jaxpr", body).replace(
                 constvars=list(inputs), invars=[], eqns=[equation], outvars=equation.outvars
             )
             results = jaxpr_as_fun(ClosedJaxpr(alone, list(inputs.values())))()
         else:
             results = equation.primitive.bind(*values, **equation.params)
             results = results if equation.primitive.multiple_results else [results]
-        return results[0] if single else results
+        return results[0] if len(results) == 1 else results
 
     return compute
 

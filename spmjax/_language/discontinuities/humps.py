@@ -16,13 +16,12 @@ from jaxtyping import Array, Float
 from spmjax._language.discontinuities.graph import Node, ancestry
 from spmjax._language.discontinuities.interpreter import evaluate, is_affine, keeps_affine
 from spmjax._language.discontinuities.model_graph import OTHER, TIME, axis_label, model_graph
-from spmjax._language.model import Model, without_kernels
+from spmjax._language.discontinuities.roots import MONOTONE
+from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import Readable
 from spmjax._tracing import cached_by_shape
 
-# Functions that turn nowhere, whatever their other operands.
-_MONOTONE = frozenset("exp expm1 log log1p sqrt rsqrt cbrt tanh atan logistic erf erfc div".split())  # noqa: SIM905
 # Steps and cells already end on the kinks that these make.
 _CHOICES = frozenset({"select_n", "max", "min", "abs", "input"})
 
@@ -31,17 +30,13 @@ class Humps:
     """Those parts, by the label of the input that they follow. False if there are none."""
 
     def __init__(self, model: Model, params: Params) -> None:
-        self._model, self._graph = model, model_graph(model, params)
+        self._graph = model_graph(model, params)
         outputs = [node for node in self._graph.outputs if node not in self._graph.initial.values()]
         axes = [axis_label(name, axis) for name, p in model.populations.items() for axis in p.axes]
-        self._parts: dict[Hashable, list[Node]] = {
-            label: [
-                part
-                for part in dict.fromkeys(each for node in outputs for each in _parts(node, label))
-                if OTHER not in part.reads
-            ]
-            for label in [TIME, *axes]
-        }
+        self._parts: dict[Hashable, list[Node]] = {}
+        for label in [TIME, *axes]:
+            parts = dict.fromkeys(each for node in outputs for each in _parts(node, label))
+            self._parts[label] = [part for part in parts if OTHER not in part.reads]
 
     def __bool__(self) -> bool:
         return any(self._parts.values())
@@ -58,9 +53,7 @@ class Humps:
         graph, parts = self._graph, self._parts[label]
         if not parts:
             return None
-        totals = dict.fromkeys(self._model.integrals, 0 * state.t)
-        totals |= without_kernels(self._model, state.integrals)
-        shared = graph.at(params, jnp.asarray(state.t), state.env, totals)
+        shared = graph.at(params, jnp.asarray(state.t), state.env, state.integrals)
 
         def at(point: Array, others: Mapping[Hashable, Array]) -> Array:
             given = shared | graph.inputs({**others, label: point})
@@ -85,7 +78,7 @@ def _parts(node: Node, label: Hashable) -> Iterator[Node]:
         return
     if len(moving) == 1 and keeps_affine(node, label) or node.kind in _CHOICES:
         yield from (part for each in moving for part in _parts(each, label))
-    elif len(moving) == 1 and node.kind in _MONOTONE and not _turns(moving[0], label):
+    elif len(moving) == 1 and node.kind in MONOTONE and not _turns(moving[0], label):
         return
     elif not all(
         each.kind in _CHOICES or keeps_affine(each, label)
@@ -98,5 +91,5 @@ def _parts(node: Node, label: Hashable) -> Iterator[Node]:
 def _turns(node: Node, label: Hashable) -> bool:
     """Whether `node` may have a peak or a dip, however wide: a function of it may be narrow."""
     moving = [each for each in node.operands if label in each.smooth_in]
-    plain = len(moving) == 1 and (keeps_affine(node, label) or node.kind in _MONOTONE)
+    plain = len(moving) == 1 and (keeps_affine(node, label) or node.kind in MONOTONE)
     return node.kind != "input" and (not plain or _turns(moving[0], label))

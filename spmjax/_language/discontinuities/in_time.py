@@ -6,7 +6,6 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,26 +13,20 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from spmjax._errors import SolverError
-from spmjax._language.discontinuities.graph import Node, switches_in
+from spmjax._language.discontinuities.graph import Node
 from spmjax._language.discontinuities.model_graph import (
     TIME,
     model_graph,
-    only_parameters,
     parameter_names,
     parameters_among,
+    switches_along,
 )
-from spmjax._language.discontinuities.roots import Line, first_true, on_host
+from spmjax._language.discontinuities.roots import Searched, first_true, on_host
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array
 from spmjax._tracing import cached_by_shape, is_traced
-
-# The cells in which the search starts. It finds features far narrower than these.
-_FIRST_CELLS = 512
-# The search also halves cells around peaks, so it needs room for more of them than it finds.
-_CELLS_PER_JUMP, _SPARE_CELLS = 4, 64
-_MOST_JUMPS = 2**21
 
 # The leaves of the parameters, with None for those that are not known or not needed.
 Leaves = Sequence[Array | None]
@@ -46,48 +39,51 @@ class TimeSwitches:
         parameters: The dotted names of the parameters that move them.
     """
 
+    # The cells in which the search starts. It finds features far narrower than these.
+    first_cells = 512
+    # The search also halves cells around peaks, so it needs room for more of them than it finds.
+    cells_per_jump, spare_cells = 4, 64
+    # More than this would not fit in memory, and come from a mistake in units.
+    most_jumps = 2**21
+
     def __init__(self, model: Model, params: Params) -> None:
         self._graph = graph = model_graph(model, params)
-        timed = switches_in(graph.continuous, TIME)
-        self._switches = [each for each in timed if only_parameters(each.reads - {TIME})]
+        self._switches = switches_along(graph.continuous, TIME)
         self.parameters = parameters_among(label for s in self._switches for label in s.reads)
-        self._jumping = {each for each in self._switches if graph.is_jump(each)}
-        self._solvable = set(filter(graph.line(TIME).is_solvable, self._switches))
-        self._searches: dict[Hashable, Callable[..., Any]] = {}
-        self._last: tuple[Hashable, Any] = None, None
+        self._jumping = set(filter(graph.is_jump, self._switches))
+        self._searches: dict[Hashable, Callable[..., Searched]] = {}
+        self._last: dict[Hashable, tuple[np.ndarray, int]] = {}
 
     def __bool__(self) -> bool:
         return bool(self._switches)
 
     def traced(self, params: Params, t0: Array, t1: Array, capacity: int) -> tuple[Array, Array]:
         """See `time_jumps`."""
-        leaves = jax.tree.leaves(params)
-        parts, overflow = self._candidates_in_closed_form(self._switches, leaves, t0, t1, capacity)
-        if searched := tuple(each for each in self._switches if each not in self._solvable):
-            found, cells = self._candidates_by_search(searched, capacity, leaves, t0, t1)
-            parts, overflow = [*parts, found], overflow | (cells > _room(capacity))
-        times, kept = _merged(parts, t0, t1, jnp)
+        leaves, room = jax.tree.leaves(params), self._room(capacity)
+        # A `floor` with too many times then gives too many, even if rounding loses its first.
+        parts, searched = self._solved(self._switches, leaves, t0, t1, capacity + 2)
+        cells: Array | int = 0
+        if searched:
+            *found, cells = self._search(searched, room, leaves, t0, t1)
+            parts.append(found)
+        times, kept = self._merged(parts, t0, t1, jnp)
         chosen, real = first_true(kept, capacity)
         times = jnp.where(real, times[chosen], t1)
         # Coincident times come in the order of their ranks, which rounding must not upset.
         in_order = jnp.clip(jax.lax.cummax(jax.lax.stop_gradient(times)), t0, t1)
         times = jax.lax.stop_gradient(in_order) + (times - jax.lax.stop_gradient(times))
-        return jnp.where(real, times, np.inf), overflow | (kept.sum() > capacity)
+        return jnp.where(real, times, np.inf), (cells > room) | (kept.sum() > capacity)
 
     def capacity(self, params: Params, t0: ArrayLike, t1: ArrayLike, steps: int) -> int:
         """See `time_jump_capacity`."""
-        leaves = self._numbers(params)
-        line, span = self._graph.line(TIME, leaves), (_number(t0), _number(t1))
+        line, span = self._graph.line(TIME, self._numbers(params)), (_number(t0), _number(t1))
         timed = span[0] is not None and span[1] is not None
         known = [each for each in self._switches if timed and line.knows(each)]
         lower, upper = map(float, span) if timed else (-math.inf, math.inf)  # type: ignore[arg-type]
         bounds = [line.most_points(s, lower, upper) for s in self._switches if s not in known]
-        count = int(sum(n for n in bounds if n <= _MOST_JUMPS))
-        count += steps * any(n > _MOST_JUMPS for n in bounds)
-        if known:
-            times, needed = self._known(known, leaves, lower, upper)
-            count += max(len(times), needed)
-        return count
+        count = int(sum(n for n in bounds if n <= self.most_jumps))
+        count += steps * any(n > self.most_jumps for n in bounds)
+        return count + (self._counted(known, params, lower, upper)[1] if known else 0)
 
     def are_known(self, params: Params) -> bool:
         """Whether nothing that moves the switches is traced, so that `known` gives all there is."""
@@ -98,69 +94,93 @@ class TimeSwitches:
         """The times themselves, on the host, where the parameters that move them are numbers."""
         if not self:
             return np.zeros(0)
-        return self._known(self._switches, self._numbers(params), float(t0), float(t1))[0].copy()
+        return self._counted(self._switches, params, float(t0), float(t1))[0].copy()
 
     def _numbers(self, params: Params) -> list[np.ndarray | None]:
         """The leaves of `params` that are known and move a switch; None for the others."""
         leaves = zip(parameter_names(params), jax.tree.leaves(params), strict=True)
         return [_number(leaf) if name in self.parameters else None for name, leaf in leaves]
 
-    def _known(
-        self, switches: list[Node], leaves: Leaves, t0: float, t1: float
+    def _counted(
+        self, switches: list[Node], params: Params, t0: float, t1: float
     ) -> tuple[np.ndarray, int]:
         """The times, and the capacity that gives the search room to find them."""
-        key = *switches, t0, t1, *(None if leaf is None else leaf.tobytes() for leaf in leaves)
-        if self._last[0] != key:
-            self._last = key, self._counted(switches, leaves, t0, t1)
-        return self._last[1]
-
-    def _counted(
-        self, switches: list[Node], leaves: Leaves, t0: float, t1: float
-    ) -> tuple[np.ndarray, int]:
+        leaves = self._numbers(params)
+        call = *switches, t0, t1, *(None if leaf is None else leaf.tobytes() for leaf in leaves)
+        if (known := self._last.get(call)) is not None:
+            return known
         line = self._graph.line(TIME, leaves)
-        floors = (s for s in switches if s in self._solvable and s.kind == "floor")
-        most = _checked(max((line.most_points(s, t0, t1) / s.size for s in floors), default=0))
-        (start, stop), needed = np.array([t0, t1], line.variable.dtype), 0
+        floors = (s for s in switches if line.is_solvable(s) and s.kind == "floor")
+        most = self._checked(max((line.most_points(s, t0, t1) / s.size for s in floors), default=0))
+        (start, stop), cells = np.array([t0, t1], line.variable.dtype), 0
         with jax.ensure_compile_time_eval():
-            parts, _ = self._candidates_in_closed_form(switches, leaves, start, stop, most)
-        if searched := tuple(each for each in switches if each not in self._solvable):
-            solved = sum(np.sum((t0 <= times) & (times <= t1)) for times, _ in parts)
-            capacity = 2 ** max(6, int(solved).bit_length())
-            while True:
-                key = searched, capacity, jax.tree.structure(leaves)
-                if key not in self._searches:
-                    search = functools.partial(self._candidates_by_search, searched, capacity)
-                    self._searches[key] = on_host(search, leaves, start, stop)
-                found, cells = self._searches[key](leaves, start, stop)
-                if int(cells) <= _room(capacity):
-                    break
-                capacity = _checked(8 * capacity)
-            parts.append(found)
-            needed = math.ceil((int(cells) - _SPARE_CELLS) / _CELLS_PER_JUMP)
-        times, kept = _merged([tuple(map(np.asarray, part)) for part in parts], start, stop, np)
-        return np.sort(np.clip(times[kept], start, stop)), needed
+            parts, searched = self._solved(switches, leaves, start, stop, most)
+        solved = sum(np.sum((t0 <= times) & (times <= t1)) for times, *_ in parts)
+        capacity = 2 ** max(6, int(solved).bit_length())
+        while searched:
+            key = searched, capacity, jax.tree.structure(leaves)
+            if key not in self._searches:
+                search = functools.partial(self._search, searched, self._room(capacity))
+                self._searches[key] = on_host(search, leaves, start, stop)
+            *found, cells = jax.device_get(self._searches[key](leaves, start, stop))
+            if cells <= self._room(capacity):
+                parts.append(found)
+                break
+            capacity = self._checked(8 * capacity)
+        times, kept = self._merged(jax.device_get(parts), start, stop, np)
+        needed = max(int(kept.sum()), math.ceil((cells - self.spare_cells) / self.cells_per_jump))
+        self._last = {call: (known := (np.sort(np.clip(times[kept], start, stop)), needed))}
+        return known
 
-    def _candidates_in_closed_form(
-        self, switches: Sequence[Node], leaves: Leaves, t0: Array, t1: Array, capacity: int
-    ) -> tuple[list[tuple[Array, Array]], Array | np.bool_]:
-        """Times and their ranks, and whether a `floor` has more than `capacity` of them."""
-        line, overflow = self._graph.line(TIME, leaves), np.False_
-        parts: list[tuple[Array, Array]] = []
-        for switch in (each for each in switches if each in self._solvable):
-            times = line.solved(switch, t0, t1, capacity + 1)
-            if switch.kind == "floor":
-                overflow |= (times.reshape(switch.size, -1)[:, -1] <= t1).any()
-            rank = _rank(np.asarray(switch in self._jumping), np.asarray(line.moves(switch)))
-            parts.append((times, np.full(times.shape, rank)))
-        return parts, overflow
+    def _solved(
+        self, switches: Sequence[Node], leaves: Leaves, t0: Array, t1: Array, most: int
+    ) -> tuple[list[Sequence[Array]], tuple[Node, ...]]:
+        """The times known in closed form, as the search gives them, and the other switches."""
+        line, parts = self._graph.line(TIME, leaves), list[Sequence[Array]]()
+        for switch in filter(line.is_solvable, switches):
+            times = line.solved(switch, t0, t1, most)
+            flags = switch in self._jumping, line.moves(switch)
+            parts.append([times, *(np.full(times.shape, flag) for flag in flags)])
+        return parts, tuple(each for each in switches if not line.is_solvable(each))
 
-    def _candidates_by_search(
-        self, switches: Sequence[Node], capacity: int, leaves: Leaves, t0: Array, t1: Array
-    ) -> tuple[tuple[Array, Array], Array]:
-        line: Line = self._graph.line(TIME, leaves)
-        edges = jnp.linspace(t0, t1, _FIRST_CELLS + 1)
-        found = line.searched(switches, self._jumping, edges, _room(capacity))
-        return (found.points, _rank(found.jumps, found.moves)), found.cells
+    def _search(
+        self, switches: Sequence[Node], room: int, leaves: Leaves, t0: Array, t1: Array
+    ) -> Searched:
+        edges = jnp.linspace(t0, t1, self.first_cells + 1)
+        return self._graph.line(TIME, leaves).searched(switches, self._jumping, edges, room)
+
+    def _room(self, capacity: int) -> int:
+        return self.cells_per_jump * capacity + self.spare_cells
+
+    def _checked(self, count: float) -> int:
+        if not count <= self.most_jumps:
+            raise SolverError(
+                f"A rate switches more than {self.most_jumps // 2:,} times during this run. Check "
+                "the units of c.t where it is rounded, divided with a remainder or put into a sine."
+            )
+        return int(count)
+
+    def _merged(
+        self, parts: Sequence[Sequence[Array]], t0: Array, t1: Array, xp: ModuleType
+    ) -> tuple[Array, Array]:
+        """All times in order, and which to keep: of those that coincide, the ones of highest rank.
+
+        The rank is 2 for a jump that moves, 1 for a fixed one and 0 for a kink.
+        """
+        times, jumps, moves = (xp.concatenate(each) for each in zip(*parts, strict=True))
+        ranks = jumps * (1 + moves.astype(times.dtype))
+        plain = times if xp is np else jax.lax.stop_gradient(times)
+        cell = (t1 - t0) / self.first_cells
+        rounding = lambda t: 2 * np.finfo(times.dtype).eps * (xp.abs(t) + cell)
+        inside = (plain >= t0 - rounding(t0)) & (plain <= t1 + rounding(t1))
+        plain = xp.where(inside, plain, t1)
+        order = xp.argsort(xp.where(inside, plain - ranks * rounding(plain), np.inf))
+        plain, ranks = plain[order], ranks[order]
+        # A fixed jump beside a moving one must stay, since the two part.
+        repeats = (xp.abs(xp.diff(plain)) <= 2 * rounding(plain[1:])) & (
+            (ranks[1:] == 0) | ((ranks[1:] == 1) & (ranks[:-1] == 1))
+        )
+        return times[order], inside[order] & ~xp.pad(repeats, (1, 0))
 
 
 time_switches = cached_by_shape(TimeSwitches)
@@ -191,46 +211,8 @@ def time_jump_capacity(
     return switches.capacity(params, t0, t1, steps) if switches else 0
 
 
-def _room(capacity: int) -> int:
-    return _CELLS_PER_JUMP * capacity + _SPARE_CELLS
-
-
-def _checked(count: float) -> int:
-    if not count <= _MOST_JUMPS:
-        raise SolverError(
-            f"A rate switches more than {_MOST_JUMPS // 2:,} times during this run. Check the "
-            "units of c.t where it is rounded, divided with a remainder or put into a sine."
-        )
-    return int(count)
-
-
 def _number(value: ArrayLike) -> np.ndarray | None:
     """`value` on the host, if it is known. Plain `grad` leaves it so."""
     if is_traced(value):
         value = jax.lax.stop_gradient(value)
     return None if is_traced(value) else np.asarray(value)
-
-
-def _rank(jumps: Array, moves: Array) -> Array:
-    """2 for a jump that moves, 1 for a fixed one and 0 for a kink."""
-    return jumps * (1 + moves.astype(np.int32))
-
-
-def _merged(
-    parts: Sequence[tuple[Array, ...]], t0: Array, t1: Array, xp: ModuleType
-) -> tuple[Array, Array]:
-    """All times in order, and which to keep: of those that coincide, the ones of highest rank."""
-    times, ranks = (xp.concatenate(each) for each in zip(*parts, strict=True))
-    plain = times if xp is np else jax.lax.stop_gradient(times)
-    rounding = lambda t: 2 * np.finfo(times.dtype).eps * (xp.abs(t) + (t1 - t0) / _FIRST_CELLS)
-    inside = (plain >= t0 - rounding(t0)) & (plain <= t1 + rounding(t1))
-    plain = xp.where(inside, plain, t1)
-    order = xp.argsort(
-        xp.where(inside, plain - ranks.astype(times.dtype) * rounding(plain), np.inf)
-    )
-    plain, ranks = plain[order], ranks[order]
-    # A fixed jump beside a moving one must stay, since the two part.
-    repeats = (xp.abs(xp.diff(plain)) <= 2 * rounding(plain[1:])) & (
-        (ranks[1:] == 0) | ((ranks[1:] == 1) & (ranks[:-1] == 1))
-    )
-    return times[order], inside[order] & ~xp.pad(repeats, (1, 0))

@@ -13,7 +13,7 @@ from spmjax._language.discontinuities.graph import Node, ancestry, read_function
 
 Values = dict[Node, Any]
 
-ELEMENTWISE: dict[str, Callable[..., Any]] = {
+ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -83,7 +83,7 @@ def apply(node: Node, operands: list[Any]) -> Any:
     return node.compute(*operands)
 
 
-def in_numpy(node: Node) -> Callable[..., Any] | None:
+def in_numpy(node: Node) -> Callable[..., np.ndarray] | None:
     """NumPy's version of an elementwise node, for operands of any shape; None if it has none."""
     if node.kind == "above":
         return node.compute
@@ -98,7 +98,7 @@ def in_numpy(node: Node) -> Callable[..., Any] | None:
     return ELEMENTWISE.get(node.kind)
 
 
-def _rearrangement(node: Node) -> Callable[..., Any] | None:
+def _rearrangement(node: Node) -> Callable[..., np.ndarray] | None:
     if node.kind == "broadcast_in_dim":
         kept = node.options["broadcast_dimensions"]
         added = [axis for axis in range(len(node.shape)) if axis not in kept]

@@ -5,21 +5,22 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable, Mapping
 
 import jax
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.continuity import is_jump
-from spmjax._language.discontinuities.graph import CAPTURED, Node, read_function
+from spmjax._language.discontinuities.graph import CAPTURED, Node, read_function, switches_in
 from spmjax._language.discontinuities.roots import Line
-from spmjax._language.model import Model
+from spmjax._language.listings import Listing, listing
+from spmjax._language.model import Model, without_kernels
 from spmjax._language.parameters import Params, float_dtype
 from spmjax._language.system import System, Values
+from spmjax._numerics.arrays import Array
 from spmjax._tracing import cached_by_shape
 
 TIME = "t"
@@ -41,6 +42,11 @@ def only_parameters(labels: Collection[object]) -> bool:
     return len(parameters_among(labels)) + (CAPTURED in labels) == len(labels)
 
 
+def switches_along(nodes: Iterable[Node], label: Hashable) -> list[Node]:
+    """The switches behind `nodes` that have fixed places along one input, given the parameters."""
+    return [each for each in switches_in(nodes, label) if only_parameters(each.reads - {label})]
+
+
 def parameter_names(params: Params) -> list[str]:
     """For each leaf of `params`, the dotted name of the parameter that holds it."""
     paths = (path for path, _ in jax.tree.leaves_with_path(params))
@@ -57,130 +63,75 @@ class ModelGraph:
         of_individuals: By population, the rates, weights and landings that act all the time.
         of_pulses: By population, those of its pulses.
         mortality: By population, its mortality.
-        of_environment: By variable, its initial value and its rate.
+        of_environment: By variable, its initial value, its rate and its value after the pulses.
         continuous: Everything that acts all the time.
         outputs: The same, the pulses and the initial densities.
         initial: By population, the initial density. It reads time and environment as `CAPTURED`.
+        is_jump: Whether some function of the model may jump where a switch is thrown.
     """
 
     def __init__(self, model: Model, params: Params) -> None:
-        scalar = jax.ShapeDtypeStruct((), float_dtype(params))
-        start = lambda params, t: System(model, params).start(t)[0]
-        env = jax.eval_shape(start, params, scalar)
+        self._model, scalar = model, jax.ShapeDtypeStruct((), float_dtype(params))
+        env = jax.eval_shape(lambda params, t: System(model, params).start(t)[0], params, scalar)
         x = {name: (scalar,) * len(each.axes) for name, each in model.populations.items()}
         totals = dict.fromkeys(model.integrals, scalar)
-        arguments = params, (scalar, env), scalar, env, totals, x, (scalar, scalar)
-        labels = [
-            *(f"p.{name}" for name in parameter_names(params)),
-            *[CAPTURED] * (1 + len(env)),
-            TIME,
-            *(f"env.{name}" for name in sorted(env)),
-            *(f"integrals.{name}" for name in sorted(model.integrals)),
-            *(
-                axis_label(name, axis)
-                for name in sorted(x)
-                for axis in model.populations[name].axes
-            ),
-            OTHER,
-            OTHER,
-        ]
-        inputs, parts = read_function(functools.partial(_everything, model), arguments, labels)
+        arguments = params, (scalar, env), (scalar, env, totals), x, (scalar, scalar)
+        labels: list[Hashable] = [f"p.{name}" for name in parameter_names(params)]
+        labels += [CAPTURED] * (1 + len(env)) + [*_by_label(scalar, env, totals)]
+        labels += [axis_label(name, a) for name in sorted(x) for a in model.populations[name].axes]
+        labels += OTHER, OTHER
+        inputs, found = read_function(functools.partial(_listed, model), arguments, labels)
         self._constants = inputs[: labels.index(TIME)]
-        self._inputs: dict[object, Node] = dict(zip(labels, inputs, strict=True))
-        self.of_individuals: dict[str, list[Node]] = parts["individuals"]
-        self.of_pulses: dict[str, list[Node]] = parts["pulsed"]
-        self.mortality: dict[str, Node] = parts["mortality"]
-        self.initial: dict[str, Node] = parts["initial"]
-        self.of_environment: dict[str, list[Node]] = parts["environment"]
-        self.continuous: list[Node] = parts["continuous"]
-        self.outputs: list[Node] = [*self.continuous, *parts["pulses"], *self.initial.values()]
-        self._jumps: dict[Node, bool] = {}
+        self._inputs = dict(zip(labels, inputs, strict=True))
+        self.of_individuals, self.of_pulses, self.initial, self.of_environment = found
+        self.mortality: dict[str, Node] = {name: found.continuous[name][0] for name in x}
+        self.continuous: list[Node] = jax.tree.leaves(found.continuous)
+        self.outputs: list[Node] = jax.tree.leaves((self.continuous, found.pulsed, found.initial))
+        self.is_jump = functools.cache(functools.partial(is_jump, outputs=self.outputs))
 
-    def is_jump(self, switch: Node) -> bool:
-        """Whether some function of the model may jump where `switch` is thrown."""
-        if switch not in self._jumps:
-            self._jumps[switch] = is_jump(switch, self.outputs)
-        return self._jumps[switch]
-
-    def line(self, label: object, values: Iterable[Array | np.ndarray | None] = ()) -> Line:
+    def line(self, label: Hashable, values: Iterable[Array | None] = ()) -> Line:
         """The graph along one input, with `given(values)` for the others."""
         return Line(self._inputs[label], self.given(values))
 
-    def given(self, values: Iterable[Array | np.ndarray | None]) -> dict[Node, Any]:
+    def given(self, values: Iterable[Array | None]) -> dict[Node, Array]:
         """Inputs from the leaves of the parameters, or from `at_start`. None is unknown."""
         pairs = zip(self._constants, values, strict=False)
         return {node: value for node, value in pairs if value is not None}
 
-    def at(self, params: Params, t: Array, env: Values, integrals: Values) -> dict[Node, Any]:
-        """The inputs that everybody shares at one moment."""
-        named = {TIME: t} | {f"env.{name}": value for name, value in env.items()}
-        named |= {f"integrals.{name}": value for name, value in integrals.items()}
-        return self.given(jax.tree.leaves(params)) | self.inputs(named)
+    def at(self, params: Params, t: ArrayLike, env: Values, integrals: Values) -> dict[Node, Array]:
+        """The inputs that everybody shares at one moment. An integral with a kernel counts as 0."""
+        totals = dict.fromkeys(self._model.integrals, 0 * t)
+        totals |= without_kernels(self._model, integrals)
+        return self.given(jax.tree.leaves(params)) | self.inputs(_by_label(t, env, totals))
 
-    def inputs(self, named: Mapping[Any, Array]) -> dict[Node, Array]:
+    def inputs(self, named: Mapping[Hashable, Array]) -> dict[Node, Array]:
         """Values by input, from values by label."""
         return {self._inputs[label]: value for label, value in named.items()}
 
-    def at_start(self, params: Params, c: Context) -> list[Any]:
+    def at_start(self, params: Params, c: Context) -> list[Array]:
         """All that an initial density may read, where `c` is the context at the start."""
-        values = jax.tree.leaves((params, c.t, dict(c.env)))
-        pairs = zip(self._constants, values, strict=True)
-        return [v if isinstance(v, Array) else np.asarray(v, node.dtype) for node, v in pairs]
+        pairs = zip(self._constants, jax.tree.leaves((params, c.t, dict(c.env))), strict=True)
+        return [v if isinstance(v, jax.Array) else np.asarray(v, node.dtype) for node, v in pairs]
 
 
 model_graph = cached_by_shape(ModelGraph)
 
 
-def _everything(
-    model: Model,
-    params: Params,
-    start: tuple[Array, Values],
-    t: Array,
-    env: Values,
-    integrals: Values,
-    x: Values,
-    y: tuple[Array, Array],
-) -> dict[str, Any]:
+def _by_label(t: object, env: Values, integrals: Values) -> dict:
+    """The inputs that change with time, in the order in which JAX flattens them."""
+    named = {TIME: t} | {f"env.{name}": env[name] for name in sorted(env)}
+    return named | {f"integrals.{name}": integrals[name] for name in sorted(integrals)}
+
+
+def _listed(model: Model, params: Params, start: tuple, now: tuple, x: Values, y: tuple) -> Listing:
     system = System(model, params)
-    c = system.context(t, env, integrals)
-    initial, rates, at_start = (
-        system.start(start[0])[0],
-        system.env_rates(c),
-        system.context(*start, {}),
-    )
-    individuals: Values = {}
-    pulsed: Values = {name: [] for name in x}
-    continuous: list[Any] = [rates]
-    pulses: list[Any] = [system.reset(env, c, [True] * len(system.pulses))]
-    for name, at in x.items():
-        continuous += [system.vital_rates(name, at, c), system.weights(name, at, c)]
-        individuals[name] = continuous[-2:]
-    for flow in model.records:
-        values = system.flow_values(flow, x.get(flow.source, ()), y[0], c)
-        (pulses if flow.is_pulse else continuous).append(values)
-        (pulsed if flow.is_pulse else individuals).get(flow.source, []).append(values)
-        if flow.is_density and flow.is_pulse:
-            pulsed[flow.target].append(system.spread_density(flow, x[flow.target], (), c))
-            pulses.append(pulsed[flow.target][-1])
+    c = system.context(*now)
+    found = listing(system, x, y[0], [c, c, c, system.context(start[0], start[1], {})])
+    # Each kernel is read for readers with every number of axes that it accepts.
     for name, integral in model.integrals.items():
         if callable(integral.kernel):
-            continuous.append(_of_kernel(system, name, y, c))
-    return {
-        "individuals": {name: jax.tree.leaves(values) for name, values in individuals.items()},
-        "pulsed": {name: jax.tree.leaves(values) for name, values in pulsed.items()},
-        "mortality": {name: system.mortality(name, at, c) for name, at in x.items()},
-        "initial": {name: system.initial(name, at, at_start) for name, at in x.items()},
-        "environment": {name: [initial[name], rates[name], pulses[0][name]] for name in env},
-        "continuous": jax.tree.leaves(continuous),
-        "pulses": jax.tree.leaves(pulses),
-    }
-
-
-def _of_kernel(system: System, name: str, y: tuple, c: Context) -> list[Any]:
-    """A kernel, for readers with each number of axes that it accepts."""
-    populations, values = system.model.populations, []
-    others = (y[0][None],) * len(populations[system.model.integrals[name].population].axes)
-    for count in sorted({len(each.axes) for each in populations.values()}):
-        with contextlib.suppress(ModelError):
-            values.append(system.kernel(name, y[1:] * count, others, c))
-    return values
+            others = (y[0][None],) * len(x[integral.population])
+            for count in sorted(set(map(len, x.values()))):
+                with contextlib.suppress(ModelError):
+                    found.continuous[""].append(system.kernel(name, y[1:] * count, others, c))
+    return found

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +14,13 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from spmjax._language.discontinuities.continuity import is_jump
-from spmjax._language.discontinuities.graph import CAPTURED, Node, read_function, switches_in
+from spmjax._language.discontinuities.graph import Node, read_function
+from spmjax._language.discontinuities.model_graph import switches_along
 from spmjax._language.discontinuities.roots import Line, on_host
 from spmjax._numerics.quadrature import covering_edges
 
 Bounds = tuple[float, float]
 
-# The most points of one switch that are followed as parameters move them. Each is traced.
-MOST_MOVING = 128
 # The most fixed points that are taken of a `floor` or a sine, which may have no end of them.
 MOST_FIXED = 1024
 
@@ -39,7 +39,7 @@ class Breaks(NamedTuple):
 
 
 def locate_jumps(
-    function: Callable[[tuple[Array, ...]], Any], axes: Sequence[Bounds], dtype: DTypeLike
+    function: Callable[[tuple[Array, ...]], object], axes: Sequence[Bounds], dtype: DTypeLike
 ) -> list[Breaks]:
     """For each axis, where `function(x)` jumps. `x` is a tuple with a scalar for each axis.
 
@@ -49,20 +49,27 @@ def locate_jumps(
     x = (jax.ShapeDtypeStruct((), dtype),) * len(axes)
     variables, results = read_function(function, [x], range(len(axes)))
     outputs, found = jax.tree.leaves(results), []
-    for k, (variable, bounds) in enumerate(zip(variables, axes, strict=True)):
-        alone = (each for each in switches_in(outputs, k) if each.reads <= {k, CAPTURED})
-        jumps = [each for each in alone if is_jump(each, outputs)]
+    jumps = functools.partial(is_jump, outputs=outputs)
+    for variable, bounds in zip(variables, axes, strict=True):
         line = Line(variable, {})
-        fixed = [fixed_points(line, each, bounds) for each in jumps if not line.moves(each)]
-        moving = [each for each in jumps if line.moves(each) and can_follow(line, each, bounds)]
+        fixed, moving = jumps_along(line, outputs, bounds, jumps)
         points = distinct(np.concatenate([[], *fixed]), dtype)
         found.append(Breaks(points, moving_points(line, moving, bounds)))
     return found
 
 
+def jumps_along(
+    line: Line, outputs: list[Node], bounds: Bounds, is_jump: Callable[[Node], bool]
+) -> tuple[list[np.ndarray], list[Node]]:
+    """The points of each jump that no parameter moves, and the other jumps that can be followed."""
+    jumps = list(filter(is_jump, switches_along(outputs, line.label)))
+    fixed = [fixed_points(line, each, bounds) for each in jumps if not line.moves(each)]
+    return fixed, [each for each in jumps if line.moves(each) and can_follow(line, each, bounds)]
+
+
 def can_follow(line: Line, switch: Node, bounds: Bounds) -> bool:
-    """Whether a switch has few enough points, whatever the parameters."""
-    return Line(line.variable, {}).most_points(switch, *bounds) <= MOST_MOVING
+    """Whether a switch has at most 128 points, whatever the parameters. Each of them is traced."""
+    return Line(line.variable, {}).most_points(switch, *bounds) <= 128
 
 
 def fixed_points(line: Line, switch: Node, bounds: Bounds) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,8 @@ SMOOTH = frozenset(
     | {"softmax", "_softmax", "log_softmax", "sinc", "hypot", "xlogy", "xlog1py", "i0", "expi"}
     | {"ndtr", "_ndtr", "_log_ndtr", "erfcx"}
 )
-# The most entries whose largest or smallest is found by comparing them in turn.
-_MOST_COMPARED = 8
-
-
-class Rule(NamedTuple):
-    """A function that replaces an operation, and whether it is continuous."""
-
-    function: Callable[..., Any]
-    is_kink: bool = False
+# The primitives that switch and yet are continuous.
+KINKS = frozenset({"max", "min", "abs", "clamp", "reduce_max", "reduce_min"})
 
 
 def _truncated(a: Array) -> Array:
@@ -35,54 +28,59 @@ def _truncated(a: Array) -> Array:
     return whole + (whole < 0)
 
 
-_RULES = {
-    "max": Rule(larger, is_kink=True),
-    "min": Rule(smaller, is_kink=True),
-    "abs": Rule(lambda a: jnp.where(a >= 0, a, -a), is_kink=True),
-    "clamp": Rule(lambda low, a, high: smaller(larger(a, low), high), is_kink=True),
-    "sign": Rule(lambda a: -(a < 0).astype(a.dtype) + (a > 0).astype(a.dtype)),
-    "ceil": Rule(lambda a: -jnp.floor(-a)),
-    "round": Rule(lambda a: jnp.floor(a + 0.5)),
-    "rem": Rule(lambda a, b: a - b * _truncated(a / b)),
-}
+def _interpolated(x: Array, knots: Array, values: Array) -> Array:
+    right = jnp.clip(jnp.searchsorted(knots, x, side="right"), 1, len(knots) - 1)
+    rise, run = values[right] - values[right - 1], knots[right] - knots[right - 1]
+    inside = values[right - 1] + (x - knots[right - 1]) / jnp.where(run == 0, 1, run) * rise
+    return jnp.where(x < knots[0], values[0], jnp.where(x > knots[-1], values[-1], inside))
+
+
 # Written out by JAX, these would hold several switches where one is enough.
 _FUNCTIONS: dict[str, Callable[..., Array]] = {
     "remainder": lambda a, b: a - b * jnp.floor(a / b),
     "floor_divide": lambda a, b: jnp.floor(a / b),
     "trunc": _truncated,
+    "_interp": _interpolated,
 }
-PRIMITIVES = frozenset(_RULES) | {"argmin", "reduce_max", "reduce_min"}
+_PRIMITIVES: dict[str, Callable[..., Array]] = {
+    "max": larger,
+    "min": smaller,
+    "abs": lambda a: jnp.where(a >= 0, a, -a),
+    "clamp": lambda low, a, high: smaller(larger(a, low), high),
+    "sign": lambda a: -(a < 0).astype(a.dtype) + (a > 0).astype(a.dtype),
+    "ceil": lambda a: -jnp.floor(-a),
+    "round": lambda a: jnp.floor(a + 0.5),
+    "rem": lambda a, b: a - b * _truncated(a / b),
+}
+PRIMITIVES = frozenset(_PRIMITIVES) | {"argmin", "reduce_max", "reduce_min"}
 
 
-def of_primitive(equation: JaxprEqn) -> Rule | None:
-    """The rule for a primitive that switches; None for any other."""
-    name = equation.primitive.name
-    if name in _RULES:
-        return _RULES[name]
-    if name not in PRIMITIVES | {"convert_element_type"}:
-        return None
-    operand: Any = equation.invars[0].aval
-    result: Any = equation.outvars[0].aval
-    if name == "convert_element_type":
-        whole = jnp.issubdtype(result.dtype, jnp.integer)
-        return Rule(lambda a: _truncated(a).astype(result.dtype)) if whole else None
+def function_name(equation: JaxprEqn) -> str:
+    """The name of the function that is called, if it is JAX's and not the user's."""
+    body = equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
+    info = getattr(getattr(body, "jaxpr", body), "debug_info", None)
+    if "call_jaxpr" in equation.params:  # Of those with their own derivative, only these matter.
+        return name if (name := getattr(info, "func_name", "")) in SMOOTH else ""
+    source = getattr(info, "func_src_info", None) or ""
+    return equation.params.get("name", "") if "/jax/" in source.replace("\\", "/") else ""
+
+
+def rule(equation: JaxprEqn) -> Callable[..., Array] | None:
+    """The function that replaces an operation; None if it is read as it is written."""
+    name, called = equation.primitive.name, function_name(equation)
+    avals: list[Any] = [var.aval for var in (*equation.invars, *equation.outvars)]
+    operand, result = avals[0], avals[-1]
+    if name == "convert_element_type" and jnp.issubdtype(result.dtype, jnp.integer):
+        return lambda a: _truncated(a).astype(result.dtype)
     if name == "argmin":
-        return Rule(lambda a: jax.lax.argmax(-a, equation.params["axes"][0], result.dtype))
-    if result.size == 1 and operand.size <= _MOST_COMPARED:
+        return lambda a: jax.lax.argmax(-a, equation.params["axes"][0], result.dtype)
+    # Each entry adds a switch, so only a few are compared in turn.
+    if name in ("reduce_max", "reduce_min") and result.size == 1 and operand.size <= 8:
         pick = larger if name == "reduce_max" else smaller
-        return Rule(lambda a: functools.reduce(pick, a.ravel()).reshape(result.shape), is_kink=True)
-    return None
-
-
-def of_function(name: str, equation: JaxprEqn) -> Rule | None:
-    """The rule for a call of one of JAX's own functions; None if it is read as it is written."""
-    result: Any = equation.outvars[0].aval
-    if name == "_interp" and _is_guarded_interpolation(equation):
-        cast = lambda values: (each.astype(result.dtype) for each in values)
-        return Rule(lambda *values: _interpolated(*cast(values)), is_kink=True)
-    if name not in _FUNCTIONS:
-        return None
-    return Rule(lambda *values: _FUNCTIONS[name](*(v.astype(result.dtype) for v in values)))
+        return lambda a: functools.reduce(pick, a.ravel()).reshape(result.shape)
+    if called in _FUNCTIONS and (called != "_interp" or _is_guarded_interpolation(equation)):
+        return lambda *values: _FUNCTIONS[called](*(v.astype(result.dtype) for v in values))
+    return _PRIMITIVES.get(name)
 
 
 def _is_guarded_interpolation(equation: JaxprEqn) -> bool:
@@ -95,29 +93,14 @@ def _is_guarded_interpolation(equation: JaxprEqn) -> bool:
     return str(usual) == str(equation.params["jaxpr"])
 
 
-def _interpolated(x: Array, knots: Array, values: Array) -> Array:
-    right = jnp.clip(jnp.searchsorted(knots, x, side="right"), 1, len(knots) - 1)
-    rise, run = values[right] - values[right - 1], knots[right] - knots[right - 1]
-    inside = values[right - 1] + (x - knots[right - 1]) / jnp.where(run == 0, 1, run) * rise
-    return jnp.where(x < knots[0], values[0], jnp.where(x > knots[-1], values[-1], inside))
-
-
-def library_name(equation: JaxprEqn) -> str:
-    """The name of the compiled function that is called, if it is JAX's and not the user's."""
-    source = getattr(equation.params["jaxpr"].jaxpr.debug_info, "func_src_info", None) or ""
-    return equation.params["name"] if "/jax/" in source.replace("\\", "/") else ""
-
-
-def is_smooth_call(equation: JaxprEqn) -> bool:
-    """Whether a function with its own derivative is among those known to be smooth."""
-    body = equation.params.get("call_jaxpr")
-    info = getattr(getattr(body, "jaxpr", body), "debug_info", None)
-    return getattr(info, "func_name", "") in SMOOTH
-
-
 def unrolled(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
-    """A `scan` as a function with its turns written out."""
+    """A `scan` as a function with its turns written out, unless it has more than 32.
+
+    Reading a longer one would cost more than compiling it.
+    """
     options = equation.params
+    if not 0 < options["length"] <= 32:
+        return None
     if "num_consts" in options:
         fixed, carried = options["num_consts"], options["num_carry"]
     elif "ft_in" in options:  # Newer versions of JAX group the inputs instead of counting them.

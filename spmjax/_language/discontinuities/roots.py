@@ -30,9 +30,8 @@ from spmjax._numerics.arrays import Array, namespace
 # These flatten out, which would hide a peak of their operand from the sign of a slope.
 _SATURATING = frozenset({"exp", "exp2", "logistic", "tanh", "erf", "erfc"})
 _PERIODIC = frozenset({"sin", "cos", "tan"})
-_MONOTONE = _SATURATING | {"expm1", "log", "log1p", "sqrt", "rsqrt", "cbrt", "atan", "pow", "div"}
-# The branch of a switch whose argument is NaN.
-_UNDEFINED = -0.5
+# These turn nowhere, whatever their other operands.
+MONOTONE = _SATURATING | {"expm1", "log", "log1p", "sqrt", "rsqrt", "cbrt", "atan", "div"}
 
 T = TypeVar("T")
 
@@ -106,14 +105,9 @@ class Line:
         still = Line(self.variable, {n: jax.lax.stop_gradient(v) for n, v in self.given.items()})
         edges = jax.lax.stop_gradient(jnp.asarray(edges, self.variable.dtype))
         cells, most = _Bisection(still, involved).run(edges, room)
-        before, after = (_split(side.branches, involved) for side in (cells.left, cells.right))
-        thrown = {
-            each: (before[each] != after[each])
-            & (before[each] != _UNDEFINED)
-            & (after[each] != _UNDEFINED)
-            & cells.open[:, None]
-            for each in involved
-        }
+        # NaN, the branch of an undefined argument, is not greater than 0.
+        changed = (jnp.abs(cells.left.branches - cells.right.branches) > 0) & cells.open[:, None]
+        thrown = _split(changed, involved)
         wanted, jumps = self._causes(thrown, switches, jumping)
         chosen, found = first_true(wanted.ravel(), room)
         cell, element = jnp.divmod(chosen, wanted.shape[1])
@@ -158,8 +152,13 @@ class Line:
 
         def gap(point: Array, element: Array, left: Array, right: Array) -> Array:
             values = self.at(point, operands)
-            before, after = _split(left, involved), _split(right, involved)
-            gaps = [_gap(each, values, before[each], after[each]) for each in involved]
+            before, after = (_split(side.astype(int), involved) for side in (left, right))
+            gaps = [  # The gap of an `argmax` is that between the two entries that change places.
+                jnp.take(values[s.argument], after[s]) - jnp.take(values[s.argument], before[s])
+                if s.kind == "argmax"
+                else gap_of(s, values)
+                for s in involved
+            ]
             return jnp.concatenate(gaps)[element].astype(point.dtype)
 
         gaps = lambda points: jax.vmap(gap)(points, element, left, right)
@@ -218,7 +217,7 @@ class Line:
                 counts[each] = inner[0] * (1 if power % 2 or each in signed else 2)
             elif each.kind == "select_n" or each is self.variable:
                 counts[each] = max(inner, default=1)
-            elif each.kind in _MONOTONE | {"mul"} or keeps_affine(each, self.label):
+            elif each.kind in MONOTONE | {"mul", "pow"} or keeps_affine(each, self.label):
                 counts[each] = sum(inner)
             else:
                 counts[each] = sum(inner) + 1
@@ -289,7 +288,8 @@ def _differing(cells: _Cells, room: int) -> tuple[_Cells, Array]:
     """The cells whose ends differ, and their number."""
     left, right, open_ = cells
     differ = open_ & (
-        jnp.any(left.branches != right.branches, 1)
+        jnp.any(jnp.abs(left.branches - right.branches) > 0, 1)
+        | jnp.any(jnp.isnan(left.branches) != jnp.isnan(right.branches), 1)
         | jnp.any(left.slopes * right.slopes < 0, 1)
         | jnp.any(jnp.abs(left.phases - right.phases) > np.pi / 2, 1)
     )
@@ -311,9 +311,10 @@ def first_true(mask: Array, count: int) -> tuple[Array, Array]:
 
 
 def _branch(switch: Node, values: Values) -> Array:
+    """The value of a switch, or NaN where its argument is."""
     if switch.kind == "argmax":
         return values[switch]
-    return jnp.where(jnp.isnan(values[switch.argument]), _UNDEFINED, values[switch])
+    return jnp.where(jnp.isnan(values[switch.argument]), np.nan, values[switch])
 
 
 def _split(branches: Array, switches: Sequence[Node]) -> dict[Node, Array]:
@@ -321,15 +322,15 @@ def _split(branches: Array, switches: Sequence[Node]) -> dict[Node, Array]:
     return {s: branches[..., stop - s.size : stop] for s, stop in zip(switches, stops, strict=True)}
 
 
-def _gap(switch: Node, values: Values, before: Array, after: Array) -> Array:
-    """What stays constant at a point where the switch goes from one branch to another."""
+def gap_of(switch: Node, values: Values) -> Array:
+    """For each element of a switch, the distance past its nearest threshold. `argmax` gives 1."""
     argument = jnp.ravel(values[switch.argument])
-    if switch.kind == "argmax":
-        return argument[after.astype(int)] - argument[before.astype(int)]
+    if switch.kind == "floor":
+        return argument - jnp.round(argument)
     if switch.kind == "table":
         knots = jnp.asarray(values[switch.operands[1]])
         rising = jnp.where(knots[-1] >= knots[0], knots, knots[::-1])
         above = jnp.clip(jnp.searchsorted(rising, argument), 0, len(knots) - 1)
         low, high = rising[jnp.maximum(above - 1, 0)], rising[above]
         return argument - jnp.where(argument - low < high - argument, low, high)
-    return argument
+    return jnp.ones(1, argument.dtype) if switch.kind == "argmax" else argument

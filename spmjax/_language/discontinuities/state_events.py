@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from spmjax._language.discontinuities.graph import SWITCHES, Node, ancestry
 from spmjax._language.discontinuities.interpreter import evaluate
 from spmjax._language.discontinuities.model_graph import TIME, model_graph, only_parameters
-from spmjax._language.model import Model, without_kernels
+from spmjax._language.discontinuities.roots import gap_of
+from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.system import Values
 from spmjax._tracing import cached_by_shape
@@ -20,7 +21,6 @@ class StateSwitches:
     """The switches behind a model's state events. False if there are none."""
 
     def __init__(self, model: Model, params: Params) -> None:
-        self._model = model
         self._graph = graph = model_graph(model, params)
         shared: set[Hashable] = {f"env.{name}" for name in model.environment}
         shared |= {f"integrals.{n}" for n, each in model.integrals.items() if each.kernel is None}
@@ -43,21 +43,10 @@ class StateSwitches:
         self, params: Params, t: jax.Array, env: Values, integrals: Values
     ) -> tuple[jax.Array, jax.Array]:
         """How each element of each switch stands, and how far it is from its nearest threshold."""
-        totals = without_kernels(self._model, integrals)
-        values = evaluate(self._switches, self._graph.at(params, t, env, totals))
+        values = evaluate(self._switches, self._graph.at(params, t, env, integrals))
         settings = [jnp.ravel(values[each]) for each in self._switches]
-        gaps = [jnp.ravel(_gap(each, values)) for each in self._switches]
+        gaps = [gap_of(each, values) for each in self._switches]
         return jnp.concatenate(settings, dtype=t.dtype), jnp.concatenate(gaps, dtype=t.dtype)
-
-
-def _gap(switch: Node, values: dict[Node, jax.Array]) -> jax.Array:
-    value = jnp.asarray(values[switch.argument])
-    if switch.kind == "floor":
-        return value - jnp.round(value)
-    if switch.kind == "table":
-        gaps = value[..., None] - values[switch.operands[1]]
-        return jnp.take_along_axis(gaps, jnp.abs(gaps).argmin(-1, keepdims=True), -1)
-    return jnp.ones(switch.shape) if switch.kind == "argmax" else value
 
 
 state_switches = cached_by_shape(StateSwitches)

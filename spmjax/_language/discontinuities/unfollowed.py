@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 from jax.custom_derivatives import SymbolicZero
@@ -37,10 +36,15 @@ def watched(model: Model, params: Params, *, locates: bool) -> Params:
     leaves, structure = jax.tree.flatten(params)
     names = parameter_names(params)
     places = [k for k, name in enumerate(names) if name in causes and is_traced(leaves[k])]
-    alarm = _alarm([names[k] for k in places], causes)
-    for k, leaf in zip(places, alarm([leaves[k] for k in places]), strict=True):
-        leaves[k] = leaf
-    return jax.tree.unflatten(structure, leaves)
+    identity = jax.custom_jvp(lambda values: values)
+
+    @functools.partial(identity.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[dict], tangents: tuple[dict]) -> tuple[dict, dict]:
+        _warn([names[k] for k in places if not isinstance(tangents[0][k], SymbolicZero)], causes)
+        return primals[0], tangents[0]
+
+    passed = identity({k: leaves[k] for k in places})
+    return jax.tree.unflatten(structure, [passed.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def warn_of_unfollowed(
@@ -48,18 +52,6 @@ def warn_of_unfollowed(
 ) -> None:
     """The same warning, for a caller who knows that these parameters will be differentiated."""
     _warn(names, unfollowed_parameters(model, locates, params))
-
-
-def _alarm(names: list[str], causes: dict[str, str]) -> Callable[[list[Any]], list[Any]]:
-    identity = jax.custom_jvp(lambda leaves: leaves)
-
-    @functools.partial(identity.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[list[Any]], tangents: tuple[list[Any]]) -> tuple[list[Any], list[Any]]:
-        asked = (not isinstance(each, SymbolicZero) for each in tangents[0])
-        _warn([name for name, is_asked in zip(names, asked, strict=True) if is_asked], causes)
-        return primals[0], tangents[0]
-
-    return identity
 
 
 def _warn(names: Sequence[str], causes: dict[str, str]) -> None:
@@ -113,19 +105,10 @@ def _is_state(label: Hashable) -> bool:
 
 def _influences(graph: ModelGraph, switch: Node) -> set[Hashable]:
     """The inputs that decide when a switch is thrown, directly or through the dynamics."""
-    labels, waiting = set(), list(switch.reads)
-    while waiting:
-        label = waiting.pop()
-        if label not in labels:
-            labels.add(label)
-            waiting += _drivers(graph, label)
+    labels, reads = set[Hashable](), set(switch.reads)
+    while new := reads - labels:
+        labels |= new
+        for kind, _, name in (str(label).partition(".") for label in filter(_is_state, new)):
+            drivers = graph.of_environment[name] if kind == "env" else graph.outputs
+            reads.update(*(node.reads for node in drivers))
     return labels
-
-
-def _drivers(graph: ModelGraph, label: Hashable) -> Iterator[Hashable]:
-    nodes: list[Node] = []
-    if isinstance(label, str) and label.startswith("env."):
-        nodes = graph.of_environment[label.removeprefix("env.")]
-    elif _is_state(label):
-        nodes = graph.outputs
-    return (each for node in nodes for each in node.reads)
