@@ -46,6 +46,13 @@ class Distribution(abc.ABC):
     def density(self) -> jax.Array:
         """Individuals per unit of every axis."""
 
+    def moments(self) -> list[tuple[jax.Array, jax.Array]]:
+        """For each axis, the mean and the variance."""
+        points, numbers = self.sample()
+        shares = numbers / jnp.sum(numbers)
+        means = [jnp.sum(shares * x) for x in points]
+        return [(m, jnp.sum(shares * (x - m) ** 2)) for x, m in zip(points, means, strict=True)]
+
 
 class ShownInBins(Distribution):
     """A distribution that has no fixed grid, and so counts itself in bins to give a density."""

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from spmjax._extras import require
 from spmjax._language.system import Sample
 from spmjax._numerics.arrays import Array, pytree, static
 from spmjax._results.contents import member_dims
@@ -20,9 +19,6 @@ from spmjax._tracing import require_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# The bins in which a density is reported, for one, two and more axes.
-_BINS = 50, 20, 8
 
 
 @pytree
@@ -58,7 +54,7 @@ class IndividualStates(ShownInBins):
 
     def shown_edges(self) -> list[Array]:
         """Even bins between the bounds; on an unbounded side, as far as individuals reach."""
-        count = _BINS[min(len(self.x), len(_BINS)) - 1]
+        count = {1: 50, 2: 20}.get(len(self.x), 8)  # Fewer on more axes, so that bins stay filled.
         steps, edges = np.linspace(0, 1, count + 1, dtype=self.weight.dtype), []
         for x, (lower, upper) in zip(self.x, self.bounds, strict=True):
             occupied = jnp.where(self.ids != 0, x, np.nan)
@@ -74,33 +70,26 @@ def individuals_table(
     distributions: Mapping[str, Distribution], name: str, axes: Sequence[str], times: ArrayLike
 ) -> pd.DataFrame:
     """A row for each individual of a population, at each time and in each member."""
+    import pandas
+
     require_numbers(distributions, "individuals")
     found = {key: each for key, each in distributions.items() if isinstance(each, IndividualStates)}
     if name not in found:
         raise ValueError(
             "This result holds a density, not individuals. Solve with scheme=Individuals(capacity)."
         )
-    places = {key: _occupied(each) for key, each in found.items()}
-    leading, here = found[name].weight.shape, places[name]
-    members = member_dims(max(len(leading) - 1, 0))
+    leading = found[name].weight.shape
+    members, places, keys = member_dims(max(len(leading) - 1, 0)), {}, {}
+    for key, each in found.items():
+        sound = np.isfinite(each.weight)[..., None]  # After a failure no slot is occupied.
+        at = places[key] = np.nonzero((np.asarray(each.ids) != 0) & sound)
+        member = np.ravel_multi_index(at[: len(members)], leading[:-1]) if members else 0
+        keys[key] = np.asarray(member, np.int64) << 32 | np.asarray(each.ids)[at]
+    here, known = places[name], np.unique(np.concatenate(list(keys.values())))
     index = dict(zip(members, here, strict=False))
     index["time"] = np.broadcast_to(times, leading)[here[:-1]] + np.zeros(len(here[-1]))
     # The scheme's ids have gaps. Those shown count from 1 in each member, through all populations.
-    keys = {key: _member_and_id(each, places[key], len(members)) for key, each in found.items()}
-    known = np.unique(np.concatenate(list(keys.values())))
-    first = np.searchsorted(known, keys[name] >> 32 << 32)
-    index["id"] = np.searchsorted(known, keys[name]) - first + 1
+    index["id"] = known.searchsorted(keys[name]) - known.searchsorted(keys[name] >> 32 << 32) + 1
     states = {axis: np.asarray(x)[here] for axis, x in zip(axes, found[name].x, strict=True)}
-    pandas = require("pandas")
     rows = pandas.MultiIndex.from_arrays(list(index.values()), names=list(index))
     return pandas.DataFrame(states, rows).sort_index()
-
-
-def _occupied(states: IndividualStates) -> tuple[np.ndarray, ...]:
-    """The indices of the occupied slots. After a failure there are none."""
-    return np.nonzero((np.asarray(states.ids) != 0) & np.isfinite(states.weight)[..., None])
-
-
-def _member_and_id(states: IndividualStates, at: tuple[np.ndarray, ...], depth: int) -> np.ndarray:
-    member = np.ravel_multi_index(at[:depth], states.ids.shape[:depth]) if depth else 0
-    return np.asarray(member, np.int64) << 32 | np.asarray(states.ids)[at]

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import collections
 import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._checks import checked_edges
 from spmjax._errors import unknown_name
@@ -50,15 +50,15 @@ class PopulationQueries:
             pop, edges = None, pop
         axes = list(self.model.populations[self._name(pop)].axes)
         if isinstance(edges, tuple | list) and len(edges) == len(axes) and np.ndim(edges[0]):
-            bins = tuple(_bins(each) for each in edges)
+            bins: tuple = tuple(_bins(each) for each in edges)
         else:
             chosen = self._axis(pop, axis)
             bins = tuple(_bins(edges) if k == chosen else None for k in range(len(axes)))
-        return self._ask(pop, _counts, bins)
+        return self._ask(pop, "counts", bins)
 
     def density(self, pop: str | None = None) -> jax.Array:
         """Individuals per unit of every axis, at the points `centres(pop)`."""
-        return self._ask(pop, _density)
+        return self._ask(pop, "density")
 
     def centres(self, pop: str | None = None, axis: str | None = None) -> jax.Array:
         """The points of an axis (by default the first) at which `density` is given.
@@ -74,15 +74,15 @@ class PopulationQueries:
         jax.eval_shape(lambda each: fixed.append(each.centres()[index]), single)
         if isinstance(fixed[0], np.ndarray):
             return jnp.asarray(fixed[0])
-        return self._ask(pop, _centres)[index]
+        return self._ask(pop, "centres")[index]
 
     def mean(self, pop: str | None = None, axis: str | None = None) -> jax.Array:
         """The mean state along an axis, by default the first."""
-        return self._ask(pop, _moments)[self._axis(pop, axis)][0]
+        return self._ask(pop, "moments")[self._axis(pop, axis)][0]
 
     def std(self, pop: str | None = None, axis: str | None = None) -> jax.Array:
         """The standard deviation along an axis, by default the first."""
-        return jnp.sqrt(self._ask(pop, _moments)[self._axis(pop, axis)][1])
+        return jnp.sqrt(self._ask(pop, "moments")[self._axis(pop, axis)][1])
 
     def individuals(self, pop: str | None = None) -> pd.DataFrame:
         """The individuals of a run under `Individuals`: a row for each, and a column for each axis.
@@ -132,37 +132,19 @@ class PopulationQueries:
             raise ValueError("That was not kept because of `save`. Solve again without it.")
         return store[self._name(pop)]
 
-    def _ask(self, pop: str | None, question: Callable[..., Any], *arguments: Any) -> Any:
+    def _ask(self, pop: str | None, method: str, *arguments: object) -> Any:
+        """The answers of a method of `Distribution`, for every member and time."""
         distribution = self._kept(self._distributions, pop)
-        return _mapped(question, self.total(pop).ndim, distribution, arguments)
+        return _mapped(method, self.total(pop).ndim, distribution, arguments)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _mapped(question: Callable[..., Any], depth: int, distribution: Any, arguments: Any) -> Any:
-    ask = lambda each: question(each, *arguments)
+def _mapped(method: str, depth: int, distribution: Distribution, arguments: tuple) -> Any:
+    ask = lambda each: getattr(each, method)(*arguments)
     for _ in range(depth):
         ask = jax.vmap(ask)
     return ask(distribution)
 
 
-def _counts(distribution: Distribution, bins: Any) -> jax.Array:
-    return distribution.counts(bins)
-
-
-def _density(distribution: Distribution) -> jax.Array:
-    return distribution.density()
-
-
-def _centres(distribution: Distribution) -> tuple[Any, ...]:
-    return distribution.centres()
-
-
-def _moments(distribution: Distribution) -> list[tuple[jax.Array, jax.Array]]:
-    points, numbers = distribution.sample()
-    shares = numbers / jnp.sum(numbers)
-    means = [jnp.sum(shares * x) for x in points]
-    return [(m, jnp.sum(shares * (x - m) ** 2)) for x, m in zip(points, means, strict=True)]
-
-
-def _bins(edges: Any) -> Any:
+def _bins(edges: ArrayLike) -> ArrayLike:
     return jnp.asarray(edges) if is_traced(edges) else checked_edges(edges)

@@ -11,7 +11,7 @@ import numpy as np
 
 from spmjax._errors import unknown_name
 from spmjax._language.model import Model
-from spmjax._numerics.arrays import pytree, static
+from spmjax._numerics.arrays import Array, pytree, static
 from spmjax._results.contents import Contents, Dims, member_dims
 from spmjax._results.distribution import Distribution
 from spmjax._results.outcome import Outcome
@@ -131,12 +131,10 @@ class Solution(PopulationQueries, _Removals, Outcome):
             raise TypeError("A single run has no members. Index a series, as in sol.total()[-1].")
         if not is_traced(members):  # JAX would take the last member for one beyond it.
             members = np.arange(len(self.status))[members]
-        picked = lambda tree: jax.tree.map(lambda leaf: leaf[members], tree)
-        shared: dict[str, Any] = {"ts": None, "_dt": None}
-        own = picked(dataclasses.replace(self, **shared))
-        # An ensemble holds these once, and vmap once for each member.
-        ts = picked(self.ts) if self.ts.ndim > 1 else self.ts
-        return dataclasses.replace(own, ts=ts, _dt=picked(self._dt) if self._dt.ndim else self._dt)
+        # An ensemble holds the times and the step once, and vmap once for each member.
+        picked = lambda leaf: leaf[members] if np.ndim(leaf) else leaf
+        own = jax.tree.map(picked, dataclasses.replace(self, ts=None))  # type: ignore[arg-type]
+        return dataclasses.replace(own, ts=picked(self.ts) if self.ts.ndim > 1 else self.ts)
 
     @property
     def message(self) -> str:
@@ -153,26 +151,16 @@ class Solution(PopulationQueries, _Removals, Outcome):
         return f"{len(failed)} of {len(status)} members failed. Member {first} {story}"
 
     def _lines(self) -> list[str]:
-        members, ts = (
-            f"{self.status.size} members, " * bool(self.status.ndim),
-            shared_times(self.ts),
-        )
+        members = f"{self.status.size} members, " * bool(self.status.ndim)
+        ts, error = shared_times(self.ts), np.fmax.reduce(np.ravel(self.error))
+        step = f"dt = {np.max(self.dt):.4g}" + " and in places less" * bool(self._varying)
         ends = {k: np.take(np.asarray(v), -1, self.status.ndim) for k, v in _series(self).items()}
         return [
             f"Solution: {members}{len(ts)} times from {ts[0]:g} to {ts[-1]:g}",
-            self._method(),
+            f"{self.scheme!r}, {step}" + ("" if np.isnan(error) else f", error about {error:.0e}"),
             self.message,
             *(f"{name} at the end: {_span(values)}" for name, values in ends.items()),
         ]
-
-    def _method(self) -> str:
-        step = f"dt = {np.max(self.dt):.4g}"
-        if self._varying:
-            step += " and in places less"
-        error = np.fmax.reduce(np.ravel(self.error))
-        return f"{self.scheme!r}, {step}" + (
-            "" if np.isnan(error) else f", error about {error:.0e}"
-        )
 
     def _contents(self) -> Contents:
         members = member_dims(self.status.ndim)
@@ -187,12 +175,11 @@ class Solution(PopulationQueries, _Removals, Outcome):
         # These come last, so that a quantity which the user has called "error" keeps its name.
         contents.named(members, "solver", {"error": np.broadcast_to(self.error, self.status.shape)})
         extinct = {f"extinct_at_{name}": times for name, times in self.extinct_at.items()}
-        return contents.named(members, "population", extinct).named(
-            members, "parameter", self.varied
-        )
+        contents.named(members, "population", extinct)
+        return contents.named(members, "parameter", self.varied)
 
 
-def shared_times(ts: Any) -> np.ndarray:
+def shared_times(ts: Array) -> np.ndarray:
     """One row of `ts`, which `vmap` repeats for every member."""
     return np.reshape(np.asarray(ts), (-1, ts.shape[-1]))[0]
 
@@ -211,6 +198,6 @@ def _series(result: Snapshot | Solution) -> dict[str, jax.Array]:
     return by_name(total=totals, env=result.env, integral=result.integrals, flow=removed)
 
 
-def _span(values: Any) -> str:
+def _span(values: Array) -> str:
     low, high = np.fmin.reduce(np.ravel(values)), np.fmax.reduce(np.ravel(values))
     return f"{low:.6g}" + f" to {high:.6g}" * (np.size(values) > 1)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
@@ -73,7 +74,7 @@ _EXPLANATIONS = {
 }
 
 
-def flag(bit: Status, condition: Any) -> Any:
+def flag(bit: Status, condition: ArrayLike) -> Any:
     """`bit` where `condition` holds, else 0."""
     return jnp.where(condition, np.int32(bit), np.int32(0))
 
@@ -86,7 +87,7 @@ def is_fatal(status: Any) -> Any:
     return (status & np.int32(FATAL)) != 0
 
 
-def blanked(values: T, status: Any) -> T:
+def blanked(values: T, status: ArrayLike) -> T:
     """`values`, or NaN after a fatal failure. A factor makes their derivatives NaN too."""
     factor = jnp.where(is_fatal(status), np.nan, 1)
     blank = lambda value: factor.astype(value.dtype) * value if value.dtype.kind == "f" else value

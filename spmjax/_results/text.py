@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from spmjax._tracing import is_traced
 
+T = TypeVar("T")
 
-def is_printable(result: Any) -> bool:
+
+def is_printable(result: object) -> bool:
     """False under a transformation, and where a tree map has put other things in the leaves."""
     numbers = jax.Array | np.ndarray | np.generic | float
     return all(isinstance(v, numbers) for v in jax.tree.leaves(result)) and not is_traced(result)
 
 
-def shown(value: Any, digits: int = 8) -> str:
+def shown(value: object, digits: int = 8) -> str:
     """A number or an array, with the middle of a long one left out."""
     formatter: Any = {"all": f"{{:.{digits}g}}".format}
     return np.array2string(np.asarray(value), threshold=6, formatter=formatter)
@@ -43,9 +45,9 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]
 
 
-def by_name(**groups: Mapping[str, Any]) -> dict[str, Any]:
+def by_name(**groups: Mapping[str, T]) -> dict[str, T]:
     """The groups' entries together. A name that is taken gets its group's first: "env food"."""
-    found: dict[str, Any] = {}
+    found: dict[str, T] = {}
     for kind, group in groups.items():
         for name, values in group.items():
             found[f"{kind} {name}" if name in found else name] = values

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -22,9 +21,6 @@ from spmjax.plot._canvas import axis_label, plain
 Drawable = PopulationQueries | Histograms
 Result = TypeVar("Result", bound=Drawable)
 
-# The share of a population that may fall outside a picture when an empty stretch is cut off.
-_UNSEEN = 1e-4
-
 
 class Profiles(NamedTuple):
     """Densities along one axis, with a row for each time or sample."""
@@ -35,6 +31,7 @@ class Profiles(NamedTuple):
     label: str
     names: tuple[str, ...] = ()
     counted: bool = False  # Whether they are histograms of individuals, and not smooth curves.
+    quantity: str = "density"
 
     @property
     def centres(self) -> np.ndarray:
@@ -52,10 +49,7 @@ def one_member(result: Result, member: int | None) -> Result:
         raise ValueError(
             f"This is an ensemble. Pass a member from 0 to {members - 1}, or draw all with fan."
         )
-    # What all members share is a single number, except for the times.
-    rest = dataclasses.replace(result, ts=result.ts.ravel()[0])
-    picked = jax.tree.map(lambda leaf: leaf[member] if np.ndim(leaf) else leaf, rest)
-    return dataclasses.replace(picked, ts=shared_times(result.ts))
+    return result[member]  # type: ignore[return-value]
 
 
 def nearest(times: np.ndarray, wanted: ArrayLike) -> np.ndarray:
@@ -91,9 +85,23 @@ def named_series(solution: Solution, name: str) -> np.ndarray:
     return np.asarray(found[name])
 
 
-def profiles(result: Drawable, pop: str | None, axis: str | None, bins: int) -> Profiles:
-    if isinstance(result, Histograms):
-        return _observed(result, axis)
+def profiles(
+    result: Drawable, pop: str | None, axis: str | None, normalise: bool, member: int | None
+) -> Profiles:
+    result = one_member(result, member)
+    shown = (
+        _observed(result, axis) if isinstance(result, Histograms) else _solved(result, pop, axis)
+    )
+    if not normalise:
+        return shown
+    totals = shown.densities @ np.diff(shown.edges)
+    shapes = shown.densities / np.where(totals > 0, totals, np.nan)[:, None]
+    return shown._replace(densities=shapes, quantity="density / total")
+
+
+def _solved(
+    result: PopulationQueries, pop: str | None, axis: str | None, bins: int = 200
+) -> Profiles:
     if not isinstance(result, PopulationQueries):
         raise TypeError(f"This draws a solution or histograms, not {type(result).__name__}.")
     axes = result.model.populations[result._name(pop)].axes
@@ -131,12 +139,12 @@ def extent(result: PopulationQueries, pop: str | None, axis: str) -> tuple[float
     return lower, upper
 
 
-def _occupied(edges: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    """The stretch that holds the population, if that is under half of the axis."""
+def _occupied(edges: np.ndarray, counts: np.ndarray, unseen: float = 1e-4) -> tuple[float, float]:
+    """The stretch that holds all but the share `unseen`, if that is under half of the axis."""
     counts = np.abs(counts[np.abs(counts).sum(axis=1) > 0])
     below = np.cumsum(counts, axis=1) / counts.sum(axis=1, keepdims=True)
-    first = np.min(np.sum(below < _UNSEEN / 2, axis=1), initial=len(edges))
-    last = np.max(np.sum(below < 1 - _UNSEEN / 2, axis=1), initial=-1)
+    first = np.min(np.sum(below < unseen / 2, axis=1), initial=len(edges))
+    last = np.max(np.sum(below < 1 - unseen / 2, axis=1), initial=-1)
     if not 0 <= last - first < len(edges) / 2:
         return edges[0], edges[-1]
     margin = 1 + (last - first) // 20
@@ -145,7 +153,9 @@ def _occupied(edges: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
 
 def _observed(data: Histograms, axis: str | None) -> Profiles:
     """Of a joint table, the margin along `axis`."""
-    names, edges, counts = _observed_axes(data), data.edges, data.counts
+    unnamed = ("first axis", "second axis") if data.joint else (str(data.axis or "size"),)
+    names = data.axis if isinstance(data.axis, tuple) else unnamed
+    edges, counts = data.edges, data.counts
     if data.joint and axis not in (None, *names):
         raise ValueError(unknown_name("axis", axis, names))
     index = names.index(axis) if data.joint and axis else 0
@@ -153,12 +163,6 @@ def _observed(data: Histograms, axis: str | None) -> Profiles:
         edges, counts = edges[index], counts.sum(2 - index)
     edges, label = drawn_edges(edges), axis_label(names[index], None if data.joint else data.unit)
     return Profiles(edges, counts / np.diff(edges), data.times, label, data.labels, True)
-
-
-def _observed_axes(data: Histograms) -> tuple[str, ...]:
-    if isinstance(data.axis, tuple):
-        return data.axis
-    return ("first axis", "second axis") if data.joint else (data.axis or "size",)
 
 
 def drawn_edges(edges: np.ndarray) -> np.ndarray:

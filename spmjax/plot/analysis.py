@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from spmjax._analysis.continuation.curves import Locus, quantities
 from spmjax._analysis.continuation.diagram import Diagram
@@ -62,7 +62,7 @@ def bifurcation(
     return ax
 
 
-def spectrum(eigenvalues: Equilibrium | Any, k: int = 12, *, ax: Axes | None = None) -> Axes:
+def spectrum(eigenvalues: Equilibrium | ArrayLike, k: int = 12, *, ax: Axes | None = None) -> Axes:
     """Draws eigenvalues in the complex plane, with the side on which they grow shaded.
 
     Args:

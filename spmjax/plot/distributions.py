@@ -28,11 +28,8 @@ from spmjax.plot._selection import (
     profiles,
 )
 
-_BINS = 200
-_JOINT_BINS = 80
-_CURVES = 6
+# More names than this would hide the picture, so colours or numbers tell the rows apart.
 _LEGEND_ENTRIES = 8
-_FRAMES = 100
 
 
 def distribution(
@@ -56,14 +53,14 @@ def distribution(
         member: The member to draw, for an ensemble.
         ax: The axes to draw on; by default those of a new figure.
     """
-    shown = _scaled(profiles(one_member(result, member), pop, axis, _BINS), normalise)
+    shown = profiles(result, pop, axis, normalise, member)
     rows = np.arange(len(shown.densities))
     if times is not None:
         if shown.times is None:
             raise ValueError("This result has no times. Leave times out.")
         rows = nearest(shown.times, times)
     elif shown.times is not None and len(rows) > _LEGEND_ENTRIES:
-        rows = evenly(len(rows), _CURVES)
+        rows = evenly(len(rows), 6)
     ax = canvas(ax)
     barred = len(rows) > _LEGEND_ENTRIES
     moments = shown.times[rows] if barred and shown.times is not None else np.arange(len(rows))
@@ -76,7 +73,7 @@ def distribution(
             curves.append(ax.stairs(values, shown.edges, color=colour, linewidth=1.5))
         else:
             curves += ax.plot(shown.centres, values, color=colour)
-    ax.set(xlabel=shown.label, ylabel=_quantity(normalise))
+    ax.set(xlabel=shown.label, ylabel=shown.quantity)
     if barred:
         bar = ax.figure.colorbar(scale, ax=ax, label="sample" if shown.times is None else "time")
         bar.ax.set_ylim(moments[0], moments[-1])
@@ -106,7 +103,7 @@ def heatmap(
         member: The member to draw, for an ensemble.
         ax: The axes to draw on; by default those of a new figure.
     """
-    shown = _scaled(profiles(one_member(result, member), pop, axis, _BINS), normalise)
+    shown = profiles(result, pop, axis, normalise, member)
     if len(shown.densities) < 2:
         raise ValueError("A heat map needs two or more times. Draw one with distribution.")
     timed = shown.times is not None and np.all(np.diff(shown.times) > 0)
@@ -114,7 +111,7 @@ def heatmap(
     margins = (0, 0) if isinstance(result, Solution) else np.diff(times)[[0, -1]] / 2
     between = [times[0] - margins[0], *midpoints(times), times[-1] + margins[1]]
     ax = canvas(ax)
-    _paint(ax, between, shown.edges, shown.densities, _quantity(normalise), log)
+    _paint(ax, between, shown.edges, shown.densities, shown.quantity, log)
     ax.set(xlabel="time" if timed else "sample", ylabel=shown.label)
     if not timed and len(times) <= _LEGEND_ENTRIES:
         ax.set_xticks(times, [_caption(shown, row) for row in times])
@@ -148,7 +145,7 @@ def joint_density(
     if len(names) != 2 or names[0] == names[1]:
         raise ValueError(f"This needs two axes, not {names}. Draw one with distribution.")
     places = [result._axis(pop, name) for name in names]
-    bins = bins_for_individuals(result, pop, _JOINT_BINS, 2) or _JOINT_BINS
+    bins = bins_for_individuals(result, pop, most=80, axes=2) or 80
     edges = [
         np.linspace(*extent(result, pop, name), bins + 1 if name in names else 2) for name in bounds
     ]
@@ -195,33 +192,22 @@ def animate(
         The animation rather than the axes. It plays as the last line of a notebook's cell, and
         `save("growth.gif")` writes it to a file.
     """
-    shown = _scaled(profiles(one_member(result, member), pop, axis, _BINS), normalise)
+    shown = profiles(result, pop, axis, normalise, member)
     drawn = canvas(ax)
     area = drawn.stairs(shown.densities[0], shown.edges, fill=True)
     top = np.max(shown.densities[np.isfinite(shown.densities)], initial=0) or 1
     drawn.set(xlim=shown.edges[[0, -1]], ylim=(0, 1.05 * top))
-    drawn.set(xlabel=shown.label, ylabel=_quantity(normalise))
+    drawn.set(xlabel=shown.label, ylabel=shown.quantity)
 
     def show(row: int) -> list[Artist]:
         area.set_data(shown.densities[row])
         return [area, drawn.set_title(_caption(shown, row))]
 
     figure = drawn.figure.figure  # That of a subfigure is the whole one.
-    film = _Film(figure, show, evenly(len(shown.densities), _FRAMES).tolist(), interval=80)
+    film = _Film(figure, show, evenly(len(shown.densities), 100).tolist(), interval=80)
     if ax is None and "inline" in plt.get_backend():
         plt.close(figure)  # A notebook would show a still picture beside the film.
     return film
-
-
-def _scaled(shown: Profiles, normalise: bool) -> Profiles:
-    if not normalise:
-        return shown
-    totals = shown.densities @ np.diff(shown.edges)
-    return shown._replace(densities=shown.densities / np.where(totals > 0, totals, np.nan)[:, None])
-
-
-def _quantity(normalise: bool) -> str:
-    return "density / total" if normalise else "density"
 
 
 def _caption(shown: Profiles, row: int | np.integer) -> str:

@@ -20,8 +20,6 @@ from spmjax.plot._selection import drawn_edges
 
 _MOST_SAMPLES = 13
 _DATA, _MODEL = "0.75", "C3"
-# Independent individuals stay within this over the root of their number in 95% of samples.
-_KOLMOGOROV = 1.358
 
 
 def fit(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
@@ -80,10 +78,8 @@ def cumulative(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
     at_time = (times == np.unique(times[filled])[:, None]) & filled
     observed, expected = (np.cumsum(at_time @ each, 1) for each in (panel.observed, panel.expected))
     gaps = observed / observed[:, -1:] - expected / np.maximum(expected[:, -1:], 1e-300)
-    limit, edges = (
-        _KOLMOGOROV / np.sqrt(np.median(observed[:, -1])),
-        drawn_edges(np.asarray(panel.edges)),
-    )
+    limit = 1.358 / np.sqrt(np.median(observed[:, -1]))  # Kolmogorov's distribution at 95%.
+    edges = drawn_edges(np.asarray(panel.edges))
     ax.axhspan(-limit, limit, color="0.92")
     ax.axhline(0, color="0.5", linewidth=0.8)
     shades = colormaps["viridis"](np.linspace(0, 0.9, len(gaps)))
@@ -149,8 +145,7 @@ def _histograms(ax: Axes, panel: Panel) -> None:
     for base, data, model in zip(bases, seen, fitted, strict=True):
         labels = ("data", "fit") if base == 0 else (None, None)
         ax.stairs(base + data, edges, baseline=base, fill=True, color=_DATA, label=labels[0])
-        centres = midpoints(edges)
-        ax.plot(centres, base + model, color=_MODEL, linewidth=1.2, label=labels[1])
+        ax.plot(midpoints(edges), base + model, color=_MODEL, linewidth=1.2, label=labels[1])
     ax.set(xlabel=_abscissa(panel)[1], ylabel="density")
     if len(counts) > 1:
         ax.set_ylim(0, 1.1 * heights.sum())  # Room for the legend.

@@ -62,7 +62,7 @@ def test_every_class_of_result_scheme_and_data_has_a_kind():
     assert needed - {kind.cls for kind in KINDS.values()} == set(), "Add it to storage/kinds.py."
 
 
-@pytest.mark.parametrize("name", [name for name, kind in KINDS.items() if kind.attributes])
+@pytest.mark.parametrize("name", [k for k in KINDS if dataclasses.is_dataclass(KINDS[k].cls)])
 def test_every_field_has_a_stored_name(name):
     kind = KINDS[name]
     fields = {field.name for field in dataclasses.fields(kind.cls)}

@@ -40,9 +40,9 @@ _LEVELS = np.array(
 )
 
 
-def _limits(interval: Callable[[float], tuple[Any, Any]]) -> np.ndarray:
+def _limits(result: Fit | Bootstrap, name: str) -> np.ndarray:
     """By level, the lower and the upper limit."""
-    return np.array([interval(level) for level in _LEVELS.tolist()], float)
+    return np.array([result.interval(name, level) for level in _LEVELS.tolist()], float)
 
 
 def _limits_at(levels: np.ndarray, limits: np.ndarray, level: float) -> tuple[Any, Any]:
@@ -119,11 +119,7 @@ class SavedFit(_Answers, Fit):
             },
             "estimates": fit._values,
             "levels": _LEVELS,
-            "limits": {
-                name: _limits(lambda level, name=name: fit.interval(name, level))  # type: ignore[misc]
-                for name in fit._values
-                if name not in profiles
-            },
+            "limits": {name: _limits(fit, name) for name in fit._values if name not in profiles},
             "profiles": profiles,
             "covariance": covariance if whole else None,
             "panels": fit._panels(),
@@ -205,11 +201,7 @@ class SavedBootstrap(_Answers, Bootstrap):
             "estimates": {name: result.estimates(name) for name in names},
             "levels": _LEVELS,
             # Plain percentiles are not stored, since the estimates give them at any level.
-            "limits": {
-                name: _limits(lambda level, name=name: result.interval(name, level))  # type: ignore[misc]
-                for name in names
-                if result._wald.widened
-            },
+            "limits": {name: _limits(result, name) for name in names if result._wald.widened},
             "table": result._contents().fields(),
         }
 

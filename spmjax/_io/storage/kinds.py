@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,64 +37,55 @@ from spmjax.recipes._length_frequency import Gear, GrowthKey, WeakPrior
 
 @dataclass(frozen=True)
 class Kind:
-    """How the objects of one class are taken apart into named fields, and built from them."""
+    """How the objects of one class are taken apart into named fields, and built from them.
+
+    Attributes:
+        cls: The class.
+        attributes: For each stored field, the attribute and argument that it stands for.
+        left_out: The attributes that hold code, and so are not stored.
+        computed: Gives further fields of an object, or other values for those above.
+        builder: Takes the place of the class's own constructor.
+    """
 
     cls: type
-    fields_of: Callable[[Any], Fields]
-    build: Callable[[Fields], object]
-    # For a dataclass, the attribute that each stored field fills, and those that are not stored.
     attributes: Mapping[str, str] = field(default_factory=dict)
     left_out: tuple[str, ...] = ()
+    computed: Callable[[Any], Fields] = lambda value: {}
+    builder: Callable[[Fields], object] | None = None
 
+    def fields_of(self, value: object) -> Fields:
+        stored = {name: getattr(value, attribute) for name, attribute in self.attributes.items()}
+        return stored | self.computed(value)
 
-def _dataclass(cls: type, attributes: Mapping[str, str], left_out: tuple[str, ...] = ()) -> Kind:
-    def fields_of(value: object) -> Fields:
-        for each in dataclasses.fields(cls):
-            if each.name not in (*attributes.values(), *left_out):
-                raise TypeError(f"{cls.__name__}.{each.name} has no stored name in {__name__}.")
-        return {name: getattr(value, attribute) for name, attribute in attributes.items()}
-
-    def build(fields: Fields) -> object:
-        for name in fields.keys() - attributes.keys():
-            raise Unknown(f"a {cls.__name__} with {name!r}")
-        absent = dict.fromkeys(left_out, Absent("the model's equations"))
-        return cls(**{attributes[name]: value for name, value in fields.items()}, **absent)
-
-    return Kind(cls, fields_of, build, attributes, left_out)
+    def build(self, fields: Fields) -> object:
+        if self.builder:
+            return self.builder(fields)
+        for name in fields.keys() - self.attributes.keys():
+            raise Unknown(f"a {self.cls.__name__} with {name!r}")
+        absent = dict.fromkeys(self.left_out, Absent("the model's equations"))
+        return self.cls(**{self.attributes[name]: v for name, v in fields.items()}, **absent)
 
 
 def _public(cls: type, left_out: tuple[str, ...] = (), /, **private: str) -> Kind:
     """A class of the API, whose public fields are stored under their own names."""
     names = [each.name for each in dataclasses.fields(cls) if not each.name.startswith("_")]
-    return _dataclass(cls, {name: name for name in names} | private, left_out)
+    return Kind(cls, {name: name for name in names} | private, left_out)
 
 
 def _internal(cls: type, same: str = "", **renamed: str) -> Kind:
     """A class that may change, and so has every stored field listed."""
-    return _dataclass(cls, {name: name for name in same.split()} | renamed)
+    return Kind(cls, {name: name for name in same.split()} | renamed)
 
 
-def _equilibrium() -> Kind:
-    left_out = ("_problem", "_unknowns", "_neutral")
-    private = _POPULATIONS | {"params": "_params"}
-    live = _public(spm.Equilibrium, left_out, **private)
-    saved = _public(
-        SavedEquilibrium, left_out, **private, stable="_stable", eigenvalues="_eigenvalues"
-    )
-    fields_of = lambda rest: live.fields_of(rest) | SavedEquilibrium.stability_of(rest)
-    return dataclasses.replace(live, fields_of=fields_of, build=saved.build)
+def _equilibrium(cls: type, **private: str) -> Kind:
+    left_out = "_problem", "_unknowns", "_neutral"
+    return _public(cls, left_out, **_POPULATIONS, params="_params", **private)
 
 
-def _smooth() -> Kind:
-    plain = _public(spm.Smooth)
-
-    def fields_of(mark: spm.Smooth) -> Fields:
-        """A start that is a function matters only at the knots, so it need not be lost."""
-        knots = np.linspace(*mark.span, mark.knots)
-        start = np.asarray(mark.start(knots), float) if callable(mark.start) else mark.start
-        return plain.fields_of(mark) | {"start": start}
-
-    return dataclasses.replace(plain, fields_of=fields_of)
+def _start_at_knots(mark: spm.Smooth) -> Fields:
+    """A start that is a function matters only at the knots, so it need not be lost."""
+    knots = np.linspace(*mark.span, mark.knots)
+    return {"start": np.asarray(mark.start(knots), float)} if callable(mark.start) else {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,17 +96,10 @@ class _DiffusionGrid:
     cells: tuple[int, ...]
     method: str
 
-
-def _diffusion_solution() -> Kind:
-    plain = _public(diffusion.Solution, grid="_stepper")
-
-    def fields_of(solution: diffusion.Solution) -> Fields:
-        grid = solution._stepper
-        return plain.fields_of(solution) | {
-            "grid": _DiffusionGrid(grid.nodes, grid.cells, grid.method)
-        }
-
-    return dataclasses.replace(plain, fields_of=fields_of)
+    @classmethod
+    def field_of(cls, solution: diffusion.Solution) -> Fields:
+        stepper = solution._stepper
+        return {"grid": cls(stepper.nodes, stepper.cells, stepper.method)}
 
 
 class Posterior:
@@ -160,7 +144,9 @@ KINDS: dict[str, Kind] = {
     ),
     "snapshot": _public(spm.Snapshot, **_POPULATIONS, removed="_removed"),
     "error estimate": _public(spm.ErrorEstimate),
-    "diffusion solution": _diffusion_solution(),
+    "diffusion solution": replace(
+        _public(diffusion.Solution, grid="_stepper"), computed=_DiffusionGrid.field_of
+    ),
     "diffusion grid": _internal(_DiffusionGrid, "nodes cells method"),
     # Analysis.
     "stable distribution": _public(
@@ -168,7 +154,11 @@ KINDS: dict[str, Kind] = {
     ),
     "cell cycle": _public(spm.CellCycle),
     "shares": _internal(Shares, "status model", **_POPULATIONS),
-    "equilibrium": _equilibrium(),
+    "equilibrium": replace(
+        _equilibrium(spm.Equilibrium),
+        computed=SavedEquilibrium.stability_of,
+        builder=_equilibrium(SavedEquilibrium, stable="_stable", eigenvalues="_eigenvalues").build,
+    ),
     "limit cycle": _public(spm.LimitCycle),
     "diagram": _public(spm.Diagram),
     "branch": _public(spm.Branch),
@@ -177,10 +167,12 @@ KINDS: dict[str, Kind] = {
     "sensitivities": _public(spm.Sensitivities),
     "singular strategy": _public(spm.SingularStrategy),
     # Fitting.
-    "fit": Kind(spm.Fit, SavedFit.fields_of, SavedFit),
-    "fits": Kind(spm.Fits, lambda fits: {"fits": list(fits)}, lambda f: spm.Fits(f["fits"])),
-    "bootstrap": Kind(spm.Bootstrap, SavedBootstrap.fields_of, SavedBootstrap),
-    "posterior": Kind(Posterior, Posterior.fields_of, Posterior.build),
+    "fit": Kind(spm.Fit, computed=SavedFit.fields_of, builder=SavedFit),
+    "fits": Kind(
+        spm.Fits, computed=lambda fits: {"fits": list(fits)}, builder=lambda f: spm.Fits(f["fits"])
+    ),
+    "bootstrap": Kind(spm.Bootstrap, computed=SavedBootstrap.fields_of, builder=SavedBootstrap),
+    "posterior": Kind(Posterior, computed=Posterior.fields_of, builder=Posterior.build),
     "profile": _public(spm.Profile, estimate_index="_estimate", outer_limits="_beyond"),
     "band": _public(spm.Band),
     "comparison": _public(spm.Comparison),
@@ -191,7 +183,7 @@ KINDS: dict[str, Kind] = {
     "positive": _public(spm.Positive),
     "bounded": _public(spm.Bounded),
     "free": _public(spm.Free),
-    "smooth": _smooth(),
+    "smooth": replace(_public(spm.Smooth), computed=_start_at_knots),
     "random": _public(spm.Random),
     "growth key": _internal(GrowthKey),
     "gear": _internal(Gear),
@@ -202,11 +194,7 @@ KINDS: dict[str, Kind] = {
     "growth rate": _public(spm.GrowthRate),
     "increments": _public(spm.Increments),
     "log likelihood": _public(spm.LogLikelihood),
-    "forcing": Kind(
-        spm.Forcing,
-        lambda forcing: {"times": forcing.times, "values": forcing.values},
-        lambda fields: spm.Forcing(**fields),
-    ),
+    "forcing": _internal(spm.Forcing, "times values"),
     # Schemes.
     "finite volume scheme": _public(spm.FiniteVolume),
     "cohort scheme": _public(spm.Cohort),
@@ -227,7 +215,7 @@ KINDS: dict[str, Kind] = {
     "characteristics": _internal(AlongCharacteristics, "numbers states extent bounds"),
     "segments": _internal(Segments, "numbers states starts ends extent bounds"),
     "individuals": _internal(IndividualStates, "x ids weight bounds"),
-    "shared array": Kind(Known, lambda known: {"array": known.array}, lambda f: Known(f["array"])),
+    "shared array": _internal(Known, "array"),
     # What stands in for code.
     "model": _internal(ModelOutline, "axes"),
     "absent": _internal(Absent, "text arrays"),
