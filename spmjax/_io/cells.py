@@ -20,8 +20,6 @@ from spmjax._io.times import is_date
 
 # Normalising gives a Greek mu, which Windows' code page lacks. It has the micro sign.
 _LOOKALIKES = str.maketrans("−–—‐’\u03bc", "----'\u00b5", "\ufeff\u200b")
-# A long table is judged from this many stretches of this many rows.
-_STRETCHES, _STRETCH = 8, 400
 
 
 class Row(NamedTuple):
@@ -44,12 +42,15 @@ class Sheet(NamedTuple):
         return list(map(Row, some.lines.tolist(), some.cells.tolist()))
 
 
-def excerpt(rows: int) -> np.ndarray:
-    """All rows of a short table, or stretches of a long one that include its two ends."""
-    if rows <= _STRETCHES * _STRETCH:
+def excerpt(rows: int, stretches: int = 8, length: int = 400) -> np.ndarray:
+    """All rows of a short table, or stretches of a long one that include its two ends.
+
+    The layout is judged from these, so that a long table takes no longer to recognise.
+    """
+    if rows <= stretches * length:
         return np.arange(rows)
-    starts = np.linspace(0, rows - _STRETCH, _STRETCHES).astype(int)
-    return (starts[:, None] + np.arange(_STRETCH)).ravel()
+    starts = np.linspace(0, rows - length, stretches).astype(int)
+    return (starts[:, None] + np.arange(length)).ravel()
 
 
 def tidy(value: object) -> str:

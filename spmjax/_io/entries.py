@@ -16,9 +16,6 @@ from spmjax._io.options import MUCH, Reading
 from spmjax._io.table import Table
 from spmjax._io.times import is_date
 
-# At most this many different values at each end of the sizes can be strays.
-_MOST_STRAYS = 3
-
 
 @dataclass
 class Entries:
@@ -137,7 +134,7 @@ def _check_strays(
     It asks if they can hardly be sizes: negative, a row of nines, or out by a factor of ten.
     """
     distinct = np.unique(sizes)
-    ends = min(_MOST_STRAYS, (len(distinct) - 1) // 3)
+    ends = min(3, (len(distinct) - 1) // 3)  # More outliers at one end are a group of their own.
     if ends < 1:
         return
     # Among few values, wide gaps are common.

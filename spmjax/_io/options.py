@@ -68,7 +68,7 @@ class Reading:
             self.warnings += [note] * bool(warn)
 
     def ask(self, question: str) -> None:
-        """Dooms the call but lets it go on with a guess, so that one message lists every doubt."""
+        """The call will fail, but goes on with a guess so that one message has every question."""
         if question not in self.questions:
             self.questions.append(question)
 

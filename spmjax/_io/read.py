@@ -174,7 +174,7 @@ def _counted(entries: Entries, reading: Reading) -> tuple[np.ndarray, np.ndarray
 
 def _histograms(files: list[Entries], sources: list[Source], reading: Reading) -> Histograms:
     stems = [os.path.splitext(_name(s))[0] or f"file {k}" for k, s in enumerate(sources, 1)]
-    entries = files[0] if len(files) == 1 else series.joined(files, stems, reading)
+    entries = files[0] if len(files) == 1 else series.concatenated(files, stems, reading)
     edges, table = _counted(entries, reading)
     times = (
         _times(entries, reading) if reading.times is None else _given_times(reading.times, files)

@@ -22,7 +22,7 @@ _TIME_IN_NAME = re.compile(
 )
 
 
-def joined(files: Sequence[Entries], names: Sequence[str], reading: Reading) -> Entries:
+def concatenated(files: Sequence[Entries], names: Sequence[str], reading: Reading) -> Entries:
     """The files' entries as if they were those of one table."""
     for field, what in (("individuals", "layout"), ("unit", "unit"), ("mark", "kind of class")):
         values = {getattr(each, field): name for each, name in zip(files, names, strict=True)}

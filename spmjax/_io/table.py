@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -49,7 +49,11 @@ class Column:
 
     @functools.cached_property
     def dated(self) -> bool:
-        return 2 * sum(map(is_date, self.filled)) > len(self.filled)
+        return self.mostly(is_date)
+
+    def mostly(self, test: Callable[[str], bool], share: float = 0.5) -> bool:
+        """Whether more than this share of the filled cells pass a test."""
+        return sum(map(test, self.filled)) > share * len(self.filled)
 
     @functools.cached_property
     def merged(self) -> bool:

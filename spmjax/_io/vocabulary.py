@@ -35,11 +35,15 @@ _COUNT = _any_of(
     "numero cantidad effectif nombre aantal antall antal jumlah frekuensi количество"
 )
 _SHARE = _any_of("% percent percentage pct proportion prop fraction share relative rel density per")
-_DERIVED = _any_of("cum cumulative cumul mean avg average median sd std se cv")
+DERIVED = _any_of("cum cumulative cumul mean avg average median sd std se cv")
 _SAMPLE = _any_of("sample samples replicate rep muestra probe")
 _SERIAL = _any_of("id index idx row rowid obs record tag serial specimen")
 _PLACE = _any_of("haul station site tow trip cruise set net vessel")
 _SERIAL_OR_COUNT = _any_of("no nr number #")
+
+MEAN = _any_of("mean average median")
+BIRTH = _any_of("cohort class yearclass yc birth born brood hatch planted")
+CLASSES = _CLASS - {"l", "x"}
 
 YEAR = _any_of("year years yr jahr ano annee anno tahun год")
 MONTH = _any_of("month months monat mes mois mese bulan месяц")
@@ -68,7 +72,7 @@ _SUMMARY = re.compile(
     r"( ?\(.*\)| n| count| catch| numbers?| result)?:?",
     re.IGNORECASE,
 )
-_STATISTIC = _DERIVED | _any_of("n all min max total sum sample samples stdev")
+_STATISTIC = DERIVED | _any_of("n all min max total sum sample samples stdev")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -96,7 +100,7 @@ def mark(heading: str) -> str | None:
 @functools.lru_cache(maxsize=4096)
 def size_rank(heading: str) -> int:
     """How surely a heading names sizes; 0 if it does not."""
-    if has(heading, _DERIVED | _SHARE | _SAMPLE | _SERIAL | _PLACE | {"diff", "mesh"}):
+    if has(heading, DERIVED | _SHARE | _SAMPLE | _SERIAL | _PLACE | {"diff", "mesh"}):
         return 0
     if has(heading, _COUNT - {"total", "cells", "catch"}):
         return 0
@@ -116,7 +120,7 @@ def size_rank(heading: str) -> int:
 
 def count_rank(heading: str) -> int:
     """How surely a heading names counts: 2 for numbers, 1 for shares, 0 for neither."""
-    if size_rank(heading) or has(heading, _DERIVED | _SERIAL):
+    if size_rank(heading) or has(heading, DERIVED | _SERIAL):
         return 0
     if has(heading, _SERIAL_OR_COUNT) and has(heading, _SAMPLE | _PLACE | _TIME | _CLASS):
         return 0
@@ -160,22 +164,6 @@ def is_serial(heading: str, rows: int) -> bool:
 
 def is_total(cell: str) -> bool:
     return _SUMMARY.fullmatch(cell) is not None
-
-
-def is_birth(heading: str) -> bool:
-    return has(heading, _any_of("cohort class yearclass yc birth born brood hatch planted"))
-
-
-def is_mean(cell: str) -> bool:
-    return has(cell, _any_of("mean average median"))
-
-
-def names_classes(heading: str) -> bool:
-    return has(heading, _CLASS - {"l", "x"})
-
-
-def is_derived(heading: str) -> bool:
-    return has(heading, _DERIVED)
 
 
 def is_statistic(cell: str) -> bool:

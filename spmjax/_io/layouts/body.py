@@ -135,7 +135,7 @@ def _bottom(rows: list[Row], core: _Core) -> int:
         label = next(filter(vocabulary.is_statistic, rows[k].cells), None)
         if sum(label in row.cells for row in rows) != 1:
             break
-        if vocabulary.is_mean(label or ""):
+        if vocabulary.has(label or "", vocabulary.MEAN):
             stop = k
     return stop
 

@@ -35,14 +35,6 @@ def is_grid(column: Column) -> bool:
     )
 
 
-def holds_ranges(column: Column) -> bool:
-    return 2 * sum(map(is_range, column.filled)) > len(column.filled)
-
-
-def holds_years(column: Column) -> bool:
-    return sum(map(is_year, column.filled)) > 0.9 * len(column.filled)
-
-
 def is_evenly_spaced(column: Column) -> bool:
     """Whether the distinct sizes, once sorted, are mostly one step apart or widen smoothly."""
     steps = np.diff(np.unique(column.values))
@@ -79,7 +71,7 @@ def is_in_order(size: Column, samples: Sequence[Column] = ()) -> bool:
 
 def holds_classes(size: Column, samples: Sequence[Column] = ()) -> bool:
     """Whether the rows are size classes, as opposed to measurements of individuals."""
-    if holds_ranges(size) or (are_midpoints(size) and comes_once(size, samples)):
+    if size.mostly(is_range) or (are_midpoints(size) and comes_once(size, samples)):
         return True
     return is_in_order(size, samples) and is_evenly_spaced(size)
 
@@ -106,7 +98,7 @@ def may_count(column: Column, samples: Sequence[Column]) -> bool:
     by_sample = set(zip(*(each.cells for each in samples), strict=True))
     pairs = set(zip(column.cells, *(each.cells for each in samples), strict=True))
     fixed = len(pairs) == max(len(by_sample), 1) and 2 * len(pairs) <= len(values)
-    return not fixed and not holds_years(column)
+    return not fixed and not column.mostly(is_year, 0.9)
 
 
 def is_whole(column: Column) -> bool:

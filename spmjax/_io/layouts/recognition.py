@@ -109,12 +109,13 @@ def _note_columns(table: Table, found: Roles, spare: list[Column], reading: Read
         if repeats and not (column.numeric or found.counts or found.lists):
             reading.assume(f"pooled {listed(column.filled, 4)} of {name!r} (where=)")
         years = all(len(cell) == 4 and is_year(cell) for cell in column.filled)
-        if years and not (timed or reading.sample_column is not None or vocabulary.is_birth(name)):
+        years = years and not vocabulary.has(name, vocabulary.BIRTH)
+        if years and not (timed or reading.sample_column is not None):
             reading.assume(f"did not use the years in {name!r} (sample_column=)", warn=True)
         if repeats and is_duration(column.filled[0]) and not times:
             note = f"did not use the durations in {name!r} (sample_column=)"
             reading.assume(note, warn=reading.sample_column is None)
-        other = vocabulary.size_rank(name) or vocabulary.is_derived(name)
+        other = vocabulary.size_rank(name) or vocabulary.has(name, vocabulary.DERIVED)
         other = other or vocabulary.count_rank(name) == 1
         if evidence.may_count(column, found.samples) and evidence.is_whole(column) and not other:
             rivals.append(column)

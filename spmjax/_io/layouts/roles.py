@@ -95,7 +95,7 @@ def size_candidates(columns: list[Column]) -> list[Column]:
     if len(edges := [list(pair) for pair in pairs if evidence.are_edges(*pair)]) == 1:
         return edges[0]
     classes = list(filter(evidence.holds_classes, found))
-    best = _best(list(filter(evidence.holds_ranges, found)) or found, vocabulary.size_rank)
+    best = _best([c for c in found if c.mostly(is_range)] or found, vocabulary.size_rank)
     # Beside counts the sizes are classes, so a column of them rivals a better heading.
     counted = any(vocabulary.count_rank(c.name) or is_stamp(c.name) for c in columns)
     if counted and not set(best) & set(classes):
@@ -135,13 +135,8 @@ def sample_columns(table: Table, columns: list[Column], reading: Reading) -> lis
         return table.named(reading.sample_column)
     # A heading such as sample2 or "day 3" names one sample, and so stands over counts.
     names_one = lambda c: c.numeric and (re.search(r"\d", c.name) or is_stamp(c.name))
-    columns = [c for c in columns if c.filled and (not names_one(c) or evidence.holds_years(c))]
-    timed = [
-        column
-        for column in columns
-        if vocabulary.is_time(column.name)
-        if 2 * sum(map(is_stamp, column.filled)) > len(column.filled)
-    ]
+    columns = [c for c in columns if c.filled and (not names_one(c) or c.mostly(is_year, 0.9))]
+    timed = [c for c in columns if vocabulary.is_time(c.name) and c.mostly(is_stamp)]
     dated = [c for c in columns if c.dated and not is_month(c.filled[0])]
     plain = [column for column in timed if vocabulary.says_only_time(column.name)]
     parts = [
@@ -204,7 +199,7 @@ def count_columns(
         column
         for column in rest
         if evidence.may_count(column, samples) and not vocabulary.size_rank(column.name)
-        if not vocabulary.is_derived(column.name)
+        if not vocabulary.has(column.name, vocabulary.DERIVED)
     ]
     found, plain = _headed_as_counts(rest, plausible)
     once, marked = evidence.comes_once(size, samples), vocabulary.mark(size.name) or reading.sizes
@@ -221,25 +216,25 @@ def count_columns(
         whole = lambda c: evidence.is_whole(c) or not evidence.is_whole((found or unknown)[0])
         rivals = [c for c in unknown if c not in found and c.varies and whole(c)]
         if not found:
-            found, doubt = unknown, bool(samples) and len(unknown) > 1
-        elif not (doubt := len({_kind(column.name) for column in found}) > 1):
-            doubt = bool(rivals) and not (plain and (len(found) > 1 or found[0] in plausible))
-        if doubt:
+            found, ambiguous = unknown, bool(samples) and len(unknown) > 1
+        elif not (ambiguous := len({_kind(column.name) for column in found}) > 1):
+            ambiguous = bool(rivals) and not (plain and (len(found) > 1 or found[0] in plausible))
+        if ambiguous:
             reading.ask(
                 f"Columns {names(found + rivals)} may each be the counts. Pass count_column= with "
                 "the right one, or with a list to read each as a sample."
             )
-        return found[:1] if doubt else found
+        return found[:1] if ambiguous else found
     if not found and (reading.layout or evidence.is_ladder(size) or (marked and classes)):
         raise ValueError(
             f"{size.name!r} looks like size classes, but no column holds counts. Pass "
             f"count_column=, or {OR_INDIVIDUALS}, or size_column= if the sizes are elsewhere."
         )
-    named = marked or vocabulary.names_classes(size.name)
-    doubtful = found or (unknown if evidence.is_monotone(size) or (named and once) else [])
-    if any(set(column.filled) != {"1"} for column in doubtful):
+    named = marked or vocabulary.has(size.name, vocabulary.CLASSES)
+    possible = found or (unknown if evidence.is_monotone(size) or (named and once) else [])
+    if any(set(column.filled) != {"1"} for column in possible):
         raise ValueError(
-            f"{names(doubtful)} may hold counts, but {size.name!r} does not look like size "
+            f"{names(possible)} may hold counts, but {size.name!r} does not look like size "
             f"classes. Pass {OR_INDIVIDUALS}, or else count_column=."
         )
     return []

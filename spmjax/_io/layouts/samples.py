@@ -37,8 +37,8 @@ def samples_of(
         samples = [Sample(c.name, roles.census_label(c.name)) for c in found.sizes]
         return samples, np.arange(len(samples))
     calendar = len(found.samples) > 1 and vocabulary.has(found.samples[0].name, vocabulary.YEAR)
-    stamps = _joined(table, found.samples, "-" if calendar else " ", sized, reading)
-    clusters = _joined(table, table.named(reading.clusters or []), " ", sized, reading)
+    stamps = _row_labels(table, found.samples, "-" if calendar else " ", sized, reading)
+    clusters = _row_labels(table, table.named(reading.clusters or []), " ", sized, reading)
     owners = groups(stamps, clusters)
     rest = [c for c in table.columns if c not in found.used]
     if not found.sizes and not reading.pool:
@@ -57,7 +57,7 @@ def samples_of(
     return samples, owners[:, None] * len(names) + np.arange(len(names))
 
 
-def _joined(
+def _row_labels(
     table: Table, columns: list[Column], mark: str, sized: np.ndarray, reading: Reading
 ) -> np.ndarray:
     """For each row, the text of these columns."""

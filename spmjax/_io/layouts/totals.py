@@ -12,6 +12,7 @@ from spmjax._io.numbers import bounds
 from spmjax._io.options import Reading, line_numbers
 from spmjax._io.table import Column, Table, groups
 from spmjax._io.times import is_stamp
+from spmjax._io.vocabulary import DERIVED
 
 
 def holds_sums(column: Column, columns: Sequence[Column]) -> bool:
@@ -32,7 +33,7 @@ def holds_sums(column: Column, columns: Sequence[Column]) -> bool:
 def without_total_rows(table: Table, reading: Reading) -> Table:
     """A row that is called a total but is none is data, unless its label leaves it no place."""
     labels = _labels(table)
-    summed = [c for c in table.columns if c.numeric and not vocabulary.is_derived(c.name)]
+    summed = [c for c in table.columns if c.numeric and not vocabulary.has(c.name, DERIVED)]
     if not (labels and summed):
         return table
     cells = np.stack([column.whole for column in summed], axis=1)
