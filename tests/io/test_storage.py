@@ -150,6 +150,15 @@ def test_a_smooth_start_is_kept_as_its_values(tmp_path):
     np.testing.assert_allclose(mark.start, np.exp([0, 0.5, 1]))
 
 
+def test_a_grid_that_differs_by_axis_comes_back(tmp_path):
+    schemes = [
+        spm.FiniteVolume({"length": range(6), ("fish", "age"): 16}, spacing={"age": "geometric"}),
+        spm.FiniteVolume((10, 20)),
+        spm.FiniteVolume(range(6)),
+    ]
+    assert again(schemes, tmp_path) == schemes
+
+
 def test_plain_values_come_back_exactly(tmp_path):
     values = {
         "a": [None, True, 2**70, 0.1, -np.inf, "é"],

@@ -82,6 +82,13 @@ def _equilibrium(cls: type, **private: str) -> Kind:
     return _public(cls, left_out, **_POPULATIONS, params="_params", **private)
 
 
+def _finite_volume(fields: Fields) -> object:
+    """A setting by axis is stored as pairs, and given to the scheme as a dict."""
+    by_axis = lambda v: isinstance(v, tuple) and all(isinstance(pair, tuple) for pair in v)
+    given = {name: dict(value) if by_axis(value) else value for name, value in fields.items()}
+    return _public(spm.FiniteVolume).build(given)
+
+
 def _start_at_knots(mark: spm.Smooth) -> Fields:
     """A start that is a function matters only at the knots, so it need not be lost."""
     knots = np.linspace(*mark.span, mark.knots)
@@ -196,7 +203,7 @@ KINDS: dict[str, Kind] = {
     "log likelihood": _public(spm.LogLikelihood),
     "forcing": _internal(spm.Forcing, "times values"),
     # Schemes.
-    "finite volume scheme": _public(spm.FiniteVolume),
+    "finite volume scheme": replace(_public(spm.FiniteVolume), builder=_finite_volume),
     "cohort scheme": _public(spm.Cohort),
     "growing grid scheme": _public(spm.GrowingGrid),
     "upwind scheme": _public(spm.Upwind),
