@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spmjax._checks import checked_edges, checked_floats
-from spmjax._data.samples import checked_clusters, checked_sample_times
+from spmjax._data.samples import Data, checked_clusters, checked_sample_times
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Histograms(Report):
+class Histograms(Data, Report):
     """Counts of individuals in bins, for one or more samples.
 
     The arguments from `likelihood` on tell `fit` how the counts came about. Set them on data
@@ -59,7 +59,6 @@ class Histograms(Report):
             then act on that size.
     """
 
-    # A field takes lists, columns or marks but keeps arrays, so no one type fits both uses.
     edges: Any
     counts: Any
     times: Any = None
@@ -88,20 +87,25 @@ class Histograms(Report):
                 f"labels has {len(self.labels)} names for {len(counts)} samples. Give one for "
                 "each, or labels=()."
             )
-        object.__setattr__(self, "labels", tuple(map(str, self.labels)))
-        object.__setattr__(self, "edges", by_axis if joint else by_axis[0])
-        object.__setattr__(self, "counts", counts)
-        if self.times is not None:
-            object.__setattr__(self, "times", checked_sample_times(self.times, len(counts)))
-        object.__setattr__(self, "clusters", checked_clusters(self.clusters, len(counts)))
+        self._set(
+            edges=by_axis if joint else by_axis[0],
+            counts=counts,
+            times=None if self.times is None else checked_sample_times(self.times, len(counts)),
+            labels=tuple(map(str, self.labels)),
+            clusters=checked_clusters(self.clusters, len(counts)),
+        )
         for name in "population", "axis":
             if isinstance(getattr(self, name), list):
-                object.__setattr__(self, name, tuple(getattr(self, name)))
+                self._set(**{name: tuple(getattr(self, name))})
 
     @property
     def joint(self) -> bool:
         """Whether it is a table along two axes, so that `edges` is a pair."""
         return isinstance(self.edges, tuple)
+
+    @property
+    def _edges_by_axis(self) -> tuple[np.ndarray, ...]:
+        return self.edges if self.joint else (self.edges,)
 
     @classmethod
     def from_sizes(
@@ -153,7 +157,7 @@ class Histograms(Report):
 
     def __repr__(self) -> str:
         shape = " x ".join(map(str, self.counts.shape))
-        spans = (f"{e[0]:g} to {e[-1]:g}" for e in (self.edges if self.joint else [self.edges]))
+        spans = (f"{e[0]:g} to {e[-1]:g}" for e in self._edges_by_axis)
         span = f"{' by '.join(spans)} {self.unit or ''}".strip()
         heading = f"Histograms: {shape} bins, {span}, {self.counts.sum():g} counted"
         if self.clusters is not None:
@@ -162,8 +166,7 @@ class Histograms(Report):
 
     def _contents(self) -> Contents:
         listed = lambda names: ", ".join(names) if isinstance(names, tuple) else names
-        by_suffix = zip(("", "_2"), self.edges if self.joint else [self.edges], strict=False)
-        bins = dict(by_suffix)
+        bins = dict(zip(("", "_2"), self._edges_by_axis, strict=False))
         rows = ("sample", *(f"bin{suffix}" for suffix in bins))
         contents = Contents(
             rows,
@@ -209,7 +212,7 @@ def _narrow_bins(sizes: np.ndarray, width: float | None) -> np.ndarray:
         raise ValueError("sizes needs two or more different finite numbers, and a positive width.")
     low, high = np.quantile(sizes, [0.25, 0.75])
     spread, resolution = high - low or np.ptp(sizes), np.diff(distinct).min()
-    # Bins that hold unequal numbers of the values that rounding allows would make a comb.
+    # Bins that hold unequal numbers of the values that rounding allows would alternate in height.
     width = width or resolution * max(round(spread / 16 / resolution), 1)
     central = distinct[(distinct >= low - 6 * spread) & (distinct <= high + 6 * spread)]
     first = central[0] - resolution / 2

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from spmjax._checks import checked_floats
-from spmjax._data.samples import checked_clusters
+from spmjax._data.samples import Data, checked_clusters
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Increments:
+class Increments(Data):
     """Tag and recapture, or tracked cells: two sizes of each individual, and the time between.
 
     They are compared with the population's growth alone. Last sizes scatter by the model's
@@ -33,7 +33,6 @@ class Increments:
             cluster may grow alike, and intervals allow for that.
     """
 
-    # A field takes lists, columns or marks but keeps arrays, so no one type fits both uses.
     first: Any
     elapsed: Any
     last: Any
@@ -46,9 +45,7 @@ class Increments:
 
     def __post_init__(self) -> None:
         count = np.size(self.first)
-        for name in "first", "elapsed", "last", "released":
-            if getattr(self, name) is None and name == "released":
-                continue
+        for name in ["first", "elapsed", "last"] + ["released"] * (self.released is not None):
             values = checked_floats(name, getattr(self, name))
             if not values.ndim and name != "last":
                 values = np.full(count, values)
@@ -56,7 +53,7 @@ class Increments:
                 raise ValueError(
                     f"{name} needs one finite number, or NaN, for each of the {count} individuals."
                 )
-            object.__setattr__(self, name, np.atleast_1d(values))
+            self._set(**{name: np.atleast_1d(values)})
         for row in np.flatnonzero(self.elapsed < 0)[:1]:
             raise ValueError(
                 f"elapsed[{row}] is {self.elapsed[row]:g}, but the time at large cannot be "
@@ -64,10 +61,11 @@ class Increments:
             )
         if not np.any(self.elapsed[self._complete] > 0):
             raise ValueError("No individual has two sizes with some time between them.")
-        object.__setattr__(self, "clusters", checked_clusters(self.clusters, count))
+        self._set(clusters=checked_clusters(self.clusters, count))
 
     @property
     def _complete(self) -> np.ndarray:
+        """For each individual, whether none of its numbers is missing."""
         released = 0 if self.released is None else self.released
         return ~np.isnan(self.first + self.elapsed + self.last + released)
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from spmjax._data.samples import checked_sample_times
+from spmjax._data.samples import Data, checked_sample_times
 
 
 @dataclass(frozen=True, eq=False)
-class LogLikelihood:
+class LogLikelihood(Data):
     """A term of your own in the likelihood, for data of any other kind.
 
     Args:
@@ -30,5 +30,4 @@ class LogLikelihood:
         if not callable(self.function):
             raise TypeError("LogLikelihood takes a function(solution, params), and then the times.")
         if self.times is not None:
-            samples = max(np.size(self.times), 1)
-            object.__setattr__(self, "times", checked_sample_times(self.times, samples))
+            self._set(times=checked_sample_times(self.times, max(np.size(self.times), 1)))

@@ -1,4 +1,4 @@
-"""Checks on what every kind of data says about its samples."""
+"""What every kind of data shares, and checks on what it says about its samples."""
 
 from __future__ import annotations
 
@@ -6,6 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spmjax._checks import checked_floats
+
+
+class Data:
+    """The base of every kind of data. Each is a frozen dataclass that checks its own fields.
+
+    A field is given as a list, a column or a mark, and most are kept as arrays. No one type fits
+    both uses, so they are annotated `Any`.
+    """
+
+    def _set(self, **checked: object) -> None:
+        """Replaces fields with their checked form, in `__post_init__`."""
+        vars(self).update(checked)
 
 
 def checked_sample_times(times: ArrayLike, samples: int) -> np.ndarray:

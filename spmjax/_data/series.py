@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from spmjax._checks import checked_floats
-from spmjax._data.samples import checked_clusters, checked_sample_times
+from spmjax._data.samples import Data, checked_clusters, checked_sample_times
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class Series(Data):
     """A quantity measured over time.
 
     Args:
@@ -46,13 +46,12 @@ class Series:
                 f"The values of {self.name!r} must be a list of finite numbers, with NaN only "
                 "where one is missing."
             )
-        object.__setattr__(self, "values", values)
-        object.__setattr__(self, "times", checked_sample_times(self.times, len(values)))
-        object.__setattr__(self, "clusters", checked_clusters(self.clusters, len(values)))
+        self._set(values=values, times=checked_sample_times(self.times, len(values)))
+        self._set(clusters=checked_clusters(self.clusters, len(values)))
 
 
 @dataclass(frozen=True)
-class GrowthRate:
+class GrowthRate(Data):
     """A measured rate of exponential population growth, with its standard error.
 
     It sets the time scale, which a sample of the stable distribution leaves free.

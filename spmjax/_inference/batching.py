@@ -21,8 +21,6 @@ from spmjax._solving.batching import map_members, workers
 from spmjax._tracing import on_cpu
 
 T = TypeVar("T")
-# For `map_members`: about how many numbers a solve with its derivatives works on.
-_TYPICAL_SIZE = 2**14
 
 
 class Call(NamedTuple):
@@ -70,7 +68,9 @@ def run(tasks: list[Task[T]], progress: bool | None = None) -> list[T]:
 
 
 @dataclass(frozen=True)
-class _Spread:
+class _Unpacked:
+    """A function of several arguments, as `map_members` calls it."""
+
     function: Callable[..., Any]
 
     def __call__(self, _: None, arguments: tuple[Any, ...]) -> Any:
@@ -100,7 +100,8 @@ def _answered(calls: list[Call]) -> list[Any]:
     for (function, *_), indices in alike.items():
         for batch in batches(indices, on_cpu=on_cpu()):
             rows = stacked(calls[k].arguments for k in batch)
-            results = map_members(_Spread(function), None, rows, size=_TYPICAL_SIZE, progress=False)
+            # A solve with its derivatives works on about this many numbers.
+            results = map_members(_Unpacked(function), None, rows, size=2**14, progress=False)
             leaves, structure = jax.tree.flatten(jax.device_get(results))
             for row, index in enumerate(batch):
                 answers[index] = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._inference.result.fit import Fit
-from spmjax._results.archive import PathLike
+from spmjax._results.archive import Fields, PathLike
 from spmjax._results.checkpoint import PARTS, Checkpoint
 from spmjax._schemes.base import Scheme
+from spmjax._schemes.environment import for_populations
 from spmjax._solving.batching import workers
 
 
@@ -21,7 +22,7 @@ def resumed_fits(
     inputs: object,
     schemes: Mapping[int, Scheme],
     searched: Callable[[Sequence[int]], dict[int, Fit]],
-    rebuilt: Callable[[int, Scheme, Mapping[str, Any]], Fit],
+    rebuilt: Callable[[int, Scheme, Fields], Fit],
 ) -> dict[int, Fit]:
     """A fit for each data set, from the folder if it is there and from a search otherwise.
 
@@ -46,26 +47,26 @@ def resumed_fits(
     group = max(workers(), len(schemes) // PARTS)
     for start in range(0, len(waiting), group):
         for k, fit in searched(waiting[start : start + group]).items():
-            record = {"scheme": _settings(fit.scheme), "optimum": fit._optimum()}
-            checkpoint.put(f"fit-{k}", record | {"cost": fit._best.cost})
+            scheme = {} if fit.scheme == schemes[k] else _settings(fit.scheme)
+            record = {"scheme": scheme, "optimum": fit._optimum(), "cost": fit._best.cost}
+            checkpoint.put(f"fit-{k}", record)
             fits[k] = fit
     return fits
 
 
-def _settings(scheme: Any) -> dict[str, Any]:
-    """The numbers of a scheme, which are all that a search changes when it refines the grid."""
-    fields = dataclasses.fields(scheme) if dataclasses.is_dataclass(scheme) else ()
-    values = {field.name: getattr(scheme, field.name) for field in fields}
-    return {
-        name: _settings(value) if isinstance(value, Scheme) else value
-        for name, value in values.items()
-        if isinstance(value, Scheme | int | float | tuple)
-    }
+def _settings(value: Any) -> Any:
+    """A scheme as a dict of its class and fields. Settings by axis become a list of pairs."""
+    if isinstance(value, Scheme):
+        fields = {f.name: _settings(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return fields | {"class": type(value).__name__}
+    return list(value) if isinstance(value, tuple) and type(value) is not tuple else value
 
 
-def _with_settings(scheme: Any, settings: Mapping[str, Any]) -> Scheme:
-    changes = {
-        name: _with_settings(getattr(scheme, name), value) if isinstance(value, dict) else value
-        for name, value in settings.items()
-    }
-    return dataclasses.replace(scheme, **changes) if changes else scheme
+def _with_settings(first: Any, settings: Any) -> Any:
+    """The inverse of `_settings`. What they leave out is as in the scheme `first`."""
+    if not isinstance(settings, dict):
+        return dict(settings) if isinstance(settings, list) else settings
+    fields = {name: _with_settings(for_populations(first), v) for name, v in settings.items()}
+    if (name := fields.pop("class", type(first).__name__)) != type(first).__name__:
+        return next(each for each in Scheme.__subclasses__() if each.__name__ == name)(**fields)
+    return dataclasses.replace(first, **fields) if fields else first

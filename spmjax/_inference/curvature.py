@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 
 from spmjax._inference.evaluation import Evaluation
 from spmjax._inference.parameters.transforms import Linear, SplineTransform
-from spmjax._inference.problem import Problem
 
-# In yardsticks: the standard error past which a coordinate is undetermined, and the spread
-# allowed along a direction that is wholly free, where rounding would otherwise decide.
-_UNDETERMINED, _LOOSEST = 3.0, 30.0
+# In units of `_reference_scale`: the standard error past which a coordinate is undetermined, and
+# that of a wide prior, which keeps rounding from deciding along a direction that is wholly free.
+_UNDETERMINED, _WIDE_PRIOR = 3.0, 30.0
 
 
 class Curvature:
-    """The normal approximation around a at.
+    """The normal approximation at an optimum, whose covariance is the inverse of the curvature.
 
     Attributes:
         covariance: Of the coordinates.
@@ -23,50 +23,45 @@ class Curvature:
         errors: The coordinates' standard errors.
         undetermined: For each coordinate, whether the data leave it free.
         at_bound: For each, whether it is determined only as being near its bound.
-        freedom: For each, its share of the effective number of parameters.
+        effective_degrees: For each, its share of the effective number of parameters.
     """
 
-    def __init__(self, problem: Problem, at: Evaluation) -> None:
-        self._problem, self._u = problem, at.u
-        self._yardstick = _yardstick(problem, at.u) / np.sqrt(problem.unit_count)
-        scales = np.outer(self._yardstick, self._yardstick)
-        values, self._vectors = np.linalg.eigh(at.curvature * scales)
+    def __init__(self, best: Evaluation) -> None:
+        self.best, self.problem = best, best.problem
+        unknowns, root_count = best.problem.unknowns, np.sqrt(best.problem.unit_count)
+        self._scale = _reference_scale(best) / root_count
+        values, self._vectors = np.linalg.eigh(best.curvature * np.outer(self._scale, self._scale))
         values = np.where(values > 1e-14 * values.max(), values, 0)
-        self._spreads = (values + _LOOSEST**-2) ** -0.5
-        self.root = self._yardstick[:, None] * self._vectors * self._spreads
-        self.determined = self._spreads < _LOOSEST / 2
+        self._spreads = (values + _WIDE_PRIOR**-2) ** -0.5
+        self.root = self._scale[:, None] * self._vectors * self._spreads
+        self.determined = self._spreads < _WIDE_PRIOR / 2
         self.covariance = self.root @ self.root.T
         self.errors = np.sqrt(np.diag(self.covariance))
-        self.undetermined = self.errors > _UNDETERMINED * self._yardstick
-        self.freedom = np.sum(self.covariance * at.information, axis=1)
-        bounded = problem.unknowns.bend(at.u) != 0
-        wide = self.errors > _UNDETERMINED / np.sqrt(problem.unit_count)
-        self.at_bound = bounded & wide & ~self.undetermined
-        for _, transform, where in problem.unknowns.blocks():
+        self.undetermined = self.errors > _UNDETERMINED * self._scale
+        self.effective_degrees = np.sum(self.covariance * best.information, axis=1)
+        wide = self.errors > _UNDETERMINED / root_count
+        self.at_bound = (unknowns.convexity(best.u) != 0) & wide & ~self.undetermined
+        for _, transform, where in unknowns.blocks():
             # A spline's ends may be vague; only its level must be known.
             if isinstance(transform, SplineTransform):
                 self.undetermined[where] &= np.arange(transform.shape[0]) == transform.middle
 
-    def flat(self) -> np.ndarray:
-        """The directions that are not `determined`, as columns of the length of one yardstick."""
-        return (self._yardstick[:, None] * self._vectors)[:, ~self.determined]
-
     def free_directions(self) -> list[dict[str, float]]:
-        """The ways in which undetermined parameters can move, each among as few as possible."""
-        from scipy.linalg import qr
+        """The ways in which undetermined parameters can move, each among as few as possible.
 
+        They are a basis of the null space in reduced echelon form, with pivots from a QR.
+        """
         basis = self._vectors[self.undetermined][:, self._spreads > _UNDETERMINED]
         if not basis.size:
             return []
         left, sizes, _ = np.linalg.svd(basis, full_matrices=False)
         basis = left[:, sizes > 0.05].T
-        pivots = np.sort(qr(basis, pivoting=True)[2][: len(basis)])
-        unknowns = self._problem.unknowns
-        labels = np.array(unknowns.labels, object)
-        for name, transform, where in unknowns.blocks():
+        pivots = np.sort(scipy.linalg.qr(basis, pivoting=True)[2][: len(basis)])
+        labels = np.array(self.problem.unknowns.labels, object)
+        for name, transform, where in self.problem.unknowns.blocks():
             if isinstance(transform, SplineTransform):
                 labels[where] = name
-        moves = (self._yardstick / unknowns.step_scale(self._u))[self.undetermined]
+        moves = (self._scale / self.best.scale)[self.undetermined]
         directions = []
         for pivot, row in zip(pivots, np.linalg.solve(basis[:, pivots], basis), strict=True):
             kept, relative = np.abs(row) > 0.02, row * moves / moves[pivot]
@@ -75,13 +70,13 @@ class Curvature:
         return directions
 
 
-def _yardstick(problem: Problem, u: np.ndarray) -> np.ndarray:
+def _reference_scale(best: Evaluation) -> np.ndarray:
     """The change in each coordinate against which its error is judged."""
-    unknowns = problem.unknowns
+    unknowns = best.problem.unknowns
     # Close to a bound, a huge error in the coordinate is a small one beside the user's start.
-    flattening = unknowns.log_slope(problem.start) - unknowns.log_slope(u)
-    yardstick = unknowns.step_scale(u) * np.exp(np.clip(flattening, 0, 50))
+    flattening = unknowns.log_slope(best.problem.start) - unknowns.log_slope(best.u)
+    scale = best.scale * np.exp(np.clip(flattening, 0, 50))
     for _, transform, where in unknowns.blocks():
         if isinstance(transform, Linear | SplineTransform):
-            yardstick[where] *= 10 if isinstance(transform, Linear) else 3
-    return yardstick
+            scale[where] *= 10 if isinstance(transform, Linear) else 3
+    return scale

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from spmjax._checks import checked_count
-from spmjax._errors import FitWarning, SolverError, warn
+from spmjax._errors import FitWarning, warn
 from spmjax._inference.arguments import Start, Study, build_problem
 from spmjax._inference.batching import run
 from spmjax._inference.checkpoint import resumed_fits
-from spmjax._inference.evaluation import Derivatives, Evaluation, evaluate
-from spmjax._inference.optimise.diagnosis import undefined_rate
+from spmjax._inference.evaluation import Evaluation, evaluate
+from spmjax._inference.optimise.diagnosis import check_solvable
 from spmjax._inference.optimise.estimation import FitEstimate, estimate
 from spmjax._inference.optimise.multistart import Options
 from spmjax._inference.optimise.optax import Optimizer
@@ -23,13 +21,10 @@ from spmjax._inference.problem import Problem
 from spmjax._inference.result.fit import Fit, Fits
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
-from spmjax._results.archive import PathLike
-from spmjax._results.status import FATAL, explain
-from spmjax._results.text import shown
+from spmjax._results.archive import Fields, PathLike
 from spmjax._results.varying_step import VaryingStep
 from spmjax._schemes.base import Scheme
 from spmjax._solving.refine import checked_tolerance
-from spmjax._solving.schedule import checked_step
 
 
 def fit(
@@ -85,13 +80,14 @@ def fit(
         >>> round(spm.fit(model, {"mu": spm.Positive(1.0)}, data).params["mu"], 2)
         0.5
     """
-    options = _options(scheme, dt, optimizer, max_steps, starts, seed, rtol)
-    arguments = {"params": params, "data": data, "t0": t0, "initial": initial}
-    [found] = run([estimate(_problem(model, arguments, scheme), options)], progress)
-    _check_solved(found)
-    result = Fit(found, arguments)
-    for doubt in result._alarms():
-        warn(doubt, FitWarning)
+    options = Options(optimizer, max_steps, starts, seed, dt, scheme is None)
+    rtol = None if rtol is None else checked_tolerance(rtol)
+    problem = build_problem(model, params, data, scheme, t0, initial)
+    [found] = run([estimate(problem, options, rtol)], progress)
+    check_solvable(found.search)
+    result = Fit(found, {"params": params, "data": data, "t0": t0, "initial": initial})
+    for message in result._alarms():
+        warn(message, FitWarning)
     return result
 
 
@@ -120,28 +116,29 @@ def fit_many(
     """
     if not isinstance(datasets, Sequence) or not datasets:
         raise TypeError("datasets must be a list with the data for each fit.")
-    options = _options(scheme, dt, optimizer, max_steps, starts, seed, rtol)
+    options = Options(optimizer, max_steps, starts, seed, dt, scheme is None)
+    rtol = None if rtol is None else checked_tolerance(rtol)
     members = [{"params": params, "data": data, "t0": t0, "initial": initial} for data in datasets]
-    problems: dict[int, Problem] = {}
-    refusals: dict[int, ValueError] = {}
-    for k, arguments in enumerate(members):
+    problems, refusals = {}, {}
+    for k, data in enumerate(datasets):
         try:
-            problems[k] = _problem(model, arguments, scheme)
+            problems[k] = build_problem(model, params, data, scheme, t0, initial)
         except ValueError as refusal:
             refusals[k] = refusal
     if not problems:
         raise refusals[0]
 
-    def searched(chosen: Sequence[int]) -> dict[int, Fit]:
-        found = run([estimate(problems[k], options) for k in chosen], progress)
-        return {k: Fit(each, members[k]) for k, each in zip(chosen, found, strict=True)}
+    def searched(indices: Sequence[int]) -> dict[int, Fit]:
+        found = run([estimate(problems[k], options, rtol) for k in indices], progress)
+        return {k: Fit(each, members[k]) for k, each in zip(indices, found, strict=True)}
 
     if checkpoint is None:
         fits = searched(list(problems))
     else:
         rebuilt = lambda k, scheme, optimum: restored(model, members[k], scheme, optimum)
         schemes = {k: problem.first.scheme for k, problem in problems.items()}
-        fits = resumed_fits(checkpoint, (members, options), schemes, searched, rebuilt)
+        inputs = (members, options) if rtol is None else (members, options, rtol)
+        fits = resumed_fits(checkpoint, inputs, schemes, searched, rebuilt)
     like = next(iter(problems.values()))
     fits |= {k: Fit(_refused(like, why), members[k]) for k, why in refusals.items()}
     results = Fits([fits[k] for k in range(len(members))])
@@ -151,14 +148,10 @@ def fit_many(
     return results
 
 
-def restored(
-    model: Model, arguments: dict[str, Any], scheme: Scheme, optimum: Mapping[str, Any]
-) -> Fit:
+def restored(model: Model, arguments: Fields, scheme: Scheme, optimum: Fields) -> Fit:
     """The fit that had these `_arguments` and this `_optimum()`, rebuilt without a search."""
-    problem = _problem(model, arguments, scheme).with_sds(optimum["random_sds"])
-    problem = problem.replace(
-        smoothing=optimum["smoothing"], shortest_step=optimum["shortest_step"]
-    )
+    problem = build_problem(model, scheme=scheme, **arguments).with_sds(optimum["random_sds"])
+    problem = problem.replace(**{name: optimum[name] for name in ("smoothing", "shortest_step")})
     u = np.asarray(optimum["coordinates"], float)
     if u.shape != problem.start.shape:
         raise ValueError("The stored fit has other unknowns than these parameters and data give.")
@@ -166,63 +159,15 @@ def restored(
     [best] = run([evaluate(problem, u, VaryingStep(dt, rtol) if rtol else dt)], False)
     search = SearchResult(best, int(optimum["steps"]), optimum["failure"])
     optima, shifts = list(optimum["optima"]), np.asarray(optimum["grid_shifts"], float)
-    result = Fit(FitEstimate(problem, search, optima, shifts), arguments)
+    result = Fit(FitEstimate(search, optima, shifts), arguments)
     result.notes = list(optimum["notes"])
     return result
 
 
-def _options(
-    scheme: Scheme | None,
-    dt: float | None,
-    optimizer: Optimizer | None,
-    max_steps: int | None,
-    starts: int | None,
-    seed: int,
-    rtol: float | None,
-) -> Options:
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(f"optimizer must be one such as optax.adam(0.05), not {optimizer!r}.")
-    return Options(
-        optimizer,
-        None if max_steps is None else checked_count("max_steps", max_steps, 1),
-        None if starts is None else checked_count("starts", starts, 1),
-        seed,
-        None if dt is None else checked_step(dt),
-        scheme,
-        None if rtol is None else checked_tolerance(rtol),
-    )
-
-
-def _problem(model: Model, arguments: Mapping[str, Any], scheme: Scheme | None) -> Problem:
-    return build_problem(model, scheme=scheme, **arguments)
-
-
-def _check_solved(found: FitEstimate) -> None:
-    """Raises if the model, and not the search, is at fault."""
-    problem, search = found.problem, found.search
-    if search.obstacle is not None and (rate := undefined_rate(problem, search.obstacle)):
-        values = problem.unknowns.values(search.obstacle)
-        names = [name for name, _, _ in problem.unknowns.plain_blocks()][:8]
-        at = ", ".join(f"{name} = {shown(values[name], 3)}" for name in names)
-        raise SolverError(
-            f"The fit cannot go on: {rate}{f' for {at}' * bool(at)}. Write the rate so that it is "
-            "defined there, move the bound of the axis, or limit the parameter with Bounded."
-        )
-    if not search.evaluation.ok:
-        cause = explain(search.evaluation.status & FATAL) or (
-            "the likelihood or its gradient is NaN or infinite. Check the priors, and that no rate "
-            "takes a root, power or logarithm of zero in a way that depends on an unknown"
-        )
-        raise SolverError(f"The fit cannot begin from these starts: {cause}.")
-
-
 def _refused(like: Problem, refusal: ValueError) -> FitEstimate:
     """The failure of a data set that cannot be fitted, with the unknowns of one that can."""
-    empty = {n: dataclasses.replace(e, observations=()) for n, e in like.experiments.items()}
-    blank, none = np.full(len(like.start), np.nan), np.zeros((0, 0))
-    derivatives = Derivatives([], none)
-    nowhere = Evaluation(blank, np.inf, 0, [], derivatives, np.inf, blank, none, np.nan, none, 0.0)
-    failure = f"its data were refused ({str(refusal).rstrip('.')})"
-    return FitEstimate(
-        like.replace(experiments=empty), SearchResult(nowhere, 0, failure), [], blank
-    )
+    empty = {n: dataclasses.replace(e, observations=[]) for n, e in like.experiments.items()}
+    blank = np.full(len(like.start), np.nan)
+    nowhere = Evaluation(like.replace(experiments=empty), blank, np.inf, 0, [], [])
+    nowhere.cost, failure = np.nan, f"its data were refused ({str(refusal).rstrip('.')})"
+    return FitEstimate(SearchResult(nowhere, 0, failure), [], blank)

@@ -12,18 +12,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from spmjax._inference.evaluation import Evaluation
-from spmjax._inference.likelihoods import outlier_floor
-from spmjax._inference.observations.custom import CustomTerm
+from spmjax._inference.likelihoods import GIVEN, outlier_floor
 from spmjax._inference.observations.histograms import ObservedHistograms
-from spmjax._inference.problem import Problem
-
-# The degrees of freedom in the squared scatter of one cumulative distribution.
-_DEGREES_OF_A_SAMPLE = 2.5
-# A gross misfit of a narrow peak is rough too. So scatter from bin to bin never excuses a gap that
-# this many independent individuals would not show.
-_LEAST_WORTH = 200
 
 
 class Pearson(NamedTuple):
@@ -70,50 +63,55 @@ class _Samples(NamedTuple):
     clusters: np.ndarray | None
     has_noise: bool
 
+    @property
+    def by_time(self) -> list[np.ndarray]:
+        """For each time, a mask of its samples."""
+        return list(self.rows == np.unique(self.rows)[:, None])
 
-def pearson(problem: Problem, at: Evaluation) -> Pearson:
-    from scipy.special import chdtrc
 
+@np.errstate(all="ignore")  # A search that failed may have left any values.
+def pearson(at: Evaluation) -> Pearson:
+    """The sum of the squared residuals, against a chi-squared distribution."""
     squares, degrees, outliers, counted = 0.0, -len(at.gradient), 0.0, 0.0
-    for (_, each), expected in zip(problem.observations(), at.expected, strict=True):
-        y, (mean, _) = each.values, each.split(expected)
-        used = np.full(y.shape, not isinstance(each, CustomTerm))
-        if each.likelihood.counts:
-            outlying = mean < outlier_floor(y)
+    for term in at.terms:
+        y, likelihood = term.observation.values, term.observation.likelihood
+        used = np.full(y.shape, likelihood is not GIVEN)
+        if likelihood.counts:
+            outlying = term.mean < outlier_floor(y)
             outliers, counted = outliers + y[outlying].sum(), counted + y.sum()
             # Where less than one individual is expected, the statistic is far from chi-squared.
-            used = (mean >= problem.unit_count) & ~outlying
-        squares += np.sum(each.residuals(expected)[used] ** 2) / problem.unit_count
-        degrees += used.sum() - (used.any(-1).sum() if each.likelihood.relative else 0)
+            used = (term.mean >= at.problem.unit_count) & ~outlying
+        squares += np.sum(term.residuals[used] ** 2) / at.problem.unit_count
+        degrees += used.sum() - (used.any(-1).sum() if likelihood.relative else 0)
     dispersion = squares / degrees if degrees > 0 else np.nan
-    poor = dispersion > 1.5 and chdtrc(degrees, squares) < 1e-4
+    poor = dispersion > 1.5 and scipy.special.chdtrc(degrees, squares) < 1e-4
     return Pearson(float(dispersion), bool(poor), float(outliers / (counted or 1)))
 
 
-def cumulative_test(problem: Problem, at: Evaluation) -> CumulativeTest:
-    """Tests the pooled samples of each time, and all clusters together. NaN without histograms."""
+def cumulative_test(at: Evaluation) -> CumulativeTest:
+    """Tests the pooled samples of each time, and all clusters together. NaN without histograms.
+
+    The p-value has Bonferroni's correction for the number of tests.
+    """
     tests = []
-    for samples in _histograms(problem, at):
-        groups = [samples.rows == row for row in np.unique(samples.rows)]
+    for samples in _histograms(at) if at.ok else ():
+        groups = samples.by_time
         if samples.clusters is not None:
             # A single cluster may differ from the population in any way.
             groups = [each for each in groups if len(np.unique(samples.clusters[each])) > 1]
             groups += [] if len(groups) == 1 and groups[0].all() else [samples.rows >= 0]
-        tests += [_kolmogorov_smirnov(samples, chosen) for chosen in groups]
+        tests += [_kolmogorov_smirnov(samples, group) for group in groups]
     if not tests:
         return CumulativeTest(np.nan, np.nan)
     worst = min(tests, key=lambda each: (each.p_value, -each.gap))
     return CumulativeTest(worst.gap, min(worst.p_value * len(tests), 1.0))
 
 
-def replicate_scatter(problem: Problem, at: Evaluation) -> float | None:
-    """How many times more than they may, if so, samples of one time without clusters differ."""
-    from scipy.special import fdtrc
-
+def replicate_scatter(at: Evaluation) -> float | None:
+    """The variance between samples of one time over what is allowed, if an F test rejects that."""
     worst = None
-    for samples in _histograms(problem, at):
-        groups = [samples.rows == row for row in np.unique(samples.rows)]
-        parts = [_between(samples.observed[each], samples.expected[each]) for each in groups]
+    for samples in _histograms(at):
+        parts = [_between(samples.observed[k], samples.expected[k]) for k in samples.by_time]
         degrees = sum(each.degrees for each in parts)
         if samples.clusters is not None or not degrees:
             continue
@@ -121,41 +119,43 @@ def replicate_scatter(problem: Problem, at: Evaluation) -> float | None:
         if samples.has_noise:
             allowed = _from_bin_to_bin(samples.observed, samples.expected)
         ratio = sum(each.ratio * each.degrees for each in parts) / degrees / allowed.ratio
-        if ratio > 1.5 and fdtrc(degrees, min(allowed.degrees, 1e6), ratio) < 1e-4:
+        if ratio > 1.5 and scipy.special.fdtrc(degrees, min(allowed.degrees, 1e6), ratio) < 1e-4:
             worst = max(ratio, worst or 0)
     return worst
 
 
-def _histograms(problem: Problem, at: Evaluation) -> Iterator[_Samples]:
-    for (_, each), expected in zip(problem.observations(), at.expected, strict=True):
-        if not isinstance(each, ObservedHistograms):
+def _histograms(at: Evaluation) -> Iterator[_Samples]:
+    for term in at.terms:
+        if not isinstance(each := term.observation, ObservedHistograms):
             continue
-        mean, totals = each.split(expected)[0], each.values.sum(1, keepdims=True)
-        mean = mean * totals / np.maximum(mean.sum(1, keepdims=True), np.finfo(float).tiny)
-        kept, clusters = totals[:, 0] > 0, each.labels.clusters
+        totals, tiny = each.values.sum(1, keepdims=True), np.finfo(float).tiny
+        mean = term.mean * totals / np.maximum(term.mean.sum(1, keepdims=True), tiny)
+        kept, clusters = totals[:, 0] > 0, each.source.clusters
         rows = np.zeros(len(mean), int) if each.rows is None else each.rows
         for observed, fitted in zip(each.margins(each.values), each.margins(mean), strict=True):
             yield _Samples(
-                observed[kept] / problem.unit_count,
-                fitted[kept] / problem.unit_count,
+                observed[kept] / at.problem.unit_count,
+                fitted[kept] / at.problem.unit_count,
                 rows[kept],
                 None if clusters is None else clusters[kept],
                 each.likelihood.first_noise(each.values) is not None,
             )
 
 
-def _kolmogorov_smirnov(samples: _Samples, chosen: np.ndarray) -> CumulativeTest:
-    observed, expected = samples.observed[chosen], samples.expected[chosen]
+def _kolmogorov_smirnov(samples: _Samples, group: np.ndarray) -> CumulativeTest:
+    """For the pool of the samples in the mask `group`, with the more lenient of two scatters."""
+    observed, expected = samples.observed[group], samples.expected[group]
     gap = np.abs(np.cumsum((observed - expected).sum(0))).max() / observed.sum()
     square, size = gap**2 * observed.sum(), observed.sum()
-    rough = _tail(square, _from_bin_to_bin(observed, expected))
-    rough = min(rough, 2 * np.exp(-2 * gap**2 * min(size, _LEAST_WORTH)))
+    # A gross misfit of a narrow peak is rough too. So scatter from bin to bin never excuses a gap
+    # that 200 independent individuals would not show.
+    by_bins = _tail(square, _from_bin_to_bin(observed, expected))
+    by_bins = min(by_bins, 2 * np.exp(-2 * gap**2 * min(size, 200)))
     if samples.clusters is not None:
-        members = samples.clusters[chosen] == np.unique(samples.clusters[chosen])[:, None]
+        members = samples.clusters[group] == np.unique(samples.clusters[group])[:, None]
         observed, expected = members @ observed, members @ expected
-    return CumulativeTest(
-        float(gap), float(max(rough, _tail(square, _between(observed, expected))))
-    )
+    by_rows = _tail(square, _between(observed, expected))
+    return CumulativeTest(float(gap), float(max(by_bins, by_rows)))
 
 
 def _tail(square: float, scatter: Scatter) -> float:
@@ -188,4 +188,5 @@ def _between(observed: np.ndarray, expected: np.ndarray) -> Scatter:
     if len(observed) < 2 or not independent > 1e-9:
         return Scatter(1.0, 0.0)
     rows = max(1 / np.sum(shares**2) - 1, 1)
-    return Scatter(float(squares / independent), float(_DEGREES_OF_A_SAMPLE * rows))
+    # Each row's statistic has the mean 1/6 and the variance 1/45, as for 2.5 degrees of freedom.
+    return Scatter(float(squares / independent), float(2.5 * rows))

@@ -6,34 +6,37 @@ likelihood may also have one for each observation.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.special import gammaln
 
 from spmjax._numerics.arrays import Array, larger, namespace
 
-_STUDENT_DEGREES = 4
+A = TypeVar("A", np.ndarray, jax.Array)
 
 
 class Likelihood:
-    """Attributes:
-    counts: Whether it is for counts.
-    relative: Whether each sample's total is taken as given.
+    """A family of distributions. Its cost is the negative log-likelihood, less `constant`.
+
+    Attributes:
+        counts: Whether it is for counts.
+        relative: Whether each sample's total is taken as given.
     """
 
     counts: ClassVar[bool] = False
     relative: ClassVar[bool] = False
 
     def terms(self, y: Array, m: Array, noise: Array) -> Array:
-        """Each observation's part of the `cost`."""
+        """Each observation's cost. Without the constant it is small enough for float32."""
         raise NotImplementedError
 
     def cost(self, y: Array, m: Array, noise: Array) -> Array:
-        """The negative log-likelihood less `constant`, which keeps it small enough for float32."""
         return jnp.sum(self.terms(y, m, noise))
 
     def constant(self, y: np.ndarray) -> float:
@@ -58,6 +61,18 @@ class Likelihood:
         return (y - m) / np.sqrt(self.variance(y, m, noise))
 
 
+def split(expected: A, shape: tuple[int, ...]) -> tuple[A, A]:
+    """The expected values in the shape of the observed ones, and the noise of all or of each."""
+    size = math.prod(shape)
+    noise = expected[size] if len(expected) == size + 1 else expected[size:].reshape(shape)
+    return expected[:size].reshape(shape), noise
+
+
+def weighted_cost(likelihood: Likelihood, y: Array, weights: Array, expected: Array) -> jax.Array:
+    """The cost of one set of data, given what `Observation.expected` returns for it."""
+    return jnp.sum(weights * likelihood.terms(y, *split(jnp.asarray(expected), y.shape)))
+
+
 def outlier_floor(y: Array) -> Array:
     """For each count, the expectation below which it is an outlier.
 
@@ -70,14 +85,14 @@ def outlier_floor(y: Array) -> Array:
 
 
 def _floored(y: Array, m: Array) -> Array:
-    """`m` itself from twice the floor on. Below, it levels off, and the count stops pulling."""
+    """`m` itself from twice the floor on. Below, it levels off, so an outlier has no slope."""
     xp, floor = namespace(y, m), outlier_floor(y)
     floor = xp.where(floor > 1e-15, floor, 1e-15)
     low = xp.minimum(m, 2 * floor)
     return xp.where(m < 2 * floor, floor + low * (low / (4 * floor)), m)
 
 
-def _rising(a: Array, y: Array) -> Array:
+def _log_rising_factorial(a: Array, y: Array) -> Array:
     """log(Γ(a + y) / (Γ(a) a^y)), by Stirling's series where the direct form would cancel."""
     small, large = jnp.where(a < 30, a, 30), jnp.where(a < 30, 30, a)
     direct = gammaln(small + y) - gammaln(small) - y * jnp.log(small)
@@ -100,9 +115,7 @@ class Poisson(Likelihood):
         return m - y - y * jnp.log(ratio)
 
     def constant(self, y: np.ndarray) -> float:
-        from scipy.special import gammaln, xlogy
-
-        return float(np.sum(gammaln(y + 1) + y - xlogy(y, y)))
+        return float(np.sum(scipy.special.gammaln(y + 1) + y - scipy.special.xlogy(y, y)))
 
     def variance(self, y: Array, m: Array, noise: Array) -> Array:
         # The addition keeps ripples in an empty tail from passing as information.
@@ -117,9 +130,11 @@ class Poisson(Likelihood):
 
 
 class NegativeBinomial(Poisson):
+    """A gamma mixture of Poisson counts, with the variance m + noise m²."""
+
     def terms(self, y: Array, m: Array, noise: Array) -> Array:
         k, floored = 1 / noise, _floored(y, m)
-        extra = (k + y) * jnp.log1p(floored * noise) - m - _rising(k, y)
+        extra = (k + y) * jnp.log1p(floored * noise) - m - _log_rising_factorial(k, y)
         return super().terms(y, m, noise) + extra
 
     def variance(self, y: Array, m: Array, noise: Array) -> Array:
@@ -151,11 +166,16 @@ class Multinomial(Poisson):
 
 
 class DirichletMultinomial(Multinomial):
+    """Shares are Dirichlet with the parameters m / (n noise), for a sample of n individuals.
+
+    See Thorson, Johnson, Methot and Taylor (2017), Fisheries Research 192:84.
+    """
+
     def terms(self, y: Array, m: Array, noise: Array) -> Array:
         totals = y.sum(-1, keepdims=True)
         shares = jnp.where(y > 1e-15, _floored(y, m) / larger(totals, 1e-15), 1)
-        extra = _rising(1 / noise, totals) / y.shape[-1] - _rising(shares / noise, y)
-        return super().terms(y, m, noise) + extra
+        of_sample = _log_rising_factorial(1 / noise, totals) / y.shape[-1]
+        return super().terms(y, m, noise) + (of_sample - _log_rising_factorial(shares / noise, y))
 
     def variance(self, y: Array, m: Array, noise: Array) -> Array:
         inflation = (1 + noise * y.sum(-1, keepdims=True)) / (1 + noise)
@@ -217,30 +237,31 @@ class Lognormal(Normal):
 
 
 class Student(Normal):
+    """Student's t with the scale `noise`. Its tails are heavy, but its variance is finite."""
+
+    degrees: ClassVar[int] = 4
+
     def terms(self, y: Array, m: Array, noise: Array) -> Array:
-        squares = ((y - m) / noise) ** 2 / _STUDENT_DEGREES
-        return (_STUDENT_DEGREES + 1) / 2 * jnp.log1p(squares) + jnp.log(noise)
+        squares = ((y - m) / noise) ** 2 / self.degrees
+        return (self.degrees + 1) / 2 * jnp.log1p(squares) + jnp.log(noise)
 
     def constant(self, y: np.ndarray) -> float:
-        from scipy.stats import t
-
-        return -y.size * float(t.logpdf(0, _STUDENT_DEGREES))
+        return -y.size * float(scipy.stats.t.logpdf(0, self.degrees))
 
     def information(self, y: Array, m: Array, noise: Array) -> tuple[Array, Array]:
-        (on_mean, on_noise), degrees = super().information(y, m, noise), _STUDENT_DEGREES
+        (on_mean, on_noise), degrees = super().information(y, m, noise), self.degrees
         return on_mean * (degrees + 1) / (degrees + 3), on_noise * degrees / (degrees + 3)
 
     def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Array) -> Array:
-        return m + noise * rng.standard_t(_STUDENT_DEGREES, m.shape)
+        return m + noise * rng.standard_t(self.degrees, m.shape)
 
     def residuals(self, y: np.ndarray, m: np.ndarray, noise: Array) -> np.ndarray:
-        from scipy.stats import norm, t
-
-        return np.sign(y - m) * norm.isf(t.sf(np.abs(y - m) / noise, _STUDENT_DEGREES))
+        tail = scipy.stats.t.sf(np.abs(y - m) / noise, self.degrees)
+        return np.sign(y - m) * scipy.stats.norm.isf(tail)
 
 
 class Given(Likelihood):
-    """A cost that the user computes, and that arrives as `m`."""
+    """A cost that the observation computes itself, and that arrives as `m`. Nothing is drawn."""
 
     def terms(self, y: Array, m: Array, noise: Array) -> Array:
         return m

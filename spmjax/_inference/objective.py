@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from spmjax._errors import ModelError
 from spmjax._inference.arguments import Start, Study, build_problem
-from spmjax._inference.observations.base import weighted_cost
+from spmjax._inference.likelihoods import weighted_cost
 from spmjax._inference.penalties import Penalties
 from spmjax._inference.problem import Experiment, Problem
 from spmjax._language.model import Model
@@ -122,9 +122,9 @@ def objective(
     problem = build_problem(model, params, data, scheme, t0, initial)
     step, for_grid = None if dt is None else checked_step(dt), checked_tolerance(rtol or 1e-2)
     if problem.span and (scheme is None or step is None):
-        chosen, longest = problem.solver_for(problem.start, Request(scheme, step, for_grid))
-        problem = problem.with_scheme(chosen)
-        # Steps that stay as they are at the start keep the objective smooth wherever they suffice.
+        scheme, longest = problem.solver_for(problem.start, Request(scheme, step, for_grid))
+        problem = problem.with_scheme(scheme)
+        # The objective is smooth where no step has to be shortened, so begin with room to spare.
         longest = min(float(longest), problem.natural_step(problem.start)) / 2
         step = step or VaryingStep(longest, rtol or 1e-3)
     return Objective(problem, step or np.inf, problem.start)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,7 @@ import numpy as np
 from spmjax._inference.parameters.marks import Prior
 from spmjax._inference.parameters.trees import Slot, filled
 from spmjax._inference.parameters.unknowns import Unknowns
-from spmjax._language.parameters import unwrapped
+from spmjax._language.parameters import Params, unwrapped
 from spmjax._numerics.arrays import Array, namespace, pytree, static
 
 
@@ -19,7 +17,7 @@ from spmjax._numerics.arrays import Array, namespace, pytree, static
 class PriorTerm:
     """A log-density and its argument, which is a slot or a tree with slots."""
 
-    argument: Any
+    argument: object
     log_density: Prior = static()
 
 
@@ -37,7 +35,7 @@ class RandomEffect:
     sd: float
     members: tuple[str, ...] = static()
 
-    def deviations(self, values: dict[str, Any]) -> Array:
+    def deviations(self, values: Params) -> Array:
         own = [values[name] for name in self.members]
         return namespace(*own).stack(own) - filled(self.mean, values)
 
@@ -59,7 +57,7 @@ class Penalties:
     random: dict[str, RandomEffect]
 
     def roughness_cost(self, u: Array) -> Array:
-        """It stays in NumPy for a NumPy vector, where stiff splines get double precision."""
+        """uᵀSu / 2. A NumPy vector stays in NumPy, as a large S needs double precision."""
         cost = 0 * u[0]
         for name, matrix in self.roughness.items():
             own = u[self.unknowns.block(name)[1]]

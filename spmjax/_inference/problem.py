@@ -23,7 +23,6 @@ from spmjax._inference.penalties import Penalties, PriorTerm, RandomEffect
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
-from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, pytree, static
 from spmjax._results.status import TOO_LONG, Status, flag
 from spmjax._results.varying_step import VaryingStep
@@ -35,9 +34,8 @@ from spmjax._solving.loop import Simulation
 from spmjax._solving.plans import Method, Plan, planned, simulate
 from spmjax._solving.reporting import labelled
 
-# A forward Jacobian costs about one solve for each unknown of an experiment. Beyond this many, the
-# few steps that it allows no longer make up for that.
-_MOST_FORWARD = 100
+# Fractional counts that sum to less than this are taken to be proportions of about as many.
+NOMINAL_COUNT = 1000
 
 
 @pytree
@@ -57,7 +55,7 @@ class Experiment:
     template: Params
     unknowns: Unknowns
     columns: np.ndarray
-    observations: tuple[Observation, ...]
+    observations: list[Observation]
     times: np.ndarray | None
     model: Model = static()
     scheme: Scheme = static()
@@ -67,6 +65,13 @@ class Experiment:
         """All parameters, given this experiment's own coordinates."""
         cast = lambda leaf: leaf.astype(self.dtype)
         return filled(self.template, jax.tree.map(cast, self.unknowns.values(own)))
+
+    def plan(self, own: np.ndarray, dt: float, *, reversible: bool = False) -> Plan | None:
+        """Steps that end on pulses and jumps, wherever other values of the unknowns move those."""
+        if self.times is None:
+            return None
+        method, params, names = Method(self.scheme, dt), self.params(own), self.unknowns.names
+        return planned(self.model, method, params, self.times, reversible=reversible, varying=names)
 
     def run(self, own: Array, plan: Plan | None) -> tuple[Solves, jax.Array]:
         """The solves that the observations need, and their status."""
@@ -88,9 +93,6 @@ class Experiment:
         run, status = self.run(own, plan)
         return [each.expected(run) for each in self.observations], status
 
-    def system(self, own: Array) -> System:
-        return System(self.model, self.params(own))
-
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -107,6 +109,7 @@ class Problem:
         sd_marks: The marks of those whose standard deviation is estimated.
         unit_count: The count that stands for one individual: 1 unless the data are proportions.
         shortest_step: The shortest allowed, which stops a search from running to absurd rates.
+        first_step: The step that searches begin with; by default one that is stable at the start.
     """
 
     experiments: Mapping[str, Experiment]
@@ -119,21 +122,22 @@ class Problem:
     sd_marks: Mapping[str, Mark]
     unit_count: float
     shortest_step: float = 0.0
+    first_step: float | None = None
 
     @property
     def first(self) -> Experiment:
         return next(iter(self.experiments.values()))
 
-    def observations(self) -> Iterator[tuple[Experiment, Observation]]:
-        for experiment in self.experiments.values():
-            for observation in experiment.observations:
-                yield experiment, observation
+    def observations(self) -> list[tuple[str, Observation]]:
+        """Each observation, after the name of its experiment."""
+        return [(name, o) for name, each in self.experiments.items() for o in each.observations]
 
     @functools.cached_property
     def reverse_mode(self) -> bool:
         """Whether the unknowns are too many for Jacobians, so that only gradients are taken."""
         widest = max(len(each.columns) for each in self.experiments.values())
-        return widest > _MOST_FORWARD or any(map(is_network, self.unknowns.transforms))
+        # A Jacobian costs a solve for each unknown. Beyond 100, fewer steps do not make up for it.
+        return widest > 100 or any(map(is_network, self.unknowns.transforms))
 
     @functools.cached_property
     def penalties(self) -> Penalties:
@@ -159,22 +163,11 @@ class Problem:
         return with_values(self.given, self.unknowns.values(u) | spreads)
 
     def plans(self, dt: float, *, reversible: bool = False) -> tuple[Plan | None, ...]:
-        """Each experiment's steps, which end on pulses and jumps, wherever those move to."""
+        """Each experiment's steps."""
         key = dt, getattr(dt, "rtol", None), reversible
         if key not in self._plans:
-            self._plans[key] = tuple(
-                None
-                if each.times is None
-                else planned(
-                    each.model,
-                    Method(each.scheme, dt),
-                    each.params(self.start[each.columns]),
-                    each.times,
-                    reversible=reversible,
-                    varying=each.unknowns.names,
-                )
-                for each in self.experiments.values()
-            )
+            plan = lambda each: each.plan(self.start[each.columns], dt, reversible=reversible)
+            self._plans[key] = tuple(map(plan, self.experiments.values()))
         return self._plans[key]
 
     @functools.cached_property
@@ -195,15 +188,14 @@ class Problem:
         """The scheme and step that `solve` finds for a request, from the present scheme on."""
         scheme, steps = self.first.scheme, []
         for job in self.jobs(u):
-            run = best_run(
-                job, dataclasses.replace(request, scheme=request.scheme and scheme), scheme
-            )
+            asked = dataclasses.replace(request, scheme=request.scheme and scheme)
+            run = best_run(job, asked, scheme)
             if run.solution.ok:
                 scheme = run.method.scheme
                 steps.append(labelled(run, job.times).dt)
-        varying = [each for each in steps if isinstance(each, VaryingStep)]
         shortest = float(min(steps, default=np.inf))
-        return scheme, VaryingStep(shortest, request.rtol) if varying else shortest
+        varies = any(isinstance(each, VaryingStep) for each in steps)
+        return scheme, VaryingStep(shortest, request.rtol) if varies else shortest
 
     @property
     def span(self) -> float:
@@ -214,7 +206,7 @@ class Problem:
     @property
     def solves(self) -> bool:
         """Whether any observation needs the scheme. Growth increments do not."""
-        return any(each.rows is not None or each.at_stable_state for _, each in self.observations())
+        return any(each.needs_solve for _, each in self.observations())
 
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
@@ -230,11 +222,6 @@ class Problem:
 
     def with_observations(self, observations: list[Observation]) -> Problem:
         """The same problem with other data, listed as by `observations`."""
-        given = iter(observations)
-        experiments = {
-            name: dataclasses.replace(
-                each, observations=tuple(next(given) for _ in each.observations)
-            )
-            for name, each in self.experiments.items()
-        }
-        return self.replace(experiments=experiments)
+        new = iter(observations)
+        renewed = lambda e: dataclasses.replace(e, observations=[next(new) for _ in e.observations])
+        return self.replace(experiments={n: renewed(e) for n, e in self.experiments.items()})

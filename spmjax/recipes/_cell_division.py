@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +11,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 import spmjax as spm
-
-_CELLS, _KNOTS, _TABULATED = 200, 12, 1025
 
 
 def cell_division(
@@ -62,17 +59,19 @@ def cell_division(
     params, speed = _growth_parameter(growth, top, small, large)
     if fraction_sd:
         params |= {"fraction": fraction, "fraction_sd": fraction_sd}
-    typical = float(speed(median)) / median
-    start = typical * (np.linspace(small, large, _KNOTS) / median) ** 2
-    params["division"] = spm.Smooth(start, (float(small), float(large)), knots=_KNOTS)
+    start = float(speed(median)) / median * (np.linspace(small, large, 12) / median) ** 2
+    params["division"] = spm.Smooth(start, (float(small), float(large)), knots=len(start))
     clusters = data.clusters
     if clusters is None and np.count_nonzero(data.counts.sum(1)) > 1:
         clusters = np.arange(len(data.counts))
+    grow = (lambda x, c: c.p["growth"](x)) if callable(growth) else (lambda x, c: c.p["growth"] * x)
+    divide, share = lambda x, c: c.p["division"](x), _normal_share if fraction_sd else fraction
+    division = spm.Division("cells", divide, share, copies, name="division")
     return spm.fit(
-        _cells(top, callable(growth), _normal_share if fraction_sd else fraction, copies),
+        spm.Model({"cells": spm.Population({"size": (0, top)}, grow)}, [division]),
         params,
         data.replace(times=None, clusters=clusters, population=None, axis=None),
-        scheme=scheme or spm.FiniteVolume(_CELLS),
+        scheme=scheme or spm.FiniteVolume(200),
         starts=1,
         progress=progress,
     )
@@ -86,7 +85,7 @@ def _growth_parameter(
         if np.ndim(growth) or not 0 < growth < np.inf:
             raise ValueError(f"growth must be a positive relative rate or f(x), not {growth!r}.")
         return {"growth": float(growth)}, lambda x: growth * x
-    x = np.linspace(0, top, _TABULATED)
+    x = np.linspace(0, top, 1025)
     with np.errstate(all="ignore"):
         speeds = np.asarray(growth(x), float) * np.ones_like(x)
     usable = np.isfinite(speeds) & (speeds > 0)
@@ -102,14 +101,3 @@ def _growth_parameter(
 
 def _normal_share(q: jax.Array, c: spm.Context) -> jax.Array:
     return jnp.exp(-(((q - c.p["fraction"]) / c.p["fraction_sd"]) ** 2) / 2)
-
-
-@functools.lru_cache(maxsize=16)
-def _cells(
-    top: float, tabulated: bool, fraction: float | Callable[..., ArrayLike], copies: int
-) -> spm.Model:
-    growth = (lambda x, c: c.p["growth"](x)) if tabulated else (lambda x, c: c.p["growth"] * x)
-    division = spm.Division(
-        "cells", lambda x, c: c.p["division"](x), fraction, copies, name="division"
-    )
-    return spm.Model({"cells": spm.Population({"size": (0, top)}, growth)}, [division])

@@ -6,24 +6,25 @@ left out by leaving out its parameters. Times are in years.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-Values = Mapping[str, Any]
+Values = dict[str, Any]
 Array = TypeVar("Array", np.ndarray, jax.Array)
 
 # Gauss-Hermite nodes carry this share of the variance of log K. The rest blurs each node, so that
 # together they make a smooth distribution.
 _SHARE_IN_NODES = 0.75
 _DEVIATES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_NODES = list(zip(_DEVIATES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True))
 
 
 def season(t: Array, p: Values, xp: ModuleType) -> Array:
-    """Growth relative to its yearly mean. It is fastest at `season_peak`."""
+    """Growth relative to its yearly mean. See Somers (1988), Fishbyte 6(1):8."""
     if "season_amplitude" not in p:
         return xp.ones_like(t)
     return 1 + p["season_amplitude"] * xp.cos(2 * np.pi * (t - p["season_peak"]))
@@ -49,7 +50,7 @@ def selectivity(length: Array, p: Values, xp: ModuleType) -> Array:
 
 
 def share_below(
-    length: Array, remaining: Array, p: Values, xp: ModuleType, normal: Callable[[Any], Any]
+    length: Array, remaining: Array, p: Values, xp: ModuleType, normal: Callable[[Array], Array]
 ) -> Array:
     """Of individuals of one age, the share that is shorter than `length`.
 
@@ -57,15 +58,11 @@ def share_below(
     times that K has `remaining**k`, whatever the seasons. Linf and K are independent and lognormal.
     `normal` is the normal distribution function.
     """
-    of_Linf, of_K = (
-        xp.log1p(p["cv_Linf"] ** 2),
-        xp.log1p(p["cv_K"] ** 2),
-    )  # Variances of logarithms.
+    # The variances of their logarithms.
+    of_Linf, of_K = xp.log1p(p["cv_Linf"] ** 2), xp.log1p(p["cv_K"] ** 2)
     log_length = xp.log(xp.maximum(length / p["Linf"], 1e-9)) + of_Linf / 2
     share = xp.zeros_like(log_length)
-    for deviate, weight in zip(
-        _DEVIATES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True
-    ):
+    for deviate, weight in _NODES:
         exponent = -xp.log(remaining) * xp.exp(xp.sqrt(_SHARE_IN_NODES * of_K) * deviate - of_K / 2)
         grown = -xp.expm1(-exponent)
         # Within a node, the log length is a parabola in log K with this slope and curvature.

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -20,11 +20,15 @@ from scipy.special import ndtr, xlogy
 import spmjax as spm
 from spmjax.recipes._fishery import Values, recruitment, selectivity, share_below
 
-_MOST_BINS, _CLASSES = 60, 140
+# Bins are merged down to this many, which still show the modes.
+_MOST_BINS = 60
+# The edges of the age classes, as the share of Linf that is still to be grown.
+_REMAINING = np.linspace(1, 0, 141)
 # The step between birth dates in years, and the most years that are looked back.
 _STEP, _OLDEST = 0.01, 150
 # What a further parameter must gain, in units of deviance over the dispersion.
 _PRICE = 5.0
+# Year classes are left out of longer series, to bound the time. Their logarithms have this prior.
 _MOST_YEAR_CLASSES = 30
 YEAR_CLASS_SD = 0.5
 
@@ -41,7 +45,7 @@ class Unknown(NamedTuple):
 class Optimum(NamedTuple):
     """Parameters, their deviance with the priors, and Pearson's dispersion."""
 
-    values: dict[str, Any]
+    values: Values
     deviance: float
     dispersion: float
 
@@ -93,7 +97,8 @@ class GrowthSearch:
         found = []
         for count in [1, 2] if pulses is None else [pulses]:
             rough = [self._refined(start, 10) for start in self._scanned(count)]
-            found += [self._refined(each.values, 40) for each in self._distinct(rough)[:4]]
+            rough.sort(key=lambda each: each.deviance)
+            found += [self._refined(each.values, 40) for each in _distinct(rough)[:4]]
         dispersion = min(each.dispersion for each in found)
         leaders = self._ranked(found)[:3]
         # Seasons can turn the second best growth curve into the best.
@@ -102,7 +107,9 @@ class GrowthSearch:
             found = seasonal if seasons else found + seasonal
         best = self._ranked(found)[0]
         if pulses is None and "second_pulse_time" in best.values:
-            found += [self._refined(each, 40) for each in self._single_pulses(best.values)]
+            single = _without(best.values, "second_pulse")
+            for time in best.values["pulse_time"], best.values["second_pulse_time"]:
+                found.append(self._refined(single | {"pulse_time": time}, 40))
         elif pulses is None and dispersion > 1:
             found.append(self._with_second_pulse(best))
         for extend in self._with_year_classes, self._without_selectivity:
@@ -110,19 +117,15 @@ class GrowthSearch:
         # A part may only have won because the search went on for longer with it.
         for part in ["year_class", "season"][: 1 if seasons else 2]:
             values = self._ranked(found)[0].values
-            simpler = {name: v for name, v in values.items() if not name.startswith(part)}
-            if len(simpler) < len(values):
+            if len(simpler := _without(values, part)) < len(values):
                 found.append(self._refined(simpler, 40))
         return self._ranked(found)
 
     def gain_of_pulses(self, best: Optimum) -> float:
         """How much better `best` fits than even recruitment, under which sizes have no clock."""
-        pulsed = "second_pulse", "season", "year_class"
-        even = {name: v for name, v in best.values.items() if not name.startswith(pulsed)}
-        widest = self.unknowns["pulse_width"].upper
-        found = self._refined(
-            even | {"pulse_width": widest}, 30, held=("pulse_width", "pulse_time")
-        )
+        even = _without(best.values, "second_pulse", "season", "year_class")
+        even["pulse_width"] = self.unknowns["pulse_width"].upper
+        found = self._refined(even, 30, held=("pulse_width", "pulse_time"))
         return (found.deviance - best.deviance) / best.dispersion
 
     def score(self, optimum: Optimum, dispersion: float) -> float:
@@ -139,7 +142,7 @@ class GrowthSearch:
         # The number alive at each date is the recruitment so far, thinned by mortality.
         survival = np.exp(-p["Z"] * _STEP)
         alive = lfilter([0.5, 0.5 * survival], [1, -survival], recruitment(births, p, np))
-        reached = _growing_time(self._times, p)[:, None] + np.log(_remaining()[:-1]) / p["K"]
+        reached = _growing_time(self._times, p)[:, None] + np.log(_REMAINING[:-1]) / p["K"]
         born = np.interp(reached, _growing_time(births, p), births)
         older = np.interp(born, births, alive) * np.exp(-p["Z"] * (self._times[:, None] - born))
         numbers = np.maximum(-np.diff(older, append=0), 0)
@@ -152,22 +155,16 @@ class GrowthSearch:
 
     def _key(self, Linf: float, cv_Linf: float, cv_K: float) -> tuple[np.ndarray, np.ndarray]:
         """The middles of the halves of the bins, and each age class's share in them."""
-        halves = np.interp(
-            np.arange(2 * len(self._edges) - 1) / 2, np.arange(len(self._edges)), self._edges
-        )
-        remaining, p = _remaining(), {"Linf": Linf, "cv_Linf": cv_Linf, "cv_K": cv_K}
-        below = share_below(
-            halves[None], (remaining[1:] + remaining[:-1])[:, None] / 2, p, np, ndtr
-        )
-        return (halves[1:] + halves[:-1]) / 2, np.maximum(np.diff(below), 0)
+        halves = np.sort(np.append(self._edges, _middles(self._edges)))
+        p = {"Linf": Linf, "cv_Linf": cv_Linf, "cv_K": cv_K}
+        below = share_below(halves[None], _middles(_REMAINING)[:, None], p, np, ndtr)
+        return _middles(halves), np.maximum(np.diff(below), 0)
 
-    def _scanned(self, pulses: int) -> list[dict[str, Any]]:
+    def _scanned(self, pulses: int) -> list[Values]:
         """Starts from a grid of growth curves: the best for each of the best values of K."""
         fixed = {"cv_Linf": 0.07, "cv_K": 0.1, "pulse_width": 0.06}
-        fixed |= {
-            "L50": (self._short + self._lower_quartile) / 2,
-            "L95_less_L50": 0.1 * self.longest,
-        }
+        fixed["L50"] = (self._short + self._lower_quartile) / 2
+        fixed["L95_less_L50"] = 0.1 * self.longest
         grid = itertools.product(
             self.longest * np.array([0.85, 1, 1.2, 1.5]),
             np.geomspace(0.05, 8, 28),
@@ -178,12 +175,8 @@ class GrowthSearch:
             # Beyond the lower quartile, two thirds of the catch are longer than the median.
             room = np.maximum(Linf - np.array([self._median, self._lower_quartile]), 0.02 * Linf)
             ratio = np.log(2 / 3) / min(np.log(room[0] / room[1]), -0.02)
-            start = fixed | {
-                "Linf": Linf,
-                "K": K,
-                "Z": K * np.clip(ratio, 0.5, 8),
-                "pulse_time": time,
-            }
+            Z = K * np.clip(ratio, 0.5, 8)
+            start = fixed | {"Linf": Linf, "K": K, "Z": Z, "pulse_time": time}
             if pulses == 2:
                 start |= {"second_pulse_time": time + 0.5, "second_pulse_size": 1.0}
             expected = self.expected(start)
@@ -192,13 +185,13 @@ class GrowthSearch:
             matched *= self._counts.sum(1, keepdims=True) / matched.sum(1, keepdims=True)
             starts.append(start)
             scores.append([np.sum(self._residuals(each) ** 2) for each in (expected, matched)])
-        chosen: dict[int, dict[str, Any]] = {}
+        best: dict[int, Values] = {}
         for column in np.transpose(scores):
             by_rate: dict[float, int] = {}
             for k in np.argsort(column):
                 by_rate.setdefault(starts[k]["K"], k)
-            chosen |= {k: starts[k] for k in list(by_rate.values())[:5]}
-        return list(chosen.values())
+            best |= {k: starts[k] for k in list(by_rate.values())[:5]}
+        return list(best.values())
 
     def _with_seasons(self, plain: Optimum) -> Optimum:
         starts = [{"season_amplitude": 0.4, "season_peak": peak} for peak in (0, 1 / 3, 2 / 3)]
@@ -208,10 +201,6 @@ class GrowthSearch:
         times = single.values["pulse_time"] + np.array([0.25, 0.5, 0.75])
         starts = [{"second_pulse_time": time, "second_pulse_size": 0.3} for time in times]
         return self._best_extension(single, starts)
-
-    def _single_pulses(self, values: dict[str, Any]) -> list[dict[str, Any]]:
-        single = {name: v for name, v in values.items() if not name.startswith("second_pulse")}
-        return [single, single | {"pulse_time": values["second_pulse_time"]}]
 
     def _with_year_classes(self, even: Optimum) -> Optimum:
         p = even.values
@@ -225,28 +214,16 @@ class GrowthSearch:
         return self._refined(p | {"year_classes": np.zeros(count), "year_class_times": times}, 30)
 
     def _without_selectivity(self, logistic: Optimum) -> Optimum:
-        values = {name: v for name, v in logistic.values.items() if "L50" not in name}
-        return self._refined(values | {"smallest": self._smallest}, 30)
+        values = _without(logistic.values, "L50", "L95") | {"smallest": self._smallest}
+        return self._refined(values, 30)
 
-    def _best_extension(self, simpler: Optimum, starts: list[dict[str, Any]]) -> Optimum:
+    def _best_extension(self, simpler: Optimum, starts: list[Values]) -> Optimum:
         rough = [self._refined(simpler.values | start, 5) for start in starts]
         return self._refined(min(rough, key=lambda each: each.deviance).values, 40)
 
     def _ranked(self, optima: list[Optimum]) -> list[Optimum]:
         dispersion = min(optima, key=lambda each: each.deviance).dispersion
-        return self._distinct(sorted(optima, key=lambda each: self.score(each, dispersion)), False)
-
-    def _distinct(self, optima: list[Optimum], sort: bool = True) -> list[Optimum]:
-        """Without those that repeat an earlier one's parts and growth rate."""
-        kept: list[Optimum] = []
-        for each in sorted(optima, key=lambda each: each.deviance) if sort else optima:
-            same = lambda other, own=each.values: (
-                other.values.keys() == own.keys()
-                and abs(np.log(other.values["K"] / own["K"])) < 0.05
-            )
-            if not any(map(same, kept)):
-                kept.append(each)
-        return kept
+        return _distinct(sorted(optima, key=lambda each: self.score(each, dispersion)))
 
     def _free(self, values: Values) -> list[str]:
         return [name for name in self.unknowns if name in values]
@@ -256,7 +233,7 @@ class GrowthSearch:
         halves = np.maximum(xlogy(y, y / expected) - y + expected, 0)
         return (np.sign(y - expected) * np.sqrt(2 * halves)).ravel()
 
-    def _refined(self, start: dict[str, Any], steps: int, held: tuple[str, ...] = ()) -> Optimum:
+    def _refined(self, start: Values, steps: int, held: tuple[str, ...] = ()) -> Optimum:
         """By least squares, in the logarithms of whatever is positive."""
         names = [name for name in self._free(start) if name not in held]
         sizes = [np.size(start[name]) for name in names]
@@ -266,7 +243,7 @@ class GrowthSearch:
         logged, has_prior = lower > 0, np.isfinite(medians)
         coded = lambda values: np.where(logged, np.log(np.where(logged, values, 1)), values)
 
-        def decoded(u: np.ndarray) -> dict[str, Any]:
+        def decoded(u: np.ndarray) -> Values:
             parts = np.split(np.where(logged, np.exp(np.where(logged, u, 0)), u), np.cumsum(sizes))
             shaped = zip(names, parts, strict=False)
             return start | {name: v if np.ndim(start[name]) else float(v[0]) for name, v in shaped}
@@ -296,10 +273,23 @@ class GrowthSearch:
         return Optimum(values, 2 * float(found.cost), max(float(pearson), 1.0))
 
 
-@functools.cache
-def _remaining() -> np.ndarray:
-    """The edges of the age classes, as the share of Linf that is still to be grown."""
-    return np.linspace(1, 0, _CLASSES + 1)
+def _distinct(optima: list[Optimum]) -> list[Optimum]:
+    """Without those that repeat an earlier one's parts and growth rate."""
+    same = lambda a, b: a.keys() == b.keys() and abs(np.log(a["K"] / b["K"])) < 0.05
+    kept: list[Optimum] = []
+    for each in optima:
+        if not any(same(other.values, each.values) for other in kept):
+            kept.append(each)
+    return kept
+
+
+def _without(values: Values, *prefixes: str) -> Values:
+    """The values of a model that lacks some parts."""
+    return {name: value for name, value in values.items() if not name.startswith(prefixes)}
+
+
+def _middles(edges: np.ndarray) -> np.ndarray:
+    return (edges[1:] + edges[:-1]) / 2
 
 
 def _growing_time(t: np.ndarray, p: Values) -> np.ndarray:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,24 +12,13 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 import spmjax as spm
-from spmjax.recipes._fishery import recruitment, season, selectivity, share_below
+from spmjax.recipes._fishery import Values, recruitment, season, selectivity, share_below
 from spmjax.recipes._growth_search import YEAR_CLASS_SD, GrowthSearch, Optimum, Unknown
 
-# The cells of the grid, and the most cells times steps, which bounds the time that a fit takes.
-_FEWEST_CELLS, _MOST_CELLS, _MOST_WORK = 80, 360, 1.5e6
-_COURANT_NUMBER = 0.8
-# The model's axis reaches this far beyond the start of Linf.
-_HEADROOM = 1.2
 # From this dispersion on, each sample is taken as a cluster.
 _DISPERSED = 1.3
 # Proportions are taken to come from samples of this size.
 _NOMINAL_SAMPLE = 200
-# The greatest ratio of an interval's limits that still counts as an answer.
-_WIDEST = {"Linf": 1.6, "K": 2.5}
-# Another growth curve is a rival if its score is within this of the best.
-_CLOSE = 6.0
-# A search through many growth curves finds up to this gain in deviance where there are no modes.
-_LEAST_GAIN = 25.0
 
 
 def length_frequency(
@@ -79,8 +66,8 @@ def length_frequency(
         name: _mark(name, value, search.unknowns[name]) if name in estimated else value
         for name, value in start.items()
     }
-    # Rounding the bound lets like data sets share a model, and so its compiled code.
-    top = float(f"{_HEADROOM * start['Linf']:.2g}")
+    # The axis leaves room for Linf to move. Rounding lets like data sets share compiled code.
+    top = float(f"{1.2 * start['Linf']:.2g}")
     t0 = data.times[0] - _greatest_age(start)
     cells, step = _resolution(start, top, data.times[-1] - t0, data.counts.sum())
     result = spm.fit(
@@ -94,29 +81,28 @@ def length_frequency(
         max_steps=40,
         progress=progress,
     )
-    doubts = list(_doubts(result, search, optima, data.times))
-    for doubt in doubts:
-        warnings.warn(doubt, spm.FitWarning, stacklevel=2)
-    result.notes += doubts + notes
+    if reason := _why_undetermined(result, search, optima, data.times):
+        warnings.warn(reason, spm.FitWarning, stacklevel=2)
+        result.notes.append(reason)
+    result.notes += notes
     return result
 
 
-def _greatest_age(p: dict[str, Any]) -> float:
+def _greatest_age(p: Values) -> float:
     """Next to nobody in the samples is older, so the run can begin that long before them."""
     first_caught = min(p.get("L50", p.get("smallest", 0)) / p["Linf"], 0.9)
     return float(-np.log1p(-first_caught) / p["K"] + 1 + 9 / p["Z"])
 
 
-def _resolution(p: dict[str, Any], top: float, span: float, measured: float) -> tuple[int, float]:
+def _resolution(p: Values, top: float, span: float, measured: float) -> tuple[int, float]:
     """The cells and the step. Larger samples show smaller errors, so they get a finer grid."""
     crossing = top / (p["K"] * p["Linf"] * (1 + p.get("season_amplitude", 0)))
-    affordable = np.sqrt(_MOST_WORK * _COURANT_NUMBER * crossing / span)
-    wanted = min(25 * measured**0.25, affordable)
-    cells = int(np.clip(40 * round(wanted / 40), _FEWEST_CELLS, _MOST_CELLS))
-    return cells, min(_COURANT_NUMBER * crossing / cells, p["pulse_width"], 0.2 / p["Z"])
+    # At a Courant number of 0.8, the cells times the steps stay below 1.5 million.
+    affordable = np.sqrt(1.5e6 * 0.8 * crossing / span)
+    cells = int(np.clip(40 * round(min(25 * measured**0.25, affordable) / 40), 80, 360))
+    return cells, min(0.8 * crossing / cells, p["pulse_width"], 0.2 / p["Z"])
 
 
-@functools.lru_cache(maxsize=16)
 def _stock(top: float) -> spm.Model:
     fish = spm.Population(
         {"length": (0, top)},
@@ -160,10 +146,8 @@ def _prepared(data: spm.Histograms, year: float) -> tuple[spm.Histograms, list[s
             raise ValueError(f"length_frequency sets the {name} itself. To use your own, call fit.")
     if not 0 < year < np.inf:
         raise ValueError(f"year must be the length of a year in the unit of the times, not {year}.")
-    if (
-        np.count_nonzero(data.counts.sum(0)) < 5
-        or data.edges[np.flatnonzero(data.counts.sum(0))[0] + 1] <= 0
-    ):
+    occupied = np.flatnonzero(data.counts.sum(0))
+    if len(occupied) < 5 or data.edges[occupied[0] + 1] <= 0:
         raise ValueError("length_frequency needs positive lengths, in at least five bins.")
     times = data.times / year
     gaps = np.diff(np.unique(times))
@@ -183,7 +167,7 @@ def _prepared(data: spm.Histograms, year: float) -> tuple[spm.Histograms, list[s
     return data.replace(counts=counts, times=times, population=None, axis=None), notes
 
 
-def _in_one_year(values: dict[str, Any]) -> dict[str, Any]:
+def _in_one_year(values: Values) -> Values:
     """`values` with each time of the year between 0 and 1."""
     dates = "pulse_time", "second_pulse_time", "season_peak"
     return {name: value % 1 if name in dates else value for name, value in values.items()}
@@ -213,51 +197,46 @@ def _mark(name: str, start: Any, unknown: Unknown) -> spm.Positive | spm.Bounded
     return spm.Bounded(float(inside), unknown.lower, unknown.upper, prior=prior)
 
 
-def _doubts(
+def _why_undetermined(
     result: spm.Fit, search: GrowthSearch, optima: list[Optimum], times: np.ndarray
-) -> Iterator[str]:
-    """Reasons why the data cannot be said to determine growth."""
+) -> str | None:
+    """The first reason, if any, why the data cannot be said to determine growth."""
     remedy = (
         "That takes modes of young individuals that move from one sample to the next. Add samples, "
         "or fit the result's model with tags (Increments) or a prior."
     )
+    because = lambda reason: f"These data cannot determine growth: {reason}. {remedy}"
     if not result.converged:
-        yield f"These data probably cannot determine growth. {remedy}"
-        return
-    if search.gain_of_pulses(optima[0]) < _LEAST_GAIN:
-        yield (
-            "These data cannot determine growth: even recruitment fits about as well as pulses, "
-            f"and then lengths show only the ratio of Z to K. {remedy}"
+        return f"These data probably cannot determine growth. {remedy}"
+    # A search through many growth curves gains up to this much where there are no modes.
+    if search.gain_of_pulses(best := optima[0]) < 25:
+        return because(
+            "even recruitment fits about as well as pulses, and then lengths show only the ratio "
+            "of Z to K"
         )
-        return
     gaps, growing = np.diff(np.unique(times)), np.log(20) / result.params["K"]
     if len(gaps) and growing < 2 * min(np.median(gaps), 1):
-        yield (
-            f"These data cannot determine growth: the best curve is 95% complete within "
-            f"{growing:.2g} years, so that at most two samples see a cohort grow. {remedy}"
+        return because(
+            f"the best curve is 95% complete within {growing:.2g} years, so that at most two "
+            "samples see a cohort grow"
         )
-        return
-    limits = {name: result.interval(name) for name in _WIDEST}
-    vague = [name for name, (low, high) in limits.items() if not high < _WIDEST[name] * low]
+    vague = []
+    for name, widest_ratio in ("Linf", 1.6), ("K", 2.5):
+        low, high = result.interval(name)
+        if not high < widest_ratio * low:
+            vague.append(f"{name} may lie anywhere from {low:.3g} to {high:.3g}")
     if vague:
-        ranges = ", and ".join(
-            f"{name} may lie anywhere from {limits[name][0]:.3g} to {limits[name][1]:.3g}"
-            for name in vague
-        )
-        yield f"These data cannot determine growth: {ranges}. {remedy}"
-        return
-    best, (low, high) = optima[0], limits["K"]
+        return because(", and ".join(vague))
+    low, high = result.interval("K")
     for other in optima[1:]:
         worse = search.score(other, best.dispersion) - search.score(best, best.dispersion)
-        if worse < _CLOSE and not low / 1.1 < other.values["K"] < 1.1 * high:
-            yield (
-                "These data cannot determine growth: a curve with Linf = {Linf:.3g} and K = "
-                "{K:.3g} fits about as well. ".format(**other.values)
-                + remedy
-            )
-            return
-    if not 0.6 < result.params["Linf"] / search.longest < 2:
-        yield (
-            f"Linf is {result.params['Linf'] / search.longest:.2g} times the greatest lengths "
-            "seen, so these data cannot determine it without trusting the shape of the curve."
+        Linf, K = other.values["Linf"], other.values["K"]
+        # 6 is the 95% quantile of a deviance with two degrees of freedom.
+        if worse < 6 and not low / 1.1 < K < 1.1 * high:
+            return because(f"a curve with Linf = {Linf:.3g} and K = {K:.3g} fits about as well")
+    if not 0.6 < (ratio := result.params["Linf"] / search.longest) < 2:
+        return (
+            f"Linf is {ratio:.2g} times the greatest lengths seen, so these data cannot determine "
+            "it without trusting the shape of the curve."
         )
+    return None

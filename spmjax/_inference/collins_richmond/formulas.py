@@ -8,16 +8,15 @@ on the host, on a smoothed density, and their bands come from that density's unc
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import scipy
 from jax.typing import ArrayLike
 
 from spmjax._data.histograms import Histograms
 from spmjax._inference.collins_richmond.smoothing import body, smooth_densities
 from spmjax._inference.uncertainty.bands import Band, central
 
-_POINTS, _DRAWS = 2001, 400
 # The share of cells in each tail where a rate, being a ratio to the density, is not reported.
 _TAIL = 0.01
 
@@ -32,6 +31,9 @@ def collins_richmond(
 ) -> Band:
     """The growth rate of individual cells by size, from the Collins-Richmond equation.
 
+    That is V n = k (2 F_newborn - F_dividing - F_all), where n is the density of sizes, k the
+    population's growth rate, and each F a cumulative distribution of sizes.
+
     Args:
         data: Sizes of cells in balanced growth without deaths; several samples are pooled.
         division: The sizes of dividing cells, or the division rate as a function of size.
@@ -39,23 +41,21 @@ def collins_richmond(
         newborn: The sizes of newborn cells; by default half of those at division.
         level: The confidence level of the band.
     """
-    from scipy.integrate import cumulative_trapezoid
-
     samples = [each for each in (division, newborn) if isinstance(each, Histograms)]
     x, rng = _grid(data, *samples), np.random.default_rng(0)
-    below = lambda density: cumulative_trapezoid(density, x, initial=0)
-    density = smooth_densities(data, x, rng, _DRAWS)
+    below = lambda density: scipy.integrate.cumulative_trapezoid(density, x, initial=0)
+    density = smooth_densities(data, x, rng)
     if callable(division):
         divided = below(_on_cells(division, x, density) * density)
         k = divided[:, -1:] if growth_rate is None else growth_rate
         divided = divided / divided[:, -1:]
     else:
-        divided, k = below(smooth_densities(division, x, rng, _DRAWS)), growth_rate
+        divided, k = below(smooth_densities(division, x, rng)), growth_rate
     if k is None or not np.all(np.greater(k, 0)):
         raise ValueError("Sizes alone set no time scale. Pass a positive growth_rate.")
     born = _scaled(divided, x, 2, beyond=1)
     if newborn is not None:
-        born = below(smooth_densities(newborn, x, rng, _DRAWS))
+        born = below(smooth_densities(newborn, x, rng))
     return _per_cell(k * (2 * born - divided - below(density)), density, x, level)
 
 
@@ -80,7 +80,7 @@ def division_rate(
     if copies not in (1, 2):
         raise ValueError(f"copies must be 1 or 2, not {copies!r}.")
     x = _grid(data)
-    density = smooth_densities(data, x, np.random.default_rng(0), _DRAWS)
+    density = smooth_densities(data, x, np.random.default_rng(0))
     flux = _on_cells(growth, x, density) * density
     # Division conserves size, so a population grows as fast as its total size does.
     k = (copies - 1) * flux.sum(1, keepdims=True) / (x * density).sum(1, keepdims=True)
@@ -94,10 +94,10 @@ def division_rate(
 
 
 def _grid(*samples: Histograms) -> np.ndarray:
-    return np.linspace(0, max(body(each)[0][-1] for each in samples), _POINTS)
+    return np.linspace(0, max(body(each)[0][-1] for each in samples), 2001)
 
 
-def _on_cells(rate: Any, x: np.ndarray, density: np.ndarray) -> np.ndarray:
+def _on_cells(rate: object, x: np.ndarray, density: np.ndarray) -> np.ndarray:
     """`rate` wherever there are cells, and 0 elsewhere and at an end where it is infinite."""
     with np.errstate(all="ignore"):
         values = np.asarray(rate(x) if callable(rate) else rate, float) * np.ones_like(x)
@@ -113,6 +113,7 @@ def _scaled(rows: np.ndarray, x: np.ndarray, factor: float, beyond: float = 0) -
 
 
 def _per_cell(flow: np.ndarray, density: np.ndarray, x: np.ndarray, level: float) -> Band:
+    """`flow` over `density`. Both have a row for the estimate, and then one for each draw."""
     first, last = np.searchsorted(np.cumsum(density[0]) / density[0].sum(), [_TAIL, 1 - _TAIL])
     shown = slice(first, last, max((last - first) // 200, 1))
     rates = flow[:, shown] / density[:, shown]

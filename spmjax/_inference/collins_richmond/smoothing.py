@@ -7,22 +7,21 @@ import numpy as np
 from spmjax._data.histograms import Histograms
 from spmjax._inference.parameters.spline import basis, difference_penalty
 
-_SEGMENTS, _POINTS_IN_BIN = 40, 8
-
 
 def smooth_densities(
-    data: Histograms, x: np.ndarray, rng: np.random.Generator, draws: int
+    data: Histograms, x: np.ndarray, rng: np.random.Generator, draws: int = 400
 ) -> np.ndarray:
     """Rows of densities along the evenly spaced `x`: the estimate, and then `draws` more.
 
-    The logarithm is a penalised spline, fitted to the pooled counts. Penalising third differences
-    pulls it towards a normal density, and leaves mean and variance as they are in the data.
+    The logarithm is a P-spline, fitted to the pooled counts, with the smoothing of the greatest
+    marginal likelihood. Penalising third differences pulls it towards a normal density, and leaves
+    mean and variance as they are in the data.
     """
     edges, counts = body(data)
-    segments = min(_SEGMENTS, len(counts))
+    segments = min(40, len(counts))  # The penalty sets the smoothness, if there are enough.
     splines = lambda at: np.asarray(basis(at, edges[[0, -1]], segments + 3))
-    inside = (np.arange(_POINTS_IN_BIN) + 0.5) / _POINTS_IN_BIN
-    design = splines(edges[:-1, None] + np.diff(edges)[:, None] * inside)
+    # Each bin is integrated by the midpoint rule.
+    design = splines(edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(8) + 0.5) / 8)
     coefficients = np.full(segments + 3, np.log(counts.sum() / np.ptp(edges)))
     fits = []
     for weight in np.geomspace(1e6, 1e-3, 19):  # Each fit starts from the smoother one before.
@@ -40,13 +39,11 @@ def smooth_densities(
 
 
 def body(data: Histograms) -> tuple[np.ndarray, np.ndarray]:
-    """The edges and pooled counts of the occupied bins and their neighbours, far tails apart."""
+    """The edges and pooled counts of the occupied bins and their neighbours, less far tails."""
     if not isinstance(data, Histograms):
         raise TypeError(f"Expected Histograms, not a {type(data).__name__}.")
     if data.joint:
-        raise ValueError(
-            "These formulas need sizes alone. Sum the joint table over its other axis."
-        )
+        raise ValueError("These formulas need sizes alone. Sum the table over its other axis.")
     edges, counts = data.edges, data.counts.sum(0)
     if np.count_nonzero(counts) < 5 or counts.sum() < 20:
         raise ValueError(
@@ -68,7 +65,10 @@ def _fitted(
     counts: np.ndarray,
     penalty: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """By Fisher scoring: the coefficients, their precision, and most of -2 log evidence."""
+    """By Fisher scoring: the coefficients, their precision, and -2 log marginal likelihood.
+
+    That lacks a constant and the penalty's own determinant.
+    """
     coefficients = start
     for _ in range(50):
         parts = np.exp(np.maximum(design @ coefficients, -300)) * np.diff(edges)[:, None]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 
 from spmjax._analysis.demography.stable_distribution import StableDistribution
 from spmjax._analysis.equilibrium.solve import Equilibrium
+from spmjax._data.samples import Data
 from spmjax._inference.likelihoods import Likelihood
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates, call, shaped
@@ -22,7 +23,7 @@ from spmjax._numerics.arrays import Array, pytree, ratio, static
 from spmjax._results.solution import Solution
 
 # An option of the data, such as its effort: an array, or a function wrapped as a pytree.
-Option = Array | Callable[..., Any]
+Option = Array | Callable[..., Array]
 
 
 @pytree
@@ -46,24 +47,31 @@ class Solves:
     def system(self) -> System:
         return System(self.model, self.params)
 
-    def context(self, t: Array) -> Context:
+    def context(self, t: Array | float = 0) -> Context:
         """What the options of the data may read."""
         return Context(self.params, jnp.asarray(t, self.system.dtype), {}, {})
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Labels:
-    """What only the host needs to know of the data. All are equal, so none causes a compilation."""
+class Source:
+    """The user's data, and which of its samples are used. Only the host reads this.
 
-    unit: str | None = field(default=None, compare=False)
-    samples: tuple[str, ...] = field(default=(), compare=False)
-    clusters: np.ndarray | None = field(default=None, compare=False)
+    All sources compare as equal, so that new data do not cause a compilation.
+    """
+
+    data: Any = field(compare=False)
+    used: slice | np.ndarray = field(compare=False)
+
+    @property
+    def clusters(self) -> np.ndarray | None:
+        labels = getattr(self.data, "clusters", None)
+        return None if labels is None else labels[self.used]
 
 
 @pytree
 class Observation:
-    """Data bound to a model.
+    """Data bound to a model. A kind of data overrides `_mean`, or else all of `expected`.
 
     Attributes:
         values: What was observed, with a leading axis of samples.
@@ -72,35 +80,49 @@ class Observation:
         effort: What is observed for each unit in the model.
         weights: Of each sample's terms, shaped to broadcast against `values`. Only a bootstrap
             sets them to anything but 1.
+        needs_solve: Whether the data are compared with a solution of the model.
+        options_read_solution: Whether `read_options` needs that solution.
+        always_robust: Whether each sample is a cluster unless the user names others.
     """
 
     values: np.ndarray
     rows: np.ndarray | None
     noise: Option
     effort: Option
-    _: KW_ONLY
     weights: np.ndarray
-    labels: Labels
+    source: Source
     likelihood: Likelihood = static()
 
-    # Whether the data are compared with a solution of the model.
     needs_solve: ClassVar[bool] = True
+    options_read_solution: ClassVar[bool] = False
+    always_robust: ClassVar[bool] = False
+
+    @classmethod
+    def of(
+        cls, data: Data, values: np.ndarray, used: slice | np.ndarray = np.s_[:], **fields: Any
+    ) -> Self:
+        """For the `used` samples of `data`. `fields` give the likelihood and any others."""
+        weights = np.ones((len(values),) + (1,) * (values.ndim - 1))
+        fields = {"noise": np.ones(()), "effort": np.ones(())} | fields
+        return cls(values, None, weights=weights, source=Source(data, used), **fields)
 
     @property
     def at_stable_state(self) -> bool:
         return self.needs_solve and self.rows is None
 
+    @property
+    def table_shape(self) -> tuple[int, ...]:
+        """The shape in which the user gave the values."""
+        return self.values.shape
+
     def expected(self, run: Solves) -> jax.Array:
-        """The expected values, flattened, and then the noise."""
+        """The expected values, flattened, and then the noise: one for all, or one for each."""
         mean, times = self._mean(run), self.sample_times(run)
         if self.likelihood.relative:
             mean = ratio(mean, mean.sum(-1, keepdims=True)) * self.values.sum(-1, keepdims=True)
         else:
-            effort = self.effort
-            if callable(effort):
-                effort = jax.vmap(lambda t: option(self.effort, None, run.context(t), "effort"))(
-                    times
-                )
+            effort_at = lambda t: option(self.effort, None, run.context(t), "effort")
+            effort = jax.vmap(effort_at)(times) if callable(self.effort) else self.effort
             mean = (mean.T * jnp.broadcast_to(effort, mean.T.shape)).T
         noise = option(self.noise, None, run.context(times[0]), "noise")
         return jnp.append(mean, noise).astype(run.system.dtype)
@@ -110,33 +132,25 @@ class Observation:
             return jnp.zeros(len(self.values))
         return jnp.asarray(run.times)[self.rows]
 
-    def split(self, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return split(expected, self.values.shape)
-
-    def residuals(self, expected: np.ndarray) -> np.ndarray:
-        """In standard deviations."""
-        return self.likelihood.residuals(self.values, *self.split(expected))
-
-    def read_options(self, model: Model, c: Context) -> list[Any]:
-        """The value of each function among the options. `c` learns what they read."""
+    def read_options(self, run: Solves, c: Context) -> list[object]:
+        """Calls each function among the options once, which finds mistakes and identifies it."""
         effort = option(self.effort, None, c, "effort") if callable(self.effort) else None
         return [option(self.noise, None, c, "noise"), effort]
+
+    def check(self, run: Solves) -> None:
+        """Raises if the data do not suit the model at the start, where nothing is solved yet."""
+
+    def precedes_pulse(self, model: Model) -> bool:
+        """Whether the model is read just before each time, ahead of the pulses that act then."""
+        return False
+
+    def picture(self, expected: np.ndarray) -> dict[str, Any]:
+        """The fields of its `Panel`, where they differ from those of data with no picture."""
+        return {}
 
     def _mean(self, run: Solves) -> jax.Array:
         """What the model holds at each sample, before effort or scaling."""
         raise NotImplementedError
-
-
-def split(expected: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
-    """The expected values in the shape of the observed ones, and the noise of all or of each."""
-    size = int(np.prod(shape))
-    noise = expected[size] if len(expected) == size + 1 else expected[size:].reshape(shape)
-    return expected[:size].reshape(shape), noise
-
-
-def weighted_cost(likelihood: Likelihood, y: Array, weights: Array, expected: Array) -> jax.Array:
-    """One observation's part of the objective."""
-    return jnp.sum(weights * likelihood.terms(y, *split(expected, y.shape)))
 
 
 def option(given: Option, x: Coordinates | None, c: Context, name: str) -> Array:

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._data.histograms import Histograms
-from spmjax._inference.observations.binding import Data
-from spmjax._inference.observations.sampling import sampled_axes
+from spmjax._data.samples import Data
+from spmjax._inference.observations.sampling import sampled
 from spmjax._inference.parameters.marks import Mark
 from spmjax._language.context import Context
 from spmjax._language.forcing import Forcing
@@ -20,24 +18,18 @@ from spmjax._language.model import Model
 FIRST_SAMPLE = "first sample"
 
 
-class Restart(NamedTuple):
-    """A model that starts from a parameter, its value, the rest of the data, and the start."""
+def from_first_sample(model: Model, group: list[Data]) -> tuple[Model, Forcing, list[Data], float]:
+    """A model that starts from a parameter, its value, the rest of the data, and the start.
 
-    model: Model
-    density: Forcing
-    group: list[Data]
-    t0: float
-
-
-def from_first_sample(model: Model, group: list[Data]) -> Restart:
-    """All samples of the first time make up the initial density."""
+    All samples of the first time make up the initial density.
+    """
     from scipy.interpolate import PchipInterpolator
 
     series = [each for each in group if isinstance(each, Histograms) and each.times is not None]
     data = series[0] if len(series) == 1 else None
     if data is None or len(set(data.times[[row.any() for row in data.counts]])) < 2:
         raise ValueError("initial='first sample' needs one Histograms with two samples or more.")
-    populations, (axis, *_) = sampled_axes(model, data)
+    _, populations, (axis, *_) = sampled(model, data)
     axes = model.populations[populations[0]].axes
     distorted = data.selectivity or data.flow or data.key or len(populations) > 1
     if len(axes) > 1 or distorted or callable(data.effort) or isinstance(data.effort, Mark):
@@ -48,10 +40,8 @@ def from_first_sample(model: Model, group: list[Data]) -> Restart:
         )
     t0 = data.times[np.flatnonzero(data.counts.sum(1))[0]]
     first, later = (data.times == t0) & data.counts.any(1), data.times > t0
-    edges, below = (
-        np.clip(data.edges, *axes[axis]),
-        np.append(0, data.counts[first].sum(0).cumsum()),
-    )
+    edges = np.clip(data.edges, *axes[axis])
+    below = np.append(0, data.counts[first].sum(0).cumsum())
     finite = np.isfinite(edges)
     edges, kept = np.unique(edges[finite], return_index=True)
     x = np.interp(np.arange(8 * len(edges) - 7) / 8, np.arange(len(edges)), edges)
@@ -65,17 +55,11 @@ def from_first_sample(model: Model, group: list[Data]) -> Restart:
         effort=effort[later] if np.ndim(data.effort) else data.effort,
         clusters=None if data.clusters is None else data.clusters[later],
     )
-    return Restart(
-        _started_from_parameter(model, populations[0]),
-        Forcing(x, np.maximum(density, 0) / effort[first].sum()),
-        [rest if each is data else each for each in group],
-        t0,
-    )
+    start = Forcing(x, np.maximum(density, 0) / effort[first].sum())
+    model = model.replace_population(populations[0], initial=_from_parameter)
+    return model, start, [rest if each is data else each for each in group], t0
 
 
-def _started_from_parameter(model: Model, population: str) -> Model:
-    def initial(x: Any, c: Context) -> jax.Array:
-        table = c.p[FIRST_SAMPLE]
-        return jnp.interp(x, table.times, table.values, left=0, right=0)
-
-    return model.replace_population(population, initial=initial)
+def _from_parameter(x: jax.Array, c: Context) -> jax.Array:
+    table = c.p[FIRST_SAMPLE]
+    return jnp.interp(x, table.times, table.values, left=0, right=0)

@@ -8,8 +8,7 @@ errors of measurement would share it.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +16,16 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from spmjax._errors import ModelError
+from spmjax._inference.likelihoods import split
 from spmjax._inference.observations.base import Observation, Option, Solves, option
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.on_axes import locate_jumps
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import Model
-from spmjax._language.system import System, Values
+from spmjax._language.system import Periodic, Values
 from spmjax._numerics.arrays import Array, larger, mesh, midpoints, product, pytree, static
 from spmjax._numerics.decay import capped
 from spmjax._results.distribution import Distribution
-
-# The weight of individuals at some states.
-Weight = Callable[[Coordinates], Array]
 
 
 @pytree
@@ -59,7 +56,6 @@ class ObservedHistograms(Observation):
 
     @property
     def table_shape(self) -> tuple[int, ...]:
-        """The shape of the counts as the user gave them."""
         return (len(self.values), *(len(each) - 1 for each in self.edges))
 
     def margins(self, values: np.ndarray) -> list[np.ndarray]:
@@ -67,10 +63,48 @@ class ObservedHistograms(Observation):
         table = values.reshape(self.table_shape)
         return [table] if table.ndim == 2 else [table.sum(2), table.sum(1)]
 
-    def read_options(self, model: Model, c: Context) -> list[Any]:
-        values, point = super().read_options(model, c), jnp.ones(3)
+    def precedes_pulse(self, model: Model) -> bool:
+        # A result at a pulse's time shows those who are left, and not those who were caught.
+        return self.flow is not None and model.records[self.flow].is_pulse
+
+    def check(self, run: Solves) -> None:
+        """Refuses a catch that is dated when its pulse does not act."""
+        if self.flow is None or run.times is None or not self.precedes_pulse(run.model):
+            return
+        data, pulses = self.source.data, run.system.pulse_times(run.model.records[self.flow])
+        if isinstance(pulses, Periodic):
+            period, first = map(float, pulses)
+            pulses = first + period * np.maximum(np.round((data.times - first) / period), 0)
+        pulses = np.asarray(pulses, float)
+        rounding = 4 * np.finfo(run.system.dtype).eps * abs(pulses).max()
+        for time in data.times:
+            nearest = pulses[np.argmin(np.abs(pulses - time))]
+            if abs(nearest - time) > 1e-8 * (data.times[-1] - run.times[0]) + rounding:
+                raise ModelError(
+                    f"The pulse {data.flow!r} does not act at t = {time:.12g}, when it was sampled."
+                    f" Its nearest time is {nearest:.12g}. Give the histograms the times of the"
+                    " pulse."
+                )
+
+    def picture(self, expected: np.ndarray) -> dict[str, object]:
+        mean, noise = split(expected, self.values.shape)
+        variance = np.asarray(self.likelihood.variance(self.values, mean, noise))
+        observed, mean, variance = (self.margins(v)[0] for v in (self.values, mean, variance))
+        return {
+            "kind": "histograms",
+            "name": self.axes[0],
+            "observed": observed,
+            "expected": mean,
+            "residuals": (observed - mean) / np.sqrt(variance),
+            "edges": self.edges[0],
+            "unit": self.source.data.unit,
+            "labels": self.source.data.labels,
+        }
+
+    def read_options(self, run: Solves, c: Context) -> list[object]:
+        values, point = super().read_options(run, c), jnp.ones(3)
         for name in self.populations:
-            axes = list(model.populations[name].axes) if self.key is None else list(self.axes)
+            axes = list(run.model.populations[name].axes if self.key is None else self.axes)
             values.append(self._selected(mesh([point] * len(axes)), axes, c))
         for error in self.error:
             if error is not None:
@@ -92,7 +126,18 @@ class ObservedHistograms(Observation):
         self, run: Solves, t: jax.Array, env: Values, distributions: dict[str, Distribution]
     ) -> jax.Array:
         """The flattened table at one time."""
-        table = jnp.zeros(self.table_shape[1:], run.system.dtype)
+        system, table = run.system, jnp.zeros(self.table_shape[1:], run.system.dtype)
+
+        def weight(axes: list[str], x: Coordinates) -> Array:
+            """The relative chance that an individual at `x` is counted."""
+            c = run.context(t)
+            chance = self._selected(x, axes, c) if self.key is None else jnp.ones(())
+            if self.flow is None:
+                return chance
+            samples = {name: each.sample() for name, each in distributions.items()}
+            c = system.context(c.t, env, system.sample_integrals(c.t, env, samples))
+            return chance * capped(system.rate(run.model.records[self.flow], x, c))
+
         for index, name in enumerate(self.populations):
             axes = list(run.model.populations[name].axes)
             if self.slices is None:
@@ -100,21 +145,25 @@ class ObservedHistograms(Observation):
                 counts = _counts(distributions[name], [bins.get(axis) for axis in axes])
                 table += self._measured_only(counts, [axis for axis in axes if axis in bins])
             else:
-                weight = functools.partial(self._weight, run.system, axes, t, env, distributions)
-                table += self._sampled(run, t, index, distributions[name], weight)
+                own = functools.partial(weight, axes)
+                table += self._from_slices(run, t, name, self.slices[index], distributions, own)
         return table.ravel()
 
-    def _sampled(
-        self, run: Solves, t: jax.Array, index: int, distribution: Distribution, weight: Weight
+    def _from_slices(
+        self,
+        run: Solves,
+        t: jax.Array,
+        name: str,
+        slices: Sequence[Array | None],
+        distributions: dict[str, Distribution],
+        weight: Callable[[Coordinates], Array],
     ) -> jax.Array:
-        """The part of the table that one of the populations makes, by way of slices."""
-        assert self.slices is not None
-        c, dtype, slices = run.context(t), run.system.dtype, list[Any](self.slices[index])
-        axes = run.model.populations[self.populations[index]].axes
+        """The part of the table that the population `name` makes."""
+        c, dtype, axes = run.context(t), run.system.dtype, run.model.populations[name].axes
         weighted = self.flow is not None or (self.selectivity is not None and self.key is None)
         if weighted:
-            slices = list(_cut_at_jumps(slices, list(axes.values()), weight, dtype))
-        counts = _counts(distribution, slices)
+            slices = _cut_at_jumps(slices, list(axes.values()), weight, dtype)
+        counts = _counts(distributions[name], slices)
         if weighted:
             counts *= weight(mesh([midpoints(each) for each in slices]))
         by_axis = {axis: e for axis, e in zip(axes, slices, strict=True) if e is not None}
@@ -136,25 +185,7 @@ class ObservedHistograms(Observation):
         order = [axes.index(axis) for axis in self.axes]
         return jnp.einsum(counts, list(range(len(axes))), order)
 
-    def _weight(
-        self,
-        system: System,
-        axes: list[str],
-        t: jax.Array,
-        env: Values,
-        distributions: dict[str, Distribution],
-        x: Coordinates,
-    ) -> Array:
-        t = t.astype(system.dtype)
-        weight = self._selected(x, axes, system.context(t, {}, {})) if self.key is None else 1
-        if self.flow is None:
-            return jnp.asarray(weight)
-        samples = {name: each.sample() for name, each in distributions.items()}
-        c = system.context(t, env, system.sample_integrals(t, env, samples))
-        flow = system.model.records[self.flow]
-        return weight * capped(system.rate(flow, x, c))
-
-    def _selected(self, x: Coordinates, axes: Any, c: Context) -> Array:
+    def _selected(self, x: Coordinates, axes: Sequence[str], c: Context) -> Array:
         if self.selectivity is None:
             return jnp.ones(())
         try:
@@ -166,20 +197,24 @@ class ObservedHistograms(Observation):
         return option(self.selectivity, (x[axes.index(self.axes[0])],), c, "selectivity")
 
     def _shares_below(self, sizes: Array, x: Array, c: Context) -> jax.Array:
+        """By the key, the share of those at each `x` (columns) below each size (rows)."""
         assert self.key is not None
         key, y = self.key, jnp.asarray(sizes)[:, None]
         below = option(lambda pair, c: key(*pair, c), (y, jnp.asarray(x)[None]), c, "key")
         return jnp.broadcast_to(below, (len(sizes), len(x)))
 
 
-def _counts(distribution: Distribution, edges: Any) -> jax.Array:
+def _counts(distribution: Distribution, edges: Sequence[Array | None]) -> jax.Array:
     counts = distribution.counts([None if each is None else jnp.asarray(each) for each in edges])
     return jnp.where(counts < 0, 0, counts)
 
 
 def _cut_at_jumps(
-    slices: Any, bounds: list[tuple[float, float]], weight: Weight, dtype: np.dtype
-) -> tuple[Array, ...]:
+    slices: Sequence[Array | None],
+    bounds: list[tuple[float, float]],
+    weight: Callable[[Coordinates], Array],
+    dtype: np.dtype,
+) -> list[jax.Array]:
     """`slices` with a further edge wherever `weight` jumps, which moves with the parameters.
 
     Without it, a knife-edge selectivity would have a derivative of zero in its position.
@@ -193,7 +228,7 @@ def _cut_at_jumps(
             points = jnp.clip(jnp.array(jumps, dtype), edges[0], edges[-1])
             edges = jnp.sort(jnp.concatenate([edges[:1], edges[1:-1] + nudge, edges[-1:], points]))
         cut.append(edges)
-    return tuple(cut)
+    return cut
 
 
 def _binning(edges: Array, slices: Array, error: Option | None, c: Context) -> jax.Array:

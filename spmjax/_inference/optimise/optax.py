@@ -17,31 +17,19 @@ from spmjax._inference.batching import Call, Task
 from spmjax._inference.evaluation import Evaluation, evaluate
 from spmjax._inference.objective import Cost
 from spmjax._inference.optimise.trust_region import (
+    OUT_OF_STEPS,
     UNSOLVABLE,
     SearchResult,
     is_optimum,
-    out_of_steps,
-    tolerance_unit,
 )
-from spmjax._inference.problem import Problem
-
-# Steps between two looks at convergence and stability; odd, so that a cycle of two shows.
-_ROUND = 21
-# Without a curvature, a search has converged once this many rounds together gain less than one
-# unit of log-likelihood and this share of the misfit. Beyond that a network only learns the noise.
-_PATIENCE, _LEAST_GAIN = 5, 0.01
-# The factor by which updates may be cut before a search gives up.
-_LEAST_CAUTION = 1e-9
 
 
 class Optimizer(Protocol):
     """What optax calls a gradient transformation."""
 
-    @property
-    def init(self) -> Any: ...
+    def init(self, params: Any) -> Any: ...
 
-    @property
-    def update(self) -> Any: ...
+    def update(self, updates: Any, state: Any, params: Any = None) -> Any: ...
 
 
 @functools.cache
@@ -54,10 +42,12 @@ def default_optimizer() -> Optimizer:
 
 @dataclass(frozen=True)
 class _Round:
+    """Some steps of an optimiser, as one compiled call."""
+
     optimizer: Optimizer
 
     def __call__(
-        self, cost: Cost, u: jax.Array, state: Any, caution: jax.Array, steps: jax.Array
+        self, cost: Cost, u: jax.Array, state: Any, damping: jax.Array, steps: jax.Array
     ) -> tuple[jax.Array, Any, jax.Array]:
         """The last vector and state, and the best vector on the way."""
         import optax
@@ -69,56 +59,57 @@ class _Round:
                 return optax.value_and_grad_from_state(cost.__call__)(u, state=state)
             return jax.value_and_grad(cost)(u)
 
-        def step(index: Any, carry: Any) -> Any:
+        def step(_: int, carry: tuple) -> tuple:
             u, state, best, lowest = carry
             value, grad = value_and_grad(u, state)
             best, lowest = jnp.where(value < lowest, u, best), jnp.fmin(value, lowest)
             change, new = update(grad, state, u, value=value, grad=grad, value_fn=cost.__call__)
             new = jax.tree.map(lambda leaf, old: jnp.asarray(leaf, old.dtype), new, state)
-            return (u + caution * change).astype(u.dtype), new, best, lowest
+            return (u + damping * change).astype(u.dtype), new, best, lowest
 
         return jax.lax.fori_loop(0, steps, step, (u, state, u, jnp.full((), jnp.inf, u.dtype)))[:3]
 
 
-def descend_with(
-    optimizer: Optimizer, problem: Problem, current: Evaluation, steps: int
-) -> Task[SearchResult]:
-    """If a round fails or ends higher, it goes back to the best current and halves its updates."""
+def descend_with(optimizer: Optimizer, current: Evaluation, steps: int) -> Task[SearchResult]:
+    """If a round fails or ends higher, it goes back to the best point and halves its updates."""
     if not current.ok:
         return SearchResult(current, 0, UNSOLVABLE, current.u)
-    dtype, values = problem.first.dtype, [current.value]
-    u, caution, taken = current.u.astype(dtype), 1.0, 0
+    problem, dtype, values = current.problem, current.problem.first.dtype, [current.value]
+    u, damping, taken = current.u.astype(dtype), 1.0, 0
     state = optimizer.init(u)
-    while not _converged(problem, current, values):
+    while not _converged(current, values):
         if taken == steps:
-            return SearchResult(current, taken, out_of_steps(steps))
+            return SearchResult(current, taken, OUT_OF_STEPS.format(steps))
         # A line search would take the stability limit for a wall, so keep well away from it.
         if np.isfinite(current.dt):
             stable = (yield from evaluate(problem, current.u, 1.5 * current.dt)).dt
             if stable < current.dt:
                 current = yield from evaluate(problem, current.u, current.dt / 2)
-        count = min(_ROUND, steps - taken)
-        arguments = Cost.of(problem, current.dt), u, state, caution, count
+        count = min(21, steps - taken)  # Odd, so that a cycle of two shows.
+        arguments = Cost.of(problem, current.dt), u, state, damping, count
         [(u, state, best)] = yield [Call(_Round(optimizer), arguments)]
         taken += count
         last, lowest = (yield from evaluate(problem, u.astype(float), current.dt)), current
         if not last.ok or last.value > current.value:
             lowest = yield from evaluate(problem, best.astype(float), current.dt)
         before, current = current, min(current, last, lowest, key=lambda each: each.value)
-        slack = 0.1 * tolerance_unit(problem, current)
-        if not last.value < before.value + slack:
-            u, caution = current.u.astype(dtype), caution / 2
-            state = optimizer.init(u)
-        else:  # A round that failed says nothing about how much is left to gain.
+        if last.value < before.value + 0.1 * current.unit:
             values.append(current.value)
-        if caution < _LEAST_CAUTION:
+        else:  # A round that failed says nothing about how much is left to gain.
+            u, damping = current.u.astype(dtype), damping / 2
+            state = optimizer.init(u)
+        if damping < 1e-9:
             return SearchResult(current, taken, "every update fails or ends higher, however short")
-    return SearchResult(current, taken, None)
+    return SearchResult(current, taken)
 
 
-def _converged(problem: Problem, current: Evaluation, values: list[float]) -> bool:
-    """`values` holds the objective after each round that succeeded."""
-    if not problem.reverse_mode:
-        return is_optimum(problem, current, np.ones(len(current.u), bool), stalled=False)
-    least = problem.unit_count + _LEAST_GAIN * abs(current.value - current.custom_cost)
-    return len(values) > _PATIENCE and 0 <= values[-1 - _PATIENCE] - values[-1] < least
+def _converged(current: Evaluation, values: list[float]) -> bool:
+    """`values` holds the objective after each round that succeeded.
+
+    Without a curvature, five rounds together must gain less than one unit of log-likelihood plus
+    1% of the misfit. Beyond that a network only learns the noise.
+    """
+    if not current.problem.reverse_mode:
+        return is_optimum(current)
+    least = current.problem.unit_count + 0.01 * abs(current.value - current.given_cost)
+    return len(values) > 5 and 0 <= values[-6] - values[-1] < least

@@ -1,9 +1,11 @@
 """The default optimiser: L-BFGS from the Fisher information, in a trust region.
 
-Plain L-BFGS starts each step from a multiple of the identity. Starting from the information
-instead makes a good model converge in about ten steps however its parameters are scaled, while
-the remembered steps correct for a model that does not fit. The trust region takes the place of a
-line search, which is unreliable in float32 and where solves fail.
+A step solves (B + λI) step = -gradient, with Levenberg and Marquardt's damping λ just large enough
+to keep it in the region. B is the information, which makes a good model converge in about ten
+steps however its parameters are scaled. While the objective falls slowly, as for a model that does
+not fit, B also gets BFGS updates from the last steps. That is the hybrid method of Fletcher and Xu
+(1987, IMA J. Numer. Anal. 7:371). A line search would be unreliable in float32 and where solves
+fail.
 """
 
 from __future__ import annotations
@@ -16,17 +18,13 @@ import numpy as np
 
 from spmjax._inference.batching import Task
 from spmjax._inference.evaluation import Evaluation, evaluate
-from spmjax._inference.problem import Problem
 from spmjax._results.status import TOO_LONG
 
-_MEMORY = 6
-# The longest step in any coordinate: for a positive parameter, a factor of e to this power.
-_WIDEST = 1.5
 # Gains in log-likelihood: one not worth a step, and one of a seventh of a standard error.
 _NEGLIGIBLE, _SMALL = 1e-6, 1e-2
 
-
 UNSOLVABLE = "the model could not be solved at the start"
+OUT_OF_STEPS = "the likelihood was still rising after {} steps"
 
 
 class SearchResult(NamedTuple):
@@ -36,122 +34,96 @@ class SearchResult(NamedTuple):
         evaluation: The objective where it stopped.
         steps: How many it took.
         failure: What kept it from an optimum, if anything.
-        obstacle: The coordinates at which a solve failed, if that is what stopped it.
+        unsolvable: The coordinates at which a solve failed, if that is what stopped it.
     """
 
     evaluation: Evaluation
     steps: int
-    failure: str | None
-    obstacle: np.ndarray | None = None
+    failure: str | None = None
+    unsolvable: np.ndarray | None = None
 
 
 def descend(
-    problem: Problem,
     current: Evaluation,
     steps: int,
     *,
     pinned: int | None = None,
-    view: Callable[[Evaluation], Evaluation] = lambda current: current,
-    slack: float = 1.0,
+    surrogate: Callable[[Evaluation], Evaluation] = lambda current: current,
+    tolerance: float = _NEGLIGIBLE,
 ) -> Task[SearchResult]:
-    """Minimises from `current`, holding one coordinate if it is `pinned`.
+    """Minimises from `current` until less than `tolerance` is left to gain.
 
-    A `view` replaces the objective with another function of the same solves, and `slack`
-    multiplies the gain at which the search stops.
+    The coordinate that is `pinned` is held. A `surrogate` replaces the objective with another
+    function of the same solves.
     """
-    current, free = view(current), np.arange(len(current.u)) != pinned
+    problem, current = current.problem, surrogate(current)
     if not current.ok:
         return SearchResult(current, 0, UNSOLVABLE, current.u)
     radius, fall, too_fast = 1.0, np.inf, 0
-    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=6)
     for taken in range(steps + 1):
-        unit, gain = tolerance_unit(problem, current), remaining_gain(problem, current, free)
-        if gain < slack * _NEGLIGIBLE * unit or (
-            gain < _SMALL * unit and fall < 100 * _NEGLIGIBLE * unit
-        ):
-            return SearchResult(current, taken, None)
+        newton, gain = _newton_step(current, pinned)
+        gain /= current.unit
+        if gain < tolerance or (gain < _SMALL and fall < 100 * _NEGLIGIBLE * current.unit):
+            return SearchResult(current, taken)
         if taken == steps or radius < 1e-6:
             break
-        step, promised = _step(problem, current, free, radius, memory)
-        trial = view((yield from evaluate(problem, current.u + step, current.dt)))
+        step, promised = _newton_step(current, pinned, radius, memory)
+        trial = surrogate((yield from evaluate(problem, current.u + step, current.dt)))
         too_fast += bool(trial.status & TOO_LONG)
         if too_fast > 3:
-            return SearchResult(
-                current, taken, "it ran off to rates far faster than those at the start"
-            )
+            failure = "it ran off to rates far faster than those at the start"
+            return SearchResult(current, taken, failure)
         if trial.ok and trial.dt < current.dt:  # Values at different steps cannot be compared.
-            again = view((yield from evaluate(problem, current.u, trial.dt)))
+            again = surrogate((yield from evaluate(problem, current.u, trial.dt)))
             current = again if again.ok else current
-        length = np.abs(step / problem.unknowns.step_scale(current.u)).max()
-        achieved = current.value - trial.value
+        length, achieved = np.abs(step / current.scale).max(), current.value - trial.value
         if achieved < promised / 4:
             radius = length / (2 if achieved > 0 else 4)
         elif achieved > promised / 2:
-            radius = min(max(radius, 2 * length), _WIDEST)
-        # While the value falls fast, the information alone is the better guide (Fletcher and Xu).
-        if not 0 < achieved < 0.2 * abs(current.value):
-            memory.clear()
-        else:
+            radius = min(max(radius, 2 * length), 1.5)  # At most a factor of 4.5 in a rate.
+        if 0 < achieved < 0.2 * abs(current.value):  # Fletcher and Xu's test.
             memory.append((step, trial.gradient - current.gradient))
+        else:
+            memory.clear()
         fall = abs(achieved)
         if achieved > 0:
             current = trial
-    if is_optimum(problem, current, free, stalled=taken < steps):
-        return SearchResult(current, taken, None)
     if taken == steps:
-        return SearchResult(current, taken, out_of_steps(steps))
-    if not trial.ok:
-        return SearchResult(
-            current, taken, "the way on leads to parameters where the solve fails", trial.u
-        )
-    return SearchResult(
-        current, taken, "no step helps although the slope is not zero, as at a kink"
-    )
-
-
-def out_of_steps(steps: int) -> str:
-    return f"the likelihood was still rising after {steps} steps"
-
-
-def tolerance_unit(problem: Problem, current: Evaluation) -> float:
-    """About 1 for a model that fits. A misfit makes small gains meaningless in proportion."""
-    misfit = abs(current.value - current.custom_cost)
-    return problem.unit_count + misfit / sum(map(len, current.expected))
-
-
-def remaining_gain(problem: Problem, current: Evaluation, free: np.ndarray) -> float:
-    """How much lower the objective is expected to be within one step scale."""
-    return _step(problem, current, free, 1.0, ())[1]
-
-
-def is_optimum(problem: Problem, current: Evaluation, free: np.ndarray, *, stalled: bool) -> bool:
-    """Whether what is left to gain is well within the uncertainty."""
-    step, gain = _step(problem, current, free, 1.0, ())
-    unit = tolerance_unit(problem, current)
-    if not stalled:
-        return gain < _SMALL * unit / 10
+        failure = OUT_OF_STEPS.format(steps)
+        return SearchResult(current, taken, None if is_optimum(current, pinned) else failure)
     # Rounding, and breaks that cross cells, roughen the objective on a scale that huge samples see.
-    length = np.abs(step / problem.unknowns.step_scale(current.u)).max()
-    return bool(gain < 10 * _SMALL * unit or length < 1e-3)
+    if gain < 10 * _SMALL or np.abs(newton / current.scale).max() < 1e-3:
+        return SearchResult(current, taken)
+    if not trial.ok:
+        failure = "the way on leads to parameters where the solve fails"
+        return SearchResult(current, taken, failure, trial.u)
+    failure = "no step helps although the slope is not zero, as at a kink"
+    return SearchResult(current, taken, failure)
 
 
-def _step(
-    problem: Problem,
+def is_optimum(current: Evaluation, pinned: int | None = None) -> bool:
+    """Whether what is left to gain is well within the uncertainty."""
+    return _newton_step(current, pinned)[1] < _SMALL * current.unit / 10
+
+
+def _newton_step(
     current: Evaluation,
-    free: np.ndarray,
-    radius: float,
-    memory: Iterable[tuple[np.ndarray, np.ndarray]],
+    pinned: int | None,
+    radius: float = 1.0,
+    memory: Iterable[tuple[np.ndarray, np.ndarray]] = (),
 ) -> tuple[np.ndarray, float]:
-    """A damped quasi-Newton step of at most `radius` step scales, and the fall that it promises."""
-    # The transform's own curvature slows a parameter that presses on its bound, and lets it settle.
-    pressure = np.maximum(current.gradient * problem.unknowns.bend(current.u), 0)
-    matrix = current.curvature + np.diag(pressure)
+    """A step of at most `radius` times the coordinates' scales, and the fall that it promises."""
+    problem, free = current.problem, np.arange(len(current.u)) != pinned
+    # The transform's own curvature slows a parameter that runs to its bound, and lets it settle.
+    of_transforms = np.maximum(current.gradient * problem.unknowns.convexity(current.u), 0)
+    matrix = current.curvature + np.diag(of_transforms)
     for moved, change in memory:
-        pushed = matrix @ moved
-        if moved @ change > 0.05 * (moved @ pushed) > 0:
+        predicted = matrix @ moved
+        if moved @ change > 0.05 * (moved @ predicted) > 0:
             matrix = matrix + np.outer(change, change) / (moved @ change)
-            matrix -= np.outer(pushed, pushed) / (moved @ pushed)
-    scale = problem.unknowns.step_scale(current.u)[free]
+            matrix -= np.outer(predicted, predicted) / (moved @ predicted)
+    scale = current.scale[free]
     values, vectors = np.linalg.eigh(matrix[np.ix_(free, free)] * np.outer(scale, scale))
     values, slope = np.maximum(values, 0), vectors.T @ (current.gradient[free] * scale)
     damping = 1e-4 * problem.unit_count + 1e-14 * values.max(initial=0)

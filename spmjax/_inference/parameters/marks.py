@@ -22,8 +22,6 @@ from spmjax._inference.parameters.transforms import (
 
 Prior = Callable[[jax.Array], ArrayLike]
 _DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}
-# A monotone spline cannot start flat, since its coordinates are the logarithms of its steps.
-_LEAST_STEP = 0.1
 
 
 class Mark:
@@ -59,7 +57,7 @@ class Mark:
             )
         shape, start = start.shape, start.ravel()
         if np.isfinite(lower) and np.isfinite(upper):
-            return Logistic(lower, upper, shape), np.log((start - lower) / (upper - start))
+            return Logistic(lower, upper - lower, shape), np.log((start - lower) / (upper - start))
         if np.isfinite(lower) or np.isfinite(upper):
             bound, side = (lower, 1) if np.isfinite(lower) else (upper, -1)
             return Logarithmic(bound, side, shape), side * np.log(side * (start - bound))
@@ -252,6 +250,7 @@ class Smooth(Mark):
         u, direction = np.pad(u, 1, "reflect", reflect_type="odd"), _DIRECTIONS[self.monotone]
         curve = SplineTransform(span, scale, self.positive, direction, u.shape)
         if direction:
-            steps = np.log(np.maximum(direction * np.diff(u), _LEAST_STEP))
+            # The coordinates are the logarithms of the steps, so the spline cannot start flat.
+            steps = np.log(np.maximum(direction * np.diff(u), 0.1))
             u = np.insert(steps, curve.middle, u[curve.middle])
         return curve, u

@@ -1,5 +1,7 @@
-"""Penalised splines: cubic B-splines on even knots, with a penalty on differences of neighbouring
-coefficients (P-splines). The value of a `Smooth` is one, and so is a smoothed histogram.
+"""P-splines: cubic B-splines on even knots, with a penalty on differences of their coefficients.
+
+The value of a `Smooth` is one, and so is a smoothed histogram. See Eilers and Marx (1996),
+Statistical Science 11:89.
 """
 
 from __future__ import annotations

@@ -17,19 +17,20 @@ class Transform:
     """A map from a vector of coordinates to a value. For numbers it is increasing."""
 
     shape: tuple[int, ...]
+    scale: Any
 
     def value(self, u: Array) -> Any:
         raise NotImplementedError
 
     def slope(self, u: np.ndarray) -> np.ndarray:
         """The map's derivative, for numbers."""
-        raise NotImplementedError
+        return self.scale * np.exp(self.log_slope(u))
 
     def log_slope(self, u: Array) -> Array:
-        """The logarithm of the map's derivative, up to a constant."""
+        """The logarithm of the map's derivative over `scale`."""
         return 0 * u
 
-    def bend(self, u: np.ndarray) -> np.ndarray:
+    def convexity(self, u: np.ndarray) -> np.ndarray:
         """The map's second derivative over its first."""
         return np.zeros_like(u)
 
@@ -49,9 +50,6 @@ class Linear(Transform):
     def value(self, u: Array) -> Array:
         return (self.scale * u).reshape(self.shape)
 
-    def slope(self, u: np.ndarray) -> np.ndarray:
-        return np.asarray(self.scale * np.ones_like(u))
-
     def step_scale(self, u: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(u), 1)
 
@@ -63,39 +61,35 @@ class Logarithmic(Transform):
     bound: float
     side: int = static()
     shape: tuple[int, ...] = static()
+    scale: float = static(default=1.0)
 
     def value(self, u: Array) -> Array:
         return (self.bound + self.side * namespace(u).exp(self.side * u)).reshape(self.shape)
 
-    def slope(self, u: np.ndarray) -> np.ndarray:
-        return np.exp(self.side * u)
-
     def log_slope(self, u: Array) -> Array:
         return self.side * u
 
-    def bend(self, u: np.ndarray) -> np.ndarray:
+    def convexity(self, u: np.ndarray) -> np.ndarray:
         return np.full_like(u, self.side)
 
 
 @pytree
 class Logistic(Transform):
+    """Between `lower` and `lower + scale`."""
+
     lower: float
-    upper: float
+    scale: float
     shape: tuple[int, ...] = static()
 
     def value(self, u: Array) -> Array:
         xp = namespace(u)
-        share = xp.exp(-xp.logaddexp(0, -u))
-        return (self.lower + (self.upper - self.lower) * share).reshape(self.shape)
-
-    def slope(self, u: np.ndarray) -> np.ndarray:
-        return (self.upper - self.lower) * np.exp(self.log_slope(u))
+        return (self.lower + self.scale * xp.exp(-xp.logaddexp(0, -u))).reshape(self.shape)
 
     def log_slope(self, u: Array) -> Array:
         xp = namespace(u)
         return -xp.logaddexp(0, u) - xp.logaddexp(0, -u)
 
-    def bend(self, u: np.ndarray) -> np.ndarray:
+    def convexity(self, u: np.ndarray) -> np.ndarray:
         return -np.tanh(u / 2)
 
 

@@ -13,9 +13,6 @@ from spmjax._errors import ModelError
 from spmjax._inference.parameters.marks import Free, Mark, Scaled, is_weight
 from spmjax._language.parameters import Params, updated
 
-# A `Free` tree with more numbers than this is a network, whose weights are not reported.
-_MOST_PLAIN_NUMBERS = 20
-
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -66,7 +63,7 @@ def marked_leaves(mark: Mark) -> Any:
     if not (isinstance(mark, Free) and mark._is_tree()):
         return mark
     count = sum(np.size(leaf) for leaf in jax.tree.leaves(mark.start) if is_weight(leaf))
-    network = count > _MOST_PLAIN_NUMBERS
+    network = count > 20  # More than a table could usefully list.
 
     def marked(leaf: Any) -> Any:
         if isinstance(leaf, Mark):

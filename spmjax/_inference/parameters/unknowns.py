@@ -17,14 +17,17 @@ from spmjax._results.text import element_names
 
 @pytree
 class Unknowns:
-    """Dotted names, each with the transform of its stretch of the vector."""
+    """Dotted names, each with the transform of its block of the vector."""
 
     transforms: tuple[Transform, ...]
     names: tuple[str, ...] = static()
 
     @classmethod
-    def of(cls, marks: Mapping[str, Mark]) -> Unknowns:
-        return cls(tuple(mark._transformed()[0] for mark in marks.values()), tuple(marks))
+    def of(cls, marks: Mapping[str, Mark]) -> tuple[Unknowns, np.ndarray]:
+        """Those of some marks, and the vector at their starts."""
+        pairs = [mark._transformed() for mark in marks.values()]
+        start = np.concatenate([np.zeros(0), *(u for _, u in pairs)])
+        return cls(tuple(transform for transform, _ in pairs), tuple(marks)), start
 
     def blocks(self) -> Iterator[tuple[str, Transform, slice]]:
         first = 0
@@ -52,9 +55,13 @@ class Unknowns:
         """The change in each coordinate that makes a large change in its value."""
         return np.concatenate([each.step_scale(u[where]) for _, each, where in self.blocks()])
 
-    def bend(self, u: np.ndarray) -> np.ndarray:
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        """For each coordinate that stands for a number, that number's derivative in it."""
+        return np.concatenate([each.slope(u[where]) for _, each, where in self.blocks()])
+
+    def convexity(self, u: np.ndarray) -> np.ndarray:
         """For each coordinate, its transform's second derivative over the first."""
-        return np.concatenate([each.bend(u[where]) for _, each, where in self.blocks()])
+        return np.concatenate([each.convexity(u[where]) for _, each, where in self.blocks()])
 
     def log_slope(self, u: Array) -> Array:
         """For each coordinate, the logarithm of its transform's derivative, up to a constant."""
@@ -63,8 +70,8 @@ class Unknowns:
 
     def columns(self, names: Iterable[str]) -> np.ndarray:
         """The positions of those parameters' coordinates in the vector."""
-        stretches = {name: range(where.start, where.stop) for name, _, where in self.blocks()}
-        return np.array([k for name in names for k in stretches[name]], int)
+        blocks = {name: range(where.start, where.stop) for name, _, where in self.blocks()}
+        return np.array([k for name in names for k in blocks[name]], int)
 
     def plain_blocks(self) -> Iterator[tuple[str, Transform, slice]]:
         """The blocks that tables list: all but splines and the weights of networks."""
@@ -75,9 +82,7 @@ class Unknowns:
     @property
     def labels(self) -> list[str]:
         """A name for each coordinate, such as "mu" or "rates[2]"."""
-        return [
-            n for name, transform, _ in self.blocks() for n in element_names(name, transform.shape)
-        ]
+        return [n for name, each, _ in self.blocks() for n in element_names(name, each.shape)]
 
 
 def is_network(transform: Transform) -> bool:

@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from spmjax._errors import SolverError, unknown_name
 from spmjax._fingerprint import digest
+from spmjax._inference.evaluation import Term
 from spmjax._inference.goodness_of_fit import CumulativeTest
 from spmjax._inference.objective import Objective
-from spmjax._inference.observations.base import Observation
-from spmjax._inference.observations.histograms import ObservedHistograms
 from spmjax._inference.optimise.estimation import FitEstimate
 from spmjax._inference.parameters.transforms import SplineTransform
 from spmjax._inference.parameters.trees import with_values
@@ -26,6 +25,7 @@ from spmjax._inference.uncertainty.profile import Profile, profile, sd_profile
 from spmjax._inference.uncertainty.wald import Wald, normal_quantile
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Rate
+from spmjax._results.archive import Fields
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 from spmjax._results.text import element_names, table
@@ -44,15 +44,16 @@ class Fit(Report):
         notes: Further cautions for the summary to print, such as those of a recipe.
     """
 
-    def __init__(self, estimate: FitEstimate, arguments: dict[str, Any]) -> None:
+    def __init__(self, estimate: FitEstimate, arguments: Fields) -> None:
         self._estimate, self._arguments, self._summary = estimate, arguments, Summary(estimate)
-        problem, search = estimate.problem, estimate.search
-        self._problem, self._best, self._wald = problem, search.evaluation, self._summary.wald
+        self._best, self._wald = estimate.search.evaluation, self._summary.wald
+        self._problem = problem = self._best.problem
         self.model = problem.first.model.as_written()
         self.scheme = problem.first.scheme
-        self.converged = search.failure is None
-        self.steps = search.steps
+        self.converged = estimate.search.failure is None
+        self.steps = estimate.search.steps
         self.dt = self._best.dt if np.isfinite(self._best.dt) else None
+        self.notes: list[str] = []
         sds = {f"{name}_sd": effect.sd for name, effect in problem.random.items()}
         values = {n: _plain(v) for n, v in problem.unknowns.values(self._best.u).items()}
         self.params = with_values(problem.given, values | sds)
@@ -60,8 +61,6 @@ class Fit(Report):
         # The estimated numbers and arrays, without functions and the weights of networks.
         self._values = {name: values[name] for name, _, _ in problem.unknowns.plain_blocks()}
         self._values |= {name: sds[name] for name in self._sds}
-        self.notes: list[str] = []
-        self._names = list(self._values)
 
     def interval(self, name: str | Callable[[Params], Any], level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper confidence limits, from the curvature of the likelihood.
@@ -75,19 +74,15 @@ class Fit(Report):
             level: The confidence level.
         """
         normal_quantile(level)
-        if callable(name):
-            if self._wald is None:
-                value = np.nan * np.asarray(name(self.params), float)
-                return _plain(np.asarray(value)), _plain(np.asarray(value))
-            low, high = derived_interval(self._wald, name, level)
-            return _plain(low), _plain(high)
-        name = self._known(name)
         if self._wald is None:
-            blank = np.full(np.shape(self._values[name]), np.nan)
-            return _plain(blank), _plain(blank.copy())
-        if name in self._sds:
-            return sd_profile(self._wald, self._sds[name]).interval(level)
-        low, high = self._wald.interval(name, level)
+            value = np.asarray(name(self.params) if callable(name) else self._value(name), float)
+            low, high = np.nan * value, np.nan * value
+        elif callable(name):
+            low, high = derived_interval(self._wald, name, level)
+        elif (name := self._known(name)) in self._sds:
+            return self.profile(name).interval(level)
+        else:
+            low, high = self._wald.interval(name, level)
         return _plain(low), _plain(high)
 
     def band(
@@ -118,9 +113,7 @@ class Fit(Report):
     ) -> Bootstrap:
         """Fits to data drawn from the fit, or with its clusters reweighted, run as one batch."""
         if self.undetermined:
-            raise ValueError(
-                f"A bootstrap would stay put where the fit is free. {self._alarms()[0]}"
-            )
+            raise ValueError(f"A bootstrap cannot vary what is left free. {self._alarms()[0]}")
         return bootstrap(self._usable(), replicates, seed, progress)
 
     def sample(
@@ -155,12 +148,13 @@ class Fit(Report):
         `[{"g": 1.0, "b": 1.0}]` means that `g` and `b` can be scaled together. The list is empty
         if every parameter is identifiable.
         """
-        return [] if self._wald is None else self._wald.curvature.free_directions()
+        return [] if self._wald is None else self._wald.free_directions()
 
     @property
     def grid_shift(self) -> dict[str, float]:
         """How far twice the resolution would move each estimate, in standard errors."""
-        return self._summary.grid_shift
+        blocks = self._problem.unknowns.blocks()
+        return {name: float(self._estimate.shifts[where].max()) for name, _, where in blocks}
 
     @property
     def log_likelihood(self) -> float:
@@ -169,7 +163,7 @@ class Fit(Report):
         Random effects are integrated out by Laplace's approximation.
         """
         laplace = None if self._wald is None else self._wald.laplace
-        cost = self._best.cost if laplace is None else laplace.marginal_cost(self._best)
+        cost = self._best.cost if laplace is None else laplace.marginal_cost()
         return -cost - sum(o.likelihood.constant(o.values) for _, o in self._problem.observations())
 
     @property
@@ -196,12 +190,12 @@ class Fit(Report):
     @property
     def expected(self) -> Any:
         """The fitted values, in the shape of the counts or values. Lists and dicts as in `data`."""
-        return self._arranged(lambda observation, vector: observation.split(vector)[0])
+        return self._arranged(lambda term: term.mean)
 
     @property
     def residuals(self) -> Any:
         """Observed less expected, in standard deviations; arranged as `expected` is."""
-        return self._arranged(Observation.residuals)
+        return self._arranged(lambda term: term.residuals)
 
     @property
     def objective(self) -> Objective:
@@ -228,6 +222,7 @@ class Fit(Report):
         return self._wald
 
     def _alarms(self) -> list[str]:
+        """The messages that `fit` warns with."""
         return self._summary.alarms
 
     def _known(self, name: str) -> str:
@@ -244,20 +239,16 @@ class Fit(Report):
     def _value(self, name: str) -> Any:
         return self._values[self._known(name)]
 
-    def _arranged(self, answer: Callable[[Observation, np.ndarray], np.ndarray]) -> Any:
-        vectors, groups = iter(self._best.expected), {}
-        for name, experiment in self._problem.experiments.items():
-            group = []
-            for each in experiment.observations:
-                shape = each.table_shape if isinstance(each, ObservedHistograms) else -1
-                group.append(answer(each, next(vectors)).reshape(shape))
-            groups[name] = group[0] if len(group) == 1 else group
-        return groups.get("", groups)
+    def _arranged(self, answer: Callable[[Term], np.ndarray]) -> Any:
+        groups: dict[str, list[np.ndarray]] = {name: [] for name in self._problem.experiments}
+        for term in self._best.terms:
+            groups[term.experiment].append(answer(term).reshape(term.observation.table_shape))
+        found = {name: group[0] if len(group) == 1 else group for name, group in groups.items()}
+        return found.get("", found)
 
     def _panels(self) -> list[Panel]:
         """What pictures show of each set of data."""
-        parts = zip(self._problem.observations(), self._best.expected, strict=True)
-        return [panel(experiment, each, vector) for (experiment, each), vector in parts]
+        return [panel(t, self._problem.experiments[t.experiment].times) for t in self._best.terms]
 
     def _table(self) -> tuple[list[str], np.ndarray]:
         """The label of each estimated number, and a row with its estimate and 95% limits."""
@@ -269,14 +260,13 @@ class Fit(Report):
 
     def _covariance(self) -> tuple[list[str], np.ndarray]:
         """The labels of the estimated numbers but sds, and their covariance in their own units."""
-        unknowns, labels, rows = self._problem.unknowns, [], [np.empty((0, len(self._best.u)))]
-        for _, transform, where in unknowns.plain_blocks():
-            labels += unknowns.labels[where]
-            if self._wald is not None:
-                rows.append(transform.slope(self._best.u[where])[:, None] * self._wald.root[where])
+        unknowns = self._problem.unknowns
+        rows = unknowns.columns(name for name, _, _ in unknowns.plain_blocks())
+        labels = np.array(unknowns.labels)[rows].tolist()
         if self._wald is None:
             return labels, np.full((len(labels),) * 2, np.nan)
-        return labels, np.concatenate(rows) @ np.concatenate(rows).T
+        root = (unknowns.slope(self._best.u)[:, None] * self._wald.root @ self._wald.widening)[rows]
+        return labels, root @ root.T
 
     def _data_digest(self) -> str:
         """Equal for fits whose likelihoods are of the same observations, so that AICs compare."""
@@ -286,7 +276,7 @@ class Fit(Report):
         ]
         return digest(sorted(observed))
 
-    def _optimum(self) -> dict[str, Any]:
+    def _optimum(self) -> Fields:
         """Plain values from which `restored` rebuilds this fit without a search."""
         return {
             "coordinates": self._best.u,

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spmjax._inference.observations.base import Observation
-from spmjax._inference.observations.histograms import ObservedHistograms
-from spmjax._inference.observations.increments import ObservedIncrements
-from spmjax._inference.observations.series import ObservedSeries
-from spmjax._inference.problem import Experiment
+from spmjax._inference.evaluation import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,29 +38,8 @@ class Panel:
     labels: tuple[str, ...] = ()
 
 
-def panel(experiment: Experiment, each: Observation, expected: np.ndarray) -> Panel:
-    mean, residuals = each.split(expected)[0], each.residuals(expected)
-    timed = each.rows is not None and experiment.times is not None
-    times = np.asarray(experiment.times)[each.rows] if timed else None
-    if isinstance(each, ObservedHistograms):
-        observed, fitted = each.margins(each.values)[0], each.margins(mean)[0]
-        if len(each.edges) > 1:
-            variance = each.likelihood.variance(each.values, *each.split(expected))
-            residuals = (observed - fitted) / np.sqrt(each.margins(np.asarray(variance))[0])
-        return Panel(
-            "histograms",
-            each.axes[0],
-            observed,
-            fitted,
-            residuals,
-            times,
-            each.edges[0],
-            unit=each.labels.unit,
-            labels=each.labels.samples,
-        )
-    if isinstance(each, ObservedIncrements):
-        grown = each.values - each.first, mean - each.first
-        return Panel("increments", each.axis, *grown, residuals, first=each.first)
-    if isinstance(each, ObservedSeries):
-        return Panel("series", each.name, each.values, mean, residuals, times)
-    return Panel("other", "", each.values, mean, residuals)
+def panel(term: Term, solved_times: np.ndarray | None) -> Panel:
+    each = term.observation
+    times = None if each.rows is None or solved_times is None else solved_times[each.rows]
+    plain = Panel("other", "", each.values, term.mean, term.residuals, times)
+    return replace(plain, **each.picture(term.expected))

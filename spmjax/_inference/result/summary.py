@@ -8,27 +8,18 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from spmjax._inference.arguments import NOMINAL_COUNT
-from spmjax._inference.goodness_of_fit import (
-    CumulativeTest,
-    Pearson,
-    cumulative_test,
-    pearson,
-    replicate_scatter,
-)
+from spmjax._inference import goodness_of_fit
 from spmjax._inference.optimise.estimation import FitEstimate
-from spmjax._inference.optimise.trust_region import tolerance_unit
 from spmjax._inference.parameters.transforms import SplineTransform
 from spmjax._inference.parameters.unknowns import is_network
+from spmjax._inference.problem import NOMINAL_COUNT
 from spmjax._inference.uncertainty.wald import Wald
 from spmjax._results.status import explain
 from spmjax._results.text import table
 
-_NOTABLE_SHIFT = 0.5
-# A gap between cumulative distributions with a p-value below this gets a note from the first size
-# on, and a warning from the second.
-_SIGNIFICANT, _VISIBLE_GAP, _LARGE_GAP = 1e-3, 0.01, 0.1
-_FEW_CLUSTERS = 5
+# A significant gap between cumulative distributions gets a note from the first size on, and a
+# warning from the second. A huge sample makes even a harmless gap significant.
+_VISIBLE_GAP, _LARGE_GAP = 0.01, 0.1
 
 
 class Summary:
@@ -36,28 +27,17 @@ class Summary:
 
     Attributes:
         wald: Its sampling distribution; None if it did not converge or has no curvature.
+        pearson: Pearson's test of the fit.
+        cumulative: The test on cumulative distributions.
     """
 
     def __init__(self, estimate: FitEstimate) -> None:
-        self._estimate, self._problem = estimate, estimate.problem
-        self._best, self._converged = estimate.search.evaluation, estimate.search.failure is None
-        usable = self._converged and not self._problem.reverse_mode
-        self.wald = Wald(self._problem, self._best) if usable else None
-
-    @functools.cached_property
-    def pearson(self) -> Pearson:
-        return pearson(self._problem, self._best)
-
-    @functools.cached_property
-    def cumulative(self) -> CumulativeTest:
-        if not self._best.ok:
-            return CumulativeTest(np.nan, np.nan)
-        return cumulative_test(self._problem, self._best)
-
-    @property
-    def grid_shift(self) -> dict[str, float]:
-        blocks = self._problem.unknowns.blocks()
-        return {name: float(self._estimate.shifts[where].max()) for name, _, where in blocks}
+        self._estimate, self._converged = estimate, estimate.search.failure is None
+        self._best, self._problem = estimate.search.evaluation, estimate.search.evaluation.problem
+        self.wald = Wald(self._best) if self._converged and not self._problem.reverse_mode else None
+        self.pearson = goodness_of_fit.pearson(self._best)
+        self.cumulative = goodness_of_fit.cumulative_test(self._best)
+        self._significant_gap = self.cumulative.gap if self.cumulative.p_value < 1e-3 else 0
 
     def text(
         self, labels: list[str], numbers: np.ndarray, log_likelihood: float, aic: float
@@ -88,14 +68,10 @@ class Summary:
                 f"The fit did not converge: {self._estimate.search.failure}. Do not use its values."
                 + f" {advice}" * bool(self._best.expected)
             ]
-        found = (
-            []
-            if self.wald is None
-            else list(map(_undetermined, self.wald.curvature.free_directions()))
-        )
-        if self.cumulative.p_value < _SIGNIFICANT and self.cumulative.gap > _LARGE_GAP:
-            found.append(self._misfit())
-        if ratio := replicate_scatter(self._problem, self._best):
+        found = list(map(_undetermined, self.wald.free_directions() if self.wald else ()))
+        if self._significant_gap > _LARGE_GAP:
+            found.append(self._misfit("Poor fit"))
+        if ratio := goodness_of_fit.replicate_scatter(self._best):
             found.append(
                 f"Samples of one time differ {ratio:.2g} times as much (in variance) as chance "
                 "allows, so the intervals are too narrow. Individuals of one haul, lineage or dish "
@@ -108,11 +84,8 @@ class Summary:
         for name, transform, where in problem.unknowns.blocks():
             weights += (where.stop - where.start) * is_network(transform)
             if isinstance(transform, SplineTransform):
-                worth = (
-                    ""
-                    if self.wald is None
-                    else f" worth {self.wald.curvature.freedom[where].sum():.1f} parameters"
-                )
+                degrees = self.wald and self.wald.effective_degrees[where].sum()
+                worth = f" worth {degrees:.1f} parameters" if self.wald else ""
                 yield f"{name}: a smooth function{worth} (smoothing {problem.smoothing[name]:.3g})"
         if weights:
             yield f"{weights} weights of networks"
@@ -122,11 +95,7 @@ class Summary:
             p_value = self.cumulative.p_value
             chance = "< 0.001" if p_value < 1e-3 else f"= {p_value:.2g}"
             yield f"cumulative distributions differ by {self.cumulative.gap:.1%} (p {chance})"
-        if (
-            self.wald is not None
-            and self.wald.clusters.declared
-            and not self.wald.clusters.persistence
-        ):
+        if self.wald and self.wald.clusters.declared and not self.wald.clusters.autocorrelation:
             yield f"intervals allow for {self.wald.clusters.number} clusters"
         experiments = self._problem.experiments.values()
         starts = sorted({e.times[0] for e in experiments if e.times is not None})
@@ -134,15 +103,15 @@ class Summary:
         if self._problem.solves:
             yield f"{self._problem.first.scheme!r}{stepping * bool(starts)}"
 
-    def _misfit(self) -> str:
+    def _misfit(self, verdict: str) -> str:
         return (
-            f"Poor fit: the observed and fitted shares of individuals below some size differ by "
+            f"{verdict}: the observed and fitted shares of individuals below some size differ by "
             f"{self.cumulative.gap:.1%}, which chance does not explain. See plot.cumulative. "
             "Improve the model, or if each sample is one haul or dish, pass `clusters`."
         )
 
     def _notes(self) -> Iterator[str]:
-        problem, best = self._problem, self._best
+        best = self._best
         if self.wald is None:
             yield (
                 f"With {len(best.u)} unknowns only gradients were taken. There are no intervals "
@@ -150,26 +119,23 @@ class Summary:
             )
         else:
             yield from self._notes_on_intervals(self.wald)
-            yield from self._notes_on_grid()
-        if (
-            self.cumulative.p_value < _SIGNIFICANT
-            and _VISIBLE_GAP < self.cumulative.gap <= _LARGE_GAP
-        ):
-            yield self._misfit().replace("Poor fit", "Slight misfit")
+            yield from self._notes_on_grid(self.wald)
+        if _VISIBLE_GAP < self._significant_gap <= _LARGE_GAP:
+            yield self._misfit("Slight misfit")
         if self.pearson.outliers > 1e-3:
             yield (
                 f"{self.pearson.outliers:.1%} of the counts lie where the model expects next to "
                 "none. They were set aside as outliers."
             )
         optima = np.array(self._estimate.optima)
-        if worse := np.count_nonzero(optima > tolerance_unit(problem, best)):
+        if worse := np.count_nonzero(optima > best.unit):
             yield f"{worse} of {len(optima)} searches ended at a worse fit. Try more `starts`."
         if best.status:
             yield f"At the estimate, {explain(best.status)}."
 
     def _notes_on_intervals(self, wald: Wald) -> Iterator[str]:
         problem, clusters = self._problem, wald.clusters
-        if near := np.array(problem.unknowns.labels)[wald.curvature.at_bound].tolist():
+        if near := np.array(problem.unknowns.labels)[wald.at_bound].tolist():
             yield f"At a bound, as far as the data can tell: {_listed(near)}."
         if problem.unit_count < 1:
             yield (
@@ -177,39 +143,37 @@ class Summary:
                 "and the intervals are those of so few individuals. Multiply proportions by the "
                 "number measured."
             )
-        if clusters.persistence and wald.inflation(np.arange(len(self._best.u))).max() > 1.1:
+        if clusters.autocorrelation and wald.inflation().max() > 1.1:
             yield (
                 "Residuals persist from one time to the next (correlation "
-                f"{clusters.persistence:.2f}). The intervals allow for that by taking runs of "
-                "times as clusters."
+                f"{clusters.autocorrelation:.2f}). The intervals allow for that by taking runs "
+                "of times as clusters."
             )
         if clusters.number == 1:
             yield "One cluster cannot show how clusters differ, so the intervals ignore that."
-        elif clusters.declared and clusters.number < _FEW_CLUSTERS and not clusters.persistence:
+        elif clusters.declared and clusters.number < 5 and not clusters.autocorrelation:
             yield f"With only {clusters.number} clusters the intervals are wide and uncertain."
         if self.pearson.poor and (clusters.number < 2 or any(m is None for m in clusters.members)):
             late = any(
                 e.times is not None and all(o.rows is None or o.rows[0] for o in e.observations)
                 for e in problem.experiments.values()
             )
+            hint = " If the initial state holds at the first sample, pass its time as t0." * late
             yield (
                 f"The data scatter {self.pearson.dispersion:.3g} times as much (in variance) as "
                 "the likelihood allows, so the intervals are too narrow. Improve the model, or if "
-                "individuals were sampled in groups, pass `clusters`."
-                + " If the initial state holds at the first sample, pass its time as t0."
-                * late
+                f"individuals were sampled in groups, pass `clusters`.{hint}"
             )
 
-    def _notes_on_grid(self) -> Iterator[str]:
-        assert self.wald is not None
+    def _notes_on_grid(self, wald: Wald) -> Iterator[str]:
         problem, dt = self._problem, self._best.dt
         # A shift matters beside the intervals that are reported.
-        shifts = self._estimate.shifts / self.wald.inflation(np.arange(len(self._best.u)))
+        shifts = self._estimate.shifts / wald.inflation()
         if np.isnan(shifts).any():
             yield "The grid could not be checked, since the solve failed on a finer one."
             return
         blocks = problem.unknowns.blocks()
-        if moved := [name for name, _, where in blocks if shifts[where].max() > _NOTABLE_SHIFT]:
+        if moved := [name for name, _, where in blocks if shifts[where].max() > 0.5]:
             step = f", dt={dt / 2:.3g}" if np.isfinite(dt) else ""
             yield (
                 f"A finer grid would move {_listed(moved)} by up to {shifts.max():.2g} standard "

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +21,6 @@ from spmjax._language.rates import Rate
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 from spmjax._results.text import evenly, table
-
-_DRAWS = 4000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,59 +88,61 @@ def rates_at(
         ) from None
 
 
-def contrasts_of(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each column of `values`, the contrast that follows it best over the rows of `offsets`."""
-    offsets, size = offsets - offsets.mean(0), offsets.std(0) + np.finfo(float).tiny
-    values = np.nan_to_num(values - values.mean(0), posinf=0, neginf=0)
-    return np.linalg.lstsq(offsets / size, values, rcond=1e-9)[0].T / size
-
-
-def stretched(
-    best: np.ndarray, limits: tuple[np.ndarray, np.ndarray], half: np.ndarray, now: np.ndarray
+def widened_limits(
+    wald: Wald,
+    z: np.ndarray,
+    rates: np.ndarray,
+    errors: Callable[[np.ndarray], np.ndarray],
+    level: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`limits` moved out from `best` in the ratio of `half` to `now`. Positive ones stay so."""
+    """Percentile limits of rates, moved outwards as far as `wald` widens its own intervals.
+
+    Args:
+        wald: The fit's sampling distribution.
+        z: Draws of its whitened coordinates.
+        rates: A row at the estimate, and then one for each draw.
+        errors: The standard errors that such draws give to contrasts.
+        level: The confidence level.
+    """
+    best, (low, high) = rates[0], central(rates[1:], level)
+    if not wald.widened or not np.isfinite(z).all():
+        return low, high
+    # Each rate is widened like the contrast that follows it best.
+    centred = np.nan_to_num(rates[1:] - rates[1:].mean(0), posinf=0, neginf=0)
+    contrasts = np.linalg.lstsq(z - z.mean(0), centred, rcond=1e-9)[0].T
+    half, now = wald.half_widths(contrasts, level), normal_quantile(level) * errors(contrasts)
     factor = np.divide(half, now, out=np.ones_like(half), where=now > 0)
-    positive = (limits[0] > 0) & (best > 0)
     with np.errstate(all="ignore"):
-        low = np.where(
-            positive, best * (limits[0] / best) ** factor, best + factor * (limits[0] - best)
-        )
-    return low, best + factor * (limits[1] - best)
+        geometric = best * (low / best) ** factor  # This keeps a positive limit positive.
+    low = np.where((low > 0) & (best > 0), geometric, best + factor * (low - best))
+    return low, best + factor * (high - best)
 
 
 def wald_band(
     wald: Wald, rate: Rate | str, x: ArrayLike, level: float, experiment: str | None
 ) -> Band:
     """Quantiles over the normal approximation, which unlike a linearisation respect thresholds."""
-    u, flat, nudge = wald.best.u, wald.curvature.flat().T, 0.01
-    offsets, draws = wald.draws(np.random.default_rng(0), _DRAWS)
+    u, flat, nudge = wald.best.u, wald.root.T[~wald.determined], 0.01
+    z, draws = wald.draws(np.random.default_rng(0), 4000)
     flat = nudge * flat / np.abs(flat).max(1, keepdims=True)
     rates = rates_at(wald.problem, rate, x, np.vstack([u, draws, u + flat, u - flat]), experiment)
-    best, drawn, ahead, behind = np.split(rates, np.cumsum([1, len(draws), len(flat)]))
-    low, high = central(drawn, level)
-    free = np.any(np.abs(ahead - behind) > 0.1 * nudge * np.maximum(abs(best), high - low), axis=0)
-    if wald.widened:
-        # Regressing in whitened coordinates leaves out the directions that were not drawn.
-        root, kept = wald.curvature.root, wald.curvature.determined
-        whitened, slopes = np.linalg.solve(root, offsets.T).T, np.zeros((len(low), len(u)))
-        slopes[:, kept] = contrasts_of(whitened[:, kept], drawn)
-        contrasts = np.linalg.solve(root.T, slopes.T).T
-        now = normal_quantile(level) * np.linalg.norm(contrasts @ wald.root, axis=1)
-        low, high = stretched(best[0], (low, high), wald.half_widths(contrasts, level), now)
-    low, high = np.where(free, -np.inf, low), np.where(free, np.inf, high)
-    return Band(np.asarray(x, float), best[0], low, high, level)
+    rates, ahead, behind = np.split(rates, np.cumsum([1 + len(draws), len(flat)]))
+    # The rate is free where it moves along a direction that the data say nothing about.
+    size = np.maximum(abs(rates[0]), np.ptp(central(rates[1:], level), axis=0))
+    free = np.any(np.abs(ahead - behind) > 0.1 * nudge * size, axis=0)
+    errors = lambda contrasts: np.linalg.norm(contrasts @ wald.widening, axis=1)
+    low, high = np.where(free, [[-np.inf], [np.inf]], widened_limits(wald, z, rates, errors, level))
+    return Band(np.asarray(x, float), rates[0], low, high, level)
 
 
 def derived_interval(
-    wald: Wald, function: Callable[[Params], Any], level: float
+    wald: Wald, function: Callable[[Params], ArrayLike], level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """By the delta method. Differences stand in for derivatives, so any function will do."""
-    problem, u, root = wald.problem, wald.best.u, wald.curvature.root
-    at = lambda u: np.asarray(function(problem.params(u)), float)
-    value, slopes = at(u), []
-    for axis in root.T:
-        share = min(0.02 / np.abs(axis / problem.unknowns.step_scale(u)).max(), 1)
+    at = lambda u: np.asarray(function(wald.problem.params(u)), float)
+    u, value, slopes = wald.best.u, at(wald.best.u), []
+    for axis in wald.root.T:
+        share = min(0.02 / np.abs(axis / wald.best.scale).max(), 1)
         slopes.append(np.ravel(at(u + share * axis) - at(u - share * axis)) / (2 * share))
-    contrasts = np.linalg.solve(root.T, np.array(slopes)).T
-    half = wald.half_widths(contrasts, level).reshape(value.shape)
+    half = wald.half_widths(np.transpose(slopes), level).reshape(value.shape)
     return value - half, value + half

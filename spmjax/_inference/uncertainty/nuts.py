@@ -1,4 +1,4 @@
-"""The posterior, by blackjax's No-U-Turn sampler."""
+"""The posterior, by blackjax's No-U-Turn sampler (Hoffman and Gelman 2014, JMLR 15:1593)."""
 
 from __future__ import annotations
 
@@ -16,9 +16,6 @@ from spmjax._inference.parameters.spline import Spline
 from spmjax._inference.uncertainty.wald import Wald
 from spmjax._numerics.arrays import product
 from spmjax._solving.batching import map_members
-
-# For `map_members`: large, so that no chain waits for the longer trajectories of another.
-_CHAIN_SIZE = 2**16
 
 
 @dataclass(frozen=True)
@@ -41,16 +38,16 @@ class _Chain:
         (state, settings), _ = adaptation.run(tuning, first, self.warmup)
         kernel = blackjax.nuts(log_density, **settings)
 
-        def step(state: Any, key: Any) -> tuple[Any, Any]:
-            state, info = kernel.step(key, state)
+        def step(state: tuple, key: jax.Array) -> tuple[tuple, tuple]:
+            new, info = kernel.step(key, state)
             statistics = {
-                "lp": state.logdensity,
+                "lp": new.logdensity,
                 "diverging": info.is_divergent,
                 "energy": info.energy,
                 "acceptance_rate": info.acceptance_rate,
                 "n_steps": info.num_integration_steps,
             }
-            return state, (placed(state.position), statistics)
+            return new, (placed(new.position), statistics)
 
         return jax.lax.scan(step, state, jax.random.split(drawing, self.draws))[1]
 
@@ -71,14 +68,15 @@ def sample(
             FitWarning,
         )
     # The added precision bounds the scale of a coordinate whose value lies at its bound.
-    precision = best.curvature + np.diag(problem.unknowns.step_scale(best.u) ** -2.0)
+    precision = best.curvature + np.diag(best.scale**-2.0)
     root = np.linalg.cholesky(np.linalg.inv(precision))
     # The step cannot adapt here, and the chains will visit faster rates than the estimate's.
     cost, dtype = Cost.of(problem, best.dt / 1.5), problem.first.dtype
     shared = cost, best.u.astype(dtype), root.astype(dtype)
     seeds = np.random.default_rng(seed).integers(2**31, size=chains, dtype=np.int32)
+    # The size is large, so that no chain waits in a batch for the longer trajectories of another.
     chain = _Chain(draws, warmup)
-    coordinates, statistics = map_members(chain, shared, seeds, size=_CHAIN_SIZE, progress=progress)
+    coordinates, statistics = map_members(chain, shared, seeds, size=2**16, progress=progress)
     values = jax.vmap(jax.vmap(problem.unknowns.values))(coordinates)
     posterior = {n: v.coefficients if isinstance(v, Spline) else v for n, v in values.items()}
     groups = jax.device_get({"posterior": posterior, "sample_stats": statistics})
@@ -89,15 +87,13 @@ def sample(
 
 
 def _check_chains(arviz: Any, result: Any, chains: int) -> None:
-    doubts = []
+    faults = []
     if diverged := int(result.sample_stats["diverging"].sum()):
-        doubts.append(f"{diverged} draws diverged, or reached parameters where the solve fails")
+        faults.append(f"{diverged} draws diverged, or reached parameters where the solve fails")
     if chains > 1:
         worst = np.max([each.max() for each in arviz.rhat(result).data_vars.values()])
         if not worst < 1.05:
-            doubts.append(f"the chains disagree (R-hat {worst:.2f})")
-    if doubts:
-        warn(
-            f"The sample may be biased: {' and '.join(doubts)}. Try priors or more warmup.",
-            FitWarning,
-        )
+            faults.append(f"the chains disagree (R-hat {worst:.2f})")
+    if faults:
+        message = f"The sample may be biased: {' and '.join(faults)}. Try priors or more warmup."
+        warn(message, FitWarning)

@@ -1,24 +1,27 @@
-"""Profile likelihood: the best fit with one parameter held at each of a range of values."""
+"""Profile likelihood: the best fit with one parameter held at each of a range of values.
+
+The values are followed outwards from the estimate, each search starting from a secant through the
+last two. An interval ends where the deviance reaches the square of the normal quantile. See Venzon
+and Moolgavkar (1988), Applied Statistics 37:87.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from spmjax._errors import FitWarning, unknown_name, warn
 from spmjax._inference.batching import Task, run
 from spmjax._inference.evaluation import evaluate
-from spmjax._inference.optimise.trust_region import descend, tolerance_unit
+from spmjax._inference.optimise.trust_region import descend
 from spmjax._inference.uncertainty.wald import Wald, normal_quantile
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 
 # In standard errors: how far a walk goes, which covers 99.9%, and how far apart its points lie.
 _END, _SPACING = 3.3, 0.5
-# A walk that is still level this many step scales past both the estimate and the start has no end.
-_FARTHEST = 7
-_MOST_POINTS, _STEPS = 60, 60
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,15 +47,13 @@ class Profile(Report):
 
         A limit is the mark's bound if the profile stays level, and NaN if a fit failed first.
         """
-        from scipy.interpolate import PchipInterpolator
-
         z, index = normal_quantile(level), np.arange(len(self.values))
         if z > _END:
             raise ValueError("A profile reaches to the level 0.999. Ask for less.")
         roots = np.sqrt(np.maximum(self.deviance, 0)) * np.sign(index - self._estimate)
         limits = self._beyond
         if len(index) > 1:
-            curve = PchipInterpolator(self.values, roots, extrapolate=False)
+            curve = scipy.interpolate.PchipInterpolator(self.values, roots, extrapolate=False)
             limits = [*curve.solve(-z), limits[0]][0], [limits[1], *curve.solve(z)][-1]
         return float(limits[0]), float(limits[1])
 
@@ -72,17 +73,14 @@ def profile(wald: Wald, name: str, progress: bool | None) -> Profile:
     if name not in unknowns.labels:
         raise ValueError(unknown_name("element", name, unknowns.labels[where]))
     index = unknowns.labels.index(name)
-    value = lambda u: transform.value(np.full(where.stop - where.start, u)).ravel()[
-        index - where.start
-    ]
-    (below, low_failed), (above, high_failed) = run(
-        [_walk(wald, index, s) for s in (-1, 1)], progress
-    )
+    element, ones = index - where.start, np.ones(where.stop - where.start)
+    value = lambda u: transform.value(u * ones).ravel()[element]
+    walks = [_walk(wald, index, side) for side in (-1, 1)]
+    (below, low_failed), (above, high_failed) = run(walks, progress)
     coordinates, deviance = np.array([*below[::-1], (wald.best.u[index], 0), *above]).T
-    if deviance.min() < -0.5 * tolerance_unit(wald.problem, wald.best):
-        warn(
-            f"The profile of {name!r} found a better fit. Fit again with more `starts`.", FitWarning
-        )
+    if deviance.min() < -0.5 * wald.best.unit:
+        message = f"The profile of {name!r} found a better fit. Fit again with more `starts`."
+        warn(message, FitWarning)
     beyond = np.nan if low_failed else value(-np.inf), np.nan if high_failed else value(np.inf)
     # Close to a bound, different coordinates may round to one value.
     values, kept = np.unique([value(u) for u in coordinates], return_index=True)
@@ -107,21 +105,20 @@ def sd_profile(wald: Wald, effect: str) -> Profile:
 
 def _walk(wald: Wald, index: int, side: int) -> Task[tuple[list[tuple[float, float]], bool]]:
     """Coordinates with their deviance on one side of the estimate, and whether it broke off."""
-    problem, current, covariance = wald.problem, wald.best, wald.curvature.covariance
-    scale = lambda: problem.unknowns.step_scale(current.u)
-    last = max(side * current.u[index], side * problem.start[index]) + _FARTHEST * scale()[index]
-    inflation = float(wald.inflation(np.array([index]))[0])
-    move = side * _SPACING * inflation * covariance[index] / np.sqrt(covariance[index, index])
+    problem, current = wald.problem, wald.best
+    # A profile that is still level this far past both the estimate and the start has no end.
+    last = max(side * current.u[index], side * problem.start[index]) + 7 * current.scale[index]
+    inflation = float(wald.inflation()[index])
+    move = side * _SPACING * inflation * wald.covariance[index] / wald.errors[index]
     points: list[tuple[float, float]] = []
     root, failures = 0.0, 0
     while root < _END and side * current.u[index] < last:
-        if failures > 4 or len(points) == _MOST_POINTS:
+        if failures > 4 or len(points) == 60:
             return points, True
-        move = move / max(abs(move[index]) / scale()[index], 1)
-        guess = yield from evaluate(
-            problem, current.u + np.clip(move, -scale(), scale()), current.dt
-        )
-        found = yield from descend(problem, guess, _STEPS, pinned=index)
+        move = move / max(abs(move[index]) / current.scale[index], 1)
+        guess = current.u + np.clip(move, -current.scale, current.scale)
+        start = yield from evaluate(problem, guess, current.dt)
+        found = yield from descend(start, 60, pinned=index)
         deviance = 2 * (found.evaluation.value - wald.best.value) / inflation**2
         rise = np.sqrt(max(deviance, 0)) - root
         if found.failure is not None or (rise > 3 * _SPACING and failures < 3):

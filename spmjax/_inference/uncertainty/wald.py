@@ -1,7 +1,15 @@
 """Wald intervals: an estimate, and some standard errors to either side of it.
 
-The errors come from the curvature of the likelihood. Clusters and estimated standard deviations of
-random effects widen the intervals, and nothing narrows them.
+The errors are the cluster-robust (sandwich) ones. In whitened coordinates z, with u = root z, the
+curvature is the identity. If cluster g has the gradient s_g and the information I_g, the covariance
+of z is
+
+    Σ_g A_g s_g s_gᵀ A_g + (1 - Σ_g I_g),    A_g = (1 - I_g)^(-1/2).
+
+The last term is the share of priors, penalties and data without clusters, and is all there is if
+no data have any. A_g makes up for the fit's pull on each gradient, and intervals use a t
+distribution with Satterthwaite's degrees of freedom. That is the CR2 estimate of Bell and McCaffrey
+(2002, Survey Methodology 28:169). It never narrows an interval here.
 """
 
 from __future__ import annotations
@@ -9,13 +17,12 @@ from __future__ import annotations
 from statistics import NormalDist
 
 import numpy as np
+import scipy
 
 from spmjax._inference.curvature import Curvature
 from spmjax._inference.evaluation import Evaluation
 from spmjax._inference.laplace import Laplace
-from spmjax._inference.problem import Problem
 from spmjax._inference.uncertainty.clusters import find_clusters
-from spmjax._inference.uncertainty.sandwich import Sandwich, Variances
 
 
 def normal_quantile(level: float) -> float:
@@ -25,89 +32,117 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-class Wald:
-    """The sampling distribution of an estimate. A contrast is a linear combination of coordinates.
+class Wald(Curvature):
+    """The sampling distribution of an estimate.
+
+    A contrast is a linear combination of z, as a row. Those of the coordinates u are `root`.
 
     Attributes:
-        problem: The problem.
-        best: Its objective at the estimate.
-        curvature: What the likelihood alone says.
         clusters: The groups of samples that the errors allow for.
         laplace: The random effects, if there are any.
-        root: A matrix that gives the covariance of the coordinates, with clusters allowed for,
-            when multiplied by its transpose.
+        widening: The symmetric root of the covariance of z, with no eigenvalue below 1.
+        widened: Whether intervals may be wider than the curvature alone would make them.
     """
 
-    def __init__(self, problem: Problem, best: Evaluation) -> None:
-        self.problem, self.best, self.curvature = problem, best, Curvature(problem, best)
-        self.clusters, self.root = find_clusters(problem, best), self.curvature.root
-        self.laplace = Laplace(problem, best) if problem.random else None
-        self._sandwich, self._widening = None, np.eye(len(best.u))
-        if self.clusters.number:
-            self._sandwich = Sandwich(problem, best, self.clusters, self.curvature.root)
-            values, vectors = np.linalg.eigh(self._sandwich.covariance)
-            self._widening = (vectors * np.sqrt(np.maximum(values, 1))) @ vectors.T
-            self.root = self.curvature.root @ self._widening
-
-    @property
-    def widened(self) -> bool:
-        """Whether intervals may be wider than the curvature alone would make them."""
-        return bool(self.clusters.number or self.problem.sd_marks)
+    def __init__(self, best: Evaluation) -> None:
+        super().__init__(best)
+        self.clusters = find_clusters(best)
+        self.laplace = Laplace(best) if self.problem.random else None
+        self.widened = bool(self.clusters.number or self.problem.sd_marks)
+        scores, information = self._by_cluster()
+        leverages, vectors = np.linalg.eigh(information)
+        # Where one cluster has all the information, nothing shows how clusters scatter.
+        leverages = np.where(leverages < 0.99, leverages, 0)
+        gains = np.where(leverages > 0, (1 - leverages) ** -0.5, 0)
+        matrices = lambda values: (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)
+        self._information, self._corrections = matrices(leverages), matrices(gains)
+        self._uncorrected = np.einsum("gij,gj->gi", matrices(np.sign(gains)), scores)
+        self._scores = np.einsum("gij,gj->gi", self._corrections, scores)
+        self._unclustered = np.eye(len(best.u)) - self._information.sum(0)
+        values, vectors = np.linalg.eigh(self._scores.T @ self._scores + self._unclustered)
+        self.widening = (vectors * np.sqrt(np.maximum(values, 1))) @ vectors.T
 
     @property
     def effective_parameters(self) -> float:
         """For AIC. With clusters it is Takeuchi's count, which grows with their scatter."""
-        problem, freedom = self.problem, self.curvature.freedom.copy()
+        unknowns, degrees = self.problem.unknowns, self.effective_degrees.copy()
         if self.clusters.declared:
-            freedom = np.sum(self.root @ self.root.T * self.best.information, axis=1)
-        for name, effect in problem.random.items():
-            freedom[problem.unknowns.columns(effect.members)] = 0
-            freedom[problem.unknowns.columns({name} & set(problem.unknowns.names))] = 1
-        return float(freedom.sum() + len(problem.sd_marks))
+            root = self.root @ self.widening
+            degrees = np.sum(root @ root.T * self.best.information, axis=1)
+        for name, effect in self.problem.random.items():
+            degrees[unknowns.columns(effect.members)] = 0
+            degrees[unknowns.columns({name} & set(unknowns.names))] = 1
+        return float(degrees.sum() + len(self.problem.sd_marks))
 
     def half_widths(self, contrasts: np.ndarray, level: float) -> np.ndarray:
-        """Of the intervals of contrasts, given as rows."""
-        from scipy.special import stdtrit
-
-        plain = np.sum((contrasts @ self.curvature.root) ** 2, 1)
+        """Of the intervals of `contrasts`. Estimated sds of random effects widen them too."""
+        plain = np.sum(contrasts**2, 1)
         narrowest = normal_quantile(level) * np.sqrt(plain)
         if not self.widened:
             return narrowest
-        variance, _, uncertainty = self.variances(contrasts)
+        clustered = np.sum((contrasts @ self._scores.T) ** 2, 1)
+        variance = clustered + self._unclustered_variance(contrasts)
+        share = clustered / np.maximum(variance, np.finfo(float).tiny)
+        # The variance of `variance` over its square, which is 2 over its degrees of freedom.
+        uncertainty = 2 * share**2 / [self._satterthwaite(each) for each in contrasts]
         if self.laplace is not None and self.problem.sd_marks:
-            more = self.laplace.variance_of_variances(self.curvature.covariance, contrasts)
-            uncertainty = uncertainty + more / np.maximum(plain, 1e-150) ** 2
-        degrees = 2 / np.clip(uncertainty, 1e-9, 2)
-        return np.maximum(stdtrit(degrees, (1 + level) / 2) * np.sqrt(variance), narrowest)
+            of_sds = self.laplace.variance_of_variances(self.root, contrasts)
+            uncertainty += of_sds / np.maximum(plain, 1e-150) ** 2
+        quantile = scipy.special.stdtrit(2 / np.clip(uncertainty, 1e-9, 2), (1 + level) / 2)
+        return np.maximum(quantile * np.sqrt(variance), narrowest)
 
-    def variances(self, contrasts: np.ndarray) -> Variances:
-        whitened = contrasts @ self.curvature.root
-        if self._sandwich is not None:
-            return self._sandwich.variances(whitened)
-        plain = np.sum(whitened**2, 1)
-        return Variances(plain, plain, 0 * plain)
+    def resampled_errors(self, contrasts: np.ndarray) -> np.ndarray:
+        """Standard errors without the correction A_g, which is what resampling clusters gives."""
+        clustered = np.sum((contrasts @ self._uncorrected.T) ** 2, 1)
+        return np.sqrt(clustered + self._unclustered_variance(contrasts))
 
-    def inflation(self, indices: np.ndarray, level: float = 0.95) -> np.ndarray:
-        """How many times wider some coordinates' intervals are than the curvature would say."""
-        half = self.half_widths(np.eye(len(self.best.u))[indices], level)
-        return half / (normal_quantile(level) * self.curvature.errors[indices])
+    def inflation(self) -> np.ndarray:
+        """How many times wider each coordinate's 95% interval is than the curvature would say."""
+        return self.half_widths(self.root, 0.95) / (normal_quantile(0.95) * self.errors)
 
     def interval(self, name: str, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Symmetric in the coordinates, or for a value at its bound symmetric in the value."""
         transform, where = self.problem.unknowns.numbers(name)
-        u, half = self.best.u[where], self.half_widths(np.eye(len(self.best.u))[where], level)
-        half = np.where(self.curvature.undetermined[where], np.inf, half)
-        outward, near = -np.sign(transform.bend(u)), self.curvature.at_bound[where]
+        u, half = self.best.u[where], self.half_widths(self.root[where], level)
+        half = np.where(self.undetermined[where], np.inf, half)
+        outward, near = -np.sign(transform.convexity(u)), self.at_bound[where]
         reach = lambda side: np.where(near, np.where(side == outward, np.inf, np.log1p(half)), half)
         with np.errstate(over="ignore"):
             return transform.value(u - reach(-1)), transform.value(u + reach(1))
 
     def draws(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Normal offsets in opposite pairs along determined directions, and their coordinates."""
-        kept = self.curvature.determined
-        root = (self.curvature.root @ (self._widening * np.outer(kept, kept)))[:, kept]
-        offsets = rng.standard_normal((count // 2, root.shape[1])) @ root.T
-        offsets = np.concatenate([offsets, -offsets])
-        inward = np.sign(self.problem.unknowns.bend(self.best.u))
+        """Antithetic normal draws of z along the determined directions, and their coordinates."""
+        kept = self.determined
+        z = rng.standard_normal((count // 2, kept.sum())) @ (self.widening[kept] * kept)
+        z = np.concatenate([z, -z])
+        offsets, inward = z @ self.root.T, np.sign(self.problem.unknowns.convexity(self.best.u))
         linear = inward * np.log(np.maximum(1 + inward * offsets, 1e-3))
-        return offsets, self.best.u + np.where(self.curvature.at_bound, linear, offsets)
+        return z, self.best.u + np.where(self.at_bound, linear, offsets)
+
+    def _by_cluster(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each s_g and I_g."""
+        scores = np.zeros((self.clusters.number, len(self.root)))
+        information = np.zeros((*scores.shape, len(self.root)))
+        for term, members in zip(self.best.terms, self.clusters.members, strict=True):
+            if members is None:
+                continue
+            cluster = np.repeat(members, term.mean.size // len(members))
+            if np.ndim(term.noise):  # Each sample has a noise of its own.
+                cluster = np.tile(cluster, 2)
+            slopes = term.jacobian[: len(cluster)] @ self.root
+            for number in np.unique(members):
+                rows = np.flatnonzero(cluster == number)
+                scores[number] += term.score[rows] @ slopes[rows]
+                information[number] += slopes[rows].T @ (term.precision[rows, None] * slopes[rows])
+        return scores, information
+
+    def _unclustered_variance(self, contrasts: np.ndarray) -> np.ndarray:
+        return np.maximum(np.sum(contrasts @ self._unclustered * contrasts, 1), 0)
+
+    def _satterthwaite(self, contrast: np.ndarray) -> float:
+        """Degrees of freedom, from the covariance of the clusters' terms if the likelihood held."""
+        weights = self._corrections @ (contrast / (np.abs(contrast).max() or 1))
+        shared = np.einsum("gij,gj->gi", self._information, weights)
+        own, overlap = np.sum(weights * shared, 1), np.sum(shared**2, 1)
+        squares = np.sum(own**2 - 2 * own * overlap) + np.sum((shared.T @ shared) ** 2)
+        return max(np.sum(own - overlap) ** 2 / squares, 1) if squares > 0 else np.inf
