@@ -56,7 +56,7 @@ def resumed_fits(
 
 def _settings(value: Any) -> Any:
     """A scheme as a dict of its class and fields. Settings by axis become a list of pairs."""
-    if isinstance(value, Scheme):
+    if dataclasses.is_dataclass(value):
         fields = {f.name: _settings(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return fields | {"class": type(value).__name__}
     return list(value) if isinstance(value, tuple) and type(value) is not tuple else value

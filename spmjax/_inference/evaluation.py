@@ -23,7 +23,6 @@ from spmjax._inference.likelihoods import GIVEN, Likelihood, split, weighted_cos
 from spmjax._inference.observations.base import Observation
 from spmjax._inference.penalties import Penalties
 from spmjax._inference.problem import Experiment, Problem
-from spmjax._numerics.arrays import Array
 from spmjax._results.status import TOO_LONG, combined, is_fatal
 from spmjax._solving.plans import Plan
 from spmjax._tracing import compiled
@@ -183,7 +182,7 @@ def _linearised(
     given = [each for each in experiment.observations if each.likelihood is GIVEN]
     is_real = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
-    def expect(own: jax.Array) -> tuple[tuple[list[jax.Array], list[Array]], tuple]:
+    def expect(own: jax.Array) -> tuple[tuple[list[jax.Array], list[jax.Array]], tuple]:
         run, status = experiment.run(own, plan)
         expected = [each.expected(run) for each in experiment.observations]
         leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(run) if given and is_real(leaf)]

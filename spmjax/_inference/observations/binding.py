@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -63,7 +64,7 @@ class Binder:
         used: np.ndarray,
         likelihood: Likelihood,
         label: str,
-    ) -> dict[str, object]:
+    ) -> dict[str, Any]:
         """The likelihood, effort and noise, as fields. `used` has a flag for each sample."""
         noise, first = data.noise, likelihood.first_noise(values)
         if first is None and noise is not None:
