@@ -14,11 +14,6 @@ from jax.scipy.linalg import solve_triangular
 from spmjax._numerics.arrays import Scalar, Vector, product, ratio
 from spmjax._numerics.implicit import Inverse, Linear
 
-# A preconditioner that needs more steps than this has failed.
-_MOST_STEPS = 1000
-# In a longer cycle, one pass of Gram-Schmidt would lose orthogonality to rounding.
-_SHORT_CYCLE = 20
-
 
 def gmres(
     linear: Linear, preconditioner: Linear, right: Vector, tolerance: float, memory: int
@@ -43,7 +38,8 @@ def gmres(
         found += preconditioner(change)
         return steps + memory, found, right - linear(found)
 
-    going = lambda state: (state[0] < _MOST_STEPS) & (jnp.linalg.norm(state[2]) > 3 * goal)
+    # A preconditioner that needs more steps than this has failed.
+    going = lambda state: (state[0] < 1000) & (jnp.linalg.norm(state[2]) > 3 * goal)
     _, found, residual = jax.lax.while_loop(going, cycle, (0, jnp.zeros_like(right), right))
     return jnp.where(jnp.linalg.norm(residual) <= 100 * goal, size * found, jnp.nan)
 
@@ -67,7 +63,8 @@ def _least_residual(linear: Linear, right: Vector, goal: Scalar, memory: int) ->
     def arnoldi(state: tuple) -> tuple:
         k, basis, hessenberg, null = state
         vector, column = linear(basis[k]), jnp.zeros_like(first)
-        for _ in range(1 if memory <= _SHORT_CYCLE else 2):
+        # In a long cycle, one pass of Gram-Schmidt would lose orthogonality to rounding.
+        for _ in range(1 if memory <= 20 else 2):
             overlaps = product(basis, vector)
             vector, column = vector - product(overlaps, basis), column + overlaps
         length = jnp.linalg.norm(vector)

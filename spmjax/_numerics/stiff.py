@@ -16,13 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._numerics.arrays import ratio
+from spmjax._numerics.newton import newton
 
 Rates = Callable[[jax.Array], jax.Array]
-
-# A variable that runs out falls a hundredfold in each, and may have very many decades to go.
-_MOST_ITERATIONS = 100
-# Newton's method goes this share of the way to a turning point, where the slope may be infinite.
-_APPROACH = 0.99
 
 
 def before_poles(rates: Rates, y: jax.Array) -> jax.Array:
@@ -118,14 +114,6 @@ def sliding_step(rates: Rates, y: jax.Array, dt: jax.Array) -> tuple[Sliding, ja
     return Sliding(above, below, share, jnp.where(gone, 0, after)), converged
 
 
-class _Iterate(NamedTuple):
-    value: jax.Array
-    move: jax.Array
-    reach: jax.Array
-    converged: jax.Array
-    iterations: jax.Array
-
-
 def _root(
     rates: Rates, y: jax.Array, guess: jax.Array, dt: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -133,27 +121,25 @@ def _root(
     residual = lambda z: z - y - dt * rates(z)
     info = jnp.finfo(y.dtype)
 
-    def improve(now: _Iterate) -> _Iterate:
-        z = now.value
+    def step(z: jax.Array, before: tuple) -> tuple[jax.Array, jax.Array, tuple]:
+        last_move, reach = before
         move = -_solve(_jacobian(residual, z), residual(z))
         noise = info.eps * jnp.abs(y) + info.tiny**0.8
-        converged = jnp.all(~(jnp.abs(move) > info.eps**0.5 * jnp.abs(z) + noise))
+        unsettled = jnp.any(jnp.abs(move) > info.eps**0.5 * jnp.abs(z) + noise)
         # A variable that swings to and fro is closed in on, as by bisection.
-        swung = jnp.sign(move) * jnp.sign(now.move) < 0
-        reach = jnp.where(swung, jnp.abs(now.move) / 2, 1.2 * now.reach)
+        swung = jnp.sign(move) * jnp.sign(last_move) < 0
+        reach = jnp.where(swung, jnp.abs(last_move) / 2, 1.2 * reach)
         move = jnp.clip(move, -reach, reach)
         for points in jnp.zeros_like(z), before_poles(rates, z):
-            too_far = passes(z, z + move, points) & (
-                jnp.sign(move) * rates_at(residual, z, points) >= 0
-            )
-            move = jnp.where(too_far, _APPROACH * (points - z), move)
-        return _Iterate(z + move, move, reach, converged, now.iterations + 1)
+            turns = jnp.sign(move) * rates_at(residual, z, points) >= 0
+            # It stops short of a turning point, where the slope may be infinite.
+            move = jnp.where(passes(z, z + move, points) & turns, 0.99 * (points - z), move)
+        return z + move, unsettled, (move, reach)
 
     def search(_: Rates, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        first = _Iterate(z, 0 * z, jnp.full_like(z, jnp.inf), jnp.array(False), jnp.array(0))
-        unfinished = lambda now: ~now.converged & (now.iterations < _MOST_ITERATIONS)
-        last = jax.lax.while_loop(unfinished, improve, first)
-        return last.value, last.converged.astype(y.dtype)
+        # A variable that runs out falls a hundredfold in a step, and may have many decades to go.
+        found = newton(step, z, (0 * z, jnp.full_like(z, jnp.inf)), 0, 100)
+        return found.value, found.converged.astype(y.dtype)
 
     linear = lambda apply, right: _solve(_jacobian(apply, right), right)
     root, converged = jax.lax.custom_root(residual, guess, search, linear, has_aux=True)
