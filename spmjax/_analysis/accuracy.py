@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,17 @@ from jaxtyping import Float
 from spmjax._numerics.arrays import Flag, Scalar, ratio
 from spmjax._results.status import Status, flag
 
+T = TypeVar("T")
+
 # The default of `rtol`.
 TOLERANCE = 1e-3
 # Above this error the estimate itself is unreliable, so the result is not given at all.
 UNUSABLE = 2e-2
+
+
+def limit(values: Sequence[T]) -> T:
+    """Richardson's extrapolation of a second-order method, if there are two resolutions."""
+    return jax.tree.map(lambda coarse, fine: fine + (fine - coarse) / 3, values[0], values[-1])
 
 
 def richardson_error(coarse: jax.Array, fine: jax.Array, scale: Scalar | float = 0) -> Scalar:

@@ -32,9 +32,6 @@ from spmjax._results.text import shown
 from spmjax._schemes.base import Scheme
 from spmjax._tracing import require_numbers
 
-# A step changes a trait by at most half, so these cross some ten decades.
-_MOST_STEPS = 60
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SingularStrategy(Report):
@@ -196,8 +193,9 @@ def singular_strategy(
         there = strategy, updated(params, strategy), residents, np.asarray(curvature), jacobian
         return values, size, SingularStrategy(*there)
 
+    # A step changes a trait by at most half, so 60 cross some ten decades.
     with progress_bar(0, "steps", None) as bar:
-        root = newton(step, values, None, float(tolerance), _MOST_STEPS, safe=values, traced=False)
+        root = newton(step, values, None, float(tolerance), 60, safe=values, traced=False)
     if not root.converged or root.extra is None:
         end = _named(names, root.value.tolist())
         raise SolverError(

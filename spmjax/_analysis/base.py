@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from spmjax._analysis.accuracy import Accuracy
-from spmjax._analysis.resolution import ResolvedSystem
+from spmjax._analysis.accuracy import Accuracy, limit
 from spmjax._language.model import Model
 from spmjax._language.system import Values
-from spmjax._numerics.arrays import Array, Flag, Scalar
+from spmjax._numerics.arrays import Flag, Scalar, ratio
 
 T = TypeVar("T")
 
-# The environment variables and the integrals, held constant.
-Conditions = tuple[Values, Values]
 StatusBits = Int[jax.Array, ""]
 # A group that gains or loses less than this share in a generation keeps its number.
 NEUTRAL = 1e-5
@@ -62,21 +59,31 @@ class Abundance(NamedTuple):
         names = parts[0].integrals if parts else {}
         return cls(distributions, {name: sum(p.integrals[name] for p in parts) for name in names})
 
+    @classmethod
+    def extrapolated(cls, levels: list[Abundance], shown: Abundance) -> Abundance:
+        """The shape that is `shown`, with the totals and integrals that the resolutions tend to."""
+        totals = limit([each.totals for each in levels])
+        distributions = {
+            name: shown.times(ratio(totals[name], total)).distributions[name]
+            for name, total in shown.totals.items()
+        }
+        return cls(distributions, limit([each.integrals for each in levels]))
+
 
 class Growth(NamedTuple):
-    """The dominant mode.
+    """The dominant mode. What only some analyses need is computed when they call for it.
 
     Attributes:
         pace: A rate of turnover, beside which a growth rate counts as large or small.
         abundance: With a total of 1.
-        valued: Its numbers times reproductive value.
+        valued: Gives its numbers times reproductive value.
     """
 
     rate: Scalar
     pace: Scalar
-    generation_time: Scalar
     abundance: Abundance
-    valued: Values
+    generation_time: Callable[[], Scalar]
+    valued: Callable[[], Values]
     status: StatusBits
     accuracy: Accuracy
 
@@ -104,57 +111,14 @@ class Steady(NamedTuple):
     accuracy: Accuracy
 
 
-class StateSpace(NamedTuple):
-    """u' = a u + b e, and the integrals are c u + d e, for small changes e of the conditions."""
+class Demography(Protocol):
+    """A way to compute with a group of populations in its conditions. It is built while tracing."""
 
-    a: Float[Array, "states states"]
-    b: Float[Array, "states conditions"]
-    c: Float[Array, "integrals states"]
-    d: Float[Array, "integrals conditions"]
-
-
-class Linearised(Protocol):
-    """A group's linear equations, at resolutions that rise with their level."""
-
-    @property
-    def levels(self) -> int:
-        """How many resolutions there are."""
-
-    def state_space(self, level: int) -> StateSpace:
-        """Runs on the host."""
-
-
-class Demography(abc.ABC):
-    """A group of populations, bound to parameters. It is built while tracing."""
-
-    def __init__(self, system: ResolvedSystem) -> None:
-        self.system, self.model = system, system.model
-        self.fed = is_fed(system.model)
-
-    @abc.abstractmethod
-    def growth(self, conditions: Conditions) -> Growth:
+    def growth(self) -> Growth:
         """The dominant mode, without inflow."""
 
-    @abc.abstractmethod
-    def r0(self, conditions: Conditions) -> Estimate[Scalar]:
+    def r0(self) -> Estimate[Scalar]:
         """The factor of growth in a generation."""
 
-    def generation_time(self, conditions: Conditions) -> Growth:
-        """`growth`, with the generation time even where that takes extra work."""
-        return self.growth(conditions)
-
-    @abc.abstractmethod
-    def steady(self, conditions: Conditions, amount: ArrayLike = 1) -> Steady:
+    def steady(self, amount: ArrayLike = 1) -> Steady:
         """The group's part in an equilibrium. Only where pairs fuse does its `amount` matter."""
-
-
-class Method(Demography):
-    """For rates that do not change in time, which therefore have eigenvalues."""
-
-    @abc.abstractmethod
-    def linearised(self, conditions: Conditions, amount: Scalar | int | None) -> Linearised:
-        """Around `amount` times the steady abundance; if that is None, around nobody at all."""
-
-    @abc.abstractmethod
-    def eigenvalue(self, conditions: Conditions, known: jax.Array) -> jax.Array:
-        """A function with the first derivatives of the `known` complex eigenvalue of growth."""

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import functools
 
-import jax
-
-from spmjax._analysis.base import Demography, Method
-from spmjax._analysis.generator.richardson import Richardson
-from spmjax._analysis.periodic.monodromy import Monodromy
-from spmjax._analysis.periodic.period import Events
+from spmjax._analysis.base import Demography
+from spmjax._analysis.generator.richardson import Richardson, generators
+from spmjax._analysis.periodic.monodromy import monodromies
+from spmjax._analysis.periodic.period import Period
 from spmjax._analysis.periodic.renewal import PeriodicRenewal, has_cohorts
 from spmjax._analysis.renewal.birth_states import has_life_histories
 from spmjax._analysis.renewal.euler_lotka import Renewal
-from spmjax._analysis.resolution import Resolution, ResolvedSystem
+from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.model import Integral, Model
-from spmjax._language.parameters import Params
 
 
 @functools.lru_cache(maxsize=256)
@@ -41,19 +38,18 @@ def groups(model: Model, measured: bool = True) -> tuple[Model, ...]:
     return tuple(map(part, dict.fromkeys(map(frozenset, members.values()))))
 
 
-def method(group: Model, params: Params, resolution: Resolution) -> Method:
-    """Life histories where they apply and no grid is asked for; otherwise the generator."""
-    system = ResolvedSystem(group, params, resolution)
-    if resolution.grid is None and has_life_histories(system, group.records):
-        return Renewal(system)
-    return Richardson(system)
+def follows_lives(system: ResolvedSystem) -> bool:
+    """Whether life histories apply to a group, and no grid is asked for."""
+    return system.resolution.grid is None and has_life_histories(system, system.model.records)
 
 
-def periodic_method(
-    group: Model, params: Params, resolution: Resolution, events: Events, period: jax.Array
-) -> Demography:
+def method(system: ResolvedSystem, dense: bool = False) -> Renewal | Richardson:
+    """For constant rates. With `dense`, any grids are small enough to find all eigenvalues."""
+    return Renewal(system) if follows_lives(system) else Richardson(generators(system, dense))
+
+
+def periodic_method(system: ResolvedSystem, period: Period) -> Demography:
     """Cohorts where everyone enters at a point and no grid is asked for; otherwise grids."""
-    system = ResolvedSystem(group, params, resolution)
-    if resolution.grid is None and resolution.cohorts and has_cohorts(system):
-        return PeriodicRenewal(system, events, period)
-    return Monodromy(system, events, period)
+    if system.resolution.grid is None and system.resolution.cohorts and has_cohorts(system):
+        return PeriodicRenewal(system, period)
+    return Richardson(monodromies(system, period))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +71,7 @@ class Populations(PopulationQueries, Outcome):
         """The status in words."""
         return explained(self.status, self._subject)
 
-    def _scalars(self) -> dict[str, Any]:
+    def _scalars(self) -> Values:
         """What the result holds besides populations and their conditions."""
         return {}
 

@@ -26,10 +26,8 @@ from spmjax._language.system import System
 from spmjax._numerics.arrays import mesh, product
 from spmjax._tracing import cached_by_shape
 
-# Each node is an unknown of the equilibrium, whose Jacobian takes a pass for each.
-_SIZE, _LARGEST_SIZE = 32, 128
 
-
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Expansion:
     """The polynomial for one kernel integral.
@@ -41,7 +39,8 @@ class Expansion:
         lower: Where that axis starts.
         upper: Where it ends.
         scale: The distance from `lower` beyond which the nodes thin out.
-        size: The number of nodes.
+        size: The number of nodes. Each is an unknown of the equilibrium, whose Jacobian takes a
+            pass for each, so it starts at 32 and is doubled at most twice.
         cumulative: Whether the kernel is "larger" or "smaller".
     """
 
@@ -91,7 +90,7 @@ class Expansion:
             return dataclasses.replace(self, scale=3 * distance)
         if 0 < distance < 0.03 * min(self.upper - self.lower, self.scale):
             return dataclasses.replace(self, scale=distance)
-        return dataclasses.replace(self, size=2 * self.size) if self.size < _LARGEST_SIZE else None
+        return dataclasses.replace(self, size=2 * self.size) if self.size < 128 else None
 
     def _stretched(self, x: jax.Array) -> jax.Array:
         """From the axis to (-1, 1)."""
@@ -131,15 +130,9 @@ def _matrices(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 @cached_by_shape
 def default_expansions(model: Model, params: Params) -> tuple[Expansion, ...]:
     """One for each kernel integral, over the axis of those who read it."""
-    found: list[Expansion] = []
-
-    def trace(params: Params) -> None:
-        system = System(model, params)
-        kernels = [name for name, each in model.integrals.items() if each.kernel is not None]
-        found.extend(_default_expansion(system, name) for name in kernels)
-
-    jax.eval_shape(trace, params)
-    return tuple(found)
+    kernels = [name for name, each in model.integrals.items() if each.kernel is not None]
+    expansions = lambda p: tuple(_default_expansion(System(model, p), name) for name in kernels)
+    return jax.eval_shape(expansions, params)
 
 
 def _default_expansion(system: System, name: str) -> Expansion:
@@ -165,16 +158,17 @@ def _default_expansion(system: System, name: str) -> Expansion:
     scale = lower if lower > 0 else 10 * (upper - lower)
     if np.isinf(upper):
         scale = 5 * (abs(lower) or 1)
-    return Expansion(name, axis, max(counts), lower, upper, scale, _SIZE, cumulative)
+    return Expansion(name, axis, max(counts), lower, upper, scale, 32, cumulative)
 
 
-def _blank_context(system: System) -> Context:
+def blank_context(system: System) -> Context:
+    """A context for learning the shapes of a model's results, and what they read."""
     zero = jnp.zeros((), system.dtype)
     return system.context(zero, system.start(zero)[0], dict.fromkeys(system.model.integrals, zero))
 
 
 def _reads(system: System, population: str, name: str) -> bool:
-    c = _blank_context(system)
+    c = blank_context(system)
     x = (jnp.zeros((), system.dtype),) * len(system.model.populations[population].axes)
     system.vital_rates(population, x, c, pulses=True)
     system.weights(population, x, c)
@@ -186,5 +180,5 @@ def _varying_axes(system: System, name: str, axes: int) -> list[int]:
     integral = system.model.integrals[name]
     x = mesh([jnp.zeros(2, system.dtype)] * axes)
     y = (jnp.zeros((), system.dtype),) * len(system.model.populations[integral.population].axes)
-    value = call_at(integral.kernel, [x, y], _blank_context(system), f"kernel of {name!r}")
+    value = call_at(integral.kernel, [x, y], blank_context(system), f"kernel of {name!r}")
     return [k for k, length in enumerate(np.shape(value)) if length > 1]

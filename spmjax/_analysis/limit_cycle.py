@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,12 +11,12 @@ import numpy as np
 from spmjax._analysis.continuation.curves import quantities
 from spmjax._analysis.equilibrium.solve import find_equilibrium
 from spmjax._analysis.failures import required
-from spmjax._analysis.refinement import counted
 from spmjax._errors import SolverError, unknown_name, warn
 from spmjax._language.dependencies import dependencies
 from spmjax._language.identity import identifying
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params, as_arrays
+from spmjax._progress import progress_bar
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 from spmjax._results.text import table
@@ -31,9 +30,6 @@ from spmjax._tracing import require_numbers
 
 # The environment, the integrals and the totals, by name and step.
 Series = tuple[dict[str, np.ndarray], ...]
-
-# A record holds this many periods, as the eigenvalues give them, at this many times each.
-_PERIODS_IN_RECORD, _TIMES_IN_PERIOD = 7, 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,16 +76,6 @@ class LimitCycle(Report):
         return contents.state(("time",), self.env, self.integrals, self.totals)
 
 
-class _Orbit(NamedTuple):
-    ts: np.ndarray
-    series: Series
-    measures: np.ndarray  # The period, then the range of each series.
-    scales: np.ndarray
-
-    def change_from(self, other: _Orbit) -> float:
-        return float(np.max(abs(self.measures - other.measures) / self.scales))
-
-
 @identifying
 def limit_cycle(
     model: Model,
@@ -130,30 +116,33 @@ def limit_cycle(
         )
     period = 2 * np.pi / rates[0]
     scheme = checked_scheme(model, scheme, dependencies(model, params))
-    step = period / _TIMES_IN_PERIOD / 2 if dt is None else checked_step(dt)
-    orbits: list[_Orbit] = []
+    step = period / 400 if dt is None else checked_step(dt)
+    cycles: list[LimitCycle] = []
 
     def attempt(method: Method) -> LimitCycle:
-        orbits.append(orbit := _settled(Job(model, params, np.zeros(1)), method, period))
-        error = orbit.change_from(orbits[-2]) if len(orbits) > 1 else np.inf
-        env, integrals, totals = orbit.series
-        return LimitCycle(float(orbit.ts[-1]), orbit.ts, env, integrals, totals, error)
+        cycles.append(_settled(Job(model, params, np.zeros(1)), method, period))
+        bar.update()
+        error = _change(*cycles[-2:]) if len(cycles) > 1 else np.inf
+        return dataclasses.replace(cycles[-1], error=error)
 
     def finer(method: Method, _: LimitCycle) -> Method | None:
         halved = method._replace(scheme=method.scheme.refined(), longest=method.longest / 2)
-        return halved if len(orbits) < 4 else None
+        return halved if len(cycles) < 4 else None
 
-    cycle = refine(attempt, Method(scheme, longest=step), finer, checked_tolerance(rtol))
+    with progress_bar(4, "resolutions", None) as bar:
+        cycle = refine(attempt, Method(scheme, longest=step), finer, checked_tolerance(rtol))
     if cycle.error > 2 * rtol:
         warn(f"The cycle changed by {cycle.error:.1%} at twice the resolution. Use a finer scheme.")
     return cycle
 
 
-def _settled(job: Job, method: Method, period: float) -> _Orbit:
-    """Runs twice as long each time, until the last cycle is the same as that of the run before."""
-    length, last, widest = _PERIODS_IN_RECORD * period, None, 0.0
-    count, end = _PERIODS_IN_RECORD * _TIMES_IN_PERIOD, 2 * length
-    for _ in counted(range(8), "runs"):
+def _settled(job: Job, method: Method, period: float) -> LimitCycle:
+    """Runs twice as long each time, until the last cycle is the same as that of the run before.
+
+    The end of a run is recorded: at first 7 times the expected `period`, at 200 times in each.
+    """
+    length, count, end, last, widest = 7 * period, 7 * 200, 14 * period, None, 0.0
+    for _ in range(8):
         ts = np.linspace(end - length, end, count)
         run = dataclasses.replace(job, times=np.append(0, ts)).run(method).solution
         if not run.ok:
@@ -170,7 +159,7 @@ def _settled(job: Job, method: Method, period: float) -> _Orbit:
         orbit = _last_period(series, ts[1] - ts[0])
         if orbit is None:  # A cycle may be far slower than the eigenvalues say.
             length, count = 2 * length, min(2 * count, 2**14)
-        elif last is not None and orbit.change_from(last) < 5e-4:
+        elif last is not None and _change(last, orbit) < 5e-4:
             return orbit
         last, end = orbit, 2 * end
     raise SolverError(
@@ -185,7 +174,18 @@ def _columns(series: Series) -> np.ndarray:
     ).astype(float)
 
 
-def _last_period(series: Series, dt: float) -> _Orbit | None:
+def _scales(columns: np.ndarray) -> np.ndarray:
+    """The range of each column, or a share of its size if it hardly moves."""
+    return np.maximum(np.ptp(columns, axis=0), 1e-3 * abs(columns).max(0)) + np.finfo(float).tiny
+
+
+def _change(before: LimitCycle, after: LimitCycle) -> float:
+    """The largest relative change in the period, which is the range of `ts`, or in an amplitude."""
+    old, new = (_columns(({"": c.ts}, c.env, c.integrals, c.totals)) for c in (before, after))
+    return float(np.max(abs(np.ptp(new, axis=0) - np.ptp(old, axis=0)) / _scales(new)))
+
+
+def _last_period(series: Series, dt: float) -> LimitCycle | None:
     """From the last time that the record passed through the state of its last upward crossing."""
     from scipy.interpolate import CubicSpline
 
@@ -195,15 +195,12 @@ def _last_period(series: Series, dt: float) -> _Orbit | None:
     signal = CubicSpline(ts, lead - (lead.max() + lead.min()) / 2)
     rises = signal.roots(extrapolate=False)
     rises = rises[signal(rises, 1) > 0]
-    scales = np.maximum(widths, 1e-3 * sizes) + np.finfo(float).tiny
     if len(rises) < 3:
         return None
     states = CubicSpline(ts, columns)(rises)
-    returns = np.flatnonzero(np.max(abs(states[:-1] - states[-1]) / scales, 1) < 0.01)
+    returns = np.flatnonzero(np.max(abs(states[:-1] - states[-1]) / _scales(columns), 1) < 0.01)
     if not len(returns):
         return None
     times = np.linspace(rises[returns[-1]], rises[-1], 2001)
-    orbit = jax.tree.map(lambda each: CubicSpline(ts, each)(times), series)
-    period = times[-1] - times[0]
-    measures = np.append(period, np.ptp(_columns(orbit), axis=0))
-    return _Orbit(times - times[0], orbit, measures, np.append(period, scales))
+    env, integrals, totals = jax.tree.map(lambda each: CubicSpline(ts, each)(times), series)
+    return LimitCycle(float(times[-1] - times[0]), times - times[0], env, integrals, totals, np.inf)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -21,10 +21,6 @@ from spmjax._tracing import known_values, warn_when_run
 
 T = TypeVar("T")
 
-# These limits keep the last attempt to minutes, and its matrices to a laptop's memory.
-_MOST_ATTEMPTS, _MOST_PANELS, _MOST_COHORT_STEPS = 8, 640, 2**19
-# The same for the steps in a period: for cohorts, on grids, and for compartments.
-_MOST_PHASES, _MOST_STEPS, _MOST_COMPARTMENT_STEPS = 128, 256, 2**14
 # Polynomials and steps in time are cheap to refine, so they are held to a tenth of the tolerance.
 _STRICTNESS = dict.fromkeys(["kernels", "phases", "steps", "cycles"], 10)
 _CAUSES = {
@@ -82,6 +78,7 @@ def converged(
     """
     goal = UNUSABLE if rtol == math.inf else min(checked_tolerance(rtol), UNUSABLE)
     tried: list[_Attempt] = []
+    most_attempts = 8
 
     def attempt(resolution: Resolution) -> _Attempt:
         found = compute(resolution)
@@ -105,23 +102,14 @@ def converged(
             raise ModelError(last.faults[0])
         # A small error that no longer falls has met a floor.
         stalled = len(tried) > 1 and 0.7 * tried[-2].largest < last.largest < 0.05
-        ends = following == resolution or len(tried) == _MOST_ATTEMPTS
+        ends = following == resolution or len(tried) == most_attempts
         return None if ends or (stalled and last.error < math.inf) else following
 
-    with progress_bar(_MOST_ATTEMPTS, "resolutions", None) as bar:
+    with progress_bar(most_attempts, "resolutions", None) as bar:
         best = refine(attempt, first, finer, goal)
     if subject and rtol < math.inf:
         _warn(best, rtol, f"The {subject} has a relative error of about {{error:.1g}}")
     return best.found, best.resolution
-
-
-def counted(steps: Sequence[T], unit: str) -> Iterator[T]:
-    """`steps`, with a progress bar that appears if they take long."""
-    with progress_bar(len(steps), unit, None) as bar:
-        for step in steps:
-            yield step
-            bar.set_postfix_str("", refresh=False)
-            bar.update()
 
 
 def _warn(best: _Attempt, rtol: float, message: str) -> None:
@@ -139,29 +127,33 @@ def _warn(best: _Attempt, rtol: float, message: str) -> None:
 
 
 def _finer(model: Model, last: _Attempt, goal: float) -> Resolution:
-    """A resolution that lessens the errors above `goal`; the same one if there is none."""
+    """A resolution that lessens the errors above `goal`; the same one if there is none.
+
+    The limits keep the last attempt to minutes, and its matrices to a laptop's memory.
+    """
+    most_panels, most_phases, most_cohort_steps = 640, 128, 2**19
     resolution, accuracy = last.resolution, jax.device_get(known_values(last.found.accuracy))
     errors = {k: e for k, e in last.errors.items() if e * _STRICTNESS.get(k, 1) > goal}
     # Where cohorts have failed, grids may not. They cannot reach a tight tolerance either.
-    hopeless = errors.get("phases", 0) > max(goal, TOLERANCE) and resolution.phases >= _MOST_PHASES
+    hopeless = errors.get("phases", 0) > max(goal, TOLERANCE) and resolution.phases >= most_phases
     if last.errors.get("splitting") or hopeless:
         return resolution.replace(cohorts=False, phases=Resolution.phases)
-    if "panels" in errors and resolution.panels < _MOST_PANELS:
-        return resolution.replace(panels=_MOST_PANELS)
+    if "panels" in errors and resolution.panels < most_panels:
+        return resolution.replace(panels=most_panels)
     if on_grids := errors.keys() & {"grid", "detail", "shape"}:
         error = max(errors[cause] for cause in on_grids)
         resolution = respaced(model, resolution, accuracy.profiles, error)
     if "kernels" in errors:
         finer = (e.refined(float(accuracy.means[e.name])) or e for e in resolution.expansions)
         resolution = resolution.replace(expansions=tuple(finer))
-    if "phases" in errors and resolution.phases < _MOST_PHASES:
+    if "phases" in errors and resolution.phases < most_phases:
         # Fewer periods pay for more steps, where the last ones made no difference.
         spare = last.errors.get("cycles", 1) < 1e-12
         cycles = max(resolution.cycles // 2, 8) if spare else resolution.cycles
         resolution = resolution.replace(phases=2 * resolution.phases, cycles=cycles)
     if "steps" in errors:
-        factor, most = (2, _MOST_STEPS) if accuracy.profiles else (8, _MOST_COMPARTMENT_STEPS)
+        factor, most = (2, 256) if accuracy.profiles else (8, 2**14)  # Compartments are cheap.
         resolution = resolution.replace(phases=min(factor * resolution.phases, most))
-    if "cycles" in errors and resolution.phases**2 * resolution.cycles < _MOST_COHORT_STEPS:
+    if "cycles" in errors and resolution.phases**2 * resolution.cycles < most_cohort_steps:
         resolution = resolution.replace(cycles=4 * resolution.cycles)
     return resolution

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from spmjax._analysis.kernel_expansion import Expansion
@@ -20,10 +21,14 @@ from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import Model, is_zero
 from spmjax._language.parameters import Params
 from spmjax._language.system import System, Values
+from spmjax._numerics.arrays import Vector
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.environment import for_populations
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
+
+# The environment variables and the integrals, held constant.
+Conditions = tuple[Values, Values]
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,6 +72,10 @@ class Resolution:
     def replace(self, **changes: object) -> Resolution:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
+    def shape(self, integral: str) -> tuple[int, ...]:
+        """That of an integral's values: a vector if it has a kernel, and otherwise one number."""
+        return next(((each.size,) for each in self.expansions if each.name == integral), ())
+
     def __repr__(self) -> str:
         parts = [f"{len(e) - 1} cells on {axis!r} of {pop!r}" for pop, axis, e in self.edges]
         parts += [f"{each.size} nodes for {each.name!r}" for each in self.expansions]
@@ -77,16 +86,35 @@ class Resolution:
 
 
 class ResolvedSystem(System):
-    """A system in which a kernel integral is the vector of its values at an expansion's nodes."""
+    """A system in constant conditions, at a resolution.
 
-    def __init__(self, model: Model, params: Params, resolution: Resolution) -> None:
+    A kernel integral is the vector of its values at an expansion's nodes.
+    """
+
+    def __init__(
+        self, model: Model, params: Params, resolution: Resolution, conditions: Conditions
+    ) -> None:
         super().__init__(model, params)
-        self.resolution = resolution
+        self.resolution, self.conditions = resolution, conditions
         self.expansions = {each.name: each for each in resolution.expansions}
+
+    def within(self, conditions: Conditions) -> ResolvedSystem:
+        """The same in other conditions."""
+        return ResolvedSystem(self.model, self.params, self.resolution, conditions)
 
     def detached(self) -> ResolvedSystem:
         """The same with derivatives stopped."""
-        return ResolvedSystem(self.model, jax.lax.stop_gradient(self.params), self.resolution)
+        params, conditions = jax.lax.stop_gradient((self.params, self.conditions))
+        return ResolvedSystem(self.model, params, self.resolution, conditions)
+
+    def as_inputs(self) -> tuple[Vector, Callable[[Vector], ResolvedSystem]]:
+        """The conditions as one vector, and the system as a function of that."""
+        flat, unravel = ravel_pytree(self.conditions)
+        return flat.astype(self.dtype), lambda inputs: self.within(unravel(inputs))
+
+    def held(self, t: ArrayLike = 0.0) -> Context:
+        """What the rates read at a time."""
+        return self.context(t, *self.conditions)
 
     def context(self, t: ArrayLike, env: Values, integrals: Values) -> Context:
         functions: dict[str, Callable] = {
@@ -102,16 +130,15 @@ class ResolvedSystem(System):
         return np.array(bounds, self.dtype).reshape(-1, 2).T
 
     def zero_integrals(self) -> dict[str, jax.Array]:
-        shape = lambda name: (self.expansions[name].size,) if name in self.expansions else ()
+        shape = self.resolution.shape
         return {name: jnp.zeros(shape(name), self.dtype) for name in self.model.integrals}
 
     def measured(self, population: str) -> dict[str, int]:
         """The integrals to which a population adds, each with the number of its values."""
         return {
-            name: math.prod(zeros.shape)
-            for name, zeros in self.zero_integrals().items()
-            if self.model.integrals[name].population == population
-            and not is_zero(self.model.integrals[name].weight)
+            name: math.prod(self.resolution.shape(name))
+            for name, integral in self.model.integrals.items()
+            if integral.population == population and not is_zero(integral.weight)
         }
 
     def contributions(self, name: str, x: Coordinates, c: Context) -> jax.Array:

@@ -21,15 +21,6 @@ from spmjax._numerics.newton import newton
 from spmjax._numerics.squaring import perron, reachable
 from spmjax._numerics.trees import chosen
 
-# Each shift closes in twentyfold, so these cover any range of rates, with room for overshoots.
-_MOST_SHIFTS = 40
-# From a start that is good to a few digits, Newton's method needs far fewer.
-_MOST_NEWTON_STEPS = 20
-# Enough for a second eigenvalue that is within 1% of the first.
-_MOST_POWERS = 3000
-# The steps in a cycle of GMRES. Its preconditioner knows nothing of births and jumps.
-_MEMORY = 60
-
 
 class Pencil(NamedTuple):
     """The pair of matrices A and B, with derivatives stopped.
@@ -61,9 +52,10 @@ class Pencil(NamedTuple):
     def matrix_free(cls, a: Linear, b: Linear, near: Callable[[Scalar], Linear]) -> Pencil:
         """For matrices too large to store. `near(shift)` roughly inverts `shift B - A`."""
         tolerance = lambda like: float(jnp.finfo(like.dtype).eps) ** 0.65
+        memory = 60  # Cycles of GMRES are long, since `near` knows nothing of births and jumps.
 
         def shifted(shift: Scalar) -> Inverse:
-            return iterated(lambda u: shift * b(u) - a(u), near(shift), tolerance(shift), _MEMORY)
+            return iterated(lambda u: shift * b(u) - a(u), near(shift), tolerance(shift), memory)
 
         def bordered(root: Scalar, vector: Vector) -> Inverse:
             rough, column = near(root), b(vector)
@@ -71,7 +63,7 @@ class Pencil(NamedTuple):
                 root * b(v[:-1]) - a(v[:-1]) + v[-1] * column, v[:-1].sum()
             )
             preconditioner = lambda v: jnp.append(rough(v[:-1]), v[-1])
-            return iterated(slope, preconditioner, tolerance(root), _MEMORY)
+            return iterated(slope, preconditioner, tolerance(root), memory)
 
         return cls(a, b, shifted, bordered, 2)
 
@@ -115,7 +107,8 @@ def inverse_iteration(pencil: Pencil, above: Scalar, ones: Vector) -> Vector:
         )
 
     start = 0, above, above, jnp.append(ones / len(ones), jnp.inf), False
-    going = lambda state: (state[0] < _MOST_SHIFTS) & ~state[-1] & jnp.isfinite(state[1])
+    # Each shift closes in twentyfold, so 40 cover any range of rates, with room for overshoots.
+    going = lambda state: (state[0] < 40) & ~state[-1] & jnp.isfinite(state[1])
     return jax.lax.while_loop(going, lower, start)[3]
 
 
@@ -130,7 +123,8 @@ def eigenpair_near(pencil: Pencil, pair: Vector, a: Linear, b: Linear) -> Eigenp
         return pair - change, jnp.sum(jnp.abs(change[:-1])), None
 
     tolerance = float(jnp.finfo(pair.dtype).eps) ** 0.5
-    pair, _, _, converged = newton(step, pair, None, tolerance, _MOST_NEWTON_STEPS)
+    # From a start that is good to a few digits, far fewer than 20 steps are needed.
+    pair, _, _, converged = newton(step, pair, None, tolerance, 20)
     # Any other eigenvector has large parts of both signs.
     dominant = converged & (jnp.sum(jnp.abs(pair[:-1])) < 1.5)
     inverse = pencil.bordered(pair[-1], pair[:-1])
@@ -156,7 +150,8 @@ def dominant_pair(matrix: Matrix) -> Eigenpair:
         gain = jnp.sum(abs(image))
         return count + 1, (vector + image / gain) / 2, gain, jnp.sum(abs(image / gain - vector))
 
-    going = lambda state: (state[0] < _MOST_POWERS) & (state[3] > 1e-5)
+    # These steps are enough for a second eigenvalue that is within 1% of the first.
+    going = lambda state: (state[0] < 3000) & (state[3] > 1e-5)
     _, vector, gain, _ = jax.lax.while_loop(going, power, (0, ones / len(ones), ones[0], ones[0]))
     pencil, start = Pencil.dense(known, jnp.diag(ones)), jnp.append(vector / vector.sum(), gain)
     found = eigenpair_near(pencil, start, lambda u: product(matrix, u) / size, lambda u: u)
@@ -164,16 +159,22 @@ def dominant_pair(matrix: Matrix) -> Eigenpair:
 
 
 def spectral_radius(matrix: Matrix) -> Eigenpair:
-    """The Perron root of a small matrix with no negative entry, however badly it is scaled.
+    """The Perron root of a matrix with no negative entry. It is NaN if it is not found.
 
     Where the root is 0, `converged` is False and the rest is finite but arbitrary.
     """
-    ones = jnp.ones_like(matrix[0])
+    known, ones = jax.lax.stop_gradient(matrix), jnp.ones_like(matrix[0])
     if len(matrix) == 1:
         return Eigenpair(matrix[0, 0], ones, ones, matrix[0, 0] > 0)
-    known = jax.lax.stop_gradient(matrix)
-    exists = jnp.any(reachable(known).T & (known > 0)) & jnp.all(jnp.isfinite(known))
+    # Squaring suits any scaling of the entries, but takes some two hundred matrix products.
+    squares = len(matrix) < 32
+    exists = jnp.any((known > 0) & (reachable(known).T if squares else True))
+    exists &= jnp.all(jnp.isfinite(known))
     matrix = jnp.where(exists, matrix, 1)
-    (root, _), (right, left), _ = jax.vmap(perron)(jnp.stack([matrix, matrix.T]))
+    if squares:
+        (root, _), (right, left), _ = jax.vmap(perron)(jnp.stack([matrix, matrix.T]))
+    else:
+        root, right, left, converged = dominant_pair(matrix)
+        root = jnp.where(converged, root, jnp.nan)
     root = jnp.where(exists, root, 0 * jnp.sum(known))
     return Eigenpair(root, right, left / product(left, right), exists)

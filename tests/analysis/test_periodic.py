@@ -173,6 +173,14 @@ def test_seasonal_compartments():
     np.testing.assert_allclose(found, [2 * i0(0.7), 1 / i0(0.7)], rtol=1e-5)
 
 
+def test_r0_of_those_who_breed_only_in_the_middle_of_the_period():
+    # The season lasts a third of the period, and R0 is the mean birth rate over the mortality.
+    summer = lambda x, c: jnp.where(jnp.sin(2 * np.pi * c.t) > 0.5, c.p["b"], 0)
+    model = spm.Model({"all": spm.Population(mortality=0.5)}, [spm.Birth("all", summer)])
+    found = [spm.r0(model, {"b": b}, period=1) for b in (0.0, 1.5, 3.0)]
+    np.testing.assert_allclose(found, [0, 1, 2], rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_the_cycle_that_an_inflow_and_a_harvest_settle_on():
     fish = spm.Population({"age": (0, np.inf)}, 1, 0.2)

@@ -11,15 +11,9 @@ import numpy as np
 
 from spmjax._analysis.accuracy import TOLERANCE, Accuracy
 from spmjax._analysis.base import Estimate
-from spmjax._analysis.continuation.curves import state_at
 from spmjax._analysis.continuation.diagram import Bifurcation, Branch, Diagram
-from spmjax._analysis.continuation.equations import (
-    ContinuationProblem,
-    Span,
-    checked_span,
-    reaching,
-)
-from spmjax._analysis.continuation.pseudo_arclength import Node, PseudoArclength, Stalled
+from spmjax._analysis.continuation.equations import Equilibria, Span, checked_span
+from spmjax._analysis.continuation.pseudo_arclength import Node, Stalled
 from spmjax._analysis.continuation.test_functions import Event, Spectrum, events, spectra
 from spmjax._analysis.equilibrium.equations import EquilibriumProblem
 from spmjax._analysis.equilibrium.search import search
@@ -87,12 +81,11 @@ def continuation(
         amounts = (roles.nonnegative | resolved.kinds[1]) & ~resolved.nodes & (found.unknowns > 0)
         smaller = np.where(amounts, np.minimum(roles.typical, found.unknowns), roles.typical)
         roles = roles._replace(typical=smaller)
-        present, spans = ~roles.absent(found.unknowns), {name: reaching(span, params, name)}
-        problem = ContinuationProblem(resolved, params, roles, present, spans)
+        present = ~roles.absent(found.unknowns)
+        curve = Equilibria(resolved, roles, params, found.unknowns, present, {name: span})
         with progress_bar(0, "points", None) as bar:
-            follower = _BranchFollower(problem, span, bar.update)
-            diagram = follower.explore(problem.point(found.unknowns, params))
-        return Estimate(diagram, found.status, follower.worst)
+            follower = _BranchFollower(name, span, bar.update)
+            return Estimate(follower.explore(curve), found.status, follower.worst)
 
     # The start gives no warning of its own, since the whole diagram is judged next.
     resolution = resolved_search(equilibria, params, guess, rtol, None)[0].resolution
@@ -113,30 +106,25 @@ class _Sample(NamedTuple):
 class _InvasionPoint:
     """A transcritical bifurcation: a branch without `unknown` passes, and one with it ends."""
 
-    without: ContinuationProblem
-    z: np.ndarray
+    without: Equilibria  # With its origin here.
     unknown: int
     unit: np.ndarray
     followed: set[bool] = field(default_factory=set)  # By whether the unknown is present.
 
     def same(self, other: _InvasionPoint) -> bool:
-        return (
-            self.unknown == other.unknown
-            and np.array_equal(self.without.present, other.without.present)
-            and bool(np.all(abs(self.z - other.z) < 0.01 * np.maximum(self.unit, other.unit)))
-        )
+        ours, theirs, unit = self.without, other.without, self.unit
+        if self.unknown != other.unknown or not np.array_equal(ours.present, theirs.present):
+            return False
+        return bool(np.all(abs(ours.origin - theirs.origin) < 0.01 * np.maximum(unit, other.unit)))
 
 
 class _BranchFollower:
     """Builds the diagram of all the branches that are connected to one point."""
 
-    def __init__(
-        self, problem: ContinuationProblem, span: Span, tick: Callable[[], object]
-    ) -> None:
-        self._tick, self._accuracies = tick, [Accuracy.of()]
-        self._problem, self._span, self._name = problem, span, next(iter(problem.spans))
+    def __init__(self, name: str, span: Span, tick: Callable[[], object]) -> None:
+        self._diagram, self._span, self._tick = Diagram(name, [], []), span, tick
+        self._accuracies = [Accuracy.of()]
         self._invasions: list[_InvasionPoint] = []
-        self._diagram = Diagram(self._name, [], [])
 
     @property
     def worst(self) -> Accuracy:
@@ -144,112 +132,98 @@ class _BranchFollower:
         ranked = sorted(self._accuracies, key=lambda each: max(each.errors.values(), default=0))
         return ranked[-1 - len(ranked) // 20]
 
-    def explore(self, z: np.ndarray) -> Diagram:
-        self._through(self._problem, z)
+    def explore(self, first: Equilibria) -> Diagram:
+        self._through(first)
         for invasion in self._invasions:  # The list grows meanwhile.
             if False not in invasion.followed:
-                self._through(invasion.without, invasion.z)
+                self._through(invasion.without)
             if True not in invasion.followed:
                 self._invaded(invasion)
         self._diagram.points.sort(key=lambda point: point.value)
         return self._diagram
 
-    def _through(self, problem: ContinuationProblem, z: np.ndarray) -> None:
-        """The whole branch through `z`."""
-        curve = problem.curve(z)
-        start = curve.node(z, problem.equations(z)[1], np.eye(len(z))[-1], curve.unit(z))
-        onward, closed = self._walk(problem, curve, start)
-        reverse = start._replace(tangent=-start.tangent)
-        back = [] if closed else self._walk(problem, curve, reverse)[0]
-        self._add(problem, back[:0:-1] + onward)
+    def _through(self, curve: Equilibria) -> None:
+        self._add(curve, curve.both_ways(curve.origin, lambda start: self._walk(curve, start)))
 
     def _invaded(self, invasion: _InvasionPoint) -> None:
         """The branch on which the invader is present, from just beside the invasion."""
         without, unknown = invasion.without, invasion.unknown
-        problem = without.switched(unknown)
-        index = int(np.sum(problem.present[:unknown]))
-        z, unit = np.insert(invasion.z, index, 0), np.insert(invasion.unit, index, 0)
-        curve = problem.curve(z)
-        felt = np.insert(abs(invasion.z) > 1e-3 * invasion.unit, index, False)
-        felt[-1] = True
+        curve = without.switched(without.origin, unknown, present=True)
+        z, index = curve.origin, int(np.sum(curve.present[:unknown]))
+        unit = np.insert(invasion.unit, index, 0)
+        felt = np.append(abs(z[:-1]) > 1e-3 * unit[:-1], True)
         # Nothing says on what scale the invader matters, so ever smaller amounts are tried,
         # until the other unknowns and the parameter hardly move.
-        for amount in problem.roles.typical[unknown] * 10.0 ** -np.arange(16):
+        for amount in curve.roles.typical[unknown] * 10.0 ** -np.arange(16):
             found = curve.pinned(z, index, amount, unit)
             if found and np.all(abs(found[0] - z)[felt] < 0.02 * unit[felt]):
                 steps = np.maximum(unit, curve.unit(found[0]))
                 start = curve.node(*found, np.eye(len(z))[index], steps)
                 inside = curve.lower[-1] <= start.z[-1] <= curve.upper[-1]
-                samples = self._walk(problem, curve, start)[0] if inside else []
-                at = z[-1], state_at(without, invasion.z)
-                self._add(problem, [_Sample(*at, each.stable) for each in samples[:1]] + samples)
+                samples = self._walk(curve, start)[0] if inside else []
+                at = z[-1], without.state(without.origin)
+                self._add(curve, [_Sample(*at, each.stable) for each in samples[:1]] + samples)
                 return
         self._diagram.stalled_at.append(float(z[-1]))
 
-    def _walk(
-        self, problem: ContinuationProblem, curve: PseudoArclength, start: Node
-    ) -> tuple[list[_Sample], bool]:
+    def _walk(self, curve: Equilibria, start: Node) -> tuple[list[_Sample], bool]:
         """The samples from `start` on, and whether they come back to it."""
-        last = Spectrum.of(problem, start)
-        samples = [_sample(problem, last)]
+        last = Spectrum.of(curve, start)
+        samples = [_sample(curve, last)]
         try:
             for node in curve.walk(start):
-                for spectrum in spectra(problem, curve, last, Spectrum.of(problem, node)):
-                    sample = _sample(problem, spectrum)
+                for spectrum in spectra(curve, last, Spectrum.of(curve, node)):
+                    sample = _sample(curve, spectrum)
                     # A bifurcation counts as stable if it ends a stable stretch.
                     stable = sample.stable or samples[-1].stable
-                    for event in events(problem, curve, last, spectrum):
-                        self._note(problem, event)
+                    for event in events(curve, last, spectrum):
+                        self._note(curve, event)
                         z = event.node.z
-                        samples.append(_Sample(z[-1], state_at(problem, z), stable))
+                        samples.append(_Sample(z[-1], curve.state(z), stable))
                     samples.append(sample)
                     last = spectrum
-                self._accuracies.append(problem.at(node.z)[0].accuracy)
+                self._accuracies.append(curve.at(node.z)[0].accuracy)
                 self._tick()
         except Stalled:
             # Many models degenerate on the end of a span, such as a mortality of 0.
             if min(abs(last.node.z[-1] - end) for end in self._span) > 0.02 * last.node.unit[-1]:
                 self._diagram.stalled_at.append(float(last.node.z[-1]))
-        z = last.node.z
-        for unknown in np.flatnonzero(problem.present & problem.roles.absent(problem.unknowns(z))):
-            without = problem.switched(int(unknown))
-            kept = np.append(without.present[problem.present], True)
-            invasion = _InvasionPoint(without, z[kept], int(unknown), last.node.unit[kept])
-            self._meet(invasion, present=True)
+        for k in np.flatnonzero(curve.present & curve.roles.absent(curve.unknowns(last.node.z))):
+            self._note(curve, Event(1, "branch", last.node, int(k)))
             samples[-1] = samples[-1]._replace(stable=samples[-2].stable)
         return samples, last.node is start and len(samples) > 1
 
-    def _note(self, problem: ContinuationProblem, event: Event) -> None:
-        node = event.node
-        if event.unknown is None:
-            self._point(Bifurcation._at(problem, node.z, event.kind, None, event.frequency))
-        else:
-            self._meet(_InvasionPoint(problem, node.z, event.unknown, node.unit), present=False)
-
-    def _meet(self, invasion: _InvasionPoint, present: bool) -> None:
-        known = next(filter(invasion.same, self._invasions), invasion)
-        if known is invasion:
+    def _note(self, curve: Equilibria, event: Event) -> None:
+        """Adds a bifurcation, unless it is an invasion that has been met from another side."""
+        (_, kind, (z, _, _, unit), unknown, frequency), invader = event, None
+        if unknown is not None:
+            without = curve.switched(z, unknown, present=False)
+            kept = np.append(without.present[curve.present], True)
+            invasion = _InvasionPoint(without, unknown, unit[kept])
+            known = next(filter(invasion.same, self._invasions), invasion)
+            known.followed.add(bool(curve.present[unknown]))
+            if known is not invasion:
+                return
             self._invasions.append(invasion)
-            self._point(Bifurcation._at(known.without, known.z, "branch", known.unknown, None))
-        known.followed.add(present)
+            curve, z, invader = without, without.origin, curve.problem.labels[unknown]
+        if self._span[0] <= z[-1] <= self._span[1]:
+            where = self._diagram.name, float(z[-1]), curve.params_at(z), *curve.state(z)
+            period = 2 * np.pi / frequency if frequency else None
+            self._diagram.points.append(Bifurcation(kind, *where, invader, period, curve, z))
 
-    def _point(self, point: Bifurcation) -> None:
-        if self._span[0] <= point.value <= self._span[1]:
-            self._diagram.points.append(point)
-
-    def _add(self, problem: ContinuationProblem, samples: list[_Sample]) -> None:
+    def _add(self, curve: Equilibria, samples: list[_Sample]) -> None:
         samples = [each for each in samples if self._span[0] <= each.value <= self._span[1]]
         if samples:
             values, states, stable = zip(*samples, strict=True)
-            absent = tuple(np.array(problem.equilibria.labels, object)[~problem.present])
+            absent = tuple(np.array(curve.problem.labels, object)[~curve.present])
             env, integrals, totals = stacked(states)
-            curve = self._name, np.array(values), env, integrals, totals
-            self._diagram.branches.append(Branch(*curve, np.array(stable), absent))
+            columns = self._diagram.name, np.array(values), env, integrals, totals
+            self._diagram.branches.append(Branch(*columns, np.array(stable), absent))
 
 
-def _sample(problem: ContinuationProblem, spectrum: Spectrum) -> _Sample:
+def _sample(curve: Equilibria, spectrum: Spectrum) -> _Sample:
     # At an invasion point itself the excess is 0 but for rounding.
-    rounding = 1e-6 * np.nan_to_num(abs(problem.at(spectrum.node.z)[1])) @ spectrum.node.unit
-    resists = np.all((spectrum.excess <= np.tanh(rounding))[~problem.present])
+    rounding = 1e-6 * np.nan_to_num(abs(curve.at(spectrum.node.z)[1])) @ spectrum.node.unit
+    resists = np.all((spectrum.excess <= np.tanh(rounding))[~curve.present])
     stable = is_stable(spectrum.eigenvalues) and bool(resists)
-    return _Sample(spectrum.node.z[-1], state_at(problem, spectrum.node.z), stable)
+    return _Sample(spectrum.node.z[-1], curve.state(spectrum.node.z), stable)

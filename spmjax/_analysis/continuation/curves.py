@@ -5,26 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
-from spmjax._analysis.continuation.equations import ContinuationProblem
-from spmjax._language.model import without_kernels
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 from spmjax._results.text import by_name
 
 POINT = ("point",)
-
-
-def state_at(problem: ContinuationProblem, z: np.ndarray) -> tuple[dict, dict, dict]:
-    """The environment, the integrals and the totals."""
-    state = problem.at(z)[0]
-    return (
-        state.env,
-        without_kernels(problem.equilibria.model, state.integrals),
-        jax.tree.map(np.sum, state.abundance.numbers),
-    )
 
 
 def quantities(result: Any) -> dict[str, Any]:

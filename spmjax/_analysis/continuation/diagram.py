@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spmjax._analysis.continuation.curves import POINT, EquilibriumCurve, Locus, state_at
-from spmjax._analysis.continuation.equations import ContinuationProblem
+from spmjax._analysis.continuation.curves import POINT, EquilibriumCurve, Locus
+from spmjax._analysis.continuation.equations import Equilibria
 from spmjax._analysis.continuation.two_parameter import follow
 from spmjax._language.parameters import Params
 from spmjax._numerics.trees import chained
@@ -40,24 +40,8 @@ class Bifurcation(Report):
     totals: dict[str, np.ndarray]
     invader: str | None
     period: float | None
-    _problem: ContinuationProblem
+    _problem: Equilibria
     _z: np.ndarray
-
-    @classmethod
-    def _at(
-        cls,
-        problem: ContinuationProblem,
-        z: np.ndarray,
-        kind: str,
-        unknown: int | None,
-        frequency: float | None,
-    ) -> Bifurcation:
-        invader = None if unknown is None else problem.equilibria.labels[unknown]
-        period = 2 * np.pi / frequency if frequency else None
-        name, params = next(iter(problem.spans)), problem.params_at(z)
-        return cls(
-            kind, name, float(z[-1]), params, *state_at(problem, z), invader, period, problem, z
-        )
 
     def follow(self, name: str, span: tuple[float, float]) -> Locus:
         """How this point moves as a second parameter, `name`, varies over `span`.

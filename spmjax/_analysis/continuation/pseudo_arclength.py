@@ -7,20 +7,15 @@ on the host. Lengths are in units of the largest step that each variable may tak
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from spmjax._numerics.newton import newton
 
-# A step that needs more corrections than this is too long, and halving it is quicker.
-_CORRECTIONS = 8
-# A curve that takes more steps, or shorter ones, than these counts as stalled.
-_MOST_STEPS, _SHORTEST_STEP = 1000, 1e-4
-# The share by which a variable may change in one step.
-_RELATIVE_STEP = 0.3
+T = TypeVar("T")
 
 
 class Node(NamedTuple):
@@ -31,40 +26,41 @@ class Node(NamedTuple):
     tangent: np.ndarray
     unit: np.ndarray
 
-    def toward(self, other: Node) -> np.ndarray:
-        """The normal of the planes that cut the step to `other`."""
-        return (other.z - self.z) / self.unit**2
-
 
 class Stalled(Exception):
     """The curve could not be followed any further."""
 
 
-@dataclass(frozen=True)
-class PseudoArclength:
+class PseudoArclength(abc.ABC):
     """A curve that is given by one equation fewer than it has variables.
 
     Attributes:
-        system: F and its Jacobian; NaN where undefined.
         lower: The limits at which the curve ends.
         upper: The same above.
         finest: The step below which no variable needs to be resolved.
         coarsest: The step that none may exceed.
         tolerance: The correction, in steps, at which a point counts as found.
-        sizes: The size of each variable at a point, to which its steps are relative.
+        shortest: A curve that needs shorter steps than this counts as stalled.
     """
 
-    system: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     lower: np.ndarray
     upper: np.ndarray
     finest: np.ndarray
     coarsest: np.ndarray
     tolerance: float
-    sizes: Callable[[np.ndarray], np.ndarray] = np.abs
+    shortest = 1e-4
+
+    @abc.abstractmethod
+    def system(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """F and its Jacobian; NaN where undefined."""
+
+    @abc.abstractmethod
+    def sizes(self, z: np.ndarray) -> np.ndarray:
+        """The size of each variable at a point, to which its steps are relative."""
 
     def unit(self, z: np.ndarray, before: np.ndarray | float = 0) -> np.ndarray:
-        # It shrinks more slowly than a variable can, so that one can pass through zero.
-        wanted = np.maximum(_RELATIVE_STEP * self.sizes(z), 0.85 * before)
+        # A variable may change by 30%. Its step shrinks more slowly, so that it can pass zero.
+        wanted = np.maximum(0.3 * self.sizes(z), 0.85 * before)
         return np.minimum(np.maximum(wanted, self.finest), self.coarsest)
 
     def corrected(
@@ -75,10 +71,16 @@ class PseudoArclength:
 
         def step(z: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
             (value, jacobian), unit = self.system(z), np.maximum(unit, self.unit(z))
-            change = _solved(jacobian, normal, unit, np.append(value, 0))
+            try:
+                with np.errstate(all="ignore"):
+                    matrix, rows = _equilibrated(np.vstack([jacobian, normal]) * unit)
+                    change = unit * np.linalg.solve(matrix, np.append(value, 0) / rows)
+            except np.linalg.LinAlgError:
+                return z, np.nan, unit
             return np.where(held, z, z - change), np.max(abs(change / unit)), unit
 
-        z, _, _, converged = newton(step, z, unit, self.tolerance, _CORRECTIONS, traced=False)
+        # A step that needs more than 8 corrections is too long, and halving it is quicker.
+        z, _, _, converged = newton(step, z, unit, self.tolerance, 8, traced=False)
         return (z, self.system(z)[1]) if converged else None
 
     def pinned(
@@ -99,7 +101,7 @@ class PseudoArclength:
     def between(self, a: Node, b: Node, share: float) -> Node:
         if share in (0, 1):
             return (a, b)[int(share)]
-        found = self.corrected(a.z + share * (b.z - a.z), a.toward(b), a.unit)
+        found = self.corrected(a.z + share * (b.z - a.z), (b.z - a.z) / a.unit**2, a.unit)
         if found is None:
             raise Stalled
         return self.node(*found, b.z - a.z, a.unit)
@@ -111,10 +113,16 @@ class PseudoArclength:
         share = brentq(lambda s: test(self.between(a, b, s)), 0, 1, xtol=self.tolerance / 100)
         return share, self.between(a, b, share)
 
-    def walk(self, start: Node) -> Iterator[Node]:
+    def both_ways(self, z: np.ndarray, walk: Callable[[Node], tuple[list[T], bool]]) -> list[T]:
+        """What `walk` finds along the whole curve through `z`. It also says if it came back."""
+        start = self.node(z, self.system(z)[1], np.eye(len(z))[-1], self.unit(z))
+        onward, closed = walk(start)
+        return onward if closed else walk(start._replace(tangent=-start.tangent))[0][:0:-1] + onward
+
+    def walk(self, start: Node, most_steps: int = 1000) -> Iterator[Node]:
         """The nodes after `start`, until one lies on a limit or is `start` again."""
         node, step = start, 0.3
-        for count in range(_MOST_STEPS):
+        for count in range(most_steps):
             beyond = np.where(node.tangent > 0, self.upper, self.lower) - node.z
             with np.errstate(divide="ignore", invalid="ignore"):
                 room = np.where(node.tangent == 0, np.inf, beyond / node.tangent)
@@ -122,7 +130,7 @@ class PseudoArclength:
                 return
             while (following := self._step(node, step, room)) is None:
                 step = min(step, room.min()) / 2
-                if step < _SHORTEST_STEP:
+                if step < self.shortest:
                     raise Stalled
             home = (start.z - node.z) / node.unit
             stride = (following.z - node.z) / node.unit
@@ -159,7 +167,7 @@ class PseudoArclength:
         smooth = turn @ (node.tangent / node.unit) > 0.95 * np.linalg.norm(turn)
         close = np.linalg.norm((z - guess) / node.unit) < 0.2 * step
         # A corner stays a corner however short the step.
-        return following if (smooth and close) or step < 30 * _SHORTEST_STEP else None
+        return following if (smooth and close) or step < 30 * self.shortest else None
 
 
 def orientation(node: Node) -> float:
@@ -172,14 +180,3 @@ def _equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sizes = np.max(abs(matrix), 1)
     sizes = np.where(sizes == 0, 1, sizes)
     return matrix / sizes[:, None], sizes
-
-
-def _solved(
-    jacobian: np.ndarray, normal: np.ndarray, unit: np.ndarray, right: np.ndarray
-) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        matrix, sizes = _equilibrated(np.vstack([jacobian, normal]) * unit)
-        try:
-            return unit * np.linalg.solve(matrix, right / sizes)
-        except np.linalg.LinAlgError:
-            return np.full(len(unit), np.nan)

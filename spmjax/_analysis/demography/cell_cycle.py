@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -13,12 +13,12 @@ from jax.scipy.linalg import expm
 
 from spmjax._analysis.accuracy import TOLERANCE
 from spmjax._analysis.base import Estimate
-from spmjax._analysis.demography.problem import Held, LinearProblem, checked_problem
+from spmjax._analysis.demography.problem import LinearProblem, checked_problem
 from spmjax._analysis.failures import Populations
 from spmjax._analysis.generator.grids import grid_pair
 from spmjax._analysis.generator.matrix import Generator
-from spmjax._analysis.generator.richardson import DENSE_CELLS, Modes
-from spmjax._analysis.resolution import Resolution, ResolvedSystem
+from spmjax._analysis.generator.richardson import DENSE_CELLS, Richardson
+from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError
 from spmjax._language.identity import identifying
 from spmjax._language.model import Model, Population
@@ -33,11 +33,6 @@ from spmjax._results.text import is_printable, table
 from spmjax._schemes.base import Scheme
 from spmjax._tracing import compiled
 
-# The bins in which generation times are given.
-_TIME_STEPS = 600
-# How many standard deviations past the mean the generation times are followed. An exponential
-# distribution has 3e-7 of its weight beyond that.
-_REACH = 14
 _TIMES = Model({"cells": Population({"time": (0, np.inf)})})
 
 
@@ -117,14 +112,11 @@ def cell_cycle(
         >>> round(float(spm.cell_cycle(model, {}).generation_time.mean()), 3)
         0.5
     """
-    problem, params, held = checked_problem(model, params, env, scheme, pop)
-    for flow in (flow for part in problem.parts for flow in part.records):
-        if flow.is_division and flow.exit_axis is not None:
-            raise ModelError(f"cell_cycle needs a rate of division, which {flow.label} has not.")
+    problem = checked_problem(model, params, env, scheme, pop)
     for flow in (flow for part in problem.parts for flow in part.records):
         if flow.is_division and not flow.per_capita:
             raise ModelError(
-                f"cell_cycle needs divisions that happen at a rate, and {flow.label} divides "
+                f"cell_cycle needs a rate of division, which {flow.label} has not: it divides "
                 "everyone who reaches a bound. Use stable_distribution and generation_time."
             )
     dividing = [part for part in problem.parts if any(flow.is_division for flow in part.records)]
@@ -132,19 +124,18 @@ def cell_cycle(
         raise ModelError(
             "cell_cycle needs one population with a Division. If there are more, pass pop."
         )
-    problem = problem._replace(parts=tuple(dividing), events=(None,))
-    found = problem.solved(_cell_cycle, params, held, rtol, "cell cycle")[0].value
+    problem = dataclasses.replace(problem, parts=tuple(dividing), events=(None,))
+    found = problem.solved(_cell_cycle, rtol, "cell cycle")[0].value
     found.birth._announced()
     return found
 
 
-@functools.partial(compiled, static=(0,))
-def _cell_cycle(problem: LinearProblem, params: Params, held: Held) -> Estimate[CellCycle]:
-    (group,), conditions = problem.parts, problem.conditions(params, held)
-    system = ResolvedSystem(group, params, problem.resolution)
-    grids = grid_pair(system, DENSE_CELLS, fixed=2)
-    modes = Modes.of([Generator(system, grid, conditions) for grid in grids])
-    generator, (rate, stable, _, _) = modes.generators[-1], modes.pairs[-1]
+@compiled
+def _cell_cycle(problem: LinearProblem) -> Estimate[CellCycle]:
+    (system,) = problem.systems()
+    levels = [Generator(system, grid) for grid in grid_pair(system, DENSE_CELLS, fixed=2)]
+    pairs, status = (grids := Richardson(levels)).modes()
+    generator, (rate, stable, _, _) = levels[-1], pairs[-1]
     born = generator.arrivals(stable, lambda flow: flow.is_division)
     hazards = generator.unravel(generator.zeros)
     for flow in (flow for flow in system.flows if flow.is_division):
@@ -158,7 +149,9 @@ def _cell_cycle(problem: LinearProblem, params: Params, held: Held) -> Estimate[
         lived = solve(lived)
         moments.append(product(jax.lax.stop_gradient(hazard), lived))
     mean = moments[1] / moments[0]
-    step = (mean + _REACH * jnp.sqrt(abs(2 * moments[2] / moments[0] - mean**2))) / _TIME_STEPS
+    # An exponential distribution has 3e-7 of its weight beyond 14 standard deviations.
+    bins = 600
+    step = (mean + 14 * jnp.sqrt(abs(2 * moments[2] / moments[0] - mean**2))) / bins
     # A last row counts the divisions within a step.
     counting = jnp.pad(jnp.vstack([ageing, hazard]), [(0, 0), (0, 1)])
     propagator = expm(step * counting, max_squarings=32)[:, :-1]
@@ -167,10 +160,10 @@ def _cell_cycle(problem: LinearProblem, params: Params, held: Held) -> Estimate[
         after = product(propagator, cells)
         return after[:-1], after[-1]
 
-    divided = jax.lax.scan(advance, born, length=_TIME_STEPS)[1]
-    edges = step * np.arange(_TIME_STEPS + 1, dtype=step.dtype)
-    accuracy = modes.rate_accuracy()
-    status = accuracy.judged(modes.status | flag(Status.NO_CONVERGENCE, ~(jnp.sum(divided) > 0)))
+    divided = jax.lax.scan(advance, born, length=bins)[1]
+    edges = step * np.arange(bins + 1, dtype=step.dtype)
+    accuracy = grids.rate_accuracy(pairs)
+    status = accuracy.judged(status | flag(Status.NO_CONVERGENCE, ~(jnp.sum(divided) > 0)))
 
     def shares(model: Model, numbers: jax.Array, spread: Callable) -> Shares:
         numbers = jnp.where(numbers < 0, 0, numbers)
@@ -178,9 +171,8 @@ def _cell_cycle(problem: LinearProblem, params: Params, held: Held) -> Estimate[
         totals = {name: jnp.sum(each.numbers) for name, each in distributions.items()}
         return Shares(status, totals, distributions, model)
 
-    in_state = lambda numbers: shares(
-        group, numbers, lambda u: generator.abundance(u).distributions
-    )
+    on_grid = lambda u: generator.abundance(u).distributions
+    in_state = lambda numbers: shares(system.model, numbers, on_grid)
     in_time = lambda numbers: shares(_TIMES, numbers, lambda u: {"cells": Cells(u, (edges,))})
     found = CellCycle(
         in_state(born),

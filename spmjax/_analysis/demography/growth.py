@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._analysis.accuracy import TOLERANCE, UNUSABLE, Accuracy
-from spmjax._analysis.base import Estimate, Growth, Linearised
+from spmjax._analysis.base import Estimate, Growth
 from spmjax._analysis.choice import method
-from spmjax._analysis.demography.problem import Held, LinearProblem, checked_problem
-from spmjax._analysis.eigenvalues import confirmed, ordered
+from spmjax._analysis.demography.problem import LinearProblem, checked_problem
+from spmjax._analysis.eigenvalues import StateSpace, confirmed, ordered
 from spmjax._analysis.failures import required
 from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError, SolverError
@@ -22,6 +21,7 @@ from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Rate
 from spmjax._numerics.arrays import Scalar
+from spmjax._numerics.trees import to_host
 from spmjax._results.status import Status, blanked, flag
 from spmjax._schemes.base import Scheme
 from spmjax._tracing import compiled, is_traced, known_values
@@ -65,8 +65,8 @@ def growth_rate(
         >>> round(float(spm.growth_rate(model, {"b": 0.5})), 4)
         0.3
     """
-    problem, params, held = checked_problem(model, params, env, scheme, pop, period)
-    return _number(_growth_rate, problem, params, held, rtol, "growth rate")
+    problem = checked_problem(model, params, env, scheme, pop, period)
+    return _number(_growth_rate, problem, rtol, "growth rate")
 
 
 @identifying
@@ -86,8 +86,8 @@ def r0(
     of `growth_rate`. With a `period`, it is the number by which all births would have to be
     divided for the population to stay as it is.
     """
-    problem, params, held = checked_problem(model, params, env, scheme, pop, period)
-    return _number(_r0, problem, params, held, rtol, "R0")
+    problem = checked_problem(model, params, env, scheme, pop, period)
+    return _number(_r0, problem, rtol, "R0")
 
 
 @identifying
@@ -105,8 +105,8 @@ def generation_time(
 
     Newborns count by their reproductive value. The arguments are those of `growth_rate`.
     """
-    problem, params, held = checked_problem(model, params, env, scheme, pop, period)
-    return _number(_generation_time, problem, params, held, rtol, "generation time")
+    problem = checked_problem(model, params, env, scheme, pop, period)
+    return _number(_generation_time, problem, rtol, "generation time")
 
 
 @identifying
@@ -126,23 +126,21 @@ def spectral_gap(
     `growth_rate`, without `period`. `rtol` holds for r, and the next eigenvalue counts once two
     resolutions agree on it.
     """
-    problem, params, held = checked_problem(model, params, env, scheme, pop)
+    problem = checked_problem(model, params, env, scheme, pop)
     if len(problem.parts) > 1:
         raise ModelError("The model has unconnected populations, each with its gap. Pass pop.")
-    known = known_values((params, held))
-    if known is None:
+    if known_values(problem) is None:
         raise SolverError("spectral_gap needs numbers: call it outside jit and vmap.")
-    found, problem = problem.solved(_growth_rate, params, held, rtol, "growth rate")
+    found, problem = problem.solved(_growth_rate, rtol, "growth rate")
     rate = required("growth rate", found.value, found.status)
-    linearised = jax.tree.map(np.asarray, _linearised(problem, *known))
-    at_level = lambda level: ordered(np.linalg.eigvals(linearised.state_space(level).a))
-    eigenvalues = confirmed(at_level, linearised.levels, 2)
+    spaces = to_host(_linearised(known_values(problem)))
+    eigenvalues = confirmed(lambda k: ordered(np.linalg.eigvals(spaces[k].a)), len(spaces), 2)
     if len(eigenvalues) < 2:
         raise SolverError("No second eigenvalue could be resolved; the model may have none.")
     second = eigenvalues[1]
-    if not is_traced((params, held)):
+    if not is_traced(problem):
         return rate - float(second.real)
-    moving = _eigenvalue(problem, params, held, jnp.asarray(second, jnp.result_type(rate, 1j))).real
+    moving = _eigenvalue(problem, jnp.asarray(second, jnp.result_type(rate, 1j))).real
     return rate - (float(second.real) + moving - jax.lax.stop_gradient(moving))
 
 
@@ -160,14 +158,12 @@ def leading(modes: list[Growth]) -> tuple[Estimate[Scalar], jax.Array]:
 
 
 def _number(
-    compute: Callable[..., Estimate[Scalar]],
+    compute: Callable[[LinearProblem], Estimate[Scalar]],
     problem: LinearProblem,
-    params: Params,
-    held: Held,
     rtol: float,
     subject: str,
 ) -> Scalar:
-    value, status, _ = problem.solved(compute, params, held, rtol, subject)[0]
+    value, status, _ = problem.solved(compute, rtol, subject)[0]
     return required(subject, value, status)
 
 
@@ -176,40 +172,35 @@ def _judged(value: Scalar, status: jax.Array, accuracy: Accuracy) -> Estimate[Sc
     return Estimate(blanked(value, status), status, accuracy)
 
 
-@functools.partial(compiled, static=(0,))
-def _growth_rate(problem: LinearProblem, params: Params, held: Held) -> Estimate[Scalar]:
-    methods, conditions = problem.bind(params, held)
-    rate, status, accuracy = leading([each.growth(conditions) for each in methods])[0]
+@compiled
+def _growth_rate(problem: LinearProblem) -> Estimate[Scalar]:
+    rate, status, accuracy = leading([each.growth() for each in problem.methods()])[0]
     return _judged(rate, status, accuracy.without_shape())
 
 
-@functools.partial(compiled, static=(0,))
-def _generation_time(problem: LinearProblem, params: Params, held: Held) -> Estimate[Scalar]:
-    methods, conditions = problem.bind(params, held)
-    modes = [each.generation_time(conditions) for each in methods]
+@compiled
+def _generation_time(problem: LinearProblem) -> Estimate[Scalar]:
+    modes = [each.growth() for each in problem.methods()]
     (_, status, accuracy), leaders = leading(modes)
-    time = jnp.stack([mode.generation_time for mode in modes])[jnp.argmax(leaders)]
+    time = jnp.stack([mode.generation_time() for mode in modes])[jnp.argmax(leaders)]
     status = jnp.where((status == 0) & ~jnp.isfinite(time), np.int32(Status.NO_ROOT), status)
     # It is a mean over the distribution, so the error in that distribution's shape counts too.
     status |= flag(Status.NO_CONVERGENCE, (status == 0) & (accuracy.error > UNUSABLE))
     return _judged(time, status, accuracy)
 
 
-@functools.partial(compiled, static=(0,))
-def _r0(problem: LinearProblem, params: Params, held: Held) -> Estimate[Scalar]:
-    methods, conditions = problem.bind(params, held)
-    values, statuses, accuracies = zip(*(each.r0(conditions) for each in methods), strict=True)
+@compiled
+def _r0(problem: LinearProblem) -> Estimate[Scalar]:
+    values, statuses, accuracies = zip(*(each.r0() for each in problem.methods()), strict=True)
     accuracy = Accuracy.worst(accuracies).without_shape()
     return _judged(jnp.max(jnp.stack(values)), jnp.max(jnp.stack(statuses)), accuracy)
 
 
-@functools.partial(compiled, static=(0,))
-def _linearised(problem: LinearProblem, params: Params, held: Held) -> Linearised:
-    only = method(problem.parts[0], params, problem.resolution)
-    return only.linearised(problem.conditions(params, held), None)
+@compiled
+def _linearised(problem: LinearProblem) -> Sequence[StateSpace]:
+    return method(problem.systems()[0], dense=True).linearised(None)
 
 
-@functools.partial(compiled, static=(0,))
-def _eigenvalue(problem: LinearProblem, params: Params, held: Held, known: jax.Array) -> jax.Array:
-    only = method(problem.parts[0], params, problem.resolution)
-    return only.eigenvalue(problem.conditions(params, held), known)
+@compiled
+def _eigenvalue(problem: LinearProblem, known: jax.Array) -> jax.Array:
+    return method(problem.systems()[0], dense=True).eigenvalue(known)

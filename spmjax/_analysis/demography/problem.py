@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from spmjax._analysis.base import Conditions, Demography, Estimate
+from spmjax._analysis.base import Demography, Estimate
 from spmjax._analysis.choice import groups, method, periodic_method
-from spmjax._analysis.periodic.period import Events
+from spmjax._analysis.periodic.period import Events, Period
 from spmjax._analysis.refinement import converged
-from spmjax._analysis.resolution import Resolution
+from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.dependencies import dependencies
@@ -22,78 +24,59 @@ from spmjax._language.model import Model, pulses
 from spmjax._language.parameters import Params, as_arrays, float_dtype
 from spmjax._language.rates import Rate
 from spmjax._language.system import System, Values
+from spmjax._numerics.arrays import pytree, static
 from spmjax._schemes.base import Scheme
 from spmjax._tracing import is_traced
 
 T = TypeVar("T")
 
 
-class Held(NamedTuple):
-    """What a call holds fixed besides the parameters."""
-
-    env: Values
-    period: jax.Array | None
-
-
-class LinearProblem(NamedTuple):
-    """What is fixed when such a call is compiled.
+@pytree
+class LinearProblem:
+    """The arguments of such a call. The static ones are fixed when it is compiled.
 
     Attributes:
+        env: The values that are held; for a kernel integral, perhaps a function of the state.
         model: The whole model.
         parts: The groups that the call is about.
-        resolution: How finely to compute.
-        functions: The kernel integrals that are held as functions of the reader's state.
         events: For each group, those of a period; None if it never changes.
     """
 
-    model: Model
-    parts: tuple[Model, ...]
-    resolution: Resolution
-    functions: tuple[tuple[str, Callable], ...]
-    events: tuple[Events | None, ...]
+    params: Params
+    env: Values
+    period: jax.Array | None
+    model: Model = static()
+    parts: tuple[Model, ...] = static()
+    events: tuple[Events | None, ...] = static()
+    resolution: Resolution = static()
 
-    def conditions(self, params: Params, held: Held) -> Conditions:
-        """What is held, with zeros for whatever no rate reads."""
-        system, env = System(self.model, params), held.env
-        unread = system.start(0.0)[0], dict.fromkeys(self.model.integrals, 0.0)
-        value_of = lambda k, v: jnp.asarray(env.get(k, jnp.zeros_like(v)), system.dtype)
-        variables, integrals = ({k: value_of(k, v) for k, v in each.items()} for each in unread)
-        functions = {name: _HeldFunction(function) for name, function in self.functions}
-        return variables, integrals | functions
+    def systems(self) -> list[ResolvedSystem]:
+        """Each group in the conditions that are held, with zeros for whatever no rate reads."""
+        whole = System(self.model, self.params)
 
-    def bind(self, params: Params, held: Held) -> tuple[list[Demography], Conditions]:
-        methods = [
-            method(part, params, self.resolution)
-            if events is None or held.period is None
-            else periodic_method(part, params, self.resolution, events, held.period)
-            for part, events in zip(self.parts, self.events, strict=True)
+        def held(unread: Values) -> Values:
+            values = {k: self.env.get(k, jnp.zeros_like(v)) for k, v in unread.items()}
+            return jax.tree.map(lambda value: jnp.asarray(value, whole.dtype), values)
+
+        conditions = held(whole.start(0.0)[0]), held(dict.fromkeys(self.model.integrals, 0.0))
+        return [ResolvedSystem(g, self.params, self.resolution, conditions) for g in self.parts]
+
+    def methods(self) -> list[Demography]:
+        return [
+            method(system)
+            if events is None or self.period is None
+            else periodic_method(system, Period(system, events, self.period))
+            for system, events in zip(self.systems(), self.events, strict=True)
         ]
-        return methods, self.conditions(params, held)
 
     def solved(
-        self,
-        compute: Callable[[LinearProblem, Params, Held], Estimate[T]],
-        params: Params,
-        held: Held,
-        rtol: float,
-        subject: str,
+        self, compute: Callable[[LinearProblem], Estimate[T]], rtol: float, subject: str
     ) -> tuple[Estimate[T], LinearProblem]:
         """The result of `compute` at a resolution that suffices, and the problem at that one."""
-        at = lambda resolution: self._replace(resolution=resolution)
-        attempt = lambda resolution: compute(at(resolution), params, held)
+        at = lambda resolution: dataclasses.replace(self, resolution=resolution)
+        attempt = lambda resolution: compute(at(resolution))
         found, resolution = converged(attempt, self.model, self.resolution, rtol, subject)
         return found, at(resolution)
-
-
-@jax.tree_util.register_static
-class _HeldFunction:
-    """A user's `f(x)` as a kernel integral, which holds no arrays."""
-
-    def __init__(self, function: Callable) -> None:
-        self._function = function
-
-    def __call__(self, x: Coordinates) -> jax.Array:
-        return self._function(x[0] if len(x) == 1 else x)
 
 
 def checked_problem(
@@ -103,7 +86,7 @@ def checked_problem(
     scheme: Scheme | Resolution | None,
     pop: str | None,
     period: Rate | None = None,
-) -> tuple[LinearProblem, Params, Held]:
+) -> LinearProblem:
     params = as_arrays(params)
     dependencies(model, params)
     if not model.populations:
@@ -111,7 +94,7 @@ def checked_problem(
     if pop is not None and pop not in model.populations:
         raise ModelError(unknown_name("population", pop, model.populations))
     resolution = Resolution.of(scheme)
-    held, functions = _checked_env(model, env, resolution)
+    held = _checked_env(model, env, resolution)
     parts = tuple(g for g in groups(model, measured=False) if pop is None or pop in g.populations)
     for part in parts:
         read = dependencies(part, params)
@@ -132,7 +115,7 @@ def checked_problem(
                     f"{flow.label}. Write the rates as functions of c.t, or use solve."
                 )
         felt = [each.partition(".")[2] for each in read.feedbacks]
-        if missing := [name for name in felt if name not in held | functions]:
+        if missing := [name for name in felt if name not in held]:
             example = ", ".join(f"{name!r}: ..." for name in missing)
             raise ModelError(
                 f"The model is nonlinear: its rates read {', '.join(map(repr, missing))}. Hold "
@@ -140,8 +123,7 @@ def checked_problem(
             )
     length = None if period is None else _checked_period(period, params)
     events = tuple(None if length is None else Events.of(part, params, length) for part in parts)
-    problem = LinearProblem(model, parts, resolution, tuple(functions.items()), events)
-    return problem, params, Held(held, length)
+    return LinearProblem(params, held, length, model, parts, events, resolution)
 
 
 def _checked_period(period: Rate, params: Params) -> jax.Array:
@@ -158,10 +140,7 @@ def _checked_period(period: Rate, params: Params) -> jax.Array:
     return np.asarray(length, float_dtype(params))  # type: ignore[return-value]
 
 
-def _checked_env(
-    model: Model, env: Params | None, resolution: Resolution
-) -> tuple[Values, dict[str, Callable]]:
-    """The values to hold, and the functions to hold kernel integrals at."""
+def _checked_env(model: Model, env: Params | None, resolution: Resolution) -> Values:
     kernels = [name for name, each in model.integrals.items() if each.kernel is not None]
     functions = {}
     if isinstance(env, Mapping):
@@ -170,8 +149,12 @@ def _checked_env(
     held, known = as_arrays(env), [*model.environment, *model.integrals]
     for name in held.keys() - known:
         raise ModelError(f"env: {unknown_name('environment variable or integral', name, known)}")
-    nodes = {each.name: (each.size,) for each in resolution.expansions}
     for name in held.keys() & kernels:
-        if np.shape(held[name]) not in ((), nodes.get(name)):
+        if np.shape(held[name]) not in ((), resolution.shape(name)):
             raise ModelError(f"env: hold the kernel integral {name!r} at a number or at f(x).")
-    return held, functions
+    return held | {name: Partial(_read_at, Partial(f)) for name, f in functions.items()}
+
+
+def _read_at(function: Callable[..., jax.Array], x: Coordinates) -> jax.Array:
+    """A user's `f(x)` as a kernel integral."""
+    return function(x[0] if len(x) == 1 else x)

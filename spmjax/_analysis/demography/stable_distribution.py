@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 
 from spmjax._analysis.accuracy import TOLERANCE
-from spmjax._analysis.base import Abundance, Conditions, Demography, Estimate, Growth
+from spmjax._analysis.base import Abundance, Demography, Estimate, Growth, is_fed
 from spmjax._analysis.demography.growth import leading
-from spmjax._analysis.demography.problem import Held, LinearProblem, checked_problem
+from spmjax._analysis.demography.problem import LinearProblem, checked_problem
 from spmjax._analysis.failures import Populations, shown_error
 from spmjax._analysis.periodic.period import acts_at_zero
 from spmjax._analysis.resolution import Resolution
@@ -105,14 +104,13 @@ def stable_distribution(
         >>> round(float(spm.stable_distribution(model, {}).mean()), 3)
         1.0
     """
-    problem, params, held = checked_problem(model, params, env, scheme, pop, period)
-    return problem.solved(_stable, params, held, rtol, "stable distribution")[0].value._announced()
+    problem = checked_problem(model, params, env, scheme, pop, period)
+    return problem.solved(_stable, rtol, "stable distribution")[0].value._announced()
 
 
-@functools.partial(compiled, static=(0,))
-def _stable(problem: LinearProblem, params: Params, held: Held) -> Estimate[StableDistribution]:
-    methods, conditions = problem.bind(params, held)
-    modes = [_mode(each, conditions) for each in methods]
+@compiled
+def _stable(problem: LinearProblem) -> Estimate[StableDistribution]:
+    modes = list(map(_mode, problem.methods(), problem.parts))
     (rate, status, accuracy), leaders = leading(modes)
     status = accuracy.judged(status)
     abundances = [mode.abundance.times(leaders[k]) for k, mode in enumerate(modes)]
@@ -120,8 +118,9 @@ def _stable(problem: LinearProblem, params: Params, held: Held) -> Estimate[Stab
         abundances = [jax.tree.map(jnp.nan_to_num, each) for each in abundances]
     abundance = Abundance.together(abundances)
     factor = blanked(1 / abundance.total, status)
-    valued = {name: factor * each for mode in modes for name, each in mode.valued.items()}
+    valued = {name: factor * each for mode in modes for name, each in mode.valued().items()}
     abundance = abundance.times(factor)
+    env = problem.systems()[0].conditions[0]
     found = StableDistribution(
         blanked(rate, status),
         status,
@@ -129,27 +128,27 @@ def _stable(problem: LinearProblem, params: Params, held: Held) -> Estimate[Stab
         abundance.distributions,
         valued,
         problem.model,
-        {name: value for name, value in conditions[0].items() if name in held.env},
+        {name: value for name, value in env.items() if name in problem.env},
         shown_error(accuracy, status, rate.dtype),
         problem.resolution,
-        _fired(problem.model, params, held),
+        _fired(problem),
     )
     return Estimate(found, status, accuracy)
 
 
-def _fired(model: Model, params: Params, held: Held) -> dict[str, jax.Array]:
+def _fired(problem: LinearProblem) -> dict[str, jax.Array]:
     """For each pulse, whether it has acted at time 0. A run from here must not repeat it."""
-    system = System(model, params)
+    system = System(problem.model, problem.params)
     return {
         label: acts_at_zero(system, flow)
-        for label, flow in zip(pulse_labels(model), system.pulses, strict=True)
-        if held.period is not None and not flow.variable and isinstance(flow.times, Every)
+        for label, flow in zip(pulse_labels(problem.model), system.pulses, strict=True)
+        if problem.period is not None and not flow.variable and isinstance(flow.times, Every)
     }
 
 
-def _mode(method: Demography, conditions: Conditions) -> Growth:
-    if not method.fed:
-        return method.growth(conditions)
-    _, _, abundance, status, accuracy = method.steady(conditions)
-    zero = jnp.zeros_like(abundance.total)
-    return Growth(zero, zero, zero, abundance, abundance.times(0).numbers, status, accuracy)
+def _mode(method: Demography, group: Model) -> Growth:
+    if not is_fed(group):
+        return method.growth()
+    _, _, abundance, status, accuracy = method.steady()
+    zero, valued = jnp.zeros_like(abundance.total), lambda: abundance.times(0).numbers
+    return Growth(zero, zero, abundance, lambda: zero, valued, status, accuracy)

@@ -24,12 +24,11 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Bool, Float
 
 from spmjax._analysis.accuracy import Accuracy
-from spmjax._analysis.base import Abundance, Conditions, is_fed
-from spmjax._analysis.choice import groups, method
+from spmjax._analysis.base import Abundance, is_fed
+from spmjax._analysis.choice import follows_lives, groups, method
 from spmjax._analysis.generator.aggregation import fuses
-from spmjax._analysis.generator.richardson import Richardson
 from spmjax._analysis.kernel_expansion import default_expansions
-from spmjax._analysis.resolution import Resolution, ResolvedSystem
+from spmjax._analysis.resolution import Conditions, Resolution, ResolvedSystem
 from spmjax._errors import ModelError
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model, pulses
@@ -84,18 +83,16 @@ class EquilibriumProblem(NamedTuple):
             tuple(name for name in model.integrals if f"integrals.{name}" in felt),
         )
 
-    def system(self, params: Params) -> ResolvedSystem:
-        return ResolvedSystem(self.model, params, self.resolution)
+    def system(self, params: Params, conditions: Conditions = ({}, {})) -> ResolvedSystem:
+        return ResolvedSystem(self.model, params, self.resolution, conditions)
+
+    def groups(self, params: Params, conditions: Conditions) -> list[ResolvedSystem]:
+        return [ResolvedSystem(g, params, self.resolution, conditions) for g in groups(self.model)]
 
     def has_grids(self, params: Params) -> bool:
         """Whether some population with an axis is computed on a grid."""
-        moving = (g for g in groups(self.model) if any(p.axes for p in g.populations.values()))
-        return any(isinstance(method(g, params, self.resolution), Richardson) for g in moving)
-
-    @property
-    def integral_shapes(self) -> dict[str, tuple[int, ...]]:
-        sizes = {each.name: (each.size,) for each in self.resolution.expansions}
-        return {name: sizes.get(name, ()) for name in self.model.integrals}
+        moves = lambda group: any(each.axes for each in group.model.populations.values())
+        return any(moves(g) and not follows_lives(g) for g in self.groups(params, ({}, {})))
 
     @property
     def closed(self) -> list[Model]:
@@ -103,34 +100,39 @@ class EquilibriumProblem(NamedTuple):
         return [group for group in groups(self.model) if not is_fed(group)]
 
     @property
+    def layout(self) -> list[tuple[int, str, tuple[int, ...]]]:
+        """The index in `kinds`, name and shape of each quantity. A group goes by its first name."""
+        env = [(0, name, shape) for name, shape in self.shapes]
+        integrals = [(1, name, self.resolution.shape(name)) for name in self.feedbacks]
+        return env + integrals + [(2, next(iter(g.populations)), ()) for g in self.closed]
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each unknown, the index of its quantity in `layout`."""
+        sizes = np.array([math.prod(shape) for _, _, shape in self.layout], int)
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @property
     def labels(self) -> list[str]:
-        """A name for each unknown. A group goes by its first population."""
-        shapes = [*self.shapes, *((name, self.integral_shapes[name]) for name in self.feedbacks)]
-        conditions = [each for name, shape in shapes for each in element_names(name, shape)]
-        return [*conditions, *(next(iter(group.populations)) for group in self.closed)]
+        """A name for each unknown."""
+        return [each for _, name, shape in self.layout for each in element_names(name, shape)]
 
     @property
     def kinds(self) -> tuple[np.ndarray, ...]:
         """Masks of the unknowns: environment, integrals and totals."""
-        sizes = (
-            sum(math.prod(shape) for _, shape in self.shapes),
-            sum(math.prod(self.integral_shapes[name]) for name in self.feedbacks),
-            len(self.closed),
-        )
-        return tuple(np.repeat(np.arange(3), sizes) == k for k in range(3))
-
-    @property
-    def siblings(self) -> np.ndarray:
-        """For each pair of unknowns, whether they are values of one kernel integral."""
-        kernels = {each.name for each in self.resolution.expansions}
-        owners = np.array([label.rpartition("[")[0] for label in self.labels], str)
-        is_node = np.isin(owners, list(kernels)) & self.kinds[1]
-        return is_node[:, None] & (owners[:, None] == owners[None])
+        kinds = np.array([kind for kind, _, _ in self.layout], int)[self.owners]
+        return kinds == 0, kinds == 1, kinds == 2
 
     @property
     def nodes(self) -> np.ndarray:
         """The mask of the unknowns that are values of a kernel integral."""
-        return np.asarray(self.siblings.any(1))
+        has_nodes = [kind == 1 and shape != () for kind, _, shape in self.layout]
+        return np.array(has_nodes, bool)[self.owners]
+
+    @property
+    def siblings(self) -> np.ndarray:
+        """For each pair of unknowns, whether they are values of one kernel integral."""
+        return self.nodes[:, None] & (self.owners[:, None] == self.owners[None])
 
     def pooled(self, sizes: ArrayT) -> ArrayT:
         """With the largest of a kernel integral's values in place of each, as their scale."""
@@ -143,24 +145,18 @@ class EquilibriumProblem(NamedTuple):
         self, env: Values, integrals: Values, totals: list[ArrayLike], dtype: DTypeLike
     ) -> jax.Array:
         """The vector of unknowns."""
-        parts = [
-            *(env[name] for name, _ in self.shapes),
-            *map(integrals.get, self.feedbacks),
-            *totals,
-        ]
-        return jnp.concatenate([jnp.ravel(jnp.asarray(each, dtype)) for each in [(), *parts]])
+        parts = [(env, integrals)[kind][name] for kind, name, _ in self.layout if kind < 2]
+        return jnp.concatenate([jnp.ravel(jnp.asarray(v, dtype)) for v in [(), *parts, *totals]])
 
     def unpacked(self, unknowns: jax.Array) -> tuple[Conditions, jax.Array]:
         """The conditions, with 0 for the integrals that nobody feels, and the totals."""
-        env: Values = {}
-        shapes, first = self.integral_shapes, 0
-        integrals = {name: jnp.zeros(shape, unknowns.dtype) for name, shape in shapes.items()}
-        felt = [(name, shapes[name]) for name in self.feedbacks]
-        for values, entries in (env, self.shapes), (integrals, felt):
-            for name, shape in entries:
-                values[name] = unknowns[first : first + math.prod(shape)].reshape(shape)
-                first += math.prod(shape)
-        return (env, integrals), unknowns[first:]
+        zeros = lambda name: jnp.zeros(self.resolution.shape(name), unknowns.dtype)
+        conditions: Conditions = {}, {name: zeros(name) for name in self.model.integrals}
+        for kind, name, shape in self.layout:
+            if kind < 2:
+                conditions[kind][name] = unknowns[: math.prod(shape)].reshape(shape)
+                unknowns = unknowns[math.prod(shape) :]
+        return conditions, unknowns
 
 
 class Roles(NamedTuple):
@@ -188,13 +184,13 @@ class Balance(NamedTuple):
     Attributes:
         excess: For each unknown, what must vanish. For an absent one its sign is that of invasion.
         neutral: For each unknown, whether it is a total that neither grows nor shrinks.
-        invariants: How many combinations of environment variables never change.
+        conserved: How many totals, and combinations of environment variables, never change.
         status: The bits raised by the groups that are present.
     """
 
     excess: Float[jax.Array, " unknowns"]
     neutral: Bool[jax.Array, " unknowns"]
-    invariants: Float[jax.Array, ""]
+    conserved: Float[jax.Array, ""]
     env: Values
     integrals: Values
     abundance: Abundance
@@ -224,15 +220,15 @@ def balance(
     conditions, totals = problem.unpacked(seen)
     fitness: list[jax.Array] = []
     abundances, accuracies, neutral, status = [], [], [], jnp.zeros((), np.int32)
-    for group in groups(problem.model):
-        total = 1 if is_fed(group) else totals[len(fitness)]
-        steady = method(group, params, problem.resolution).steady(conditions, total)
+    for group in problem.groups(params, conditions):
+        total = 1 if is_fed(group.model) else totals[len(fitness)]
+        steady = method(group).steady(total)
         accuracies.append(steady.accuracy.only_if((total != 0) | (steady.status == 0)))
         # A group that is absent need not have a shape.
         defined = lambda v, total=total: jnp.where((total == 0) & ~jnp.isfinite(v), 0, v)
         abundances.append(jax.tree.map(defined, steady.abundance).times(total))
         status |= jnp.where(total == 0, 0, steady.status)
-        if not is_fed(group):
+        if not is_fed(group.model):
             fitness.append(jnp.where(steady.status == 0, steady.fitness, np.nan))
             neutral.append(steady.neutral)
     abundance = Abundance.together(abundances)
@@ -248,7 +244,7 @@ def balance(
     return Balance(
         jnp.where(roles.conserved, unknowns - start, excess),
         jnp.zeros(len(unknowns), bool).at[is_total].set(jnp.array(neutral, bool)),
-        jnp.trace(projector),
+        jnp.sum(roles.conserved) + jnp.round(jnp.trace(projector)),
         problem.unpacked(unknowns)[0][0],
         {name: jnp.where(empty[name], 0, value) for name, value in abundance.integrals.items()},
         abundance,

@@ -35,10 +35,6 @@ from spmjax._tracing import compiled, on_cpu, yields_tracers
 
 # Starts with everyone present. Each is the typical point, scaled by up to this many decades.
 _STARTS, _DECADES = 24, (0, 1, 2, 4, 1, 6, 3, 8)
-# After those, a few starts for each of the first sets of absentees: all sets, for up to five.
-_STARTS_WITH_ABSENCES, _MOST_ABSENCES = 4, 31
-# A step shrinks a variable at most tenfold, so these cross the decades between any two starts.
-_NEWTON_STEPS = 50
 
 
 class Search(NamedTuple):
@@ -77,7 +73,7 @@ def check_guess(problem: EquilibriumProblem, guess: Values) -> None:
         if name not in known:
             kind = "environment variable, integral or population"
             raise ModelError(f"guess: {unknown_name(kind, name, known)}")
-        shape = (problem.integral_shapes | dict(problem.shapes)).get(name, ())
+        shape = dict(problem.shapes).get(name, problem.resolution.shape(name))
         if isinstance(value, dict) or value.shape not in ((), shape):
             raise ModelError(f"guess: {name!r} must be a number or have shape {shape}.")
 
@@ -115,7 +111,8 @@ def _search(
 
     def attempt(state: Search) -> Search:
         y, limit = state.unknowns, float(np.finfo(start.dtype).eps) ** 0.45
-        root = newton(step, y, state, limit, _NEWTON_STEPS, safe=y, retreat=_between, traced=traced)
+        # A step shrinks a variable at most tenfold, so 50 cross the decades between any two starts.
+        root = newton(step, y, state, limit, 50, safe=y, retreat=_between, traced=traced)
         last = root.extra._replace(unknowns=root.value, found=root.converged)
         return _concluded(problem, last, first, roles)
 
@@ -326,12 +323,16 @@ def _damped(
 def _restart(
     problem: EquilibriumProblem, count: jax.Array, start: jax.Array, roles: Roles
 ) -> tuple[jax.Array, jax.Array]:
-    """The start after `count` failures, and whether there is none left."""
+    """The start after `count` failures, and whether there is none left.
+
+    After those with everyone present come four for each of the first 31 sets of absentees. For up
+    to five unknowns that may vanish, those are all the sets.
+    """
     optional = roles.vanishing & (start != 0)
     later = count - _STARTS
     # The bits of `subset` say which of the optional unknowns are absent.
-    subset = jnp.where(later < 0, 0, later // _STARTS_WITH_ABSENCES + 1)
-    turn = jnp.where(later < 0, count, later % _STARTS_WITH_ABSENCES)
+    subset = jnp.where(later < 0, 0, later // 4 + 1)
+    turn = jnp.where(later < 0, count, later % 4)
     ranks = jnp.clip(jnp.cumsum(optional) - 1, 0, 30).astype(subset.dtype)
     absent = (optional & ((subset >> ranks) & 1 == 1)) | roles.absent(start)
     table = scattered(2 * _STARTS, len(start), start.dtype)
@@ -343,5 +344,4 @@ def _restart(
     unknowns = jnp.where(absent, 0, sign * roles.typical * factors)
     if problem.nodes.any():  # A kernel integral keeps its shape.
         unknowns = jnp.where(problem.nodes, start * factors[problem.siblings.argmax(1)], unknowns)
-    subsets = 2 ** jnp.minimum(jnp.sum(optional), 8) - 1
-    return unknowns, subset > jnp.minimum(subsets, _MOST_ABSENCES)
+    return unknowns, subset >= 2 ** jnp.minimum(jnp.sum(optional), 5)

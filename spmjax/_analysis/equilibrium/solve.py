@@ -33,6 +33,7 @@ from spmjax._language.parameters import Params, as_arrays
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import pytree, static
 from spmjax._numerics.implicit import factored, implicit_root
+from spmjax._numerics.trees import to_host
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, blanked, flag
 from spmjax._schemes.base import Scheme
@@ -93,7 +94,7 @@ class Equilibrium(Populations):
         if not known.status.ndim:
             known.check()
         answers = np.full((*known.status.shape, *blank.shape), blank)
-        known = jax.tree.map(np.asarray, known)
+        known = to_host(known)
         for index in np.ndindex(known.status.shape):
             one = jax.tree.map(lambda leaf, index=index: leaf[index], known)
             if one.status == 0:
@@ -212,7 +213,7 @@ def _result(
         abundance.distributions,
         params,
         found.unknowns,
-        jnp.sum(roles.conserved) + jnp.round(state.invariants),
+        state.conserved,
         problem,
         problem.model,
         shown_error(found.accuracy, status, found.size.dtype),

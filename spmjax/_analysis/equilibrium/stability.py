@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from spmjax._analysis.base import Conditions, Linearised, is_fed
-from spmjax._analysis.choice import groups, method
-from spmjax._analysis.eigenvalues import confirmed, ordered
+from spmjax._analysis.base import is_fed
+from spmjax._analysis.choice import method
+from spmjax._analysis.eigenvalues import StateSpace, confirmed, ordered
 from spmjax._analysis.equilibrium.equations import EquilibriumProblem, env_rates
+from spmjax._analysis.resolution import Conditions
 from spmjax._language.parameters import Params
+from spmjax._numerics.trees import to_host
 from spmjax._tracing import compiled
 
 
@@ -37,26 +39,19 @@ class Linearisation:
         neutral: int,
         invaders: bool = True,
     ) -> None:
-        parts, slopes = jax.tree.map(np.asarray, _linearise(problem, params, conditions, totals))
+        parts, self._environment = to_host(_linearise(problem, params, conditions, totals))
         self._parts = [part for part, total in parts if invaders or total != 0]
-        self._slopes, self._neutral = slopes, neutral
-        self._levels = min((part.levels for part in self._parts if part.levels > 1), default=1)
+        self._levels = min((len(part) for part in self._parts if len(part) > 1), default=1)
+        self._neutral = neutral
 
     def matrix(self, level: int) -> np.ndarray:
         """The Jacobian in every group's states and then the environment, at one resolution."""
-        from scipy.linalg import block_diag
-
-        variables, inputs = self._slopes.shape
-        spaces = [part.state_space(min(level, part.levels - 1)) for part in self._parts]
-        if not spaces:
-            return self._slopes[:, :variables].astype(float)
-        d = np.sum([space.d for space in spaces], 0)
-        direct = np.hstack([*(space.c for space in spaces), d[:, :variables]])
-        integrals = np.linalg.solve(np.eye(inputs - variables) - d[:, variables:], direct)
-        states = direct.shape[1]
-        conditions = np.vstack([np.eye(variables, states, states - variables), integrals])
-        own = block_diag(*(space.a for space in spaces), np.zeros((variables, variables)))
-        return own + np.vstack([*(space.b for space in spaces), self._slopes]) @ conditions
+        variables, conditions = self._environment.b.shape
+        spaces = [part[min(level, len(part) - 1)] for part in self._parts]
+        # The outputs of all parts together are the conditions, of which the environment is first.
+        padded = lambda rows: np.pad(rows, [(variables, 0), (0, 0)])
+        spaces = [StateSpace(a, b, padded(c), padded(d)) for a, b, c, d in spaces]
+        return np.asarray(StateSpace.connected([*spaces, self._environment], conditions).a)
 
     def eigenvalues(self, level: int) -> np.ndarray:
         values = np.linalg.eigvals(self.matrix(level))
@@ -92,11 +87,14 @@ def is_stable(values: np.ndarray) -> bool:
 @functools.partial(compiled, static=(0,))
 def _linearise(
     problem: EquilibriumProblem, params: Params, conditions: Conditions, totals: jax.Array
-) -> tuple[list[tuple[Linearised, jax.Array | int]], jax.Array]:
-    system, (flat, unravel) = problem.system(params), ravel_pytree(conditions)
+) -> tuple[Sequence[tuple[Sequence[StateSpace], jax.Array | int]], StateSpace]:
+    """Each group with its total, and the environment."""
     parts = []
-    for group in groups(problem.model):
-        total = 1 if is_fed(group) else totals[problem.closed.index(group)]
-        linear = method(group, params, problem.resolution).linearised(conditions, total)
-        parts.append((linear, total))
-    return parts, jax.jacfwd(lambda e: env_rates(system, unravel(e)))(flat.astype(system.dtype))
+    for group in problem.groups(params, conditions):
+        total = 1 if is_fed(group.model) else totals[problem.closed.index(group.model)]
+        parts.append((method(group, dense=True).linearised(total), total))
+    system = problem.system(params, conditions)
+    (inputs, within), variables = system.as_inputs(), np.sum(problem.kinds[0])
+    slopes = jax.jacfwd(lambda e: env_rates(system, within(e).conditions))(inputs)
+    nothing = np.zeros((variables, variables)), np.zeros((len(inputs), len(inputs)))
+    return parts, StateSpace(nothing[0], slopes, np.eye(len(inputs), variables), nothing[1])

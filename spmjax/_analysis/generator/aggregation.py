@@ -22,9 +22,6 @@ from spmjax._numerics.newton import newton
 from spmjax._numerics.perron import Eigenpair
 from spmjax._numerics.trees import chosen
 
-# Steps triple in length, so these span any range of time scales, with room for rejections.
-_MOST_STEPS = 120
-
 
 def fuses(model: Model) -> bool:
     return any(flow.pairwise for flow in model.records)
@@ -70,7 +67,8 @@ def steady_aggregates(generator: Generator, amount: ArrayLike, start: Vector | N
         distance = jnp.fmin(size(whole), 1)
         return chosen(distance <= limit, (y - whole, length), onward), distance, jacobian
 
-    (y, _), _, jacobian, converged = newton(step, (first, length), inertia, limit, _MOST_STEPS)
+    # Steps triple in length, so 120 span any range of time scales, with room for rejections.
+    (y, _), _, jacobian, converged = newton(step, (first, length), inertia, limit, 120)
     y = implicit_root(lambda y: _residual(generator, amount, y), y, factored(jacobian))
     return Eigenpair(y[-1], y[:-1], generator.zeros + 1, jnp.asarray(converged))
 

@@ -17,11 +17,6 @@ from spmjax._language.context import Context
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Scalar, Vector, mesh, midpoints, ratio
 
-# The points in a cell along each axis, by the number of axes. They cost less than one linear solve.
-_POINTS = {1: 32, 2: 4}
-# A distribution with this error is so poor that no rate that comes from it can be trusted.
-_BLURRED = 0.05
-
 
 def grid_accuracy(
     generators: list[Generator], vectors: list[Vector], valued: Values | None, error: Scalar
@@ -69,7 +64,8 @@ def grid_accuracy(
                 before.edges[k], shares(before.numbers), edges[k], shares(numbers)
             )
             shape_errors.append(error_in_shape)
-            errors.append(jnp.where(error_in_shape > _BLURRED, error_in_shape, 0))
+            # A distribution that is 5% off is so poor that no rate from it can be trusted.
+            errors.append(jnp.where(error_in_shape > 0.05, error_in_shape, 0))
     detail, shape = (jnp.max(jnp.array(each, system.dtype)) for each in (errors, shape_errors))
     return Accuracy.of(faults, grid=error, detail=detail, shape=shape)._replace(profiles=profiles)
 
@@ -84,7 +80,8 @@ def _rates_between_centres(
     system: System, c: Context, name: str, edges: list[jax.Array], numbers: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The largest share of a rate's total that the centres miss, and how much in each cell."""
-    count, axes = _POINTS[len(edges)], len(edges)
+    # This many points along each axis of a cell cost less than one linear solve.
+    count, axes = {1: 32, 2: 4}[len(edges)], len(edges)
     places = ((np.arange(count) + 0.5) / count).astype(system.dtype)
     within = [(e[:-1, None] + (e[1:] - e[:-1])[:, None] * places[None]).ravel() for e in edges]
 

@@ -16,10 +16,6 @@ from spmjax._numerics.spacing import density_monitor, graded_edges
 from spmjax._schemes.base import features
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 
-# The most cells in the coarser grid: over all populations of one axis, and along each of two axes.
-# The finer grid's linear solves then take about a second.
-_MOST_CELLS, _MOST_CELLS_OF_TWO = 800, 80
-
 
 def grid_pair(system: ResolvedSystem, cells: dict[int, int], fixed: int = 0) -> list[FiniteVolume]:
     """A coarse and a fine grid; only one if the user chose it, or if the group has no axis.
@@ -53,7 +49,8 @@ def respaced(
     refined = {(pop, axis): edges for pop, axis, edges in resolution.edges}
     populations = {pop for pop, _ in profiles}
     planar = any(len(model.populations[pop].axes) > 1 for pop in populations)
-    most = _MOST_CELLS_OF_TWO if planar else _MOST_CELLS // max(len(populations), 1)
+    # With this many cells in the coarser grid, a linear solve on the finer takes about a second.
+    most = 80 if planar else 800 // max(len(populations), 1)
     for (pop, axis), profile in profiles.items():
         cells = (len(profile.edges) - 1) // 2
         if error < UNUSABLE:  # Otherwise the cells are in the wrong place, and more would not help.

@@ -14,61 +14,48 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from spmjax._analysis.base import Abundance, Conditions, is_fed
+from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.base import Abundance, is_fed
 from spmjax._analysis.resolution import ResolvedSystem
+from spmjax._language.context import Context
 from spmjax._language.faults import model_faults
 from spmjax._language.records import FlowRecord
-from spmjax._numerics.arrays import Matrix, Scalar, Vector
+from spmjax._numerics.arrays import Flag, Matrix, Scalar, Vector, product
 from spmjax._numerics.five_point import colours, five_point_inverse
 from spmjax._numerics.implicit import Linear
 from spmjax._numerics.perron import Eigenpair, Pencil, eigenpair_near, inverse_iteration
 from spmjax._schemes.finite_volume.arrivals import on_grid
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 
-# Beyond this many cells, a population with two axes is solved without forming its matrix.
-_LARGEST_DENSE = 600
-
 
 class Generator:
     """The rate of change of all numbers, in one vector."""
 
-    def __init__(
-        self, system: ResolvedSystem, scheme: FiniteVolume, conditions: Conditions
-    ) -> None:
-        self.system, self._scheme, self._conditions = system, scheme, conditions
-        self.operators, self.context = scheme._operators(system), system.context(0.0, *conditions)
+    def __init__(self, system: ResolvedSystem, scheme: FiniteVolume) -> None:
+        self.system, self._scheme = system, scheme
+        self.operators, self.context = scheme._operators(system), system.held()
         self._grids = self.operators.grids
         empty = {name: jnp.zeros(grid.shape, system.dtype) for name, grid in self._grids.items()}
         self.zeros, self.unravel = ravel_pytree(empty)
         self.fed = is_fed(system.model)
         self._linear = not any(f.is_inflow or f.pairwise for f in system.model.records)
 
-    def at(self, t: Scalar) -> Generator:
-        """The same with the rates of another time."""
-        later = copy.copy(self)
-        later.context = self.system.context(t, *self._conditions)
-        return later
-
-    def within(self, conditions: Conditions) -> Generator:
-        """The same in other conditions."""
-        return Generator(self.system, self._scheme, conditions)
+    def at(self, c: Context) -> Generator:
+        """The same with the rates of another time, or of other conditions."""
+        other = copy.copy(self)
+        other.context = c
+        return other
 
     def whole_change(self, vector: Vector, upwind: bool = False) -> Vector:
         """With `upwind` it is first order, but has no negative entry off the diagonal."""
         return ravel_pytree(self.operators.change(self.unravel(vector), self.context, upwind))[0]
 
-    def pulsed(
-        self, vector: Vector, firing: jax.Array, births: jax.Array | int
-    ) -> tuple[Vector, jax.Array]:
-        """The numbers after pulses whose young are multiplied by `births`, and whether their
-        shares are impossible."""
-        found = self.operators.pulse(
-            self.unravel(vector), self.context, firing, linear=True, births=births
-        )
-        return ravel_pytree(found.numbers)[0], found.impossible
-
     def faults(self) -> dict[str, jax.Array]:
         return self.operators.faults(self.context) | model_faults(self.system, self.context)
+
+    def time_accuracy(self, error: Scalar) -> Accuracy:
+        """What steps in time may add to the `error` between two grids. Here there are none."""
+        return Accuracy.of()
 
     def change(self, vector: Vector, upwind: bool = False) -> Vector:
         """Without inflow and aggregation, so that it is linear."""
@@ -87,6 +74,18 @@ class Generator:
 
     def births(self, vector: Vector) -> Vector:
         return self.arrivals(vector, lambda flow: flow.reproduces)
+
+    def newborn(self, vector: Vector) -> Vector:
+        """Where the young of these numbers enter."""
+        return self.births(vector)
+
+    def breeds(self, pair: Eigenpair) -> Flag:
+        """Whether anybody ever reproduces, given the outcome of the search for R0."""
+        return jnp.any(self.newborn(self.zeros + 1) != 0)
+
+    def response_to_births(self, pair: Eigenpair) -> Scalar:
+        """The growth rate's slope in the logarithm of all births: 1 over the generation time."""
+        return product(pair.left, self.births(pair.right))
 
     def abundance(self, vector: Vector) -> Abundance:
         numbers, weights = self.unravel(vector), self.operators.weights
@@ -129,7 +128,8 @@ class Generator:
     def sustained(self) -> Vector:
         """The steady numbers that inflow keeps up."""
         inverse = self.detached._pencil(False).shifted(self.zeros[0])
-        return inverse.of(lambda u: -self.change(u), self._inflow())
+        inflow = self.arrivals(self.zeros, lambda flow: flow.is_inflow)
+        return inverse.of(lambda u: -self.change(u), inflow)
 
     def prolonged(self, coarse: Generator, pair: Eigenpair) -> Vector:
         """An eigenvector of `coarse` on these grids, followed by its root."""
@@ -147,11 +147,7 @@ class Generator:
     @functools.cached_property
     def detached(self) -> Generator:
         """The same with derivatives stopped."""
-        conditions = jax.lax.stop_gradient(self._conditions)
-        return Generator(self.system.detached(), self._scheme, conditions)
-
-    def _inflow(self) -> Vector:
-        return self.arrivals(self.zeros, lambda flow: flow.is_inflow)
+        return Generator(self.system.detached(), self._scheme)
 
     def _own_arrivals(self, vector: Vector, upwind: bool = False) -> Vector:
         return self.arrivals(vector, lambda flow: not flow.is_inflow, upwind)
@@ -163,7 +159,8 @@ class Generator:
 
     def _pencil(self, generations: bool, upwind: bool = False) -> Pencil:
         a, b = self._sides(generations, upwind)
-        if len(self.zeros) <= _LARGEST_DENSE or all(g.ndim < 2 for g in self._grids.values()):
+        # With two axes and more cells than this, it is quicker not to form the matrix.
+        if len(self.zeros) <= 600 or all(g.ndim < 2 for g in self._grids.values()):
             return Pencil.dense(self.matrix(a), self.matrix(b))
         by_name = {k: colours(g.shape).astype(self.zeros.dtype) for k, g in self._grids.items()}
         masks = jax.vmap(lambda each: ravel_pytree(each)[0])(by_name)

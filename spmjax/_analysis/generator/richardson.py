@@ -6,24 +6,16 @@ extrapolation, fine + (fine - coarse) / 3, removes its leading term.
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from spmjax._analysis.accuracy import Accuracy, richardson_error
-from spmjax._analysis.base import (
-    NEUTRAL,
-    Abundance,
-    Conditions,
-    Estimate,
-    Growth,
-    Method,
-    StateSpace,
-    Steady,
-)
+from spmjax._analysis.accuracy import Accuracy, limit, richardson_error
+from spmjax._analysis.base import NEUTRAL, Abundance, Estimate, Growth, StatusBits, Steady
+from spmjax._analysis.eigenvalues import StateSpace
 from spmjax._analysis.generator.aggregation import fuses, only_fuses_and_breaks, steady_aggregates
 from spmjax._analysis.generator.error import grid_accuracy
 from spmjax._analysis.generator.grids import grid_pair
@@ -34,200 +26,145 @@ from spmjax._numerics.arrays import Scalar, Vector, product, ratio
 from spmjax._numerics.implicit import factored
 from spmjax._numerics.perron import Eigenpair
 from spmjax._results.status import Status, flag
-from spmjax._schemes.finite_volume.scheme import FiniteVolume
 
-T = TypeVar("T")
-
-# Cells along each axis of the coarser grid, by the number of axes.
-_CELLS = {1: 200, 2: 50}
-# The same where the whole matrix must be stored, as for all its eigenvalues.
+# By the number of axes, the cells along each in the coarser grid if its matrix must be stored.
 DENSE_CELLS = {1: 200, 2: 18}
-# The same for aggregation, which joins every pair of cells.
-_CELLS_FOR_PAIRS = {1: 60, 2: 12}
-# The share of its turnover by which a grid may fail to keep a mass that the model keeps.
-_LEAK = 1e-3
 
 
-class Modes(NamedTuple):
-    """The dominant eigenpair on each grid, the coarse one first."""
-
-    generators: list[Generator]
-    pairs: list[Eigenpair]
-
-    @classmethod
-    def of(cls, generators: list[Generator], generations: bool = False) -> Modes:
-        """The search on the fine grid starts from the result on the coarse one."""
-        pairs = [generators[0].dominant(None, generations)]
-        for fine in generators[1:]:
-            pairs.append(fine.dominant(fine.prolonged(generators[0], pairs[0]), generations))
-        return cls(generators, pairs)
-
-    @property
-    def status(self) -> jax.Array:
-        return flag(Status.NO_CONVERGENCE, ~(self.pairs[0].converged & self.pairs[-1].converged))
-
-    @property
-    def vectors(self) -> list[Vector]:
-        return [pair.right for pair in self.pairs]
-
-    @property
-    def roots(self) -> list[Scalar]:
-        return [pair.root for pair in self.pairs]
-
-    def valued(self, born: Vector) -> Values:
-        """Numbers times reproductive value, which averages 1 over `born` unless that is nobody."""
-        _, right, left, _ = self.pairs[-1]
-        unit = jnp.where(jnp.sum(born) > 0, ratio(product(left, born), jnp.sum(born)), 1)
-        return self.generators[-1].unravel(left * positive(right) / unit)
-
-    def accuracy(self, error: Scalar) -> Accuracy:
-        """Given the error of the number that was sought."""
-        valued = self.generators[-1].unravel(self.pairs[-1].left * self.pairs[-1].right)
-        return grid_accuracy(self.generators, self.vectors, valued, error)
-
-    def rate_accuracy(self, turnovers: float = 1) -> Accuracy:
-        """For a growth rate, whose error near 0 is relative to some multiple of the turnover."""
-        fine, first, last = self.generators[-1], self.roots[0], self.roots[-1]
-        error = richardson_error(first, last, turnovers * fine.turnover(self.vectors[-1]))
-        rounding = 30 * jnp.finfo(last.dtype).eps * fine.pace
-        return self.accuracy(jnp.where(abs(last - first) < rounding, 0, error))
+def generators(system: ResolvedSystem, dense: bool) -> list[Generator]:
+    """A group on a coarse and a fine grid. Aggregation joins every pair of cells, so it has few."""
+    if fuses(system.model):
+        grids = grid_pair(system, {1: 60, 2: 12}, fixed=2)
+    else:
+        grids = grid_pair(system, DENSE_CELLS if dense else {1: 200, 2: 50}, fixed=int(dense))
+    return [Generator(system, grid) for grid in grids]
 
 
-class LinearisedGrids(NamedTuple):
-    spaces: list[StateSpace]
+class Richardson:
+    """The `Demography` of a group on one grid or two, the coarse one first."""
 
-    @property
-    def levels(self) -> int:
-        return len(self.spaces)
+    def __init__(self, levels: list[Generator]) -> None:
+        self._levels, self._fine = levels, levels[-1]
+        self._fuses = fuses(self._fine.system.model)
 
-    def state_space(self, level: int) -> StateSpace:
-        return self.spaces[level]
+    def growth(self) -> Growth:
+        fine, (pairs, status) = self._fine, self.modes()
+        left, shape = pairs[-1].left, _positive(pairs[-1].right)
 
+        def generation_time() -> Scalar:
+            levels = zip(self._levels, pairs, strict=True)
+            return 1 / limit([each.response_to_births(pair) for each, pair in levels])
 
-class Richardson(Method):
-    def __init__(self, system: ResolvedSystem) -> None:
-        super().__init__(system)
-        self._fuses = fuses(self.model)
+        def valued() -> Values:
+            """Reproductive value averages 1 over the newborns, unless there are none."""
+            born = fine.newborn(pairs[-1].right)
+            unit = jnp.where(jnp.sum(born) > 0, ratio(product(left, born), jnp.sum(born)), 1)
+            return fine.unravel(left * shape / unit)
+
+        rate, pace = limit([pair.root for pair in pairs]), fine.turnover(shape) + 1e-4 * fine.pace
+        accuracy = self.rate_accuracy(pairs)
+        return Growth(rate, pace, fine.abundance(shape), generation_time, valued, status, accuracy)
+
+    def r0(self) -> Estimate[Scalar]:
+        pairs, status = self.modes(lambda each, start: each.dominant(start, generations=True))
+        breeds = self._levels[0].breeds(pairs[0])
+        accuracy = self._accuracy(pairs, richardson_error(pairs[0].root, pairs[-1].root))
+        value = jnp.where(breeds, limit([-1 / pair.root for pair in pairs]), 0)
+        return Estimate(value, breeds * status, accuracy.only_if(breeds))
+
+    def steady(self, amount: ArrayLike = 1) -> Steady:
+        fine = self._fine
+        if fine.fed and not self._fuses:
+            return self._sustained()
+        pairs, status = self._shapes(amount)
+        roots, vectors = [pair.root for pair in pairs], [pair.right for pair in pairs]
+        fitness, activity = limit(roots), fine.activity(vectors[-1]) / jnp.sum(vectors[-1])
         if self._fuses:
-            self._grids = self._dense_grids = grid_pair(system, _CELLS_FOR_PAIRS, fixed=2)
-        else:
-            self._grids = grid_pair(system, _CELLS)
-            self._dense_grids = grid_pair(system, DENSE_CELLS, fixed=1)
-
-    def growth(self, conditions: Conditions) -> Growth:
-        modes = Modes.of(self._on(self._grids, conditions))
-        births = list(map(Generator.births, modes.generators, modes.vectors))
-        time = 1 / limit(
-            [product(p.left, born) for p, born in zip(modes.pairs, births, strict=True)]
-        )
-        fine, shape = modes.generators[-1], positive(modes.vectors[-1])
-        pace, valued = fine.turnover(shape) + 1e-4 * fine.pace, modes.valued(births[-1])
-        found = limit(modes.roots), pace, time, fine.abundance(shape), valued
-        return Growth(*found, modes.status, modes.rate_accuracy())
-
-    def r0(self, conditions: Conditions) -> Estimate[Scalar]:
-        modes = Modes.of(self._on(self._grids, conditions), generations=True)
-        coarse, roots = modes.generators[0], modes.roots
-        breeds = jnp.any(coarse.births(coarse.zeros + 1) != 0)
-        accuracy = modes.accuracy(richardson_error(roots[0], roots[-1])).only_if(breeds)
-        value = jnp.where(breeds, limit([-1 / root for root in roots]), 0)
-        return Estimate(value, breeds * modes.status, accuracy)
-
-    def steady(self, conditions: Conditions, amount: ArrayLike = 1) -> Steady:
-        generators = self._on(self._grids, conditions)
-        if self.fed and not self._fuses:
-            return sustained(generators, [each.sustained() for each in generators])
-        modes = self._aggregates(generators, amount) if self._fuses else Modes.of(generators)
-        fine, fitness = generators[-1], limit(modes.roots)
-        activity = fine.activity(modes.vectors[-1]) / jnp.sum(modes.vectors[-1])
-        if self._fuses:
-            neutral = (abs(fitness) < _LEAK * activity) & only_fuses_and_breaks(self.model)
-            accuracy = modes.accuracy(richardson_error(modes.roots[0], modes.roots[-1], activity))
+            # A grid may fail by this share of its activity to keep a mass that the model keeps.
+            neutral = (abs(fitness) < 1e-3 * activity) & only_fuses_and_breaks(fine.system.model)
+            accuracy = self._accuracy(pairs, richardson_error(roots[0], roots[-1], activity))
         else:
             rounding = 10 * jnp.finfo(fitness.dtype).eps * fine.pace
-            neutral, accuracy = (
-                abs(fitness) < NEUTRAL * activity + rounding,
-                modes.rate_accuracy(10),
-            )
-        return Steady(
-            fitness, neutral, _abundance(generators, modes.vectors), modes.status, accuracy
-        )
+            neutral = abs(fitness) < NEUTRAL * activity + rounding
+            accuracy = self.rate_accuracy(pairs, turnovers=10)
+        return Steady(fitness, neutral, self._abundance(vectors), status, accuracy)
 
-    def linearised(self, conditions: Conditions, amount: Scalar | int | None) -> LinearisedGrids:
-        flat, unravel = ravel_pytree(conditions)
+    def linearised(self, amount: Scalar | int | None) -> list[StateSpace]:
+        """On each grid, around `amount` times the steady numbers; for None, around nobody."""
+        conditions, within = self._fine.system.as_inputs()
 
         def state_space(generator: Generator, vector: Vector) -> StateSpace:
-            def driven(e: Vector) -> tuple[Vector, Vector]:
-                changed = generator.within(unravel(e))
-                return changed.whole_change(vector), measured(changed, vector)
+            def equations(u: Vector, inputs: Vector) -> tuple[Vector, Vector]:
+                changed = generator.at(within(inputs).held())
+                integrals = ravel_pytree(changed.abundance(u).integrals)[0]
+                return changed.whole_change(u), integrals.astype(u.dtype)
 
-            measured = lambda each, u: ravel_pytree(each.abundance(u).integrals)[0].astype(u.dtype)
-            b, d = jax.jacfwd(driven)(flat.astype(vector.dtype))
-            c = generator.matrix(lambda u: measured(generator, u))
-            return StateSpace(jax.jacfwd(generator.whole_change)(vector), b, c, d)
+            return StateSpace.around(equations, jnp.where(amount == 0, 0, vector), conditions)
 
-        generators = self._on(self._dense_grids, conditions)
         if amount is None:
-            vectors = [each.zeros for each in generators]
+            vectors = [each.zeros for each in self._levels]
         elif self._fuses:
-            vectors = [amount * each for each in self._aggregates(generators, amount).vectors]
+            vectors = [amount * pair.right for pair in self._shapes(amount)[0]]
         else:
             vectors = [
-                g.sustained() if self.fed else amount * g.dominant().right for g in generators
+                g.sustained() if g.fed else amount * g.dominant().right for g in self._levels
             ]
-        vectors = [jnp.where(amount == 0, 0, vector) for vector in vectors]
-        return LinearisedGrids(list(map(state_space, generators, vectors)))
+        return list(map(state_space, self._levels, vectors))
 
-    def eigenvalue(self, conditions: Conditions, known: jax.Array) -> jax.Array:
-        """The Rayleigh quotient of the two eigenvectors that a step of inverse iteration gives."""
-        (generator,) = self._on(self._dense_grids[-1:], conditions)
-        matrix, ones = generator.matrix(generator.change), generator.zeros + 1
+    def eigenvalue(self, known: jax.Array) -> jax.Array:
+        """A function with the first derivatives of the `known` complex eigenvalue of growth.
+
+        It is the Rayleigh quotient of the two eigenvectors that a step of inverse iteration gives.
+        """
+        matrix, ones = self._fine.matrix(self._fine.change), self._fine.zeros + 1
         inverse = factored(matrix - known * (1 + 100 * jnp.finfo(ones.dtype).eps) * jnp.diag(ones))
-        right, left = (
-            solve(jnp.cos(jnp.cumsum(ones) ** 2).astype(known.dtype)) for solve in inverse
-        )
+        start = jnp.cos(jnp.cumsum(ones) ** 2).astype(known.dtype)
+        right, left = inverse.solve(start), inverse.transposed(start)
         return product(left, product(matrix, right)) / product(left, right)
 
-    def _on(self, grids: list[FiniteVolume], conditions: Conditions) -> list[Generator]:
-        return [Generator(self.system, grid, conditions) for grid in grids]
+    def modes(
+        self, find: Callable[[Generator, Vector | None], Eigenpair] = lambda g, y: g.dominant(y)
+    ) -> tuple[list[Eigenpair], StatusBits]:
+        """The eigenpair on each grid. The search on the fine one starts from that on the coarse."""
+        coarse, *finer = self._levels
+        pairs = [find(coarse, None)]
+        pairs += [find(each, each.prolonged(coarse, pairs[0])) for each in finer]
+        return pairs, flag(Status.NO_CONVERGENCE, ~(pairs[0].converged & pairs[-1].converged))
 
-    def _aggregates(self, generators: list[Generator], amount: ArrayLike) -> Modes:
-        pairs = [steady_aggregates(generators[0], amount, None)]
-        for fine in generators[1:]:
-            pairs.append(steady_aggregates(fine, amount, fine.prolonged(generators[0], pairs[0])))
-        return Modes(generators, pairs)
+    def rate_accuracy(self, pairs: list[Eigenpair], turnovers: float = 1) -> Accuracy:
+        """For a growth rate, whose error near 0 is relative to some multiple of the turnover."""
+        first, last = pairs[0].root, pairs[-1].root
+        error = richardson_error(first, last, turnovers * self._fine.turnover(pairs[-1].right))
+        rounding = 30 * jnp.finfo(last.dtype).eps * self._fine.pace
+        return self._accuracy(pairs, jnp.where(abs(last - first) < rounding, 0, error))
+
+    def _accuracy(self, pairs: list[Eigenpair], error: Scalar) -> Accuracy:
+        """Given the error of the number that was sought."""
+        valued = self._fine.unravel(pairs[-1].left * pairs[-1].right)
+        on_grids = grid_accuracy(self._levels, [pair.right for pair in pairs], valued, error)
+        return Accuracy.worst([on_grids, self._fine.time_accuracy(error)])
+
+    def _shapes(self, amount: ArrayLike) -> tuple[list[Eigenpair], StatusBits]:
+        if self._fuses:
+            return self.modes(lambda each, start: steady_aggregates(each, amount, start))
+        return self.modes()
+
+    def _sustained(self) -> Steady:
+        """The steady state that an inflow keeps up."""
+        vectors, zero = [each.sustained() for each in self._levels], self._fine.zeros[0]
+        totals = list(map(jnp.sum, vectors))
+        # For a population that grows without its inflow, the equations have a negative solution.
+        status = flag(Status.NO_ROOT, ~(jnp.sum(abs(vectors[-1])) <= 1.5 * totals[-1]))
+        in_time = self._fine.time_accuracy(richardson_error(totals[0], totals[-1]))
+        accuracy = Accuracy.worst([grid_accuracy(self._levels, vectors, None, zero), in_time])
+        return Steady(zero, zero > 0, self._abundance(vectors), status, accuracy)
+
+    def _abundance(self, vectors: list[Vector]) -> Abundance:
+        shown = self._fine.abundance(_positive(vectors[-1]))
+        return Abundance.extrapolated(list(map(Generator.abundance, self._levels, vectors)), shown)
 
 
-def sustained(generators: list[Generator], vectors: list[Vector]) -> Steady:
-    """The steady state with these numbers on each grid, which an inflow keeps up."""
-    zero, fine = generators[0].zeros[0], vectors[-1]
-    # For a population that grows without its inflow, the equations have a negative solution.
-    status = flag(Status.NO_ROOT, ~(jnp.sum(abs(fine)) <= 1.5 * jnp.sum(fine)))
-    accuracy = grid_accuracy(generators, vectors, None, zero)
-    return Steady(zero, zero > 0, _abundance(generators, vectors), status, accuracy)
-
-
-def _abundance(generators: list[Generator], vectors: list[Vector]) -> Abundance:
-    shown = generators[-1].abundance(positive(vectors[-1]))
-    return extrapolated(list(map(Generator.abundance, generators, vectors)), shown)
-
-
-def extrapolated(abundances: list[Abundance], shown: Abundance) -> Abundance:
-    """The shape that is `shown`, with the totals and integrals that all the grids give."""
-    totals = limit([each.totals for each in abundances])
-    distributions = {
-        name: shown.times(ratio(totals[name], total)).distributions[name]
-        for name, total in shown.totals.items()
-    }
-    return Abundance(distributions, limit([each.integrals for each in abundances]))
-
-
-def limit(values: list[T]) -> T:
-    """Richardson's extrapolation of a second-order method, if there are two grids."""
-    return jax.tree.map(lambda coarse, fine: fine + (fine - coarse) / 3, values[0], values[-1])
-
-
-def positive(vector: Vector) -> Vector:
+def _positive(vector: Vector) -> Vector:
     """Without the undershoots of a high-order method, and with the same total."""
     clipped = jnp.where(vector < 0, 0, vector)
     return clipped * ratio(jnp.sum(vector), jnp.sum(clipped))

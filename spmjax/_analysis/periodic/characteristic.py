@@ -12,24 +12,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from spmjax._analysis.base import Conditions
 from spmjax._analysis.periodic.period import within
 from spmjax._analysis.renewal.birth_states import Source, routes, within_bounds
-from spmjax._analysis.renewal.individual import Branches, Individual, State
+from spmjax._analysis.renewal.individual import Branches, Individual, Rates, State
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.records import FlowRecord
 from spmjax._numerics.arrays import Scalar, product, ratio
 from spmjax._numerics.panels import panel
 from spmjax._numerics.runge_kutta import Cubic, runge_kutta
-
-# From a time to the one at which rates are read for it.
-Clock = Callable[[Scalar], Scalar]
-
-# Gauss nodes in a step. Their order, 6, is above that of the path.
-_NODES = 3
-# The hazard in one step beyond which nobody is left in any precision.
-_DEADLY = 1e4
 
 
 class Cohort(NamedTuple):
@@ -50,27 +42,13 @@ class Characteristic:
     """The motion of the cohorts of one population.
 
     What a cohort sends on is given by source, in two rows: all of it, and the births among it.
-
-    Args:
-        system: The group.
-        name: The population.
-        conditions: Those that are held.
-        sources: The group's points of entry.
-        moves: The pulses that take a cohort along to another state, and not to a source.
-        period: Its length.
+    `moves` are the pulses that take a cohort along to another state, and not to a source.
     """
 
     def __init__(
-        self,
-        system: ResolvedSystem,
-        name: str,
-        conditions: Conditions,
-        sources: list[Source],
-        moves: list[FlowRecord],
-        period: Scalar,
+        self, system: ResolvedSystem, name: str, sources: list[Source], moves: list[FlowRecord]
     ) -> None:
-        self._system, self._name, self._conditions = system, name, conditions
-        self._sources, self._moves, self._period = sources, moves, period
+        self._system, self._name, self._sources, self._moves = system, name, sources, moves
         self._routes = np.stack(routes(system, name, sources)[:2])
         self._axes = len(system.model.populations[name].axes)
 
@@ -80,23 +58,27 @@ class Characteristic:
     def inside(self, cohort: Cohort) -> jax.Array:
         return jnp.all(cohort.branches[len(cohort.branches) - 2 * self._axes :])
 
-    def stepped(self, cohort: Cohort, start: Scalar, end: Scalar) -> tuple[Cohort, jax.Array]:
+    def stepped(
+        self, cohort: Cohort, start: Scalar, end: Scalar, period: Scalar
+    ) -> tuple[Cohort, jax.Array]:
         """The cohort at `end`, and what it has sent on."""
-        clock = lambda t: within(t, start, end, self._period)
+        at = lambda t: self._at(within(t, start, end, period))
         switches = len(cohort.branches) - 2 * self._axes
         if switches:  # A pulse, or a jump in time, may have put it clearly past some.
             margin = jnp.finfo(start.dtype).eps ** 0.6 * cohort.x
-            gaps = self._at(clock(start)).gaps_around(cohort.x, cohort.branches, margin)
+            gaps = at(start).gaps_around(cohort.x, cohort.branches, margin)
             past = jnp.all(gaps < 0, 0) & (np.arange(len(cohort.branches)) < switches)
             cohort = cohort._replace(branches=cohort.branches ^ past)
 
         def part(carried: tuple, last: Scalar) -> tuple[tuple, jax.Array]:
             cohort, t = carried
             left = jnp.where(self.inside(cohort), end - t, 0)
-            path = self._path(cohort, t, left, clock)
-            share, crossed = self._crossing(cohort, path, t, left, clock)
+            on_the_way = lambda share: at(t + share * left)
+            path = _path(on_the_way, cohort, left)
+            share, crossed = _crossing(on_the_way, cohort, path, left)
             share = jnp.where(last, 1, share)
-            survival, outputs = self._lived(cohort, path, t, left, share, clock)
+            rates = lambda s: on_the_way(share * s).rates(path.at(share * s), cohort.branches)
+            survival, outputs = _lived(rates, cohort.survival, share * left, period)
             leaving = jnp.where(crossed[len(crossed) - self._axes :], survival, 0)
             cohort = Cohort(path.at(share), cohort.branches ^ crossed, survival)
             cohort = cohort._replace(survival=jnp.where(self.inside(cohort), survival, 0))
@@ -117,7 +99,7 @@ class Characteristic:
         share that went another way, and the last is whether the pulses' shares are impossible.
         """
         system, model = self._system, self._system.model
-        x, c = tuple(unrounded(cohort.x)), system.context(t, *self._conditions)
+        x, c = tuple(unrounded(cohort.x)), system.held(t)
         shares = system.pulse_shares(self._name, x, c, firing)
         sent = jnp.zeros((2, len(self._sources)), system.dtype)
         states, weights = [cohort.x], [1 - sum(shares.values(), jnp.zeros_like(t))]
@@ -143,51 +125,54 @@ class Characteristic:
         )
 
     def _at(self, t: Scalar) -> Individual:
-        return Individual(self._system, self._name, self._conditions, t, peaks=False)
+        return Individual(self._system, self._name, t, peaks=False)
 
-    def _path(self, cohort: Cohort, t: Scalar, length: Scalar, clock: Clock) -> Cubic:
-        @jax.jit  # So that the model is traced once for all four stages.
-        def slope(x: State, share: float) -> State:
-            return length * self._at(clock(t + share * length)).rates(x, cohort.branches).growth
 
-        return Cubic.hermite(cohort.x, *runge_kutta(slope, cohort.x))
+def _path(at: Callable[[ArrayLike], Individual], cohort: Cohort, length: Scalar) -> Cubic:
+    """The state along a step, given the rates `at` each share of it."""
 
-    def _crossing(
-        self, cohort: Cohort, path: Cubic, t: Scalar, length: Scalar, clock: Clock
-    ) -> tuple[Scalar, Branches]:
-        """The share of the step before the first switch, or 1; and a mask of that switch."""
-        if not len(cohort.branches):
-            return jnp.ones_like(t), cohort.branches
-        gaps = lambda s: self._at(clock(t + s * length)).gaps(
-            unrounded(path.at(s)), cohort.branches
-        )
-        found = jax.vmap(gaps)(jnp.array([0, 0.5, 1], t.dtype))
-        passed = (found[-1] < 0) & (length > 0)
-        # A switch that is not ahead gets gaps that put it at the start, with finite derivatives.
-        ahead = (passed & (found[0] >= 0))[None]
-        first, middle, last = jnp.where(ahead, found, jnp.array([[0], [-1], [-2]], t.dtype))
-        bend = 2 * (first - 2 * middle + last)  # Of the parabola through the three gaps.
-        shares = Cubic(first, last - first - bend, bend, 0 * bend).reaches(0)
-        earliest = jnp.argmin(jnp.where(passed, shares, 2))
-        crossed = passed & (np.arange(len(passed)) == earliest)
-        return jnp.where(passed[earliest], shares[earliest], 1), crossed
+    @jax.jit  # So that the model is traced once for all four stages.
+    def slope(x: State, share: float) -> State:
+        return length * at(share).rates(x, cohort.branches).growth
 
-    def _lived(
-        self, cohort: Cohort, path: Cubic, t: Scalar, length: Scalar, share: Scalar, clock: Clock
-    ) -> tuple[Scalar, jax.Array]:
-        """The survival after a share of a step, and the outputs on the way."""
-        rule, span = panel(_NODES, t.dtype), share * length
-        rates_at = lambda s: self._at(clock(t + s * length)).rates(path.at(s), cohort.branches)
-        rates = jax.vmap(rates_at)(share * rule.nodes)
-        cap = jax.lax.stop_gradient(_DEADLY / jnp.maximum(abs(span), 1e-9 * self._period))
-        exits = span * jnp.where(rates.exit > cap, cap, rates.exit)
-        hazard = product(rule.weights, exits)
-        # Decay at the step's mean hazard is integrated exactly, so that no rate is too stiff.
-        uneven = product(rule.integral, exits - hazard)
-        even = jax.nn.softmax(np.log(rule.weights) - hazard * rule.nodes)
-        small = abs(hazard) < 1e-4
-        exact = -jnp.expm1(-hazard) / jnp.where(small, 1, hazard)
-        lived = jnp.where(small, 1 - hazard / 2 + hazard**2 / 6, exact)
-        present = lived * even * jnp.exp(-jnp.clip(uneven, -5, 5))
-        outputs = span * product(present, jnp.where(cohort.survival > 0, rates.outputs, 0))
-        return cohort.survival * jnp.exp(-hazard), cohort.survival * outputs
+    return Cubic.hermite(cohort.x, *runge_kutta(slope, cohort.x))
+
+
+def _crossing(
+    at: Callable[[ArrayLike], Individual], cohort: Cohort, path: Cubic, length: Scalar
+) -> tuple[Scalar, Branches]:
+    """The share of the step before the first switch, or 1; and a mask of that switch."""
+    if not len(cohort.branches):
+        return jnp.ones_like(length), cohort.branches
+    gaps = lambda share: at(share).gaps(unrounded(path.at(share)), cohort.branches)
+    found = jax.vmap(gaps)(jnp.array([0, 0.5, 1], length.dtype))
+    passed = (found[-1] < 0) & (length > 0)
+    # A switch that is not ahead gets gaps that put it at the start, with finite derivatives.
+    ahead = (passed & (found[0] >= 0))[None]
+    first, middle, last = jnp.where(ahead, found, jnp.array([[0], [-1], [-2]], length.dtype))
+    bend = 2 * (first - 2 * middle + last)  # Of the parabola through the three gaps.
+    shares = Cubic(first, last - first - bend, bend, 0 * bend).reaches(0)
+    earliest = jnp.argmin(jnp.where(passed, shares, 2))
+    crossed = passed & (np.arange(len(passed)) == earliest)
+    return jnp.where(passed[earliest], shares[earliest], 1), crossed
+
+
+def _lived(
+    at: Callable[[ArrayLike], Rates], survival: Scalar, span: Scalar, period: Scalar
+) -> tuple[Scalar, jax.Array]:
+    """The survival after a span of time, and the outputs on the way."""
+    rule = panel(3, span.dtype)  # Its order, 6, is above that of the path.
+    rates = jax.vmap(at)(rule.nodes)
+    # A hazard of 10,000 in one step leaves nobody in any precision.
+    cap = jax.lax.stop_gradient(1e4 / jnp.maximum(abs(span), 1e-9 * period))
+    exits = span * jnp.where(rates.exit > cap, cap, rates.exit)
+    hazard = product(rule.weights, exits)
+    # Decay at the step's mean hazard is integrated exactly, so that no rate is too stiff.
+    uneven = product(rule.integral, exits - hazard)
+    even = jax.nn.softmax(np.log(rule.weights) - hazard * rule.nodes)
+    small = abs(hazard) < 1e-4
+    exact = -jnp.expm1(-hazard) / jnp.where(small, 1, hazard)
+    lived = jnp.where(small, 1 - hazard / 2 + hazard**2 / 6, exact)
+    present = lived * even * jnp.exp(-jnp.clip(uneven, -5, 5))
+    outputs = span * product(present, jnp.where(survival > 0, rates.outputs, 0))
+    return survival * jnp.exp(-hazard), survival * outputs

@@ -3,208 +3,165 @@
 That matrix takes the numbers in the cells through one period, and its dominant eigenvalue is the
 Floquet multiplier. For a model with nothing but pulses, such as an integral projection model, it
 is the product of their matrices. Between pulses the generator is held at the middle of each step.
-Two grids, the finer with half the step, are extrapolated.
 """
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from spmjax._analysis.accuracy import Accuracy, richardson_error
-from spmjax._analysis.base import Conditions, Demography, Estimate, Growth, Steady
+from spmjax._analysis.accuracy import Accuracy
 from spmjax._analysis.generator.grids import grid_pair
 from spmjax._analysis.generator.matrix import Generator
-from spmjax._analysis.generator.richardson import Modes, limit, positive, sustained
-from spmjax._analysis.periodic.period import Events, Period, changes_between_pulses, within
+from spmjax._analysis.periodic.period import SHARES_FAULT, Period, Steps, within
 from spmjax._analysis.resolution import ResolvedSystem
-from spmjax._numerics.arrays import Matrix, Scalar, Vector, product
+from spmjax._numerics.arrays import Flag, Matrix, Scalar, Vector, product
 from spmjax._numerics.implicit import Linear, factored, implicit_root, solution
 from spmjax._numerics.newton import newton
 from spmjax._numerics.perron import Eigenpair, dominant_pair
-
-# Cells along each axis of the coarser grid, by the number of axes, with and without seasons. Every
-# step multiplies dense matrices, and seasons take many steps.
-_CELLS = {True: {1: 100, 2: 12}, False: {1: 200, 2: 20}}
-# A step is 2 to this power of implicit ones, by repeated squaring, with and without seasons.
-_SQUARINGS = {True: 2, False: 12}
-# The diagonal of the two-stage implicit Runge-Kutta method that is second order and L-stable
-# (Alexander 1977, SIAM J. Numer. Anal. 14, 1006).
-_GAMMA = 1 - math.sqrt(0.5)
-# A step changes ln R0 by at most 5, so these reach any R0 that a float can hold the square of.
-_MOST_NEWTON_STEPS = 40
-SHARES_FAULT = (
-    "The shares that pulses take at one instant add up to more than 1, or one is negative. For a "
-    "pulse, rate is the share that is taken."
-)
+from spmjax._schemes.finite_volume.scheme import FiniteVolume
 
 
-class _Level(NamedTuple):
-    """One grid, with its steps."""
+def monodromies(system: ResolvedSystem, period: Period) -> list[Generator]:
+    """A group on a coarse grid, and on a fine one with half the step."""
+    if not period.seasonal:
+        grids, steps = grid_pair(system, {1: 200, 2: 20}, fixed=2), period.steps(1)
+        return [Monodromy(system, grid, period, steps, 12 + k) for k, grid in enumerate(grids)]
+    # Seasons take many steps, each with dense matrices. They are checked even on a single grid.
+    grids, phases = grid_pair(system, {1: 100, 2: 12}, fixed=2), system.resolution.phases
+    levels = (grids[0], phases), (grids[-1], 2 * phases)
+    return [Monodromy(system, grid, period, period.steps(count), 2) for grid, count in levels]
 
-    generator: Generator
-    steps: int
-    squarings: int
 
+class Monodromy(Generator):
+    """A generator that changes over a period. Its modes are those at the end of the period.
 
-class Monodromy(Demography):
-    def __init__(self, system: ResolvedSystem, events: Events, period: Scalar) -> None:
-        super().__init__(system)
-        self._events, self._length = events, period
-        self._moves = changes_between_pulses(system)
-        self._seasonal = events.seasonal and self._moves
+    Each of the `steps` is 2 to the power `squarings` implicit ones, by repeated squaring.
+    """
 
-    def growth(self, conditions: Conditions) -> Growth:
-        period, levels = self._levels(conditions)
-        pairs = [self._exponent(period, each, 0.0) for each in levels]
-        modes = Modes([each.generator for each in levels], pairs)
-        fine, shape = levels[-1].generator, positive(pairs[-1].right)
-        error = richardson_error(pairs[0].root, pairs[-1].root, 0.1)
-        accuracy = self._checked(modes.accuracy(error), period, fine, error)
-        pace, valued = 1 / period.length, modes.valued(self._newborn(fine, shape))
-        found = limit(modes.roots) * pace, pace, pace * np.nan, fine.abundance(shape), valued
-        return Growth(*found, modes.status, accuracy)
+    def __init__(
+        self,
+        system: ResolvedSystem,
+        scheme: FiniteVolume,
+        period: Period,
+        steps: Steps,
+        squarings: int,
+    ) -> None:
+        super().__init__(system, scheme)
+        self._period, self._steps, self._squarings = period, steps, squarings
+        self.pace = 1 / period.length
 
-    def generation_time(self, conditions: Conditions) -> Growth:
-        """The reciprocal of the growth rate's elasticity to all births."""
-        period, levels = self._levels(conditions)
-        slopes = [self._with_slope(period, each, 0 * period.length)[1] for each in levels]
-        return self.growth(conditions)._replace(generation_time=period.length / limit(slopes))
+    def dominant(self, start: Vector | None = None, generations: bool = False) -> Eigenpair:
+        """Here R0 is what all births must be divided by for the population to stay as it is."""
+        if not generations:
+            pair = self._exponent(0.0)
+            return pair._replace(root=pair.root * self.pace)
+        known = self.detached
 
-    def r0(self, conditions: Conditions) -> Estimate[Scalar]:
-        """The number by which all births must be divided for the population to stay as it is."""
-        period, levels = self._levels(conditions)
-        known = Monodromy(self.system.detached(), self._events, jax.lax.stop_gradient(self._length))
-        known_period, known_levels = known._levels(jax.lax.stop_gradient(conditions))
-        factor, pairs = 0 * known_period.length, []
-        for level, known_level in zip(levels, known_levels, strict=True):
-            factor, pair, slope = known._balancing(known_period, known_level, factor)
-            exponent = lambda factor, level=level: self._exponent(period, level, factor).root
-            root = jnp.exp(-implicit_root(exponent, factor, factored(slope)))
-            pairs.append(pair._replace(root=root))
-        modes, coarse = Modes([each.generator for each in levels], pairs), known_levels[0].generator
-        breeds = jnp.any(self._newborn(coarse, coarse.zeros + 1) > 0) | (factor != 0) | (slope > 0)
-        error = richardson_error(pairs[0].root, pairs[-1].root)
-        accuracy = self._checked(modes.accuracy(error), period, levels[-1].generator, error)
-        return Estimate(
-            jnp.where(breeds, limit(modes.roots), 0),
-            breeds * modes.status,
-            accuracy.only_if(breeds),
-        )
+        def step(factor: Scalar, _: tuple) -> tuple[Scalar, Scalar, tuple]:
+            pair, slopes = jax.jvp(known._exponent, (factor,), (jnp.ones_like(factor),))
+            change = jnp.where(slopes.root > 0, jnp.clip(pair.root / slopes.root, -5, 5), np.nan)
+            return factor - change, abs(change), (pair, slopes.root)
 
-    def steady(self, conditions: Conditions, amount: ArrayLike = 1) -> Steady:
-        """The state at the end of each period that the inflow sustains."""
-        period, levels = self._levels(conditions)
-        generators, vectors = [each.generator for each in levels], []
-        for level in levels:
-            matrix, logarithm = self._matrix(period, level, 0.0, fed=True)
-            matrix *= jnp.exp(logarithm)
-            eye = jnp.eye(len(matrix) - 1, dtype=matrix.dtype)
-            vectors.append(solution(eye - matrix[:-1, :-1], matrix[:-1, -1]))
-        found = sustained(generators, vectors)
-        error = richardson_error(jnp.sum(vectors[0]), jnp.sum(vectors[-1]))
-        return found._replace(accuracy=self._checked(found.accuracy, period, generators[-1], error))
+        factor = self.zeros[0] if start is None else jnp.log(-start[-1])
+        nothing = Eigenpair(factor, self.zeros, self.zeros, factor > 0), factor
+        tolerance = float(jnp.finfo(factor.dtype).eps) ** 0.5
+        # A step changes ln R0 by at most 5, so 40 reach any R0 that a float can hold the square of.
+        factor, _, (pair, slope), found = newton(step, factor, nothing, tolerance, 40)
+        factor = implicit_root(lambda each: self._exponent(each).root, factor, factored(slope))
+        return pair._replace(root=-jnp.exp(factor), converged=pair.converged & found)
 
-    def _levels(self, conditions: Conditions) -> tuple[Period, list[_Level]]:
-        schemes = grid_pair(self.system, _CELLS[self._seasonal], fixed=2)
-        if self._seasonal and len(schemes) == 1:  # The steps are still checked.
-            schemes *= 2
-        phases, squarings = self.system.resolution.phases, _SQUARINGS[self._seasonal]
-        levels = []
-        for k, scheme in enumerate(schemes):
-            in_time = (phases * 2**k, squarings) if self._seasonal else (1, squarings + k)
-            levels.append(_Level(Generator(self.system, scheme, conditions), *in_time))
-        return Period(self.system, conditions, self._events, self._length), levels
+    def sustained(self) -> Vector:
+        matrix, logarithm = self._matrix(0.0, fed=True)
+        matrix *= jnp.exp(logarithm)
+        return solution(jnp.diag(self.zeros + 1) - matrix[:-1, :-1], matrix[:-1, -1])
 
-    def _matrix(
-        self, period: Period, level: _Level, factor: ArrayLike, fed: bool = False
-    ) -> tuple[Matrix, Scalar]:
+    def newborn(self, vector: Vector) -> Vector:
+        """Were all pulses to act now."""
+        firing = jnp.array([not flow.is_inflow for flow in self.system.pulses], bool)
+        born, unborn = (self._pulsed(vector, 0.0, firing, births)[0] for births in (1, 0))
+        return born - unborn + self._period.length * self.births(vector)
+
+    def breeds(self, pair: Eigenpair) -> Flag:
+        """Births in another season show in that the search has left its start, or ended there."""
+        return super().breeds(pair) | (pair.root != -1) | pair.converged
+
+    def response_to_births(self, pair: Eigenpair) -> Scalar:
+        zero = self.zeros[0]
+        return jax.jvp(self._exponent, (zero,), (zero + 1,))[1].root * self.pace
+
+    def turnover(self, vector: Vector) -> Scalar:
+        return 0.1 * self.pace
+
+    def time_accuracy(self, error: Scalar) -> Accuracy:
+        """With the period's faults."""
+        steps, errors = self._period.steps(1), {}
+        if self._period.seasonal:
+            # On two grids this includes their own error, and more cells cost far more than steps.
+            shared = any(each.axes for each in self.system.model.populations.values())
+            errors["steps"] = error / (10 if shared else 1)
+        impossible = jax.vmap(lambda t, firing: self._pulsed(self.zeros + 1, t, firing, 1)[1])
+        faults = self._period.faults | {SHARES_FAULT: impossible(steps.ends, steps.firing).any()}
+        return Accuracy.of(faults, **errors)
+
+    @functools.cached_property
+    def detached(self) -> Monodromy:
+        steps = jax.lax.stop_gradient(self._steps)
+        return Monodromy(self.system.detached(), self._scheme, self._period, steps, self._squarings)
+
+    def _pulsed(
+        self, vector: Vector, t: ArrayLike, firing: jax.Array, births: Scalar | int
+    ) -> tuple[Vector, Flag]:
+        """The numbers after pulses whose young are multiplied by `births`, and whether their
+        shares are impossible."""
+        numbers, c = self.unravel(vector), self.system.held(t)
+        found = self.operators.pulse(numbers, c, firing, linear=True, births=births)
+        return ravel_pytree(found.numbers)[0], found.impossible
+
+    def _exponent(self, factor: ArrayLike) -> Eigenpair:
+        """With the logarithm of the Floquet multiplier as its root."""
+        matrix, logarithm = self._matrix(factor)
+        pair = dominant_pair(matrix)
+        return pair._replace(root=jnp.log(pair.root) + logarithm)
+
+    def _matrix(self, factor: ArrayLike, fed: bool = False) -> tuple[Matrix, Scalar]:
         """The monodromy matrix over its largest entry, and the logarithm of that entry.
 
         Births are multiplied by exp(`factor`). If `fed`, a last column holds what flows in.
         """
-        generator, births = level.generator, jnp.exp(jnp.asarray(factor, self.system.dtype))
-        zeros = generator.zeros
-        eye = jnp.eye(len(zeros) + fed, dtype=zeros.dtype)
+        births, length = jnp.exp(jnp.asarray(factor, self.system.dtype)), self._steps.ends[-1]
+        eye = jnp.eye(len(self.zeros) + fed, dtype=self.zeros.dtype)
 
-        def columns(affine: Linear, keeps: int) -> jax.Array:
-            inflow, linear = jax.linearize(affine, zeros)
-            matrix = generator.matrix(linear)
+        def columns(affine: Linear, keeps: int) -> Matrix:
+            inflow, linear = jax.linearize(affine, self.zeros)
             if not fed:
-                return matrix
-            return jnp.vstack([jnp.column_stack([matrix, inflow]), keeps * eye[-1]])
+                return self.matrix(linear)
+            return jnp.vstack([jnp.column_stack([self.matrix(linear), inflow]), keeps * eye[-1]])
 
-        def between(start: jax.Array, end: jax.Array) -> jax.Array:
-            now = generator.at(within((start + end) / 2, start, end, period.length))
+        def between(start: Scalar, end: Scalar) -> Matrix:
+            """By the two-stage implicit Runge-Kutta method that is second order and L-stable
+            (Alexander 1977, SIAM J. Numer. Anal. 14, 1006)."""
+            now = self.at(self.system.held(within((start + end) / 2, start, end, length)))
             change = lambda u: now.whole_change(u) + (births - 1) * now.births(u)
-            scaled = (end - start) / 2**level.squarings * columns(change, 0)
-            stage = solution(eye - _GAMMA * scaled, eye)
-            matrix = product(stage, eye + (1 / _GAMMA - 1) * (stage - eye))
-            return jax.lax.fori_loop(0, level.squarings, lambda _, m: product(m, m), matrix)
+            gamma, step = 1 - math.sqrt(0.5), (end - start) / 2**self._squarings
+            stage = solution(eye - gamma * step * columns(change, 0), eye)
+            matrix = product(stage, eye + (1 / gamma - 1) * (stage - eye))
+            return jax.lax.fori_loop(0, self._squarings, lambda _, m: product(m, m), matrix)
 
         def advance(carried: tuple, step: tuple) -> tuple[tuple, None]:
             (matrix, logarithm), (start, end, firing) = carried, step
-            if self._moves:
+            if self._period.changes_between_pulses:
                 matrix = product(between(start, end), matrix)
             if self.system.pulses:
-                pulse = lambda u: generator.at(end).pulsed(u, firing, births)[0]
+                pulse = lambda u: self._pulsed(u, end, firing, births)[0]
                 matrix = product(columns(pulse, 1), matrix)
             size = jax.lax.stop_gradient(jnp.max(abs(matrix)))
             return (matrix / size, logarithm + jnp.log(size)), None
 
-        steps = period.steps(level.steps)[:3]
-        return jax.lax.scan(jax.checkpoint(advance), (eye, 0 * eye[0, 0]), steps)[0]
-
-    def _exponent(self, period: Period, level: _Level, factor: ArrayLike) -> Eigenpair:
-        """With the logarithm of the Floquet multiplier as its root."""
-        matrix, logarithm = self._matrix(period, level, factor)
-        pair = dominant_pair(matrix)
-        return pair._replace(root=jnp.log(pair.root) + logarithm)
-
-    def _with_slope(
-        self, period: Period, level: _Level, factor: Scalar
-    ) -> tuple[Eigenpair, Scalar]:
-        exponent = lambda factor: self._exponent(period, level, factor)
-        pair, slopes = jax.jvp(exponent, (factor,), (jnp.ones_like(factor),))
-        return pair, slopes.root
-
-    def _balancing(
-        self, period: Period, level: _Level, start: Scalar
-    ) -> tuple[Scalar, Eigenpair, Scalar]:
-        """The `factor` at which the exponent vanishes, with the eigenpair and the slope there."""
-
-        def step(factor: Scalar, _: tuple) -> tuple[Scalar, Scalar, tuple]:
-            pair, slope = self._with_slope(period, level, factor)
-            change = jnp.where(slope > 0, jnp.clip(pair.root / slope, -5, 5), np.nan)
-            return factor - change, abs(change), (pair, slope)
-
-        zeros, tolerance = level.generator.zeros, float(jnp.finfo(start.dtype).eps) ** 0.5
-        nothing = Eigenpair(start, zeros, zeros, start > 0), start
-        factor, _, (pair, slope), found = newton(
-            step, start, nothing, tolerance, _MOST_NEWTON_STEPS
-        )
-        return factor, pair._replace(converged=pair.converged & found), slope
-
-    def _newborn(self, generator: Generator, vector: Vector) -> Vector:
-        """Where the young of these numbers would enter, were all pulses to act now."""
-        firing = jnp.array([not flow.is_inflow for flow in self.system.pulses], bool)
-        young = generator.pulsed(vector, firing, 1)[0] - generator.pulsed(vector, firing, 0)[0]
-        return young + self._length * generator.births(vector)
-
-    def _checked(
-        self, accuracy: Accuracy, period: Period, fine: Generator, error: Scalar
-    ) -> Accuracy:
-        """`accuracy`, with the period's faults, and with the steps' part in the levels' `error`."""
-        steps, errors = period.steps(1), {}
-        if self._seasonal:
-            # On two grids this includes their own error, and more cells cost far more than steps.
-            shared = any(each.axes for each in self.model.populations.values())
-            errors["steps"] = error / (10 if shared else 1)
-        impossible = jax.vmap(lambda t, firing: fine.at(t).pulsed(fine.zeros + 1, firing, 1)[1])
-        faults = period.faults | {SHARES_FAULT: impossible(steps.ends, steps.firing).any()}
-        return Accuracy.worst([accuracy, Accuracy.of(faults, **errors)])
+        return jax.lax.scan(jax.checkpoint(advance), (eye, 0 * eye[0, 0]), self._steps[:3])[0]

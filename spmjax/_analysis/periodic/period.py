@@ -10,8 +10,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from spmjax._analysis.base import Conditions
+from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._errors import ModelError
+from spmjax._language.context import Context
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.in_time import time_jump_capacity, time_jumps
 from spmjax._language.model import Model, is_zero, pulses
@@ -22,21 +23,19 @@ from spmjax._language.system import Periodic, System, Values
 from spmjax._numerics.arrays import mesh, ratio
 from spmjax._tracing import is_traced, known_values
 
-# The room for pulses of one flow, and for jumps in the rates, where tracing hides their number.
-_UNKNOWN_PULSES, _UNKNOWN_JUMPS = 12, 16
-# More pulses than this in a period suggest a mistake in units, and would take too long to follow.
-_MOST_PULSES = 1000
-# Where the rates are compared with the next period's. A prime number of points, at an irrational
-# offset, falls in step with no simple fraction of the period.
-_SAMPLES = (np.arange(97) + 0.381966) / 97
+SHARES_FAULT = (
+    "The shares that pulses take at one instant add up to more than 1, or one is negative. For a "
+    "pulse, rate is the share that is taken."
+)
 
 
 class Events(NamedTuple):
     """What must be known about a period before compiling, since it sets the shapes of arrays.
 
     Attributes:
-        pulses: For each flow that is a pulse, the room for its instants.
-        jumps: The room for the times at which a rate jumps.
+        pulses: For each flow that is a pulse, the room for its instants; a year's months where
+            tracing hides their number.
+        jumps: The room for the times at which a rate jumps; 16 where tracing hides them.
         seasonal: Whether any rate reads the time.
     """
 
@@ -62,14 +61,14 @@ class Events(NamedTuple):
             if not is_number(spacing) and numbers is not None:
                 spacing = System(model, numbers).pulse_times(flow)[0]
             known = length is not None and not callable(spacing) and not is_traced(spacing)
-            counts.append(_count(float(length), float(spacing)) if known else _UNKNOWN_PULSES)  # type: ignore[arg-type]
-        jumps = time_jump_capacity(model, params, 0.0, period, _UNKNOWN_JUMPS) if seasonal else 0
+            counts.append(_count(float(length), float(spacing)) if known else 12)  # type: ignore[arg-type]
+        jumps = time_jump_capacity(model, params, 0.0, period, 16) if seasonal else 0
         return cls(tuple(counts), jumps, seasonal)
 
 
 def _count(period: float, spacing: float) -> int:
     count = max(round(period / spacing), 1) if spacing > 0 else 1
-    if count > _MOST_PULSES:
+    if count > 1000:  # They suggest a mistake in units, and would take too long to follow.
         raise ModelError(f"A period holds {count:,} pulses of one flow. Check their units.")
     return count
 
@@ -100,32 +99,28 @@ def acts_at_zero(system: System, flow: FlowRecord) -> jax.Array:
     return abs(turns - jnp.round(turns)) < np.finfo(system.dtype).eps ** 0.7
 
 
-def changes_between_pulses(system: System) -> bool:
-    populations = system.model.populations.values()
-    rates = [rate for each in populations for rate in (each.growth, each.mortality, each.diffusion)]
-    return bool(system.flows) or not is_zero(rates)
-
-
 class Period:
     """A model's period, from just after time 0 up to and including the pulses at its end.
 
     Attributes:
         length: It follows any parameter that sets the model's own period, and so do derivatives.
         faults: The ways in which the model may not have it: each message, with whether it applies.
+        changes_between_pulses: Whether anything but pulses happens.
+        seasonal: Whether that depends on the time.
     """
 
-    def __init__(
-        self, system: System, conditions: Conditions, events: Events, length: jax.Array
-    ) -> None:
+    def __init__(self, system: ResolvedSystem, events: Events, length: jax.Array) -> None:
         self._system, self._events = system, events
+        own = [(p.growth, p.mortality, p.diffusion) for p in system.model.populations.values()]
+        self.changes_between_pulses = bool(system.flows) or not is_zero(own)
+        self.seasonal = events.seasonal and self.changes_between_pulses
         self._near = float(np.finfo(system.dtype).eps) ** 0.7
         length = jnp.asarray(length, system.dtype)
         self._jumps, crowded = jnp.zeros(0, system.dtype), jnp.array(False)
         if events.jumps:
             found = time_jumps(system, 0.0, 2 * length, 2 * events.jumps + 2)
             self._jumps, crowded = map(jnp.asarray, found)
-        mismatches = lambda trial: self._mismatches(conditions, trial)
-        gaps, slopes = jax.jvp(mismatches, (length,), (jnp.ones_like(length),))
+        gaps, slopes = jax.jvp(self._mismatches, (length,), (jnp.ones_like(length),))
         limit = 1e-6 if system.dtype == np.float64 else 1e-3
         self.faults = {message: ~(jnp.max(abs(gap)) < limit) for message, gap in gaps.items()}
         self.faults["The rates jump too often within a period. Call this outside jit."] = crowded
@@ -168,7 +163,7 @@ class Period:
             owners.append(used[:, None] & (np.arange(len(system.pulses)) == k)[None])
         return jnp.concatenate(instants), jnp.concatenate(owners)
 
-    def _mismatches(self, conditions: Conditions, length: jax.Array) -> dict[str, jax.Array]:
+    def _mismatches(self, length: jax.Array) -> dict[str, jax.Array]:
         """By message, relative differences that vanish if the model repeats after `length`."""
         system, found = self._system, {}
         for flow, room in zip(system.pulses, self._events.pulses, strict=True):
@@ -184,12 +179,13 @@ class Period:
             return found
         known = jax.lax.stop_gradient(length)
         jumps = jnp.where(self._jumps < 2 * known, self._jumps, 0)
+        # A prime number of samples, at an irrational offset, falls in step with no simple fraction.
+        samples = known * ((np.arange(97) + 0.381966) / 97).astype(system.dtype)
         # A short season may lie between the samples, so the middle of each is compared too.
         between = jax.lax.stop_gradient(jumps[1:] + jumps[:-1]) / 2
         distinct = (jnp.diff(jumps) > 1e3 * self._near * known) & (between < known)
-        between = jnp.where(distinct, between, known * _SAMPLES[0])
-        times = jnp.append(known * _SAMPLES.astype(system.dtype), between.astype(system.dtype))
-        rates = jax.vmap(lambda t: _sampled_rates(system, conditions, t))
+        times = jnp.append(samples, jnp.where(distinct, between, samples[0]).astype(system.dtype))
+        rates = jax.vmap(lambda t: _sampled_rates(system, system.held(t)))
         now, later = rates(times), rates(times + length)
         for label in now:
             usable = jnp.isfinite(now[label]) & jnp.isfinite(later[label])
@@ -206,9 +202,9 @@ class Period:
         return found
 
 
-def _sampled_rates(system: System, conditions: Conditions, t: jax.Array) -> dict[str, jax.Array]:
+def _sampled_rates(system: System, c: Context) -> dict[str, jax.Array]:
     """Every function of the model at states all over its axes, under its name in messages."""
-    c, states = system.context(t, *conditions), {}
+    states = {}
     rates: Values = {}
     for name, population in system.model.populations.items():
         count = 41 if len(population.axes) == 1 else 7

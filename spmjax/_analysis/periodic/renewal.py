@@ -15,14 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from spmjax._analysis.accuracy import Accuracy, richardson_error
-from spmjax._analysis.base import Abundance, Conditions, Demography, Estimate, Growth, Steady
-from spmjax._analysis.generator.richardson import extrapolated, limit
+from spmjax._analysis.accuracy import Accuracy, limit, richardson_error
+from spmjax._analysis.base import Abundance, Estimate, Growth, Steady
 from spmjax._analysis.periodic.characteristic import Characteristic, Cohort, unrounded
-from spmjax._analysis.periodic.monodromy import SHARES_FAULT
-from spmjax._analysis.periodic.period import Events, Period, Steps, changes_between_pulses, within
+from spmjax._analysis.periodic.period import SHARES_FAULT, Period, Steps, within
 from spmjax._analysis.renewal.birth_states import (
     Source,
     has_life_histories,
@@ -35,10 +33,9 @@ from spmjax._analysis.renewal.equation import RenewalEquation
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
-from spmjax._numerics.arrays import Flag, Matrix, Scalar, product, ratio
+from spmjax._numerics.arrays import Scalar, Vector, product, ratio
 from spmjax._numerics.panels import panel
-from spmjax._numerics.perron import Eigenpair, dominant_pair
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import chosen, concatenated
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 
@@ -77,20 +74,18 @@ class _Lives(NamedTuple):
         phases: When each enters, as a share of the period.
         sent: Per survivor, what each sends on to each: all of it, and then the births among it.
         survival: Its logarithm at the start of each period, and at the end of the last.
-        states: For each entry, the states at those times.
-        inflow: What flows into each.
-        split: The greatest share of a cohort that a pulse sent another way than the rest.
+        split: The greatest share of each that a pulse sent another way than the rest.
         impossible: Whether pulses took more than everyone.
+        states: For each entry, the states at the same times as `survival`.
     """
 
-    steps: Steps
     phases: Float[jax.Array, " cohorts"]
     sent: Float[jax.Array, "2 periods cohorts cohorts"]
     survival: Float[jax.Array, "periods+1 cohorts"]
-    states: list[Float[jax.Array, "periods+1 _ axes"]]
-    inflow: Float[jax.Array, " cohorts"]
-    split: Scalar
-    impossible: Flag
+    split: Float[jax.Array, " cohorts"]
+    impossible: Bool[jax.Array, " cohorts"]
+    states: tuple[Float[jax.Array, "periods+1 _ axes"], ...]
+    steps: Steps
 
     def present(self, exponent: ArrayLike) -> jax.Array:
         """By period and cohort, the discounted survivors. The last stand for all later ones."""
@@ -108,133 +103,93 @@ class _Lives(NamedTuple):
         arriving = jnp.exp(-self.phases * exponent)
         return arriving[None, :, None] * sent * self.present(exponent)[:, None]
 
-    @property
-    def equation(self) -> RenewalEquation:
-        return RenewalEquation(lambda *discount: self.passed_on(*discount).sum(0), _radius)
 
+class PeriodicRenewal:
+    """The `Demography` of cohorts. Within it, time is measured in periods."""
 
-def _radius(matrix: Matrix) -> Eigenpair:
-    """The dominant mode. Its root is 0 for a matrix of zeros, and NaN if it is not found."""
-    usable = jnp.any(matrix > 0) & jnp.all(jnp.isfinite(matrix))
-    pair = dominant_pair(jnp.where(usable, matrix, 1))
-    root = jnp.where(pair.converged, pair.root, np.nan)
-    return pair._replace(root=jnp.where(usable, root, 0 * jax.lax.stop_gradient(matrix.sum())))
-
-
-class PeriodicRenewal(Demography):
-    def __init__(self, system: ResolvedSystem, events: Events, period: Scalar) -> None:
-        super().__init__(system)
-        self._events, self._length, self._moves = events, period, moves(system)
+    def __init__(self, system: ResolvedSystem, period: Period) -> None:
+        self.system, self.model, self._period = system, system.model, period
+        self._moves = moves(system)
         flows = [flow for flow in self.model.records if flow.landing and flow not in self._moves]
         self._sources = sources(self.model, flows)
         entries = [_Entry(Source.of(self.model, flow), flow.is_pulse) for flow in flows]
         self._entries = list(dict.fromkeys(entries))
-        self._phases, self._cycles = system.resolution.phases, system.resolution.cycles
+        phases, self._cycles = system.resolution.phases, system.resolution.cycles
         if all(entry.pulsed for entry in entries):
             # A few cohorts can be followed for longer, and their steps are of higher order.
-            self._phases, self._cycles = self._phases // 2, 4 * self._cycles
+            phases, self._cycles = phases // 2, 4 * self._cycles
+        counts = [phases, 2 * phases] if period.changes_between_pulses else [1]
+        self._levels = [self._lives(period.steps(count)) for count in counts]
 
-    def growth(self, conditions: Conditions) -> Growth:
-        period, levels = self._levels(conditions)
-        start, exponents, times, abundances = 0 * jax.lax.stop_gradient(period.length), [], [], []
-        status = jnp.zeros((), np.int32)
-        for lives in levels:
-            start, failure = jax.lax.stop_gradient(lives).equation.root(start, 1)
-            exponent, entering, values, newborn_value, time = lives.equation.mode(start)
-            numbers = entering[None] * lives.present(exponent)[1:]
-            times.append(time)
-            abundances.append(self._abundance(lives, numbers / numbers.sum()))
-            exponents.append(exponent)
+    def growth(self) -> Growth:
+        length, modes = self._period.length, []
+        start, status = jnp.zeros((), length.dtype), jnp.zeros((), np.int32)
+        for lives in self._levels:
+            start, failure = self._equation(jax.lax.stop_gradient(lives)).root(start, 1)
             status = jnp.where(status == 0, failure, status)
-        gains = jnp.einsum("i,kij->kj", values, lives.passed_on(exponent), precision="highest")
-        ahead = entering[None] * jax.lax.cumsum(gains, reverse=True)[1:]
-        valued = self._abundance(lives, ahead / numbers.sum())
-        valued = valued.times(1 / jnp.where(newborn_value > 0, newborn_value, valued.total))
+            modes.append(self._equation(lives).growth(start, status, Accuracy.of()))
+        fine, times = modes[-1], [mode.generation_time() for mode in modes]
         pace = 1 / jnp.nan_to_num(times[-1], nan=np.inf)
-        error = richardson_error(exponents[0], exponent, 0.1 * pace + 1e-3)
-        accuracy = self._accuracy(period, lives, exponent, status, error, abundances)
-        rate, time = limit(exponents) / period.length, limit(times) * period.length
-        return Growth(
-            rate, 1 / period.length, time, abundances[-1], valued.numbers, status, accuracy
+        error = richardson_error(modes[0].rate, fine.rate, 0.1 * pace + 1e-3)
+        return fine._replace(
+            rate=limit([mode.rate for mode in modes]) / length,
+            pace=1 / length,
+            generation_time=lambda: limit(times) * length,
+            accuracy=self._accuracy(fine.rate, status, error, [mode.abundance for mode in modes]),
         )
 
-    def r0(self, conditions: Conditions) -> Estimate[Scalar]:
-        period, levels = self._levels(conditions)
-        values, lives = (
-            [_radius(each.equation.next_generation()).root for each in levels],
-            levels[-1],
-        )
+    def r0(self) -> Estimate[Scalar]:
+        values = [self._equation(each).r0() for each in self._levels]
         status = flag(Status.NON_FINITE, ~jnp.isfinite(limit(values)))
         error = richardson_error(values[0], values[-1])
-        return Estimate(limit(values), status, self._accuracy(period, lives, 0, status, error, []))
+        return Estimate(limit(values), status, self._accuracy(0, status, error, []))
 
-    def steady(self, conditions: Conditions, amount: ArrayLike = 1) -> Steady:
+    def steady(self, amount: ArrayLike = 1) -> Steady:
         """The state at the end of each period that the inflow sustains."""
-        period, levels = self._levels(conditions)
-        abundances, zero = [], 0 * period.length
-        for lives in levels:
-            entering = lives.equation.sustained(lives.inflow)
-            abundances.append(self._abundance(lives, entering[None] * lives.present(0)[1:]))
+        abundances, zero = [], 0 * self._period.length
+        for lives in self._levels:
+            entering = self._equation(lives).sustained(self._inflow(lives.steps))
+            abundances.append(self._abundance(lives, entering, 0, None))
         status = flag(Status.NO_ROOT, ~(jnp.sum(abs(entering)) <= 1.001 * jnp.sum(entering)))
-        accuracy = self._accuracy(period, lives, 0, status, zero, abundances)
-        return Steady(zero, zero > 0, extrapolated(abundances, abundances[-1]), status, accuracy)
-
-    def _levels(self, conditions: Conditions) -> tuple[Period, list[_Lives]]:
-        period = Period(self.system, conditions, self._events, self._length)
-        phases = self._phases
-        counts = [phases, 2 * phases] if changes_between_pulses(self.system) else [1]
-        return period, [self._lives(conditions, period, period.steps(count)) for count in counts]
-
-    def _lives(self, conditions: Conditions, period: Period, steps: Steps) -> _Lives:
-        followed = (self._followed(conditions, period, steps, entry) for entry in self._entries)
-        times, sent, survival, states, split, impossible = zip(*followed, strict=True)
-        # By kind, period, step, source and sender: in the step, and at the pulses that end it.
-        during, at_pulses = (jnp.concatenate(each, -1) for each in zip(*sent, strict=True))
-
-        def received(during: jax.Array, at_pulses: jax.Array, axis: int) -> jax.Array:
-            """With one axis of receiving cohorts, in place of those of steps and sources."""
-            by_kind = {False: during, True: jnp.take(at_pulses, steps.instants, axis)}
-            rows = [
-                (by_kind[pulsed], self._sources.index(source)) for source, pulsed in self._entries
-            ]
-            return jnp.concatenate([jnp.take(*row, axis + 1) for row in rows], axis)
-
-        return _Lives(
-            steps,
-            jnp.concatenate(times) / period.length,
-            received(during, at_pulses, 2),
-            jnp.concatenate(survival, -1),
-            list(states),
-            received(*self._inflow(conditions, steps), 0),
-            jnp.max(jnp.stack(split)),
-            jnp.any(jnp.stack(impossible)),
+        abundance = Abundance.extrapolated(abundances, abundances[-1])
+        return Steady(
+            zero, zero > 0, abundance, status, self._accuracy(0, status, zero, abundances)
         )
 
-    def _followed(
-        self, conditions: Conditions, period: Period, steps: Steps, entry: _Entry
-    ) -> tuple:
+    def _equation(self, lives: _Lives) -> RenewalEquation:
+        matrix = lambda discount, births: lives.passed_on(discount, births).sum(0)
+        return RenewalEquation(matrix, functools.partial(self._abundance, lives))
+
+    def _lives(self, steps: Steps) -> _Lives:
+        *parts, states = zip(*(self._followed(steps, each) for each in self._entries), strict=True)
+        return _Lives._make([*map(concatenated, parts), states, steps])
+
+    def _by_cohort(self, steps: Steps, during: jax.Array, at_pulses: jax.Array) -> jax.Array:
+        """What arrives by step and source, with one last axis of cohorts in place of those two."""
+        kinds = {False: during, True: at_pulses[..., steps.instants, :]}
+        index = self._sources.index
+        return concatenated(kinds[pulsed][..., index(source)] for source, pulsed in self._entries)
+
+    def _followed(self, steps: Steps, entry: _Entry) -> tuple:
         """One entry's part of `_Lives`."""
-        system, index = self.system, np.arange(len(steps.ends))
-        name, length = entry.source.population, period.length
-        motion = Characteristic(system, name, conditions, self._sources, self._moves, length)
+        system, length, index = self.system, self._period.length, np.arange(len(steps.ends))
+        motion = Characteristic(system, entry.source.population, self._sources, self._moves)
         nothing = jnp.zeros((2, len(self._sources)), system.dtype)
+        idle = nothing, nothing, jnp.zeros((), system.dtype), jnp.array(False)
         tiny = float(np.finfo(system.dtype).tiny)
 
-        def life(first: jax.Array, birth: jax.Array) -> tuple:
+        def life(first: jax.Array, birth: Scalar) -> tuple:
             """Of a cohort that enters at the time `birth`, which its `first` step starts from."""
 
             def step(cohort: Cohort, row: tuple) -> tuple[Cohort, tuple]:
-                number, start, end, firing = row
-                after, during, at_pulses = cohort, nothing, nothing
-                split, impossible = 0 * start, jnp.array(False)
-                if changes_between_pulses(system):
+                (number, start, end, firing), after, (during, *pulsed) = row, cohort, idle
+                if self._period.changes_between_pulses:
                     start = jnp.where((number == first) & (not entry.pulsed), birth, start)
-                    after, during = motion.stepped(after, start, end)
+                    after, during = motion.stepped(after, start, end, length)
                 if system.pulses:
-                    after, at_pulses, split, impossible = motion.pulsed(after, end, firing)
+                    after, *pulsed = motion.pulsed(after, end, firing)
                 lives = (number >= first) & (cohort.survival > 0)
-                idle = cohort, (nothing, nothing, 0 * split, jnp.array(False))
-                return chosen(lives, (after, (during, at_pulses, split, impossible)), idle)
+                return chosen(lives, (after, (during, *pulsed)), (cohort, idle))
 
             def cycle(carried: tuple, k: jax.Array) -> tuple[tuple, tuple]:
                 cohort, logarithm = carried
@@ -245,36 +200,39 @@ class PeriodicRenewal(Demography):
                 cohort = cohort._replace(survival=alive.astype(system.dtype))
                 return (cohort, logarithm), (outputs, logarithm, cohort.x)
 
-            x = entry.source.state(system, conditions, birth)
+            x, cycles = entry.source.state(system, birth), np.arange(self._cycles, dtype=np.int32)
             start = motion.newborn(x, birth), jnp.zeros_like(birth)
-            cycles = np.arange(self._cycles, dtype=np.int32)
-            (*sent, split, impossible), logs, states = jax.lax.scan(
-                jax.checkpoint(cycle), start, cycles
-            )[1]
-            sent, states = [jnp.moveaxis(each, 2, 0) for each in sent], jnp.vstack([x, states])
-            return sent, jnp.pad(logs, (1, 0)), states, split.max(), impossible.any()
+            outputs, logs, states = jax.lax.scan(jax.checkpoint(cycle), start, cycles)[1]
+            sent = self._by_cohort(steps, *(jnp.moveaxis(each, 2, 0) for each in outputs[:2]))
+            split, impossible = outputs[2].max(), outputs[3].any()
+            return sent, jnp.pad(logs, (1, 0)), split, impossible, jnp.vstack([x, states])
 
         firsts, times = jnp.asarray(index, np.int32), (steps.starts + steps.ends) / 2
         if entry.pulsed:
             firsts, times = steps.instants + 1, steps.ends[steps.instants]
-        *found, split, impossible = jax.vmap(life, 0, (-1, -1, 1, 0, 0))(firsts, times)
-        return times, *found, split.max(), impossible.any()
+        return times / length, *jax.vmap(life, 0, (-1, -1, 0, 0, 1))(firsts, times)
 
-    def _inflow(self, conditions: Conditions, steps: Steps) -> tuple[jax.Array, jax.Array]:
-        """By step and source, what flows in during the step and at its end."""
+    def _inflow(self, steps: Steps) -> Vector:
+        """What flows into each cohort."""
         system, rule = self.system, panel(3, self.system.dtype)
+        rates = functools.partial(inflow, system, self._sources)
 
-        rates = functools.partial(inflow, system, self._sources, conditions)
-
-        def in_step(start: jax.Array, end: jax.Array, firing: jax.Array) -> tuple:
-            times = within(start + (end - start) * rule.nodes, start, end, self._length)
+        def in_step(start: Scalar, end: Scalar, firing: jax.Array) -> tuple[Vector, Vector]:
+            times = within(start + (end - start) * rule.nodes, start, end, self._period.length)
             pulsed = rates(end, dict(zip(system.pulses, firing, strict=True)))
             return (end - start) * product(rule.weights, jax.vmap(rates)(times)), pulsed
 
-        return jax.vmap(in_step)(*steps[:3])
+        return self._by_cohort(steps, *jax.vmap(in_step)(*steps[:3]))
 
-    def _abundance(self, lives: _Lives, numbers: jax.Array) -> Abundance:
-        """From the numbers at the end of each period, by cohort."""
+    def _abundance(
+        self, lives: _Lives, entering: Vector, exponent: ArrayLike, values: Vector | None
+    ) -> Abundance:
+        """At the end of a period."""
+        ahead = lives.present(exponent)
+        if values is not None:
+            gains = jnp.einsum("i,kij->kj", values, lives.passed_on(exponent), precision="highest")
+            ahead = jax.lax.cumsum(gains, reverse=True)
+        numbers = entering[None] * ahead[1:]
         parts: dict[str, list[tuple]] = {name: [] for name in self.model.populations}
         sizes = np.cumsum([states.shape[1] for states in lives.states])[:-1]
         by_entry = jnp.split(numbers, sizes, 1)
@@ -298,15 +256,9 @@ class PeriodicRenewal(Demography):
         return Abundance(distributions, self.system.zero_integrals())
 
     def _accuracy(
-        self,
-        period: Period,
-        lives: _Lives,
-        exponent: ArrayLike,
-        status: jax.Array,
-        error: jax.Array,
-        abundances: list[Abundance],
+        self, exponent: ArrayLike, status: jax.Array, error: Scalar, abundances: list[Abundance]
     ) -> Accuracy:
-        errors = [error]
+        lives, errors = self._levels[-1], [error]
         if abundances:
             coarse, fine = jax.lax.stop_gradient((abundances[0], abundances[-1]))
             for name, total in fine.totals.items():
@@ -322,8 +274,8 @@ class PeriodicRenewal(Demography):
         left = ratio(jnp.sum(moving * present[-1]), jnp.sum(present[len(present) // 8 :]))
         left = jnp.where(jnp.isfinite(left), left, 1)
         phases = jnp.where(status == Status.NO_ROOT, 0, jnp.max(jnp.stack(errors)))
-        faults = period.faults | {SHARES_FAULT: lives.impossible}
-        return Accuracy.of(faults, phases=phases, cycles=left / 3, splitting=lives.split)
+        faults = self._period.faults | {SHARES_FAULT: lives.impossible.any()}
+        return Accuracy.of(faults, phases=phases, cycles=left / 3, splitting=lives.split.max())
 
 
 def _segment_ends(steps: Steps, birth: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:

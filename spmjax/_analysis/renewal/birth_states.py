@@ -11,14 +11,15 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from spmjax._analysis.base import Conditions
+from spmjax._analysis.kernel_expansion import blank_context
 from spmjax._analysis.renewal.individual import Individual, State
 from spmjax._analysis.resolution import ResolvedSystem
+from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import Model, is_zero
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
-from spmjax._numerics.arrays import Scalar, larger, smaller
+from spmjax._numerics.arrays import Scalar, clipped
 
 
 class Source(NamedTuple):
@@ -33,15 +34,13 @@ class Source(NamedTuple):
         usual = not flow.removes and flow.at_lower_bounds
         return cls(flow.target, None if usual or not model.populations[flow.target].axes else flow)
 
-    def newborn(self, system: ResolvedSystem, conditions: Conditions) -> tuple[Individual, State]:
-        return Individual(system, self.population, conditions), self.state(system, conditions)
+    def newborn(self, system: ResolvedSystem) -> tuple[Individual, State]:
+        return Individual(system, self.population), self.state(system)
 
-    def state(
-        self, system: ResolvedSystem, conditions: Conditions, t: Scalar | float = 0.0
-    ) -> State:
+    def state(self, system: ResolvedSystem, t: Scalar | float = 0.0) -> State:
         if self.flow is None:
             return jnp.asarray(system.bounds(self.population)[0])
-        x = _landing(system, self.flow, conditions, (), t)
+        x = _landing(system, self.flow, system.held(t), ())
         return within_bounds(system, self.population, x)
 
 
@@ -55,8 +54,7 @@ class Routes(NamedTuple):
 
 def within_bounds(system: ResolvedSystem, population: str, x: Coordinates) -> State:
     """Whoever would land beyond a bound lands on it."""
-    lower, upper = system.bounds(population)
-    return smaller(upper, larger(lower, jnp.array(x, system.dtype)))
+    return clipped(jnp.array(x, system.dtype), *system.bounds(population))
 
 
 def sources(model: Model, flows: Sequence[FlowRecord] | None = None) -> list[Source]:
@@ -85,14 +83,13 @@ def routes(system: ResolvedSystem, name: str, targets: list[Source]) -> Routes:
 
 
 def inflow(
-    system: System,
+    system: ResolvedSystem,
     targets: list[Source],
-    conditions: Conditions,
     t: Scalar | float = 0.0,
     acting: Mapping[FlowRecord, ArrayLike] | None = None,
 ) -> Float[jax.Array, " sources"]:
     """What arrives from outside by the flows that are `acting`; by default all but pulses."""
-    c, found = system.context(t, *conditions), jnp.zeros(len(targets), system.dtype)
+    c, found = system.held(t), jnp.zeros(len(targets), system.dtype)
     for flow, acts in (dict.fromkeys(system.flows, True) if acting is None else acting).items():
         if flow.is_inflow:
             row = targets.index(Source.of(system.model, flow))
@@ -114,22 +111,15 @@ def lands_at_a_point(system: System, flow: FlowRecord) -> bool:
     """Whether `flow` puts everyone at one state, wherever they come from."""
     if flow.pairwise or flow.is_spread:
         return False
-
-    def state() -> Coordinates:
-        zero = jnp.zeros((), system.dtype)
-        conditions = system.start(zero)[0], dict.fromkeys(system.model.integrals, zero)
-        return _landing(system, flow, conditions, (2,)) if flow.landing else ()
-
+    state = lambda: _landing(system, flow, blank_context(system), (2,)) if flow.landing else ()
     return not any(leaf.ndim for leaf in jax.eval_shape(state))
 
 
-def _landing(
-    system: System, flow: FlowRecord, conditions: Conditions, shape: tuple, t: Scalar | float = 0.0
-) -> Coordinates:
+def _landing(system: System, flow: FlowRecord, c: Context, shape: tuple[int, ...]) -> Coordinates:
     """Where `flow` puts those who come from an array of states of `shape`."""
     axes = system.model.populations[flow.source].axes if flow.source else {}
     x = tuple(
         np.asarray(upper, system.dtype) if k == flow.exit_axis else jnp.zeros(shape, system.dtype)
         for k, (_, upper) in enumerate(axes.values())
     )
-    return system.landings(flow, x, system.context(t, *conditions))[0][0]
+    return system.landings(flow, x, c)[0][0]

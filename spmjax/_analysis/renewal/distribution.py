@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,27 @@ from spmjax._numerics.panels import panel
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._results.distribution import ShownInBins
 
-# These leave so little that two Newton steps reach the last digit.
-_BISECTIONS = 22
+
+class _EvenBins(ShownInBins):
+    """Shown in even cells between the bounds, or on an unbounded axis as far as anybody lives."""
+
+    extent: Float[jax.Array, "2 axes"]
+    bounds: tuple[tuple[float, float], ...]
+
+    def shown_edges(self) -> list[Array]:
+        cells, dtype = (400, 64, 16)[min(len(self.bounds), 3) - 1], self.extent.dtype
+
+        def edges(ends: np.ndarray, extent: jax.Array) -> Array:
+            if np.isfinite(ends).all():
+                return np.linspace(ends[0], ends[1], cells + 1, dtype=dtype)
+            start, stop = jnp.where(np.isfinite(ends), ends.astype(dtype), extent)
+            return jnp.linspace(start, stop, cells + 1, dtype=dtype)
+
+        return list(map(edges, np.array(self.bounds), self.extent.T))
 
 
 @pytree
-class AlongCharacteristics(ShownInBins):
+class AlongCharacteristics(_EvenBins):
     """Numbers at the Gauss nodes of panels, within each of which no coordinate reverses.
 
     Counts are integrals over age, so they stay accurate where the density is infinite.
@@ -32,12 +47,6 @@ class AlongCharacteristics(ShownInBins):
     states: Float[jax.Array, "panels nodes axes"]
     extent: Float[jax.Array, "2 axes"]  # The least and the greatest state at which anybody lives.
     bounds: tuple[tuple[float, float], ...] = static()
-
-    @classmethod
-    def of(
-        cls, numbers: jax.Array, states: jax.Array, bounds: Iterable[tuple[float, float]]
-    ) -> AlongCharacteristics:
-        return cls(numbers, states, extent_of(numbers, states), tuple(bounds))
 
     def sample(self) -> Sample:
         return tuple(jnp.moveaxis(self.states, -1, 0)), self.numbers
@@ -70,12 +79,9 @@ class AlongCharacteristics(ShownInBins):
         counts = jnp.sum(shared if len(binned) == 1 else jnp.where(shared < 0, 0, shared), 0)
         return jnp.where(counts < 0, 0, counts)
 
-    def shown_edges(self) -> list[Array]:
-        return _even_edges(self.bounds, self.extent)
-
 
 @pytree
-class Segments(ShownInBins):
+class Segments(_EvenBins):
     """Cohorts, each spread evenly between two states. Those born in a pulse are points."""
 
     numbers: Float[jax.Array, " cohorts"]
@@ -106,28 +112,12 @@ class Segments(ShownInBins):
             self.numbers, [0], *operands, list(range(1, len(shares) + 1)), precision="highest"
         )
 
-    def shown_edges(self) -> list[Array]:
-        return _even_edges(self.bounds, self.extent)
-
 
 def extent_of(numbers: jax.Array, states: jax.Array) -> jax.Array:
     """The least and the greatest state at which anybody lives."""
     x, numbers = jax.lax.stop_gradient(states).reshape(numbers.size, -1), numbers.ravel()
     x = jnp.where((numbers > 1e-9 * jnp.sum(numbers))[:, None], x, x[:1])
     return jnp.stack([x.min(0), x.max(0)])
-
-
-def _even_edges(bounds: Sequence[tuple[float, float]], extent: jax.Array) -> list[Array]:
-    """Even cells between the bounds, or for an unbounded axis as far as anybody lives."""
-    cells = (400, 64, 16)[min(len(bounds), 3) - 1]
-    edges: list[Array] = []
-    for axis, ends in enumerate(bounds):
-        if np.isfinite(ends).all():
-            edges.append(np.linspace(*ends, cells + 1, dtype=extent.dtype))
-            continue
-        start, stop = jnp.where(np.isfinite(ends), np.array(ends, extent.dtype), extent[:, axis])
-        edges.append(jnp.linspace(start, stop, cells + 1, dtype=extent.dtype))
-    return edges
 
 
 def _legendre(series: jax.Array, places: jax.Array) -> jax.Array:
@@ -151,8 +141,9 @@ def _crossings(series: jax.Array, edges: ArrayLike) -> jax.Array:
         side = jax.lax.stop_gradient(jnp.sign(excess(places)))
         return places - direction * side * jnp.ldexp(jnp.ones((), series.dtype), -k - 1)
 
-    places = jax.lax.fori_loop(0, _BISECTIONS, bisect, jnp.zeros(inside.shape, series.dtype))
-    for _ in range(2):  # Newton's steps supply the last digits, and the derivatives.
+    # The bisections leave so little that two Newton steps reach the last digit.
+    places = jax.lax.fori_loop(0, 22, bisect, jnp.zeros(inside.shape, series.dtype))
+    for _ in range(2):  # Newton's steps also supply the derivatives.
         value, slope = jax.jvp(excess, (places,), (jnp.ones_like(places),))
         near = inside & (abs(value) < 1e-3 * abs(slope))
         places = places - ratio(value, jnp.where(near, slope, 0))

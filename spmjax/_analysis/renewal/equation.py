@@ -16,32 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.base import Abundance, Growth
+from spmjax._language.system import Values
 from spmjax._numerics.arrays import Matrix, Scalar, Vector, product, ratio
 from spmjax._numerics.implicit import factored, implicit_root, solution
 from spmjax._numerics.newton import newton
-from spmjax._numerics.perron import Eigenpair
+from spmjax._numerics.perron import spectral_radius
 from spmjax._results.status import Status
-
-# Backtracking halves a distance in each step, and may have to cover many decades.
-_MOST_NEWTON_STEPS = 100
-
-
-class Mode(NamedTuple):
-    """The solution of a renewal equation that grows exponentially.
-
-    Attributes:
-        rate: Its growth rate.
-        entering: The share that enters at each point.
-        values: The reproductive value of one who enters there, up to a factor.
-        newborn_value: The mean of that over the newborns; 0 if there are none.
-        generation_time: The mean age of their parents.
-    """
-
-    rate: Scalar
-    entering: Vector
-    values: Vector
-    newborn_value: Scalar
-    generation_time: Scalar
 
 
 class RenewalEquation(NamedTuple):
@@ -49,16 +31,18 @@ class RenewalEquation(NamedTuple):
 
     Attributes:
         matrix: Given True as a second argument, it gives only the part that is births.
-        dominant: The solver for its Perron root.
+        abundance: The population for some rates of entry and a discount. Given also the
+            reproductive value at each point of entry, its numbers are times their own value.
     """
 
     matrix: Callable[[ArrayLike, bool], Matrix]
-    dominant: Callable[[Matrix], Eigenpair]
+    abundance: Callable[[Vector, ArrayLike, Vector | None], Abundance]
 
     def log_radius(self, discount: Scalar) -> Scalar:
         """Convex and falling. It is undefined where the discount is too low for sums to end."""
         matrix = self.matrix(discount, False)
-        return jnp.where(jnp.isfinite(jnp.sum(matrix)), jnp.log(self.dominant(matrix).root), np.nan)
+        radius = spectral_radius(matrix).root
+        return jnp.where(jnp.isfinite(jnp.sum(matrix)), jnp.log(radius), np.nan)
 
     def root(self, start: Scalar, reach: ArrayLike) -> tuple[Scalar, jax.Array]:
         """The growth rate and a status.
@@ -73,26 +57,36 @@ class RenewalEquation(NamedTuple):
             return rate - value / slope, jnp.where(barren, np.nan, size), None
 
         limit = float(jnp.finfo(start.dtype).eps) ** 0.5 / 10
-        found = newton(step, start, None, limit, _MOST_NEWTON_STEPS, safe=abs(start) + reach)
+        # Backtracking halves a distance in each step, and may have to cover many decades.
+        found = newton(step, start, None, limit, 100, safe=abs(start) + reach)
         barren = jnp.isnan(found.size)
         failure = jnp.where(barren, np.int32(Status.NO_ROOT), np.int32(Status.NO_CONVERGENCE))
         return jnp.where(barren, start, found.value), jnp.where(found.converged, 0, failure)
 
-    def mode(self, rate: Scalar) -> Mode:
+    def growth(self, rate: Scalar, status: jax.Array, accuracy: Accuracy) -> Growth:
         """The mode at the growth rate that `root` found, with derivatives."""
         slope = jax.jvp(self.log_radius, (rate,), (jnp.ones_like(rate),))[1]
         rate = implicit_root(self.log_radius, rate, factored(slope))
         matrix, by_rate = jax.jvp(lambda r: self.matrix(r, False), (rate,), (jnp.ones_like(rate),))
-        _, entering, values, _ = self.dominant(matrix)
+        _, entering, values, _ = spectral_radius(matrix)
         born = product(self.matrix(rate, True), entering)
         time = -product(values, product(by_rate, entering)) / product(values, born)
-        return Mode(rate, entering, values, ratio(product(values, born), jnp.sum(born)), time)
+        abundance = self.abundance(entering, rate, None)
+        pace = 1 / abundance.total
 
-    def next_generation(self) -> Matrix:
-        """F (I - U)^-1, for the births F and the other moves U. Its spectral radius is R0."""
+        def valued() -> Values:
+            """Reproductive value averages 1 over the newborns, or without any over everyone."""
+            found, newborn = self.abundance(entering, rate, values), product(values, born)
+            unit = jnp.where(newborn > 0, ratio(newborn, jnp.sum(born)) / pace, found.total)
+            return found.times(1 / unit).numbers
+
+        return Growth(rate, pace, abundance.times(pace), lambda: time, valued, status, accuracy)
+
+    def r0(self) -> Scalar:
+        """The spectral radius of F (I - U)^-1, for the births F and the other moves U."""
         born = self.matrix(0, True)
         staying = jnp.eye(len(born), dtype=born.dtype) - (self.matrix(0, False) - born)
-        return solution(staying.T, born.T).T
+        return spectral_radius(solution(staying.T, born.T).T).root
 
     def sustained(self, inflow: Vector) -> Vector:
         """The steady rates of entry that an inflow keeps up."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,34 +12,30 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from spmjax._analysis.accuracy import Accuracy
-from spmjax._analysis.base import NEUTRAL, Abundance, Conditions, Estimate, Growth, Method, Steady
+from spmjax._analysis.base import NEUTRAL, Abundance, Estimate, Growth, Steady, is_fed
+from spmjax._analysis.eigenvalues import StateSpace
 from spmjax._analysis.renewal.birth_states import inflow, routes, sources
-from spmjax._analysis.renewal.distribution import AlongCharacteristics
+from spmjax._analysis.renewal.distribution import AlongCharacteristics, extent_of
 from spmjax._analysis.renewal.equation import RenewalEquation
 from spmjax._analysis.renewal.individual import Individual, Rates, State
-from spmjax._analysis.renewal.life_history import NODES, Life, follow_life
-from spmjax._analysis.renewal.linearisation import (
-    CompartmentSlopes,
-    LifeSlopes,
-    LinearisedRenewal,
-    life_slopes,
-)
+from spmjax._analysis.renewal.life_history import Life, follow_life
+from spmjax._analysis.renewal.linearisation import LifeSlopes, LinearisedRenewal, life_slopes
 from spmjax._analysis.renewal.step_control import Magnitudes, Panels, StepControl, tolerance
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._numerics.arrays import Scalar, Vector, product, ratio
-from spmjax._numerics.panels import panel
 from spmjax._numerics.perron import spectral_radius
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
-
-# Two passes usually settle the panels. Each hidden peak or poor first growth rate adds one or two.
-_MOST_PASSES = 10
 
 
 class Compartment(NamedTuple):
     """Life without an axis, whose length is exponential. It answers as a `Life` does."""
 
     rates: Rates
+
+    @classmethod
+    def of(cls, individual: Individual, nowhere: State) -> Compartment:
+        return cls(individual.rates(nowhere, individual.branches(nowhere)))
 
     def lived(self, discount: ArrayLike) -> Scalar:
         return jnp.where(self.rates.exit + discount < 0, jnp.inf, 1 / (self.rates.exit + discount))
@@ -65,77 +62,77 @@ class _Resolved(NamedTuple):
         return Accuracy.of(rounding=jnp.where(self.status == 0, rounding, 0), panels=no_room)
 
 
-class Renewal(Method):
+class Renewal:
+    """The `Demography` of life histories."""
+
     def __init__(self, system: ResolvedSystem) -> None:
-        super().__init__(system)
-        self._sources = sources(self.model)
+        self.system, self._fed, self._sources = system, is_fed(system.model), sources(system.model)
         self._routes = [routes(system, each.population, self._sources) for each in self._sources]
 
-    def growth(self, conditions: Conditions) -> Growth:
-        lives, resolved = self._lives(conditions, discounted=True)
-        rate, entering, values, newborn_value, time = self._equation(lives).mode(resolved.rate)
-        lived = [life.lived(rate) for life in lives]
-        total = sum(entering[k] * jnp.sum(each) for k, each in enumerate(lived))
-        abundance = self._abundance(lives, lived, entering / total)
-        valued = self._abundance(lives, self._valued(lives, rate, values), entering / total)
-        valued = valued.times(1 / jnp.where(newborn_value > 0, newborn_value, valued.total))
-        pace = jnp.reciprocal(total)
-        return Growth(
-            rate, pace, time, abundance, valued.numbers, resolved.status, resolved.accuracy
-        )
+    def growth(self) -> Growth:
+        lives, resolved = self._lives(discounted=True)
+        return self._equation(lives).growth(resolved.rate, resolved.status, resolved.accuracy)
 
-    def r0(self, conditions: Conditions) -> Estimate[Scalar]:
-        lives, resolved = self._lives(conditions)
-        offspring = self._equation(lives).next_generation()
-        status = resolved.status | flag(Status.NON_FINITE, ~jnp.all(jnp.isfinite(offspring)))
-        return Estimate(spectral_radius(offspring).root, status, resolved.accuracy)
+    def r0(self) -> Estimate[Scalar]:
+        lives, resolved = self._lives()
+        value = self._equation(lives).r0()
+        status = resolved.status | flag(Status.NON_FINITE, ~jnp.isfinite(value))
+        return Estimate(value, status, resolved.accuracy)
 
-    def steady(self, conditions: Conditions, amount: ArrayLike = 1) -> Steady:
-        lives, resolved = self._lives(conditions)
-        entering, radius = self._entering(conditions, lives)
+    def steady(self, amount: ArrayLike = 1) -> Steady:
+        lives, resolved = self._lives()
+        entering, radius = self._entering(lives)
         fitness = jnp.where(radius > 0, jnp.log(jnp.where(radius > 0, radius, 1)), -jnp.inf)
-        abundance = self._abundance(lives, [life.lived(0) for life in lives], entering)
-        status = resolved.status | flag(Status.NO_ROOT, self.fed & (radius >= 1))
+        abundance = self._abundance(lives, entering, 0, None)
+        status = resolved.status | flag(Status.NO_ROOT, self._fed & (radius >= 1))
         return Steady(fitness, abs(fitness) < NEUTRAL, abundance, status, resolved.accuracy)
 
-    def linearised(self, conditions: Conditions, amount: Scalar | int | None) -> LinearisedRenewal:
-        lives, (panels, rate, _) = self._lives(conditions, discounted=amount is None)
+    def linearised(self, amount: Scalar | int | None) -> LinearisedRenewal:
+        """Around `amount` times the steady numbers; for None, around nobody."""
+        lives, (panels, rate, _) = self._lives(discounted=amount is None)
         entering = jnp.zeros(len(lives), self.system.dtype)
         if amount is not None:
-            entering = jnp.where(amount == 0, 0, amount * self._entering(conditions, lives)[0])
-        flat, unravel = ravel_pytree(conditions)
-        flat = flat.astype(self.system.dtype)
+            entering = jnp.where(amount == 0, 0, amount * self._entering(lives)[0])
+        conditions, within = self.system.as_inputs()
 
-        def slopes(k: int, life: Life | Compartment) -> LifeSlopes | CompartmentSlopes:
-            newborn = lambda e: self._sources[k].newborn(self.system, unravel(e))
+        def slopes(k: int, life: Life | Compartment) -> LifeSlopes | StateSpace:
+            newborn = lambda inputs: self._sources[k].newborn(within(inputs))
             if isinstance(life, Life):
-                return life_slopes(newborn, flat, life, panels[k].mesh, rate)
-            rates = lambda e: jnp.hstack(_compartment(*newborn(e)).rates)
-            return CompartmentSlopes(rates(flat), jax.jacfwd(rates)(flat))
+                return life_slopes(newborn, conditions, life, panels[k].mesh, rate)
+
+            def equations(number: Vector, inputs: Vector) -> tuple[Vector, Vector]:
+                rates = Compartment.of(*newborn(inputs[1:])).rates
+                return inputs[:1] - number * rates.exit, number * rates.outputs
+
+            number = ratio(entering[k], life.rates.exit)[None]
+            return StateSpace.around(equations, number, jnp.append(entering[k], conditions))
 
         by_source = [slopes(k, life) for k, life in enumerate(lives)]
-        by_inflow = jax.jacfwd(lambda e: inflow(self.system, self._sources, unravel(e)))(flat)
+        by_inflow = jax.jacfwd(lambda inputs: inflow(within(inputs), self._sources))(conditions)
         return LinearisedRenewal(by_source, self._routes, entering, by_inflow)
 
-    def eigenvalue(self, conditions: Conditions, known: jax.Array) -> jax.Array:
-        equation = self._equation(self._lives(conditions, discounted=True)[0])
+    def eigenvalue(self, known: jax.Array) -> jax.Array:
+        """A function with the first derivatives of the `known` complex eigenvalue of growth."""
+        equation = self._equation(self._lives(discounted=True)[0])
         eye = jnp.eye(len(self._sources), dtype=known.dtype)
         characteristic = lambda root: jnp.linalg.det(eye - equation.matrix(root, False))
         value, slope = jax.jvp(characteristic, (known,), (jnp.ones_like(known),))
         return -value / jax.lax.stop_gradient(slope)
 
-    def _lives(self, conditions: Conditions, discounted: bool = False) -> tuple[Lives, _Resolved]:
-        known = self.system.detached(), jax.lax.stop_gradient(conditions)
-        resolved = self._resolve([each.newborn(*known) for each in self._sources], discounted)
+    def _lives(self, discounted: bool = False) -> tuple[Lives, _Resolved]:
+        known = self.system.detached()
+        resolved = self._resolve([each.newborn(known) for each in self._sources], discounted)
         # Inside an implicit root JAX gives even constants a derivative of 0, which a rejected
         # panel's infinite error would turn into NaN.
         resolved = jax.lax.stop_gradient(resolved)
-        newborns = [each.newborn(self.system, conditions) for each in self._sources]
+        newborns = [each.newborn(self.system) for each in self._sources]
         return _followed(newborns, resolved.panels, derivatives=True), resolved
 
     def _resolve(self, newborns: list[tuple[Individual, State]], discounted: bool) -> _Resolved:
         """Chooses panels until they suit the outputs and the growth rate, which come from them."""
         zero, spare = jnp.zeros((), self.system.dtype), self.system.resolution.panels
+        # Two passes usually settle it. Each hidden peak or poor first growth rate adds one or two.
+        most_passes = 10
         moving = {k: each for k, each in enumerate(newborns) if each[0].axes}
 
         def choose(k: int, rate: Scalar, sizes: Magnitudes) -> Panels:
@@ -167,13 +164,13 @@ class Renewal(Method):
                 for errors, size in zip(each.errors, sizes[k], strict=True):
                     settled &= jnp.all(errors <= 10 * tolerance(zero.dtype) * size)
             done = settled | rootless | (status == Status.NON_FINITE) & (root == rate)
-            status |= flag(Status.CAPACITY, ~done & (status == 0) & (count + 1 == _MOST_PASSES))
+            status |= flag(Status.CAPACITY, ~done & (status == 0) & (count + 1 == most_passes))
             return count + 1, _Resolved(panels, root, status), sizes, done
 
         sizes = {k: Magnitudes.unknown(each[0], zero.dtype) for k, each in moving.items()}
         blank = {k: Panels.blank(*each, spare) for k, each in moving.items()}
         start = 0, _Resolved(blank, zero, jnp.zeros((), np.int32)), sizes, zero > 0
-        going = lambda state: (state[0] < _MOST_PASSES) & ~state[-1]
+        going = lambda state: (state[0] < most_passes) & ~state[-1]
         return jax.lax.while_loop(going, improve, start)[1]
 
     def _equation(self, lives: Lives) -> RenewalEquation:
@@ -182,56 +179,43 @@ class Renewal(Method):
             outputs = [life.outputs(discount) for life in lives]
             return jnp.stack(list(map(product, ways, outputs)), 1)
 
-        return RenewalEquation(matrix, spectral_radius)
+        return RenewalEquation(matrix, functools.partial(self._abundance, lives))
 
-    def _entering(self, conditions: Conditions, lives: Lives) -> tuple[Vector, Scalar]:
+    def _entering(self, lives: Lives) -> tuple[Vector, Scalar]:
         """The steady rate of entry at each source, and the spectral radius."""
         equation = self._equation(lives)
         radius, entering, _, _ = spectral_radius(equation.matrix(0, False))
-        if self.fed:
-            return equation.sustained(inflow(self.system, self._sources, conditions)), radius
+        if self._fed:
+            return equation.sustained(inflow(self.system, self._sources)), radius
         total = sum(entering[k] * life.outputs(0)[0] for k, life in enumerate(lives))
         return entering / total, radius
 
-    def _valued(self, lives: Lives, rate: Scalar, values: Vector) -> list[jax.Array]:
-        """`lived`, times the reproductive value at each node: the value of all that lies ahead."""
-        rule, found = panel(NODES, rate.dtype), []
-        for k, life in enumerate(lives):
+    def _abundance(
+        self, lives: Lives, entering: Vector, discount: ArrayLike, values: Vector | None
+    ) -> Abundance:
+        def present(k: int, life: Life | Compartment) -> jax.Array:
+            if values is None:
+                return life.lived(discount)
             if isinstance(life, Compartment):
-                found.append(life.lived(rate) * values[k])
-                continue
-            prices, within = product(values, self._routes[k].entering), len(life.rates.outputs)
-            gains = life.lived(rate) * _summed(prices[:within], life.rates.outputs, 1)
-            last = product(life.outputs(rate)[within:], prices[within:])
-            from_panel = last + jax.lax.cumsum(gains.sum(1), reverse=True)
-            ahead = from_panel[:, None] - product(gains, (rule.integral / rule.weights).T)
-            found.append(life.lengths[:, None] * rule.weights[None] * ahead)
-        return found
+                return life.lived(discount) * values[k]
+            return life.valued(discount, product(values, self._routes[k].entering))
 
-    def _abundance(self, lives: Lives, lived: list[jax.Array], entering: Vector) -> Abundance:
-        numbers = [entering[k] * each for k, each in enumerate(lived)]
+        numbers = [entering[k] * present(k, life) for k, life in enumerate(lives)]
         distributions: dict[str, Distribution] = {}
-        for name, population in self.model.populations.items():
+        for name, population in self.system.model.populations.items():
             own = [k for k, source in enumerate(self._sources) if source.population == name]
             if not population.axes:
                 distributions[name] = Cells(numbers[own[0]], ())
                 continue
             states = jnp.concatenate([lives[k].states for k in own])  # type: ignore[union-attr]
             living = jnp.concatenate([numbers[k] for k in own])
-            distributions[name] = AlongCharacteristics.of(living, states, population.axes.values())
+            extent, bounds = extent_of(living, states), tuple(population.axes.values())
+            distributions[name] = AlongCharacteristics(living, states, extent, bounds)
         measured, unravel = ravel_pytree(self.system.zero_integrals())
         for route, life, each in zip(self._routes, lives, numbers, strict=True):
-            outputs = _summed(life.rates.outputs, each, each.ndim)
+            outputs = jnp.tensordot(life.rates.outputs, each, each.ndim, precision="highest")
             measured += product(route.measured[:, : len(outputs)], outputs)
         return Abundance(distributions, unravel(measured))
-
-
-def _summed(first: jax.Array, second: jax.Array, axes: int) -> jax.Array:
-    return jnp.tensordot(first, second, axes, precision="highest")
-
-
-def _compartment(individual: Individual, nowhere: State) -> Compartment:
-    return Compartment(individual.rates(nowhere, individual.branches(nowhere)))
 
 
 def _followed(
@@ -240,7 +224,7 @@ def _followed(
     return [
         follow_life(individual, panels[k].mesh, birth if derivatives else None)
         if k in panels
-        else _compartment(individual, birth)
+        else Compartment.of(individual, birth)
         for k, (individual, birth) in enumerate(newborns)
     ]
 

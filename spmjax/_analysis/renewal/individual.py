@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from spmjax._analysis.base import Conditions
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.discontinuities.branches import switched
 from spmjax._numerics.arrays import Array, Scalar
@@ -47,25 +46,19 @@ class Individual:
     """
 
     def __init__(
-        self,
-        system: ResolvedSystem,
-        name: str,
-        conditions: Conditions,
-        t: Scalar | float = 0.0,
-        *,
-        peaks: bool = True,
+        self, system: ResolvedSystem, name: str, t: Scalar | float = 0.0, *, peaks: bool = True
     ) -> None:
         population, flows = system.model.populations[name], system.flows_from(name)
         self.axes, self.flows = len(population.axes), len(flows)
         self.lower, self.upper = system.bounds(name)
-        at_start = system.context(0.0, *conditions)
+        at_start = system.held()
         breaks = [
             jnp.array([at(at_start) if callable(at) else at for at in population.breaks.get(a, ())])
             for a in population.axes
         ]
 
         def function(state: Array) -> tuple:
-            x, c = tuple(jnp.asarray(state)), system.context(t, *conditions)
+            x, c = tuple(jnp.asarray(state)), system.held(t)
             growth, rates = system.growth(name, x, c), [system.rate(f, x, c) for f in flows]
             leaving = sum(rate for flow, rate in zip(flows, rates, strict=True) if flow.removes)
             weights = [system.contributions(key, x, c) for key in system.measured(name)]

@@ -67,6 +67,16 @@ class Life(NamedTuple):
         leaving = jnp.exp(-self.final_hazard - discount * jnp.sum(self.lengths))
         return jnp.append(within, jnp.where(self.left_by, leaving, 0))
 
+    def valued(self, discount: ArrayLike, prices: Vector) -> Float[jax.Array, "panels nodes"]:
+        """`lived`, times the value of all that lies ahead, given that of each of the `outputs`."""
+        rule, within = panel(NODES, self.ages.dtype), len(self.rates.outputs)
+        income = jnp.tensordot(prices[:within], self.rates.outputs, 1, precision="highest")
+        gains = self.lived(discount) * income
+        last = product(self.outputs(discount)[within:], prices[within:])
+        from_panel = last + jax.lax.cumsum(gains.sum(1), reverse=True)
+        ahead = from_panel[:, None] - product(gains, (rule.integral / rule.weights).T)
+        return self.lengths[:, None] * rule.weights[None] * ahead
+
 
 class Collocation:
     """The equations for the state over one panel.

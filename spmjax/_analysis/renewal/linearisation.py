@@ -8,7 +8,7 @@ acts as a point source.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,28 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from spmjax._analysis.base import StateSpace
+from spmjax._analysis.eigenvalues import StateSpace
 from spmjax._analysis.renewal.birth_states import Routes
 from spmjax._analysis.renewal.individual import Individual
 from spmjax._analysis.renewal.life_history import NO_SWITCH, NODES, Life, Mesh
-from spmjax._numerics.arrays import Array
+from spmjax._numerics.arrays import Array, pytree
 from spmjax._numerics.panels import Panel, panel
 
 # The nodes on a panel at each resolution. Eigenvalues count once two in a row agree on them.
 _NODES_BY_LEVEL = (8, 12, 16, 24, 32)
-# Past this cumulative hazard, too few are left for a wave among them to need more nodes.
-_UNSEEN = 12
-# A life is cut where less than this share of every output is still to come.
-_NEGLIGIBLE = 1e-6
-# A panel shorter than this share of the mean life is passed at once, as near a singularity.
-_INSTANT = 1e-5
-
-
-class CompartmentSlopes(NamedTuple):
-    """A compartment's exit rate and outputs, and their derivatives in the conditions."""
-
-    values: Float[Array, " rates"]
-    slopes: Float[Array, "rates conditions"]
 
 
 class LifeSlopes(NamedTuple):
@@ -72,10 +59,12 @@ def life_slopes(
     at_ends = jax.vmap(newborn(conditions)[0].table)
     at_nodes = jax.vmap(jax.vmap(lambda *row: slopes(Individual.table, *row), (0, None)))
     # The far tail changes no eigenvalue near the imaginary axis, and its rounding hides others.
+    # So a life is cut where less than this share of every output is still to come.
+    negligible = 1e-6
     yields = jnp.sum(abs(life.lived(jnp.minimum(discount, 0))[None] * life.rates.outputs), -1)
     ahead = jax.lax.cumsum(yields, 1, reverse=True)
-    count = jnp.sum(jnp.any(ahead > _NEGLIGIBLE * ahead[:, :1], 0))
-    whole = life.final_hazard < -np.log(_NEGLIGIBLE)
+    count = jnp.sum(jnp.any(ahead > negligible * ahead[:, :1], 0))
+    whole = life.final_hazard < -np.log(negligible)
     matters = whole | (jnp.arange(len(mesh.switches)) + 1 < count)
     growth, exit, outputs = life.rates
     return LifeSlopes(
@@ -91,57 +80,31 @@ def life_slopes(
     )
 
 
-class LinearisedRenewal(NamedTuple):
-    """By source: the slopes, the routes, the steady rate of entry, and the slopes of inflow."""
+@pytree
+class LinearisedRenewal(Sequence[StateSpace]):
+    """A group's equations at rising resolutions, which are built on the host.
 
-    slopes: list[LifeSlopes | CompartmentSlopes]
+    Each source is a system whose inputs are its rate of entry and the conditions.
+    """
+
+    sources: list[LifeSlopes | StateSpace]
     routes: list[Routes]
-    entering: Array
-    inflow: Array
+    entering: Float[Array, " sources"]  # The steady rates.
+    inflow: Float[Array, "sources conditions"]  # Its slopes.
 
-    @property
-    def levels(self) -> int:
+    def __len__(self) -> int:
         return len(_NODES_BY_LEVEL)
 
-    def state_space(self, level: int) -> StateSpace:
-        from scipy.linalg import block_diag
-
-        parts = [
-            _compartment(each, rate)
-            if isinstance(each, CompartmentSlopes)
-            else _life(each, rate, _NODES_BY_LEVEL[level])
-            for each, rate in zip(self.slopes, self.entering, strict=True)
-        ]
-
-        def gathered(blocks: list[np.ndarray]) -> np.ndarray:
-            """Each source's rows, in the columns of all states, all entries and the conditions."""
-            sizes = [len(rates) for rates, _ in parts]
-            split = [np.split(b, [n, n + 1], 1) for b, n in zip(blocks, sizes, strict=True)]
-            own, entry, shared = zip(*split, strict=True)
-            return np.hstack([block_diag(*own), block_diag(*entry), np.vstack(shared)])
-
-        rates, outputs = (gathered(list(blocks)) for blocks in zip(*parts, strict=True))
-        entering = np.hstack([each.entering for each in self.routes]) @ outputs
-        measured = np.hstack([each.measured for each in self.routes]) @ outputs
-        states, entries = len(rates), slice(len(rates), len(rates) + len(parts))
-        entering[:, entries.stop :] += self.inflow
-        # The rates of entry have no dynamics of their own, so they are eliminated.
-        solved = np.linalg.solve(
-            np.eye(len(parts)) - entering[:, entries], np.delete(entering, entries, 1)
-        )
-        rates, measured = (
-            np.delete(m, entries, 1) + m[:, entries] @ solved for m in (rates, measured)
-        )
-        return StateSpace(*np.split(rates, [states], 1), *np.split(measured, [states], 1))
-
-
-def _compartment(compartment: CompartmentSlopes, entering: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rate of change and the outputs, as rows over the state, entry and the conditions."""
-    number = entering / compartment.values[0] if entering else 0
-    rows = np.column_stack(
-        [compartment.values, np.zeros_like(compartment.values), number * compartment.slopes]
-    )
-    return np.eye(1, rows.shape[1], 1) - rows[:1], rows[1:]
+    def __getitem__(self, level: int) -> StateSpace:  # type: ignore[override]
+        (count, conditions), nodes = self.inflow.shape, _NODES_BY_LEVEL[level]
+        parts: list[StateSpace] = []
+        for each, entering, routes in zip(self.sources, self.entering, self.routes, strict=True):
+            a, b, c, d = each if isinstance(each, StateSpace) else _life(each, entering, nodes)
+            inputs = np.eye(count + conditions)[[len(parts), *range(count, count + conditions)]]
+            outputs = np.vstack([routes.entering, routes.measured])
+            parts.append(StateSpace(a, b @ inputs, outputs @ c, outputs @ d @ inputs))
+        parts[0].d[:count, count:] += self.inflow
+        return StateSpace.connected(parts, count)
 
 
 class _LifeRows:
@@ -221,17 +184,20 @@ class _LifeRows:
         return kept
 
 
-def _life(each: LifeSlopes, entering: float, nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """As `_compartment`, with `nodes` on each panel."""
+def _life(each: LifeSlopes, entering: float, nodes: int) -> StateSpace:
+    """With `nodes` on each panel."""
     life, count, given = each.life, int(each.used), panel(NODES, float)
     lengths, switches = life.lengths[:count], each.at_switch[:count]
     hazards = np.cumsum(lengths * (life.rates.exit[:count] @ given.weights))
     density = lambda hazard: entering * np.exp(-hazard) if entering else np.zeros_like(hazard)
     # Waves must be resolved on their way to a switch; beyond the last, only their sum matters.
-    ahead = np.cumsum((switches & (hazards < _UNSEEN))[::-1])[::-1] > 0
+    # Past a cumulative hazard of 12, too few are left for a wave among them to matter.
+    ahead = np.cumsum((switches & (hazards < 12))[::-1])[::-1] > 0
     # Switches that coincide leave panels of no length between them.
     real = lengths > 1e3 * np.finfo(lengths.dtype).eps * life.ages[:count, -1]
-    instant = lengths < _INSTANT * np.sum(lengths * (np.exp(-life.hazards[:count]) @ given.weights))
+    # Panels far shorter than the mean life, as near a singularity, are taken to be quasi-steady,
+    # since the rounding in their eigenvalues would hide the others.
+    instant = lengths < 1e-5 * np.sum(lengths * (np.exp(-life.hazards[:count]) @ given.weights))
     points = np.where(instant, _NODES_BY_LEVEL[0], np.where(ahead, 3 * nodes // 2, nodes)) * real
     # A life that merely fades goes on in a compartment, since an abrupt end would ring.
     fades = not switches[-1]
@@ -255,17 +221,4 @@ def _life(each: LifeSlopes, entering: float, nodes: int) -> tuple[np.ndarray, np
     outputs = np.vstack([cohort.outputs, np.outer(life.left_by & (not fades), flux)])
     fast = np.repeat(np.append(instant, False), np.append(points, fades) * (cohort.axes + 1))
     rows = kept[: cohort.states]
-    return _without_fast(cohort.rates[rows][:, kept], outputs[:, kept], fast[rows])
-
-
-def _without_fast(
-    rates: np.ndarray, outputs: np.ndarray, fast: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """With the `fast` states quasi-steady, since their eigenvalues' rounding would hide others."""
-    if not fast.any():
-        return rates, outputs
-    columns = np.pad(fast, (0, rates.shape[1] - len(fast)))
-    own = rates[fast] / abs(rates[fast][:, columns]).max(1, keepdims=True)
-    resting = -np.linalg.solve(own[:, columns], own[:, ~columns])
-    reduced = lambda rows: rows[:, ~columns] + rows[:, columns] @ resting
-    return reduced(rates[~fast]), reduced(outputs)
+    return StateSpace.reduced(np.vstack([cohort.rates[rows], outputs])[:, kept], fast[rows])

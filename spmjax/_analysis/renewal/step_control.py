@@ -28,14 +28,6 @@ from spmjax._results.status import Status, flag
 _PROBES = np.linspace(0, 1, 256)
 # Probes are summed in this many groups before they are compared, which is far quicker.
 _GROUPS = 16
-# Most panels take one or two tries, so a life that needs this many for each is stuck.
-_TRIES_PER_PANEL = 8
-# A panel this many roundings long still has distinct nodes.
-_SHORTEST = 300
-# A panel is short below this share of the age by which anything happens to a newborn.
-_SHORT = 1e-2
-# Motion from 0 has no scale of its own, so it is resolved down to this share of the mean state.
-_SMALLEST_STATE = 1e-4
 
 
 def tolerance(dtype: DTypeLike) -> float:
@@ -173,7 +165,8 @@ class StepControl:
             # A gap may jump when another switch is crossed.
             gaps = individual.gaps_around(now.x, now.branches, 10 * self._limit * now.travel)
             now = now._replace(branches=now.branches ^ jnp.all(gaps < 0, 0))
-            shortest = _SHORTEST * self._eps * (now.age + self._rounding_age)
+            # A panel that is 300 roundings long still has distinct nodes.
+            shortest = 300 * self._eps * (now.age + self._rounding_age)
             trial = self._try(now, attempt)
             # Between two switches at one place nothing moves, and Newton's test sees only rounding.
             together = (attempt.switch != NO_SWITCH) & (abs(trial.unknowns[-1]) <= shortest / 10)
@@ -201,21 +194,20 @@ class StepControl:
             over = (trial.dead & (mesh.used > 0)) | (accepted & (attempt.switch >= first_bound))
             over |= decay > horizon
             endless = (mesh.used == room) | (decay < -horizon) | (now.age > np.exp(horizon))
-            stuck = (tries > _TRIES_PER_PANEL * room) | (at_shortest & (resized.rejections > 3))
+            # Most panels take one or two tries.
+            stuck = (tries > 8 * room) | (at_shortest & (resized.rejections > 3))
             stop = over | (now.faded & ~self._awaits(now)) | endless | stuck
             return mesh, now, chosen(to_switch, aimed, resized), tries + 1, over, stuck, stop
 
-        no, travel, stride = (
-            zero > 0,
-            abs(birth) * 100 * self._eps / self._limit,
-            self._first_stride,
-        )
+        no, stride = zero > 0, self._first_stride
+        travel = abs(birth) * 100 * self._eps / self._limit
         now = _Progress(birth, mesh.branches[0], zero, zero, travel, nothing, nothing, zero, no)
         start = mesh, now, _Attempt(stride, mesh.switches[0], stride, none), 0, no, no, no
         mesh, now, _, _, over, stuck, _ = jax.lax.while_loop(lambda s: ~s[-1], step, start)
         status = jnp.where(stuck, np.int32(Status.NON_FINITE), flag(Status.CAPACITY, ~stuck))
         outputs, states = now.totals
-        sizes = Magnitudes(outputs, _SMALLEST_STATE * ratio(states, outputs[0]))
+        # Motion from 0 has no scale of its own, so it is resolved to a share of the mean state.
+        sizes = Magnitudes(outputs, 1e-4 * ratio(states, outputs[0]))
         return Panels(mesh, sizes, now.errors, now.rounding, jnp.where(over | now.faded, 0, status))
 
     def _resized(
@@ -322,11 +314,8 @@ class StepControl:
         An output counts by the discounted survivors, who are `present` at each node.
         """
         varying, known = self._individual.varying, table[self._individual.varying]
-        in_groups = (
-            finite_part(probed - known[:, :1])
-            .reshape(len(known), _GROUPS, len(_PROBES) // _GROUPS)
-            .sum(-1)
-        )
+        grouped = len(known), _GROUPS, len(_PROBES) // _GROUPS
+        in_groups = finite_part(probed - known[:, :1]).reshape(grouped).sum(-1)
         expected = product(known - known[:, :1], self._to_groups)
         misses = abs(finite_part(in_groups - expected)) / len(_PROBES)
         weights = product(present, self._nearby)[None]
@@ -337,12 +326,13 @@ class StepControl:
     def _unresolved(self, values: jax.Array, missed: jax.Array, length: Scalar) -> jax.Array:
         """The error in each row of `values`: its last terms, or what the probes say was `missed`.
 
-        On a short panel only its sum matters, and Gauss's rule has twice the degree for that.
+        On a panel that is far shorter than the age by which anything happens to a newborn, only
+        the sum matters, and Gauss's rule has twice the degree for that.
         """
         terms = abs(product(values - values[..., :1], self._rule.series.T))
         error = jnp.maximum(jnp.max(terms[..., -2:], -1), missed)
         decay = ratio(error, jnp.maximum(terms[..., 1], error))
-        return error * jnp.where(abs(length) < _SHORT * self._first_stride, decay, 1)
+        return error * jnp.where(abs(length) < 1e-2 * self._first_stride, decay, 1)
 
     def _integrate(
         self,
