@@ -8,25 +8,26 @@ parameters, and their derivatives account for the crossing.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from spmjax._language.context import Context
-from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample, System
-from spmjax._numerics.arrays import beside, clipped, larger, rounding, smaller
+from spmjax._numerics.arrays import Array, beside, clipped, larger, rounding, smaller
 from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import anywhere, needed
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.trees import chosen
+from spmjax._schemes.axis_limits import AxisLimits
 from spmjax._schemes.cohort.cohorts import (
     Cohorts,
     LinearDensity,
@@ -35,7 +36,6 @@ from spmjax._schemes.cohort.cohorts import (
     is_sharp,
     label_at,
 )
-from spmjax._schemes.cohort.slopes import SafeSlopes
 
 # The ratio of growth on the two sides of a break is capped here, since growth may stop.
 _STRETCH = 50.0
@@ -47,9 +47,10 @@ _MOST_SINGLE, _NEAREST = 6, 4
 # `_kink` is a first-order correction. Capped at this share, it leaves the density positive.
 _MOST_KINK = 0.4
 _GAUSS = gauss_legendre(2)[0][None, :, None] - 0.5
+_SIDES = np.array([-1, 1])[:, None, None]
 
 # For each axis, the least and the greatest state at which rates may be read.
-Limits = list[tuple[Any, Any]]
+Limits = list[tuple[Array, Array]]
 # Two values for each cohort: the ends of a range, or a line as its middle and slope.
 _Two = tuple[PerCohort, PerCohort]
 
@@ -70,30 +71,16 @@ class Cut(NamedTuple):
     split: Bool[jax.Array, " cohorts"]
 
 
-class Speeds(NamedTuple):
-    """Growth where cohorts are cut. Each of `breaks` is an axis and a point, or one per cohort.
-
-    `loss_jumps` are by how much the rate of death and removal is higher above each than below.
-    """
-
-    at_exits: list[PerCohort]
-    beside_breaks: list[list[PerCohort]]
-    breaks: list[tuple[int, jax.Array]]
-    loss_jumps: list[PerCohort]
-
-
 class Passage(NamedTuple):
     """For each individual, the break that it may meet in one step.
 
     Attributes:
-        before: For each axis, the limits on its state until then.
-        after: The same from then on.
+        limits: For each axis, the limits on its state until then and from then on, stacked.
         gap: The distance to the break.
         heading: For each axis, 1 or -1 if the break lies that way along it, and otherwise 0.
     """
 
-    before: Limits
-    after: Limits
+    limits: Limits
     gap: Pairs
     heading: list[Pairs]
 
@@ -116,45 +103,20 @@ class Boundaries:
     """The bounds and breaks of one population; with `pulses`, also the breaks of its pulses.
 
     Attributes:
-        evaluate: `evaluate(function, x)` is `function(x)`, with derivatives that stay finite on
-            the bounds.
+        with_breaks: The axes that have breaks, by position.
     """
 
     def __init__(self, system: System, name: str, *, pulses: bool = False) -> None:
-        self._system, self._name, self.evaluate = system, name, SafeSlopes(system, name)
-        axes = system.model.populations[name].axes
-        self.bounds: Limits = [
-            (system.dtype.type(a), system.dtype.type(b)) for a, b in axes.values()
-        ]
+        self.system, self.name, names = system, name, system.model.populations[name].axes
+        axes = [AxisLimits(system, name, axis, _MOST_SINGLE, pulses) for axis in names]
+        self.bounds: Limits = [(axis.lower, axis.upper) for axis in axes]
+        self.with_breaks = {k: axis for k, axis in enumerate(axes) if len(axis.breaks)}
         self._exits = [
             (axis, bound, outward)
             for axis, span in enumerate(self.bounds)
             for bound, outward in zip(span, (-1, 1), strict=True)
             if math.isfinite(bound)
         ]
-        self.breaks: list[tuple[int, jax.Array]] = []
-        for index, axis in enumerate(axes):
-            found = all_breaks(system, name, axis, pulses=pulses)
-            if len(found) > _MOST_SINGLE:
-                found = [jnp.sort(jnp.array(found, system.dtype))]
-            arrays = (jnp.asarray(each, system.dtype) for each in found)
-            self.breaks += [(index, jnp.clip(each, *self.bounds[index])) for each in arrays]
-
-    @property
-    def has_table(self) -> bool:
-        return any(points.ndim for _, points in self.breaks)
-
-    def _near(self, x: Coordinates, count: int = 2) -> list[tuple[int, jax.Array]]:
-        """Each single break, and of a sorted table of them the `count` around each `x`."""
-        near = []
-        for axis, points in self.breaks:
-            if not points.ndim:
-                near.append((axis, points))
-                continue
-            above = jnp.searchsorted(points, x[axis], "right", method="scan_unrolled")
-            first = jnp.clip(above - count // 2, 0, len(points) - count)
-            near += [(axis, points[first + k]) for k in range(count)]
-        return near
 
     def inside(self, x: Coordinates) -> Coordinates:
         return limited(x, self.bounds)
@@ -165,14 +127,15 @@ class Boundaries:
         A rate then tells `>` from `>=` as it is written, which matters for whole ages.
         """
         exact = list(self.inside(cohorts.x))
-        for axis, point in self._near(cohorts.x):
-            gap = jax.lax.stop_gradient(point - exact[axis])
-            exact[axis] += jnp.where(jnp.abs(gap) <= rounding(point), gap, 0)
+        for k, axis in self.with_breaks.items():
+            for point in axis.near(cohorts.x[k], 2):
+                gap = jax.lax.stop_gradient(point - exact[k])
+                exact[k] += jnp.where(jnp.abs(gap) <= rounding(point), gap, 0)
         return chosen(is_sharp(cohorts), tuple(exact), sample[0]), sample[1]
 
     def time_inside(self, x: Coordinates, travel: Coordinates) -> jax.Array:
         """The share of a step that passes before an individual leaves through a bound."""
-        share = jnp.ones((), self._system.dtype)
+        share = jnp.ones((), self.system.dtype)
         for axis, bound, outward in self._exits:
             gap, pace = outward * (bound - x[axis]), larger(outward * travel[axis], 0)
             gap += _margin(bound)
@@ -188,83 +151,61 @@ class Boundaries:
             speeds[axis] = jnp.where(returning, 0, speeds[axis])
         return tuple(speeds)
 
-    def speeds(self, cohorts: Cohorts, c: Context) -> Speeds:
-        """Growth at each exit, and just below and above each break that the cohorts may meet."""
-        x = self.inside(tuple(each[0] for each in cohorts.x))
-
-        there = lambda axis, point: (*x[:axis], jnp.asarray(point), *x[axis + 1 :])
-        finite = jnp.finfo(self._system.dtype).max ** 0.5
-
-        def growth(axis: int, point: ArrayLike) -> jax.Array:
-            speed = lambda y: self._system.growth(self._name, y, c)[axis]
-            return jnp.asarray(self.evaluate(speed, there(axis, point)))
-
-        def loss(axis: int, point: ArrayLike) -> jax.Array:
-            return smaller(finite, self.evaluate(lambda y: self.loss(y, c), there(axis, point)))
-
-        exits = [jax.lax.stop_gradient(growth(axis, bound)) for axis, bound, _ in self._exits]
-        near = self._near(tuple((each[0] + each[1]) / 2 for each in cohorts.x), _NEAREST)
-        speeds = [[growth(k, beside(b, side)) for side in (-1, 1)] for k, b in near]
-        jumps = [loss(k, beside(b, 1)) - loss(k, beside(b, -1)) for k, b in near]
-        return Speeds(exits, speeds, near, jumps)
-
     def loss(self, x: Coordinates, c: Context) -> jax.Array:
         """The rate of death and removal."""
-        system, name = self._system, self._name
+        system, name = self.system, self.name
         removals = (system.rate(f, x, c) for f in system.flows_from(name) if not f.landing)
         return sum(removals, system.mortality(name, x, c))
 
-    def cut(self, cohorts: Cohorts, speeds: Speeds) -> Cut:
-        """Splits the cohorts that lie across a break, and trims those that are leaving."""
-        spread = LinearDensity(cohorts.numbers)
-        lines = [spread.line(each) for each in cohorts.x]
-        # A sharp cohort that is on a bound, to within rounding, has not left yet.
-        crossings = [
-            label_at(*lines[axis], bound + outward * _margin(bound))
-            for axis, bound, outward in self._exits
-        ]
-        reached = [
-            (outward * speed > 0)
-            | (outward * (cohorts.x[axis][0] - bound) > 0)
-            | (outward * (cohorts.x[axis][1] - bound) > 0)
-            for (axis, bound, outward), speed in zip(self._exits, speeds.at_exits, strict=True)
-        ]
-        low, high = -jnp.ones_like(spread.sizes), jnp.ones_like(spread.sizes)
-        for (axis, _, outward), label, open_ in zip(self._exits, crossings, reached, strict=True):
-            ends_high = (lines[axis][1] >= 0) == (outward > 0)
-            high = jnp.where(open_ & ends_high, smaller(label, high), high)
-            low = jnp.where(open_ & ~ends_high, larger(label, low), low)
-        distances = [
-            _distance(spread, cohorts.x[axis] - point, *speed)
-            for (axis, point), speed in zip(speeds.breaks, speeds.beside_breaks, strict=True)
-        ]
-        sides = [(label_at(*d.line), jnp.where(d.line[1] < 0, -1, 1)) for d in distances]
-        touched = [high - low < 2, *(jnp.abs(label) < 1 for label, _ in sides)]
-        # The branch also makes XLA store what is above, instead of computing it for each point.
-        return jax.lax.cond(
-            needed(anywhere(functools.reduce(operator.or_, touched), low)),
-            lambda: self._pieces(
-                cohorts, spread, lines, (low, larger(low, high)), sides, distances, speeds
-            ),
-            lambda: self.whole(cohorts),
-        )
+    def cutting(self, start: Cohorts, c: Context) -> Callable[[Cohorts], Cut]:
+        """A function that splits cohorts that lie across a break, and trims those that are leaving.
+
+        The rates on the bounds and beside the breaks are read once, for the cohorts at the `start`.
+        """
+        x, are_open = self.inside(tuple(each[0] for each in start.x)), []
+        for k, bound, outward in self._exits:
+            growth = self.system.growth(self.name, (*x[:k], jnp.asarray(bound), *x[k + 1 :]), c)
+            are_open.append(outward * growth[k] > 0)
+        breaks = [_Breaks(self, k, start, c) for k in self.with_breaks]
+
+        def cut(cohorts: Cohorts) -> Cut:
+            spread = LinearDensity(cohorts.numbers)
+            lines = [spread.line(each) for each in cohorts.x]
+            low, high = -jnp.ones_like(spread.sizes), jnp.ones_like(spread.sizes)
+            for (k, bound, outward), is_open in zip(self._exits, are_open, strict=True):
+                # A sharp cohort that is on a bound, to within rounding, has not left yet.
+                label = label_at(*lines[k], bound + outward * _margin(bound))
+                beyond = outward * (cohorts.x[k] - bound) > 0
+                reached, ends_high = (
+                    is_open | beyond[0] | beyond[1],
+                    (lines[k][1] >= 0) == (outward > 0),
+                )
+                high = jnp.where(reached & ends_high, smaller(label, high), high)
+                low = jnp.where(reached & ~ends_high, larger(label, low), low)
+            crossings = [each.crossing(spread, cohorts.x) for each in breaks]
+            inside = (row for each in crossings for row in jnp.abs(each.labels) < 1)
+            split = functools.reduce(operator.or_, inside, high - low < 2)
+            pieces = lambda: self._pieces(cohorts, spread, lines, low, high, split, crossings)
+            # The branch also makes XLA store what is above, instead of computing it for each point.
+            return jax.lax.cond(needed(anywhere(split, low)), pieces, lambda: self.whole(cohorts))
+
+        return cut
 
     def _pieces(
         self,
         cohorts: Cohorts,
         spread: LinearDensity,
         lines: list[_Two],
-        within: _Two,
-        sides: list[_Two],
-        distances: list[_Distance],
-        speeds: Speeds,
+        low: PerCohort,
+        high: PerCohort,
+        split: jax.Array,
+        crossings: list[_Crossing],
     ) -> Cut:
         """Two Gauss points between each pair of crossings, with shape (pieces, 2, cohorts)."""
-        low, high = within
-        trimmed = high - low < 2
-        split, knots = trimmed, [low, high]
-        for label, _ in sides:
-            split, knots = split | (jnp.abs(label) < 1), _inserted(knots, label)
+        high = larger(low, high)
+        knots = [low, high]
+        for label in (row for each in crossings for row in each.labels):
+            knots = [low, *(clipped(label, a, b) for a, b in itertools.pairwise(knots)), high]
         piece = np.arange(len(knots) - 1)[:, None, None]
         starts, stops = (_picked(piece, each) for each in (knots[:-1], knots[1:]))
         labels = (starts + stops) / 2 + (stops - starts) * _GAUSS.astype(low.dtype)
@@ -274,25 +215,27 @@ class Boundaries:
             jnp.where(split, middle + slope * labels, each)
             for each, (middle, slope) in zip(cohorts.x, lines, strict=True)
         ]
-        for (axis, point), (label, heading) in zip(speeds.breaks, sides, strict=True):
-            above = heading * (starts + stops - 2 * label) > 0
-            lifted, lowered = larger(beside(point, 1), points[axis]), beside(point, -1)
-            points[axis] = jnp.where(above, lifted, smaller(lowered, points[axis]))
+        for each in crossings:
+            k, rising = each.breaks.axis, jnp.where(each.slope < 0, -1, 1)
+            for label, sign, under, over in zip(
+                each.labels, rising, *each.breaks.beside, strict=True
+            ):
+                above = sign * (starts + stops - 2 * label) > 0
+                points[k] = jnp.where(above, larger(over, points[k]), smaller(under, points[k]))
         numbers *= (stops - starts) / 2
-        if distances:
-            each_break = zip(distances, speeds.loss_jumps, speeds.beside_breaks, strict=True)
-            dead = sum(_kink(spread, labels, d, jump, below) for d, jump, (below, _) in each_break)
+        if crossings:
+            dead = sum(each.kink(spread, labels) for each in crossings)
             dead = jnp.where(split, clipped(dead, -_MOST_KINK, _MOST_KINK), 0)
             # The cohort keeps its number, so that every balance still holds.
             dead -= quotient((numbers * dead).sum((0, 1)), numbers.sum((0, 1)))
             numbers *= 1 - dead
         sample = self.inside(tuple(points)), numbers
-        outside = jnp.where(trimmed, spread.sizes - spread.between(low, high), 0)
+        outside = jnp.where(high - low < 2, spread.sizes - spread.between(low, high), 0)
         return Cut(sample, (low, high), outside, split)
 
     def whole(self, cohorts: Cohorts) -> Cut:
         """The cut of cohorts that lie across nothing."""
-        cuts = sum(_NEAREST if points.ndim else 1 for _, points in self.breaks)
+        cuts = sum(_NEAREST if a.is_sorted else len(a.breaks) for a in self.with_breaks.values())
         piece = np.arange(cuts + 1)[:, None, None]
         numbers = jnp.where(piece == 0, cohorts.numbers, 0)
         own = limited(cohorts.x, self.on_own_side(cohorts.x))
@@ -303,37 +246,32 @@ class Boundaries:
     def on_own_side(self, x: Coordinates) -> Limits:
         """For each axis, the limits of the stretch between breaks that each individual is on."""
         limits = list(self.bounds)
-        for axis, point in self._near(x):
-            (low, high), above = limits[axis], x[axis] >= point
-            limits[axis] = (
-                jnp.where(above, larger(low, beside(point, 1)), low),
-                jnp.where(above, high, smaller(high, beside(point, -1))),
-            )
+        for k, axis in self.with_breaks.items():
+            low, high = axis.around(x[k], bounds=False)
+            limits[k] = larger(axis.lower, beside(low, 1)), smaller(axis.upper, beside(high, -1))
         return limits
 
     def passage(self, x: Coordinates, travel: Coordinates) -> Passage:
         """The first break ahead of each individual who starts out moving by `travel` a step."""
         before, none = self.on_own_side(x), jnp.zeros_like(x[0])
-        found, soonest = (before, none, [none] * len(x)), none + _LOOKAHEAD
-        for axis, point in self._near(x):
-            rising = x[axis] < point
-            sign = jnp.where(rising, 1, -1).astype(none.dtype)
-            gap, pace = sign * (point - x[axis]), sign * travel[axis]
+        found, soonest = Passage(before, none, [none] * len(x)), none + _LOOKAHEAD
+        for k, axis in self.with_breaks.items():
+            (low, high), rising = axis.around(x[k], bounds=False), travel[k] > 0
+            point, sign = jnp.where(rising, high, low), jnp.where(rising, 1, -1).astype(none.dtype)
+            gap, pace = sign * (point - x[k]), sign * travel[k]
             sooner = gap < soonest * pace
             soonest = jnp.where(sooner, gap / jnp.where(sooner, pace, 1), soonest)
-            (low, high), beyond = self.bounds[axis], list(before)
-            beyond[axis] = (
-                jnp.where(rising, beside(point, 1), low),
-                jnp.where(rising, high, beside(point, -1)),
-            )
-            heading = [sign if k == axis else none for k in range(len(x))]
-            found = chosen(sooner, (beyond, gap, heading), found)
-        return Passage(before, *found)
+            after, past = list(before), beside(point, sign)
+            after[k] = jnp.where(rising, past, axis.lower), jnp.where(rising, axis.upper, past)
+            limits = chosen(sooner & (_SIDES > 0), after, found.limits)
+            heading = [sign if j == k else none for j in range(len(x))]
+            found = Passage(limits, *chosen(sooner, (gap, heading), found[1:]))
+        return found
 
     def separates(self, lowest: list[jax.Array], highest: list[jax.Array]) -> jax.Array | bool:
         """Whether a break lies within the given ranges."""
-        near = self._near(tuple(lowest))
-        between = ((lowest[k] < point) & (point <= highest[k]) for k, point in near)
+        axes = self.with_breaks.items()
+        between = (axis.around(lowest[k], bounds=False)[1] <= highest[k] for k, axis in axes)
         return functools.reduce(operator.or_, between, False)
 
 
@@ -341,50 +279,73 @@ def limited(x: Coordinates, limits: Limits) -> Coordinates:
     return tuple(clipped(each, *span) for each, span in zip(x, limits, strict=True))
 
 
-def _margin(bound: np.floating) -> np.floating:
+def _margin(bound: Array) -> Array:
     """How far beyond a bound rounding may put somebody who is on it."""
     info = np.finfo(bound.dtype)
     return 16 * info.eps * abs(bound) + info.tiny
 
 
-class _Distance(NamedTuple):
-    """How far a cohort is above a break: as a line in its label, and at its two individuals."""
+class _Breaks:
+    """The breaks of one axis that each cohort may lie across, with shape (breaks, cohorts).
 
-    line: _Two
-    nodes: jax.Array
-
-
-def _distance(
-    spread: LinearDensity, offsets: jax.Array, below: jax.Array, above: jax.Array
-) -> _Distance:
-    """The distance that a cohort would be past a break if its speed had not changed there.
-
-    In that measure the cohort is still a line, although its states have a kink.
+    Attributes:
+        beside: The states just below and just above them, along a leading axis.
+        speeds: Growth there.
+        loss_jumps: By how much the rate of death and removal is higher above than below.
     """
-    stretch = jnp.where(above == below, 1, jnp.abs(quotient(below, above)))
-    stretch = jnp.where((above == 0) & (below != 0), _STRETCH, stretch)
-    stretch = clipped(stretch, 1 / _STRETCH, _STRETCH)
-    past = offsets >= 0
-    nodes = jnp.where(past, offsets * stretch, offsets)
-    middle, slope = spread.line(nodes)
-    # Those who have come to rest against the break are all on their own side of it.
-    resting = (past[0] == past[1]) & (jnp.where(past[0], above, below) == 0) & (above != below)
-    return _Distance((middle, jnp.where(resting, 0, slope)), nodes)
+
+    def __init__(self, boundaries: Boundaries, axis: int, cohorts: Cohorts, c: Context) -> None:
+        system, pairs, self.axis = boundaries.system, cohorts.x[axis], axis
+        self._points = boundaries.with_breaks[axis].near((pairs[0] + pairs[1]) / 2, _NEAREST)
+        self.beside = beside(self._points, _SIDES.astype(system.dtype))
+        x = boundaries.inside(tuple(each[None, :1] for each in cohorts.x))
+        x, none = (
+            (*x[:axis], self.beside, *x[axis + 1 :]),
+            np.zeros(self.beside.shape, system.dtype),
+        )
+        self.speeds = none + system.growth(boundaries.name, x, c)[axis]
+        loss = none + smaller(jnp.finfo(system.dtype).max ** 0.5, boundaries.loss(x, c))
+        self.loss_jumps = loss[1] - loss[0]
+
+    def crossing(self, spread: LinearDensity, x: Coordinates) -> _Crossing:
+        """Where they cut the cohorts at `x`."""
+        (below, above), offsets = self.speeds, x[self.axis][:, None] - self._points
+        stretch = jnp.where(above == below, 1, jnp.abs(quotient(below, above)))
+        stretch = jnp.where((above == 0) & (below != 0), _STRETCH, stretch)
+        past = offsets >= 0
+        nodes = jnp.where(past, offsets * clipped(stretch, 1 / _STRETCH, _STRETCH), offsets)
+        middle, slope = spread.line(nodes)
+        # Those who have come to rest against the break are all on their own side of it.
+        resting = (past[0] == past[1]) & (jnp.where(past[0], above, below) == 0) & (above != below)
+        slope = jnp.where(resting, 0, slope)
+        return _Crossing(self, nodes, middle, slope, label_at(middle, slope))
 
 
-def _kink(
-    spread: LinearDensity, labels: jax.Array, distance: _Distance, jump: jax.Array, speed: jax.Array
-) -> jax.Array:
-    """The relative correction to a cohort's linear density where mortality jumps within it.
+class _Crossing(NamedTuple):
+    """The distance that cohorts would be past each break if their speed had not changed there.
 
-    Those past the break have met the higher mortality for a time in proportion to their distance.
-    The two individuals know nothing of that until one of them has passed the break too.
+    In that measure a cohort is still a line in its label, although its states have a kink. It is
+    `nodes` at the two individuals, `middle + slope * u` between them, and zero at `labels`.
     """
-    (middle, slope), limit = distance.line, 2 * _MOST_KINK * jnp.abs(speed)
-    hazard = quotient(clipped(jump * jnp.abs(slope), -limit, limit), speed)
-    mean, rise = spread.line(larger(0, distance.nodes))
-    excess = larger(0, middle + slope * labels) - (mean + rise * labels)
-    return hazard * quotient(excess, jnp.abs(slope))
+
+    breaks: _Breaks
+    nodes: Float[jax.Array, "2 breaks cohorts"]
+    middle: Float[jax.Array, "breaks cohorts"]
+    slope: Float[jax.Array, "breaks cohorts"]
+    labels: Float[jax.Array, "breaks cohorts"]
+
+    def kink(self, spread: LinearDensity, labels: jax.Array) -> jax.Array:
+        """The relative correction to a cohort's linear density where mortality jumps within it.
+
+        Those past a break have met the higher mortality for a time in proportion to their distance.
+        The two individuals know nothing of that until one of them has passed the break too.
+        """
+        speed, width, u = self.breaks.speeds[0], jnp.abs(self.slope), labels[..., None, :]
+        limit = 2 * _MOST_KINK * jnp.abs(speed)
+        hazard = quotient(clipped(self.breaks.loss_jumps * width, -limit, limit), speed)
+        mean, rise = spread.line(larger(0, self.nodes))
+        excess = larger(0, self.middle + self.slope * u) - (mean + rise * u)
+        return jnp.sum(hazard * quotient(excess, width), -2)
 
 
 def _picked(index: np.ndarray, options: list[jax.Array]) -> jax.Array:
@@ -392,9 +353,3 @@ def _picked(index: np.ndarray, options: list[jax.Array]) -> jax.Array:
     for k, option in enumerate(options[1:], 1):
         picked = jnp.where(index == k, option, picked)
     return picked
-
-
-def _inserted(knots: list[jax.Array], label: jax.Array) -> list[jax.Array]:
-    """Sorted `knots` with one more, which is kept between the outer ones."""
-    middles = [clipped(label, a, b) for a, b in zip(knots, knots[1:], strict=False)]
-    return [knots[0], *middles, knots[-1]]

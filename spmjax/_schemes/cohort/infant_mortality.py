@@ -7,7 +7,6 @@ found by Gauss's rule in the eighth root of time, whose nodes crowd towards the 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import jax
@@ -16,12 +15,10 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.system import System
+from spmjax._numerics.arrays import along
 from spmjax._numerics.kernels import needed
 from spmjax._numerics.quadrature import gauss_legendre
-from spmjax._schemes.cohort.boundaries import limited
-from spmjax._schemes.cohort.motion import GREATEST_HAZARD, Motion
-from spmjax._schemes.cohort.slopes import has_steep_mortality
+from spmjax._schemes.cohort.boundaries import Boundaries
 
 # In s = t^(1/8) a hazard t^(k - 1) becomes s^(8k - 1), which is bounded for k from 1/8 up.
 _ROOTS, _ROOT_WEIGHTS = gauss_legendre(16)
@@ -31,29 +28,25 @@ _GRADED = np.append(8 * _ROOTS**7 * _ROOT_WEIGHTS, [0, 0, 0])
 _SIMPSON = np.append(0 * _ROOTS, [1 / 6, 2 / 3, 1 / 6])
 
 
-def may_be_infinite_at_birth(system: System, name: str) -> bool:
-    """Whether mortality is written with a power, root or logarithm, on axes with lower bounds."""
-    spans = system.model.populations[name].axes.values()
-    return all(math.isfinite(lower) for lower, _ in spans) and has_steep_mortality(system, name)
-
-
 class InfantMortality:
-    """The hazards of one population in one step, at the rates with which it opens.
+    """The hazards of one population in one step, at the rates of its start, which `slopes` gives.
 
     Attributes:
         applies: Whether mortality is infinite on the lower bounds. If not, all results are 0.
     """
 
-    def __init__(self, motion: Motion, c: Context) -> None:
-        self._motion, self._c = motion, c
-        lowest = tuple(jnp.asarray(lower) for lower, _ in motion.boundaries.bounds)
-        self.applies = jnp.isposinf(jax.lax.stop_gradient(motion.rates(lowest, c)[1]))
+    def __init__(
+        self, boundaries: Boundaries, slopes: Callable[..., Coordinates], c: Context
+    ) -> None:
+        self._boundaries, self._slopes, self._c = boundaries, slopes, c
+        lowest = tuple(jnp.asarray(lower) for lower, _ in boundaries.bounds)
+        self.applies = jnp.isposinf(jax.lax.stop_gradient(boundaries.loss(lowest, c)))
 
     def correction(self, x: Coordinates) -> jax.Array:
         """What the stages miss of the hazard of individuals who start the step at `x`."""
 
         def missed() -> jax.Array:
-            hazards = self._along(x, self._motion((*x, 0), self._c)[:-1])
+            hazards = self._along(x, self._slopes(x, self._c)[:-1])
             # Near another pole, such as a greatest age, the hazard rises and is left alone.
             return jnp.where(hazards[0] >= hazards[-1], _summed(_GRADED - _SIMPSON, hazards), 0)
 
@@ -67,13 +60,11 @@ class InfantMortality:
 
     def _along(self, x: Coordinates, travel: Coordinates) -> jax.Array:
         """The hazard of a whole step at each node of a straight path, short of any break."""
-        times = _TIMES.astype(x[0].dtype).reshape(-1, *[1] * x[0].ndim)
+        times, weights = (along(v.astype(x[0].dtype), 0, x[0].ndim + 1) for v in (_TIMES, _GRADED))
         path = tuple(start + times * step for start, step in zip(x, travel, strict=True))
-        boundaries = self._motion.boundaries
-        path = limited(path, boundaries.on_own_side(x))
         # A node of tiny weight may have a hazard far above the usual limit.
-        greatest = (GREATEST_HAZARD / (_GRADED + (_GRADED == 0))).astype(times.dtype)
-        slopes = self._motion((*path, 0), self._c, boundaries.bounds, greatest.reshape(times.shape))
+        limits = self._boundaries.on_own_side(x)
+        slopes = self._slopes(path, self._c, limits, weights + (weights == 0))
         return jnp.broadcast_to(slopes[-1], path[0].shape)
 
     def _if_it_applies(self, compute: Callable[[], jax.Array], like: jax.Array) -> jax.Array:
@@ -82,4 +73,4 @@ class InfantMortality:
 
 
 def _summed(weights: np.ndarray, values: jax.Array) -> jax.Array:
-    return jnp.sum(weights.astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1)) * values, 0)
+    return jnp.sum(along(weights.astype(values.dtype), 0, values.ndim) * values, 0)

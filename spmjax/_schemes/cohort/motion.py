@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,20 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.system import Sample, System
+from spmjax._language.system import Sample
 from spmjax._numerics.arrays import Array, larger, rounding, smaller
 from spmjax._numerics.compensated import compensated_sum
 from spmjax._numerics.runge_kutta import STAGE_TIMES, STAGE_WEIGHTS
 from spmjax._numerics.trees import advanced, chosen, halfway
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut, Limits, limited
 from spmjax._schemes.cohort.cohorts import Cohorts
+from spmjax._schemes.cohort.infant_mortality import InfantMortality
+from spmjax._schemes.cohort.slopes import may_be_infinite_at_birth
+
+T = TypeVar("T")
 
 # Nobody survives this hazard in a step; an infinite one would poison derivatives.
-GREATEST_HAZARD = 1e3
+_GREATEST_HAZARD = 1e3
 # A cohort is narrow if its two individuals are less than this share of a step apart. The stages are
 # half a step apart, and could not tell when such a one crosses a break.
 _NARROW = 0.3
@@ -54,40 +58,6 @@ def stages(dtype: np.dtype) -> Stage:
     return Stage(np.arange(4, dtype=np.int32), times, weights, np.append(times[1:], times[-1]))
 
 
-class Motion:
-    """How individuals of one population change in a step, at the rates of one moment."""
-
-    def __init__(
-        self, system: System, name: str, boundaries: Boundaries, dt: jax.Array, *, infants: bool
-    ) -> None:
-        """With `infants`, an infinite hazard on a lower bound is left to `InfantMortality`."""
-        self._infants = infants
-        self._system, self._name, self.boundaries, self.dt = system, name, boundaries, dt
-
-    def __call__(
-        self,
-        path: Path,
-        c: Context,
-        limits: Limits | None = None,
-        greatest: Array | float = GREATEST_HAZARD,
-    ) -> Path:
-        """The slope of `path`, with rates read within `limits` and a hazard up to `greatest`."""
-        x = path[:-1]
-        seen = limited(x, self.boundaries.on_own_side(x) if limits is None else limits)
-        growth, loss = self.boundaries.evaluate(lambda y: self.rates(y, c), seen)
-        if self._infants:
-            on_bounds = (y == low for y, (low, _) in zip(seen, self.boundaries.bounds, strict=True))
-            loss = jnp.where(
-                functools.reduce(operator.or_, on_bounds) & jnp.isposinf(loss), 0, loss
-            )
-        hazard = smaller(greatest, self.dt * loss)
-        return (*(self.dt * speed for speed in self.boundaries.onward(x, growth)), hazard)
-
-    def rates(self, x: Coordinates, c: Context) -> tuple[Coordinates, jax.Array]:
-        """Growth, and the rate of death and removal."""
-        return self._system.growth(self._name, x, c), self.boundaries.loss(x, c)
-
-
 class _Leg(NamedTuple):
     """The share of a step that an individual spends on one side, and itself halfway through it."""
 
@@ -96,57 +66,71 @@ class _Leg(NamedTuple):
     numbers: jax.Array
 
 
-class ExistingCohorts:
-    """The cohorts that were there when the step began.
+class Motion:
+    """One population in one step: any individual's path, and the cohorts that it began with.
 
-    Their slopes are a list: one path, and with breaks a second for the far side of the next one.
+    The cohorts' slopes have a leading axis, for the near and the far side of their next break.
+
+    Attributes:
+        infants: What integrates a hazard that may be infinite at birth, if there is one.
+        cut: Cuts the cohorts at any stage.
     """
 
     def __init__(
-        self,
-        motion: Motion,
-        cohorts: Cohorts,
-        c: Context,
-        *,
-        sharp: bool,
-        extra_hazard: jax.Array | None,
+        self, boundaries: Boundaries, cohorts: Cohorts, c: Context, dt: jax.Array, *, sharp: bool
     ) -> None:
-        """`sharp` says whether the model can have sharp cohorts. `extra_hazard` is what the
-        stages miss in a whole step, if anything.
-        """
-        self._extra_hazard = extra_hazard
-        self._motion, self._start, boundaries = motion, cohorts, motion.boundaries
-        self._speeds = boundaries.speeds(cohorts, c)
-        self._limits: list[Limits] = [boundaries.bounds]
-        self._locates_crossings = sharp or bool(boundaries.breaks)
-        if self._locates_crossings:
-            self._first_slopes = motion((*cohorts.x, 0), c)
-        if boundaries.breaks:
+        """`sharp` says whether the model can have sharp cohorts."""
+        self.boundaries, self.dt, self._start = boundaries, dt, cohorts
+        self.cut, self._limits = boundaries.cutting(cohorts, c), boundaries.bounds
+        self.infants: InfantMortality | None = None
+        if may_be_infinite_at_birth(boundaries.system, boundaries.name):
+            self.infants = InfantMortality(boundaries, self.slopes, c)
+            self._missed_hazard = self.infants.correction(cohorts.x)
+        self._legs: list[_Leg] = []
+        if not (sharp or boundaries.with_breaks):
+            return
+        self._first_slopes = self.slopes(cohorts.x, c)
+        if boundaries.with_breaks:
             self._passage = boundaries.passage(cohorts.x, self._first_slopes[:-1])
-            self._limits = [self._passage.before, self._passage.after]
-        if self._locates_crossings:
-            self._narrow, self._legs = self._narrow_cohorts(), self._legs_of_step(c)
-
-    def _narrow_cohorts(self) -> jax.Array:
+            self._limits = self._passage.limits
         narrow = (
             abs(x[1] - x[0]) <= _NARROW * abs(jnp.broadcast_to(travel, x.shape)[0]) + rounding(x[0])
-            for x, travel in zip(self._start.x, self._first_slopes, strict=False)
+            for x, travel in zip(cohorts.x, self._first_slopes, strict=False)
         )
-        return functools.reduce(operator.and_, narrow)
+        self._narrow, self._legs = functools.reduce(operator.and_, narrow), self._legs_of_step(c)
+
+    def slopes(
+        self, x: Coordinates, c: Context, limits: Limits | None = None, weight: Array | int = 1
+    ) -> Path:
+        """The change in a whole step at the rates at `x`, which are read within `limits`.
+
+        The hazard is capped for a node of this `weight` in a quadrature over the step.
+        """
+        boundaries = self.boundaries
+        seen = limited(x, limits or boundaries.on_own_side(x))
+        growth, loss = boundaries.system.growth(boundaries.name, seen, c), boundaries.loss(seen, c)
+        if self.infants:  # An infinite hazard on a lower bound is left to them.
+            on_bounds = (y == low for y, (low, _) in zip(seen, boundaries.bounds, strict=True))
+            is_pole = functools.reduce(operator.or_, on_bounds) & jnp.isposinf(loss)
+            loss = jnp.where(is_pole, 0, loss)
+        hazard = smaller(_GREATEST_HAZARD / weight, self.dt * loss)
+        return (*(self.dt * speed for speed in boundaries.onward(x, growth)), hazard)
+
+    def on_both_sides(self, x: Coordinates, c: Context) -> Path:
+        """The slopes of the cohorts, who are now at `x`."""
+        return self.slopes(tuple(each[None] for each in x), c, self._limits)
 
     def _legs_of_step(self, c: Context) -> list[_Leg]:
         """The step before and after each individual's break, predicted from the first stage."""
-        start, boundaries = self._start, self._motion.boundaries
-        ahead = tuple(map(jnp.add, start.x, self._first_slopes))
-        ends = zip(*(limited(ahead, limits) for limits in self._limits), strict=True)
-        last_slopes = self._motion((*map(jnp.stack, ends), 0), c, boundaries.bounds)
-        side = lambda k: [each[k] if jnp.ndim(each) else each for each in last_slopes]
-        slopes = [halfway(list(self._first_slopes), side(0)), side(-1)]
-        shares = [boundaries.time_inside(start.x, tuple(slopes[0][:-1]))]
-        if boundaries.breaks:
-            before = self._passage.when(tuple(slopes[0][:-1]), (0,) * len(start.x))
+        start, boundaries = self._start, self.boundaries
+        ahead = boundaries.inside(tuple(map(jnp.add, start.x, self._first_slopes)))
+        last_slopes = self.on_both_sides(ahead, c)
+        slopes = [halfway(self._first_slopes, _side(last_slopes, 0)), _side(last_slopes, -1)]
+        shares = [boundaries.time_inside(start.x, slopes[0][:-1])]
+        if boundaries.with_breaks:
+            before = self._passage.when(slopes[0][:-1], (0,) * len(start.x))
             shares = [smaller(before, shares[0]), larger(0, shares[0] - before)]
-        legs, path = [], [*start.x, 0]
+        legs, path = [], (*start.x, 0)
         for share, slope in zip(shares, slopes, strict=False):
             *x, hazard = advanced(path, slope, share / 2)
             legs.append(_Leg(share, tuple(x), start.numbers * jnp.exp(-hazard)))
@@ -159,34 +143,29 @@ class ExistingCohorts:
         A narrow cohort crosses a break or a bound between two stages, which cannot tell when. At
         all stages of that step it counts by the midpoint rule for its time on each side.
         """
-        if not self._locates_crossings:
+        if not self._legs:
             return cut.sample
         x, numbers = cut.sample
         piece, crosses = np.arange(len(numbers))[:, None, None], self._legs[0].share < 1
         numbers = jnp.where(self._narrow, 0, numbers)
-        for k, (limits, leg) in enumerate(zip(self._limits, self._legs, strict=True)):
+        for k, leg in enumerate(self._legs):
             there, alive = chosen(crosses, (leg.x, leg.numbers), (now.x, now.numbers))
-            counted = limited(there, limits), leg.share * alive
+            counted = limited(there, _side(self._limits, k)), leg.share * alive
             x, numbers = chosen(self._narrow & (piece == k), counted, (x, numbers))
         return x, numbers
 
-    def slopes(self, now: Cohorts, c: Context) -> list[Path]:
-        return [self._motion((*now.x, 0), c, limits) for limits in self._limits]
-
-    def cut(self, now: Cohorts) -> Cut:
-        return self._motion.boundaries.cut(now, self._speeds)
-
-    def moved(self, stage: Stage, slopes: list[Path], latest: list[Path]) -> Cohorts:
+    def moved(self, stage: Stage, slopes: Path, latest: Path) -> Cohorts:
         """The cohorts after moving on from `stage` by `slopes`. `latest` are that stage's own."""
-        change = [stage.next * slope for slope in slopes[0]]
-        if len(slopes) > 1:
-            pairs = zip(self._first_slopes[:-1], latest[0], strict=False)
+        near, far = _side(slopes, 0), _side(slopes, -1)
+        change = [stage.next * slope for slope in near]
+        if self.boundaries.with_breaks:
+            pairs = zip(self._first_slopes[:-1], _side(latest, 0), strict=False)
             slowing = tuple(jnp.where(stage.is_last, first - last, 0) for first, last in pairs)
-            beyond = larger(0, stage.next - self._passage.when(slopes[0], slowing))
-            change = [c + beyond * (b - a) for c, a, b in zip(change, *slopes, strict=True)]
+            beyond = larger(0, stage.next - self._passage.when(near, slowing))
+            change = [c + beyond * (b - a) for c, a, b in zip(change, near, far, strict=True)]
         start, (*travel, hazard) = self._start, change
-        if self._extra_hazard is not None:
-            hazard = hazard + stage.next * self._extra_hazard
+        if self.infants:
+            hazard = hazard + stage.next * self._missed_hazard
         if start.residues is None:
             x = tuple(map(jnp.add, start.x, travel))
             return start._replace(x=x, numbers=start.numbers * jnp.exp(-hazard))
@@ -197,3 +176,8 @@ class ExistingCohorts:
         residues = start.residues[0], jnp.where(few, start.residues[1], 0)
         (x, numbers), left = compensated_sum((start.x, numbers), (tuple(travel), deaths), residues)
         return start._replace(x=x, numbers=numbers, residues=left)
+
+
+def _side(tree: T, side: int) -> T:
+    """What holds on one side of the break. A single number holds on both."""
+    return jax.tree.map(lambda values: values[side] if jnp.ndim(values) else values, tree)

@@ -18,16 +18,15 @@ from jaxtyping import Float
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.system import Sample
+from spmjax._language.kernel_integrals import Quadrature
 from spmjax._numerics.arrays import Array, larger, smaller
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.trees import chosen
 from spmjax._schemes.cohort.boundaries import Boundaries
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
-from spmjax._schemes.cohort.infant_mortality import InfantMortality
 from spmjax._schemes.cohort.motion import Motion, Stage
 
-# Each stage records three paths: the place of birth, and the slopes of whoever was born first and
+# Each stage yields three paths: the place of birth, and the slopes of whoever was born first and
 # in the middle of the step. Every other path is a sum of those twelve, with the weights below.
 _PLACE, _FIRST, _MIDDLE = np.eye(12).reshape(4, 3, 12).transpose(1, 0, 2)
 _CURVATURE = (_FIRST[1] - _FIRST[0]) / 4
@@ -49,6 +48,10 @@ _AT_END = np.array(
         _PLACE[3],
     ]
 )
+# By stage, the paths that it reads: those two, who counts, and the place of the latest births.
+_READ = np.stack([_FIRST_BORN, _MIDDLE_BORN, _COUNTED, _PLACE[[0, 0, 1, 2]]], 1)
+# By stage and by each of its three paths, the weights in all of these sums.
+_SUMS = np.concatenate([*_READ, _AT_END]).T.reshape(4, 3, -1, 1)
 # The rates of birth at those three times, from the four stages'.
 _BIRTHS = np.array([[1, 0, 0, 0], [0, 1 / 2, 1 / 2, 0], [0, 0, 0, 1]])
 
@@ -57,7 +60,6 @@ _NODES, _WEIGHTS = gauss_legendre(3)
 _WEIGHTS, _SIMPSON = np.append(_WEIGHTS, 0), np.array([1, 4, 1, 0]) / 6
 _AT_SIMPSON = np.eye(3)[[0, 1, 2, 2]]
 _AT_GAUSS = _AT_SIMPSON @ np.vander(_NODES) @ np.linalg.inv(np.vander([0, 1 / 2, 1]))
-_AGES = np.stack([_AT_GAUSS, _AT_SIMPSON]) @ [1, 1 / 2, 0]
 
 
 class Newborn(NamedTuple):
@@ -65,64 +67,63 @@ class Newborn(NamedTuple):
 
     Attributes:
         births: By stage, the births in a whole step at that stage's rate.
-        paths: The twelve paths, each a state on every axis followed by a hazard.
+        paths: The sums of `_SUMS`, each a state on every axis followed by a hazard.
     """
 
     births: Float[jax.Array, 4]
-    paths: Float[jax.Array, "12 axes+1"]
+    paths: Float[jax.Array, "sums axes+1"]
 
     @classmethod
     def none(cls, axes: int, dtype: np.dtype) -> Newborn:
-        return cls(jnp.zeros(4, dtype), jnp.zeros((12, axes + 1), dtype))
+        return cls(jnp.zeros(4, dtype), jnp.zeros((_SUMS.shape[2], axes + 1), dtype))
 
-    def sample(self, stage: Stage, boundaries: Boundaries, somewhere: Coordinates) -> Sample:
-        *x, hazard = _mixed(jnp.asarray(_COUNTED)[stage.number], self.paths)
+    def quadrature(
+        self, stage: Stage, boundaries: Boundaries, somewhere: Coordinates
+    ) -> Quadrature:
+        """Those born before a stage, as one weighted individual."""
+        first, _, (*x, hazard), last = _read_at(stage, self.paths)
         births = jnp.sum(jnp.where(np.arange(4) == stage.number - 1, self.births, 0))
         # Before the first stage there is nobody, and so no place; any within the bounds serves.
         x = [jnp.where(stage.number > 0, each, y) for each, y in zip(x, somewhere, strict=True)]
-        return boundaries.inside(tuple(x)), stage.time * births * jnp.exp(-hazard)
-
-    def span(self, stage: Stage) -> tuple[jax.Array, jax.Array]:
-        """The least and the greatest state among them at a stage, on the first axis."""
-        ends = jnp.asarray(np.stack([_FIRST_BORN, _PLACE[[0, 0, 1, 2]]], 1))[stage.number]
-        first, last = _mixed(ends, self.paths)[:, 0]
-        return smaller(first, last), larger(first, last)
+        span = smaller(first[0], last[0]), larger(first[0], last[0])
+        return Quadrature(boundaries.inside(tuple(x)), stage.time * births * jnp.exp(-hazard), span)
 
     def after(
         self, stage: Stage, motion: Motion, c: Context, rate: jax.Array, place: Coordinates
     ) -> Newborn:
         """The record after a stage at which `rate` individuals are born at `place`."""
-        row = np.arange(12, dtype=np.int32)[:, None] - 3 * stage.number
-        paths = jnp.where(row == 0, jnp.array([[*place, 0]], self.paths.dtype), self.paths)
-        both = jnp.asarray(np.stack([_FIRST_BORN, _MIDDLE_BORN], 1))[stage.number]
-        moves = motion(tuple(_mixed(both, paths).T), c)
+        weights = jnp.asarray(_SUMS, self.paths.dtype)[stage.number]
+        paths = self.paths + weights[0] * jnp.array([[*place, 0]], self.paths.dtype)
+        moves = motion.slopes(tuple(_read_at(stage, paths)[:2, :-1].T), c)
         slopes = jnp.stack([jnp.broadcast_to(slope, (2,)) for slope in moves], 1)
-        paths = jnp.where(row == 1, slopes[:1], jnp.where(row == 2, slopes[1:], paths))
-        return Newborn(
-            jnp.where(np.arange(4) == stage.number, motion.dt * rate, self.births), paths
-        )
+        births = jnp.where(np.arange(4) == stage.number, motion.dt * rate, self.births)
+        return Newborn(births, paths + weights[1] * slopes[:1] + weights[2] * slopes[1:])
 
-    def points(self, dt: jax.Array, infants: InfantMortality | None) -> Cohorts:
+    def points(self, motion: Motion) -> Cohorts:
         """All of them at the end of the step, by quadrature over the time of birth."""
-        ends = _mixed(_AT_END, self.paths)
+        ends, infants, dt = self.paths[-3:], motion.infants, motion.dt
         hazards = ends[:, -1:] if infants is None else jnp.where(infants.applies, 0, ends[:, -1:])
         alive = _mixed(_BIRTHS, self.births[:, None]) * jnp.exp(-hazards)
         # Gauss's nodes give the cohort its true skew. Simpson's stay positive in a sudden pulse.
-        gauss = _mixed(_WEIGHTS[:, None] * _AT_GAUSS, alive)
+        gauss = _mixed(_AT_GAUSS, alive)
         smooth = (gauss[0] >= 0) & (gauss[2] >= 0)
-        numbers = jnp.where(smooth, gauss, _mixed(_SIMPSON[:, None] * _AT_SIMPSON, alive))[:, 0]
-        x = jnp.where(smooth, _mixed(_AT_GAUSS, ends), _mixed(_AT_SIMPSON, ends))[:, :-1]
+        at, weights = chosen(smooth, (_AT_GAUSS, _WEIGHTS), (_AT_SIMPSON, _SIMPSON))
+        x, numbers = _mixed(at, ends[:, :-1]), _mixed(weights[:, None] * at, alive)[:, 0]
         born = Cohorts(tuple(x.T), numbers, dt, jnp.zeros_like(dt))
         if infants is None:
             return born
         # The two individuals are chosen before any deaths. Each then lives its whole life exactly,
         # so the rule sums survival to a later time, which is smooth in the time of birth.
-        ages = jnp.where(smooth, _AGES[0], _AGES[1]).astype(dt.dtype)
+        ages = (at[:, 0] + at[:, 1] / 2).astype(dt.dtype)
         nodes, numbers = gauss_pair([*born.x, ages], numbers)
         pair, ages = nodes[:-1], nodes[-1]
         numbers *= jnp.exp(-infants.since_birth(tuple(ends[2, :-1]), pair, ages))
         padded = tuple(jnp.pad(each, (0, 2), "edge") for each in pair), jnp.pad(numbers, (0, 2))
         return chosen(infants.applies, born._replace(x=padded[0], numbers=padded[1]), born)
+
+
+def _read_at(stage: Stage, paths: jax.Array) -> Float[jax.Array, "4 axes+1"]:
+    return jax.lax.dynamic_slice_in_dim(paths, 4 * stage.number, 4)
 
 
 def _mixed(weights: Array, rows: jax.Array) -> jax.Array:

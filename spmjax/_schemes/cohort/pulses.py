@@ -7,8 +7,6 @@ makes room again, and avoids the jumps that the pulse has left in the density.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +16,7 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.records import FlowRecord
-from spmjax._language.system import Sample, System, Values
+from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, ratio
 from spmjax._numerics.division import quotient
 from spmjax._numerics.trees import chosen, concatenated
@@ -28,6 +26,7 @@ from spmjax._schemes.cohort.boundaries import Boundaries
 from spmjax._schemes.cohort.cohorts import Cohorts
 from spmjax._schemes.cohort.merging import compressed
 from spmjax._schemes.cohort.queues import Entry, Queues, moves_everyone, part
+from spmjax._schemes.counting import arrivals
 
 
 class _Pieces(NamedTuple):
@@ -41,65 +40,51 @@ class Instant:
     """The pulses of one instant, all of which read the state just before it.
 
     Attributes:
+        events: How many times each individual, with all that it stands for, undergoes each pulse.
         status: The `Status` bits that they raise.
     """
 
-    def __init__(
-        self, system: System, boundaries: dict[str, Boundaries], state: State, firing: jax.Array
-    ) -> None:
-        self._system, self._boundaries, self._state = system, boundaries, state
-        self._fires, self._c = dict(zip(system.pulses, firing, strict=True)), system.at(state)
-        self._pieces = {
-            name: _cut_up(state.inner.cohorts[name], each, self._c)
-            for name, each in boundaries.items()
-        }
-        self._samples: dict[str, Sample] = {n: ((), v) for n, v in state.inner.compartments.items()}
+    def __init__(self, system: System, state: State, firing: jax.Array) -> None:
+        self._system, self._inner, self._c = system, state.inner, system.at(state)
+        self._fires = dict(zip(system.pulses, firing, strict=True))
+        cohorts, compartments = state.inner.cohorts, state.inner.compartments
+        self._boundaries = {name: Boundaries(system, name, pulses=True) for name in cohorts}
+        self._pieces = {n: _cut_up(cohorts[n], b, self._c) for n, b in self._boundaries.items()}
+        self._samples: dict[str, Sample] = {name: ((), n) for name, n in compartments.items()}
         self._samples |= {n: (p.cohorts.x, p.cohorts.numbers) for n, p in self._pieces.items()}
-        self._shares: dict[str, dict[FlowRecord, jax.Array]] = {}
+        self._rates, self.events = {}, {}
+        for flow in (flow for flow in system.pulses if flow.variable is None):
+            x, numbers = self._samples.get(flow.source, ((), 1))
+            self._rates[flow] = jnp.where(self._fires[flow], system.rate(flow, x, self._c), 0)
+            self.events[flow] = self._rates[flow] * numbers
         self.status = np.int32(0)
-        shares_in = lambda name, x: system.pulse_shares(name, x, self._c, firing).values()
         for name, (_, numbers) in self._samples.items():
-            shares = self._at(name, partial(shares_in, name))
-            self._shares[name] = dict(zip(self._taking(name), shares, strict=True))
-            impossible = system.impossible_shares(shares) & (numbers != 0)
-            self.status |= flag(Status.SHARES, jnp.any(impossible))
+            impossible = system.impossible_shares(self._rates[f] for f in self._taking(name))
+            self.status |= flag(Status.SHARES, jnp.any(impossible & (numbers != 0)))
 
-    def removed(self) -> Values:
-        removed = dict(self._state.removed)
-        for flow in self._system.pulses:
-            if flow.counted_as:
-                removed[flow.counted_as] += jnp.sum(self._events(flow))
-        return removed
-
-    def compartment(self, name: str, entries: list[Entry]) -> jax.Array:
+    def compartment(self, name: str) -> jax.Array:
         """The number in a compartment afterwards."""
-        arrivals = (
-            self._arrivals(e) for e in entries if e.population == name and e.kind != "steady"
-        )
-        return sum(arrivals, self._samples[name][1] * self._staying(name))
+        entering = [f for f in self.events if f.target == name and not moves_everyone(f)]
+        return self._samples[name][1] * self._staying(name) + arrivals(self.events, entering)
 
     def cohorts(self, name: str, queues: Queues) -> Cohorts:
         """The cohorts of a population afterwards."""
-        before, left = self._state.inner.cohorts[name], self._left(name)
-        length = len(before.duration)
+        before, left = self._inner.cohorts[name], self._left(name)
+        length, boundaries = len(before.duration), self._boundaries[name]
         pieces_each, regrouped = len(left.exist) // length, []
-        for entry, start, stop in queues.spans(length):
+        for entry, start, stop, unused in queues.spans(length, self._inner.is_halved):
             parts = [part(left, pieces_each * start, pieces_each * stop)]
             if entry and entry.kind == "pulsed":
-                parts.append(self._sharp_cohort(entry))
+                parts.append(self._sharp_cohort(entry, boundaries))
             is_moved = entry is not None and entry.kind == "moved"
             if entry and is_moved:
                 parts += [each for flow in entry.flows for each in self._moved_copies(flow)]
-            cohorts, exist = concatenated(parts)
-            unused = queues.unused(entry, stop - start, self._state.inner.is_halved)
+            pieces = concatenated(parts)
             regrouped.append(
-                compressed(
-                    cohorts, exist, stop - start, self._boundaries[name], unused, by_state=is_moved
-                )
+                compressed(*pieces, stop - start, boundaries, unused, by_state=is_moved)
             )
-        return concatenated(regrouped)._replace(
-            residues=jax.tree.map(jnp.zeros_like, before.residues)
-        )
+        residues = jax.tree.map(jnp.zeros_like, before.residues)
+        return concatenated(regrouped)._replace(residues=residues)
 
     def changes(self, name: str) -> jax.Array:
         """Whether a pulse that is firing takes from a population or adds to it."""
@@ -109,29 +94,8 @@ class Instant:
     def _taking(self, name: str) -> list[FlowRecord]:
         return [flow for flow in self._system.pulses_from(name) if flow.removes]
 
-    def _at(
-        self, name: str, function: Callable[[Coordinates], Iterable[jax.Array]]
-    ) -> list[jax.Array]:
-        """The values that `function(x)` lists for the members of a population."""
-        x, listed = self._samples[name][0], lambda x: list(function(x))
-        return self._boundaries[name].evaluate(listed, x) if x else listed(x)
-
-    def _events(self, flow: FlowRecord) -> jax.Array:
-        """How many times each individual, with all that it stands for, undergoes `flow`."""
-        if flow.is_inflow:
-            return jnp.where(self._fires[flow], self._system.rate(flow, (), self._c), 0)
-        numbers = self._samples[flow.source][1]
-        if flow.removes:
-            return self._shares[flow.source][flow] * numbers
-        (young,) = self._at(flow.source, lambda x: [self._system.rate(flow, x, self._c)])
-        return jnp.where(self._fires[flow], young, 0) * numbers
-
-    def _arrivals(self, entry: Entry) -> jax.Array:
-        counts = [flow.copies * jnp.sum(self._events(flow)) for flow in entry.flows]
-        return sum(counts[1:], counts[0])
-
     def _staying(self, name: str) -> jax.Array:
-        shares = [share for flow, share in self._shares[name].items() if not moves_everyone(flow)]
+        shares = [self._rates[flow] for flow in self._taking(name) if not moves_everyone(flow)]
         staying = 1 - jnp.asarray(sum(shares), self._system.dtype)
         # Shares that add up to 1 leave nobody, however they round.
         is_rounding = staying < 16 * np.finfo(self._system.dtype).eps
@@ -156,23 +120,23 @@ class Instant:
         return _Pieces(cohorts._replace(x=x, numbers=cohorts.numbers * staying, edge=edge), exist)
 
     def _moved_copies(self, flow: FlowRecord) -> list[_Pieces]:
-        (cohorts, exist), events = self._pieces[flow.source], self._events(flow)
+        (cohorts, exist), events = self._pieces[flow.source], self.events[flow]
         return [
             _Pieces(cohorts._replace(x=x, numbers=count * events), exist & self._fires[flow])
             for x, count in self._landings(flow)
         ]
 
-    def _sharp_cohort(self, entry: Entry) -> _Pieces:
+    def _sharp_cohort(self, entry: Entry, boundaries: Boundaries) -> _Pieces:
         pair, none = jnp.ones((2, 1), self._system.dtype), jnp.zeros(1, self._system.dtype)
-        place = self._system.landings(entry.flows[0], (), self._c)[0][0]
-        x = tuple(pair * y for y in self._boundaries[entry.population].inside(place))
+        x = tuple(pair * y for y in boundaries.inside(entry.place(self._system, self._c)))
+        numbers = pair * arrivals(self.events, entry.flows) / 2
         fires = jnp.any(jnp.stack([self._fires[flow] for flow in entry.flows]))
-        return _Pieces(Cohorts(x, pair * self._arrivals(entry) / 2, none, none, none), fires[None])
+        return _Pieces(Cohorts(x, numbers, none, none, none), fires[None])
 
 
 def _cut_up(cohorts: Cohorts, boundaries: Boundaries, c: Context) -> _Pieces:
     """The pieces of every cohort between the breaks and within the bounds, in order."""
-    cut = boundaries.cut(cohorts, boundaries.speeds(cohorts, c))
+    cut = boundaries.cutting(cohorts, c)(cohorts)
     x, numbers = boundaries.sharpened(cohorts, cut.sample)
     sizes = jax.lax.stop_gradient(numbers.sum(1))
     is_whole = (sizes.sum(0) == 0) & (np.arange(len(sizes)) == 0)[:, None]

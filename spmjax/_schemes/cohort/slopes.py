@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
+from spmjax._language.context import Context
 from spmjax._language.discontinuities.graph import Node, ancestry, uses
 from spmjax._language.discontinuities.model_graph import OTHER, axis_label, model_graph
 from spmjax._language.evaluation import Coordinates
+from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 
 T = TypeVar("T")
@@ -24,33 +27,41 @@ T = TypeVar("T")
 _STEEP = {"pow", "sqrt", "cbrt", "rsqrt", "log", "log1p", "asin", "acos", "acosh", "igamma"}
 
 
-class SafeSlopes:
-    """Evaluates functions of the state of one population."""
+class SafeSlopes(System):
+    """A system whose rates and weights are differentiated in that way."""
 
-    def __init__(self, system: System, name: str) -> None:
-        spans = system.model.populations[name].axes.values()
-        info = jnp.finfo(system.dtype)
-        margin = lambda bound: 2 * float(info.eps) * abs(bound) or math.sqrt(info.tiny)
-        self._nudges = [
-            [
-                (b, sign * margin(b))
-                for b, sign in zip(span, (1, -1), strict=True)
-                if math.isfinite(b)
-            ]
-            for span in spans
-        ]
+    def __init__(self, system: System) -> None:
+        vars(self).update(vars(system))
         graph = model_graph(system.model, system.params)
-        rates = graph.continuous + graph.of_pulses[name]
-        self._needed = any(self._nudges) and _is_steep(system, name, rates)
+        self._steep = {
+            name
+            for name in system.model.populations
+            if _is_steep(system, name, graph.continuous + graph.of_pulses[name])
+        }
 
-    def __call__(self, function: Callable[[Coordinates], T], x: Coordinates) -> T:
-        if not self._needed:
+    def growth(self, name: str, x: Coordinates, c: Context) -> Coordinates:
+        return self._safely(name, partial(super().growth, name, c=c), x)
+
+    def mortality(self, name: str, x: Coordinates, c: Context) -> jax.Array:
+        return self._safely(name, partial(super().mortality, name, c=c), x)
+
+    def rate(self, flow: FlowRecord, x: Coordinates, c: Context) -> jax.Array:
+        return self._safely(flow.source, partial(super().rate, flow, c=c), x)
+
+    def weight(self, name: str, x: Coordinates, c: Context) -> jax.Array:
+        population = self.model.integrals[name].population
+        return self._safely(population, partial(super().weight, name, c=c), x)
+
+    def _safely(self, name: str, function: Callable[[Coordinates], T], x: Coordinates) -> T:
+        if name not in self._steep or not x:
             return function(x)
-        inside = tuple(
-            sum((jnp.where(each == bound, nudge, 0) for bound, nudge in nudges), each)
-            for each, nudges in zip(x, self._nudges, strict=True)
-        )
-        values, nearby = jax.lax.stop_gradient(function(x)), function(inside)
+        info, inside = jnp.finfo(self.dtype), list(x)
+        for k, span in enumerate(self.model.populations[name].axes.values()):
+            for bound, inward in zip(span, (1, -1), strict=True):
+                if math.isfinite(bound):
+                    margin = 2 * float(info.eps) * abs(bound) or math.sqrt(info.tiny)
+                    inside[k] = inside[k] + jnp.where(x[k] == bound, inward * margin, 0)
+        values, nearby = jax.lax.stop_gradient(function(x)), function(tuple(inside))
         return jax.tree.map(_with_slope_of, values, nearby)
 
 
@@ -63,9 +74,11 @@ def _with_slope_of(value: jax.Array, other: jax.Array) -> jax.Array:
 _with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tangents[1]))
 
 
-def has_steep_mortality(system: System, name: str) -> bool:
-    """Whether mortality is written with an operation whose slope is infinite somewhere."""
-    return _is_steep(system, name, [model_graph(system.model, system.params).mortality[name]])
+def may_be_infinite_at_birth(system: System, name: str) -> bool:
+    """Whether mortality is written with a power, root or logarithm, on axes with lower bounds."""
+    mortality = model_graph(system.model, system.params).mortality[name]
+    spans = system.model.populations[name].axes.values()
+    return all(math.isfinite(lower) for lower, _ in spans) and _is_steep(system, name, [mortality])
 
 
 def _is_steep(system: System, name: str, rates: list[Node]) -> bool:
