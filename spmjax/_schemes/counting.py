@@ -42,7 +42,7 @@ def event_rates(system: System, points: Quadratures, c: Context) -> Events:
 
 def arrivals(events: Events, flows: Iterable[FlowRecord]) -> jax.Array:
     """How many individuals these flows bring."""
-    return jnp.asarray(sum(flow.copies * jnp.sum(events[flow]) for flow in flows))
+    return jnp.asarray(sum((flow.copies * jnp.sum(events[flow]) for flow in flows), 0.0))
 
 
 def removals(system: System, events: Events) -> Values:

@@ -9,7 +9,8 @@ keeps mass in balance. The step is taken twice, since the first gives the popula
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -25,13 +26,9 @@ from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.state_events import state_switches
 from spmjax._language.model import Model
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import Array
-from spmjax._numerics.stiff import Rates, sliding_step, theta_step
-from spmjax._results.distribution import Distribution
+from spmjax._numerics.stiff import sliding_step, theta_step
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Advance, Dynamics, Scheme, State
-
-_Step = Callable[[State, Rates], tuple[State, ArrayLike]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +75,13 @@ class ImplicitEnvironment(Scheme):
         if not system.model.environment:
             return self.scheme._bind(system)
         held = _Slowed(system, dict.fromkeys(system.model.environment, 0))
-        return _ImplicitDynamics(system, self.scheme._bind(held), self.scheme.can_repeat_steps)
+        populations = self.scheme._bind(held)
+        slides = bool(state_switches(system.model, system.params)) and self.scheme.can_repeat_steps
+        # Only the steps differ from those of the populations alone.
+        dynamics = copy.copy(populations)
+        stepping = functools.partial(_implicit_steps, system, populations, slides)
+        vars(dynamics).update(system=system, stepping=stepping)
+        return dynamics
 
 
 def is_stochastic(scheme: Scheme) -> bool:
@@ -139,88 +142,43 @@ def own_decay(dynamics: Dynamics, state: State) -> Values:
     return unravel(decay)
 
 
-class _ImplicitDynamics(Dynamics):
-    def __init__(self, system: System, populations: Dynamics, can_slide: bool) -> None:
-        self.system, self._populations = system, populations
-        self.can_thin, self._can_slide = populations.can_thin, can_slide
+def _implicit_steps(system: System, populations: Dynamics, slides: bool, dt: jax.Array) -> Advance:
+    """If it `slides`, a rate may jump at zero, and the populations live on each side in turn."""
+    whole_step = None if slides else populations.stepping(dt)
 
-    def thinned(self, state: State) -> State:
-        return self._populations.thinned(state)
+    def advance(start: State) -> tuple[State, ArrayLike]:
+        values, unravel = ravel_pytree(start.env)
 
-    def start(self, t: jax.Array) -> State:
-        return self._populations.start(t)
+        def within(state: State, values: jax.Array) -> State:
+            state = state.replace(env=unravel(values))
+            return state.replace(integrals=populations.integrals(state))
 
-    def distributions(self, state: State) -> dict[str, Distribution]:
-        return self._populations.distributions(state)
+        def part(state: State, held: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
+            end, bits = (whole_step or populations.stepping(held[0]))(within(state, held[1]))
+            return end, jnp.asarray(bits)
 
-    def integrals(self, state: State) -> Values:
-        return self._populations.integrals(state)
+        def step(estimate: State, _: None) -> tuple[State, jax.Array]:
+            def rates(values: jax.Array) -> jax.Array:
+                """The environment's rates, given the populations at both ends of the step."""
+                ends = (
+                    within(each.replace(t=start.t + dt / 2), values) for each in (start, estimate)
+                )
+                first, last = (ravel_pytree(system.env_rates(system.at(each)))[0] for each in ends)
+                return (first + last) / 2
 
-    def pulse(self, state: State, firing: jax.Array) -> tuple[State, ArrayLike]:
-        return self._populations.pulse(state, firing)
+            if slides:
+                found, converged = sliding_step(rates, values, dt)
+                lengths = dt * jnp.stack([found.share, 1 - found.share])
+                end, both = jax.lax.scan(
+                    part, start, (lengths, jnp.stack([found.above, found.below]))
+                )
+                after, bits = found.after, both[0] | both[1]
+            else:
+                during, after, converged = theta_step(rates, values, dt)
+                end, bits = part(start, (dt, during))
+            return within(end, after), bits | flag(Status.NO_CONVERGENCE, ~converged)
 
-    def stable_step(self, state: State) -> ArrayLike:
-        return self._populations.stable_step(state)
+        end, bits = jax.lax.scan(step, start, length=2)
+        return end, bits[-1]
 
-    def faults(self, state: State) -> Mapping[str, Array]:
-        return self._populations.faults(state)
-
-    def doubts(self, state: State) -> Mapping[str, Array]:
-        return self._populations.doubts(state)
-
-    def stepping(self, dt: jax.Array) -> Advance:
-        switches = state_switches(self.system.model, self.system.params)
-        step = self._sliding(dt) if switches and self._can_slide else self._holding(dt)
-
-        def twice(state: State) -> tuple[State, ArrayLike]:
-            again = lambda estimate, _: step(state, self._rates(state, estimate, dt))
-            end, bits = jax.lax.scan(again, state, length=2)
-            return end, jnp.asarray(bits)[-1]
-
-        return twice
-
-    def _holding(self, dt: jax.Array) -> _Step:
-        advance = self._populations.stepping(dt)
-
-        def step(state: State, rates: Rates) -> tuple[State, ArrayLike]:
-            values, unravel = ravel_pytree(state.env)
-            during, after, converged = theta_step(rates, values, dt)
-            end, bits = advance(self._in(state, unravel(during)))
-            return self._in(end, unravel(after)), bits | flag(Status.NO_CONVERGENCE, ~converged)
-
-        return step
-
-    def _sliding(self, dt: jax.Array) -> _Step:
-        """As `_holding`, where a rate may jump at zero: populations live on each side in turn."""
-
-        def step(state: State, rates: Rates) -> tuple[State, ArrayLike]:
-            values, unravel = ravel_pytree(state.env)
-            found, converged = sliding_step(rates, values, dt)
-
-            def part(state: State, held: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
-                end, bits = self._populations.stepping(held[0])(self._in(state, unravel(held[1])))
-                return end, jnp.asarray(bits)
-
-            lengths = dt * jnp.stack([found.share, 1 - found.share])
-            end, bits = jax.lax.scan(part, state, (lengths, jnp.stack([found.above, found.below])))
-            failed = flag(Status.NO_CONVERGENCE, ~converged)
-            return self._in(end, unravel(found.after)), bits[0] | bits[1] | failed
-
-        return step
-
-    def _rates(self, start: State, end: State, dt: jax.Array) -> Rates:
-        """The environment's rates during a step, given the populations at both ends."""
-        unravel = ravel_pytree(start.env)[1]
-
-        def rates(values: jax.Array) -> jax.Array:
-            ends = (
-                self._in(each.replace(t=start.t + dt / 2), unravel(values)) for each in (start, end)
-            )
-            first, last = (ravel_pytree(self.system.env_rates(self.system.at(e)))[0] for e in ends)
-            return (first + last) / 2
-
-        return rates
-
-    def _in(self, state: State, env: Values) -> State:
-        state = state.replace(env=env)
-        return state.replace(integrals=self.integrals(state))
+    return advance

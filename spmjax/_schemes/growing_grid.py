@@ -75,9 +75,8 @@ class GrowingGrid(Scheme):
 
 class _Culture(NamedTuple):
     numbers: Float[jax.Array, " cells"]
-    phase: Float[
-        jax.Array, ""
-    ]  # How far the grid has grown, in cells. At 1 everybody moves up a cell.
+    # How far the grid has grown, in cells. At 1 everybody moves up a cell.
+    phase: Float[jax.Array, ""]
 
 
 @pytree

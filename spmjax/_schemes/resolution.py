@@ -11,7 +11,7 @@ from spmjax._language.model import Model, pulses
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.environment import ImplicitEnvironment, for_populations, is_stochastic
-from spmjax._schemes.finite_volume.scheme import setting_for
+from spmjax._schemes.finite_volume.scheme import for_each_axis, setting_for
 
 
 def is_on_grid(scheme: Scheme) -> bool:
@@ -70,10 +70,5 @@ def coarsened(scheme: Scheme) -> Scheme:
     if not dataclasses.is_dataclass(scheme) or not is_on_grid(scheme):
         raise ModelError(f"{scheme!r} has no coarser form.")
 
-    def half(cells: int | tuple[float, ...]) -> int | list[float]:
-        return cells // 2 if isinstance(cells, int) else [*cells[:-1:2], cells[-1]]
-
-    fine = _cells(scheme)
-    by_axis = isinstance(fine, tuple) and isinstance(fine[0], tuple)
-    cells = {key: half(each) for key, each in fine} if by_axis else half(fine)
-    return dataclasses.replace(scheme, cells=cells)
+    half = lambda cells: cells // 2 if isinstance(cells, int) else [*cells[:-1:2], cells[-1]]
+    return dataclasses.replace(scheme, cells=for_each_axis(half, _cells(scheme)))

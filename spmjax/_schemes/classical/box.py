@@ -110,9 +110,8 @@ class _BoxDynamics(TrapezoidDynamics):
     def _solved(self, t: Array, dt: Array, old: _Level, guess: _Level, parents: Values) -> _Level:
         """The new level, with rates read from `guess` and the young born to `parents`."""
         middle, _, slopes = self.moment(t + dt / 2, *halfway(old, guess))
-        samples = {name: self.sample(name, density) for name, density in parents.items()}
         integrals = dict(self.moment(t + dt, *guess).c.integrals)
-        end, recruits, _ = self.sampled(t + dt, guess.rest, samples, integrals)
+        end, recruits, _ = self.moment(t + dt, guess.rest, parents, integrals)
         densities = {}
         for name, line in self.lines.items():
             stagnant = self.stagnant(name, old.densities[name], dt, middle)

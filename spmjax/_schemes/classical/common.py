@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from spmjax._checks import checked_count
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import fixed_breaks, moving_breaks
+from spmjax._language.kernel_integrals import Quadrature
 from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.arrays import Array
 from spmjax._numerics.decay import capped
@@ -26,6 +27,7 @@ from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, combined, flag
 from spmjax._schemes.base import Dynamics, Scheme, State
+from spmjax._schemes.counting import arrivals, compartment_rates, event_rates, integrals_over
 from spmjax._schemes.grid import Axis, fixed_edges
 from spmjax._schemes.initial.density import initial_numbers
 
@@ -115,38 +117,29 @@ class ClassicalDynamics(Dynamics):
             for name in self.system.model.populations
         }
 
-    def moment(self, t: Array, rest: Unstructured, structured: Values) -> Moment:
-        return self.sampled(t, rest, {n: self.sample(n, held) for n, held in structured.items()})
+    def moment(
+        self, t: Array, rest: Unstructured, structured: Values, integrals: Values | None = None
+    ) -> Moment:
+        """The moment at which the populations are `structured`. Known `integrals` spare sums."""
+        samples = {name: self.sample(name, held) for name, held in structured.items()}
+        return self.sampled(t, rest, samples, integrals)
 
     def sampled(
-        self,
-        t: Array,
-        rest: Unstructured,
-        samples: dict[str, Sample],
-        integrals: Values | None = None,
+        self, t: Array, rest: Unstructured, samples: Values, integrals: Values | None = None
     ) -> Moment:
-        """The moment at which the populations are `samples`. Known `integrals` spare some sums."""
-        system = self.system
-        samples = samples | {name: ((), number) for name, number in rest.compartments.items()}
-        if integrals is None:
-            integrals = system.sample_integrals(t, rest.env, samples)
-        c = system.context(t, rest.env, integrals)
-        recruits = dict.fromkeys(samples, jnp.zeros((), system.dtype))
-        for flow in system.flows:
-            x, parents = samples[flow.source] if flow.source else ((), 1)
-            recruits[flow.target] += jnp.sum(system.rate(flow, x, c) * parents)
-        gains = {
-            name: recruits[name] - system.mortality(name, (), c) * number
-            for name, number in rest.compartments.items()
-        }
+        """The same, for populations that are given as weighted points."""
+        system, samples = self.system, samples | {n: ((), v) for n, v in rest.compartments.items()}
+        points = {name: [Quadrature(*sample)] for name, sample in samples.items()}
+        c = system.context(t, rest.env, integrals or integrals_over(system, t, rest.env, points))
+        events = event_rates(system, points, c)
+        recruits = {n: arrivals(events, (f for f in events if f.target == n)) for n in self.axes}
+        gains = compartment_rates(system, rest.compartments, events, c)
         return Moment(c, recruits, Unstructured(system.env_rates(c), gains))
 
     def present(self, state: State) -> tuple[Values, Unstructured, Moment]:
         """The populations with an axis, the other unknowns, and what they are doing."""
-        structured, compartments, _ = state.inner
-        rest = Unstructured(state.env, compartments)
-        samples = {name: self.sample(name, held) for name, held in structured.items()}
-        return structured, rest, self.sampled(state.t, rest, samples, state.integrals)
+        structured, rest = state.inner.structured, Unstructured(state.env, state.inner.compartments)
+        return structured, rest, self.moment(state.t, rest, structured, state.integrals)
 
     def after(
         self, state: State, dt: Array, structured: Values, rest: Unstructured, lost: Values

@@ -24,7 +24,6 @@ from spmjax._language.system import System
 from spmjax._numerics.arrays import larger, product
 from spmjax._numerics.kernels import opaque
 from spmjax._results.status import Status, flag
-from spmjax._schemes.finite_volume.exchange import Exchanged
 from spmjax._schemes.grid import Axis
 
 # Slowing more than this share of the mass, or piling it up in the last cell, raises a status, since
@@ -40,7 +39,7 @@ class _Collisions(NamedTuple):
 
 
 class Coagulation:
-    """The collisions of one `Aggregation`."""
+    """The collisions of one `Aggregation`. `change` and `step` are as for `Diffusion`."""
 
     def __init__(self, system: System, flow: FlowRecord, line: Axis) -> None:
         if line.lower < 0:
@@ -69,7 +68,7 @@ class Coagulation:
     def change(self, numbers: jax.Array, c: Context) -> jax.Array:
         return self._change(numbers, self._collisions(c))
 
-    def step(self, numbers: jax.Array, c: Context, dt: jax.Array) -> Exchanged:
+    def step(self, numbers: jax.Array, c: Context, dt: jax.Array) -> tuple[jax.Array, ...]:
         collisions, sizes = self._collisions(c), self._sizes
 
         def euler(start: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -82,7 +81,7 @@ class Coagulation:
         slowed = (jnp.sum(idle * sizes) > notable) | (idle.sum() > _NOTABLE * numbers.sum())
         piled_up = (numbers[-1] * sizes[-1] > notable) & (first[-1] > 0)
         status = flag(Status.STIFF, slowed) | flag(Status.LOST, piled_up)
-        return Exchanged((first + second) / 2, status=status)
+        return (first + second) / 2, jnp.zeros_like(dt), status
 
     def faults(self, c: Context) -> dict[str, jax.Array]:
         kernel, label = self._kernel(c), f"The rate of {self._flow.label}"

@@ -18,7 +18,7 @@ from spmjax._language.system import System
 from spmjax._numerics.arrays import along, larger, window
 from spmjax._numerics.remap import share_of
 from spmjax._numerics.tridiagonal import solve_along
-from spmjax._schemes.finite_volume.exchange import Exchanged
+from spmjax._results.status import Status, flag
 from spmjax._schemes.grid import Grid
 
 # The diagonal of that method's Butcher matrix.
@@ -47,9 +47,11 @@ class Diffusion:
         self._conductance = system.hoisted(conductance)
 
     def change(self, numbers: jax.Array, c: Context) -> jax.Array:
+        """The rate at which each cell gains."""
         return self._gain(self._conductance(c), numbers)
 
-    def step(self, numbers: jax.Array, c: Context, dt: jax.Array) -> Exchanged:
+    def step(self, numbers: jax.Array, c: Context, dt: jax.Array) -> tuple[jax.Array, ...]:
+        """What each cell gains in a step, the number lost, and the `Status` bits raised."""
         axis, links = self._axis, _GAMMA * dt * self._conductance(c)
         below, above = window(links, axis, 0, -1), window(links, axis, 1, None)
         inner = jnp.pad(window(links, axis, 1, -1), self._margins)
@@ -75,7 +77,7 @@ class Diffusion:
         summed = lambda values: values.sum(axis, keepdims=True)
         surplus = jnp.minimum(share_of(summed(gain) + lost, summed(numbers + gain)), 1)
         gain -= surplus * (numbers + gain)
-        return Exchanged(larger(-numbers, gain), jnp.sum(lost))
+        return larger(-numbers, gain), jnp.sum(lost), flag(Status.OK, False)
 
     def _gain(self, links: jax.Array, numbers: jax.Array) -> jax.Array:
         rise = jnp.diff(jnp.pad(numbers / self._widths, self._margins), axis=self._axis)

@@ -6,8 +6,8 @@ change is not rounded away by a short step.
 
 from __future__ import annotations
 
-import functools
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,20 +22,12 @@ from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State
-from spmjax._schemes.finite_volume.arrivals import Arrivals
 from spmjax._schemes.finite_volume.initial import initial_state
 from spmjax._schemes.finite_volume.operators import Numbers, Operators
 from spmjax._schemes.finite_volume.spikes import Holdback, has_sudden_arrivals
-from spmjax._schemes.finite_volume.step import Holdbacks, Step, sweeps
+from spmjax._schemes.finite_volume.step import Chances, Holdbacks, Step, sweeps
 
-
-class _Sums(NamedTuple):
-    """Everything that steps add to."""
-
-    numbers: Values
-    env: Values
-    lost: Values
-    removed: Values
+T = TypeVar("T")
 
 
 class _Inner(NamedTuple):
@@ -43,7 +35,7 @@ class _Inner(NamedTuple):
     holdbacks: Holdbacks
     trends: Values  # The integrals' slopes over the last step, to extrapolate them to mid-step.
     last_dt: jax.Array
-    residues: _Sums | None  # What rounding has taken from each sum, in float32.
+    residues: tuple[Values, ...] | None  # What rounding has taken from `_sums`, in float32.
 
 
 class FiniteVolumeDynamics(Dynamics):
@@ -51,23 +43,14 @@ class FiniteVolumeDynamics(Dynamics):
         self.system, self._operators, self._limiter = operators.system, operators, limiter
 
     def start(self, t: jax.Array) -> State:
-        env, c = self.system.start(t)
-        grids = self._operators.grids
-        first = {name: initial_state(self.system, name, grid, c) for name, grid in grids.items()}
-        numbers = {name: each.numbers for name, each in first.items()}
-        state = self.first_state(t, env, self._operators.integrals(t, env, numbers), None)
-        state = state.replace(lost={name: each.lost for name, each in first.items()})
-        nobody = {
-            name: Holdback(jnp.zeros_like(n), jnp.zeros_like(n)) for name, n in numbers.items()
-        }
-        holdbacks = {
-            name: [nobody[name]] * grid.ndim if has_sudden_arrivals(self.system, name) else []
-            for name, grid in grids.items()
-        }
-        holdbacks = self._with_arrivals(
-            holdbacks, {name: each.points for name, each in first.items()}
-        )
-        return state.replace(inner=self._without_past(state, numbers, holdbacks))
+        (env, c), numbers, lost, holdbacks = self.system.start(t), {}, {}, {}
+        for name, grid in self._operators.grids.items():
+            numbers[name], lost[name], points = initial_state(self.system, name, grid, c)
+            nobody = Holdback(*[jnp.zeros_like(numbers[name])] * 2)
+            axes = grid.ndim if has_sudden_arrivals(self.system, name) else 0
+            holdbacks[name] = [nobody.with_arrivals(points, grid, k) for k in range(axes)]
+        state = self.first_state(t, env, {}, None).replace(lost=lost)
+        return self._without_past(state, numbers, holdbacks, jnp.zeros_like(t))
 
     def distributions(self, state: State) -> dict[str, Distribution]:
         return self._operators.distributions(state.inner.numbers)
@@ -83,79 +66,65 @@ class FiniteVolumeDynamics(Dynamics):
         return 1 / jnp.max(jnp.array([0, *map(jnp.max, speeds)], self.system.dtype))
 
     def stepping(self, dt: jax.Array) -> Advance:
-        system, step = self.system, Step(self._operators, dt, self._limiter)
-        too_fast = system.hoisted(lambda c: self._too_fast(c, dt))
+        system, operators = self.system, self._operators
+        chances = {
+            n: system.hoisted(partial(Chances.of, operators, n, dt)) for n in operators.grids
+        }
+        too_fast = system.hoisted(
+            lambda c: sum(anywhere(dt * speeds > STEP_SLACK, dt) for speeds in self._speeds(c)) > 0
+        )
 
         def advance(state: State) -> tuple[State, jax.Array]:
             numbers, holdbacks, trends, last_dt, residues = state.inner
-            c = self._middle(state, dt)
-            stepped = step(numbers, holdbacks, c)
-            added = lambda sums, changes: {
-                k: Accumulator(v).plus(changes[k]) for k, v in sums.items()
-            }
-            running = _Sums(
-                stepped.numbers,
-                added(state.env, {name: dt * rate for name, rate in system.env_rates(c).items()}),
-                added(state.lost, stepped.lost),
-                added(state.removed, stepped.removed),
+            c, t, before = self._middle(state, dt), state.t + dt, _sums(state, numbers)
+            step = Step(operators, c, dt, self._limiter)
+            step.take(numbers, holdbacks, {name: each(c) for name, each in chances.items()})
+            changes = (
+                jax.tree.map(lambda rate: dt * rate, system.env_rates(c)),
+                step.lost,
+                step.removed,
             )
-            sums, residues = _settled(_sums(state, numbers), running, residues)
-            t = state.t + dt
-            integrals = self._operators.integrals(t, sums.env, sums.numbers)
+            others = jax.tree.map(lambda a, b: Accumulator(a).plus(b), before[1:], changes)
+            (numbers, env, lost, removed), residues = _settled(
+                before, (step.numbers, *others), residues
+            )
+            integrals = operators.integrals(t, env, numbers)
             # A step far shorter than the last would give a slope made of rounding error.
             too_short = (dt < last_dt / 100) | (dt == 0)
             span = jnp.where(too_short, 1, dt)
             slopes = jax.tree.map(lambda new, old: (new - old) / span, integrals, state.integrals)
-            last_dt = jnp.where(too_short, last_dt / 2, dt)
-            inner = _Inner(
-                sums.numbers,
-                stepped.holdbacks,
-                chosen(too_short, trends, slopes),
-                last_dt,
-                residues,
-            )
-            state = state.replace(
-                t=t,
-                env=sums.env,
-                integrals=integrals,
-                lost=sums.lost,
-                removed=sums.removed,
-                inner=inner,
-            )
-            return state, stepped.status | flag(Status.COURANT, too_fast(c))
+            trends, last_dt = chosen(too_short, (trends, last_dt / 2), (slopes, dt))
+            inner = _Inner(numbers, step.holdbacks, trends, last_dt, residues)
+            state = state.replace(t=t, env=env, integrals=integrals, lost=lost, removed=removed)
+            return state.replace(inner=inner), step.status | flag(Status.COURANT, too_fast(c))
 
         return advance
 
     def pulse(self, state: State, firing: jax.Array) -> tuple[State, jax.Array]:
-        c = self.system.at(state)
-        pulsed = self._operators.pulse(state.inner.numbers, c, firing)
-        env = self.system.reset(state.env, c, firing)
+        c, inner = self.system.at(state), state.inner
+        pulsed = self._operators.pulse(inner.numbers, c, firing)
+        lost, removed = advanced((state.lost, state.removed), (pulsed.lost, pulsed.removed), 1)
         after = state.replace(
-            env=env,
-            integrals=self._operators.integrals(state.t, env, pulsed.numbers),
-            lost=advanced(state.lost, pulsed.lost, 1),
-            removed=advanced(state.removed, pulsed.removed, 1),
+            env=self.system.reset(state.env, c, firing), lost=lost, removed=removed
         )
-        holdbacks = self._with_arrivals(state.inner.holdbacks, pulsed.arrivals)
-        inner = self._without_past(after, pulsed.numbers, holdbacks)
-        inner = inner._replace(last_dt=state.inner.last_dt)
-        after = chosen(jnp.any(firing), after.replace(inner=inner), state)
-        return after, flag(Status.SHARES, pulsed.impossible)
-
-    def _with_arrivals(self, holdbacks: Holdbacks, arrivals: dict[str, Arrivals]) -> Holdbacks:
-        return {
-            name: [
-                each.with_arrivals(arrivals[name], grid, k)
-                for k, each in enumerate(holdbacks[name])
+        holdbacks = {
+            n: [
+                h.with_arrivals(pulsed.arrivals[n], grid, k)
+                for k, h in enumerate(inner.holdbacks[n])
             ]
-            for name, grid in self._operators.grids.items()
+            for n, grid in self._operators.grids.items()
         }
+        after = self._without_past(after, pulsed.numbers, holdbacks, inner.last_dt)
+        return chosen(jnp.any(firing), after, state), flag(Status.SHARES, pulsed.impossible)
 
-    def _without_past(self, state: State, numbers: Numbers, holdbacks: Holdbacks) -> _Inner:
-        """The scheme's data at the start or after a pulse, when no earlier step gives a trend."""
-        zeros = functools.partial(jax.tree.map, jnp.zeros_like)
+    def _without_past(
+        self, state: State, numbers: Numbers, held: Holdbacks, dt: jax.Array
+    ) -> State:
+        """`state` at the start or after a pulse, when no earlier step gives a trend."""
+        integrals = self._operators.integrals(state.t, state.env, numbers)
         residues = no_residues(_sums(state, numbers), self.system.dtype)
-        return _Inner(numbers, holdbacks, zeros(state.integrals), jnp.zeros_like(state.t), residues)
+        inner = _Inner(numbers, held, jax.tree.map(jnp.zeros_like, integrals), dt, residues)
+        return state.replace(integrals=integrals, inner=inner)
 
     def _middle(self, state: State, dt: jax.Array) -> Context:
         """The context half a step on. Extrapolated integrals save a pass over the cells."""
@@ -171,7 +140,7 @@ class FiniteVolumeDynamics(Dynamics):
         integrals = {
             name: _not_past_zero(state.integrals[name], values[name])
             if integral.kernel is None
-            else functools.partial(with_kernel, name)
+            else partial(with_kernel, name)
             for name, integral in system.model.integrals.items()
         }
         return system.context(t, env, integrals)
@@ -184,20 +153,18 @@ class FiniteVolumeDynamics(Dynamics):
             for axis, share in dict(sweeps(self.system.model, name)).items()
         ]
 
-    def _too_fast(self, c: Context, dt: jax.Array) -> jax.Array | bool:
-        return sum(anywhere(dt * speeds > STEP_SLACK, dt) for speeds in self._speeds(c)) > 0
-
 
 def _not_past_zero(value: jax.Array, extrapolated: jax.Array) -> jax.Array:
     """A total that falls abruptly must not overshoot zero."""
     return jnp.where((value >= 0) & (extrapolated < 0), 0, extrapolated)
 
 
-def _sums(state: State, numbers: Numbers) -> _Sums:
-    return _Sums(numbers, state.env, state.lost, state.removed)
+def _sums(state: State, numbers: Numbers) -> tuple[Values, ...]:
+    """Everything that steps add to."""
+    return numbers, state.env, state.lost, state.removed
 
 
-def _settled(before: _Sums, running: _Sums, residues: _Sums | None) -> tuple[_Sums, _Sums | None]:
+def _settled(before: T, running: tuple, residues: T | None) -> tuple[T, T | None]:
     if residues is None:
         return jax.tree.map(lambda _, accumulator: accumulator.value, before, running), None
     pairs = jax.tree.map(settled, before, running, residues)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
@@ -18,30 +16,23 @@ from spmjax._schemes.grid import Grid
 from spmjax._schemes.initial.density import initial_numbers
 
 
-class Initial(NamedTuple):
+def initial_state(
+    system: System, name: str, grid: Grid, c: Context
+) -> tuple[jax.Array, jax.Array, Arrivals]:
     """The numbers in the cells, how many lie beyond the grid, and those who start as points."""
-
-    numbers: jax.Array
-    lost: jax.Array
-    points: Arrivals
-
-
-def initial_state(system: System, name: str, grid: Grid, c: Context) -> Initial:
-    none = jnp.zeros((), system.dtype)
-    if (earlier := system.earlier_distribution(name)) is not None:
+    none, earlier = jnp.zeros((), system.dtype), system.earlier_distribution(name)
+    if earlier is not None and grid.ndim:
         numbers, lost = _rebinned(earlier, grid)
-        return Initial(numbers.astype(system.dtype), lost.astype(system.dtype), {})
-    if (points := system.points(name, c)) is not None:
+        return numbers.astype(system.dtype), lost.astype(system.dtype), {}
+    if earlier is None and (points := system.points(name, c)) is not None:
         arrivals, beyond = without_lost(at_points(*points, grid), grid)
-        return Initial(jnp.asarray(on_grid(arrivals, grid)), none + beyond, arrivals)
-    return Initial(initial_numbers(system, name, grid.edges, c), none, {})
+        return jnp.asarray(on_grid(arrivals, grid)), none + beyond, arrivals
+    return initial_numbers(system, name, grid.edges, c), none, {}
 
 
 def _rebinned(earlier: Distribution, grid: Grid) -> tuple[jax.Array, jax.Array]:
     """The counts in the cells, shifted so that a cohort narrower than a cell keeps its mean."""
     x, weights = earlier.sample()
-    if not grid.ndim:
-        return jnp.sum(weights), jnp.zeros_like(jnp.sum(weights))
     # Those who sit exactly on a bound of the model belong to the cell beside it.
     bins = [jnp.concatenate([a.limits[:1], a.edges[1:-1], a.limits[1:]]) for a in grid.axes]
     numbers = jnp.maximum(earlier.counts(bins), 0)

@@ -53,7 +53,7 @@ class _Stencil(NamedTuple):
 
 
 def deposit(
-    system: System, flow: FlowRecord, x: Coordinates, source: Grid | None, target: Grid, c: Context
+    system: System, flow: FlowRecord, x: Coordinates, source: Grid, target: Grid, c: Context
 ) -> Deposit:
     """The map from the events of `flow` at the points `x` of `source` to arrivals in `target`."""
     if flow.is_density:
@@ -70,7 +70,7 @@ def deposit(
         totals = (part.sum(tuple(range(-len(axes), 0))) for axes, part in parts.items())
         found = functools.reduce(jnp.multiply, totals)
         dense = {axes[0]: part for axes, part in parts.items()}
-    elif flow.has_random_shares and source:
+    elif flow.has_random_shares:
         shares = daughter_shares(system, flow, source, target, c)
         dense = {shared_axes(flow)[1]: shares}
         found = shares.sum(-1) if takes(flow.fraction, 3) else None
@@ -78,7 +78,6 @@ def deposit(
     @functools.cache
     def extent(axis: int) -> list[Coordinates]:
         """For each copy, how far apart those from a cell's two ends along `axis` land."""
-        assert source is not None
         line = source.axes[axis]
         ends = line.beside_edges(1)[:-1], line.beside_edges(-1)[1:]
         lower, upper = (system.landings(flow, source.replacing(axis, e, x), c) for e in ends)
@@ -106,12 +105,10 @@ def deposit(
         ]
 
     def apply(events: jax.Array) -> Arrivals:
-        if source is not None:
-            events = jnp.broadcast_to(events, np.broadcast_shapes(*map(np.shape, x)))
+        events = jnp.broadcast_to(events, np.broadcast_shapes(*map(np.shape, x)))
         arrivals = merged(each(events) for each in maps)
-        return (
-            arrivals if found is None else arrivals | {NOWHERE: flow.copies * events * (found == 0)}
-        )
+        nowhere = {} if found is None else {NOWHERE: flow.copies * events * (found == 0)}
+        return arrivals | nowhere
 
     return apply
 
@@ -122,26 +119,20 @@ def at_points(x: Coordinates, numbers: jax.Array, grid: Grid) -> Arrivals:
     return _product(stencils, 1)(numbers)
 
 
-def _open_slots(line: Axis) -> dict[str, slice]:
-    closed = [
-        side for side, is_open in zip((LOWER, UPPER), line.open_ends, strict=True) if not is_open
-    ]
-    return {side: slots for side, slots in _ALL_SLOTS.items() if side not in closed}
-
-
 def _dense_stencil(shares: jax.Array, line: Axis, *, bounded: bool) -> _Stencil:
     """Shares in every slot. If `bounded`, nobody lands on a bound of the model's axis."""
-    places = _open_slots(line) if bounded else _ALL_SLOTS
+    are_open = {LOWER: line.open_ends[0], INSIDE: True, UPPER: line.open_ends[1]}
+    places = {side: slots for side, slots in _ALL_SLOTS.items() if are_open[side] or not bounded}
     return _Stencil(np.arange(line.cells + 2), shares, line.cells + 2, places)
 
 
-def _plain_stencil(y: Array, x: Coordinates, source: Grid | None, line: Axis) -> _Stencil | None:
+def _plain_stencil(y: Array, x: Coordinates, source: Grid, line: Axis) -> _Stencil | None:
     """The stencil of a coordinate that restarts at the lower bound or keeps its cell."""
     known = namespace(y, line.edges) is np
     whole = np.ones(1, line.edges.dtype)
     if namespace(y) is np and np.all(y <= line.lower):
         return _Stencil(np.zeros(1, int), whole, 1, {LOWER: slice(None)})
-    for old, axis in zip(x, source.axes if source else (), strict=True):
+    for old, axis in zip(x, source.axes, strict=True):
         same = axis is line or (known and np.array_equal(axis.edges, line.edges))
         if y is old and np.size(y) > 1 and same:
             slots = np.arange(line.cells).reshape(*y.shape, 1)

@@ -16,13 +16,14 @@ from jaxtyping import Float
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.kernel_integrals import Quadrature
-from spmjax._language.model import is_zero, removal_names, without_kernels
+from spmjax._language.model import is_zero, without_kernels
 from spmjax._language.rates import takes
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array, window
 from spmjax._numerics.kernels import total
 from spmjax._results.distribution import Cells, Distribution
+from spmjax._schemes.counting import removals
 from spmjax._schemes.finite_volume.aggregation import Coagulation
 from spmjax._schemes.finite_volume.arrivals import (
     INSIDE,
@@ -34,14 +35,12 @@ from spmjax._schemes.finite_volume.arrivals import (
     without_lost,
 )
 from spmjax._schemes.finite_volume.diffusion import Diffusion
-from spmjax._schemes.finite_volume.exchange import Exchange
 from spmjax._schemes.finite_volume.fragments import (
     has_tiny_daughters,
     kept_share,
     shared_axes,
     with_size,
 )
-from spmjax._schemes.finite_volume.initial import initial_state
 from spmjax._schemes.finite_volume.landing import deposit
 from spmjax._schemes.finite_volume.running_sums import Position, SumsAtEdges
 from spmjax._schemes.finite_volume.transport import Transport
@@ -114,10 +113,8 @@ class Operators:
         self._all = {flow.index: flow for flow in model.records if not flow.pairwise}
         self.flows = {key: flow for key, flow in self._all.items() if not flow.is_pulse}
         self.pulses = {key: flow for key, flow in self._all.items() if flow.is_pulse}
-        self.rates: dict[int, Field] = {
-            key: system.hoisted(functools.partial(system.rate, flow, ()))
-            if flow.is_inflow
-            else self._field(system.rate, flow, flow.source)
+        self.rates = {
+            key: self._field(system.rate, flow, flow.source)
             for key, flow in self._all.items()
             if flow.per_capita or flow.is_inflow
         }
@@ -136,11 +133,7 @@ class Operators:
             for key, flow in self._all.items()
             if has_tiny_daughters(model, flow)
         }
-        self.outflows = {
-            flow.source: (key, flow.exit_axis)
-            for key, flow in self.flows.items()
-            if flow.exit_axis is not None
-        }
+        self.outflows = {f.source: key for key, f in self.flows.items() if f.exit_axis is not None}
         self.transports = {
             name: [Transport(system, name, grid, k) for k in range(grid.ndim)]
             for name, grid in grids.items()
@@ -157,10 +150,6 @@ class Operators:
             if isinstance(integral.kernel, str)
             for x in filter(None, readers)
         }
-
-    def initial(self, c: Context) -> Numbers:
-        """The initial numbers."""
-        return {n: initial_state(self.system, n, grid, c).numbers for n, grid in self.grids.items()}
 
     def integrals(self, t: jax.Array, env: Values, numbers: Numbers) -> Values:
         """Every integral in order, in the form that `System.context` takes."""
@@ -225,11 +214,7 @@ class Operators:
 
     def removed(self, events: Events) -> Values:
         """By name, the number that the removals among `events` take."""
-        counts: Values = dict.fromkeys(removal_names(self.system.model), 0)
-        for key, amount in events.items():
-            if name := self._all[key].counted_as:
-                counts[name] += total(amount)
-        return counts
+        return removals(self.system, {self._all[key]: each for key, each in events.items()})
 
     def events(self, numbers: Numbers, c: Context, upwind: bool = False) -> Events:
         """How often each flow happens, cell by cell, per unit of time."""
@@ -240,7 +225,7 @@ class Operators:
                 fluxes = transport.fluxes(numbers[flow.source], c, upwind)
                 events[key] = window(fluxes, axis, -1, None)
             else:
-                events[key] = self.rates[key](c) * self._members(flow, numbers)
+                events[key] = self.rates[key](c) * numbers.get(flow.source, 1)
         return events
 
     def change(self, numbers: Numbers, c: Context, upwind: bool = False) -> Numbers:
@@ -259,11 +244,6 @@ class Operators:
             change[name] = gain + sum(each.change(now, c) for each in self.exchanges[name])
         return change
 
-    def pulse_events(self, numbers: Numbers, c: Context, firing: jax.Array) -> Events:
-        """How often each pulse happens, cell by cell; never unless it is `firing`."""
-        rates = self._pulse_rates(c, firing)
-        return {key: rates[key] * self._members(self.pulses[key], numbers) for key in rates}
-
     def pulse(
         self,
         numbers: Numbers,
@@ -278,7 +258,11 @@ class Operators:
         If `linear`, the new numbers are linear in the old ones but for inflow. `births`
         multiplies the young of births and divisions.
         """
-        rates, events = self._pulse_rates(c, firing), self.pulse_events(numbers, c, firing)
+        acting = zip(self.pulses, firing, strict=True)
+        rates = {k: jnp.where(fires, self.rates[k](c), 0) for k, fires in acting if k in self.rates}
+        events = {
+            key: rate * numbers.get(self.pulses[key].source, 1) for key, rate in rates.items()
+        }
         young = {k: events[k] * births for k, f in self.pulses.items() if f.reproduces}
         arrivals, lost = self.landed(events | young, c, linear=linear)
         after, impossible = {}, jnp.array(False)
@@ -299,14 +283,10 @@ class Operators:
                 found |= exchange.faults(c)
         for key, flow in self._all.items():
             if (flow.is_spread and not flow.is_density) or takes(flow.fraction, 3):
-                source = self._source(flow)[1]
-                everywhere = jnp.ones(
-                    np.broadcast_shapes(*map(np.shape, source)), self.system.dtype
-                )
-                arrivals = self.deposits[key](c)(everywhere)
-                label = (
-                    f"The density of the {'Spread' if flow.places else 'fraction'} of {flow.label}"
-                )
+                shape = np.broadcast_shapes(*map(np.shape, self._source(flow)[1]))
+                arrivals = self.deposits[key](c)(jnp.ones(shape, self.system.dtype))
+                kind = "Spread" if flow.places else "fraction"
+                label = f"The density of the {kind} of {flow.label}"
                 zero = f"{label} is zero everywhere on the axis. Check its formula and its units."
                 found[zero] = jnp.all(arrivals[NOWHERE] > 0)
                 invalid = f"{label} is negative, infinite or NaN somewhere on the axis."
@@ -315,19 +295,8 @@ class Operators:
 
     def _field(self, method: Callable[..., Array], key: object, population: str) -> Field:
         """`method(key, x, c)` of the system as its mean in each cell."""
-        grid = self.grids[population]
+        grid = self.grids.get(population, Grid([]))
         return self.system.hoisted(lambda c: grid.averaged(lambda x: method(key, x, c)))
-
-    @staticmethod
-    def _members(flow: FlowRecord, numbers: Numbers) -> jax.Array | int:
-        return numbers[flow.source] if flow.source else 1
-
-    def _pulse_rates(self, c: Context, firing: jax.Array) -> Events:
-        return {
-            key: jnp.where(fires, self.rates[key](c), 0)
-            for key, fires in zip(self.pulses, firing, strict=True)
-            if key in self.rates
-        }
 
     def _entry_cell(self, flow: FlowRecord, c: Context) -> Array:
         name, dtype = flow.target, self.system.dtype
@@ -342,11 +311,9 @@ class Operators:
         entered = np.arange(line.cells) == jnp.clip(cell, 0, line.cells - 1)
         return jnp.where((point < lower) | (point > upper), False, entered).astype(dtype)
 
-    def _source(self, flow: FlowRecord) -> tuple[Grid | None, Coordinates]:
+    def _source(self, flow: FlowRecord) -> tuple[Grid, Coordinates]:
         """The grid on which a flow happens, and the points at which it does."""
-        if not flow.source:
-            return None, ()
-        grid = self.grids[flow.source]
+        grid = self.grids.get(flow.source, Grid([]))
         if flow.exit_axis is None:
             return grid, grid.x
         bound = list(self.system.model.populations[flow.source].axes.values())[flow.exit_axis][1]
@@ -360,7 +327,7 @@ class Operators:
         source, x = self._source(flow)
         return self.system.hoisted(functools.partial(deposit, self.system, flow, x, source, target))
 
-    def _exchanges(self, name: str) -> list[Exchange]:
+    def _exchanges(self, name: str) -> list[Diffusion | Coagulation]:
         system, grid = self.system, self.grids[name]
         spread = system.model.populations[name].diffusion
         spreads = spread if isinstance(spread, tuple) else (spread,) * grid.ndim

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -72,17 +72,13 @@ class FiniteVolume(Scheme):
 
     def refined(self) -> FiniteVolume:
         finer = lambda cells: 2 * cells if isinstance(cells, int) else halved(cells)
-        if isinstance(self.cells, _ByAxis):
-            return dataclasses.replace(self, cells={axis: finer(n) for axis, n in self.cells})
-        return dataclasses.replace(self, cells=finer(self.cells))
+        return dataclasses.replace(self, cells=for_each_axis(finer, self.cells))
 
     def __repr__(self) -> str:
         shown = lambda cells: cells if isinstance(cells, int) else f"<{len(cells)} edges>"
-        by_axis = isinstance(self.cells, _ByAxis)
-        parts = [f"{ ({a: shown(n) for a, n in self.cells} if by_axis else shown(self.cells)) }"]
+        parts = [str(for_each_axis(shown, self.cells))]
         if self.spacing != "uniform":
-            spacing = dict(self.spacing) if isinstance(self.spacing, _ByAxis) else self.spacing
-            parts.append(f"spacing={spacing!r}")
+            parts.append(f"spacing={for_each_axis(str, self.spacing)!r}")
         return f"FiniteVolume({', '.join(parts + ['limiter=True'] * self.limiter)})"
 
     def _refusal(self, model: Model) -> str | None:
@@ -161,6 +157,13 @@ def setting_for(option: Any, model: Model, name: str, axis: str) -> Any:
     return next((given[key] for key in ((name, axis), axis, position) if key in given), None)
 
 
+def for_each_axis(function: Callable[[Any], object], option: object) -> object:
+    """`function` of a setting for all axes, or a dict of its values by axis."""
+    if isinstance(option, _ByAxis):
+        return {axis: function(each) for axis, each in option}
+    return function(option)
+
+
 class _ByAxis(tuple):
     """Pairs of an axis, by name or position, and its setting: a hashable dict."""
 
@@ -172,7 +175,8 @@ def _checked_cells(cells: Any) -> int | tuple[float, ...]:
     if (
         edges.ndim != 1
         or len(edges) < 5
-        or not (np.isfinite(edges).all() and np.all(np.diff(edges) > 0))
+        or not np.isfinite(edges).all()
+        or min(np.diff(edges)) <= 0
     ):
         raise ModelError(
             "FiniteVolume takes a number of cells, or five or more increasing edges, all finite."

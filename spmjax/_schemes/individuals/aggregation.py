@@ -31,9 +31,7 @@ _ROWS_AT_ONCE = 32
 
 class _Progress(NamedTuple):
     inner: Inner
-    totals: Float[
-        jax.Array, " slots"
-    ]  # For each slot, its fusions that are expected in `rates.duration`.
+    totals: Float[jax.Array, " slots"]  # The fusions of each slot expected in `rates.duration`.
     left: jax.Array  # The share of `rates.duration` that remains.
 
 

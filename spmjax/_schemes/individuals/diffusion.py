@@ -19,7 +19,7 @@ from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import is_zero
 from spmjax._numerics.arrays import beside, clipped, ratio
 from spmjax._results.status import Status
-from spmjax._schemes.individuals.paths import AxisLimits
+from spmjax._schemes.axis_limits import AxisLimits
 from spmjax._schemes.individuals.random import Draws
 from spmjax._schemes.individuals.rates import Rates
 from spmjax._schemes.individuals.records import Inner
@@ -68,7 +68,7 @@ def _moved(x: jax.Array, spreading: _Function, axis: AxisLimits, draws: Draws) -
         + jnp.clip(further, -reach, reach)
         + jnp.sqrt(variance) * normal
     )
-    if axis.breaks:
+    if len(axis.breaks):
         y = _across_break(x, y, spreading, axis, draws)
     return _reflected(y, axis.lower, axis.upper)
 

@@ -16,21 +16,22 @@ from spmjax._language.discontinuities.state_events import state_switches
 from spmjax._language.kernel_integrals import Quadrature
 from spmjax._language.model import is_zero, removal_names
 from spmjax._language.system import System, Values
-from spmjax._numerics.kernels import for_any_member, total
+from spmjax._numerics.kernels import total
 from spmjax._numerics.runge_kutta import STABILITY_LIMIT
 from spmjax._numerics.stiff import sliding_step, theta_step
 from spmjax._numerics.trees import advanced, chosen
 from spmjax._results.distribution import Distribution
 from spmjax._results.individuals import IndividualStates
 from spmjax._results.status import Status, blanked
+from spmjax._schemes.axis_limits import AxisLimits
 from spmjax._schemes.base import Advance, Dynamics, State
 from spmjax._schemes.individuals.aggregation import aggregated
 from spmjax._schemes.individuals.diffusion import diffused
 from spmjax._schemes.individuals.events import EventLoop
 from spmjax._schemes.individuals.initial import Founders
 from spmjax._schemes.individuals.landing import Landings
-from spmjax._schemes.individuals.paths import MOST_STRETCHES, AxisLimits, steepness
-from spmjax._schemes.individuals.pulses import Pulses
+from spmjax._schemes.individuals.paths import MOST_STRETCHES, steepness
+from spmjax._schemes.individuals.pulses import pulsed
 from spmjax._schemes.individuals.random import Draws, Stream
 from spmjax._schemes.individuals.rates import Rates, Surroundings
 from spmjax._schemes.individuals.records import Inner
@@ -48,8 +49,9 @@ class IndividualDynamics(Dynamics):
     def __init__(self, system: System, capacity: int, scale: float, implicit: bool) -> None:
         self._implicit = implicit and bool(system.model.environment)
         self.system, self._capacity, self._scale, model = system, capacity, scale, system.model
+        # Comparisons with a few dozen breaks are vectorised, and so are quicker than a search.
         self._axes = {
-            name: [AxisLimits(system, name, axis) for axis in population.axes]
+            name: [AxisLimits(system, name, axis, few=64) for axis in population.axes]
             for name, population in model.populations.items()
         }
         self._landings, self._switches = Landings(system), state_switches(model, system.params)
@@ -88,23 +90,17 @@ class IndividualDynamics(Dynamics):
         return in_halves if self._has_feedback else whole
 
     def pulse(self, state: State, firing: jax.Array) -> tuple[State, jax.Array]:
-        def fired(state: State) -> State:
-            rates = self._rates(state, jnp.zeros_like(state.t))
-            inner = Pulses(rates, self._landings, self._capacity, firing)(state.inner)
-            env = self.system.reset(state.env, self.system.at(state), firing)
-            return chosen(firing.any(), self._updated(state, state.t, env, inner), state)
-
-        state = jax.lax.cond(for_any_member(firing.any()), fired, lambda state: state, state)
+        rates = self._rates(state, jnp.zeros_like(state.t))
+        inner = pulsed(state.inner, rates, self._landings, self._capacity, firing)
+        env = self.system.reset(state.env, self.system.at(state), firing)
+        state = chosen(firing.any(), self._updated(state, state.t, env, inner), state)
         return state, state.inner.status
 
     def distributions(self, state: State) -> dict[str, Distribution]:
-        weight, populations = (
-            jnp.asarray(1 / self._scale, self.system.dtype),
-            self.system.model.populations,
-        )
+        weight, model = jnp.asarray(1 / self._scale, self.system.dtype), self.system.model
         return {
-            name: IndividualStates(slots.x, slots.ids, weight, (*populations[name].axes.values(),))
-            for name, slots in state.inner.slots.items()
+            name: IndividualStates(s.x, s.ids, weight, (*model.populations[name].axes.values(),))
+            for name, s in state.inner.slots.items()
         }
 
     def extinct_at(self, state: State) -> dict[str, jax.Array]:
@@ -205,20 +201,16 @@ class IndividualDynamics(Dynamics):
                 found[message] = jnp.all(jnp.isnan(sum(place)))
         return found
 
-    def _rates(
-        self, state: State, duration: jax.Array, before: Surroundings | None = None
-    ) -> Rates:
+    def _rates(self, state: State, duration: jax.Array, first: State | None = None) -> Rates:
+        """The rates from `state` on; in the second half of a step, given its `first` state too."""
         now = Surroundings(state.env, state.integrals)
-        return self._between(state.t, duration, now, before)
-
-    def _between(
-        self, t: jax.Array, duration: jax.Array, now: Surroundings, before: Surroundings | None
-    ) -> Rates:
-        rates = Rates(self.system, self._scale, t, duration, now, before)
+        before = Surroundings(first.env, first.integrals) if first else None
+        rates = Rates(self.system, self._scale, state.t, duration, now, before)
         if before is None or not self._switches:
             return rates
         # Rates that jumped between the two moments must not be extrapolated.
-        return replace(rates, trend=jnp.where(self._jumps(t + duration / 2, before, now), 0, 1))
+        jumped = self._jumps(state.t + duration / 2, before, now)
+        return replace(rates, trend=jnp.where(jumped, 0, 1))
 
     def _jumps(self, t: jax.Array, first: Surroundings, second: Surroundings) -> jax.Array:
         before, after = (self._switches.read(self.system.params, t, *s)[0] for s in (first, second))
@@ -231,7 +223,7 @@ class IndividualDynamics(Dynamics):
 
         That takes an explicit midpoint step, so the last result, whether it converged, is True.
         """
-        rates = self._rates(state, duration, Surroundings(first.env, first.integrals))
+        rates = self._rates(state, duration, first)
         slope = lambda env: rates.in_environment(env).value(self.system.env_rates)
         halfway = advanced(state.env, slope(state.env), duration / 2)
         if self._switches:  # The environment must stay on the individuals' side of a jump.
@@ -251,10 +243,10 @@ class IndividualDynamics(Dynamics):
         def rates_in(values: jax.Array) -> Rates:
             t, env = state.t + duration / 2, unravel(values)
             now, before = (
-                Surroundings(env, self.integrals(each.replace(t=t, env=env)))
+                each.replace(env=env, integrals=self.integrals(each.replace(t=t, env=env)))
                 for each in (state, first)
             )
-            return self._between(state.t, duration, now, before)
+            return self._rates(now, duration, before)
 
         slope = lambda values: ravel_pytree(rates_in(values).value(self.system.env_rates))[0]
         if self._switches:

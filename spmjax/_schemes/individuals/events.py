@@ -7,7 +7,7 @@ left and may need another turn, so any number of events can follow each other wi
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -18,20 +18,13 @@ from spmjax._language.records import FlowRecord
 from spmjax._numerics.kernels import for_any_member, stored
 from spmjax._numerics.trees import chosen, concatenated
 from spmjax._results.status import Status
+from spmjax._schemes.axis_limits import AxisLimits
 from spmjax._schemes.individuals.landing import Landings
-from spmjax._schemes.individuals.paths import AxisLimits, Paths
+from spmjax._schemes.individuals.paths import Paths
 from spmjax._schemes.individuals.random import Draws
 from spmjax._schemes.individuals.rates import Rates
 from spmjax._schemes.individuals.records import Inner
-from spmjax._schemes.individuals.slots import (
-    Arrivals,
-    PackedMask,
-    Slots,
-    numbered,
-    taken,
-    vacancies,
-    written,
-)
+from spmjax._schemes.individuals.slots import Arrivals, PackedMask, Slots, taken, vacancies, written
 
 # A batch is this share of the capacity, so that the number of turns does not grow with it.
 _BATCHES = 32
@@ -59,11 +52,7 @@ class EventLoop:
     """Growth, death and every flow that acts on individuals one at a time."""
 
     def __init__(
-        self,
-        rates: Rates,
-        axes: Mapping[str, Sequence[AxisLimits]],
-        landings: Landings,
-        capacity: int,
+        self, rates: Rates, axes: Mapping[str, list[AxisLimits]], landings: Landings, capacity: int
     ) -> None:
         self._rates, self._axes, self._landings = rates, axes, landings
         self._batch = min(_VECTOR * -(-capacity // (_BATCHES * _VECTOR)), capacity)
@@ -90,8 +79,7 @@ class EventLoop:
         own: dict[str, Arrivals] = {}
         others: dict[str, list[Arrivals]] = {name: [] for name in left}
         for name in left:
-            inner, arrivals = self._next_events(inner, name, index[name], left[name], draws)
-            own[name] = arrivals[name].pop(0)
+            inner, own[name], arrivals = self._next(inner, name, index[name], left[name], draws)
             for target, lists in arrivals.items():
                 others[target] += lists
         inflows = []
@@ -109,11 +97,10 @@ class EventLoop:
                 empty, too_few = vacancies(slots.ids, arriving.present[self._batch :])
                 places = concatenated([places, jnp.where(busy, empty, len(slots.ids))])
                 inner = inner.flagged(Status.CAPACITY, too_few)
-            ids, last_id = numbered(arriving, inner.last_id)
-            new = Slots(arriving.x, ids, draws.exponential(len(ids)), arriving.anchors)
+            inner, new = inner.admitting(arriving, draws)
             moved = self._onward(name, new, jnp.where(arriving.present, arriving.left, 0))
             slots, left[name] = written((slots, left[name]), places, moved)
-            inner = inner.with_slots(name, slots)._replace(last_id=last_id)
+            inner = inner.with_slots(name, slots)
         inner = inner.flagged(Status.STIFF, now.turns >= _MOST_TURNS)
         # A member of a batch that has finished or failed must not be changed by the others' turns.
         status, last_id = chosen(
@@ -122,37 +109,30 @@ class EventLoop:
         inner = inner._replace(stream=inner.stream.after(busy), status=status, last_id=last_id)
         return _Progress(inner, left, _waiting(left), inflows, now.turns + 1)
 
-    def _next_events(
+    def _next(
         self, inner: Inner, name: str, index: jax.Array, left: jax.Array, draws: Draws
-    ) -> tuple[Inner, dict[str, list[Arrivals]]]:
+    ) -> tuple[Inner, Arrivals, dict[str, list[Arrivals]]]:
         """Takes the individuals at `index` to their next stop, and says who goes on from there."""
         rates, active = self._rates, index < len(left)
         batch, left = taken((inner.slots[name], left), index)
         paths = Paths(rates, name, self._axes[name], batch.anchors)
         chance = draws.uniform(len(index))
         stop = paths.next_stop(batch.x, batch.clock, left, stored(lambda: chance))
-        leaving, *happened = (active & each for each in stop.events)
-        events: dict[FlowRecord, jax.Array] = dict(zip(paths.flows, happened, strict=True))
-        lost = jnp.zeros_like(active)
+        dying, *happened = (active & each for each in stop.events)
+        events, lost = dict(zip(paths.flows, happened, strict=True)), jnp.zeros_like(active)
+        outflows = {
+            flow.exit_axis: flow for flow in rates.system.flows[::-1] if flow.source == name
+        }
         for axis, (down, up) in enumerate(stop.exits):
-            if outflow := self._outflow(name, axis):
-                events[outflow], up = active & up, jnp.zeros_like(up)
+            if axis in outflows:
+                events[outflows[axis]], up = active & up, jnp.zeros_like(up)
             lost |= active & (down | up)
-        for flow, happens in events.items():
-            if flow.counted_as:
-                inner = inner.with_removed(flow.counted_as, happens)
-            if flow.removes:
-                leaving |= happens
-        staying = Arrivals(active & ~leaving & ~lost, stop.x, batch.ids, stop.left, batch.anchors)
-        arrivals = self._landings.after(name, staying, events, rates, draws)
+        staying = Arrivals(active & ~dying & ~lost, stop.x, batch.ids, stop.left, batch.anchors)
+        inner, own, others = self._landings.after(inner, name, staying, events, rates, draws)
         times = rates.start + (1 - stop.left) * rates.duration
-        inner = inner.with_exits(name, active & ~arrivals[name][0].present, times)
-        inner = inner.with_lost(name, lost).flagged(Status.NEGATIVE, active & stop.negative)
-        return inner.flagged(Status.NON_FINITE, active & stop.undefined), arrivals
-
-    def _outflow(self, name: str, axis: int) -> FlowRecord | None:
-        flows = self._rates.system.flows
-        return next((flow for flow in flows if (flow.source, flow.exit_axis) == (name, axis)), None)
+        inner = inner.with_exits(name, active & ~own.present, times).with_lost(name, lost)
+        inner = inner.flagged(Status.NEGATIVE, active & stop.negative)
+        return inner.flagged(Status.NON_FINITE, active & stop.undefined), own, others
 
     def _recruits(
         self, inner: Inner, flow: FlowRecord, left: jax.Array, draws: Draws

@@ -19,6 +19,7 @@ from spmjax._numerics.trees import chosen
 from spmjax._schemes.individuals.densities import Bounds, Density, Table, tabulated, uniform_for
 from spmjax._schemes.individuals.random import Draws
 from spmjax._schemes.individuals.rates import Rates
+from spmjax._schemes.individuals.records import Inner
 from spmjax._schemes.individuals.slots import Arrivals, PackedMask, taken, written
 
 # Cells along each axis of a table, for one, two and more axes. A table that serves everyone can be
@@ -153,19 +154,24 @@ class Landings:
 
     def after(
         self,
+        inner: Inner,
         name: str,
         staying: Arrivals,
         events: Mapping[FlowRecord, jax.Array],
         rates: Rates,
         draws: Draws,
-    ) -> dict[str, list[Arrivals]]:
-        """By population, who is there after individuals of `name` have had at most one event each.
+    ) -> tuple[Inner, Arrivals, dict[str, list[Arrivals]]]:
+        """The outcome when individuals of `name` have had at most one of `events` each.
 
-        `staying` holds them all, and those who stay as they are count as present. The first entry
-        under `name` goes into their own slots: it is they, or what takes their place.
+        `staying` holds them all. Returns `inner` with removals counted, who is in their own slots
+        afterwards, and by population who else arrives.
         """
+        for happens in (events[flow] for flow in events if flow.removes):
+            staying = staying._replace(present=staying.present & ~happens)
         arrivals = {name: [staying]}
         for flow, happens in events.items():
+            if flow.counted_as:
+                inner = inner.with_removed(flow.counted_as, happens)
             if flow.landing is None:
                 continue
             lists = arrivals.setdefault(flow.target, [])
@@ -176,7 +182,7 @@ class Landings:
                     new = new._replace(ids=staying.ids)
                 # Since nobody has two events, all flows can share the same lists.
                 lists[k : k + 1] = [chosen(happens, new, lists[k]) if k < len(lists) else new]
-        return arrivals
+        return inner, arrivals[name].pop(0), arrivals
 
     def _sampler(self, flow: FlowRecord) -> _Sampler:
         system, populations = self._system, self._system.model.populations

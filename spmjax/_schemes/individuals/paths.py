@@ -19,12 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.system import System
 from spmjax._numerics.arrays import beside, clipped, larger, ratio, smaller
 from spmjax._numerics.kernels import stored
 from spmjax._numerics.runge_kutta import Cubic, diagonal_slopes, runge_kutta
+from spmjax._schemes.axis_limits import AxisLimits
 from spmjax._schemes.individuals.rates import MOST_EVENTS, Rates
 
 _GAUSS = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
@@ -35,31 +34,12 @@ _STEEPEST = 0.7
 MOST_STRETCHES = 64
 
 
-class AxisLimits:
-    """The bounds of an axis and the breaks between them."""
-
-    def __init__(self, system: System, name: str, axis: str) -> None:
-        self.lower, self.upper = np.asarray(system.model.populations[name].axes[axis], system.dtype)
-        self.breaks = [jnp.asarray(each, system.dtype) for each in all_breaks(system, name, axis)]
-
-    def around(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The nearest break or bound on each side of `x`."""
-        low, high = jnp.asarray(self.lower), jnp.asarray(self.upper)
-        for point in self.breaks:
-            low = jnp.where((low < point) & (point <= x), point, low)
-            high = jnp.where((x < point) & (point < high), point, high)
-        return low, high
-
-    def is_bound(self, limit: jax.Array) -> jax.Array:
-        return (limit == self.lower) | (limit == self.upper)
-
-    def within(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Where rates are read on the way from `x`: just short of the limits that lie ahead."""
-        low, high = self.around(x)
-        return (
-            jnp.where(x == self.lower, x, beside(low, 1)),
-            jnp.where(x == self.upper, x, beside(high, -1)),
-        )
+def _within(axis: AxisLimits, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Where rates are read on the way from `x`: just short of the limits that lie ahead."""
+    low, high = axis.around(x)
+    return jnp.where(x == axis.lower, x, beside(low, 1)), jnp.where(
+        x == axis.upper, x, beside(high, -1)
+    )
 
 
 class _Curve(NamedTuple):
@@ -98,11 +78,7 @@ class Paths:
     """The paths of one population's individuals. Durations are shares of `rates.duration`."""
 
     def __init__(
-        self,
-        rates: Rates,
-        name: str,
-        axes: Sequence[AxisLimits],
-        anchors: Sequence[Coordinates] = (),
+        self, rates: Rates, name: str, axes: Sequence[AxisLimits], anchors: Sequence[Coordinates]
     ) -> None:
         self._system, self._name, self._axes = rates.system, name, axes
         self._rates_at = rates.of(anchors)
@@ -207,12 +183,12 @@ class Paths:
         slopes, curves = (self._slopes(x, at, span) for at in (x, ends)), []
         for axis, start, move, first, last in zip(self._axes, x, moves, *slopes, strict=True):
             cubic = Cubic.hermite(start, move, first, last)
-            curves.append(_Curve(cubic, start + move, axis.within(start)))
+            curves.append(_Curve(cubic, start + move, _within(axis, start)))
         return curves
 
     def _slopes(self, x: Coordinates, at: Sequence[jax.Array], span: jax.Array) -> Coordinates:
         """The distance that the speed `at` a point on the way from `x` would cover in `span`."""
-        within = [axis.within(start) for axis, start in zip(self._axes, x, strict=True)]
+        within = [_within(axis, start) for axis, start in zip(self._axes, x, strict=True)]
         seen = tuple(clipped(y, *limits) for y, limits in zip(at, within, strict=True))
         return tuple(span * speed for speed in self._growth(seen))
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._results.status import Status, flag
-from spmjax._schemes.individuals.random import Stream
-from spmjax._schemes.individuals.slots import Slots
+from spmjax._schemes.individuals.random import Draws, Stream
+from spmjax._schemes.individuals.slots import Arrivals, Slots
 
 
 class Inner(NamedTuple):
@@ -39,15 +39,22 @@ class Inner(NamedTuple):
 
     def with_exits(self, name: str, leaving: jax.Array, times: jax.Array) -> Inner:
         latest = jnp.max(jnp.where(leaving, times, self.last_exit[name]))
-        return self._replace(
-            last_exit=self.last_exit | {name: jnp.maximum(latest, self.last_exit[name])}
-        )
+        latest = jnp.maximum(latest, self.last_exit[name])
+        return self._replace(last_exit=self.last_exit | {name: latest})
 
     def with_lost(self, name: str, lost: jax.Array) -> Inner:
         return self._replace(lost=self.lost | {name: self.lost[name] + _count(lost)})
 
     def with_removed(self, name: str, removed: jax.Array) -> Inner:
         return self._replace(removed=self.removed | {name: self.removed[name] + _count(removed)})
+
+    def admitting(self, arrivals: Arrivals, draws: Draws) -> tuple[Inner, Slots]:
+        """The arrivals as slots, each with a new clock, and with an unused id if it has none."""
+        count = len(arrivals.ids)
+        fresh = jnp.maximum(self.last_id + 1 + jax.lax.iota(np.uint32, count), 1)
+        ids = jnp.where(arrivals.present, jnp.where(arrivals.ids == 0, fresh, arrivals.ids), 0)
+        slots = Slots(arrivals.x, ids, draws.exponential(count), arrivals.anchors)
+        return self._replace(last_id=self.last_id + count), slots
 
     def flagged(self, bit: Status, condition: jax.Array) -> Inner:
         return self._replace(status=self.status | flag(bit, jnp.any(condition)))

@@ -152,11 +152,3 @@ def vacancies(ids: jax.Array, present: jax.Array) -> tuple[jax.Array, jax.Array]
 
     ranks, too_few = jax.lax.cond(needed(cramped), counted, lambda: (everyone, jnp.asarray(False)))
     return empty.slots(ranks), too_few
-
-
-def numbered(arrivals: Arrivals, last_id: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The ids of the arrivals, with unused ones for new individuals, and the last one set aside."""
-    count = len(arrivals.ids)
-    fresh = jnp.maximum(last_id + 1 + jax.lax.iota(np.uint32, count), 1)
-    ids = jnp.where(arrivals.ids == 0, fresh, arrivals.ids)
-    return jnp.where(arrivals.present, ids, 0), last_id + count
