@@ -7,6 +7,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from spmjax._language.context import Context
 from spmjax._language.kernel_integrals import Quadrature
@@ -26,7 +27,7 @@ def _summed(parts: list[Quadrature], function: Callable[..., jax.Array], c: Cont
     return sum(others, first)
 
 
-def integrals_over(system: System, t: jax.Array, env: Values, points: Quadratures) -> Values:
+def integrals_over(system: System, t: ArrayLike, env: Values, points: Quadratures) -> Values:
     def measure(name: str, c: Context) -> jax.Array:
         parts = points[system.model.integrals[name].population]
         return _summed(parts, partial(system.weight, name), c)
@@ -48,8 +49,9 @@ def arrivals(events: Events, flows: Iterable[FlowRecord]) -> jax.Array:
 def removals(system: System, events: Events) -> Values:
     """By the name of each `Removal`, how many it takes."""
     counts = dict.fromkeys(removal_names(system.model), jnp.zeros((), system.dtype))
-    for flow in (flow for flow in events if flow.counted_as):
-        counts[flow.counted_as] += total(events[flow])
+    for flow in events:
+        if flow.counted_as:
+            counts[flow.counted_as] += total(events[flow])
     return counts
 
 

@@ -147,7 +147,7 @@ def _implicit_steps(system: System, populations: Dynamics, slides: bool, dt: jax
     whole_step = None if slides else populations.stepping(dt)
 
     def advance(start: State) -> tuple[State, ArrayLike]:
-        values, unravel = ravel_pytree(start.env)
+        (values, unravel), middle = ravel_pytree(start.env), start.t + dt / 2
 
         def within(state: State, values: jax.Array) -> State:
             state = state.replace(env=unravel(values))
@@ -160,18 +160,15 @@ def _implicit_steps(system: System, populations: Dynamics, slides: bool, dt: jax
         def step(estimate: State, _: None) -> tuple[State, jax.Array]:
             def rates(values: jax.Array) -> jax.Array:
                 """The environment's rates, given the populations at both ends of the step."""
-                ends = (
-                    within(each.replace(t=start.t + dt / 2), values) for each in (start, estimate)
-                )
+                ends = (within(each.replace(t=middle), values) for each in (start, estimate))
                 first, last = (ravel_pytree(system.env_rates(system.at(each)))[0] for each in ends)
                 return (first + last) / 2
 
             if slides:
                 found, converged = sliding_step(rates, values, dt)
                 lengths = dt * jnp.stack([found.share, 1 - found.share])
-                end, both = jax.lax.scan(
-                    part, start, (lengths, jnp.stack([found.above, found.below]))
-                )
+                held = jnp.stack([found.above, found.below])
+                end, both = jax.lax.scan(part, start, (lengths, held))
                 after, bits = found.after, both[0] | both[1]
             else:
                 during, after, converged = theta_step(rates, values, dt)

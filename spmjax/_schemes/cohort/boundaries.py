@@ -121,8 +121,8 @@ class Boundaries:
     def inside(self, x: Coordinates) -> Coordinates:
         return limited(x, self.bounds)
 
-    def sharpened(self, cohorts: Cohorts, sample: Sample) -> Sample:
-        """`sample`, with a sharp cohort that is on a break, to within rounding, exactly there.
+    def sharpened(self, cohorts: Cohorts, cut: Cut) -> Sample:
+        """The cut's sample, with a sharp cohort that is within rounding of a break exactly on it.
 
         A rate then tells `>` from `>=` as it is written, which matters for whole ages.
         """
@@ -131,7 +131,7 @@ class Boundaries:
             for point in axis.near(cohorts.x[k], 2):
                 gap = jax.lax.stop_gradient(point - exact[k])
                 exact[k] += jnp.where(jnp.abs(gap) <= rounding(point), gap, 0)
-        return chosen(is_sharp(cohorts), tuple(exact), sample[0]), sample[1]
+        return chosen(is_sharp(cohorts), tuple(exact), cut.sample[0]), cut.sample[1]
 
     def time_inside(self, x: Coordinates, travel: Coordinates) -> jax.Array:
         """The share of a step that passes before an individual leaves through a bound."""
@@ -176,18 +176,20 @@ class Boundaries:
                 # A sharp cohort that is on a bound, to within rounding, has not left yet.
                 label = label_at(*lines[k], bound + outward * _margin(bound))
                 beyond = outward * (cohorts.x[k] - bound) > 0
-                reached, ends_high = (
-                    is_open | beyond[0] | beyond[1],
-                    (lines[k][1] >= 0) == (outward > 0),
-                )
+                reached = is_open | beyond[0] | beyond[1]
+                ends_high = (lines[k][1] >= 0) == (outward > 0)
                 high = jnp.where(reached & ends_high, smaller(label, high), high)
                 low = jnp.where(reached & ~ends_high, larger(label, low), low)
             crossings = [each.crossing(spread, cohorts.x) for each in breaks]
+            high = larger(low, high)
             inside = (row for each in crossings for row in jnp.abs(each.labels) < 1)
             split = functools.reduce(operator.or_, inside, high - low < 2)
-            pieces = lambda: self._pieces(cohorts, spread, lines, low, high, split, crossings)
+            pieces = lambda: self._pieces(cohorts, spread, (low, high), split, crossings)
+            whole = lambda: self.whole(cohorts).sample
             # The branch also makes XLA store what is above, instead of computing it for each point.
-            return jax.lax.cond(needed(anywhere(split, low)), pieces, lambda: self.whole(cohorts))
+            sample = jax.lax.cond(needed(anywhere(split, low)), pieces, whole)
+            outside = jnp.where(high - low < 2, spread.sizes - spread.between(low, high), 0)
+            return Cut(sample, (low, high), outside, split)
 
         return cut
 
@@ -195,14 +197,12 @@ class Boundaries:
         self,
         cohorts: Cohorts,
         spread: LinearDensity,
-        lines: list[_Two],
-        low: PerCohort,
-        high: PerCohort,
+        within: _Two,
         split: jax.Array,
         crossings: list[_Crossing],
-    ) -> Cut:
+    ) -> Sample:
         """Two Gauss points between each pair of crossings, with shape (pieces, 2, cohorts)."""
-        high = larger(low, high)
+        (low, high), lines = within, map(spread.line, cohorts.x)
         knots = [low, high]
         for label in (row for each in crossings for row in each.labels):
             knots = [low, *(clipped(label, a, b) for a, b in itertools.pairwise(knots)), high]
@@ -216,10 +216,9 @@ class Boundaries:
             for each, (middle, slope) in zip(cohorts.x, lines, strict=True)
         ]
         for each in crossings:
-            k, rising = each.breaks.axis, jnp.where(each.slope < 0, -1, 1)
-            for label, sign, under, over in zip(
-                each.labels, rising, *each.breaks.beside, strict=True
-            ):
+            k, signs = each.breaks.axis, jnp.where(each.slope < 0, -1, 1)
+            rows = zip(each.labels, signs, *each.breaks.beside, strict=True)
+            for label, sign, under, over in rows:
                 above = sign * (starts + stops - 2 * label) > 0
                 points[k] = jnp.where(above, larger(over, points[k]), smaller(under, points[k]))
         numbers *= (stops - starts) / 2
@@ -229,9 +228,7 @@ class Boundaries:
             # The cohort keeps its number, so that every balance still holds.
             dead -= quotient((numbers * dead).sum((0, 1)), numbers.sum((0, 1)))
             numbers *= 1 - dead
-        sample = self.inside(tuple(points)), numbers
-        outside = jnp.where(high - low < 2, spread.sizes - spread.between(low, high), 0)
-        return Cut(sample, (low, high), outside, split)
+        return self.inside(tuple(points)), numbers
 
     def whole(self, cohorts: Cohorts) -> Cut:
         """The cut of cohorts that lie across nothing."""
@@ -299,10 +296,8 @@ class _Breaks:
         self._points = boundaries.with_breaks[axis].near((pairs[0] + pairs[1]) / 2, _NEAREST)
         self.beside = beside(self._points, _SIDES.astype(system.dtype))
         x = boundaries.inside(tuple(each[None, :1] for each in cohorts.x))
-        x, none = (
-            (*x[:axis], self.beside, *x[axis + 1 :]),
-            np.zeros(self.beside.shape, system.dtype),
-        )
+        x = (*x[:axis], self.beside, *x[axis + 1 :])
+        none = np.zeros(self.beside.shape, system.dtype)
         self.speeds = none + system.growth(boundaries.name, x, c)[axis]
         loss = none + smaller(jnp.finfo(system.dtype).max ** 0.5, boundaries.loss(x, c))
         self.loss_jumps = loss[1] - loss[0]

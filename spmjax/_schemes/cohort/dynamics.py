@@ -56,6 +56,10 @@ class _Unstructured(NamedTuple):
     compartments: Values
     removed: Values
 
+    @classmethod
+    def of(cls, state: State) -> _Unstructured:
+        return cls(state.env, state.inner.compartments, state.removed)
+
 
 class _Progress(NamedTuple):
     """The state at a stage, and the weighted sum of the slopes before it."""
@@ -113,9 +117,7 @@ class CohortDynamics(Dynamics):
         quadratures = {name: [Quadrature((), n)] for name, n in state.inner.compartments.items()}
         for name, each in self._queues.items():
             cohorts, cut = state.inner.cohorts[name], state.inner.cuts[name]
-            sample = (
-                each.boundaries.sharpened(cohorts, cut.sample) if self._has_sharp else cut.sample
-            )
+            sample = each.boundaries.sharpened(cohorts, cut) if self._has_sharp else cut.sample
             quadratures[name] = each.quadratures(cohorts, cut, sample)
         return integrals_over(self._rates, state.t, state.env, quadratures)
 
@@ -127,11 +129,9 @@ class CohortDynamics(Dynamics):
     def distributions(self, state: State) -> dict[str, Distribution]:
         inner = state.inner
         found: dict[str, Distribution] = {n: Cells.on((), v) for n, v in inner.compartments.items()}
-        for name, cut in inner.cuts.items():
-            bounds = tuple(self.system.model.populations[name].axes.values())
-            found[name] = CohortDistribution(
-                *inner.cohorts[name][:2], cut.labels, cut.sample, bounds
-            )
+        for name, (x, numbers, *_) in inner.cohorts.items():
+            cut, bounds = inner.cuts[name], (*self.system.model.populations[name].axes.values(),)
+            found[name] = CohortDistribution(x, numbers, cut.labels, cut.sample, bounds)
         return found
 
     def stable_step(self, state: State) -> jax.Array:
@@ -164,68 +164,66 @@ class CohortDynamics(Dynamics):
         return chosen(jnp.any(firing), later, state), instant.status
 
     def _step(self, state: State, dt: jax.Array) -> State:
-        system, inner, queues = self.system, state.inner, self._queues
+        inner, before = state.inner, _Unstructured.of(state)
         # The outer stages are read just inside the step, in case a rate switches at its ends.
         nudge = jnp.minimum(8 * jnp.finfo(dt.dtype).eps * (jnp.abs(state.t) + dt), dt / 100)
-        c = system.context(state.t + nudge, state.env, state.integrals)
-        before = _Unstructured(state.env, inner.compartments, state.removed)
-        motions = {
-            name: Motion(each.boundaries, inner.cohorts[name], c, dt, sharp=self._has_sharp)
-            for name, each in queues.items()
-        }
-
-        def through(now: _Progress, stage: Stage) -> tuple[_Progress, None]:
-            """Reads the rates at a stage, and moves to the next one or to the end."""
-            t, env = state.t + stage.time * dt + (1 - 2 * stage.time) * nudge, now.unstructured.env
-            found = {name: [Quadrature((), n)] for name, n in now.unstructured.compartments.items()}
-            for name, motion in motions.items():
-                these, cut = now.cohorts[name], now.cuts[name]
-                somewhere = tuple(x[0, -1] for x in inner.cohorts[name].x)
-                found[name] = queues[name].quadratures(these, cut, motion.sample(these, cut))
-                found[name] += [
-                    n.quadrature(stage, motion.boundaries, somewhere) for n in now.young[name]
-                ]
-            c = system.context(t, env, integrals_over(self._rates, t, env, found))
-            events = event_rates(self._rates, found, c)
-            gains = compartment_rates(system, now.unstructured.compartments, events, c)
-            rates = _Unstructured(system.env_rates(c), gains, removals(system, events))
-            paths = {
-                name: each.on_both_sides(now.cohorts[name].x, c) for name, each in motions.items()
-            }
-            mean = advanced(now.mean, (rates, paths), stage.weight)
-            used, cohorts, cuts, young = chosen(stage.is_last, mean[1], paths), {}, {}, {}
-            for name, motion in motions.items():
-                cohorts[name] = motion.moved(stage, used[name], paths[name])
-                cuts[name] = motion.cut(cohorts[name])
-                young[name] = [
-                    each.after(stage, motion, c, arrivals(events, way.flows), way.place(system, c))
-                    for way, each in zip(queues[name].steady, now.young[name], strict=True)
-                ]
-            return _Progress(
-                advanced(before, rates, stage.next * dt), cohorts, cuts, young, mean
-            ), None
-
-        paths = {
-            name: each.on_both_sides(inner.cohorts[name].x, c) for name, each in motions.items()
-        }
+        c = self.system.context(state.t + nudge, state.env, state.integrals)
+        motions, paths, young = {}, {}, {}
+        for name, each in self._queues.items():
+            start = inner.cohorts[name]
+            motions[name] = Motion(each.boundaries, start, c, dt, sharp=self._has_sharp)
+            paths[name] = motions[name].on_both_sides(start.x, c)
+            young[name] = [Newborn.none(len(start.x), dt.dtype)] * len(each.steady)
         none = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), dt.dtype), (before, paths))
-        young = {
-            name: [Newborn.none(len(each.boundaries.bounds), dt.dtype)] * len(each.steady)
-            for name, each in queues.items()
-        }
-        start = _Progress(before, inner.cohorts, inner.cuts, young, none)
-        end = jax.lax.scan(recomputed(through), start, stages(dt.dtype))[0]
+        stage = recomputed(functools.partial(self._stage, state, dt, nudge, motions))
+        first = _Progress(before, inner.cohorts, inner.cuts, young, none)
+        end = jax.lax.scan(stage, first, stages(dt.dtype))[0]
 
         changes = jax.tree.map(lambda slope: dt * slope, end.mean[0])
         (env, compartments, removed), residues = compensated_sum(before, changes, inner.residues)
         cohorts, cuts, lost = {}, {}, dict(state.lost)
-        for name, each in queues.items():
+        for name, each in self._queues.items():
             older, cut = end.cohorts[name]._replace(age=end.cohorts[name].age + dt), end.cuts[name]
             born = (newborn.points(motions[name]) for newborn in end.young[name])
             cohorts[name], cuts[name] = each.regrouped(older, cut, born, inner.is_halved)
             lost[name] += _newly_lost(inner.cohorts[name], inner.cuts[name], older, cut)
         state = state.replace(t=state.t + dt, env=env, lost=lost, removed=removed)
         return self._counted(state, _Inner(cohorts, cuts, compartments, residues, inner.is_halved))
+
+    def _stage(
+        self,
+        state: State,
+        dt: jax.Array,
+        nudge: jax.Array,
+        motions: dict[str, Motion],
+        now: _Progress,
+        stage: Stage,
+    ) -> tuple[_Progress, None]:
+        """Reads the rates at a stage of the step from `state`, and moves on to the next one."""
+        system, (env, compartments, _) = self.system, now.unstructured
+        t = state.t + stage.time * dt + (1 - 2 * stage.time) * nudge
+        points = {name: [Quadrature((), number)] for name, number in compartments.items()}
+        for name, motion in motions.items():
+            these, cut = now.cohorts[name], now.cuts[name]
+            points[name] = self._queues[name].quadratures(these, cut, motion.sample(these, cut))
+            points[name] += [each.quadrature(stage, motion) for each in now.young[name]]
+        c = system.context(t, env, integrals_over(self._rates, t, env, points))
+        events = event_rates(self._rates, points, c)
+        gains = compartment_rates(system, compartments, events, c)
+        rates = _Unstructured(system.env_rates(c), gains, removals(system, events))
+        paths = {name: m.on_both_sides(now.cohorts[name].x, c) for name, m in motions.items()}
+        mean = advanced(now.mean, (rates, paths), stage.weight)
+
+        used, cohorts, cuts, young = chosen(stage.is_last, mean[1], paths), {}, {}, {}
+        for name, motion in motions.items():
+            cohorts[name] = motion.moved(stage, used[name], paths[name])
+            cuts[name] = motion.cut(cohorts[name])
+            young[name] = [
+                each.after(stage, motion, c, arrivals(events, way.flows), way.place(system, c))
+                for way, each in zip(self._queues[name].steady, now.young[name], strict=True)
+            ]
+        unstructured = advanced(_Unstructured.of(state), rates, stage.next * dt)
+        return _Progress(unstructured, cohorts, cuts, young, mean), None
 
     def _stiffness(self, state: State) -> jax.Array:
         """The fastest rate at which compartments empty or neighbouring individuals converge."""

@@ -72,6 +72,7 @@ class Motion:
     The cohorts' slopes have a leading axis, for the near and the far side of their next break.
 
     Attributes:
+        start: The cohorts when the step began.
         infants: What integrates a hazard that may be infinite at birth, if there is one.
         cut: Cuts the cohorts at any stage.
     """
@@ -80,7 +81,7 @@ class Motion:
         self, boundaries: Boundaries, cohorts: Cohorts, c: Context, dt: jax.Array, *, sharp: bool
     ) -> None:
         """`sharp` says whether the model can have sharp cohorts."""
-        self.boundaries, self.dt, self._start = boundaries, dt, cohorts
+        self.boundaries, self.dt, self.start = boundaries, dt, cohorts
         self.cut, self._limits = boundaries.cutting(cohorts, c), boundaries.bounds
         self.infants: InfantMortality | None = None
         if may_be_infinite_at_birth(boundaries.system, boundaries.name):
@@ -122,7 +123,7 @@ class Motion:
 
     def _legs_of_step(self, c: Context) -> list[_Leg]:
         """The step before and after each individual's break, predicted from the first stage."""
-        start, boundaries = self._start, self.boundaries
+        start, boundaries = self.start, self.boundaries
         ahead = boundaries.inside(tuple(map(jnp.add, start.x, self._first_slopes)))
         last_slopes = self.on_both_sides(ahead, c)
         slopes = [halfway(self._first_slopes, _side(last_slopes, 0)), _side(last_slopes, -1)]
@@ -163,7 +164,7 @@ class Motion:
             slowing = tuple(jnp.where(stage.is_last, first - last, 0) for first, last in pairs)
             beyond = larger(0, stage.next - self._passage.when(near, slowing))
             change = [c + beyond * (b - a) for c, a, b in zip(change, near, far, strict=True)]
-        start, (*travel, hazard) = self._start, change
+        start, (*travel, hazard) = self.start, change
         if self.infants:
             hazard = hazard + stage.next * self._missed_hazard
         if start.residues is None:

@@ -22,7 +22,6 @@ from spmjax._language.kernel_integrals import Quadrature
 from spmjax._numerics.arrays import Array, larger, smaller
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.trees import chosen
-from spmjax._schemes.cohort.boundaries import Boundaries
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
 from spmjax._schemes.cohort.motion import Motion, Stage
 
@@ -77,16 +76,16 @@ class Newborn(NamedTuple):
     def none(cls, axes: int, dtype: np.dtype) -> Newborn:
         return cls(jnp.zeros(4, dtype), jnp.zeros((_SUMS.shape[2], axes + 1), dtype))
 
-    def quadrature(
-        self, stage: Stage, boundaries: Boundaries, somewhere: Coordinates
-    ) -> Quadrature:
+    def quadrature(self, stage: Stage, motion: Motion) -> Quadrature:
         """Those born before a stage, as one weighted individual."""
         first, _, (*x, hazard), last = _read_at(stage, self.paths)
         births = jnp.sum(jnp.where(np.arange(4) == stage.number - 1, self.births, 0))
         # Before the first stage there is nobody, and so no place; any within the bounds serves.
-        x = [jnp.where(stage.number > 0, each, y) for each, y in zip(x, somewhere, strict=True)]
+        pairs = zip(x, motion.start.x, strict=True)
+        x = [jnp.where(stage.number > 0, a, b[0, -1]) for a, b in pairs]
         span = smaller(first[0], last[0]), larger(first[0], last[0])
-        return Quadrature(boundaries.inside(tuple(x)), stage.time * births * jnp.exp(-hazard), span)
+        alive = stage.time * births * jnp.exp(-hazard)
+        return Quadrature(motion.boundaries.inside(tuple(x)), alive, span)
 
     def after(
         self, stage: Stage, motion: Motion, c: Context, rate: jax.Array, place: Coordinates
@@ -114,7 +113,7 @@ class Newborn(NamedTuple):
             return born
         # The two individuals are chosen before any deaths. Each then lives its whole life exactly,
         # so the rule sums survival to a later time, which is smooth in the time of birth.
-        ages = (at[:, 0] + at[:, 1] / 2).astype(dt.dtype)
+        ages = jnp.asarray(at[:, 0] + at[:, 1] / 2, dt.dtype)
         nodes, numbers = gauss_pair([*born.x, ages], numbers)
         pair, ages = nodes[:-1], nodes[-1]
         numbers *= jnp.exp(-infants.since_birth(tuple(ends[2, :-1]), pair, ages))

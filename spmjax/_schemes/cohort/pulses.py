@@ -137,7 +137,7 @@ class Instant:
 def _cut_up(cohorts: Cohorts, boundaries: Boundaries, c: Context) -> _Pieces:
     """The pieces of every cohort between the breaks and within the bounds, in order."""
     cut = boundaries.cutting(cohorts, c)(cohorts)
-    x, numbers = boundaries.sharpened(cohorts, cut.sample)
+    x, numbers = boundaries.sharpened(cohorts, cut)
     sizes = jax.lax.stop_gradient(numbers.sum(1))
     is_whole = (sizes.sum(0) == 0) & (np.arange(len(sizes)) == 0)[:, None]
     shares = jnp.where(sizes.sum(0) == 0, is_whole, quotient(sizes, sizes.sum(0)))

@@ -19,11 +19,12 @@ from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array, mesh, namespace
+from spmjax._numerics.trees import chosen
 from spmjax._results.distribution import Distribution
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair, upper_node
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.initial.density import InitialDensity
-from spmjax._schemes.initial.partition import interpolate, shares_of
+from spmjax._schemes.initial.partition import shares_of, where_reached
 from spmjax._tracing import is_traced
 
 
@@ -60,10 +61,8 @@ def _spaced(strips: Array, numbers: Array, pieces: int, bounded: bool) -> Array:
     """Edges that are closer where the density is higher, from its shares in adjoining strips."""
     xp = namespace(strips, numbers)
     widths = xp.diff(strips)
-    running = lambda values: xp.cumsum(xp.pad(values, (1, 0)))
     # Far out in a long tail, a width counts relative to its distance from the median.
-    levels = np.array([0.25, 0.5, 0.75], widths.dtype)
-    low, middle, high = interpolate(levels, running(numbers), strips, xp)
+    low, middle, high = where_reached(np.array([0.25, 0.5, 0.75]), numbers, strips)
     distances = xp.maximum(xp.abs(strips[1:] - middle), 10 * (high - low))
     widths = widths / xp.where(high > low, distances, 1)
     even = shares_of(widths, xp)
@@ -71,10 +70,8 @@ def _spaced(strips: Array, numbers: Array, pieces: int, bounded: bool) -> Array:
     need = shares_of(xp.cbrt(numbers) * xp.cbrt(even) ** 2, xp)
     # On a bounded axis half of the edges are spread evenly. No cohort gets more than a few times
     # the mean number, as it otherwise would on an axis of many decades.
-    share = running(xp.maximum((need + even) / 2 if bounded else need + even / 1e9, numbers / 4))
-    inner = interpolate(
-        np.arange(1, pieces, dtype=widths.dtype) / pieces * share[-1], share, strips, xp
-    )
+    need = xp.maximum((need + even) / 2 if bounded else need + even / 1e9, numbers / 4)
+    inner = where_reached(np.arange(1, pieces) / pieces, need, strips)
     return xp.concatenate([strips[:1], inner, strips[-1:]])
 
 
@@ -98,9 +95,7 @@ def _from_result(system: System, name: str, earlier: Distribution, pieces: int) 
         in_line = lambda values: values.reshape(-1, values.shape[-1])
         inside = gauss_pair(list(map(in_line, x)), in_line(numbers))
         leaving = earlier.labels[1] - earlier.labels[0] < 2
-        return jax.tree.map(
-            lambda a, b: jnp.where(leaving, a, b), inside, (earlier.x, earlier.numbers)
-        )
+        return chosen(leaving, inside, (earlier.x, earlier.numbers))
     *states, numbers = (each.ravel() for each in jnp.broadcast_arrays(*x, numbers))
     edges = []
     for each, axis in zip(states, system.model.populations[name].axes, strict=True):
@@ -135,11 +130,10 @@ def _in_blocks(
     edges = [jax.lax.stop_gradient(each) if is_traced(each) else each for each in edges]
     unit = jax.lax.stop_gradient(jnp.abs(numbers).max())
     unit = jnp.where(unit > 0, unit, 1)
-    origins, widths = (
-        _by_block(each) for each in ([e[:-1] for e in edges], [e[1:] - e[:-1] for e in edges])
-    )
-    flat = xp.stack([xp.broadcast_to(each, numbers.shape).ravel() for each in x], 1)
-    origins, widths = xp.asarray(origins), xp.asarray(widths)
+    columns = lambda parts: xp.stack([v.ravel() for v in xp.broadcast_arrays(*parts)], 1)
+    origins = columns(mesh([each[:-1] for each in edges]))
+    widths = columns(mesh([xp.diff(each) for each in edges]))
+    flat = columns([xp.broadcast_to(each, numbers.shape) for each in x])
     u = (flat - origins[block]) / xp.where(widths > 0, widths, np.inf)[block]
     weights = numbers.reshape(-1, 1) / unit
 
@@ -160,11 +154,6 @@ def _in_blocks(
     half = len(labels) // 2
     paired = lambda v: jnp.stack([v[::-1][:half], v[:half]]).reshape(2, -1)[:, ::-1]
     return tuple(paired(states[..., k]) for k in range(len(x))), paired(unit * sizes.T * shares)
-
-
-def _by_block(by_axis: list[Array]) -> Array:
-    xp = namespace(*by_axis)
-    return xp.stack([each.ravel() for each in xp.meshgrid(*by_axis, indexing="ij")], 1)
 
 
 def _corners(skews: jax.Array, correlations: Array) -> tuple[Array, Array]:

@@ -79,15 +79,10 @@ class FiniteVolumeDynamics(Dynamics):
             c, t, before = self._middle(state, dt), state.t + dt, _sums(state, numbers)
             step = Step(operators, c, dt, self._limiter)
             step.take(numbers, holdbacks, {name: each(c) for name, each in chances.items()})
-            changes = (
-                jax.tree.map(lambda rate: dt * rate, system.env_rates(c)),
-                step.lost,
-                step.removed,
-            )
-            others = jax.tree.map(lambda a, b: Accumulator(a).plus(b), before[1:], changes)
-            (numbers, env, lost, removed), residues = _settled(
-                before, (step.numbers, *others), residues
-            )
+            env = jax.tree.map(lambda rate: dt * rate, system.env_rates(c))
+            plus = lambda value, change: Accumulator(value).plus(change)
+            running = step.numbers, *jax.tree.map(plus, before[1:], (env, step.lost, step.removed))
+            (numbers, env, lost, removed), residues = _settled(before, running, residues)
             integrals = operators.integrals(t, env, numbers)
             # A step far shorter than the last would give a slope made of rounding error.
             too_short = (dt < last_dt / 100) | (dt == 0)
@@ -104,16 +99,11 @@ class FiniteVolumeDynamics(Dynamics):
         c, inner = self.system.at(state), state.inner
         pulsed = self._operators.pulse(inner.numbers, c, firing)
         lost, removed = advanced((state.lost, state.removed), (pulsed.lost, pulsed.removed), 1)
-        after = state.replace(
-            env=self.system.reset(state.env, c, firing), lost=lost, removed=removed
-        )
-        holdbacks = {
-            n: [
-                h.with_arrivals(pulsed.arrivals[n], grid, k)
-                for k, h in enumerate(inner.holdbacks[n])
-            ]
-            for n, grid in self._operators.grids.items()
-        }
+        env, holdbacks = self.system.reset(state.env, c, firing), {}
+        for name, grid in self._operators.grids.items():
+            old, arrivals = inner.holdbacks[name], pulsed.arrivals[name]
+            holdbacks[name] = [each.with_arrivals(arrivals, grid, k) for k, each in enumerate(old)]
+        after = state.replace(env=env, lost=lost, removed=removed)
         after = self._without_past(after, pulsed.numbers, holdbacks, inner.last_dt)
         return chosen(jnp.any(firing), after, state), flag(Status.SHARES, pulsed.impossible)
 

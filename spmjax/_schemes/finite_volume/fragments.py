@@ -21,15 +21,11 @@ from spmjax._language.rates import takes
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along, midpoints
-from spmjax._numerics.quadrature import gauss_in_cells
+from spmjax._numerics.quadrature import covering_edges, gauss_in_cells
 from spmjax._numerics.remap import Shift, share_matrix, share_of
 from spmjax._schemes.finite_volume.arrivals import INSIDE, Arrivals, on_grid
 from spmjax._schemes.grid import Grid
 
-# A share's density is tabulated in so many steps, which resolves a spread of a thousandth.
-_EVEN_STEPS = 2048
-# Towards 0 and 1, where a density may be infinite, each step is this much shorter than the last.
-_GRADING = 1.1
 # Shares whose mean adds up to within this of the mother are taken to add up to her exactly, so that
 # the quadrature's error does not build up in the total size.
 _WHOLE = 1e-4
@@ -98,12 +94,12 @@ def _share_distribution(
 
 
 def _steps(dtype: np.dtype) -> np.ndarray:
-    """Edges from 0 to 1: even ones in the middle, and geometric ones towards both ends."""
-    skipped = round(1 / (_GRADING - 1))
-    even = np.arange(skipped, _EVEN_STEPS - skipped + 1) / _EVEN_STEPS
-    graded = even[0] / _GRADING ** np.arange(1, np.log(1e24) / np.log(_GRADING))
-    near_one = 1 - graded[graded > 64 * np.finfo(dtype).eps]
-    return np.unique(np.concatenate([[0, 1], graded, even, near_one]).astype(dtype))
+    """Edges from 0 to 1, between which a share's density is tabulated.
+
+    The even ones resolve a spread of a thousandth. Towards the ends, where a density may be
+    infinite, each step is a tenth shorter than the last.
+    """
+    return covering_edges((0, 1), dtype, even=2048, per_decade=24)
 
 
 def shared_axes(flow: FlowRecord) -> tuple[int, int]:

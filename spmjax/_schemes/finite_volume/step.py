@@ -22,6 +22,7 @@ from spmjax._numerics.compensated import Accumulator
 from spmjax._numerics.decay import expected_events, share_lived
 from spmjax._numerics.kernels import total
 from spmjax._numerics.trees import advanced
+from spmjax._results.status import combined
 from spmjax._schemes.finite_volume.arrivals import INSIDE, LOWER, Arrivals, at_place, on_grid
 from spmjax._schemes.finite_volume.operators import Events, Numbers, Operators
 from spmjax._schemes.finite_volume.spikes import Holdback
@@ -48,9 +49,8 @@ class Chances(NamedTuple):
         of_flow = {key: expected(operators.rates[key]) for key in operators.leaving(name)}
         z = expected(operators.mortality[name]) + sum(of_flow.values())
         lived = share_lived(z)
-        return cls(
-            smaller(1, z * lived), dt / 2 * lived, {k: lived * v for k, v in of_flow.items()}
-        )
+        of_flow = {key: lived * events for key, events in of_flow.items()}
+        return cls(smaller(1, z * lived), dt / 2 * lived, of_flow)
 
 
 class Step:
@@ -67,7 +67,7 @@ class Step:
     def __init__(self, operators: Operators, c: Context, dt: jax.Array, limiter: bool) -> None:
         self._operators, self._c, self._dt, self._limiter = operators, c, dt, limiter
         self.lost: Values = dict.fromkeys(operators.grids, 0)
-        self.removed, self.status = operators.removed({}), np.int32(0)
+        self.removed, self.status = operators.removed({}), combined([])
 
     def take(self, numbers: Numbers, holdbacks: Holdbacks, chances: dict[str, Chances]) -> None:
         self.numbers = {name: Accumulator(each) for name, each in numbers.items()}
@@ -124,9 +124,8 @@ class Step:
             else:
                 events[key] = self._chances[flow.source].of_flow[key] * numbers[flow.source]
         arrivals, lost = operators.landed(events, c)
-        self.lost, self.removed = advanced(
-            (self.lost, self.removed), (lost, operators.removed(events)), 1
-        )
+        self.lost = advanced(self.lost, lost, 1)
+        self.removed = advanced(self.removed, operators.removed(events), 1)
         return arrivals
 
     def _recruit(self, before: Numbers) -> Values:
@@ -143,9 +142,8 @@ class Step:
         ]
         for origin, entering, place in entries:
             if origin.source:
-                entering = (
-                    total(entering * (before[origin.source] + after[origin.source].value)) / 2
-                )
+                parents = before[origin.source] + after[origin.source].value
+                entering = total(entering * parents) / 2
             self.numbers[origin.target] = self.numbers[origin.target].plus(dt * entering * place)
             if operators.grids[origin.target].is_open:
                 self.lost[origin.target] += dt * entering * (1 - place.sum())
@@ -172,11 +170,8 @@ class Step:
         The cell at a bound counts its individuals as having entered half a sweep ago. Where
         sweeps are half steps, those of the first half must therefore take part in the last one.
         """
-        grid, present, holdbacks = (
-            self._operators.grids[name],
-            self.numbers[name],
-            self.holdbacks[name],
-        )
+        grid = self._operators.grids[name]
+        present, holdbacks = self.numbers[name], self.holdbacks[name]
         for turn, (axis, duration) in enumerate(self._plan(name)):
             if turn == 2:
                 joining = {p: entering.pop(p) for p in list(entering) if p[axis] != INSIDE}
@@ -187,12 +182,9 @@ class Step:
             if name not in self._exits or turn == 1:
                 self.lost[name] += jnp.sum(window(crossings, axis, -1, None))
             elif turn == 0:  # These have been delivered already, so exactly these must leave.
-                last = along(
-                    np.arange(crossings.shape[axis]) == numbers.shape[axis], axis, grid.ndim
-                )
-                crossings = jnp.where(
-                    last, self._exits[name] * (2 if grid.ndim == 1 else 1), crossings
-                )
+                last = np.arange(crossings.shape[axis]) == numbers.shape[axis]
+                exits = 2 * self._exits[name] if grid.ndim == 1 else self._exits[name]
+                crossings = jnp.where(along(last, axis, grid.ndim), exits, crossings)
             else:
                 self._exits[name] = window(crossings, axis, -1, None)
             self.lost[name] -= jnp.sum(window(crossings, axis, 0, 1))

@@ -37,9 +37,8 @@ MOST_STRETCHES = 64
 def _within(axis: AxisLimits, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Where rates are read on the way from `x`: just short of the limits that lie ahead."""
     low, high = axis.around(x)
-    return jnp.where(x == axis.lower, x, beside(low, 1)), jnp.where(
-        x == axis.upper, x, beside(high, -1)
-    )
+    low = jnp.where(x == axis.lower, x, beside(low, 1))
+    return low, jnp.where(x == axis.upper, x, beside(high, -1))
 
 
 class _Curve(NamedTuple):

@@ -50,9 +50,8 @@ def pulsed(inner: Inner, rates: Rates, landings: Landings, room: int, firing: ja
         everyone = Arrivals(slots.alive, slots.x, slots.ids, no_time, slots.anchors)
         inner, own, arrivals = landings.after(inner, name, everyone, events, rates, draws)
         inner = inner.with_exits(name, slots.alive & ~own.present, rates.start)
-        inner = inner.flagged(
-            Status.SHARES, slots.alive & system.impossible_shares(shares.values())
-        )
+        impossible = system.impossible_shares(shares.values())
+        inner = inner.flagged(Status.SHARES, slots.alive & impossible)
         inner = inner.flagged(Status.NON_FINITE, slots.alive & jnp.isnan(sum(shares.values())))
         inner = _placed(inner, name, jnp.arange(room), own, draws)
         for target, lists in arrivals.items():

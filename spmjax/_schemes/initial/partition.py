@@ -11,7 +11,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from spmjax._language.discontinuities.on_axes import Bounds
-from spmjax._numerics.arrays import Array, along, mesh, midpoints
+from spmjax._numerics.arrays import Array, along, mesh, midpoints, namespace
 from spmjax._numerics.quadrature import covering_edges, gauss_legendre
 from spmjax._schemes.initial.landmarks import Landmarks
 
@@ -64,12 +63,11 @@ def nodes_per_cell(axes: int) -> int:
     return max(2, min(4, 7 - axes))
 
 
-def interpolate(levels: Array, share: Array, points: Array, xp: ModuleType) -> Array:
-    """Where the running total `share`, given at `points`, reaches each of `levels`."""
-    k = xp.clip(xp.searchsorted(share, levels, "right"), 1, len(share) - 1)
-    rise = share[k] - share[k - 1]
-    part = xp.clip((levels - share[k - 1]) / xp.where(rise > 0, rise, 1), 0, 1)
-    return points[k - 1] + part * (points[k] - points[k - 1])
+def where_reached(shares: Array, need: Array, edges: Array) -> Array:
+    """The points below which these `shares` of all the `need` lie. It is given for each cell."""
+    xp = namespace(need, edges)
+    below = xp.cumsum(xp.pad(shares_of(need, xp), (1, 0)))
+    return xp.interp(shares.astype(below.dtype), below, edges).astype(edges.dtype)
 
 
 def shares_of(values: Array, xp: ModuleType, axis: int | None = None) -> Array:
@@ -92,12 +90,6 @@ class _Axis:
         chosen = np.unique(np.linspace(0, len(edges) - 1, cells + 1).round().astype(int))
         return self._sorted(edges[chosen], self._marks[: cells // 4])
 
-    def spread(self, need: Array, edges: Array, levels: np.ndarray) -> Array:
-        """The points below which these shares of `need` lie. It is given for each cell."""
-        xp = self._xp
-        share = xp.cumsum(xp.pad(shares_of(need, xp), (1, 0)))
-        return interpolate(levels.astype(self._dtype), share, xp.asarray(edges), xp)
-
     def probe(self) -> Array:
         """The edges to look at first."""
         nearest = 64 * np.finfo(self._dtype).eps
@@ -112,11 +104,10 @@ class _Axis:
         finite = np.array(list(filter(math.isfinite, self._bounds)), self._dtype)
         count = max(len(probe) - len(self._marks) - 4, _CELLS[1])
 
-        def closer(edges: Array) -> tuple[Any, Array]:
+        def closer(edges: Array) -> tuple:
             inner, ends = self._shared_out(profiles, edges, count)
-            return self._sorted(
-                inner, ends, np.resize(finite, 2) if len(finite) else ends, self._marks
-            ), xp.append(inner, ends)
+            outer = np.resize(finite, 2) if len(finite) else ends
+            return self._sorted(inner, ends, outer, self._marks), xp.append(inner, ends)
 
         if xp is np:
             points = closer(closer(probe)[0])[1]
@@ -135,11 +126,10 @@ class _Axis:
         """`count` points that share out the error, and the two between which everybody is."""
         xp, (numbers, errors) = self._xp, self._measured(profiles, edges)
         need = _blurred((errors + 16 * np.finfo(self._dtype).eps * numbers) ** (1 / 9), xp)
-        sums = xp.cumsum(xp.pad(xp.stack([need, numbers, numbers[::-1]]), ((0, 0), (1, 0))), 1)
-        empty = xp.sum(sums[1:, 1:] <= _TAIL * sums[1:, -1:], 1)
+        sums = xp.cumsum(xp.stack([numbers, numbers[::-1]]), 1)
+        empty = xp.sum(sums <= _TAIL * sums[:, -1:], 1)
         ends = edges[empty * np.array([1, -1]) + np.array([0, len(numbers)])]
-        levels = _evenly(count).astype(self._dtype) * sums[0, -1]
-        return interpolate(levels, sums[0], edges, xp), ends
+        return where_reached(_evenly(count), need, edges), ends
 
     def _measured(self, profiles: Callable[[Array], Array], edges: Array) -> tuple[Array, Array]:
         """The share of individuals in each cell and its error, summed over the profiles."""
@@ -179,10 +169,10 @@ def _cross_sections(size: Density, lines: Sequence[_Axis], xp: ModuleType) -> li
         weights = xp.cbrt(size(list(map(midpoints, edges))))
         for k, each in enumerate(edges):
             weights = shares_of(weights * along(xp.cbrt(xp.diff(each)), k, len(lines)), xp)
-        for k, line in enumerate(lines):
+        for k in range(len(lines)):
             margin = weights.sum(tuple(j for j in range(len(lines)) if j != k))
             need = _blurred(margin, xp) if len(levels) == cells else margin
-            edges[k] = line.spread(need, edges[k], levels)
+            edges[k] = where_reached(levels, need, edges[k])
     # A peak too narrow for either grid is seen at its centre.
     centres = (line.foci[: max(count // 2, 1)] for line in lines)
     return [
