@@ -35,8 +35,6 @@ from spmjax._numerics.arrays import Array, product
 Values = dict[str, Any]
 # A population as weighted points: where they are, and how many individuals each stands for.
 Sample = tuple[Coordinates, Float[Any, "*individuals"]]
-# Stands in for `System.weight`.
-Weigh = Callable[[str, Coordinates, Context], Array]
 T = TypeVar("T")
 
 
@@ -336,7 +334,6 @@ class System:
         env: Values,
         measure: Callable[[str, Context], Array],
         quadratures: Callable[[str], Sequence[Quadrature]] | None = None,
-        weigh: Weigh | None = None,
     ) -> Values:
         """Every integral in order, each found by `measure(name, c)`.
 
@@ -351,7 +348,7 @@ class System:
             elif quadratures is None:
                 raise ModelError(f"This method cannot handle the kernel of integral {name!r}.")
             else:
-                values[name] = self.kernel_sum(name, quadratures(integral.population), c, weigh)
+                values[name] = self.kernel_sum(name, quadratures(integral.population), c)
         return values
 
     def sample_integrals(self, t: ArrayLike, env: Values, samples: Mapping[str, Sample]) -> Values:
@@ -364,11 +361,11 @@ class System:
         return self.integrals(t, env, measure, lambda name: [Quadrature(*samples[name])])
 
     def kernel_sum(
-        self, name: str, quadratures: Sequence[Quadrature], c: Context, weigh: Weigh | None = None
+        self, name: str, quadratures: Sequence[Quadrature], c: Context
     ) -> KernelSources | Cumulative:
         """The value of an integral with a kernel. It is linear in the quadratures' numbers."""
         kernel = self.model.integrals[name].kernel
-        weights = [(weigh or self.weight)(name, quadrature.x, c) for quadrature in quadratures]
+        weights: list[Array] = [self.weight(name, each.x, c) for each in quadratures]
         if callable(kernel):
             return KernelSources.of(list(quadratures), weights)
         sign = 1 if kernel == "larger" else -1
