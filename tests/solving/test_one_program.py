@@ -12,6 +12,7 @@ from solving.test_state_events import QUOTA, TOTAL
 from solving.test_stiff_environment import BATCH, CULTURE, HOURS, reference
 
 import spmjax as spm
+from experiments.accuracy.random_models import traced_outcome
 
 TS = np.array([0, 0.5, 2])
 DECAY = spm.Model({"u": spm.Population(mortality=lambda x, c: c.p["mu"], initial=1)})
@@ -175,3 +176,9 @@ def test_members_go_on_under_a_model_that_no_longer_reads_what_varied():
     later = spm.Model({"u": spm.Population(mortality=1)})
     found = spm.ensemble(later, {}, [1, 2], start=sweep).total()[:, -1]
     np.testing.assert_allclose(found, np.exp([-1.1, -1.2]), 1e-4)
+
+
+@slow
+def test_a_quota_that_is_reached_slowly_gives_a_derivative_and_no_warning():
+    found = traced_outcome(1247, size=1e-3)
+    assert found.family == "quota" and found.slope_error < 1e-4 and not found.warning

@@ -29,18 +29,20 @@ class Approach(NamedTuple):
         gaps: The distance to it.
         slopes: The rate at which that changes.
         widest: The greatest distance so far.
-        resting: The time spent at the threshold, as by a stock that is fished down to it.
+        touched: Whether the run has crossed the threshold, and stayed near it ever since.
+        resting: The time spent so, as by a stock that is fished down to it.
     """
 
     gaps: BySwitch
     slopes: BySwitch
     widest: BySwitch
+    touched: Bool[Array, " switches"]
     resting: BySwitch
 
     @classmethod
     def at(cls, runs: Runs, state: State) -> Approach:
         gaps = jax.lax.stop_gradient(_read(runs, state)[1])
-        return cls(gaps, 0 * gaps, jnp.abs(gaps), 0 * gaps)
+        return cls(gaps, 0 * gaps, jnp.abs(gaps), jnp.zeros(gaps.shape, bool), 0 * gaps)
 
     @property
     def time_left(self) -> Scalar:
@@ -61,12 +63,12 @@ class Approach(NamedTuple):
         informs = length > 0.3 * jnp.finfo(length.dtype).eps ** 0.5 * runs.control.span
         slopes = jnp.where(informs & ~thrown, ratio(gaps - first, length), self.slopes)
         widest = jnp.fmax(self.widest, jnp.abs(gaps))
-        # At exactly 0 the step has followed the threshold itself, as `sliding_step` does.
-        rests = (gaps != 0) & (jnp.abs(gaps) < 3e-3 * widest)
-        # A catch that has reached its quota also stays there, but nothing is switched any more.
-        rests &= (gaps != first) & (thrown | is_short)
+        touched = (self.touched | thrown) & (jnp.abs(gaps) < 3e-3 * widest)
+        # At exactly 0 the step has followed the threshold itself, as `sliding_step` does. A catch
+        # that has reached its quota also stays there, but nothing is switched any more.
+        rests = touched & (gaps != 0) & (gaps != first) & (thrown | is_short)
         index = jnp.where(jnp.any(thrown), jnp.argmax(thrown), -1).astype(np.int32)
-        return Approach(gaps, slopes, widest, self.resting + rests * length), index
+        return Approach(gaps, slopes, widest, touched, self.resting + rests * length), index
 
 
 def _read(runs: Runs, state: State) -> tuple[BySwitch, BySwitch]:
