@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from spmjax._numerics.arrays import Flag, Scalar
-from spmjax._numerics.trees import chosen, halfway, repeat
+from spmjax._numerics.trees import halfway, repeat, tree_where
 
 Y = TypeVar("Y")
 E = TypeVar("E")
@@ -60,7 +60,9 @@ def newton(
     def select(
         condition: ArrayLike, first: Callable[[], tuple], other: Callable[[], tuple]
     ) -> tuple:
-        return chosen(condition, first(), other()) if traced else first() if condition else other()
+        return (
+            tree_where(condition, first(), other()) if traced else first() if condition else other()
+        )
 
     def advance(state: tuple) -> tuple:
         count, y, last, _, extra = state

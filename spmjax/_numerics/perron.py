@@ -19,7 +19,7 @@ from spmjax._numerics.implicit import Inverse, Linear, factored, implicit_root
 from spmjax._numerics.krylov import iterated
 from spmjax._numerics.newton import newton
 from spmjax._numerics.squaring import perron, reachable
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 
 
 class Pencil(NamedTuple):
@@ -93,14 +93,16 @@ def inverse_iteration(pencil: Pencil, above: Scalar, ones: Vector) -> Vector:
             image = solve(jnp.where(k == 0, ones, pencil.b(last[0])))
             positive, gain = jnp.min(image) > -1e-4 * jnp.max(abs(image)), jnp.sum(abs(image))
             change = jnp.sum(abs(abs(image) / gain - last[0]))
-            return chosen(k == 0, (*last[:3], positive), (abs(image) / gain, gain, change, last[3]))
+            return tree_where(
+                k == 0, (*last[:3], positive), (abs(image) / gain, gain, change, last[3])
+            )
 
         start = pair[:-1], shift, shift, False
         vector, gain, change, positive = jax.lax.fori_loop(0, 1 + pencil.repeats, iterate, start)
         root = shift - 1 / gain
         # Far above the root the vector hardly moves, though it is far from converged.
         settled = (change < 1e-4) & (jnp.abs(root - pair[-1]) < 0.3 / gain)
-        return chosen(
+        return tree_where(
             positive,
             (count + 1, root + 0.05 / gain, shift, jnp.append(vector, root), settled),
             (count + 1, shift + 0.3 * (safe - shift), safe, pair, False),

@@ -36,7 +36,7 @@ def concatenated(trees: Iterable[T]) -> T:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1), *trees)
 
 
-def chosen(condition: Any, first: T, second: T) -> T:
+def tree_where(condition: Any, first: T, second: T) -> T:
     """`first` where `condition` holds, else `second`."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 

@@ -74,8 +74,8 @@ class Dynamics(abc.ABC):
     """A scheme bound to a model and its parameters. It is built while tracing, once a solve."""
 
     system: System
-    # Whether `thinned` works for this model.
-    can_thin: bool = False
+    # Whether `coarsened` works for this model.
+    can_coarsen: bool = False
 
     @abc.abstractmethod
     def start(self, t: jax.Array) -> State:
@@ -117,9 +117,9 @@ class Dynamics(abc.ABC):
         """The longest step to believe where runs cannot be compared, as random ones cannot."""
         return self.stable_step(state)
 
-    def thinned(self, state: State) -> State:
+    def coarsened(self, state: State) -> State:
         """An initial state of the same shape that runs at half the resolution."""
-        raise NotImplementedError(f"{type(self).__name__} cannot be thinned.")
+        raise NotImplementedError(f"{type(self).__name__} cannot be coarsened.")
 
     def extinct_at(self, state: State) -> Values:
         """By population, when its last individual died, if this scheme counts individuals."""
@@ -129,8 +129,8 @@ class Dynamics(abc.ABC):
         """Reasons not to start from `state`: each message, with whether it applies."""
         return {}
 
-    def doubts(self, state: State) -> Mapping[str, Array]:
-        """Doubts about the initial `state`: each message, with whether it applies."""
+    def warnings(self, state: State) -> Mapping[str, Array]:
+        """Reasons to warn about the initial `state`: each message, with whether it applies."""
         return {}
 
 

@@ -34,7 +34,7 @@ class InitialChecks(NamedTuple):
         relaxation: The rate of the fastest environment variable that is stepped explicitly.
         totals: The number in each population.
         faults: Reasons not to start: each message, with whether it applies.
-        doubts: The same for reasons to warn.
+        warnings: The same for reasons to warn.
     """
 
     stable_step: Array
@@ -43,7 +43,7 @@ class InitialChecks(NamedTuple):
     relaxation: Array
     totals: Mapping[str, Array]
     faults: dict[str, Array]
-    doubts: dict[str, Array]
+    warnings: dict[str, Array]
 
     @property
     def pace(self) -> Array:
@@ -67,8 +67,8 @@ def checks_of(run: Run, state: State) -> InitialChecks:
     stable = jnp.asarray(run.dynamics.stable_step(state), system.dtype)
     accurate = jnp.asarray(run.dynamics.accurate_step(state), system.dtype)
     totals = {name: jnp.sum(numbers) for name, (_, numbers) in samples.items()}
-    doubts = dict(run.dynamics.doubts(state))
-    return InitialChecks(stable, accurate, pace, relaxation, totals, faults, doubts)
+    warnings = dict(run.dynamics.warnings(state))
+    return InitialChecks(stable, accurate, pace, relaxation, totals, faults, warnings)
 
 
 def _impossible_values(system: System, name: str, sample: Sample, c: Context) -> dict[str, Array]:
@@ -103,13 +103,13 @@ def initial_totals(system: System, t: float) -> dict[str, float]:
 
 
 def check_start(checks: InitialChecks) -> None:
-    """Raises for a model that cannot start, and passes on the scheme's doubts."""
+    """Raises for a model that cannot start, and passes on the scheme's warnings."""
     problems = [problem for problem, applies in checks.faults.items() if np.all(applies)]
     if problems:
         raise ModelError("\n".join(problems))
-    for doubt, applies in checks.doubts.items():
+    for message, applies in checks.warnings.items():
         if np.any(applies):
-            warn(doubt)
+            warn(message)
 
 
 def check_step(checks: InitialChecks, scheme: Scheme, dt: float, knots: np.ndarray) -> None:

@@ -285,7 +285,7 @@ def _opened(
     key: jax.Array | None,
 ) -> tuple[State, InitialChecks]:
     run = Run(model, scheme, params, start)
-    state = run.opening(t, key)
+    state = run.initial_state(t, key)
     return state, checks_of(run, state)
 
 

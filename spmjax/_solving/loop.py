@@ -20,7 +20,7 @@ from spmjax._language.parameters import Params
 from spmjax._numerics.arrays import Array, namespace
 from spmjax._numerics.kernels import recomputed
 from spmjax._numerics.one_kernel import as_one_kernel
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Scheme, State, flagged
@@ -99,7 +99,7 @@ class Simulation:
         self, run: Run, plan: Schedule, start: Start | None, key: jax.Array | None
     ) -> tuple[Schedule, State]:
         """`plan` with all of its events, and the initial state."""
-        state = run.opening(plan.ends[0], key)
+        state = run.initial_state(plan.ends[0], key)
         if isinstance(plan.ends, jax.Array):  # Times that were traced have had no check.
             state = flagged(state, flag(Status.NON_FINITE, ~jnp.all(jnp.diff(plan.ends) >= 0)))
         if plan.capacity is not None:
@@ -186,7 +186,7 @@ def march(
         def padded(state: S, left: jax.Array) -> tuple[S, None]:
             # A short block tries its first step again and again. A branch would cost more.
             later = timed(left, state)
-            return chosen(left > count, state, later) if uneven else later, None
+            return tree_where(left > count, state, later) if uneven else later, None
 
         with jax.named_scope("steps"):  # Finds them in a profile or a compiled program.
             if plan.length is None:

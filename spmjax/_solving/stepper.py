@@ -48,7 +48,7 @@ class Run:
         self.dynamics = scheme._bind(self.system)
         self._slows = slows_environment and scheme.can_repeat_steps
 
-    def opening(self, t: ArrayLike, key: jax.Array | None = None) -> State:
+    def initial_state(self, t: ArrayLike, key: jax.Array | None = None) -> State:
         """The initial state, before any check or pulse."""
         arguments = [] if key is None else [key]
         state = self.dynamics.start(jnp.asarray(t, self.system.dtype), *arguments)
@@ -102,12 +102,12 @@ def first_shapes(
 ) -> tuple[State, Snapshot]:
     """The shapes of a run's state, and of what is observed of it."""
 
-    def opening(params: Params, start: Start | None) -> tuple[State, Snapshot]:
+    def initial_state(params: Params, start: Start | None) -> tuple[State, Snapshot]:
         run = Run(model, scheme, params, start)
-        state = run.opening(0, jax.random.key(0) if is_stochastic(scheme) else None)
+        state = run.initial_state(0, jax.random.key(0) if is_stochastic(scheme) else None)
         return state, run.observe(state)
 
-    return jax.eval_shape(opening, *inputs)
+    return jax.eval_shape(initial_state, *inputs)
 
 
 class StepInfo(NamedTuple):
@@ -180,7 +180,7 @@ def _with_pulses(run: Run, state: State, since: jax.Array | None) -> State:
 @functools.partial(compiled, static=(0,))
 def _init(loop: Stepper, params: Params, t0: ArrayLike, key: jax.Array | None) -> State:
     run = Run(loop.model, loop.scheme, params)
-    state = run.opening(t0, key)
+    state = run.initial_state(t0, key)
     return run.inspected(_with_pulses(run, state, None))
 
 

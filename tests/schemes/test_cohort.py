@@ -8,7 +8,7 @@ from scipy.special import erf
 import spmjax as spm
 from spmjax import Cohort
 from spmjax._language.system import System
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 
 
 @pytest.mark.slow
@@ -136,12 +136,12 @@ def test_the_derivative_in_a_break_has_no_bias_or_spikes_where_growth_slows():
 
 
 @pytest.mark.slow
-def test_a_thinned_run_has_the_error_of_half_as_many_cohorts():
+def test_a_coarsened_run_has_the_error_of_half_as_many_cohorts():
     @jax.jit
     def run(thin):
         dynamics = Cohort(32)._bind(System(GURTIN, {}))
         state, step = dynamics.start(jnp.zeros(())), dynamics.stepping(jnp.asarray(1 / 64))
-        state = chosen(thin, dynamics.thinned(state), state)
+        state = tree_where(thin, dynamics.coarsened(state), state)
         state = jax.lax.fori_loop(0, 256, lambda _, state: step(state)[0], state)
         edges = jnp.linspace(0, 5, 41)
         counts = dynamics.distributions(state)["all"].counts([edges])

@@ -29,7 +29,7 @@ from spmjax._language.parameters import Params
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Flag, Matrix, Scalar, Vector, ratio
 from spmjax._numerics.newton import newton
-from spmjax._numerics.trees import chosen, repeat, stacked
+from spmjax._numerics.trees import repeat, stacked, tree_where
 from spmjax._results.status import FATAL, Status, flag
 from spmjax._tracing import compiled, on_cpu, yields_tracers
 
@@ -301,11 +301,11 @@ def _concluded(problem: EquilibriumProblem, last: Search, first: Search, roles: 
         trouble=last.trouble,
         dead_end=last.aim,
     )
-    accuracy = chosen(last.start < _STARTS, last.accuracy, first.accuracy)
+    accuracy = tree_where(last.start < _STARTS, last.accuracy, first.accuracy)
     status = flag(Status.EXTINCT, last.start >= _STARTS)
     failure = jnp.where(last.trouble == 0, np.int32(Status.NO_CONVERGENCE), last.trouble)
     found = last._replace(over=last.found, status=accuracy.judged(status), accuracy=accuracy)
-    return chosen(last.found, found, failed._replace(status=failure))
+    return tree_where(last.found, found, failed._replace(status=failure))
 
 
 def _damped(

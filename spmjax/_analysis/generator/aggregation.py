@@ -20,7 +20,7 @@ from spmjax._numerics.arrays import Matrix, Scalar, Vector, product, ratio
 from spmjax._numerics.implicit import factored, implicit_root
 from spmjax._numerics.newton import newton
 from spmjax._numerics.perron import Eigenpair
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 
 
 def fuses(model: Model) -> bool:
@@ -61,11 +61,11 @@ def steady_aggregates(generator: Generator, amount: ArrayLike, start: Vector | N
         moved = y + factored(inertia / length - jacobian).solve(value)
         size = lambda change: jnp.sum(abs(change[:-1])) / jnp.sum(abs(y[:-1]))
         sound = (size(jnp.minimum(moved, 0)) < 0.02) & (size(moved - y) < 3)
-        onward = chosen(sound, (moved, 3 * length), (y, length / 8))
+        onward = tree_where(sound, (moved, 3 * length), (y, length / 8))
         # A short step moves little wherever it is, so only Newton's own step tells of convergence.
         whole = factored(jacobian).solve(value)
         distance = jnp.fmin(size(whole), 1)
-        return chosen(distance <= limit, (y - whole, length), onward), distance, jacobian
+        return tree_where(distance <= limit, (y - whole, length), onward), distance, jacobian
 
     # Steps triple in length, so 120 span any range of time scales, with room for rejections.
     (y, _), _, jacobian, converged = newton(step, (first, length), inertia, limit, 120)

@@ -35,7 +35,7 @@ from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Scalar, Vector, product, ratio
 from spmjax._numerics.panels import panel
-from spmjax._numerics.trees import chosen, concatenated
+from spmjax._numerics.trees import concatenated, tree_where
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 
@@ -189,7 +189,7 @@ class PeriodicRenewal:
                 if system.pulses:
                     after, *pulsed = motion.pulsed(after, end, firing)
                 lives = (number >= first) & (cohort.survival > 0)
-                return chosen(lives, (after, (during, *pulsed)), (cohort, idle))
+                return tree_where(lives, (after, (during, *pulsed)), (cohort, idle))
 
             def cycle(carried: tuple, k: jax.Array) -> tuple[tuple, tuple]:
                 cohort, logarithm = carried

@@ -21,7 +21,7 @@ from spmjax._analysis.renewal.life_history import NO_SWITCH, NODES, Collocation,
 from spmjax._numerics.arrays import Flag, Scalar, Vector, product, ratio
 from spmjax._numerics.implicit import factored
 from spmjax._numerics.newton import newton
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 from spmjax._results.status import Status, flag
 
 # The tails of a bell whose standard deviation is 1/2,000 of the panel still show at these.
@@ -170,7 +170,7 @@ class StepControl:
             trial = self._try(now, attempt)
             # Between two switches at one place nothing moves, and Newton's test sees only rounding.
             together = (attempt.switch != NO_SWITCH) & (abs(trial.unknowns[-1]) <= shortest / 10)
-            trial = chosen(together & (mesh.used > 0), trial.without_motion(now), trial)
+            trial = tree_where(together & (mesh.used > 0), trial.without_motion(now), trial)
             error = jnp.maximum(trial.error, trial.path_error)
             error = jnp.where(trial.solved & ~jnp.isnan(error), error, np.inf)
             at_shortest = attempt.stride <= shortest
@@ -186,10 +186,10 @@ class StepControl:
             mesh = Mesh._make([*columns, mesh.used + accepted])
             after = trial.after._replace(
                 branches=now.branches ^ (jnp.arange(len(now.branches)) == attempt.switch),
-                errors=chosen(forced, now.errors, trial.after.errors),
+                errors=tree_where(forced, now.errors, trial.after.errors),
                 rounding=now.rounding + jnp.where(forced, error, 0),
             )
-            now = chosen(accepted, after, now)
+            now = tree_where(accepted, after, now)
             decay = now.hazard + discount * now.age
             over = (trial.dead & (mesh.used > 0)) | (accepted & (attempt.switch >= first_bound))
             over |= decay > horizon
@@ -197,7 +197,7 @@ class StepControl:
             # Most panels take one or two tries.
             stuck = (tries > 8 * room) | (at_shortest & (resized.rejections > 3))
             stop = over | (now.faded & ~self._awaits(now)) | endless | stuck
-            return mesh, now, chosen(to_switch, aimed, resized), tries + 1, over, stuck, stop
+            return mesh, now, tree_where(to_switch, aimed, resized), tries + 1, over, stuck, stop
 
         no, stride = zero > 0, self._first_stride
         travel = abs(birth) * 100 * self._eps / self._limit

@@ -129,8 +129,8 @@ class _CharacteristicsDynamics(ClassicalDynamics):
     def distribution(self, name: str, held: MovingCells) -> Distribution:
         return held
 
-    def doubts(self, state: State) -> dict[str, jax.Array]:
-        c, doubts = self.system.at(state), {}
+    def warnings(self, state: State) -> dict[str, jax.Array]:
+        c, warnings = self.system.at(state), {}
         for name, cuts in self._cuts.items():
             slack = resolution(self._bounds[name])
             below, above = (
@@ -141,8 +141,8 @@ class _CharacteristicsDynamics(ClassicalDynamics):
                 f"The growth of {name!r} jumps at a break. There Characteristics is first order "
                 "at best, and its gradients are unreliable. Use Cohort or FiniteVolume."
             )
-            doubts[message] = jnp.any(jnp.abs(above - below) > 1e-2 * jnp.abs(above + below))
-        return doubts
+            warnings[message] = jnp.any(jnp.abs(above - below) > 1e-2 * jnp.abs(above + below))
+        return warnings
 
     def stepping(self, dt: jax.Array) -> Advance:
         def advance(state: State) -> tuple[State, Array]:

@@ -201,12 +201,12 @@ class TrapezoidDynamics(FixedGridDynamics):
         doomed = numbers * (dt * self.mortality(name, line.centres, c) > 1)
         return flag(Status.STIFF, doomed.sum() > _NEGLIGIBLE**2 * numbers.sum())
 
-    def doubts(self, state: State) -> dict[str, Array]:
+    def warnings(self, state: State) -> dict[str, Array]:
         start, samples = self.system.start(state.t)[1], {}
         for name in self.lines:  # Not the nodes, where a coarse rule would give false alarms.
             samples[name] = initial_sample(self.system, name, start)
         now = self.sampled(state.t, Unstructured(state.env, state.inner.compartments), samples)
-        doubts = {}
+        warnings = {}
         for name, line in self.lines.items():
             flux = self.speed(name, line.x, now.c) * state.inner.structured[name]
             message = (
@@ -215,8 +215,8 @@ class TrapezoidDynamics(FixedGridDynamics):
                 "will oscillate around the jump and converge slowly. Use FiniteVolume or "
                 "Characteristics, or make the two agree."
             )
-            doubts[message] = jnp.abs(flux[0] - now.recruits[name]) > _INCOMPATIBLE * flux.max()
-        return doubts
+            warnings[message] = jnp.abs(flux[0] - now.recruits[name]) > _INCOMPATIBLE * flux.max()
+        return warnings
 
 
 def fixed_point(improve: Callable[[T], T], guess: T, rounds: int) -> tuple[T, Array]:

@@ -26,7 +26,7 @@ from spmjax._numerics.arrays import Array, beside, clipped, larger, rounding, sm
 from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import anywhere, needed
 from spmjax._numerics.quadrature import gauss_legendre
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 from spmjax._schemes.axis_limits import AxisLimits
 from spmjax._schemes.cohort.cohorts import (
     Cohorts,
@@ -131,7 +131,7 @@ class Boundaries:
             for point in axis.near(cohorts.x[k], 2):
                 gap = jax.lax.stop_gradient(point - exact[k])
                 exact[k] += jnp.where(jnp.abs(gap) <= rounding(point), gap, 0)
-        return chosen(is_sharp(cohorts), tuple(exact), cut.sample[0]), cut.sample[1]
+        return tree_where(is_sharp(cohorts), tuple(exact), cut.sample[0]), cut.sample[1]
 
     def time_inside(self, x: Coordinates, travel: Coordinates) -> jax.Array:
         """The share of a step that passes before an individual leaves through a bound."""
@@ -260,9 +260,9 @@ class Boundaries:
             soonest = jnp.where(sooner, gap / jnp.where(sooner, pace, 1), soonest)
             after, past = list(before), beside(point, sign)
             after[k] = jnp.where(rising, past, axis.lower), jnp.where(rising, axis.upper, past)
-            limits = chosen(sooner & (_SIDES > 0), after, found.limits)
+            limits = tree_where(sooner & (_SIDES > 0), after, found.limits)
             heading = [sign if j == k else none for j in range(len(x))]
-            found = Passage(limits, *chosen(sooner, (gap, heading), found[1:]))
+            found = Passage(limits, *tree_where(sooner, (gap, heading), found[1:]))
         return found
 
     def separates(self, lowest: list[jax.Array], highest: list[jax.Array]) -> jax.Array | bool:

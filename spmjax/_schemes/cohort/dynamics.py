@@ -19,7 +19,7 @@ from spmjax._numerics.compensated import compensated_sum, no_residues
 from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import recomputed, total
 from spmjax._numerics.runge_kutta import STABILITY_LIMIT, diagonal_slopes
-from spmjax._numerics.trees import advanced, chosen
+from spmjax._numerics.trees import advanced, tree_where
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State
@@ -80,7 +80,7 @@ class CohortDynamics(Dynamics):
         self._compartments = [name for name in populations if name not in self._queues]
         self._has_sharp = bool(system.pulses) or any(q.exact_start for q in self._queues.values())
         # Merging cannot halve the resolution across an initial cloud on several axes.
-        self.can_thin = all(
+        self.can_coarsen = all(
             len(populations[name].axes) == 1 or each.exact_start or each.starts_empty
             for name, each in self._queues.items()
         )
@@ -99,11 +99,11 @@ class CohortDynamics(Dynamics):
             if each.is_resumed or any(a.is_sorted for a in each.boundaries.with_breaks.values()):
                 cut = each.boundaries.cutting(cohorts[name], system.at(state))(cohorts[name])
                 # Nobody has left yet, even if a cohort's estimated end pokes through a bound.
-                cuts[name] = chosen(cut.outside != 0, cuts[name], cut)
+                cuts[name] = tree_where(cut.outside != 0, cuts[name], cut)
                 state = self._counted(state, inner._replace(cuts=dict(cuts)))
         return state
 
-    def thinned(self, state: State) -> State:
+    def coarsened(self, state: State) -> State:
         """An initial state from which the same compiled code runs with half as many cohorts."""
         cohorts, cuts = dict(state.inner.cohorts), dict(state.inner.cuts)
         for name, each in self._queues.items():
@@ -151,7 +151,7 @@ class CohortDynamics(Dynamics):
         for name, each in self._queues.items():
             after = instant.cohorts(name, each)
             cut = each.boundaries.cutting(after, c)(after)
-            cohorts[name], cuts[name], lost[name] = chosen(
+            cohorts[name], cuts[name], lost[name] = tree_where(
                 instant.changes(name),
                 (after, cut, lost[name] + total(cut.outside)),
                 (inner.cohorts[name], inner.cuts[name], lost[name]),
@@ -161,7 +161,7 @@ class CohortDynamics(Dynamics):
         removed = advanced(state.removed, removals(system, instant.events), 1)
         inner = _Inner(cohorts, cuts, compartments, residues, inner.is_halved)
         later = self._counted(state.replace(env=env, lost=lost, removed=removed), inner)
-        return chosen(jnp.any(firing), later, state), instant.status
+        return tree_where(jnp.any(firing), later, state), instant.status
 
     def _step(self, state: State, dt: jax.Array) -> State:
         inner, before = state.inner, _Unstructured.of(state)
@@ -214,7 +214,7 @@ class CohortDynamics(Dynamics):
         paths = {name: m.on_both_sides(now.cohorts[name].x, c) for name, m in motions.items()}
         mean = advanced(now.mean, (rates, paths), stage.weight)
 
-        used, cohorts, cuts, young = chosen(stage.is_last, mean[1], paths), {}, {}, {}
+        used, cohorts, cuts, young = tree_where(stage.is_last, mean[1], paths), {}, {}, {}
         for name, motion in motions.items():
             cohorts[name] = motion.moved(stage, used[name], paths[name])
             cuts[name] = motion.cut(cohorts[name])

@@ -10,7 +10,7 @@ import numpy as np
 
 from spmjax._numerics.arrays import Array, larger, ratio, smaller
 from spmjax._numerics.kernels import total
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair, is_sharp
 
@@ -142,7 +142,7 @@ def _merged(cohorts: Cohorts, members: jax.Array, most: int) -> Cohorts:
     counted = jnp.repeat(belongs, 2, 0).astype(cohorts.numbers.dtype)
     pair = gauss_pair(list(map(points, cohorts.x)), counted * points(cohorts.numbers), counted)
     alone = tuple(x[:, last] for x in cohorts.x), members * cohorts.numbers[:, last]
-    x, numbers = chosen(members <= 1, alone, pair)
+    x, numbers = tree_where(members <= 1, alone, pair)
     duration = jnp.sum(belongs * cohorts.duration[index], 0)
     return Cohorts(x, numbers, duration, cohorts.age[index].min(0), cohorts.edge[last])
 

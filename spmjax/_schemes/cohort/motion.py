@@ -20,7 +20,7 @@ from spmjax._language.system import Sample
 from spmjax._numerics.arrays import Array, larger, rounding, smaller
 from spmjax._numerics.compensated import compensated_sum
 from spmjax._numerics.runge_kutta import STAGE_TIMES, STAGE_WEIGHTS
-from spmjax._numerics.trees import advanced, chosen, halfway
+from spmjax._numerics.trees import advanced, halfway, tree_where
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut, Limits, limited
 from spmjax._schemes.cohort.cohorts import Cohorts
 from spmjax._schemes.cohort.infant_mortality import InfantMortality
@@ -150,9 +150,9 @@ class Motion:
         piece, crosses = np.arange(len(numbers))[:, None, None], self._legs[0].share < 1
         numbers = jnp.where(self._narrow, 0, numbers)
         for k, leg in enumerate(self._legs):
-            there, alive = chosen(crosses, (leg.x, leg.numbers), (now.x, now.numbers))
+            there, alive = tree_where(crosses, (leg.x, leg.numbers), (now.x, now.numbers))
             counted = limited(there, _side(self._limits, k)), leg.share * alive
-            x, numbers = chosen(self._narrow & (piece == k), counted, (x, numbers))
+            x, numbers = tree_where(self._narrow & (piece == k), counted, (x, numbers))
         return x, numbers
 
     def moved(self, stage: Stage, slopes: Path, latest: Path) -> Cohorts:

@@ -21,7 +21,7 @@ from spmjax._language.evaluation import Coordinates
 from spmjax._language.kernel_integrals import Quadrature
 from spmjax._numerics.arrays import Array, larger, smaller
 from spmjax._numerics.quadrature import gauss_legendre
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
 from spmjax._schemes.cohort.motion import Motion, Stage
 
@@ -106,7 +106,7 @@ class Newborn(NamedTuple):
         # Gauss's nodes give the cohort its true skew. Simpson's stay positive in a sudden pulse.
         gauss = _mixed(_AT_GAUSS, alive)
         smooth = (gauss[0] >= 0) & (gauss[2] >= 0)
-        at, weights = chosen(smooth, (_AT_GAUSS, _WEIGHTS), (_AT_SIMPSON, _SIMPSON))
+        at, weights = tree_where(smooth, (_AT_GAUSS, _WEIGHTS), (_AT_SIMPSON, _SIMPSON))
         x, numbers = _mixed(at, ends[:, :-1]), _mixed(weights[:, None] * at, alive)[:, 0]
         born = Cohorts(tuple(x.T), numbers, dt, jnp.zeros_like(dt))
         if infants is None:
@@ -118,7 +118,7 @@ class Newborn(NamedTuple):
         pair, ages = nodes[:-1], nodes[-1]
         numbers *= jnp.exp(-infants.since_birth(tuple(ends[2, :-1]), pair, ages))
         padded = tuple(jnp.pad(each, (0, 2), "edge") for each in pair), jnp.pad(numbers, (0, 2))
-        return chosen(infants.applies, born._replace(x=padded[0], numbers=padded[1]), born)
+        return tree_where(infants.applies, born._replace(x=padded[0], numbers=padded[1]), born)
 
 
 def _read_at(stage: Stage, paths: jax.Array) -> Float[jax.Array, "4 axes+1"]:

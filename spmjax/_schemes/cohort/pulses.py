@@ -19,7 +19,7 @@ from spmjax._language.records import FlowRecord
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import larger, ratio
 from spmjax._numerics.division import quotient
-from spmjax._numerics.trees import chosen, concatenated
+from spmjax._numerics.trees import concatenated, tree_where
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import State
 from spmjax._schemes.cohort.boundaries import Boundaries
@@ -115,7 +115,7 @@ class Instant:
         staying = jnp.broadcast_to(self._staying(name), cohorts.numbers.shape)
         x = cohorts.x
         for flow in filter(moves_everyone, self._taking(name)):
-            x = chosen(self._fires[flow], self._landings(flow)[0][0], x)
+            x = tree_where(self._fires[flow], self._landings(flow)[0][0], x)
         edge = larger(cohorts.edge, _edges(jax.lax.stop_gradient(staying), exist))
         return _Pieces(cohorts._replace(x=x, numbers=cohorts.numbers * staying, edge=edge), exist)
 

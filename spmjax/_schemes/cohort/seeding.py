@@ -19,7 +19,7 @@ from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array, mesh, namespace
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 from spmjax._results.distribution import Distribution
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair, upper_node
 from spmjax._schemes.cohort.distribution import CohortDistribution
@@ -95,7 +95,7 @@ def _from_result(system: System, name: str, earlier: Distribution, pieces: int) 
         in_line = lambda values: values.reshape(-1, values.shape[-1])
         inside = gauss_pair(list(map(in_line, x)), in_line(numbers))
         leaving = earlier.labels[1] - earlier.labels[0] < 2
-        return chosen(leaving, inside, (earlier.x, earlier.numbers))
+        return tree_where(leaving, inside, (earlier.x, earlier.numbers))
     *states, numbers = (each.ravel() for each in jnp.broadcast_arrays(*x, numbers))
     edges = []
     for each, axis in zip(states, system.model.populations[name].axes, strict=True):

@@ -18,7 +18,7 @@ from spmjax._language.system import Values
 from spmjax._numerics.arrays import Array
 from spmjax._numerics.compensated import Accumulator, no_residues, settled
 from spmjax._numerics.kernels import anywhere
-from spmjax._numerics.trees import advanced, chosen
+from spmjax._numerics.trees import advanced, tree_where
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import STEP_SLACK, Advance, Dynamics, State
@@ -88,7 +88,7 @@ class FiniteVolumeDynamics(Dynamics):
             too_short = (dt < last_dt / 100) | (dt == 0)
             span = jnp.where(too_short, 1, dt)
             slopes = jax.tree.map(lambda new, old: (new - old) / span, integrals, state.integrals)
-            trends, last_dt = chosen(too_short, (trends, last_dt / 2), (slopes, dt))
+            trends, last_dt = tree_where(too_short, (trends, last_dt / 2), (slopes, dt))
             inner = _Inner(numbers, step.holdbacks, trends, last_dt, residues)
             state = state.replace(t=t, env=env, integrals=integrals, lost=lost, removed=removed)
             return state.replace(inner=inner), step.status | flag(Status.COURANT, too_fast(c))
@@ -105,7 +105,7 @@ class FiniteVolumeDynamics(Dynamics):
             holdbacks[name] = [each.with_arrivals(arrivals, grid, k) for k, each in enumerate(old)]
         after = state.replace(env=env, lost=lost, removed=removed)
         after = self._without_past(after, pulsed.numbers, holdbacks, inner.last_dt)
-        return chosen(jnp.any(firing), after, state), flag(Status.SHARES, pulsed.impossible)
+        return tree_where(jnp.any(firing), after, state), flag(Status.SHARES, pulsed.impossible)
 
     def _without_past(
         self, state: State, numbers: Numbers, held: Holdbacks, dt: jax.Array

@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from spmjax._language.evaluation import Coordinates
 from spmjax._numerics.arrays import mesh, midpoints, ratio, volumes
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 from spmjax._schemes.individuals.random import Draws
 
 Density = Callable[[Coordinates], jax.Array]
@@ -68,7 +68,7 @@ class Table(NamedTuple):
 
         def tried(now: _Weighted, numbers: jax.Array) -> tuple[_Weighted, None]:
             other = proposal(numbers)
-            return chosen(numbers[0] * now[1] < other[1], other, now), None
+            return tree_where(numbers[0] * now[1] < other[1], other, now), None
 
         if len(uniform) == 1:
             return self.drawn(uniform[0, 1:])[0]

@@ -19,7 +19,7 @@ from spmjax._language.system import System, Values
 from spmjax._numerics.kernels import total
 from spmjax._numerics.runge_kutta import STABILITY_LIMIT
 from spmjax._numerics.stiff import sliding_step, theta_step
-from spmjax._numerics.trees import advanced, chosen
+from spmjax._numerics.trees import advanced, tree_where
 from spmjax._results.distribution import Distribution
 from spmjax._results.individuals import IndividualStates
 from spmjax._results.status import Status, blanked
@@ -93,7 +93,7 @@ class IndividualDynamics(Dynamics):
         rates = self._rates(state, jnp.zeros_like(state.t))
         inner = pulsed(state.inner, rates, self._landings, self._capacity, firing)
         env = self.system.reset(state.env, self.system.at(state), firing)
-        state = chosen(firing.any(), self._updated(state, state.t, env, inner), state)
+        state = tree_where(firing.any(), self._updated(state, state.t, env, inner), state)
         return state, state.inner.status
 
     def distributions(self, state: State) -> dict[str, Distribution]:
@@ -172,7 +172,7 @@ class IndividualDynamics(Dynamics):
             }
         return found | self._empty_densities(state)
 
-    def doubts(self, state: State) -> dict[str, jax.Array]:
+    def warnings(self, state: State) -> dict[str, jax.Array]:
         return {
             f"The initial number of {name!r} times scale={self._scale:g} is less than one "
             "individual, so runs may start with nobody. If the model's numbers are densities, set "
@@ -228,7 +228,7 @@ class IndividualDynamics(Dynamics):
         halfway = advanced(state.env, slope(state.env), duration / 2)
         if self._switches:  # The environment must stay on the individuals' side of a jump.
             jumps = self._jumps(state.t + duration / 2, rates.now, rates.now._replace(env=halfway))
-            halfway = chosen(jumps, state.env, halfway)
+            halfway = tree_where(jumps, state.env, halfway)
         return rates, advanced(state.env, slope(halfway), duration), jnp.asarray(True)
 
     def _stiff_environment(
@@ -252,7 +252,7 @@ class IndividualDynamics(Dynamics):
         if self._switches:
             found, converged = sliding_step(slope, values, duration)
             rates, below = rates_in(found.above), rates_in(found.below)
-            before, trend = chosen(
+            before, trend = tree_where(
                 found.share < 1, (below.before, found.share - 1), (rates.before, rates.trend)
             )
             return replace(rates, before=before, trend=trend), unravel(found.after), converged

@@ -16,7 +16,7 @@ import numpy as np
 
 from spmjax._language.records import FlowRecord
 from spmjax._numerics.kernels import for_any_member, stored
-from spmjax._numerics.trees import chosen, concatenated
+from spmjax._numerics.trees import concatenated, tree_where
 from spmjax._results.status import Status
 from spmjax._schemes.axis_limits import AxisLimits
 from spmjax._schemes.individuals.landing import Landings
@@ -103,7 +103,7 @@ class EventLoop:
             inner = inner.with_slots(name, slots)
         inner = inner.flagged(Status.STIFF, now.turns >= _MOST_TURNS)
         # A member of a batch that has finished or failed must not be changed by the others' turns.
-        status, last_id = chosen(
+        status, last_id = tree_where(
             busy, (inner.status, inner.last_id), (now.inner.status, now.inner.last_id)
         )
         inner = inner._replace(stream=inner.stream.after(busy), status=status, last_id=last_id)

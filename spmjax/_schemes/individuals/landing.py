@@ -15,7 +15,7 @@ from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.arrays import clipped
 from spmjax._numerics.kernels import for_any_member
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 from spmjax._schemes.individuals.densities import Bounds, Density, Table, tabulated, uniform_for
 from spmjax._schemes.individuals.random import Draws
 from spmjax._schemes.individuals.rates import Rates
@@ -181,7 +181,7 @@ class Landings:
                 if not flow.reproduces:
                     new = new._replace(ids=staying.ids)
                 # Since nobody has two events, all flows can share the same lists.
-                lists[k : k + 1] = [chosen(happens, new, lists[k]) if k < len(lists) else new]
+                lists[k : k + 1] = [tree_where(happens, new, lists[k]) if k < len(lists) else new]
         return inner, arrivals[name].pop(0), arrivals
 
     def _sampler(self, flow: FlowRecord) -> _Sampler:

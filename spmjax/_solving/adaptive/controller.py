@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from spmjax._language.dependencies import dependencies
 from spmjax._numerics.arrays import Scalar, ratio
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 from spmjax._results.status import CURABLE, Status, flag
 from spmjax._schemes.base import State
 from spmjax._schemes.environment import ImplicitEnvironment, own_decay
@@ -153,7 +153,7 @@ def attempt(
     )
     shares = jnp.stack([ratio(t - start, end - start), ratio(reached - start, end - start)])
     record = Try(jnp.where(accepted, steps, -1), shares.at[1].max(arrives), thrown)
-    return chosen(accepted, later, now._replace(unit=proposal)), record
+    return tree_where(accepted, later, now._replace(unit=proposal)), record
 
 
 def _longest_unit(

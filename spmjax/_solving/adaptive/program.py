@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 
 from spmjax._language.parameters import Params
 from spmjax._numerics.kernels import for_any_member
-from spmjax._numerics.trees import chosen
+from spmjax._numerics.trees import tree_where
 from spmjax._results.solution import Solution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import State, flagged
@@ -78,7 +78,7 @@ def _settled(
         else:
             done, slopes = jax.jvp(this_run, (inputs.params,), (direction,))
         found = assessed(runs, peaks, effort, done, slopes)
-        return chosen(needed, (done, *found), now)
+        return tree_where(needed, (done, *found), now)
 
     shapes = jax.eval_shape(lambda: assessed(runs, peaks, effort, first)[0])
     start = first, jax.tree.map(jnp.zeros_like, shapes), effort, jnp.asarray(True)

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 from spmjax._numerics.arrays import Scalar
 from spmjax._numerics.kernels import for_any_member, recomputed
 from spmjax._numerics.one_kernel import as_one_kernel
-from spmjax._numerics.trees import chosen, part_of, with_part
+from spmjax._numerics.trees import part_of, tree_where, with_part
 from spmjax._schemes.base import State
 from spmjax._solving.adaptive.controller import MOST_UNITS, Position, Try
 from spmjax._solving.adaptive.runs import Runs
@@ -107,7 +107,7 @@ def replayed(runs: Runs, tape: Tape, state: State, last: State) -> Series:
             later = run.stepping(dt, checked=False)(
                 state.replace(t=state.t + empty * 8 * eps * abs(known[1]))
             )
-            state = chosen(knots.counts[now.knot] > 0, later, state)
+            state = tree_where(knots.counts[now.knot] > 0, later, state)
         firing = None if knots.firing is None else knots.firing[now.knot] & arrives
         return run.pulsed(state.replace(t=end), firing), shift
 
@@ -137,7 +137,7 @@ def replayed(runs: Runs, tape: Tape, state: State, last: State) -> Series:
 
 def _if_needed(needed: Array, function: Callable[[T], T], carried: T) -> T:
     """`function(carried)` for the members that need it. It is skipped if none does."""
-    act = lambda carried: chosen(needed, function(carried), carried)
+    act = lambda carried: tree_where(needed, function(carried), carried)
     return recomputed(lambda now: jax.lax.cond(for_any_member(needed), act, lambda v: v, now))(
         carried
     )
@@ -160,5 +160,5 @@ def _with_early_notice(steps: _Steps) -> _Steps:
     switch, slope = steps.switch, steps.slope
     for offset in -1, -2, -3, -4, 1, 2:
         moved = jnp.roll(steps.switch, offset), jnp.roll(steps.slope, offset)
-        switch, slope = chosen(switch >= 0, (switch, slope), moved)
+        switch, slope = tree_where(switch >= 0, (switch, slope), moved)
     return steps._replace(switch=switch, slope=slope)

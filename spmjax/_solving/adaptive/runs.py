@@ -120,8 +120,8 @@ class Runs:
         self.switches = (follows_state_events(scheme) and state_switches(model, params)) or None
         self.has_axes = any(population.axes for population in model.populations.values())
         compares_grids = control.estimates == "grid" and self.has_axes
-        self._thins = compares_grids and self.main.dynamics.can_thin
-        if compares_grids and not self._thins:
+        self._coarsens_in_place = compares_grids and self.main.dynamics.can_coarsen
+        if compares_grids and not self._coarsens_in_place:
             with contextlib.suppress(ModelError):  # The model or the scheme allows no coarser grid.
                 self.groups.append(bound(coarsened(scheme)))
 
@@ -129,8 +129,10 @@ class Runs:
         """The first states, given that of the main run."""
         first, *coarse = self.groups
         alike = [first.packed(state)] * (1 + (self.control.estimates != "nothing"))
-        alike += [first.packed(self.main.dynamics.thinned(state))] if self._thins else []
-        groups = [alike, *([each.packed(each.run.opening(state.t))] for each in coarse)]
+        alike += (
+            [first.packed(self.main.dynamics.coarsened(state))] if self._coarsens_in_place else []
+        )
+        groups = [alike, *([each.packed(each.run.initial_state(state.t))] for each in coarse)]
         return [jax.tree.map(lambda *leaves: jnp.stack(leaves), *each) for each in groups]
 
     def main_state(self, states: States) -> State:
