@@ -163,3 +163,22 @@ def test_the_first_to_pass_a_jump_in_mortality_die_at_once():
     right = -np.expm1(-fishing * (t - limit)) / fishing
     assert sol.integrals["large"][-1] == pytest.approx(right, rel=2e-3)  # Unharmed, 1.2% more.
     np.testing.assert_allclose(sol.integrals["all"], sol.total(), 1e-12)
+
+
+def test_the_derivative_in_a_break_holds_wherever_it_falls_within_a_cohort():
+    large = lambda x, c: 1.0 * (x > c.p["limit"])
+    fish = spm.Population({"x": (0, 1)}, 1, lambda x, c: 1 + 3 * large(x, c))
+    model = spm.Model({"u": fish}, [spm.Inflow("u", 1)], {"large": spm.Integral("u", large)})
+
+    def found(limit):
+        sol = spm.solve(model, {"limit": limit}, [0, 0.9], spm.Cohort(), 0.01)
+        return jnp.stack([sol.total()[-1], sol.integrals["large"][-1]])
+
+    def exact(limit):
+        above = -jnp.exp(-limit) * jnp.expm1(-4 * (0.9 - limit)) / 4
+        return jnp.stack([above - jnp.expm1(-limit), above])
+
+    limits = np.linspace(0.05, 0.6, 24)
+    slopes, right = (jax.jit(jax.vmap(jax.jacfwd(f)))(limits) for f in (found, exact))
+    np.testing.assert_allclose(slopes[:, 0], right[:, 0], 1e-4)
+    np.testing.assert_allclose(slopes[:, 1], right[:, 1], 1e-2)

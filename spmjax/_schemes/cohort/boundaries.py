@@ -44,8 +44,6 @@ _LOOKAHEAD = 2.0
 # Each break adds a piece to every cohort. More than the first number on an axis therefore form a
 # sorted table, and a cohort is cut only at the second number of them that are nearest.
 _MOST_SINGLE, _NEAREST = 6, 4
-# `_kink` is a first-order correction. Capped at this share, it leaves the density positive.
-_MOST_KINK = 0.4
 _GAUSS = gauss_legendre(2)[0][None, :, None] - 0.5
 _SIDES = np.array([-1, 1])[:, None, None]
 
@@ -180,15 +178,21 @@ class Boundaries:
                 ends_high = (lines[k][1] >= 0) == (outward > 0)
                 high = jnp.where(reached & ends_high, smaller(label, high), high)
                 low = jnp.where(reached & ~ends_high, larger(label, low), low)
-            crossings = [each.crossing(spread, cohorts.x) for each in breaks]
+            # A jump in mortality leaves a kink in the density. What is linear is the density that
+            # the cohort would have without that jump.
+            distances = [each.distances(cohorts.x) for each in breaks]
+            hazard = sum(each.hazard(each.nodes) for each in distances)
+            smooth = LinearDensity(cohorts.numbers * jnp.exp(hazard)) if breaks else spread
+            crossings = [each.crossing(smooth) for each in distances]
             high = larger(low, high)
             inside = (row for each in crossings for row in jnp.abs(each.labels) < 1)
             split = functools.reduce(operator.or_, inside, high - low < 2)
-            pieces = lambda: self._pieces(cohorts, spread, (low, high), split, crossings)
+            kept = spread.between(low, high)
+            pieces = lambda: self._pieces(cohorts, smooth, (low, high), kept, split, crossings)
             whole = lambda: self.whole(cohorts).sample
             # The branch also makes XLA store what is above, instead of computing it for each point.
             sample = jax.lax.cond(needed(anywhere(split, low)), pieces, whole)
-            outside = jnp.where(high - low < 2, spread.sizes - spread.between(low, high), 0)
+            outside = jnp.where(high - low < 2, spread.sizes - kept, 0)
             return Cut(sample, (low, high), outside, split)
 
         return cut
@@ -198,10 +202,14 @@ class Boundaries:
         cohorts: Cohorts,
         spread: LinearDensity,
         within: _Two,
+        kept: PerCohort,
         split: jax.Array,
         crossings: list[_Crossing],
     ) -> Sample:
-        """Two Gauss points between each pair of crossings, with shape (pieces, 2, cohorts)."""
+        """Two Gauss points between each pair of crossings, with shape (pieces, 2, cohorts).
+
+        `kept` individuals of each cohort have labels `within` the bounds.
+        """
         (low, high), lines = within, map(spread.line, cohorts.x)
         knots = [low, high]
         for label in (row for each in crossings for row in each.labels):
@@ -216,18 +224,24 @@ class Boundaries:
             for each, (middle, slope) in zip(cohorts.x, lines, strict=True)
         ]
         for each in crossings:
-            k, signs = each.breaks.axis, jnp.where(each.slope < 0, -1, 1)
-            rows = zip(each.labels, signs, *each.breaks.beside, strict=True)
+            breaks = each.distances.breaks
+            k, signs = breaks.axis, jnp.where(each.slope < 0, -1, 1)
+            rows = zip(each.labels, signs, *breaks.beside, strict=True)
             for label, sign, under, over in rows:
                 above = sign * (starts + stops - 2 * label) > 0
                 points[k] = jnp.where(above, larger(over, points[k]), smaller(under, points[k]))
         numbers *= (stops - starts) / 2
         if crossings:
-            dead = sum(each.kink(spread, labels) for each in crossings)
-            dead = jnp.where(split, clipped(dead, -_MOST_KINK, _MOST_KINK), 0)
-            # The cohort keeps its number, so that every balance still holds.
-            dead -= quotient((numbers * dead).sum((0, 1)), numbers.sum((0, 1)))
-            numbers *= 1 - dead
+            hazard = sum(
+                each.distances.hazard(each.middle + each.slope * labels[..., None, :])
+                for each in crossings
+            )
+            numbers *= jnp.exp(jnp.where(split, -hazard, 0))
+            # The cohort keeps its number, so that every balance still holds. That number's own
+            # derivative jumps as each of the two individuals passes, and so is of first order only.
+            counted = jax.lax.stop_gradient(numbers.sum((0, 1)))
+            rescaled = split & (counted != 0)
+            numbers *= jnp.where(rescaled, quotient(jax.lax.stop_gradient(kept), counted), 1)
         return self.inside(tuple(points)), numbers
 
     def whole(self, cohorts: Cohorts) -> Cut:
@@ -302,45 +316,54 @@ class _Breaks:
         loss = none + smaller(jnp.finfo(system.dtype).max ** 0.5, boundaries.loss(x, c))
         self.loss_jumps = loss[1] - loss[0]
 
-    def crossing(self, spread: LinearDensity, x: Coordinates) -> _Crossing:
-        """Where they cut the cohorts at `x`."""
+    def distances(self, x: Coordinates) -> _Distances:
+        """Those of the cohorts at `x`."""
         (below, above), offsets = self.speeds, x[self.axis][:, None] - self._points
         stretch = jnp.where(above == below, 1, jnp.abs(quotient(below, above)))
         stretch = jnp.where((above == 0) & (below != 0), _STRETCH, stretch)
         past = offsets >= 0
         nodes = jnp.where(past, offsets * clipped(stretch, 1 / _STRETCH, _STRETCH), offsets)
-        middle, slope = spread.line(nodes)
-        # Those who have come to rest against the break are all on their own side of it.
         resting = (past[0] == past[1]) & (jnp.where(past[0], above, below) == 0) & (above != below)
-        slope = jnp.where(resting, 0, slope)
-        return _Crossing(self, nodes, middle, slope, label_at(middle, slope))
+        gap, speed = jnp.abs(nodes[1] - nodes[0]), jnp.abs(below)
+        near = smaller(*jnp.abs(nodes)) < gap
+        # Growth may stop, so the hazard between the two individuals is capped at 1.
+        between = quotient(clipped(self.loss_jumps * gap, -speed, speed), below)
+        return _Distances(self, nodes, jnp.where(near, quotient(between, gap), 0), resting)
 
 
-class _Crossing(NamedTuple):
-    """The distance that cohorts would be past each break if their speed had not changed there.
+class _Distances(NamedTuple):
+    """How far cohorts would be past each break if their speed had not changed there.
 
-    In that measure a cohort is still a line in its label, although its states have a kink. It is
-    `nodes` at the two individuals, `middle + slope * u` between them, and zero at `labels`.
+    In that measure a cohort is still a line in its label, although its states have a kink.
+
+    Attributes:
+        nodes: The distances of the two individuals.
+        decay: The extra hazard for each unit of distance that one has gone since the break.
+        resting: Whether the cohort has come to rest against the break, all on its own side.
     """
 
     breaks: _Breaks
     nodes: Float[jax.Array, "2 breaks cohorts"]
+    decay: Float[jax.Array, "breaks cohorts"]
+    resting: Bool[jax.Array, "breaks cohorts"]
+
+    def hazard(self, at: Float[jax.Array, "*points breaks cohorts"]) -> jax.Array:
+        """What the jumps in mortality have added to the hazard of those at these distances."""
+        return jnp.sum(self.decay * larger(0, jnp.where(self.breaks.speeds[0] < 0, -at, at)), -2)
+
+    def crossing(self, spread: LinearDensity) -> _Crossing:
+        middle, slope = spread.line(self.nodes)
+        slope = jnp.where(self.resting, 0, slope)
+        return _Crossing(self, middle, slope, label_at(middle, slope))
+
+
+class _Crossing(NamedTuple):
+    """The distance within each cohort, which is `middle + slope * u` and zero at `labels`."""
+
+    distances: _Distances
     middle: Float[jax.Array, "breaks cohorts"]
     slope: Float[jax.Array, "breaks cohorts"]
     labels: Float[jax.Array, "breaks cohorts"]
-
-    def kink(self, spread: LinearDensity, labels: jax.Array) -> jax.Array:
-        """The relative correction to a cohort's linear density where mortality jumps within it.
-
-        Those past a break have met the higher mortality for a time in proportion to their distance.
-        The two individuals know nothing of that until one of them has passed the break too.
-        """
-        speed, width, u = self.breaks.speeds[0], jnp.abs(self.slope), labels[..., None, :]
-        limit = 2 * _MOST_KINK * jnp.abs(speed)
-        hazard = quotient(clipped(self.breaks.loss_jumps * width, -limit, limit), speed)
-        mean, rise = spread.line(larger(0, self.nodes))
-        excess = larger(0, self.middle + self.slope * u) - (mean + rise * u)
-        return jnp.sum(hazard * quotient(excess, width), -2)
 
 
 def _picked(index: np.ndarray, options: list[jax.Array]) -> jax.Array:
