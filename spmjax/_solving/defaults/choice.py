@@ -12,6 +12,7 @@ from spmjax._checks import checked_count
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
+from spmjax._numerics.arrays import Array
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.choice import checked_scheme, generous, suitable_schemes
 from spmjax._schemes.environment import ImplicitEnvironment, for_populations, is_stochastic
@@ -81,11 +82,15 @@ def traced_scheme(job: Job) -> Scheme:
     """The one scheme of a run whose numbers are traced, from those of them that are known."""
     if suitable_schemes(job.model, job.reads):
         return generous(job.model, checked_scheme(job.model, None, job.reads))
-    unknown = lambda leaf: (
-        np.full(leaf.shape, np.nan).astype(leaf.dtype) if is_traced(leaf) else leaf
-    )
+
+    def known(leaf: Array) -> Array:
+        return np.full(leaf.shape, np.nan).astype(leaf.dtype) if is_traced(leaf) else leaf
+
+    # Members that each have their own start are taken to be like the model's initial individuals.
+    start = None if job.start and job.start.fired.ndim > 1 else job.start
     with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
-        [grid] = default_schemes(jax.tree.map(unknown, dataclasses.replace(job, key=None)))
+        params, times, start = jax.tree.map(known, (job.params, job.times, start))
+        [grid] = default_schemes(Job(job.model, params, times, start=start))
     # It cannot be mended later, so it is nearly geometric from a 24th to 10 times the known range.
     return generous(job.model, widened(job.model, grid, 10, 24))
 
