@@ -152,13 +152,14 @@ def test_a_fit_gets_the_solver_that_its_nutrient_needs():
 
 def test_an_unbounded_axis_gets_a_grid_under_jit():
     # Growth at speed g and division at rate 1 give N = e^t and a total size of 1 + g (e^t - 1).
-    cells = spm.Population({"x": (0, np.inf)}, lambda x, c: c.p["g"], 0, lambda x, c: jnp.exp(-x))
-    model = spm.Model(
-        {"u": cells}, [spm.Division("u", 1)], {"size": spm.Integral("u", lambda x, c: x)}
-    )
-    size = jax.jit(jax.vmap(lambda g: spm.solve(model, {"g": g}, [0, 2]).integrals["size"][-1]))
+    unit = 1e-6
+    initial = lambda x, c: c.p["N"] * jnp.exp(-x / unit) / unit
+    cells = spm.Population({"x": (0, np.inf)}, lambda x, c: c.p["g"] * unit, 0, initial)
+    integrals = {"size": spm.Integral("u", lambda x, c: x / unit)}
+    model = spm.Model({"u": cells}, [spm.Division("u", 1)], integrals)
+    size = jax.jit(jax.vmap(lambda p: spm.solve(model, p, [0, 2]).integrals["size"][-1]))
     speeds = np.array([0.5, 2])
-    np.testing.assert_allclose(size(speeds), 1 + speeds * np.expm1(2), 1e-3)
+    np.testing.assert_allclose(size({"g": speeds, "N": np.ones(2)}), 1 + speeds * np.expm1(2), 1e-3)
 
 
 def test_a_step_of_ones_own_gives_a_pulse_each_of_its_turns():

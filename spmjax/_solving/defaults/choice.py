@@ -12,7 +12,6 @@ from spmjax._checks import checked_count
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
-from spmjax._numerics.arrays import Array
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.choice import checked_scheme, generous, suitable_schemes
 from spmjax._schemes.environment import ImplicitEnvironment, for_populations, is_stochastic
@@ -82,14 +81,12 @@ def traced_scheme(job: Job) -> Scheme:
     """The one scheme of a run whose numbers are traced, from those of them that are known."""
     if suitable_schemes(job.model, job.reads):
         return generous(job.model, checked_scheme(job.model, None, job.reads))
-
-    def known(leaf: Array) -> Array:
-        return np.full(leaf.shape, np.nan).astype(leaf.dtype) if is_traced(leaf) else leaf
-
-    # Members that each have their own start are taken to be like the model's initial individuals.
-    start = None if job.start and job.start.fired.ndim > 1 else job.start
-    with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
-        params, times, start = jax.tree.map(known, (job.params, job.times, start))
+    # With 1 for what is traced, a density keeps its shape if only its height is a parameter.
+    known = lambda leaf: np.ones(leaf.shape, leaf.dtype) if is_traced(leaf) else leaf
+    is_usable = job.start and job.start.fired.ndim == 1 and not is_traced(job.start)
+    with jax.ensure_compile_time_eval():
+        params, times = jax.tree.map(known, (job.params, job.times))
+        start = job.start if is_usable else None
         [grid] = default_schemes(Job(job.model, params, times, start=start))
     # It cannot be mended later, so it is nearly geometric from a 24th to 10 times the known range.
     return generous(job.model, widened(job.model, grid, 10, 24))
