@@ -1,4 +1,4 @@
-"""More random models that mix features. The error control was not tuned on these."""
+"""More random models that mix features."""
 
 import functools
 

@@ -122,7 +122,7 @@ def main():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--traced", action="store_true")
     parser.add_argument("--size", type=float, help="one unit of size, which compiles far less")
-    parser.add_argument("--further", action="store_true", help="add kinds that it was not tuned on")
+    parser.add_argument("--further", action="store_true", help="add four more kinds")
     options = parser.parse_args()
     families = FAMILIES + FURTHER * options.further
     jax.config.update("jax_enable_x64", True)
