@@ -30,12 +30,14 @@ class IndividualStates(ShownInBins):
         ids: The number of the individual in each; 0 in an empty one.
         weight: What one individual counts for in the model's numbers.
         bounds: The bounds of the axes.
+        parents: The number of each one's parent, or 0. None in a file from before they were kept.
     """
 
     x: tuple[jax.Array, ...]
     ids: jax.Array
     weight: jax.Array
     bounds: tuple[tuple[float, float], ...] = static()
+    parents: jax.Array | None = None
 
     def sample(self) -> Sample:
         return self.x, self.weight * (self.ids != 0)
@@ -67,7 +69,11 @@ class IndividualStates(ShownInBins):
 
 
 def individuals_table(
-    distributions: Mapping[str, Distribution], name: str, axes: Sequence[str], times: ArrayLike
+    distributions: Mapping[str, Distribution],
+    name: str,
+    axes: Sequence[str],
+    times: ArrayLike,
+    parents: bool = False,
 ) -> pd.DataFrame:
     """A row for each individual of a population, at each time and in each member."""
     import pandas
@@ -91,5 +97,21 @@ def individuals_table(
     # The scheme's ids have gaps. Those shown count from 1 in each member, through all populations.
     index["id"] = known.searchsorted(keys[name]) - known.searchsorted(keys[name] >> 32 << 32) + 1
     states = {axis: np.asarray(x)[here] for axis, x in zip(axes, found[name].x, strict=True)}
+    if parents:
+        if (mothers := found[name].parents) is None:
+            raise ValueError("This result was saved without the parents. Solve it again.")
+        states["parent"] = _parent_ids(keys[name] >> 32 << 32, np.asarray(mothers)[here], known)
     rows = pandas.MultiIndex.from_arrays(list(index.values()), names=list(index))
     return pandas.DataFrame(states, rows).sort_index()
+
+
+def _parent_ids(members: np.ndarray, parents: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The ids shown for the scheme's `parents`, given the keys of the individuals that are shown.
+
+    One who was born and died between two of the times has no row, and is numbered after the rest.
+    """
+    keys = members | parents
+    unseen = np.setdiff1d(keys[parents != 0], known)
+    rank = lambda among, keys: among.searchsorted(keys) - among.searchsorted(members)
+    after = rank(known, members + (1 << 32)) + rank(unseen, keys)
+    return np.where(parents == 0, 0, 1 + np.where(np.isin(keys, known), rank(known, keys), after))

@@ -94,16 +94,17 @@ class PopulationQueries:
         """The standard deviation along an axis, by default the first."""
         return jnp.sqrt(self._ask(pop, "moments")[self._axis(pop, axis)][1])
 
-    def individuals(self, pop: str | None = None) -> pd.DataFrame:
+    def individuals(self, pop: str | None = None, *, parents: bool = False) -> pd.DataFrame:
         """The individuals of a run under `Individuals`: a row for each, and a column for each axis.
 
         The index is the member (in an ensemble), the time and an id, which an individual keeps for
-        life, also when it jumps to another population.
+        life, also when it jumps to another population. With `parents`, a column "parent" has the
+        id of each one's mother, or 0 if it has none in the run.
         """
         self._kept(self._distributions, pop)
         name, times = self._name(pop), getattr(self, "ts", getattr(self, "t", np.nan))
         axes = list(self.model.populations[name].axes)
-        return individuals_table(self._distributions, name, axes, times)
+        return individuals_table(self._distributions, name, axes, times, parents)
 
     def _add_densities(self, contents: Contents, leading: Dims, prefix: str = "") -> None:
         axes = {pop: list(self.model.populations[pop].axes) for pop in self._distributions}

@@ -221,7 +221,7 @@ KINDS: dict[str, Kind] = {
     "cohorts": _internal(CohortDistribution, "x numbers labels points bounds"),
     "characteristics": _internal(AlongCharacteristics, "numbers states extent bounds"),
     "segments": _internal(Segments, "numbers states starts ends extent bounds"),
-    "individuals": _internal(IndividualStates, "x ids weight bounds"),
+    "individuals": _internal(IndividualStates, "x ids weight bounds parents"),
     "shared array": _internal(Known, "array"),
     # What stands in for code.
     "model": _internal(ModelOutline, "axes"),

@@ -127,7 +127,7 @@ class EventLoop:
             if axis in outflows:
                 events[outflows[axis]], up = active & up, jnp.zeros_like(up)
             lost |= active & (down | up)
-        staying = Arrivals(active & ~dying & ~lost, stop.x, batch.ids, stop.left, batch.anchors)
+        staying = batch.going_on(active & ~dying & ~lost, stop.x, stop.left)
         inner, own, others = self._landings.after(inner, name, staying, events, rates, draws)
         times = rates.start + (1 - stop.left) * rates.duration
         inner = inner.with_exits(name, active & ~own.present, times).with_lost(name, lost)

@@ -66,7 +66,7 @@ class Founders:
             for each, span in zip(x, self._bounds, strict=True)
         )
         ids = jnp.where(alive, last_id + np.arange(1, capacity + 1, dtype=np.uint32), 0)
-        return Slots(x, ids, draws.exponential(capacity)), count
+        return Slots(x, ids, jnp.zeros_like(ids), draws.exponential(capacity)), count
 
     def _exact_points(self) -> Sample | None:
         system, earlier = self._system, self._earlier

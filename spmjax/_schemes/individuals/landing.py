@@ -150,7 +150,8 @@ class Landings:
         )
 
     def newcomers(self, present: jax.Array, x: Coordinates, left: jax.Array) -> Arrivals:
-        return Arrivals(present, x, jnp.zeros(len(present), np.uint32), left, (x,) * self.anchors)
+        none = jnp.zeros(len(present), np.uint32)
+        return Arrivals(present, x, none, none, left, (x,) * self.anchors)
 
     def after(
         self,
@@ -178,8 +179,10 @@ class Landings:
             first = int(flow.is_birth and flow.target == name)
             for k, y in enumerate(self.places(flow, staying.x, happens, rates, draws), first):
                 new = self.newcomers(happens, y, staying.left)
-                if not flow.reproduces:
-                    new = new._replace(ids=staying.ids)
+                if flow.reproduces:
+                    new = new._replace(parents=staying.ids)
+                else:
+                    new = new._replace(ids=staying.ids, parents=staying.parents)
                 # Since nobody has two events, all flows can share the same lists.
                 lists[k : k + 1] = [tree_where(happens, new, lists[k]) if k < len(lists) else new]
         return inner, arrivals[name].pop(0), arrivals

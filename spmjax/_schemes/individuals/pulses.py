@@ -28,6 +28,7 @@ def pulsed(inner: Inner, rates: Rates, landings: Landings, room: int, firing: ja
     for flow, fires in zip(system.pulses, firing, strict=True):
         if flow.is_inflow:
             x: Coordinates = ()
+            mothers = jnp.zeros(room, jnp.uint32)
             expected = jnp.where(fires, rates.scale * landings.inflow(flow, c), 0)
             present = jnp.arange(room + 1) < rounded(expected, draws.uniform(1)[0])
         elif flow.is_birth:
@@ -35,19 +36,20 @@ def pulsed(inner: Inner, rates: Rates, landings: Landings, room: int, firing: ja
             expected = jnp.where(fires & parents.alive, system.rate(flow, parents.x, c), 0)
             # Lay the fecundities end to end. Each point of a Poisson process on them is a birth.
             through, points = running_total(expected), jnp.cumsum(draws.exponential(room + 1))
-            x = taken(parents.x, jnp.searchsorted(through, points[:room]))
+            x, mothers = taken((parents.x, parents.ids), jnp.searchsorted(through, points[:room]))
             present = points < through[-1]
         else:
             continue
         inner = inner.flagged(Status.NEGATIVE, expected < 0).flagged(Status.CAPACITY, present[room])
         inner = inner.flagged(Status.NON_FINITE, jnp.isnan(expected))
         [y] = landings.places(flow, x, present[:room], rates, draws)
-        others[flow.target].append(landings.newcomers(present[:room], y, no_time))
+        young = landings.newcomers(present[:room], y, no_time)
+        others[flow.target].append(young._replace(parents=mothers))
     for name, slots in inner.slots.items():
         shares = system.pulse_shares(name, slots.x, c, firing)
         picks = picked(list(shares.values()), draws.uniform(room))
         events = {flow: slots.alive & each for flow, each in zip(shares, picks, strict=True)}
-        everyone = Arrivals(slots.alive, slots.x, slots.ids, no_time, slots.anchors)
+        everyone = slots.going_on(slots.alive, slots.x, no_time)
         inner, own, arrivals = landings.after(inner, name, everyone, events, rates, draws)
         inner = inner.with_exits(name, slots.alive & ~own.present, rates.start)
         impossible = system.impossible_shares(shares.values())

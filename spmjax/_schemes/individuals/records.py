@@ -53,7 +53,7 @@ class Inner(NamedTuple):
         count = len(arrivals.ids)
         fresh = jnp.maximum(self.last_id + 1 + jax.lax.iota(np.uint32, count), 1)
         ids = jnp.where(arrivals.present, jnp.where(arrivals.ids == 0, fresh, arrivals.ids), 0)
-        slots = Slots(arrivals.x, ids, draws.exponential(count), arrivals.anchors)
+        slots = Slots(arrivals.x, ids, arrivals.parents, draws.exponential(count), arrivals.anchors)
         return self._replace(last_id=self.last_id + count), slots
 
     def flagged(self, bit: Status, condition: jax.Array) -> Inner:

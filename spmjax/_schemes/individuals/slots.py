@@ -29,18 +29,24 @@ class Slots(NamedTuple):
     Attributes:
         x: Their states. An empty slot holds some state within the bounds.
         ids: A number that an individual keeps for life; 0 in an empty slot.
+        parents: The id of each one's parent; 0 for a founder or one who came from outside.
         clock: The hazard that each has yet to accumulate before its next event.
         anchors: Where each was when the kernel integrals in use were summed; see `Rates.of`.
     """
 
     x: Coordinates
     ids: UInt32[jax.Array, " slots"]
+    parents: UInt32[jax.Array, " slots"]
     clock: Float[jax.Array, " slots"]
     anchors: tuple[Coordinates, ...] = ()
 
     @property
     def alive(self) -> jax.Array:
         return self.ids != 0
+
+    def going_on(self, present: jax.Array, x: Coordinates, left: jax.Array) -> Arrivals:
+        """Those of them who are still `present`, now at `x`."""
+        return Arrivals(present, x, self.ids, self.parents, left, self.anchors)
 
 
 class Arrivals(NamedTuple):
@@ -50,6 +56,7 @@ class Arrivals(NamedTuple):
         present: Which entries hold one.
         x: Their states.
         ids: The number of one who already has it, and 0 for a new individual.
+        parents: As in `Slots`.
         left: The share of the step that each has yet to live through.
         anchors: As in `Slots`.
     """
@@ -57,6 +64,7 @@ class Arrivals(NamedTuple):
     present: Bool[jax.Array, " batch"]
     x: Coordinates
     ids: UInt32[jax.Array, " batch"]
+    parents: UInt32[jax.Array, " batch"]
     left: Float[jax.Array, " batch"]
     anchors: tuple[Coordinates, ...]
 

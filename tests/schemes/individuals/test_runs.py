@@ -142,3 +142,29 @@ def test_single_precision():
 @pytest.mark.parametrize("name", ["lotka_volterra", "fixed_handling_predator"])
 def test_large_numbers_agree_with_the_deterministic_solution(name):
     assert gallery.compared(name, individuals=600, members=16).deviation < 4
+
+
+def test_each_individual_knows_its_parent():
+    # The axis "label" is inherited, and "born" is set to the time, so both can be checked.
+    start = spm.Points((np.arange(4.0), 0.0))
+    cells = spm.Population({"label": (-1, 5), "born": (-1, 9)}, initial=start)
+    young = lambda x, c: (x[0], c.t + 0 * x[1])
+    flows = [
+        spm.Division("cells", 0.6, land=young),
+        spm.Birth("cells", 0.5, at=young, times=[1.0]),
+        spm.Jump("cells", 1.0),
+    ]
+    model, ts = spm.Model({"cells": cells}, flows), np.linspace(0, 2, 5)
+    runs = spm.ensemble(model, {}, ts, {}, spm.Individuals(128), 0.25, key=KEY, members=3)
+    table, pairs = runs.individuals(parents=True), 0
+    assert (table.groupby(["member", "id"])["parent"].nunique() == 1).all()
+    for _, member in table.groupby("member"):
+        everyone = member.groupby("id").first()
+        assert everyone.index[everyone["parent"] == 0].tolist() == [1, 2, 3, 4]
+        daughters = everyone[everyone["parent"].isin(everyone.index)]
+        mothers, pairs = everyone.loc[daughters["parent"]], pairs + len(daughters)
+        np.testing.assert_allclose(daughters["label"], mothers["label"])
+        assert np.all(daughters["born"].to_numpy() >= mothers["born"].to_numpy())
+        sisters = everyone[everyone["parent"] > 0].groupby("parent")["label"]
+        assert (sisters.max() - sisters.min()).max() < 1e-9
+    assert pairs > 20
