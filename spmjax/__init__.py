@@ -46,12 +46,14 @@ from spmjax._language.flows import (
     Removal,
     Reset,
 )
+from spmjax._language.fluctuation import Fluctuating, Resampled
 from spmjax._language.forcing import Forcing
 from spmjax._language.model import ODE, Integral, Model, Population
 from spmjax._language.rates import Every, Points, Spread
 from spmjax._language.variation import with_variation
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status
+from spmjax._results.stochastic_growth import StochasticGrowth
 from spmjax._schemes.base import Scheme, State
 from spmjax._schemes.classical.box import Box
 from spmjax._schemes.classical.characteristics import Characteristics
@@ -64,6 +66,7 @@ from spmjax._schemes.growing_grid import GrowingGrid
 from spmjax._schemes.individuals.scheme import Individuals
 from spmjax._solving.ensemble import ensemble
 from spmjax._solving.error_estimate import ErrorEstimate, error_estimate
+from spmjax._solving.randomness import draw_paths
 from spmjax._solving.solve import solve
 from spmjax._solving.stepper import StepInfo, Stepper, stepper
 
@@ -96,6 +99,10 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Fits",
+    "Fluctuating",
+    "Resampled",
+    "draw_paths",
+    "StochasticGrowth",
     "Forcing",
     "Free",
     "GrowingGrid",

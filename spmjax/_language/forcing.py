@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from spmjax._checks import checked_floats
 from spmjax._errors import warn
-from spmjax._language.parameters import Params, flatten
+from spmjax._language.parameters import Params, parameters_of_kind
 from spmjax._tracing import is_traced
 
 
@@ -57,14 +57,14 @@ class Forcing:
 def record_arguments(params: Params) -> dict[str, list[ArrayLike]]:
     """For each Forcing in a traced copy of the parameters, a list that its calls will fill."""
     calls: dict[str, list[ArrayLike]] = {}
-    for name, forcing in _forcings(params).items():
+    for name, forcing in parameters_of_kind(params, Forcing).items():
         calls[name] = forcing._arguments = []
     return calls
 
 
 def warn_of_forcings_outside(names: Iterable[str], params: Params, times: ArrayLike) -> None:
     """Warns of each named Forcing that has no measurement within the run."""
-    forcings = _forcings(params)
+    forcings = parameters_of_kind(params, Forcing)
     for name in names:
         forcing = forcings[name]
         if is_traced((forcing, times)) or not np.ptp(forcing.values):
@@ -76,16 +76,6 @@ def warn_of_forcings_outside(names: Iterable[str], params: Params, times: ArrayL
                 f"from {start:g} to {end:g}, so one value is used throughout. Give its times in "
                 "the same unit and from the same origin as those of the run."
             )
-
-
-def _forcings(params: Params) -> dict[str, Forcing]:
-    is_forcing = lambda value: isinstance(value, Forcing)
-    return {
-        name + jax.tree_util.keystr(path): leaf
-        for name, value in flatten(params).items()
-        for path, leaf in jax.tree_util.tree_leaves_with_path(value, is_forcing)
-        if is_forcing(leaf)
-    }
 
 
 def _rebuilt(_: None, leaves: tuple[np.ndarray, np.ndarray]) -> Forcing:

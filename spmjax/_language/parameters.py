@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._checks import checked_array
-from spmjax._errors import ModelError
+from spmjax._errors import ModelError, unknown_name
 from spmjax._tracing import is_traced
 
 T = TypeVar("T")
@@ -29,6 +30,16 @@ class _Setting:
     value: Any
 
 
+class Compound:
+    """One parameter that is a dataclass, whose `parts` have dotted names such as "rain.sd"."""
+
+    parts: ClassVar[tuple[str, ...]]
+
+
+def _is_compound(node: object) -> bool:
+    return isinstance(node, Compound)
+
+
 def unwrapped(tree: T) -> T:
     """`tree` with the leaves that `as_arrays` hid from JAX put back."""
     is_setting = lambda node: isinstance(node, _Setting)
@@ -43,9 +54,10 @@ def as_mapping(params: object) -> Params:
         return params or {}
     if isinstance(params, str) or (callable(params) and jax.tree.leaves(params) == [params]):
         raise ModelError(f"params must be a dict such as {{'mu': 0.1}}, not {params!r}.")
-    paths, structure = jax.tree.flatten_with_path(params)
-    names = tuple(jax.tree_util.keystr(p, simple=True, separator=".") or "params" for p, _ in paths)
-    hidden = lambda v: _Setting(v) if callable(v) or isinstance(v, str | bool) else v
+    paths, structure = jax.tree.flatten_with_path(params, _is_compound)
+    names = tuple(_dotted(p) or "params" for p, _ in paths)
+    is_setting = lambda v: (callable(v) and not _is_compound(v)) or isinstance(v, str | bool)
+    hidden = lambda v: _Setting(v) if is_setting(v) else v
     leaves = {name: hidden(leaf) for name, (_, leaf) in zip(names, paths, strict=True)}
     return leaves | {STRUCTURE: _Setting((structure, names))}
 
@@ -74,11 +86,44 @@ def updated(params: Params, changes: Params) -> dict[str, Any]:
     result = dict(params)
     for name, value in flatten(changes).items():
         head, _, rest = name.partition(".")
-        if rest and name not in result:
+        whole, _, part = name.rpartition(".")
+        if isinstance(compound := result.get(whole), Compound):
+            if part not in compound.parts:
+                raise ModelError(unknown_name(f"part of {whole!r}", part, compound.parts))
+            result[whole] = dataclasses.replace(compound, **{part: value})  # type: ignore[type-var]
+        elif rest and name not in result:
             result[head] = updated(result.get(head, {}), {rest: value})
         else:
             result[name] = value
     return result
+
+
+def _dotted(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def parameters_of_kind(params: Params, kind: type[T]) -> dict[str, T]:
+    """Every instance of `kind`, however deep in dicts and other pytrees, by its dotted name."""
+    return {
+        f"{name}.{_dotted(path)}" if path else name: leaf
+        for name, value in flatten(params).items()
+        for path, leaf in jax.tree.leaves_with_path(value, lambda node: isinstance(node, kind))
+        if isinstance(leaf, kind)
+    }
+
+
+def replaced(params: Params, new: Params, prefix: str = "") -> dict[str, Any]:
+    """A copy of `params` in which `new` takes the places of the `Compound`s that it names."""
+
+    def entry(name: str, value: object) -> object:
+        if isinstance(value, Mapping):
+            return replaced(value, new, f"{name}.")
+        if not any(map(_is_compound, jax.tree.leaves(value, _is_compound))):
+            return value
+        swap = lambda path, leaf: new.get(f"{name}.{_dotted(path)}" if path else name, leaf)
+        return jax.tree.map_with_path(swap, value, is_leaf=_is_compound)
+
+    return {name: entry(f"{prefix}{name}", value) for name, value in params.items()}
 
 
 def float_dtype(params: Params) -> np.dtype:

@@ -8,7 +8,9 @@ from dataclasses import field
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from spmjax._errors import unknown_name
@@ -19,7 +21,7 @@ from spmjax._results.distribution import Distribution
 from spmjax._results.outcome import Outcome
 from spmjax._results.populations import PopulationQueries
 from spmjax._results.report import Report
-from spmjax._results.status import FATAL, explain, is_fatal
+from spmjax._results.status import FATAL, Status, explain, is_fatal
 from spmjax._results.text import by_name, is_printable
 from spmjax._results.varying_step import VaryingStep
 from spmjax._tracing import is_traced
@@ -114,7 +116,7 @@ class Solution(PopulationQueries, _Removals, Outcome):
     _fired: dict[str, jax.Array] = field(default_factory=dict)
     # If the step varies: when it changed and its lengths, as far as known, and then its tolerance.
     _varying: tuple | None = static(default=None)
-    varied: dict[str, jax.Array] = field(default_factory=dict)
+    varied: dict[str, PyTree] = field(default_factory=dict)
 
     @property
     def dt(self) -> Any:
@@ -137,6 +139,43 @@ class Solution(PopulationQueries, _Removals, Outcome):
         picked = lambda leaf: leaf[members] if np.ndim(leaf) else leaf
         own = jax.tree.map(picked, dataclasses.replace(self, ts=None))  # type: ignore[arg-type]
         return dataclasses.replace(own, ts=picked(self.ts) if self.ts.ndim > 1 else self.ts)
+
+    def chance_below(self, threshold: ArrayLike, name: str | None = None) -> jax.Array:
+        """For each time, the share of an ensemble's members that have been below a threshold.
+
+        This is the risk of quasi-extinction. A member counts from the first of `ts` at which it is
+        below, even if it recovers. One that failed before that is left out, unless it only
+        outgrew the `capacity` of `Individuals`.
+
+        Args:
+            threshold: One number, or an array of them for a leading axis in the answer.
+            name: A population, an integral or an environment variable; by default the population.
+        """
+        fallen, counted = self._fallen(threshold, name)
+        return fallen.sum(-2) / counted.sum(-1, keepdims=True)
+
+    def _fallen(self, threshold: ArrayLike, name: str | None) -> tuple[jax.Array, jax.Array]:
+        """Whether each member has been below `threshold` by each time, and whether it counts."""
+        if self.status.ndim != 1:
+            raise ValueError("A chance needs many runs. Use ensemble(..., members=1000, key=key).")
+        if self.ts.shape[-1] < 2:
+            raise ValueError("A fall shows only at the times that were kept. Use save='totals'.")
+        if not is_traced(threshold) and np.isnan(np.asarray(threshold, float)).any():
+            raise ValueError(f"threshold must be a number, not {threshold!r}.")
+        others = self.env | self.integrals
+        if name is None or name in self.model.populations or not others:
+            values = self.total(name)
+        elif name not in others:
+            raise ValueError(unknown_name("quantity", name, [*self._totals, *others]))
+        elif (values := others[name]).ndim != 2:
+            raise ValueError(f"{name!r} has several entries, and a threshold needs one number.")
+        limit = jnp.asarray(threshold)
+        below = jnp.expand_dims(values, range(limit.ndim)) < limit[..., None, None]
+        fallen, usable = (
+            jnp.cumsum(below, -1) > 0,
+            self.status & FATAL & ~np.int32(Status.CAPACITY) == 0,
+        )
+        return fallen, fallen[..., -1] | jnp.expand_dims(usable, range(limit.ndim))
 
     @property
     def message(self) -> str:
@@ -178,7 +217,10 @@ class Solution(PopulationQueries, _Removals, Outcome):
         contents.named(members, "solver", {"error": np.broadcast_to(self.error, self.status.shape)})
         extinct = {f"extinct_at_{name}": times for name, times in self.extinct_at.items()}
         contents.named(members, "population", extinct)
-        return contents.named(members, "parameter", self.varied)
+        for name, own in self.varied.items():
+            for path, values in jax.tree.leaves_with_path(own):
+                contents.named(members, "parameter", {name + jax.tree_util.keystr(path): values})
+        return contents
 
 
 def shared_times(ts: Array) -> np.ndarray:

@@ -11,10 +11,12 @@ import functools
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError, SolverError, warn
 from spmjax._language.discontinuities.unfollowed import watched
-from spmjax._language.parameters import Params, updated
+from spmjax._language.fluctuation import Path
+from spmjax._language.parameters import Params, parameters_of_kind, replaced, updated
 from spmjax._numerics.arrays import pytree, static
 from spmjax._numerics.trees import stacked
 from spmjax._progress import progress_bar
@@ -39,11 +41,16 @@ from spmjax._solving.defaults.precision import may_round
 from spmjax._solving.job import Finished, Job
 from spmjax._solving.loop import Simulation
 from spmjax._solving.plans import Method, Plan, planned, simulate
+from spmjax._solving.randomness import Drawing
 from spmjax._solving.refine import refine
 from spmjax._solving.reporting import with_error
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import first_shapes
 from spmjax._tracing import on_cpu, yields_tracers
+
+
+def _of_member(shared: Params | Drawing, own: Params, index: ArrayLike) -> Params:
+    return shared.of_member(own, index) if isinstance(shared, Drawing) else updated(shared, own)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,24 +59,28 @@ class _Member:
 
     def __call__(
         self,
-        shared: tuple[Params, Plan, Start | None, jax.Array | None],
+        shared: tuple[Params | Drawing, Plan, Start | None, jax.Array | None],
         row: tuple[Params, jax.Array, Start | None],
     ) -> tuple[Solution, Diagnosis | None]:
-        (params, plan, start, key), (own, index, own_start) = shared, row
+        (common, plan, start, key), (own, index, own_start) = shared, row
         key = None if key is None else jax.random.fold_in(key, index)
         locates = follows_state_events(self.simulation.scheme)
-        params = watched(self.simulation.model, updated(params, own), locates=locates)
+        params = watched(self.simulation.model, _of_member(common, own, index), locates=locates)
         return simulate(self.simulation, params, plan, own_start or start, key)
 
 
 @pytree
 class Members(Job):
-    """Jobs that differ in some parameters, whose values are in `rows`, and perhaps in `start`."""
+    """Jobs that differ in some parameters, whose values are in `rows`, and perhaps in `start`.
+
+    Each draws its own paths from `drawing`, if there is one. Those in `params` give their shapes.
+    """
 
     rows: Params = dataclasses.field(default_factory=dict)
     count: int = static(default=1)
     progress: bool | None = static(default=None)
     checkpoint: Checkpoint | None = static(default=None)
+    drawing: Drawing | None = None
 
     @property
     def _starts(self) -> tuple[Start | None, Start | None]:
@@ -78,13 +89,13 @@ class Members(Job):
 
     def member(self, k: int) -> Job:
         own, start = jax.tree.map(lambda row: np.asarray(row)[k], (self.rows, self._starts[1]))
-        params, start = updated(self.params, own), start or self.start
+        params, start = _of_member(self.drawing or self.params, own, k), start or self.start
         return Job(self.model, params, self.times, "totals", start, self.key, self.bar)
 
     @functools.cached_property
     def extremes(self) -> list[Job]:
         """The members with the least and the greatest value of some parameter."""
-        means = [np.reshape(row, (self.count, -1)).mean(1) for row in self.rows.values()]
+        means = [np.reshape(row, (self.count, -1)).mean(1) for row in jax.tree.leaves(self.rows)]
         table = np.stack(means or [np.zeros(self.count)], 1)
         usable = np.flatnonzero(np.isfinite(table).all(1))
         if not len(usable):
@@ -111,7 +122,7 @@ class Members(Job):
             size = 2**20 if members_take_turns(simulation, self.params, one) else 64 * size
         found = map_members(
             _Member(simulation),
-            (self.params, plan, start, self.key),
+            (self.drawing or self.params, plan, start, self.key),
             (self.rows, np.arange(self.count, dtype=np.uint32), starts),
             size=size,
             progress=self.progress,
@@ -151,8 +162,9 @@ def best_sweep(members: Members, request: Request, given: Params) -> Finished:
     job = members.member(worst := int(np.argmax(errors)))
     more, message = initial_error(job, job.opened(sweep.method.scheme)[1])[0], None
     if max(more, errors[worst]) > request.rtol or may_round(job, sweep, sweep.solution._totals):
-        own = {name: np.asarray(row)[worst] for name, row in members.rows.items()}
-        more, message = judged(job, job.run(sweep.method), updated(given, own))
+        own = jax.tree.map(lambda row: np.asarray(row)[worst], members.rows)
+        paths = parameters_of_kind(job.params, Path)
+        more, message = judged(job, job.run(sweep.method), replaced(updated(given, own), paths))
     if message:
         missing = int(np.sum(errors > request.rtol)) or members.count
         warn(f"{missing} of {members.count} members miss the tolerance. Member {worst}: {message}")

@@ -12,10 +12,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError, SolverError, warn
+from spmjax._language.fluctuation import fluctuating
 from spmjax._language.forcing import warn_of_forcings_outside
-from spmjax._language.identity import identifying
+from spmjax._language.identity import identified
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, as_arrays, float_dtype
+from spmjax._language.parameters import Params, as_arrays, as_mapping, float_dtype
 from spmjax._progress import progress_bar
 from spmjax._results.populations import PopulationQueries
 from spmjax._results.solution import Solution
@@ -27,7 +28,7 @@ from spmjax._solving.defaults.precision import warn_of_rounded_times
 from spmjax._solving.job import Finished, Job
 from spmjax._solving.loop import Save, checked_save
 from spmjax._solving.plans import Method
-from spmjax._solving.randomness import checked_key
+from spmjax._solving.randomness import checked_key, with_paths
 from spmjax._solving.refine import refine
 from spmjax._solving.reporting import labelled, warn_of_traced_errors, with_error
 from spmjax._solving.schedule import checked_times
@@ -37,7 +38,6 @@ from spmjax._tracing import is_traced, known_values
 J = TypeVar("J", bound=Job)
 
 
-@identifying
 def solve(
     model: Model,
     params: Params,
@@ -70,7 +70,8 @@ def solve(
             distributions. If it is out of reach, a warning gives the error and its cause.
         start: A `Solution`, `Equilibrium` or `StableDistribution` whose last state takes the
             place of the model's initial one.
-        key: A JAX random key, for the stochastic scheme `Individuals`.
+        key: A JAX random key, for `Fluctuating` and `Resampled` parameters, and for the
+            stochastic scheme `Individuals`.
         progress: Whether to show a bar; by default only once a run has lasted a few seconds.
         max_steps: The steps after which a run without `dt` fails. By default 32,768 for a
             derivative under `jit` or `vmap`, whose memory grows as the root of this number.
@@ -82,9 +83,12 @@ def solve(
         >>> round(float(spm.solve(model, {"mu": 0.5}, [0, 2]).total("fish")[-1]), 3)
         1.264
     """
-    numbers = as_arrays(params)
+    times, given = checked_times(ts, traceable=True), as_mapping(params)
+    params = with_paths(given, times, key)
+    model, added = identified(model, as_arrays(params))
+    numbers = as_arrays(params := {**params, **added})
     earlier = checked_start(model, start, float_dtype(numbers))
-    job = Job(model, numbers, checked_times(ts, traceable=True), checked_save(save), earlier)
+    job = Job(model, numbers, times, checked_save(save), earlier)
     warn_of_forcings_outside(job.reads.forcings, numbers, job.times)
     request = Request.checked(job, scheme, dt, rtol, max_steps)
 
@@ -97,7 +101,8 @@ def solve(
             warn(message)
         return with_error(run._replace(solution=jax.device_put(run.solution)), more)
 
-    return solution_of(replace(job, key=checked_key(request.scheme, key)), request, best)
+    key = checked_key(request.scheme, key, has_paths=bool(fluctuating(given)))
+    return solution_of(replace(job, key=key), request, best)
 
 
 def solution_of(job: J, request: Request, best: Callable[[J], Finished]) -> Solution:

@@ -123,27 +123,48 @@ def fan(
     return ax
 
 
-def extinction(ensemble: Solution, pop: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draws the share of a stochastic ensemble that has died out, over time.
+def extinction(
+    ensemble: Solution,
+    pop: str | None = None,
+    *,
+    threshold: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draws the share of a random ensemble that has died out or fallen below a threshold.
 
     The band is the 95% Wilson interval of that share. A member that outgrew `capacity` counts as
     alive, and one that failed in another way is left out.
 
     Args:
-        ensemble: What `ensemble` returned under `Individuals`.
-        pop: The population, if the model has several.
+        ensemble: What `ensemble` returned.
+        pop: The population, if the model has several. With a threshold, also an integral or an
+            environment variable.
+        threshold: As for `Solution.chance_below`. Only `Individuals` can die out without one.
         ax: The axes to draw on; by default those of a new figure.
     """
-    if not isinstance(ensemble, Solution) or not ensemble.extinct_at or not ensemble.status.ndim:
-        raise ValueError("extinction draws an ensemble that was run with scheme=Individuals(...).")
-    name, status = ensemble._name(pop), np.asarray(ensemble.status)
-    outgrown = status & FATAL == Status.CAPACITY
-    counted = np.asarray(ensemble.ok) | outgrown
+    if not isinstance(ensemble, Solution) or not ensemble.status.ndim:
+        raise ValueError(
+            "extinction draws an ensemble, with a threshold or run with scheme=Individuals(...)."
+        )
+    name, times = pop or ensemble._name(pop), shared_times(ensemble.ts)
+    if threshold is not None:
+        fallen, counted = map(np.asarray, ensemble._fallen(float(threshold), name))
+        ends = np.where(fallen[:, -1], times[fallen.argmax(1)], np.inf)
+        event = f"has fallen below {threshold:g}"
+    elif ensemble.extinct_at:
+        outgrown = np.asarray(ensemble.status) & FATAL == Status.CAPACITY
+        counted = np.asarray(ensemble.ok) | outgrown
+        ends = np.where(outgrown, np.inf, ensemble.extinct_at[ensemble._name(pop)])
+        event = "has died out"
+    else:
+        raise ValueError(
+            "Only a run with scheme=Individuals(...) can die out. Pass threshold= for the chance "
+            "of falling below a number."
+        )
     if not counted.any():
         raise ValueError(f"There is nothing to draw. {ensemble.message}")
-    ends = np.sort(np.where(outgrown, np.inf, ensemble.extinct_at[name])[counted])
-    span, members = shared_times(ensemble.ts)[[0, -1]], len(ends)
-    times = np.unique([*span, *ends[np.isfinite(ends)]])
+    ends, members = np.sort(ends[counted]), counted.sum()
+    times = np.unique([*times[[0, -1]], *ends[np.isfinite(ends)]])
     share = np.searchsorted(ends, times, side="right") / members
     pull = 1.96**2 / members
     middle = (share + pull / 2) / (1 + pull)
@@ -152,5 +173,5 @@ def extinction(ensemble: Solution, pop: str | None = None, *, ax: Axes | None = 
     [line] = ax.step(times, share, where="post")
     band = middle - reach, middle + reach
     ax.fill_between(times, *band, step="post", color=line.get_color(), alpha=0.25, linewidth=0)
-    ax.set(xlabel="time", ylabel=f"chance that {plain(name)} has died out")
+    ax.set(xlabel="time", ylabel=f"chance that {plain(name)} {event}")
     return ax

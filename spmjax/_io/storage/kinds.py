@@ -24,6 +24,7 @@ from spmjax._inference.parameters.spline import Spline
 from spmjax._inference.result.panels import Panel
 from spmjax._io.storage.absent import Absent, ModelOutline
 from spmjax._io.storage.answers import SavedBootstrap, SavedEquilibrium, SavedFit
+from spmjax._language.fluctuation import Path
 from spmjax._results.archive import Fields, Unknown
 from spmjax._results.distribution import Cells, Known
 from spmjax._results.individuals import IndividualStates
@@ -173,6 +174,7 @@ KINDS: dict[str, Kind] = {
     "locus": _public(spm.Locus),
     "sensitivities": _public(spm.Sensitivities),
     "singular strategy": _public(spm.SingularStrategy),
+    "stochastic growth": _public(spm.StochasticGrowth),
     # Fitting.
     "fit": Kind(spm.Fit, computed=SavedFit.fields_of, builder=SavedFit),
     "fits": Kind(
@@ -202,6 +204,9 @@ KINDS: dict[str, Kind] = {
     "increments": _public(spm.Increments),
     "log likelihood": _public(spm.LogLikelihood),
     "forcing": _internal(spm.Forcing, "times values"),
+    "fluctuating": _public(spm.Fluctuating),
+    "resampled": _public(spm.Resampled),
+    "path": _internal(Path, "rows first every picks"),
     # Schemes.
     "finite volume scheme": replace(_public(spm.FiniteVolume), builder=_finite_volume),
     "cohort scheme": _public(spm.Cohort),

@@ -116,7 +116,7 @@ class _Sides:
     def _draw(self, node: Node) -> np.ndarray:
         if node not in self._drawn:
             sizes = np.exp(self._random.normal(size=self.trials))
-            self._drawn[node] = sizes if node.is_float else sizes > 1
+            self._drawn[node] = sizes if node.is_float else (sizes > 1).astype(node.dtype)
         return self._drawn[node]
 
 
