@@ -10,7 +10,7 @@ import abc
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -81,12 +81,12 @@ class RandomParameter(Compound, abc.ABC):
     parts: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
-        def flatten(each: Self) -> tuple[list[tuple[object, object]], tuple]:
+        def flatten(each: RandomParameter) -> tuple[list[tuple[object, object]], tuple]:
             others = [f.name for f in fields(each) if f.name not in cls.parts]  # type: ignore[arg-type]
             parts = [(jax.tree_util.GetAttrKey(name), getattr(each, name)) for name in cls.parts]
             return parts, tuple((name, getattr(each, name)) for name in others)
 
-        def rebuild(others: tuple, parts: Sequence[object]) -> Self:
+        def rebuild(others: tuple, parts: Sequence[object]) -> RandomParameter:
             each = object.__new__(cls)  # Without the checks: a gradient's sd may be negative.
             vars(each).update(others, **dict(zip(cls.parts, parts, strict=True)))
             return each
@@ -114,6 +114,11 @@ class RandomParameter(Compound, abc.ABC):
         """Whether one interval's value may say anything about the next."""
         return False
 
+    @property
+    @abc.abstractmethod
+    def example(self) -> PyTree:
+        """An ordinary value, for the checks of a model."""
+
     @abc.abstractmethod
     def drawn(self, key: jax.Array, intervals: Int[jax.Array, " n"], correlated: bool) -> Path:
         """The path over consecutive intervals. The leaves must be arrays of one precision."""
@@ -125,7 +130,7 @@ class RandomParameter(Compound, abc.ABC):
 
 def fluctuating(params: Params) -> dict[str, RandomParameter]:
     """Every `Fluctuating` and `Resampled` by its dotted name."""
-    return parameters_of_kind(params, RandomParameter)
+    return parameters_of_kind(params, RandomParameter)  # type: ignore[type-abstract]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -191,6 +196,11 @@ class Fluctuating(RandomParameter):
     @property
     def is_correlated(self) -> bool:
         return is_traced(self.correlation) or bool(np.asarray(self.correlation).any())
+
+    @property
+    def example(self) -> Array:
+        """Not the mean, which is often 0 and would hide whatever it multiplies."""
+        return self.mean + self.sd / 2 + 0 * self.correlation
 
     def __call__(self, t: ArrayLike) -> jax.Array:
         if self.values is None:
@@ -259,6 +269,10 @@ class Resampled(RandomParameter):
             raise ModelError("Resampled has a missing or infinite value. Fill it, or drop its row.")
         vars(self)["rows"] = rows
 
+    @property
+    def example(self) -> PyTree:
+        return jax.tree.map(lambda column: column[0], self.rows)
+
     def drawn(self, key: jax.Array, intervals: jax.Array, correlated: bool) -> Path:
         column = jax.tree.leaves(self.rows)[0]
         pick = lambda k: jax.random.randint(_key_of(key, k), (), 0, len(column), np.int32)
@@ -277,7 +291,7 @@ class Resampled(RandomParameter):
         return f"Resampled({math.prod(count)} rows, every={self.every:g})"
 
 
-def _numbers(label: str, given: PyTree) -> Array | float:
+def _numbers(label: str, given: PyTree) -> ArrayLike:
     """As floats, which can be differentiated. An array keeps its precision."""
     if is_traced(given):
         return jnp.asarray(given) * 1.0
@@ -307,7 +321,7 @@ def _deviate(key: jax.Array, k: jax.Array, rho: jax.Array, correlated: bool) -> 
         even = (2 * bits.astype(np.int32) + (1 - 2**24)).astype(rho.dtype) / 2**24
         return 2**0.5 * jax.lax.erf_inv(even)
 
-    def halved(ends: jax.Array, level: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+    def halved(ends: jax.Array, level: tuple[Array, jax.Array]) -> tuple[jax.Array, None]:
         gap, r = level
         middle = k // (2 * gap) * (2 * gap) + gap
         z = r * ends.sum(0) / (1 + r**2) + jnp.sqrt((1 - r**2) / (1 + r**2)) * normal(middle)

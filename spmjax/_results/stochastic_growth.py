@@ -19,13 +19,17 @@ class StochasticGrowth(Report):
         rate: The rise in the logarithm of its number per unit of time, often written log λs.
         error: The standard error of `rate`.
         periods: How many simulated periods, such as years, were averaged over.
-        scheme: The resolution that was used. Pass it as `scheme` to repeat that under `jit`.
     """
 
     rate: jax.Array
     error: jax.Array
     periods: Array | None = None
-    scheme: object = static(default=None)
+    _scheme: object = static(default=None)
+
+    @property
+    def scheme(self) -> object:
+        """The resolution that was used. Pass it as `scheme` to repeat that under `jit`."""
+        return self._scheme
 
     def __repr__(self) -> str:
         if not is_printable(self):

@@ -107,7 +107,7 @@ class Drawing:
 def _paths(drawing: Drawing) -> dict[str, Path]:
     found, paths = fluctuating(drawing.params), {}
     for name, count, correlated in drawing.windows:
-        intervals = drawing.firsts[name] + jnp.arange(count, dtype=np.int32)
+        intervals = jnp.arange(count, dtype=np.int32) + drawing.firsts[name]
         paths[name] = found[name].drawn(key_for(drawing.key, name), intervals, correlated)
     return paths
 

@@ -174,7 +174,7 @@ KINDS: dict[str, Kind] = {
     "locus": _public(spm.Locus),
     "sensitivities": _public(spm.Sensitivities),
     "singular strategy": _public(spm.SingularStrategy),
-    "stochastic growth": _public(spm.StochasticGrowth),
+    "stochastic growth": _public(spm.StochasticGrowth, ("_scheme",)),
     # Fitting.
     "fit": Kind(spm.Fit, computed=SavedFit.fields_of, builder=SavedFit),
     "fits": Kind(
