@@ -24,6 +24,8 @@ from spmjax._data.log_likelihood import LogLikelihood
 from spmjax._data.series import GrowthRate, Series
 from spmjax._errors import AccuracyWarning, FitWarning, ModelError, SolverError
 from spmjax._inference.collins_richmond.formulas import collins_richmond, division_rate
+from spmjax._inference.design.information import Information, information
+from spmjax._inference.design.simulation import simulate
 from spmjax._inference.fit import fit, fit_many
 from spmjax._inference.objective import Objective, objective
 from spmjax._inference.parameters.marks import Bounded, Free, Positive, Random, Smooth
@@ -112,6 +114,7 @@ __all__ = [
     "Increments",
     "Individuals",
     "Inflow",
+    "Information",
     "Integral",
     "Jump",
     "LaxWendroff",
@@ -158,6 +161,7 @@ __all__ = [
     "fit_many",
     "generation_time",
     "growth_rate",
+    "information",
     "invasion_fitness",
     "limit_cycle",
     "load",
@@ -167,6 +171,7 @@ __all__ = [
     "save",
     "selection_gradient",
     "sensitivities",
+    "simulate",
     "singular_strategy",
     "solve",
     "spectral_gap",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,6 +58,8 @@ class Histograms(Data, Report):
         key: For sizes that are not an axis of the model, as with an age-length key: the share
             `f(y, x, c)` of the individuals at `x` whose size is below `y`. Selectivity and error
             then act on that size.
+        formula: The counts that the model gives in the bins, `f(edges, c)`, if they are known in
+            closed form. Nothing is then solved, and `c.t` is the sample's time.
     """
 
     edges: Any
@@ -77,6 +79,9 @@ class Histograms(Data, Report):
     clusters: Any = None
     flow: str | None = None
     key: Callable[..., ArrayLike] | None = None
+    formula: Callable[..., ArrayLike] | None = None
+
+    observed: ClassVar[tuple[str, ...]] = ("counts",)
 
     def __post_init__(self) -> None:
         given = self.edges

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -42,6 +42,8 @@ class Increments(Data):
     released: Any = None
     population: str | None = None
     clusters: Any = None
+
+    observed: ClassVar[tuple[str, ...]] = ("last",)
 
     def __post_init__(self) -> None:
         count = np.size(self.first)

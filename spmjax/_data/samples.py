@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,12 @@ class Data:
 
     Observed numbers and labels may be given as lists or columns, and are kept as arrays. A field
     has one type for both uses, so those are annotated `Any`.
+
+    Attributes:
+        observed: The fields that `simulate` draws anew. The others are the design.
     """
+
+    observed: ClassVar[tuple[str, ...]] = ()
 
     def _set(self, **checked: object) -> None:
         """Replaces fields with their checked form, in `__post_init__`."""

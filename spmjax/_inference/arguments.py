@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -52,7 +52,7 @@ def build_problem(
     require_model(model)
     if initial not in ("model", FIRST_SAMPLE):
         raise ValueError(unknown_name("initial", initial, ["model", FIRST_SAMPLE]))
-    groups = _grouped(data)
+    groups = grouped(data)
     _check_params(params, list(groups))
     for name in t0.keys() - groups.keys() if isinstance(t0, Mapping) else ():
         raise ValueError(f"t0: {unknown_name('experiment', name, groups)}")
@@ -68,13 +68,12 @@ def build_problem(
     params = map_marks(lambda _, mark: marked_leaves(mark), params)
     marks = marks_in(params)
     dtype = float_dtype(map_marks(lambda _, m: None if isinstance(m, Smooth) else m.start, params))
-    shared = {name: value for name, value in params.items() if name not in groups}
     experiments, own_names = {}, {}
     for name, group in groups.items():
         prefix, particular = f"{name}." if name else "", params.get(name, {})
         start = t0.get(name) if isinstance(t0, Mapping) else t0
         experiment, added = _experiment(
-            model, updated(shared, particular), group, scheme, start, initial, dtype
+            model, for_experiment(params, name, groups), group, scheme, start, initial, dtype
         )
         own = {*marks_in(particular), *added}
         own_names[name] = [prefix + n if n in own else n for n in experiment.unknowns.names]
@@ -116,7 +115,14 @@ def _smooth_scheme(model: Model, data: list[Data]) -> Scheme:
     return scheme if suits else checked_scheme(model, None)
 
 
-def _grouped(data: Study) -> dict[str, list[Data]]:
+def for_experiment(params: Params, name: str, experiments: Container[str]) -> Params:
+    """The parameters that all experiments share, with those particular to one of them."""
+    shared = {key: value for key, value in params.items() if key not in experiments}
+    return updated(shared, params.get(name, {}))
+
+
+def grouped(data: Study) -> dict[str, list[Data]]:
+    """The data by the name of their experiment, which is empty if there is only one."""
     groups = data if isinstance(data, Mapping) else {"": data}
     lists = {name: list(g) if isinstance(g, Sequence) else [g] for name, g in groups.items()}
     for group in lists.values() or [[]]:
@@ -206,6 +212,7 @@ def _experiment(
         params = {**params, FIRST_SAMPLE: density}
     binder = Binder(model)
     bound = [bind(d, binder) for d in group for kind, bind in KINDS.items() if isinstance(d, kind)]
+    model = binder.model  # With any running totals that the data need.
     times, observations = scheduled(model, bound, t0, dtype)
     for name in binder.marks.keys() & params.keys():
         raise ModelError(f"The data estimates {name!r}, which is also in params. Rename that one.")

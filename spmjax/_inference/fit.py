@@ -19,6 +19,7 @@ from spmjax._inference.optimise.optax import Optimizer
 from spmjax._inference.optimise.trust_region import SearchResult
 from spmjax._inference.problem import Problem
 from spmjax._inference.result.fit import Fit, Fits
+from spmjax._inference.uncertainty.derived import Functions, check_derived
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._results.archive import Fields, PathLike
@@ -42,6 +43,7 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     rtol: float | None = None,
+    derived: Functions | None = None,
 ) -> Fit:
     """Estimates the marked parameters by maximum likelihood, or with priors the posterior mode.
 
@@ -72,6 +74,8 @@ def fit(
         progress: Whether to show a bar; by default only once a fit has lasted a few seconds.
         rtol: The relative error that grid and step may leave in the estimates. By default they
             are refined while that would move an estimate by a fifth of its standard error.
+        derived: Smooth functions of the parameters by name, such as a half-life. The result lists
+            them among its `params`, with intervals.
 
     Example:
         >>> import numpy as np, spmjax as spm
@@ -83,9 +87,13 @@ def fit(
     options = Options(optimizer, max_steps, starts, seed, dt, scheme is None)
     rtol = None if rtol is None else checked_tolerance(rtol)
     problem = build_problem(model, params, data, scheme, t0, initial)
+    arguments: Fields = {"params": params, "data": data, "t0": t0, "initial": initial}
+    if derived:
+        check_derived(derived, problem)
+        arguments["derived"] = dict(derived)
     [found] = run([estimate(problem, options, rtol)], progress)
     check_solvable(found.search)
-    result = Fit(found, {"params": params, "data": data, "t0": t0, "initial": initial})
+    result = Fit(found, arguments)
     for message in result._alarms():
         warn(message, FitWarning)
     return result
@@ -150,7 +158,8 @@ def fit_many(
 
 def restored(model: Model, arguments: Fields, scheme: Scheme, optimum: Fields) -> Fit:
     """The fit that had these `_arguments` and this `_optimum()`, rebuilt without a search."""
-    problem = build_problem(model, scheme=scheme, **arguments).with_sds(optimum["random_sds"])
+    given = {name: value for name, value in arguments.items() if name != "derived"}
+    problem = build_problem(model, scheme=scheme, **given).with_sds(optimum["random_sds"])
     problem = replace(
         problem, smoothing=optimum["smoothing"], shortest_step=optimum["shortest_step"]
     )

@@ -132,12 +132,11 @@ def _histograms(at: Evaluation) -> Iterator[_Samples]:
         totals, tiny = each.values.sum(1, keepdims=True), np.finfo(float).tiny
         mean = term.mean * totals / np.maximum(term.mean.sum(1, keepdims=True), tiny)
         kept, clusters = totals[:, 0] > 0, each.source.clusters
-        rows = np.zeros(len(mean), int) if each.rows is None else each.rows
         for observed, fitted in zip(each.margins(each.values), each.margins(mean), strict=True):
             yield _Samples(
                 observed[kept] / at.problem.unit_count,
                 fitted[kept] / at.problem.unit_count,
-                rows[kept],
+                each.occasions[kept],
                 None if clusters is None else clusters[kept],
                 each.likelihood.first_noise(each.values) is not None,
             )

@@ -16,9 +16,11 @@ import numpy as np
 import scipy
 from jax.scipy.special import gammaln
 
+from spmjax._inference.generator import Generator
 from spmjax._numerics.arrays import Array, larger, namespace
 
 A = TypeVar("A", np.ndarray, jax.Array)
+Random = np.random.Generator | Generator
 
 
 class Likelihood:
@@ -49,7 +51,7 @@ class Likelihood:
         """The Fisher information on each element of `m`, and on `noise`."""
         raise NotImplementedError
 
-    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Array) -> Array:
+    def draw(self, rng: Random, y: np.ndarray, m: Array, noise: Array) -> Array:
         raise NotImplementedError
 
     def first_noise(self, y: np.ndarray) -> float | None:
@@ -128,7 +130,7 @@ class Poisson(Likelihood):
         on_noise = _second_derivative(lambda noise: self.cost(y, m, noise), noise)
         return 1 / self.variance(y, m, noise), jnp.abs(on_noise)
 
-    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Array) -> Array:
+    def draw(self, rng: Random, y: np.ndarray, m: Array, noise: Array) -> Array:
         return rng.poisson(m)
 
 
@@ -143,7 +145,7 @@ class NegativeBinomial(Poisson):
     def variance(self, y: Array, m: Array, noise: Array) -> Array:
         return super().variance(y, m, noise) + noise * m**2
 
-    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Array) -> Array:
+    def draw(self, rng: Random, y: np.ndarray, m: Array, noise: Array) -> Array:
         return rng.poisson(m * rng.gamma(1 / noise, noise, m.shape))
 
     def first_noise(self, y: np.ndarray) -> float:
@@ -163,8 +165,8 @@ class Multinomial(Poisson):
     def constant(self, y: np.ndarray) -> float:
         return super().constant(y) - super().constant(y.sum(-1))
 
-    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Array) -> Array:
-        shares = m + np.finfo(float).tiny
+    def draw(self, rng: Random, y: np.ndarray, m: Array, noise: Array) -> Array:
+        shares = m + np.finfo(m.dtype).tiny
         totals = np.round(y.sum(-1)).astype(int)
         return rng.multinomial(totals, shares / shares.sum(-1, keepdims=True))
 
@@ -191,8 +193,8 @@ class DirichletMultinomial(Multinomial):
         on_mean = _second_derivative(lambda m: self.cost(y, m, noise), m)
         return jnp.abs(on_mean), super().information(y, m, noise)[1]
 
-    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Array) -> Array:
-        shares = m / np.maximum(m.sum(-1, keepdims=True), np.finfo(float).tiny)
+    def draw(self, rng: Random, y: np.ndarray, m: Array, noise: Array) -> Array:
+        shares = m / (m.sum(-1, keepdims=True) + np.finfo(m.dtype).tiny)
         return super().draw(rng, y, rng.gamma(shares / noise), noise)
 
     def first_noise(self, y: np.ndarray) -> float:
@@ -212,7 +214,7 @@ class Normal(Likelihood):
     def information(self, y: Array, m: Array, noise: Array) -> tuple[Array, Array]:
         return 1 / self.variance(y, m, noise), 2 * y.size / np.size(noise) / noise**2
 
-    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Array) -> Array:
+    def draw(self, rng: Random, y: np.ndarray, m: Array, noise: Array) -> Array:
         return rng.normal(m, noise)
 
     def first_noise(self, y: np.ndarray) -> float:
@@ -231,7 +233,7 @@ class Lognormal(Normal):
     def variance(self, y: Array, m: Array, noise: Array) -> Array:
         return (noise * (m + 1e-15 * y)) ** 2
 
-    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Array) -> Array:
+    def draw(self, rng: Random, y: np.ndarray, m: Array, noise: Array) -> Array:
         return m * rng.lognormal(0, noise, m.shape)
 
     def first_noise(self, y: np.ndarray) -> float:
@@ -257,7 +259,7 @@ class Student(Normal):
         (on_mean, on_noise), degrees = super().information(y, m, noise), self.degrees
         return on_mean * (degrees + 1) / (degrees + 3), on_noise * degrees / (degrees + 3)
 
-    def draw(self, rng: np.random.Generator, y: np.ndarray, m: np.ndarray, noise: Array) -> Array:
+    def draw(self, rng: Random, y: np.ndarray, m: Array, noise: Array) -> Array:
         return m + noise * rng.standard_t(self.degrees, m.shape)
 
     def residuals(self, y: np.ndarray, m: np.ndarray, noise: Array) -> np.ndarray:

@@ -3,6 +3,7 @@
 from spmjax.plot.analysis import bifurcation, sensitivities, spectrum
 from spmjax.plot.distributions import animate, distribution, heatmap, joint_density
 from spmjax.plot.fits import band, cumulative, fit, profile, residuals
+from spmjax.plot.forecasts import forecast
 from spmjax.plot.series import extinction, fan, phase_plane, totals
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "extinction",
     "fan",
     "fit",
+    "forecast",
     "heatmap",
     "joint_density",
     "phase_plane",

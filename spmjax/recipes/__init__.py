@@ -2,5 +2,6 @@
 
 from spmjax.recipes._cell_division import cell_division
 from spmjax.recipes._length_frequency import length_frequency
+from spmjax.recipes._spawning_potential import spawning_potential
 
-__all__ = ["cell_division", "length_frequency"]
+__all__ = ["cell_division", "length_frequency", "spawning_potential"]

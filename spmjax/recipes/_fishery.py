@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+import spmjax as spm
+
 Values = dict[str, Any]
 Array = TypeVar("Array", np.ndarray, jax.Array)
 
@@ -21,6 +23,23 @@ Array = TypeVar("Array", np.ndarray, jax.Array)
 _SHARE_IN_NODES = 0.75
 _DEVIATES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NODES = list(zip(_DEVIATES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True))
+
+
+def check_lengths(data: spm.Histograms, recipe: str) -> None:
+    """Refuses what is not plain length frequencies."""
+    if not isinstance(data, spm.Histograms):
+        raise TypeError(
+            f"{recipe} takes Histograms, not a {type(data).__name__}. Read a file or a table with "
+            "read_histograms."
+        )
+    if data.joint:
+        raise ValueError(f"{recipe} needs histograms of length alone.")
+    for name in "selectivity", "key", "flow", "formula":
+        if getattr(data, name) is not None:
+            raise ValueError(f"{recipe} sets the {name} itself. To use your own, call fit.")
+    occupied = np.flatnonzero(data.counts.sum(0))
+    if len(occupied) < 5 or data.edges[occupied[0] + 1] <= 0:
+        raise ValueError(f"{recipe} needs positive lengths, in at least five bins.")
 
 
 def season(t: Array, p: Values, xp: ModuleType) -> Array:

@@ -11,7 +11,14 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 import spmjax as spm
-from spmjax.recipes._fishery import Values, recruitment, season, selectivity, share_below
+from spmjax.recipes._fishery import (
+    Values,
+    check_lengths,
+    recruitment,
+    season,
+    selectivity,
+    share_below,
+)
 from spmjax.recipes._growth_search import YEAR_CLASS_SD, GrowthSearch, Optimum, Unknown
 
 
@@ -129,21 +136,11 @@ class Gear:
 
 def _prepared(data: spm.Histograms, year: float) -> tuple[spm.Histograms, list[str]]:
     """The data with times in years and counts of individuals, and notes on what was assumed."""
-    if not isinstance(data, spm.Histograms):
-        raise TypeError(
-            f"length_frequency takes Histograms, not a {type(data).__name__}. Read a file or a "
-            "table with read_histograms."
-        )
-    if data.times is None or data.joint:
+    check_lengths(data, "length_frequency")
+    if data.times is None:
         raise ValueError("length_frequency needs histograms of length alone, each with its time.")
-    for name in "selectivity", "key", "flow":
-        if getattr(data, name) is not None:
-            raise ValueError(f"length_frequency sets the {name} itself. To use your own, call fit.")
     if not 0 < year < np.inf:
         raise ValueError(f"year must be the length of a year in the unit of the times, not {year}.")
-    occupied = np.flatnonzero(data.counts.sum(0))
-    if len(occupied) < 5 or data.edges[occupied[0] + 1] <= 0:
-        raise ValueError("length_frequency needs positive lengths, in at least five bins.")
     times = data.times / year
     gaps = np.diff(np.unique(times))
     if len(gaps) and np.median(gaps) > 5:

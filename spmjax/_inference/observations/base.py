@@ -13,7 +13,9 @@ import numpy as np
 from spmjax._analysis.demography.stable_distribution import StableDistribution
 from spmjax._analysis.equilibrium.solve import Equilibrium
 from spmjax._data.samples import Data
-from spmjax._inference.likelihoods import Likelihood
+from spmjax._errors import ModelError
+from spmjax._inference.generator import Generator
+from spmjax._inference.likelihoods import GIVEN, Likelihood, split
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates, call, shaped
 from spmjax._language.model import Model
@@ -122,11 +124,28 @@ class Observation:
         if self.likelihood.relative:
             mean = ratio(mean, mean.sum(-1, keepdims=True)) * self.values.sum(-1, keepdims=True)
         else:
-            effort_at = lambda t: option(self.effort, None, run.context(t), "effort")
-            effort = jax.vmap(effort_at)(times) if callable(self.effort) else self.effort
-            mean = (mean.T * jnp.broadcast_to(effort, mean.T.shape)).T
+            mean = (mean.T * jnp.broadcast_to(self.efforts(run), mean.T.shape)).T
         noise = option(self.noise, None, run.context(times[0]), "noise")
         return jnp.append(mean, noise).astype(run.system.dtype)
+
+    def efforts(self, run: Solves) -> Array:
+        """One for all samples, or one for each."""
+        at = lambda t: option(self.effort, None, run.context(t), "effort")
+        return jax.vmap(at)(self.sample_times(run)) if callable(self.effort) else self.effort
+
+    def drawn(self, run: Solves, rng: Generator) -> dict[str, jax.Array]:
+        """New values for the data's `observed` fields, in their shapes. It can be traced."""
+        data = self.source.data
+        if self.likelihood is GIVEN:
+            raise ModelError(f"No data can be drawn for a {type(data).__name__}.")
+        values = self.likelihood.draw(
+            rng, self.values, *split(self.expected(run), self.values.shape)
+        )
+        [name] = data.observed
+        shape = np.shape(getattr(data, name))
+        missing = jnp.full(shape or 1, jnp.nan, run.system.dtype)
+        values = values.reshape(self.table_shape).astype(missing.dtype)
+        return {name: missing.at[self.source.used].set(values).reshape(shape)}
 
     def sample_times(self, run: Solves) -> jax.Array:
         if self.rows is None:
@@ -144,6 +163,10 @@ class Observation:
     def precedes_pulse(self, model: Model) -> bool:
         """Whether the model is read just before each time, ahead of the pulses that act then."""
         return False
+
+    def earlier_times(self) -> np.ndarray:
+        """Any further times at which the model is read, if the run has begun by then."""
+        return np.zeros(0)
 
     def picture(self, expected: np.ndarray) -> dict[str, Any]:
         """The fields of its `Panel`, where they differ from those of data with no picture."""

@@ -113,20 +113,21 @@ def scheduled(
     if not timed:
         return None, list(observations)
     observed = np.concatenate(list(timed.values()))
-    ends = np.array([_start(observed, t0), observed.max()])
+    earlier = np.concatenate([each.earlier_times() for each in timed])
+    ends = np.array([_start(observed, earlier, t0), observed.max()])
     # So short that nothing else happens in it, but longer than the rounding of a time.
     instant = max(1e-7 * (np.ptp(ends) or 1), 8 * float(np.finfo(dtype).eps) * np.abs(ends).max())
     read = {each: times - instant * each.precedes_pulse(model) for each, times in timed.items()}
-    times = np.unique(np.concatenate([ends, *read.values()]))
+    times = np.unique(np.concatenate([ends, np.maximum(earlier, ends[0]), *read.values()]))
     rows = lambda each: np.searchsorted(times, read[each])[each.source.used].astype(np.int32)
     return times, [dataclasses.replace(o, rows=rows(o)) if o in read else o for o in observations]
 
 
-def _start(observed: np.ndarray, t0: float | None) -> float:
+def _start(observed: np.ndarray, earlier: np.ndarray, t0: float | None) -> float:
     first, last = observed.min(), observed.max()
     if t0 is None:
         calendar = first >= 1000 and first > 5 * (last - first)
-        return float(first) if calendar or first < 0 else 0.0
+        return float(earlier.min(initial=first)) if calendar or first < 0 else 0.0
     if not -np.inf < t0 <= first:
         raise ValueError(f"t0 = {t0:g} must not be later than the first sample, at {first:g}.")
     return t0

@@ -60,6 +60,11 @@ class ObservedHistograms(Observation):
     def table_shape(self) -> tuple[int, ...]:
         return (len(self.values), *(len(each) - 1 for each in self.edges))
 
+    @property
+    def occasions(self) -> np.ndarray:
+        """For each sample, a number that it shares with those of the same time."""
+        return np.zeros(len(self.values), int) if self.rows is None else self.rows
+
     def margins(self, values: np.ndarray) -> list[np.ndarray]:
         """Something in the shape of `values`, summed by sample and bin along each measured axis."""
         table = values.reshape(self.table_shape)

@@ -8,6 +8,7 @@ from spmjax._data.histograms import Histograms
 from spmjax._errors import ModelError, unknown_name
 from spmjax._inference.likelihoods import FOR_HISTOGRAMS
 from spmjax._inference.observations.binding import Binder, named_likelihood, sampled_population
+from spmjax._inference.observations.formula import FormulaHistograms, check_formula
 from spmjax._inference.observations.histograms import ObservedHistograms
 from spmjax._language.model import Model
 
@@ -21,7 +22,9 @@ def bind(data: Histograms, binder: Binder) -> ObservedHistograms:
     flow, populations, axes = sampled(model, data)
     if not data.counts.any():
         raise ValueError("Every sample is empty, so there is nothing to fit. Check the counts.")
-    if data.key is None:
+    if data.formula is not None:
+        check_formula(data)
+    elif data.key is None:
         _check_overlap(model, data, populations, axes)
     likelihood = named_likelihood(data.likelihood, FOR_HISTOGRAMS)
     plain_effort = isinstance(data.effort, int | float) and data.effort == 1
@@ -30,7 +33,7 @@ def bind(data: Histograms, binder: Binder) -> ObservedHistograms:
             f"effort has no effect under the {data.likelihood} likelihood, which takes each "
             "sample's size as given. Use 'poisson' or 'negative-binomial'."
         )
-    if data.times is None and not likelihood.relative and plain_effort:
+    if data.times is None and data.formula is None and not likelihood.relative and plain_effort:
         raise ValueError(
             "The stable distribution has no total to compare with the counts. Use a "
             "multinomial likelihood, or pass effort=Positive(the sample's size)."
@@ -47,7 +50,15 @@ def bind(data: Histograms, binder: Binder) -> ObservedHistograms:
         sizes = _subdivided(data.edges, (-np.inf, np.inf), data.error is not None, _MATRIX_SLICES)
     values, used = data.counts.reshape(len(data.counts), -1), np.ones(len(data.counts), bool)
     blurred = {axis: error is not None for axis, error in zip(axes, errors, strict=True)}
-    return ObservedHistograms.of(
+    kind: type[ObservedHistograms] = ObservedHistograms
+    fields: dict[str, object] = {}
+    if data.formula is not None:
+        given = np.zeros(len(values)) if data.times is None else data.times
+        times, time_index = np.unique(given, return_inverse=True)
+        formula = binder.option(data.formula, "formula", "counts")
+        fields = {"formula": formula, "times": times, "time_index": time_index}
+        kind, data = FormulaHistograms, data.replace(times=None)
+    return kind.of(
         data,
         values,
         used,
@@ -62,6 +73,7 @@ def bind(data: Histograms, binder: Binder) -> ObservedHistograms:
         populations=populations,
         axes=axes,
         flow=flow,
+        **fields,
     )
 
 

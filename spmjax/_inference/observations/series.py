@@ -12,20 +12,25 @@ from spmjax._errors import ModelError, unknown_name
 from spmjax._inference.likelihoods import FOR_SERIES
 from spmjax._inference.observations.base import Observation, Solves
 from spmjax._inference.observations.binding import Binder, named_likelihood
+from spmjax._inference.observations.flows import bind_flow, named_flows
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import without_kernels
 from spmjax._numerics.arrays import pytree, static
 
 
-def bind(data: Series, binder: Binder) -> ObservedSeries:
+def bind(data: Series, binder: Binder) -> Observation:
     model, likelihood = binder.model, named_likelihood(data.likelihood, FOR_SERIES)
     known = [*model.populations, *without_kernels(model, model.integrals), *model.environment]
-    if data.name not in known:
-        raise ModelError(f"Series: {unknown_name('quantity', data.name, known)}")
+    of_flow = data.weight is not None or data.period is not None or data.name not in known
+    if of_flow and data.name not in named_flows(model):
+        if data.name in known:
+            raise ModelError(f"weight and period are for a flow, and {data.name!r} is none.")
+        hint = unknown_name("quantity", data.name, [*known, *named_flows(model)])
+        raise ModelError(f"Series: {hint} A flow, such as a Removal, gets its name from name=.")
     # An integral may share its population's name if it is that population's total.
     integral = model.integrals.get(data.name)
     is_total = integral is not None and (integral.population, integral.weight) == (data.name, 1)
-    if known.count(data.name) > 1 + is_total:
+    if not of_flow and known.count(data.name) > 1 + is_total:
         raise ModelError(f"The model has two things called {data.name!r}. Rename one.")
     used = ~np.isnan(data.values)
     values, least = data.values[used], np.nanmin(data.values)
@@ -35,6 +40,8 @@ def bind(data: Series, binder: Binder) -> ObservedSeries:
             "likelihood rules out. Use likelihood='normal', or NaN for a missing value."
         )
     scatter = binder.scatter(data, values, used, likelihood, data.name)
+    if of_flow:
+        return bind_flow(data, binder, used, scatter)
     return ObservedSeries.of(data, values, used, name=data.name, **scatter)
 
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,10 +17,12 @@ from spmjax._inference.objective import Objective
 from spmjax._inference.optimise.estimation import FitEstimate
 from spmjax._inference.parameters.transforms import SplineTransform
 from spmjax._inference.parameters.trees import with_values
+from spmjax._inference.result.forecast import forecast
 from spmjax._inference.result.panels import Panel, panel
 from spmjax._inference.result.summary import Summary, wrapped
 from spmjax._inference.uncertainty.bands import Band, Limits, derived_interval, wald_band
 from spmjax._inference.uncertainty.bootstrap import Bootstrap, bootstrap
+from spmjax._inference.uncertainty.derived import Derived, with_derived
 from spmjax._inference.uncertainty.nuts import sample
 from spmjax._inference.uncertainty.profile import Profile, profile, sd_profile
 from spmjax._inference.uncertainty.wald import Wald, normal_quantile
@@ -29,6 +32,7 @@ from spmjax._numerics.arrays import Array
 from spmjax._results.archive import Fields
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
+from spmjax._results.solution import Solution
 from spmjax._results.text import element_names, table
 
 if TYPE_CHECKING:
@@ -64,11 +68,14 @@ class Fit(Report):
         self.notes: list[str] = []
         u, sds = self._best.u, {f"{name}_sd": effect.sd for name, effect in problem.random.items()}
         values = {name: _plain(value) for name, value in problem.unknowns.values(u).items()}
-        self.params = with_values(problem.given, values | sds)
+        functions = arguments.get("derived", {})
+        self.params = with_derived(functions, with_values(problem.given, values | sds))
+        self._derived = Derived(functions, self._wald) if self._wald and functions else None
         self._sds = {f"{name}_sd": name for name in problem.sd_marks}
         # The estimated numbers and arrays, without functions and the weights of networks.
         self._values = {n: _plain(t.value(u[k])) for n, t, k in problem.unknowns.plain_blocks()}
         self._values |= {name: sds[name] for name in self._sds}
+        self._values |= {name: _plain(self.params[name]) for name in functions}
 
     def interval(self, name: str | Callable[[Params], ArrayLike], level: float = 0.95) -> Limits:
         """The lower and upper confidence limits, from the curvature of the likelihood.
@@ -86,9 +93,12 @@ class Fit(Report):
             value = np.asarray(name(self.params) if callable(name) else self._value(name), float)
             limits: Limits = np.nan * value, np.nan * value
         elif callable(name):
-            limits = derived_interval(self._wald, name, level)
+            function, more = name, self._arguments.get("derived", {})
+            limits = derived_interval(self._wald, lambda p: function(with_derived(more, p)), level)
         elif (name := self._known(name)) in self._sds:
             limits = self.profile(name).interval(level)
+        elif self._derived and name in self._derived.contrasts:
+            limits = self._derived.interval(name, level)
         else:
             limits = self._wald.interval(name, level)
         return _plain(limits[0]), _plain(limits[1])
@@ -122,7 +132,7 @@ class Fit(Report):
         """Fits to data drawn from the fit, or with its clusters reweighted, run as one batch."""
         if self.undetermined:
             raise ValueError(f"A bootstrap cannot vary what is left free. {self._alarms()[0]}")
-        return bootstrap(self._usable(), replicates, seed, progress)
+        return bootstrap(self._usable(), self._derived, replicates, seed, progress)
 
     def sample(
         self,
@@ -148,6 +158,36 @@ class Fit(Report):
         if self.undetermined:
             raise ValueError(f"The posterior cannot be normalised. {self._alarms()[0]}")
         return sample(self._usable(), draws, chains, warmup, seed, progress)
+
+    def predict(
+        self,
+        ts: jax.typing.ArrayLike | Sequence[float],
+        params: Params | None = None,
+        draws: int = 500,
+        key: jax.Array | None = None,
+        *,
+        experiment: str | None = None,
+        **options: Any,
+    ) -> Solution:
+        """A forecast, as an ensemble over the uncertain estimates and any future fluctuation.
+
+        Each member repeats the fitted run up to `ts[0]`, and goes on from there. It shows the
+        population itself, without the noise of observing it. `plot.forecast` draws it.
+
+        Args:
+            ts: Increasing times, counted as in the data. After a fit that had no run in time, the
+                model's initial state holds at the first.
+            params: Values that replace the fitted ones from `ts[0]` on, for a scenario.
+            draws: The number of members.
+            key: A JAX random key. By default it is always the same, so that scenarios differ only
+                in what they change.
+            experiment: The one to continue, if there are several.
+            **options: As for `ensemble`, such as `save` or `rtol`.
+        """
+        if self.undetermined:
+            raise ValueError(f"A forecast cannot vary what is left free. {self._alarms()[0]}")
+        wald, scenario = self._usable(), params or {}
+        return forecast(wald, self.params, ts, scenario, draws, key, experiment, options)
 
     @property
     def undetermined(self) -> list[dict[str, float]]:
@@ -273,7 +313,11 @@ class Fit(Report):
         labels = np.array(unknowns.labels)[rows].tolist()
         if self._wald is None:
             return labels, np.full((len(labels),) * 2, np.nan)
-        root = (unknowns.slope(self._best.u)[:, None] * self._wald.root @ self._wald.widening)[rows]
+        root = (unknowns.slope(self._best.u)[:, None] * self._wald.root)[rows]
+        for name, contrasts in self._derived.contrasts.items() if self._derived else ():
+            labels += element_names(name, np.shape(self._values[name]))
+            root = np.vstack([root, contrasts])
+        root = root @ self._wald.widening
         return labels, root @ root.T
 
     def _data_digest(self) -> str:

@@ -68,7 +68,7 @@ class Summary:
                 f"The fit did not converge: {self._estimate.search.failure}. Do not use its values."
                 + f" {advice}" * bool(self._best.expected)
             ]
-        found = list(map(_undetermined, self.wald.free_directions() if self.wald else ()))
+        found = list(map(not_identifiable, self.wald.free_directions() if self.wald else ()))
         if self._significant_gap > self._large_gap:
             found.append(self._misfit("Poor fit"))
         if ratio := goodness_of_fit.replicate_scatter(self._best):
@@ -181,7 +181,7 @@ class Summary:
             )
 
 
-def _undetermined(direction: dict[str, float]) -> str:
+def not_identifiable(direction: dict[str, float]) -> str:
     names, ratios = _listed(direction), " : ".join(f"{v:.2g}" for v in direction.values())
     if len(direction) == 1:
         return (

@@ -117,9 +117,13 @@ class Wald(Curvature):
         kept = self.determined
         z = rng.standard_normal((count // 2, kept.sum())) @ (self.widening[kept] * kept)
         z = np.concatenate([z, -z])
+        return z, self.coordinates(z)
+
+    def coordinates(self, z: np.ndarray) -> np.ndarray:
+        """Those of each row of z. A value at its bound moves linearly, and stops at the bound."""
         offsets, inward = z @ self.root.T, np.sign(self.problem.unknowns.convexity(self.best.u))
         linear = inward * np.log(np.maximum(1 + inward * offsets, 1e-3))
-        return z, self.best.u + np.where(self.at_bound, linear, offsets)
+        return self.best.u + np.where(self.at_bound, linear, offsets)
 
     def _by_cluster(self) -> tuple[np.ndarray, np.ndarray]:
         """Each s_g and I_g."""

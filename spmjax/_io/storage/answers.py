@@ -111,7 +111,8 @@ class SavedFit(_Answers, Fit):
         profiles = {name: fit.profile(name) for name in fit._sds if fit._wald is not None}
         # The delta method is exact from a covariance only if that covers all that is uncertain.
         labels, covariance = fit._covariance()
-        whole = len(labels) == len(fit._best.u) and not (fit._wald and fit._wald.widened)
+        whole = {*labels} >= {*fit._problem.unknowns.labels}
+        whole &= not (fit._wald and fit._wald.widened)
         return {name: getattr(fit, name) for name in _FIT_ATTRIBUTES} | {
             "summary": fit.summary(),
             "warnings": list(fit._alarms()),
@@ -177,6 +178,7 @@ class SavedFit(_Answers, Fit):
         value, errors = at(best), np.sqrt(np.diag(covariance))
         variance = np.nan
         if self.converged:
+            errors = np.where(errors > 0, errors, 1)  # A derived value may not vary at all.
             sizes, axes = np.linalg.eigh(covariance / np.outer(errors, errors))
             root = errors[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
             scale = np.where(best == 0, errors, np.abs(best))
@@ -194,7 +196,7 @@ class SavedBootstrap(_Answers, Bootstrap):
     def fields_of(result: Bootstrap) -> Fields:
         if isinstance(result, SavedBootstrap):
             return result._fields
-        names = [name for name, _, _ in result._wald.problem.unknowns.plain_blocks()]
+        names = result._names
         return {
             "summary": repr(result),
             "failed": result.failed,

@@ -179,6 +179,9 @@ def _resumed(saved: Fit, model: Model, params: Params | None, data: object) -> F
         return saved
     given = {"params": params, "data": data}
     arguments = saved._arguments | {name: v for name, v in given.items() if v is not None}
+    # Those that the user wrote were not stored, and the fit can go on without them.
+    derived = arguments.get("derived", {})
+    arguments["derived"] = {} if _absent_in(derived) else derived
     for name in given:
         if code := _absent_in(arguments[name]):
             raise ModelError(

@@ -34,6 +34,7 @@ from spmjax._schemes.classical.upwind import _UpperEnds
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.growing_grid import _GrownCells
 from spmjax.recipes._length_frequency import Gear, GrowthKey, WeakPrior
+from spmjax.recipes._spawning_potential import FullySelected, SpawningPotential, SteadyCatch
 
 
 @dataclass(frozen=True)
@@ -184,6 +185,7 @@ KINDS: dict[str, Kind] = {
     "posterior": Kind(Posterior, computed=Posterior.fields_of, builder=Posterior.build),
     "profile": _public(spm.Profile, estimate_index="_estimate", outer_limits="_beyond"),
     "band": _public(spm.Band),
+    "information": _public(spm.Information),
     "comparison": _public(spm.Comparison),
     "panel": _internal(
         Panel, "kind name observed expected residuals times edges first unit labels"
@@ -197,6 +199,9 @@ KINDS: dict[str, Kind] = {
     "growth key": _internal(GrowthKey),
     "gear": _internal(Gear),
     "weak prior": _internal(WeakPrior, "sd median"),
+    "steady catch": _internal(SteadyCatch),
+    "fully selected": _internal(FullySelected),
+    "spawning potential": _internal(SpawningPotential),
     # Data.
     "histograms": _public(spm.Histograms),
     "series": _public(spm.Series),

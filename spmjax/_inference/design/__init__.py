@@ -1,0 +1,1 @@
+"""What data a study would give, and how much they would tell, before any are taken."""
