@@ -37,6 +37,7 @@ from spmjax._inference.uncertainty.profile import Profile
 from spmjax._io.examples import example_table
 from spmjax._io.read import read_histograms
 from spmjax._io.storage.files import load, save
+from spmjax._language.axes import Classes
 from spmjax._language.context import Context
 from spmjax._language.flows import (
     Aggregation,
@@ -47,6 +48,7 @@ from spmjax._language.flows import (
     Outflow,
     Removal,
     Reset,
+    Transition,
 )
 from spmjax._language.fluctuation import Fluctuating, Resampled
 from spmjax._language.forcing import Forcing
@@ -89,6 +91,7 @@ __all__ = [
     "Branch",
     "CellCycle",
     "Characteristics",
+    "Classes",
     "Cohort",
     "Comparison",
     "Context",
@@ -147,6 +150,7 @@ __all__ = [
     "Status",
     "StepInfo",
     "Stepper",
+    "Transition",
     "Upwind",
     "cell_cycle",
     "collins_richmond",

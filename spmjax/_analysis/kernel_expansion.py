@@ -146,7 +146,7 @@ def _default_expansion(system: System, name: str) -> Expansion:
             "axis of those who read it, and they must all have as many axes. Use solve."
         )
     axis = varying[0] if varying else 0
-    bounds = [list(population.axes.values())[axis] for population in populations]
+    bounds = [list(population.bounds.values())[axis] for population in populations]
     lower, upper = min(each[0] for each in bounds), max(each[1] for each in bounds)
     if np.isinf(lower):
         raise ModelError(

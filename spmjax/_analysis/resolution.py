@@ -126,7 +126,7 @@ class ResolvedSystem(System):
 
     def bounds(self, population: str) -> np.ndarray:
         """The lower bounds of a population's axes, and in a second row the upper ones."""
-        bounds = list(self.model.populations[population].axes.values())
+        bounds = list(self.model.populations[population].bounds.values())
         return np.array(bounds, self.dtype).reshape(-1, 2).T
 
     def zero_integrals(self) -> dict[str, jax.Array]:

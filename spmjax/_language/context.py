@@ -89,7 +89,7 @@ class Context:
         self._reads: set[str] = set()
         self._t, self._env, self._integrals = t, env, integrals
         p = as_mapping(p)
-        self._captured = p.get(CAPTURED, ())
+        self._params, self._captured = p, p.get(CAPTURED, ())
         self.p: Any = as_given(p)
         if STRUCTURE in p:  # Which parts of a pytree of the user's own are read cannot be seen.
             self._reads.update(f"p.{name}" for name in p.keys() - {STRUCTURE, CAPTURED})

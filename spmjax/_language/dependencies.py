@@ -79,4 +79,6 @@ def _dependencies(model: Model, params: Params) -> Dependencies:
 
 def _grows_exponentially(system: System, name: str, c: Context) -> bool:
     growth = lambda x: system.growth(name, (x,), c)[0]
-    return len(system.model.populations[name].axes) == 1 and is_proportional(growth, system.dtype)
+    population = system.model.populations[name]
+    is_plain = len(population.axes) == 1 and not population.classes
+    return is_plain and is_proportional(growth, system.dtype)

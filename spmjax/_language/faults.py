@@ -26,7 +26,7 @@ def model_faults(system: System, c: Context) -> dict[str, jax.Array]:
         found[f"A time of {flow.label} is NaN."] = jnp.isnan(jnp.asarray(times)).any()
     for name, population in system.model.populations.items():
         if system.earlier is None and (points := system.points(name, c)) is not None:
-            for (axis, (lower, upper)), x in zip(population.axes.items(), points[0], strict=True):
+            for (axis, (lower, upper)), x in zip(population.bounds.items(), points[0], strict=True):
                 message = (
                     f"Some initial Points of {name!r} lie outside axis {axis!r} ({lower:g} to "
                     f"{upper:g}). Move them, or widen the axis."
@@ -44,7 +44,7 @@ def _division_faults(system: System, flow: FlowRecord, c: Context) -> dict[str, 
         angles = (np.arange(511) + 0.5) * np.pi / 1024
         shares, weights = np.array([np.sin(angles) ** 2, np.sin(2 * angles)], system.dtype)
         # A density that depends on the mother is refused only if it suits none of these.
-        spans = system.model.populations[flow.source].axes.values()
+        spans = system.model.populations[flow.source].bounds.values()
         edges = [covering_edges(span, system.dtype, even=8, per_decade=0.2) for span in spans]
         *mothers, q = mesh([*map(midpoints, edges), shares])
         density = system.share_density(flow, q, tuple(mothers), c) * weights

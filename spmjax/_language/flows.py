@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name, warn
+from spmjax._language.axes import Bounds, HasAxes, class_positions
 from spmjax._language.rates import (
     Place,
     Rate,
@@ -25,8 +26,8 @@ from spmjax._language.rates import (
 )
 from spmjax._language.records import FlowRecord, Landing
 
-Axes = Mapping[str, tuple[float, float]]
-AxesByPopulation = Mapping[str, Axes]
+AxesByPopulation = Mapping[str, HasAxes]
+Into = Mapping[str, str | Rate]
 
 
 class Flow(abc.ABC):
@@ -56,6 +57,8 @@ class Birth(Flow):
         times: If given, the flow is a pulse at these times: a list, `f(c)` or `Every`. `rate` is
             then the number of young per parent.
         name: A name by which data and messages can refer to the flow.
+        into: The arrivals' class, by axis of `Classes`: an index, a name or `f(x, c)`. By default
+            they keep that of their parent.
     """
 
     source: str
@@ -64,6 +67,7 @@ class Birth(Flow):
     at: Place | None = None
     times: Times | None = None
     name: str | None = None
+    into: Into | None = None
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
         of_parent = any(takes(part, 2) for part in parts_of(self.at))
@@ -83,6 +87,8 @@ class Inflow(Flow):
         times: If given, the flow is a pulse at these times: a list, `f(c)` or `Every`. `rate` is
             then the number that enters.
         name: A name by which data and messages can refer to the flow.
+        into: Their class, by axis of `Classes`: an index, a name or `f(c)`. Without it, `rate` has
+            one value for each class, or one that every class gets.
     """
 
     to: str
@@ -90,9 +96,10 @@ class Inflow(Flow):
     at: Place | None = None
     times: Times | None = None
     name: str | None = None
+    into: Into | None = None
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
-        if callable(self.rate) and takes(self.rate, 2) and _axes_of(axes, self.to):
+        if callable(self.rate) and takes(self.rate, 2) and _population(axes, self.to).axes:
             if self.at is not None:
                 raise ModelError("A rate f(x, c) says where individuals arrive. Leave `at` out.")
             landing = Landing(self.to, Spread(self.rate), normalised=False)
@@ -115,6 +122,8 @@ class Jump(Flow):
         times: If given, the flow is a pulse at these times: a list, `f(c)` or `Every`. `rate` is
             then the share that jumps.
         name: A name by which data and messages can refer to the flow.
+        into: The arrivals' class, by axis of `Classes`: an index, a name or `f(x, c)`. By default
+            they keep that of before.
     """
 
     source: str
@@ -123,6 +132,7 @@ class Jump(Flow):
     to: str | None = None
     times: Times | None = None
     name: str | None = None
+    into: Into | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -130,6 +140,37 @@ class Jump(Flow):
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
         landing = _moved(axes, self.source, self.to or self.source, self.land)
+        return FlowRecord(self.source, self.rate, True, landing, self.times)
+
+
+@dataclass(frozen=True, eq=False)
+class Transition(Flow):
+    """A change of class, such as migration, infection or the next phase. The other axes stay.
+
+    Args:
+        source: The population.
+        axis: Its axis of `Classes` that changes.
+        rate: Changes per individual and unit of time into the class `to`, `f(x, to, c)`, or a
+            matrix with a row for each class that is left. The rate to one's own class is ignored.
+        times: If given, the flow is a pulse at these times: a list, `f(c)` or `Every`. `rate` is
+            then the share that changes.
+        name: A name by which data and messages can refer to the flow.
+    """
+
+    source: str
+    axis: str
+    rate: Rate
+    times: Times | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_share(self)
+
+    def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
+        changing = class_positions(_population(axes, self.source), [self.axis])
+        landing = _moved(axes, self.source, self.source, None)
+        landing = dataclasses.replace(landing, each_class=tuple(changing))
         return FlowRecord(self.source, self.rate, True, landing, self.times)
 
 
@@ -153,6 +194,8 @@ class Division(Flow):
         name: A name by which data and messages can refer to the flow.
         land: The state of each daughter, `f(x, c)` or a `Spread`, in place of `fraction`, `axis`
             and `keep`. On an axis of age, `land=0` makes daughters newborn.
+        into: The arrivals' class, by axis of `Classes`: an index, a name or `f(x, c)`. By default
+            they keep that of their mother.
     """
 
     source: str
@@ -165,6 +208,7 @@ class Division(Flow):
     times: Times | None = None
     name: str | None = None
     land: Place | None = None
+    into: Into | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -196,7 +240,8 @@ class Division(Flow):
         if self.land is not None:
             landing = _placed(axes, to, self.land, reads_source=True)
         else:
-            kept = _in_both(axes, self.source, to, self.keep)
+            classes = axes[self.source].classes
+            kept = _in_both(axes, self.source, to, (k for k in self.keep if k not in classes))
             landing = Landing(to, reads_source=True, inherited=kept)
         if self.land is None and (axis := self.axis or next(iter(names), None)):
             shared = _position(axes, self.source, axis), _position(axes, to, axis)
@@ -223,6 +268,8 @@ class Outflow(Flow):
         name: A name by which data and messages can refer to the flow.
         copies: How many arrive for each one who leaves. With more than 1 they are a new
             generation, as when a phase of fixed length ends in division.
+        into: The arrivals' class, by axis of `Classes`: an index, a name or `f(x, c)`. By default
+            they keep that of before.
     """
 
     source: str
@@ -231,6 +278,7 @@ class Outflow(Flow):
     land: Place | None = None
     name: str | None = None
     copies: int = 1
+    into: Into | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "copies", checked_count("Outflow's copies", self.copies, 1))
@@ -310,8 +358,10 @@ class Aggregation(Flow):
     name: str | None = None
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
-        if len(_axes_of(axes, self.source)) != 1:
-            raise ModelError("It adds sizes, so its population must have exactly one axis.")
+        if len(_axes_of(axes, self.source)) != 1 or axes[self.source].classes:
+            raise ModelError(
+                "It adds sizes, so its population must have one continuous axis alone."
+            )
         return FlowRecord(self.source, self.rate, True, None, pairwise=True)
 
 
@@ -324,8 +374,11 @@ def lowered(flow: Flow, index: int, axes: AxesByPopulation) -> FlowRecord:
         record = flow._lowered(axes)
         if hasattr(flow, "source"):
             _axes_of(axes, flow.source)
-        if record.landing and not _axes_of(axes, record.target) and record.is_spread:
+        if record.is_spread and not record.is_density and not _axes_of(axes, record.target):
             raise ModelError(f"{record.target!r} has no axis to Spread arrivals on.")
+        if record.landing:
+            landing = _with_classes(axes, record, getattr(flow, "into", None))
+            record = dataclasses.replace(record, landing=landing)
     except ModelError as error:
         raise ModelError(f"{describe(flow)}: {error}") from None
     return dataclasses.replace(record, index=index, label=describe(flow), name=flow.name)
@@ -361,14 +414,49 @@ def _moved(
     return Landing(to, None, True, at_lower_bounds=not kept, inherited=kept)
 
 
-def _axes_of(axes: AxesByPopulation, population: str) -> Axes:
+def _with_classes(axes: AxesByPopulation, flow: FlowRecord, into: Into | None) -> Landing:
+    """The flow's landing, with the arrivals' class on every discrete axis."""
+    assert flow.landing
+    if not isinstance(into, Mapping | None):
+        raise ModelError(f"into maps an axis to a class, as in into={{'sex': 0}}, not {into!r}.")
+    target, into = axes[flow.target], dict(into or {})
+    classes = {k: to if callable(to) else _class_of(target, k, to) for k, to in into.items()}
+    given = tuple(zip(class_positions(target, into), classes.values(), strict=True))
+    others = [axis for axis in target.classes if axis not in into]
+    places, landing = class_positions(target, others), dataclasses.replace(flow.landing, into=given)
+    if not flow.source:
+        return dataclasses.replace(landing, each_class=() if flow.is_density else tuple(places))
+    for axis in others:
+        if (own := axes[flow.source].classes.get(axis)) != target.classes[axis]:
+            has = "other classes on" if own else "no classes of"
+            raise ModelError(
+                f"{flow.source!r} has {has} {axis!r}, so say which class of {flow.target!r} is "
+                f"entered, as in into={{{axis!r}: {target.classes[axis].names[0]!r}}}."
+            )
+    kept = zip(class_positions(axes[flow.source], others), places, strict=True)
+    return dataclasses.replace(landing, inherited=(*landing.inherited, *kept))
+
+
+def _class_of(population: HasAxes, axis: str, name: object) -> int:
+    class_positions(population, axis)
+    return population.classes[axis].index(name)  # type: ignore[arg-type]
+
+
+def _population(axes: AxesByPopulation, population: str) -> HasAxes:
     if not isinstance(population, str) or population not in axes:
         raise ModelError(unknown_name("population", population, axes))
     return axes[population]
 
 
+def _axes_of(axes: AxesByPopulation, population: str) -> dict[str, Bounds]:
+    """The continuous ones."""
+    return _population(axes, population).continuous
+
+
 def _position(axes: AxesByPopulation, population: str, axis: str) -> int:
     names = list(_axes_of(axes, population))
+    if axis in axes[population].classes:
+        raise ModelError(f"{axis!r} is an axis of Classes. Change a class with into or Transition.")
     if axis not in names:
         raise ModelError(unknown_name("axis", axis, names))
     return names.index(axis)
@@ -382,7 +470,7 @@ def _in_both(
     return tuple((places[name], k) for k, name in enumerate(_axes_of(axes, to)) if name in places)
 
 
-def _check_share(flow: Jump | Division | Removal) -> None:
+def _check_share(flow: Jump | Transition | Division | Removal) -> None:
     if flow.times is not None and is_number(flow.rate) and not 0 <= flow.rate <= 1:
         raise ModelError(
             f"{describe(flow)} is a pulse, so its rate is the share that is taken, from 0 to 1, "

@@ -10,6 +10,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import jax
 
 from spmjax._fingerprint import fingerprint
+from spmjax._language.axes import Classes
+from spmjax._language.class_tables import check_class_tables
 from spmjax._language.context import Context
 from spmjax._language.listings import all_values
 from spmjax._language.model import Model, require_model
@@ -37,7 +39,10 @@ def identified(model: Model, params: Params) -> tuple[Model, dict[str, list[jax.
         model = _rewritten(model, found.tracers)
         vars(model)["_original"] = original
         found = fingerprint(read(model), {**params, **added})
-    return model.known_as(found), added
+    model = model.known_as(found)
+    if any(population.classes for population in model.populations.values()):
+        check_class_tables(model, {**params, **added})
+    return model, added
 
 
 def identifying(
@@ -58,6 +63,8 @@ def _rewritten(part: Any, tracers: list[jax.Array]) -> Any:
     """A part of a model, in which `tracers` are read from the parameters."""
     if callable(part):
         return _reading(part, tracers)
+    if isinstance(part, Classes):
+        return part
     if dataclasses.is_dataclass(part) and not isinstance(part, type):
         fields = (each.name for each in dataclasses.fields(part) if each.init)
         return dataclasses.replace(

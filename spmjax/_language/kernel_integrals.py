@@ -136,6 +136,13 @@ class Cumulative:
         return sum(others, first)
 
 
+@pytree
+class ByClass:
+    """An integral with a kernel over each class apart. The classes lie along a first dimension."""
+
+    parts: KernelSources | Callable[[Coordinates], jax.Array]
+
+
 class KernelIntegral:
     """What `c.integrals[name]` is for an integral with a kernel: a function of the reader's x."""
 

@@ -74,7 +74,9 @@ def all_values(system: System) -> tuple[list[object], list[Context]]:
     contexts = [*(system.context(zero, env, integrals) for _ in range(3)), start]
     values: list[object] = [listing(system, x, jnp.zeros(11, system.dtype), contexts)]
     values += [system.points(name, start) for name in x]
-    values += [system.declared_breaks(name, axis) for name in x for axis in populations[name].axes]
+    values += [
+        system.declared_breaks(name, axis) for name in x for axis in populations[name].breaks
+    ]
     return [*values, *map(system.pulse_times, system.pulses)], contexts
 
 
@@ -82,8 +84,8 @@ def _of_flow(system: System, flow: FlowRecord, x: Coordinates, y: Array, c: Cont
     """The functions of a flow that `vital_rates` leaves out."""
     values = [each for place, _ in system.landings(flow, x, c) for each in place]
     if flow.places and not flow.removes:
-        axes = system.model.populations[flow.target].axes
-        for (axis, bounds), point in zip(axes.items(), values, strict=True):
+        axes = system.model.populations[flow.target].continuous
+        for (axis, bounds), point in zip(axes.items(), values, strict=False):
             lower, upper = np.asarray(bounds, system.dtype)
             if isinstance(point, np.ndarray) and not point.ndim and not lower <= point <= upper:
                 raise ModelError(

@@ -4,39 +4,42 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
 from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError, unknown_name
 from spmjax._fingerprint import Identifiable
+from spmjax._language.axes import Bounds, Classes, HasAxes, class_positions
 from spmjax._language.flows import Flow, lowered
-from spmjax._language.rates import Points, Rate, Rates, required_arguments
+from spmjax._language.rates import Points, Rate, Rates, is_number, required_arguments
 from spmjax._language.records import FlowRecord
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Population:
+class Population(HasAxes):
     """Individuals who differ along `axes`.
 
     Each rate is a number or an elementwise function `f(x, c)`. With one axis `x` is an array,
-    with several a tuple of arrays in axis order, and with none `()`.
+    with several a tuple of arrays in axis order, and with none `()`. With `Classes`, a rate may
+    also be an array with a number for each class.
 
     Args:
-        axes: Bounds by axis name. Whoever grows past a bound is lost, unless an `Outflow`
-            takes them. Empty for a plain compartment.
-        growth: The speed along each axis, of either sign; a tuple for several axes.
+        axes: Bounds or `Classes` by axis name. Whoever grows past a bound is lost, unless an
+            `Outflow` takes them. Empty for a plain compartment.
+        growth: The speed along each continuous axis, of either sign; a tuple for several.
         mortality: Deaths per individual and unit of time.
         initial: The density at the start, or `Points`; for a compartment, the number.
         diffusion: D in the flux -D du/dx; a tuple for several axes. Nobody diffuses past a bound.
         breaks: By axis name, the points where a rate jumps: numbers, or `f(c)` of the parameters.
     """
 
-    axes: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    axes: Mapping[str, Bounds | Classes] = field(default_factory=dict)
     growth: Rates = 0
     mortality: Rate = 0
     initial: Rate | Points = 0
@@ -47,18 +50,23 @@ class Population:
         if self.axes and not isinstance(self.axes, Mapping):
             raise ModelError("axes maps names to bounds, as in axes={'size': (0.0, 1.0)}.")
         axes = {name: _checked_bounds(name, span) for name, span in dict(self.axes or {}).items()}
-        if not axes and not (is_zero(self.growth) and is_zero(self.diffusion)):
+        object.__setattr__(self, "axes", axes)
+        if not self.continuous and not (is_zero(self.growth) and is_zero(self.diffusion)):
             raise ModelError(
-                "A population without axes has no growth or diffusion. Give it an axis, or "
-                "change its number with mortality and a Birth."
+                f"A population without {'continuous ' * bool(axes)}axes has no growth or "
+                "diffusion. Give it an axis, or change its number with mortality and a Birth."
             )
         if not axes and isinstance(self.initial, Points):
             raise ModelError("A population without axes has no Points. Give initial its number.")
         if not isinstance(self.breaks, Mapping):
             raise ModelError("breaks maps an axis to points, as in breaks={'size': [0.5]}.")
-        breaks = {name: _checked_breaks(name, at, axes) for name, at in self.breaks.items()}
-        object.__setattr__(self, "axes", axes)
+        breaks = {k: _checked_breaks(k, at, self.continuous) for k, at in self.breaks.items()}
         object.__setattr__(self, "breaks", breaks)
+        # With one continuous axis, a list of numbers can only mean one for each class.
+        for name in ("growth", "diffusion") if self.classes and len(self.continuous) == 1 else ():
+            rate = getattr(self, name)
+            if isinstance(rate, tuple | list) and len(rate) > 1 and all(map(is_number, rate)):
+                object.__setattr__(self, name, np.array(rate))
 
     def replace(self, **changes: Any) -> Population:
         """A copy with some fields changed."""
@@ -76,12 +84,15 @@ class Integral:
         population: The population that is summed over.
         weight: What one of its individuals counts for, `f(x, c)`.
         kernel: The effect of an individual at y on one at x, `f(x, y, c)`. "larger" and
-            "smaller" sum over those who are strictly beyond x on the first axis.
+            "smaller" sum over those who are strictly beyond x on the first continuous axis.
+        by: An axis of `Classes`, or a tuple of them. There is then one total for each class, along
+            a last axis.
     """
 
     population: str
     weight: Rate = 1
     kernel: Callable[..., ArrayLike] | str | None = None
+    by: str | tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if callable(self.kernel):
@@ -112,8 +123,8 @@ class Model(Identifiable):
 
     Args:
         populations: `Population` by name.
-        flows: Any number of `Birth`, `Inflow`, `Jump`, `Division`, `Outflow`, `Removal`, `Reset`
-            and `Aggregation`.
+        flows: Any number of `Birth`, `Inflow`, `Jump`, `Transition`, `Division`, `Outflow`,
+            `Removal`, `Reset` and `Aggregation`.
         integrals: `Integral` by name, read as `c.integrals[name]`.
         environment: `ODE` by name, read as `c.env[name]`.
     """
@@ -141,11 +152,15 @@ class Model(Identifiable):
             raise ModelError("The model is empty: give it a population or an environment variable.")
         for name, integral in self.integrals.items():
             summed = self._population(integral.population, f"Integral {name!r}")
-            if isinstance(integral.kernel, str) and not summed.axes:
+            if isinstance(integral.kernel, str) and not summed.continuous:
                 raise ModelError(
                     f"Integral {name!r}: {integral.population!r} has no axis, so none of it is "
                     f"{integral.kernel}. Leave kernel out."
                 )
+            try:
+                class_positions(summed, integral.by)
+            except ModelError as error:
+                raise ModelError(f"Integral {name!r}: by: {error}") from None
         for flow in self.records:
             self._check_flow(flow)
         names = [flow.name for flow in flows if flow.name is not None]
@@ -156,8 +171,7 @@ class Model(Identifiable):
     @functools.cached_property
     def records(self) -> tuple[FlowRecord, ...]:
         """The flows in the form that schemes and analyses read."""
-        axes = {name: population.axes for name, population in self.populations.items()}
-        return tuple(lowered(flow, k, axes) for k, flow in enumerate(self.flows))
+        return tuple(lowered(flow, k, self.populations) for k, flow in enumerate(self.flows))
 
     def replace(self, **changes: Any) -> Model:
         """A copy with some fields changed."""
@@ -171,7 +185,8 @@ class Model(Identifiable):
     def __repr__(self) -> str:
         lines = ["Model"]
         for name, population in self.populations.items():
-            axes = [f"{axis} {lo:g} to {hi:g}" for axis, (lo, hi) in population.axes.items()]
+            axes = [f"{axis} {lo:g} to {hi:g}" for axis, (lo, hi) in population.continuous.items()]
+            axes += [f"{axis} in {len(each)} classes" for axis, each in population.classes.items()]
             lines.append(f"  population {name}: {', '.join(axes) or 'no axis'}")
         parts = {
             "flows": [flow.label for flow in self.records],
@@ -192,7 +207,7 @@ class Model(Identifiable):
             raise ModelError(f"{flow.label}: {hint}")
         exits = [(each.source, each.exit_axis) for each in self.records]
         if flow.exit_axis is not None and exits.count((flow.source, flow.exit_axis)) > 1:
-            axis = list(self.populations[flow.source].axes)[flow.exit_axis]
+            axis = list(self.populations[flow.source].bounds)[flow.exit_axis]
             raise ModelError(f"{flow.label}: axis {axis!r} has two Outflows. Keep one.")
 
 
@@ -216,6 +231,13 @@ def removal_names(model: Model) -> list[str]:
     return list(dict.fromkeys(f.counted_as for f in model.records if f.counted_as))
 
 
+def integral_shape(model: Model, name: str) -> tuple[int, ...]:
+    """The shape of an integral for one reader: empty, unless it is by class."""
+    integral = model.integrals[name]
+    by = [integral.by] if isinstance(integral.by, str) else integral.by or ()
+    return tuple(len(model.populations[integral.population].classes[axis]) for axis in by)
+
+
 def without_kernels(model: Model, integrals: Mapping[str, T]) -> dict[str, T]:
     """Those of `integrals` that are plain numbers, as results show them."""
     return {k: value for k, value in integrals.items() if model.integrals[k].kernel is None}
@@ -228,13 +250,16 @@ def is_zero(rate: object) -> bool:
     return isinstance(rate, int | float) and rate == 0
 
 
-def _checked_bounds(name: str, span: Iterable[float]) -> tuple[float, float]:
+def _checked_bounds(name: str, span: Bounds | Classes) -> Bounds | Classes:
+    if isinstance(span, Classes):
+        return span
     try:
         lower, upper = (float(bound) for bound in span)
     except (TypeError, ValueError):
         raise ModelError(
             f"Axis {name!r} needs two numbers as bounds, (lower, upper), not {span!r}. For a "
-            "bound that is a parameter, rescale the axis to (0, 1) and divide growth by it."
+            "bound that is a parameter, rescale the axis to (0, 1) and divide growth by it. "
+            "For a discrete axis, use Classes."
         ) from None
     if not lower < upper:
         raise ModelError(
@@ -244,7 +269,7 @@ def _checked_bounds(name: str, span: Iterable[float]) -> tuple[float, float]:
     return lower, upper
 
 
-def _checked_breaks(name: str, points: Any, axes: Mapping[str, tuple[float, float]]) -> tuple:
+def _checked_breaks(name: str, points: Any, axes: Mapping[str, Bounds]) -> tuple:
     if name not in axes:
         raise ModelError(f"breaks: {unknown_name('axis', name, axes)}")
     points = [points] if callable(points) or isinstance(points, int | float) else list(points)

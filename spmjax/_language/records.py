@@ -15,8 +15,7 @@ from spmjax._language.rates import Place, Rate, Spread, Times, parts_of, require
 class Landing:
     """Where one event puts individuals. `System.landings` evaluates it.
 
-    The attributes that speak of axes mean the continuous ones. The arrivals' value on a discrete
-    axis belongs here too, as one more attribute.
+    Axes are given by their positions in `Population.bounds`. `place` speaks of the continuous ones.
 
     Attributes:
         population: The population entered.
@@ -30,6 +29,9 @@ class Landing:
         fraction: A daughter's share of that axis, as for `Division`.
         normalised: If False, `place` is a `Spread` whose density is not divided by its integral,
             so that it also says how many arrive.
+        into: Pairs of a discrete axis of the target and the class entered, an index or a function.
+        each_class: The discrete axes along which every class has a rate of its own. For an inflow
+            they are those that `into` leaves out, and for a transition it is the one that changes.
     """
 
     population: str
@@ -41,6 +43,8 @@ class Landing:
     shared: tuple[int, int] | None = None
     fraction: Rate | None = None
     normalised: bool = True
+    into: tuple[tuple[int, Rate], ...] = ()
+    each_class: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +106,16 @@ class FlowRecord:
     def is_birth(self) -> bool:
         """Whether individuals cause arrivals and stay as they are."""
         return self.per_capita and not self.removes
+
+    @property
+    def each_class(self) -> tuple[int, ...]:
+        """The target's discrete axes along which every class has a rate of its own."""
+        return self.landing.each_class if self.landing else ()
+
+    @property
+    def is_transition(self) -> bool:
+        """Whether the rate is `f(x, to, c)`, with one value for each class that may be entered."""
+        return self.per_capita and bool(self.each_class)
 
     @property
     def is_division(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -16,20 +17,22 @@ from jaxtyping import Bool, Float
 
 from spmjax._checks import checked_array
 from spmjax._errors import ModelError
+from spmjax._language.axes import as_written, class_index, class_positions, summed_by
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates, call, call_at, call_per_axis, shaped
 from spmjax._language.kernel_integrals import (
+    ByClass,
     Cumulative,
     KernelIntegral,
     KernelSources,
     Quadrature,
     RunningSum,
 )
-from spmjax._language.model import Model, continuous_flows, pulses
+from spmjax._language.model import Model, continuous_flows, integral_shape, pulses
 from spmjax._language.parameters import Params, float_dtype
-from spmjax._language.rates import Every, Number, Points, Rate, Spread, takes
+from spmjax._language.rates import Every, Number, Points, Rate, Rates, Spread, takes
 from spmjax._language.records import FlowRecord
-from spmjax._numerics.arrays import Array, product
+from spmjax._numerics.arrays import Array, along, mesh, namespace, product
 
 # Arrays by name: environment variables, integrals, or one for each population.
 Values = dict[str, Any]
@@ -71,8 +74,8 @@ class Readable(Protocol):
 class System:
     """Evaluates a model's rates.
 
-    Here `x` is always a tuple with one array for each axis. Results broadcast against it, and
-    stay scalar where the rate does not depend on it.
+    Here `x` is always a tuple with one array for each axis, in the order of `Population.bounds`.
+    Results broadcast against it, and stay scalar where the rate does not depend on it.
 
     Attributes:
         earlier: The result that takes the place of the model's initial state, if any.
@@ -115,16 +118,32 @@ class System:
             return compute
         return lambda c: value
 
+    def as_written(self, name: str, x: Sequence[Array]) -> Coordinates:
+        """States of a population as the user's functions take them."""
+        return as_written(self.model.populations[name], x)
+
     def growth(self, name: str, x: Coordinates, c: Context) -> Coordinates:
-        rate = self.model.populations[name].growth
-        return call_per_axis(rate, x, c, len(x), f"growth of {name!r}", self.dtype)
+        return self._along_axes(self.model.populations[name].growth, name, x, c, "growth")
 
     def diffusion(self, name: str, x: Coordinates, c: Context) -> Coordinates:
-        rate = self.model.populations[name].diffusion
-        return call_per_axis(rate, x, c, len(x), f"diffusion of {name!r}", self.dtype)
+        return self._along_axes(self.model.populations[name].diffusion, name, x, c, "diffusion")
+
+    def _along_axes(
+        self, rate: Rates, name: str, x: Coordinates, c: Context, kind: str
+    ) -> Coordinates:
+        """A value for each axis, which is 0 for classes."""
+        population, label = self.model.populations[name], f"{kind} of {name!r}"
+        count, zeros = len(population.continuous), [np.zeros((), self.dtype)] * len(x)
+        is_one = count == 1 and not isinstance(rate, tuple | list)
+        if population.classes and is_one and _is_constant(rate):
+            return (self._of(name, rate, x, c, label), *zeros[1:])  # type: ignore[arg-type]
+        values = call_per_axis(rate, self.as_written(name, x), c, count, label, self.dtype)
+        return (*values, *zeros[count:])
 
     def mortality(self, name: str, x: Coordinates, c: Context) -> jax.Array:
-        return self.number(self.model.populations[name].mortality, x, c, f"mortality of {name!r}")
+        return self._of(
+            name, self.model.populations[name].mortality, x, c, f"mortality of {name!r}"
+        )
 
     def losses(self, name: str, x: Coordinates, c: Context) -> list[jax.Array]:
         """Mortality, and then the rate of each flow that takes individuals out of the model."""
@@ -134,9 +153,8 @@ class System:
     def initial(self, name: str, x: Coordinates, c: Context) -> jax.Array:
         """The initial density, which is 0 for a population that starts as `points`."""
         density = self.model.populations[name].initial
-        return self.number(
-            0 if isinstance(density, Points) else density, x, c, f"initial of {name!r}"
-        )
+        density = 0 if isinstance(density, Points) else density
+        return self._of(name, density, x, c, f"initial of {name!r}")
 
     def earlier_distribution(self, name: str) -> Any:
         """The `Distribution` that takes the place of a population's `initial`, or None."""
@@ -154,6 +172,13 @@ class System:
             x = tuple(jnp.asarray(x).T) if np.ndim(x) else ()
         if len(x) != axes:
             raise ModelError(f"The {label} need a tuple with a state for each of {axes} axes.")
+        own = dict(zip(population.axes, x, strict=True))
+        for axis, classes in population.classes.items():
+            if not callable(own[axis]) and not isinstance(own[axis], jax.Array):
+                whole = lambda k: int(k) if isinstance(k, float) and k.is_integer() else k
+                given = np.ravel(np.asarray(own[axis], object))
+                own[axis] = [classes.index(whole(each)) for each in given]
+        x = tuple(own[axis] for axis in population.bounds)
         parts = [self._listed(part, c, label) for part in (*x, population.initial.numbers)]
         if len({len(part) for part in parts} - {1}) > 1 or not all(map(len, parts)):
             lengths = " and ".join(str(len(part)) for part in parts)
@@ -219,11 +244,48 @@ class System:
         return env
 
     def weight(self, name: str, x: Coordinates, c: Context) -> jax.Array:
-        return self.number(self.model.integrals[name].weight, x, c, f"weight of integral {name!r}")
+        integral = self.model.integrals[name]
+        return self._of(integral.population, integral.weight, x, c, f"weight of integral {name!r}")
+
+    def total(self, name: str, x: Coordinates, amounts: Array) -> Array:
+        """The sum of what those at `x` add to an integral, by class if the integral is."""
+        integral = self.model.integrals[name]
+        return summed_by(self.model.populations[integral.population], integral.by, x, amounts)
 
     def rate(self, flow: FlowRecord, x: Coordinates, c: Context) -> jax.Array:
-        where = x if flow.source else None
-        return self.number(flow.rate, where, c, f"rate of {flow.label}")
+        """How often a flow happens. An inflow has a dimension for each axis in `each_class`."""
+        label = f"rate of {flow.label}"
+        if flow.is_transition:
+            return self.rate_by_landing(flow, x, c).sum(0)
+        if flow.source:
+            return self._of(flow.source, flow.rate, x, c, label)
+        if not flow.each_class:
+            return self.number(flow.rate, None, c, label)
+        rate = shaped(call(flow.rate, None, c, label), None, label, self.dtype)
+        shape = tuple(map(len, self._classes_entered(flow)))
+        if rate.shape not in ((), shape):
+            raise _wrong_shape(label, rate.shape, shape)
+        return namespace(rate).broadcast_to(rate, shape)
+
+    def rate_by_landing(self, flow: FlowRecord, x: Coordinates, c: Context) -> jax.Array:
+        """`rate`, but for a transition one for each class entered, along a new first dimension."""
+        if not flow.is_transition:
+            return self.rate(flow, x, c)
+        [axis], label = flow.each_class, f"rate of {flow.label}"
+        x, [(after, _)] = _with_first_dimension(x), self.landings(flow, x, c)
+        population = self.model.populations[flow.source]
+        place = list(population.axes).index(list(population.bounds)[axis])
+        own, to = self.as_written(flow.source, x), self.as_written(flow.source, after)[place]
+        value = call_at(flow.rate, [own, (to,)], c, label)
+        if _is_constant(flow.rate) and np.ndim(value):
+            value = _looked_up(value, (own[place], to), (len(to),) * 2, label)
+        rate = shaped(value, np.broadcast_shapes(*map(jnp.shape, (*x, to))), label, self.dtype)
+        return namespace(rate, to, own[place]).where(own[place] == to, 0, rate)
+
+    def _classes_entered(self, flow: FlowRecord) -> list[np.ndarray]:
+        """All the classes on each axis of `each_class`."""
+        bounds = list(self.model.populations[flow.target].bounds.values())
+        return [np.arange(round(bounds[k][1] + 0.5), dtype=self.dtype) for k in flow.each_class]
 
     def pair_rate(self, flow: FlowRecord, x: Coordinates, y: Coordinates, c: Context) -> jax.Array:
         """The kernel of an aggregation, where `x` and `y` broadcast against each other."""
@@ -233,7 +295,8 @@ class System:
         """The axes of the destination along which `flow` spreads its arrivals."""
         parts = flow.places
         if flow.is_spread and len(parts) == 1:
-            return list(range(len(self.model.populations[flow.target].axes)))
+            target = self.model.populations[flow.target]
+            return list(range(len(target.axes if flow.is_density else target.continuous)))
         return [k for k, part in enumerate(parts) if isinstance(part, Spread)]
 
     def spread_density(
@@ -244,7 +307,12 @@ class System:
         """
         spreads = [part.density for part in flow.places if isinstance(part, Spread)]
         states = [y] if len(spreads) == 1 else [(each,) for each in y]
-        label = f"{'rate' if flow.is_density else 'Spread'} of {flow.label}"
+        if flow.is_density:
+            density = self._of(flow.target, spreads[0], y, c, f"rate of {flow.label}")
+            for k, chosen in self._classes_given(flow, x, c).items():
+                density = density * (class_index(y[k]) == chosen)
+            return density
+        x, label = self.as_written(flow.source, x) if flow.source else (), f"Spread of {flow.label}"
         factors = (
             self.number(f, at, c, label) if takes(f, 2) else self._of_pairs(f, at, x, c, label)
             for f, at in zip(spreads, states, strict=True)
@@ -255,7 +323,7 @@ class System:
         """The density, not normalised, of the share `q` that a daughter gets of a mother at `x`."""
         label = f"fraction of {flow.label}"
         if takes(flow.fraction, 3):
-            return self._of_pairs(flow.fraction, (q,), x, c, label)
+            return self._of_pairs(flow.fraction, (q,), self.as_written(flow.source, x), c, label)
         return self.number(flow.fraction, (q,), c, label)
 
     def shares(self, flow: FlowRecord, c: Context) -> list[tuple[Number, int]]:
@@ -274,21 +342,33 @@ class System:
         """Where one event at `x` puts individuals, and how many at each place.
 
         A coordinate that is carried over is the very object in `x`. On `spread_axes` the lower
-        bound stands in for the density.
+        bound stands in for the density. Those in `each_class` have the dimensions of
+        `rate_by_landing`.
         """
         landing = flow.landing
         if landing is None:
             return []
-        axes = self.model.populations[flow.target].axes
-        if landing.place is not None and axes:
+        if flow.is_transition:
+            x = _with_first_dimension(x)
+        target = self.model.populations[flow.target]
+        count = len(target.continuous)
+        place: list[Array] = [
+            np.asarray(low, self.dtype)[()] for low, _ in target.continuous.values()
+        ]
+        if landing.place is not None and count:
             label = f"{'land' if flow.removes else 'at'} of {flow.label}"
-            rule, where = landing.place, x if landing.reads_source else None
+            rule = landing.place
+            where = self.as_written(flow.source, x) if landing.reads_source else None
             if flow.is_spread or isinstance(rule, tuple | list):
                 rule = self._point_rules(flow, c, label)
-            return [(call_per_axis(rule, where, c, len(axes), label, self.dtype), flow.copies)]
-        place: list[Array] = [np.asarray(lower, self.dtype)[()] for lower, _ in axes.values()]
+            place = list(call_per_axis(rule, where, c, count, label, self.dtype))
+        place += [np.zeros((), self.dtype)] * len(target.classes)
         for old, new in landing.inherited:
             place[new] = x[old]
+        for new, chosen in self._classes_given(flow, x, c).items():
+            place[new] = chosen
+        for new, every in zip(flow.each_class, mesh(self._classes_entered(flow)), strict=True):
+            place[new] = along(every, 0, np.ndim(x[0])) if flow.is_transition else every
         if landing.shared is None:
             return [(tuple(place), flow.copies)]
         old, new = landing.shared
@@ -297,9 +377,20 @@ class System:
             for share, count in self.shares(flow, c)
         ]
 
+    def _classes_given(self, flow: FlowRecord, x: Coordinates, c: Context) -> dict[int, Array]:
+        """By axis of the target, the class that `into` gives. One beyond the last is the last."""
+        bounds, found = list(self.model.populations[flow.target].bounds.values()), {}
+        for axis, rule in flow.landing.into if flow.landing else ():
+            label = f"into of {flow.label}"
+            where = self.as_written(flow.source, x) if flow.source and not takes(rule, 1) else None
+            chosen = self.number(rule, where, c, label)
+            xp, last = namespace(chosen), bounds[axis][1] - 0.5
+            found[axis] = xp.clip(chosen, 0, last).astype(self.dtype)
+        return found
+
     def _point_rules(self, flow: FlowRecord, c: Context, label: str) -> list[Rate | Spread]:
         """`at` or `land` for each axis, where its parts are of different kinds."""
-        lowest = [lower for lower, _ in self.model.populations[flow.target].axes.values()]
+        lowest = [lower for lower, _ in self.model.populations[flow.target].continuous.values()]
         parts = flow.places
         if len(parts) == 1 and flow.is_spread:
             return [*lowest]
@@ -361,21 +452,41 @@ class System:
 
         def measure(name: str, c: Context) -> jax.Array:
             x, numbers = samples[self.model.integrals[name].population]
-            return jnp.sum(self.weight(name, x, c) * numbers)
+            return self.total(name, x, self.weight(name, x, c) * numbers)
 
         return self.integrals(t, env, measure, lambda name: [Quadrature(*samples[name])])
 
     def kernel_sum(
         self, name: str, quadratures: Sequence[Quadrature], c: Context
-    ) -> KernelSources | Cumulative:
+    ) -> KernelSources | Cumulative | ByClass:
         """The value of an integral with a kernel. It is linear in the quadratures' numbers."""
-        kernel = self.model.integrals[name].kernel
-        weights: list[Array] = [self.weight(name, each.x, c) for each in quadratures]
-        if callable(kernel):
-            return KernelSources.of(list(quadratures), weights)
-        sign = 1 if kernel == "larger" else -1
-        parts = (RunningSum.of(p, w, sign) for p, w in zip(quadratures, weights, strict=True))
-        return Cumulative(tuple(parts), sign)
+        kernel, sign = self.model.integrals[name].kernel, {"larger": 1, "smaller": -1}
+
+        def summed(*weights: Array) -> KernelSources | Cumulative:
+            if not isinstance(kernel, str):
+                return KernelSources.of(list(quadratures), list(weights))
+            pairs = zip(quadratures, weights, strict=True)
+            return Cumulative(tuple(RunningSum.of(*p, sign[kernel]) for p in pairs), sign[kernel])
+
+        states = [each.x for each in quadratures]
+        return self.for_each_class(name, summed, states, [self.weight(name, x, c) for x in states])
+
+    def for_each_class(
+        self, name: str, summed: Callable[..., T], states: list[Coordinates], amounts: list[Array]
+    ) -> T | ByClass:
+        """`summed(*amounts)`, or for an integral by class that of the amounts in each class."""
+        integral, shape = self.model.integrals[name], integral_shape(self.model, name)
+        if not shape:
+            return summed(*amounts)
+        places = class_positions(self.model.populations[integral.population], integral.by)
+
+        def within(index: jax.Array) -> T:
+            belongs = lambda x: math.prod(
+                class_index(x[k]) == index[j] for j, k in enumerate(places)
+            )
+            return summed(*(each * belongs(x) for x, each in zip(states, amounts, strict=True)))
+
+        return ByClass(jax.vmap(within)(np.array(list(np.ndindex(shape)), np.int32)))
 
     def fix_points(self, name: str, y: Coordinates, readers: Iterable[Coordinates]) -> None:
         """Declares that a population is always one quadrature at `y`. Call it outside any loop.
@@ -393,23 +504,36 @@ class System:
                         self._matrices[key, *map(id, x)] = matrix, x
 
     def kernel(self, name: str, x: Coordinates, y: Coordinates, c: Context) -> jax.Array:
-        """A kernel function for every `x`, with the flat arrays `y` along a new last dimension."""
-        x = tuple(jnp.asarray(each, self.dtype)[..., None] for each in x)
+        """A kernel function for every `x`, with the flat arrays `y` along a new last dimension.
+
+        Here `x` is as the reader wrote it, since a kernel may serve several populations.
+        """
+        x = tuple(_as_state(each, self.dtype)[..., None] for each in x)
         shape = np.broadcast_shapes((1,), *map(jnp.shape, (*x, *y)))
         y = tuple(each.reshape((1,) * (len(shape) - 1) + (-1,)) for each in y)
-        kernel, label = self.model.integrals[name].kernel, f"kernel of integral {name!r}"
-        return jnp.broadcast_to(self._of_pairs(kernel, x, y, c, label), shape)
+        integral, label = self.model.integrals[name], f"kernel of integral {name!r}"
+        y = self.as_written(integral.population, y)
+        return jnp.broadcast_to(self._of_pairs(integral.kernel, x, y, c, label), shape)
 
     def _read(
         self,
         name: str,
-        value: KernelSources | Callable[[Coordinates], jax.Array] | jax.Array,
+        value: KernelSources | ByClass | Callable[[Coordinates], jax.Array] | jax.Array,
         c: Context,
         x: Coordinates,
     ) -> jax.Array:
         """An integral with a kernel, for readers at `x`."""
+        if isinstance(value, ByClass):
+            each = jax.vmap(lambda part: self._read(name, part, c, x), out_axes=-1)(value.parts)
+            return each.reshape(*each.shape[:-1], *integral_shape(self.model, name))
+        if callable(value):
+            if isinstance(self.model.integrals[name].kernel, str):
+                x = tuple(sorted(x, key=_holds_classes))
+            return value(x)
         if not isinstance(value, KernelSources):
-            return value(x) if callable(value) else value + sum(map(jnp.zeros_like, x))
+            shape = integral_shape(self.model, name)
+            zeros = jnp.zeros(np.broadcast_shapes(*map(np.shape, x)) + shape, self.dtype)
+            return value + zeros
         if built := self._matrices.get((name, *map(id, x))):
             return product(built[0], value.amounts)
         return jnp.sum(self.kernel(name, x, value.y, c) * value.amounts, -1)
@@ -425,9 +549,9 @@ class System:
     def vital_rates(self, name: str, x: Coordinates, c: Context, *, pulses: bool = False) -> Values:
         """Every rate at the states `x` of a population, under the name that messages use for it."""
         rates = {f"mortality of {name!r}": self.mortality(name, x, c)}
-        axes = self.model.populations[name].axes
+        axes = self.model.populations[name].continuous
         for axis, growth, diffusion in zip(
-            axes, self.growth(name, x, c), self.diffusion(name, x, c), strict=True
+            axes, self.growth(name, x, c), self.diffusion(name, x, c), strict=False
         ):
             rates[f"growth of {name!r} along {axis!r}"] = growth
             rates[f"diffusion of {name!r} along {axis!r}"] = diffusion
@@ -445,6 +569,53 @@ class System:
         integrals = self.model.integrals.items()
         return {key: self.weight(key, x, c) for key, each in integrals if each.population == name}
 
+    def _of(
+        self, name: str, rate: Rate | None, x: Coordinates, c: Context, label: str
+    ) -> jax.Array:
+        """A rate of the individuals of a population, which may be an array by class."""
+        population, own = self.model.populations[name], self.as_written(name, x)
+        if population.classes and _is_constant(rate):
+            rate = call(rate, own, c, label)
+            if np.ndim(rate):
+                classes = tuple(map(class_index, x[len(population.continuous) :]))
+                rate = _looked_up(rate, classes, population.class_shape, label)
+        return self.number(rate, own, c, label)
+
     def number(self, rate: Rate | None, x: Coordinates | None, c: Context, label: str) -> jax.Array:
         shape = np.broadcast_shapes(*map(jnp.shape, x or ()))
         return shaped(call(rate, x, c, label), shape, label, self.dtype)
+
+
+def _is_constant(rate: object) -> bool:
+    """Whether it ignores the state. `identified` turns a traced array into `f(c)`."""
+    return not callable(rate) or takes(rate, 1)
+
+
+def _looked_up(table: object, classes: Coordinates, shape: tuple[int, ...], label: str) -> Array:
+    """The entries of an array with one for each class."""
+    xp = namespace(*jax.tree.leaves(table), *classes)
+    if np.shape(table) != shape:
+        raise _wrong_shape(label, np.shape(table), shape)
+    return xp.asarray(table)[classes]
+
+
+def _wrong_shape(label: str, found: tuple[int, ...], wanted: tuple[int, ...]) -> ModelError:
+    return ModelError(
+        f"The {label} has shape {found}, but must be one number, or have the shape {wanted} of "
+        "the classes."
+    )
+
+
+def _with_first_dimension(x: Coordinates) -> Coordinates:
+    dimensions = 1 + max(map(np.ndim, x))
+    padded = lambda each: (1,) * (dimensions - np.ndim(each)) + np.shape(each)
+    return tuple(namespace(each).reshape(each, padded(each)) for each in x)
+
+
+def _holds_classes(coordinate: Array) -> bool:
+    """Whether it is an array of whole numbers. A plain Python integer is a size."""
+    return getattr(coordinate, "dtype", np.dtype(float)).kind in "iu"
+
+
+def _as_state(coordinate: Array, dtype: np.dtype) -> jax.Array:
+    return jnp.asarray(coordinate, None if _holds_classes(coordinate) else dtype)

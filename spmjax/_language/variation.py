@@ -42,7 +42,7 @@ def with_variation(
         population: The population, which must have one axis, if the model has several.
     """
     require_model(model)
-    structured = [name for name, each in model.populations.items() if len(each.axes) == 1]
+    structured = [name for name, each in model.populations.items() if _has_one_size(each)]
     if population is None and len(structured) != 1:
         raise ModelError(
             f"with_variation needs one population with one axis, and the model has "
@@ -60,6 +60,10 @@ def with_variation(
         flows=[_flow(model, record, name, own) for record in model.records],
         integrals=integrals,
     )
+
+
+def _has_one_size(population: Population) -> bool:
+    return len(population.axes) == 1 and not population.classes
 
 
 def is_varied(population: Population) -> bool:
@@ -125,7 +129,7 @@ def _flow(model: Model, record: FlowRecord, name: str, own: Callable) -> Flow:
     if leaves and takes(place, 2):
         place = own(place)
     if not record.removes:
-        [(lower, _)] = model.populations[name].axes.values()
+        [(lower, _)] = model.populations[name].continuous.values()
         newborn = lower if place is None else place, Spread(lambda y, c: norm.pdf(y))
         changes["at"] = newborn if enters else place
     elif place is not None:

@@ -16,6 +16,7 @@ from spmjax._numerics.arrays import (
     larger,
     mesh,
     midpoints,
+    namespace,
     pytree,
     ratio,
     smaller,
@@ -118,7 +119,10 @@ class Cells(Distribution):
     def counts(self, edges: Sequence[Array | None]) -> jax.Array:
         counts = self.numbers
         for axis, (cells, bins) in reversed(list(enumerate(zip(self.edges, edges, strict=True)))):
-            counts = counts.sum(axis) if bins is None else _rebin(counts, cells, bins, axis)
+            if bins is None:
+                counts = counts.sum(axis)
+            elif namespace(cells, bins) is not np or not np.array_equal(cells, bins):
+                counts = _rebin(counts, cells, bins, axis)
         return counts
 
 

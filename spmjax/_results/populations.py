@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 import jax
@@ -15,8 +15,10 @@ from numpy.typing import ArrayLike
 
 from spmjax._checks import checked_edges
 from spmjax._errors import unknown_name
+from spmjax._language.axes import position
 from spmjax._language.model import Model
 from spmjax._numerics.arrays import Array
+from spmjax._results.by_class import By, Selection, Where
 from spmjax._results.contents import Contents, Dims
 from spmjax._results.distribution import Distribution
 from spmjax._results.individuals import individuals_table
@@ -33,42 +35,54 @@ Edges = ArrayLike | Sequence[ArrayLike]
 class PopulationQueries:
     """Answers have the result's leading axes (members, times) and then their own.
 
-    `pop` may be left out when the model has one population.
+    `pop` may be left out when the model has one population. Classes are summed, unless `by`
+    names an axis of them, which then becomes a last dimension, or `where` picks some, as in
+    `where={"lake": "north"}`.
     """
 
     model: Model
     _totals: dict[str, jax.Array]
     _distributions: dict[str, Distribution]
 
-    def total(self, pop: str | None = None) -> jax.Array:
+    def total(self, pop: str | None = None, *, by: By = None, where: Where = None) -> jax.Array:
         """The number of individuals."""
-        return self._kept(self._totals, pop)
+        if by is None and where is None:
+            return self._kept(self._totals, pop)
+        return self._ask(pop, Selection.total, by, where)
 
     def counts(
-        self, pop: str | Edges | None = None, edges: Edges | None = None, axis: str | None = None
+        self,
+        pop: str | Edges | None = None,
+        edges: Edges | None = None,
+        axis: str | None = None,
+        *,
+        by: By = None,
+        where: Where = None,
     ) -> jax.Array:
         """Individuals in any bins.
 
         Args:
             pop: The population.
             edges: Increasing bin edges; the outer ones may be infinite. A tuple with an array
-                for each axis gives the joint histogram.
+                for each continuous axis gives the joint histogram.
             axis: The axis that one array of edges refers to; by default the first.
+            by: The axes of classes to keep apart.
+            where: The classes to count, by axis.
         """
         if edges is None and not isinstance(pop, str):
             pop, edges = None, pop
         pop = self._name(pop)
-        axes = list(self.model.populations[pop].axes)
-        if isinstance(edges, tuple | list) and len(edges) == len(axes) and np.ndim(edges[0]):
+        axes = list(self.model.populations[pop].continuous)
+        if isinstance(edges, tuple | list) and 0 < len(edges) == len(axes) and np.ndim(edges[0]):
             bins: tuple = tuple(_bins(each) for each in edges)
         else:
             chosen = self._axis(pop, axis)
             bins = tuple(_bins(edges) if k == chosen else None for k in range(len(axes)))
-        return self._ask(pop, "counts", bins)
+        return self._ask(pop, Selection.counts, by, where, bins)
 
-    def density(self, pop: str | None = None) -> jax.Array:
-        """Individuals per unit of every axis, at the points `centres(pop)`."""
-        return self._ask(pop, "density")
+    def density(self, pop: str | None = None, *, by: By = None, where: Where = None) -> jax.Array:
+        """Individuals per unit of every continuous axis, at the points `centres(pop)`."""
+        return self._ask(pop, Selection.density, by, where)
 
     def centres(self, pop: str | None = None, axis: str | None = None) -> jax.Array:
         """The points of an axis (by default the first) at which `density` is given.
@@ -84,15 +98,19 @@ class PopulationQueries:
         jax.eval_shape(lambda each: fixed.append(each.centres()[index]), single)
         if isinstance(fixed[0], np.ndarray):
             return jnp.asarray(fixed[0])
-        return self._ask(pop, "centres")[index]
+        return self._ask(pop, Selection.centres)[index]
 
-    def mean(self, pop: str | None = None, axis: str | None = None) -> jax.Array:
-        """The mean state along an axis, by default the first."""
-        return self._ask(pop, "moments")[self._axis(pop, axis)][0]
+    def mean(
+        self, pop: str | None = None, axis: str | None = None, *, by: By = None, where: Where = None
+    ) -> jax.Array:
+        """The mean state along an axis, by default the first. Classes count from 0."""
+        return self._ask(pop, Selection.moments, by, where)[self._any_axis(pop, axis)][0]
 
-    def std(self, pop: str | None = None, axis: str | None = None) -> jax.Array:
+    def std(
+        self, pop: str | None = None, axis: str | None = None, *, by: By = None, where: Where = None
+    ) -> jax.Array:
         """The standard deviation along an axis, by default the first."""
-        return jnp.sqrt(self._ask(pop, "moments")[self._axis(pop, axis)][1])
+        return jnp.sqrt(self._ask(pop, Selection.moments, by, where)[self._any_axis(pop, axis)][1])
 
     def individuals(self, pop: str | None = None, *, parents: bool = False) -> pd.DataFrame:
         """The individuals of a run under `Individuals`: a row for each, and a column for each axis.
@@ -103,7 +121,7 @@ class PopulationQueries:
         """
         self._kept(self._distributions, pop)
         name, times = self._name(pop), getattr(self, "ts", getattr(self, "t", np.nan))
-        axes = list(self.model.populations[name].axes)
+        axes = list(self.model.populations[name].bounds)
         return individuals_table(self._distributions, name, axes, times, parents)
 
     def _add_densities(self, contents: Contents, leading: Dims, prefix: str = "") -> None:
@@ -111,13 +129,15 @@ class PopulationQueries:
         uses = collections.Counter(axis for each in axes.values() for axis in each)
         for pop in filter(axes.get, axes):
             dims = []
-            for axis in axes[pop]:
+            population = self.model.populations[pop]
+            for axis in population.bounds:
                 name = contents.claim(prefix + (axis if uses[axis] == 1 else f"{pop}_{axis}"), pop)
-                centres = self.centres(pop, axis)
+                classes = population.classes.get(axis)
+                centres = np.array(classes.names) if classes else self.centres(pop, axis)
                 # Points that move need an index of their own.
                 dims.append(name if centres.ndim == 1 else contents.claim(f"{name}_point", "index"))
                 contents.coordinates((*leading[: centres.ndim - 1], dims[-1]), **{name: centres})
-            density = {f"{prefix}density_{pop}": self.density(pop)}
+            density = {f"{prefix}density_{pop}": self.density(pop, by=tuple(population.classes))}
             contents.named((*leading, *dims), "population", density)
 
     def _name(self, pop: object) -> str:
@@ -131,27 +151,49 @@ class PopulationQueries:
         return pop
 
     def _axis(self, pop: str | None, axis: str | None) -> int:
-        axes = list(self.model.populations[self._name(pop)].axes)
-        if not axes:
+        """The place of a continuous axis."""
+        population, index = self.model.populations[self._name(pop)], self._any_axis(pop, axis)
+        if index >= len(population.continuous):
+            name = list(population.bounds)[index]
+            raise ValueError(f"{name!r} is an axis of Classes. Ask for total(by={name!r}).")
+        return index
+
+    def _any_axis(self, pop: str | None, axis: str | None) -> int:
+        population = self.model.populations[self._name(pop)]
+        if not population.axes:
             raise ValueError(f"Population {self._name(pop)!r} has no axis. Ask for its total.")
-        if axis is not None and axis not in axes:
-            raise ValueError(unknown_name("axis", axis, axes))
-        return 0 if axis is None else axes.index(axis)
+        if axis is not None and axis not in population.axes:
+            raise ValueError(unknown_name("axis", axis, population.axes))
+        return 0 if axis is None else position(population, axis)
 
     def _kept(self, store: dict[str, T], pop: str | None) -> T:
         if self._name(pop) not in store:
             raise ValueError("That was not kept because of `save`. Solve again without it.")
         return store[self._name(pop)]
 
-    def _ask(self, pop: str | None, method: str, *arguments: object) -> PyTree:
-        """The answers of a method of `Distribution`, for every member and time."""
+    def _ask(
+        self,
+        pop: str | None,
+        question: Callable[..., PyTree],
+        by: By = None,
+        where: Where = None,
+        *arguments: object,
+    ) -> PyTree:
+        """The answers of a method of `Selection`, for every member and time."""
+        selection = Selection.of(self.model.populations[self._name(pop)], by, where)
         distribution = self._kept(self._distributions, pop)
-        return _mapped(method, self.total(pop).ndim, distribution, arguments)
+        return _mapped(question, selection, self.total(pop).ndim, distribution, arguments)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _mapped(method: str, depth: int, distribution: Distribution, arguments: tuple) -> PyTree:
-    ask = lambda each: getattr(each, method)(*arguments)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _mapped(
+    question: Callable[..., PyTree],
+    selection: Selection,
+    depth: int,
+    distribution: Distribution,
+    arguments: tuple,
+) -> PyTree:
+    ask = lambda each: question(selection, each, *arguments)
     for _ in range(depth):
         ask = jax.vmap(ask)
     return ask(distribution)

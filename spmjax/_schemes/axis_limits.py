@@ -23,7 +23,9 @@ class AxisLimits:
     def __init__(
         self, system: System, name: str, axis: str, few: int, breaks: Sequence[Array | float]
     ) -> None:
-        self.lower, self.upper = np.asarray(system.model.populations[name].axes[axis], system.dtype)
+        self.lower, self.upper = np.asarray(
+            system.model.populations[name].bounds[axis], system.dtype
+        )
         found = jnp.array(breaks, system.dtype)
         found, self.is_sorted = jnp.clip(found, self.lower, self.upper), len(found) > few
         self.breaks = jnp.sort(found) if self.is_sorted else found

@@ -138,10 +138,12 @@ def features(model: Model) -> set[str]:
     """What a model asks of a scheme, in the words that a refusal uses."""
     found = set()
     for population in model.populations.values():
-        count = len(population.axes)
+        count = len(population.continuous)
         found.add(("compartments", "one axis", "two axes", "three or more axes")[min(count, 3)])
-        if not all(map(math.isfinite, sum(population.axes.values(), ()))):
+        if not all(map(math.isfinite, sum(population.continuous.values(), ()))):
             found.add("unbounded axes")
+        if population.classes:
+            found.add("Classes")
         if not is_zero(population.diffusion):
             found.add("diffusion")
         if isinstance(population.initial, Points):

@@ -20,7 +20,7 @@ def _candidates(model: Model, reads: Dependencies | None) -> list[Scheme]:
     """Schemes in order of preference: those without numerical diffusion come first."""
     grid = FiniteVolume(64 if "two axes" in features(model) else 200)
     # Cohorts sample an initial cloud on two axes too coarsely for its histograms.
-    if any(len(p.axes) == 2 and not is_zero(p.initial) for p in model.populations.values()):
+    if any(len(p.continuous) == 2 and not is_zero(p.initial) for p in model.populations.values()):
         return [grid, Cohort()]
     exponential = reads is not None and reads.grow_exponentially and bool(model.populations)
     return [Cohort(), *[GrowingGrid()] * exponential, grid]

@@ -162,6 +162,7 @@ class Axis:
         moving: The breaks that depend on the parameters.
         dtype: The type of all arrays.
         moving_entries: The entry points that depend on the parameters.
+        by_class: The breaks that differ between classes, in rows. They get no edges.
         plain: The edges that were asked for, if not `edges`.
         open_ends: For both ends, whether the model's axis goes on beyond the grid.
 
@@ -174,7 +175,7 @@ class Axis:
             is eased by it, so that a break does not shorten the step that a user may give.
         is_much_narrowed: Whether more than half a cell is lost that way in all. Transport must then
             follow individuals through several cells in a step.
-        points: Where rates are read for `averaged`.
+        points: Where rates are read for `averaged`, with the classes' dimensions if they differ.
     """
 
     def __init__(
@@ -186,6 +187,7 @@ class Axis:
         moving_entries: Sequence[Array] = (),
         open_ends: tuple[bool, bool] = (False, False),
         plain: np.ndarray | None = None,
+        by_class: Array | None = None,
     ) -> None:
         widths, moves = np.diff(edges), bool(len(moving) + len(moving_entries))
         self.cells, self.has_breaks, self.open_ends = len(widths), bool(breaks) or moves, open_ends
@@ -218,8 +220,18 @@ class Axis:
         if len(breaks) + len(moving) + len(moving_entries) > 1:
             inside += moving  # Any of them may come too close to another.
         self._piece_weights: tuple[Array, Array] | None = None
-        if inside:
-            self._cut(namespace(*inside).asarray(inside, dtype))
+        if by_class is not None:
+            cut = lambda own: self._cut(jnp.append(jnp.array(inside, dtype), own), edgeless=True)
+            for _ in by_class.shape[1:]:
+                cut = jax.vmap(cut, -1, -1)
+            self.points, self._piece_weights = cut(by_class)
+        elif inside:
+            self.points, self._piece_weights = self._cut(namespace(*inside).asarray(inside, dtype))
+
+    @classmethod
+    def of_classes(cls, count: int, dtype: np.dtype) -> Axis:
+        """A cell of unit width around each whole number."""
+        return cls(np.arange(count + 1) - 0.5, [], [], dtype)
 
     @property
     def crossed_widths(self) -> Array:
@@ -247,6 +259,10 @@ class Axis:
         last, others = self._piece_weights
         xp, most = namespace(values, last), np.finfo(last.dtype).max / 4
         pieces = xp.clip(window(values, axis, self.cells, None), -most, most)  # 0 * inf is NaN.
+        if last.ndim > 1:
+            whole = _laid(last, axis, values.ndim) * window(values, axis, 0, self.cells)
+            shares = jax.vmap(lambda each: _laid(each, axis, values.ndim), 1)(others)
+            return whole + jnp.sum(shares * pieces[None].swapaxes(0, axis + 1), 0)
         exact = {} if xp is np else {"precision": "highest"}
         means = xp.moveaxis(xp.tensordot(others, pieces, ([1], [axis]), **exact), 0, axis)
         return means + along(last, axis, values.ndim) * window(values, axis, 0, self.cells)
@@ -293,31 +309,51 @@ class Axis:
         _, self.edges, self.is_boundary, _ = grid
         self.widths = jnp.diff(self.edges)
 
-    def _cut(self, breaks: Array) -> None:
-        """Cuts cells at `breaks`. Each break ends a piece, and each cell has one last piece."""
+    def _cut(self, breaks: Array, *, edgeless: bool = False) -> tuple[Array, tuple[Array, Array]]:
+        """The middles of the pieces between `breaks`, and their shares of the cells.
+
+        Each break ends a piece, and each cell has one last piece. If breaks are `edgeless`, one
+        that lies on an edge by chance ends a piece of no length, which carries its derivative.
+        """
         xp, edges = namespace(breaks, self.edges), self.edges
         ends = xp.sort(xp.where((breaks > edges[0]) & (breaks < edges[-1]), breaks, edges[0]))
-        cell = xp.sum(edges[1:-1, None] <= ends, 0)
-        previous = xp.concatenate([edges[:1], ends[:-1]])
-        starts = xp.where(previous > edges[cell], previous, edges[cell])
-        is_piece = ends - starts > 16 * np.finfo(edges.dtype).eps * abs(ends)
-        lengths = xp.where(np.arange(self.cells)[:, None] == cell, (ends - starts) * is_piece, 0)
+        rounding = 16 * np.finfo(edges.dtype).eps * abs(ends)
+        cell = xp.sum(edges[1:-1, None] <= (ends + rounding * edgeless)[None], 0)
+        previous, lower = xp.concatenate([edges[:1], ends[:-1]]), xp.asarray(edges)[cell]
+        starts = xp.where(previous > lower, previous, lower)
+        is_piece, spans = ends - starts > rounding, ends - starts
+        middles = xp.where(is_piece, (starts + ends) / 2, xp.asarray(self.centres)[cell])
+        if edgeless:
+            spans = spans - jax.lax.stop_gradient(spans * ~is_piece)
+            middles = xp.where(is_piece | (ends == edges[0]), middles, ends - 2 * rounding)
+        else:
+            spans = spans * is_piece
+        lengths = xp.where(np.arange(self.cells)[:, None] == cell[None], spans[None], 0)
         widths, taken = xp.diff(edges), lengths.sum(1)
-        middles = xp.where(is_piece, (starts + ends) / 2, self.centres[cell])
-        self.points = xp.concatenate([self.centres + taken / 2, middles])
-        self._piece_weights = 1 - taken / widths, lengths / widths[:, None]
+        points = xp.concatenate([self.centres + taken / 2, middles])
+        return points, (1 - taken / widths, lengths / widths[:, None])
+
+
+def _laid(values: Array, axis: int, ndim: int) -> Array:
+    """`along`, for a vector that may have the dimensions of the classes after its own."""
+    classes = np.shape(values)[1:]
+    shape = (1,) * axis + (-1,) + (1,) * (ndim - len(classes) - axis - 1) + classes
+    return namespace(values).reshape(values, shape)
 
 
 class Grid:
-    """The cells of one population."""
+    """The cells of one population. The first `continuous` of its axes are not classes."""
 
-    def __init__(self, axes: Sequence[Axis]) -> None:
-        self.axes, self.ndim = list(axes), len(axes)
+    def __init__(self, lines: Sequence[Axis], classes: Sequence[Axis] = ()) -> None:
+        self.axes = axes = [*lines, *classes]
+        self.ndim, self.continuous = len(axes), len(lines)
         self.shape = tuple(axis.cells for axis in axes)
         self.edges = [axis.edges for axis in axes]
         self.is_open = any(any(axis.open_ends) for axis in axes)
         self.x: Coordinates = mesh([axis.centres for axis in axes])
-        self.points: Coordinates = mesh([axis.points for axis in axes])
+        self.points: Coordinates = tuple(
+            _laid(axis.points, k, self.ndim) for k, axis in enumerate(axes)
+        )
         self.volumes = math.prod(mesh([axis.widths for axis in axes]))
 
     def replacing(self, axis: int, points: Array, x: Coordinates | None = None) -> Coordinates:

@@ -66,7 +66,7 @@ class GrowingGrid(Scheme):
         for flow in model.records:
             if flow.is_division and (flow.fraction != 0.5 or flow.target != flow.source):
                 return "division other than into halves within one population"
-        if any(lower < 0 for p in model.populations.values() for lower, _ in p.axes.values()):
+        if any(lower < 0 for p in model.populations.values() for lower, _ in p.bounds.values()):
             return "negative sizes"
         return super()._refusal(model)
 
@@ -97,7 +97,7 @@ class _Grid:
     """The growing grid of one population."""
 
     def __init__(self, system: System, name: str, cells: int) -> None:
-        ((axis, (lower, upper)),) = system.model.populations[name].axes.items()
+        ((axis, (lower, upper)),) = system.model.populations[name].bounds.items()
         self._system, self._name, self._cells, self._upper = system, name, cells, upper
         halvings = _HALVINGS + max(math.log2(cells / 32), 0)
         if lower > 0:

@@ -23,7 +23,7 @@ def _cells(scheme: Scheme) -> object:
 
 
 def cells_of(model: Model, scheme: Scheme) -> int:
-    """About how many cells, cohorts or individuals the largest population has."""
+    """About how many cells, cohorts or individuals the largest population has in a class."""
     scheme = for_populations(scheme)
     if not is_on_grid(scheme):
         return int(getattr(scheme, "cohorts", None) or getattr(scheme, "capacity", 1))
@@ -33,7 +33,7 @@ def cells_of(model: Model, scheme: Scheme) -> int:
         return len(cells) - 1 if isinstance(cells, tuple) else int(cells)
 
     counts = (
-        math.prod(along(name, axis) for axis in population.axes)
+        math.prod(along(name, axis) for axis in population.continuous)
         for name, population in model.populations.items()
     )
     return max(counts, default=1)
@@ -46,17 +46,21 @@ def pairs_of(model: Model, scheme: Scheme) -> int:
     )
     if not dense or is_stochastic(scheme):
         return 0
-    cells, axes = cells_of(model, scheme), max(len(p.axes) for p in model.populations.values())
+    cells, axes = (
+        cells_of(model, scheme),
+        max(len(p.continuous) for p in model.populations.values()),
+    )
     return cells**2 if axes < 2 or not is_on_grid(scheme) else round(cells**1.5)
 
 
 def work_of(model: Model, scheme: Scheme) -> float:
     """About what a step costs, in steps of one cell. A cohort or a pair of them costs far more."""
     weight = 1 if is_on_grid(scheme) else 30
-    has_axes = any(population.axes for population in model.populations.values())
+    has_axes = any(population.continuous for population in model.populations.values())
     size = weight * (cells_of(model, scheme) + pairs_of(model, scheme) / 30) if has_axes else 30
     if isinstance(for_populations(scheme), Cohort) and has_axes and pulses(model):
         size += cells_of(model, scheme) ** 2 / 2  # A pulse merges cohorts one pair at a time.
+    size *= max((math.prod(p.class_shape) for p in model.populations.values()), default=1)
     return size * max(len(model.populations), 1) * (1 + isinstance(scheme, ImplicitEnvironment))
 
 

@@ -91,7 +91,7 @@ def _quantities(runs: list[Solution]) -> dict[str, list[ArrayLike]]:
     finest, found = runs[-1], dict[str, list[ArrayLike]]()
     for name, population in finest.model.populations.items():
         found[f"total {name}"] = [run.total(name) for run in runs]
-        for axis in population.axes:
+        for axis in population.continuous:
             mean, spread = finest.mean(name, axis), finest.std(name, axis)
             low, high = np.fmin.reduce(mean - 3 * spread), np.fmax.reduce(mean + 3 * spread)
             if low < high:

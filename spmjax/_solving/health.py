@@ -59,8 +59,11 @@ def turnover(system: System, scheme: Scheme, state: State, samples: dict[str, Sa
         for flow in system.flows_from(name):
             if flow.landing is None or flow.is_spread:
                 continue
-            events, target = jnp.abs(rate(flow, x) * numbers), flow.target
-            bounds = system.model.populations[target].axes.values()
+            events, target = (
+                jnp.abs(capped(system.rate_by_landing(flow, x, c)) * numbers),
+                flow.target,
+            )
+            bounds = system.model.populations[target].bounds.values()
             for landing, _ in system.landings(flow, x, c):
                 inside = tuple(jnp.clip(y, *span) for y, span in zip(landing, bounds, strict=True))
                 again = [f for f in system.flows_from(target) if f.landing]
@@ -160,7 +163,7 @@ def _clipped_daughters(
         if flow.fraction is not None:
             x, numbers = samples[flow.source]
             events = capped(system.rate(flow, x, c)) * numbers
-            bounds = system.model.populations[flow.target].axes.values()
+            bounds = system.model.populations[flow.target].bounds.values()
             for landing, _ in system.landings(flow, x, c):
                 for y, (lower, _) in zip(landing, bounds, strict=True):
                     below = y < system.dtype.type(lower)

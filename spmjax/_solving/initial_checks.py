@@ -82,6 +82,9 @@ def _impossible_values(system: System, name: str, sample: Sample, c: Context) ->
         found[f"{label} is NaN at the start"] = jnp.any(jnp.isnan(rate)) & jnp.isfinite(size)
         if label.startswith(("rate", "diffusion")):
             found[f"{label} is negative at the start"] = jnp.any((rate < 0) & (numbers > 0))
+    for flow in (flow for flow in system.flows_from(name) if flow.is_transition):
+        negative = jnp.any((system.rate_by_landing(flow, x, c) < 0) & (numbers > 0)[None])
+        found[f"rate of {flow.label} in flows[{flow.index}] is negative at the start"] = negative
     remedy = "Check the formula over the whole axis, and params."
     return {f"The {problem}. {remedy}": applies for problem, applies in found.items()}
 
@@ -91,7 +94,7 @@ def initial_totals(system: System, t: float) -> dict[str, float]:
     totals = {}
     for name, population in system.model.populations.items():
         density = population.initial
-        if population.axes and not isinstance(density, Points) and not is_zero(density):
+        if population.continuous and not isinstance(density, Points) and not is_zero(density):
             reference = initial_reference(system, name, t)
             if reference.error > 0.05 * abs(reference.total):
                 raise ModelError(

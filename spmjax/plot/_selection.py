@@ -128,7 +128,7 @@ def bins_for_individuals(
 
 def extent(result: PopulationQueries, pop: str | None, axis: str) -> tuple[float, float]:
     """The bounds of an axis, or on an unbounded side the furthest that individuals ever reach."""
-    lower, upper = result.model.populations[result._name(pop)].axes[axis]
+    lower, upper = result.model.populations[result._name(pop)].bounds[axis]
     if np.isinf(upper - lower):
         centres = np.asarray(result.centres(pop, axis))
         reached = centres[np.isfinite(centres)]

@@ -50,7 +50,7 @@ def grid_accuracy(
         present = abs(fine.totals[name]) > 1e-9 * abs(fine.total)
         missed, misses = _rates_between_centres(system, c, name, edges, abs(numbers))
         errors.append(present * missed)
-        for k, (axis, bounds) in enumerate(population.axes.items()):
+        for k, (axis, bounds) in enumerate(population.bounds.items()):
             others = tuple(j for j in range(numbers.ndim) if j != k)
             shares = lambda values, others=others: ratio(values.sum(others), values.sum())
             weighed = numbers if valued is None else valued[name]

@@ -33,7 +33,7 @@ def grid_pair(system: ResolvedSystem, cells: dict[int, int], fixed: int = 0) -> 
     count, refined = cells[most_axes], {(pop, axis): e for pop, axis, e in resolution.edges}
 
     def along(pop: str, axis: str, factor: int) -> int | np.ndarray:
-        bounds = model.populations[pop].axes[axis]
+        bounds = model.populations[pop].bounds[axis]
         if edges := refined.get((pop, axis)):
             return _resampled(edges, factor * (count if 0 < fixed <= most_axes else len(edges) - 1))
         return factor * count if np.isfinite(bounds).all() else _widening(bounds, factor * count)
@@ -57,7 +57,7 @@ def respaced(
             if (pop, axis) in refined and cells >= most:
                 continue
             cells = max(cells, min(2 * cells, most))
-        bounds = model.populations[pop].axes[axis]
+        bounds = model.populations[pop].bounds[axis]
         refined[pop, axis] = tuple(_equidistributed(profile, bounds, cells).tolist())
     return resolution.replace(edges=tuple((*key, edges) for key, edges in refined.items()))
 
@@ -65,7 +65,9 @@ def respaced(
 def _require_grid(model: Model) -> None:
     bounded = model  # A stand-in, since a grid here ends where hardly anybody is left.
     for name, population in model.populations.items():
-        axes = {axis: tuple(np.clip(ends, -1e300, 1e300)) for axis, ends in population.axes.items()}
+        axes = {
+            axis: tuple(np.clip(ends, -1e300, 1e300)) for axis, ends in population.bounds.items()
+        }
         bounded = bounded.replace_population(name, axes=axes, initial=0)
     refusal = FiniteVolume()._refusal(bounded.replace(integrals={}))
     if {"unbounded axes", "Division"} <= features(model) and "Aggregation" not in features(model):

@@ -208,7 +208,7 @@ def _sampled_rates(system: System, c: Context) -> dict[str, jax.Array]:
     rates: Values = {}
     for name, population in system.model.populations.items():
         count = 41 if len(population.axes) == 1 else 7
-        states[name] = mesh([_states(b, count, system.dtype) for b in population.axes.values()])
+        states[name] = mesh([_states(b, count, system.dtype) for b in population.bounds.values()])
         rates |= system.vital_rates(name, states[name], c, pulses=True)
     for flow in system.model.records:
         x, label = states.get(flow.source, ()), f"{flow.label} in flows[{flow.index}]"
@@ -216,7 +216,7 @@ def _sampled_rates(system: System, c: Context) -> dict[str, jax.Array]:
             rates[f"rate of {label}"] = system.rate(flow, (), c)
         places = [y for landing, _ in system.landings(flow, x, c) for y in landing]
         if flow.is_spread:
-            bounds = list(system.model.populations[flow.target].axes.values())
+            bounds = list(system.model.populations[flow.target].bounds.values())
             y = [_states(bounds[axis], 41, system.dtype) for axis in system.spread_axes(flow)]
             paired = tuple(each[..., None] for each in x)
             places.append(system.spread_density(flow, tuple(y), paired, c))

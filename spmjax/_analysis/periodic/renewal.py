@@ -249,7 +249,7 @@ class PeriodicRenewal:
             anywhere = jnp.clip(0, *self.system.bounds(name))[None]
             nobody = jnp.zeros(1, numbers.dtype), anywhere, anywhere, anywhere
             own, x, first, last = map(jnp.concatenate, zip(*parts[name] or [nobody], strict=True))
-            if bounds := tuple(population.axes.values()):
+            if bounds := tuple(population.bounds.values()):
                 distributions[name] = Segments(own, x, first, last, extent_of(own, x), bounds)
             else:
                 distributions[name] = Cells(own.sum(), ())

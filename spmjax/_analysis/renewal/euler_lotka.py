@@ -130,7 +130,7 @@ class Renewal:
                 continue
             states = jnp.concatenate([lives[k].states for k in own])  # type: ignore[union-attr]
             living = jnp.concatenate([numbers[k] for k in own])
-            extent, bounds = extent_of(living, states), tuple(population.axes.values())
+            extent, bounds = extent_of(living, states), tuple(population.bounds.values())
             distributions[name] = AlongCharacteristics(living, states, extent, bounds)
         measured, unravel = ravel_pytree(self.system.zero_integrals())
         for route, life, each in zip(self._routes, lives, numbers, strict=True):

@@ -36,7 +36,7 @@ def bind(data: Increments, binder: Binder) -> ObservedIncrements:
         raise ModelError(
             f"Increments give one size, so they cannot place anyone on both axes of {name!r}."
         )
-    axis, (lower, upper) = next(iter(population.axes.items()))
+    axis, (lower, upper) = next(iter(population.bounds.items()))
     first, last, noise = data.first[used], data.last[used], data.noise
     if np.mean((first < lower) | (first > upper)) > 0.5:
         raise ModelError(

@@ -122,7 +122,7 @@ def _check_overlap(
 ) -> None:
     """Refuses bins that mostly miss the axis, as they do when the units differ."""
     for k, (axis, edges) in enumerate(zip(axes, data._edges_by_axis, strict=True)):
-        bounds = np.array([model.populations[name].axes[axis] for name in populations])
+        bounds = np.array([model.populations[name].bounds[axis] for name in populations])
         lower, upper = bounds.min(), bounds.max()
         within = (edges[1:] > lower) & (edges[:-1] < upper)
         if data.counts.compress(within, k + 1).sum() < data.counts.sum() / 2:
@@ -155,7 +155,8 @@ def _slices(
         return np.linspace(*bounds, 1 + (_SLICES if axis in bins else _SUMMED_SLICES))
 
     return tuple(
-        tuple(along(*each) for each in model.populations[name].axes.items()) for name in populations
+        tuple(along(*each) for each in model.populations[name].bounds.items())
+        for name in populations
     )
 
 

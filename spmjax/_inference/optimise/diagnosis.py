@@ -39,9 +39,9 @@ def _undefined_rate(problem: Problem, u: np.ndarray) -> str | None:
         t = jnp.asarray(0 if experiment.times is None else experiment.times[0], system.dtype)
         c = system.context(t, system.start(t)[0], dict.fromkeys(system.model.integrals, 1 + 0 * t))
         for name, population in system.model.populations.items():
-            if not population.axes or not np.isfinite([*population.axes.values()]).all():
+            if not population.axes or not np.isfinite([*population.bounds.values()]).all():
                 continue
-            lines = [jnp.linspace(*bounds, 33) for bounds in population.axes.values()]
+            lines = [jnp.linspace(*bounds, 33) for bounds in population.bounds.values()]
             for label, rate in system.vital_rates(name, mesh(lines), c).items():
                 undefined = np.broadcast_to(np.isnan(rate), list(map(len, lines)))
                 for index in np.argwhere(undefined)[:1]:

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import jax
 from numpy.typing import ArrayLike
 
 from spmjax._errors import ModelError
+from spmjax._language.axes import Bounds, Classes, HasAxes
 from spmjax._language.model import Model
 
-Axes = Mapping[str, tuple[float, float]]
+Axes = Mapping[str, Bounds | Classes]
 
 
 class NotSaved(ModelError, AttributeError):
@@ -48,7 +49,8 @@ class Absent:
         )
 
 
-class PopulationOutline(NamedTuple):
+@dataclass(frozen=True)
+class PopulationOutline(HasAxes):
     axes: Axes
 
 

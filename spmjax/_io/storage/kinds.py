@@ -235,5 +235,6 @@ KINDS: dict[str, Kind] = {
     "shared array": _internal(Known, "array"),
     # What stands in for code.
     "model": _internal(ModelOutline, "axes"),
+    "classes": _public(spm.Classes),
     "absent": _internal(Absent, "text arrays"),
 }

@@ -6,17 +6,21 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from spmjax._language.discontinuities.graph import Node, ancestry, hides_switch
+from spmjax._language.discontinuities.graph import Node, ancestry, hides_switch, switches_in
 from spmjax._language.discontinuities.model_graph import (
     axis_label,
     model_graph,
     only_parameters,
     switches_along,
 )
-from spmjax._language.discontinuities.on_axes import jumps_along, moving_points
+from spmjax._language.discontinuities.on_axes import can_follow, jumps_along, moving_points
+from spmjax._language.discontinuities.roots import Line
 from spmjax._language.model import Model
+from spmjax._language.one_class import every_class
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array
@@ -68,6 +72,29 @@ def breaks_with_switches(system: System, name: str, axis: str, pulses: bool) -> 
     return breaks
 
 
+def class_breaks(system: System, name: str, axis: str) -> Float[jax.Array, " jumps *shape"] | None:
+    """The jumps whose places differ between classes, in rows; None if there is none."""
+    model, label = system.model, axis_label(name, axis)
+    graph, population = model_graph(model, system.params), model.populations[name]
+    classes, bounds = graph.class_labels(name), population.bounds[axis]
+    switches = [
+        each
+        for each in switches_in(graph.of_individuals[name] + graph.of_pulses[name], label)
+        if each.reads & {*classes} and only_parameters(each.reads - {label, *classes})
+        if graph.is_jump(each) and can_follow(graph.line(label), each, bounds)
+    ]
+
+    def points(index: jax.Array) -> jax.Array:
+        line = graph.line(label, jax.tree.leaves(system.params))
+        given = line.given | graph.inputs(dict(zip(classes, index, strict=True)))
+        return jnp.stack(moving_points(Line(line.variable, given), switches, bounds))
+
+    if not switches:
+        return None
+    found = jax.vmap(points, out_axes=1)(every_class(population))
+    return found.reshape(-1, *population.class_shape)
+
+
 def may_break(rates: Sequence[Node], label: Hashable, breaks: Sequence[Break]) -> list[bool]:
     """For each of the `breaks` of one axis, whether one of `rates` may jump or bend there.
 
@@ -94,7 +121,7 @@ class _Found:
     def __init__(self, model: Model, name: str, axis: str, pulses: bool, params: Params) -> None:
         graph, label = model_graph(model, params), axis_label(name, axis)
         outputs = graph.of_individuals[name] + graph.of_pulses[name] * pulses
-        line, bounds = graph.line(label), model.populations[name].axes[axis]
+        line, bounds = graph.line(label), model.populations[name].bounds[axis]
         fixed, moving = jumps_along(line, outputs, bounds, graph.is_jump)
         self.fixed = sorted(fixed.items(), key=lambda each: len(each[1]))
         levels = graph.declared[label]

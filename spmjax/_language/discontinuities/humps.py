@@ -33,7 +33,9 @@ class Humps:
     def __init__(self, model: Model, params: Params) -> None:
         self._graph = model_graph(model, params)
         outputs = [node for node in self._graph.outputs if node not in self._graph.initial.values()]
-        axes = [axis_label(name, axis) for name, p in model.populations.items() for axis in p.axes]
+        axes = [
+            axis_label(name, axis) for name, p in model.populations.items() for axis in p.continuous
+        ]
         self._parts: dict[Hashable, list[Node]] = {}
         levels = [f"env.{name}" for name in model.environment]
         levels += [f"integrals.{name}" for name in model.integrals]

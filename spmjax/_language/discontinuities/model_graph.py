@@ -17,7 +17,7 @@ from spmjax._language.discontinuities.continuity import is_jump
 from spmjax._language.discontinuities.graph import CAPTURED, Node, read_function, switches_in
 from spmjax._language.discontinuities.roots import Line
 from spmjax._language.listings import listing
-from spmjax._language.model import Model, without_kernels
+from spmjax._language.model import Model, integral_shape, without_kernels
 from spmjax._language.parameters import Params, float_dtype
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array
@@ -75,12 +75,18 @@ class ModelGraph:
     def __init__(self, model: Model, params: Params) -> None:
         self._model, scalar = model, jax.ShapeDtypeStruct((), float_dtype(params))
         env = jax.eval_shape(lambda params, t: System(model, params).start(t)[0], params, scalar)
-        x = {name: (scalar,) * len(each.axes) for name, each in model.populations.items()}
-        totals = dict.fromkeys(model.integrals, scalar)
+        whole = jax.ShapeDtypeStruct((), np.int32)
+        x = {
+            name: (scalar,) * len(each.continuous) + (whole,) * len(each.classes)
+            for name, each in model.populations.items()
+        }
+        totals = {k: scalar.update(shape=integral_shape(model, k)) for k in model.integrals}
         arguments = params, (scalar, env), (scalar, env, totals), x, (scalar, scalar)
         labels: list[Hashable] = [f"p.{name}" for name in parameter_names(params)]
         labels += [CAPTURED] * (1 + len(env)) + [*_by_label(scalar, env, totals)]
-        labels += [axis_label(name, a) for name in sorted(x) for a in model.populations[name].axes]
+        labels += [
+            axis_label(name, a) for name in sorted(x) for a in model.populations[name].bounds
+        ]
         labels += OTHER, OTHER
         inputs, results = read_function(functools.partial(_listed, model), arguments, labels)
         found, self.growth, self.losses, self.declared = results
@@ -95,6 +101,10 @@ class ModelGraph:
         """The graph along one input, with `given(values)` for the others."""
         return Line(self._inputs[label], self.given(values))
 
+    def class_labels(self, population: str) -> list[Hashable]:
+        """The labels of a population's discrete axes."""
+        return [axis_label(population, k) for k in self._model.populations[population].classes]
+
     def given(self, values: Iterable[Array | None]) -> dict[Node, Array]:
         """Inputs from the leaves of the parameters, or from `at_start`. None is unknown."""
         pairs = zip(self._constants, values, strict=False)
@@ -102,7 +112,8 @@ class ModelGraph:
 
     def at(self, params: Params, t: ArrayLike, env: Values, integrals: Values) -> dict[Node, Array]:
         """The inputs that everybody shares at one moment. An integral with a kernel counts as 0."""
-        totals = dict.fromkeys(self._model.integrals, 0 * t)
+        shapes = {name: integral_shape(self._model, name) for name in self._model.integrals}
+        totals = {name: 0 * t * np.ones(shape, bool) for name, shape in shapes.items()}
         totals |= without_kernels(self._model, integrals)
         return self.given(jax.tree.leaves(params)) | self.inputs(_by_label(t, env, totals))
 
@@ -129,14 +140,19 @@ def _listed(model: Model, params: Params, start: tuple, now: tuple, x: Values, y
     system = System(model, params)
     c = system.context(*now)
     found = listing(system, x, y[0], [c, c, c, system.context(start[0], start[1], {})])
-    # Each kernel is read for readers with every number of axes that it accepts.
+
+    # Each kernel is read for every kind of reader that it accepts.
+    def states(name: str, size: Array) -> tuple[Array, ...]:
+        count = len(model.populations[name].continuous)
+        return (size,) * count + tuple(each.reshape(size.shape) for each in x[name][count:])
+
     for name, integral in model.integrals.items():
-        if callable(integral.kernel):
-            others = (y[0][None],) * len(x[integral.population])
-            for count in sorted(set(map(len, x.values()))):
-                with contextlib.suppress(ModelError):
-                    found.continuous[""].append(system.kernel(name, y[1:] * count, others, c))
+        for reader in x if callable(integral.kernel) else ():
+            own = system.as_written(reader, states(reader, y[1]))
+            others = states(integral.population, y[0][None])
+            with contextlib.suppress(ModelError):
+                found.continuous[""].append(system.kernel(name, own, others, c))
     growth = {name: system.growth(name, x[name], c) for name in x}
     losses = {name: system.losses(name, x[name], c) for name in x}
-    axes = [axis_label(name, axis) for name in x for axis in model.populations[name].axes]
+    axes = [axis_label(name, axis) for name in x for axis in model.populations[name].bounds]
     return found, growth, losses, {label: system.declared_breaks(*label) for label in axes}

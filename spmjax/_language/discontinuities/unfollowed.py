@@ -86,6 +86,8 @@ def _obstacle(model: Model, graph: ModelGraph, switch: Node) -> str | None:
     others = [label for label in switch.reads if not only_parameters({label})]
     if any(map(_is_state, others)):
         return None if is_guard(switch) else "depends on the environment or on an integral"
+    classes = [label for name in model.populations for label in graph.class_labels(name)]
+    by_class, others = set(others) & set(classes), [k for k in others if k not in classes]
     if not others:  # Comparing parameters chooses a formula, and each has its right derivative.
         return None if switch.kind in ("above", "argmax") else "comes from rounding a parameter"
     if len(others) > 1:
@@ -94,10 +96,12 @@ def _obstacle(model: Model, graph: ModelGraph, switch: Node) -> str | None:
     if label not in switch.argument.smooth_in:
         return "compares a parameter with a value that changes in steps"
     if label == TIME:
-        return None
+        return "depends on both state and time" if by_class else None
     if not isinstance(label, tuple):
         return "lies inside a kernel or a density of arrivals"
-    bounds = model.populations[label[0]].axes[label[1]]
+    if by_class and switch in ancestry(graph.growth[label[0]]):
+        return "is in the growth, and differs between classes"
+    bounds = model.populations[label[0]].bounds[label[1]]
     return None if can_follow(graph.line(label), switch, bounds) else "recurs too often on its axis"
 
 

@@ -97,7 +97,7 @@ class _CharacteristicsDynamics(ClassicalDynamics[MovingCells]):
         super().__init__(system, scheme.cells)
         self._scheme, self._bounds, self._cuts = scheme, {}, {}
         for name in self.axes:
-            ((axis, bounds),) = system.model.populations[name].axes.items()
+            ((axis, bounds),) = system.model.populations[name].bounds.items()
             breaks = all_breaks(system, name, axis)
             self._bounds[name] = tuple(map(system.dtype.type, bounds))
             self._cuts[name] = jnp.sort(jnp.array([-np.inf, *breaks, np.inf], system.dtype))

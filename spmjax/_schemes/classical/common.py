@@ -87,7 +87,7 @@ class ClassicalDynamics(Dynamics, Generic[Held]):
         self.compartments = [name for name, each in populations.items() if not each.axes]
         self.axes: dict[str, Axis] = {}
         for name, population in populations.items():
-            for axis, bounds in population.axes.items():
+            for axis, bounds in population.bounds.items():
                 fixed, moving = fixed_breaks(system, name, axis), moving_breaks(system, name, axis)
                 edges = fixed_edges(axis, bounds, cells, False, fixed)
                 self.axes[name] = Axis(edges, fixed, moving, system.dtype)

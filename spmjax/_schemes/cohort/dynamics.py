@@ -131,7 +131,7 @@ class CohortDynamics(Dynamics):
         inner = state.inner
         found: dict[str, Distribution] = {n: Cells.on((), v) for n, v in inner.compartments.items()}
         for name, (x, numbers, *_) in inner.cohorts.items():
-            cut, bounds = inner.cuts[name], (*self.system.model.populations[name].axes.values(),)
+            cut, bounds = inner.cuts[name], (*self.system.model.populations[name].bounds.values(),)
             found[name] = CohortDistribution(x, numbers, cut.labels, cut.sample, bounds)
         return found
 

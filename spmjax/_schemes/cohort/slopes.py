@@ -57,7 +57,7 @@ class SafeSlopes(System):
         if name not in self._steep or not x:
             return function(x)
         info, inside = jnp.finfo(self.dtype), list(x)
-        for k, span in enumerate(self.model.populations[name].axes.values()):
+        for k, span in enumerate(self.model.populations[name].bounds.values()):
             for bound, inward in zip(span, (1, -1), strict=True):
                 if math.isfinite(bound):
                     margin = 2 * float(info.eps) * abs(bound) or math.sqrt(info.tiny)
@@ -78,7 +78,7 @@ _with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tange
 def may_be_infinite_at_birth(system: System, name: str) -> bool:
     """Whether mortality is written with a power, root or logarithm, on axes with lower bounds."""
     mortality = model_graph(system.model, system.params).losses[name][0]
-    spans = system.model.populations[name].axes.values()
+    spans = system.model.populations[name].bounds.values()
     return all(math.isfinite(lower) for lower, _ in spans) and _is_steep(system, name, [mortality])
 
 

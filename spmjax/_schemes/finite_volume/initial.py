@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from spmjax._language.context import Context
 from spmjax._language.system import System
-from spmjax._numerics.arrays import along
+from spmjax._numerics.arrays import Array, along
 from spmjax._numerics.division import quotient
 from spmjax._numerics.remap import Shift
 from spmjax._results.distribution import Distribution
@@ -33,18 +33,21 @@ def initial_state(
 
 def _rebinned(earlier: Distribution, grid: Grid) -> tuple[jax.Array, jax.Array]:
     """The counts in the cells, shifted so that a cohort narrower than a cell keeps its mean."""
-    x, weights = earlier.sample()
+    (x, weights), lines = earlier.sample(), grid.axes[: grid.continuous]
     # Those who sit exactly on a bound of the model belong to the cell beside it.
-    bins = [jnp.concatenate([a.limits[:1], a.edges[1:-1], a.limits[1:]]) for a in grid.axes]
+    bins: list[Array] = [
+        jnp.concatenate([a.limits[:1], a.edges[1:-1], a.limits[1:]]) for a in lines
+    ]
+    bins += grid.edges[grid.continuous :]
     numbers = jnp.maximum(earlier.counts(bins), 0)
     lost = jnp.zeros_like(numbers.sum())
     if grid.is_open:
         lost = jnp.maximum(jnp.sum(weights) - numbers.sum(), 0)
-    for axis, (line, y) in enumerate(zip(grid.axes, x, strict=True)):
+    for axis, (line, y) in enumerate(zip(lines, x, strict=False)):
         within = weights * (y >= bins[axis][0]) * (y <= bins[axis][-1])
         # A mean beyond the outer centres cannot be had, and trying for it would move the others.
         y = jnp.clip(y, line.centres[0], line.centres[-1])
-        mean, lines = quotient(jnp.sum(within * y), jnp.sum(within)), numbers.swapaxes(0, axis)
-        excess = jnp.sum(lines * (along(line.centres, 0, grid.ndim) - mean))
-        numbers = Shift.removing(excess, lines, line.centres)(lines).swapaxes(0, axis)
+        mean, rows = quotient(jnp.sum(within * y), jnp.sum(within)), numbers.swapaxes(0, axis)
+        excess = jnp.sum(rows * (along(line.centres, 0, grid.ndim) - mean))
+        numbers = Shift.removing(excess, rows, line.centres)(rows).swapaxes(0, axis)
     return numbers, lost

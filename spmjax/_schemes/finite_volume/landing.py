@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from spmjax._language.axes import class_index
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.rates import takes
@@ -61,6 +62,11 @@ def deposit(
         return lambda events: {
             (INSIDE,) * target.ndim: jnp.broadcast_to(events * numbers, target.shape)
         }
+    if flow.is_transition:
+        [changed] = flow.each_class
+        every = (target.shape[changed], *target.shape)
+        entered = lambda events: jnp.broadcast_to(events, every).sum(changed + 1)
+        return lambda events: {(INSIDE,) * target.ndim: jnp.moveaxis(entered(events), 0, changed)}
     landings = system.landings(flow, x, c)
     # By axis of the target, the shares in all its slots.
     dense: dict[int, jax.Array] = {}
@@ -88,16 +94,19 @@ def deposit(
 
     def stencil(copy: int, axis: int) -> _Stencil:
         y, line = landings[copy][0][axis], target.axes[axis]
+        if axis >= target.continuous:
+            return _class_stencil(y, line)
         if axis in dense:
             return _dense_stencil(dense[axis], line, bounded=flow.is_spread)
         if plain := _plain_stencil(y, x, source, line):
             return plain
-        width = sum(extent(k)[copy][axis] for k, n in enumerate(np.shape(y)) if n > 1)
+        varying = (k for k, n in enumerate(np.shape(y)[: source.continuous]) if n > 1)
+        width = sum(extent(k)[copy][axis] for k in varying)
         return _interval_stencil(y, width, line)
 
     maps: list[Deposit]
     if flow.is_spread and (0, 1) in parts:
-        maps = [functools.partial(_jointly, flow.copies * parts[0, 1], target)]
+        maps = [functools.partial(_jointly, flow.copies * parts[0, 1], target, landings[0][0][2:])]
     else:
         maps = [
             _product([stencil(copy, axis) for axis in range(target.ndim)], count)
@@ -115,8 +124,16 @@ def deposit(
 
 def at_points(x: Coordinates, numbers: jax.Array, grid: Grid) -> Arrivals:
     """Individuals at exact states, given as flat arrays, with their mean state kept."""
-    stencils = [_interval_stencil(y, 0, line) for y, line in zip(x, grid.axes, strict=True)]
+    stencils = [
+        _interval_stencil(y, 0, line) if k < grid.continuous else _class_stencil(y, line)
+        for k, (y, line) in enumerate(zip(x, grid.axes, strict=True))
+    ]
     return _product(stencils, 1)(numbers)
+
+
+def _class_stencil(y: Array, line: Axis) -> _Stencil:
+    whole = np.ones(1, line.edges.dtype)
+    return _Stencil(class_index(y)[..., None], whole, line.cells, {INSIDE: slice(None)})
 
 
 def _dense_stencil(shares: jax.Array, line: Axis, *, bounded: bool) -> _Stencil:
@@ -195,11 +212,19 @@ def _amounts(events: jax.Array, shares: Array, kept: tuple[int, ...]) -> jax.Arr
     return (events[..., None] * shares).sum(summed)
 
 
-def _jointly(shares: jax.Array, target: Grid, events: jax.Array) -> Arrivals:
-    """Lands events with `shares` in the slots of both axes at once."""
-    amounts = _amounts(events, shares.reshape(*shares.shape[:-2], -1), ())
-    stencils = [_dense_stencil(shares, line, bounded=True) for line in target.axes]
-    return _by_place(amounts.reshape(shares.shape[-2:]), stencils)
+def _jointly(shares: jax.Array, target: Grid, classes: Coordinates, events: jax.Array) -> Arrivals:
+    """Lands events with `shares` in the slots of both continuous axes at once, and in `classes`."""
+    flat, counts = shares.reshape(*shares.shape[:-2], -1), target.shape[2:]
+
+    def within(index: jax.Array) -> jax.Array:
+        belongs = math.prod(class_index(y) == index[k] for k, y in enumerate(classes))
+        return _amounts(events * belongs, flat, ())
+
+    every = np.array(list(np.ndindex(counts)), np.int32)
+    amounts = jax.vmap(within, out_axes=-1)(every) if classes else _amounts(events, flat, ())
+    stencils = [_dense_stencil(shares, line, bounded=True) for line in target.axes[:2]]
+    stencils += map(_class_stencil, classes, target.axes[2:])
+    return _by_place(amounts.reshape(*shares.shape[-2:], *counts), stencils)
 
 
 def _by_place(slots: jax.Array, stencils: list[_Stencil]) -> Arrivals:

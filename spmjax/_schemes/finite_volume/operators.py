@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from spmjax._language.axes import class_sums
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.kernel_integrals import Quadrature
-from spmjax._language.model import is_zero, without_kernels
+from spmjax._language.model import Model, is_zero, without_kernels
 from spmjax._language.rates import takes
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import Array, window
+from spmjax._numerics.arrays import Array, along, window
 from spmjax._numerics.kernels import total
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._schemes.counting import removals
@@ -80,12 +80,19 @@ def entry_point(system: System, flow: FlowRecord) -> Array | None:
     if flow.is_pulse or flow.removes or flow.is_spread or flow.reads_source or not flow.places:
         return None
     target = system.model.populations[flow.target]
-    if len(target.axes) != 1 or is_zero(target.growth):
+    if len(target.continuous) != 1 or is_zero(target.growth):
         return None
+    axes = system.model.populations[flow.source].axes if flow.source else ()
     try:
-        return system.landings(flow, (), Context(system.params))[0][0][0]
+        return system.landings(
+            flow, (np.zeros((), system.dtype),) * len(axes), Context(system.params)
+        )[0][0][0]
     except NotConstant:
         return None
+
+
+def _has_classes(model: Model) -> bool:
+    return any(each.classes for each in model.populations.values())
 
 
 class Operators:
@@ -97,6 +104,7 @@ class Operators:
         flows: The flows that act all the time, `Aggregation` apart, by position in the model.
         pulses: The pulses, likewise.
         rates: The rate, share or fecundity of each flow and pulse that has one.
+        by_landing: The same, but a transition has one for each class that it leads to.
         entry_cells: For each flow that enters a single axis through an edge: 1 in the cell
             beyond that edge, and 0 elsewhere.
     """
@@ -118,11 +126,16 @@ class Operators:
             for key, flow in self._all.items()
             if flow.per_capita or flow.is_inflow
         }
+        self.by_landing = self.rates | {
+            key: system.hoisted(functools.partial(self._transition_rates, flow))
+            for key, flow in self._all.items()
+            if flow.is_transition
+        }
         self.entry_cells = {
             key: system.hoisted(functools.partial(self._entry_cell, flow))
             for key, flow in self.flows.items()
             if not flow.removes
-            and grids[flow.target].ndim < 2
+            and grids[flow.target].continuous < 2
             and (flow.at_lower_bounds or entry_point(system, flow) is not None)
         }
         self.deposits = {
@@ -135,14 +148,15 @@ class Operators:
         }
         self.outflows = {f.source: key for key, f in self.flows.items() if f.exit_axis is not None}
         self.transports = {
-            name: [Transport(system, name, grid, k) for k in range(grid.ndim)]
+            name: [Transport(system, name, grid, k) for k in range(grid.continuous)]
             for name, grid in grids.items()
         }
         self.exchanges = {name: self._exchanges(name) for name in grids}
         readers = [x for grid in grids.values() for x in (grid.x, grid.points)]
         readers += [x for axes in self.transports.values() for each in axes for x in each.points]
+        plain = {tuple(map(id, x)): x for x in readers if not _has_classes(model)}
         for name, grid in grids.items():
-            system.fix_points(name, grid.x, {tuple(map(id, x)): x for x in readers}.values())
+            system.fix_points(name, grid.x, plain.values())
         # By integral and the identity of a reader's array, which the grids keep alive.
         self._positions = {
             (name, id(x[0])): Position.of(x[0], grids[integral.population].edges[0])
@@ -161,11 +175,14 @@ class Operators:
                 values[name] = self.system.kernel_sum(name, [cells], c)
                 continue
             amounts = self._weights[name](c) * numbers[population]
+            grid = self.grids[population]
             if integral.kernel is None:
-                values[name] = total(amounts)
+                values[name] = self.system.total(name, grid.x, amounts)
             else:
-                edges = self.grids[population].edges[0]
-                values[name] = SumsAtEdges.of(amounts, edges, integral.kernel)
+                summed = functools.partial(
+                    SumsAtEdges.of, edges=grid.edges[0], kernel=integral.kernel
+                )
+                values[name] = self.system.for_each_class(name, summed, [grid.x], [amounts])
         return values
 
     def read(self, name: str, value: object, x: Coordinates, c: Context) -> jax.Array:
@@ -212,6 +229,14 @@ class Operators:
             )
         return arrivals, lost
 
+    def entering(self, flow: FlowRecord, events: Array, c: Context) -> Array:
+        """The sum of a flow's events, for each class of its target that they lead to."""
+        target = self.grids[flow.target]
+        if target.ndim == target.continuous:
+            return total(events)
+        [(place, _)] = self.system.landings(flow, self._source(flow)[1], c)
+        return class_sums(place[target.continuous :], target.shape[target.continuous :], events)
+
     def removed(self, events: Events) -> Values:
         """By name, the number that the removals among `events` take."""
         return removals(self.system, {self._all[key]: each for key, each in events.items()})
@@ -225,7 +250,7 @@ class Operators:
                 fluxes = transport.fluxes(numbers[flow.source], c, upwind)
                 events[key] = window(fluxes, axis, -1, None)
             else:
-                events[key] = jnp.multiply(self.rates[key](c), numbers.get(flow.source, 1))
+                events[key] = jnp.multiply(self.by_landing[key](c), numbers.get(flow.source, 1))
         return events
 
     def change(self, numbers: Numbers, c: Context, upwind: bool = False) -> Numbers:
@@ -258,16 +283,16 @@ class Operators:
         If `linear`, the new numbers are linear in the old ones but for inflow. `births`
         multiplies the young of births and divisions.
         """
-        acting = zip(self.pulses, firing, strict=True)
-        rates = {k: jnp.where(fires, self.rates[k](c), 0) for k, fires in acting if k in self.rates}
+        acting = {k: fires for k, fires in zip(self.pulses, firing, strict=True) if k in self.rates}
+        rate = lambda fields, key: jnp.where(acting[key], fields[key](c), 0)
         events = {
-            key: rate * numbers.get(self.pulses[key].source, 1) for key, rate in rates.items()
+            k: rate(self.by_landing, k) * numbers.get(self.pulses[k].source, 1) for k in acting
         }
         young = {k: events[k] * births for k, f in self.pulses.items() if f.reproduces}
         arrivals, lost = self.landed(events | young, c, linear=linear)
         after, impossible = {}, jnp.array(False)
         for name, grid in self.grids.items():
-            shares = [rates[key] for key in self.leaving(name, pulses=True)]
+            shares = [rate(self.rates, key) for key in self.leaving(name, pulses=True)]
             impossible |= jnp.any(self.system.impossible_shares(shares) & (numbers[name] > 0))
             # Shares that add up to 1 may round to more, and still have their derivative.
             staying = 1 - sum(shares, jnp.zeros((), self.system.dtype))
@@ -298,39 +323,51 @@ class Operators:
         grid = self.grids.get(population, Grid([]))
         return self.system.hoisted(lambda c: grid.averaged(lambda x: method(key, x, c)))
 
+    def _transition_rates(self, flow: FlowRecord, c: Context) -> Array:
+        grid = self.grids[flow.source]
+        rates = self.system.rate_by_landing(flow, grid.points, c)
+        return jax.vmap(lambda each: grid.averaged(lambda _: each))(rates)
+
     def _entry_cell(self, flow: FlowRecord, c: Context) -> Array:
         name, dtype = flow.target, self.system.dtype
         grid = self.grids[name]
+        if not grid.continuous:
+            return np.ones((), dtype)
+        line, cells = grid.axes[0], along(np.arange(grid.shape[0]), 0, grid.ndim)
         if flow.at_lower_bounds:
-            return (np.arange(math.prod(grid.shape)) == 0).astype(dtype).reshape(grid.shape)
-        [line], point = grid.axes, jnp.asarray(entry_point(self.system, flow))
+            return (cells == 0).astype(dtype)
+        point = jnp.asarray(entry_point(self.system, flow))
         edge = jnp.argmin(jnp.abs(line.edges - point))
-        below = jnp.asarray(line.beside_edges(-1))[edge]
-        cell = edge - (self.system.growth(name, (below,), c)[0] < 0)
+        below = grid.replacing(0, jnp.asarray(line.beside_edges(-1))[edge][None])
+        cell = edge - (self.system.growth(name, below, c)[0] < 0)
         lower, upper = line.limits
-        entered = np.arange(line.cells) == jnp.clip(cell, 0, line.cells - 1)
+        entered = cells == jnp.clip(cell, 0, line.cells - 1)
         return jnp.where((point < lower) | (point > upper), False, entered).astype(dtype)
 
     def _source(self, flow: FlowRecord) -> tuple[Grid, Coordinates]:
         """The grid on which a flow happens, and the points at which it does."""
-        grid = self.grids.get(flow.source, Grid([]))
+        if flow.source:
+            grid = self.grids[flow.source]
+        else:
+            grid = Grid([], [self.grids[flow.target].axes[k] for k in flow.each_class])
         if flow.exit_axis is None:
             return grid, grid.x
-        bound = list(self.system.model.populations[flow.source].axes.values())[flow.exit_axis][1]
+        bound = list(self.system.model.populations[flow.source].bounds.values())[flow.exit_axis][1]
         return grid, grid.replacing(flow.exit_axis, np.array([bound], self.system.dtype))
 
     def _deposit(self, key: int, flow: FlowRecord) -> Callable[[Context], Deposit]:
         target = self.grids[flow.target]
         if key in self.entry_cells:
             inside = (INSIDE,) * target.ndim
-            return lambda c: lambda events: {inside: jnp.sum(events) * self.entry_cells[key](c)}
+            placed = lambda c, events: self.entering(flow, events, c) * self.entry_cells[key](c)
+            return lambda c: lambda events: {inside: placed(c, events)}
         source, x = self._source(flow)
         return self.system.hoisted(functools.partial(deposit, self.system, flow, x, source, target))
 
     def _exchanges(self, name: str) -> list[Diffusion | Coagulation]:
         system, grid = self.system, self.grids[name]
         spread = system.model.populations[name].diffusion
-        spreads = spread if isinstance(spread, tuple) else (spread,) * grid.ndim
+        spreads = spread if isinstance(spread, tuple) else (spread,) * grid.continuous
         fusing = [f for f in system.flows if f.pairwise and f.source == name]
         return [
             *(Diffusion(system, name, grid, k) for k, d in enumerate(spreads) if not is_zero(d)),

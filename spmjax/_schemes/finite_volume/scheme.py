@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.discontinuities.breaks import all_breaks, fixed_breaks
+from spmjax._language.discontinuities.breaks import all_breaks, class_breaks, fixed_breaks
 from spmjax._language.model import Model
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array
@@ -38,9 +38,9 @@ class FiniteVolume(Scheme):
     or infinite, and diffusion is implicit, so these do not limit the step.
 
     Args:
-        cells: The number of cells, or an array of their edges. For several axes, one number for
-            all, a tuple of numbers in axis order, or a dict by axis name or by (population, axis).
-            An unbounded axis needs edges, and whoever passes the last one is lost.
+        cells: The number of cells, or an array of their edges. For several continuous axes, one
+            number for all, a tuple of numbers in axis order, or a dict by axis name or by
+            (population, axis). An unbounded axis needs edges, and whoever passes the last is lost.
         spacing: "uniform" or "geometric", or a dict of them by axis name.
         limiter: Remove the ripples of a few percent beside a sharp front. It clips smooth peaks
             and makes results less smooth in the parameters, so it is off by default.
@@ -53,7 +53,7 @@ class FiniteVolume(Scheme):
     order: ClassVar[int] = 2
     positive: ClassVar[bool] = True
     can_repeat_steps: ClassVar[bool] = True
-    supports: ClassVar[frozenset[str]] = COMMON | DISPERSING | {"Outflow"}
+    supports: ClassVar[frozenset[str]] = COMMON | DISPERSING | {"Outflow", "Classes"}
 
     def __post_init__(self) -> None:
         cells = self.cells
@@ -86,16 +86,18 @@ class FiniteVolume(Scheme):
         outflows = [(f.source, f.exit_axis) for f in model.records if f.exit_axis is not None]
         if len(dict(outflows)) < len(outflows):
             return "two Outflows from one population"
-        if any(math.isinf([*model.populations[name].axes.values()][k][1]) for name, k in outflows):
+        if any(
+            math.isinf([*model.populations[name].bounds.values()][k][1]) for name, k in outflows
+        ):
             return "an Outflow at an infinite bound"
         for flow in (flow for flow in model.records if flow.is_density):
-            if not np.isfinite([*model.populations[flow.target].axes.values()]).all():
+            if not np.isfinite([*model.populations[flow.target].bounds.values()]).all():
                 return "an Inflow with a density on an unbounded axis"
         missing = features(model) - self.supports
         if all(
             isinstance(setting_for(self.cells, model, name, axis), tuple)
             for name, population in model.populations.items()
-            for axis, bounds in population.axes.items()
+            for axis, bounds in population.continuous.items()
             if not np.isfinite(bounds).all()
         ):
             missing -= {"unbounded axes"}
@@ -104,18 +106,21 @@ class FiniteVolume(Scheme):
     def _operators(self, system: System) -> Operators:
         """The model on this scheme's grids, for time stepping and for analysis."""
         populations = system.model.populations
-        known = [axis for population in populations.values() for axis in population.axes]
+        known = [axis for population in populations.values() for axis in population.continuous]
         for option in self.cells, self.spacing:
             for key in dict(option) if isinstance(option, _ByAxis) else ():
                 if isinstance(key, str) and key not in known:
                     raise ModelError(f"FiniteVolume: {unknown_name('axis', key, known)}")
                 if (
                     isinstance(key, tuple)
-                    and key[1] not in system.model._population(key[0], "FiniteVolume").axes
+                    and key[1] not in system.model._population(key[0], "FiniteVolume").continuous
                 ):
                     raise ModelError(f"FiniteVolume: {key[0]!r} has no axis {key[1]!r}.")
         grids = {
-            name: Grid([self._axis(system, name, axis) for axis in population.axes])
+            name: Grid(
+                [self._axis(system, name, axis) for axis in population.continuous],
+                [Axis.of_classes(count, system.dtype) for count in population.class_shape],
+            )
             for name, population in populations.items()
         }
         return Operators(system, grids)
@@ -125,7 +130,7 @@ class FiniteVolume(Scheme):
 
     def _axis(self, system: System, name: str, axis: str) -> Axis:
         model = system.model
-        bounds = model.populations[name].axes[axis]
+        bounds = model.populations[name].bounds[axis]
         cells = setting_for(self.cells, model, name, axis)
         if cells is None:
             raise ModelError(f"FiniteVolume has no cells for axis {axis!r}. Add it to cells.")
@@ -147,14 +152,15 @@ class FiniteVolume(Scheme):
         edges = aligned_edges(axis, bounds, cells, geometric, entries, declared, found)
         open_ends = math.isinf(bounds[0]), math.isinf(bounds[1])
         fixed = sorted({*breaks, *(point for point in entries if point in edges)})
-        return Axis(edges, fixed, moving, system.dtype, moving_entries, open_ends, plain)
+        by_class = class_breaks(system, name, axis)
+        return Axis(edges, fixed, moving, system.dtype, moving_entries, open_ends, plain, by_class)
 
 
 def setting_for(option: Any, model: Model, name: str, axis: str) -> Any:
     """What `cells` or `spacing` says for one axis of a population; None if it says nothing."""
     if not isinstance(option, _ByAxis):
         return option
-    given, position = dict(option), list(model.populations[name].axes).index(axis)
+    given, position = dict(option), list(model.populations[name].bounds).index(axis)
     return next((given[key] for key in ((name, axis), axis, position) if key in given), None)
 
 

@@ -40,7 +40,7 @@ def has_spikes(system: System, name: str) -> bool:
     streams = any(
         not flow.removes and flow.target == name and not flow.is_spread for flow in system.flows
     )
-    ridges = streams and len(system.model.populations[name].axes) > 1
+    ridges = streams and len(system.model.populations[name].continuous) > 1
     earlier = system.earlier_distribution(name)
     return ridges or isinstance(earlier, ShownInBins) or has_sudden_arrivals(system, name)
 

@@ -58,7 +58,7 @@ def spread_shares(
         return jnp.broadcast_to(jnp.where(values < 0, np.nan, values), shape)
 
     if len(axes) > len(flow.places):
-        return {tuple(axes): _on_plane(functools.partial(density, flow), *target.axes)}
+        return {tuple(axes): _on_plane(functools.partial(density, flow), *target.axes[:2])}
     return {
         (k,): _on_line(functools.partial(density, _alone(flow, k)), target.axes[k]) for k in axes
     }

@@ -17,10 +17,9 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.model import Model
 from spmjax._language.system import Values
-from spmjax._numerics.arrays import along, smaller, window
+from spmjax._numerics.arrays import Array, along, smaller, window
 from spmjax._numerics.compensated import Accumulator
 from spmjax._numerics.decay import expected_events, share_lived
-from spmjax._numerics.kernels import total
 from spmjax._numerics.selection import where
 from spmjax._numerics.trees import advanced
 from spmjax._results.status import combined
@@ -47,8 +46,9 @@ class Chances(NamedTuple):
     @classmethod
     def of(cls, operators: Operators, name: str, dt: jax.Array, c: Context) -> Chances:
         expected = lambda rate: expected_events(rate(c), dt / 2)
-        of_flow = {key: expected(operators.rates[key]) for key in operators.leaving(name)}
-        z = expected(operators.mortality[name]) + sum(of_flow.values())
+        of_flow = {key: expected(operators.by_landing[key]) for key in operators.leaving(name)}
+        in_all = (n.sum(0) if operators.flows[k].is_transition else n for k, n in of_flow.items())
+        z = expected(operators.mortality[name]) + sum(in_all)
         lived = share_lived(z)
         of_flow = {key: lived * events for key, events in of_flow.items()}
         return cls(smaller(1, z * lived), dt / 2 * lived, of_flow)
@@ -144,14 +144,15 @@ class Step:
         for origin, entering, place in entries:
             if origin.source:
                 parents = before[origin.source] + after[origin.source].value
-                entering = total(entering * parents) / 2
+                entering = entering * parents / 2
+            entering = operators.entering(origin, entering, self._c)
             self.numbers[origin.target] = self.numbers[origin.target].plus(dt * entering * place)
             if operators.grids[origin.target].is_open:
-                self.lost[origin.target] += dt * entering * (1 - place.sum())
+                self.lost[origin.target] += dt * jnp.sum(entering * (1 - place.sum(0)))
             for flow, rate, entry_cell in entries:
                 if flow.source == origin.target:
-                    there = jnp.broadcast_to(rate, place.shape).ravel()[place.argmax()]
-                    young[flow.target] += (dt / 2 * there) * (dt * entering) * entry_cell
+                    births = (dt / 2 * _in_entry_cell(rate, place)) * (dt * entering)
+                    young[flow.target] += operators.entering(flow, births, self._c) * entry_cell
         return young
 
     def _plan(self, name: str) -> list[tuple[int, jax.Array]]:
@@ -163,7 +164,7 @@ class Step:
         axis, duration = self._plan(name)[0]
         transport = self._operators.transports[name][axis]
         crossings = transport.crossings(numbers, self._c, duration, self._limiter)
-        return window(crossings, axis, -1, None) * (0.5 if numbers.ndim == 1 else 1)
+        return window(crossings, axis, -1, None) * (0.5 if len(self._plan(name)) == 1 else 1)
 
     def _grow(self, name: str, entering: Arrivals) -> None:
         """A step of growth, which those `entering` through the bounds in the first half join.
@@ -184,7 +185,7 @@ class Step:
                 self.lost[name] += jnp.sum(window(crossings, axis, -1, None))
             elif turn == 0:  # These have been delivered already, so exactly these must leave.
                 last = np.arange(crossings.shape[axis]) == numbers.shape[axis]
-                exits = 2 * self._exits[name] if grid.ndim == 1 else self._exits[name]
+                exits = 2 * self._exits[name] if grid.continuous == 1 else self._exits[name]
                 crossings = where(along(last, axis, grid.ndim), exits, crossings)
             else:
                 self._exits[name] = window(crossings, axis, -1, None)
@@ -198,21 +199,28 @@ class Step:
     def _slid(self, name: str, entering: Arrivals) -> Arrivals:
         """Moves those who enter through one side of a two-axis grid along that side."""
         system, grid, slid = self._operators.system, self._operators.grids[name], dict(entering)
-        for place in (place for place in entering if INSIDE in place):
+        for place in (place for place in entering if INSIDE in place[: grid.continuous]):
             axis = place.index(INSIDE)
             centres = grid.axes[1 - axis].centres
             side = grid.replacing(1 - axis, centres[:1] if LOWER in place else centres[-1:])
             transport = Transport(system, name, grid, axis, side)
-            inner = along(np.arange(grid.shape[axis] + 1) % grid.shape[axis] > 0, axis, 2)
+            inner = along(np.arange(grid.shape[axis] + 1) % grid.shape[axis] > 0, axis, grid.ndim)
             for duration in (time for swept, time in self._plan(name) if swept == axis):
                 crossings = transport.crossings(slid[place], self._c, duration, self._limiter)
                 slid[place] = transport.moved(Accumulator(slid[place]), crossings * inner).value
         return slid
 
 
+def _in_entry_cell(rate: Array, place: Array) -> Array:
+    """A rate in the cell that `place` marks, and 0 in the others if it differs between classes."""
+    if np.ndim(place) != 1:
+        return where(place > 0, rate, 0)
+    return jnp.broadcast_to(rate, place.shape)[place.argmax()]
+
+
 def sweeps(model: Model, name: str) -> list[tuple[int, float]]:
     """Each sweep's axis and share of the step: symmetric, with that of an Outflow outermost."""
-    axes = list(model.populations[name].axes)
+    axes = list(model.populations[name].continuous)
     if len(axes) < 2:
         return [(0, 1)] * len(axes)
     exits = (flow.exit_axis for flow in model.records if flow.source == name)

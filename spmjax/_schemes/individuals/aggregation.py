@@ -38,7 +38,7 @@ class _Progress(NamedTuple):
 def aggregated(inner: Inner, flow: FlowRecord, rates: Rates, second: bool) -> Inner:
     """A population after the first or the `second` half of `rates.duration`."""
     system, name = rates.system, flow.source
-    [(_, upper)] = system.model.populations[name].axes.values()
+    [(_, upper)] = system.model.populations[name].bounds.values()
     everyone = jnp.arange(len(inner.slots[name].ids))
 
     def partners(slots: Slots, k: jax.Array) -> jax.Array:

@@ -97,7 +97,7 @@ class IndividualDynamics(Dynamics):
 
     def distributions(self, state: State) -> dict[str, Distribution]:
         weight, model = jnp.asarray(1 / self._scale, self.system.dtype), self.system.model
-        bounds = lambda name: tuple(model.populations[name].axes.values())
+        bounds = lambda name: tuple(model.populations[name].bounds.values())
         return {
             name: IndividualStates(s.x, s.ids, weight, bounds(name), s.parents)
             for name, s in state.inner.slots.items()

@@ -41,7 +41,7 @@ class Founders:
 
     def __init__(self, system: System, name: str, c: Context, scale: float) -> None:
         self._system, self._name, self._c, self._scale = system, name, c, scale
-        self._bounds = list(system.model.populations[name].axes.values())
+        self._bounds = list(system.model.populations[name].bounds.values())
         self._earlier = system.earlier_distribution(name)
         self._points = self._exact_points()
         if self._points is not None:

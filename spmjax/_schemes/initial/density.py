@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from spmjax._language.context import Context
+from spmjax._language.one_class import for_each_start
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array, along, mesh, midpoints, namespace
 from spmjax._numerics.kernels import opaque
@@ -47,7 +48,7 @@ class InitialDensity:
 
     def __init__(self, system: System, name: str, c: Context) -> None:
         self._system, self._name, self._c = system, name, c
-        self._bounds = list(system.model.populations[name].axes.values())
+        self._bounds = list(system.model.populations[name].bounds.values())
         written = formula(system.model, name, system.params)
         inputs = written.inputs(system, c)
         self._marks = [written.landmarks(k, inputs) for k in range(len(self._bounds))]
@@ -145,9 +146,13 @@ def initial_numbers(system: System, name: str, cells: Sequence[Array], c: Contex
         return jnp.sum(initial_sample(system, name, c)[1]).astype(system.dtype)
     if (earlier := system.earlier_distribution(name)) is not None:
         return earlier.counts(list(map(jnp.asarray, cells))).astype(system.dtype)
-    if not callable(system.model.populations[name].initial):
+    population = system.model.populations[name]
+    if not callable(population.initial) or not population.continuous:
         sizes = math.prod(mesh([edges[1:] - edges[:-1] for edges in cells]))
-        return jnp.asarray(system.initial(name, tuple(e[0] for e in cells), c) * sizes)
+        return jnp.asarray(system.initial(name, mesh(list(map(midpoints, cells))), c) * sizes)
+    if population.classes:
+        own = cells[: len(population.continuous)]
+        return for_each_start(system, name, c, lambda one, c: initial_numbers(one, name, own, c))
     return InitialDensity(system, name, c).in_cells(cells)
 
 
@@ -157,8 +162,14 @@ def initial_sample(system: System, name: str, c: Context) -> Sample:
         return earlier.sample()
     if (points := system.points(name, c)) is not None:
         return points
-    if not system.model.populations[name].axes:
-        return (), jnp.asarray(system.initial(name, (), c))
+    population = system.model.populations[name]
+    every = [np.arange(count, dtype=system.dtype) for count in population.class_shape]
+    if not population.continuous:
+        numbers = system.initial(name, mesh(every), c)
+        return mesh(every), jnp.broadcast_to(numbers, population.class_shape)
+    if population.classes:
+        x, numbers = for_each_start(system, name, c, lambda one, c: initial_sample(one, name, c))
+        return (*x, *(along(v, len(x) + k, numbers.ndim) for k, v in enumerate(every))), numbers
     return InitialDensity(system, name, c).sample()
 
 

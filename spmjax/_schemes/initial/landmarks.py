@@ -52,7 +52,7 @@ class Formula:
 
     def __init__(self, model: Model, name: str, params: Params) -> None:
         self._graph = graph = model_graph(model, params)
-        axes = model.populations[name].axes
+        axes = model.populations[name].bounds
         self._bounds, self._labels = list(axes.values()), [axis_label(name, a) for a in axes]
         self._variables = [graph.line(label).variable for label in self._labels]
         self._density = graph.initial[name]

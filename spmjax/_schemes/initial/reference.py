@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spmjax._language.one_class import every_class, starting_class
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, mesh
 from spmjax._numerics.quadrature import covering_edges, gauss_in_cells, halved
@@ -48,7 +49,10 @@ class InitialReference(NamedTuple):
 
 def initial_reference(system: System, name: str, t: float) -> InitialReference:
     """The initial density of a population with axes at time `t`. The parameters must be numbers."""
-    axes = list(system.model.populations[name].axes.values())
+    if (population := system.model.populations[name]).classes:
+        systems = (starting_class(system, name, index) for index in every_class(population))
+        return _pooled([initial_reference(each, name, t) for each in systems])
+    axes = list(system.model.populations[name].bounds.values())
     written = formula(system.model, name, system.params)
     inputs = jax.tree.map(np.asarray, written.inputs(system, system.start(system.dtype.type(t))[1]))
     marks = [jax.tree.map(np.asarray, written.landmarks(k, inputs)) for k in range(len(axes))]
@@ -79,6 +83,14 @@ def initial_reference(system: System, name: str, t: float) -> InitialReference:
         _at_the_ends(*each, system.dtype) for each in zip(edges, numbers, axes, strict=True)
     )
     return InitialReference(float(fine.sum()), abs(fine.sum() - coarse) + beyond, edges, numbers)
+
+
+def _pooled(classes: list[InitialReference]) -> InitialReference:
+    totals, errors, *by_class = zip(*classes, strict=True)
+    edges = [np.unique(np.concatenate(each)) for each in zip(*by_class[0], strict=True)]
+    below = lambda own, k: np.interp(edges[k], own.edges[k], np.append(0, own.numbers[k].cumsum()))
+    numbers = [np.diff(sum(below(each, k) for each in classes)) for k in range(len(edges))]
+    return InitialReference(sum(totals), sum(errors), edges, numbers)
 
 
 def _at_the_ends(

@@ -62,7 +62,7 @@ def _on_axes(runs: Runs, moved: Collection[str]) -> Iterator[Flag]:
     system, scheme = runs.main.system, runs.main.scheme
     model, graph = system.model, model_graph(system.model, system.params)
     for name, population in model.populations.items():
-        for axis, (lower, upper) in population.axes.items():
+        for axis, (lower, upper) in population.continuous.items():
             breaks = [b for b in breaks_with_switches(system, name, axis, True) if b.switches]
             movers = [parameters_among(r for s in b.switches for r in s.reads) for b in breaks]
             if len(set(movers)) < 2:
@@ -74,7 +74,7 @@ def _on_axes(runs: Runs, moved: Collection[str]) -> Iterator[Flag]:
             parted = _differ([each.intersection(moved) for each in movers])
             bends, cell = np.logical_or.outer(in_growth, in_growth), 0.0
             if is_on_grid(scheme):
-                cells = cells_of(model, scheme) ** (1 / len(population.axes))
+                cells = cells_of(model, scheme) ** (1 / len(population.continuous))
                 cell = np.nan_to_num((upper - lower) / cells, posinf=0)
             else:  # Cohorts meet a jump in mortality on their paths, and one in a weight apart.
                 parted &= bends | ~_differ(in_losses)

@@ -53,7 +53,7 @@ def shape_changes(
     """How far each later run is from the first, in means and in shares below any size."""
     found = {}
     for name, population in model.populations.items():
-        for axis, label in enumerate(population.axes):
+        for axis, label in enumerate(population.continuous):
             stacks = [each[name] for each in runs]
             means, shares = _along(stacks, axis, len(population.axes))
             found[f"the mean {label} of {name!r}"] = means
@@ -117,7 +117,7 @@ def outer_share(model: Model, distributions: dict[str, Distribution]) -> Float[A
     found = []
     for name, population in model.populations.items():
         x, numbers = distributions[name].sample()
-        for axis, (lower, upper) in enumerate(population.axes.values()):
+        for axis, (lower, upper) in enumerate(population.continuous.values()):
             if np.isinf(upper - lower):
                 mass = jnp.moveaxis(jnp.abs(numbers * x[axis]), axis, 0)
                 few = max(len(mass) // 20, 1)

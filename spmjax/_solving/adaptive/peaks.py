@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from spmjax._language.discontinuities.humps import humps
 from spmjax._language.discontinuities.model_graph import TIME, axis_label
+from spmjax._language.one_class import every_class
 from spmjax._language.system import System
 from spmjax._numerics.arrays import along, midpoints
 from spmjax._numerics.peaks import peak_widths
@@ -75,18 +76,21 @@ def find_peaks(system: System, state: State, knots: Float[Array, " knots"]) -> P
     """The peaks for a run from `state`, whose steps end on `knots`."""
     model, found, span = system.model, humps(system.model, system.params), knots[-1] - knots[0]
     passage, widths, few = jnp.asarray(np.inf, span.dtype), {}, dict[Hashable, np.ndarray]()
+    # Beside each point of an axis stand a few points of the others, and every class.
+    count = max([3, *(math.prod(each.class_shape) for each in model.populations.values())])
     for name, population in model.populations.items():
-        for axis, bounds in population.axes.items():
+        for axis, bounds in population.continuous.items():
             points = sampled_points(bounds).astype(span.dtype)
-            few[axis_label(name, axis)] = points[
-                (np.array([0.02, 0.3, 0.7]) * len(points)).astype(int)
-            ]
+            shares = np.resize([0.02, 0.3, 0.7], count)
+            few[axis_label(name, axis)] = points[(shares * len(points)).astype(int)]
+        for axis, classes in zip(population.classes, every_class(population).T, strict=True):
+            few[axis_label(name, axis)] = np.resize(classes, count)
     for name, population in model.populations.items():
-        for k, (axis, bounds) in enumerate(population.axes.items()):
+        for k, (axis, bounds) in enumerate(population.continuous.items()):
             label, x = axis_label(name, axis), sampled_points(bounds).astype(span.dtype)
             if (values := found.along(label, x, system.params, state, few)) is not None:
                 widths[label] = peak_widths(x, values).min(0)
-                others = (along(few[name, each], 1, 2) for each in population.axes)
+                others = (along(few[name, each], 1, 2) for each in population.bounds)
                 at = tuple(along(x, 0, 2) if j == k else y for j, y in enumerate(others))
                 speed = jnp.abs(system.growth(name, at, system.at(state))[k] + 0 * at[k]).max(1)
                 passage = jnp.fmin(passage, jnp.nanmin(widths[label] / speed))
@@ -128,7 +132,7 @@ def unresolved_peaks(
     found = {}
     for (name, axis), widths in peaks.widths.items():
         if type(cells := stacks[name]) is Cells:
-            axes = system.model.populations[name].axes
+            axes = system.model.populations[name].bounds
             k, x = list(axes).index(axis), sampled_points(axes[axis]).astype(widths.dtype)
             edges = jnp.atleast_2d(cells.edges[k])[0]
             numbers = jnp.abs(jnp.moveaxis(cells.numbers, k + 1, 1))

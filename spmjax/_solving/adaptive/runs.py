@@ -14,8 +14,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from spmjax._errors import ModelError
+from spmjax._language.axes import summed_by
 from spmjax._language.discontinuities.state_events import state_switches
-from spmjax._language.model import without_kernels
+from spmjax._language.evaluation import Coordinates
+from spmjax._language.model import Population, without_kernels
 from spmjax._language.parameters import Params
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import Scalar
@@ -26,6 +28,7 @@ from spmjax._schemes.base import Scheme, State
 from spmjax._schemes.environment import follows_state_events
 from spmjax._schemes.resolution import coarsened
 from spmjax._solving.adaptive.control import Control
+from spmjax._solving.adaptive.errors import FLOOR
 from spmjax._solving.loop import Simulation
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import Run, first_shapes
@@ -118,7 +121,7 @@ class Runs:
         self.groups = [bound(scheme)]
         self.main = self.groups[0].run
         self.switches = (follows_state_events(scheme) and state_switches(model, params)) or None
-        self.has_axes = any(population.axes for population in model.populations.values())
+        self.has_axes = any(population.continuous for population in model.populations.values())
         compares_grids = control.estimates == "grid" and self.has_axes
         self._coarsens_in_place = compares_grids and self.main.dynamics.can_coarsen
         if compares_grids and not self._coarsens_in_place:
@@ -192,24 +195,34 @@ def named_quantities(run: Run, state: State, *, gross: bool = False) -> dict[str
     opposite sign do not cancel, and a total counts those who were lost.
     """
     system, samples, size = run.system, run.samples(state), jnp.abs if gross else lambda v: v
-    integrals = without_kernels(system.model, state.integrals)
+    integrals, populations = (
+        without_kernels(system.model, state.integrals),
+        system.model.populations,
+    )
     for name in integrals if gross else ():
         x, numbers = samples[system.model.integrals[name].population]
-        integrals[name] = jnp.sum(jnp.abs(system.weight(name, x, system.at(state)) * numbers))
+        amounts = jnp.abs(system.weight(name, x, system.at(state)) * numbers)
+        integrals[name] = system.total(name, x, amounts)
     return {
         "the total of": {
-            name: jnp.sum(numbers) + (state.lost[name] if gross else 0)
-            for name, (_, numbers) in samples.items()
+            name: _totals(populations[name], *sample) + (state.lost[name] if gross else 0)
+            for name, sample in samples.items()
         },
         "the integral": integrals,
         "the environment variable": jax.tree.map(size, state.env),
         "the number removed by": state.removed,
         "the summed state of": {
-            name: jnp.stack([jnp.sum(size(each * numbers)) for each in x])
+            name: jnp.stack([jnp.sum(size(each * numbers)) for each in x[:count]])
             for name, (x, numbers) in samples.items()
-            if x
+            if (count := len(populations[name].continuous))
         },
     }
+
+
+def _totals(population: Population, x: Coordinates, numbers: Array) -> Array:
+    """The total, or that of each class. A class that is all but empty is judged beside the mean."""
+    totals = summed_by(population, population.classes, x, numbers)
+    return totals + FLOOR * jnp.mean(totals) if population.classes else totals
 
 
 def quantities(run: Run, state: State, *, gross: bool = False) -> Quantities:

@@ -50,7 +50,7 @@ def may_round(job: Job, run: Finished, values: PyTree) -> bool:
     offsets = [
         min(map(abs, bounds)) / (bounds[1] - bounds[0]) * 100
         for population in populations
-        for bounds in population.axes.values()
+        for bounds in population.continuous.values()
         if math.isfinite(bounds[1] - bounds[0])
     ]
     if job.reads.reads_time and len(times) > 1:

@@ -45,7 +45,7 @@ def searched(job: Job, first: Method, others: Sequence[Scheme]) -> Search[None]:
         if not best.solution.ok and not _has(best, CURABLE | Status.STEPS | Status.GROWTH):
             return  # No other scheme would mend it.
         # Only a compartment that empties very fast takes fewer steps on a grid.
-        if isinstance(scheme, Cohort) and all(p.axes for p in job.model.populations.values()):
+        if isinstance(scheme, Cohort) and all(p.continuous for p in job.model.populations.values()):
             require_an_end_of(job, best)
         if first.grid_is_free:
             best = yield from _respaced(job, (yield from _wide_enough(job, best)))

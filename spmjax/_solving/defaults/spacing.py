@@ -20,7 +20,7 @@ def respaced(run: Finished) -> Iterator[FiniteVolume]:
     scheme, model = for_populations(run.method.scheme), run.solution.model
     if not isinstance(scheme, FiniteVolume):
         return
-    axes = [item for p in model.populations.values() for item in p.axes.items()]
+    axes = [item for p in model.populations.values() for item in p.continuous.items()]
     # Geometric spacing may suit an axis of two decades or more.
     wide = lambda bounds: 0 < 100 * bounds[0] <= bounds[1] < np.inf
     geometric = {axis for axis, _ in axes if all(wide(b) for a, b in axes if a == axis)}
@@ -30,7 +30,7 @@ def respaced(run: Finished) -> Iterator[FiniteVolume]:
         return
     cells, gain = {}, 1.0
     for name, population in model.populations.items():
-        for index, (axis, bounds) in enumerate(population.axes.items()):
+        for index, (axis, bounds) in enumerate(population.continuous.items()):
             edges, shares = _occupancy(run.shapes[name], index)
             peaks = run.peaks.widths.get((name, axis))
             new = cells[name, axis] = _graded(edges, shares, sampled_points(bounds), peaks)

@@ -28,7 +28,7 @@ def truncated_grid(system: System, times: Floats) -> FiniteVolume | None:
         return None
     count = 64 if "two axes" in features(model) else 200
     for name, population in model.populations.items():
-        for k, (axis, bounds) in enumerate(population.axes.items()):
+        for k, (axis, bounds) in enumerate(population.continuous.items()):
             cells[name, axis] = count
             if not math.isfinite(bounds[1] - bounds[0]):
                 seen = _states_seen(system, name, k, times)
@@ -46,7 +46,7 @@ def widened(model: Model, scheme: Scheme, factor: float = 6, closer: float = 1) 
     grid, cells = for_populations(scheme), {}
     assert isinstance(grid, FiniteVolume)
     for name, population in model.populations.items():
-        for axis, bounds in population.axes.items():
+        for axis, bounds in population.continuous.items():
             own = setting_for(grid.cells, model, name, axis)
             is_open = not math.isfinite(bounds[1] - bounds[0])
             cells[name, axis] = (
@@ -72,7 +72,7 @@ def _states_seen(system: System, name: str, axis: int, times: Floats) -> Floats:
     population, t = system.model.populations[name], system.dtype.type(times[0])
     env = system.start(t)[0]
     c = system.context(t, env, dict.fromkeys(system.model.integrals, 0 * t))
-    seen = [np.asarray(list(population.axes.values())[axis])]
+    seen = [np.asarray(list(population.bounds.values())[axis])]
     if system.earlier is not None:
         x, numbers = jax.device_get(system.earlier.distributions[name].sample())
         x, numbers = np.broadcast_arrays(x[axis], numbers)
@@ -84,11 +84,14 @@ def _states_seen(system: System, name: str, axis: int, times: Floats) -> Floats:
         seen.append(reference.quantiles(axis, [_TAIL, 1 - _TAIL] if reference.total else []))
     for flow in system.model.records:
         if flow.target == name and not flow.is_spread and not flow.reads_source:
-            seen.append(np.ravel(system.landings(flow, (), c)[0][0][axis]))
+            anybody = (0 * t,) * len(system.model.populations[flow.source or name].axes)
+            seen.append(np.ravel(system.landings(flow, anybody, c)[0][0][axis]))
     states = np.concatenate(seen)
     if len(np.unique(states[np.isfinite(states)])) < 2:
         here = next(iter(states[np.isfinite(states)]), 0.0)
-        lowers = (lower if math.isfinite(lower) else here for lower, _ in population.axes.values())
+        lowers = (
+            lower if math.isfinite(lower) else here for lower, _ in population.bounds.values()
+        )
         x = tuple(np.full((1,) * len(population.axes), each, system.dtype) for each in lowers)
         growth, spread = (
             np.ravel(f(name, x, c)[axis])[0] for f in (system.growth, system.diffusion)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from spmjax._language.system import System
-from spmjax._numerics.arrays import along
+from spmjax._numerics.arrays import mesh
 from spmjax._schemes.environment import ImplicitEnvironment, for_populations
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._schemes.finite_volume.step import sweeps
@@ -59,15 +59,15 @@ def _crossing_times(job: Job, grid: FiniteVolume) -> dict[tuple[str, str], tuple
     whether everybody has that speed at the start."""
     found, system, state = {}, System(job.model, job.params), job.opened(grid)[0]
     for name, population in job.model.populations.items():
-        bounds = list(population.axes.values())
-        points = (np.linspace(*each, 65, dtype=job.dtype) for each in bounds)
-        x = tuple(along(each, k, len(bounds)) for k, each in enumerate(points))
+        bounds = list(population.continuous.values())
+        points = [np.linspace(*each, 65, dtype=job.dtype) for each in bounds]
+        x = mesh([*points, *(np.arange(n, dtype=job.dtype) for n in population.class_shape)])
         growth = system.growth(name, x, system.at(state)) if bounds else ()
         for k, share in dict(sweeps(job.model, name)).items():
             speed = np.abs(np.asarray(growth[k], float))
             fastest = np.max(speed, where=np.isfinite(speed), initial=0)
             time = np.ptp(bounds[k]) / share / fastest if fastest else math.inf
-            found[name, [*population.axes][k]] = (
+            found[name, [*population.continuous][k]] = (
                 float(time),
                 bool(fastest and np.all(speed == fastest)),
             )
