@@ -359,9 +359,7 @@ class Aggregation(Flow):
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
         if len(_axes_of(axes, self.source)) != 1 or axes[self.source].classes:
-            raise ModelError(
-                "It adds sizes, so its population must have one continuous axis alone."
-            )
+            raise ModelError("It adds sizes, so its population must have one axis, and no Classes.")
         return FlowRecord(self.source, self.rate, True, None, pairwise=True)
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from spmjax._language.evaluation import Coordinates
 from spmjax._numerics.arrays import Array, pytree, rounding, static
@@ -140,7 +140,7 @@ class Cumulative:
 class ByClass:
     """An integral with a kernel over each class apart. The classes lie along a first dimension."""
 
-    parts: KernelSources | Callable[[Coordinates], jax.Array]
+    parts: PyTree
 
 
 class KernelIntegral:

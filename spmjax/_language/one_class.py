@@ -38,7 +38,7 @@ def for_each_start(system: System, name: str, c: Context, use: Callable[[System,
     """`use` of each `starting_class` and its context, with the classes along last dimensions."""
     population = system.model.populations[name]
 
-    def within(index: jax.Array) -> T:
+    def within(index: Array) -> T:
         own = starting_class(system, name, index)
         return use(own, own.context(c._t, dict(c._env or {}), {}))
 

@@ -247,7 +247,7 @@ class System:
         integral = self.model.integrals[name]
         return self._of(integral.population, integral.weight, x, c, f"weight of integral {name!r}")
 
-    def total(self, name: str, x: Coordinates, amounts: Array) -> Array:
+    def total(self, name: str, x: Coordinates, amounts: Array) -> jax.Array:
         """The sum of what those at `x` add to an integral, by class if the integral is."""
         integral = self.model.integrals[name]
         return summed_by(self.model.populations[integral.population], integral.by, x, amounts)
@@ -480,7 +480,7 @@ class System:
             return summed(*amounts)
         places = class_positions(self.model.populations[integral.population], integral.by)
 
-        def within(index: jax.Array) -> T:
+        def within(index: Array) -> T:
             belongs = lambda x: math.prod(
                 class_index(x[k]) == index[j] for j, k in enumerate(places)
             )
@@ -591,7 +591,7 @@ def _is_constant(rate: object) -> bool:
     return not callable(rate) or takes(rate, 1)
 
 
-def _looked_up(table: object, classes: Coordinates, shape: tuple[int, ...], label: str) -> Array:
+def _looked_up(table: Any, classes: Coordinates, shape: tuple[int, ...], label: str) -> Array:
     """The entries of an array with one for each class."""
     xp = namespace(*jax.tree.leaves(table), *classes)
     if np.shape(table) != shape:

@@ -59,8 +59,9 @@ class Problem(Identifiable):
     sides: Any = Dirichlet()
 
     def __post_init__(self) -> None:
-        axes = Population(self.axes).axes
-        if not 1 <= len(axes) <= 3 or not all(map(math.isfinite, sum(axes.values(), ()))):
+        axes = Population(self.axes).continuous
+        is_finite = all(map(math.isfinite, sum(axes.values(), ())))
+        if not 1 <= len(self.axes) == len(axes) <= 3 or not is_finite:
             raise ModelError("A diffusion problem needs one, two or three axes with finite bounds.")
         sides = self.sides if isinstance(self.sides, Mapping) else dict.fromkeys(axes, self.sides)
         for axis in sides:

@@ -166,7 +166,7 @@ class ObservedHistograms(Observation):
         weight: Callable[[Coordinates], Array],
     ) -> jax.Array:
         """The part of the table that the population `name` makes."""
-        c, dtype, axes = run.context(t), run.system.dtype, run.model.populations[name].axes
+        c, dtype, axes = run.context(t), run.system.dtype, run.model.populations[name].bounds
         weighted = self.flow is not None or (self.selectivity is not None and self.key is None)
         if weighted:
             slices = _cut_at_jumps(slices, list(axes.values()), weight, dtype)

@@ -84,7 +84,7 @@ def class_breaks(system: System, name: str, axis: str) -> Float[jax.Array, " jum
         if graph.is_jump(each) and can_follow(graph.line(label), each, bounds)
     ]
 
-    def points(index: jax.Array) -> jax.Array:
+    def points(index: Array) -> jax.Array:
         line = graph.line(label, jax.tree.leaves(system.params))
         given = line.given | graph.inputs(dict(zip(classes, index, strict=True)))
         return jnp.stack(moving_points(Line(line.variable, given), switches, bounds))

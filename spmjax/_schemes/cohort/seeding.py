@@ -46,7 +46,7 @@ def seeded(system: System, name: str, count: int, c: Context) -> Cohorts:
 
 
 def _from_density(system: System, name: str, pieces: int, c: Context) -> Sample:
-    density, axes = InitialDensity(system, name, c), system.model.populations[name].axes
+    density, axes = InitialDensity(system, name, c), system.model.populations[name].bounds
     margins, edges = density.margins(), []
     for k, (axis, (lower, upper)) in enumerate(axes.items()):
         spaced = _spaced(*margins[k], pieces, math.isfinite(upper - lower))

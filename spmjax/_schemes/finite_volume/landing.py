@@ -216,7 +216,7 @@ def _jointly(shares: jax.Array, target: Grid, classes: Coordinates, events: jax.
     """Lands events with `shares` in the slots of both continuous axes at once, and in `classes`."""
     flat, counts = shares.reshape(*shares.shape[:-2], -1), target.shape[2:]
 
-    def within(index: jax.Array) -> jax.Array:
+    def within(index: Array) -> jax.Array:
         belongs = math.prod(class_index(y) == index[k] for k, y in enumerate(classes))
         return _amounts(events * belongs, flat, ())
 

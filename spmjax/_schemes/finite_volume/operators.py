@@ -229,7 +229,7 @@ class Operators:
             )
         return arrivals, lost
 
-    def entering(self, flow: FlowRecord, events: Array, c: Context) -> Array:
+    def entering(self, flow: FlowRecord, events: Array, c: Context) -> jax.Array:
         """The sum of a flow's events, for each class of its target that they lead to."""
         target = self.grids[flow.target]
         if target.ndim == target.continuous:

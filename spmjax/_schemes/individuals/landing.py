@@ -125,7 +125,7 @@ class Landings:
     ) -> list[Coordinates]:
         """The state of each individual that an event at `x` yields, wherever one is `wanted`."""
         system, model = self._system, self._system.model
-        axes = model.populations[flow.target].axes
+        axes = model.populations[flow.target].bounds
         landings = rates.both(lambda c: system.landings(flow, x, c))[0]
         points = rates.value(lambda c: [y for y, _ in system.landings(flow, x, c)])
         places = [list(y) for y, (_, n) in zip(points, landings, strict=True) for _ in range(n)]
@@ -193,7 +193,7 @@ class Landings:
         if flow.has_random_shares:
             density = lambda q, x, c: system.share_density(flow, q[0], x, c)
             return _Sampler(system, density, [(0, 1)], len(source))
-        target = populations[flow.target].axes
+        target = populations[flow.target].bounds
         names = [list(target)[k] for k in system.spread_axes(flow)]
         return _Sampler(
             system,
