@@ -18,6 +18,7 @@ from spmjax._analysis.demography.stable_distribution import StableDistribution, 
 from spmjax._analysis.equilibrium.solve import Equilibrium, equilibrium
 from spmjax._analysis.limit_cycle import LimitCycle, limit_cycle
 from spmjax._analysis.sensitivity import Sensitivities, sensitivities
+from spmjax._analysis.stochastic.growth import stochastic_growth_rate
 from spmjax._data.histograms import Histograms
 from spmjax._data.increments import Increments
 from spmjax._data.log_likelihood import LogLikelihood
@@ -108,6 +109,7 @@ __all__ = [
     "Resampled",
     "draw_paths",
     "StochasticGrowth",
+    "stochastic_growth_rate",
     "Forcing",
     "Free",
     "GrowingGrid",

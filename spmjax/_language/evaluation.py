@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import jax
@@ -25,6 +26,9 @@ _READ_AT_X = (
     "An integral with a kernel differs between individuals, so read it at their state, as "
     "c.integrals[name](x)."
 )
+# The classes of parameters that are functions of time.
+_IN_TIME = r"\b(Forcing|Fluctuating|Resampled|Path|_Held)\b"
+_READ_AT_T = "Read a Forcing, a Fluctuating or a Resampled at a time, as c.p[name](c.t)."
 
 
 def call(rate: object, x: Coordinates | None, c: Context, label: str) -> Any:
@@ -54,6 +58,8 @@ def call_at(rate: object, states: list[Coordinates], c: Context, label: str) -> 
             raise ModelError(
                 f"The {label} uses a kernel integral as a number. {_READ_AT_X}"
             ) from None
+        if isinstance(error, TypeError) and re.search(_IN_TIME, str(error)):
+            raise ModelError(f"The {label} uses a series as a number. {_READ_AT_T}") from None
         if "truth value" in str(error):
             raise ModelError(f"The {label} branches on an array. {_USE_JAX}") from None
         if required_arguments(rate) not in (None, len(arguments)):
@@ -79,6 +85,8 @@ def shaped(value: object, shape: tuple[int, ...] | None, label: str, dtype: np.d
         kind = type(value).__name__
         if kind == "KernelIntegral":
             raise ModelError(f"The {label} gave a kernel integral, not a number. {_READ_AT_X}")
+        if re.search(_IN_TIME, kind):
+            raise ModelError(f"The {label} gave a series, not a number. {_READ_AT_T}")
         raise ModelError(f"The {label} gave a {kind}, but must give a number or an array.")
     if shape is not None and array.ndim:
         fits = array.ndim == len(shape) and all(

@@ -291,7 +291,7 @@ class Resampled(RandomParameter):
         return f"Resampled({math.prod(count)} rows, every={self.every:g})"
 
 
-def _numbers(label: str, given: PyTree) -> ArrayLike:
+def _numbers(label: str, given: PyTree) -> PyTree:
     """As floats, which can be differentiated. An array keeps its precision."""
     if is_traced(given):
         return jnp.asarray(given) * 1.0

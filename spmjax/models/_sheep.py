@@ -36,20 +36,24 @@ def soay_sheep() -> Model:
 
     Three pulses act at t = 1, 2, ..., and all read the flock as it was just before: "deaths",
     "growth" and "lambs". The integral "biomass" is in kilograms. From `N0` ewes of about 20 kg the
-    flock comes to grow by a factor of 1.0203 a year.
+    flock comes to grow by a factor of 1.0203 a year. Any intercept or slope may be a
+    `Fluctuating`, a `Resampled` or a `Forcing`, for years that differ.
 
     Source: the Soay sheep example of Ellner, Childs and Rees (2016).
     """
 
+    def now(name: str, c: Context) -> jax.Array:
+        return c.p[name](c.t) if callable(c.p[name]) else c.p[name]
+
     def line(name: str, z: jax.Array, c: Context) -> jax.Array:
-        return c.p[f"{name}_intercept"] + c.p[f"{name}_slope"] * z
+        return now(f"{name}_intercept", c) + now(f"{name}_slope", c) * z
 
     def survival(z: jax.Array, c: Context) -> jax.Array:
         return jax.nn.sigmoid(line("survival", z, c))
 
     def lambs(z: jax.Array, c: Context) -> jax.Array:
         breeding = jax.nn.sigmoid(line("breeding", z, c))
-        return survival(z, c) * breeding * jax.nn.sigmoid(c.p["recruitment_intercept"]) / 2
+        return survival(z, c) * breeding * jax.nn.sigmoid(now("recruitment_intercept", c)) / 2
 
     def sizes(name: str) -> Spread:
         return Spread(lambda y, z, c: norm.pdf(y, line(name, z, c), c.p[f"{name}_sd"]))

@@ -143,6 +143,7 @@ def test_a_known_path_goes_on_from_its_last_value(tmp_path):
 
 def test_mistakes(walks):
     params = {"mu": spm.Fluctuating(0.3, 0.1)}
+    uncalled = VOLES.replace_population("voles", mortality=lambda x, c: 2 * c.p["mu"])
     refused = {
         "'mu' needs one random key": lambda: spm.solve(VOLES, params, [0, 1]),
         "needs one random key": lambda: spm.ensemble(VOLES, params, [0, 1], members=3),
@@ -150,6 +151,7 @@ def test_mistakes(walks):
         "between -1 and 1": lambda: spm.Fluctuating(0, 1, correlation=1),
         "-1 and 1": lambda: spm.ensemble(VOLES, params, [0, 1], {"mu.correlation": [2]}, key=KEY),
         "part of 'mu'": lambda: spm.ensemble(VOLES, params, [0, 1], {"mu.sigma": [2]}, key=KEY),
+        "at a time": lambda: spm.solve(uncalled, params, [0, 1], key=KEY),
         "at least 0": lambda: spm.Fluctuating(0, -1),
         "time between new values": lambda: spm.Resampled([1, 2], every=0),
         "missing": lambda: spm.Resampled([1, np.nan]),

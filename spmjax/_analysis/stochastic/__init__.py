@@ -1,0 +1,1 @@
+"""Growth in a random environment."""
