@@ -159,7 +159,8 @@ def simulated(system: ResolvedSystem, period: Period, world: Environment) -> Est
         return is_wanted & ~failed.any()
 
     state = [_started(system, world, *each) for each in zip(levels, numbers, strict=False)]
-    nothing = Averaged(*[jnp.zeros((), system.dtype)] * 5, jnp.array(False))
+    zero = jnp.zeros((), system.dtype)
+    nothing = Averaged(zero, zero, zero, zero, zero, zero > 0)
     _, state, found = jax.lax.while_loop(goes_on, doubled, (np.int32(0), state, nothing))
 
     trouble = state[0].trouble.merged(state[-1].trouble)
@@ -181,9 +182,9 @@ def _started(
 ) -> _Chains:
     """Evenly spread over the cells, but for the repeats, which crowd into the first ones."""
     steepness = 8 * (np.arange(len(numbers)) >= CHAINS)
-    vectors = np.exp(-np.outer(steepness, np.linspace(0, 1, len(level.generator.zeros))))
-    vectors = jnp.asarray(vectors / vectors.sum(1, keepdims=True), system.dtype)
-    zero = np.int32(0)
+    shares = np.exp(-np.outer(steepness, np.linspace(0, 1, len(level.generator.zeros))))
+    vectors = jnp.asarray(shares / shares.sum(1, keepdims=True), system.dtype)
+    zero = jnp.zeros((), np.int32)
     count = jax.eval_shape(lambda: world.controls(world.paths(zero, zero))).size
     controls = jnp.zeros((len(numbers), count), system.dtype)
     return _Chains(vectors, controls[:, 0], controls, Trouble.none())
@@ -213,7 +214,7 @@ def _through_block(
         vector, (growth, trouble) = jax.lax.scan(period, vector, passed)
         return vector, growth.sum(), world.block * world.controls(paths), trouble
 
-    vectors, growth, controls, trouble = jax.vmap(one)(numbers, chains.vectors)
+    vectors, growth, controls, trouble = jax.vmap(one)(jnp.asarray(numbers), chains.vectors)
     sums = chains.growth + growth, chains.controls + controls
     return _Chains(vectors, *sums, chains.trouble.merged(trouble))
 

@@ -106,7 +106,8 @@ def stochastic_growth_rate(
     world = Environment(
         random,
         key,
-        *np.array([rtol * unit, unit], dtype),
+        np.array(rtol * unit, dtype),
+        np.array(unit, dtype),
         np.array(0 if periods is None else checked_count("periods", periods, 1), dtype),
         tuple((name, round(length / each.every)) for name, each in random.items()),
         frozenset(name for name, each in random.items() if each.is_correlated),
