@@ -61,6 +61,14 @@ def ordered(values: np.ndarray) -> np.ndarray:
     return values[np.lexsort((-values.imag, -values.real))]
 
 
+def exponents(multipliers: np.ndarray, period: float = 1.0) -> np.ndarray:
+    """The Floquet exponents, `ordered`. A negative multiplier has the frequency π / `period`."""
+    values = np.asarray(multipliers, complex)
+    sizes = np.maximum(abs(values), np.finfo(float).tiny)
+    angles = np.where(values.imag == 0, np.pi * (values.real < 0), np.angle(values))
+    return ordered((np.log(sizes) + 1j * angles) / period)
+
+
 def confirmed(at_level: Callable[[int], np.ndarray], levels: int, count: int) -> np.ndarray:
     """Up to `count` leading eigenvalues that do not depend on the resolution."""
     coarse = at_level(0)

@@ -25,8 +25,8 @@ _EXPLANATIONS = {
     Status.NO_ROOT: "there is no root: nobody ever reproduces, or a population with an Inflow "
     "grows without bound",
     Status.EXTINCT: "only equilibria with an extinct population or variable were found. It may "
-    "not persist at these parameters. Give a better guess, or a guess of 0 to ask for its absence. "
-    "A conserved total needs an initial population",
+    "not persist at these parameters. Give a better guess, a guess of 0 to ask for its absence, or "
+    "extinct=True to accept it. A conserved total needs an initial population",
     Status.CAPACITY: "a life history does not come to an end, or has too much detail. Give the "
     "population mortality or an upper bound, declare breaks where its rates jump, or pass "
     "scheme=FiniteVolume(...)",

@@ -6,6 +6,7 @@ import itertools
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from spmjax._analysis.continuation.curves import Locus, quantities
@@ -15,13 +16,15 @@ from spmjax._analysis.sensitivity import Sensitivities
 from spmjax._errors import unknown_name
 from spmjax.plot._canvas import canvas, plain
 
-_MARKERS = {"fold": "s", "branch": "D", "hopf": "o"}
+_MARKERS = {"fold": "s", "branch": "D", "hopf": "o", "period doubling": "^", "neimark-sacker": "h"}
 
 
 def bifurcation(
     diagram: Diagram | Locus, name: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draws equilibria against a parameter: solid where stable, with the bifurcations marked.
+
+    Each branch has a colour, and a bifurcation has that of the branch which it lies on.
 
     Args:
         diagram: What `continuation` returned; or what `Bifurcation.follow` did, which is drawn in
@@ -42,21 +45,20 @@ def bifurcation(
     if name not in known:
         raise ValueError(unknown_name("quantity", name, known))
     ax, legend = canvas(ax), {}
-    for branch in diagram.branches:
+    for k, branch in enumerate(diagram.branches):
         heights, first = quantities(branch)[name], 0
         for stable, run in itertools.groupby(branch.stable[1:] & branch.stable[:-1]):
-            part = slice(first, first + len(list(run)) + 1)
-            style = (
-                {"color": "C0", "linewidth": 2} if stable else {"color": "0.5", "linestyle": "--"}
-            )
-            lines = ax.plot(branch.values[part], heights[part], **style)
-            legend["stable" if stable else "unstable"], first = lines[0], part.stop - 1
+            part, style = slice(first, first + len(list(run)) + 1), "-" if stable else "--"
+            ax.plot(branch.values[part], heights[part], style, color=f"C{k}", linewidth=1 + stable)
+            key = Line2D([], [], linestyle=style, color="0.3", linewidth=1 + stable)
+            legend["stable" if stable else "unstable"], first = key, part.stop - 1
     for point in diagram.points:
-        colour, marker = f"C{1 + list(_MARKERS).index(point.kind)}", _MARKERS[point.kind]
-        heights = np.ravel(quantities(point)[name])
-        legend[point.kind] = ax.plot(
-            np.full(len(heights), point.value), heights, marker, color=colour
-        )[0]
+        heights, marker = np.ravel(quantities(point)[name]), _MARKERS[point.kind]
+        colours = {"color": f"C{point.branch or 0}", "markeredgecolor": "k"}
+        ax.plot(np.full(len(heights), point.value), heights, marker, **colours)
+        legend[point.kind] = Line2D([], [], linestyle="", marker=marker, color="w", mec="k")
+    for k, branch in enumerate(diagram.branches if len(diagram.branches) > 1 else []):
+        legend[plain(f"{k}: {branch.label}")] = Line2D([], [], color=f"C{k}", linewidth=6)
     ax.set(xlabel=plain(diagram.name), ylabel=plain(name))
     ax.legend(list(legend.values()), list(legend))
     return ax

@@ -35,6 +35,12 @@ def test_every_start_gives_the_whole_diagram(start):
     diagram = spm.continuation(PREDATION, {"K": start, "d": 0.5}, "K", (0.2, 5))
     assert [point.kind for point in diagram.points] == ["branch", "hopf"] and diagram.ok
     np.testing.assert_allclose([point.value for point in diagram.points], [1, 3], rtol=1e-8)
+    invasion, hopf = diagram.points
+    assert [diagram.branches[k].absent for k in invasion.branches] == [("predator",), ()]
+    assert hopf.branches == invasion.branches[1:] and f"on branch {hopf.branch}" in repr(diagram)
+    marked = diagram.to_pandas().query("kind != ''")[["kind", "absent"]].values.tolist()
+    assert sorted(marked) == [["branch", ""], ["branch", "predator"], ["hopf", ""]]
+    assert list(diagram.to_xarray()["bifurcation_branch"]) == [invasion.branch, hopf.branch]
     for branch in diagram.branches:
         low, high = {(): (1, 3), ("predator",): (0, 1)}[branch.absent]
         clear = np.min(abs(branch.values[:, None] - [1, 3]), 1) > 1e-6
@@ -51,7 +57,14 @@ def test_points_in_a_second_parameter_and_their_pictures():
         np.testing.assert_allclose(locus.values, (extra + d) / (1 - d), rtol=1e-7)
     assert set(diagram.to_pandas()) >= {"K", "prey", "stable", "branch"}
     legend = plot.bifurcation(diagram, "predator").get_legend()
-    assert {text.get_text() for text in legend.texts} == {"stable", "unstable", "branch", "hopf"}
+    branches = {"0: with everyone", "1: without predator"}
+    assert {t.get_text() for t in legend.texts} == {
+        "stable",
+        "unstable",
+        "branch",
+        "hopf",
+        *branches,
+    }
     assert plot.bifurcation(locus).get_ylabel() == "d"
     growing = plot.spectrum(spm.equilibrium(PREDATION, {"K": 4, "d": 0.5})).lines[1]
     np.testing.assert_allclose(growing.get_xdata(), [1 / 16, 1 / 16])

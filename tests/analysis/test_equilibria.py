@@ -57,6 +57,31 @@ def test_unit_daphnia_gradient():
     np.testing.assert_allclose([slopes["a"], slopes["mu"]], [0.68907998, -5.26589505], rtol=1e-8)
 
 
+@pytest.mark.slow
+def test_a_yield_curve_falls_to_zero_past_collapse():
+    # A logistic stock of 1e6 (1 - F) yields 1e6 F (1 - F), and predators need 4e5 of it.
+    deaths = lambda x, c: c.p["F"] + c.integrals["N"] / 1e6 + c.env["P"]
+    model = spm.Model(
+        {"fish": spm.Population(mortality=deaths)},
+        [spm.Birth("fish", 1)],
+        {"N": spm.Integral("fish")},
+        {"P": spm.ODE(lambda c: c.env["P"] * (c.integrals["N"] / 4e5 - 1), 1)},
+    )
+    catch = lambda F: F * spm.equilibrium(model, {"F": F}, extinct=True).total()
+    found = jax.vmap(jax.value_and_grad(catch))(jnp.array([0.5, 0.8, 1.0, 1.5]))
+    np.testing.assert_allclose(found[0], [2e5, 1.6e5, 0, 0], rtol=1e-9, atol=1e-6)
+    np.testing.assert_allclose(found[1][np.array([0, 1, 3])], [4e5, -6e5, 0], rtol=1e-9)
+
+
+def test_extinction_is_no_answer_for_those_who_grow_without_bound():
+    model = spm.Model(
+        {"all": spm.Population(mortality=1)}, [spm.Birth("all", lambda x, c: c.p["b"])]
+    )
+    assert spm.equilibrium(model, {"b": 0.5}, extinct=True).stable
+    with pytest.warns(spm.AccuracyWarning, match="No equilibrium"):
+        assert np.isnan(spm.equilibrium(model, {"b": 2.0}, extinct=True).total())
+
+
 def test_a_batch_under_jit_with_one_extinct_member():
     def resource(a):
         rest = spm.equilibrium(CHEMOSTAT, {"a": a})

@@ -103,6 +103,41 @@ def test_r0_of_an_integral_projection_model():
     assert spm.r0(SHEEP, {}, period=1) == pytest.approx(1.2640132925, rel=1e-5)
 
 
+@pytest.mark.slow
+def test_the_damping_ratio_of_an_integral_projection_model():
+    assert np.exp(spm.spectral_gap(SHEEP, {}, period=1)) == pytest.approx(2.0965615473, rel=1e-5)
+
+
+def test_the_gap_of_two_stages_and_its_gradient():
+    # λ² = λ / 2 + b, and the period is 2.
+    every = spm.Every(2, first=2)
+    flows = [
+        spm.Birth("old", lambda x, c: c.p["b"], "young", times=every),
+        spm.Jump("young", 1, to="old", times=every),
+        spm.Removal("old", 0.5, every),
+    ]
+    model = spm.Model(dict.fromkeys(["young", "old"], spm.Population()), flows)
+    exact = lambda b: jnp.log(((1 + 16 * b) ** 0.5 + 1) / ((1 + 16 * b) ** 0.5 - 1)) / 2
+    found = jax.value_and_grad(lambda b: spm.spectral_gap(model, {"b": b}, period=2))(1.5)
+    np.testing.assert_allclose(found, jax.value_and_grad(exact)(1.5), rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_gap_of_year_classes():
+    exact = spm.matrices.damping_ratio(spm.matrices.leslie(FERTILITY, SURVIVAL))
+    assert np.exp(spm.spectral_gap(_leslie("ageing"), {}, period=1)) == pytest.approx(exact, 1e-8)
+
+
+def test_a_group_without_births_is_refused_at_once():
+    stage = spm.Population({"age": (0, np.inf)}, 1, 0.05)
+    flows = [spm.Inflow("S", 1), spm.Jump("S", 0.3, to="I"), spm.Jump("I", 1, to="S")]
+    for analysis in spm.growth_rate, spm.generation_time, spm.spectral_gap:
+        with pytest.raises(spm.SolverError, match="nobody ever reproduces"):
+            analysis(spm.Model({"S": stage, "I": stage}, flows), {})
+    beside = {"S": stage, "I": stage, "hosts": spm.Population(mortality=0.5)}
+    assert spm.growth_rate(spm.Model(beside, flows), {}) == pytest.approx(-0.5)
+
+
 FERTILITY, SURVIVAL = np.array([0, 1, 1.5, 1.2]), np.array([0.8, 0.5, 0.25, 0])
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -100,6 +100,7 @@ class _Sample(NamedTuple):
     value: float
     state: tuple[dict, dict, dict]
     stable: bool
+    point: Bifurcation | None = None
 
 
 @dataclass(eq=False)
@@ -109,6 +110,7 @@ class _InvasionPoint:
     without: Equilibria  # With its origin here.
     unknown: int
     unit: np.ndarray
+    point: Bifurcation | None = None  # None if it lies outside the span.
     followed: set[bool] = field(default_factory=set)  # By whether the unknown is present.
 
     def same(self, other: _InvasionPoint) -> bool:
@@ -125,6 +127,7 @@ class _BranchFollower:
         self._diagram, self._span, self._tick = Diagram(name, [], []), span, tick
         self._accuracies = [Accuracy.of()]
         self._invasions: list[_InvasionPoint] = []
+        self._lies_on: dict[Bifurcation, list[int]] = {}
 
     @property
     def worst(self) -> Accuracy:
@@ -136,14 +139,23 @@ class _BranchFollower:
         self._through(first)
         for invasion in self._invasions:  # The list grows meanwhile.
             if False not in invasion.followed:
-                self._through(invasion.without)
+                self._through(invasion.without, invasion.point)
             if True not in invasion.followed:
                 self._invaded(invasion)
-        self._diagram.points.sort(key=lambda point: point.value)
+        branches = self._diagram.branches
+        for point, found in sorted(self._lies_on.items(), key=lambda each: each[0].value):
+            on = tuple(sorted(set(found), key=lambda k: (-len(branches[k].absent), k)))
+            self._diagram.points.append(replace(point, branches=on))
         return self._diagram
 
-    def _through(self, curve: Equilibria) -> None:
-        self._add(curve, curve.both_ways(curve.origin, lambda start: self._walk(curve, start)))
+    def _through(self, curve: Equilibria, origin: Bifurcation | None = None) -> None:
+        """The branch through the curve's origin, which may be a bifurcation."""
+
+        def walk(start: Node) -> tuple[list[_Sample], bool]:
+            (first, *others), closed = self._walk(curve, start)
+            return [first._replace(point=origin), *others], closed
+
+        self._add(curve, curve.both_ways(curve.origin, walk))
 
     def _invaded(self, invasion: _InvasionPoint) -> None:
         """The branch on which the invader is present, from just beside the invasion."""
@@ -162,7 +174,8 @@ class _BranchFollower:
                 inside = curve.lower[-1] <= start.z[-1] <= curve.upper[-1]
                 samples = self._walk(curve, start)[0] if inside else []
                 at = z[-1], without.state(without.origin)
-                self._add(curve, [_Sample(*at, each.stable) for each in samples[:1]] + samples)
+                first = [_Sample(*at, each.stable, invasion.point) for each in samples[:1]]
+                self._add(curve, first + samples)
                 return
         self._diagram.stalled_at.append(float(z[-1]))
 
@@ -177,9 +190,8 @@ class _BranchFollower:
                     # A bifurcation counts as stable if it ends a stable stretch.
                     stable = sample.stable or samples[-1].stable
                     for event in events(curve, last, spectrum):
-                        self._note(curve, event)
-                        z = event.node.z
-                        samples.append(_Sample(z[-1], curve.state(z), stable))
+                        z, point = event.node.z, self._note(curve, event)
+                        samples.append(_Sample(z[-1], curve.state(z), stable, point))
                     samples.append(sample)
                     last = spectrum
                 self._accuracies.append(curve.at(node.z)[0].accuracy)
@@ -189,11 +201,11 @@ class _BranchFollower:
             if min(abs(last.node.z[-1] - end) for end in self._span) > 0.02 * last.node.unit[-1]:
                 self._diagram.stalled_at.append(float(last.node.z[-1]))
         for k in np.flatnonzero(curve.present & curve.roles.absent(curve.unknowns(last.node.z))):
-            self._note(curve, Event(1, "branch", last.node, int(k)))
-            samples[-1] = samples[-1]._replace(stable=samples[-2].stable)
+            point = self._note(curve, Event(1, "branch", last.node, int(k)))
+            samples[-1] = samples[-1]._replace(stable=samples[-2].stable, point=point)
         return samples, last.node is start and len(samples) > 1
 
-    def _note(self, curve: Equilibria, event: Event) -> None:
+    def _note(self, curve: Equilibria, event: Event) -> Bifurcation | None:
         """Adds a bifurcation, unless it is an invasion that has been met from another side."""
         (_, kind, (z, _, _, unit), unknown, frequency), invader = event, None
         if unknown is not None:
@@ -203,22 +215,32 @@ class _BranchFollower:
             known = next(filter(invasion.same, self._invasions), invasion)
             known.followed.add(bool(curve.present[unknown]))
             if known is not invasion:
-                return
+                return known.point
             self._invasions.append(invasion)
             curve, z, invader = without, without.origin, curve.problem.labels[unknown]
-        if self._span[0] <= z[-1] <= self._span[1]:
-            where = self._diagram.name, float(z[-1]), curve.params_at(z), *curve.state(z)
-            period = 2 * np.pi / frequency if frequency else None
-            self._diagram.points.append(Bifurcation(kind, *where, invader, period, curve, z))
+        if not self._span[0] <= z[-1] <= self._span[1]:
+            return None
+        where = self._diagram.name, float(z[-1]), curve.params_at(z), *curve.state(z)
+        period = 2 * np.pi / frequency if frequency else None
+        point = Bifurcation(kind, *where, invader, period, curve, z, absent=curve.absent)
+        self._lies_on[point] = []
+        if invader is not None:
+            self._invasions[-1].point = point
+        return point
 
     def _add(self, curve: Equilibria, samples: list[_Sample]) -> None:
         samples = [each for each in samples if self._span[0] <= each.value <= self._span[1]]
-        if samples:
-            values, states, stable = zip(*samples, strict=True)
-            absent = tuple(np.array(curve.problem.labels, object)[~curve.present])
-            env, integrals, totals = stacked(states)
-            columns = self._diagram.name, np.array(values), env, integrals, totals
-            self._diagram.branches.append(Branch(*columns, np.array(stable), absent))
+        if not samples:
+            return
+        values, states, stable, points = zip(*samples, strict=True)
+        for point in filter(None, points):
+            self._lies_on[point].append(len(self._diagram.branches))
+        # A branch that starts at an invasion may meet it again within its first step.
+        marks = zip(points, (None, *points), strict=False)
+        kinds = tuple(point.kind if point and point is not last else "" for point, last in marks)
+        env, integrals, totals = stacked(states)
+        columns = self._diagram.name, np.array(values), env, integrals, totals
+        self._diagram.branches.append(Branch(*columns, np.array(stable), curve.absent, kinds))
 
 
 def _sample(curve: Equilibria, spectrum: Spectrum) -> _Sample:

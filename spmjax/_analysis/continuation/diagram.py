@@ -20,7 +20,8 @@ class Bifurcation(Report):
     """A point at which equilibria change their number or their stability.
 
     Attributes:
-        kind: "fold", "branch" (something invades or dies out, or two branches cross) or "hopf".
+        kind: "fold", "branch" (something invades or dies out, or two branches cross) or "hopf";
+            with seasons or pulses, "period doubling" or "neimark-sacker" in place of "hopf".
         name: The parameter that was varied.
         value: Its value here.
         params: All the parameters here.
@@ -28,7 +29,10 @@ class Bifurcation(Report):
         integrals: The weighted totals by name.
         totals: The size of each population by name.
         invader: At a branch point, the population or variable that invades or dies out.
-        period: At a Hopf point, that of the cycles which are born there.
+        period: That of the cycles which are born here, if any are.
+        branches: The positions in `Diagram.branches` of those that it lies on. At an invasion
+            there are two, and the one without the invader comes first.
+        absent: The populations and variables that are 0 on the first of those.
     """
 
     kind: str
@@ -42,6 +46,13 @@ class Bifurcation(Report):
     period: float | None
     _problem: Equilibria
     _z: np.ndarray
+    branches: tuple[int, ...] = ()
+    absent: tuple[str, ...] = ()
+
+    @property
+    def branch(self) -> int | None:
+        """The first of `branches`."""
+        return self.branches[0] if self.branches else None
 
     def follow(self, name: str, span: tuple[float, float]) -> Locus:
         """How this point moves as a second parameter, `name`, varies over `span`.
@@ -52,10 +63,14 @@ class Bifurcation(Report):
 
     def __repr__(self) -> str:
         detail = self.invader or (self.period and f"period {self.period:.6g}")
-        return f"{self.kind} at {self.name} = {self.value:.8g}" + f" ({detail})" * bool(detail)
+        text = f"{self.kind} at {self.name} = {self.value:.8g}" + f" ({detail})" * bool(detail)
+        which = "branch" + "es" * (len(self.branches) > 1)
+        return text + f" on {which} {' and '.join(map(str, self.branches))}" * bool(self.branches)
 
     def _contents(self) -> Contents:
         contents = Contents((), kind=self.kind, invader=self.invader, period=self.period)
+        if self.branches:
+            contents.variables((), branch=self.branch, absent=", ".join(self.absent))
         contents.named((), "parameter", {self.name: self.value})
         return contents.state((), self.env, self.integrals, self.totals)
 
@@ -72,19 +87,34 @@ class Branch(EquilibriumCurve):
         totals: The size of each population by name.
         stable: Whether each equilibrium is stable, against invasion too.
         absent: The populations and variables that are 0 all along.
+        kinds: For each equilibrium, the kind of bifurcation that it is, or else "".
     """
 
     stable: np.ndarray
     absent: tuple[str, ...]
+    kinds: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        """Who is on it, in words."""
+        return f"without {', '.join(self.absent)}" if self.absent else "with everyone"
 
     def __repr__(self) -> str:
-        who = f"without {', '.join(self.absent)}" if self.absent else "with everyone"
+        return f"branch {self._summary()}"
+
+    def _summary(self) -> str:
         stable = "all" if self.stable.all() else "partly" if self.stable.any() else "not"
         reach = f"{self.values.min():.6g} to {self.values.max():.6g}"
-        return f"branch {who}: {self.name} from {reach}, {stable} stable"
+        return f"{self.label}: {self.name} from {reach}, {stable} stable"
+
+    def _marks(self) -> dict[str, np.ndarray]:
+        """The columns of a table that say what each equilibrium is."""
+        count = len(self.values)
+        absent, kinds = np.full(count, ", ".join(self.absent)), self.kinds or ("",) * count
+        return {"stable": self.stable, "absent": absent, "kind": np.array(kinds, str)}
 
     def _contents(self) -> Contents:
-        return self._tabled(Contents(POINT).variables(POINT, stable=self.stable))
+        return self._tabled(Contents(POINT).variables(POINT, **self._marks()))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,7 +139,8 @@ class Diagram(Report):
         return not self.stalled_at
 
     def __repr__(self) -> str:
-        lines = [*map(repr, self.branches), *map(repr, self.points)]
+        lines = [f"branch {k} {each._summary()}" for k, each in enumerate(self.branches)]
+        lines += map(repr, self.points)
         lines += [f"stalled at {self.name} = {value:.6g}" for value in self.stalled_at]
         return "\n  ".join([f"Equilibria along {self.name}", *lines])
 
@@ -118,12 +149,13 @@ class Diagram(Report):
             ("bifurcation",),
             bifurcation_kind=np.array([point.kind for point in self.points], str),
             bifurcation_value=[point.value for point in self.points],
+            bifurcation_branch=np.array([(*point.branches, -1)[0] for point in self.points], int),
         )
         if not self.branches:
             return contents.variables(POINT, stable=[], branch=[])
-        stable, index, *columns = chained(
-            (b.stable, np.full(len(b.values), k), b.values, b.env, b.integrals, b.totals)
+        marks, index, *columns = chained(
+            (b._marks(), np.full(len(b.values), k), b.values, b.env, b.integrals, b.totals)
             for k, b in enumerate(self.branches)
         )
-        contents.variables(POINT, stable=stable, branch=index)
+        contents.variables(POINT, **marks, branch=index)
         return EquilibriumCurve(self.name, *columns)._tabled(contents)

@@ -69,6 +69,11 @@ class Equilibria(PseudoArclength):
         self.finest = np.append(floors, np.where(low * high > 0, 0, step))
         self.tolerance = 10 * eps**0.5
 
+    @property
+    def absent(self) -> tuple[str, ...]:
+        """The names of those who are not `present`."""
+        return tuple(np.array(self.problem.labels, object)[~self.present])
+
     def switched(self, z: np.ndarray, unknown: int, present: bool) -> Equilibria:
         """The curve through `z`, where `unknown` is 0, along which it is `present` or not."""
         mask = np.where(np.arange(len(self.present)) == unknown, present, self.present)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import jax
@@ -14,13 +15,16 @@ from spmjax._analysis.choice import compiled_to_suit, method
 from spmjax._analysis.demography.problem import LinearProblem, checked_problem
 from spmjax._analysis.eigenvalues import StateSpace, confirmed, ordered
 from spmjax._analysis.failures import required
+from spmjax._analysis.periodic.period import Period
+from spmjax._analysis.periodic.renewal import has_year_classes
+from spmjax._analysis.periodic.settling import log_damping_ratio, relative_matrices
 from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.identity import identifying
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Rate
-from spmjax._numerics.arrays import Scalar
+from spmjax._numerics.arrays import Matrix, Scalar
 from spmjax._numerics.trees import to_host
 from spmjax._results.status import Status, blanked, flag
 from spmjax._schemes.base import Scheme
@@ -65,7 +69,7 @@ def growth_rate(
         >>> round(float(spm.growth_rate(model, {"b": 0.5})), 4)
         0.3
     """
-    problem = checked_problem(model, params, env, scheme, pop, period)
+    problem = checked_problem(model, params, env, scheme, pop, period).breeding("growth rate")
     return _number(_growth_rate, problem, rtol, "growth rate")
 
 
@@ -105,7 +109,7 @@ def generation_time(
 
     Newborns count by their reproductive value. The arguments are those of `growth_rate`.
     """
-    problem = checked_problem(model, params, env, scheme, pop, period)
+    problem = checked_problem(model, params, env, scheme, pop, period).breeding("generation time")
     return _number(_generation_time, problem, rtol, "generation time")
 
 
@@ -117,26 +121,35 @@ def spectral_gap(
     *,
     env: Params | None = None,
     pop: str | None = None,
+    period: Rate | None = None,
     rtol: float = TOLERANCE,
 ) -> jax.Array:
     """The rate at which the distribution settles: r less the real part of the next eigenvalue.
 
     A gap near 0 means that it keeps oscillating. The eigenvalues are found on the host, so this
     has first derivatives but does not work inside `jit` or `vmap`. The arguments are those of
-    `growth_rate`, without `period`. `rtol` holds for r, and the next eigenvalue counts once two
-    resolutions agree on it.
+    `growth_rate`. With a `period`, exp(gap × period) is the damping ratio |λ1 / λ2|. `rtol` holds
+    for r, and the next eigenvalue counts once two resolutions agree on it.
     """
-    problem = checked_problem(model, params, env, scheme, pop)
+    problem = checked_problem(model, params, env, scheme, pop, period)
     if len(problem.parts) > 1:
         raise ModelError("The model has unconnected populations, each with its gap. Pass pop.")
     if known_values(problem) is None:
         raise SolverError("spectral_gap needs numbers: call it outside jit and vmap.")
-    found, problem = problem.solved(_growth_rate, rtol, "growth rate")
+    if problem.events[0] and not _has_year_classes(problem):  # Other cohorts are too many.
+        problem = dataclasses.replace(problem, resolution=problem.resolution.replace(cohorts=False))
+    found, problem = problem.breeding("spectral gap").solved(_growth_rate, rtol, "growth rate")
     rate = required("growth rate", found.value, found.status)
+    unresolved = SolverError("No second eigenvalue could be resolved; the model may have none.")
+    if problem.events[0]:
+        matrices, length = _relative_matrices(problem, rate)
+        if (gap := log_damping_ratio(matrices)) is None:
+            raise unresolved
+        return gap / length
     spaces = to_host(_linearised(known_values(problem)))
     eigenvalues = confirmed(lambda k: ordered(np.linalg.eigvals(spaces[k].a)), len(spaces), 2)
     if len(eigenvalues) < 2:
-        raise SolverError("No second eigenvalue could be resolved; the model may have none.")
+        raise unresolved
     second = eigenvalues[1]
     if not is_traced(problem):
         return rate - float(second.real)
@@ -199,6 +212,20 @@ def _r0(problem: LinearProblem) -> Estimate[Scalar]:
 @compiled_to_suit
 def _linearised(problem: LinearProblem) -> Sequence[StateSpace]:
     return method(problem.systems()[0], dense=True).linearised(None)
+
+
+def _has_year_classes(problem: LinearProblem) -> bool:
+    found: list[bool] = []
+    jax.eval_shape(lambda each: found.append(has_year_classes(each.systems()[0])), problem)
+    return found[0]
+
+
+@compiled_to_suit
+def _relative_matrices(problem: LinearProblem, rate: Scalar) -> tuple[list[Matrix], Scalar]:
+    [system], [events] = problem.systems(), problem.events
+    assert events is not None and problem.period is not None
+    period = Period(system, events, problem.period)
+    return relative_matrices(system, period, rate), period.length
 
 
 @compiled_to_suit

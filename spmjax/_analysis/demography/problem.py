@@ -16,11 +16,11 @@ from spmjax._analysis.choice import groups, has_grids, method, periodic_method
 from spmjax._analysis.periodic.period import Events, Period
 from spmjax._analysis.refinement import converged
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
-from spmjax._errors import ModelError, unknown_name
+from spmjax._errors import ModelError, SolverError, unknown_name
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.dependencies import dependencies
 from spmjax._language.evaluation import Coordinates, call
-from spmjax._language.model import Model, pulses
+from spmjax._language.model import Model, is_zero, pulses
 from spmjax._language.parameters import Params, as_arrays, float_dtype
 from spmjax._language.rates import Rate
 from spmjax._language.system import System, Values
@@ -67,6 +67,18 @@ class LinearProblem:
         conditions = held(whole.start(0.0)[0]), held(dict.fromkeys(self.model.integrals, 0.0))
         return [ResolvedSystem(g, self.params, self.resolution, conditions) for g in self.parts]
 
+    def breeding(self, subject: str) -> LinearProblem:
+        """Without the groups in which nobody is ever replaced, since they have no growth rate."""
+        kept = [k for k, part in enumerate(self.parts) if not only_passes_through(part)]
+        if not kept:
+            raise SolverError(
+                f"No {subject} was found: nobody ever reproduces, and everyone moves one way "
+                "until they die or leave, so no distribution lasts. For the spread of an "
+                "infection, use r0 with flow."
+            )
+        parts, events = (tuple(each[k] for k in kept) for each in (self.parts, self.events))
+        return dataclasses.replace(self, parts=parts, events=events)
+
     def methods(self) -> list[Demography]:
         return [
             method(system)
@@ -83,6 +95,28 @@ class LinearProblem:
         attempt = lambda resolution: compute(at(resolution))
         found, resolution = converged(attempt, self.model, self.resolution, rtol, subject)
         return found, at(resolution)
+
+
+def only_passes_through(group: Model) -> bool:
+    """Whether individuals move along an axis, and no flow can bring any back to an earlier state.
+
+    A grid would look in vain for the dominant eigenvalue of such a group, however fine it is.
+    """
+    populations, flows = group.populations, [f for f in group.records if f.source and f.landing]
+    if any(f.reproduces for f in flows) or not is_zero([p.diffusion for p in populations.values()]):
+        return False
+    if is_zero([each.growth for each in populations.values()]):
+        return False
+
+    def ages(name: str) -> bool:
+        growth = populations[name].growth
+        first = growth[0] if isinstance(growth, tuple | list) else growth
+        return isinstance(first, int | float) and first > 0
+
+    # What leads to a dead end lies on no cycle.
+    while ends := [f for f in flows if all(f.target != other.source for other in flows)]:
+        flows = [flow for flow in flows if flow not in ends]
+    return all(ages(f.source) and f.landing and (0, 0) in f.landing.inherited for f in flows)
 
 
 def checked_problem(
@@ -111,8 +145,7 @@ def checked_problem(
             cause = f"{pulses(part)[0].label} is a pulse" if pulses(part) else "The rates read c.t"
             raise ModelError(
                 f"{cause}, but this analysis needs a constant environment. If the model repeats, "
-                "give growth_rate, r0, generation_time or stable_distribution its period, as in "
-                "period=1. Otherwise use solve."
+                "give its period, as in period=1. Otherwise use solve."
             )
         for flow in model.records:
             if flow.variable and f"env.{flow.variable}" in read.feedbacks:
@@ -127,12 +160,12 @@ def checked_problem(
                 f"The model is nonlinear: its rates read {', '.join(map(repr, missing))}. Hold "
                 f"the environment constant with env={{{example}}}, or use equilibrium."
             )
-    length = None if period is None else _checked_period(period, params)
+    length = None if period is None else checked_period(period, params)
     events = tuple(None if length is None else Events.of(part, params, length) for part in parts)
     return LinearProblem(params, held, length, model, parts, events, resolution)
 
 
-def _checked_period(period: Rate, params: Params) -> jax.Array:
+def checked_period(period: Rate, params: Params) -> jax.Array:
     try:
         length = call(period, None, Context(params), "period")
     except NotConstant:

@@ -105,6 +105,8 @@ def stable_distribution(
         1.0
     """
     problem = checked_problem(model, params, env, scheme, pop, period)
+    if not problem.is_brief and not any(map(is_fed, problem.parts)):
+        problem.breeding("stable distribution")  # On grids, failing would take minutes.
     return problem.solved(_stable, rtol, "stable distribution")[0].value._announced()
 
 

@@ -49,6 +49,7 @@ class EquilibriumProblem(NamedTuple):
         shapes: The name and the shape of each environment variable.
         feedbacks: The integrals that individuals respond to.
         has_grids: Whether some population with an axis is computed on a grid.
+        extinct: Whether an equilibrium without those who cannot invade it is an answer.
     """
 
     model: Model
@@ -56,6 +57,7 @@ class EquilibriumProblem(NamedTuple):
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
     feedbacks: tuple[str, ...]
     has_grids: bool
+    extinct: bool = False
 
     def system(self, params: Params, conditions: Conditions = ({}, {})) -> ResolvedSystem:
         return ResolvedSystem(self.model, params, self.resolution, conditions)

@@ -50,7 +50,8 @@ class Search(NamedTuple):
         over: Whether a root is found or no start is left.
         trouble: The status bits that every evaluation so far has had.
         status: What the result's status would be if the search ended here.
-        accuracy: At the root if everyone is present there, or else at the first start.
+        accuracy: At the root if that is an answer, or else at the first start.
+        may_invade: For each unknown, whether it is absent and not shown to decline when rare.
     """
 
     unknowns: Vector
@@ -64,6 +65,7 @@ class Search(NamedTuple):
     trouble: jax.Array
     status: jax.Array
     accuracy: Accuracy
+    may_invade: jax.Array
 
 
 def check_guess(problem: EquilibriumProblem, guess: Values) -> None:
@@ -103,7 +105,7 @@ def _search(
     def step(unknowns: Vector, state: Search) -> tuple[Vector, Scalar, Search]:
         found, slopes = evaluate(problem, params, still, unknowns, roles)
         state = state._replace(unknowns=unknowns, accuracy=found.accuracy)
-        return _step(problem, state, found.excess, slopes, found.status, roles)
+        return _step(problem, state, found.excess, found.neutral, slopes, found.status, roles)
 
     def attempt(state: Search) -> Search:
         y, limit = state.unknowns, float(np.finfo(start.dtype).eps) ** 0.45
@@ -226,7 +228,7 @@ def _assign_roles(
     roles = Roles(abs(typical), vanishing, conserved, ~signed & ~is_integral)
     zero, no, size = jnp.zeros((), np.int32), jnp.array(False), jnp.full((), np.nan, start.dtype)
     nothing_yet = jnp.diag(typical), size, size * start, size * start, zero, no, no
-    return start, roles, Search(start, *nothing_yet, zero + FATAL, zero, accuracy)
+    return start, roles, Search(start, *nothing_yet, zero + FATAL, zero, accuracy, vanishing)
 
 
 @functools.partial(compiled, static=(0,), brief=True)
@@ -234,6 +236,7 @@ def _step(
     problem: EquilibriumProblem,
     state: Search,
     excess: Vector,
+    neutral: jax.Array,
     slopes: jax.Array,
     status: jax.Array,
     roles: Roles,
@@ -276,6 +279,9 @@ def _step(
     hopeless = jnp.where(defined, astray, jnp.isnan(state.size))
     distance = jnp.where(hopeless, np.nan, jnp.where(defined, distance, np.inf))
     size, trouble = jnp.where(defined, size, np.inf), state.trouble & status
+    # Exactly at the point of collapse, an absentee's growth is 0 but for rounding.
+    rounding = eps**0.5 * jnp.sum(jnp.nan_to_num(abs(slopes * y[None]), posinf=0), 1)
+    state = state._replace(may_invade=absent & ~(excess <= rounding) & ~neutral)
     return moved, distance, state._replace(jacobian=jacobian, size=size, aim=aim, trouble=trouble)
 
 
@@ -297,8 +303,12 @@ def _concluded(problem: EquilibriumProblem, last: Search, first: Search, roles: 
         trouble=last.trouble,
         dead_end=last.aim,
     )
-    accuracy = tree_where(last.start < _STARTS, last.accuracy, first.accuracy)
-    status = flag(Status.EXTINCT, last.start >= _STARTS)
+    is_answer = last.start < _STARTS
+    if problem.extinct:  # Those whom the guess leaves out need not be unable to invade.
+        is_answer = ~jnp.any(last.may_invade & ~roles.absent(first.unknowns))
+        last = last._replace(found=last.found & is_answer)
+    accuracy = tree_where(is_answer, last.accuracy, first.accuracy)
+    status = flag(Status.EXTINCT, ~is_answer)
     failure = jnp.where(last.trouble == 0, np.int32(Status.NO_CONVERGENCE), last.trouble)
     found = last._replace(over=last.found, status=accuracy.judged(status), accuracy=accuracy)
     return tree_where(last.found, found, failed._replace(status=failure))

@@ -127,12 +127,13 @@ def equilibrium(
     params: Params,
     guess: Params | None = None,
     *,
+    extinct: bool = False,
     scheme: Scheme | Resolution | None = None,
     rtol: float = TOLERANCE,
 ) -> Equilibrium:
     """An equilibrium, stable or not, in which every population and variable is present.
 
-    Extinction is not taken for an answer. If nothing else is found, `ok` is False, the numbers
+    By default extinction is no answer. If nothing else is found, `ok` is False, the numbers
     are NaN, and outside `jit` there is a warning. A total that the model conserves keeps its
     initial value. It works inside `jit`, `vmap` and `grad`.
 
@@ -142,6 +143,8 @@ def equilibrium(
         guess: Where to start, for any of the environment variables, integrals and population
             totals; by default the initial state. It picks among several equilibria, and a guess
             of 0 for a population or a predator asks for the equilibrium without it.
+        extinct: Whether to fall back on a state without some populations or variables, if no
+            other is found and none of them can invade it. A yield curve then falls to 0.
         scheme: A `FiniteVolume` grid. By default life histories are integrated if everyone
             enters at a point, and the results on two grids are extrapolated otherwise.
         rtol: The relative error to reach. There is a warning if the estimate stays above it.
@@ -152,7 +155,7 @@ def equilibrium(
         >>> round(float(spm.equilibrium(model, params).env["food"]), 3)
         1.155
     """
-    return find_equilibrium(model, params, guess, scheme, rtol)._announced()
+    return find_equilibrium(model, params, guess, scheme, rtol, extinct)._announced()
 
 
 def find_equilibrium(
@@ -161,10 +164,11 @@ def find_equilibrium(
     guess: Params | None,
     scheme: Scheme | Resolution | None,
     rtol: float = TOLERANCE,
+    extinct: bool = False,
 ) -> Equilibrium:
     """`equilibrium`, without a warning if none is found."""
     params, guess = as_arrays(params), as_arrays(guess)
-    problem = checked_equations(model, Resolution.of(scheme), params)
+    problem = checked_equations(model, Resolution.of(scheme), params)._replace(extinct=extinct)
     known = jax.lax.stop_gradient((params, guess))
     problem, found, roles = resolved_search(problem, *known, rtol, "equilibrium")
     if is_traced((params, found)):

@@ -82,6 +82,11 @@ class Monodromy(Generator):
         matrix *= jnp.exp(logarithm)
         return solution(jnp.diag(self.zeros + 1) - matrix[:-1, :-1], matrix[:-1, -1])
 
+    def discounted(self, exponent: Scalar) -> Matrix:
+        """The monodromy matrix over exp(`exponent`)."""
+        matrix, logarithm = self._matrix(0.0)
+        return matrix * jnp.exp(logarithm - exponent)
+
     def newborn(self, vector: Vector) -> Vector:
         """Were all pulses to act now."""
         firing = jnp.array([not flow.is_inflow for flow in self.system.pulses], bool)

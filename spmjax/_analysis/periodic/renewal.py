@@ -33,7 +33,8 @@ from spmjax._analysis.renewal.equation import RenewalEquation
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
-from spmjax._numerics.arrays import Scalar, Vector, product, ratio
+from spmjax._numerics.arrays import Matrix, Scalar, Vector, product, ratio
+from spmjax._numerics.implicit import solution
 from spmjax._numerics.panels import panel
 from spmjax._numerics.trees import concatenated, tree_where
 from spmjax._results.distribution import Cells, Distribution
@@ -58,6 +59,13 @@ def has_cohorts(system: System) -> bool:
     moving = moves(system)
     others = [flow for flow in system.model.records if flow not in moving]
     return any(flow.landing for flow in others) and has_life_histories(system, others)
+
+
+def has_year_classes(system: System) -> bool:
+    """Whether the cohorts on every axis enter in pulses, and so stay a few points."""
+    model = system.model
+    entering = [f for f in model.records if f.landing and model.populations[f.target].axes]
+    return has_cohorts(system) and all(flow.is_pulse for flow in entering)
 
 
 class _Entry(NamedTuple):
@@ -102,6 +110,23 @@ class _Lives(NamedTuple):
         sent = jnp.concatenate([self.sent[int(births)], self.sent[int(births), -1:]])
         arriving = jnp.exp(-self.phases * exponent)
         return arriving[None, :, None] * sent * self.present(exponent)[:, None]
+
+    def companion(self, exponent: ArrayLike) -> Matrix:
+        """The matrix that takes the discounted entries of each past period one period on.
+
+        The entries of all periods before those share one place. A last block holds the old who
+        were there from the start, and whom only death removes.
+        """
+        (now, *earlier), count = self.passed_on(exponent), len(self.phases)
+        fading = jnp.exp(self.survival[-1] - self.survival[-2] - exponent)
+        entering = solution(jnp.eye(count, dtype=now.dtype) - now, jnp.hstack(earlier))
+        size = entering.shape[1]
+        oldest, founders = np.arange(size - count, size), np.arange(size, size + count)
+        matrix = jnp.eye(size + count, k=-count, dtype=now.dtype).at[size:].set(0)
+        matrix = matrix.at[:count, :size].set(entering).at[oldest, oldest - count].set(1 - fading)
+        # Spare cohorts, for pulses that do not happen, receive nobody.
+        used = jnp.any(entering != 0, 1)
+        return matrix.at[oldest, oldest].set(fading).at[founders, founders].set(used * fading)
 
 
 class PeriodicRenewal:
@@ -155,6 +180,10 @@ class PeriodicRenewal:
         return Steady(
             zero, zero > 0, abundance, status, self._accuracy(0, status, zero, abundances)
         )
+
+    def companions(self, exponent: Scalar) -> list[Matrix]:
+        """`_Lives.companion` at each resolution."""
+        return [lives.companion(exponent) for lives in self._levels]
 
     def _equation(self, lives: _Lives) -> RenewalEquation:
         matrix = lambda discount, births: lives.passed_on(discount, births).sum(0)
