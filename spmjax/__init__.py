@@ -16,9 +16,14 @@ from spmjax._analysis.demography.cell_cycle import CellCycle, cell_cycle
 from spmjax._analysis.demography.growth import generation_time, growth_rate, r0, spectral_gap
 from spmjax._analysis.demography.stable_distribution import StableDistribution, stable_distribution
 from spmjax._analysis.equilibrium.solve import Equilibrium, equilibrium
+from spmjax._analysis.life_cycle.expectancy import life_expectancy
+from spmjax._analysis.life_cycle.projection import projection
+from spmjax._analysis.life_cycle.table import life_table
 from spmjax._analysis.limit_cycle import LimitCycle, limit_cycle
+from spmjax._analysis.ltre import Contributions, ltre
 from spmjax._analysis.sensitivity import Sensitivities, sensitivities
 from spmjax._analysis.stochastic.growth import stochastic_growth_rate
+from spmjax._analysis.trait_dynamics import TraitPath, trait_dynamics
 from spmjax._data.histograms import Histograms
 from spmjax._data.increments import Increments
 from spmjax._data.log_likelihood import LogLikelihood
@@ -56,6 +61,8 @@ from spmjax._language.forcing import Forcing
 from spmjax._language.model import ODE, Integral, Model, Population
 from spmjax._language.rates import Every, Points, Spread
 from spmjax._language.variation import with_variation
+from spmjax._results.life_table import LifeTable
+from spmjax._results.projection import Projection
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status
 from spmjax._results.stochastic_growth import StochasticGrowth
@@ -96,6 +103,7 @@ __all__ = [
     "Cohort",
     "Comparison",
     "Context",
+    "Contributions",
     "Diagram",
     "Division",
     "Equilibrium",
@@ -106,10 +114,6 @@ __all__ = [
     "FitWarning",
     "Fits",
     "Fluctuating",
-    "Resampled",
-    "draw_paths",
-    "StochasticGrowth",
-    "stochastic_growth_rate",
     "Forcing",
     "Free",
     "GrowingGrid",
@@ -123,6 +127,7 @@ __all__ = [
     "Integral",
     "Jump",
     "LaxWendroff",
+    "LifeTable",
     "LimitCycle",
     "Locus",
     "LogLikelihood",
@@ -135,8 +140,10 @@ __all__ = [
     "Population",
     "Positive",
     "Profile",
+    "Projection",
     "Random",
     "Removal",
+    "Resampled",
     "Reset",
     "Scheme",
     "Sensitivities",
@@ -152,6 +159,8 @@ __all__ = [
     "Status",
     "StepInfo",
     "Stepper",
+    "StochasticGrowth",
+    "TraitPath",
     "Transition",
     "Upwind",
     "cell_cycle",
@@ -159,6 +168,7 @@ __all__ = [
     "compare",
     "continuation",
     "division_rate",
+    "draw_paths",
     "ensemble",
     "equilibrium",
     "error_estimate",
@@ -169,9 +179,13 @@ __all__ = [
     "growth_rate",
     "information",
     "invasion_fitness",
+    "life_expectancy",
+    "life_table",
     "limit_cycle",
     "load",
+    "ltre",
     "objective",
+    "projection",
     "r0",
     "read_histograms",
     "save",
@@ -183,6 +197,8 @@ __all__ = [
     "spectral_gap",
     "stable_distribution",
     "stepper",
+    "stochastic_growth_rate",
+    "trait_dynamics",
     "with_variation",
 ]
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._analysis.accuracy import TOLERANCE
+from spmjax._analysis.choice import groups
 from spmjax._analysis.demography.growth import growth_rate
 from spmjax._analysis.equilibrium.solve import Equilibrium, find_equilibrium
 from spmjax._analysis.failures import required
@@ -111,7 +112,7 @@ def invasion_fitness(
     """
     params = as_arrays(params)
     dependencies(model, params).require_read(flatten(mutant), "The mutant changes")
-    return _fitness(model, params, guess, pop, scheme, rtol)[0](mutant)
+    return mutant_fitness(model, params, guess, pop, scheme, rtol)[0](mutant)
 
 
 @identifying
@@ -131,9 +132,9 @@ def selection_gradient(
     those of `invasion_fitness`.
     """
     params = as_arrays(params)
-    names, values = _traits(model, params, traits)
-    fitness = _fitness(model, params, guess, pop, scheme, rtol)[0]
-    slopes = jax.jacfwd(lambda values: fitness(_named(names, values)))(values)
+    names, values = checked_traits(model, params, traits)
+    fitness = mutant_fitness(model, params, guess, pop, scheme, rtol)[0]
+    slopes = jax.jacfwd(lambda values: fitness(named(names, values)))(values)
     return slopes[0] if isinstance(traits, str) else slopes
 
 
@@ -157,7 +158,7 @@ def singular_strategy(
     """
     params = as_arrays(params)
     require_numbers(params, "singular_strategy")
-    names, start = _traits(model, params, traits)
+    names, start = checked_traits(model, params, traits)
     values = np.asarray(start)
     scale, tolerance = np.where(values == 0, 1, abs(values)), np.finfo(values.dtype).eps ** 0.5
 
@@ -170,9 +171,9 @@ def singular_strategy(
             resolution = last.equilibrium.scheme
 
         def slopes(resident: jax.Array, mutant: jax.Array) -> tuple[jax.Array, tuple]:
-            here = updated(params, _named(names, resident))
-            fitness, residents = _fitness(model, here, near, pop, resolution, rtol)
-            gradient = jax.jacfwd(lambda values: fitness(_named(names, values)))(mutant)
+            here = updated(params, named(names, resident))
+            fitness, residents, _ = mutant_fitness(model, here, near, pop, resolution, rtol)
+            gradient = jax.jacfwd(lambda values: fitness(named(names, values)))(mutant)
             return gradient, (gradient, residents)
 
         bar.update()
@@ -189,7 +190,7 @@ def singular_strategy(
         change = np.linalg.solve(jacobian, gradient)
         size = np.max(abs(change) / reach)
         values = values - change / max(1, size)
-        strategy = _named(names, values.tolist())
+        strategy = named(names, values.tolist())
         there = strategy, updated(params, strategy), residents, np.asarray(curvature), jacobian
         return values, size, SingularStrategy(*there)
 
@@ -197,7 +198,7 @@ def singular_strategy(
     with progress_bar(0, "steps", None) as bar:
         root = newton(step, values, None, float(tolerance), 60, safe=values, traced=False)
     if not root.converged or root.extra is None:
-        end = _named(names, root.value.tolist())
+        end = named(names, root.value.tolist())
         raise SolverError(
             f"No singular strategy was found; the search ended at {end}. "
             "Selection may never change direction. Otherwise start nearer to it."
@@ -205,7 +206,7 @@ def singular_strategy(
     return root.extra
 
 
-def _traits(
+def checked_traits(
     model: Model, params: Params, traits: str | Sequence[str]
 ) -> tuple[list[str], jax.Array]:
     names = [traits] if isinstance(traits, str) else list(traits)
@@ -215,19 +216,20 @@ def _traits(
     return names, jnp.stack([flatten(params)[name] for name in names])
 
 
-def _named(names: list[str], values: jax.Array | list[float]) -> dict[str, Any]:
+def named(names: Sequence[str], values: jax.Array | list[float]) -> dict[str, Any]:
     return {name: values[k] for k, name in enumerate(names)}
 
 
-def _fitness(
+def mutant_fitness(
     model: Model,
     params: Params,
     guess: Params | None,
     pop: str | None,
     scheme: Scheme | Resolution | None,
     rtol: float,
-) -> tuple[Callable[[Params], jax.Array], Equilibrium]:
-    """A mutant's growth rate as a function of its parameters, and the residents' equilibrium."""
+) -> tuple[Callable[[Params], jax.Array], Equilibrium, jax.Array]:
+    """A mutant's growth rate as a function of its parameters, the residents' equilibrium, and the
+    number of those who may mutate."""
     residents = find_equilibrium(model, params, guess, scheme, rtol)
     required("resident equilibrium", residents, residents.status)
     mutating = [next(iter(group.populations)) for group in residents._problem.closed]
@@ -236,5 +238,10 @@ def _fitness(
             f"Say which population mutates: pass pop, one of {list(model.populations)}."
         )
     env, integrals = residents._held()
-    rate = functools.partial(growth_rate, env=env | integrals, pop=pop or mutating[0], rtol=rtol)
-    return lambda mutant: rate(model, updated(params, mutant), residents.scheme), residents
+    pop = pop or mutating[0]
+    rate = functools.partial(growth_rate, env=env | integrals, pop=pop, rtol=rtol)
+    kin = [
+        name for group in groups(model) if pop in group.populations for name in group.populations
+    ]
+    number = jnp.asarray(sum(map(residents.total, kin)))
+    return lambda mutant: rate(model, updated(params, mutant), residents.scheme), residents, number

@@ -152,8 +152,8 @@ def _encoded(value: object, arrays: list[np.ndarray], describe: Describe) -> obj
     if isinstance(value, tuple):
         names = {"names": value._fields} if hasattr(value, "_fields") else {}
         return {"tuple": list(map(encoded, value)), **names}
-    # ArviZ's result is a mapping too, but has a kind of its own.
-    if isinstance(value, Mapping) and not hasattr(value, "posterior"):
+    # Some results, ArviZ's among them, are mappings too, but have a kind of their own.
+    if isinstance(value, Mapping) and not (hasattr(value, "posterior") or hasattr(value, "to_csv")):
         return {"dict": [[encoded(key), encoded(part)] for key, part in value.items()]}
     kind, fields = describe(value)
     return {"kind": kind, "fields": {name: encoded(part) for name, part in fields.items()}}

@@ -11,9 +11,9 @@ import numpy as np
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError
 from spmjax._numerics.arrays import Array, namespace, product
+from spmjax._results.origins import remembered
 from spmjax._tracing import is_traced
-from spmjax.matrices._checks import Numbers, nonnegative, square
-from spmjax.matrices._origins import remembered
+from spmjax.matrices._checks import Numbers, Square, by_class, nonnegative, square
 
 
 def leslie(fertility: Numbers, survival: Numbers) -> jax.Array:
@@ -64,7 +64,7 @@ def lefkovitch(fertility: Numbers, stay: Numbers, advance: Numbers) -> jax.Array
     return remembered(jnp.asarray(births + moves), births)
 
 
-def project(matrix: Numbers, initial: Numbers, steps: int) -> jax.Array:
+def project(matrix: Square, initial: Numbers, steps: int) -> jax.Array:
     """The numbers in each class at the start and after each step, shape (..., steps + 1, n).
 
     Args:
@@ -72,11 +72,8 @@ def project(matrix: Numbers, initial: Numbers, steps: int) -> jax.Array:
         initial: The numbers at the start, shape (..., n).
         steps: How many steps to take.
     """
-    matrix, initial = square(matrix), _rates(initial, "initial")
-    if initial.shape[-1] != matrix.shape[-1]:
-        raise ModelError(
-            f"initial needs {matrix.shape[-1]} numbers, one a class, not {initial.shape[-1]}."
-        )
+    matrix = square(matrix)
+    initial = by_class(initial, matrix.shape[-1])
     return _project(matrix, initial, checked_count("steps", steps, 0))
 
 

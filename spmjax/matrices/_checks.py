@@ -13,11 +13,13 @@ from jax.typing import ArrayLike
 from spmjax._checks import checked_array
 from spmjax._errors import ModelError
 from spmjax._numerics.arrays import Array
+from spmjax._results.projection import Projection
 from spmjax._tracing import is_traced
 
 T = TypeVar("T")
 # An array, or nested lists.
 Numbers = ArrayLike | Sequence
+Square = Numbers | Projection
 
 
 def nonnegative(values: Numbers, name: str) -> Array:
@@ -34,8 +36,18 @@ def nonnegative(values: Numbers, name: str) -> Array:
     return values.astype(np.float32 if values.dtype == np.float32 else jnp.result_type(float))
 
 
-def square(matrix: Numbers, name: str = "the matrix") -> Array:
-    matrix = nonnegative(matrix, name)
+def by_class(initial: Numbers, classes: int) -> Array:
+    numbers = nonnegative(initial, "initial")
+    if numbers.shape[-1:] != (classes,):
+        given = numbers.shape[-1] if numbers.ndim else "a single number"
+        raise ModelError(f"initial needs {classes} numbers, one a class, not {given}.")
+    return numbers
+
+
+def square(matrix: Square, name: str = "the matrix") -> Array:
+    if isinstance(matrix, list | tuple):
+        matrix = [each.matrix if isinstance(each, Projection) else each for each in matrix]
+    matrix = nonnegative(matrix.matrix if isinstance(matrix, Projection) else matrix, name)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.shape[-1]:
         raise ModelError(
             f"The last two axes of {name} must be square, but its shape is {matrix.shape}. "

@@ -9,16 +9,17 @@ import numpy as np
 from spmjax._errors import ModelError
 from spmjax._numerics.arrays import namespace, product
 from spmjax._numerics.squaring import perron, reachable
+from spmjax._results.origins import known_births
+from spmjax._results.projection import Projection
 from spmjax._tracing import is_traced, warn_when_run
-from spmjax.matrices._checks import Numbers, batched, square
+from spmjax.matrices._checks import Numbers, Square, batched, square
 from spmjax.matrices._long_run import elasticities
-from spmjax.matrices._origins import known_births
 
 # Published matrices are rounded, so their survivals may sum to a little over 1.
 _MOST_SURVIVAL = 1.02
 
 
-def r0(matrix: Numbers, *, fertility: Numbers | None = None) -> jax.Array:
+def r0(matrix: Square, *, fertility: Numbers | None = None) -> jax.Array:
     """The net reproductive rate: the factor by which numbers grow in a generation.
 
     It is the dominant eigenvalue of F (I - U)^-1, for the births F and the survival U.
@@ -26,13 +27,14 @@ def r0(matrix: Numbers, *, fertility: Numbers | None = None) -> jax.Array:
     Args:
         matrix: Shape (..., n, n).
         fertility: The part of `matrix` that is births, as a matrix, or as booleans that mark those
-            entries. By default the fertility that `leslie` or `lefkovitch` was given. For any other
-            matrix it is the first row, with a warning if its first entry may be survival.
+            entries. By default that of a `Projection`, or what `leslie` or `lefkovitch` was given.
+            For any other matrix it is the first row, with a warning if its first entry may be
+            survival.
     """
-    return _r0(*_split(matrix, fertility))
+    return _r0(*split(matrix, fertility))
 
 
-def generation_time(matrix: Numbers, *, fertility: Numbers | None = None) -> jax.Array:
+def generation_time(matrix: Square, *, fertility: Numbers | None = None) -> jax.Array:
     """The steps that it takes to grow by the factor R0: ln R0 / ln λ, or its limit at λ = 1.
 
     Classes that take no part in reproduction are left out of λ, even if they outlast the rest.
@@ -41,13 +43,13 @@ def generation_time(matrix: Numbers, *, fertility: Numbers | None = None) -> jax
         matrix: Shape (..., n, n).
         fertility: As for `r0`.
     """
-    return _generation_time(*_split(matrix, fertility))
+    return _generation_time(*split(matrix, fertility))
 
 
-def _split(matrix: Numbers, fertility: Numbers | None) -> tuple[jax.Array, jax.Array]:
+def split(matrix: Square, fertility: Numbers | None) -> tuple[jax.Array, jax.Array]:
     """Births and survival."""
     if fertility is None:
-        fertility = known_births(matrix)
+        fertility = matrix.fertility if isinstance(matrix, Projection) else known_births(matrix)
     matrix = square(matrix)
     assumed = fertility is None
     if fertility is None:
@@ -96,15 +98,22 @@ def _life_cycle(births: jax.Array, survival: jax.Array) -> jax.Array:
     return after_birth & (reach & (births > 0).any(0)[:, None]).any(0)
 
 
+def over_all_ages(rows: jax.Array, survival: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`rows` times I + U + U² + ..., and the last power of U, which holds those who never die.
+
+    The terms are doubled in each step. Unlike an inverse, that allows a class that never dies.
+    """
+
+    def double(carry: tuple, _: None) -> tuple:
+        total, power = carry
+        return (total + product(total, power), product(power, power)), None
+
+    return jax.lax.scan(double, (rows, survival), length=jnp.finfo(rows.dtype).nmant - 3)[0]
+
+
 @batched
 def _r0(births: jax.Array, survival: jax.Array) -> jax.Array:
-    # F (I + U + U² + ...) by doubling: unlike an inverse, it allows a class that never dies.
-    def double(carry: tuple, _: None) -> tuple:
-        young, power = carry
-        return (young + product(young, power), product(power, power)), None
-
-    doublings = jnp.finfo(births.dtype).nmant - 3
-    (young, power), _ = jax.lax.scan(double, (births, survival), length=doublings)
+    young, power = over_all_ages(births, survival)
     immortal_parents = ((power > 1e-3) & _life_cycle(births, survival)[:, None]).any()
     return jnp.where(immortal_parents, jnp.inf, perron(young)[0])
 

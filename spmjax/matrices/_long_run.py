@@ -7,17 +7,17 @@ import jax.numpy as jnp
 
 from spmjax._numerics.arrays import namespace
 from spmjax._numerics.squaring import perron
-from spmjax.matrices._checks import Numbers, batched, square
+from spmjax.matrices._checks import Square, batched, square
 
 _perron = batched(perron)
 
 
-def growth_rate(matrix: Numbers) -> jax.Array:
+def growth_rate(matrix: Square) -> jax.Array:
     """λ, the factor by which numbers grow in a step in the long run. Its logarithm is r."""
     return _perron(square(matrix))[0]
 
 
-def stable_distribution(matrix: Numbers) -> jax.Array:
+def stable_distribution(matrix: Square) -> jax.Array:
     """The share of each class in the long run: the right eigenvector, summing to 1.
 
     A periodic matrix cycles about it for ever. Where separate groups of classes share the same λ,
@@ -26,7 +26,7 @@ def stable_distribution(matrix: Numbers) -> jax.Array:
     return _perron(square(matrix))[1]
 
 
-def reproductive_value(matrix: Numbers) -> jax.Array:
+def reproductive_value(matrix: Square) -> jax.Array:
     """What one individual of each class adds to the distant future: the left eigenvector.
 
     It is 1 for the first class, or if that adds nothing, for the first class that does.
@@ -34,7 +34,7 @@ def reproductive_value(matrix: Numbers) -> jax.Array:
     return _reproductive_value(square(matrix))
 
 
-def sensitivities(matrix: Numbers) -> jax.Array:
+def sensitivities(matrix: Square) -> jax.Array:
     """The derivative of λ by each entry, those that are zero included.
 
     It is v wᵀ / (v · w), for the reproductive values v and the stable distribution w. It is NaN
@@ -43,12 +43,12 @@ def sensitivities(matrix: Numbers) -> jax.Array:
     return _sensitivities(square(matrix))
 
 
-def elasticities(matrix: Numbers) -> jax.Array:
+def elasticities(matrix: Square) -> jax.Array:
     """The proportional sensitivities, d ln λ / d ln a. They sum to 1."""
     return _elasticities(square(matrix))
 
 
-def damping_ratio(matrix: Numbers) -> jax.Array:
+def damping_ratio(matrix: Square) -> jax.Array:
     """λ over the modulus of the next eigenvalue: the factor by which the start fades in a step.
 
     It is 1 for a periodic matrix, which never forgets. This needs every eigenvalue, so it is found

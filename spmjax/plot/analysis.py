@@ -14,7 +14,7 @@ from spmjax._analysis.continuation.diagram import Diagram
 from spmjax._analysis.equilibrium.solve import Equilibrium
 from spmjax._analysis.sensitivity import Sensitivities
 from spmjax._errors import unknown_name
-from spmjax.plot._canvas import canvas, plain
+from spmjax.plot._canvas import bars, canvas, plain
 
 _MARKERS = {"fold": "s", "branch": "D", "hopf": "o", "period doubling": "^", "neimark-sacker": "h"}
 
@@ -102,9 +102,4 @@ def sensitivities(
         raise ValueError("Only the sensitivities of a single number can be drawn. Pick one out.")
     labels, slopes, relative = result._columns()
     title, values = ("elasticity", relative) if elasticities else ("derivative", slopes)
-    order, ax = np.argsort(abs(values)), canvas(ax)
-    colours = ["C0" if value > 0 else "C3" for value in values[order]]
-    ax.barh([plain(labels[k]) for k in order], values[order], color=colours)
-    ax.axvline(0, color="0.5", linewidth=0.8)
-    ax.set_xlabel(title)
-    return ax
+    return bars(labels, values, title, ax)

@@ -176,6 +176,12 @@ KINDS: dict[str, Kind] = {
     "sensitivities": _public(spm.Sensitivities),
     "singular strategy": _public(spm.SingularStrategy),
     "stochastic growth": _public(spm.StochasticGrowth, ("_scheme",)),
+    "projection": _public(spm.Projection, layout="_layout"),
+    "life table": _public(
+        spm.LifeTable, totals="_totals", means="_means", variances="_variances", axes="_axes"
+    ),
+    "contributions": _public(spm.Contributions),
+    "trait path": _public(spm.TraitPath),
     # Fitting.
     "fit": Kind(spm.Fit, computed=SavedFit.fields_of, builder=SavedFit),
     "fits": Kind(

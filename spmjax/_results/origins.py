@@ -1,7 +1,7 @@
-"""Remembers the births of the matrices that `leslie` and `lefkovitch` return.
+"""Remembers the births of the matrices that `leslie`, `lefkovitch` and `projection` return.
 
-The first entry of such a matrix adds births to staying, and no later look can tell them apart.
-They are plain JAX arrays, which take no attribute, so the births are kept here while they live.
+An entry of such a matrix may add births to survival, and no later look can tell them apart. They
+are plain JAX arrays, which take no attribute, so the births are kept here while they live.
 """
 
 from __future__ import annotations

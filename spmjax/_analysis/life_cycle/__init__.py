@@ -1,0 +1,1 @@
+"""The life of one individual: projection matrices, life expectancy and life tables."""
