@@ -62,6 +62,7 @@ nav:
       - ensembles.md
       - jax.md
       - individuals.md
+      - random-years.md
       - analysis.md
       - pictures.md
       - saving.md
