@@ -131,6 +131,8 @@ def class_index(coordinate: Array) -> Array:
     """A coordinate on a discrete axis as whole numbers."""
     xp = namespace(coordinate)
     values = xp.asarray(coordinate)
+    if values.dtype == np.int32:  # The very array, by which a kernel knows its reader.
+        return values
     return (xp.round(values) if values.dtype.kind == "f" else values).astype(np.int32)
 
 

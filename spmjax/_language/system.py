@@ -271,14 +271,20 @@ class System:
         """`rate`, but for a transition one for each class entered, along a new first dimension."""
         if not flow.is_transition:
             return self.rate(flow, x, c)
+        [axis], [(after, _)] = flow.each_class, self.landings(flow, x, c)
+        return self.transition_rate(flow, _with_first_dimension(x), after[axis], c)
+
+    def transition_rate(self, flow: FlowRecord, x: Coordinates, to: Array, c: Context) -> jax.Array:
+        """The rate of a transition into the class `to`, which broadcasts against `x`."""
         [axis], label = flow.each_class, f"rate of {flow.label}"
-        x, [(after, _)] = _with_first_dimension(x), self.landings(flow, x, c)
         population = self.model.populations[flow.source]
-        place = list(population.axes).index(list(population.bounds)[axis])
-        own, to = self.as_written(flow.source, x), self.as_written(flow.source, after)[place]
+        name = list(population.bounds)[axis]
+        place, count = list(population.axes).index(name), len(population.classes[name])
+        own = self.as_written(flow.source, x)
+        to = self.as_written(flow.source, (*x[:axis], to, *x[axis + 1 :]))[place]
         value = call_at(flow.rate, [own, (to,)], c, label)
         if _is_constant(flow.rate) and np.ndim(value):
-            value = _looked_up(value, (own[place], to), (len(to),) * 2, label)
+            value = _looked_up(value, (own[place], to), (count, count), label)
         rate = shaped(value, np.broadcast_shapes(*map(jnp.shape, (*x, to))), label, self.dtype)
         return namespace(rate, to, own[place]).where(own[place] == to, 0, rate)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from spmjax._language.axes import HasAxes, class_index
 from spmjax._language.system import Sample
 from spmjax._numerics.arrays import Array, pytree, static
 from spmjax._results.contents import member_dims
@@ -29,7 +30,7 @@ class IndividualStates(ShownInBins):
         x: For each axis, the state in every slot.
         ids: The number of the individual in each; 0 in an empty one.
         weight: What one individual counts for in the model's numbers.
-        bounds: The bounds of the axes.
+        bounds: The bounds of the continuous axes.
         parents: The number of each one's parent, or 0. None in a file from before they were kept.
     """
 
@@ -56,9 +57,9 @@ class IndividualStates(ShownInBins):
 
     def shown_edges(self) -> list[Array]:
         """Even bins between the bounds; on an unbounded side, as far as individuals reach."""
-        count = {1: 50, 2: 20}.get(len(self.x), 8)  # Fewer on more axes, so that bins stay filled.
+        count = {1: 50, 2: 20}.get(len(self.bounds), 8)  # Fewer on more axes, so bins stay filled.
         steps, edges = np.linspace(0, 1, count + 1, dtype=self.weight.dtype), []
-        for x, (lower, upper) in zip(self.x, self.bounds, strict=True):
+        for x, (lower, upper) in zip(self.x, self.bounds, strict=False):
             occupied = jnp.where(self.ids != 0, x, np.nan)
             least, most = jnp.nanmin(occupied), jnp.nanmax(occupied)
             margin = 0.05 * jnp.where(most > least, most - least, jnp.abs(most) + (most == 0))
@@ -71,7 +72,7 @@ class IndividualStates(ShownInBins):
 def individuals_table(
     distributions: Mapping[str, Distribution],
     name: str,
-    axes: Sequence[str],
+    population: HasAxes,
     times: ArrayLike,
     parents: bool = False,
 ) -> pd.DataFrame:
@@ -96,7 +97,10 @@ def individuals_table(
     index["time"] = np.broadcast_to(times, leading)[here[:-1]] + np.zeros(len(here[-1]))
     # The scheme's ids have gaps. Those shown count from 1 in each member, through all populations.
     index["id"] = known.searchsorted(keys[name]) - known.searchsorted(keys[name] >> 32 << 32) + 1
-    states = {axis: np.asarray(x)[here] for axis, x in zip(axes, found[name].x, strict=True)}
+    x = dict(zip(population.bounds, found[name].x, strict=True))
+    states = {axis: np.asarray(x[axis])[here] for axis in population.axes}
+    for axis, classes in population.classes.items():
+        states[axis] = np.array(classes.names)[class_index(states[axis])]
     if parents:
         if (mothers := found[name].parents) is None:
             raise ValueError("This result was saved without the parents. Solve it again.")

@@ -121,8 +121,8 @@ class PopulationQueries:
         """
         self._kept(self._distributions, pop)
         name, times = self._name(pop), getattr(self, "ts", getattr(self, "t", np.nan))
-        axes = list(self.model.populations[name].bounds)
-        return individuals_table(self._distributions, name, axes, times, parents)
+        population = self.model.populations[name]
+        return individuals_table(self._distributions, name, population, times, parents)
 
     def _add_densities(self, contents: Contents, leading: Dims, prefix: str = "") -> None:
         axes = {pop: list(self.model.populations[pop].axes) for pop in self._distributions}

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from spmjax._language.discontinuities.breaks import in_rows
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, along
 from spmjax._numerics.selection import where
@@ -18,20 +20,42 @@ class AxisLimits:
     """The bounds of an axis and the `breaks` between them.
 
     Up to `few` breaks are compared with a state one by one. More are sorted, and searched.
+
+    Attributes:
+        breaks: A vector, with the dimensions of the classes after it if they have their own.
     """
 
     def __init__(
         self, system: System, name: str, axis: str, few: int, breaks: Sequence[Array | float]
     ) -> None:
-        self.lower, self.upper = np.asarray(
-            system.model.populations[name].bounds[axis], system.dtype
-        )
-        found = jnp.array(breaks, system.dtype)
-        found, self.is_sorted = jnp.clip(found, self.lower, self.upper), len(found) > few
-        self.breaks = jnp.sort(found) if self.is_sorted else found
+        population, by_class = system.model.populations[name], any(map(np.ndim, breaks))
+        self.lower, self.upper = np.asarray(population.bounds[axis], system.dtype)
+        found = in_rows(breaks, population.class_shape) if by_class else breaks
+        found = jnp.clip(jnp.array(found, system.dtype), self.lower, self.upper)
+        self.is_sorted = len(found) > few
+        self.breaks = jnp.sort(found, 0) if self.is_sorted else found
+
+    def of_classes(self, pick: Callable[[jax.Array], jax.Array]) -> AxisLimits:
+        """The limits of the classes that `pick` takes from `breaks`: one, or a row of them."""
+        if self.breaks.ndim == 1:
+            return self
+        own = copy.copy(self)
+        own.breaks = pick(self.breaks)
+        return own
 
     def near(self, x: jax.Array, count: int) -> Float[jax.Array, "breaks *#x"]:
-        """All of a few breaks, or of many the `count` around each `x`."""
+        """All of a few breaks, or of many the `count` around each `x`.
+
+        If the breaks are those of a row of classes, each class has an equal stretch of the last
+        dimension of `x`.
+        """
+        if self.breaks.ndim > 1:
+            own = jnp.repeat(self.breaks, x.shape[-1] // self.breaks.shape[-1], -1)
+            own = jnp.expand_dims(own, range(1, x.ndim))
+            if not self.is_sorted:
+                return own
+            first = jnp.clip(jnp.sum(own <= x[None], 0) - count // 2, 0, len(own) - count)
+            return jnp.take_along_axis(own, first + along(np.arange(count), 0, x.ndim + 1), 0)
         if not self.is_sorted:
             return jnp.expand_dims(self.breaks, range(1, x.ndim + 1))
         above = jnp.searchsorted(self.breaks, x, "right", method="scan_unrolled")

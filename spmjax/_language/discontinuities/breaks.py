@@ -20,7 +20,6 @@ from spmjax._language.discontinuities.model_graph import (
 from spmjax._language.discontinuities.on_axes import can_follow, jumps_along, moving_points
 from spmjax._language.discontinuities.roots import Line
 from spmjax._language.model import Model
-from spmjax._language.one_class import every_class
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array
@@ -72,27 +71,38 @@ def breaks_with_switches(system: System, name: str, axis: str, pulses: bool) -> 
     return breaks
 
 
-def class_breaks(system: System, name: str, axis: str) -> Float[jax.Array, " jumps *shape"] | None:
-    """The jumps whose places differ between classes, in rows; None if there is none."""
+def class_breaks(system: System, name: str, axis: str, pulses: bool) -> list[Break]:
+    """The jumps whose places differ between classes.
+
+    Each `point` has a row for every place of its jump, and then a dimension for each discrete
+    axis, of length 1 where the class makes no difference.
+    """
     model, label = system.model, axis_label(name, axis)
-    graph, population = model_graph(model, system.params), model.populations[name]
-    classes, bounds = graph.class_labels(name), population.bounds[axis]
-    switches = [
-        each
-        for each in switches_in(graph.of_individuals[name] + graph.of_pulses[name], label)
-        if each.reads & {*classes} and only_parameters(each.reads - {label, *classes})
+    graph, bounds = model_graph(model, system.params), model.populations[name].bounds[axis]
+    counts = dict(zip(graph.class_labels(name), model.populations[name].class_shape, strict=True))
+
+    def located(switch: Node) -> Break:
+        def points(index: Array) -> jax.Array:
+            line = graph.line(label, jax.tree.leaves(system.params))
+            given = line.given | graph.inputs(dict(zip(counts, index, strict=True)))
+            return jnp.stack(moving_points(Line(line.variable, given), [switch], bounds))
+
+        shape = tuple(count if each in switch.reads else 1 for each, count in counts.items())
+        found = jax.vmap(points, out_axes=1)(np.array(list(np.ndindex(shape)), np.int32))
+        return Break(found.reshape(-1, *shape), frozenset({switch}))
+
+    return [
+        located(each)
+        for each in switches_in(graph.of_individuals[name] + graph.of_pulses[name] * pulses, label)
+        if each.reads & {*counts} and only_parameters(each.reads - {label, *counts})
         if graph.is_jump(each) and can_follow(graph.line(label), each, bounds)
     ]
 
-    def points(index: Array) -> jax.Array:
-        line = graph.line(label, jax.tree.leaves(system.params))
-        given = line.given | graph.inputs(dict(zip(classes, index, strict=True)))
-        return jnp.stack(moving_points(Line(line.variable, given), switches, bounds))
 
-    if not switches:
-        return None
-    found = jax.vmap(points, out_axes=1)(every_class(population))
-    return found.reshape(-1, *population.class_shape)
+def in_rows(points: Sequence[Array | float], shape: tuple[int, ...]) -> Float[jax.Array, " n *k"]:
+    """The points of breaks of both kinds, each row with one for every class of that `shape`."""
+    rows = (jnp.broadcast_to(each, (*(np.shape(each)[:1] or (1,)), *shape)) for each in points)
+    return jnp.concatenate(list(rows))
 
 
 def may_break(rates: Sequence[Node], label: Hashable, breaks: Sequence[Break]) -> list[bool]:
@@ -102,8 +112,8 @@ def may_break(rates: Sequence[Node], label: Hashable, breaks: Sequence[Break]) -
     declared break at which no jump was found may be meant for any rate that reads the axis.
     """
     readers = [node for node in ancestry(rates) if label in node.reads]
-    own = set(switches_along(rates, label))
-    unplaced = own.difference(*(each.switches for each in breaks))
+    own = set(switches_in(rates, label))
+    unplaced = set(switches_along(rates, label)).difference(*(each.switches for each in breaks))
     anywhere = bool(unplaced) or any(map(hides_switch, readers))
     return [anywhere or bool(b.switches & own if b.switches else readers) for b in breaks]
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.discontinuities.breaks import all_breaks, class_breaks, fixed_breaks
+from spmjax._language.discontinuities.breaks import all_breaks, class_breaks, fixed_breaks, in_rows
 from spmjax._language.model import Model
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array
@@ -152,7 +152,8 @@ class FiniteVolume(Scheme):
         edges = aligned_edges(axis, bounds, cells, geometric, entries, declared, found)
         open_ends = math.isinf(bounds[0]), math.isinf(bounds[1])
         fixed = sorted({*breaks, *(point for point in entries if point in edges)})
-        by_class = class_breaks(system, name, axis)
+        own = [each.point for each in class_breaks(system, name, axis, pulses=True)]
+        by_class = in_rows(own, model.populations[name].class_shape) if own else None
         return Axis(edges, fixed, moving, system.dtype, moving_entries, open_ends, plain, by_class)
 
 

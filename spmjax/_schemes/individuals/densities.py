@@ -89,21 +89,30 @@ def chosen_by_weight(weights: jax.Array, uniform: jax.Array) -> tuple[jax.Array,
 
 def running_total(weights: jax.Array) -> jax.Array:
     """A cumulative sum that is exactly level where the weight is 0, in any order of adding."""
-    return jax.lax.cummax(jnp.where(weights == 0, 0, jnp.cumsum(weights)))
+    return jax.lax.cummax(jnp.where(weights == 0, 0, jnp.cumsum(weights, 0)))
 
 
 def tabulated(
-    density: Density, bounds: Bounds, near: Sequence[jax.Array | None], cells: int, dtype: np.dtype
+    density: Density,
+    bounds: Bounds,
+    near: Sequence[jax.Array | None],
+    cells: int,
+    dtype: np.dtype,
+    classes: Sequence[int] = (),
 ) -> Table:
-    """A table with so many `cells` on each axis. It looks closest at the bounds and `near`."""
+    """A table with so many `cells` on each axis. It looks closest at the bounds and `near`.
+
+    Further axes with so many `classes` have a cell for each.
+    """
+    discrete = [jnp.arange(count + 1, dtype=dtype) - 0.5 for count in classes]
     edges = [_first_edges(*span, at, cells, dtype) for span, at in zip(bounds, near, strict=True)]
 
     def regridded(edges: list[jax.Array], _: None) -> tuple[list[jax.Array], None]:
-        masses = jnp.nan_to_num(Table.on(edges, density).masses)
-        others = lambda k: [axis for axis in range(len(edges)) if axis != k]
+        masses = jnp.nan_to_num(Table.on(edges + discrete, density).masses)
+        others = lambda k: [axis for axis in range(masses.ndim) if axis != k]
         return [_moved(each, masses.sum(others(k))) for k, each in enumerate(edges)], None
 
-    return Table.on(jax.lax.scan(regridded, edges, length=_REGRIDDINGS)[0], density)
+    return Table.on(jax.lax.scan(regridded, edges, length=_REGRIDDINGS)[0] + discrete, density)
 
 
 def _first_edges(

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._language.axes import class_index
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.model import is_zero
 from spmjax._numerics.arrays import beside, clipped, ratio
@@ -35,6 +36,8 @@ def diffused(
     parts = written if isinstance(written, tuple | list) else [written] * len(axes)
     order = [k for k, part in enumerate(parts) if not is_zero(part)]
     draws, x = Draws(inner.stream, rates.system.dtype), slots.x
+    classes = tuple(map(class_index, x[len(axes) :]))
+    axes = [axis.of_classes(lambda breaks: breaks[:, *classes]) for axis in axes]
     for k in reversed(order) if backwards else order:
 
         def spreading(y: jax.Array, k: int = k, x: Coordinates = x) -> jax.Array:

@@ -12,12 +12,11 @@ from jax.flatten_util import ravel_pytree
 
 from spmjax._language.context import Context
 from spmjax._language.dependencies import dependencies
-from spmjax._language.discontinuities.breaks import all_breaks
+from spmjax._language.discontinuities.breaks import all_breaks, class_breaks
 from spmjax._language.discontinuities.state_events import state_switches
 from spmjax._language.kernel_integrals import Quadrature
 from spmjax._language.model import is_zero, removal_names
 from spmjax._language.system import System, Values
-from spmjax._numerics.kernels import total
 from spmjax._numerics.runge_kutta import STABILITY_LIMIT
 from spmjax._numerics.stiff import sliding_step, theta_step
 from spmjax._numerics.trees import advanced, tree_where
@@ -50,9 +49,13 @@ class IndividualDynamics(Dynamics):
     def __init__(self, system: System, capacity: int, scale: float, implicit: bool) -> None:
         self._implicit = implicit and bool(system.model.environment)
         self.system, self._capacity, self._scale, model = system, capacity, scale, system.model
-        # Comparisons with a few dozen breaks are vectorised, and so are quicker than a search.
-        limits = lambda n, axis: AxisLimits(system, n, axis, 64, all_breaks(system, n, axis))
-        self._axes = {n: [limits(n, a) for a in each.axes] for n, each in model.populations.items()}
+
+        def limits(name: str, axis: str) -> AxisLimits:
+            own = [each.point for each in class_breaks(system, name, axis, pulses=False)]
+            # Comparisons with a few dozen breaks are vectorised, and so are quicker than a search.
+            return AxisLimits(system, name, axis, 64, all_breaks(system, name, axis) + own)
+
+        self._axes = {n: [limits(n, a) for a in p.continuous] for n, p in model.populations.items()}
         self._landings, self._switches = Landings(system), state_switches(model, system.params)
         self._has_feedback = bool(model.environment or dependencies(model, system.params).feedbacks)
 
@@ -97,7 +100,7 @@ class IndividualDynamics(Dynamics):
 
     def distributions(self, state: State) -> dict[str, Distribution]:
         weight, model = jnp.asarray(1 / self._scale, self.system.dtype), self.system.model
-        bounds = lambda name: tuple(model.populations[name].bounds.values())
+        bounds = lambda name: tuple(model.populations[name].continuous.values())
         return {
             name: IndividualStates(s.x, s.ids, weight, bounds(name), s.parents)
             for name, s in state.inner.slots.items()
@@ -117,7 +120,8 @@ class IndividualDynamics(Dynamics):
         def measure(name: str, c: Context) -> jax.Array:
             slots = populations[system.model.integrals[name].population]
             # A weight may be undefined in an empty slot, above all once nobody is left.
-            return total(jnp.where(slots.alive, system.weight(name, slots.x, c), 0)) / self._scale
+            weights = jnp.where(slots.alive, system.weight(name, slots.x, c), 0)
+            return system.total(name, slots.x, weights) / self._scale
 
         quadratures = lambda name: [Quadrature(*self.distributions(state)[name].sample())]
         return system.integrals(state.t, state.env, measure, quadratures)
@@ -144,7 +148,7 @@ class IndividualDynamics(Dynamics):
                 self._axes[name],
                 self.system.growth(name, slots.x, c),
                 self.system.diffusion(name, slots.x, c),
-                strict=True,
+                strict=False,
             ):
                 length = _AXIS_IN_STEP * (axis.upper - axis.lower)
                 paces += [jnp.abs(speed) / length, diffusion / length / length]

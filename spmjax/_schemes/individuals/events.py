@@ -68,8 +68,8 @@ class EventLoop:
         return jax.lax.while_loop(lambda now: for_any_member(now.is_busy), self._turn, start).inner
 
     def _onward(self, name: str, slots: Slots, left: jax.Array) -> tuple[Slots, jax.Array]:
-        paths = Paths(self._rates, name, self._axes[name], slots.anchors)
-        x, clock, left = paths.onward(slots.x, slots.clock, left)
+        paths = Paths(self._rates, name, self._axes[name], slots)
+        x, clock, left = paths.onward(left)
         return slots._replace(x=x, clock=clock), left
 
     def _turn(self, now: _Progress) -> _Progress:
@@ -115,9 +115,9 @@ class EventLoop:
         """Takes the individuals at `index` to their next stop, and says who goes on from there."""
         rates, active = self._rates, index < len(left)
         batch, left = taken((inner.slots[name], left), index)
-        paths = Paths(rates, name, self._axes[name], batch.anchors)
+        paths = Paths(rates, name, self._axes[name], batch)
         chance = draws.uniform(len(index))
-        stop = paths.next_stop(batch.x, batch.clock, left, stored(lambda: chance))
+        stop = paths.next_stop(left, stored(lambda: chance))
         dying, *happened = (active & each for each in stop.events)
         events, lost = dict(zip(paths.flows, happened, strict=True)), jnp.zeros_like(active)
         outflows = {

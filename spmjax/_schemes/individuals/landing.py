@@ -16,7 +16,15 @@ from spmjax._language.system import System
 from spmjax._numerics.arrays import clipped
 from spmjax._numerics.kernels import for_any_member
 from spmjax._numerics.trees import tree_where
-from spmjax._schemes.individuals.densities import Bounds, Density, Table, tabulated, uniform_for
+from spmjax._schemes.individuals.densities import (
+    Bounds,
+    Density,
+    Table,
+    chosen_by_weight,
+    running_total,
+    tabulated,
+    uniform_for,
+)
 from spmjax._schemes.individuals.random import Draws
 from spmjax._schemes.individuals.rates import Rates
 from spmjax._schemes.individuals.records import Inner
@@ -41,8 +49,13 @@ class _Sampler:
         bounds: Bounds,
         source_axes: int = 0,
         same_axes: Sequence[int | None] = (None,),
+        classes: Sequence[int] = (),
     ) -> None:
-        """`same_axes` gives for each axis of y the one of x, if any, that it tends to be near."""
+        """`same_axes` gives for each axis of y the one of x, if any, that it tends to be near.
+
+        After the axes with `bounds`, y has discrete ones with so many `classes`.
+        """
+        self._classes, self._axes = classes, len(bounds) + len(classes)
         self._density, self._bounds, self._same_axes = density, bounds, same_axes
         self._dtype, self._source_axes, self._fixed = system.dtype, source_axes, None
         with contextlib.suppress(NotConstant):
@@ -57,7 +70,7 @@ class _Sampler:
     def __call__(
         self, rates: Rates, x: Coordinates, wanted: jax.Array, draws: Draws
     ) -> Coordinates:
-        count, axes = len(wanted), len(self._bounds)
+        count, axes = len(wanted), self._axes
         own = self._fixed is None and rates.both(self._reads_x)[0]
         uniform = uniform_for(draws, count, axes, _CORRECTIONS * (own or axes > 1))
         if not own:
@@ -84,13 +97,13 @@ class _Sampler:
 
     def _reads_x(self, c: Context) -> bool:
         y, x = jnp.zeros((1, 3), self._dtype), jnp.zeros((2, 1), self._dtype)
-        values = self._density((y,) * len(self._bounds), (x,) * self._source_axes, c)
+        values = self._density((y,) * self._axes, (x,) * self._source_axes, c)
         return np.shape(values)[:1] == (2,)
 
     def _table(self, density: Density, x: Coordinates | None) -> Table:
         cells = (_SHARED_CELLS if x is None else _OWN_CELLS)[min(len(self._bounds), 3) - 1]
         near = [None if x is None or k is None else x[k] for k in self._same_axes]
-        return tabulated(density, self._bounds, near, cells, self._dtype)
+        return tabulated(density, self._bounds, near, cells, self._dtype, self._classes)
 
     def _in_step(
         self, rates: Rates, x: Coordinates, near: Coordinates | None
@@ -121,15 +134,28 @@ class Landings:
         self.anchors = 2 * kernels
 
     def places(
-        self, flow: FlowRecord, x: Coordinates, wanted: jax.Array, rates: Rates, draws: Draws
+        self,
+        flow: FlowRecord,
+        x: Coordinates,
+        wanted: jax.Array,
+        rates: Rates,
+        draws: Draws,
+        classes: Coordinates = (),
     ) -> list[Coordinates]:
-        """The state of each individual that an event at `x` yields, wherever one is `wanted`."""
+        """The state of each individual that an event at `x` yields, wherever one is `wanted`.
+
+        The classes on the axes of `each_class` are drawn, unless they are given.
+        """
         system, model = self._system, self._system.model
-        axes = model.populations[flow.target].bounds
+        target = model.populations[flow.target]
         landings = rates.both(lambda c: system.landings(flow, x, c))[0]
         points = rates.value(lambda c: [y for y, _ in system.landings(flow, x, c)])
-        places = [list(y) for y, (_, n) in zip(points, landings, strict=True) for _ in range(n)]
-        if flow.is_spread:
+        count = len(target.continuous)  # Classes cannot be extrapolated.
+        pairs = zip(points, landings, strict=True)
+        places = [[*y[:count], *now[count:]] for y, (now, n) in pairs for _ in range(n)]
+        if flow.is_transition:
+            places = [list(x)]
+        elif flow.is_spread:
             for place in places:
                 drawn = self._samplers[flow](rates, x, wanted, draws)
                 for k, y in zip(system.spread_axes(flow), drawn, strict=True):
@@ -139,15 +165,38 @@ class Landings:
             shares = [share, 1 - share] if flow.copies == 2 else [share] * flow.copies
             for place, each in zip(places, shares, strict=True):
                 place[new] = each * x[old]
-        bounds = np.asarray(list(axes.values()), system.dtype)
+        if flow.each_class:
+            chosen = classes or self._classes_entered(flow, x, len(wanted), rates, draws)
+            for k, each in zip(flow.each_class, chosen, strict=True):
+                places[0][k] = each.astype(system.dtype)
+        for place in places:
+            place[count:] = map(jnp.round, place[count:])
+        bounds = np.asarray(list(target.bounds.values()), system.dtype)
         inside = lambda y, span: jnp.broadcast_to(clipped(y, *span), wanted.shape)
         return [tuple(map(inside, place, bounds)) for place in places]
 
+    def _classes_entered(
+        self, flow: FlowRecord, x: Coordinates, count: int, rates: Rates, draws: Draws
+    ) -> Coordinates:
+        """For `count` events, a class on each axis of `each_class`, in proportion to its rate."""
+        most = jnp.finfo(self._system.dtype).max ** 0.5
+        weights = rates.amount(
+            lambda c: jnp.minimum(self._system.rate_by_landing(flow, x, c), most)
+        )
+        if flow.is_transition:
+            through = running_total(weights)
+            level = draws.uniform(count) * through[-1]
+            # Where no rate is left, as just beyond a jump in them, the class stays.
+            return (jnp.where(level > 0, jnp.sum(through < level[None], 0), x[flow.each_class[0]]),)
+        chosen = chosen_by_weight(weights.ravel(), draws.uniform(count))[0]
+        return jnp.unravel_index(chosen, weights.shape)
+
     def inflow(self, flow: FlowRecord, c: Context) -> jax.Array:
         """The number that an inflow brings in a unit of time, or in a pulse."""
-        return (
-            self._samplers[flow].integral(c) if flow.is_density else self._system.rate(flow, (), c)
-        )
+        if flow.is_density:
+            return self._samplers[flow].integral(c)
+        rate = self._system.rate(flow, (), c)
+        return jnp.where(rate.min() < 0, rate.min(), rate.sum()) if flow.each_class else rate
 
     def newcomers(self, present: jax.Array, x: Coordinates, left: jax.Array) -> Arrivals:
         none = jnp.zeros(len(present), np.uint32)
@@ -189,16 +238,17 @@ class Landings:
 
     def _sampler(self, flow: FlowRecord) -> _Sampler:
         system, populations = self._system, self._system.model.populations
-        source = list(populations[flow.source].axes) if flow.source else []
+        source = list(populations[flow.source].bounds) if flow.source else []
         if flow.has_random_shares:
             density = lambda q, x, c: system.share_density(flow, q[0], x, c)
             return _Sampler(system, density, [(0, 1)], len(source))
-        target = populations[flow.target].bounds
-        names = [list(target)[k] for k in system.spread_axes(flow)]
+        target = populations[flow.target].continuous
+        names = [name for k, name in enumerate(target) if k in system.spread_axes(flow)]
         return _Sampler(
             system,
             lambda y, x, c: system.spread_density(flow, y, x, c),
             [target[name] for name in names],
             len(source),
             [source.index(name) if name in source else None for name in names],
+            populations[flow.target].class_shape if flow.is_density else (),
         )

@@ -19,12 +19,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from spmjax._language.axes import class_index
+from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
+from spmjax._language.records import FlowRecord
 from spmjax._numerics.arrays import beside, clipped, larger, ratio, smaller
 from spmjax._numerics.kernels import stored
 from spmjax._numerics.runge_kutta import Cubic, diagonal_slopes, runge_kutta
 from spmjax._schemes.axis_limits import AxisLimits
 from spmjax._schemes.individuals.rates import MOST_EVENTS, Rates
+from spmjax._schemes.individuals.slots import Slots
 
 _GAUSS = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
 # A stretch is shortened until the slope of growth times its duration is at most this, where a
@@ -74,22 +78,26 @@ class Stop(NamedTuple):
 
 
 class Paths:
-    """The paths of one population's individuals. Durations are shares of `rates.duration`."""
+    """The paths of some individuals of one population. Durations are shares of `rates.duration`.
 
-    def __init__(
-        self, rates: Rates, name: str, axes: Sequence[AxisLimits], anchors: Sequence[Coordinates]
-    ) -> None:
-        self._system, self._name, self._axes = rates.system, name, axes
-        self._rates_at = rates.of(anchors)
-        self.flows = rates.system.flows_from(name)
+    Classes stay as they are along a path, so within this class `x` has the continuous axes alone.
+    """
 
-    def onward(
-        self, x: Coordinates, clock: jax.Array, left: jax.Array
-    ) -> tuple[Coordinates, jax.Array, jax.Array]:
+    def __init__(self, rates: Rates, name: str, axes: Sequence[AxisLimits], slots: Slots) -> None:
+        self._system, self._name, count = rates.system, name, len(axes)
+        self._start, self._classes = slots.x[:count], tuple(map(class_index, slots.x[count:]))
+        self._slots, self.flows = slots, rates.system.flows_from(name)
+        self._axes = [axis.of_classes(lambda breaks: breaks[:, *self._classes]) for axis in axes]
+        written = lambda x: rates.system.as_written(name, (*x[:count], *self._classes))
+        anchored = rates.of(list(map(written, slots.anchors)))
+        self._rates_at = lambda x: anchored(written(x))
+
+    def onward(self, left: jax.Array) -> tuple[Coordinates, jax.Array, jax.Array]:
         """The state, clock and time left after the step, for those to whom nothing happens in it.
 
         The others stay as they are, and are for `next_stop`.
         """
+        x, clock = self._start, self._slots.clock
         moves = stored(lambda: self._moves(x, left))
 
         def clock_if_uneventful() -> jax.Array:
@@ -105,12 +113,12 @@ class Paths:
         remaining = stored(clock_if_uneventful)
         uneventful = remaining > 0
         moved = tuple(jnp.where(uneventful, y + move, y) for y, move in zip(x, moves, strict=True))
+        moved += self._slots.x[len(x) :]
         return moved, jnp.where(uneventful, remaining, clock), jnp.where(uneventful, 0, left)
 
-    def next_stop(
-        self, x: Coordinates, clock: jax.Array, left: jax.Array, chance: jax.Array
-    ) -> Stop:
+    def next_stop(self, left: jax.Array, chance: jax.Array) -> Stop:
         """The next event, break or bound. The uniform number `chance` decides between events."""
+        x, clock = self._start, self._slots.clock
         span = smaller(left, larger(_STEEPEST / steepness(self._growth, x), 1 / MOST_STRETCHES))
         curves = self._curves(x, stored(lambda: self._moves(x, span)), span)
         reach, end, exits = self._first_limit(curves, jnp.ones_like(left))
@@ -137,7 +145,7 @@ class Paths:
         event = stored(lambda: event)
         happens = event >= 0
         return Stop(
-            end,
+            end + self._slots.x[len(x) :],
             left - s * span,
             [event == k for k in range(1, len(weights) + 1)],
             [(down & ~happens, up & ~happens) for down, up in exits],
@@ -193,16 +201,26 @@ class Paths:
 
     def _growth(self, x: Coordinates) -> Coordinates:
         """How far the speed at `x` would carry an individual in a whole step."""
-        rates = self._rates_at(x)
-        speeds = rates.value(lambda c: rates.system.growth(self._name, x, c)) if x else ()
+        rates, state = self._rates_at(x), (*x, *self._classes)
+        speeds = (
+            rates.value(lambda c: self._system.growth(self._name, state, c)[: len(x)]) if x else ()
+        )
         return tuple(rates.duration * speed for speed in speeds)
 
     def _hazards(self, x: Coordinates) -> list[jax.Array]:
         """For death and then each flow, the events expected in a whole step at `x`."""
-        system = self._system
-        rates = [functools.partial(system.mortality, self._name, x)]
-        rates += [functools.partial(system.rate, flow, x) for flow in self.flows]
+        state = (*x, *self._classes)
+        rates = [functools.partial(self._system.mortality, self._name, state)]
+        rates += [functools.partial(self._rate, flow, state) for flow in self.flows]
         return [self._rates_at(x).events(rate) for rate in rates]
+
+    def _rate(self, flow: FlowRecord, x: Coordinates, c: Context) -> jax.Array:
+        if not flow.is_transition:
+            return self._system.rate(flow, x, c)
+        # Unlike `System.rate` this passes `x` on as it is, by which a kernel finds its anchors.
+        count = self._system.model.populations[self._name].class_shape[flow.each_class[0] - len(x)]
+        each = jax.vmap(lambda to: self._system.transition_rate(flow, x, to, c))(np.arange(count))
+        return jnp.where(each.min(0) < 0, each.min(0), each.sum(0))
 
     def _hazards_along(
         self, curves: Sequence[_Curve], reach: jax.Array | float

@@ -11,7 +11,7 @@ from spmjax._results.status import Status
 from spmjax._schemes.individuals.densities import running_total
 from spmjax._schemes.individuals.landing import Landings
 from spmjax._schemes.individuals.paths import picked
-from spmjax._schemes.individuals.random import Draws, rounded
+from spmjax._schemes.individuals.random import Draws, repeated, rounded
 from spmjax._schemes.individuals.rates import Rates
 from spmjax._schemes.individuals.records import Inner
 from spmjax._schemes.individuals.slots import Arrivals, taken, vacancies, written
@@ -26,9 +26,16 @@ def pulsed(inner: Inner, rates: Rates, landings: Landings, room: int, firing: ja
     c, no_time = system.context(rates.start, *rates.now), jnp.zeros(room, system.dtype)
     others: dict[str, list[Arrivals]] = {name: [] for name in inner.slots}
     for flow, fires in zip(system.pulses, firing, strict=True):
-        if flow.is_inflow:
-            x: Coordinates = ()
-            mothers = jnp.zeros(room, jnp.uint32)
+        x: Coordinates = ()
+        mothers, classes = jnp.zeros(room, jnp.uint32), x
+        if flow.is_inflow and flow.each_class:
+            expected = jnp.where(fires, rates.scale * system.rate(flow, (), c), 0)
+            index, count = repeated(expected.ravel(), room, draws)
+            classes, present = (
+                jnp.unravel_index(index, expected.shape),
+                jnp.arange(room + 1) < count,
+            )
+        elif flow.is_inflow:
             expected = jnp.where(fires, rates.scale * landings.inflow(flow, c), 0)
             present = jnp.arange(room + 1) < rounded(expected, draws.uniform(1)[0])
         elif flow.is_birth:
@@ -42,7 +49,7 @@ def pulsed(inner: Inner, rates: Rates, landings: Landings, room: int, firing: ja
             continue
         inner = inner.flagged(Status.NEGATIVE, expected < 0).flagged(Status.CAPACITY, present[room])
         inner = inner.flagged(Status.NON_FINITE, jnp.isnan(expected))
-        [y] = landings.places(flow, x, present[:room], rates, draws)
+        [y] = landings.places(flow, x, present[:room], rates, draws, classes)
         young = landings.newcomers(present[:room], y, no_time)
         others[flow.target].append(young._replace(parents=mothers))
     for name, slots in inner.slots.items():

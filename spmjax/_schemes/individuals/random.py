@@ -18,6 +18,8 @@ from jax.typing import ArrayLike
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
+# A number of individuals this near to a whole one is that, but for the error of a quadrature.
+_NEARLY_WHOLE = 1e-3
 
 
 def threefry(key: jax.Array, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -77,3 +79,21 @@ def rounded(expected: jax.Array, uniform: jax.Array) -> jax.Array:
     """The whole number below or above `expected`, so that the mean is right."""
     whole = jnp.floor(expected)
     return whole + (uniform < expected - whole)
+
+
+def repeated(expected: jax.Array, length: int, draws: Draws) -> tuple[jax.Array, jax.Array]:
+    """A list of `length` that has each index as often as is `expected`, and how many that makes.
+
+    The fractions are rounded by systematic sampling.
+    """
+    expected = snapped(expected)
+    whole = jnp.floor(expected)
+    through = jnp.cumsum(whole) + rounded(
+        snapped(jnp.cumsum(expected - whole)), draws.uniform(1)[0]
+    )
+    return jnp.searchsorted(through, np.arange(length) + 0.5), through[-1]
+
+
+def snapped(number: jax.Array) -> jax.Array:
+    whole = jnp.round(number)
+    return jnp.where((whole > 0) & (jnp.abs(number - whole) < _NEARLY_WHOLE), whole, number)

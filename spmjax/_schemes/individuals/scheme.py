@@ -43,7 +43,7 @@ class Individuals(Scheme):
     order: ClassVar[int] = 2
     positive: ClassVar[bool] = True
     stochastic: ClassVar[bool] = True
-    supports: ClassVar[frozenset[str]] = COMMON | DISPERSING | ANY_AXES | {"Outflow"}
+    supports: ClassVar[frozenset[str]] = COMMON | DISPERSING | ANY_AXES | {"Outflow", "Classes"}
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "capacity", checked_count("capacity", self.capacity, 1))
