@@ -31,7 +31,7 @@ from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
 from spmjax._language.variation import DEVIATE, is_varied
 from spmjax._schemes.base import Scheme, features
-from spmjax._schemes.choice import checked_scheme
+from spmjax._schemes.choice import checked_scheme, implicit_grid
 from spmjax._schemes.environment import follows_state_events, is_stochastic
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._solving.initial_checks import check_start
@@ -111,6 +111,7 @@ def _smooth_scheme(model: Model, data: list[Data]) -> Scheme:
     scheme = FiniteVolume(32 if "two axes" in has else 128)
     if "two axes" in has and all(len(p.axes) < 2 or is_varied(p) for p in populations):
         scheme = FiniteVolume({a: 16 if a == DEVIATE else 96 for p in populations for a in p.axes})
+    scheme = implicit_grid(model, None, 32 if "two axes" in has else 128) or scheme
     suits = not sharp and any(p.axes for p in populations) and scheme.handles(model)
     return scheme if suits else checked_scheme(model, None)
 

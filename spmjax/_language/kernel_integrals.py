@@ -7,6 +7,7 @@ kept. A reader then looks its place up, and adds the right share of the cells or
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._numerics.arrays import Array, pytree, rounding, static
 from spmjax._numerics.division import quotient
@@ -141,6 +143,14 @@ class ByClass:
     """An integral with a kernel over each class apart. The classes lie along a first dimension."""
 
     parts: PyTree
+
+
+class Tabulated(abc.ABC):
+    """An integral with a kernel that a scheme has already summed for all readers."""
+
+    @abc.abstractmethod
+    def read(self, x: Coordinates, c: Context) -> jax.Array:
+        """Its value for readers at `x`, as they wrote it."""
 
 
 class KernelIntegral:

@@ -27,6 +27,7 @@ from spmjax._language.kernel_integrals import (
     KernelSources,
     Quadrature,
     RunningSum,
+    Tabulated,
 )
 from spmjax._language.model import Model, continuous_flows, integral_shape, pulses
 from spmjax._language.parameters import Params, float_dtype
@@ -494,16 +495,18 @@ class System:
 
         return ByClass(jax.vmap(within)(np.array(list(np.ndindex(shape)), np.int32)))
 
-    def fix_points(self, name: str, y: Coordinates, readers: Iterable[Coordinates]) -> None:
+    def fix_points(
+        self, name: str, y: Coordinates, readers: Iterable[Coordinates], kernels: Iterable[str]
+    ) -> None:
         """Declares that a population is always one quadrature at `y`. Call it outside any loop.
 
-        Each kernel over it that reads only parameters becomes a matrix, once, for each of
+        Each of `kernels` over it that reads only parameters becomes a matrix, once, for each of
         `readers`. That serves whenever a rate is called with those very arrays.
         """
         flat = tuple(each.ravel() for each in jnp.broadcast_arrays(*y))
         for x in readers:
-            for key, integral in self.model.integrals.items():
-                if integral.population == name and callable(integral.kernel):
+            for key in sorted(kernels):
+                if self.model.integrals[key].population == name:
                     # A kernel need not suit the axes of a population that never reads it.
                     with contextlib.suppress(NotConstant, ModelError):
                         matrix = self.kernel(key, x, flat, self.constants)
@@ -524,7 +527,7 @@ class System:
     def _read(
         self,
         name: str,
-        value: KernelSources | ByClass | Callable[[Coordinates], jax.Array] | jax.Array,
+        value: KernelSources | ByClass | Tabulated | Callable[[Coordinates], jax.Array] | ArrayLike,
         c: Context,
         x: Coordinates,
     ) -> jax.Array:
@@ -532,10 +535,12 @@ class System:
         if isinstance(value, ByClass):
             each = jax.vmap(lambda part: self._read(name, part, c, x), out_axes=-1)(value.parts)
             return each.reshape(*each.shape[:-1], *integral_shape(self.model, name))
+        if isinstance(value, Tabulated):
+            return value.read(x, c)
         if callable(value):
             if isinstance(self.model.integrals[name].kernel, str):
                 x = tuple(sorted(x, key=_holds_classes))
-            return value(x)
+            return jnp.asarray(value(x))
         if not isinstance(value, KernelSources):
             shape = integral_shape(self.model, name)
             zeros = jnp.zeros(np.broadcast_shapes(*map(np.shape, x)) + shape, self.dtype)

@@ -76,6 +76,8 @@ class Dynamics(abc.ABC):
     system: System
     # Whether `coarsened` works for this model.
     can_coarsen: bool = False
+    # Whether individuals meet the rates all along their way, however far a step takes them.
+    meets_every_rate: bool = False
 
     @abc.abstractmethod
     def start(self, t: jax.Array) -> State:

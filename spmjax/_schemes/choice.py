@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from spmjax._errors import ModelError
 from spmjax._language.dependencies import Dependencies
 from spmjax._language.model import Model, is_zero
@@ -16,14 +18,39 @@ _OTHERWISE = (
 )
 
 
+# Growth across this ratio of sizes is taken to be stiff. As a power of size, it crosses a cell
+# tens of times as fast at one end as at the other.
+_STIFF_RANGE = 1e4
+
+
+def implicit_grid(model: Model, reads: Dependencies | None, cells: int) -> FiniteVolume | None:
+    """Geometric cells and implicit steps, if individuals grow through many decades of size."""
+    spans = {
+        (name, axis): upper / lower
+        for name, population in model.populations.items()
+        for axis, (lower, upper) in population.continuous.items()
+        if lower > 0 and upper < math.inf
+    }
+    grows = lambda name: not is_zero(model.populations[name].growth)
+    is_stiff = any(span >= _STIFF_RANGE and grows(name) for (name, _), span in spans.items())
+    if not is_stiff or (reads is not None and reads.grow_exponentially):
+        return None
+    wide = [key for key, span in spans.items() if span >= 100]
+    every = len(wide) == sum(len(each.continuous) for each in model.populations.values())
+    spacing = "geometric" if every else dict.fromkeys(wide, "geometric")
+    grid = FiniteVolume(cells, spacing, implicit=True)
+    return grid if grid.handles(model) else None
+
+
 def _candidates(model: Model, reads: Dependencies | None) -> list[Scheme]:
     """Schemes in order of preference: those without numerical diffusion come first."""
-    grid = FiniteVolume(64 if "two axes" in features(model) else 200)
+    cells = 64 if "two axes" in features(model) else 200
+    grids = [*filter(None, [implicit_grid(model, reads, cells)]), FiniteVolume(cells)]
     # Cohorts sample an initial cloud on two axes too coarsely for its histograms.
     if any(len(p.continuous) == 2 and not is_zero(p.initial) for p in model.populations.values()):
-        return [grid, Cohort()]
+        return [*grids, Cohort()]
     exponential = reads is not None and reads.grow_exponentially and bool(model.populations)
-    return [Cohort(), *[GrowingGrid()] * exponential, grid]
+    return [Cohort(), *[GrowingGrid()] * exponential, *grids]
 
 
 def suitable_schemes(model: Model, reads: Dependencies | None) -> list[Scheme]:
@@ -37,6 +64,7 @@ def generous(model: Model, scheme: Scheme) -> Scheme:
     On one axis, a grid twice as fine costs milliseconds, and often decides whether `rtol` is met.
     """
     is_cheap = isinstance(scheme, FiniteVolume) and "two axes" not in features(model)
+    is_cheap &= "Classes" not in features(model)
     return scheme.refined() if is_cheap else scheme
 
 

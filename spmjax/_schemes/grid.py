@@ -192,7 +192,7 @@ class Axis:
         widths, moves = np.diff(edges), bool(len(moving) + len(moving_entries))
         self.cells, self.has_breaks, self.open_ends = len(widths), bool(breaks) or moves, open_ends
         self.limits = np.where(open_ends, edges[[0, -1]], [-np.inf, np.inf]).astype(dtype)
-        self.lower = dtype.type(edges[0])
+        self.lower, self.plain = dtype.type(edges[0]), edges if plain is None else plain
         self.uniform = not moves and np.allclose(widths, widths[0], 1e-9, 0)
         self.graded = bool(widths.max() > 3 * widths.min())
         self.is_boundary: Array = np.isin(edges, [edges[0], *breaks, edges[-1]])

@@ -159,7 +159,7 @@ class Job:
         limits += [np.diff(self.times).max(initial=0)]
         if humps(self.model, self.params):
             knots = np.union1d(self.knots, self.times).astype(self.dtype)
-            limits.append(np.min(_peak_steps(self.model, self.params, state, knots)))
+            limits.append(np.min(_peak_steps(self.model, scheme, self.params, state, knots)))
         return float(min((each for each in limits if each > 0), default=1))
 
     def require_room(self, scheme: Scheme, members: int = 1) -> None:
@@ -292,9 +292,11 @@ def _opened(
     return state, checks_of(run, state)
 
 
-@functools.partial(compiled, static=(0,), brief=True)
-def _peak_steps(model: Model, params: Params, state: State, knots: jax.Array) -> Array:
-    return find_peaks(System(model, params), state, knots).steps
+@functools.partial(compiled, static=(0, 1), brief=True)
+def _peak_steps(
+    model: Model, scheme: Scheme, params: Params, state: State, knots: jax.Array
+) -> Array:
+    return find_peaks(Run(model, scheme, params, None).dynamics, state, knots).steps
 
 
 @functools.partial(compiled, static=(0,))

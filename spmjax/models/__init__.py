@@ -41,6 +41,7 @@ from spmjax.models._handling import (
     two_state_predator,
 )
 from spmjax.models._interactions import cannibalism, light_limited_forest, size_spectrum
+from spmjax.models._multispecies import multispecies
 from spmjax.models._satiation import (
     ivlev_trial,
     mantid,
@@ -85,6 +86,7 @@ __all__ = [
     "malthus",
     "mantid",
     "medfly",
+    "multispecies",
     "rashevsky_predator",
     "rotifers",
     "satiation_handling_predator",

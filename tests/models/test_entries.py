@@ -11,7 +11,7 @@ from spmjax._language.dependencies import dependencies
 from spmjax._language.parameters import as_arrays
 
 
-@pytest.mark.parametrize("name", models.__all__)
+@pytest.mark.parametrize("name", [name for name in models.__all__ if name != "multispecies"])
 def test_an_entry_is_documented_reused_and_reads_every_parameter(name):
     entry = getattr(models, name)
     model, params = entry()

@@ -30,7 +30,7 @@ class Diffusion:
 
     def __init__(self, system: System, name: str, grid: Grid, axis: int) -> None:
         line = grid.axes[axis]
-        self._axis, self._widths = axis, along(line.widths, axis, grid.ndim)
+        self.axis, self._widths = axis, along(line.widths, axis, grid.ndim)
         self._margins = [(1, 1) if k == axis else (0, 0) for k in range(grid.ndim)]
 
         def conductance(c: Context) -> jax.Array:
@@ -50,9 +50,15 @@ class Diffusion:
         """The rate at which each cell gains."""
         return self._gain(self._conductance(c), numbers)
 
+    def exit_rates(self, c: Context) -> tuple[jax.Array, jax.Array]:
+        """The rates at which those in each cell cross its lower and its upper edge."""
+        links = self._conductance(c)
+        below, above = window(links, self.axis, 0, -1), window(links, self.axis, 1, None)
+        return below / self._widths, above / self._widths
+
     def step(self, numbers: jax.Array, c: Context, dt: jax.Array) -> tuple[jax.Array, ...]:
         """What each cell gains in a step, the number lost, and the `Status` bits raised."""
-        axis, links = self._axis, _GAMMA * dt * self._conductance(c)
+        axis, links = self.axis, _GAMMA * dt * self._conductance(c)
         below, above = window(links, axis, 0, -1), window(links, axis, 1, None)
         inner = jnp.pad(window(links, axis, 1, -1), self._margins)
         lower, upper = -window(inner, axis, 0, -1), -window(inner, axis, 1, None)
@@ -80,8 +86,8 @@ class Diffusion:
         return larger(-numbers, gain), jnp.sum(lost), flag(Status.OK, False)
 
     def _gain(self, links: jax.Array, numbers: jax.Array) -> jax.Array:
-        rise = jnp.diff(jnp.pad(numbers / self._widths, self._margins), axis=self._axis)
-        return jnp.diff(links * rise, axis=self._axis)
+        rise = jnp.diff(jnp.pad(numbers / self._widths, self._margins), axis=self.axis)
+        return jnp.diff(links * rise, axis=self.axis)
 
     def _ends(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return window(values, self._axis, 0, 1), window(values, self._axis, -1, None)
+        return window(values, self.axis, 0, 1), window(values, self.axis, -1, None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,7 @@ from spmjax._schemes.finite_volume.fragments import (
     shared_axes,
     with_size,
 )
+from spmjax._schemes.finite_volume.kernel_tables import tabulation
 from spmjax._schemes.finite_volume.landing import deposit
 from spmjax._schemes.finite_volume.running_sums import Position, SumsAtEdges
 from spmjax._schemes.finite_volume.transport import Transport
@@ -112,10 +113,16 @@ class Operators:
     def __init__(self, system: System, grids: dict[str, Grid]) -> None:
         self.system, self.grids, model = system, grids, system.model
         self.mortality = {name: self._field(system.mortality, name, name) for name in grids}
+        tables = {
+            name: tabulation(system, name, grids)
+            for name, integral in model.integrals.items()
+            if callable(integral.kernel)
+        }
+        self._tables = {name: table for name, table in tables.items() if table}
         self._weights = {
             name: self._field(system.weight, name, integral.population)
             for name, integral in model.integrals.items()
-            if not callable(integral.kernel)
+            if not callable(integral.kernel) or name in self._tables
         }
         self.weights = without_kernels(model, self._weights)
         self._all = {flow.index: flow for flow in model.records if not flow.pairwise}
@@ -156,7 +163,7 @@ class Operators:
         readers += [x for axes in self.transports.values() for each in axes for x in each.points]
         plain = {tuple(map(id, x)): x for x in readers if not _has_classes(model)}
         for name, grid in grids.items():
-            system.fix_points(name, grid.x, plain.values())
+            system.fix_points(name, grid.x, plain.values(), tables.keys() - self._tables.keys())
         # By integral and the identity of a reader's array, which the grids keep alive.
         self._positions = {
             (name, id(x[0])): Position.of(x[0], grids[integral.population].edges[0])
@@ -170,7 +177,7 @@ class Operators:
         values: Values = {}
         for name, integral in self.system.model.integrals.items():
             c, population = self.system.context(t, env, values), integral.population
-            if callable(integral.kernel):
+            if name not in self._weights:
                 cells = Quadrature(self.grids[population].x, numbers[population])
                 values[name] = self.system.kernel_sum(name, [cells], c)
                 continue
@@ -178,11 +185,11 @@ class Operators:
             grid = self.grids[population]
             if integral.kernel is None:
                 values[name] = self.system.total(name, grid.x, amounts)
-            else:
-                summed = functools.partial(
-                    SumsAtEdges.of, edges=grid.edges[0], kernel=integral.kernel
-                )
-                values[name] = self.system.for_each_class(name, summed, [grid.x], [amounts])
+                continue
+            summed: Callable[..., Any] = self._tables.get(name, SumsAtEdges.of)
+            at_edges = {"edges": grid.edges[0], "kernel": integral.kernel}
+            summed = functools.partial(summed, **{"c": c} if name in self._tables else at_edges)
+            values[name] = self.system.for_each_class(name, summed, [grid.x], [amounts])
         return values
 
     def read(self, name: str, value: object, x: Coordinates, c: Context) -> jax.Array:

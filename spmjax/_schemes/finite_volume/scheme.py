@@ -20,6 +20,7 @@ from spmjax._language.system import System
 from spmjax._numerics.arrays import Array
 from spmjax._schemes.base import COMMON, DISPERSING, Scheme, features
 from spmjax._schemes.finite_volume.dynamics import FiniteVolumeDynamics
+from spmjax._schemes.finite_volume.implicit import ImplicitDynamics
 from spmjax._schemes.finite_volume.operators import Operators, entry_point
 from spmjax._schemes.grid import Axis, Grid, aligned_edges, halved, plain_edges
 
@@ -44,11 +45,14 @@ class FiniteVolume(Scheme):
         spacing: "uniform" or "geometric", or a dict of them by axis name.
         limiter: Remove the ripples of a few percent beside a sharp front. It clips smooth peaks
             and makes results less smooth in the parameters, so it is off by default.
+        implicit: Take steps that are free of the Courant limit. They cost more and smear a sharp
+            front, but suit growth that is far faster in some cells than the population changes.
     """
 
     cells: Any = 200
     spacing: Any = "uniform"
     limiter: bool = False
+    implicit: bool = False
 
     order: ClassVar[int] = 2
     positive: ClassVar[bool] = True
@@ -56,6 +60,8 @@ class FiniteVolume(Scheme):
     supports: ClassVar[frozenset[str]] = COMMON | DISPERSING | {"Outflow", "Classes"}
 
     def __post_init__(self) -> None:
+        if self.limiter and self.implicit:
+            raise ModelError("FiniteVolume has no limiter for implicit steps. Leave one out.")
         cells = self.cells
         if isinstance(cells, Mapping):
             cells = _ByAxis((axis, _checked_cells(each)) for axis, each in cells.items())
@@ -80,7 +86,8 @@ class FiniteVolume(Scheme):
         parts = [str(for_each_axis(shown, self.cells))]
         if self.spacing != "uniform":
             parts.append(f"spacing={for_each_axis(str, self.spacing)!r}")
-        return f"FiniteVolume({', '.join(parts + ['limiter=True'] * self.limiter)})"
+        parts += [f"{name}=True" for name in ("limiter", "implicit") if getattr(self, name)]
+        return f"FiniteVolume({', '.join(parts)})"
 
     def _refusal(self, model: Model) -> str | None:
         outflows = [(f.source, f.exit_axis) for f in model.records if f.exit_axis is not None]
@@ -94,6 +101,8 @@ class FiniteVolume(Scheme):
             if not np.isfinite([*model.populations[flow.target].bounds.values()]).all():
                 return "an Inflow with a density on an unbounded axis"
         missing = features(model) - self.supports
+        if self.implicit and "Aggregation" in features(model):
+            return "Aggregation with implicit=True"
         if all(
             isinstance(setting_for(self.cells, model, name, axis), tuple)
             for name, population in model.populations.items()
@@ -126,6 +135,8 @@ class FiniteVolume(Scheme):
         return Operators(system, grids)
 
     def _bind(self, system: System) -> FiniteVolumeDynamics:
+        if self.implicit:
+            return ImplicitDynamics(system, self)
         return FiniteVolumeDynamics(self._operators(system), self.limiter)
 
     def _axis(self, system: System, name: str, axis: str) -> Axis:

@@ -31,6 +31,8 @@ from spmjax._numerics.arrays import (
     window,
 )
 from spmjax._numerics.compensated import Accumulator
+from spmjax._numerics.decay import capped
+from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import anywhere, needed, opaque, zero_padded
 from spmjax._numerics.selection import where
 from spmjax._schemes.finite_volume.spikes import apparent_gaps, has_spikes, restored
@@ -111,6 +113,20 @@ class Transport:
         own, _, _, excess = self._profile(numbers, velocity.rising, 0)
         speed = where(self._from_cell(velocity.rising), velocity.speed, 0)
         return where(velocity.rising, speed, -speed) * (own if upwind else own + excess)
+
+    def exit_rates(self, numbers: jax.Array, c: Context) -> tuple[jax.Array, jax.Array]:
+        """The rates at which those in each cell cross its lower and its upper edge.
+
+        Times `numbers`, they are `fluxes` where the density is smooth. They are never negative.
+        """
+        velocity = self._velocity(c)
+        own, ahead, behind, excess = self._profile(numbers, velocity.rising, 0)
+        # Beside an empty cell, a ratio to its own number would swing from step to step.
+        nearby = larger(own / 2, own + (ahead - behind) / 4)
+        at_edge = clipped(1 + quotient(excess, nearby), 1 / 4, 3)
+        rate = capped(velocity.speed) * at_edge
+        down, up = where(velocity.rising, 0, rate), where(velocity.rising, rate, 0)
+        return window(down, self._axis, 0, -1), window(up, self._axis, 1, None)
 
     def gain(self, crossings: jax.Array) -> jax.Array:
         """What each cell gains from the crossings of its two edges."""

@@ -76,7 +76,7 @@ def begun(runs: Runs, state: State, *, taped: bool = False) -> tuple[Progress, P
     )
     peaks = Peaks(control.knots.ends[np.array([0, -1])], zero[None] + np.inf, {}, {})
     if control.estimates != "nothing":
-        peaks = find_peaks(runs.main.system, state, jnp.asarray(control.knots.ends))
+        peaks = find_peaks(runs.main.dynamics, state, jnp.asarray(control.knots.ends))
     return progress, jax.lax.stop_gradient(peaks), Effort.first(control, position.sizes)
 
 

@@ -22,7 +22,7 @@ from spmjax._language.system import System
 from spmjax._numerics.arrays import along, midpoints
 from spmjax._numerics.peaks import peak_widths
 from spmjax._results.distribution import Cells, Distribution
-from spmjax._schemes.base import State
+from spmjax._schemes.base import Dynamics, State
 
 # The run is cut into this many stretches, each with its own limit and as many samples.
 _STRETCHES = 256
@@ -72,8 +72,9 @@ def _levels_of(state: State) -> dict[str, Float[Array, ""]]:
     return {label: value for label, value in named.items() if getattr(value, "shape", None) == ()}
 
 
-def find_peaks(system: System, state: State, knots: Float[Array, " knots"]) -> Peaks:
+def find_peaks(dynamics: Dynamics, state: State, knots: Float[Array, " knots"]) -> Peaks:
     """The peaks for a run from `state`, whose steps end on `knots`."""
+    system = dynamics.system
     model, found, span = system.model, humps(system.model, system.params), knots[-1] - knots[0]
     passage, widths, few = jnp.asarray(np.inf, span.dtype), {}, dict[Hashable, np.ndarray]()
     # Beside each point of an axis stand a few points of the others, and every class.
@@ -90,6 +91,8 @@ def find_peaks(system: System, state: State, knots: Float[Array, " knots"]) -> P
             label, x = axis_label(name, axis), sampled_points(bounds).astype(span.dtype)
             if (values := found.along(label, x, system.params, state, few)) is not None:
                 widths[label] = peak_widths(x, values).min(0)
+                if dynamics.meets_every_rate:
+                    continue
                 others = (along(few[name, each], 1, 2) for each in population.bounds)
                 at = tuple(along(x, 0, 2) if j == k else y for j, y in enumerate(others))
                 speed = jnp.abs(system.growth(name, at, system.at(state))[k] + 0 * at[k]).max(1)

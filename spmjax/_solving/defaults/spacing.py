@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,8 +25,8 @@ def respaced(run: Finished) -> Iterator[FiniteVolume]:
     # Geometric spacing may suit an axis of two decades or more.
     wide = lambda bounds: 0 < 100 * bounds[0] <= bounds[1] < np.inf
     geometric = {axis for axis, _ in axes if all(wide(b) for a, b in axes if a == axis)}
-    if geometric and isinstance(scheme.cells, int):
-        yield FiniteVolume(scheme.cells, dict.fromkeys(sorted(geometric), "geometric"))
+    if geometric and isinstance(scheme.cells, int) and scheme.spacing == "uniform":
+        yield replace(scheme, spacing=dict.fromkeys(sorted(geometric), "geometric"))
     if not (run.solution.ok and run.shapes and run.peaks):
         return
     cells, gain = {}, 1.0
@@ -40,7 +41,7 @@ def respaced(run: Finished) -> Iterator[FiniteVolume]:
                 gain = min(gain, np.exp(narrowing))
     # It is worth a try if the cells that individuals are in become much narrower, or for a peak.
     if gain < 0.6 or (run.peaks.widths and run.solution.error >= 1):
-        yield FiniteVolume(cells)
+        yield FiniteVolume(cells, implicit=scheme.implicit)
 
 
 def _occupancy(cells: Distribution, axis: int) -> tuple[np.ndarray, np.ndarray]:

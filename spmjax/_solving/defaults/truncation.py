@@ -52,7 +52,7 @@ def widened(model: Model, scheme: Scheme, factor: float = 6, closer: float = 1) 
             cells[name, axis] = (
                 _stretched(bounds, np.array(own), factor, closer) if is_open else own
             )
-    return FiniteVolume(cells)
+    return FiniteVolume(cells, implicit=grid.implicit)
 
 
 def _stretched(bounds: tuple[float, float], edges: Floats, factor: float, closer: float) -> Floats:

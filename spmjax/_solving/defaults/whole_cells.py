@@ -31,6 +31,8 @@ def whole_cell_steps(job: Job, run: Finished) -> Method | None:
     grid, knots = for_populations(run.method.scheme), job.knots
     if not (isinstance(grid, FiniteVolume) and isinstance(grid.cells, int) and run.peaks):
         return None
+    if grid.implicit:
+        return None
     cells, crossings, longest = (
         grid.cells // 2,
         _crossing_times(job, grid),

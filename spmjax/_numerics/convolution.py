@@ -1,0 +1,50 @@
+"""Convolution by the fast Fourier transform, in blocks (the partitioned overlap-save method).
+
+One transform of a whole signal has a rounding error in proportion to its greatest value. That
+would swamp the far end of a size spectrum. In blocks, each part errs in proportion to itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.fft import next_fast_len
+
+from spmjax._numerics.arrays import Array
+
+_BLOCKS = 8
+
+
+def convolution(
+    kernel: Callable[[np.ndarray], Array], inputs: int, outputs: int
+) -> Callable[[jax.Array], jax.Array]:
+    """The map from a to the sums of kernel(i - j) a[j] over j, along the last axis.
+
+    `kernel` takes a vector of whole numbers. Its other dimensions broadcast against those of a.
+    """
+    size = next_fast_len(-(-max(inputs, outputs) // _BLOCKS), real=True)
+    taken, given = -(-inputs // size), -(-outputs // size)
+    lags = size * np.arange(1 - taken, given)[:, None] + np.roll(np.arange(-size, size), size)
+    is_used = (-inputs < lags) & (lags < outputs) & (np.arange(2 * size) != size)
+    values = jnp.asarray(kernel(np.arange(1 - inputs, outputs)))
+    blocks = values[..., np.where(is_used, lags + inputs - 1, 0)]
+    spectra = jnp.fft.rfft(jnp.where(is_used[(None,) * (values.ndim - 1)], blocks, 0))
+    is_positive = jnp.all(values >= 0)
+
+    def apply(a: jax.Array) -> jax.Array:
+        padded = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, taken * size - inputs)])
+        parts = jnp.fft.rfft(padded.reshape(*a.shape[:-1], taken, size), 2 * size)
+        products = (
+            spectra[..., taken - 1 - k : taken - 1 - k + given, :] * parts[..., k : k + 1, :]
+            for k in range(taken)
+        )
+        sums = jnp.fft.irfft(sum(products, next(products)))[..., :size]
+        sums = sums.reshape(*sums.shape[:-2], -1)[..., :outputs]
+        # Rounding must not make a rate negative where the sum is 0.
+        is_noise = is_positive & jnp.all(a >= 0) & (sums < 0)
+        return sums - jax.lax.stop_gradient(jnp.where(is_noise, sums, 0))
+
+    return apply
