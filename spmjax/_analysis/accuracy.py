@@ -74,6 +74,16 @@ class Accuracy(NamedTuple):
             whole.means.update(part.means)
         return whole
 
+    def of_all_rows(self) -> Accuracy:
+        """From rows, one for each class. The classes share their grid, so profiles are averaged."""
+        mean = lambda rows: jnp.nanmean(rows, 0)
+        return Accuracy(
+            jax.tree.map(jnp.max, self.errors),
+            {k: Profile(v.edges[0], *map(mean, v[1:])) for k, v in self.profiles.items()},
+            jax.tree.map(mean, self.means),
+            jax.tree.map(jnp.any, self.faults),
+        )
+
     @property
     def error(self) -> Scalar:
         return functools.reduce(jnp.maximum, self.errors.values(), jnp.zeros((), np.float32))

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._analysis.accuracy import TOLERANCE
-from spmjax._analysis.choice import groups
 from spmjax._analysis.demography.growth import growth_rate
+from spmjax._analysis.demography.problem import OneOfEach
 from spmjax._analysis.equilibrium.solve import Equilibrium, find_equilibrium
 from spmjax._analysis.failures import required
+from spmjax._analysis.groups import groups, separate_axes
 from spmjax._analysis.resolution import Resolution
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.dependencies import dependencies
@@ -90,6 +91,7 @@ def invasion_fitness(
     guess: Params | None = None,
     *,
     pop: str | None = None,
+    where: OneOfEach = None,
     scheme: Scheme | Resolution | None = None,
     rtol: float = TOLERANCE,
 ) -> jax.Array:
@@ -103,6 +105,7 @@ def invasion_fitness(
         mutant: Those that differ in the mutant.
         guess: As for `equilibrium`.
         pop: The population that mutates, where the model has unconnected ones.
+        where: The class that does, among classes that stay apart, as in `where={"species": 0}`.
         scheme: As for `equilibrium`.
         rtol: The relative error to reach, in the equilibrium and in the growth rate.
 
@@ -112,7 +115,7 @@ def invasion_fitness(
     """
     params = as_arrays(params)
     dependencies(model, params).require_read(flatten(mutant), "The mutant changes")
-    return mutant_fitness(model, params, guess, pop, scheme, rtol)[0](mutant)
+    return mutant_fitness(model, params, guess, pop, where, scheme, rtol)[0](mutant)
 
 
 @identifying
@@ -123,6 +126,7 @@ def selection_gradient(
     guess: Params | None = None,
     *,
     pop: str | None = None,
+    where: OneOfEach = None,
     scheme: Scheme | Resolution | None = None,
     rtol: float = TOLERANCE,
 ) -> jax.Array:
@@ -133,7 +137,7 @@ def selection_gradient(
     """
     params = as_arrays(params)
     names, values = checked_traits(model, params, traits)
-    fitness = mutant_fitness(model, params, guess, pop, scheme, rtol)[0]
+    fitness = mutant_fitness(model, params, guess, pop, where, scheme, rtol)[0]
     slopes = jax.jacfwd(lambda values: fitness(named(names, values)))(values)
     return slopes[0] if isinstance(traits, str) else slopes
 
@@ -146,6 +150,7 @@ def singular_strategy(
     guess: Params | None = None,
     *,
     pop: str | None = None,
+    where: OneOfEach = None,
     scheme: Scheme | Resolution | None = None,
     rtol: float = TOLERANCE,
 ) -> SingularStrategy:
@@ -172,7 +177,7 @@ def singular_strategy(
 
         def slopes(resident: jax.Array, mutant: jax.Array) -> tuple[jax.Array, tuple]:
             here = updated(params, named(names, resident))
-            fitness, residents, _ = mutant_fitness(model, here, near, pop, resolution, rtol)
+            fitness, residents, _ = mutant_fitness(model, here, near, pop, where, resolution, rtol)
             gradient = jax.jacfwd(lambda values: fitness(named(names, values)))(mutant)
             return gradient, (gradient, residents)
 
@@ -225,6 +230,7 @@ def mutant_fitness(
     params: Params,
     guess: Params | None,
     pop: str | None,
+    where: OneOfEach,
     scheme: Scheme | Resolution | None,
     rtol: float,
 ) -> tuple[Callable[[Params], jax.Array], Equilibrium, jax.Array]:
@@ -239,9 +245,11 @@ def mutant_fitness(
         )
     env, integrals = residents._held()
     pop = pop or mutating[0]
-    rate = functools.partial(growth_rate, env=env | integrals, pop=pop, rtol=rtol)
-    kin = [
-        name for group in groups(model) if pop in group.populations for name in group.populations
-    ]
-    number = jnp.asarray(sum(map(residents.total, kin)))
+    rate = functools.partial(growth_rate, env=env | integrals, pop=pop, where=where, rtol=rtol)
+    kin = [group for group in groups(model) if pop in group.populations]
+    for axis in (axis for group in kin for axis in separate_axes(group)):
+        if axis not in (where or {}):
+            raise ModelError(f"Say which class mutates, as in where={{{axis!r}: 0}}.")
+    numbers = (residents.total(name, where=where) for group in kin for name in group.populations)
+    number = jnp.asarray(sum(numbers))
     return lambda mutant: rate(model, updated(params, mutant), residents.scheme), residents, number

@@ -20,7 +20,7 @@ from numpy.polynomial import chebyshev, legendre
 from spmjax._errors import ModelError
 from spmjax._language.context import Context, names_read
 from spmjax._language.evaluation import Coordinates, call_at
-from spmjax._language.model import Model
+from spmjax._language.model import Model, integral_shape
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
 from spmjax._numerics.arrays import mesh, product
@@ -33,58 +33,83 @@ class Expansion:
 
     Attributes:
         name: The integral.
-        axis: The reader's axis along which it varies.
-        axes: How many axes a reader has.
+        axis: The reader's continuous axis along which it varies, counted among those.
+        axes: For each axis of a reader, as written: 0 if it is continuous, and otherwise the number
+            of its classes, or 1 if the kernel is the same for all.
+        by: The shape of the integral for one reader.
         lower: Where that axis starts.
         upper: Where it ends.
         scale: The distance from `lower` beyond which the nodes thin out.
         size: The number of nodes. Each is an unknown of the equilibrium, whose Jacobian takes a
-            pass for each, so it starts at 32 and is doubled at most twice.
+            pass for each, so it starts at 32 and is doubled at most twice. It is 1 if only the
+            reader's class matters.
         cumulative: Whether the kernel is "larger" or "smaller".
     """
 
     name: str
     axis: int
-    axes: int
+    axes: tuple[int, ...]
+    by: tuple[int, ...]
     lower: float
     upper: float
     scale: float
     size: int
     cumulative: bool
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of its values: by the reader's classes, by its own classes, and by node."""
+        return (*(count for count in self.axes if count > 1), *self.by, self.size)
+
     def interpolated(self, values: jax.Array, x: Coordinates) -> jax.Array:
         """The integral for readers at `x`."""
-        position = jnp.asarray(x[min(self.axis, len(x) - 1)], values.dtype)
+        classes = tuple(x[k] for k, count in enumerate(self.axes) if count > 1)
+        if self.size == 1:
+            found = values[..., 0][classes]
+            return found + jnp.zeros(np.broadcast_shapes(*map(np.shape, x)) + self.by, found.dtype)
+        place = [k for k, count in enumerate(self.axes) if not count][self.axis]
+        position = jnp.asarray(x[min(place, len(x) - 1)], values.dtype)
         if self.cumulative:  # Nobody lives beyond the bounds, so it is constant there.
             position = jnp.where(position < self.lower, self.lower, position)
             position = jnp.where(position > self.upper, self.upper, position)
-        series = product(_matrices(self.size)[0].astype(values.dtype), values)
-        return product(_chebyshev(self._stretched(position), self.size), series)
+        series = product(values, _matrices(self.size)[0].T.astype(values.dtype))
+        terms = _chebyshev(self._stretched(position), self.size)
+        if not classes:
+            return jnp.tensordot(terms, series, (-1, -1), precision="highest")
+        terms = terms.reshape(*position.shape, *[1] * len(self.by), -1)
+        return jnp.sum(jnp.multiply(*jnp.broadcast_arrays(terms, series[classes])), -1)
 
     def contributions(self, system: System, y: Coordinates, c: Context) -> jax.Array:
-        """What a unit of weight at `y` adds to the value at each node, along a new last axis."""
+        """What a unit of weight at `y` adds, by the reader's class and by node, on two new axes."""
         shape = np.broadcast_shapes(*map(jnp.shape, y))
         if self.cumulative:
             terms = _chebyshev(self._stretched(jnp.asarray(y[0])), self.size + 1)
             below = product(terms, _matrices(self.size)[1].astype(system.dtype))
-            return below if system.model.integrals[self.name].kernel == "larger" else 1 - below
+            larger = system.model.integrals[self.name].kernel == "larger"
+            return (below if larger else 1 - below)[..., None, :]
         nodes = self._unstretched(legendre.leggauss(self.size)[0]).astype(system.dtype)
         flat = tuple(jnp.broadcast_to(each, shape).ravel() for each in y)
-        return system.kernel(self.name, (nodes,) * self.axes, flat, c).T.reshape(*shape, -1)
+        *classes, nodes = mesh([*(np.arange(n, dtype=np.int32) for n in self.axes if n), nodes])
+        x = tuple(classes.pop(0) if count else nodes for count in self.axes)
+        kernel = system.kernel(self.name, x, flat, c)
+        return jnp.moveaxis(kernel, -1, 0).reshape(*shape, -1, self.size)
 
     def tail(self, values: jax.Array) -> jax.Array:
         """The part of `values` that the highest quarter of the degrees make up."""
-        return product(_matrices(self.size)[2].astype(values.dtype), values)
+        return product(values, _matrices(self.size)[2].T.astype(values.dtype)) * (self.size > 1)
 
     def misplacement(self, mean: jax.Array) -> jax.Array:
         """1 if a population with this mean lies between the last few nodes at either end."""
         place = self._stretched(mean)
         open_end = np.isinf(self.upper) & (place > 0.99)
-        return (((place < -0.99) & (mean > self.lower)) | open_end).astype(mean.dtype)
+        misplaced = ((place < -0.99) & (mean > self.lower)) | open_end
+        return (misplaced & (self.size > 1)).astype(mean.dtype)
 
     def refined(self, mean: float) -> Expansion | None:
         """With its nodes nearer to a population of that mean, or else with more of them."""
         distance = mean - self.lower
+        if self.size == 1:
+            return None
         if np.isinf(self.upper) and distance > 0 and not 0.2 < 3 * distance / self.scale < 5:
             return dataclasses.replace(self, scale=3 * distance)
         if 0 < distance < 0.03 * min(self.upper - self.lower, self.scale):
@@ -137,15 +162,24 @@ def _default_expansion(system: System, name: str) -> Expansion:
     model, integral = system.model, system.model.integrals[name]
     cumulative = not callable(integral.kernel)
     readers = [] if cumulative else [pop for pop in model.populations if _reads(system, pop, name)]
-    populations = [model.populations[pop] for pop in readers or [integral.population]]
-    counts = {len(population.axes) for population in populations}
-    varying = [0] if cumulative else _varying_axes(system, name, max(counts))
-    if len(counts) > 1 or 0 in counts or len(varying) > 1:
+    readers, by = readers or [integral.population], integral_shape(model, name)
+    populations = [model.populations[pop] for pop in readers]
+    kinds = {tuple(len(each.classes.get(axis, ())) for axis in each.axes) for each in populations}
+    first, count = populations[0], len(populations[0].continuous)
+    varying = [0] if cumulative or len(kinds) > 1 else _varying_axes(system, name, readers[0])
+    smooth = [k for k in varying if k < count]
+    if len(kinds) > 1 or not first.axes or len(smooth) > 1:
         raise ModelError(
             f"The analyses cannot handle the kernel of integral {name!r}: it must vary along one "
-            "axis of those who read it, and they must all have as many axes. Use solve."
+            "continuous axis of those who read it, and they must all have as many axes. Use solve."
         )
-    axis = varying[0] if varying else 0
+    varies = [axis for k, axis in enumerate(first.bounds) if k in varying]
+    axes = tuple(
+        n if axis in varies else min(n, 1) for axis, n in zip(first.axes, *kinds, strict=True)
+    )
+    if first.classes and not smooth:
+        return Expansion(name, 0, axes, by, 0, 1, 1, 1, cumulative)
+    axis, axes = smooth[0] if smooth else 0, (0,) if cumulative else axes
     bounds = [list(population.bounds.values())[axis] for population in populations]
     lower, upper = min(each[0] for each in bounds), max(each[1] for each in bounds)
     if np.isinf(lower):
@@ -156,13 +190,17 @@ def _default_expansion(system: System, name: str) -> Expansion:
     scale = lower if lower > 0 else 10 * (upper - lower)
     if np.isinf(upper):
         scale = 5 * (abs(lower) or 1)
-    return Expansion(name, axis, max(counts), lower, upper, scale, 32, cumulative)
+    return Expansion(name, axis, axes, by, lower, upper, scale, 32, cumulative)
 
 
 def blank_context(system: System) -> Context:
     """A context for learning the shapes of a model's results, and what they read."""
     zero = jnp.zeros((), system.dtype)
-    return system.context(zero, system.start(zero)[0], dict.fromkeys(system.model.integrals, zero))
+    model = system.model
+    integrals = {
+        name: jnp.zeros(integral_shape(model, name), zero.dtype) for name in model.integrals
+    }
+    return system.context(zero, system.start(zero)[0], integrals)
 
 
 def _reads(system: System, population: str, name: str) -> bool:
@@ -173,10 +211,13 @@ def _reads(system: System, population: str, name: str) -> bool:
     return f"integrals.{name}" in names_read(c)
 
 
-def _varying_axes(system: System, name: str, axes: int) -> list[int]:
+def _varying_axes(system: System, name: str, reader: str) -> list[int]:
     """The reader's axes on which a kernel depends, as the shape of its result shows."""
-    integral = system.model.integrals[name]
-    x = mesh([jnp.zeros(2, system.dtype)] * axes)
-    y = (jnp.zeros((), system.dtype),) * len(system.model.populations[integral.population].axes)
-    value = call_at(integral.kernel, [x, y], blank_context(system), f"kernel of {name!r}")
+    integral, populations = system.model.integrals[name], system.model.populations
+    x = system.as_written(
+        reader, mesh([jnp.zeros(2, system.dtype)] * len(populations[reader].axes))
+    )
+    y = (jnp.zeros((), system.dtype),) * len(populations[integral.population].axes)
+    states = [x, system.as_written(integral.population, y)]
+    value = call_at(integral.kernel, states, blank_context(system), f"kernel of {name!r}")
     return [k for k, length in enumerate(np.shape(value)) if length > 1]

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spmjax._analysis.accuracy import TOLERANCE, UNUSABLE, Accuracy
 from spmjax._analysis.base import Estimate
@@ -88,9 +89,9 @@ def converged(
         if tried and errors.get("grid", 1) < UNUSABLE and isinstance(found.value, jax.Array):
             # Two grids overstate the error of the number that is extrapolated from them. Its
             # change since the last attempt shows that better.
-            before, after = map(float, known_values((tried[-1].found.value, found.value)))
-            if abs(after - before) < errors["grid"] * abs(after):
-                errors["grid"] = abs(after - before) / abs(after)
+            before, after = map(np.asarray, known_values((tried[-1].found.value, found.value)))
+            if np.all(abs(after - before) < errors["grid"] * abs(after)):
+                errors["grid"] = float(np.max(abs(after - before) / abs(after)))
         faults = [message for message, holds in accuracy.faults.items() if holds]
         tried.append(_Attempt(found, resolution, errors, faults))
         return tried[-1]

@@ -18,7 +18,7 @@ from spmjax._analysis.kernel_expansion import Expansion
 from spmjax._errors import ModelError
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.model import Model, is_zero
+from spmjax._language.model import Model, integral_classes, integral_shape, is_zero
 from spmjax._language.parameters import Params
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Vector
@@ -72,9 +72,10 @@ class Resolution:
     def replace(self, **changes: object) -> Resolution:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
-    def shape(self, integral: str) -> tuple[int, ...]:
-        """That of an integral's values: a vector if it has a kernel, and otherwise one number."""
-        return next(((each.size,) for each in self.expansions if each.name == integral), ())
+    def shape(self, model: Model, integral: str) -> tuple[int, ...]:
+        """That of an integral's values, which for a kernel are those of its expansion."""
+        shapes = {each.name: each.shape for each in self.expansions}
+        return shapes.get(integral, integral_shape(model, integral))
 
     def __repr__(self) -> str:
         parts = [f"{len(e) - 1} cells on {axis!r} of {pop!r}" for pop, axis, e in self.edges]
@@ -120,7 +121,7 @@ class ResolvedSystem(System):
         functions: dict[str, Callable] = {
             name: functools.partial(self.expansions[name].interpolated, values)
             for name, values in integrals.items()
-            if name in self.expansions and np.ndim(values) == 1
+            if name in self.expansions and np.shape(values) == self.expansions[name].shape
         }
         return super().context(t, env, integrals | functions)
 
@@ -130,28 +131,37 @@ class ResolvedSystem(System):
         return np.array(bounds, self.dtype).reshape(-1, 2).T
 
     def zero_integrals(self) -> dict[str, jax.Array]:
-        shape = self.resolution.shape
+        shape = functools.partial(self.resolution.shape, self.model)
         return {name: jnp.zeros(shape(name), self.dtype) for name in self.model.integrals}
 
     def measured(self, population: str) -> dict[str, int]:
         """The integrals to which a population adds, each with the number of its values."""
         return {
-            name: math.prod(self.resolution.shape(name))
+            name: math.prod(self.resolution.shape(self.model, name))
             for name, integral in self.model.integrals.items()
             if integral.population == population and not is_zero(integral.weight)
         }
 
     def contributions(self, name: str, x: Coordinates, c: Context) -> jax.Array:
         """What an individual at `x` adds to each value of an integral, along a new last axis."""
-        weight = jnp.asarray(self.weight(name, x, c))[..., None]
+        dimensions = max(map(np.ndim, x), default=0)
+        padded = lambda v, own: v.reshape((1,) * (dimensions + own - v.ndim) + v.shape)
+        found = jnp.asarray(self.weight(name, x, c))[..., None]
+        if by := integral_classes(self.model, name):
+            own = self.classes(self.model.integrals[name].population, x)
+            every = np.indices([*by.values()]).reshape(len(by), -1)
+            members = (own[axis][..., None] == each for axis, each in zip(by, every, strict=True))
+            found = padded(found, 1) * math.prod(padded(each, 1) for each in members)
         if name not in self.expansions:
-            return weight
-        shares = self.expansions[name].contributions(self, x, c)
-        return weight.reshape((1,) * (shares.ndim - weight.ndim) + weight.shape) * shares
+            return found
+        shares = padded(self.expansions[name].contributions(self, x, c), 2)
+        found = padded(found, 1)[..., None, :, None] * shares[..., None, :]
+        return found.reshape(*found.shape[:dimensions], -1)
 
     def summed(self, name: str, x: Coordinates, numbers: jax.Array, c: Context) -> jax.Array:
         """An integral over weighted points."""
-        *x_flat, numbers = (each.ravel() for each in jnp.broadcast_arrays(*x, numbers))
-        contributions = jnp.atleast_2d(self.contributions(name, tuple(x_flat), c))
-        total = jnp.sum(contributions * numbers[:, None], 0)
-        return total if name in self.expansions else total[0]
+        *points, numbers = (each.ravel() for each in jnp.broadcast_arrays(*x, numbers))
+        if name not in self.expansions:
+            return self.total(name, tuple(points), self.weight(name, tuple(points), c) * numbers)
+        contributions = jnp.atleast_2d(self.contributions(name, tuple(points), c))
+        return jnp.sum(contributions * numbers[:, None], 0).reshape(self.expansions[name].shape)

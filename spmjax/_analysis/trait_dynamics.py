@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 
 from spmjax._analysis.accuracy import TOLERANCE
 from spmjax._analysis.adaptive_dynamics import checked_traits, mutant_fitness, named
+from spmjax._analysis.demography.problem import OneOfEach
 from spmjax._analysis.resolution import Resolution
 from spmjax._checks import checked_floats
 from spmjax._errors import ModelError
@@ -78,6 +79,7 @@ def trait_dynamics(
     *,
     guess: Params | None = None,
     pop: str | None = None,
+    where: OneOfEach = None,
     scheme: Scheme | Resolution | None = None,
     rtol: float = TOLERANCE,
 ) -> TraitPath:
@@ -104,10 +106,10 @@ def trait_dynamics(
     times, covariance = checked_times(ts, traceable=True), _covariance(variance, len(names))
     # The first equilibrium is checked, and its resolution serves for all the others.
     known = known_values(params) or jax.lax.stop_gradient(params)
-    residents = mutant_fitness(model, known, guess, pop, scheme, rtol)[1]
+    residents = mutant_fitness(model, known, guess, pop, where, scheme, rtol)[1]
     totals = {k: v for k, v in as_arrays(guess).items() if k in model.populations}
     near = residents.env | residents.integrals | totals
-    fixed = model, tuple(names), pop, residents.scheme, rtol
+    fixed = model, tuple(names), pop, tuple((where or {}).items()), residents.scheme, rtol
     path = _path(fixed, params, near, start, times, covariance)
     warn_when_run(
         jnp.sum(jnp.isnan(path.traits[names[0]])) * 1.0,
@@ -140,12 +142,14 @@ def _covariance(variance: ArrayLike | Sequence, count: int) -> Array:
 def _path(
     fixed: tuple, params: Params, near: Values, start: Vector, ts: Vector, covariance: Matrix
 ) -> TraitPath:
-    model, names, pop, resolution, rtol = fixed
+    model, names, pop, where, resolution, rtol = fixed
     ts, covariance = ts.astype(start.dtype), covariance.astype(start.dtype)
 
     def speeds(x: Vector, near: Values) -> tuple[Vector, Values]:
         here = updated(params, named(names, x))
-        fitness, residents, number = mutant_fitness(model, here, near, pop, resolution, np.inf)
+        fitness, residents, number = mutant_fitness(
+            model, here, near, pop, dict(where) or None, resolution, np.inf
+        )
         gradient = jax.jacfwd(lambda mutant: fitness(named(names, mutant)))(x)
         found = jax.lax.stop_gradient(near | residents.env | residents.integrals)
         return number / 2 * product(covariance, gradient), found

@@ -109,6 +109,11 @@ class HasAxes:
         """How many classes each discrete axis has."""
         return tuple(map(len, self.classes.values()))
 
+    @property
+    def written(self) -> HasAxes:
+        """The axes that the user's functions take. Only `OneClass` lacks some of them."""
+        return self
+
 
 def position(population: HasAxes, axis: str) -> int:
     """The place of an axis in the package's `x`."""

@@ -99,7 +99,7 @@ class Inflow(Flow):
     into: Into | None = None
 
     def _lowered(self, axes: AxesByPopulation) -> FlowRecord:
-        if callable(self.rate) and takes(self.rate, 2) and _population(axes, self.to).axes:
+        if callable(self.rate) and takes(self.rate, 2) and _population(axes, self.to).written.axes:
             if self.at is not None:
                 raise ModelError("A rate f(x, c) says where individuals arrive. Leave `at` out.")
             landing = Landing(self.to, Spread(self.rate), normalised=False)
@@ -240,7 +240,7 @@ class Division(Flow):
         if self.land is not None:
             landing = _placed(axes, to, self.land, reads_source=True)
         else:
-            classes = axes[self.source].classes
+            classes = axes[self.source].written.classes
             kept = _in_both(axes, self.source, to, (k for k in self.keep if k not in classes))
             landing = Landing(to, reads_source=True, inherited=kept)
         if self.land is None and (axis := self.axis or next(iter(names), None)):

@@ -74,6 +74,23 @@ class Population(HasAxes):
 
 
 @dataclass(frozen=True, eq=False)
+class OneClass(Population):
+    """A population without some of its axes of `Classes`, on each of which it is in one class.
+
+    Attributes:
+        whole: The population as the user wrote it.
+        fixed: For each axis that is left out, where its class is among the captured parameters.
+    """
+
+    whole: Population = field(default_factory=Population)
+    fixed: Mapping[str, int] = field(default_factory=dict)
+
+    @property
+    def written(self) -> Population:
+        return self.whole
+
+
+@dataclass(frozen=True, eq=False)
 class Integral:
     """The sum of `weight(x, c)` over a population. It may read integrals listed before it.
 
@@ -104,6 +121,13 @@ class Integral:
                 f"The kernel of an Integral over {self.population!r} must be a function "
                 f"f(x, y, c), 'larger' or 'smaller', not {self.kernel!r}."
             )
+
+
+@dataclass(frozen=True, eq=False)
+class PartOfIntegral(Integral):
+    """What a part of a model adds to an integral. It keeps the shape that the whole gives it."""
+
+    classes: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,11 +255,18 @@ def removal_names(model: Model) -> list[str]:
     return list(dict.fromkeys(f.counted_as for f in model.records if f.counted_as))
 
 
+def integral_classes(model: Model, name: str) -> dict[str, int]:
+    """The axes of `Classes` that an integral keeps apart, each with its length."""
+    integral = model.integrals[name]
+    if isinstance(integral, PartOfIntegral):
+        return dict(integral.classes)
+    by = [integral.by] if isinstance(integral.by, str) else integral.by or ()
+    return {axis: len(model.populations[integral.population].classes[axis]) for axis in by}
+
+
 def integral_shape(model: Model, name: str) -> tuple[int, ...]:
     """The shape of an integral for one reader: empty, unless it is by class."""
-    integral = model.integrals[name]
-    by = [integral.by] if isinstance(integral.by, str) else integral.by or ()
-    return tuple(len(model.populations[integral.population].classes[axis]) for axis in by)
+    return tuple(integral_classes(model, name).values())
 
 
 def without_kernels(model: Model, integrals: Mapping[str, T]) -> dict[str, T]:

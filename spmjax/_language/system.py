@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from spmjax._checks import checked_array
 from spmjax._errors import ModelError
-from spmjax._language.axes import as_written, class_index, class_positions, summed_by
+from spmjax._language.axes import as_written, class_index, class_positions, class_sums
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.evaluation import Coordinates, call, call_at, call_per_axis, shaped
 from spmjax._language.kernel_integrals import (
@@ -29,8 +29,15 @@ from spmjax._language.kernel_integrals import (
     RunningSum,
     Tabulated,
 )
-from spmjax._language.model import Model, continuous_flows, integral_shape, pulses
-from spmjax._language.parameters import Params, float_dtype
+from spmjax._language.model import (
+    Model,
+    OneClass,
+    continuous_flows,
+    integral_classes,
+    integral_shape,
+    pulses,
+)
+from spmjax._language.parameters import CAPTURED, Params, float_dtype
 from spmjax._language.rates import Every, Number, Points, Rate, Rates, Spread, takes
 from spmjax._language.records import FlowRecord
 from spmjax._numerics.arrays import Array, along, mesh, namespace, product
@@ -121,7 +128,23 @@ class System:
 
     def as_written(self, name: str, x: Sequence[Array]) -> Coordinates:
         """States of a population as the user's functions take them."""
-        return as_written(self.model.populations[name], x)
+        population = self.model.populations[name]
+        if isinstance(population, OneClass):
+            x = [*x[: len(population.continuous)], *self.classes(name, x).values()]
+        return as_written(population.written, x)
+
+    def fixed_classes(self, name: str) -> dict[str, Array]:
+        """By axis, the class of a `OneClass`. For any other population it is empty."""
+        population = self.model.populations[name]
+        slots = population.fixed if isinstance(population, OneClass) else {}
+        return {axis: self.params[CAPTURED][slot] for axis, slot in slots.items()}
+
+    def classes(self, name: str, x: Sequence[Array]) -> dict[str, Array]:
+        """By axis, the classes of those at `x`, with any that are fixed."""
+        population, ones = self.model.populations[name], (1,) * max(map(np.ndim, x), default=0)
+        found = dict(zip(population.classes, x[len(population.continuous) :], strict=True))
+        found |= {axis: jnp.reshape(k, ones) for axis, k in self.fixed_classes(name).items()}
+        return {axis: class_index(found[axis]) for axis in population.written.classes}
 
     def growth(self, name: str, x: Coordinates, c: Context) -> Coordinates:
         return self._along_axes(self.model.populations[name].growth, name, x, c, "growth")
@@ -136,7 +159,7 @@ class System:
         population, label = self.model.populations[name], f"{kind} of {name!r}"
         count, zeros = len(population.continuous), [np.zeros((), self.dtype)] * len(x)
         is_one = count == 1 and not isinstance(rate, tuple | list)
-        if population.classes and is_one and _is_constant(rate):
+        if population.written.classes and is_one and _is_constant(rate):
             return (self._of(name, rate, x, c, label), *zeros[1:])  # type: ignore[arg-type]
         values = call_per_axis(rate, self.as_written(name, x), c, count, label, self.dtype)
         return (*values, *zeros[count:])
@@ -250,8 +273,10 @@ class System:
 
     def total(self, name: str, x: Coordinates, amounts: Array) -> jax.Array:
         """The sum of what those at `x` add to an integral, by class if the integral is."""
-        integral = self.model.integrals[name]
-        return summed_by(self.model.populations[integral.population], integral.by, x, amounts)
+        by, shape = integral_classes(self.model, name), integral_shape(self.model, name)
+        own = self.classes(self.model.integrals[name].population, x) if by else {}
+        # A part of a model stands in for the integrals of the rest, whose classes it may lack.
+        return class_sums([own.get(axis, np.zeros((), int)) for axis in by], shape, amounts)
 
     def rate(self, flow: FlowRecord, x: Coordinates, c: Context) -> jax.Array:
         """How often a flow happens. An inflow has a dimension for each axis in `each_class`."""
@@ -260,13 +285,17 @@ class System:
             return self.rate_by_landing(flow, x, c).sum(0)
         if flow.source:
             return self._of(flow.source, flow.rate, x, c, label)
-        if not flow.each_class:
+        fixed = self.fixed_classes(flow.target) if flow.target else {}
+        if not flow.each_class and not fixed:
             return self.number(flow.rate, None, c, label)
         rate = shaped(call(flow.rate, None, c, label), None, label, self.dtype)
-        shape = tuple(map(len, self._classes_entered(flow)))
-        if rate.shape not in ((), shape):
+        target = self.model.populations[flow.target]
+        entered = [*fixed, *(list(target.bounds)[k] for k in flow.each_class)]
+        axes = {axis: len(each) for axis, each in target.written.classes.items() if axis in entered}
+        if rate.shape not in ((), shape := tuple(axes.values())):
             raise _wrong_shape(label, rate.shape, shape)
-        return namespace(rate).broadcast_to(rate, shape)
+        rate = namespace(rate, *fixed.values()).broadcast_to(rate, shape)
+        return rate[tuple(fixed.get(axis, slice(None)) for axis in axes)]
 
     def rate_by_landing(self, flow: FlowRecord, x: Coordinates, c: Context) -> jax.Array:
         """`rate`, but for a transition one for each class entered, along a new first dimension."""
@@ -280,7 +309,7 @@ class System:
         [axis], label = flow.each_class, f"rate of {flow.label}"
         population = self.model.populations[flow.source]
         name = list(population.bounds)[axis]
-        place, count = list(population.axes).index(name), len(population.classes[name])
+        place, count = list(population.written.axes).index(name), len(population.classes[name])
         own = self.as_written(flow.source, x)
         to = self.as_written(flow.source, (*x[:axis], to, *x[axis + 1 :]))[place]
         value = call_at(flow.rate, [own, (to,)], c, label)
@@ -585,11 +614,11 @@ class System:
     ) -> jax.Array:
         """A rate of the individuals of a population, which may be an array by class."""
         population, own = self.model.populations[name], self.as_written(name, x)
-        if population.classes and _is_constant(rate):
+        if population.written.classes and _is_constant(rate):
             rate = call(rate, own, c, label)
             if np.ndim(rate):
-                classes = tuple(map(class_index, x[len(population.continuous) :]))
-                rate = _looked_up(rate, classes, population.class_shape, label)
+                classes = tuple(self.classes(name, x).values())
+                rate = _looked_up(rate, classes, population.written.class_shape, label)
         return self.number(rate, own, c, label)
 
     def number(self, rate: Rate | None, x: Coordinates | None, c: Context, label: str) -> jax.Array:

@@ -13,7 +13,7 @@ from jax.scipy.linalg import expm
 
 from spmjax._analysis.accuracy import TOLERANCE
 from spmjax._analysis.base import Estimate
-from spmjax._analysis.demography.problem import LinearProblem, checked_problem
+from spmjax._analysis.demography.problem import LinearProblem, OneOfEach, checked_problem
 from spmjax._analysis.failures import Populations
 from spmjax._analysis.generator.grids import grid_pair
 from spmjax._analysis.generator.matrix import Generator
@@ -99,6 +99,7 @@ def cell_cycle(
     *,
     env: Params | None = None,
     pop: str | None = None,
+    where: OneOfEach = None,
     rtol: float = TOLERANCE,
 ) -> CellCycle:
     """The distributions of size at birth, size at division and generation time.
@@ -112,7 +113,7 @@ def cell_cycle(
         >>> round(float(spm.cell_cycle(model, {}).generation_time.mean()), 3)
         0.5
     """
-    problem = checked_problem(model, params, env, scheme, pop)
+    problem = checked_problem(model, params, env, scheme, pop, where=where)
     for flow in (flow for part in problem.parts for flow in part.records):
         if flow.is_division and not flow.per_capita:
             raise ModelError(
@@ -125,6 +126,7 @@ def cell_cycle(
             "cell_cycle needs one population with a Division. If there are more, pass pop."
         )
     problem = dataclasses.replace(problem, parts=tuple(dividing), events=(None,))
+    problem.require_one_class("cell cycle")
     found = problem.solved(_cell_cycle, rtol, "cell cycle")[0].value
     found.birth._announced()
     return found

@@ -4,28 +4,30 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._analysis.accuracy import TOLERANCE, UNUSABLE, Accuracy
-from spmjax._analysis.base import Estimate, Growth
+from spmjax._analysis.base import Demography, Estimate, Growth
 from spmjax._analysis.choice import compiled_to_suit, method
-from spmjax._analysis.demography.problem import LinearProblem, checked_problem
+from spmjax._analysis.demography.problem import LinearProblem, OneOfEach, checked_problem
 from spmjax._analysis.eigenvalues import StateSpace, confirmed, ordered
 from spmjax._analysis.failures import required
 from spmjax._analysis.periodic.period import Period
 from spmjax._analysis.periodic.renewal import has_year_classes
 from spmjax._analysis.periodic.settling import log_damping_ratio, relative_matrices
-from spmjax._analysis.resolution import Resolution
+from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.identity import identifying
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Rate
-from spmjax._numerics.arrays import Matrix, Scalar
-from spmjax._numerics.trees import to_host
+from spmjax._numerics.arrays import Matrix, Scalar, Vector
+from spmjax._numerics.trees import concatenated, to_host
+from spmjax._results.by_class import By
 from spmjax._results.status import Status, blanked, flag
 from spmjax._schemes.base import Scheme
 from spmjax._tracing import is_traced, known_values
@@ -39,6 +41,8 @@ def growth_rate(
     *,
     env: Params | None = None,
     pop: str | None = None,
+    where: OneOfEach = None,
+    by: By = None,
     period: Rate | None = None,
     rtol: float = TOLERANCE,
 ) -> jax.Array:
@@ -54,6 +58,9 @@ def growth_rate(
         env: The values at which to hold the environment variables and integrals that rates read.
         pop: Keep only this population and those that exchange individuals with it. By default
             the answer is that of the fastest-growing such group.
+        where: Classes that exchange no individuals, such as species, are such groups too. This
+            picks one, as in `where={"species": "cod"}`.
+        by: An axis of such classes, for an answer for each. It is NaN for one that never breeds.
         period: For a model with seasons or pulses, the time after which they repeat: a number, or
             `f(c)` of the parameters. Numbers then grow by the factor λ = exp(r period) in a period.
         rtol: The relative error to reach. There is a warning if the estimate stays above it.
@@ -69,7 +76,9 @@ def growth_rate(
         >>> round(float(spm.growth_rate(model, {"b": 0.5})), 4)
         0.3
     """
-    problem = checked_problem(model, params, env, scheme, pop, period).breeding("growth rate")
+    problem = checked_problem(model, params, env, scheme, pop, period, where, by).breeding(
+        "growth rate"
+    )
     return _number(_growth_rate, problem, rtol, "growth rate")
 
 
@@ -81,6 +90,8 @@ def r0(
     *,
     env: Params | None = None,
     pop: str | None = None,
+    where: OneOfEach = None,
+    by: By = None,
     period: Rate | None = None,
     rtol: float = TOLERANCE,
 ) -> jax.Array:
@@ -90,7 +101,7 @@ def r0(
     of `growth_rate`. With a `period`, it is the number by which all births would have to be
     divided for the population to stay as it is.
     """
-    problem = checked_problem(model, params, env, scheme, pop, period)
+    problem = checked_problem(model, params, env, scheme, pop, period, where, by)
     return _number(_r0, problem, rtol, "R0")
 
 
@@ -102,6 +113,8 @@ def generation_time(
     *,
     env: Params | None = None,
     pop: str | None = None,
+    where: OneOfEach = None,
+    by: By = None,
     period: Rate | None = None,
     rtol: float = TOLERANCE,
 ) -> jax.Array:
@@ -109,7 +122,9 @@ def generation_time(
 
     Newborns count by their reproductive value. The arguments are those of `growth_rate`.
     """
-    problem = checked_problem(model, params, env, scheme, pop, period).breeding("generation time")
+    problem = checked_problem(model, params, env, scheme, pop, period, where, by).breeding(
+        "generation time"
+    )
     return _number(_generation_time, problem, rtol, "generation time")
 
 
@@ -121,6 +136,7 @@ def spectral_gap(
     *,
     env: Params | None = None,
     pop: str | None = None,
+    where: OneOfEach = None,
     period: Rate | None = None,
     rtol: float = TOLERANCE,
 ) -> jax.Array:
@@ -131,9 +147,10 @@ def spectral_gap(
     `growth_rate`. With a `period`, exp(gap × period) is the damping ratio |λ1 / λ2|. `rtol` holds
     for r, and the next eigenvalue counts once two resolutions agree on it.
     """
-    problem = checked_problem(model, params, env, scheme, pop, period)
+    problem = checked_problem(model, params, env, scheme, pop, period, where)
     if len(problem.parts) > 1:
         raise ModelError("The model has unconnected populations, each with its gap. Pass pop.")
+    problem.require_one_class("spectral gap")
     if known_values(problem) is None:
         raise SolverError("spectral_gap needs numbers: call it outside jit and vmap.")
     if problem.events[0] and not _has_year_classes(problem):  # Other cohorts are too many.
@@ -157,17 +174,30 @@ def spectral_gap(
     return rate - (float(second.real) + moving - jax.lax.stop_gradient(moving))
 
 
-def leading(modes: list[Growth]) -> tuple[Estimate[Scalar], jax.Array]:
-    """The greatest rate, and which groups have it. A group that never breeds is left out."""
-    statuses = jnp.stack([mode.status for mode in modes])
-    barren = (statuses == Status.NO_ROOT) & jnp.any(statuses == 0)
-    rates = jnp.where(barren, -np.inf, jnp.stack([mode.rate for mode in modes]))
-    rate = rates[jnp.argmax(rates)]
-    pace = jnp.max(jnp.where(barren, 0, jnp.stack([mode.pace for mode in modes])))
+class Mode(NamedTuple):
+    """What ranks the groups, with a row for each of a group's classes. See `Growth`."""
+
+    rate: Vector
+    pace: Vector
+    status: jax.Array
+    accuracy: Accuracy
+
+    @classmethod
+    def of(cls, growth: Growth) -> Mode:
+        return cls(growth.rate, growth.pace, growth.status, growth.accuracy)
+
+
+def leading(modes: Sequence[Mode]) -> tuple[Estimate[Scalar], jax.Array]:
+    """The greatest rate, and which rows have it. A group or class that never breeds is left out."""
+    rates, paces, statuses = concatenated(mode[:3] for mode in modes)
+    is_barren = lambda status: (status == Status.NO_ROOT) & jnp.any(statuses == 0)
+    barren = is_barren(statuses)
+    rates = jnp.where(barren, -np.inf, rates)
+    rate, pace = rates[jnp.argmax(rates)], jnp.max(jnp.where(barren, 0, paces))
     leaders = rates >= rate - jnp.finfo(rate.dtype).eps ** 0.5 * (abs(rate) + pace)
-    accuracy = Accuracy.worst(mode.accuracy.only_if(~barren[k]) for k, mode in enumerate(modes))
+    accuracies = (mode.accuracy.only_if(~is_barren(mode.status)).of_all_rows() for mode in modes)
     status = jnp.max(jnp.where(barren, 0, statuses))
-    return Estimate(rate, status, accuracy), leaders.astype(rate.dtype)
+    return Estimate(rate, status, Accuracy.worst(accuracies)), leaders.astype(rate.dtype)
 
 
 def _number(
@@ -185,28 +215,40 @@ def _judged(value: Scalar, status: jax.Array, accuracy: Accuracy) -> Estimate[Sc
     return Estimate(blanked(value, status), status, accuracy)
 
 
+def _by_class(problem: LinearProblem, values: Vector, mode: Mode) -> jax.Array:
+    return problem.arranged(jnp.where(mode.status == 0, values, np.nan))
+
+
 @compiled_to_suit
 def _growth_rate(problem: LinearProblem) -> Estimate[Scalar]:
-    rate, status, accuracy = leading([each.growth() for each in problem.methods()])[0]
+    modes = problem.each_group(lambda method, _: Mode.of(method.growth()))
+    rate, status, accuracy = leading(modes)[0]
+    rate = _by_class(problem, modes[0].rate, modes[0]) if problem.by else rate
     return _judged(rate, status, accuracy.without_shape())
 
 
 @compiled_to_suit
 def _generation_time(problem: LinearProblem) -> Estimate[Scalar]:
-    modes = [each.growth() for each in problem.methods()]
+    def timed(method: Demography, _: ResolvedSystem) -> tuple[Mode, Scalar]:
+        growth = method.growth()
+        return Mode.of(growth), growth.generation_time()
+
+    modes, times = zip(*problem.each_group(timed), strict=True)
     (_, status, accuracy), leaders = leading(modes)
-    time = jnp.stack([mode.generation_time() for mode in modes])[jnp.argmax(leaders)]
+    time = jnp.concatenate(times)[jnp.argmax(leaders)]
     status = jnp.where((status == 0) & ~jnp.isfinite(time), np.int32(Status.NO_ROOT), status)
     # It is a mean over the distribution, so the error in that distribution's shape counts too.
     status |= flag(Status.NO_CONVERGENCE, (status == 0) & (accuracy.error > UNUSABLE))
-    return _judged(time, status, accuracy)
+    return _judged(_by_class(problem, times[0], modes[0]) if problem.by else time, status, accuracy)
 
 
 @compiled_to_suit
 def _r0(problem: LinearProblem) -> Estimate[Scalar]:
-    values, statuses, accuracies = zip(*(each.r0() for each in problem.methods()), strict=True)
-    accuracy = Accuracy.worst(accuracies).without_shape()
-    return _judged(jnp.max(jnp.stack(values)), jnp.max(jnp.stack(statuses)), accuracy)
+    found = problem.each_group(lambda method, _: method.r0())
+    values, statuses = concatenated(each[:2] for each in found)
+    accuracy = Accuracy.worst(each.accuracy.of_all_rows() for each in found).without_shape()
+    value = problem.arranged(values) if problem.by else jnp.max(values)
+    return _judged(value, jnp.max(statuses), accuracy)
 
 
 @compiled_to_suit

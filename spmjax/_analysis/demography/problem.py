@@ -12,23 +12,29 @@ import numpy as np
 from jax.tree_util import Partial
 
 from spmjax._analysis.base import Demography, Estimate
-from spmjax._analysis.choice import groups, has_grids, method, periodic_method
+from spmjax._analysis.choice import has_grids, method, periodic_method
+from spmjax._analysis.each_class import each_class, with_classes
+from spmjax._analysis.groups import groups, one_class, separate_axes
 from spmjax._analysis.periodic.period import Events, Period
 from spmjax._analysis.refinement import converged
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._errors import ModelError, SolverError, unknown_name
+from spmjax._language.axes import class_positions
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.dependencies import dependencies
 from spmjax._language.evaluation import Coordinates, call
-from spmjax._language.model import Model, is_zero, pulses
+from spmjax._language.model import Model, integral_shape, is_zero, pulses
 from spmjax._language.parameters import Params, as_arrays, float_dtype
-from spmjax._language.rates import Rate
+from spmjax._language.rates import Rate, is_number
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import pytree, static
+from spmjax._results.by_class import By
 from spmjax._schemes.base import Scheme
 from spmjax._tracing import is_traced
 
 T = TypeVar("T")
+# By axis, the name or the position of one class.
+OneOfEach = Mapping[str, str | int] | None
 
 
 @pytree
@@ -40,6 +46,7 @@ class LinearProblem:
         model: The whole model.
         parts: The groups that the call is about.
         events: For each group, those of a period; None if it never changes.
+        by: The axes whose classes each get an answer of their own.
     """
 
     params: Params
@@ -49,6 +56,7 @@ class LinearProblem:
     parts: tuple[Model, ...] = static()
     events: tuple[Events | None, ...] = static()
     resolution: Resolution = static()
+    by: tuple[str, ...] = static(default=())
 
     @property
     def is_brief(self) -> bool:
@@ -64,7 +72,8 @@ class LinearProblem:
             values = {k: self.env.get(k, jnp.zeros_like(v)) for k, v in unread.items()}
             return jax.tree.map(lambda value: jnp.asarray(value, whole.dtype), values)
 
-        conditions = held(whole.start(0.0)[0]), held(dict.fromkeys(self.model.integrals, 0.0))
+        zeros = {name: np.zeros(integral_shape(self.model, name)) for name in self.model.integrals}
+        conditions = held(whole.start(0.0)[0]), held(zeros)
         return [ResolvedSystem(g, self.params, self.resolution, conditions) for g in self.parts]
 
     def breeding(self, subject: str) -> LinearProblem:
@@ -76,16 +85,36 @@ class LinearProblem:
                 "until they die or leave, so no distribution lasts. For the spread of an "
                 "infection, use r0 with flow."
             )
-        parts, events = (tuple(each[k] for k in kept) for each in (self.parts, self.events))
+        parts, events = tuple(self.parts[k] for k in kept), tuple(self.events[k] for k in kept)
         return dataclasses.replace(self, parts=parts, events=events)
 
-    def methods(self) -> list[Demography]:
-        return [
-            method(system)
-            if events is None or self.period is None
-            else periodic_method(system, Period(system, events, self.period))
-            for system, events in zip(self.systems(), self.events, strict=True)
-        ]
+    def each_group(self, ask: Callable[[Demography, ResolvedSystem], T]) -> list[T]:
+        """For each group its answers, with a row for each of the classes that stay apart."""
+
+        def answers(group: ResolvedSystem, events: Events | None) -> T:
+            if events is None or self.period is None:
+                return each_class(group, lambda one: ask(method(one), one))
+            period = lambda one: Period(one, events, jnp.asarray(self.period))
+            return each_class(group, lambda one: ask(periodic_method(one, period(one)), one))
+
+        return list(map(answers, self.systems(), self.events))
+
+    def arranged(self, rows: jax.Array) -> jax.Array:
+        """The rows of the one group, with a dimension for each axis in `by`."""
+        axes = separate_axes(self.parts[0])
+        return rows.reshape(*axes.values()).transpose([list(axes).index(k) for k in self.by])
+
+    def require_one_class(self, subject: str) -> None:
+        for axis in (axis for part in self.parts for axis in separate_axes(part)):
+            first = next(
+                each.classes[axis]
+                for each in self.model.populations.values()
+                if axis in each.classes
+            )
+            raise ModelError(
+                f"The classes of {axis!r} exchange no individuals, so each has its own {subject}. "
+                f"Pick one, as in where={{{axis!r}: {first.names[0]!r}}}."
+            )
 
     def solved(
         self, compute: Callable[[LinearProblem], Estimate[T]], rtol: float, subject: str
@@ -111,7 +140,7 @@ def only_passes_through(group: Model) -> bool:
     def ages(name: str) -> bool:
         growth = populations[name].growth
         first = growth[0] if isinstance(growth, tuple | list) else growth
-        return isinstance(first, int | float) and first > 0
+        return (is_number(first) or isinstance(first, np.ndarray)) and bool(np.all(first > 0))
 
     # What leads to a dead end lies on no cycle.
     while ends := [f for f in flows if all(f.target != other.source for other in flows)]:
@@ -126,6 +155,8 @@ def checked_problem(
     scheme: Scheme | Resolution | None,
     pop: str | None,
     period: Rate | None = None,
+    where: OneOfEach = None,
+    by: By = None,
 ) -> LinearProblem:
     params = as_arrays(params)
     dependencies(model, params)
@@ -136,6 +167,9 @@ def checked_problem(
     resolution = Resolution.of(scheme)
     held = _checked_env(model, env, resolution)
     parts = tuple(g for g in groups(model, measured=False) if pop is None or pop in g.populations)
+    by = (by,) if isinstance(by, str) else tuple(by or ())
+    if where is not None or by:
+        parts, params = _in_classes(parts, params, {} if where is None else where, by)
     for part in parts:
         read = dependencies(part, params)
         for flow in part.records:
@@ -162,7 +196,39 @@ def checked_problem(
             )
     length = None if period is None else checked_period(period, params)
     events = tuple(None if length is None else Events.of(part, params, length) for part in parts)
-    return LinearProblem(params, held, length, model, parts, events, resolution)
+    return LinearProblem(params, held, length, model, parts, events, resolution, by)
+
+
+def _in_classes(
+    parts: tuple[Model, ...], params: Params, where: Mapping[str, str | int], by: tuple[str, ...]
+) -> tuple[tuple[Model, ...], Params]:
+    """The group that has the axes in `where` and `by`, in the classes that `where` picks."""
+    if not isinstance(where, Mapping):
+        raise ModelError(f"where maps an axis to a class, as in {{'species': 0}}, not {where!r}.")
+    if not (named := [*where, *by]):
+        return parts, params
+    owners = {
+        name: part for part in parts for name, p in part.populations.items() if named[0] in p.axes
+    }
+    if len(set(owners.values())) > 1:
+        raise ModelError(
+            f"Unconnected populations have {named[0]!r}. Pass pop, one of {[*owners]}."
+        )
+    every = (name for part in parts for name, each in part.populations.items() if each.classes)
+    name = next(iter(owners), None) or next(every, next(iter(parts[0].populations)))
+    [group] = (part for part in parts if name in part.populations)
+    population, separate = group.populations[name], separate_axes(group)
+    class_positions(population, named)
+    for axis in (axis for axis in named if axis not in separate):
+        raise ModelError(
+            f"Flows join the classes of {axis!r}, so they share one answer. Here where and by are "
+            "for classes that stay apart, such as species."
+        )
+    if by and sorted(named) != sorted(separate):
+        raise ModelError(f"by and where must together name each of {list(separate)} once.")
+    classes = [np.asarray(population.classes[k].index(each), np.int32) for k, each in where.items()]
+    params, first = with_classes(params, classes)
+    return (one_class(group, tuple(where), first) if where else group,), params
 
 
 def checked_period(period: Rate, params: Params) -> jax.Array:
@@ -185,12 +251,18 @@ def _checked_env(model: Model, env: Params | None, resolution: Resolution) -> Va
     if isinstance(env, Mapping):
         functions = {name: env[name] for name in kernels if callable(env.get(name))}
         env = {name: value for name, value in env.items() if name not in functions}
-    held, known = as_arrays(env), [*model.environment, *model.integrals]
+    held, known = dict(as_arrays(env)), [*model.environment, *model.integrals]
     for name in held.keys() - known:
         raise ModelError(f"env: {unknown_name('environment variable or integral', name, known)}")
     for name in held.keys() & kernels:
-        if np.shape(held[name]) not in ((), resolution.shape(name)):
+        shapes = (), integral_shape(model, name), resolution.shape(model, name)
+        if np.shape(held[name]) not in shapes:
             raise ModelError(f"env: hold the kernel integral {name!r} at a number or at f(x).")
+    for name in held.keys() & model.integrals.keys() - kernels:
+        if shape := integral_shape(model, name):
+            if np.shape(held[name]) not in ((), shape):
+                raise ModelError(f"env: {name!r} must be a number or have shape {shape}.")
+            held[name] = held[name] * np.ones(shape, bool)
     return held | {name: Partial(_read_at, Partial(f)) for name, f in functions.items()}
 
 

@@ -6,21 +6,24 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spmjax._analysis.accuracy import TOLERANCE
-from spmjax._analysis.base import Abundance, Demography, Estimate, Growth, is_fed
+from spmjax._analysis.base import Abundance, Demography, Estimate, is_fed
 from spmjax._analysis.choice import compiled_to_suit
-from spmjax._analysis.demography.growth import leading
-from spmjax._analysis.demography.problem import LinearProblem, checked_problem
+from spmjax._analysis.demography.growth import Mode, leading
+from spmjax._analysis.demography.problem import LinearProblem, OneOfEach, checked_problem
+from spmjax._analysis.each_class import labelled, whole_group
 from spmjax._analysis.failures import Populations, shown_error
 from spmjax._analysis.periodic.period import acts_at_zero
-from spmjax._analysis.resolution import Resolution
+from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._language.identity import identifying
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Every, Rate
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import pytree, static
+from spmjax._numerics.arrays import along, pytree, static
+from spmjax._results.by_class import By, Where
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import blanked
 from spmjax._schemes.base import Scheme
@@ -51,17 +54,20 @@ class StableDistribution(Populations):
     _fired: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
     _subject = "stable distribution"
 
-    def reproductive_value(self, pop: str | None = None) -> jax.Array:
+    def reproductive_value(
+        self, pop: str | None = None, *, by: By = None, where: Where = None
+    ) -> jax.Array:
         """What an individual at each of `centres(pop)` adds to the far future, in newborns.
 
-        It is NaN where nobody lives. In a model without births its average is 1.
+        It is NaN where nobody lives. In a model without births its average is 1. Classes are
+        averaged, unless `by` keeps them apart or `where` picks some.
         """
         weighted = {
             name: dataclasses.replace(each, numbers=self._valued[name])  # type: ignore[type-var]
             for name, each in self._distributions.items()
         }
-        valued = dataclasses.replace(self, _distributions=weighted).density(pop)
-        density = self.density(pop)
+        valued = dataclasses.replace(self, _distributions=weighted).density(pop, by=by, where=where)
+        density = self.density(pop, by=by, where=where)
         return jnp.where(density > 0, valued / jnp.where(density > 0, density, 1), jnp.nan)
 
     def _scalars(self) -> Values:
@@ -76,6 +82,7 @@ def stable_distribution(
     *,
     env: Params | None = None,
     pop: str | None = None,
+    where: OneOfEach = None,
     period: Rate | None = None,
     rtol: float = TOLERANCE,
 ) -> StableDistribution:
@@ -93,6 +100,7 @@ def stable_distribution(
         env: The values at which to hold the environment variables and integrals that rates read.
         pop: Keep only this population and those that exchange individuals with it. By default
             the fastest-growing such group is everyone, and equally fast ones share the total.
+        where: As for `growth_rate`.
         period: As for `growth_rate`. The distribution is then that at the times 0, `period` and so
             on, just after any pulse of that instant.
         rtol: The relative error to reach. There is a warning if the estimate stays above it.
@@ -104,7 +112,7 @@ def stable_distribution(
         >>> round(float(spm.stable_distribution(model, {}).mean()), 3)
         1.0
     """
-    problem = checked_problem(model, params, env, scheme, pop, period)
+    problem = checked_problem(model, params, env, scheme, pop, period, where)
     if not problem.is_brief and not any(map(is_fed, problem.parts)):
         problem.breeding("stable distribution")  # On grids, failing would take minutes.
     return problem.solved(_stable, rtol, "stable distribution")[0].value._announced()
@@ -112,15 +120,21 @@ def stable_distribution(
 
 @compiled_to_suit
 def _stable(problem: LinearProblem) -> Estimate[StableDistribution]:
-    modes = list(map(_mode, problem.methods(), problem.parts))
+    modes, shapes, values = zip(*problem.each_group(_mode), strict=True)
     (rate, status, accuracy), leaders = leading(modes)
     status = accuracy.judged(status)
-    abundances = [mode.abundance.times(leaders[k]) for k, mode in enumerate(modes)]
-    if len(modes) > 1:  # A group without a root has no shape to scale.
-        abundances = [jax.tree.map(jnp.nan_to_num, each) for each in abundances]
+    shares = jnp.split(leaders, np.cumsum([len(mode.rate) for mode in modes])[:-1])
+    abundances, valued = [], {}
+    for rows, value, share in zip(shapes, values, shares, strict=True):
+        if len(leaders) > 1:  # A group without a root has no shape to scale.
+            rows, value = jax.tree.map(jnp.nan_to_num, (rows, value))
+        abundances.append(whole_group(jax.vmap(Abundance.times)(rows, share)))
+        for name, each in value.items():
+            shape = abundances[-1].numbers[name].shape
+            valued[name] = (along(share, 0, each.ndim) * each).reshape(shape)
     abundance = Abundance.together(abundances)
     factor = blanked(1 / abundance.total, status)
-    valued = {name: factor * each for mode in modes for name, each in mode.valued().items()}
+    valued = {name: factor * each for name, each in valued.items()}
     abundance = abundance.times(factor)
     env = problem.systems()[0].conditions[0]
     found = StableDistribution(
@@ -148,9 +162,15 @@ def _fired(problem: LinearProblem) -> dict[str, jax.Array]:
     }
 
 
-def _mode(method: Demography, group: Model) -> Growth:
-    if not is_fed(group):
-        return method.growth()
+def _mode(method: Demography, group: ResolvedSystem) -> tuple[Mode, Abundance, Values]:
+    """With the shape, and that times reproductive value."""
+    if not is_fed(group.model):
+        growth = method.growth()
+        return Mode.of(growth), labelled(group, growth.abundance), growth.valued()
     _, _, abundance, status, accuracy = method.steady()
-    zero, valued = jnp.zeros_like(abundance.total), lambda: abundance.times(0).numbers
-    return Growth(zero, zero, abundance, lambda: zero, valued, status, accuracy)
+    zero = jnp.zeros_like(abundance.total)
+    return (
+        Mode(zero, zero, status, accuracy),
+        labelled(group, abundance),
+        abundance.times(0).numbers,
+    )

@@ -1,9 +1,9 @@
 """The equations of an equilibrium, in few unknowns.
 
 The unknowns are the environment, the integrals that individuals respond to, and the total of each
-group that has no inflow. Given these, each group's shape follows from a linear problem. The
-equations say that the environment is at rest, that the populations give back those integrals, and
-that each such group just replaces itself (Diekmann, Gyllenberg and Metz 2003,
+group that has no inflow, or of each species in it. Given these, each group's shape follows from a
+linear problem. The equations say that the environment is at rest, that the populations give back
+those integrals, and that each such group just replaces itself (Diekmann, Gyllenberg and Metz 2003,
 doi:10.1016/S0040-5809(02)00058-8).
 
 A variable that stays at 0 once it is there has its equation per capita, so that 0 does not solve
@@ -13,6 +13,7 @@ it. A kernel integral takes several unknowns: its values at the nodes of an `Exp
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from typing import NamedTuple, TypeVar
 
@@ -24,12 +25,15 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Bool, Float
 
 from spmjax._analysis.accuracy import Accuracy
-from spmjax._analysis.base import Abundance, is_fed
-from spmjax._analysis.choice import compiled_to_suit, groups, has_grids, method
+from spmjax._analysis.base import Abundance, Steady, is_fed
+from spmjax._analysis.choice import compiled_to_suit, has_grids, method
+from spmjax._analysis.each_class import each_class, labelled, rows_of, whole_group
 from spmjax._analysis.generator.aggregation import fuses
+from spmjax._analysis.groups import groups, separate_axes
 from spmjax._analysis.kernel_expansion import default_expansions
 from spmjax._analysis.resolution import Conditions, Resolution, ResolvedSystem
 from spmjax._errors import ModelError
+from spmjax._language.axes import summed_by
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model, pulses
 from spmjax._language.parameters import Params, float_dtype, updated
@@ -79,8 +83,23 @@ class EquilibriumProblem(NamedTuple):
     def layout(self) -> list[tuple[int, str, tuple[int, ...]]]:
         """The index in `kinds`, name and shape of each quantity. A group goes by its first name."""
         env = [(0, name, shape) for name, shape in self.shapes]
-        integrals = [(1, name, self.resolution.shape(name)) for name in self.feedbacks]
-        return env + integrals + [(2, next(iter(g.populations)), ()) for g in self.closed]
+        integrals = [(1, name, self.shape(name)) for name in self.feedbacks]
+        totals = [
+            (2, next(iter(g.populations)), (*separate_axes(g).values(),)) for g in self.closed
+        ]
+        return env + integrals + totals
+
+    def shape(self, integral: str) -> tuple[int, ...]:
+        return self.resolution.shape(self.model, integral)
+
+    def amounts(self, totals: jax.Array) -> list[jax.Array]:
+        """For each group, a row for each species: its total, or 1 if the group has an inflow."""
+        found = []
+        for group in groups(self.model):
+            rows = rows_of(group)
+            found.append(jnp.ones(rows, totals.dtype) if is_fed(group) else totals[:rows])
+            totals = totals if is_fed(group) else totals[rows:]
+        return found
 
     @property
     def owners(self) -> np.ndarray:
@@ -91,7 +110,15 @@ class EquilibriumProblem(NamedTuple):
     @property
     def labels(self) -> list[str]:
         """A name for each unknown."""
-        return [each for _, name, shape in self.layout for each in element_names(name, shape)]
+        labels = []
+        for kind, name, shape in self.layout:
+            if kind == 2 and shape:
+                [group] = (each for each in self.closed if name in each.populations)
+                classes = (group.populations[name].classes[axis] for axis in separate_axes(group))
+                labels += [f"{name}[{', '.join(map(str, k))}]" for k in itertools.product(*classes)]
+            else:
+                labels += element_names(name, shape)
+        return labels
 
     @property
     def kinds(self) -> tuple[np.ndarray, ...]:
@@ -102,13 +129,17 @@ class EquilibriumProblem(NamedTuple):
     @property
     def nodes(self) -> np.ndarray:
         """The mask of the unknowns that are values of a kernel integral."""
-        has_nodes = [kind == 1 and shape != () for kind, _, shape in self.layout]
+        smooth = [each.name for each in self.resolution.expansions if each.size > 1]
+        has_nodes = [kind == 1 and name in smooth for kind, name, _ in self.layout]
         return np.array(has_nodes, bool)[self.owners]
 
     @property
     def siblings(self) -> np.ndarray:
-        """For each pair of unknowns, whether they are values of one kernel integral."""
-        return self.nodes[:, None] & (self.owners[:, None] == self.owners[None])
+        """For each pair of unknowns, whether they are values of one polynomial."""
+        runs = [shape[-1] if shape else 1 for *_, shape in self.layout]
+        counts = [math.prod(shape[:-1]) for *_, shape in self.layout]
+        curves = np.repeat(np.arange(sum(counts)), np.repeat(runs, counts).astype(int))
+        return self.nodes[:, None] & (curves[:, None] == curves[None])
 
     def pooled(self, sizes: ArrayT) -> ArrayT:
         """With the largest of a kernel integral's values in place of each, as their scale."""
@@ -126,7 +157,7 @@ class EquilibriumProblem(NamedTuple):
 
     def unpacked(self, unknowns: jax.Array) -> tuple[Conditions, jax.Array]:
         """The conditions, with 0 for the integrals that nobody feels, and the totals."""
-        zeros = lambda name: jnp.zeros(self.resolution.shape(name), unknowns.dtype)
+        zeros = lambda name: jnp.zeros(self.shape(name), unknowns.dtype)
         conditions: Conditions = {}, {name: zeros(name) for name in self.model.integrals}
         for kind, name, shape in self.layout:
             if kind < 2:
@@ -220,24 +251,23 @@ def balance(
     trace = jnp.where(is_env, float(limits.tiny) ** 0.3, float(limits.eps) ** 0.6 * roles.typical)
     seen = jnp.where(roles.absent(unknowns) & ~is_total, trace, unknowns)
     conditions, totals = problem.unpacked(seen)
-    fitness: list[jax.Array] = []
-    abundances, accuracies, neutral, status = [], [], [], jnp.zeros((), np.int32)
-    for group in problem.groups(params, conditions):
-        total = 1 if is_fed(group.model) else totals[len(fitness)]
-        steady = method(group).steady(total)
-        accuracies.append(steady.accuracy.only_if((total != 0) | (steady.status == 0)))
-        # A group that is absent need not have a shape.
-        defined = lambda v, total=total: jnp.where((total == 0) & ~jnp.isfinite(v), 0, v)
-        abundances.append(jax.tree.map(defined, steady.abundance).times(total))
-        status |= jnp.where(total == 0, 0, steady.status)
+    fitness, neutral = [totals[:0]], [totals[:0] > 0]
+    abundances, accuracies, status = [], [], jnp.zeros((), np.int32)
+    for group, amounts in zip(
+        problem.groups(params, conditions), problem.amounts(totals), strict=True
+    ):
+        rows = each_class(group, _steady, amounts)
+        abundances.append(whole_group(rows.abundance))
+        accuracies.append(rows.accuracy.of_all_rows())
+        status |= jnp.max(rows.status)
         if not is_fed(group.model):
-            fitness.append(jnp.where(steady.status == 0, steady.fitness, np.nan))
-            neutral.append(steady.neutral)
+            fitness.append(rows.fitness)
+            neutral.append(rows.neutral)
     abundance = Abundance.together(abundances)
     felt = {name: conditions[1][name] for name in problem.feedbacks}
     rates = env_rates(system, (conditions[0], abundance.integrals | felt))
     gaps = [abundance.integrals[name] - conditions[1][name] for name in problem.feedbacks]
-    excess = jnp.concatenate([rates, *map(jnp.ravel, gaps), jnp.array(fitness, system.dtype)])
+    excess = jnp.concatenate([rates, *map(jnp.ravel, gaps), *fitness])
     start = at_start(problem, system)[0]
     projector, drift = _invariants(problem, system, roles, (seen - start)[is_env])
     excess /= jnp.where(roles.vanishing & ~is_total, seen, 1)
@@ -245,13 +275,26 @@ def balance(
     empty = problem.unpacked(roles.absent(unknowns))[0][1]
     return Balance(
         jnp.where(roles.conserved, unknowns - start, excess),
-        jnp.zeros(len(unknowns), bool).at[is_total].set(jnp.array(neutral, bool)),
+        jnp.zeros(len(unknowns), bool).at[is_total].set(jnp.concatenate(neutral)),
         jnp.sum(roles.conserved) + jnp.round(jnp.trace(projector)),
         problem.unpacked(unknowns)[0][0],
         {name: jnp.where(empty[name], 0, value) for name, value in abundance.integrals.items()},
         abundance,
         status,
         Accuracy.worst(accuracies),
+    )
+
+
+def _steady(group: ResolvedSystem, total: jax.Array) -> Steady:
+    """At this total. A group that is absent need not have a shape, and raises no status."""
+    fitness, neutral, abundance, status, accuracy = method(group).steady(total)
+    defined = lambda v: jnp.where((total == 0) & ~jnp.isfinite(v), 0, v)
+    return Steady(
+        jnp.where(status == 0, fitness, np.nan).astype(total.dtype),
+        neutral,
+        labelled(group, jax.tree.map(defined, abundance).times(total)),
+        jnp.where(total == 0, 0, status),
+        accuracy.only_if((total != 0) | (status == 0)),
     )
 
 
@@ -266,8 +309,10 @@ def at_start(problem: EquilibriumProblem, system: ResolvedSystem) -> tuple[jax.A
 
     def amount(group: Model) -> ArrayLike:
         """The number of individuals, or where they fuse their mass."""
-        own = (samples[name] for name in group.populations)
-        return sum(jnp.sum(numbers * (x[0] if x and fuses(group) else 1)) for x, numbers in own)
+        own = ((each, *samples[name]) for name, each in group.populations.items())
+        by = separate_axes(group)
+        sizes = lambda x: x[0] if x and fuses(group) else 1
+        return sum(summed_by(each, by, x, numbers * sizes(x)) for each, x, numbers in own)
 
     totals = list(map(amount, problem.closed))
     return problem.packed(env, integrals, totals, system.dtype), integrals
@@ -350,7 +395,7 @@ def _kernel_accuracy(
         mean = ratio(jnp.sum(x[each.axis] * numbers), numbers.sum()) if each.axis < len(x) else 0.0
         means[each.name] = jnp.where(numbers.sum() > 0, mean, each.lower)
         errors.append(each.misplacement(means[each.name]))
-    tails, plain = problem.packed(env, integrals, list(totals), unknowns.dtype), ~problem.nodes
+    tails, plain = problem.packed(env, integrals, [totals], unknowns.dtype), ~problem.nodes
     terms = product(abs(slopes[plain]), problem.pooled(abs(unknowns)))
     errors += [
         *ratio(abs(product(responses, tails)), abs(_summary(problem, found))),

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._analysis.accuracy import Accuracy
+from spmjax._analysis.base import is_fed
 from spmjax._analysis.equilibrium.equations import (
     EquilibriumProblem,
     Roles,
@@ -23,7 +24,9 @@ from spmjax._analysis.equilibrium.equations import (
     evaluate,
     scattered,
 )
+from spmjax._analysis.groups import groups, separate_axes
 from spmjax._errors import ModelError, unknown_name
+from spmjax._language.model import integral_classes
 from spmjax._language.parameters import Params
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Flag, Matrix, Scalar, Vector, ratio
@@ -75,7 +78,9 @@ def check_guess(problem: EquilibriumProblem, guess: Values) -> None:
         if name not in known:
             kind = "environment variable, integral or population"
             raise ModelError(f"guess: {unknown_name(kind, name, known)}")
-        shape = dict(problem.shapes).get(name, problem.resolution.shape(name))
+        shapes = {k: (*separate_axes(g).values(),) for g in groups(model) for k in g.populations}
+        shapes |= {k: problem.shape(k) for k in model.integrals} | dict(problem.shapes)
+        shape = shapes[name]
         if isinstance(value, dict) or value.shape not in ((), shape):
             raise ModelError(f"guess: {name!r} must be a number or have shape {shape}.")
 
@@ -130,8 +135,12 @@ def _starting_points(
     (env, integrals), totals = problem.unpacked(start)
     told = lambda name, value: jnp.full_like(value, guess[name]) if name in guess else value
     env, integrals = ({k: told(k, v) for k, v in each.items()} for each in (env, integrals))
-    given = [[guess[n] for n in group.populations if n in guess] for group in problem.closed]
-    amounts = [sum(each) if each else totals[k] for k, each in enumerate(given)]
+    amounts: list = []
+    for group, own in zip(groups(problem.model), problem.amounts(totals), strict=True):
+        # One number for several species is shared out evenly.
+        given = [jnp.ravel(guess[name]) for name in group.populations if name in guess]
+        shared = sum(each * (len(each) / len(own)) for each in given)
+        amounts += [] if is_fed(group) else [jnp.broadcast_to(shared, own.shape) if given else own]
     start = problem.packed(env, integrals, amounts, system.dtype)
     start = jnp.nan_to_num(start, posinf=0, neginf=0)
     typical = jnp.where(problem.pooled(abs(start)) == 0, 1, start)
@@ -205,18 +214,22 @@ def _assign_roles(
     typical = typical.at[is_number].set(jnp.where(unknown, made, typical[is_number]))
 
     # A guess at an integral says how large its group is.
-    for k, group in zip(np.flatnonzero(is_total), problem.closed, strict=True):
+    names = [label.partition("[")[0] for label in problem.labels]
+    guessed = np.array([name in guess for name in names], bool)
+    for group in problem.closed:
+        k = is_total & (np.array(names) == next(iter(group.populations)))
+        guessed[k] = bool(guess.keys() & group.populations.keys())
         own = [
             n for n, each in problem.model.integrals.items() if each.population in group.populations
         ]
         plain = [name for name in own if name in guess and name not in system.expansions]
         for name in [] if guess.keys() & group.populations.keys() else plain:
             factor = guess[name] / measured[name][0]
+            if [*integral_classes(problem.model, name)] != [*separate_axes(group)]:
+                factor = jnp.mean(guess[name]) / jnp.mean(measured[name][0])
+            factor = jnp.ravel(factor)
             usable = (factor > 0) & (factor < np.inf)
             typical = typical.at[k].set(jnp.where(usable, probes[0, k] * factor, typical[k]))
-    names = [label.partition("[")[0] for label in problem.labels]
-    guessed = np.array([name in guess for name in names], bool)
-    guessed[is_total] = [bool(guess.keys() & g.populations.keys()) for g in problem.closed]
     keeps_zero = (vanishing & guessed) | (signed & ~vanishing)
     start = jnp.where((start == 0) & keeps_zero, 0, typical)
     # A kernel integral starts from what the populations made of it at the typical point.

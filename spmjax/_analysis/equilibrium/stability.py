@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from spmjax._analysis.base import is_fed
 from spmjax._analysis.choice import compiled_to_suit, method
+from spmjax._analysis.each_class import each_class
 from spmjax._analysis.eigenvalues import StateSpace, confirmed, ordered
 from spmjax._analysis.equilibrium.equations import EquilibriumProblem, env_rates
 from spmjax._analysis.resolution import Conditions
@@ -39,7 +39,11 @@ class Linearisation:
         invaders: bool = True,
     ) -> None:
         parts, self._environment = to_host(_linearise(problem, params, conditions, totals))
-        self._parts = [part for part, total in parts if invaders or total != 0]
+        self._parts = [
+            jax.tree.map(lambda leaf, k=k: leaf[k], rows)
+            for rows, amounts in parts
+            for k in np.flatnonzero(invaders | (amounts != 0))
+        ]
         self._levels = min((len(part) for part in self._parts if len(part) > 1), default=1)
         self._neutral = neutral
 
@@ -86,12 +90,11 @@ def is_stable(values: np.ndarray) -> bool:
 @functools.partial(compiled_to_suit, static=(0,))
 def _linearise(
     problem: EquilibriumProblem, params: Params, conditions: Conditions, totals: jax.Array
-) -> tuple[Sequence[tuple[Sequence[StateSpace], jax.Array | int]], StateSpace]:
-    """Each group with its total, and the environment."""
-    parts = []
-    for group in problem.groups(params, conditions):
-        total = 1 if is_fed(group.model) else totals[problem.closed.index(group.model)]
-        parts.append((method(group, dense=True).linearised(total), total))
+) -> tuple[Sequence[tuple[Sequence[StateSpace], jax.Array]], StateSpace]:
+    """Each group with its totals, in a row for each species, and the environment."""
+    linearised = lambda group, amount: method(group, dense=True).linearised(amount)
+    pairs = zip(problem.groups(params, conditions), problem.amounts(totals), strict=True)
+    parts = [(each_class(group, linearised, amounts), amounts) for group, amounts in pairs]
     system = problem.system(params, conditions)
     (inputs, within), variables = system.as_inputs(), np.sum(problem.kinds[0])
     slopes = jax.jacfwd(lambda e: env_rates(system, within(e).conditions))(inputs)

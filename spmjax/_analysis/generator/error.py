@@ -14,8 +14,10 @@ from spmjax._analysis.accuracy import Accuracy, Profile, richardson_error
 from spmjax._analysis.base import Abundance
 from spmjax._analysis.generator.matrix import Generator
 from spmjax._language.context import Context
+from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Scalar, Vector, mesh, midpoints, ratio
+from spmjax._schemes.grid import Grid
 
 
 def grid_accuracy(
@@ -31,7 +33,7 @@ def grid_accuracy(
     """
     known = [each.detached for each in generators]
     system, c, faults = known[-1].system, known[-1].context, known[0].faults()
-    if system.resolution.grid or not any(each.axes for each in system.model.populations.values()):
+    if len(known) == 1:
         return Accuracy.of(faults)
     vectors, valued = jax.lax.stop_gradient((vectors, valued))
     coarse, fine = (each.abundance(vector) for each, vector in zip(known, vectors, strict=True))
@@ -42,15 +44,19 @@ def grid_accuracy(
         richardson_error(coarse.integrals[k], v, _size(system, c, fine, k))
         for k, v in fine.integrals.items()
     ]
-    errors, profiles = [], {}
+    errors, profiles, grids = [], {}, known[-1].operators.grids
     for name, population in system.model.populations.items():
-        if not population.axes:
-            continue
         numbers, edges = fine.numbers[name], fine.distributions[name].edges
+        if population.classes:
+            cells = range(len(population.continuous))
+            rough, exact = (each.numbers[name].sum(cells) for each in (coarse, fine))
+            shape_errors.append(richardson_error(rough, exact, 1e-6 * fine.total))
+        if not population.continuous:
+            continue
         present = abs(fine.totals[name]) > 1e-9 * abs(fine.total)
-        missed, misses = _rates_between_centres(system, c, name, edges, abs(numbers))
+        missed, misses = _rates_between_centres(system, c, name, grids[name], numbers)
         errors.append(present * missed)
-        for k, (axis, bounds) in enumerate(population.bounds.items()):
+        for k, (axis, bounds) in enumerate(population.continuous.items()):
             others = tuple(j for j in range(numbers.ndim) if j != k)
             shares = lambda values, others=others: ratio(values.sum(others), values.sum())
             weighed = numbers if valued is None else valued[name]
@@ -77,27 +83,30 @@ def _size(system: System, c: Context, fine: Abundance, name: str) -> jax.Array:
 
 
 def _rates_between_centres(
-    system: System, c: Context, name: str, edges: list[jax.Array], numbers: jax.Array
+    system: System, c: Context, name: str, grid: Grid, numbers: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The largest share of a rate's total that the centres miss, and how much in each cell."""
     # This many points along each axis of a cell cost less than one linear solve.
-    count, axes = {1: 32, 2: 4}[len(edges)], len(edges)
+    count = {1: 32, 2: 4}[grid.continuous]
+    edges, numbers = grid.edges[: grid.continuous], abs(numbers)
     places = ((np.arange(count) + 0.5) / count).astype(system.dtype)
     within = [(e[:-1, None] + (e[1:] - e[:-1])[:, None] * places[None]).ravel() for e in edges]
+    within += [axis.centres for axis in grid.axes[grid.continuous :]]
 
-    def rates(points: list[jax.Array]) -> list[jax.Array]:
-        x = mesh(points)
+    def rates(x: Coordinates) -> list[jax.Array]:
         found = system.vital_rates(name, x, c, pulses=True), system.weights(name, x, c)
         return [jnp.asarray(value) for each in found for value in each.values()]
 
     missed, misses = jnp.zeros((), system.dtype), jnp.zeros_like(numbers)
-    for centre, detail in zip(rates(list(map(midpoints, edges))), rates(within), strict=True):
+    for read, detail in zip(rates(grid.points), rates(mesh(within)), strict=True):
         if detail.ndim:
-            split = [n for size in detail.shape for n in (-(-size // count), min(size, count))]
-            mean = detail.reshape(split).mean(range(1, 2 * axes, 2))
+            sizes, classes = detail.shape[: len(edges)], detail.shape[len(edges) :]
+            split = [n for size in sizes for n in (-(-size // count), min(size, count))]
+            mean = detail.reshape(*split, *classes).mean(range(1, len(split), 2))
+            centre = grid.averaged(lambda _, read=read: read)  # type: ignore[misc]
             usable = jnp.isfinite(mean) & jnp.isfinite(centre)
-            gaps, sizes = (jnp.where(usable, numbers * each, 0) for each in (mean - centre, mean))
-            gaps = ratio(gaps, jnp.sum(abs(sizes) + abs(gaps)))
+            gaps, amounts = (jnp.where(usable, numbers * each, 0) for each in (mean - centre, mean))
+            gaps = ratio(gaps, jnp.sum(abs(amounts) + abs(gaps)))
             missed, misses = jnp.maximum(missed, abs(gaps.sum())), misses + abs(gaps)
     return missed, misses
 

@@ -6,6 +6,8 @@ the detail of the rates.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from spmjax._analysis.accuracy import UNUSABLE, Profile
@@ -16,29 +18,41 @@ from spmjax._numerics.spacing import density_monitor, graded_edges
 from spmjax._schemes.base import features
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 
+# With this many cells in the coarser grid, a linear solve on the finer takes about a second.
+_MOST_CELLS = 800
 
-def grid_pair(system: ResolvedSystem, cells: dict[int, int], fixed: int = 0) -> list[FiniteVolume]:
+
+def grid_pair(
+    system: ResolvedSystem, cells: dict[int, int], fixed: int = 0, dense: bool = True
+) -> list[FiniteVolume]:
     """A coarse and a fine grid; only one if the user chose it, or if the group has no axis.
 
     Args:
         system: The group, with the edges that refinement has chosen.
         cells: By the number of axes, the cells along each in the coarse grid.
         fixed: With at least this many axes, refinement moves cells but adds none; 0 for never.
+        dense: Whether matrices are stored. Many classes then get fewer cells each.
     """
     model, resolution = system.model, system.resolution
     _require_grid(model)
-    most_axes = max(len(each.axes) for each in model.populations.values())
+    most_axes = max((len(each.continuous) for each in model.populations.values()), default=0)
     if resolution.grid is not None or not most_axes:
         return [resolution.grid or FiniteVolume(4)]
     count, refined = cells[most_axes], {(pop, axis): e for pop, axis, e in resolution.edges}
+    classes = max(math.prod(each.class_shape) for each in model.populations.values())
+    most = math.inf
+    if dense and classes > 1:
+        count = round(count * min(max(2 / classes, 1 / 8), 1) ** (1 / most_axes))
+        most = max(count, _MOST_CELLS // classes)
 
     def along(pop: str, axis: str, factor: int) -> int | np.ndarray:
         bounds = model.populations[pop].bounds[axis]
         if edges := refined.get((pop, axis)):
-            return _resampled(edges, factor * (count if 0 < fixed <= most_axes else len(edges) - 1))
+            wanted = count if 0 < fixed <= most_axes else int(min(len(edges) - 1, most))
+            return _resampled(edges, factor * wanted)
         return factor * count if np.isfinite(bounds).all() else _widening(bounds, factor * count)
 
-    axes = [(pop, axis) for pop, each in model.populations.items() for axis in each.axes]
+    axes = [(pop, axis) for pop, each in model.populations.items() for axis in each.continuous]
     return [FiniteVolume({key: along(*key, factor) for key in axes}) for factor in (1, 2)]
 
 
@@ -48,9 +62,8 @@ def respaced(
     """With edges that suit `profiles`, and more of them; the same if there can be no more."""
     refined = {(pop, axis): edges for pop, axis, edges in resolution.edges}
     populations = {pop for pop, _ in profiles}
-    planar = any(len(model.populations[pop].axes) > 1 for pop in populations)
-    # With this many cells in the coarser grid, a linear solve on the finer takes about a second.
-    most = 80 if planar else 800 // max(len(populations), 1)
+    planar = any(len(model.populations[pop].continuous) > 1 for pop in populations)
+    most = 80 if planar else _MOST_CELLS // max(len(populations), 1)
     for (pop, axis), profile in profiles.items():
         cells = (len(profile.edges) - 1) // 2
         if error < UNUSABLE:  # Otherwise the cells are in the wrong place, and more would not help.
@@ -65,17 +78,15 @@ def respaced(
 def _require_grid(model: Model) -> None:
     bounded = model  # A stand-in, since a grid here ends where hardly anybody is left.
     for name, population in model.populations.items():
-        axes = {
-            axis: tuple(np.clip(ends, -1e300, 1e300)) for axis, ends in population.bounds.items()
-        }
-        bounded = bounded.replace_population(name, axes=axes, initial=0)
+        axes = {k: tuple(np.clip(ends, -1e300, 1e300)) for k, ends in population.continuous.items()}
+        bounded = bounded.replace_population(name, axes={**population.axes, **axes}, initial=0)
     refusal = FiniteVolume()._refusal(bounded.replace(integrals={}))
     if {"unbounded axes", "Division"} <= features(model) and "Aggregation" not in features(model):
         refusal = "Division on unbounded axes"
     if refusal is not None:
         raise ModelError(
             f"This analysis needs a grid, which cannot handle {refusal}. Give each population at "
-            "most two axes, with finite bounds beyond which hardly anybody lives."
+            "most two continuous axes, with finite bounds beyond which hardly anybody lives."
         )
 
 

@@ -8,20 +8,22 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from spmjax._analysis.accuracy import Accuracy
 from spmjax._analysis.base import Abundance, is_fed
+from spmjax._analysis.generator.preconditioner import local_inverse
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.context import Context
 from spmjax._language.faults import model_faults
 from spmjax._language.records import FlowRecord
 from spmjax._numerics.arrays import Flag, Matrix, Scalar, Vector, product
-from spmjax._numerics.five_point import colours, five_point_inverse
 from spmjax._numerics.implicit import Linear
 from spmjax._numerics.perron import Eigenpair, Pencil, eigenpair_near, inverse_iteration
 from spmjax._schemes.finite_volume.arrivals import on_grid
@@ -95,14 +97,15 @@ class Generator:
                 if name in self.system.expansions:
                     integrals[name] = self.system.summed(name, grid.x, numbers[pop], self.context)
                 else:
-                    integrals[name] = jnp.sum(weights[name](self.context) * numbers[pop])
+                    amounts = weights[name](self.context) * numbers[pop]
+                    integrals[name] = self.system.total(name, grid.x, amounts)
         return Abundance(self.operators.distributions(numbers), integrals)
 
     def activity(self, vector: Vector) -> Scalar:
         """Deaths and arrivals per unit of time: the scale on which a growth rate is small."""
         numbers, mortality = self.unravel(vector), self.operators.mortality
         deaths = sum(jnp.sum(abs(mortality[k](self.context) * numbers[k])) for k in numbers)
-        return deaths + jnp.sum(self._own_arrivals(vector))
+        return deaths + jnp.sum(self.arrivals(vector, lambda flow: not flow.is_inflow))
 
     def turnover(self, vector: Vector) -> Scalar:
         """A rate beside which the error in a growth rate near 0 is judged."""
@@ -131,6 +134,15 @@ class Generator:
         inflow = self.arrivals(self.zeros, lambda flow: flow.is_inflow)
         return inverse.of(lambda u: -self.change(u), inflow)
 
+    def has_growing_part(self) -> Flag:
+        """Whether some class would grow, even one that no inflow reaches."""
+        visits = self.detached._pencil(False).shifted(self.zeros[0]).solve(self.zeros + 1)
+        negative = []
+        for name, each in self.unravel(visits).items():
+            cells = range(self._grids[name].continuous)
+            negative.append(jnp.any(abs(each).sum(cells) > 1.1 * each.sum(cells)))
+        return jnp.any(jnp.stack(negative))
+
     def prolonged(self, coarse: Generator, pair: Eigenpair) -> Vector:
         """An eigenvector of `coarse` on these grids, followed by its root."""
         root, vector = jax.lax.stop_gradient(pair[:2])
@@ -141,16 +153,16 @@ class Generator:
     @functools.cached_property
     def pace(self) -> Scalar:
         """How fast cells typically empty; never 0."""
-        pace = jnp.mean(abs(self.change(self.zeros.at[::2].set(1), True)))
+        shapes = (np.split(g.shape, [g.continuous]) for _, g in sorted(self._grids.items()))
+        classes = np.hstack([[math.prod(k)] * int(math.prod(cells)) for cells, k in shapes])
+        every_other = np.repeat(np.arange(len(classes)) % 2 == 0, classes.astype(int))
+        pace = jnp.mean(abs(self.change(self.zeros + every_other, True)))
         return jnp.where(pace > 0, pace, 1)
 
     @functools.cached_property
     def detached(self) -> Generator:
         """The same with derivatives stopped."""
         return Generator(self.system.detached(), self._scheme)
-
-    def _own_arrivals(self, vector: Vector, upwind: bool = False) -> Vector:
-        return self.arrivals(vector, lambda flow: not flow.is_inflow, upwind)
 
     def _sides(self, generations: bool, upwind: bool = False) -> tuple[Linear, Linear]:
         if generations:
@@ -159,19 +171,14 @@ class Generator:
 
     def _pencil(self, generations: bool, upwind: bool = False) -> Pencil:
         a, b = self._sides(generations, upwind)
-        # With two axes and more cells than this, it is quicker not to form the matrix.
-        if len(self.zeros) <= 600 or all(g.ndim < 2 for g in self._grids.values()):
+        # With two axes, or one and classes, it is quicker not to form a larger matrix than this.
+        is_wide = any(grid.continuous and grid.ndim > 1 for grid in self._grids.values())
+        if len(self.zeros) <= 600 or not is_wide:
             return Pencil.dense(self.matrix(a), self.matrix(b))
-        by_name = {k: colours(g.shape).astype(self.zeros.dtype) for k, g in self._grids.items()}
-        masks = jax.vmap(lambda each: ravel_pytree(each)[0])(by_name)
-        # What transport and exits do, which is local, is the preconditioner.
-        images = jax.vmap(lambda u: self._own_arrivals(u, True) - self.change(u, True))(masks)
-        floor = 1e-4 * self.pace
+        inverse, floor = local_inverse(self.operators, self.context, upwind), 1e-4 * self.pace
 
         def rough(shift: Scalar) -> Linear:
-            shifted = images + (floor if generations else shift + floor) * masks
-            inverses = jax.tree.map(five_point_inverse, jax.vmap(self.unravel)(shifted))
-            solve = lambda u: {name: inverses[name](x) for name, x in self.unravel(u).items()}
-            return lambda u: ravel_pytree(solve(u))[0]
+            solve = inverse(floor if generations else shift + floor)
+            return lambda u: ravel_pytree(solve(self.unravel(u)))[0]
 
         return Pencil.matrix_free(jax.jit(a), jax.jit(b), rough)

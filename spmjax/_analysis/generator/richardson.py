@@ -36,7 +36,7 @@ def generators(system: ResolvedSystem, dense: bool) -> list[Generator]:
     if fuses(system.model):
         grids = grid_pair(system, {1: 60, 2: 12}, fixed=2)
     else:
-        grids = grid_pair(system, DENSE_CELLS if dense else {1: 200, 2: 50}, fixed=int(dense))
+        grids = grid_pair(system, DENSE_CELLS if dense else {1: 200, 2: 50}, int(dense), dense)
     return [Generator(system, grid) for grid in grids]
 
 
@@ -153,6 +153,8 @@ class Richardson:
         totals = list(map(jnp.sum, vectors))
         # For a population that grows without its inflow, the equations have a negative solution.
         status = flag(Status.NO_ROOT, ~(jnp.sum(abs(vectors[-1])) <= 1.5 * totals[-1]))
+        if any(each.classes for each in self._fine.system.model.populations.values()):
+            status |= flag(Status.NO_ROOT, self._levels[0].has_growing_part())
         in_time = self._fine.time_accuracy(richardson_error(totals[0], totals[-1]))
         accuracy = Accuracy.worst([grid_accuracy(self._levels, vectors, None, zero), in_time])
         return Steady(zero, zero > 0, self._abundance(vectors), status, accuracy)

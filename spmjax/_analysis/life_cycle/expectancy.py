@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spmjax._analysis.accuracy import TOLERANCE, Accuracy, limit, richardson_error
 from spmjax._analysis.base import Estimate
 from spmjax._analysis.choice import compiled_to_suit
-from spmjax._analysis.demography.problem import LinearProblem, checked_problem
+from spmjax._analysis.demography.problem import LinearProblem, OneOfEach, checked_problem
+from spmjax._analysis.each_class import in_class
 from spmjax._analysis.failures import required
 from spmjax._analysis.life_cycle import paths
 from spmjax._analysis.life_cycle.cohorts import Cohorts
@@ -23,7 +23,7 @@ from spmjax._language.identity import identifying
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Rate
-from spmjax._numerics.arrays import Vector, product
+from spmjax._numerics.arrays import Array, Scalar, Vector, product
 from spmjax._numerics.implicit import Inverse, Linear, factored
 from spmjax._results.status import Status, blanked, flag
 from spmjax._schemes.base import Scheme
@@ -38,6 +38,7 @@ def life_expectancy(
     *,
     env: Params | None = None,
     pop: str | None = None,
+    where: OneOfEach = None,
     scheme: Scheme | Resolution | None = None,
     rtol: float = TOLERANCE,
 ) -> jax.Array:
@@ -57,6 +58,8 @@ def life_expectancy(
         env: The values at which to hold the environment variables and integrals that rates read.
         pop: The population in which life starts, if that is not plain. For one without an axis,
             leave out `x`.
+        where: One of the classes that stay apart, as in `where={"species": "cod"}`. `x` then
+            leaves that axis out.
         scheme: A `FiniteVolume` grid. By default paths are followed if they have no chance in
             them, and the results on two grids are extrapolated otherwise.
         rtol: The relative error to reach. There is a warning if the estimate stays above it.
@@ -70,7 +73,7 @@ def life_expectancy(
         >>> round(float(spm.life_expectancy(model, {}, x=1)), 4)
         0.6321
     """
-    problem = checked_problem(model, params, env, scheme, pop, period)
+    problem = checked_problem(model, params, env, scheme, pop, period, where)
     starts = Starts.checked(problem, x, pop)
     compute = lambda problem: _expectancy(problem, starts)
     (value,), status, _ = problem.solved(compute, rtol, "life expectancy")[0]
@@ -82,15 +85,20 @@ def _expectancy(problem: LinearProblem, starts: Starts) -> Estimate[tuple[jax.Ar
     system, period = bound(problem)
     starts, period = starts.placed(system), period if any(problem.events) else None
     shape = () if starts.states is None else starts.states.shape[:-1]
-    if starts.states is not None and has_paths(system, starts, period):
-        name = str(starts.population)
-        one: Callable = functools.partial(paths.expectancy, system, name)
-        if period:
+    classes, others = starts.apart(system.model)
+    any_class = in_class(system, dict.fromkeys(classes, np.zeros((), np.int32)))
+    if others.states is not None and has_paths(any_class, others, period):
+
+        def one(classes: dict[str, Array], x: Vector) -> Estimate[Scalar]:
+            (own, repeats), name = bound(problem, classes), str(starts.population)
+            if period is None or repeats is None:
+                return paths.expectancy(own, name, x)
             # A single cohort can be followed for longer than the many of a growth rate.
-            one = Cohorts(system, period, name, 4 * system.resolution.cycles).expectancy
-        states = starts.states.reshape(math.prod(shape), starts.states.shape[-1])
-        values, *others = jax.vmap(one)(states)
-        status, accuracy = jax.tree.map(jnp.max, others)
+            return Cohorts(own, repeats, name, 4 * own.resolution.cycles).expectancy(x)
+
+        states = others.states.reshape(math.prod(shape), others.states.shape[-1])
+        values, *rest = jax.vmap(one)(jax.tree.map(jnp.ravel, classes), states)
+        status, accuracy = jax.tree.map(jnp.max, rest)
     else:
         values, status, accuracy = _from_grids(propagators(system, period, dense=False), starts)
     status = accuracy.judged(status | flag(Status.NON_FINITE, ~jnp.all(jnp.isfinite(values))))

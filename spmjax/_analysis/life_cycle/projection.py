@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from spmjax._analysis.accuracy import TOLERANCE, Accuracy, limit, richardson_error
 from spmjax._analysis.base import Estimate
-from spmjax._analysis.demography.problem import LinearProblem, checked_problem
+from spmjax._analysis.demography.problem import LinearProblem, OneOfEach, checked_problem
 from spmjax._analysis.failures import required, shown_error
 from spmjax._analysis.life_cycle.age_classes import (
     age_classes,
@@ -42,6 +42,7 @@ def projection(
     *,
     env: Params | None = None,
     pop: str | None = None,
+    where: OneOfEach = None,
     scheme: Scheme | Resolution | None = None,
     rtol: float = TOLERANCE,
 ) -> Projection:
@@ -57,6 +58,7 @@ def projection(
         period: The time after which its seasons and pulses repeat; without those, any time.
         env: The values at which to hold the environment variables and integrals that rates read.
         pop: Keep only this population and those that exchange individuals with it.
+        where: Keep only one of the classes that stay apart, as in `where={"species": "cod"}`.
         scheme: A `FiniteVolume` grid, which is used as it is. By default there are 400 cells on a
             single axis, which are moved and doubled if λ needs it.
         rtol: The relative error to reach in λ. There is a warning if the estimate stays above it.
@@ -69,7 +71,7 @@ def projection(
     """
     if period is None:
         raise ModelError("A projection needs the period that one step takes, as in period=1.")
-    problem = checked_problem(model, params, env, scheme, pop, period)
+    problem = checked_problem(model, params, env, scheme, pop, period, where)
     only_group(problem)
     (found, by_age), status, _ = problem.solved(_projection, rtol, "projection")[0]
     found = without_empty_classes(found) if known_values(by_age) else found

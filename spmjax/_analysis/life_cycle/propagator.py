@@ -154,6 +154,8 @@ class Propagator:
 
         def along(k: int) -> Vector:
             line, y = grid.axes[k], x[k]
+            if k >= grid.continuous:
+                return (np.arange(line.cells) == jnp.round(y)) + 0 * y
             edges, centres, walls = map(jnp.asarray, (line.edges, line.centres, line.is_boundary))
             # On a break it belongs to the side that it grows into, or whose rates it has.
             nudge = rounding(y) + rounding(jnp.min(jnp.diff(edges)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from spmjax._analysis.demography.problem import LinearProblem
+from spmjax._analysis.each_class import in_class
+from spmjax._analysis.groups import separate_axes
 from spmjax._analysis.periodic.period import Events, Period
 from spmjax._analysis.periodic.renewal import moves
 from spmjax._analysis.renewal.birth_states import Source, has_life_histories, lands_at_a_point
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._checks import checked_floats
 from spmjax._errors import ModelError
+from spmjax._language.axes import class_index
 from spmjax._language.model import Model, Population
 from spmjax._language.records import FlowRecord
 from spmjax._numerics.arrays import Array, pytree, static
@@ -41,6 +44,8 @@ class Starts:
     def checked(cls, problem: LinearProblem, x: States | None, pop: str | None) -> Starts:
         populations = only_group(problem).populations
         if x is None:
+            if any(flow.reproduces for flow in only_group(problem).records):
+                problem.require_one_class("newborns")
             return cls(jnp.zeros(0) if pop and not populations[pop].axes else None, pop)
         if pop is None:
             pop, *others = [name for name, each in populations.items() if each.axes] or populations
@@ -54,6 +59,15 @@ class Starts:
         given = dict(zip(population.axes, parts, strict=True))
         arrays = [_along(population, axis, given[axis]) for axis in population.bounds]
         return cls(jnp.stack(jnp.broadcast_arrays(*arrays), -1) if count else jnp.zeros(0), pop)
+
+    def apart(self, group: Model) -> tuple[dict[str, Array], Starts]:
+        """The classes on the axes that no flow changes, and the states without those axes."""
+        if self.states is None or not (separate := separate_axes(group)):
+            return {}, self
+        axes = list(group.populations[str(self.population)].bounds)
+        classes = {axis: class_index(self.states[..., axes.index(axis)]) for axis in separate}
+        others = np.flatnonzero([axis not in separate for axis in axes])
+        return classes, Starts(self.states[..., others], self.population)
 
     def placed(self, system: ResolvedSystem) -> Starts:
         """With a newborn's state, if all newborns have the same. A state beyond a bound is NaN."""
@@ -83,9 +97,11 @@ def only_group(problem: LinearProblem) -> Model:
     return problem.parts[0]
 
 
-def bound(problem: LinearProblem) -> tuple[ResolvedSystem, Period | None]:
-    """The one group of a problem, and its period if it was given one."""
-    [system], [events] = problem.systems(), problem.events
+def bound(
+    problem: LinearProblem, classes: Mapping[str, Array] | None = None
+) -> tuple[ResolvedSystem, Period | None]:
+    """The one group of a problem, perhaps in some `classes`, and its period if it was given one."""
+    system, [events] = in_class(problem.systems()[0], classes or {}), problem.events
     if problem.period is None:
         return system, None
     return system, Period(system, events or Events((), 0, seasonal=False), problem.period)

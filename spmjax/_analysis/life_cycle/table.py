@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from spmjax._analysis.accuracy import TOLERANCE, UNUSABLE, Accuracy, limit
 from spmjax._analysis.base import Estimate
 from spmjax._analysis.choice import compiled_to_suit
-from spmjax._analysis.demography.problem import LinearProblem, checked_problem
+from spmjax._analysis.demography.problem import LinearProblem, OneOfEach, checked_problem
 from spmjax._analysis.failures import required, shown_error
 from spmjax._analysis.life_cycle import paths
 from spmjax._analysis.life_cycle.cohorts import Cohorts, Dates
@@ -52,6 +52,7 @@ def life_table(
     x: States | None = None,
     env: Params | None = None,
     pop: str | None = None,
+    where: OneOfEach = None,
     scheme: Scheme | Resolution | None = None,
     rtol: float = TOLERANCE,
 ) -> LifeTable:
@@ -75,7 +76,7 @@ def life_table(
         >>> round(float(table.survival[2]), 4), round(float(table.mean()[2]), 4)
         (0.3679, 0.8647)
     """
-    problem = checked_problem(model, params, env, scheme, pop, period)
+    problem = checked_problem(model, params, env, scheme, pop, period, where)
     starts, ages = Starts.checked(problem, x, pop), checked_ages(ages)
     if starts.states is not None and starts.states.ndim > 1:
         raise ModelError("A life table starts from one state x. For several, use jax.vmap.")
@@ -104,7 +105,8 @@ def _cycles(ages: ArrayLike, period: jax.Array) -> int:
 def _table(
     problem: LinearProblem, starts: Starts, ages: Vector, cycles: int
 ) -> Estimate[LifeTable]:
-    system, period = bound(problem)
+    classes, starts = starts.apart(problem.parts[0])
+    system, period = bound(problem, classes)
     starts, ages = starts.placed(system), jnp.asarray(ages, system.dtype)
     name, x, status = str(starts.population), starts.states, jnp.zeros((), np.int32)
     on_paths = has_paths(system, starts, period)

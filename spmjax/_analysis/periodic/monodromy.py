@@ -82,6 +82,9 @@ class Monodromy(Generator):
         matrix *= jnp.exp(logarithm)
         return solution(jnp.diag(self.zeros + 1) - matrix[:-1, :-1], matrix[:-1, -1])
 
+    def has_growing_part(self) -> Flag:
+        return self.detached._exponent(0.0).root > 0
+
     def discounted(self, exponent: Scalar) -> Matrix:
         """The monodromy matrix over exp(`exponent`)."""
         matrix, logarithm = self._matrix(0.0)
@@ -109,7 +112,7 @@ class Monodromy(Generator):
         steps, errors = self._period.steps(1), {}
         if self._period.seasonal:
             # On two grids this includes their own error, and more cells cost far more than steps.
-            shared = any(each.axes for each in self.system.model.populations.values())
+            shared = any(each.continuous for each in self.system.model.populations.values())
             errors["steps"] = error / (10 if shared else 1)
         impossible = jax.vmap(lambda t, firing: self._pulsed(self.zeros + 1, t, firing, 1)[1])
         faults = self._period.faults | {SHARES_FAULT: impossible(steps.ends, steps.firing).any()}

@@ -207,8 +207,11 @@ def _sampled_rates(system: System, c: Context) -> dict[str, jax.Array]:
     states = {}
     rates: Values = {}
     for name, population in system.model.populations.items():
-        count = 41 if len(population.axes) == 1 else 7
-        states[name] = mesh([_states(b, count, system.dtype) for b in population.bounds.values()])
+        count = 41 if len(population.continuous) == 1 else 7
+        sizes = [_states(bounds, count, system.dtype) for bounds in population.continuous.values()]
+        states[name] = mesh(
+            [*sizes, *(np.arange(n, dtype=system.dtype) for n in population.class_shape)]
+        )
         rates |= system.vital_rates(name, states[name], c, pulses=True)
     for flow in system.model.records:
         x, label = states.get(flow.source, ()), f"{flow.label} in flows[{flow.index}]"
@@ -219,7 +222,8 @@ def _sampled_rates(system: System, c: Context) -> dict[str, jax.Array]:
             bounds = list(system.model.populations[flow.target].bounds.values())
             y = [_states(bounds[axis], 41, system.dtype) for axis in system.spread_axes(flow)]
             paired = tuple(each[..., None] for each in x)
-            places.append(system.spread_density(flow, tuple(y), paired, c))
+            at = states[flow.target] if flow.is_density else tuple(y)
+            places.append(system.spread_density(flow, at, paired, c))
         if places:
             rates[f"landing of {label}"] = jnp.concatenate([jnp.ravel(each) for each in places])
     return {label: jnp.asarray(value, system.dtype) for label, value in rates.items()}

@@ -99,7 +99,7 @@ def has_life_histories(system: System, flows: Sequence[FlowRecord]) -> bool:
     populations = system.model.populations.values()
     return (
         any(each.axes for each in populations)
-        and all(is_zero(each.diffusion) for each in populations)
+        and all(is_zero(each.diffusion) and not each.classes for each in populations)
         and all(lands_at_a_point(system, flow) for flow in flows)
     )
 
@@ -109,12 +109,12 @@ def lands_at_a_point(system: System, flow: FlowRecord) -> bool:
     if flow.pairwise or flow.is_spread:
         return False
     state = lambda: _landing(system, flow, blank_context(system), (2,)) if flow.landing else ()
-    return not any(leaf.ndim for leaf in jax.eval_shape(state))
+    return all(leaf.size == 1 for leaf in jax.eval_shape(state))
 
 
 def _landing(system: System, flow: FlowRecord, c: Context, shape: tuple[int, ...]) -> Coordinates:
     """Where `flow` puts those who come from an array of states of `shape`."""
-    axes = system.model.populations[flow.source].axes if flow.source else {}
+    axes = system.model.populations[flow.source].bounds if flow.source else {}
     x = tuple(
         np.asarray(upper, system.dtype) if k == flow.exit_axis else jnp.zeros(shape, system.dtype)
         for k, (_, upper) in enumerate(axes.values())

@@ -18,7 +18,7 @@ from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._results.distribution import ShownInBins
 
 
-class _EvenBins(ShownInBins):
+class EvenBins(ShownInBins):
     """Shown in even cells between the bounds, or on an unbounded axis as far as anybody lives."""
 
     extent: Float[jax.Array, "2 axes"]
@@ -37,7 +37,7 @@ class _EvenBins(ShownInBins):
 
 
 @pytree
-class AlongCharacteristics(_EvenBins):
+class AlongCharacteristics(EvenBins):
     """Numbers at the Gauss nodes of panels, within each of which no coordinate reverses.
 
     Counts are integrals over age, so they stay accurate where the density is infinite.
@@ -81,7 +81,7 @@ class AlongCharacteristics(_EvenBins):
 
 
 @pytree
-class Segments(_EvenBins):
+class Segments(EvenBins):
     """Cohorts, each spread evenly between two states. Those born in a pulse are points."""
 
     numbers: Float[jax.Array, " cohorts"]

@@ -16,10 +16,11 @@ from jaxtyping import PyTree
 
 from spmjax._analysis.accuracy import TOLERANCE, Accuracy
 from spmjax._analysis.base import Estimate
-from spmjax._analysis.demography.problem import LinearProblem, checked_problem
+from spmjax._analysis.demography.problem import LinearProblem, OneOfEach, checked_problem
+from spmjax._analysis.each_class import each_class
 from spmjax._analysis.failures import required
 from spmjax._analysis.periodic.period import Events, Period
-from spmjax._analysis.resolution import Resolution
+from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._analysis.stochastic.chains import Averaged, Environment, simulated
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError
@@ -38,6 +39,7 @@ from spmjax._language.parameters import (
 )
 from spmjax._language.system import Periodic, System
 from spmjax._numerics.arrays import Scalar, pytree
+from spmjax._numerics.trees import concatenated, part_of
 from spmjax._results.status import blanked
 from spmjax._results.stochastic_growth import StochasticGrowth
 from spmjax._schemes.base import Scheme
@@ -56,6 +58,7 @@ def stochastic_growth_rate(
     key: jax.Array | None = None,
     env: Params | None = None,
     pop: str | None = None,
+    where: OneOfEach = None,
     period: float | None = None,
     periods: int | None = None,
     rtol: float = TOLERANCE,
@@ -73,6 +76,7 @@ def stochastic_growth_rate(
         key: A JAX random key.
         env: As for `growth_rate`.
         pop: As for `growth_rate`.
+        where: As for `growth_rate`.
         period: The time after which seasons repeat. By default the shortest that is a whole
             multiple of each `every` and of the period of each pulse.
         periods: How many to average over, in the place of as many as `rtol` needs.
@@ -101,7 +105,7 @@ def stochastic_growth_rate(
         )
     key = typed_key(key, "stochastic_growth_rate")
     length = _common_period(System(model, params), random, period)
-    problem = checked_problem(model, params, env, scheme, pop, length)
+    problem = checked_problem(model, params, env, scheme, pop, length, where)
     unit = 1 / max(length, 1)
     world = Environment(
         random,
@@ -203,13 +207,17 @@ def _differentiated_forwards(function: Callable[[T], Estimate[Averaged]]) -> Cal
 @compiled
 @_differentiated_forwards
 def _estimate(inputs: tuple[LinearProblem, Environment]) -> Estimate[Averaged]:
-    """That of the group which grows fastest."""
-    (problem, world), found = inputs, []
-    for system, events in zip(problem.systems(), problem.events, strict=True):
-        period = Period(system, events or Events((), 0, False), jnp.asarray(problem.period))
-        found.append(simulated(system, period, world))
-    values, statuses, accuracies = zip(*found, strict=True)
-    fastest = jnp.argmax(jnp.stack([each.rate for each in values]))
-    value = jax.tree.map(lambda *each: jnp.stack(each)[fastest], *values)
-    accuracy = Accuracy.worst(accuracies)
-    return Estimate(value, accuracy.judged(jnp.max(jnp.stack(statuses))), accuracy)
+    """That of the group or species which grows fastest."""
+    problem, world = inputs
+
+    def rows(group: ResolvedSystem, events: Events | None) -> Estimate[Averaged]:
+        period = lambda one: Period(
+            one, events or Events((), 0, False), jnp.asarray(problem.period)
+        )
+        return each_class(group, lambda one: simulated(one, period(one), world))
+
+    found = list(map(rows, problem.systems(), problem.events))
+    values, statuses = concatenated(each[:2] for each in found)
+    accuracy = Accuracy.worst(each.accuracy.of_all_rows() for each in found)
+    value = part_of(values, jnp.argmax(values.rate))
+    return Estimate(value, accuracy.judged(jnp.max(statuses)), accuracy)

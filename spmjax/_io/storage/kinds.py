@@ -18,6 +18,7 @@ import numpy as np
 import spmjax as spm
 from spmjax import diffusion
 from spmjax._analysis.demography.cell_cycle import Shares
+from spmjax._analysis.each_class import StackedClasses
 from spmjax._analysis.renewal.distribution import AlongCharacteristics, Segments
 from spmjax._extras import require
 from spmjax._inference.parameters.spline import Spline
@@ -238,6 +239,7 @@ KINDS: dict[str, Kind] = {
     "characteristics": _internal(AlongCharacteristics, "numbers states extent bounds"),
     "segments": _internal(Segments, "numbers states starts ends extent bounds"),
     "individuals": _internal(IndividualStates, "x ids weight bounds parents"),
+    "stacked classes": _internal(StackedClasses, "numbers parts index layout"),
     "shared array": _internal(Known, "array"),
     # What stands in for code.
     "model": _internal(ModelOutline, "axes"),
