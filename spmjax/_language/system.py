@@ -448,8 +448,15 @@ class System:
         c = self.context(t, env, {})  # Each variable may read those before it.
         for name, ode in self.model.environment.items():
             label = f"initial value of {name!r}"
-            given = ode.initial if self.earlier is None else self.earlier.env.get(name, ode.initial)
-            env[name] = jnp.asarray(shaped(call(given, None, c, label), None, label, self.dtype))
+            env[name] = own = shaped(call(ode.initial, None, c, label), None, label, self.dtype)
+            if self.earlier is not None and name in self.earlier.env:
+                env[name] = self.earlier.env[name].astype(self.dtype)
+                if env[name].shape != own.shape:
+                    raise ModelError(
+                        f"In start, {name!r} has the shape {env[name].shape}, but here it has "
+                        f"{own.shape}."
+                    )
+            env[name] = jnp.asarray(env[name])
         return env, c
 
     def env_rates(self, c: Context) -> Values:

@@ -16,12 +16,12 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError
 from spmjax._language.context import Context
+from spmjax._language.coupling import environment_blocks
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.state_events import state_switches
 from spmjax._language.model import Model
@@ -138,8 +138,8 @@ def own_decay(dynamics: Dynamics, state: State) -> Values:
             now = now.replace(integrals=dynamics.integrals(now))
         return ravel_pytree(system.env_rates(system.at(now)))[0]
 
-    decay = -jnp.sum(jnp.where(np.eye(len(values), dtype=bool), jax.jacfwd(rates)(values), 0), 1)
-    return unravel(decay)
+    blocks = environment_blocks(system, state.env)
+    return unravel(-blocks.own(blocks.slopes(rates, values)))
 
 
 def _implicit_steps(system: System, populations: Dynamics, slides: bool, dt: jax.Array) -> Advance:
@@ -171,7 +171,8 @@ def _implicit_steps(system: System, populations: Dynamics, slides: bool, dt: jax
                 end, both = jax.lax.scan(part, start, (lengths, held))
                 after, bits = found.after, both[0] | both[1]
             else:
-                during, after, converged = theta_step(rates, values, dt)
+                blocks = environment_blocks(system, start.env)
+                during, after, converged = theta_step(rates, blocks, values, dt)
                 end, bits = part(start, (dt, during))
             return within(end, after), bits | flag(Status.NO_CONVERGENCE, ~converged)
 

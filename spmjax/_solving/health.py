@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from spmjax._language.coupling import environment_blocks
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.model_graph import parameter_names
 from spmjax._language.discontinuities.state_events import state_switches
@@ -38,8 +39,9 @@ def environment_pace(system: System, state: State) -> jax.Array:
         c = system.context(state.t, unravel(env), state.integrals)
         return ravel_pytree(system.env_rates(c))[0]
 
-    slopes = jax.jacfwd(rates)(values)
-    pace = jnp.sqrt(jnp.abs(slopes * slopes.T)).sum(0)
+    blocks = environment_blocks(system, state.env, respond=False)
+    matrices = blocks.matrices(blocks.slopes(rates, values))
+    pace = jnp.concatenate([jnp.sqrt(jnp.abs(m * m.mT)).sum(1).ravel() for m in matrices])
     return jnp.max(jnp.where(jnp.isfinite(pace), pace, 0))
 
 
@@ -95,7 +97,8 @@ def _overshoots(dynamics: Dynamics, before: State, after: State) -> jax.Array:
             state = state.replace(integrals=dynamics.integrals(state))
         return ravel_pytree(system.env_rates(system.at(state)))[0]
 
-    turning = [0 * start, before_poles(functools.partial(rates, before, False), start)]
+    held, responding = (environment_blocks(system, before.env, respond=r) for r in (False, True))
+    turning = [0 * start, before_poles(functools.partial(rates, before, False), held, start)]
     if state_switches(system.model, system.params):  # A rate may jump just beyond zero.
         turning.append(-jnp.sign(start) * just_above_zero(start))
     points = jnp.stack(turning)
@@ -104,7 +107,8 @@ def _overshoots(dynamics: Dynamics, before: State, after: State) -> jax.Array:
         def turned_back(state: State) -> jax.Array:
             # Rates are read inside the step, in case one switches at its ends.
             own = functools.partial(rates, state.replace(t=(before.t + after.t) / 2), True)
-            there = jax.vmap(functools.partial(rates_at, own, ravel_pytree(state.env)[0]))(points)
+            at = functools.partial(rates_at, own, responding, ravel_pytree(state.env)[0])
+            there = jax.vmap(at)(points)
             return jnp.sign(end - start) * there <= 0
 
         return jnp.any(passes(start, end, points) & turned_back(before) & turned_back(after))

@@ -11,6 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from spmjax._language.context import Context
+from spmjax._language.coupling import environment_blocks
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.breaks import all_breaks, class_breaks
 from spmjax._language.discontinuities.state_events import state_switches
@@ -260,7 +261,8 @@ class IndividualDynamics(Dynamics):
                 found.share < 1, (below.before, found.share - 1), (rates.before, rates.trend)
             )
             return replace(rates, before=before, trend=trend), unravel(found.after), converged
-        during, after, converged = theta_step(slope, values, duration)
+        blocks = environment_blocks(self.system, state.env)
+        during, after, converged = theta_step(slope, blocks, values, duration)
         return rates_in(during), unravel(after), converged
 
     def _advanced(self, inner: Inner, rates: Rates) -> Inner:
