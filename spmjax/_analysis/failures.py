@@ -13,10 +13,11 @@ from spmjax._analysis.accuracy import Accuracy
 from spmjax._errors import SolverError
 from spmjax._language.system import Values
 from spmjax._results.contents import Contents, member_dims
+from spmjax._results.entries import integral_classes
 from spmjax._results.outcome import Outcome
 from spmjax._results.populations import PopulationQueries
 from spmjax._results.status import Status, blanked, is_fatal
-from spmjax._results.text import by_name, shown
+from spmjax._results.text import by_class, by_name, shown
 from spmjax._tracing import known_values
 
 T = TypeVar("T")
@@ -80,24 +81,32 @@ class Populations(PopulationQueries, Outcome):
         return {}, {}
 
     def _means(self) -> dict[tuple[str, str], jax.Array]:
-        axes = {pop: self.model.populations[pop].axes for pop in self._totals}
+        axes = {pop: self.model.populations[pop].continuous for pop in self._totals}
         return {(pop, axis): self.mean(pop, axis) for pop in axes for axis in axes[pop]}
 
     def _lines(self) -> list[str]:
         if not np.any(self.ok):
             return [type(self).__name__, self.message]
         env, integrals = self._conditions()
-        own = {f"total {pop}": total for pop, total in self._totals.items()}
-        own |= {f"mean {axis} of {pop}": mean for (pop, axis), mean in self._means().items()}
-        rows = by_name(total=own, env=env, integral=integrals, result=self._scalars())
+        own = {f"total {pop}": shown(total) for pop, total in self._totals.items()}
+        own |= {f"total {k[0]} by {k[1]}": by_class(*v) for k, v in self._class_totals().items()}
+        own |= {f"mean {axis} of {pop}": shown(v) for (pop, axis), v in self._means().items()}
+        classes = integral_classes(self.model)
+        rows = by_name(
+            total=own,
+            env={name: shown(values) for name, values in env.items()},
+            integral={name: by_class(v, classes.get(name, {})) for name, v in integrals.items()},
+            result={name: shown(values) for name, values in self._scalars().items()},
+        )
         trouble = [self.message] * (not np.all(self.ok))
-        return [type(self).__name__, *(f"{k}: {shown(v)}" for k, v in rows.items()), *trouble]
+        return [type(self).__name__, *(f"{k}: {text}" for k, text in rows.items()), *trouble]
 
     def _contents(self) -> Contents:
         members = member_dims(self.status.ndim)
         contents = Contents(members, message=self.message)
         contents.variables(members, **self._scalars(), ok=self.ok, status=self.status)
-        return self._add_shapes(contents.state(members, *self._conditions(), self._totals))
+        contents.state(members, *self._conditions(), self._totals, integral_classes(self.model))
+        return self._add_shapes(contents)
 
     def _add_shapes(self, contents: Contents, prefix: str = "") -> Contents:
         means = {f"{prefix}mean_{axis}_{pop}": mean for (pop, axis), mean in self._means().items()}

@@ -11,7 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spmjax._checks import checked_edges, checked_floats
-from spmjax._data.samples import Data, Setting, checked_clusters, checked_sample_times
+from spmjax._data.samples import (
+    Data,
+    Setting,
+    checked_clusters,
+    checked_sample_times,
+    checked_where,
+)
+from spmjax._results.by_class import Where
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
 
@@ -32,8 +39,9 @@ class Histograms(Data, Report):
             times, they come from the stable distribution.
         population: The population sampled, if the model has several. A list of populations says
             that each sample is a mixture of them.
-        axis: The axis measured; by default the first. For a joint table, a pair of axes; by
-            default the population's two, in its order.
+        axis: The axis measured; by default the first continuous one. For a joint table, a pair of
+            axes; by default the population's two, in its order. On an axis of `Classes`, class k
+            is counted in the bin that holds the number k.
         unit: The unit of the edges, for labels.
         labels: A name for each sample, such as its date.
         assumed: What a reader had to assume about the file.
@@ -60,6 +68,7 @@ class Histograms(Data, Report):
             then act on that size.
         formula: The counts that the model gives in the bins, `f(edges, c)`, if they are known in
             closed form. Nothing is then solved, and `c.t` is the sample's time.
+        where: The classes that were sampled, as in `{"lake": "north"}`; by default all together.
     """
 
     edges: Any
@@ -80,6 +89,7 @@ class Histograms(Data, Report):
     flow: str | None = None
     key: Callable[..., ArrayLike] | None = None
     formula: Callable[..., ArrayLike] | None = None
+    where: Where = None
 
     observed: ClassVar[tuple[str, ...]] = ("counts",)
 
@@ -99,6 +109,7 @@ class Histograms(Data, Report):
             times=None if self.times is None else checked_sample_times(self.times, len(counts)),
             labels=tuple(map(str, self.labels)),
             clusters=checked_clusters(self.clusters, len(counts)),
+            where=checked_where(self.where),
         )
         for name in "population", "axis":
             if isinstance(getattr(self, name), list):
@@ -166,6 +177,8 @@ class Histograms(Data, Report):
         spans = (f"{e[0]:g} to {e[-1]:g}" for e in self._edges_by_axis)
         span = f"{' by '.join(spans)} {self.unit or ''}".strip()
         heading = f"Histograms: {shape} bins, {span}, {self.counts.sum():g} counted"
+        if self.where:
+            heading += f" where {self.where}"
         if self.clusters is not None:
             heading += f" in {len(np.unique(self.clusters))} clusters"
         return "\n".join([heading, *(f"  assumed: {note}" for note in self.assumed)])
@@ -181,6 +194,7 @@ class Histograms(Data, Report):
             unit=self.unit,
             assumed="\n".join(self.assumed) or None,
             flow=self.flow,
+            where=str(self.where) if self.where else None,
         )
         for suffix, edges in bins.items():
             ends = {f"lower{suffix}": edges[:-1], f"upper{suffix}": edges[1:]}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 import numpy as np
@@ -41,6 +41,17 @@ def checked_sample_times(times: ArrayLike, samples: int) -> np.ndarray:
     if np.any(np.diff(times) < 0):
         raise ValueError("times must be in increasing order. Sort them, and the counts with them.")
     return times
+
+
+def checked_where(where: object) -> dict | None:
+    """A copy in plain values, which a file can hold."""
+    if where is None:
+        return None
+    if not isinstance(where, Mapping):
+        raise ValueError(f"where maps an axis to a class, as in {{'sex': 0}}, not {where!r}.")
+    plain = lambda v: v.item() if isinstance(v, np.generic) else v
+    several = lambda v: isinstance(v, Iterable) and not isinstance(v, str)
+    return {k: list(map(plain, v)) if several(v) else plain(v) for k, v in where.items()}
 
 
 def checked_clusters(clusters: ArrayLike | None, rows: int) -> np.ndarray | None:

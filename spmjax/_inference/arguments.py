@@ -109,8 +109,9 @@ def _smooth_scheme(model: Model, data: list[Data]) -> Scheme:
     # jump as a cohort crosses the edge of a bin.
     sharp = has & {"Points", "pulses"} and not any(isinstance(each, Histograms) for each in data)
     scheme = FiniteVolume(32 if "two axes" in has else 128)
-    if "two axes" in has and all(len(p.axes) < 2 or is_varied(p) for p in populations):
-        scheme = FiniteVolume({a: 16 if a == DEVIATE else 96 for p in populations for a in p.axes})
+    if "two axes" in has and all(len(p.continuous) < 2 or is_varied(p) for p in populations):
+        axes = [axis for each in populations for axis in each.continuous]
+        scheme = FiniteVolume({axis: 16 if axis == DEVIATE else 96 for axis in axes})
     scheme = implicit_grid(model, None, 32 if "two axes" in has else 128) or scheme
     suits = not sharp and any(p.axes for p in populations) and scheme.handles(model)
     return scheme if suits else checked_scheme(model, None)

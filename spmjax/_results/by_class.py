@@ -18,6 +18,21 @@ By = str | Sequence[str] | None
 Where = Mapping[str, str | int | Iterable[str | int]] | None
 
 
+def chosen_classes(population: HasAxes, where: Where) -> list[list[int]]:
+    """For each discrete axis, the positions of the classes that `where` picks, in its order."""
+    if not isinstance(where, Mapping | None):
+        raise ModelError(f"where maps an axis to a class, as in {{'sex': 0}}, not {where!r}.")
+    class_positions(population, where)
+    chosen = []
+    for axis, classes in population.classes.items():
+        given = (where or {}).get(axis, range(len(classes)))
+        names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        chosen.append(list(dict.fromkeys(map(classes.index, names))))
+        if not chosen[-1]:
+            raise ModelError(f"where picks no class of {axis!r}.")
+    return chosen
+
+
 @dataclass(frozen=True)
 class Selection:
     """Which classes count, and which are kept apart.
@@ -34,15 +49,8 @@ class Selection:
 
     @classmethod
     def of(cls, population: HasAxes, by: By = None, where: Where = None) -> Selection:
-        if not isinstance(where, Mapping | None):
-            raise ModelError(f"where maps an axis to a class, as in {{'sex': 0}}, not {where!r}.")
-        class_positions(population, where)
-        chosen = []
-        for axis, classes in population.classes.items():
-            given = (where or {}).get(axis, classes)
-            names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-            picked = set(map(classes.index, names))
-            chosen.append(tuple(k in picked for k in range(len(classes))))
+        picked = zip(population.class_shape, chosen_classes(population, where), strict=True)
+        chosen = [tuple(np.isin(range(count), each).tolist()) for count, each in picked]
         count = len(population.continuous)
         return cls(count, tuple(chosen), tuple(k - count for k in class_positions(population, by)))
 

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spmjax._extras import require
+from spmjax._language.axes import Classes
 from spmjax._results.archive import Fields
+from spmjax._results.entries import ClassAxes, entry_labels, entry_name
 
 if TYPE_CHECKING:
     import pandas
@@ -41,6 +43,7 @@ class Contents:
         self._variables: dict[str, tuple[Dims, ArrayLike]] = {}
         self._named: dict[str, tuple[Dims, ArrayLike]] = {}
         self._further: dict[str, int] = {}
+        self._class_dims: dict[tuple[str, Classes], str] = {}
         # NetCDF has no attribute that is true, false or missing.
         self._attributes = {
             name: int(value) if isinstance(value, bool | np.bool_) else value
@@ -69,20 +72,35 @@ class Contents:
         self._variables |= {name: (dims, values) for name, values in arrays.items()}
         return self
 
-    def named(self, dims: Dims, kind: str, arrays: Arrays) -> Contents:
-        """Adds variables that the user named. They may have further axes after `dims`."""
-        for name, values in arrays.items():
-            name, further = self.claim(name, kind), range(np.ndim(values) - len(dims))
-            self._further[name] = len(further)
-            self._named[name] = (
-                (*dims, *(self.claim(f"{name}_{k}", "index") for k in further)),
-                values,
-            )
+    def class_dim(self, axis: str, classes: Classes) -> str:
+        """The dimension of an axis of classes, which all that is by those classes shares."""
+        if (axis, classes) not in self._class_dims:
+            dim = self._class_dims[axis, classes] = self.claim(axis, "class")
+            self.coordinates((dim,), **{dim: np.array(classes.names)})
+        return self._class_dims[axis, classes]
+
+    def named(
+        self, dims: Dims, kind: str, arrays: Arrays, classes: Mapping[str, ClassAxes] | None = None
+    ) -> Contents:
+        """Adds variables that the user named. Any further axes after `dims` may be `classes`."""
+        names = [self.claim(name, kind) for name in arrays]
+        for name, (given, values) in zip(names, arrays.items(), strict=True):
+            further = [self.class_dim(*each) for each in (classes or {}).get(given, {}).items()]
+            unnamed = range(np.ndim(values) - len(dims) - len(further))
+            further += [self.claim(f"{name}_{k}", "index") for k in unnamed]
+            self._further[name], self._named[name] = len(further), ((*dims, *further), values)
         return self
 
-    def state(self, dims: Dims, env: Arrays, integrals: Arrays, totals: Arrays) -> Contents:
-        """Adds the environment, the integrals and the populations' totals."""
-        self.named(dims, "env", env).named(dims, "integral", integrals)
+    def state(
+        self,
+        dims: Dims,
+        env: Arrays,
+        integrals: Arrays,
+        totals: Arrays,
+        classes: Mapping[str, ClassAxes] | None = None,
+    ) -> Contents:
+        """Adds the environment, the integrals with any `classes`, and the populations' totals."""
+        self.named(dims, "env", env).named(dims, "integral", integrals, classes)
         return self.named(dims, "population", {f"total_{k}": v for k, v in totals.items()})
 
     def dataset(self) -> xarray.Dataset:
@@ -94,19 +112,22 @@ class Contents:
         """The arrays that lie along `rows` as columns, each repeated along the rows it lacks.
 
         A quantity with several entries, such as `food`, gets the columns `food[0]`, `food[1]`, ...
+        One that is by class has their names there.
         """
         import pandas
 
         arrays = self._named | self._variables | self._coordinates
         columns: dict[str, tuple[Dims, np.ndarray]] = {}
-        left_out = []
+        left_out, class_names = [], {dim: key[1].names for key, dim in self._class_dims.items()}
         for name, (dims, values) in arrays.items():
             array, along = np.array(values), dims[: len(dims) - self._further.get(name, 0)]
             if not set(along) <= set(self.rows):
-                left_out.append(name)
+                left_out += [name] * (name not in class_names)
                 continue
-            for entry in np.ndindex(array.shape[len(along) :]):
-                columns[f"{name}{list(entry) or ''}"] = along, array[..., *entry]
+            further = dict(zip(dims[len(along) :], array.shape[len(along) :], strict=True))
+            labels = entry_labels(class_names.get(dim, range(n)) for dim, n in further.items())
+            for label, entry in zip(labels, np.ndindex(*further.values()), strict=True):
+                columns[entry_name(name, label)] = along, array[..., *entry]
         lengths = {d: n for dims, v in columns.values() for d, n in zip(dims, v.shape, strict=True)}
         rows = [dim for dim in self.rows if dim in lengths]
         levels = [columns.pop(d)[1] if d in columns else range(lengths[d]) for d in rows]

@@ -21,6 +21,7 @@ from spmjax._numerics.arrays import Array
 from spmjax._results.by_class import By, Selection, Where
 from spmjax._results.contents import Contents, Dims
 from spmjax._results.distribution import Distribution
+from spmjax._results.entries import ClassAxes
 from spmjax._results.individuals import individuals_table
 from spmjax._tracing import is_traced
 
@@ -124,21 +125,32 @@ class PopulationQueries:
         population = self.model.populations[name]
         return individuals_table(self._distributions, name, population, times, parents)
 
+    def _class_totals(self) -> dict[tuple[str, str], tuple[jax.Array, ClassAxes]]:
+        """By population and axis of classes, the totals with that axis, where they were kept."""
+        return {
+            (pop, axis): (self.total(pop, by=axis), {axis: classes})
+            for pop in self._distributions
+            for axis, classes in self.model.populations[pop].classes.items()
+        }
+
     def _add_densities(self, contents: Contents, leading: Dims, prefix: str = "") -> None:
         axes = {pop: list(self.model.populations[pop].axes) for pop in self._distributions}
         uses = collections.Counter(axis for each in axes.values() for axis in each)
         for pop in filter(axes.get, axes):
             dims = []
             population = self.model.populations[pop]
-            for axis in population.bounds:
+            for axis in population.continuous:
                 name = contents.claim(prefix + (axis if uses[axis] == 1 else f"{pop}_{axis}"), pop)
-                classes = population.classes.get(axis)
-                centres = np.array(classes.names) if classes else self.centres(pop, axis)
+                centres = self.centres(pop, axis)
                 # Points that move need an index of their own.
                 dims.append(name if centres.ndim == 1 else contents.claim(f"{name}_point", "index"))
                 contents.coordinates((*leading[: centres.ndim - 1], dims[-1]), **{name: centres})
+            dims += [contents.class_dim(*each) for each in population.classes.items()]
             density = {f"{prefix}density_{pop}": self.density(pop, by=tuple(population.classes))}
             contents.named((*leading, *dims), "population", density)
+        for (pop, axis), (totals, classes) in self._class_totals().items():
+            name = f"{prefix}total_{pop}_by_{axis}"
+            contents.named(leading, "population", {name: totals}, {name: classes})
 
     def _name(self, pop: object) -> str:
         names = list(self.model.populations)

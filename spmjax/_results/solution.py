@@ -13,16 +13,26 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from spmjax._errors import unknown_name
+from spmjax._errors import ModelError, unknown_name
 from spmjax._language.model import Model
 from spmjax._numerics.arrays import Array, pytree, static
+from spmjax._results.by_class import By, Where
 from spmjax._results.contents import Contents, Dims, member_dims
 from spmjax._results.distribution import Distribution
+from spmjax._results.entries import (
+    ClassAxes,
+    Entries,
+    entry_name,
+    integral_classes,
+    numbered,
+    split_entry,
+    where_labelled,
+)
 from spmjax._results.outcome import Outcome
 from spmjax._results.populations import PopulationQueries
 from spmjax._results.report import Report
 from spmjax._results.status import FATAL, Status, explain, is_fatal
-from spmjax._results.text import by_name, is_printable
+from spmjax._results.text import by_class, by_name, is_printable
 from spmjax._results.varying_step import VaryingStep
 from spmjax._tracing import is_traced
 
@@ -65,7 +75,7 @@ class Snapshot(PopulationQueries, _Removals, Report):
     def __repr__(self) -> str:
         if not is_printable(self):
             return "Snapshot(traced)"
-        lines = [f"{name}: {_span(values)}" for name, values in _series(self).items()]
+        lines = [f"{name}: {by_class(*each, _span)}" for name, each in _series(self).items()]
         return "\n  ".join([f"Snapshot at t = {_span(self.t)}", *lines])
 
     def _contents(self) -> Contents:
@@ -140,7 +150,9 @@ class Solution(PopulationQueries, _Removals, Outcome):
         own = jax.tree.map(picked, dataclasses.replace(self, ts=None))  # type: ignore[arg-type]
         return dataclasses.replace(own, ts=picked(self.ts) if self.ts.ndim > 1 else self.ts)
 
-    def chance_below(self, threshold: ArrayLike, name: str | None = None) -> jax.Array:
+    def chance_below(
+        self, threshold: ArrayLike, name: str | None = None, *, where: Where = None
+    ) -> jax.Array:
         """For each time, the share of an ensemble's members that have been below a threshold.
 
         This is the risk of quasi-extinction. A member counts from the first of `ts` at which it is
@@ -150,11 +162,15 @@ class Solution(PopulationQueries, _Removals, Outcome):
         Args:
             threshold: One number, or an array of them for a leading axis in the answer.
             name: A population, an integral or an environment variable; by default the population.
+                One entry of an array is named as in "food[2]".
+            where: The classes to count, by axis; by default all together.
         """
-        fallen, counted = self._fallen(threshold, name)
+        fallen, counted = self._fallen(threshold, name, where)
         return fallen.sum(-2) / counted.sum(-1, keepdims=True)
 
-    def _fallen(self, threshold: ArrayLike, name: str | None) -> tuple[jax.Array, jax.Array]:
+    def _fallen(
+        self, threshold: ArrayLike, name: str | None, where: Where = None
+    ) -> tuple[jax.Array, jax.Array]:
         """Whether each member has been below `threshold` by each time, and whether it counts."""
         if self.status.ndim != 1:
             raise ValueError("A chance needs many runs. Use ensemble(..., members=1000, key=key).")
@@ -162,13 +178,10 @@ class Solution(PopulationQueries, _Removals, Outcome):
             raise ValueError("A fall shows only at the times that were kept. Use save='totals'.")
         if not is_traced(threshold) and np.isnan(np.asarray(threshold, float)).any():
             raise ValueError(f"threshold must be a number, not {threshold!r}.")
-        others = self.env | self.integrals
-        if name is None or name in self.model.populations or not others:
-            values = self.total(name)
-        elif name not in others:
-            raise ValueError(unknown_name("quantity", name, [*self._totals, *others]))
-        elif (values := others[name]).ndim != 2:
-            raise ValueError(f"{name!r} has several entries, and a threshold needs one number.")
+        if name is None or name in self.model.populations:
+            values = self.total(name, where=where)
+        else:
+            values = jnp.asarray(self._curve(name, where)[1])
         limit = jnp.asarray(threshold)
         below = jnp.expand_dims(values, range(limit.ndim)) < limit[..., None, None]
         fallen, usable = (
@@ -176,6 +189,56 @@ class Solution(PopulationQueries, _Removals, Outcome):
             self.status & FATAL & ~np.int32(Status.CAPACITY) == 0,
         )
         return fallen, fallen[..., -1] | jnp.expand_dims(usable, range(limit.ndim))
+
+    def _quantities(self) -> dict[str, tuple[str, str]]:
+        """For all that is known at each time, its kind and its key there, by name."""
+        if not isinstance(saved := self.saved, dict):
+            saved = {"saved": saved}
+        kept = [key for key, values in saved.items() if hasattr(values, "shape")]
+        groups = {"total": self._totals, "env": self.env, "integral": self.integrals, "saved": kept}
+        return by_name(**{kind: {k: (kind, k) for k in keys} for kind, keys in groups.items()})
+
+    def _class_axes(self, name: str) -> ClassAxes:
+        """Those by which one of `_quantities` can be taken apart."""
+        kind, key = self._quantities()[name]
+        if kind == "total":
+            return self.model.populations[key].classes
+        return integral_classes(self.model).get(key, {}) if kind == "integral" else {}
+
+    def _curves(self, name: str, by: By = None, where: Where = None) -> dict[str, Array]:
+        """A quantity or one of its entries as series with one number for each time, by label.
+
+        An array is taken apart, and so is an integral by class unless `by` says otherwise.
+        """
+        known, leading = self._quantities(), self.status.ndim + 1
+        name, label = split_entry(name, known)
+        if name not in known:
+            raise ValueError(
+                unknown_name("population, environment variable or integral", name, known)
+            )
+        (kind, key), axes = known[name], self._class_axes(name)
+        if kind == "total":
+            axes = axes if by or where or label else {}
+            values = self.total(key, by=tuple(axes) or None)
+        elif kind == "saved":
+            values = self.saved[key] if isinstance(self.saved, dict) else self.saved
+        else:
+            values = (self.env if kind == "env" else self.integrals)[key]
+        if not axes and (by or where):
+            raise ModelError(f"{name!r} is not by class, so by and where do not apply to it.")
+        if not axes or (by is None and kind != "total"):
+            by = tuple(axes := axes or numbered(values.shape[leading:]))
+        where = {**(where or {}), **(where_labelled(name, label, axes) if label else {})}
+        entries = Entries.of(axes, by, where)
+        taken = entries.taken(values if is_traced(values) else np.asarray(values), leading)
+        return {entry_name(name, each): taken[..., k] for k, each in enumerate(entries.labels)}
+
+    def _curve(self, name: str, where: Where = None) -> tuple[str, Array]:
+        """One series with its label. Classes are summed."""
+        first, *others = self._curves(name, (), where).items()
+        if others:
+            raise ValueError(f"{name!r} has several entries. Name one, as in {first[0]!r}.")
+        return first
 
     @property
     def message(self) -> str:
@@ -195,12 +258,13 @@ class Solution(PopulationQueries, _Removals, Outcome):
         members = f"{self.status.size} members, " * bool(self.status.ndim)
         ts, error = shared_times(self.ts), np.fmax.reduce(np.ravel(self.error))
         step = f"dt = {np.max(self.dt):.4g}" + " and in places less" * bool(self._varying)
-        ends = {k: np.take(np.asarray(v), -1, self.status.ndim) for k, v in _series(self).items()}
+        last = lambda values: np.take(np.asarray(values), -1, self.status.ndim)
+        ends = {k: by_class(last(v), axes, _span) for k, (v, axes) in _series(self).items()}
         return [
             f"Solution: {members}{len(ts)} times from {ts[0]:g} to {ts[-1]:g}",
             f"{self.scheme!r}, {step}" + ("" if np.isnan(error) else f", error about {error:.0e}"),
             self.message,
-            *(f"{name} at the end: {_span(values)}" for name, values in ends.items()),
+            *(f"{name} at the end: {text}" for name, text in ends.items()),
         ]
 
     def _contents(self) -> Contents:
@@ -229,17 +293,26 @@ def shared_times(ts: Array) -> np.ndarray:
 
 
 def _filled(contents: Contents, result: Snapshot | Solution, leading: Dims) -> Contents:
-    contents.state(leading, result.env, result.integrals, result._totals)
+    contents.state(
+        leading, result.env, result.integrals, result._totals, integral_classes(result.model)
+    )
     contents.named(leading, "population", {f"lost_{k}": v for k, v in result.lost.items()})
     result._add_densities(contents, leading)
     contents.named(leading, "flow", {f"removed_{k}": v for k, v in result._removed.items()})
     return contents
 
 
-def _series(result: Snapshot | Solution) -> dict[str, jax.Array]:
-    totals = {f"total {name}": values for name, values in result._totals.items()}
-    removed = {f"removed by {name}": values for name, values in result._removed.items()}
-    return by_name(total=totals, env=result.env, integral=result.integrals, flow=removed)
+def _series(result: Snapshot | Solution) -> dict[str, tuple[jax.Array, ClassAxes]]:
+    """What is printed, with the axes of whatever is by class."""
+    totals: dict = {f"total {name}": (values, {}) for name, values in result._totals.items()}
+    totals |= {f"total {pop} by {axis}": v for (pop, axis), v in result._class_totals().items()}
+    classes = integral_classes(result.model)
+    return by_name(
+        total=totals,
+        env={name: (values, {}) for name, values in result.env.items()},
+        integral={name: (v, classes.get(name, {})) for name, v in result.integrals.items()},
+        flow={f"removed by {name}": (values, {}) for name, values in result._removed.items()},
+    )
 
 
 def _span(values: Array) -> str:

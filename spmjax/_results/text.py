@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import jax
 import numpy as np
 
+from spmjax._results.entries import ClassAxes, entry_labels
 from spmjax._tracing import is_traced
 
 T = TypeVar("T")
@@ -23,6 +24,15 @@ def shown(value: object, digits: int = 8) -> str:
     """A number or an array, with the middle of a long one left out."""
     written = f"{{:.{digits}g}}".format
     return np.array2string(np.asarray(value), threshold=6, formatter={"all": written})
+
+
+def by_class(values: object, axes: ClassAxes, show: Callable[[np.ndarray], str] = shown) -> str:
+    """Each class's name with its values. Too many classes to read are shown as one array."""
+    array, labels = np.asarray(values), entry_labels(axes.values())
+    if not axes or len(labels) > 16:
+        return show(array)
+    flat = array.reshape(*array.shape[: array.ndim - len(axes)], -1)
+    return "; ".join(f"{label} = {show(flat[..., k])}" for k, label in enumerate(labels))
 
 
 def table(titles: Sequence[str], rows: Iterable[Sequence[object]], digits: int = 5) -> list[str]:

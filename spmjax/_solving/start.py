@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import collections
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import ModelError
+from spmjax._language.axes import Classes
 from spmjax._language.model import Model, pulses
 from spmjax._numerics.arrays import pytree
 from spmjax._results.distribution import Distribution
@@ -48,6 +50,18 @@ def pulse_labels(model: Model) -> list[str]:
     return labels
 
 
+def _check_classes(name: str, axis: str, *both: Mapping[str, Classes]) -> None:
+    """Individuals keep the position of their class, so that must mean the same as before."""
+    before, now = (classes.get(axis) for classes in both)
+    if before and now and len(before) == len(now) and Classes(len(now)) in (before, now):
+        return
+    if before != now:
+        raise ModelError(
+            f"In start, axis {axis!r} of {name!r} is {before or 'continuous'}, but here it is "
+            f"{now or 'continuous'}."
+        )
+
+
 def checked_start(
     model: Model, result: PopulationQueries | None, dtype: np.dtype, members: int | None = None
 ) -> Start | None:
@@ -75,6 +89,8 @@ def checked_start(
         before, now = list(result.model.populations[name].axes), list(population.axes)
         if before != now:
             raise ModelError(f"In start, {name!r} has the axes {before}, but here it has {now}.")
+        for axis in now:
+            _check_classes(name, axis, result.model.populations[name].classes, population.classes)
     env = {k: v for k, v in dict(getattr(result, "env", {})).items() if k in model.environment}
     state = env, {name: result._distributions[name] for name in model.populations}
     if isinstance(result, Solution):

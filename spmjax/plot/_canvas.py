@@ -4,7 +4,13 @@ from __future__ import annotations
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator
+
+from spmjax._language.axes import Classes
+from spmjax._results.text import evenly
 
 
 def canvas(ax: Axes | None) -> Axes:
@@ -25,6 +31,32 @@ def bars(labels: list[str], values: np.ndarray, title: str, ax: Axes | None) -> 
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.set_xlabel(title)
     return ax
+
+
+def colours(count: int) -> list:
+    """One for each of so many lines. None stands for the next of the axes' own, which are ten."""
+    if count <= 10:
+        return [None] * count
+    distinct = [colormaps["tab20"](k) for k in (*range(0, 20, 2), *range(1, 20, 2))]
+    return (
+        distinct[:count] if count <= 20 else list(colormaps["viridis"](np.linspace(0, 0.9, count)))
+    )
+
+
+def legend(ax: Axes, lines: list, labels: list[str], title: str | None = None) -> None:
+    """Of more than 20 lines, whose colours run in order, it names eight."""
+    shown = range(len(lines)) if len(lines) <= 20 else evenly(len(lines), 8)
+    named = [lines[k] for k in shown], [plain(labels[k]) for k in shown]
+    ax.legend(*named, title=title, ncols=1 + (len(shown) > 10))
+
+
+def name_classes(axis: Axis, classes: Classes | None) -> None:
+    """Puts the names of classes on an axis, or whole numbers if they have none."""
+    if classes and isinstance(classes.names[0], str):
+        shown = evenly(len(classes), min(len(classes), 20))
+        axis.set_ticks(shown, [plain(classes.names[k]) for k in shown])
+    elif classes:
+        axis.set_major_locator(MaxNLocator(integer=True))
 
 
 def axis_label(axis: str, unit: str | None) -> str:

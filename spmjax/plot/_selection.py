@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spmjax._data.histograms import Histograms
 from spmjax._errors import unknown_name
-from spmjax._numerics.arrays import midpoints
+from spmjax._language.axes import Classes
+from spmjax._numerics.arrays import along, midpoints
+from spmjax._results.by_class import By, Where
+from spmjax._results.entries import Entries, split_entry
 from spmjax._results.individuals import IndividualStates
 from spmjax._results.populations import PopulationQueries
 from spmjax._results.solution import Solution, shared_times
-from spmjax._results.text import by_name
 from spmjax.plot._canvas import axis_label, plain
 
 # A solution, snapshot, stable distribution or equilibrium, or data.
@@ -32,6 +34,8 @@ class Profiles(NamedTuple):
     names: tuple[str, ...] = ()
     counted: bool = False  # Whether they are histograms of individuals, and not smooth curves.
     quantity: str = "density"
+    classes: tuple[str, ...] = ("",)  # The labels of those that are shown.
+    axis_classes: Classes | None = None  # If the axis itself is discrete.
 
     @property
     def centres(self) -> np.ndarray:
@@ -61,58 +65,113 @@ def nearest(times: np.ndarray, wanted: ArrayLike) -> np.ndarray:
     return np.unique(np.abs(times - wanted[:, None]).argmin(axis=1))
 
 
-def series(solution: Solution) -> dict[str, jax.Array]:
-    """Everything that has one number for each time, by name."""
+def series(solution: Solution) -> dict[str, str]:
+    """The kind of everything that is known at each time, by name."""
     if not isinstance(solution, Solution):
         raise TypeError(
             f"This draws what solve or ensemble returns, not {type(solution).__name__}."
         )
-    saved = solution.saved if isinstance(solution.saved, dict) else {"saved": solution.saved}
-    named = by_name(
-        total=solution._totals, env=solution.env, integral=solution.integrals, saved=saved
-    )
-    depth = np.ndim(solution.status) + 1
-    found = {name: each for name, each in named.items() if getattr(each, "ndim", None) == depth}
+    found = {name: kind for name, (kind, _) in solution._quantities().items()}
     if not found:
         raise ValueError("`save` kept nothing with one number for each time. Solve without it.")
     return found
 
 
-def named_series(solution: Solution, name: str) -> np.ndarray:
-    found = series(solution)
-    if name not in found:
-        raise ValueError(unknown_name("population, environment variable or integral", name, found))
-    return np.asarray(found[name])
+def own_classes(
+    solution: Solution, names: Sequence[str], by: By, where: Where
+) -> list[tuple[str, By, Where]]:
+    """Each name with those parts of `by` and `where` that it has an axis for."""
+    known = series(solution)
+    bases = [split_entry(name, known)[0] for name in names]
+    axes = [solution._class_axes(base) if base in known else {} for base in bases]
+    # Refuses an axis or a class that none of them has.
+    Entries.of({axis: classes for each in axes for axis, classes in each.items()}, by, where)
+    by = [by] if isinstance(by, str) else by
+    return [
+        (
+            name,
+            by and [axis for axis in by if axis in own],
+            {axis: each for axis, each in (where or {}).items() if axis in own},
+        )
+        for name, own in zip(names, axes, strict=True)
+    ]
 
 
 def profiles(
-    result: Drawable, pop: str | None, axis: str | None, normalise: bool, member: int | None
+    result: Drawable,
+    pop: str | None,
+    axis: str | None,
+    normalise: bool,
+    member: int | None,
+    by: By = None,
+    where: Where = None,
 ) -> Profiles:
+    """With `by`, the densities have a first dimension for the classes."""
     result = one_member(result, member)
-    shown = (
-        _observed(result, axis) if isinstance(result, Histograms) else _solved(result, pop, axis)
-    )
+    is_array = pop in getattr(result, "env", {}) and pop not in result.model.populations  # type: ignore[union-attr]
+    if not (is_array or isinstance(result, Histograms)):
+        shown = _solved(result, pop, axis, by, where)
+    elif by or where:
+        raise ValueError("This has no classes to choose from. Leave by and where out.")
+    else:
+        shown = _observed(result, axis) if isinstance(result, Histograms) else _array(result, pop)
     if not normalise:
         return shown
     totals = shown.densities @ np.diff(shown.edges)
-    shapes = shown.densities / np.where(totals > 0, totals, np.nan)[:, None]
-    return shown._replace(densities=shapes, quantity="density / total")
+    shapes = shown.densities / np.where(totals > 0, totals, np.nan)[..., None]
+    return shown._replace(densities=shapes, quantity=f"{shown.quantity} / total")
 
 
 def _solved(
-    result: PopulationQueries, pop: str | None, axis: str | None, bins: int = 200
+    result: PopulationQueries, pop: str | None, axis: str | None, by: By, where: Where
 ) -> Profiles:
     if not isinstance(result, PopulationQueries):
         raise TypeError(f"This draws a solution or histograms, not {type(result).__name__}.")
-    axes = result.model.populations[result._name(pop)].axes
-    name = list(axes)[result._axis(pop, axis)]
-    individuals = bins_for_individuals(result, pop, bins, 1)
-    bins = individuals or bins
-    count = lambda edges: np.reshape(np.asarray(result.counts(pop, edges, name)), (-1, bins))
-    edges = np.linspace(*extent(result, pop, name), bins + 1)
-    edges = np.linspace(*_occupied(edges, count(edges)), bins + 1)
-    times = shared_times(result.ts) if isinstance(result, Solution) else None
-    return Profiles(edges, count(edges) / np.diff(edges), times, plain(name), (), bool(individuals))
+    population = result.model.populations[result._name(pop)]
+    name, axes = list(population.bounds)[result._any_axis(pop, axis)], population.classes
+    entries, leading = Entries.of(axes, by, where), result.total(pop).ndim
+    if name in axes and name in ([by] if isinstance(by, str) else by or ()):
+        raise ValueError(f"{name!r} is the axis of this picture. Leave it out of by.")
+
+    def count(edges: np.ndarray) -> np.ndarray:
+        """By class, time and bin."""
+        if name in axes:
+            counts = np.expand_dims(np.asarray(result.total(pop, by=tuple(axes))), leading)
+            own = along(np.arange(len(axes[name])), list(axes).index(name), len(axes))
+            counts = counts * np.equal.outer(np.arange(len(axes[name])), own)
+        else:
+            counts = np.asarray(result.counts(pop, edges, name, by=tuple(axes)))
+        taken = entries.taken(counts, leading + 1).reshape(-1, len(edges) - 1, len(entries.labels))
+        return np.moveaxis(taken, -1, 0)
+
+    if name in axes:
+        edges, counted = np.arange(len(axes[name]) + 1) - 0.5, True
+    else:
+        individuals = bins_for_individuals(result, pop, 200, 1)
+        bins, counted = individuals or 200, bool(individuals)
+        edges = np.linspace(*extent(result, pop, name), bins + 1)
+        edges = np.linspace(*_occupied(edges, count(edges).reshape(-1, bins)), bins + 1)
+    densities = count(edges) / np.diff(edges)
+    return Profiles(
+        edges,
+        densities if by else densities[0],
+        shared_times(result.ts) if isinstance(result, Solution) else None,
+        plain(name),
+        counted=counted,
+        quantity="number" if name in axes else "density",
+        classes=tuple(entries.labels),
+        axis_classes=axes.get(name),
+    )
+
+
+def _array(result: Any, name: str | None) -> Profiles:
+    """An environment variable along its entries."""
+    values, over_time = np.asarray(result.env[name]), isinstance(result, Solution)
+    if values.ndim != 1 + over_time:
+        raise ValueError(f"{name!r} is not a list of entries. Draw it with totals.")
+    count, times = values.shape[-1], shared_times(result.ts) if over_time else None
+    shown = Profiles(np.arange(count + 1) - 0.5, np.atleast_2d(values), times, "entry")
+    return shown._replace(quantity=plain(name), axis_classes=Classes(count))
 
 
 def bins_for_individuals(

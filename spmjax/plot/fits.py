@@ -15,7 +15,7 @@ from spmjax._inference.uncertainty.profile import Profile
 from spmjax._inference.uncertainty.wald import normal_quantile
 from spmjax._numerics.arrays import midpoints
 from spmjax._results.text import evenly
-from spmjax.plot._canvas import axis_label, canvas, plain
+from spmjax.plot._canvas import axis_label, canvas, colours, legend, plain
 from spmjax.plot._selection import drawn_edges
 
 # Enough for a year of monthly samples with both its ends, and few enough to tell apart.
@@ -36,6 +36,9 @@ def fit(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
     panel, ax = _panel(result, which), canvas(ax)
     if panel.kind == "histograms":
         _histograms(ax, panel)
+    elif panel.kind == "series" and panel.labels:
+        _columns(ax, panel, panel.observed, panel.expected)
+        return _flagged(ax, result)
     else:
         series, (x, name) = panel.kind == "series", _abscissa(panel)
         ax.plot(x, panel.observed, "o", color="0.4", label="data", markersize=6 if series else 3)
@@ -59,7 +62,10 @@ def residuals(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
     else:
         ax.axhspan(-2, 2, color="0.92")
         ax.axhline(0, color="0.5", linewidth=0.8)
-        ax.plot(x, values.ravel(), "o", markersize=4)
+        if panel.kind == "series" and panel.labels:
+            _columns(ax, panel, values)
+        else:
+            ax.plot(x, values.ravel(), "o", markersize=4)
         ax.set_ylabel(label)
     ax.set_xlabel(name)
     return _flagged(ax, result)
@@ -132,6 +138,18 @@ def _abscissa(panel: Panel) -> tuple[np.ndarray, str]:
     if panel.first is not None:
         return panel.first, f"first {plain(panel.name)}"
     return np.asarray(panel.times), "time"
+
+
+def _columns(ax: Axes, panel: Panel, points: np.ndarray, curves: np.ndarray | None = None) -> None:
+    """A colour for each column of a table of series."""
+    labels, times, lines = list(dict.fromkeys(panel.labels)), np.asarray(panel.times), []
+    for label, colour in zip(labels, colours(len(labels)), strict=True):
+        own = np.array(panel.labels) == label
+        lines += ax.plot(times[own], points[own], "o", color=colour, markersize=4)
+        if curves is not None:
+            ax.plot(times[own], curves[own], color=lines[-1].get_color())
+    ax.set(xlabel="time", ylabel=plain(panel.name))
+    legend(ax, lines, labels)
 
 
 def _histograms(ax: Axes, panel: Panel) -> None:

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from spmjax._inference.observations.base import Solves
+from spmjax._inference.observations.columns import Columns
 from spmjax._inference.observations.flows import ObservedFlow
-from spmjax._inference.observations.series import ObservedSeries
 from spmjax._inference.result.fit import Fit
 from spmjax._inference.result.forecast import chosen_experiment
-from spmjax._results.solution import Solution, shared_times
+from spmjax._numerics.arrays import Array
+from spmjax._results.solution import Solution
 from spmjax.plot._selection import series
-from spmjax.plot.series import fan
+from spmjax.plot.series import bands
 
 
 def forecast(
@@ -40,28 +40,34 @@ def forecast(
         experiment: The one that was forecast, if there are several.
         ax: The axes to draw on; by default those of a new figure.
     """
-    series(ensemble)  # It refuses what is no solution.
+    known = series(ensemble)
     fitted = [] if result is None else _fitted_series(result, experiment)
-    name = name or next((each.name for each, _, _ in fitted), None)
-    fitted = [each for each in fitted if each[0].name == name]
-    so_far = None if name in series(ensemble) else ensemble._removed.get(name or "")
-    if fitted and isinstance(flow := fitted[0][0], ObservedFlow):
-        so_far = flow.so_far(ensemble)
-        fitted = [each for each in fitted if getattr(each[0], "total", "") == flow.total]
-    if so_far is not None:
-        ends, taken = shared_times(ensemble.ts)[1:], {name: np.diff(so_far)}
-        ensemble = replace(ensemble, ts=ends, saved=taken, env={}, integrals={}, _totals={})  # type: ignore[arg-type]
-    ax = fan(ensemble, name, levels=levels, ax=ax)
-    for k, (_, times, values) in enumerate(fitted):
-        ax.plot(times, values, "o", color="0.3", markersize=4, label=None if k else "data")
-    legend = ax.get_legend()
-    ax.legend(title=legend and legend.get_title().get_text())
+    name = name or (fitted[0][0].name if fitted else next(iter(known)))
+    curves, points = dict[str, Array](), []
+    fitted = [each for each in fitted if name == each[0].name or name in each[0].labels]
+    for each, times, values in fitted:
+        if each.source.data.weight != fitted[0][0].source.data.weight:
+            continue  # A catch in numbers does not belong beside one in weight.
+        modelled = np.asarray(each.modelled(ensemble))
+        modelled = np.diff(modelled, axis=-2) if isinstance(each, ObservedFlow) else modelled
+        for k, label in enumerate(each.labels):
+            if name in (each.name, label):
+                curves[label] = modelled[..., k]
+                points.append((label, times[each.column == k], values[each.column == k]))
+    if not curves and name not in known and name in ensemble._removed:
+        curves = {name: np.diff(ensemble._removed[name])}
+    curves = curves or ensemble._curves(name)
+    ax, lines = bands(ensemble, name, curves, levels, 0, ax)
+    for k, (label, times, values) in enumerate(points):
+        colour = lines[list(curves).index(label)].get_color() if lines[1:] else "0.3"
+        ax.plot(times, values, "o", color=colour, markersize=4, label=None if k else "data")
+    if not lines[1:]:
+        legend = ax.get_legend()
+        ax.legend(title=legend and legend.get_title().get_text())
     return ax
 
 
-def _fitted_series(
-    result: Fit, name: str | None
-) -> list[tuple[ObservedSeries | ObservedFlow, np.ndarray, np.ndarray]]:
+def _fitted_series(result: Fit, name: str | None) -> list[tuple[Columns, np.ndarray, np.ndarray]]:
     """Each series of an experiment, with its times and its values for an effort of 1."""
     experiments = result._problem.experiments
     experiment = experiments[chosen_experiment(experiments, name)]
@@ -70,5 +76,5 @@ def _fitted_series(
     return [
         (each, np.asarray(each.sample_times(run)), np.asarray(each.values / each.efforts(run)))
         for each in experiment.observations
-        if isinstance(each, ObservedSeries | ObservedFlow)
+        if isinstance(each, Columns)
     ]

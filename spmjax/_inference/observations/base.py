@@ -69,7 +69,12 @@ class Source(Generic[Kind]):
     @property
     def clusters(self) -> np.ndarray | None:
         labels = getattr(self.data, "clusters", None)
-        return None if labels is None else labels[self.used]
+        return None if labels is None else for_samples(labels, self.used)
+
+
+def for_samples(by_row: np.ndarray, used: slice | np.ndarray) -> np.ndarray:
+    """What each `used` sample has, from what each row of the data has. A row may hold several."""
+    return by_row[used] if np.ndim(used) < 2 else by_row[np.nonzero(used)[0]]  # type: ignore[arg-type]
 
 
 @pytree
@@ -125,8 +130,15 @@ class Observation:
             mean = ratio(mean, mean.sum(-1, keepdims=True)) * self.values.sum(-1, keepdims=True)
         else:
             mean = (mean.T * jnp.broadcast_to(self.efforts(run), mean.T.shape)).T
-        noise = option(self.noise, None, run.context(times[0]), "noise")
-        return jnp.append(mean, noise).astype(run.system.dtype)
+        return jnp.append(mean, self.noises(run.context(times[0]))).astype(run.system.dtype)
+
+    def as_given(self, values: np.ndarray) -> np.ndarray:
+        """Something in the shape of `values`, laid out as the user's data are."""
+        return values.reshape(self.table_shape)
+
+    def noises(self, c: Context) -> Array:
+        """One for all samples, or one for each."""
+        return option(self.noise, None, c, "noise")
 
     def efforts(self, run: Solves) -> Array:
         """One for all samples, or one for each."""

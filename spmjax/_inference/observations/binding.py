@@ -13,7 +13,7 @@ from spmjax._data.histograms import Histograms
 from spmjax._data.series import Series
 from spmjax._errors import ModelError, unknown_name
 from spmjax._inference.likelihoods import Likelihood
-from spmjax._inference.observations.base import Observation, Option
+from spmjax._inference.observations.base import Observation, Option, for_samples
 from spmjax._inference.parameters.marks import Bounded, Free, Mark, Positive
 from spmjax._language.context import Context
 from spmjax._language.model import Model
@@ -40,11 +40,20 @@ class Binder:
         self.model = model
         self.marks: dict[str, Mark] = {}
 
-    def option(self, given: object, kind: str, label: str) -> Option | None:
-        """Numbers, a mark or a function, as a field of an `Observation`."""
+    def option(
+        self, given: object, kind: str, label: str, columns: tuple[int, ...] = ()
+    ) -> Option | None:
+        """Numbers, a mark or a function, as a field of an `Observation`.
+
+        A mark may have the shape of `columns`.
+        """
         if isinstance(given, Mark):
-            if not isinstance(given, Positive | Bounded | Free) or np.ndim(given.start):
-                raise ValueError(f"A mark for {kind} must be one number. Otherwise use a function.")
+            is_plain = isinstance(given, Positive | Bounded | Free)
+            if not is_plain or np.shape(given.start) not in ((), columns):
+                each = f", or have the shape {columns} of the columns" * bool(columns)
+                raise ValueError(
+                    f"A mark for {kind} must be one number{each}. Otherwise use a function."
+                )
             name = f"{kind}_{label}".replace(".", "_")
             while name in self.marks:
                 name += "'"
@@ -74,14 +83,17 @@ class Binder:
             )
         if noise is None:
             noise = 1.0 if first is None else Positive(first)
-        effort = self.option(data.effort, "effort", label)
+        rows, columns = len(used), used.shape[1:]
+        effort = self.option(data.effort, "effort", label, columns)
         if isinstance(effort, np.ndarray):
-            if effort.shape not in ((), used.shape):
+            shapes = used.shape, columns, (rows, *(1 for _ in columns))
+            if effort.shape not in ((), *shapes):
+                each = f"have one of the shapes {shapes}" * bool(columns)
                 raise ValueError(
-                    f"effort must be one number, or one for each of {len(used)} samples."
+                    f"effort must be one number, or {each or f'one for each of {rows} samples'}."
                 )
             effort = np.broadcast_to(effort, used.shape)[used]
-        noise = self.option(noise, "noise", label)
+        noise = self.option(noise, "noise", label, columns)
         return {"likelihood": likelihood, "effort": effort, "noise": noise}
 
 
@@ -94,6 +106,8 @@ def named_likelihood(name: str, allowed: Mapping[str, Likelihood]) -> Likelihood
 def sampled_population(model: Model, name: object, kind: str) -> str:
     """The population that is named, or else the only one that has an axis."""
     structured = [name for name, population in model.populations.items() if population.axes]
+    if name is None:
+        structured = [k for k in structured if model.populations[k].continuous] or structured
     if name is None and len(structured) != 1:
         raise ModelError(
             f"{kind} need one population with an axis, and the model has {structured or 'none'}"
@@ -119,7 +133,7 @@ def scheduled(
     instant = max(1e-7 * (np.ptp(ends) or 1), 8 * float(np.finfo(dtype).eps) * np.abs(ends).max())
     read = {each: times - instant * each.precedes_pulse(model) for each, times in timed.items()}
     times = np.unique(np.concatenate([ends, np.maximum(earlier, ends[0]), *read.values()]))
-    rows = lambda each: np.searchsorted(times, read[each])[each.source.used].astype(np.int32)
+    rows = lambda o: for_samples(np.searchsorted(times, read[o]), o.source.used).astype(np.int32)
     return times, [dataclasses.replace(o, rows=rows(o)) if o in read else o for o in observations]
 
 

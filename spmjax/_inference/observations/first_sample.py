@@ -32,11 +32,12 @@ def from_first_sample(model: Model, group: list[Data]) -> tuple[Model, Forcing, 
     _, populations, (axis, *_) = sampled(model, data)
     axes = model.populations[populations[0]].axes
     distorted = data.selectivity or data.flow or data.key or len(populations) > 1
+    distorted = distorted or bool(model.populations[populations[0]].classes)
     if len(axes) > 1 or distorted or callable(data.effort) or isinstance(data.effort, Mark):
         raise ValueError(
             "The first sample does not show the whole initial state if there is a second axis or "
-            "population, selectivity, a flow, a key or an unknown effort. Estimate `initial` "
-            "instead, as with Smooth."
+            "population, classes, selectivity, a flow, a key or an unknown effort. Estimate "
+            "`initial` instead, as with Smooth."
         )
     t0 = data.times[np.flatnonzero(data.counts.sum(1))[0]]
     first, later = (data.times == t0) & data.counts.any(1), data.times > t0

@@ -12,13 +12,18 @@ import numpy as np
 
 from spmjax._data.series import Series
 from spmjax._errors import ModelError, unknown_name
-from spmjax._inference.observations.base import Observation, Solves, Source
+from spmjax._inference.observations.base import Solves, for_samples
 from spmjax._inference.observations.binding import Binder
+from spmjax._inference.observations.columns import Columns, picked_columns
+from spmjax._language.context import Context
+from spmjax._language.evaluation import Coordinates
 from spmjax._language.flows import Reset
 from spmjax._language.model import ODE, Integral, Model
 from spmjax._language.rates import Rate
 from spmjax._language.records import FlowRecord
-from spmjax._numerics.arrays import pytree, static
+from spmjax._language.system import System
+from spmjax._numerics.arrays import Array, pytree, static
+from spmjax._results.entries import split_entry, where_labelled
 from spmjax._results.solution import Solution
 
 
@@ -27,22 +32,25 @@ def named_flows(model: Model) -> dict[str, FlowRecord]:
 
 
 def bind_flow(data: Series, binder: Binder, used: np.ndarray, scatter: dict) -> ObservedFlow:
-    flow, total = named_flows(binder.model)[data.name], None
+    name, label = split_entry(data.name, named_flows(binder.model))
+    flow, total = named_flows(binder.model)[name], None
     if not flow.per_capita:
         raise ModelError(
-            f"A Series can count those who undergo a Removal, Division, Jump or Birth, but "
-            f"{data.name!r} is {flow.label}."
+            f"A Series can count those who undergo a Removal, Division, Jump, Transition or Birth, "
+            f"but {name!r} is {flow.label}."
         )
-    if data.weight is not None or not flow.counted_as:
-        binder.model, total = _with_running_total(binder.model, data, flow)
-    values, starts = data.values[used], _interval_starts(data)[used]
-    return ObservedFlow.of(
-        data, values, used, starts=starts, name=data.name, total=total, **scatter
-    )
+    by_class = label or data.where or data.by or data.values.ndim > 1
+    axes = binder.model.populations[flow.source].classes if by_class else {}
+    where = {**(data.where or {}), **(where_labelled(name, label, axes) if label else {})}
+    fields = picked_columns(data, name, axes, where) | scatter
+    if axes or data.weight is not None or not flow.counted_as:
+        binder.model, total = _with_running_total(binder.model, data, flow, tuple(axes))
+    values, starts = data.values[used], for_samples(_interval_starts(data), used)
+    return ObservedFlow.of(data, values, used, starts=starts, total=total, **fields)
 
 
 @pytree
-class ObservedFlow(Observation):
+class ObservedFlow(Columns):
     """Its rows are the ends of the intervals.
 
     Attributes:
@@ -50,9 +58,7 @@ class ObservedFlow(Observation):
         total: The environment variable that holds the running total, unless `removed` does.
     """
 
-    source: Source[Series]
     starts: np.ndarray
-    name: str = static()
     total: str | None = static()
 
     def earlier_times(self) -> np.ndarray:
@@ -60,7 +66,7 @@ class ObservedFlow(Observation):
 
     def check(self, run: Solves) -> None:
         assert run.times is not None
-        ends = self.source.data.times[self.source.used]
+        ends = for_samples(self.source.data.times, self.source.used)
         if ends[0] <= run.times[0] and not named_flows(run.model)[self.name].is_pulse:
             raise ModelError(
                 f"The first value of {self.name!r} is what was taken up to t = {ends[0]:g}, where "
@@ -68,18 +74,16 @@ class ObservedFlow(Observation):
                 "earlier t0."
             )
 
-    def so_far(self, solution: Solution) -> jax.Array:
+    def whole(self, solution: Solution) -> jax.Array:
         """What the flow has taken since the run began."""
         return solution.removed(self.name) if self.total is None else solution.env[self.total]
 
-    def picture(self, expected: np.ndarray) -> dict[str, object]:
-        return {"kind": "series", "name": self.name}
-
     def _mean(self, run: Solves) -> jax.Array:
         assert run.solution is not None
-        so_far, times = self.so_far(run.solution), jnp.asarray(run.times)
+        so_far, times = self.modelled(run.solution), jnp.asarray(run.times)
         first = jnp.searchsorted(times, self.starts.astype(times.dtype), method="compare_all")
-        return so_far[self.rows] - jnp.where(self.starts < times[0], 0, so_far[first])
+        before = jnp.where(self.starts < times[0], 0, so_far[first, self.column])
+        return so_far[self.rows, self.column] - before
 
 
 def _interval_starts(data: Series) -> np.ndarray:
@@ -97,7 +101,9 @@ def _interval_starts(data: Series) -> np.ndarray:
     return np.where(np.abs(nearest - starts) < 1e-12 * np.abs(times).max(), nearest, starts)
 
 
-def _with_running_total(model: Model, data: Series, flow: FlowRecord) -> tuple[Model, str]:
+def _with_running_total(
+    model: Model, data: Series, flow: FlowRecord, by: tuple[str, ...]
+) -> tuple[Model, str]:
     """`model` with an environment variable that adds up what the flow takes, and its name."""
     weight: Rate | str = 1 if data.weight is None else data.weight
     if isinstance(weight, str):
@@ -107,14 +113,22 @@ def _with_running_total(model: Model, data: Series, flow: FlowRecord) -> tuple[M
             hint = unknown_name("Integral", weight, weights)
             raise ModelError(f"The weight of {data.name!r} must sum over {flow.source!r}. {hint}")
         weight = weights[weight]
-    total, rate = f"{data.name}_so_far", f"{data.name}_rate"
+    total, rate = f"{flow.name}_so_far", f"{flow.name}_rate"
     while total in model.environment or rate in model.integrals:
         total, rate = total + "'", rate + "'"
-    at = lambda f, x, c: f(x, c) if callable(f) else f
-    taken = Integral(flow.source, lambda x, c: at(flow.rate, x, c) * at(weight, x, c))
-    flows, slope = list(model.flows), ODE(lambda c: c.integrals[rate], 0)
+    population = model.populations[flow.source]
+    weighing = model.replace(integrals={total: Integral(flow.source, weight)})
+
+    def taking(x: Array | Coordinates, c: Context) -> Array:
+        own = dict(zip(population.axes, x if isinstance(x, tuple) else (x,), strict=True))
+        system, x = System(weighing, c._params), tuple(own[axis] for axis in population.bounds)
+        return system.rate(flow, x, c) * system.weight(total, x, c)
+
+    taken = Integral(flow.source, taking, by=by or None)
+    nothing = np.zeros(population.class_shape) if by else 0
+    flows, slope = list(model.flows), ODE(lambda c: c.integrals[rate], nothing)
     if flow.times is not None:
         flows.append(Reset(total, lambda c: c.env[total] + c.integrals[rate], flow.times))
-        slope = ODE(0, 0)
+        slope = ODE(0, nothing)
     integrals, environment = {**model.integrals, rate: taken}, {**model.environment, total: slope}
     return model.replace(flows=flows, integrals=integrals, environment=environment), total

@@ -20,7 +20,7 @@ from spmjax._numerics.arrays import Array, pytree
 def check_formula(data: Histograms) -> None:
     if not callable(data.formula):
         raise ValueError("formula must be a function f(edges, c) that gives the count in each bin.")
-    for name in "selectivity", "error", "flow", "key":
+    for name in "selectivity", "error", "flow", "key", "where":
         if getattr(data, name) is not None:
             raise ValueError(f"A formula gives the counts themselves. Put the {name} into it.")
 

@@ -19,10 +19,11 @@ from spmjax._data.histograms import Histograms
 from spmjax._errors import ModelError
 from spmjax._inference.likelihoods import split
 from spmjax._inference.observations.base import Observation, Option, Solves, Source, option
+from spmjax._language.axes import as_written
 from spmjax._language.context import Context
 from spmjax._language.discontinuities.on_axes import locate_jumps
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.model import Model
+from spmjax._language.model import Model, Population
 from spmjax._language.system import Periodic, Values
 from spmjax._numerics.arrays import Array, larger, mesh, midpoints, product, pytree, static
 from spmjax._numerics.decay import capped
@@ -35,8 +36,9 @@ class ObservedHistograms(Observation):
 
     Attributes:
         edges: For each measured axis.
-        slices: For each population, the edges of the slices along each of its axes, or None for an
-            axis that is summed over. It is None as a whole where the bins can be read directly.
+        slices: For each population, the edges of the slices along each continuous axis, or None for
+            one that is summed over. It is None as a whole where the bins can be read directly.
+        classes: For each population, a row for each combination of classes that was sampled.
         size_slices: With a key, the edges of the slices of the size that it gives.
         error: For each measured axis.
         axes: The measured axes.
@@ -47,6 +49,7 @@ class ObservedHistograms(Observation):
     source: Source[Histograms]
     edges: tuple[np.ndarray, ...]
     slices: tuple[tuple[np.ndarray | None, ...], ...] | None
+    classes: tuple[np.ndarray, ...]
     size_slices: np.ndarray | None
     selectivity: Option | None
     error: tuple[Option | None, ...]
@@ -111,8 +114,9 @@ class ObservedHistograms(Observation):
     def read_options(self, run: Solves, c: Context) -> list[object]:
         values, point = super().read_options(run, c), jnp.ones(3)
         for name in self.populations:
-            axes = list(run.model.populations[name].axes if self.key is None else self.axes)
-            values.append(self._selected(mesh([point] * len(axes)), axes, c))
+            population = run.model.populations[name] if self.key is None else None
+            axes = population.axes if population else self.axes
+            values.append(self._selected(mesh([point] * len(axes)), population, c))
         for error in self.error:
             if error is not None:
                 values.append(option(error, (point,), c, "error"))
@@ -135,25 +139,31 @@ class ObservedHistograms(Observation):
         """The flattened table at one time."""
         system, table = run.system, jnp.zeros(self.table_shape[1:], run.system.dtype)
 
-        def weight(axes: list[str], x: Coordinates) -> Array:
+        def weight(population: Population, x: Coordinates) -> Array:
             """The relative chance that an individual at `x` is counted."""
             c = run.context(t)
-            chance = self._selected(x, axes, c) if self.key is None else jnp.ones(())
+            chance = self._selected(x, population, c) if self.key is None else jnp.ones(())
             if self.flow is None:
                 return chance
             samples = {name: each.sample() for name, each in distributions.items()}
             c = system.context(c.t, env, system.sample_integrals(c.t, env, samples))
             return chance * capped(system.rate(run.model.records[self.flow], x, c))
 
-        for index, name in enumerate(self.populations):
-            axes = list(run.model.populations[name].axes)
-            if self.slices is None:
-                bins = dict(zip(self.axes, self.edges, strict=True))
-                counts = _counts(distributions[name], [bins.get(axis) for axis in axes])
-                table += self._measured_only(counts, [axis for axis in axes if axis in bins])
-            else:
-                own = functools.partial(weight, axes)
-                table += self._from_slices(run, t, name, self.slices[index], distributions, own)
+        def part(index: int, name: str, classes: Array) -> jax.Array:
+            population, distribution = run.model.populations[name], distributions[name]
+            count = functools.partial(_counts, population, distribution, classes)
+            if self.slices is not None:
+                own = functools.partial(weight, population)
+                return self._from_slices(run, t, name, self.slices[index], classes, count, own)
+            bins = dict(zip(self.axes, self.edges, strict=True))
+            counts = count([bins.get(axis) for axis in population.continuous])
+            axes = [axis for axis in population.continuous if axis in bins]
+            return self._measured_only(counts, [*axes, *population.classes])
+
+        # One class at a time, since a selectivity may jump at another size in each.
+        for index, (name, rows) in enumerate(zip(self.populations, self.classes, strict=True)):
+            own = functools.partial(part, index, name)
+            table += jax.vmap(own)(rows).sum(0) if rows.size else own(rows[0])
         return table.ravel()
 
     def _from_slices(
@@ -162,22 +172,26 @@ class ObservedHistograms(Observation):
         t: jax.Array,
         name: str,
         slices: Sequence[Array | None],
-        distributions: dict[str, Distribution],
+        classes: Array,
+        count: Callable[[Sequence[Array | None]], jax.Array],
         weight: Callable[[Coordinates], Array],
     ) -> jax.Array:
-        """The part of the table that the population `name` makes."""
-        c, dtype, axes = run.context(t), run.system.dtype, run.model.populations[name].bounds
+        """The part of the table that one combination of `classes` of a population makes."""
+        c, dtype, population = run.context(t), run.system.dtype, run.model.populations[name]
         weighted = self.flow is not None or (self.selectivity is not None and self.key is None)
-        if weighted:
-            slices = _cut_at_jumps(slices, list(axes.values()), weight, dtype)
-        counts = _counts(distributions[name], slices)
+        if weighted and slices:
+            within = lambda x: weight((*x, *classes))
+            slices = _cut_at_jumps(slices, list(population.continuous.values()), within, dtype)
+        counts = count(slices)
+        slices = [*slices, *(k + jnp.array([-0.5, 0.5], dtype) for k in classes)]
         if weighted:
             counts *= weight(mesh([midpoints(each) for each in slices]))
-        by_axis = {axis: e for axis, e in zip(axes, slices, strict=True) if e is not None}
+        pairs = zip(population.bounds, slices, strict=True)
+        by_axis = {axis: edges for axis, edges in pairs if edges is not None}
         counts = self._measured_only(counts, list(by_axis))
         measured = [by_axis[axis] for axis in self.axes]
         if self.key is not None:
-            chance = lambda y: self._selected(y, self.axes, c)
+            chance = lambda y: self._selected(y, None, c)
             [sizes] = _cut_at_jumps((self.size_slices,), [self.size_range], chance, dtype)
             shares = jnp.diff(self._shares_below(sizes, midpoints(measured[0]), c), axis=0)
             counts = product(shares, counts) * chance((midpoints(sizes),))
@@ -192,9 +206,12 @@ class ObservedHistograms(Observation):
         order = [axes.index(axis) for axis in self.axes]
         return jnp.einsum(counts, list(range(len(axes))), order)
 
-    def _selected(self, x: Coordinates, axes: Sequence[str], c: Context) -> Array:
+    def _selected(self, x: Coordinates, population: Population | None, c: Context) -> Array:
+        """The selectivity at the states of a population, or else at the sizes of a key."""
         if self.selectivity is None:
             return jnp.ones(())
+        axes = list(population.axes if population else self.axes)
+        x = as_written(population, x) if population else x
         try:
             return option(self.selectivity, x, c, "selectivity")
         except ModelError:
@@ -211,8 +228,16 @@ class ObservedHistograms(Observation):
         return jnp.broadcast_to(below, (len(sizes), len(x)))
 
 
-def _counts(distribution: Distribution, edges: Sequence[Array | None]) -> jax.Array:
-    counts = distribution.counts([None if each is None else jnp.asarray(each) for each in edges])
+def _counts(
+    population: Population,
+    distribution: Distribution,
+    classes: Array,
+    edges: Sequence[Array | None],
+) -> jax.Array:
+    """Those of some `classes` in bins of the continuous axes. Each class keeps a dimension."""
+    bins = [None if each is None else jnp.asarray(each) for each in edges]
+    counts = distribution.counts([*bins, *(np.arange(n + 1) - 0.5 for n in population.class_shape)])
+    counts = counts[..., *classes, *(None for _ in classes)]
     return jnp.where(counts < 0, 0, counts)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from spmjax._data.histograms import Histograms
@@ -11,6 +13,7 @@ from spmjax._inference.observations.binding import Binder, named_likelihood, sam
 from spmjax._inference.observations.formula import FormulaHistograms, check_formula
 from spmjax._inference.observations.histograms import ObservedHistograms
 from spmjax._language.model import Model
+from spmjax._results.by_class import chosen_classes
 
 # The least numbers of slices. A measured axis needs them much narrower than its bins, and one that
 # is summed over only needs a quadrature. A joint table or a key costs the product of its two sides.
@@ -65,6 +68,7 @@ def bind(data: Histograms, binder: Binder) -> ObservedHistograms:
         **binder.scatter(data, values, used, likelihood, "counts"),
         edges=data._edges_by_axis,
         slices=_slices(model, data, populations, blurred),
+        classes=tuple(_sampled_classes(model, name, data) for name in populations),
         size_slices=sizes,
         size_range=(0.0, 0.0) if sizes is None else (float(sizes[0]), float(sizes[-1])),
         selectivity=binder.option(data.selectivity, "selectivity", "counts"),
@@ -84,7 +88,8 @@ def sampled(model: Model, data: Histograms) -> tuple[int | None, tuple[str, ...]
     names = dict.fromkeys(given) if isinstance(given, tuple) and given else [given]
     populations = tuple(sampled_population(model, name, "Histograms") for name in names)
     count = 1 + data.joint
-    axes = tuple(model.populations[populations[0]].axes)[:count]
+    first = model.populations[populations[0]]
+    axes = tuple(axis for axis in first.axes if axis in list(first.bounds)[:count])
     if data.axis is not None:
         axes = data.axis if isinstance(data.axis, tuple) else (data.axis,)
     if len(set(axes)) != count:
@@ -99,6 +104,14 @@ def sampled(model: Model, data: Histograms) -> tuple[int | None, tuple[str, ...]
     return flow, populations, axes
 
 
+def _sampled_classes(model: Model, name: str, data: Histograms) -> np.ndarray:
+    try:
+        chosen = chosen_classes(model.populations[name], data.where)
+    except ModelError as error:
+        raise ModelError(f"Histograms of {name!r}: {error}") from None
+    return np.array(list(itertools.product(*chosen)), np.int32)
+
+
 def _counted_flow(model: Model, data: Histograms) -> int:
     names = [flow.name for flow in model.flows]
     if data.flow not in names:
@@ -107,8 +120,8 @@ def _counted_flow(model: Model, data: Histograms) -> int:
     flow = model.records[names.index(data.flow)]
     if not flow.per_capita:
         raise ModelError(
-            f"Histograms can count those who undergo a Removal, Division, Jump or Birth, but "
-            f"{data.flow!r} is {flow.label}."
+            f"Histograms can count those who undergo a Removal, Division, Jump, Transition or "
+            f"Birth, but {data.flow!r} is {flow.label}."
         )
     if data.population not in (None, flow.source, (flow.source,)):
         raise ModelError(f"The flow {data.flow!r} acts on {flow.source!r}. Leave population out.")
@@ -137,7 +150,8 @@ def _slices(
 ) -> tuple[tuple[np.ndarray | None, ...], ...] | None:
     """The `slices` of the observation. `blurred` says if each measured axis has an error."""
     weighted = data.flow is not None or (data.selectivity is not None and data.key is None)
-    if not weighted and data.error is None and data.key is None:
+    of_classes = any(blurred.keys() & model.populations[name].classes for name in populations)
+    if not weighted and data.error is None and data.key is None and not of_classes:
         return None
     bins = dict(zip(blurred, data._edges_by_axis, strict=True))
 
@@ -155,7 +169,7 @@ def _slices(
         return np.linspace(*bounds, 1 + (_SLICES if axis in bins else _SUMMED_SLICES))
 
     return tuple(
-        tuple(along(*each) for each in model.populations[name].bounds.items())
+        tuple(along(*each) for each in model.populations[name].continuous.items())
         for name in populations
     )
 

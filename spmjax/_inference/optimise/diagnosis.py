@@ -41,11 +41,12 @@ def _undefined_rate(problem: Problem, u: np.ndarray) -> str | None:
         for name, population in system.model.populations.items():
             if not population.axes or not np.isfinite([*population.bounds.values()]).all():
                 continue
-            lines = [jnp.linspace(*bounds, 33) for bounds in population.bounds.values()]
+            lines = [jnp.linspace(*bounds, 33) for bounds in population.continuous.values()]
+            lines += [jnp.arange(count, dtype=system.dtype) for count in population.class_shape]
             for label, rate in system.vital_rates(name, mesh(lines), c).items():
                 undefined = np.broadcast_to(np.isnan(rate), list(map(len, lines)))
                 for index in np.argwhere(undefined)[:1]:
-                    places = zip(population.axes, lines, index, strict=True)
+                    places = zip(population.bounds, lines, index, strict=True)
                     where = " and ".join(f"{axis} {line[k]:g}" for axis, line, k in places)
                     return f"the {label} is NaN at {where}"
     return None

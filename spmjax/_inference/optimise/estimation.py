@@ -168,7 +168,8 @@ def _refined(
 ) -> Task[tuple[SearchResult, np.ndarray]]:
     """Refines the step or the grid, whichever is to blame, while that moves the estimates."""
     problem = best.evaluation.problem
-    gridded = problem.solves and any(p.axes for p in problem.first.model.populations.values())
+    populations = problem.first.model.populations.values()
+    gridded = problem.solves and any(each.continuous for each in populations)
     halvings = 5 if options.dt is None and problem.span else 0
     doublings = 2 if options.refine_grid and gridded else 0
     may_ask_solve = bool(doublings and problem.span)

@@ -290,7 +290,7 @@ class Fit(Report):
     def _arranged(self, answer: Callable[[Term], np.ndarray]) -> Arranged:
         groups: dict[str, list[np.ndarray]] = {name: [] for name in self._problem.experiments}
         for term in self._best.terms:
-            groups[term.experiment].append(answer(term).reshape(term.observation.table_shape))
+            groups[term.experiment].append(term.observation.as_given(answer(term)))
         found = {name: group[0] if len(group) == 1 else group for name, group in groups.items()}
         return found.get("", found)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NoReturn
 
 import jax
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from spmjax._errors import ModelError
 from spmjax._language.axes import Bounds, Classes, HasAxes
-from spmjax._language.model import Model
+from spmjax._language.model import Integral, Model
 
 Axes = Mapping[str, Bounds | Classes]
 
@@ -56,13 +56,26 @@ class PopulationOutline(HasAxes):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelOutline:
-    """A model's populations and axes, which is all that a result needs to be read."""
+    """What a result needs of its model in order to be read.
+
+    Attributes:
+        axes: Those of each population.
+        by_class: For each integral that is by class, its population and its `by`.
+    """
 
     axes: Mapping[str, Axes]
+    by_class: Mapping[str, tuple[str, str | tuple[str, ...]]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Model | ModelOutline) -> ModelOutline:
-        return cls({name: dict(each.axes) for name, each in model.populations.items()})
+        by_class = {k: (each.population, each.by) for k, each in model.integrals.items() if each.by}
+        return cls({name: dict(each.axes) for name, each in model.populations.items()}, by_class)
+
+    @property
+    def integrals(self) -> dict[str, Integral]:
+        """Those that are by class, without their weights."""
+        weight = Absent("the weight of an Integral")
+        return {name: Integral(pop, weight, by=by) for name, (pop, by) in self.by_class.items()}
 
     @property
     def populations(self) -> dict[str, PopulationOutline]:

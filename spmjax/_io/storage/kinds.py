@@ -242,7 +242,7 @@ KINDS: dict[str, Kind] = {
     "stacked classes": _internal(StackedClasses, "numbers parts index layout"),
     "shared array": _internal(Known, "array"),
     # What stands in for code.
-    "model": _internal(ModelOutline, "axes"),
+    "model": _internal(ModelOutline, "axes by_class"),
     "classes": _public(spm.Classes),
     "absent": _internal(Absent, "text arrays"),
 }
