@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
@@ -17,18 +17,27 @@ from spmjax._inference.observations.base import Observation, Solves
 from spmjax._inference.observations.binding import Binder, scheduled
 from spmjax._inference.observations.first_sample import FIRST_SAMPLE, from_first_sample
 from spmjax._inference.observations.kinds import KINDS
-from spmjax._inference.parameters.marks import Free, Mark, Random, Scaled, Smooth
-from spmjax._inference.parameters.trees import Slot, filled, map_marks, marked_leaves, marks_in
+from spmjax._inference.parameters.marks import Mark, Smooth
+from spmjax._inference.parameters.trees import (
+    Slot,
+    filled,
+    for_experiment,
+    map_marks,
+    marked_leaves,
+    marks_in,
+)
 from spmjax._inference.parameters.unknowns import Unknowns
-from spmjax._inference.penalties import PriorTerm, RandomEffect
+from spmjax._inference.penalties import PriorTerm
 from spmjax._inference.problem import Experiment, Problem
+from spmjax._inference.random_effects import between_experiments, in_time, with_unknown_paths
 from spmjax._language.context import names_read
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.unfollowed import warn_of_unfollowed
+from spmjax._language.fluctuation import Fluctuating, fluctuating
 from spmjax._language.forcing import warn_of_forcings_outside
 from spmjax._language.identity import identified
 from spmjax._language.model import Model, require_model
-from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, updated
+from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, replaced, updated
 from spmjax._language.variation import DEVIATE, is_varied
 from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.choice import checked_scheme, implicit_grid
@@ -63,12 +72,12 @@ def build_problem(
             f"A fit needs results that are smooth in the parameters, which {scheme!r} does not "
             "give. Leave scheme out."
         )
-    params, random, sd_marks = _with_random_effects(params, list(groups))
+    params, (random, variance_marks) = between_experiments(_without_values(params), list(groups))
     with_priors = marks_in(params)
     params = map_marks(lambda _, mark: marked_leaves(mark), params)
     marks = marks_in(params)
     dtype = float_dtype(map_marks(lambda _, m: None if isinstance(m, Smooth) else m.start, params))
-    experiments, own_names = {}, {}
+    experiments, own_names, paths = {}, {}, dict[str, dict[str, int]]()
     for name, group in groups.items():
         prefix, particular = f"{name}." if name else "", params.get(name, {})
         start = t0.get(name) if isinstance(t0, Mapping) else t0
@@ -77,11 +86,23 @@ def build_problem(
         )
         own = {*marks_in(particular), *added}
         own_names[name] = [prefix + n if n in own else n for n in experiment.unknowns.names]
+        for each in fluctuating(for_experiment(params, name, groups)):
+            whole, values = (
+                prefix + each if each in fluctuating(particular) else each,
+                f"{each}.values",
+            )
+            paths.setdefault(whole, {})[prefix + values] = len(added[values].start)
         added = {prefix + each: mark for each, mark in added.items()}
         experiments[name], marks, with_priors = experiment, marks | added, with_priors | added
         if initial == FIRST_SAMPLE:
             params = updated(params, {prefix + FIRST_SAMPLE: experiment.template[FIRST_SAMPLE]})
-    for name in set(marks).difference(random, *own_names.values()):
+    effects = in_time(params, paths)
+    random, variance_marks = random | effects.random, variance_marks | effects.marks
+    marks, with_priors = (
+        {n: v for n, v in each.items() if n not in effects.marks} for each in (marks, with_priors)
+    )
+    means = [each.mean.name for each in random.values() if isinstance(each.mean, Slot)]
+    for name in set(marks).difference(means, *own_names.values()):
         raise ModelError(f"{name!r} is marked, but every experiment overrides it. Remove it.")
     unknowns, u = Unknowns.of(marks)
     for name, experiment in experiments.items():
@@ -95,7 +116,7 @@ def build_problem(
     }
     priors = _priors(with_priors, unknowns.values(u))
     problem = Problem(
-        experiments, unknowns, u, params, priors, smoothing, random, sd_marks, unit_count
+        experiments, unknowns, u, params, priors, smoothing, random, variance_marks, unit_count
     )
     for job in problem.jobs(u):
         check_start(job.opened(scheme)[1])
@@ -115,12 +136,6 @@ def _smooth_scheme(model: Model, data: list[Data]) -> Scheme:
     scheme = implicit_grid(model, None, 32 if "two axes" in has else 128) or scheme
     suits = not sharp and any(p.axes for p in populations) and scheme.handles(model)
     return scheme if suits else checked_scheme(model, None)
-
-
-def for_experiment(params: Params, name: str, experiments: Container[str]) -> Params:
-    """The parameters that all experiments share, with those particular to one of them."""
-    shared = {key: value for key, value in params.items() if key not in experiments}
-    return updated(shared, params.get(name, {}))
 
 
 def grouped(data: Study) -> dict[str, list[Data]]:
@@ -147,7 +162,7 @@ def _check_params(params: Params, experiments: list[str]) -> None:
     for name, value in flatten(params).items():
         if type(value) in (list, tuple) and value and all(isinstance(v, Mark) for v in value):
             raise ModelError(f"{name!r} holds marks. Mark it as a whole: Positive([1.0, 2.0]).")
-    if not marks_in(params):
+    if not marks_in(params) and not fluctuating(params):
         raise ModelError(
             "Nothing is marked to be estimated. Wrap the start of each unknown in Positive, "
             "Bounded or Free, as in {'mu': spm.Positive(0.2)}."
@@ -157,33 +172,10 @@ def _check_params(params: Params, experiments: list[str]) -> None:
             raise ModelError(f"{name!r} names an experiment and a parameter. Rename one of them.")
 
 
-def _with_random_effects(
-    params: Params, experiments: list[str]
-) -> tuple[Params, dict[str, RandomEffect], dict[str, Mark]]:
-    """`params` with each `Random` replaced by its mean and by an unknown in every experiment."""
-    effects, sd_marks, entries = {}, dict[str, Mark](), flatten(params)
-    for name, mark in marks_in(params).items():
-        if not isinstance(mark, Random):
-            continue
-        members = tuple(f"{each}.{name}" for each in experiments if f"{each}.{name}" not in entries)
-        if name not in entries or name.partition(".")[0] in experiments or len(members) < 2:
-            raise ModelError(
-                f"The Random {name!r} differs between experiments. It needs two or more, given as "
-                "a dict of data by name, and must stand among the parameters that they share."
-            )
-        if f"{name}_sd" in entries:
-            raise ModelError(f"'{name}_sd' is the name of the sd of {name!r}. Rename that one.")
-        mean, starts = mark.mean, [getattr(v, "start", v) for v in (mark.mean, mark.sd)]
-        centre, sd = np.array(starts, float).tolist()
-        own: Mark = Scaled(centre, max(abs(centre), sd))
-        if isinstance(mean, Mark) and not isinstance(mean, Free):
-            own = dataclasses.replace(mean, prior=None)
-        params = updated(params, {name: mean} | dict.fromkeys(members, own))
-        fixed = np.array(centre)
-        effects[name] = RandomEffect(Slot(name) if isinstance(mean, Mark) else fixed, sd, members)
-        if isinstance(mark.sd, Mark):
-            sd_marks[name] = mark.sd
-    return params, effects, sd_marks
+def _without_values(params: Params) -> Params:
+    """A fit estimates the values of each `Fluctuating` anew, so those of an earlier one go."""
+    found = {n: v for n, v in fluctuating(params).items() if isinstance(v, Fluctuating)}
+    return replaced(params, {n: dataclasses.replace(v, values=None) for n, v in found.items()})
 
 
 def _priors(marks: Mapping[str, Mark], starts: Params) -> tuple[PriorTerm, ...]:
@@ -218,12 +210,12 @@ def _experiment(
     times, observations = scheduled(model, bound, t0, dtype)
     for name in binder.marks.keys() & params.keys():
         raise ModelError(f"The data estimates {name!r}, which is also in params. Rename that one.")
-    params = {**params, **binder.marks}
+    params, of_paths = with_unknown_paths(model, {**params, **binder.marks}, times)
     cast = lambda v: np.asarray(v, dtype if v.dtype.kind == "f" else None)
     template = jax.tree.map(cast, as_arrays(map_marks(lambda name, _: Slot(name), params)))
-    unknowns, columns = Unknowns.of(marks_in(params))[0], np.zeros(0, int)
+    unknowns, columns = Unknowns.of(marks_in(params) | of_paths)[0], np.zeros(0, int)
     experiment = Experiment(template, unknowns, columns, observations, times, model, scheme, dtype)
-    return experiment, binder.marks
+    return experiment, binder.marks | of_paths
 
 
 def _checked(experiment: Experiment, own: np.ndarray) -> Experiment:

@@ -39,6 +39,8 @@ class Curvature:
         self.covariance = self.root @ self.root.T
         self.errors = np.sqrt(np.diag(self.covariance))
         self.undetermined = self.errors > self._undetermined_error * self._scale
+        # A random effect that the data say nothing about still has its distribution.
+        self.undetermined[unknowns.columns(self.problem.paths)] = False
         self.effective_degrees = np.sum(self.covariance * best.information, axis=1)
         wide = self.errors > self._undetermined_error / root_count
         self.at_bound = (unknowns.convexity(best.u) != 0) & wide & ~self.undetermined

@@ -47,7 +47,8 @@ class Term:
         self.expected, self.jacobian = np.asarray(expected, float), jacobian
         self.mean, self.noise = split(self.expected, observation.values.shape)
         data = observation.likelihood, observation.values, observation.weights
-        self.cost, self.score, self.precision = jax.device_get(_scored(*data, self.expected))
+        scored = np.asarray(_scored(*data, self.expected))
+        self.cost, (self.score, self.precision) = scored[0], scored[1:].reshape(2, -1)
 
     @property
     def residuals(self) -> np.ndarray:
@@ -97,23 +98,27 @@ class Evaluation:
         self.scale = problem.unknowns.step_scale(u)
         self.cost = sum(float(t.cost) for t in terms)
         self.given_cost = sum(float(t.cost) for t in terms if t.observation.likelihood is GIVEN)
-        self.value = self.cost + float(penalties.roughness_cost(u))
-        has_priors = bool(penalties.priors or penalties.random)
-        if has_priors:
-            self.value += float(_prior_cost(penalties, u))
+        self.value = self.cost + float(penalties.roughness_cost(u) + penalties.random_cost(u))
+        if penalties.priors:
+            self.value += float(prior_cost(penalties, u))
         self.gradient, self.information, self.curvature = np.zeros(0), np.eye(0), np.eye(0)
         if not problem.reverse_mode:
             fisher = (t.jacobian.T @ (t.precision[:, None] * t.jacobian) for t in terms)
             self.information = sum(fisher, np.zeros((len(u), len(u))) + self.given_curvature)
             self.gradient = sum((t.score @ t.jacobian for t in terms), problem.roughness @ u)
             self.curvature = self.information + problem.roughness
-            if has_priors:
+            if penalties.priors:
                 score, hessian = jax.device_get(_prior_derivatives(penalties, u))
                 # The transforms' own curvature is left out, as it is from the Fisher information.
                 hessian = hessian - np.diag(score * problem.unknowns.convexity(u))
                 self.gradient += score
                 # The tails of a prior may be concave.
                 self.curvature += _with_eigenvalues(hessian, lambda values: np.maximum(values, 0))
+            for effect in problem.random.values():
+                slopes = effect.whitened(effect.design(problem.unknowns, u))
+                deviations = effect.deviations(problem.unknowns.values(u))
+                self.gradient += slopes @ effect.whitened(deviations)
+                self.curvature += slopes @ slopes.T
         finite = all(np.isfinite(v).all() for v in (self.value, self.gradient, self.curvature))
         if self.status & FATAL or not finite:
             self.value = np.inf
@@ -121,6 +126,38 @@ class Evaluation:
     @property
     def ok(self) -> bool:
         return bool(np.isfinite(self.value))
+
+    @functools.cached_property
+    def log_determinant(self) -> float:
+        """What integrating the random effects out adds to `value`, by Laplace's approximation."""
+        problem, where = self.problem, self.problem.effect_columns
+        if not problem.random or problem.reverse_mode or not self.ok:
+            return 0.0
+        sds = np.concatenate([effect.step_sds for effect in problem.random.values()])
+        units = sds / problem.unknowns.slope(self.u)[where]
+        scaled = self.curvature[np.ix_(where, where)] * np.outer(units, units)
+        return float(np.linalg.slogdet(scaled)[1] / 2)
+
+    @property
+    def marginal(self) -> float:
+        """The objective with any random effects integrated out."""
+        return self.value + self.log_determinant
+
+    @functools.cached_property
+    def noises(self) -> np.ndarray:
+        """Which coordinates set only the scatter of the data, in a problem with random effects.
+
+        The effects can follow every observation, and would drive a noise that was searched for
+        with them to zero. So it is held, and chosen together with their sds.
+        """
+        found = np.zeros(len(self.u), bool)
+        if self.problem.random and not self.problem.reverse_mode:
+            for _, _, where in self.problem.unknowns.plain_blocks():
+                found[where] = True
+            found[self.problem.effect_columns] = False
+            found &= np.any([t.jacobian[t.mean.size :].any(0) for t in self.terms], axis=0)
+            found &= ~np.any([t.jacobian[: t.mean.size].any(0) for t in self.terms], axis=0)
+        return found
 
     @property
     def unit(self) -> float:
@@ -167,10 +204,12 @@ def _solved(
 @functools.partial(compiled, static=(0,))
 def _scored(
     likelihood: Likelihood, y: jax.Array, weights: jax.Array, expected: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+) -> jax.Array:
+    """A term's cost, score and precision, in one vector since each array is slow to fetch."""
     cost = functools.partial(weighted_cost, likelihood, y, weights)
     on_mean, on_noise = likelihood.information(y, *split(expected, y.shape))
-    return *jax.value_and_grad(cost)(expected), jnp.append(on_mean * weights, on_noise)
+    parts = *jax.value_and_grad(cost)(expected), on_mean * weights, on_noise
+    return jnp.concatenate([jnp.ravel(each) for each in parts])
 
 
 def _linearised(
@@ -200,7 +239,7 @@ def _linearised(
     return expected, status, jacobians, jax.hessian(given_cost)(jnp.zeros_like(own))
 
 
-_prior_cost = compiled(Penalties.prior_cost)
+prior_cost = compiled(Penalties.prior_cost)
 
 
 @compiled

@@ -53,7 +53,8 @@ def fit(
     Args:
         model: The model.
         params: Its parameters. `Positive`, `Bounded`, `Free`, `Smooth` and `Random` mark the
-            unknown ones. A dict under the name of an experiment holds those particular to it.
+            unknown ones. The values of a `Fluctuating` are estimated as random effects. A dict
+            under the name of an experiment holds those particular to it.
         data: `Histograms`, a `Series`, `Increments`, a `GrowthRate` or a `LogLikelihood`; a list of
             these, all observed in one experiment; or a dict of either by the names of experiments.
         scheme: The numerical method. By default a smooth one, refined while that matters.
@@ -65,7 +66,8 @@ def fit(
         initial: "model" starts from the model's `initial`, which may have unknowns. "first
             sample" starts from the first histogram, and fits the later ones.
         optimizer: Any optax optimiser. By default L-BFGS from the Fisher information, or for a
-            network or over 100 unknowns `optax.lbfgs` on gradients from reverse mode.
+            network or over 100 unknowns `optax.lbfgs` on gradients from reverse mode. Random
+            effects need the curvature, so they take the default wherever there is one.
         max_steps: The most steps of one search: by default 200, or 2000 with optax.
         starts: How many searches to run as a batch, from the marks' starts, from slower rates
             and from scattered ones. By default two, and up to eight if their result is in doubt;
@@ -159,7 +161,8 @@ def fit_many(
 def restored(model: Model, arguments: Fields, scheme: Scheme, optimum: Fields) -> Fit:
     """The fit that had these `_arguments` and this `_optimum()`, rebuilt without a search."""
     given = {name: value for name, value in arguments.items() if name != "derived"}
-    problem = build_problem(model, scheme=scheme, **given).with_sds(optimum["random_sds"])
+    problem = build_problem(model, scheme=scheme, **given).with_effects("sd", optimum["random_sds"])
+    problem = problem.with_effects("correlation", optimum.get("random_correlations", {}))
     problem = replace(
         problem, smoothing=optimum["smoothing"], shortest_step=optimum["shortest_step"]
     )

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from spmjax._inference.curvature import Curvature
 from spmjax._inference.evaluation import Evaluation
 from spmjax._inference.likelihoods import GIVEN, outlier_floor
 from spmjax._inference.observations.histograms import ObservedHistograms
@@ -73,6 +74,9 @@ class _Samples(NamedTuple):
 def pearson(at: Evaluation) -> Pearson:
     """The sum of the squared residuals, against a chi-squared distribution."""
     squares, degrees, outliers, counted = 0.0, -len(at.gradient), 0.0, 0.0
+    if at.problem.random and len(at.gradient) and at.ok:
+        # Their distribution holds random effects back, so each takes less than one degree.
+        degrees = -Curvature(at).effective_degrees.sum()
     for term in at.terms:
         y, likelihood = term.observation.values, term.observation.likelihood
         used = np.full(y.shape, likelihood is not GIVEN)

@@ -41,6 +41,7 @@ class Cost:
 
     def __call__(self, u: jax.Array) -> jax.Array:
         value = self.penalties.prior_cost(u) + self.penalties.roughness_cost(u)
+        value += self.penalties.random_cost(u)
         for experiment, plan in zip(self.experiments, self.plans, strict=True):
             expected, status = experiment.expect(u[experiment.columns], plan)
             for each, vector in zip(experiment.observations, expected, strict=True):
@@ -95,10 +96,10 @@ class Objective:
 
 
 def require_fixed_sds(problem: Problem, user: str) -> None:
-    if problem.sd_marks:
+    for effect, part, _ in problem.variance_marks.values():
         raise ModelError(
-            f"{user} cannot vary the sd of the Random {next(iter(problem.sd_marks))!r}. Give it "
-            "as a number, such as the estimate from fit."
+            f"{user} cannot vary the {part} of the random effect {effect!r}. Give it as a number, "
+            "such as the estimate from fit."
         )
 
 

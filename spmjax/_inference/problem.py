@@ -14,14 +14,15 @@ from jaxtyping import PyTree
 from spmjax._analysis.demography.stable_distribution import stable_distribution
 from spmjax._analysis.equilibrium.solve import equilibrium
 from spmjax._inference.observations.base import Observation, Solves
-from spmjax._inference.parameters.marks import Mark
 from spmjax._inference.parameters.transforms import SplineTransform
-from spmjax._inference.parameters.trees import filled, with_values
+from spmjax._inference.parameters.trees import Slot, filled, for_experiment, with_values
 from spmjax._inference.parameters.unknowns import Unknowns, is_network
 from spmjax._inference.penalties import Penalties, PriorTerm, RandomEffect
+from spmjax._inference.random_effects import VarianceMark
 from spmjax._language.dependencies import dependencies
+from spmjax._language.fluctuation import Path, fluctuating
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params
+from spmjax._language.parameters import Params, flatten, parameters_of_kind, replaced, updated
 from spmjax._numerics.arrays import Array, pytree, static
 from spmjax._results.status import TOO_LONG, Status, flag
 from spmjax._results.varying_step import VaryingStep
@@ -102,7 +103,7 @@ class Problem:
         priors: The marks' priors.
         smoothing: The weight of the roughness penalty by the name of a spline.
         random: The random effects by name.
-        sd_marks: The marks of those whose standard deviation is estimated.
+        variance_marks: The marks on their sds and correlations, by the names that users see.
         unit_count: The count that stands for one individual: 1 unless the data are proportions.
         shortest_step: The shortest allowed, which stops a search from running to absurd rates.
         first_step: The step that searches begin with; by default one that is stable at the start.
@@ -115,7 +116,7 @@ class Problem:
     priors: tuple[PriorTerm, ...]
     smoothing: Mapping[str, float]
     random: Mapping[str, RandomEffect]
-    sd_marks: Mapping[str, Mark]
+    variance_marks: Mapping[str, VarianceMark]
     unit_count: float
     shortest_step: float = 0.0
     first_step: float | None = None
@@ -131,9 +132,28 @@ class Problem:
     @functools.cached_property
     def reverse_mode(self) -> bool:
         """Whether the unknowns are too many for Jacobians, so that only gradients are taken."""
-        widest = max(len(each.columns) for each in self.experiments.values())
+        # Random effects do not count, since their sds cannot be found without the curvature.
+        fixed = lambda each: np.setdiff1d(each.columns, self.effect_columns)
+        widest = max(len(fixed(each)) for each in self.experiments.values())
         # A Jacobian costs a solve for each unknown. Beyond 100, fewer steps do not make up for it.
         return widest > 100 or any(map(is_network, self.unknowns.transforms))
+
+    @functools.cached_property
+    def effect_columns(self) -> np.ndarray:
+        """Those of the random effects' values."""
+        return self.unknowns.columns(m for each in self.random.values() for m in each.members)
+
+    @property
+    def paths(self) -> list[str]:
+        """The names of the unknowns that hold the values of a `Fluctuating`."""
+        return [name for each in self.random.values() if each.every for name in each.members]
+
+    @property
+    def variances(self) -> dict[str, Array | float]:
+        """The estimated sds and correlations of the random effects, and the sd of any `Random`."""
+        sds = {f"{name}_sd": each.sd for name, each in self.random.items() if not each.every}
+        marks = self.variance_marks.items()
+        return sds | {name: getattr(self.random[each.effect], each.part) for name, each in marks}
 
     @functools.cached_property
     def penalties(self) -> Penalties:
@@ -155,8 +175,26 @@ class Problem:
 
     def params(self, u: Array) -> dict[str, PyTree]:
         """The parameters as given, with the values that `u` stands for in the place of marks."""
-        spreads = {f"{name}_sd": effect.sd for name, effect in self.random.items()}
-        return with_values(self.given, self.unknowns.values(u) | spreads)
+        return self.with_values(self.unknowns.values(u) | self.variances)
+
+    def with_values(self, values: Mapping[str, PyTree]) -> dict[str, PyTree]:
+        """The parameters as given, with a value for each unknown and each of `variances`."""
+        params = with_values(self.given, {n: v for n, v in values.items() if n not in self.paths})
+        for name, experiment in self.experiments.items() if self.paths else ():
+            prefix = f"{name}." if name else ""
+            own = for_experiment(params, name, self.experiments)
+            found = {
+                each: replace(
+                    fluctuating(own)[each],  # type: ignore[type-var]
+                    values=values[prefix + path.rows.name],
+                    start=float(path.first) * path.every,
+                )
+                for each, path in parameters_of_kind(experiment.template, Path).items()
+                if isinstance(path.rows, Slot)
+            }
+            entries = flatten(replaced(own, found)).items()
+            params = updated(params, {prefix + n: v for n, v in entries if fluctuating({n: v})})
+        return params
 
     def plans(self, dt: float, *, reversible: bool = False) -> tuple[Plan | None, ...]:
         """Each experiment's steps."""
@@ -208,9 +246,9 @@ class Problem:
         moved = {n: replace(e, scheme=scheme) for n, e in self.experiments.items()}
         return replace(self, experiments=moved)
 
-    def with_sds(self, sds: Mapping[str, float]) -> Problem:
-        """The same problem with other standard deviations for some random effects."""
-        changed = {n: replace(self.random[n], sd=float(sd)) for n, sd in sds.items()}
+    def with_effects(self, part: str, values: Mapping[str, Array | float]) -> Problem:
+        """The same problem with another "sd" or "correlation" for some random effects."""
+        changed = {name: self.random[name].with_part(part, v) for name, v in values.items()}
         return replace(self, random={**self.random, **changed})
 
     def with_observations(self, observations: list[Observation]) -> Problem:

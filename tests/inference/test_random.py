@@ -29,9 +29,10 @@ def test_a_balanced_design_gives_the_analysis_of_variance(mark):
     assert result.params["lake0"]["level"] == pytest.approx(shrunk, rel=1e-4)
     exact = stats.t.interval(0.95, 6, means.mean(), stats.sem(means))
     assert np.ptp(result.interval("level")) == pytest.approx(np.ptp(exact), rel=0.01)
-    for limit in result.interval("level_sd"):
-        ratio = means.var(ddof=1) / (limit**2 + ERROR**2)
-        assert 6 * (ratio - 1 - np.log(ratio)) == pytest.approx(1.96**2, rel=0.02)
+    # The interval holds the truth if a chi-squared number lies between these.
+    squares = 6 * means.var(ddof=1) / (np.square(result.interval("level_sd")) + ERROR**2)
+    assert np.ptp(stats.chi2.cdf(squares, 6)) == pytest.approx(0.95, abs=0.001)
+    assert np.ptp(squares - 6 * np.log(squares)) < 0.05  # Both limits are equally likely.
     marginal = stats.multivariate_normal(np.full(4, means.mean()), variance + 0.16 * np.eye(4))
     assert result.aic == pytest.approx(4 - 2 * marginal.logpdf(values).sum(), abs=0.01)
     assert "level_sd" in result.summary() and "!" not in result.summary()

@@ -10,13 +10,15 @@ import numpy as np
 
 from spmjax._errors import FitWarning, unknown_name, warn
 from spmjax._inference.arguments import Start, Study, build_problem, for_experiment, grouped
-from spmjax._inference.batching import run
+from spmjax._inference.batching import Task, run
 from spmjax._inference.curvature import Curvature
 from spmjax._inference.design.simulation import Design, at_starts, simulate
 from spmjax._inference.evaluation import Evaluation, evaluate
+from spmjax._inference.laplace import Laplace, inverse
 from spmjax._inference.likelihoods import GIVEN
 from spmjax._inference.optimise.diagnosis import check_solvable
-from spmjax._inference.optimise.trust_region import SearchResult
+from spmjax._inference.optimise.marginal import Tilt
+from spmjax._inference.optimise.trust_region import SearchResult, descend
 from spmjax._inference.parameters.unknowns import Unknowns
 from spmjax._inference.problem import Problem
 from spmjax._inference.result.summary import not_identifiable, wrapped
@@ -129,11 +131,18 @@ def information(
             )
     else:
         first, rng = _evaluated(problem, step), np.random.default_rng(0)
-        evaluations = [_redrawn(first, rng) for _ in range(_DATA_SETS)]
-    mean = evaluations[0]
-    mean.information = np.mean([each.information for each in evaluations], axis=0)
-    mean.curvature = np.mean([each.curvature for each in evaluations], axis=0)
-    result = _reported(Curvature(mean))
+        evaluations = [first] * _DATA_SETS
+        if problem.random:
+            tasks = [
+                evaluate(problem, _with_drawn_effects(problem, rng), first.dt) for _ in evaluations
+            ]
+            evaluations = [each for each in run(tasks, False) if each.ok] or evaluations
+        evaluations = [_redrawn(each, rng) for each in evaluations]
+    of_variances: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    if problem.random:
+        evaluations = run(list(map(_with_fitted_effects, evaluations)), False)
+        of_variances = _of_variances(evaluations)
+    result = _reported(Curvature(_averaged(evaluations)), of_variances)
     for direction in result.undetermined:
         warn(not_identifiable(direction), FitWarning)
     return result
@@ -174,13 +183,59 @@ def _redrawn(at: Evaluation, rng: np.random.Generator) -> Evaluation:
     return replace(at, problem=at.problem.with_observations(observations))
 
 
-def _reported(curvature: Curvature) -> Information:
+def _with_drawn_effects(problem: Problem, rng: np.random.Generator) -> np.ndarray:
+    """The true coordinates, with values for the random effects. They move as a search would."""
+    u = problem.start.copy()
+    for effect in problem.random.values():
+        columns = problem.unknowns.columns(effect.members)
+        slopes = effect.whitened(effect.design(problem.unknowns, u)[columns])
+        u[columns] += np.linalg.solve(slopes.T, rng.standard_normal(len(columns)))
+    return u
+
+
+def _with_fitted_effects(at: Evaluation) -> Task[Evaluation]:
+    """A fit knows the random effects only as well as its data tell them."""
+    zero, fixed = 0 * at.u, ~np.isin(np.arange(len(at.u)), at.problem.effect_columns)
+    found = yield from descend(at, 30, surrogate=Tilt(at.u, zero, zero, fixed), tolerance=0.01)
+    return replace(found.evaluation)
+
+
+def _averaged(evaluations: list[Evaluation]) -> Evaluation:
+    """With the mean of the curvatures that remain once any random effects are integrated out."""
+    mean, effects = evaluations[0], evaluations[0].problem.effect_columns
+    lost = lambda c: c[:, effects] @ np.linalg.solve(c[np.ix_(effects, effects)], c[effects])
+    curvatures = [each.curvature for each in evaluations]
+    mean.information = np.mean([each.information for each in evaluations], axis=0)
+    mean.curvature = lost(np.mean(curvatures, 0)) + np.mean([c - lost(c) for c in curvatures], 0)
+    return mean
+
+
+def _of_variances(evaluations: list[Evaluation]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The value and the standard error of each variance component."""
+    laplaces = list(map(Laplace, evaluations))
+    if not (first := laplaces[0]).components:
+        return {}
+    precision = np.mean([each.information_on_values for each in laplaces], axis=0)
+    values = first.values(first.estimate)
+    errors = {name: np.zeros_like(value) for name, value in values.items()}
+    for each, variance in zip(first.components, np.diag(inverse(precision)), strict=True):
+        errors[each.name].flat[each.index] = np.sqrt(variance)
+    return {name: (values[name], errors[name]) for name in values}
+
+
+def _reported(
+    curvature: Curvature, of_variances: dict[str, tuple[np.ndarray, np.ndarray]]
+) -> Information:
     u, unknowns = curvature.best.u, curvature.problem.unknowns
     errors = np.where(curvature.undetermined, np.inf, unknowns.slope(u) * curvature.errors)
     plain = lambda array: array if array.ndim else float(array)
-    blocks = list(unknowns.plain_blocks())
+    found = {
+        name: (each.value(u[where]), errors[where].reshape(each.shape))
+        for name, each, where in unknowns.plain_blocks()
+        if name not in curvature.problem.paths
+    } | of_variances
     return Information(
-        {name: plain(each.value(u[where])) for name, each, where in blocks},
-        {name: plain(errors[where].reshape(each.shape)) for name, each, where in blocks},
+        {name: plain(value) for name, (value, _) in found.items()},
+        {name: plain(error) for name, (_, error) in found.items()},
         curvature.free_directions(),
     )

@@ -23,7 +23,7 @@ from spmjax._inference.observations.base import Observation, Solves
 from spmjax._inference.observations.binding import Binder, scheduled
 from spmjax._inference.observations.kinds import KINDS
 from spmjax._inference.parameters.marks import Mark, Random
-from spmjax._inference.parameters.trees import map_marks, marked_leaves
+from spmjax._inference.parameters.trees import at_start, map_marks, marked_leaves
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import Params, as_arrays, as_mapping, float_dtype
@@ -133,8 +133,7 @@ def at_starts(params: Params, rng: Generator | None = None) -> Params:
                 [getattr(part, "start", part) for part in (mark.mean, mark.sd)], float
             )
             return mean if rng is None else rng.normal(mean, sd)
-        transform, u = mark._transformed()
-        return transform.value(u)
+        return at_start(mark)
 
     return map_marks(start, map_marks(lambda _, mark: marked_leaves(mark), params))
 

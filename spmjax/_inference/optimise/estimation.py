@@ -13,7 +13,6 @@ from spmjax._inference.batching import Task
 from spmjax._inference.curvature import Curvature
 from spmjax._inference.evaluation import Evaluation, evaluate, rediscretised
 from spmjax._inference.goodness_of_fit import pearson
-from spmjax._inference.laplace import Laplace
 from spmjax._inference.optimise.multistart import Options, minimise, searches
 from spmjax._inference.optimise.trust_region import SearchResult
 from spmjax._inference.parameters.marks import Smooth
@@ -59,8 +58,8 @@ def estimate(problem: Problem, options: Options, rtol: float | None) -> Task[Fit
     if best.failure is None and not problem.reverse_mode:
         problem = _allowing(problem, best.evaluation.dt)
         best = best._replace(evaluation=replace(best.evaluation, problem=problem))
-        for stage in _with_longest_step, _with_best_smoothing, _with_best_sds:
-            best = yield from stage(best, options)
+        for stage in _with_longest_step, _with_best_variances, _with_best_smoothing:
+            best = best if best.failure else (yield from stage(best, options))
         best, shifts = yield from _refined(best, options, rtol)
     if best.failure is None and pearson(best.evaluation).outliers > 0.25:
         best = best._replace(failure="the model expects nobody where much of the data lies")
@@ -75,7 +74,7 @@ def _allowing(problem: Problem, dt: float) -> Problem:
 def _shortfall(other: Evaluation, best: Evaluation) -> float:
     """How much worse another optimum is. Values differ with the step even at the same one."""
     is_same = np.all(np.abs(other.u - best.u) < 0.05 * best.scale)
-    return 0.0 if is_same else other.value - best.value
+    return 0.0 if is_same else other.marginal - best.marginal
 
 
 def _with_longest_step(best: SearchResult, options: Options) -> Task[SearchResult]:
@@ -119,22 +118,11 @@ def _with_best_smoothing(best: SearchResult, options: Options) -> Task[SearchRes
     return best
 
 
-def _with_best_sds(best: SearchResult, options: Options) -> Task[SearchResult]:
-    """Takes turns at choosing the standard deviations of random effects, and at searching."""
-    for _ in range(_ROUNDS):
-        at, problem = best.evaluation, best.evaluation.problem
-        if not problem.sd_marks or best.failure is not None:
-            return best
-        laplace, sds = Laplace(at), dict[str, float]()
-        for name in problem.sd_marks:
-            sds[name] = laplace.best(name, sds)
-        if all(abs(sd / problem.random[name].sd - 1) < 1e-3 for name, sd in sds.items()):
-            return best
-        best = yield from minimise(replace(at, problem=problem.with_sds(sds)), options, best.steps)
-    # The last rounds may only have followed the rounding of a flat likelihood.
-    if best.failure is not None or abs(laplace.cost({}) - laplace.cost(sds)) < 1e-3:
+def _with_best_variances(best: SearchResult, options: Options) -> Task[SearchResult]:
+    """The first searches hold the sds of random effects at their starts. Later ones choose them."""
+    if not best.evaluation.problem.random:
         return best
-    return best._replace(failure="the sd of a random effect did not settle")
+    return (yield from minimise(best.evaluation, options, best.steps))
 
 
 def _solver_for(

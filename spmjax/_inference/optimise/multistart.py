@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from spmjax._inference.curvature import Curvature
 from spmjax._inference.evaluation import Evaluation, evaluate
 from spmjax._inference.goodness_of_fit import pearson
 from spmjax._inference.likelihoods import GIVEN
+from spmjax._inference.optimise.marginal import descend_marginal
 from spmjax._inference.optimise.optax import Optimizer, default_optimizer, descend_with
 from spmjax._inference.optimise.trust_region import SearchResult, descend
 from spmjax._inference.parameters.transforms import Linear, SplineTransform
@@ -43,9 +45,13 @@ class Options:
         self.dt = None if self.dt is None else checked_step(self.dt)
 
 
-def minimise(current: Evaluation, options: Options, before: int = 0) -> Task[SearchResult]:
+def minimise(
+    current: Evaluation, options: Options, before: int = 0, *, rough: bool = False
+) -> Task[SearchResult]:
     """With the optimiser that the options ask for, counting on from `before` steps."""
-    if options.optimizer is None and not current.problem.reverse_mode:
+    if current.problem.random and not current.problem.reverse_mode:
+        found = yield from descend_marginal(current, options.steps or 200, rough=rough)
+    elif options.optimizer is None and not current.problem.reverse_mode:
         found = yield from descend(current, options.steps or 200)
     else:
         optimizer = options.optimizer or default_optimizer()
@@ -60,14 +66,14 @@ def searches(problem: Problem, options: Options) -> Task[list[SearchResult]]:
     tasks = [_search(problem, problem.start, options, approach=False)]
     tasks += [_search(problem, u, options, approach=not problem.reverse_mode) for u in starts]
     found = yield from together(tasks[: options.starts or 2])
-    lowest = lambda: min((each.evaluation for each in found), key=lambda each: each.value)
+    lowest = lambda: min((each.evaluation for each in found), key=lambda each: each.marginal)
     if len(found) < count and _is_suspect(found):
         found += yield from together(tasks[len(found) :])
         restarts = _restarts(lowest()) if lowest().ok else []
         found += yield from together(_search(problem, u, options, approach=False) for u in restarts)
     # Among nearly equal values, prefer a search that converged, and then that from the given start.
     handicap = lambda each: 0.5 * (each.failure is not None) + 0.01 * (each is not found[0])
-    return sorted(found, key=lambda each: each.evaluation.value + lowest().unit * handicap(each))
+    return sorted(found, key=lambda each: each.evaluation.marginal + lowest().unit * handicap(each))
 
 
 def _search(
@@ -81,7 +87,10 @@ def _search(
         near = yield from descend(current, 40, surrogate=distance, tolerance=0.01)
         # Built anew, the evaluation has the likelihood again in the place of the distance.
         current, taken = replace(near.evaluation), near.steps
-    return (yield from minimise(current, options, taken))
+    if np.any(held := current.noises & (current.u != problem.start)):
+        # Searches can only be compared if they hold each noise at the same value.
+        current = yield from evaluate(problem, np.where(held, problem.start, current.u), current.dt)
+    return (yield from minimise(current, options, taken, rough=True))
 
 
 def _starts(problem: Problem, count: int, seed: int) -> np.ndarray:
@@ -103,7 +112,13 @@ def _starts(problem: Problem, count: int, seed: int) -> np.ndarray:
     pairs = np.stack([scatter, -scatter], 1).reshape(-1, size)
     # In the logarithm of a rate, these are about a third and a tenth of the start.
     offsets = np.vstack([np.outer([-1.2, 0, -2.4] if slower.any() else [0], slower), pairs])
-    return problem.start + offsets[:count] * problem.unknowns.step_scale(problem.start)
+    starts = problem.start + offsets[:count] * problem.unknowns.step_scale(problem.start)
+    for u, effect in itertools.product(starts, problem.random.values()):
+        if effect.every:  # The values of a Fluctuating start at their mean.
+            columns = problem.unknowns.columns(effect.members)
+            deviations = effect.deviations(problem.unknowns.values(u))
+            u[columns] -= deviations / problem.unknowns.slope(u)[columns]
+    return starts
 
 
 def _restarts(best: Evaluation) -> list[np.ndarray]:
@@ -119,7 +134,7 @@ def _restarts(best: Evaluation) -> list[np.ndarray]:
 
 def _is_suspect(found: list[SearchResult]) -> bool:
     """Whether the searches disagree, or agree on what may be only a local optimum."""
-    first, values = found[0].evaluation, [each.evaluation.value for each in found]
+    first, values = found[0].evaluation, [each.evaluation.marginal for each in found]
     if any(each.failure for each in found) or np.ptp(values) > first.unit:
         return True
     # An estimated noise can absorb the misfit of a false optimum.

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
 from spmjax._inference.parameters.transforms import (
+    Elementwise,
     Linear,
     Logarithmic,
     Logistic,
@@ -56,14 +57,13 @@ class Mark:
                 f"{type(self).__name__} needs a start strictly between {lower:g} and {upper:g}, "
                 f"not {self.start!r}. Give a rough guess of the value."
             )
-        shape, start = start.shape, start.ravel()
+        transform: Elementwise = Linear(np.where(start == 0, 1, np.abs(start)).ravel(), start.shape)
         if np.isfinite(lower) and np.isfinite(upper):
-            return Logistic(lower, upper - lower, shape), np.log((start - lower) / (upper - start))
-        if np.isfinite(lower) or np.isfinite(upper):
+            transform = Logistic(lower, upper - lower, start.shape)
+        elif np.isfinite(lower) or np.isfinite(upper):
             bound, side = (lower, 1) if np.isfinite(lower) else (upper, -1)
-            return Logarithmic(bound, side, shape), side * np.log(side * (start - bound))
-        scale = np.where(start == 0, 1, np.abs(start))
-        return Linear(scale, shape), start / scale
+            transform = Logarithmic(bound, side, start.shape)
+        return transform, transform.coordinates(start)
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,6 +48,9 @@ class Linear(Transform):
     def value(self, u: Array) -> Array:
         return (self.scale * u).reshape(self.shape)
 
+    def coordinates(self, value: np.ndarray) -> np.ndarray:
+        return value.ravel() / self.scale
+
     def step_scale(self, u: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(u), 1)
 
@@ -63,6 +66,9 @@ class Logarithmic(Transform):
 
     def value(self, u: Array) -> Array:
         return (self.bound + self.side * namespace(u).exp(self.side * u)).reshape(self.shape)
+
+    def coordinates(self, value: np.ndarray) -> np.ndarray:
+        return self.side * np.log(self.side * (value.ravel() - self.bound))
 
     def log_slope(self, u: Array) -> Array:
         return self.side * u
@@ -82,6 +88,9 @@ class Logistic(Transform):
     def value(self, u: Array) -> Array:
         xp = namespace(u)
         return (self.lower + self.scale * xp.exp(-xp.logaddexp(0, -u))).reshape(self.shape)
+
+    def coordinates(self, value: np.ndarray) -> np.ndarray:
+        return np.log((value - self.lower) / (self.lower + self.scale - value)).ravel()
 
     def log_slope(self, u: Array) -> Array:
         xp = namespace(u)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 
 import jax
@@ -52,14 +52,26 @@ def with_values(params: Params, values: Mapping[str, object]) -> dict[str, PyTre
     return updated(map_marks(lambda name, _: left.pop(name), params), left)
 
 
+def for_experiment(params: Params, name: str, experiments: Container[str]) -> Params:
+    """The parameters that all experiments share, with those particular to one of them."""
+    shared = {key: value for key, value in params.items() if key not in experiments}
+    return updated(shared, params.get(name, {}))
+
+
 def filled(tree: PyTree, values: Mapping[str, object]) -> PyTree:
     """`tree` with `values` in its slots."""
     is_slot = lambda node: isinstance(node, Slot)
     return jax.tree.map(lambda v: values[v.name] if is_slot(v) else v, tree, is_leaf=is_slot)
 
 
+def at_start(mark: Mark) -> PyTree:
+    """The value that a mark's start stands for."""
+    transform, u = mark._transformed()
+    return transform.value(u)
+
+
 def marked_leaves(mark: Mark) -> PyTree:
-    """For a `Free` tree, that tree with a mark on each weight. PyTree other mark stays as it is."""
+    """For a `Free` tree, that tree with a mark on each weight. Any other mark stays as it is."""
     if not (isinstance(mark, Free) and mark._is_tree()):
         return mark
     count = sum(np.size(leaf) for leaf in jax.tree.leaves(mark.start) if is_weight(leaf))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import jax
@@ -13,10 +13,10 @@ from spmjax._errors import SolverError, unknown_name
 from spmjax._fingerprint import digest
 from spmjax._inference.evaluation import Term
 from spmjax._inference.goodness_of_fit import CumulativeTest
+from spmjax._inference.laplace import Component
 from spmjax._inference.objective import Objective
 from spmjax._inference.optimise.estimation import FitEstimate
 from spmjax._inference.parameters.transforms import SplineTransform
-from spmjax._inference.parameters.trees import with_values
 from spmjax._inference.result.forecast import forecast
 from spmjax._inference.result.panels import Panel, panel
 from spmjax._inference.result.summary import Summary, wrapped
@@ -24,8 +24,9 @@ from spmjax._inference.uncertainty.bands import Band, Limits, derived_interval, 
 from spmjax._inference.uncertainty.bootstrap import Bootstrap, bootstrap
 from spmjax._inference.uncertainty.derived import Derived, with_derived
 from spmjax._inference.uncertainty.nuts import sample
-from spmjax._inference.uncertainty.profile import Profile, profile, sd_profile
+from spmjax._inference.uncertainty.profile import Profile, profile, profile_limits, variance_profile
 from spmjax._inference.uncertainty.wald import Wald, normal_quantile
+from spmjax._language.fluctuation import Fluctuating, fluctuating
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Rate
 from spmjax._numerics.arrays import Array
@@ -66,15 +67,17 @@ class Fit(Report):
         self.steps = estimate.search.steps
         self.dt = self._best.dt if np.isfinite(self._best.dt) else None
         self.notes: list[str] = []
-        u, sds = self._best.u, {f"{name}_sd": effect.sd for name, effect in problem.random.items()}
+        u, variances = self._best.u, {name: _plain(v) for name, v in problem.variances.items()}
         values = {name: _plain(value) for name, value in problem.unknowns.values(u).items()}
         functions = arguments.get("derived", {})
-        self.params = with_derived(functions, with_values(problem.given, values | sds))
+        self.params = with_derived(functions, problem.with_values(values | variances))
         self._derived = Derived(functions, self._wald) if self._wald and functions else None
-        self._sds = {f"{name}_sd": name for name in problem.sd_marks}
+        # Variance components have no curvature to go by, so their intervals are from profiles.
+        self._components = {c.label: c.name for c in (self._wald.components if self._wald else ())}
+        self._profiles: dict[str, Profile] = {}
         # The estimated numbers and arrays, without functions and the weights of networks.
         self._values = {n: _plain(t.value(u[k])) for n, t, k in problem.unknowns.plain_blocks()}
-        self._values |= {name: sds[name] for name in self._sds}
+        self._values |= {name: variances[name] for name in problem.variance_marks}
         self._values |= {name: _plain(self.params[name]) for name in functions}
 
     def interval(self, name: str | Callable[[Params], ArrayLike], level: float = 0.95) -> Limits:
@@ -93,12 +96,16 @@ class Fit(Report):
             value = np.asarray(name(self.params) if callable(name) else self._value(name), float)
             limits: Limits = np.nan * value, np.nan * value
         elif callable(name):
-            function, more = name, self._arguments.get("derived", {})
-            limits = derived_interval(self._wald, lambda p: function(with_derived(more, p)), level)
-        elif (name := self._known(name)) in self._sds:
-            limits = self.profile(name).interval(level)
+            given, more = name, self._arguments.get("derived", {})
+            function = lambda params: given(with_derived(more, params))
+            limits = derived_interval(self._wald, function, level)
+            limits = self._with_variances(limits, function, level)
+        elif (name := self._known(name)) in self._components.values():
+            limits = profile_limits(self.profile, name, np.shape(self._values[name]), level)
         elif self._derived and name in self._derived.contrasts:
+            more, label = self._arguments["derived"], name
             limits = self._derived.interval(name, level)
+            limits = self._with_variances(limits, lambda p: with_derived(more, p)[label], level)
         else:
             limits = self._wald.interval(name, level)
         return _plain(limits[0]), _plain(limits[1])
@@ -109,8 +116,8 @@ class Fit(Report):
         """A fitted rate with pointwise confidence limits, from the curvature.
 
         Args:
-            rate: The name of a `Smooth`, or any `f(x, c)` that reads only `c.p`, such as
-                `model.flows[0].rate`.
+            rate: The name of a `Smooth` or a `Fluctuating`, or any `f(x, c)` that reads only
+                `c.p`, such as `model.flows[0].rate`.
             x: Where to evaluate it.
             level: The confidence level.
             experiment: The one whose particular parameters `c.p` should hold.
@@ -122,9 +129,12 @@ class Fit(Report):
 
         Its interval stays right where the likelihood is skewed, bounded or flat on one side.
         """
-        if name in self._sds:
-            return sd_profile(self._usable(), self._sds[name])
-        return profile(self._usable(), name, progress)
+        wald, name = self._usable(), listed_as(name, self._components)
+        if wald.laplace is None or name not in {*self._components, *self._problem.variance_marks}:
+            return profile(wald, name, progress)
+        if name not in self._profiles:
+            self._profiles[name] = variance_profile(wald.laplace, name)
+        return self._profiles[name]
 
     def bootstrap(
         self, replicates: int = 200, *, seed: int = 0, progress: bool | None = None
@@ -210,8 +220,9 @@ class Fit(Report):
 
         Random effects are integrated out by Laplace's approximation.
         """
-        laplace = None if self._wald is None else self._wald.laplace
-        cost = self._best.cost if laplace is None else laplace.marginal_cost()
+        best, cost = self._best, self._best.cost
+        if self._wald is not None:
+            cost += float(self._problem.penalties.random_cost(best.u)) + best.log_determinant
         return -cost - sum(o.likelihood.constant(o.values) for _, o in self._problem.observations())
 
     @property
@@ -258,6 +269,34 @@ class Fit(Report):
     def __repr__(self) -> str:
         return self.summary()
 
+    def _with_variances(
+        self, limits: Limits, function: Callable[[Params], ArrayLike], level: float
+    ) -> Limits:
+        """Limits that also allow for each variance component that the function reads.
+
+        The distances to the function's values at a component's own limits add as standard errors
+        do.
+        """
+        if not self._components:
+            return limits
+        values = self._problem.unknowns.values(self._best.u) | self._problem.variances
+        value = np.asarray(function(self._problem.with_values(values)), float)
+        below, above = (value - limits[0]) ** 2, (limits[1] - value) ** 2
+        for each in self._usable().components:
+
+            def change(end: float, each: Component = each) -> np.ndarray:
+                moved = np.array(values[each.name], float)
+                moved.flat[each.index] = np.clip(end, *each.reach)
+                params = self._problem.with_values(values | {each.name: moved[()]})
+                return np.asarray(function(params), float) - value
+
+            ends = [change(end) for end in self.profile(each.label).interval(min(level, 0.999))]
+            below, above = (
+                below + np.minimum(np.min(ends, 0), 0) ** 2,
+                above + np.maximum(np.max(ends, 0), 0) ** 2,
+            )
+        return value - np.sqrt(below), value + np.sqrt(above)
+
     def _usable(self) -> Wald:
         if not self.converged:
             raise SolverError(self._alarms()[0])
@@ -275,10 +314,7 @@ class Fit(Report):
 
     def _known(self, name: str) -> str:
         """The name under which an estimated number is listed."""
-        effect, _, part = name.rpartition(".")
-        if effect in self._problem.random and part in ("mean", "sd"):
-            name = effect if part == "mean" else f"{effect}_sd"
-        if name in self._values:
+        if (name := listed_as(name, self._values)) in self._values:
             return name
         if name in self._problem.unknowns.names:
             raise ValueError(f"{name!r} is a function. Ask for band({name!r}, x).")
@@ -302,6 +338,8 @@ class Fit(Report):
         """The label of each estimated number, and a row with its estimate and 95% limits."""
         labels, rows = [], [np.empty((0, 3))]
         for name, value in self._values.items():
+            if name in self._problem.paths:  # They are a function of time, as a spline is.
+                continue
             labels += element_names(name, np.shape(value))
             rows.append(np.reshape([value, *self.interval(name)], (3, -1)).T)
         return labels, np.concatenate(rows)
@@ -339,6 +377,7 @@ class Fit(Report):
             "failure": self._estimate.search.failure,
             "smoothing": dict(self._problem.smoothing),
             "random_sds": {name: effect.sd for name, effect in self._problem.random.items()},
+            "random_correlations": {n: e.correlation for n, e in self._problem.random.items()},
             "notes": list(self.notes),
             "optima": np.array(self._estimate.optima, float),
             "grid_shifts": self._estimate.shifts,
@@ -359,6 +398,13 @@ class Fit(Report):
                 dim = contents.claim(f"{name}_x", "index")
                 contents.coordinates((dim,), **{dim: x})
                 contents.named((dim,), "function", {name: transform.value(self._best.u[where])(x)})
+        for name, each in fluctuating(self.params).items():
+            if isinstance(each, Fluctuating) and each.values is not None:
+                dim = contents.claim(f"{name}_end", "index")
+                ends = (each.first + 1 + np.arange(len(each.values))) * each.every
+                labels = element_names(name, each.values.shape[1:])
+                columns = zip(labels, each.values.reshape(len(ends), -1).T, strict=True)
+                contents.coordinates((dim,), **{dim: ends}).named((dim,), "function", dict(columns))
         return contents
 
 
@@ -417,6 +463,13 @@ def _add_estimates(contents: Contents, labels: list[str], rows: np.ndarray) -> C
     estimate, lower, upper = np.moveaxis(rows, -1, 0)
     contents.coordinates(("parameter",), parameter=np.array(labels, str))
     return contents.variables(contents.rows, estimate=estimate, lower=lower, upper=upper)
+
+
+def listed_as(name: str, names: Container[str]) -> str:
+    """A random effect's mean and sd may be called "mu.mean", and "mu.sd" or "mu_sd"."""
+    stem, part = name[:-3], name[-3:]
+    others = [name.removesuffix(".mean"), *[f"{stem}_sd", f"{stem}.sd"] * (part in ("_sd", ".sd"))]
+    return next((each for each in (name, *others) if each in names), name)
 
 
 def _plain(value: T) -> T | float:

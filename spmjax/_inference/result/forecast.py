@@ -84,5 +84,12 @@ def chosen_experiment(experiments: Mapping[str, object], name: str | None) -> st
 
 
 def parameter_draws(wald: Wald, rng: np.random.Generator, count: int) -> dict[str, Any]:
-    values = map(wald.problem.unknowns.values, wald.draws(rng, count + 1)[1][:count])
+    unknowns, laplace = wald.problem.unknowns, wald.laplace
+    if laplace is None or not laplace.components:
+        values = list(map(unknowns.values, wald.draws(rng, count + 1)[1][:count]))
+    else:
+        xs, changes = zip(*laplace.draws(rng, count), strict=True)
+        z = np.linalg.solve(wald.root, np.transpose(changes)).T * wald.determined
+        us = wald.coordinates(z @ wald.widening * wald.determined)
+        values = [unknowns.values(u) | laplace.values(x) for u, x in zip(us, xs, strict=True)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *values)

@@ -87,6 +87,12 @@ class Summary:
                 degrees = self.wald and self.wald.effective_degrees[where].sum()
                 worth = f" worth {degrees:.1f} parameters" if self.wald else ""
                 yield f"{name}: a smooth function{worth} (smoothing {problem.smoothing[name]:.3g})"
+        for name, effect in problem.random.items():
+            if effect.every:
+                count = len(columns := problem.unknowns.columns(effect.members))
+                degrees = self.wald and self.wald.effective_degrees[columns].sum()
+                worth = f", worth {degrees:.1f} parameters" if self.wald else ""
+                yield f"{name}: {count} random values in time{worth}"
         if weights:
             yield f"{weights} weights of networks"
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -73,6 +75,8 @@ def rates_at(
         raise ValueError("x must be a list of numbers. Fix any other axis inside the rate.")
     if experiment is not None and experiment not in problem.experiments:
         raise ValueError(unknown_name("experiment", experiment, problem.experiments))
+    if isinstance(rate, str) and any(each.every for each in problem.random.values()):
+        rate = _along_path(problem, rate, experiment)
     if isinstance(rate, str):
         transform, where = problem.unknowns.block(rate)
         if not isinstance(transform, SplineTransform):
@@ -93,6 +97,15 @@ def rates_at(
             "A band's rate may read c.p, but not the time, the environment or an integral. "
             "Write it with the values of those that you want."
         ) from None
+
+
+def _along_path(problem: Problem, name: str, experiment: str | None) -> Rate | str:
+    """The rate that reads a `Fluctuating`; any other name stays as it is."""
+    if any(f"{prefix}{name}.values" in problem.paths for prefix in ("", f"{experiment}.")):
+        return lambda t, c: functools.reduce(operator.getitem, name.split("."), c.p)(t)
+    if name in problem.random and problem.random[name].every:
+        raise ValueError(f"Each experiment has its own values of {name!r}. Pass experiment=.")
+    return name
 
 
 def widened_limits(
@@ -147,7 +160,7 @@ def derived_interval(
 ) -> tuple[np.ndarray, np.ndarray]:
     """By the delta method. Differences stand in for derivatives, so any function will do."""
     at = lambda u: np.asarray(function(wald.problem.params(u)), float)
-    value, slopes = at(wald.best.u), slopes_along(wald.root.T, at, wald.best.u, wald.best.scale)
+    value, slopes = at(wald.best.u), slopes_along(wald.directions, at, wald.best.u, wald.best.scale)
     half = wald.half_widths(slopes.reshape(len(slopes), -1).T, level).reshape(value.shape)
     return value - half, value + half
 

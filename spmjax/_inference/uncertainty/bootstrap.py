@@ -117,7 +117,7 @@ def bootstrap(
             kind = type(each.source.data).__name__
             raise ModelError(f"No data can be drawn for a {kind}. Use profile or sample.")
     if problem.random:
-        raise ModelError("The bootstrap does not draw Random effects. Use interval or profile.")
+        raise ModelError("The bootstrap does not draw random effects. Use interval or profile.")
     if wald.clusters.number == 1:
         raise ValueError("One cluster cannot be resampled. Give each haul or dish its own label.")
     rng = np.random.default_rng(seed)

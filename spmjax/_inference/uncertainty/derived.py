@@ -48,7 +48,7 @@ class Derived:
     @functools.cached_property
     def contrasts(self) -> dict[str, np.ndarray]:
         """For each element, a row of its derivatives in the whitened coordinates."""
-        best, root = self._wald.best, self._wald.root
+        best, root = self._wald.best, self._wald.directions.T
         slopes = lambda name: slopes_along(root.T, lambda u: self.at(name, u), best.u, best.scale)
         return {name: slopes(name).reshape(len(root), -1).T for name in self._functions}
 

@@ -6,7 +6,8 @@ last two. An interval ends where the deviance reaches the square of the normal q
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -14,10 +15,14 @@ import scipy
 from spmjax._errors import FitWarning, unknown_name, warn
 from spmjax._inference.batching import Task, run
 from spmjax._inference.evaluation import evaluate
+from spmjax._inference.laplace import Laplace
+from spmjax._inference.optimise.marginal import Tilt
 from spmjax._inference.optimise.trust_region import descend
+from spmjax._inference.uncertainty.bands import Limits
 from spmjax._inference.uncertainty.wald import Wald, normal_quantile
 from spmjax._results.contents import Contents
 from spmjax._results.report import Report
+from spmjax._results.text import element_names
 
 # How far a profile goes, in standard errors: just past the limits at the level 0.999.
 _END = 3.3
@@ -87,19 +92,38 @@ def profile(wald: Wald, name: str, progress: bool | None) -> Profile:
     return Profile(name, values, deviance[kept], estimate, beyond)
 
 
-def sd_profile(wald: Wald, effect: str) -> Profile:
-    """The profile of a random effect's sd under Laplace's approximation, which needs no solve."""
-    laplace, problem = wald.laplace, wald.problem
-    assert laplace is not None
-    sd, candidates = problem.random[effect].sd, laplace.candidates(effect)
-    near = sd * np.geomspace(1 / 3, 3, 40)
-    values = np.unique([sd, *candidates, *near[(candidates[0] < near) & (near < candidates[-1])]])
-    deviance = 2 * (np.array([laplace.cost({effect: each}) for each in values]) - laplace.cost({}))
-    accepted = np.flatnonzero(deviance < _END**2)
-    kept = slice(max(accepted[0] - 1, 0), accepted[-1] + 2)
-    mark, estimate = problem.sd_marks[effect], int(np.searchsorted(values[kept], sd))
-    beyond = float(getattr(mark, "lo", 0)), float(getattr(mark, "hi", np.inf))
-    return Profile(f"{effect}_sd", values[kept], deviance[kept], estimate, beyond)
+def variance_profile(laplace: Laplace, label: str) -> Profile:
+    """That of a variance component, under Laplace's approximation, which needs no solve."""
+    labels = [each.label for each in laplace.components]
+    if label not in labels:
+        raise ValueError(unknown_name("element", label, labels))
+    k = labels.index(label)
+    component, least = laplace.components[k], laplace.cost(laplace.estimate)
+    # The deviance of a variance from few squares is on average above 1, so that its interval would
+    # cover too seldom. Bartlett's factor is that average (1937, Proc. R. Soc. A 160:268).
+    factor = 1 if component.offset is None else 1 + 1 / (3 * laplace.degrees(k))
+    points = {component.value(laplace.estimate[k]): 0.0}
+    for side, end in zip((-1, 1), laplace.box[k], strict=True):
+        x, root = laplace.estimate.copy(), 0.0
+        step = min(0.4 * laplace.covariance[k, k] ** 0.5, 0.2)
+        while root < _END and side * (end - x[k]) > 0 and len(points) < 200:
+            x[k] += side * min(step, abs(end - x[k]))
+            x, cost = laplace.lowest(x, k)
+            points[component.value(x[k])] = deviance = 2 * (cost - least) / factor
+            rise = np.sqrt(max(deviance, 0)) - root
+            root, step = root + rise, step * np.clip(0.4 / max(rise, 1e-9), 0.3, 2)
+    values, deviances = np.array(sorted(points.items())).T
+    estimate = int(np.searchsorted(values, component.value(laplace.estimate[k])))
+    return Profile(label, values, deviances, estimate, component.bounds)
+
+
+def profile_limits(
+    profiles: Callable[[str], Profile], name: str, shape: tuple[int, ...], level: float
+) -> Limits:
+    """The interval of a parameter, from the profile of each of its elements."""
+    rows = [profiles(label).interval(level) for label in element_names(name, shape)]
+    low, high = np.transpose(rows).reshape(2, *shape)
+    return (low, high) if shape else (float(low), float(high))
 
 
 def _walk(wald: Wald, index: int, side: int) -> Task[tuple[list[tuple[float, float]], bool]]:
@@ -112,15 +136,19 @@ def _walk(wald: Wald, index: int, side: int) -> Task[tuple[list[tuple[float, flo
     move = side * spacing * inflation * wald.covariance[index] / wald.errors[index]
     points: list[tuple[float, float]] = []
     root, failures = 0.0, 0
+    # With random effects, the slope that remains at the optimum is that of their determinant.
+    tilt = Tilt.of(current, -current.gradient * bool(problem.random))
+    is_effect = index in problem.effect_columns
+    height = lambda at: at.value if is_effect else replace(at).marginal
     while root < _END and side * current.u[index] < last:
         # A point that fails or leaps is tried again a third as far out, but not without end.
         if failures > 4 or len(points) == 60:
             return points, True
         move = move / max(abs(move[index]) / current.scale[index], 1)
-        guess = current.u + np.clip(move, -current.scale, current.scale)
+        guess = current.u + np.clip(move, -current.scale, current.scale) * ~tilt.held
         start = yield from evaluate(problem, guess, current.dt)
-        found = yield from descend(start, 60, pinned=index)
-        deviance = 2 * (found.evaluation.value - wald.best.value) / inflation**2
+        found = yield from descend(start, 60, pinned=index, surrogate=tilt)
+        deviance = 2 * (height(found.evaluation) - height(wald.best)) / inflation**2
         rise = np.sqrt(max(deviance, 0)) - root
         if found.failure is not None or (rise > 3 * spacing and failures < 3):
             move, failures = move / 3, failures + 1

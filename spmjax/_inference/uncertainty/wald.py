@@ -22,7 +22,8 @@ import scipy
 
 from spmjax._inference.curvature import Curvature
 from spmjax._inference.evaluation import Evaluation
-from spmjax._inference.laplace import Laplace
+from spmjax._inference.laplace import Component, Laplace
+from spmjax._inference.parameters.trees import Slot
 from spmjax._inference.uncertainty.clusters import find_clusters
 from spmjax._numerics.arrays import Array
 
@@ -50,7 +51,7 @@ class Wald(Curvature):
         super().__init__(best)
         self.clusters = find_clusters(best)
         self.laplace = Laplace(best) if self.problem.random else None
-        self.widened = bool(self.clusters.number or self.problem.sd_marks)
+        self.widened = bool(self.clusters.number or self.components)
         scores, information = self._by_cluster()
         leverages, vectors = np.linalg.eigh(information)
         # Where one cluster has all the information, nothing shows how clusters scatter.
@@ -65,19 +66,28 @@ class Wald(Curvature):
         self.widening = (vectors * np.sqrt(np.maximum(values, 1))) @ vectors.T
 
     @property
+    def components(self) -> list[Component]:
+        """The variance components that were estimated beside random effects."""
+        return self.laplace.components if self.laplace else []
+
+    @property
+    def directions(self) -> np.ndarray:
+        """A row for each z, with the change in u. Variance components do not move with it."""
+        return self.root.T * ~self.best.noises
+
+    @property
     def effective_parameters(self) -> float:
         """For AIC. With clusters it is Takeuchi's count, which grows with their scatter."""
         unknowns, degrees = self.problem.unknowns, self.effective_degrees.copy()
         if self.clusters.declared:
             root = self.root @ self.widening
             degrees = np.sum(root @ root.T * self.best.information, axis=1)
-        for name, effect in self.problem.random.items():
-            degrees[unknowns.columns(effect.members)] = 0
-            degrees[unknowns.columns({name} & set(unknowns.names))] = 1
-        return float(degrees.sum() + len(self.problem.sd_marks))
+        means = [e.mean.name for e in self.problem.random.values() if isinstance(e.mean, Slot)]
+        degrees[self.problem.effect_columns], degrees[unknowns.columns(means)] = 0, 1
+        return float(degrees[~self.best.noises].sum() + len(self.components))
 
     def half_widths(self, contrasts: np.ndarray, level: float) -> np.ndarray:
-        """Of the intervals of `contrasts`. Estimated sds of random effects widen them too."""
+        """Of the intervals of `contrasts`. Estimated variance components widen them too."""
         plain = np.sum(contrasts**2, 1)
         narrowest = normal_quantile(level) * np.sqrt(plain)
         if not self.widened:
@@ -87,8 +97,8 @@ class Wald(Curvature):
         share = clustered / np.maximum(variance, np.finfo(float).tiny)
         # The variance of `variance` over its square, which is 2 over its degrees of freedom.
         uncertainty = 2 * share**2 / [self._satterthwaite(each) for each in contrasts]
-        if self.laplace is not None and self.problem.sd_marks:
-            of_sds = self.laplace.variance_of_variances(self.root, contrasts)
+        if self.laplace is not None and self.components:
+            of_sds = self.laplace.variance_of_variances(contrasts)
             uncertainty += of_sds / np.maximum(plain, 1e-150) ** 2
         quantile = scipy.special.stdtrit(2 / np.clip(uncertainty, 1e-9, 2), (1 + level) / 2)
         return np.maximum(quantile * np.sqrt(variance), narrowest)

@@ -18,10 +18,11 @@ from spmjax._analysis.equilibrium.solve import Equilibrium
 from spmjax._checks import checked_count
 from spmjax._errors import SolverError, unknown_name
 from spmjax._inference.goodness_of_fit import CumulativeTest
-from spmjax._inference.result.fit import Fit
+from spmjax._inference.result.fit import Fit, listed_as
 from spmjax._inference.result.panels import Panel
 from spmjax._inference.uncertainty.bands import Limits, central, slopes_along
 from spmjax._inference.uncertainty.bootstrap import Bootstrap
+from spmjax._inference.uncertainty.profile import profile_limits
 from spmjax._inference.uncertainty.wald import normal_quantile
 from spmjax._io.storage.absent import NotSaved
 from spmjax._language.parameters import Params, flatten, updated
@@ -108,7 +109,8 @@ class SavedFit(_Answers, Fit):
     def fields_of(fit: Fit) -> Fields:
         if isinstance(fit, SavedFit):
             return fit._fields
-        profiles = {name: fit.profile(name) for name in fit._sds if fit._wald is not None}
+        profiles = {label: fit.profile(label) for label in fit._components}
+        others = [name for name in fit._values if name not in fit._components.values()]
         # The delta method is exact from a covariance only if that covers all that is uncertain.
         labels, covariance = fit._covariance()
         whole = {*labels} >= {*fit._problem.unknowns.labels}
@@ -122,7 +124,7 @@ class SavedFit(_Answers, Fit):
             },
             "estimates": fit._values,
             "levels": _LEVELS,
-            "limits": {name: _limits(fit, name) for name in fit._values if name not in profiles},
+            "limits": {name: _limits(fit, name) for name in others},
             "profiles": profiles,
             "covariance": covariance if whole else None,
             "panels": fit._panels(),
@@ -136,8 +138,9 @@ class SavedFit(_Answers, Fit):
         if callable(name):
             return self._derived_interval(name, level)
         name = self._known(name)
-        if name in self._fields["profiles"]:
-            return self._fields["profiles"][name].interval(level)
+        if name not in self._fields["limits"]:
+            shape = np.shape(self._values[name])
+            return profile_limits(self._fields["profiles"].get, name, shape, level)
         return _limits_at(self._fields["levels"], self._fields["limits"][name], level)
 
     def summary(self) -> str:
@@ -148,10 +151,7 @@ class SavedFit(_Answers, Fit):
         return CumulativeTest(**self._fields["goodness_of_fit"])
 
     def _known(self, name: str) -> str:
-        effect, _, part = name.rpartition(".")
-        if f"{effect}_sd" in self.params and part in ("mean", "sd"):
-            name = effect if part == "mean" else f"{effect}_sd"
-        return super()._known(name)
+        return super()._known(listed_as(name, self._values))
 
     def _alarms(self) -> list[str]:
         return self._fields["warnings"]
