@@ -24,6 +24,8 @@ from spmjax._analysis.ltre import Contributions, ltre
 from spmjax._analysis.sensitivity import Sensitivities, sensitivities
 from spmjax._analysis.stochastic.growth import stochastic_growth_rate
 from spmjax._analysis.trait_dynamics import TraitPath, trait_dynamics
+from spmjax._data.census import Census
+from spmjax._data.cycles import Cycles
 from spmjax._data.histograms import Histograms
 from spmjax._data.increments import Increments
 from spmjax._data.log_likelihood import LogLikelihood
@@ -42,6 +44,7 @@ from spmjax._inference.uncertainty.bootstrap import Bootstrap
 from spmjax._inference.uncertainty.profile import Profile
 from spmjax._io.examples import example_table
 from spmjax._io.read import read_histograms
+from spmjax._io.records import read_census, read_cycles, read_increments
 from spmjax._io.storage.files import load, save
 from spmjax._language.axes import Classes
 from spmjax._language.context import Context
@@ -98,12 +101,14 @@ __all__ = [
     "Box",
     "Branch",
     "CellCycle",
+    "Census",
     "Characteristics",
     "Classes",
     "Cohort",
     "Comparison",
     "Context",
     "Contributions",
+    "Cycles",
     "Diagram",
     "Division",
     "Equilibrium",
@@ -187,7 +192,10 @@ __all__ = [
     "objective",
     "projection",
     "r0",
+    "read_census",
+    "read_cycles",
     "read_histograms",
+    "read_increments",
     "save",
     "selection_gradient",
     "sensitivities",

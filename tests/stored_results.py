@@ -129,6 +129,8 @@ def data():
         "series": COUNTS,
         "growth rate": spm.GrowthRate(0.5, 0.1),
         "increments": spm.Increments([1, 2], [1, 1], [2, 2.5], error=0.1),
+        "cycles": spm.Cycles([1, 2], [2, 3], clusters=["a", "b"], states={"strain": ["x", "y"]}),
+        "census": spm.Census([1, 2], [2, np.nan], offspring=[0, 1]),
         "forcing": spm.Forcing([0, 1], [2, 3]),
         "marks": [spm.Free(1), spm.Smooth(1, (0, 1)), spm.Random(0, 1)],
     }

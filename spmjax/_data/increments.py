@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spmjax._checks import checked_floats
+from spmjax._data.columns import checked_columns
 from spmjax._data.samples import Data, Setting, checked_clusters
 
 
@@ -15,19 +15,21 @@ from spmjax._data.samples import Data, Setting, checked_clusters
 class Increments(Data):
     """Tag and recapture, or tracked cells: two sizes of each individual, and the time between.
 
-    They are compared with the population's growth alone. Last sizes scatter by the model's
-    diffusion and variation between individuals, and by `error` and `noise`.
+    They are compared with the population's growth and its `Jump`s. Last sizes scatter by those,
+    by the model's diffusion and variation between individuals, and by `error` and `noise`. To learn
+    from deaths too, use a `Census`.
 
     Args:
         first: Each individual's size at release.
         elapsed: The time until it was measured again: one for all, or one for each.
-        last: Its size then. An individual with NaN in any of the three is left out.
+        last: Its size then. An individual with NaN in any of the three is set aside, and the
+            summary counts those.
         error: The standard deviation of measuring a size, first or last: a number, a mark or
             `f(x, c)`.
         noise: The standard deviation of any further scatter in the last sizes: a number, a mark or
-            `f(c)`. By default it is estimated, unless `error` is given.
-        released: The time of release, for growth that changes with time: one for all, or one for
-            each.
+            `f(c)`. By default it is estimated, unless `error` is given or a Jump has a `Spread`.
+        released: The time of release, for growth that changes with time or comes in pulses: one
+            for all, or one for each.
         population: The population, if the model has several.
         clusters: A label for each individual, such as its tank or lineage. Individuals of one
             cluster may grow alike, and intervals allow for that.
@@ -46,16 +48,8 @@ class Increments(Data):
     observed: ClassVar[tuple[str, ...]] = ("last",)
 
     def __post_init__(self) -> None:
-        count = np.size(self.first)
-        for name in ["first", "elapsed", "last"] + ["released"] * (self.released is not None):
-            values = checked_floats(name, getattr(self, name))
-            if not values.ndim and name != "last":
-                values = np.full(count, values)
-            if np.atleast_1d(values).shape != (count,) or np.isinf(values).any():
-                raise ValueError(
-                    f"{name} needs one finite number, or NaN, for each of the {count} individuals."
-                )
-            self._set(**{name: np.atleast_1d(values)})
+        given = {name: getattr(self, name) for name in ("first", "elapsed", "last", "released")}
+        self._set(**checked_columns(given, may_be_one=("elapsed", "released")))
         for row in np.flatnonzero(self.elapsed < 0)[:1]:
             raise ValueError(
                 f"elapsed[{row}] is {self.elapsed[row]:g}, but the time at large cannot be "
@@ -63,7 +57,7 @@ class Increments(Data):
             )
         if not np.any(self.elapsed[self._complete] > 0):
             raise ValueError("No individual has two sizes with some time between them.")
-        self._set(clusters=checked_clusters(self.clusters, count))
+        self._set(clusters=checked_clusters(self.clusters, len(self.first)))
 
     @property
     def _complete(self) -> np.ndarray:

@@ -204,7 +204,7 @@ def _experiment(
             raise ValueError("A run from the first sample starts at its time. Leave t0 out.")
         model, density, group, t0 = from_first_sample(model, group)
         params = {**params, FIRST_SAMPLE: density}
-    binder = Binder(model)
+    binder = Binder(model, params)
     bound = [bind(d, binder) for d in group for kind, bind in KINDS.items() if isinstance(d, kind)]
     model = binder.model  # With any running totals that the data need.
     times, observations = scheduled(model, bound, t0, dtype)

@@ -49,6 +49,8 @@ class Term:
         data = observation.likelihood, observation.values, observation.weights
         scored = np.asarray(_scored(*data, self.expected))
         self.cost, (self.score, self.precision) = scored[0], scored[1:].reshape(2, -1)
+        if observation.likelihood is GIVEN:  # Single precision would lose a sum over many records.
+            self.cost = np.sum(observation.weights * self.mean)
 
     @property
     def residuals(self) -> np.ndarray:

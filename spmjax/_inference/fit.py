@@ -55,8 +55,9 @@ def fit(
         params: Its parameters. `Positive`, `Bounded`, `Free`, `Smooth` and `Random` mark the
             unknown ones. The values of a `Fluctuating` are estimated as random effects. A dict
             under the name of an experiment holds those particular to it.
-        data: `Histograms`, a `Series`, `Increments`, a `GrowthRate` or a `LogLikelihood`; a list of
-            these, all observed in one experiment; or a dict of either by the names of experiments.
+        data: `Histograms`, a `Series`, `Increments`, `Cycles`, a `Census`, a `GrowthRate` or a
+            `LogLikelihood`; a list of these, all observed in one experiment; or a dict of either
+            by the names of experiments.
         scheme: The numerical method. By default a smooth one, refined while that matters.
         dt: The largest step. By default it is halved while that matters. It is always shortened
             where stability needs it.
@@ -166,6 +167,8 @@ def restored(model: Model, arguments: Fields, scheme: Scheme, optimum: Fields) -
     problem = replace(
         problem, smoothing=optimum["smoothing"], shortest_step=optimum["shortest_step"]
     )
+    for _ in range(int(optimum.get("refinements", 0))):
+        problem = problem.refined()
     u = np.asarray(optimum["coordinates"], float)
     if u.shape != problem.start.shape:
         raise ValueError("The stored fit has other unknowns than these parameters and data give.")

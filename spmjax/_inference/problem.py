@@ -107,6 +107,7 @@ class Problem:
         unit_count: The count that stands for one individual: 1 unless the data are proportions.
         shortest_step: The shortest allowed, which stops a search from running to absurd rates.
         first_step: The step that searches begin with; by default one that is stable at the start.
+        refinements: How often the steps and nodes of records have been doubled.
     """
 
     experiments: Mapping[str, Experiment]
@@ -120,6 +121,7 @@ class Problem:
     unit_count: float
     shortest_step: float = 0.0
     first_step: float | None = None
+    refinements: int = 0
 
     @property
     def first(self) -> Experiment:
@@ -245,6 +247,11 @@ class Problem:
     def with_scheme(self, scheme: Scheme) -> Problem:
         moved = {n: replace(e, scheme=scheme) for n, e in self.experiments.items()}
         return replace(self, experiments=moved)
+
+    def refined(self) -> Problem:
+        """With twice the steps and nodes in the observations that integrate rates themselves."""
+        finer = self.with_observations([each.refined() for _, each in self.observations()])
+        return replace(finer, refinements=self.refinements + 1)
 
     def with_effects(self, part: str, values: Mapping[str, Array | float]) -> Problem:
         """The same problem with another "sd" or "correlation" for some random effects."""

@@ -29,30 +29,32 @@ _CHOICES = {
 class Reading:
     """The keywords of `read_histograms`, and the record of one call."""
 
-    sizes: str | None
-    edges: ArrayLike | None
-    dayfirst: bool | None
-    wrap: float | None
-    time_unit: str | None
-    where: Mapping[str, object] | None
-    pool: bool
-    layout: str | None
-    size_column: str | Sequence[str] | None
-    count_column: str | Sequence[str] | None
-    sample_column: str | Sequence[str] | None
-    missing_as_zero: bool
-    decimal: str | None
-    sheet: str | None
-    encoding: str | None
-    missing: Sequence[float | str]
-    clusters: str | Sequence[str] | None
-    times: ArrayLike | None
+    sizes: str | None = None
+    edges: ArrayLike | None = None
+    dayfirst: bool | None = None
+    wrap: float | None = None
+    time_unit: str | None = None
+    where: Mapping[str, object] | None = None
+    pool: bool = False
+    layout: str | None = None
+    size_column: str | Sequence[str] | None = None
+    count_column: str | Sequence[str] | None = None
+    sample_column: str | Sequence[str] | None = None
+    missing_as_zero: bool = False
+    decimal: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    missing: Sequence[float | str] = ()
+    clusters: str | Sequence[str] | None = None
+    times: ArrayLike | None = None
     assumed: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     questions: list[str] = field(default_factory=list)
     separator: str | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.missing, str) or not isinstance(self.missing, Iterable):
+            self.missing = [self.missing]
         for keyword, choices in _CHOICES.items():
             value = getattr(self, keyword)
             if value is not None and value not in choices:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import glob
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -99,8 +99,6 @@ def read_histograms(
         >>> data.edges.tolist(), data.counts.tolist()
         ([10.0, 15.0, 20.0], [[3.0, 8.0], [1.0, 9.0]])
     """
-    if isinstance(missing, str) or not isinstance(missing, Iterable):
-        missing = [missing]
     reading = Reading(**{name: value for name, value in locals().items() if name != "path"})
     sources, files = _sources(path), []
     place = _name(sources[0])

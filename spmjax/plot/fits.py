@@ -21,6 +21,12 @@ from spmjax.plot._selection import drawn_edges
 # Enough for a year of monthly samples with both its ends, and few enough to tell apart.
 _MOST_SAMPLES = 13
 _DATA, _MODEL = "0.75", "C3"
+# For each kind of records, the labels of what lies along and up the picture.
+_RECORDS = {
+    "increments": ("first {}", "increment"),
+    "cycles": ("{} at birth", "{} at division"),
+    "census": ("first {}", "last {}"),
+}
 
 
 def fit(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
@@ -43,7 +49,8 @@ def fit(result: Fit, *, which: int = 0, ax: Axes | None = None) -> Axes:
         series, (x, name) = panel.kind == "series", _abscissa(panel)
         ax.plot(x, panel.observed, "o", color="0.4", label="data", markersize=6 if series else 3)
         ax.plot(x, panel.expected, ".-" if series else ".", color=_MODEL, label="fit")
-        ax.set(xlabel=name, ylabel=plain(panel.name) if series else "increment")
+        label = _RECORDS[panel.kind][1] if panel.kind in _RECORDS else "{}"
+        ax.set(xlabel=name, ylabel=label.format(plain(panel.name)))
     ax.legend(loc="upper right", ncols=2)
     return _flagged(ax, result)
 
@@ -126,7 +133,7 @@ def _panel(result: Fit, which: int) -> Panel:
     panels = result._panels()
     if not -len(panels) <= which < len(panels) or panels[which].kind == "other":
         raise ValueError(
-            f"which must pick Histograms or a Series or Increments among the {len(panels)} fitted."
+            f"which must pick Histograms or a Series or records among the {len(panels)} fitted."
         )
     return panels[which]
 
@@ -136,7 +143,7 @@ def _abscissa(panel: Panel) -> tuple[np.ndarray, str]:
     if panel.edges is not None:
         return midpoints(drawn_edges(panel.edges)), axis_label(panel.name, panel.unit)
     if panel.first is not None:
-        return panel.first, f"first {plain(panel.name)}"
+        return panel.first, _RECORDS[panel.kind][0].format(plain(panel.name))
     return np.asarray(panel.times), "time"
 
 

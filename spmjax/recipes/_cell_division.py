@@ -55,7 +55,7 @@ def cell_division(
     # A tail of filaments must not take the grid and the knots away from the other cells.
     large = min(large, 6 * median)
     top = float(f"{1.5 * large:.2g}")
-    params, speed = _growth_parameter(growth, top, small, large)
+    params, speed = growth_parameter(growth, top, small, large)
     if fraction_sd:
         params |= {"fraction": fraction, "fraction_sd": fraction_sd}
     start = float(speed(median)) / median * (np.linspace(small, large, 12) / median) ** 2
@@ -76,7 +76,7 @@ def cell_division(
     )
 
 
-def _growth_parameter(
+def growth_parameter(
     growth: float | Callable[[np.ndarray], ArrayLike], top: float, small: float, large: float
 ) -> tuple[dict[str, object], Callable[[float], float]]:
     """The parameter that holds the growth, as a table if it is a function, and the speed."""

@@ -23,7 +23,7 @@ from spmjax._inference.observations.base import Observation, Solves
 from spmjax._inference.observations.binding import Binder, scheduled
 from spmjax._inference.observations.kinds import KINDS
 from spmjax._inference.parameters.marks import Mark, Random
-from spmjax._inference.parameters.trees import at_start, map_marks, marked_leaves
+from spmjax._inference.parameters.trees import map_marks, with_starts
 from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model, require_model
 from spmjax._language.parameters import Params, as_arrays, as_mapping, float_dtype
@@ -106,7 +106,7 @@ class Design(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, params: Params, group: list[Data], t0: float | None) -> Design:
-        binder, bound, options = Binder(model), [], dict[str, object]()
+        binder, bound, options = Binder(model, params), [], dict[str, object]()
         for data in group:
             bound += [bind(data, binder) for kind, bind in KINDS.items() if isinstance(data, kind)]
             written = jax.tree.leaves(list(vars(data).values()))
@@ -127,15 +127,13 @@ class Design(NamedTuple):
 def at_starts(params: Params, rng: Generator | None = None) -> Params:
     """`params` with numbers for its marks. A `Random` is drawn, or without `rng` is its mean."""
 
-    def start(name: str, mark: Mark) -> object:
-        if isinstance(mark, Random):
-            mean, sd = np.array(
-                [getattr(part, "start", part) for part in (mark.mean, mark.sd)], float
-            )
-            return mean if rng is None else rng.normal(mean, sd)
-        return at_start(mark)
+    def drawn(name: str, mark: Mark) -> object:
+        if not isinstance(mark, Random):
+            return mark
+        mean, sd = np.array([getattr(part, "start", part) for part in (mark.mean, mark.sd)], float)
+        return mean if rng is None else rng.normal(mean, sd)
 
-    return map_marks(start, map_marks(lambda _, mark: marked_leaves(mark), params))
+    return with_starts(map_marks(drawn, params))
 
 
 def _solved(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -55,16 +55,27 @@ class Solves:
         return Context(self.params, jnp.asarray(t, self.system.dtype), {}, {})
 
 
+class Remark(NamedTuple):
+    """A caution for the summary. If it `is_alarm`, the fit warns with it."""
+
+    text: str
+    is_alarm: bool = False
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Source(Generic[Kind]):
     """The user's data, and which of its samples are used. Only the host reads this.
 
     All sources compare as equal, so that new data do not cause a compilation.
+
+    Attributes:
+        set_aside: How many rows are not used, by the reason.
     """
 
     data: Kind = field(compare=False)
     used: slice | np.ndarray = field(compare=False)
+    set_aside: Mapping[str, int] = field(compare=False, default_factory=dict)
 
     @property
     def clusters(self) -> np.ndarray | None:
@@ -109,10 +120,11 @@ class Observation:
     def of(
         cls, data: Data, values: np.ndarray, used: slice | np.ndarray = np.s_[:], **fields: Any
     ) -> Self:
-        """For the `used` samples of `data`. `fields` give the likelihood and any others."""
+        """For the `used` samples of `data`. `fields` give the likelihood, `set_aside` and more."""
         weights = np.ones((len(values),) + (1,) * (values.ndim - 1))
         fields = {"noise": np.ones(()), "effort": np.ones(())} | fields
-        return cls(values, None, weights=weights, source=Source(data, used), **fields)
+        source = Source(data, used, fields.pop("set_aside", {}))
+        return cls(values, None, weights=weights, source=source, **fields)
 
     @property
     def at_stable_state(self) -> bool:
@@ -171,6 +183,17 @@ class Observation:
 
     def check(self, run: Solves) -> None:
         """Raises if the data do not suit the model at the start, where nothing is solved yet."""
+
+    def refined(self) -> Self:
+        """With twice the steps and nodes, if it integrates rates itself. Otherwise itself."""
+        return self
+
+    def remarks(self, mean: np.ndarray, noise: np.ndarray) -> Iterator[Remark]:
+        """What the summary should say of these data, given what the fit expects of them."""
+        if counts := self.source.set_aside:
+            rows, kind = sum(counts.values()), type(self.source.data).__name__
+            reasons = "; ".join(f"{count} {reason}" for reason, count in counts.items())
+            yield Remark(f"{kind}: set aside {rows} of {rows + len(mean)} rows ({reasons}).")
 
     def precedes_pulse(self, model: Model) -> bool:
         """Whether the model is read just before each time, ahead of the pulses that act then."""

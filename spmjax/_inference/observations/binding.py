@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -15,8 +16,11 @@ from spmjax._errors import ModelError, unknown_name
 from spmjax._inference.likelihoods import Likelihood
 from spmjax._inference.observations.base import Observation, Option, for_samples
 from spmjax._inference.parameters.marks import Bounded, Free, Mark, Positive
+from spmjax._inference.parameters.trees import with_starts
 from spmjax._language.context import Context
 from spmjax._language.model import Model
+from spmjax._language.parameters import Params, as_arrays
+from spmjax._language.system import System
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,9 +40,14 @@ class Binder:
         marks: By the name that each is given among the parameters, such as "noise_counts".
     """
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, params: Params) -> None:
+        self.model, self.params = model, params
         self.marks: dict[str, Mark] = {}
+
+    @functools.cached_property
+    def system(self) -> System:
+        """The model at the marks' starts."""
+        return System(self.model, as_arrays(with_starts(self.params)))
 
     def option(
         self, given: object, kind: str, label: str, columns: tuple[int, ...] = ()
@@ -123,7 +132,7 @@ def scheduled(
 ) -> tuple[np.ndarray | None, list[Observation]]:
     """The start and every time at which the model is read, and observations with their `rows`."""
     given = {each: getattr(each.source.data, "times", None) for each in observations}
-    timed = {each: times for each, times in given.items() if times is not None}
+    timed = {each: times for each, times in given.items() if times is not None and each.needs_solve}
     if not timed:
         return None, list(observations)
     observed = np.concatenate(list(timed.values()))

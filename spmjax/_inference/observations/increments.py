@@ -5,12 +5,15 @@ normal, with the mean x and the variance v of the linear noise approximation,
 
     x' = g(x) + D'(x),    v' = 2 g'(x) v + 2 D(x).
 
+A `Jump` at the rate r, whose step has the mean m and the mean square s, adds r m to g and r s to
+2 D. A pulsed one maps x and v to the mean and variance of those who survive it.
 Errors of measurement and lasting differences between individuals add to that variance.
 """
 
 from __future__ import annotations
 
-from typing import ClassVar
+import functools
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +24,20 @@ from spmjax._errors import ModelError
 from spmjax._inference.likelihoods import FOR_SERIES
 from spmjax._inference.observations.base import Observation, Option, Solves, option
 from spmjax._inference.observations.binding import Binder, sampled_population
+from spmjax._inference.observations.records.base import calibrated, sifted
+from spmjax._inference.observations.records.kernels import jump_moments, motion
+from spmjax._inference.observations.records.schedule import (
+    Instant,
+    fixed_pulse_times,
+    instants_within,
+)
 from spmjax._inference.parameters.marks import Positive
 from spmjax._language.context import Context, NotConstant
-from spmjax._language.model import is_zero
+from spmjax._language.model import Model, is_zero
+from spmjax._language.records import FlowRecord
+from spmjax._language.system import Periodic, System
 from spmjax._language.variation import is_varied
-from spmjax._numerics.arrays import larger, pytree, ratio, static
+from spmjax._numerics.arrays import clipped, larger, pytree, ratio, static
 from spmjax._numerics.runge_kutta import runge_kutta
 
 
@@ -43,14 +55,23 @@ def bind(data: Increments, binder: Binder) -> ObservedIncrements:
             f"Most of the first sizes lie outside axis {axis!r} ({lower:g} to {upper:g}). "
             "Check the units, or widen it."
         )
-    if noise is None and data.error is None:
+    jumps = _jumps(binder.model, name)
+    if not jumps and is_zero((population.growth, population.diffusion)):
+        raise ModelError(
+            f"Nothing in the model changes the {axis!r} of {name!r}, so Increments say nothing "
+            "about it. Give it growth, or a Jump."
+        )
+    if noise is None and data.error is None and not any(flow.is_spread for flow in jumps):
         noise = Positive(float(np.std(last - first) or np.abs(last).max() or 1))
-    if noise is None and not callable(data.error) and np.all(np.equal(data.error, 0)):
+    if noise is None and not (jumps or callable(data.error)) and np.all(np.equal(data.error, 0)):
         raise ValueError("An error of 0 leaves no scatter. Leave it out to have that estimated.")
+    reasons = {"with no last size, as if dead or not found": np.isnan(data.last)}
+    reasons["with another number missing"] = ~used
     return ObservedIncrements.of(
         data,
         last,
         used,
+        set_aside=sifted(len(used), reasons)[1],
         likelihood=FOR_SERIES["normal"],
         noise=np.zeros(()) if noise is None else binder.option(noise, "noise", "increments"),
         first=first,
@@ -59,7 +80,49 @@ def bind(data: Increments, binder: Binder) -> ObservedIncrements:
         error=binder.option(data.error, "error", "increments"),
         population=name,
         axis=axis,
+        pulses=_pulses(data, binder, name) if any(flow.is_pulse for flow in jumps) else None,
     )
+
+
+class Pulses(NamedTuple):
+    """The pulses that each individual meets, in rows of one length.
+
+    Attributes:
+        since: Their times since release. A row is filled up with the time at large.
+        acting: For each of those, a mask of the flows that act, by position in `Model.flows`.
+    """
+
+    since: np.ndarray
+    acting: np.ndarray
+
+
+def _jumps(model: Model, name: str) -> list[FlowRecord]:
+    own = (flow for flow in model.records if flow.source == flow.target == name)
+    return [flow for flow in own if flow.per_capita and flow.removes and not flow.is_division]
+
+
+def _pulses(data: Increments, binder: Binder, name: str) -> Pulses:
+    times, elapsed = fixed_pulse_times(binder, name), data.elapsed[data._complete]
+    jumps = [flow for flow in _jumps(binder.model, name) if flow.is_pulse]
+    for flow in jumps if data.released is None else ():
+        own = times[flow.index]
+        periods = elapsed / float(own.period) if isinstance(own, Periodic) else np.nan
+        if not np.allclose(periods, np.round(periods), 0, 1e-4):
+            raise ModelError(
+                f"How often an individual meets {flow.label} depends on when it was released. "
+                "Give Increments those times as released=."
+            )
+    released = 0 * elapsed if data.released is None else data.released[data._complete]
+    start, span = released.min(), (released + elapsed).max() - released.min()
+    moves = lambda instant: any(flow.index in instant.flows for flow in jumps)
+    instants = [*filter(moves, instants_within(times, start, span)), Instant(np.inf, ())]
+    # The margin takes a measurement at the time of a pulse to come just after it.
+    at = start + np.array([each.time for each in instants])
+    first, stop = np.searchsorted(at - 2e-6 * span, [released, released + elapsed])
+    met = first[:, None] + np.arange(max(np.max(stop - first), 1))
+    met = np.where(met < stop[:, None], met, -1)
+    acting = np.array([np.isin(range(len(binder.model.flows)), each.flows) for each in instants])
+    return Pulses(np.minimum(at[met] - released[:, None], elapsed[:, None]), acting[met])
 
 
 @pytree
@@ -71,12 +134,14 @@ class ObservedIncrements(Observation):
         released: The times of release, if they were given.
         elapsed: The times at large.
         error: The standard deviation of measuring a size, if that is given or marked.
+        pulses: Those that individuals meet, if the population grows by pulses.
     """
 
     first: np.ndarray
     released: np.ndarray | None
     elapsed: np.ndarray
     error: Option | None
+    pulses: Pulses | None
     population: str = static()
     axis: str = static()
 
@@ -89,7 +154,8 @@ class ObservedIncrements(Observation):
         c, dtype = run.context(), run.system.dtype
         released = jnp.zeros_like(self.first) if self.released is None else self.released
         starts = [v.astype(dtype) for v in (*self._true_first(c), released, self.elapsed)]
-        follow = lambda deviate: jax.vmap(lambda *start: self._grown(run, deviate, *start))(*starts)
+        grown = lambda deviate: functools.partial(self._grown, run, deviate)
+        follow = lambda deviate: jax.vmap(grown(deviate))(self.pulses, *starts)
         # Gauss-Hermite quadrature over a growth parameter that varies: exact to the ninth degree.
         nodes = 5 if is_varied(run.model.populations[self.population]) else 1
         deviates, shares = np.polynomial.hermite_e.hermegauss(nodes)
@@ -120,41 +186,93 @@ class ObservedIncrements(Observation):
         return {"kind": "increments", "name": self.axis, **grown}
 
     def _true_first(self, c: Context) -> tuple[jax.Array, jax.Array]:
-        """The mean and variance of each true first size, by regression calibration.
-
-        Errors widen the measured sizes. Taking them as true would flatten the relation of last to
-        first size, and so overstate how fast growth slows. See Carroll, Ruppert, Stefanski and
-        Crainiceanu (2006), Measurement Error in Nonlinear Models.
-        """
-        first = jnp.asarray(self.first)
-        if self.error is None:
+        """The mean and variance of each true first size."""
+        first, error = jnp.asarray(self.first), self.error
+        if error is None:
             return first, jnp.zeros_like(first)
-        variance = option(self.error, (first,), c, "error") ** 2 + jnp.zeros_like(first)
-        reliability = 1 - ratio(variance, larger(first.var() - variance.mean(), 0) + variance)
-        return first.mean() + reliability * (first - first.mean()), reliability * variance
+        return calibrated(first, lambda x: option(error, (x,), c, "error"), first)
 
     def _grown(
-        self, run: Solves, deviate: jax.Array, *start: jax.Array
+        self, run: Solves, deviate: jax.Array, pulses: Pulses | None, *start: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """One individual's x and v at recapture. `start` is x, v, the release and the duration."""
         (size, variance, released, elapsed), system = start, run.system
-        population = run.model.populations[self.population]
+        name, reach = self.population, jnp.abs(self.values - self.first).mean().astype(size.dtype)
+        population, jumps = run.model.populations[name], _jumps(run.model, name)
+        others = (deviate,) if is_varied(population) else ()
+        context = lambda since: Context(
+            run.params, None if self.released is None else released + since
+        )
         steps = 64 if self.released is None else 256  # Seasons need more than a smooth curve does.
-        dt, others = elapsed / steps, (deviate,) if is_varied(population) else ()
+        steps = steps if pulses is None else max(steps // len(pulses.since), 32)
+        at_a_rate = [flow for flow in jumps if not flow.is_pulse]
 
-        def rates(state: jax.Array, t: jax.Array) -> jax.Array:
-            c, (x, v) = Context(run.params, None if self.released is None else t), state
-            along = lambda rate: lambda x: rate(self.population, (x, *others), c)[0] + 0 * x
-            with_slope = lambda rate: jax.jvp(along(rate), (x,), (jnp.ones_like(x),))
-            growth, slope = with_slope(system.growth)
-            # The flux -D du/dx also carries individuals towards where D is greater.
-            D, drift = (0, 0) if is_zero(population.diffusion) else with_slope(system.diffusion)
-            return jnp.stack([growth + drift, 2 * (slope * v + D)])
+        def rates(state: jax.Array, c: Context) -> jax.Array:
+            x, v = state
+            speed, slope, spreading = motion(system, name, (x, *others), c)
+            for flow in at_a_rate:
+                gain = lambda x, flow=flow: (
+                    system.rate(flow, (x, *others), c)
+                    * jump_moments(system, flow, (x, *others), c, reach)
+                )
+                (mean, square), (change, _) = jax.jvp(gain, (x,), (jnp.ones_like(x),))
+                speed, slope, spreading = speed + mean, slope + change, spreading + square
+            return jnp.stack([speed, 2 * slope * v + spreading])
 
-        def step(state: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
-            slope = lambda state, share: dt * rates(state, released + (index + share) * dt)
-            return state + runge_kutta(slope, state)[0], None
+        def moved(state: jax.Array, start: jax.Array | float, end: jax.Array) -> jax.Array:
+            if not at_a_rate and is_zero((population.growth, population.diffusion)):
+                return state
+            dt = (end - start) / steps
 
-        indices = jnp.arange(steps, dtype=size.dtype)
-        size, variance = jax.lax.scan(step, jnp.stack([size, variance]), indices)[0]
+            def step(state: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
+                slope = lambda state, share: (
+                    dt * rates(state, context(start + (index + share) * dt))
+                )
+                return state + runge_kutta(slope, state)[0], None
+
+            return jax.lax.scan(step, state, jnp.arange(steps, dtype=size.dtype))[0]
+
+        def to_pulse(state: jax.Array, pulse: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+            before, since, acting = pulse
+            state = moved(state, before, since)
+            after = _pulsed(system, name, state, others, acting, context(since), reach)
+            return jnp.where(acting.any(), after, state), None
+
+        state, since = jnp.stack([size, variance]), jnp.zeros(1, size.dtype)
+        if pulses is not None:
+            since = jnp.append(since, pulses.since.astype(size.dtype))
+            state = jax.lax.scan(to_pulse, state, (since[:-1], since[1:], pulses.acting))[0]
+        size, variance = moved(state, since[-1], elapsed)
         return size, variance
+
+
+def _pulsed(
+    system: System,
+    name: str,
+    state: jax.Array,
+    others: tuple[jax.Array, ...],
+    acting: jax.Array,
+    c: Context,
+    reach: jax.Array,
+) -> jax.Array:
+    """The mean and variance of those who survive one instant, from those in `state` before it."""
+    (mean, variance), (bounds, *_) = state, system.model.populations[name].bounds.values()
+    deviates, odds = (each.astype(state.dtype) for each in np.polynomial.hermite_e.hermegauss(5))
+
+    def moments(size: jax.Array) -> jax.Array:
+        """The chance to survive, times 1, the gain over `mean`, and its square."""
+        x, gain = (size, *others), size - mean
+        alive, jumped = jnp.ones_like(size), jnp.zeros(2, size.dtype)
+        for flow in (flow for flow in system.pulses_from(name) if flow.removes):
+            share = jnp.where(acting[flow.index], system.rate(flow, x, c), 0)
+            if flow in _jumps(system.model, name):
+                jumped += share * jump_moments(system, flow, x, c, reach)
+            else:
+                alive -= share
+        step, square = jumped
+        return jnp.stack([alive, alive * gain + step, alive * gain**2 + 2 * gain * step + square])
+
+    sizes = clipped(mean + jnp.sqrt(variance + (1e-6 * reach) ** 2) * deviates, *bounds)
+    alive, *sums = odds @ jax.vmap(moments)(sizes)
+    gain, square = (ratio(each, alive) for each in sums)
+    return jnp.stack([mean + gain, larger(square - gain**2, 0)])

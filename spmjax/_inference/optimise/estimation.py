@@ -60,6 +60,7 @@ def estimate(problem: Problem, options: Options, rtol: float | None) -> Task[Fit
         best = best._replace(evaluation=replace(best.evaluation, problem=problem))
         for stage in _with_longest_step, _with_best_variances, _with_best_smoothing:
             best = best if best.failure else (yield from stage(best, options))
+        best = yield from _with_finer_records(best, options, rtol)
         best, shifts = yield from _refined(best, options, rtol)
     if best.failure is None and pearson(best.evaluation).outliers > 0.25:
         best = best._replace(failure="the model expects nobody where much of the data lies")
@@ -123,6 +124,32 @@ def _with_best_variances(best: SearchResult, options: Options) -> Task[SearchRes
     if not best.evaluation.problem.random:
         return best
     return (yield from minimise(best.evaluation, options, best.steps))
+
+
+def _with_finer_records(
+    best: SearchResult, options: Options, rtol: float | None
+) -> Task[SearchResult]:
+    """Doubles the steps and nodes along individuals' paths while that moves the estimates."""
+    while best.failure is None:
+        at, problem = best.evaluation, best.evaluation.problem
+        if all(each.refined() is each for _, each in problem.observations()):
+            break
+        # Values alone compile far sooner than derivatives, and mostly settle the matter. An error
+        # in a cost is taken to change by at most ten times its size over a parameter's scale.
+        finer = yield from rediscretised(at, problem.refined(), at.dt)
+        pairs = zip(at.expected, finer.expected, strict=True)
+        bound = 10 * sum(np.abs(new - old).mean() * len(old) ** 0.5 for old, new in pairs)
+        if bound < 0.2 and rtol is None:
+            break
+        finer = yield from evaluate(finer.problem, at.u, at.dt)
+        shifts = _shifts(at, at, finer)
+        if finer.ok and _excess(at, finer, shifts, rtol) <= 1:
+            break
+        if problem.refinements == 4 or not finer.ok:
+            failure = "the estimates do not settle as the records' rates are summed more finely"
+            return best._replace(failure=f"{failure}, as where a rate jumps. Make it smooth")
+        best = yield from minimise(finer, options, best.steps)
+    return best
 
 
 def _solver_for(

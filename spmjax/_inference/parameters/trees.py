@@ -58,6 +58,13 @@ def for_experiment(params: Params, name: str, experiments: Container[str]) -> Pa
     return updated(shared, params.get(name, {}))
 
 
+def with_starts(params: Params) -> dict[str, PyTree]:
+    """`params` with its start in the place of each mark. None may be `Random`."""
+    return map_marks(
+        lambda _, mark: at_start(mark), map_marks(lambda _, mark: marked_leaves(mark), params)
+    )
+
+
 def filled(tree: PyTree, values: Mapping[str, object]) -> PyTree:
     """`tree` with `values` in its slots."""
     is_slot = lambda node: isinstance(node, Slot)

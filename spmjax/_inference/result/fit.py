@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Container, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
@@ -11,14 +12,13 @@ from numpy.typing import ArrayLike
 
 from spmjax._errors import SolverError, unknown_name
 from spmjax._fingerprint import digest
-from spmjax._inference.evaluation import Term
 from spmjax._inference.goodness_of_fit import CumulativeTest
 from spmjax._inference.laplace import Component
 from spmjax._inference.objective import Objective
 from spmjax._inference.optimise.estimation import FitEstimate
 from spmjax._inference.parameters.transforms import SplineTransform
 from spmjax._inference.result.forecast import forecast
-from spmjax._inference.result.panels import Panel, panel
+from spmjax._inference.result.panels import Panel, fitted_values, panels
 from spmjax._inference.result.summary import Summary, wrapped
 from spmjax._inference.uncertainty.bands import Band, Limits, derived_interval, wald_band
 from spmjax._inference.uncertainty.bootstrap import Bootstrap, bootstrap
@@ -248,13 +248,16 @@ class Fit(Report):
 
     @property
     def expected(self) -> Arranged:
-        """The fitted values, in the shape of the counts or values. Lists and dicts as in `data`."""
-        return self._arranged(lambda term: term.mean)
+        """The fitted values, in the shape of the counts or values. Lists and dicts as in `data`.
+
+        For records of individuals they are the last sizes of the rows that were used.
+        """
+        return self._arranged([mean for mean, _ in self._fitted])
 
     @property
     def residuals(self) -> Arranged:
         """Observed less expected, in standard deviations; arranged as `expected` is."""
-        return self._arranged(lambda term: term.residuals)
+        return self._arranged([residuals for _, residuals in self._fitted])
 
     @property
     def objective(self) -> Objective:
@@ -323,16 +326,20 @@ class Fit(Report):
     def _value(self, name: str) -> float | Array:
         return self._values[self._known(name)]
 
-    def _arranged(self, answer: Callable[[Term], np.ndarray]) -> Arranged:
+    @functools.cached_property
+    def _fitted(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return fitted_values(self._best)
+
+    def _arranged(self, answers: list[np.ndarray]) -> Arranged:
         groups: dict[str, list[np.ndarray]] = {name: [] for name in self._problem.experiments}
-        for term in self._best.terms:
-            groups[term.experiment].append(term.observation.as_given(answer(term)))
+        for term, answer in zip(self._best.terms, answers, strict=True):
+            groups[term.experiment].append(term.observation.as_given(answer))
         found = {name: group[0] if len(group) == 1 else group for name, group in groups.items()}
         return found.get("", found)
 
     def _panels(self) -> list[Panel]:
         """What pictures show of each set of data."""
-        return [panel(t, self._problem.experiments[t.experiment].times) for t in self._best.terms]
+        return panels(self._best, self._fitted)
 
     def _table(self) -> tuple[list[str], np.ndarray]:
         """The label of each estimated number, and a row with its estimate and 95% limits."""
@@ -373,6 +380,7 @@ class Fit(Report):
             "dt": float(self._best.dt),
             "step_rtol": getattr(self._best.dt, "rtol", None),
             "shortest_step": self._problem.shortest_step,
+            "refinements": self._problem.refinements,
             "steps": self.steps,
             "failure": self._estimate.search.failure,
             "smoothing": dict(self._problem.smoothing),

@@ -50,10 +50,11 @@ class Summary:
             return "\n".join(lines + wrapped(self.alarms))
         lines = [f"Fit: converged in {self._estimate.search.steps} steps"]
         lines += table(("parameter", "estimate", "95% from", "to"), rows) if rows else []
+        dispersion = self.pearson.dispersion
         details = [
             *self._functions(),
-            f"log-likelihood {log_likelihood:.2f}, AIC {aic:.2f}, "
-            f"dispersion {self.pearson.dispersion:.2f}",
+            f"log-likelihood {log_likelihood:.2f}, AIC {aic:.2f}"
+            + f", dispersion {dispersion:.2f}" * bool(np.isfinite(dispersion)),
             *self._methods(),
         ]
         lines += [f"  {line}" for line in details]
@@ -77,7 +78,15 @@ class Summary:
                 "allows, so the intervals are too narrow. Individuals of one haul, lineage or dish "
                 "resemble each other: give each sample's label as `clusters`."
             )
-        return found
+        return found + self._remarks(alarms=True)
+
+    def _remarks(self, *, alarms: bool) -> list[str]:
+        return [
+            f"{term.experiment}: " * bool(term.experiment) + remark.text
+            for term in self._best.terms
+            for remark in term.observation.remarks(term.mean, term.noise)
+            if remark.is_alarm == alarms
+        ]
 
     def _functions(self) -> Iterator[str]:
         problem, weights = self._problem, 0
@@ -118,6 +127,7 @@ class Summary:
 
     def _notes(self) -> Iterator[str]:
         best = self._best
+        yield from self._remarks(alarms=False)
         if self.wald is None:
             yield (
                 f"With {len(best.u)} unknowns only gradients were taken. There are no intervals "

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spmjax._inference.evaluation import Evaluation, Term
+from spmjax._inference.likelihoods import GIVEN
 
 
 class Clusters(NamedTuple):
@@ -74,7 +75,7 @@ def _autocorrelation(term: Term, unit_count: float, unknowns: int) -> float:
     """That of an observation's residuals at lag one; 0 unless it is significant."""
     rows, clusters = term.observation.rows, term.observation.source.clusters
     fewest_times = 8  # Fewer cannot show an autocorrelation, or be cut into four blocks.
-    if rows is None or len(term.mean) < fewest_times:
+    if rows is None or len(term.mean) < fewest_times or term.observation.likelihood is GIVEN:
         return 0.0
     if clusters is not None and len(set(zip(clusters, rows, strict=True))) > len(set(clusters)):
         return 0.0  # A cluster that is followed through time allows for it already.

@@ -15,6 +15,7 @@ narrows an interval here.
 
 from __future__ import annotations
 
+import functools
 from statistics import NormalDist
 
 import numpy as np
@@ -23,6 +24,7 @@ import scipy
 from spmjax._inference.curvature import Curvature
 from spmjax._inference.evaluation import Evaluation
 from spmjax._inference.laplace import Component, Laplace
+from spmjax._inference.likelihoods import GIVEN
 from spmjax._inference.parameters.trees import Slot
 from spmjax._inference.uncertainty.clusters import find_clusters
 from spmjax._numerics.arrays import Array
@@ -146,11 +148,25 @@ class Wald(Curvature):
             if np.ndim(term.noise):  # Each sample has a noise of its own.
                 cluster = np.tile(cluster, 2)
             slopes = term.jacobian[: len(cluster)] @ self.root
-            for number in np.unique(members):
-                rows = np.flatnonzero(cluster == number)
-                scores[number] += term.score[rows] @ slopes[rows]
-                information[number] += slopes[rows].T @ (term.precision[rows, None] * slopes[rows])
+            np.add.at(scores, cluster, term.score[: len(cluster), None] * slopes)
+            precision = term.precision[: len(cluster), None]
+            if term.observation.likelihood is GIVEN:
+                slopes, precision = _directions(slopes) @ self._given_shares, np.ones(1)
+            for k, column in enumerate(slopes.T):
+                np.add.at(information[:, k], cluster, column[:, None] * precision * slopes)
         return scores, information
+
+    @functools.cached_property
+    def _given_shares(self) -> np.ndarray:
+        """Turns the direction of a record's gradient into a root of its information.
+
+        Where data give their own cost, only the curvature of its sum is known. Each record gets a
+        share along its gradient. The length of that is left out, or one outlier would get it all.
+        """
+        given = [term for term in self.best.terms if term.observation.likelihood is GIVEN]
+        rows = _directions(np.vstack([term.jacobian[:-1] for term in given]) @ self.root)
+        curvature = self.root.T @ self.best.given_curvature @ self.root
+        return _power(rows.T @ rows, -0.5) @ _power(curvature, 0.5)
 
     def _unclustered_variance(self, contrasts: np.ndarray) -> np.ndarray:
         return np.maximum(np.sum(contrasts @ self._unclustered * contrasts, 1), 0)
@@ -162,3 +178,15 @@ class Wald(Curvature):
         own, overlap = np.sum(weights * shared, 1), np.sum(shared**2, 1)
         squares = np.sum(own**2 - 2 * own * overlap) + np.sum((shared.T @ shared) ** 2)
         return max(np.sum(own - overlap) ** 2 / squares, 1) if squares > 0 else np.inf
+
+
+def _directions(rows: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / np.where(lengths > 0, lengths, 1)
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """Of a symmetric matrix, along the directions in which it is clearly positive."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-10 * max(values.max(), 0)
+    return (vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T

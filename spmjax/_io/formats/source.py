@@ -51,8 +51,8 @@ def _content(source: Source) -> bytes | str:
             content = file.read(MAX_BYTES + 1)
     else:
         raise TypeError(
-            f"read_histograms takes a path, an open file or a data frame, not "
-            f"{type(source).__name__}. Give arrays to Histograms(edges, counts)."
+            f"A reader takes a path, an open file or a data frame, not {type(source).__name__}. "
+            "Give arrays to the data's own class, as in Histograms(edges, counts)."
         )
     check_bytes(len(content))
     return content

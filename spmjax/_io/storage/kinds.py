@@ -34,6 +34,7 @@ from spmjax._schemes.classical.moving_cells import MovingCells
 from spmjax._schemes.classical.upwind import _UpperEnds
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.growing_grid import _GrownCells
+from spmjax.recipes._integral_projection import Establishment
 from spmjax.recipes._length_frequency import Gear, GrowthKey, WeakPrior
 from spmjax.recipes._spawning_potential import FullySelected, SpawningPotential, SteadyCatch
 
@@ -204,6 +205,7 @@ KINDS: dict[str, Kind] = {
     "smooth": replace(_public(spm.Smooth), computed=_start_at_knots),
     "random": _public(spm.Random),
     "growth key": _internal(GrowthKey),
+    "establishment": _internal(Establishment),
     "gear": _internal(Gear),
     "weak prior": _internal(WeakPrior, "sd median"),
     "steady catch": _internal(SteadyCatch),
@@ -214,6 +216,8 @@ KINDS: dict[str, Kind] = {
     "series": _public(spm.Series),
     "growth rate": _public(spm.GrowthRate),
     "increments": _public(spm.Increments),
+    "cycles": _public(spm.Cycles),
+    "census": _public(spm.Census),
     "log likelihood": _public(spm.LogLikelihood),
     "forcing": _internal(spm.Forcing, "times values"),
     "fluctuating": _public(spm.Fluctuating),

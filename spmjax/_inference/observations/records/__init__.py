@@ -1,0 +1,1 @@
+"""Data with a record for each individual, whose likelihood comes from the rates along its life."""
