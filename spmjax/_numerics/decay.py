@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from spmjax._numerics.arrays import Array, smaller
+from spmjax._numerics.arrays import Array, larger, smaller
 
 # With this many events expected, nobody is left to rounding error.
 _MOST_EVENTS = 1e4
@@ -33,3 +33,14 @@ def share_lived(z: jax.Array) -> jax.Array:
     """(1 - exp(-z)) / z to fourth order, with no 0/0 and cheaper than an exponential."""
     series = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24)))
     return series / (1 + z * series)
+
+
+def share_delayed(z: jax.Array) -> jax.Array:
+    """The share of a step's arrivals to add at its end, if the rest are added in its middle.
+
+    With z events expected in half the step, a steady stream then leaves the right number,
+    (1 - exp(-2z)) / 2z of it. The share is z / 6 where decay is slow, and 1 / 2z where it is fast.
+    """
+    z, beyond = smaller(_MOST_EVENTS, z), _MOST_EVENTS / larger(_MOST_EVENTS, z)
+    rest = z * (1 / 2 + z * (1 / 6 + z * (1 / 24)))
+    return beyond * (z * (1 / 3 + z * (1 / 12)) + rest**2) / (1 + rest) / (2 + 2 * z * (1 + rest))

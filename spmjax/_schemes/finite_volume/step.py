@@ -4,6 +4,10 @@ Rates are read once, at the middle of the step. Deaths, jumps and divisions act 
 on each side of one sweep of transport, as exact decay, so no rate is too stiff. Those who arrive
 in the first half take part in the whole step, which makes it second order. Diffusion and
 aggregation take half a step on each side of all that.
+
+Inflow and births are shared between the start, the middle and the end of the step with weights
+that are fitted to the decay where they arrive. A steady stream then keeps up the right number
+however fast that decay is.
 """
 
 from __future__ import annotations
@@ -19,11 +23,18 @@ from spmjax._language.model import Model
 from spmjax._language.system import Values
 from spmjax._numerics.arrays import Array, along, smaller, window
 from spmjax._numerics.compensated import Accumulator
-from spmjax._numerics.decay import expected_events, share_lived
+from spmjax._numerics.decay import capped, expected_events, share_delayed, share_lived
 from spmjax._numerics.selection import where
 from spmjax._numerics.trees import advanced
 from spmjax._results.status import combined
-from spmjax._schemes.finite_volume.arrivals import INSIDE, LOWER, Arrivals, at_place, on_grid
+from spmjax._schemes.finite_volume.arrivals import (
+    INSIDE,
+    LOWER,
+    Arrivals,
+    at_place,
+    merged,
+    on_grid,
+)
 from spmjax._schemes.finite_volume.operators import Events, Numbers, Operators
 from spmjax._schemes.finite_volume.spikes import Holdback
 from spmjax._schemes.finite_volume.transport import Transport
@@ -42,16 +53,21 @@ class Chances(NamedTuple):
     leaving: jax.Array
     time_lived: jax.Array
     of_flow: Events
+    expected: jax.Array  # z itself, which `leaving` caps.
 
     @classmethod
     def of(cls, operators: Operators, name: str, dt: jax.Array, c: Context) -> Chances:
-        expected = lambda rate: expected_events(rate(c), dt / 2)
-        of_flow = {key: expected(operators.by_landing[key]) for key in operators.leaving(name)}
-        in_all = (n.sum(0) if operators.flows[k].is_transition else n for k, n in of_flow.items())
-        z = expected(operators.mortality[name]) + sum(in_all)
+        mortality = operators.mortality[name](c)
+        rates = {key: operators.by_landing[key](c) for key in operators.leaving(name)}
+        in_all = lambda parts: sum(
+            n.sum(0) if operators.flows[k].is_transition else n for k, n in parts.items()
+        )
+        of_flow = {key: expected_events(rate, dt / 2) for key, rate in rates.items()}
+        z = expected_events(mortality, dt / 2) + in_all(of_flow)
         lived = share_lived(z)
         of_flow = {key: lived * events for key, events in of_flow.items()}
-        return cls(smaller(1, z * lived), dt / 2 * lived, of_flow)
+        expected = dt / 2 * capped(mortality + in_all(rates))
+        return cls(smaller(1, z * lived), dt / 2 * lived, of_flow, expected)
 
 
 class Step:
@@ -95,7 +111,8 @@ class Step:
             name: self._first_exits(name, survivors(name, numbers[name]).value)
             for name in self._operators.outflows
         }
-        early, before = self._landed({name: each.value for name, each in numbers.items()}), {}
+        self._unseen: Values = dict.fromkeys(grids, 0)
+        early, before = self._landed({n: each.value for n, each in numbers.items()}, first=True), {}
         for name, grid in grids.items():
             entering = dict(early[name])
             inside = entering.pop((INSIDE,) * grid.ndim, 0)
@@ -105,12 +122,13 @@ class Step:
             before[name] = numbers[name].value + on_grid(entering, grid)
             self._grow(name, self._slid(name, entering))
         young = self._recruit(before)
-        late = self._landed({n: numbers[n].value + on_grid(early[n], grids[n]) for n in grids})
+        exposed = {name: numbers[name].value + on_grid(early[name], grids[name]) for name in grids}
+        late = self._landed(exposed, first=False)
         for name, grid in grids.items():
             arrived = on_grid(late[name], grid)
             numbers[name] = survivors(name, numbers[name]).plus(arrived).plus(young[name])
 
-    def _landed(self, numbers: Numbers) -> dict[str, Arrivals]:
+    def _landed(self, numbers: Numbers, *, first: bool) -> dict[str, Arrivals]:
         """Where the flows that `numbers` cause in half a step put individuals, recruits apart."""
         operators, c = self._operators, self._c
         events = {key: self._exits[name] for name, key in operators.outflows.items()}
@@ -124,16 +142,31 @@ class Step:
                 events[key] = lived * operators.rates[key](c) * numbers[flow.source]
             else:
                 events[key] = self._chances[flow.source].of_flow[key] * numbers[flow.source]
-        arrivals, lost = operators.landed(events, c)
-        self.lost = advanced(self.lost, lost, 1)
         self.removed = advanced(self.removed, operators.removed(events), 1)
-        return arrivals
+        # Those who left a cell must all arrive, so their halves of the step keep equal weights.
+        moves = {key: events.pop(key) for key in list(events) if operators.flows[key].removes}
+        (moved, lost), (new, missed) = operators.landed(moves, c), operators.landed(events, c)
+        self.lost = advanced(advanced(self.lost, lost, 1), missed, 1)
+        return {n: merged([moved[n], self._fitted(n, new[n], first=first)]) for n in moved}
+
+    def _fitted(self, name: str, arrivals: Arrivals, *, first: bool) -> Arrivals:
+        """Half a step's arrivals, with more weight on the first half where they soon leave."""
+        chances, fitted = self._chances[name], {}
+        for place, block in arrivals.items():
+            staying = 1 - at_place(chances.leaving, place)
+            delayed = share_delayed(at_place(chances.expected, place))
+            late = 2 * (delayed + staying) / (1 + staying)
+            fitted[place] = block * (2 - late if first else late)
+            if first:  # The numbers in the middle of the step fall this far short of their mean.
+                unseen = {place: block * 2 * delayed / (1 + staying)}
+                self._unseen[name] += on_grid(unseen, self._operators.grids[name])
+        return fitted
 
     def _recruit(self, before: Numbers) -> Values:
-        """Adds those who enter through an edge in the step, and returns their own young.
+        """Adds those who enter through an edge in the step, and returns what to add at its end.
 
         They stay in one cell, so they are added once, by the trapezoid rule over the step. That
-        saves a sum over the parents.
+        saves a sum over the parents. A few of them are left for the end, as are their own young.
         """
         operators, dt, after = self._operators, self._dt, dict(self.numbers)
         young: Values = dict.fromkeys(operators.grids, 0)
@@ -144,14 +177,18 @@ class Step:
         for origin, entering, place in entries:
             if origin.source:
                 parents = before[origin.source] + after[origin.source].value
-                entering = entering * parents / 2
+                entering = entering * (parents / 2 + self._unseen[origin.source])
             entering = operators.entering(origin, entering, self._c)
-            self.numbers[origin.target] = self.numbers[origin.target].plus(dt * entering * place)
+            chances = self._chances[origin.target]
+            delayed = dt * entering * share_delayed(_in_entry_cell(chances.expected, place))
+            present = self.numbers[origin.target]
+            self.numbers[origin.target] = present.plus((dt * entering - delayed) * place)
+            young[origin.target] += delayed * place
             if operators.grids[origin.target].is_open:
                 self.lost[origin.target] += dt * jnp.sum(entering * (1 - place.sum(0)))
             for flow, rate, entry_cell in entries:
                 if flow.source == origin.target:
-                    births = (dt / 2 * _in_entry_cell(rate, place)) * (dt * entering)
+                    births = _in_entry_cell(chances.time_lived * rate, place) * (dt * entering)
                     young[flow.target] += operators.entering(flow, births, self._c) * entry_cell
         return young
 
