@@ -189,6 +189,17 @@ class System:
         population, label = self.model.populations[name], f"initial Points of {name!r}"
         if not isinstance(population.initial, Points):
             return None
+        parts = [*self.point_states(name, c), self._listed(population.initial.numbers, c, label)]
+        if len({len(part) for part in parts} - {1}) > 1 or not all(map(len, parts)):
+            lengths = " and ".join(str(len(part)) for part in parts)
+            raise ModelError(f"The {label} need one number for each state, but have {lengths}.")
+        *states, numbers = jnp.broadcast_arrays(*(part.astype(self.dtype) for part in parts))
+        return tuple(states), numbers
+
+    def point_states(self, name: str, c: Context) -> list[Array]:
+        """The states of initial `Points` along each axis. Those written as numbers stay known."""
+        population, label = self.model.populations[name], f"initial Points of {name!r}"
+        assert isinstance(population.initial, Points)
         x, axes = call(population.initial.x, None, c, label), len(population.axes)
         if axes == 1 and not (isinstance(x, tuple) and len(x) == 1):
             x = (x,)
@@ -202,13 +213,7 @@ class System:
                 whole = lambda k: int(k) if isinstance(k, float) and k.is_integer() else k
                 given = np.ravel(np.asarray(own[axis], object))
                 own[axis] = [classes.index(whole(each)) for each in given]
-        x = tuple(own[axis] for axis in population.bounds)
-        parts = [self._listed(part, c, label) for part in (*x, population.initial.numbers)]
-        if len({len(part) for part in parts} - {1}) > 1 or not all(map(len, parts)):
-            lengths = " and ".join(str(len(part)) for part in parts)
-            raise ModelError(f"The {label} need one number for each state, but have {lengths}.")
-        *states, numbers = jnp.broadcast_arrays(*(part.astype(self.dtype) for part in parts))
-        return tuple(states), numbers
+        return [self._listed(own[axis], c, label) for axis in population.bounds]
 
     def pulse_times(self, flow: FlowRecord) -> Periodic | Array:
         """When a pulse acts, in any order. Times written as numbers stay NumPy's float64."""

@@ -25,7 +25,7 @@ def capped(rate: Array) -> jax.Array:
     return smaller(1e18 if single else 1e60, rate)
 
 
-def expected_events(rate: jax.Array, duration: ArrayLike) -> jax.Array:
+def expected_events(rate: Array, duration: ArrayLike) -> jax.Array:
     return smaller(_MOST_EVENTS, duration * rate)
 
 
@@ -35,7 +35,7 @@ def share_lived(z: jax.Array) -> jax.Array:
     return series / (1 + z * series)
 
 
-def share_delayed(z: jax.Array) -> jax.Array:
+def share_delayed(z: Array) -> jax.Array:
     """The share of a step's arrivals to add at its end, if the rest are added in its middle.
 
     With z events expected in half the step, a steady stream then leaves the right number,

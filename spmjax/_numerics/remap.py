@@ -18,15 +18,15 @@ from spmjax._numerics.division import quotient
 from spmjax._numerics.selection import where
 
 # The narrowest spread, in cells: keeps a point's shares differentiable in its position.
-_POINT_WIDTH = 1e-3
+POINT_WIDTH = 1e-3
 
 
 def _ramps(edges: Array) -> tuple[Array, Array]:
     """Between slots s and s + 1, the share of s falls from 1 at start[s] to 0 at stop[s]."""
     xp = namespace(edges)
     centres = midpoints(edges)
-    lower = edges[:1] + _POINT_WIDTH * (edges[1] - edges[0])
-    upper = edges[-1:] - _POINT_WIDTH * (edges[-1] - edges[-2])
+    lower = edges[:1] + POINT_WIDTH * (edges[1] - edges[0])
+    upper = edges[-1:] - POINT_WIDTH * (edges[-1] - edges[-2])
     return xp.concatenate([lower, centres[:-1], upper]), xp.concatenate([lower, centres[1:], upper])
 
 
@@ -42,7 +42,7 @@ def spread_evenly(
     edges, cells = xp.asarray(edges), len(edges) - 1
     search = {} if xp is np else {"method": "scan_unrolled"}
     cell = xp.searchsorted(edges[1:-1], centre, **search)
-    half = xp.maximum(width, _POINT_WIDTH * xp.diff(edges)[cell]) / 2
+    half = xp.maximum(width, POINT_WIDTH * xp.diff(edges)[cell]) / 2
     if xp is not np:
         far = jnp.pad(edges, neighbours, constant_values=(-np.inf, np.inf))
         room = jnp.minimum(centre - far[cell], far[cell + 2 * neighbours + 1] - centre)
@@ -62,6 +62,17 @@ def spread_evenly(
     none = xp.zeros_like(below[..., :1])
     shares = xp.diff(xp.concatenate([none, below, none + 1], axis=-1))
     return xp.minimum(slots, cells + 1), xp.where(shares < 0, 0, shares)
+
+
+def between_states(y: Array, states: Array) -> tuple[Array, Array]:
+    """The two neighbours of `y` among rising `states`, and their shares along a new last axis."""
+    xp = namespace(y, states)
+    states = xp.asarray(states)
+    lower = xp.searchsorted(states[1:-1], y, side="right")
+    gap = states[lower + 1] - states[lower]
+    share = (y - states[lower]) / xp.where(gap > 0, gap, 1)
+    share = xp.where(share < 0, 0, xp.where(share > 1, 1, share))
+    return xp.stack([lower, lower + 1], -1), xp.stack([1 - share, share], -1)
 
 
 def share_matrix(sizes: Array, steps: np.ndarray, chances: jax.Array, edges: Array) -> jax.Array:

@@ -23,6 +23,12 @@ def density_monitor(edges: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return need / np.maximum(need.sum(-1, keepdims=True), np.finfo(float).tiny)
 
 
+def widening_edges(lower: float, upper: float, scale: float, cells: int) -> np.ndarray:
+    """Edges that are evenly spaced within `scale` of zero, and geometrically beyond."""
+    places = np.linspace(np.arcsinh(lower / scale), np.arcsinh(upper / scale), cells + 1)
+    return np.hstack([lower, scale * np.sinh(places[1:-1]), upper])
+
+
 def graded_edges(knots: np.ndarray, widths: np.ndarray, cells: int) -> np.ndarray:
     """The edges of `cells` cells from the first knot to the last, whose widths change gradually.
 

@@ -20,6 +20,7 @@ from spmjax._numerics.arrays import (
     pytree,
     ratio,
     smaller,
+    static,
     volumes,
 )
 
@@ -124,6 +125,36 @@ class Cells(Distribution):
             elif namespace(cells, bins) is not np or not np.array_equal(cells, bins):
                 counts = _rebin(counts, cells, bins, axis)
         return counts
+
+
+@pytree
+class LatticeCells(Cells):
+    """Cells whose individuals have exact states along some axes, such as whole numbers.
+
+    Attributes:
+        stored_states: For each axis, the state of those in each cell.
+        units: For each axis, the distance between possible states; 0 if there is a density.
+    """
+
+    stored_states: tuple[Known | jax.Array, ...]
+    units: tuple[float, ...] = static()
+
+    def centres(self) -> tuple[Array, ...]:
+        pairs = zip(self.stored_states, super().centres(), strict=True)
+        return tuple(own.array if isinstance(own, Known) else middle for own, middle in pairs)
+
+    def sample(self) -> Sample:
+        return mesh([restored(each) for each in self.stored_states]), self.numbers
+
+    def counts(self, edges: Sequence[Array | None]) -> jax.Array:
+        """A state on the edge of a bin belongs to the bin above it."""
+        moved = list(edges)
+        for k, (bins, unit) in enumerate(zip(edges, self.units, strict=True)):
+            if unit and bins is not None:
+                first = restored(self.stored_states[k])[0]
+                steps = namespace(bins, first).ceil((bins - first) / unit - 1e-4)
+                moved[k] = self.edges[k][0] + unit * steps
+        return super().counts(moved)
 
 
 def _rebin(numbers: jax.Array, cells: Array, bins: Array, axis: int) -> jax.Array:

@@ -13,9 +13,11 @@ from collections.abc import Callable, Iterable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spmjax._errors import ModelError
 from spmjax._language.evaluation import Coordinates
+from spmjax._language.lattices import Clock
 from spmjax._numerics.arrays import Array, along, mesh, midpoints, namespace, window
 
 # A number of cells, or their edges.
@@ -176,7 +178,12 @@ class Axis:
         is_much_narrowed: Whether more than half a cell is lost that way in all. Transport must then
             follow individuals through several cells in a step.
         points: Where rates are read for `averaged`, with the classes' dimensions if they differ.
+        unit: On a lattice, the distance between possible states; otherwise 0.
+        clock: For year classes, when they move on by one cell.
     """
+
+    unit: float = 0
+    clock: Clock | None = None
 
     def __init__(
         self,
@@ -232,6 +239,10 @@ class Axis:
     def of_classes(cls, count: int, dtype: np.dtype) -> Axis:
         """A cell of unit width around each whole number."""
         return cls(np.arange(count + 1) - 0.5, [], [], dtype)
+
+    def states(self, t: ArrayLike | None = None) -> Array:
+        """Where those in each cell are at an instant."""
+        return self.centres
 
     @property
     def crossed_widths(self) -> Array:
@@ -354,6 +365,7 @@ class Grid:
         self.points: Coordinates = tuple(
             _laid(axis.points, k, self.ndim) for k, axis in enumerate(axes)
         )
+        self.clock = next((axis.clock for axis in axes if axis.clock), None)
         self.volumes = math.prod(mesh([axis.widths for axis in axes]))
 
     def replacing(self, axis: int, points: Array, x: Coordinates | None = None) -> Coordinates:
@@ -361,9 +373,16 @@ class Grid:
         x = self.x if x is None else x
         return (*x[:axis], along(points, axis, self.ndim), *x[axis + 1 :])
 
-    def averaged(self, rate: Callable[[Coordinates], Array]) -> Array:
-        """The mean of `rate(x)` in each cell, to second order."""
-        values = rate(self.points)
+    def at(self, t: ArrayLike | None, x: Coordinates | None = None) -> Coordinates:
+        """The cell centres, or `x`, with year classes where they are at an instant."""
+        x = self.x if x is None else x
+        for k, line in enumerate(self.axes):
+            x = self.replacing(k, line.states(t), x) if line.clock else x
+        return x
+
+    def averaged(self, rate: Callable[[Coordinates], Array], t: ArrayLike | None = None) -> Array:
+        """The mean of `rate(x)` in each cell, to second order. Year classes may be `at` `t`."""
+        values = rate(self.points if t is None else self.at(t, self.points))
         for axis, line in enumerate(self.axes):
-            values = line.averaged(values, axis)
+            values = values if line.clock and t is not None else line.averaged(values, axis)
         return values

@@ -17,6 +17,7 @@ from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Scalar, Vector, mesh, midpoints, ratio
+from spmjax._results.distribution import Distribution
 from spmjax._schemes.grid import Grid
 
 
@@ -33,7 +34,7 @@ def grid_accuracy(
     """
     known = [each.detached for each in generators]
     system, c, faults = known[-1].system, known[-1].context, known[0].faults()
-    if len(known) == 1:
+    if len(known) == 1 or not any(each.continuous for each in system.model.populations.values()):
         return Accuracy.of(faults)
     vectors, valued = jax.lax.stop_gradient((vectors, valued))
     coarse, fine = (each.abundance(vector) for each, vector in zip(known, vectors, strict=True))
@@ -66,9 +67,12 @@ def grid_accuracy(
             profiles[name, axis] = profile._replace(misses=profile.misses * (missed > 1e-4))
             errors.append(present * _near_open_ends(profile, bounds))
             before = coarse.distributions[name]
-            error_in_shape = present * _shape_error(
-                before.edges[k], shares(before.numbers), edges[k], shares(numbers)
-            )
+            if grids[name].axes[k].unit:
+                error_in_shape = present * _error_in_moments(before, fine.distributions[name], k)
+            else:
+                error_in_shape = present * _shape_error(
+                    before.edges[k], shares(before.numbers), edges[k], shares(numbers)
+                )
             shape_errors.append(error_in_shape)
             # A distribution that is 5% off is so poor that no rate from it can be trusted.
             errors.append(jnp.where(error_in_shape > 0.05, error_in_shape, 0))
@@ -92,6 +96,8 @@ def _rates_between_centres(
     places = ((np.arange(count) + 0.5) / count).astype(system.dtype)
     within = [(e[:-1, None] + (e[1:] - e[:-1])[:, None] * places[None]).ravel() for e in edges]
     within += [axis.centres for axis in grid.axes[grid.continuous :]]
+    for k, line in enumerate(grid.axes):  # Nobody is between the states of a lattice.
+        within[k] = jnp.repeat(line.centres, count) if line.unit else within[k]
 
     def rates(x: Coordinates) -> list[jax.Array]:
         found = system.vital_rates(name, x, c, pulses=True), system.weights(name, x, c)
@@ -115,6 +121,13 @@ def _near_open_ends(profile: Profile, bounds: tuple[float, float]) -> Scalar:
     """The share of individuals in the last fiftieth of the cells before an axis was cut off."""
     present, few = jnp.maximum(profile.numbers, profile.valued), len(profile.numbers) // 50
     return np.isinf(bounds[0]) * present[:few].sum() + np.isinf(bounds[1]) * present[-few:].sum()
+
+
+def _error_in_moments(coarse: Distribution, fine: Distribution, axis: int) -> jax.Array:
+    """For exact states, which have no shape within a cell."""
+    before, after = (each.moments()[axis] for each in (coarse, fine))
+    sizes = (jnp.stack([mean, abs(variance) ** 0.5]) for mean, variance in (before, after))
+    return richardson_error(*map(jnp.nan_to_num, sizes))
 
 
 def _shape_error(

@@ -31,11 +31,14 @@ from spmjax._schemes.finite_volume.scheme import FiniteVolume
 
 
 class Generator:
-    """The rate of change of all numbers, in one vector."""
+    """The rate of change of all numbers, in one vector.
 
-    def __init__(self, system: ResolvedSystem, scheme: FiniteVolume) -> None:
-        self.system, self._scheme = system, scheme
-        self.operators, self.context = scheme._operators(system), system.held()
+    Given `parts`, year classes get so many cells each, and the caller must move them on.
+    """
+
+    def __init__(self, system: ResolvedSystem, scheme: FiniteVolume, parts: int = 0) -> None:
+        self.system, self._scheme, self._parts = system, scheme, parts
+        self.operators, self.context = scheme._operators(system, parts), system.held()
         self._grids = self.operators.grids
         empty = {name: jnp.zeros(grid.shape, system.dtype) for name, grid in self._grids.items()}
         self.zeros, self.unravel = ravel_pytree(empty)
@@ -162,7 +165,7 @@ class Generator:
     @functools.cached_property
     def detached(self) -> Generator:
         """The same with derivatives stopped."""
-        return Generator(self.system.detached(), self._scheme)
+        return Generator(self.system.detached(), self._scheme, self._parts)
 
     def _sides(self, generations: bool, upwind: bool = False) -> tuple[Linear, Linear]:
         if generations:

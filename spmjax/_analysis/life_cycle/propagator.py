@@ -30,6 +30,7 @@ from spmjax._analysis.renewal.individual import State
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._numerics.arrays import Scalar, Vector, mesh, product, ratio, rounding
 from spmjax._numerics.implicit import solution
+from spmjax._numerics.remap import between_states
 
 Numbers = Float[jax.Array, "cells cohorts"]
 
@@ -130,7 +131,7 @@ class Propagator:
     def states(self, name: str) -> Float[jax.Array, "cells axes"]:
         """The centres of a population's cells."""
         grid = self.generator.operators.grids[name]
-        x = [jnp.broadcast_to(each, grid.shape).ravel() for each in grid.x]
+        x = [jnp.broadcast_to(each, grid.shape).ravel() for each in grid.at(0.0)]
         return jnp.stack(x, -1) if x else jnp.zeros((1, 0), self.length.dtype)
 
     def inflow(self) -> Vector:
@@ -156,6 +157,9 @@ class Propagator:
             line, y = grid.axes[k], x[k]
             if k >= grid.continuous:
                 return (np.arange(line.cells) == jnp.round(y)) + 0 * y
+            if line.unit:
+                cells, shares = between_states(y, line.states(0.0))
+                return jnp.zeros(line.cells, shares.dtype).at[cells].add(shares)
             edges, centres, walls = map(jnp.asarray, (line.edges, line.centres, line.is_boundary))
             # On a break it belongs to the side that it grows into, or whose rates it has.
             nudge = rounding(y) + rounding(jnp.min(jnp.diff(edges)))

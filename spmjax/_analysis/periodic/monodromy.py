@@ -26,17 +26,19 @@ from spmjax._numerics.implicit import Linear, factored, implicit_root, solution
 from spmjax._numerics.newton import newton
 from spmjax._numerics.perron import Eigenpair, dominant_pair
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
+from spmjax._schemes.finite_volume.year_classes import after_instant
 
 
 def monodromies(system: ResolvedSystem, period: Period) -> list[Generator]:
     """A group on a coarse grid, and on a fine one with half the step."""
-    if not period.seasonal:
-        grids, steps = grid_pair(system, {1: 200, 2: 20}, fixed=2), period.steps(1)
-        return [Monodromy(system, grid, period, steps, 12 + k) for k, grid in enumerate(grids)]
     # Seasons take many steps, each with dense matrices. They are checked even on a single grid.
-    grids, phases = grid_pair(system, {1: 100, 2: 12}, fixed=2), system.resolution.phases
-    levels = (grids[0], phases), (grids[-1], 2 * phases)
-    return [Monodromy(system, grid, period, period.steps(count), 2) for grid, count in levels]
+    grids = grid_pair(system, {1: 100, 2: 12} if period.seasonal else {1: 200, 2: 20}, fixed=2)
+    parts, levels = period.parts(grids[0]), []
+    for k, grid in enumerate((grids[0], grids[-1]) if period.seasonal else grids):
+        count, squarings = (system.resolution.phases << k, 2) if period.seasonal else (1, 12 + k)
+        own = parts * len(grids) ** k
+        levels.append(Monodromy(system, grid, period, period.steps(count, own), squarings, own))
+    return list(levels)
 
 
 class Monodromy(Generator):
@@ -52,8 +54,9 @@ class Monodromy(Generator):
         period: Period,
         steps: Steps,
         squarings: int,
+        parts: int,
     ) -> None:
-        super().__init__(system, scheme)
+        super().__init__(system, scheme, parts)
         self._period, self._steps, self._squarings = period, steps, squarings
         self.pace = 1 / period.length
 
@@ -110,7 +113,7 @@ class Monodromy(Generator):
     def time_accuracy(self, error: Scalar) -> Accuracy:
         """With the period's faults."""
         steps, errors = self._period.steps(1), {}
-        if self._period.seasonal:
+        if self._period.seasonal or self._parts:
             # On two grids this includes their own error, and more cells cost far more than steps.
             shared = any(each.continuous for each in self.system.model.populations.values())
             errors["steps"] = error / (10 if shared else 1)
@@ -120,8 +123,8 @@ class Monodromy(Generator):
 
     @functools.cached_property
     def detached(self) -> Monodromy:
-        steps = jax.lax.stop_gradient(self._steps)
-        return Monodromy(self.system.detached(), self._scheme, self._period, steps, self._squarings)
+        system, steps = self.system.detached(), jax.lax.stop_gradient(self._steps)
+        return Monodromy(system, self._scheme, self._period, steps, self._squarings, self._parts)
 
     def _pulsed(
         self, vector: Vector, t: ArrayLike, firing: jax.Array, births: Scalar | int
@@ -129,8 +132,8 @@ class Monodromy(Generator):
         """The numbers after pulses whose young are multiplied by `births`, and whether their
         shares are impossible."""
         numbers, c = self.unravel(vector), self.system.held(t)
-        found = self.operators.pulse(numbers, c, firing, linear=True, births=births)
-        return ravel_pytree(found.numbers)[0], found.impossible
+        numbers, impossible = after_instant(self.operators, numbers, c, firing, births)
+        return ravel_pytree(numbers)[0], impossible
 
     def _exponent(self, factor: ArrayLike) -> Eigenpair:
         """With the logarithm of the Floquet multiplier as its root."""

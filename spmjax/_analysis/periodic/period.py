@@ -15,12 +15,15 @@ from spmjax._errors import ModelError
 from spmjax._language.context import Context
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.in_time import time_jump_capacity, time_jumps
+from spmjax._language.lattices import lattices
 from spmjax._language.model import Model, is_zero, pulses
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Every, is_number
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import Periodic, System, Values
-from spmjax._numerics.arrays import mesh, ratio
+from spmjax._numerics.arrays import Array, mesh, ratio
+from spmjax._schemes.finite_volume.lattice_axes import year_class_parts
+from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._tracing import is_traced, known_values
 
 SHARES_FAULT = (
@@ -130,10 +133,22 @@ class Period:
         step = ratio(pull, sum(jnp.sum(slope**2) for slope in slopes.values()))
         self.length = length - (step - jax.lax.stop_gradient(step))
 
-    def steps(self, count: int) -> Steps:
-        """`count` equal steps, cut further at every pulse and jump."""
+    def parts(self, grid: FiniteVolume) -> int:
+        """The cells for each year class on the coarser of two grids; 0 if there are none."""
+        system, ticks = self._system, self._ticks(1)
+        if not ticks:
+            return 0
+        # Each cell adds a step to the period, and a step costs more than one of a season.
+        most = max(system.resolution.phases // 8 // ticks[0][1], 1)
+        return min(year_class_parts(system, grid._plain(system.model), lasting=True), most)
+
+    def steps(self, count: int, parts: int = 0) -> Steps:
+        """`count` equal steps, cut further at every pulse and jump.
+
+        Given `parts`, the ticks at which year classes move on count as one more flow of pulses.
+        """
         length, dtype = self.length, self._system.dtype
-        instants, owners = self._pulses()
+        instants, owners = self._pulses(parts)
         jumps = self._jumps[: self._events.jumps]
         jumps = jnp.where(jumps <= length * (1 + self._near), jumps, length)
         even = length * (np.arange(1, count + 1) / count).astype(dtype)
@@ -149,18 +164,37 @@ class Period:
         acts = (np.arange(len(times))[:, None] == first[None])[..., None] & owners[None]
         return Steps(jnp.append(0 * length, ends[:-1]), ends, acts.any(1), step_of)
 
-    def _pulses(self) -> tuple[jax.Array, jax.Array]:
+    def _dates(self) -> list[tuple[Periodic | Array, int]]:
+        """For each flow of pulses, its times and the room for them."""
+        times = map(self._system.pulse_times, self._system.pulses)
+        return list(zip(times, self._events.pulses, strict=True))
+
+    def _ticks(self, parts: int) -> list[tuple[Periodic | Array, int]]:
+        """The same for the ticks of year classes, if pulses bring any."""
+        system = self._system
+        found = lattices(system.model, True, system.params) if parts else {}
+        clocks = {name: each.clock for (name, _), each in found.items() if each.clock}
+        for flow, room in zip(system.pulses, self._events.pulses, strict=True):
+            if flow.target in clocks and not flow.removes:
+                with jax.ensure_compile_time_eval():
+                    spacing = system.pulse_times(flow)[0]
+                if not is_traced(spacing):
+                    origin, every = clocks[flow.target]
+                    count = room * parts * round(float(spacing) / every)
+                    return [(Periodic(np.array(every / parts), np.array(origin)), count)]
+        return []
+
+    def _pulses(self, parts: int) -> tuple[jax.Array, jax.Array]:
         """The instants, and by instant and flow whether it acts then. Spare ones have no flow."""
-        system, instants = self._system, [jnp.zeros(0, self._system.dtype)]
-        owners = [jnp.zeros((0, len(system.pulses)), bool)]
-        for k, (flow, room) in enumerate(zip(system.pulses, self._events.pulses, strict=True)):
-            times = system.pulse_times(flow)
+        system, dates = self._system, self._dates() + self._ticks(parts)
+        instants, owners = [jnp.zeros(0, system.dtype)], [jnp.zeros((0, len(dates)), bool)]
+        for k, (times, room) in enumerate(dates):
             spacing, first = (jnp.asarray(each, system.dtype) for each in times)
             first -= spacing * (jnp.ceil(first / spacing - self._near) - 1)
             used = np.arange(room) < jnp.round(self.length / spacing)
             later = np.arange(room, dtype=system.dtype) * spacing
             instants.append(jnp.where(used, first + later, self.length))
-            owners.append(used[:, None] & (np.arange(len(system.pulses)) == k)[None])
+            owners.append(used[:, None] & (np.arange(len(dates)) == k)[None])
         return jnp.concatenate(instants), jnp.concatenate(owners)
 
     def _mismatches(self, length: jax.Array) -> dict[str, jax.Array]:

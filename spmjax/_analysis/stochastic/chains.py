@@ -127,7 +127,11 @@ def simulated(system: ResolvedSystem, period: Period, world: Environment) -> Est
     grids = grid_pair(system, {1: 100, 2: 12}, fixed=2)
     # Pulses on a single grid leave nothing to refine.
     grids = [grids[0], grids[-1]] if period.changes_between_pulses else grids
-    levels = [Projector(system, g, period, world.intervals, k + 1) for k, g in enumerate(grids)]
+    parts = period.parts(grids[0])
+    levels = [
+        Projector(system, grid, period, world.intervals, k + 1, parts * len({*grids}) ** k)
+        for k, grid in enumerate(grids)
+    ]
     repeated = np.arange(_REPEATED, dtype=np.uint32)
     numbers = np.append(np.arange(CHAINS, dtype=np.uint32), repeated), repeated
     cells = len(levels[0].generator.zeros)
@@ -139,8 +143,8 @@ def simulated(system: ResolvedSystem, period: Period, world: Environment) -> Est
     most = least * (2**6 if period.changes_between_pulses else 2**12)
 
     def run(block: jax.Array, state: list[_Chains]) -> list[_Chains]:
-        parts = zip(levels, numbers, state, strict=False)
-        return [_through_block(system, world, block, *each) for each in parts]
+        rows = zip(levels, numbers, state, strict=False)
+        return [_through_block(system, world, block, *each) for each in rows]
 
     def doubled(loop: tuple) -> tuple:
         done, state, _ = loop

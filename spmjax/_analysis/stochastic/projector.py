@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from spmjax._analysis.generator.matrix import Generator
@@ -19,6 +20,7 @@ from spmjax._numerics.arrays import Flag, Scalar, Vector, product
 from spmjax._numerics.implicit import Linear, factored
 from spmjax._numerics.kernels import for_any_member
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
+from spmjax._schemes.finite_volume.year_classes import after_instant
 
 
 class Trouble(NamedTuple):
@@ -46,22 +48,29 @@ class Projector:
         period: The period.
         intervals: How many of the shortest intervals of a random parameter it holds.
         level: 1 for the coarser of two resolutions, and 2 for half its step.
+        parts: The cells for each year class, or 0.
     """
 
     # Up to this many cells, products of matrices cost less than the calls that solve with them.
     few_cells = 32
 
     def __init__(
-        self, system: ResolvedSystem, grid: FiniteVolume, period: Period, intervals: int, level: int
+        self,
+        system: ResolvedSystem,
+        grid: FiniteVolume,
+        period: Period,
+        intervals: int,
+        level: int,
+        parts: int,
     ) -> None:
-        self.generator, self._system, self._period = Generator(system, grid), system, period
+        self.generator, self._system, self._period = Generator(system, grid, parts), system, period
         self._intervals, graph = intervals, model_graph(system.model, system.params)
         count = level * math.ceil(system.resolution.phases / 2 / intervals)
         # Where rates only change in jumps, all the steps between two share one factorisation.
         if period.changes_between_pulses and any(TIME in n.smooth_in for n in graph.continuous):
-            self._steps, self._repeats = period.steps(count * intervals), 1
+            self._steps, self._repeats = period.steps(count * intervals, parts), 1
         else:
-            self._steps, self._repeats = period.steps(1), count
+            self._steps, self._repeats = period.steps(1, parts), count
 
     def projected(self, vector: Vector, params: Params) -> tuple[Vector, Scalar, Trouble]:
         """The numbers a period on, scaled to a total of 1, and the logarithm of that scale."""
@@ -96,10 +105,10 @@ class Projector:
         known, every = jax.lax.stop_gradient((t, self._period.length / self._intervals))
         offset = known - jnp.round(known / every) * every
         t -= jnp.where(abs(offset) < jnp.finfo(t.dtype).eps ** 0.5 * every, offset, 0)
-        firing &= jnp.array([not flow.is_inflow for flow in system.pulses])
-        numbers = self.generator.unravel(vector)
-        found = self.generator.operators.pulse(numbers, system.held(t), firing, linear=True)
-        return ravel_pytree(found.numbers)[0], found.impossible
+        inflows = np.flatnonzero([flow.is_inflow for flow in system.pulses])
+        numbers, firing = self.generator.unravel(vector), firing.at[inflows].set(False)
+        after, impossible = after_instant(self.generator.operators, numbers, system.held(t), firing)
+        return ravel_pytree(after)[0], impossible
 
     def _between(
         self, vector: Vector, system: ResolvedSystem, start: Scalar, end: Scalar

@@ -27,7 +27,7 @@ from spmjax._io.storage.absent import Absent, ModelOutline
 from spmjax._io.storage.answers import SavedBootstrap, SavedEquilibrium, SavedFit
 from spmjax._language.fluctuation import Path
 from spmjax._results.archive import Fields, Unknown
-from spmjax._results.distribution import Cells, Known
+from spmjax._results.distribution import Cells, Known, LatticeCells
 from spmjax._results.individuals import IndividualStates
 from spmjax._schemes.classical.fixed_grid import Nodes
 from spmjax._schemes.classical.moving_cells import MovingCells
@@ -235,6 +235,9 @@ KINDS: dict[str, Kind] = {
     "implicit environment scheme": _public(spm.ImplicitEnvironment),
     # The forms in which schemes hold a population.
     "cells": _internal(Cells, "numbers", edges="stored_edges"),
+    "lattice cells": _internal(
+        LatticeCells, "numbers units", edges="stored_edges", states="stored_states"
+    ),
     "cells at upper ends": _internal(_UpperEnds, "numbers", edges="stored_edges"),
     "grown cells": _internal(_GrownCells, "numbers", edges="stored_edges", shown_edges="shown"),
     "moving cells": _internal(MovingCells, "nodes numbers means"),

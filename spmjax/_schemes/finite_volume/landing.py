@@ -15,17 +15,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from spmjax._language.axes import class_index
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
+from spmjax._language.model import is_zero
 from spmjax._language.rates import takes
 from spmjax._language.records import FlowRecord
-from spmjax._language.system import System
+from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array, namespace
 from spmjax._numerics.banded import banded_map
-from spmjax._numerics.remap import spread_evenly
+from spmjax._numerics.remap import between_states, spread_evenly
 from spmjax._schemes.finite_volume.arrivals import (
     INSIDE,
     LOWER,
@@ -36,6 +38,7 @@ from spmjax._schemes.finite_volume.arrivals import (
     merged,
 )
 from spmjax._schemes.finite_volume.fragments import daughter_shares, shared_axes
+from spmjax._schemes.finite_volume.sides import Sides
 from spmjax._schemes.finite_volume.spread import spread_shares
 from spmjax._schemes.grid import Axis, Grid
 
@@ -100,7 +103,12 @@ def deposit(
             return _dense_stencil(dense[axis], line, bounded=flow.is_spread)
         if plain := _plain_stencil(y, x, source, line):
             return plain
-        varying = (k for k, n in enumerate(np.shape(y)[: source.continuous]) if n > 1)
+        if line.unit:
+            return _lattice_stencil(y, line)
+        lengths = np.shape(y)[: source.continuous]
+        varying = [k for k, n in enumerate(lengths) if n > 1 and not source.axes[k].unit]
+        if not varying and (flow.is_pulse or _stands_still(system, flow.target, axis)):
+            y = Sides(system, flow.target, axis, line).kept(y)
         width = sum(extent(k)[copy][axis] for k in varying)
         return _interval_stencil(y, width, line)
 
@@ -122,13 +130,38 @@ def deposit(
     return apply
 
 
-def at_points(x: Coordinates, numbers: jax.Array, grid: Grid) -> Arrivals:
-    """Individuals at exact states, given as flat arrays, with their mean state kept."""
-    stencils = [
-        _interval_stencil(y, 0, line) if k < grid.continuous else _class_stencil(y, line)
-        for k, (y, line) in enumerate(zip(x, grid.axes, strict=True))
-    ]
-    return _product(stencils, 1)(numbers)
+def at_points(system: System, name: str, points: Sample, grid: Grid, t: ArrayLike) -> Arrivals:
+    """Individuals at exact states, as flat arrays. They keep their mean and their sides."""
+    (x, numbers), count = points, grid.continuous
+    classes = tuple(map(class_index, x[count:]))
+    kinds = jnp.ravel_multi_index(classes, grid.shape[count:], "clip") if classes else np.array(0)
+
+    def stencil(k: int, line: Axis) -> _Stencil:
+        if k >= count:
+            return _class_stencil(x[k], line)
+        if line.unit:
+            return _lattice_stencil(x[k], line, t)
+        y = Sides(system, name, k, line).kept_with_mean(x[k], numbers, kinds)
+        return _interval_stencil(y, 0, line)
+
+    return _product([stencil(*each) for each in enumerate(grid.axes)], 1)(numbers)
+
+
+def _stands_still(system: System, name: str, axis: int) -> bool:
+    growth = system.model.populations[name].growth
+    return is_zero(growth[axis] if isinstance(growth, tuple) else growth)
+
+
+def _lattice_stencil(y: Array, line: Axis, t: ArrayLike | None = None) -> _Stencil:
+    """The stencil of individuals on a lattice. Without `t`, year classes keep to their cell."""
+    if line.clock and t is None:
+        cell = namespace(y).clip((y - line.lower + line.unit / 4) // line.unit, 0, line.cells - 1)
+        return _class_stencil(cell, line)
+    cells, shares = between_states(y, line.states(t))
+    xp = namespace(cells)
+    beyond = (y < line.limits[0])[..., None], (y > line.limits[1])[..., None]
+    slots = xp.where(beyond[0], 0, xp.where(beyond[1], line.cells + 1, cells + 1))
+    return _dense_stencil(shares, line, bounded=True)._replace(slots=slots)
 
 
 def _class_stencil(y: Array, line: Axis) -> _Stencil:
@@ -136,7 +169,7 @@ def _class_stencil(y: Array, line: Axis) -> _Stencil:
     return _Stencil(class_index(y)[..., None], whole, line.cells, {INSIDE: slice(None)})
 
 
-def _dense_stencil(shares: jax.Array, line: Axis, *, bounded: bool) -> _Stencil:
+def _dense_stencil(shares: Array, line: Axis, *, bounded: bool) -> _Stencil:
     """Shares in every slot. If `bounded`, nobody lands on a bound of the model's axis."""
     are_open = {LOWER: line.open_ends[0], INSIDE: True, UPPER: line.open_ends[1]}
     places = {side: slots for side, slots in _ALL_SLOTS.items() if are_open[side] or not bounded}

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from spmjax._language.axes import class_sums
@@ -22,7 +23,7 @@ from spmjax._language.records import FlowRecord
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array, along, window
 from spmjax._numerics.kernels import total
-from spmjax._results.distribution import Cells, Distribution
+from spmjax._results.distribution import Cells, Distribution, LatticeCells, stored_once
 from spmjax._schemes.counting import removals
 from spmjax._schemes.finite_volume.aggregation import Coagulation
 from spmjax._schemes.finite_volume.arrivals import (
@@ -106,6 +107,8 @@ class Operators:
         pulses: The pulses, likewise.
         rates: The rate, share or fecundity of each flow and pulse that has one.
         by_landing: The same, but a transition has one for each class that it leads to.
+        weights: Those of the integrals without a kernel, with year classes where they are.
+        clock: That of the year classes, if there are any.
         entry_cells: For each flow that enters a single axis through an edge: 1 in the cell
             beyond that edge, and 0 elsewhere.
     """
@@ -124,12 +127,16 @@ class Operators:
             for name, integral in model.integrals.items()
             if not callable(integral.kernel) or name in self._tables
         }
+        self.clock = next((grid.clock for grid in grids.values() if grid.clock), None)
         self.weights = without_kernels(model, self._weights)
+        for name in self.weights if self.clock else ():
+            population = model.integrals[name].population
+            self.weights[name] = self._field(system.weight, name, population, instant=True)
         self._all = {flow.index: flow for flow in model.records if not flow.pairwise}
         self.flows = {key: flow for key, flow in self._all.items() if not flow.is_pulse}
         self.pulses = {key: flow for key, flow in self._all.items() if flow.is_pulse}
         self.rates = {
-            key: self._field(system.rate, flow, flow.source)
+            key: self._field(system.rate, flow, flow.source, instant=flow.is_pulse)
             for key, flow in self._all.items()
             if flow.per_capita or flow.is_inflow
         }
@@ -143,7 +150,7 @@ class Operators:
             for key, flow in self.flows.items()
             if not flow.removes
             and grids[flow.target].continuous < 2
-            and (flow.at_lower_bounds or entry_point(system, flow) is not None)
+            and (flow.at_lower_bounds or self._has_entry_edge(flow))
         }
         self.deposits = {
             key: self._deposit(key, flow) for key, flow in self._all.items() if flow.landing
@@ -199,8 +206,15 @@ class Operators:
             return value.at(position)
         return c.integrals[name](x)
 
-    def distributions(self, numbers: Numbers) -> dict[str, Distribution]:
-        return {name: Cells.on(grid.edges, numbers[name]) for name, grid in self.grids.items()}
+    def distributions(self, numbers: Numbers, t: ArrayLike = 0.0) -> dict[str, Distribution]:
+        """Only year classes need the time."""
+
+        def of(grid: Grid, own: jax.Array) -> Cells:
+            cells, units = Cells.on(grid.edges, own), tuple(line.unit for line in grid.axes)
+            states = tuple(stored_once(line.states(t)) for line in grid.axes)
+            return LatticeCells(own, cells.stored_edges, states, units) if any(units) else cells
+
+        return {name: of(grid, numbers[name]) for name, grid in self.grids.items()}
 
     def leaving(self, name: str, *, pulses: bool = False) -> list[int]:
         """The flows that take individuals out of their cell at a rate, or the pulses that do."""
@@ -325,15 +339,24 @@ class Operators:
                 found[invalid] = jnp.isnan(sum(map(jnp.sum, arrivals.values())))
         return found
 
-    def _field(self, method: Callable[..., Array], key: object, population: str) -> Field:
-        """`method(key, x, c)` of the system as its mean in each cell."""
+    def _field(
+        self, method: Callable[..., Array], key: object, population: str, *, instant: bool = False
+    ) -> Field:
+        """`method(key, x, c)` of the system as its mean in each cell, or as it is at an instant."""
         grid = self.grids.get(population, Grid([]))
-        return self.system.hoisted(lambda c: grid.averaged(lambda x: method(key, x, c)))
+        t = lambda c: c.t if instant and grid.clock else None
+        return self.system.hoisted(lambda c: grid.averaged(lambda x: method(key, x, c), t(c)))
 
     def _transition_rates(self, flow: FlowRecord, c: Context) -> Array:
         grid = self.grids[flow.source]
-        rates = self.system.rate_by_landing(flow, grid.points, c)
-        return jax.vmap(lambda each: grid.averaged(lambda _: each))(rates)
+        t = c.t if flow.is_pulse and grid.clock else None
+        points = grid.points if t is None else grid.at(t, grid.points)
+        rates = self.system.rate_by_landing(flow, points, c)
+        return jax.vmap(lambda each: grid.averaged(lambda _: each, t))(rates)
+
+    def _has_entry_edge(self, flow: FlowRecord) -> bool:
+        on_lattice = any(line.unit for line in self.grids[flow.target].axes)
+        return not on_lattice and entry_point(self.system, flow) is not None
 
     def _entry_cell(self, flow: FlowRecord, c: Context) -> Array:
         name, dtype = flow.target, self.system.dtype
@@ -358,7 +381,7 @@ class Operators:
         else:
             grid = Grid([], [self.grids[flow.target].axes[k] for k in flow.each_class])
         if flow.exit_axis is None:
-            return grid, grid.x
+            return grid, grid.at(None) if flow.is_pulse else grid.x
         bound = list(self.system.model.populations[flow.source].bounds.values())[flow.exit_axis][1]
         return grid, grid.replacing(flow.exit_axis, np.array([bound], self.system.dtype))
 

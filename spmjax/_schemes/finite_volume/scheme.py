@@ -14,15 +14,18 @@ from numpy.typing import ArrayLike
 
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
+from spmjax._language.axes import Bounds
 from spmjax._language.discontinuities.breaks import all_breaks, class_breaks, fixed_breaks, in_rows
 from spmjax._language.model import Model
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array
-from spmjax._schemes.base import COMMON, DISPERSING, Scheme, features
+from spmjax._schemes.base import COMMON, DISPERSING, Dynamics, Scheme, features
 from spmjax._schemes.finite_volume.dynamics import FiniteVolumeDynamics
 from spmjax._schemes.finite_volume.implicit import ImplicitDynamics
+from spmjax._schemes.finite_volume.lattice_axes import Lattices, lattice_axis, lattices_on
 from spmjax._schemes.finite_volume.operators import Operators, entry_point
-from spmjax._schemes.grid import Axis, Grid, aligned_edges, halved, plain_edges
+from spmjax._schemes.finite_volume.year_classes import YearClassDynamics
+from spmjax._schemes.grid import Axis, CellsOption, Grid, aligned_edges, halved, plain_edges
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,6 +40,9 @@ class FiniteVolume(Scheme):
     A step is stable while nobody crosses more than one cell in it. Of two axes, that of an
     `Outflow`, or else the first, allows two cells. Mortality, jump and division rates may be stiff
     or infinite, and diffusion is implicit, so these do not limit the step.
+
+    Where individuals only have evenly spaced states, as counts, clusters of monomers and year
+    classes do, the cells hold those very states, and so differ from the cells asked for.
 
     Args:
         cells: The number of cells, or an array of their edges. For several continuous axes, one
@@ -112,9 +118,26 @@ class FiniteVolume(Scheme):
             missing -= {"unbounded axes"}
         return " or ".join(sorted(missing)) or None
 
-    def _operators(self, system: System) -> Operators:
-        """The model on this scheme's grids, for time stepping and for analysis."""
-        populations = system.model.populations
+    def _operators(self, system: System, parts: int = 0) -> Operators:
+        """The model on this scheme's grids, for an analysis of the long run.
+
+        Given `parts`, year classes get so many cells each, and the caller must move them on.
+        """
+        lattices = lattices_on(system, self._plain(system.model), parts)
+        return _Layout(self, lattices)._operators(system)
+
+    def _bind(self, system: System) -> Dynamics:
+        layout = _Layout(self, lattices_on(system, self._plain(system.model)))
+        cells: FiniteVolumeDynamics
+        if self.implicit:
+            cells = ImplicitDynamics(system, layout)
+        else:
+            cells = FiniteVolumeDynamics(layout._operators(system), self.limiter)
+        return YearClassDynamics(cells) if cells._operators.clock else cells
+
+    def _plain(self, model: Model) -> dict[tuple[str, str], np.ndarray]:
+        """By population and axis, the edges that were asked for."""
+        populations = model.populations
         known = [axis for population in populations.values() for axis in population.continuous]
         for option in self.cells, self.spacing:
             for key in dict(option) if isinstance(option, _ByAxis) else ():
@@ -122,30 +145,26 @@ class FiniteVolume(Scheme):
                     raise ModelError(f"FiniteVolume: {unknown_name('axis', key, known)}")
                 if (
                     isinstance(key, tuple)
-                    and key[1] not in system.model._population(key[0], "FiniteVolume").continuous
+                    and key[1] not in model._population(key[0], "FiniteVolume").continuous
                 ):
                     raise ModelError(f"FiniteVolume: {key[0]!r} has no axis {key[1]!r}.")
-        grids = {
-            name: Grid(
-                [self._axis(system, name, axis) for axis in population.continuous],
-                [Axis.of_classes(count, system.dtype) for count in population.class_shape],
-            )
+        return {
+            (name, axis): plain_edges(axis, *self._settings(model, name, axis))
             for name, population in populations.items()
+            for axis in population.continuous
         }
-        return Operators(system, grids)
 
-    def _bind(self, system: System) -> FiniteVolumeDynamics:
-        if self.implicit:
-            return ImplicitDynamics(system, self)
-        return FiniteVolumeDynamics(self._operators(system), self.limiter)
-
-    def _axis(self, system: System, name: str, axis: str) -> Axis:
-        model = system.model
-        bounds = model.populations[name].bounds[axis]
+    def _settings(self, model: Model, name: str, axis: str) -> tuple[Bounds, CellsOption, bool]:
+        """The bounds of an axis, its cells, and whether they are spaced geometrically."""
         cells = setting_for(self.cells, model, name, axis)
         if cells is None:
             raise ModelError(f"FiniteVolume has no cells for axis {axis!r}. Add it to cells.")
         geometric = setting_for(self.spacing, model, name, axis) == "geometric"
+        return model.populations[name].bounds[axis], cells, geometric
+
+    def _axis(self, system: System, name: str, axis: str) -> Axis:
+        model = system.model
+        bounds, cells, geometric = self._settings(model, name, axis)
         plain = plain_edges(axis, bounds, cells, geometric)
 
         def fixed_and_moving(points: list[Array | float]) -> tuple[list[float], list[jax.Array]]:
@@ -166,6 +185,31 @@ class FiniteVolume(Scheme):
         own = [each.point for each in class_breaks(system, name, axis, pulses=True)]
         by_class = in_rows(own, model.populations[name].class_shape) if own else None
         return Axis(edges, fixed, moving, system.dtype, moving_entries, open_ends, plain, by_class)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """A scheme, and the axes on which lattices take the place of its cells."""
+
+    scheme: FiniteVolume
+    lattices: Lattices
+
+    def _operators(self, system: System) -> Operators:
+        exact, plain = dict(self.lattices), self.scheme._plain(system.model)
+
+        def axis(key: tuple[str, str]) -> Axis:
+            if key in exact:
+                return lattice_axis(system, key, exact[key], plain[key])
+            return self.scheme._axis(system, *key)
+
+        grids = {
+            name: Grid(
+                [axis((name, each)) for each in population.continuous],
+                [Axis.of_classes(count, system.dtype) for count in population.class_shape],
+            )
+            for name, population in system.model.populations.items()
+        }
+        return Operators(system, grids)
 
 
 def setting_for(option: Any, model: Model, name: str, axis: str) -> Any:

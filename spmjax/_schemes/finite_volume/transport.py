@@ -76,6 +76,8 @@ class Transport:
 
         def growth(c: Context) -> list[Array]:
             speeds = [system.growth(name, each, c)[axis] for each in self.points]
+            if self._line.clock:  # Year classes move a whole cell at a time instead.
+                speeds = [np.zeros((), system.dtype)] * len(speeds)
             return [opaque(each) if np.size(each) > _MOST_FOLDED else each for each in speeds]
 
         def shrinks(c: Context) -> Array:

@@ -21,7 +21,7 @@ from spmjax._language.one_class import every_class, starting_class
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array, namespace
 from spmjax._numerics.trees import tree_where
-from spmjax._results.distribution import Cells, Distribution
+from spmjax._results.distribution import Cells, Distribution, LatticeCells
 from spmjax._results.individuals import IndividualStates
 from spmjax._schemes.individuals.densities import Table, chosen_by_weight, uniform_for
 from spmjax._schemes.individuals.random import Draws, repeated, rounded, snapped
@@ -128,7 +128,7 @@ class Founders:
 
 
 def _drawn_from(distribution: Distribution, uniform: jax.Array) -> Coordinates:
-    if isinstance(distribution, Cells):
+    if isinstance(distribution, Cells) and not isinstance(distribution, LatticeCells):
         edges = tuple(map(jnp.asarray, distribution.edges))
         return Table(edges, jnp.maximum(distribution.numbers, 0)).drawn(uniform)[0]
     points, numbers = distribution.sample()

@@ -12,10 +12,11 @@ from spmjax._checks import checked_count
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
-from spmjax._schemes.base import Scheme
+from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.choice import checked_scheme, generous, suitable_schemes
 from spmjax._schemes.environment import ImplicitEnvironment, for_populations, is_stochastic
 from spmjax._solving.adaptive.control import Estimates
+from spmjax._solving.defaults.aggregates import suited_to_aggregates
 from spmjax._solving.defaults.precision import USE_FLOAT64, rounding_error
 from spmjax._solving.defaults.search import USUAL_STEPS, require_an_end_of, searched
 from spmjax._solving.defaults.truncation import truncated_grid, widened
@@ -69,17 +70,20 @@ class Request:
 
 def default_schemes(job: Job) -> list[Scheme]:
     """The schemes to try, best first."""
-    schemes = suitable_schemes(job.model, job.reads)
-    if not schemes and (
-        grid := truncated_grid(System(job.model, job.params, job.start), job.times)
-    ):
-        return [grid]
-    return schemes or [checked_scheme(job.model, None, job.reads)]
+    schemes, system = (
+        suitable_schemes(job.model, job.reads),
+        System(job.model, job.params, job.start),
+    )
+    if not schemes and (grid := truncated_grid(system, job.times)):
+        schemes = [grid]
+    schemes = schemes or [checked_scheme(job.model, None, job.reads)]
+    return [suited_to_aggregates(each, system, job.times) for each in schemes]
 
 
 def traced_scheme(job: Job) -> Scheme:
     """The one scheme of a run whose numbers are traced, from those of them that are known."""
-    if suitable_schemes(job.model, job.reads):
+    is_bounded = bool(suitable_schemes(job.model, job.reads))
+    if is_bounded and "Aggregation" not in features(job.model):
         return generous(job.model, checked_scheme(job.model, None, job.reads))
     # With 1 for what is traced, a density keeps its shape if only its height is a parameter.
     known = lambda leaf: np.ones(leaf.shape, leaf.dtype) if is_traced(leaf) else leaf
@@ -89,7 +93,7 @@ def traced_scheme(job: Job) -> Scheme:
         start = job.start if is_usable else None
         [grid] = default_schemes(Job(job.model, params, times, start=start))
     # It cannot be mended later, so it is nearly geometric from a 24th to 10 times the known range.
-    return generous(job.model, widened(job.model, grid, 10, 24))
+    return generous(job.model, grid if is_bounded else widened(job.model, grid, 10, 24))
 
 
 def best_run(job: Job, request: Request, first: Scheme | None = None) -> Finished:

@@ -31,7 +31,7 @@ def truncated_grid(system: System, times: Floats) -> FiniteVolume | None:
         for k, (axis, bounds) in enumerate(population.continuous.items()):
             cells[name, axis] = count
             if not math.isfinite(bounds[1] - bounds[0]):
-                seen = _states_seen(system, name, k, times)
+                seen = states_seen(system, name, k, times)
                 least, most = _range(bounds, seen[np.isfinite(seen)])
                 cells[name, axis] = _stretched(bounds, np.linspace(least, most, count + 1), 1, 1)
     scheme = FiniteVolume(cells)
@@ -67,8 +67,11 @@ def _stretched(bounds: tuple[float, float], edges: Floats, factor: float, closer
     return origin + factor * reach * places
 
 
-def _states_seen(system: System, name: str, axis: int, times: Floats) -> Floats:
-    """Where individuals are at the start or enter, or else how far they first move."""
+def states_seen(system: System, name: str, axis: int, times: Floats, tail: float = _TAIL) -> Floats:
+    """Where individuals are at the start or enter, or else how far they first move.
+
+    Of an initial density, the share `tail` at each end is left out.
+    """
     population, t = system.model.populations[name], system.dtype.type(times[0])
     env = system.start(t)[0]
     c = system.context(t, env, dict.fromkeys(system.model.integrals, 0 * t))
@@ -81,7 +84,7 @@ def _states_seen(system: System, name: str, axis: int, times: Floats) -> Floats:
         seen.append(np.asarray(points[0][axis]))
     elif not is_zero(population.initial):
         reference = initial_reference(system, name, times[0])
-        seen.append(reference.quantiles(axis, [_TAIL, 1 - _TAIL] if reference.total else []))
+        seen.append(reference.quantiles(axis, [tail, 1 - tail] if reference.total else []))
     for flow in system.model.records:
         if flow.target == name and not flow.is_spread and not flow.reads_source:
             anybody = (0 * t,) * len(system.model.populations[flow.source or name].axes)
