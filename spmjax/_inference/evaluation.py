@@ -219,11 +219,12 @@ def _linearised(
 ) -> tuple[list[jax.Array], jax.Array, list[jax.Array], jax.Array]:
     """What is expected, the status, the Jacobians, and the curvature of costs that are given."""
     given = [each for each in experiment.observations if each.likelihood is GIVEN]
+    others = [each for each in experiment.observations if each.likelihood is not GIVEN]
     is_real = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
     def expect(own: jax.Array) -> tuple[tuple[list[jax.Array], list[jax.Array]], tuple]:
         run, status = experiment.run(own, plan)
-        expected = [each.expected(run) for each in experiment.observations]
+        expected = [each.expected(run) for each in others]
         leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(run) if given and is_real(leaf)]
         return (expected, leaves), (expected, status, run)
 
@@ -231,14 +232,26 @@ def _linearised(
     if not given:
         return expected, status, jacobians, jnp.zeros((len(own), len(own)), own.dtype)
 
-    def given_cost(change: jax.Array) -> jax.Array:
-        """With the solves linearised, which makes its Hessian a Gauss-Newton matrix."""
+    def costs(change: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
+        """With the solves linearised, which makes their Hessian a Gauss-Newton matrix."""
         slopes = iter(tangents)
         moved = lambda leaf: leaf + (next(slopes) * change).sum(-1) if is_real(leaf) else leaf
         nearby = jax.tree.map(moved, run)
-        return jnp.concatenate([each.expected(nearby)[:-1] for each in given]).sum()
+        found = [each.expected(nearby) for each in given]
+        return found, found
 
-    return expected, status, jacobians, jax.hessian(given_cost)(jnp.zeros_like(own))
+    def gradient(change: jax.Array) -> tuple[jax.Array, tuple]:
+        slopes, found = jax.jacfwd(costs, has_aux=True)(change)
+        # Forward mode twice compiles far sooner, but its work grows as the square of the unknowns.
+        if len(own) <= 10:
+            return total(slopes), (found, slopes)
+        return jax.grad(lambda change: total(costs(change)[0]))(change), (found, slopes)
+
+    total = lambda parts: jnp.concatenate([each[:-1] for each in parts]).sum(0)
+    hessian, (found, slopes) = jax.jacfwd(gradient, has_aux=True)(jnp.zeros_like(own))
+    places = [[*others, *given].index(each) for each in experiment.observations]
+    in_order = lambda parts: [parts[k] for k in places]
+    return in_order(expected + found), status, in_order(jacobians + slopes), hessian
 
 
 prior_cost = compiled(Penalties.prior_cost)

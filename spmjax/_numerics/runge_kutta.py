@@ -8,6 +8,7 @@ See Hairer, Nørsett and Wanner (1993), Solving Ordinary Differential Equations 
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -46,6 +47,22 @@ def runge_kutta(slope: Callable[[T, float], T], start: T) -> tuple[T, T, T]:
     stages = [slope(start, STAGE_TIMES[0])]
     for time in STAGE_TIMES[1:]:
         stages.append(slope(advanced(start, stages[-1], time), time))
+    return _combined(stages)
+
+
+def rolled_runge_kutta(slope: Callable[[T, jax.Array], T], start: T) -> tuple[T, T, T]:
+    """`runge_kutta` as a loop over its stages, so that `slope` is compiled once, not four times."""
+
+    def stage(before: T, time: jax.Array) -> tuple[T, T]:
+        found = slope(advanced(start, before, time), time)
+        return found, found
+
+    times = jnp.array(STAGE_TIMES, jax.tree.leaves(start)[0].dtype)
+    stacked = jax.lax.scan(stage, jax.tree.map(jnp.zeros_like, start), times)[1]
+    return _combined([jax.tree.map(operator.itemgetter(k), stacked) for k in range(len(times))])
+
+
+def _combined(stages: list[T]) -> tuple[T, T, T]:
     # As differences from the first stage, so that a constant slope gives no rounding error.
     mean = lambda k1, k2, k3, k4: k1 + ((k2 - k1) + (k3 - k1)) * (1 / 3) + (k4 - k1) * (1 / 6)
     return jax.tree.map(mean, *stages), stages[0], stages[-1]

@@ -53,7 +53,10 @@ def integral_projection(census: spm.Census, *, progress: bool | None = None) -> 
     # So wide that the normal densities are not cut off for any individual that was seen.
     margin = 5 * max(sd, getattr(params.get("recruit_sd"), "start", 0))
     sizes = np.append(sizes, intercept + slope * first)
-    span = float(np.nanmin(sizes) - margin), float(np.nanmax(sizes) + margin)
+    # Round bounds let similar censuses share one compiled model.
+    unit = 2 ** np.round(np.log2(margin))
+    lower, upper = np.nanmin(sizes) - margin, np.nanmax(sizes) + margin
+    span = float(unit * np.floor(lower / unit)), float(unit * np.ceil(upper / unit))
     model = _model(span, census.period or 1.0, births="fecundity_slope" in params)
     data = dataclasses.replace(census, states=None, population=None, times=None)
     result = spm.fit(model, params, data, starts=1, progress=progress)

@@ -48,7 +48,9 @@ def size_control(
         raise ValueError("size_control needs positive sizes. Undo any logarithm first.")
     typical, (slope, intercept) = float(np.median(birth)), np.polyfit(birth, division, 1)
     scatter = max(np.std(division - intercept - slope * birth), 1e-3 * typical)
-    top = float(f"{1.3 * np.nanmax([cycles.birth, cycles.division]):.2g}")
+    # A round bound lets similar sets of cells share one compiled model.
+    powers = np.ceil(2 * np.log2(1.15 * np.nanmax([cycles.birth, cycles.division]))) / 2
+    top = float(f"{2**powers:.2g}")
     # A Free start is also its scale, so it must not be next to zero.
     away = lambda value, least: spm.Free(float(np.copysign(max(abs(value), least), value)))
     params = {
@@ -121,10 +123,11 @@ def _verdict(result: spm.Fit, cycles: spm.Cycles, least_squares: float) -> list[
             "the slow cells that are missing": cycles.tree or cycles.ended is not None,
             "errors of measurement": cycles.error is not None,
         }
-        allowed = "".join(f", and allows for {text}" for text, holds in reasons.items() if holds)
+        allowed = " and ".join(text for text, holds in reasons.items() if holds)
         notes.append(
-            f"Least squares gives the slope {least_squares:.3f}. This fit gives less weight to "
-            f"cells of the sizes that scatter more, lets none divide below its size at birth"
-            f"{allowed}."
+            f"Least squares gives the slope {least_squares:.3f}. This fit weights cells by the "
+            "scatter at their size, and lets none divide below its size at birth."
+            + f" It also allows for {allowed}."
+            * bool(allowed)
         )
     return notes

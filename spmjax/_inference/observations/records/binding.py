@@ -210,9 +210,7 @@ def bind_census(data: Census, binder: Binder) -> ObservedCensus:
         offspring=None if data.offspring is None else np.where(new, np.nan, data.offspring[used]),
         establishment=binder.option(data.establishment, "establishment", "census"),
         times=None if data.times is None else times,
-        recruits=_recruits(first, data.last[used], groups[used], new, counted)
-        if new.any()
-        else None,
+        recruits=_recruits(data, used, groups[used], counted) if new.any() else None,
         instants=instants,
         length=length,
         scatters=scatters,
@@ -299,12 +297,12 @@ def _changes_once(system: System, length: float) -> bool:
     return bool(np.allclose(shares, np.round(shares), 0, 1e-6))
 
 
-def _recruits(
-    first: np.ndarray, last: np.ndarray, groups: np.ndarray, new: np.ndarray, counted: bool
-) -> Recruits:
+def _recruits(data: Census, used: np.ndarray, groups: np.ndarray, counted: bool) -> Recruits:
     """Each group's parents become at most 64 pairs of points, which keep the number, mean and
     variance of a class of sizes. The work then grows with the recruits, not with parents too.
     """
+    first, last = data.first[used], data.last[used]
+    new = np.isnan(first)
     group = np.unique(groups, return_inverse=True)[1].astype(np.int32)
     parents, numbers = np.zeros((2, group.max() + 1, 2, 64))
     for k in range(len(parents)):
@@ -320,4 +318,6 @@ def _recruits(
         parents[k], numbers[k] = np.clip(parents[k], sizes.min(), sizes.max()), count / 2
     parents, numbers = (each.reshape(len(each), -1) for each in (parents, numbers))
     blocks, mean = Blocks.of(new, 256, group), np.asarray(last[new].mean())
-    return Recruits(new, blocks, parents, numbers, group, mean, bool(counted))
+    return Recruits(
+        new, blocks, parents, numbers, group, mean, bool(counted), data.clusters is None
+    )

@@ -20,7 +20,7 @@ from spmjax._language.context import Context
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, clipped, larger, ratio, smaller
-from spmjax._numerics.runge_kutta import Cubic, runge_kutta
+from spmjax._numerics.runge_kutta import Cubic, rolled_runge_kutta
 from spmjax._numerics.trees import advanced
 
 
@@ -104,11 +104,11 @@ class CellPath:
         """The cell on reaching each of the rising `sizes`, one step apart."""
 
         def step(now: Progress, size: jax.Array) -> tuple[Progress, Progress]:
-            def slope(at: Progress, _: float) -> Progress:
+            def slope(at: Progress, _: jax.Array) -> Progress:
                 rates = self.rates(at)
                 return _scaled(rates, (size - now.x[self.axis]) / rates.x[self.axis])
 
-            now = advanced(now, runge_kutta(slope, now)[0], 1)
+            now = advanced(now, rolled_runge_kutta(slope, now)[0], 1)
             return now, now
 
         return jax.lax.scan(step, start, sizes)[1]
@@ -127,7 +127,7 @@ class CellPath:
         """
         birth, lifetime = start.x[self.axis], reach / self.rates(start).x[self.axis]
 
-        def slope(at: Progress, _: float) -> Progress:
+        def slope(at: Progress, _: jax.Array) -> Progress:
             rates, gone = self.rates(at), at.hazard + at.losses
             pace = 12 * rates.x[self.axis] / (reach + at.x[self.axis] - birth)
             pace = larger(pace, 0) + 4 * (rates.hazard + rates.losses) / (1 + gone)
@@ -135,7 +135,7 @@ class CellPath:
             return _scaled(rates, 1 / (resolution * (pace + 1 / (lifetime + at.age))))
 
         def step(now: Progress, _: None) -> tuple[Progress, Life]:
-            change, first, last = runge_kutta(slope, now)
+            change, first, last = rolled_runge_kutta(slope, now)
             return advanced(now, change, 1), Life(now, change, first, last)
 
         return jax.lax.scan(step, start, length=40 * resolution)[1]

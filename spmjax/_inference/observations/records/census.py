@@ -41,6 +41,8 @@ class Recruits:
         group: Each record's index among those groups.
         mean: Their mean size.
         counted: Whether their number is part of the likelihood, or only their sizes.
+        pooled: Whether all marked rows bear an equal share of the number expected. Robust errors
+            would otherwise take the differences between parents for scatter in the data.
     """
 
     rows: np.ndarray
@@ -50,6 +52,7 @@ class Recruits:
     group: np.ndarray
     mean: np.ndarray
     counted: bool = static()
+    pooled: bool = static()
 
 
 @pytree
@@ -161,7 +164,7 @@ class ObservedCensus(ObservedRecords):
         measured = ~jnp.isnan(own.values)
         last = jnp.where(measured, own.values, own.first)
 
-        def marked(period: Period, group: Group, young: Group | None, row: jax.Array) -> jax.Array:
+        def marked(period: Period, group: Group, young: Group | None, row: jax.Array) -> tuple:
             seen, unit = own._seen(period, group, last[row], c)
             fate = jnp.where(own.fates[row] == 0, group.dead, larger(group.alive, 0))
             cost = -log(jnp.where(measured[row], seen, fate)) + measured[row] * jnp.log(unit)
@@ -174,14 +177,19 @@ class ObservedCensus(ObservedRecords):
                 )
                 poisson = mean - count * log(mean) + gammaln(count + 1)
                 cost += jnp.where(jnp.isnan(own.offspring[row]), 0, poisson)
-            return cost if young is None else cost + young.alive
+            return cost, jnp.zeros_like(cost) if young is None else young.alive
 
-        def recruit(period: Period, young: Group, row: jax.Array) -> jax.Array:
+        def recruit(period: Period, young: Group, row: jax.Array) -> tuple:
             assert own.recruits is not None
             seen, unit = own._seen(period, young, last[row], c)
-            return jnp.log(unit) - log(seen if own.recruits.counted else ratio(seen, young.alive))
+            cost = jnp.log(unit) - log(seen if own.recruits.counted else ratio(seen, young.alive))
+            return cost, jnp.zeros_like(cost)
 
-        return own._each(run, marked, recruit, near=last)
+        costs, expected = own._each(run, marked, recruit, near=last)
+        if own.recruits is not None and own.recruits.pooled:
+            parents = ~own.recruits.rows
+            expected = parents * expected.sum() / parents.sum()
+        return costs + expected
 
     def _each(
         self,

@@ -29,7 +29,7 @@ from spmjax._language.model import is_zero
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, clipped, larger
-from spmjax._numerics.runge_kutta import runge_kutta
+from spmjax._numerics.runge_kutta import rolled_runge_kutta
 
 
 class Group(NamedTuple):
@@ -228,7 +228,7 @@ class Period:
 
         def step(now: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
             slope = lambda now, share: dt * rates(now, start + (index + share) * dt)
-            return now + runge_kutta(slope, now)[0], None
+            return now + rolled_runge_kutta(slope, now)[0], None
 
         first = jnp.zeros((5, len(x)), x.dtype).at[0].set(x)
         return jax.lax.scan(step, first, jnp.arange(steps, dtype=x.dtype))[0]
