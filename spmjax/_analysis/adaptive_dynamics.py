@@ -17,6 +17,7 @@ import numpy as np
 from spmjax._analysis.accuracy import TOLERANCE
 from spmjax._analysis.demography.growth import growth_rate
 from spmjax._analysis.demography.problem import OneOfEach
+from spmjax._analysis.equilibrium.equations import EquilibriumProblem
 from spmjax._analysis.equilibrium.solve import Equilibrium, find_equilibrium
 from spmjax._analysis.failures import required
 from spmjax._analysis.groups import groups, separate_axes
@@ -238,6 +239,7 @@ def mutant_fitness(
     number of those who may mutate."""
     residents = find_equilibrium(model, params, guess, scheme, rtol)
     required("resident equilibrium", residents, residents.status)
+    assert isinstance(residents._problem, EquilibriumProblem)
     mutating = [next(iter(group.populations)) for group in residents._problem.closed]
     if pop is None and len(mutating) != 1:
         raise ModelError(

@@ -69,12 +69,14 @@ def exponents(multipliers: np.ndarray, period: float = 1.0) -> np.ndarray:
     return ordered((np.log(sizes) + 1j * angles) / period)
 
 
-def confirmed(at_level: Callable[[int], np.ndarray], levels: int, count: int) -> np.ndarray:
+def confirmed(
+    at_level: Callable[[int], np.ndarray], levels: int, count: int, tolerance: float | None = None
+) -> np.ndarray:
     """Up to `count` leading eigenvalues that do not depend on the resolution."""
     coarse = at_level(0)
     found = coarse if levels == 1 else coarse[:0]
     # Grids, which come in pairs, converge more slowly than polynomials.
-    tolerance = 1e-2 if levels == 2 else 1e-4
+    tolerance = tolerance or (1e-2 if levels == 2 else 1e-4)
     for level in range(1, levels):
         fine, before = at_level(level), found[:count]
         agrees = _near(fine, coarse, tolerance)

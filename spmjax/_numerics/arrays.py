@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from spmjax._numerics.selection import where
@@ -95,6 +96,11 @@ def ratio(numerator: Array | float, denominator: Array | float) -> jax.Array:
 def product(matrix: Array, other: Array) -> jax.Array:
     """A matrix product that accelerators do not round."""
     return jnp.matmul(matrix, other, precision="highest")
+
+
+def scattered(rows: int, columns: int, dtype: DTypeLike) -> np.ndarray:
+    """A fixed table of numbers between -1 and 1, in general position."""
+    return np.random.default_rng(0).uniform(-1, 1, (rows, columns)).astype(dtype)
 
 
 def midpoints(edges: Any) -> Any:

@@ -25,6 +25,13 @@ def halfway(before: T, after: T) -> T:
     return jax.tree.map(lambda a, b: (a + b) / 2, before, after)
 
 
+@jax.jit
+def geometric_mean(y: jax.Array, safe: jax.Array) -> jax.Array:
+    """For a step that may have spanned decades. Where signs differ, it is the plain mean."""
+    geometric = jnp.sign(y) * jnp.sqrt(abs(y)) * jnp.sqrt(abs(safe))
+    return jnp.where(y * safe > 0, geometric, (y + safe) / 2)
+
+
 def stacked(trees: Iterable[T]) -> T:
     """Trees of one structure as one, with a new leading axis, on the host."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -28,6 +28,11 @@ from spmjax._numerics.arrays import (
 class Distribution(abc.ABC):
     """A pytree. Its methods see one time and one member, and are mapped over the rest."""
 
+    @property
+    def is_sharp(self) -> bool:
+        """Whether individuals are at the very points of `sample`, as year classes are."""
+        return False
+
     @abc.abstractmethod
     def sample(self) -> Sample:
         """Weighted points whose sums are the scheme's own integrals."""

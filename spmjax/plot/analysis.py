@@ -50,12 +50,14 @@ def bifurcation(
         for stable, run in itertools.groupby(branch.stable[1:] & branch.stable[:-1]):
             part, style = slice(first, first + len(list(run)) + 1), "-" if stable else "--"
             ax.plot(branch.values[part], heights[part], style, color=f"C{k}", linewidth=1 + stable)
-            key = Line2D([], [], linestyle=style, color="0.3", linewidth=1 + stable)
+            key = Line2D(
+                [], [], linestyle="-" if stable else "--", color="0.3", linewidth=1 + stable
+            )
             legend["stable" if stable else "unstable"], first = key, part.stop - 1
     for point in diagram.points:
         heights, marker = np.ravel(quantities(point)[name]), _MARKERS[point.kind]
-        colours = {"color": f"C{point.branch or 0}", "markeredgecolor": "k"}
-        ax.plot(np.full(len(heights), point.value), heights, marker, **colours)
+        places = np.full(len(heights), point.value)
+        ax.plot(places, heights, marker, color=f"C{point.branch or 0}", markeredgecolor="k")
         legend[point.kind] = Line2D([], [], linestyle="", marker=marker, color="w", mec="k")
     for k, branch in enumerate(diagram.branches if len(diagram.branches) > 1 else []):
         legend[plain(f"{k}: {branch.label}")] = Line2D([], [], color=f"C{k}", linewidth=6)

@@ -7,25 +7,36 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from spmjax._analysis.accuracy import TOLERANCE, Accuracy
 from spmjax._analysis.base import Estimate
 from spmjax._analysis.continuation.diagram import Bifurcation, Branch, Diagram
-from spmjax._analysis.continuation.equations import Equilibria, Span, checked_span
+from spmjax._analysis.continuation.equations import (
+    Balances,
+    Equations,
+    Equilibria,
+    Span,
+    checked_span,
+)
+from spmjax._analysis.continuation.orbits import Orbits
 from spmjax._analysis.continuation.pseudo_arclength import Node, Stalled
 from spmjax._analysis.continuation.test_functions import Event, Spectrum, events, spectra
+from spmjax._analysis.demography.problem import checked_period
 from spmjax._analysis.equilibrium.equations import checked_equations
-from spmjax._analysis.equilibrium.search import search
 from spmjax._analysis.equilibrium.solve import resolved_search
 from spmjax._analysis.equilibrium.stability import is_stable
-from spmjax._analysis.failures import explained
 from spmjax._analysis.refinement import converged
 from spmjax._analysis.resolution import Resolution
-from spmjax._errors import SolverError, warn
+from spmjax._analysis.shooting.period_map import periodic_problem
+from spmjax._analysis.shooting.results import checked_setting, resolved_orbit
+from spmjax._errors import warn
 from spmjax._language.identity import identifying
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, as_arrays
+from spmjax._language.parameters import Params, as_arrays, float_dtype, updated
+from spmjax._language.rates import Rate
+from spmjax._language.system import Values
 from spmjax._numerics.trees import stacked
 from spmjax._progress import progress_bar
 from spmjax._schemes.base import Scheme
@@ -40,6 +51,7 @@ def continuation(
     span: tuple[float, float],
     guess: Params | None = None,
     *,
+    period: Rate | None = None,
     scheme: Scheme | Resolution | None = None,
     rtol: float = TOLERANCE,
 ) -> Diagram:
@@ -56,6 +68,8 @@ def continuation(
         name: The parameter to vary; dotted if it is nested.
         span: Its lowest and highest value. Two points closer than 1/40 of this may be missed.
         guess: As for `equilibrium`.
+        period: As for `equilibrium`. Cycles then start at points of period doubling and
+            Neimark-Sacker points, in place of Hopf points.
         scheme: As for `equilibrium`.
         rtol: The relative error to reach in the equilibria along the branches.
 
@@ -70,30 +84,54 @@ def continuation(
     params, guess = as_arrays(params), as_arrays(guess)
     require_numbers((params, guess), "continuation")
     params = jax.device_get(params)
-    equilibria = checked_equations(model, Resolution.of(scheme), params)
-    span = checked_span(equilibria, params, name, span)
+    span = checked_span(model, params, name, span)
+    inside = updated(
+        params, {name: np.asarray(span[0] + 0.4142 * (span[1] - span[0]), float_dtype(params))}
+    )
+    first = Resolution.of(scheme)
+    resolution, equations_at = _start(model, params, inside, guess, period, first, rtol)
 
     def attempt(resolution: Resolution) -> Estimate[Diagram]:
-        resolved = equilibria._replace(resolution=resolution)
-        found, roles = jax.device_get(search(resolved, params, guess))
-        if not found.found:
-            raise SolverError(explained(found.status, "equilibrium to start from"))
-        amounts = (roles.nonnegative | resolved.kinds[1]) & ~resolved.nodes & (found.unknowns > 0)
-        smaller = np.where(amounts, np.minimum(roles.typical, found.unknowns), roles.typical)
-        roles = roles._replace(typical=smaller)
-        present = ~roles.absent(found.unknowns)
-        curve = Equilibria(resolved, roles, params, found.unknowns, present, {name: span})
+        equations = equations_at(resolution)
+        present = ~np.asarray(equations.roles.absent(equations.origin))
+        curve = Equilibria(equations, params, equations.origin, present, {name: span})
         with progress_bar(0, "points", None) as bar:
             follower = _BranchFollower(name, span, bar.update)
-            return Estimate(follower.explore(curve), found.status, follower.worst)
+            return Estimate(follower.explore(curve), jnp.zeros((), np.int32), follower.worst)
 
-    # The start gives no warning of its own, since the whole diagram is judged next.
-    resolution = resolved_search(equilibria, params, guess, rtol, None)[0].resolution
     diagram = converged(attempt, model, resolution, rtol, "diagram")[0].value
     if not diagram.ok:
         places = ", ".join(f"{value:.6g}" for value in diagram.stalled_at)
         warn(f"A branch could not be followed past {name} = {places}, so points may be missing.")
     return diagram
+
+
+def _start(
+    model: Model,
+    params: Params,
+    inside: Params,
+    guess: Values,
+    period: Rate | None,
+    first: Resolution,
+    rtol: float,
+) -> tuple[Resolution, Callable[[Resolution], Equations]]:
+    """The resolution that the start needs, and the equations at any resolution.
+
+    The start gives no warning of its own, since the whole diagram is judged next. The model must
+    have its period at the parameters `inside` the span too.
+    """
+    if period is not None:
+        length = checked_period(period, params)
+        # Every point costs a Jacobian in all year classes or cells, so fewer are tried first.
+        fewer = first.replace(cycles=16) if first == Resolution() else first
+        if problem := periodic_problem(model, params, length, fewer):
+            checked_setting(problem, inside, checked_period(period, inside))
+            orbits = problem._replace(extinct=True, cells=80 if first != fewer else problem.cells)
+            resolution = resolved_orbit(orbits, params, length, guess, rtol, None)[0].resolution
+            return resolution, lambda at: Orbits(orbits.at(at, params), params, guess, period)
+    steady = checked_equations(model, first, params)
+    resolution = resolved_search(steady, params, guess, rtol, None)[0].resolution
+    return resolution, lambda at: Balances(steady._replace(resolution=at), params, guess)
 
 
 class _Sample(NamedTuple):
@@ -194,7 +232,7 @@ class _BranchFollower:
                         samples.append(_Sample(z[-1], curve.state(z), stable, point))
                     samples.append(sample)
                     last = spectrum
-                self._accuracies.append(curve.at(node.z)[0].accuracy)
+                self._accuracies.append(curve.at(node.z).accuracy())
                 self._tick()
         except Stalled:
             # Many models degenerate on the end of a span, such as a mortality of 0.
@@ -217,7 +255,7 @@ class _BranchFollower:
             if known is not invasion:
                 return known.point
             self._invasions.append(invasion)
-            curve, z, invader = without, without.origin, curve.problem.labels[unknown]
+            curve, z, invader = without, without.origin, curve.equations.labels[unknown]
         if not self._span[0] <= z[-1] <= self._span[1]:
             return None
         where = self._diagram.name, float(z[-1]), curve.params_at(z), *curve.state(z)
@@ -245,7 +283,7 @@ class _BranchFollower:
 
 def _sample(curve: Equilibria, spectrum: Spectrum) -> _Sample:
     # At an invasion point itself the excess is 0 but for rounding.
-    rounding = 1e-6 * np.nan_to_num(abs(curve.at(spectrum.node.z)[1])) @ spectrum.node.unit
+    rounding = 1e-6 * np.nan_to_num(abs(curve.at(spectrum.node.z).slopes)) @ spectrum.node.unit
     resists = np.all((spectrum.excess <= np.tanh(rounding))[~curve.present])
     stable = is_stable(spectrum.eigenvalues) and bool(resists)
     return _Sample(spectrum.node.z[-1], curve.state(spectrum.node.z), stable)

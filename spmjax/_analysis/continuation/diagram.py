@@ -70,7 +70,7 @@ class Bifurcation(Report):
     def _contents(self) -> Contents:
         contents = Contents((), kind=self.kind, invader=self.invader, period=self.period)
         if self.branches:
-            contents.variables((), branch=self.branch, absent=", ".join(self.absent))
+            contents.variables((), branch=self.branches[0], absent=", ".join(self.absent))
         contents.named((), "parameter", {self.name: self.value})
         return contents.state((), self.env, self.integrals, self.totals)
 

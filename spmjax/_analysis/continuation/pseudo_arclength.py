@@ -8,6 +8,7 @@ on the host. Lengths are in units of the largest step that each variable may tak
 from __future__ import annotations
 
 import abc
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
@@ -110,8 +111,28 @@ class PseudoArclength(abc.ABC):
         """Where on a step `test` changes sign: the share of the step, and the point."""
         from scipy.optimize import brentq
 
-        share = brentq(lambda s: test(self.between(a, b, s)), 0, 1, xtol=self.tolerance / 100)
-        return share, self.between(a, b, share)
+        tried: list[tuple[float, float, Node]] = []
+
+        def value(share: float) -> float:
+            node = self.between(a, b, share)
+            tried.append((test(node), share, node))
+            return tried[-1][0]
+
+        try:
+            share = brentq(value, 0, 1, xtol=self.tolerance / 100)
+            return share, self.between(a, b, share)
+        except Stalled:
+            # Where two curves cross the Jacobian is singular, and Newton's method may fail.
+            for _ in range(20):
+                low, high = (
+                    min((each for each in tried if side * each[0] >= 0), key=lambda e: abs(e[0]))
+                    for side in (-1, 1)
+                )
+                with contextlib.suppress(Stalled):
+                    value((low[1] + high[1]) / 2)
+            if abs(high[1] - low[1]) > 0.1:
+                raise
+            return min(low, high, key=lambda each: abs(each[0]))[1:]
 
     def both_ways(self, z: np.ndarray, walk: Callable[[Node], tuple[list[T], bool]]) -> list[T]:
         """What `walk` finds along the whole curve through `z`. It also says if it came back."""

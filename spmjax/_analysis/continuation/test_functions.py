@@ -3,6 +3,7 @@
 Each kind has a test function that changes sign there (Kuznetsov 2004, Elements of Applied
 Bifurcation Theory): the tangent's component along the parameter at a fold, a determinant at a
 branch point, an absentee's growth at an invasion, and an eigenvalue's real part at a Hopf point.
+With a period the eigenvalues are Floquet exponents, so the last test finds period doubling too.
 """
 
 from __future__ import annotations
@@ -50,7 +51,7 @@ def spectra(curve: Equilibria, a: Spectrum, b: Spectrum, halvings: int = 4) -> l
 
 def events(curve: Equilibria, a: Spectrum, b: Spectrum) -> list[Event]:
     """In the order in which the step meets them."""
-    found = []
+    found: list[Event] = []
     locate = functools.partial(curve.located, a.node, b.node)
     # Where something dies out, these two tests are undefined.
     ends = (curve.roles.absent(curve.unknowns(each.node.z)) for each in (a, b))
@@ -60,6 +61,8 @@ def events(curve: Equilibria, a: Spectrum, b: Spectrum) -> list[Event]:
         before, after = test(a.node), test(b.node)
         if defined and before * after < 0 and max(abs(before), abs(after)) > 10 * curve.tolerance:
             share, node = locate(test)
+            # A branch that leaves a pitchfork turns there, which is no fold.
+            found = [each for each in found if abs(each.share - share) > 0.1]
             found.append(Event(share, kind, node))
     for k in np.flatnonzero(~curve.present & ((a.excess > 0) != (b.excess > 0))):
         share, node = locate(lambda node, k=k: _excess(curve, node)[k])  # type: ignore[misc]
@@ -73,7 +76,7 @@ def events(curve: Equilibria, a: Spectrum, b: Spectrum) -> list[Event]:
 
 def _excess(curve: Equilibria, node: Node) -> np.ndarray:
     """Finite, so that a sign change can be bracketed where an invader cannot even mature."""
-    return np.tanh(np.nan_to_num(curve.at(node.z)[0].excess, nan=-1))
+    return np.tanh(np.nan_to_num(curve.at(node.z).excess, nan=-1))
 
 
 def _partners(spectrum: Spectrum, other: Spectrum) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +102,8 @@ def _hopf_point(curve: Equilibria, a: Node, b: Node, wave: complex, end: int) ->
         if on_axis or abs(shares[-1] - shares[-2]) < curve.tolerance:
             frequency = abs(values[-1].imag)
             waving = abs(values[-1].real) < 1e-3 * frequency
-            return [Event(share, "hopf", node, frequency=frequency)] * bool(waving)
+            kind = curve.linearisation(node.z).onset(frequency)
+            return [Event(share, kind, node, frequency=frequency)] * bool(waving)
         slope = (values[-1] - values[-2]).real / (shares[-1] - shares[-2])
         share = float(np.clip(share - values[-1].real / slope, -1, 2))
     raise Stalled

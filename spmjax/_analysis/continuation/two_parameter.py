@@ -26,7 +26,7 @@ def follow(
         raise ModelError(
             "Of the branch points, only those at which something invades can be followed."
         )
-    spans = first.spans | {name: checked_span(first.problem, first.params, name, span)}
+    spans = first.spans | {name: checked_span(first.equations.model, first.params, name, span)}
     curve = _Bifurcations(first, z, spans, invader, period)
     if not np.all(np.isfinite(curve.system(curve.origin)[1])):
         raise SolverError(f"The {kind} point cannot be followed in {name!r} from here.")
@@ -52,9 +52,9 @@ class _Bifurcations(Equilibria):
         period: float | None,
     ) -> None:
         point = first.params_at(z), first.unknowns(z), first.present
-        super().__init__(first.problem, first.roles, *point, spans)
+        super().__init__(first.equations, *point, spans)
         self.tolerance, self.ok = 10 * self.tolerance, True
-        self._invader = None if invader is None else self.problem.labels.index(invader)
+        self._invader = None if invader is None else self.equations.labels.index(invader)
         self._eigenvalue = self._first_eigenvalue = 2j * np.pi / period if period else None
         jacobian, unit = super().system(self.origin)[1], self.unit(self.origin)
         self._scales = unit / np.max(abs(jacobian * unit), 1, keepdims=True)
@@ -77,9 +77,8 @@ class _Bifurcations(Equilibria):
         if not np.all(np.isfinite(values)) or not np.all(np.isfinite(jacobian)):
             return np.full(len(z) - 1, np.nan), np.full((len(z) - 1, len(z)), np.nan)
         if self._invader is not None:
-            state, slopes = self.at(z)
-            row = slopes[self._invader]
-            return np.append(values, state.excess[self._invader]), np.vstack([jacobian, row])
+            excess, row = (each[self._invader] for each in self.at(z)[:2])
+            return np.append(values, excess), np.vstack([jacobian, row])
         value, unit = self._test(z), self.unit(z)
         # Slopes only steer Newton's method, so differences will do, and so will those from nearby.
         if self._slopes is None or np.max(abs(z - self._slopes[0]) / unit) > 0.01:

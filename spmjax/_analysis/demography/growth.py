@@ -14,11 +14,11 @@ from spmjax._analysis.accuracy import TOLERANCE, UNUSABLE, Accuracy
 from spmjax._analysis.base import Demography, Estimate, Growth
 from spmjax._analysis.choice import compiled_to_suit, method
 from spmjax._analysis.demography.problem import LinearProblem, OneOfEach, checked_problem
+from spmjax._analysis.demography.settling import log_damping_ratio, relative_matrices
 from spmjax._analysis.eigenvalues import StateSpace, confirmed, ordered
 from spmjax._analysis.failures import required
 from spmjax._analysis.periodic.period import Period
 from spmjax._analysis.periodic.renewal import has_year_classes
-from spmjax._analysis.periodic.settling import log_damping_ratio, relative_matrices
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.identity import identifying

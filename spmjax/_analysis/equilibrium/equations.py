@@ -38,7 +38,7 @@ from spmjax._language.dependencies import dependencies
 from spmjax._language.model import Model, pulses
 from spmjax._language.parameters import Params, float_dtype, updated
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import namespace, product, ratio
+from spmjax._numerics.arrays import namespace, product, ratio, scattered
 from spmjax._results.text import element_names
 from spmjax._schemes.initial.density import initial_sample
 from spmjax._tracing import cached_by_shape
@@ -171,13 +171,13 @@ def checked_equations(model: Model, resolution: Resolution, params: Params) -> E
     read = dependencies(model, params)
     if read.reads_time:
         raise ModelError(
-            "The model reads c.t, so it has no equilibrium. Make the time a parameter, or use "
-            "solve."
+            "The model reads c.t, so it has no equilibrium. If it repeats, give its period, as "
+            "in period=1. Otherwise make the time a parameter, or use solve."
         )
     for flow in pulses(model):
         raise ModelError(
-            f"{flow.label} is a pulse, so the model has no equilibrium. Use solve, or for "
-            "a linear model stable_distribution with period."
+            f"{flow.label} is a pulse, so the model has no equilibrium. For the state that "
+            "returns after each period, give that, as in period=1. Otherwise use solve."
         )
     if not resolution.expansions:
         resolution = resolution.replace(expansions=default_expansions(model, params))
@@ -234,11 +234,6 @@ class Balance(NamedTuple):
 def env_rates(system: System, conditions: Conditions) -> jax.Array:
     rates = system.env_rates(system.context(0.0, *conditions))
     return ravel_pytree(rates)[0].astype(system.dtype)
-
-
-def scattered(rows: int, columns: int, dtype: DTypeLike) -> np.ndarray:
-    """A fixed table of numbers between -1 and 1, in general position."""
-    return np.random.default_rng(0).uniform(-1, 1, (rows, columns)).astype(dtype)
 
 
 def balance(

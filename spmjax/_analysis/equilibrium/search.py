@@ -22,17 +22,16 @@ from spmjax._analysis.equilibrium.equations import (
     direction,
     env_rates,
     evaluate,
-    scattered,
 )
 from spmjax._analysis.groups import groups, separate_axes
 from spmjax._errors import ModelError, unknown_name
 from spmjax._language.model import integral_classes
 from spmjax._language.parameters import Params
 from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import Flag, Matrix, Scalar, Vector, ratio
+from spmjax._numerics.arrays import Flag, Matrix, Scalar, Vector, ratio, scattered
 from spmjax._numerics.kernels import in_turns
 from spmjax._numerics.newton import newton
-from spmjax._numerics.trees import repeat, stacked, tree_where
+from spmjax._numerics.trees import geometric_mean, repeat, stacked, tree_where
 from spmjax._results.status import FATAL, Status, flag
 from spmjax._tracing import compiled, on_cpu, yields_tracers
 
@@ -115,7 +114,7 @@ def _search(
     def attempt(state: Search) -> Search:
         y, limit = state.unknowns, float(np.finfo(start.dtype).eps) ** 0.45
         # A step shrinks a variable at most tenfold, so 50 cross the decades between any two starts.
-        root = newton(step, y, state, limit, 50, safe=y, retreat=_between, traced=traced)
+        root = newton(step, y, state, limit, 50, safe=y, retreat=geometric_mean, traced=traced)
         last = root.extra._replace(unknowns=root.value, found=root.converged)
         return _concluded(problem, last, first, roles)
 
@@ -296,13 +295,6 @@ def _step(
     rounding = eps**0.5 * jnp.sum(jnp.nan_to_num(abs(slopes * y[None]), posinf=0), 1)
     state = state._replace(may_invade=absent & ~(excess <= rounding) & ~neutral)
     return moved, distance, state._replace(jacobian=jacobian, size=size, aim=aim, trouble=trouble)
-
-
-@jax.jit
-def _between(y: Vector, safe: Vector) -> Vector:
-    """The geometric mean where signs agree, since a step may have spanned decades."""
-    geometric = jnp.sign(y) * jnp.sqrt(abs(y)) * jnp.sqrt(abs(safe))
-    return jnp.where(y * safe > 0, geometric, (y + safe) / 2)
 
 
 @functools.partial(compiled, static=(0,), brief=True)

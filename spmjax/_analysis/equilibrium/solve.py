@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -11,7 +12,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from spmjax._analysis.accuracy import TOLERANCE
-from spmjax._analysis.base import Estimate
+from spmjax._analysis.base import Abundance, Estimate
+from spmjax._analysis.demography.problem import checked_period
 from spmjax._analysis.equilibrium.equations import (
     Balance,
     EquilibriumProblem,
@@ -24,26 +26,33 @@ from spmjax._analysis.equilibrium.equations import (
 from spmjax._analysis.equilibrium.search import Search, check_guess, search
 from spmjax._analysis.equilibrium.stability import Linearisation, is_stable
 from spmjax._analysis.failures import Populations, shown_error
+from spmjax._analysis.periodic.period import acts_at_zero
 from spmjax._analysis.refinement import converged
 from spmjax._analysis.resolution import Resolution
+from spmjax._analysis.shooting.floquet import Floquet
+from spmjax._analysis.shooting.period_map import PeriodicProblem, periodic_problem, setting_of
+from spmjax._analysis.shooting.results import observed, resolved_orbit, with_derivatives
+from spmjax._analysis.shooting.search import Found
 from spmjax._checks import checked_count
 from spmjax._errors import SolverError
 from spmjax._language.identity import identifying
 from spmjax._language.model import Model, without_kernels
 from spmjax._language.parameters import Params, as_arrays
-from spmjax._language.system import Values
+from spmjax._language.rates import Rate
+from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import pytree, static
 from spmjax._numerics.implicit import factored, implicit_root
 from spmjax._numerics.trees import to_host
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, blanked, flag
 from spmjax._schemes.base import Scheme
+from spmjax._solving.start import pulse_labels
 from spmjax._tracing import compiled, is_traced, known_values
 
 
 @pytree
 class Equilibrium(Populations):
-    """A state of a model that does not change, as a pytree.
+    """A state of a model that does not change, or that returns each period, as a pytree.
 
     Attributes:
         env: The environment variables by name.
@@ -52,6 +61,7 @@ class Equilibrium(Populations):
         status: The `Status` bits that were raised.
         error: The estimate of the relative error that the resolution leaves; NaN if none was made.
         scheme: The resolution that was used. Pass it as `scheme` to get the same under `jit`.
+        period: If one was given. The state is then that just after any pulses of time 0.
     """
 
     env: dict[str, jax.Array]
@@ -61,12 +71,14 @@ class Equilibrium(Populations):
     _totals: dict[str, jax.Array]
     _distributions: dict[str, Distribution]
     _params: Params
-    _unknowns: jax.Array
+    _unknowns: jax.Array | Found
     _neutral: jax.Array
-    _problem: EquilibriumProblem = static()
+    _problem: EquilibriumProblem | PeriodicProblem = static()
     model: Model = static()
     error: jax.Array | float = float("nan")
     scheme: Resolution | None = static(default=None)
+    period: jax.Array | None = None
+    _fired: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
     _subject = "equilibrium"
 
     def eigenvalues(self, k: int = 6) -> np.ndarray:
@@ -74,12 +86,26 @@ class Equilibrium(Populations):
 
         They are found on the host, outside `jit`. Only those on which two resolutions agree are
         given, so there may be fewer; a batch is padded with NaN. The 0 of a conserved total is
-        left out.
+        left out. With seasons or pulses they are the Floquet exponents, ln(multiplier) / period.
         """
         k = checked_count("k", k, 1)
         blank = np.full(k, np.nan, complex)
         found = self._each(lambda linear: np.append(linear.leading(k), blank)[:k], blank)
         return found if found.ndim > 1 else found[~np.isnan(found)]
+
+    def multipliers(self, k: int = 6) -> np.ndarray:
+        """The `k` greatest factors by which a period multiplies a small disturbance.
+
+        They are complex, and come from `eigenvalues`. The state is stable if all are below 1 in
+        modulus, and one below -1 starts a cycle of twice the period.
+        """
+        if self.period is None:
+            raise SolverError(
+                "Multipliers need a period. Give equilibrium one, or use eigenvalues."
+            )
+        logs = self.eigenvalues(k) * np.asarray(self.period)[..., None]
+        found, eps = np.exp(logs), np.finfo(self.period.dtype).eps
+        return np.where(abs(np.sin(logs.imag)) < 100 * eps, found.real, found)
 
     @property
     def stable(self) -> np.ndarray:
@@ -87,7 +113,7 @@ class Equilibrium(Populations):
         return self._each(lambda linear: is_stable(linear.eigenvalues(1)), np.False_)
 
     def _each(
-        self, question: Callable[[Linearisation], ArrayLike], blank: np.ndarray | np.bool_
+        self, question: Callable[[Linearisation | Floquet], ArrayLike], blank: np.ndarray | np.bool_
     ) -> np.ndarray:
         known = known_values(self)
         if known is None:
@@ -99,17 +125,28 @@ class Equilibrium(Populations):
         for index in np.ndindex(known.status.shape):
             one = jax.tree.map(lambda leaf, index=index: leaf[index], known)
             if one.status == 0:
-                totals, neutral = one._unknowns[one._problem.kinds[2]], int(one._neutral)
-                linear = Linearisation(one._problem, one._params, one._held(), totals, neutral)
-                answers[index] = question(linear)
+                answers[index] = question(one._linearised())
         return answers[()]
+
+    def _linearised(self) -> Linearisation | Floquet:
+        problem, unknowns = self._problem, self._unknowns
+        if isinstance(unknowns, Found):
+            assert isinstance(problem, PeriodicProblem)
+            return Floquet.of(problem, setting_of(problem, self._params, self.period), unknowns)
+        assert isinstance(problem, EquilibriumProblem)
+        totals, neutral = np.asarray(unknowns)[problem.kinds[2]], int(self._neutral)
+        return Linearisation(problem, self._params, self._held(), totals, neutral)
 
     def _held(self) -> tuple[Values, Values]:
         """The conditions, with the values of the kernel integrals too."""
+        assert isinstance(self._problem, EquilibriumProblem)
+        assert not isinstance(self._unknowns, Found)
         return self.env, self._problem.unpacked(self._unknowns)[0][1] | self.integrals
 
     def _scalars(self) -> Values:
-        return {"residual": self.residual}
+        return {"residual": self.residual} | (
+            {} if self.period is None else {"period": self.period}
+        )
 
     def _conditions(self) -> tuple[Values, Values]:
         return self.env, self.integrals
@@ -127,6 +164,7 @@ def equilibrium(
     params: Params,
     guess: Params | None = None,
     *,
+    period: Rate | None = None,
     extinct: bool = False,
     scheme: Scheme | Resolution | None = None,
     rtol: float = TOLERANCE,
@@ -143,6 +181,10 @@ def equilibrium(
         guess: Where to start, for any of the environment variables, integrals and population
             totals; by default the initial state. It picks among several equilibria, and a guess
             of 0 for a population or a predator asks for the equilibrium without it.
+        period: For a model with seasons or pulses, the time after which they repeat: a number, or
+            `f(c)` of the parameters. The result is then the state that returns at the times 0,
+            `period` and so on, just after any pulses. A variable that only adds something up, such
+            as a yield, has the value that it reaches in one period.
         extinct: Whether to fall back on a state without some populations or variables, if no
             other is found and none of them can invade it. A yield curve then falls to 0.
         scheme: A `FiniteVolume` grid. By default life histories are integrated if everyone
@@ -155,7 +197,43 @@ def equilibrium(
         >>> round(float(spm.equilibrium(model, params).env["food"]), 3)
         1.155
     """
-    return find_equilibrium(model, params, guess, scheme, rtol, extinct)._announced()
+    params, guess = as_arrays(params), as_arrays(guess)
+    length = None if period is None else checked_period(period, params)
+    problem = periodic_problem(model, params, length, Resolution.of(scheme))
+    if problem is None or length is None:
+        found = find_equilibrium(model, params, guess, scheme, rtol, extinct)
+        return dataclasses.replace(found, period=length)._announced()
+    known = jax.lax.stop_gradient((params, length, guess))
+    problem, best = resolved_orbit(problem._replace(extinct=extinct), *known, rtol, "equilibrium")
+    return _periodic(problem, params, length, best, is_traced((params, length)))._announced()
+
+
+@functools.partial(compiled, static=(0, 4), brief=True)
+def _periodic(
+    problem: PeriodicProblem, params: Params, length: jax.Array, best: Estimate[Found], moves: bool
+) -> Equilibrium:
+    """With derivatives, if it `moves`."""
+    found, status, accuracy = best
+    shown = with_derivatives(problem, params, length, found) if moves else found
+    env, integrals, distributions = observed(problem, params, shown)
+    size, system = found.orbits[-1].size, System(problem.model, params)
+    abundance = Abundance(distributions, {}).times(blanked(jnp.ones_like(size), status))
+    acted = (acts_at_zero(system, flow) for flow in system.pulses)
+    return Equilibrium(
+        *blanked((env, integrals, size), status),
+        status,
+        abundance.totals,
+        abundance.distributions,
+        params,
+        found,
+        jnp.zeros_like(size),
+        problem,
+        problem.model,
+        shown_error(accuracy, status, size.dtype),
+        problem.resolution,
+        length,
+        dict(zip(pulse_labels(problem.model), acted, strict=True)),
+    )
 
 
 def find_equilibrium(

@@ -81,6 +81,10 @@ class Linearisation:
                 break
         return value
 
+    def onset(self, frequency: float) -> str:
+        """The name of the bifurcation at which an oscillation of that frequency starts to grow."""
+        return "hopf"
+
 
 def is_stable(values: np.ndarray) -> bool:
     """Whether all decay by more than rounding could account for."""

@@ -6,7 +6,7 @@ extrapolation, fine + (fine - coarse) / 3, removes its leading term.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ def generators(system: ResolvedSystem, dense: bool) -> list[Generator]:
 class Richardson:
     """The `Demography` of a group on one grid or two, the coarse one first."""
 
-    def __init__(self, levels: list[Generator]) -> None:
+    def __init__(self, levels: Sequence[Generator]) -> None:
         self._levels, self._fine = levels, levels[-1]
         self._fuses = fuses(self._fine.system.model)
 

@@ -29,7 +29,7 @@ from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._schemes.finite_volume.year_classes import after_instant
 
 
-def monodromies(system: ResolvedSystem, period: Period) -> list[Generator]:
+def monodromies(system: ResolvedSystem, period: Period) -> list[Monodromy]:
     """A group on a coarse grid, and on a fine one with half the step."""
     # Seasons take many steps, each with dense matrices. They are checked even on a single grid.
     grids = grid_pair(system, {1: 100, 2: 12} if period.seasonal else {1: 200, 2: 20}, fixed=2)

@@ -16,7 +16,7 @@ from spmjax._language.context import Context
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.in_time import time_jump_capacity, time_jumps
 from spmjax._language.lattices import lattices
-from spmjax._language.model import Model, is_zero, pulses
+from spmjax._language.model import Model, continuous_flows, is_zero, pulses
 from spmjax._language.parameters import Params
 from spmjax._language.rates import Every, is_number
 from spmjax._language.records import FlowRecord
@@ -40,16 +40,21 @@ class Events(NamedTuple):
             tracing hides their number.
         jumps: The room for the times at which a rate jumps; 16 where tracing hides them.
         seasonal: Whether any rate reads the time.
+        whole: Whether the environment and the integrals count too, as they are not held.
     """
 
     pulses: tuple[int, ...]
     jumps: int
     seasonal: bool
+    whole: bool = False
 
     @classmethod
-    def of(cls, model: Model, params: Params, period: ArrayLike) -> Events | None:
+    def of(
+        cls, model: Model, params: Params, period: ArrayLike, whole: bool = False
+    ) -> Events | None:
         """None for a model that never changes, and so has every period."""
-        seasonal = "t" in dependencies(model, params).by_individuals
+        read = dependencies(model, params)
+        seasonal = read.reads_time if whole else "t" in read.by_individuals
         if not seasonal and not pulses(model):
             return None
         length = period if not is_traced(period) else known_values(period)
@@ -66,7 +71,7 @@ class Events(NamedTuple):
             known = length is not None and not callable(spacing) and not is_traced(spacing)
             counts.append(_count(float(length), float(spacing)) if known else 12)  # type: ignore[arg-type]
         jumps = time_jump_capacity(model, params, 0.0, period, 16) if seasonal else 0
-        return cls(tuple(counts), jumps, seasonal)
+        return cls(tuple(counts), jumps, seasonal, whole)
 
 
 def _count(period: float, spacing: float) -> int:
@@ -102,6 +107,12 @@ def acts_at_zero(system: System, flow: FlowRecord) -> jax.Array:
     return abs(turns - jnp.round(turns)) < np.finfo(system.dtype).eps ** 0.7
 
 
+def changes_between_pulses(model: Model) -> bool:
+    """Whether anything but pulses happens to the populations."""
+    own = [(p.growth, p.mortality, p.diffusion) for p in model.populations.values()]
+    return bool(continuous_flows(model)) or not is_zero(own)
+
+
 class Period:
     """A model's period, from just after time 0 up to and including the pulses at its end.
 
@@ -114,8 +125,7 @@ class Period:
 
     def __init__(self, system: ResolvedSystem, events: Events, length: jax.Array) -> None:
         self._system, self._events = system, events
-        own = [(p.growth, p.mortality, p.diffusion) for p in system.model.populations.values()]
-        self.changes_between_pulses = bool(system.flows) or not is_zero(own)
+        self.changes_between_pulses = changes_between_pulses(system.model)
         self.seasonal = events.seasonal and self.changes_between_pulses
         self._near = float(np.finfo(system.dtype).eps) ** 0.7
         length = jnp.asarray(length, system.dtype)
@@ -219,7 +229,7 @@ class Period:
         between = jax.lax.stop_gradient(jumps[1:] + jumps[:-1]) / 2
         distinct = (jnp.diff(jumps) > 1e3 * self._near * known) & (between < known)
         times = jnp.append(samples, jnp.where(distinct, between, samples[0]).astype(system.dtype))
-        rates = jax.vmap(lambda t: _sampled_rates(system, system.held(t)))
+        rates = jax.vmap(lambda t: _sampled_rates(system, system.held(t), self._events.whole))
         now, later = rates(times), rates(times + length)
         for label in now:
             usable = jnp.isfinite(now[label]) & jnp.isfinite(later[label])
@@ -236,7 +246,7 @@ class Period:
         return found
 
 
-def _sampled_rates(system: System, c: Context) -> dict[str, jax.Array]:
+def _sampled_rates(system: System, c: Context, whole: bool) -> dict[str, jax.Array]:
     """Every function of the model at states all over its axes, under its name in messages."""
     states = {}
     rates: Values = {}
@@ -247,6 +257,12 @@ def _sampled_rates(system: System, c: Context) -> dict[str, jax.Array]:
             [*sizes, *(np.arange(n, dtype=system.dtype) for n in population.class_shape)]
         )
         rates |= system.vital_rates(name, states[name], c, pulses=True)
+        weights = system.weights(name, states[name], c) if whole else {}
+        rates |= {f"weight of integral {key!r}": each for key, each in weights.items()}
+    if whole:
+        reset = system.reset(dict(c.env), c, [True] * len(system.pulses))
+        rates |= {f"rate of {key!r}": each for key, each in system.env_rates(c).items()}
+        rates |= {f"value of a Reset of {key!r}": each for key, each in reset.items()}
     for flow in system.model.records:
         x, label = states.get(flow.source, ()), f"{flow.label} in flows[{flow.index}]"
         if flow.is_inflow:

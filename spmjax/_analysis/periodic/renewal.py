@@ -279,7 +279,10 @@ class PeriodicRenewal:
             nobody = jnp.zeros(1, numbers.dtype), anywhere, anywhere, anywhere
             own, x, first, last = map(jnp.concatenate, zip(*parts[name] or [nobody], strict=True))
             if bounds := tuple(population.bounds.values()):
-                distributions[name] = Segments(own, x, first, last, extent_of(own, x), bounds)
+                pulsed = all(e.pulsed for e in self._entries if e.source.population == name)
+                distributions[name] = Segments(
+                    own, x, first, last, extent_of(own, x), bounds, pulsed
+                )
             else:
                 distributions[name] = Cells(own.sum(), ())
         return Abundance(distributions, self.system.zero_integrals())

@@ -90,6 +90,11 @@ class Segments(EvenBins):
     ends: Float[jax.Array, "cohorts axes"]
     extent: Float[jax.Array, "2 axes"]
     bounds: tuple[tuple[float, float], ...] = static()
+    pulsed: bool = static(default=False)  # Whether all of them were born so.
+
+    @property
+    def is_sharp(self) -> bool:
+        return self.pulsed
 
     def sample(self) -> Sample:
         return tuple(self.states.T), self.numbers

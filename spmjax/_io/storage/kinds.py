@@ -83,7 +83,7 @@ def _internal(cls: type, same: str = "", **renamed: str) -> Kind:
 
 def _equilibrium(cls: type, **private: str) -> Kind:
     left_out = "_problem", "_unknowns", "_neutral"
-    return _public(cls, left_out, **_POPULATIONS, params="_params", **private)
+    return _public(cls, left_out, **_POPULATIONS, params="_params", last_pulses="_fired", **private)
 
 
 def _finite_volume(fields: Fields) -> object:
@@ -244,7 +244,7 @@ KINDS: dict[str, Kind] = {
     "nodes": _internal(Nodes, "values", edges="stored_edges"),
     "cohorts": _internal(CohortDistribution, "x numbers labels points bounds"),
     "characteristics": _internal(AlongCharacteristics, "numbers states extent bounds"),
-    "segments": _internal(Segments, "numbers states starts ends extent bounds"),
+    "segments": _internal(Segments, "numbers states starts ends extent bounds pulsed"),
     "individuals": _internal(IndividualStates, "x ids weight bounds parents"),
     "stacked classes": _internal(StackedClasses, "numbers parts index layout"),
     "shared array": _internal(Known, "array"),

@@ -88,7 +88,8 @@ class Queues:
         self.steady = [entry for entry in self.entries if entry.kind == "steady"]
         earlier, initial = system.earlier_distribution(name), system.model.populations[name].initial
         self.is_resumed = isinstance(earlier, CohortDistribution)
-        self.exact_start = self.is_resumed or (earlier is None and isinstance(initial, Points))
+        at_points = isinstance(initial, Points) if earlier is None else earlier.is_sharp
+        self.exact_start = self.is_resumed or at_points
         self.starts_empty = earlier is None and is_zero(initial)
 
     def spans(

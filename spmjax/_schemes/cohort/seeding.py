@@ -90,6 +90,8 @@ def _snapped(edges: Array, points: Array) -> Array:
 
 def _from_result(system: System, name: str, earlier: Distribution, pieces: int) -> Sample:
     x, numbers = earlier.fine_sample()
+    if earlier.is_sharp:
+        return tuple(jnp.stack([each, each]) for each in x), jnp.stack([numbers, numbers]) / 2
     if isinstance(earlier, CohortDistribution):
         # A cohort that is leaving through a bound is replaced by its part inside.
         in_line = lambda values: values.reshape(-1, values.shape[-1])

@@ -1,0 +1,1 @@
+"""Nonlinear models with seasons or pulses: the state that one period brings back."""
