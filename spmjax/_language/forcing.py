@@ -65,7 +65,7 @@ def record_arguments(params: Params) -> dict[str, list[ArrayLike]]:
 def warn_of_forcings_outside(names: Iterable[str], params: Params, times: ArrayLike) -> None:
     """Warns of each named Forcing that has no measurement within the run."""
     forcings = parameters_of_kind(params, Forcing)
-    for name in names:
+    for name in sorted(forcings.keys() & names):  # One that an ensemble varies is not among them.
         forcing = forcings[name]
         if is_traced((forcing, times)) or not np.ptp(forcing.values):
             continue

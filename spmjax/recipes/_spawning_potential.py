@@ -40,7 +40,8 @@ def spawning_potential(
 
     The result's `params` have one entry a sample in "SPR", "FM" (fishing over natural mortality),
     "SL50" and "SL95" (the lengths at which the gear takes 50% and 95%). Its `model` is the stock
-    under the fishing of `params["sample"]`, at first the last one.
+    under the fishing of `params["sample"]`, at first the last one. `predict` goes on from that
+    steady stock at time 0, and counts time in units of 1 / K unless its scenario gives "K".
 
     Args:
         data: Length histograms of the catch, such as one for each year. If they have `clusters`,
@@ -70,6 +71,7 @@ def spawning_potential(
         params,
         data.replace(formula=SteadyCatch()),
         derived={"SL95": FullySelected(), "SPR": SpawningPotential()},
+        t0=-10 / life["MK"],  # Long enough for a forecast to start from a steady stock.
         starts=1,
         progress=progress,
     )
@@ -146,7 +148,9 @@ def _stock(life: Values) -> spm.Model:
         growth=(lambda x, c: c.p["K"] * (c.p["Linf"] * relative(x, c) - x[0]), 0),
         mortality=lambda x, c: c.p["MK"] * c.p["K"],
     )
-    recruits = spm.Inflow("fish", 1, (0, spm.Spread(lambda y, c: norm.pdf(y))), name="recruitment")
+    # At the rate K, the steady stock is the same in any unit of time.
+    types = spm.Spread(lambda y, c: norm.pdf(y))
+    recruits = spm.Inflow("fish", lambda c: c.p["K"], (0, types), name="recruitment")
     flows = [recruits, spm.Removal("fish", fishing, name="catch")]
     return spm.Model({"fish": fish}, flows, {"eggs": spm.Integral("fish", fecundity)})
 

@@ -117,6 +117,26 @@ def test_a_forecast_spreads_as_the_estimate_does_and_a_scenario_keeps_the_past(r
     assert points.get_xdata().tolist() == [1, 2, 4]
 
 
+@pytest.mark.slow
+def test_a_scenario_may_read_each_members_parameters_and_put_a_number_for_a_driver():
+    fishing = spm.Removal("all", lambda x, c: c.p["q"] * c.p["effort"](c.t), name="catch")
+    model = spm.Model({"all": spm.Population(initial=1000)}, [fishing])
+    params = {"q": spm.Positive(0.1), "effort": spm.Forcing([0, 4], [1, 2])}
+    data = spm.simulate(model, params, spm.Series("catch", np.ones(4), TIMES, noise=0.1), KEY)
+    fitted, ts = spm.fit(model, params, data, starts=1), [4, 4.5, 5]
+    with pytest.warns(spm.AccuracyWarning, match="keeps its last value, 2"):
+        same = fitted.predict(ts, draws=4, dt=0.25)
+    more = fitted.predict(ts, lambda p: {"q": 3 * p["q"], "effort": 1.0}, 4, dt=0.25)
+    rate = lambda ahead: np.log(ahead.total()[:, 0] / ahead.total()[:, -1])
+    assert rate(same) == pytest.approx(2 * same.varied["q"], rel=1e-3)
+    assert rate(more) == pytest.approx(1.5 * rate(same), rel=1e-3)
+    # The forecast's half years are drawn on the scale of the data's whole ones.
+    ax = spm.plot.forecast(same, fitted, label="as now")
+    assert ax.lines[0].get_ydata()[0] == pytest.approx(2 * np.median(same.removed()[:, 1]))
+    spm.plot.forecast(more, fitted, label="more", ax=ax)
+    assert ax.get_legend_handles_labels()[1] == ["as now", "data", "more"]
+
+
 def test_mistakes(result):
     with pytest.raises(spm.ModelError, match="how large its noise is"):
         spm.simulate(DECAY, {"mu": 0.5}, like=series(), key=KEY)
@@ -126,5 +146,7 @@ def test_mistakes(result):
         spm.simulate(DECAY, {"mu": 0.5}, spm.LogLikelihood(lambda s, p: 0.0, [1]), KEY)
     with pytest.raises(spm.ModelError, match="Did you mean 'mu'"):
         result.predict([4, 10], {"mus": 1})
+    with pytest.raises(TypeError, match="must return a dict"):
+        result.predict([4, 10], lambda p: p["mu"] / 2, draws=2)
     with pytest.raises(ValueError, match="run begins at t = 0"):
         result.predict([-1, 10])

@@ -172,7 +172,7 @@ class Fit(Report):
     def predict(
         self,
         ts: jax.typing.ArrayLike | Sequence[float],
-        params: Params | None = None,
+        params: Params | Callable[[Params], Params] | None = None,
         draws: int = 500,
         key: jax.Array | None = None,
         *,
@@ -186,18 +186,20 @@ class Fit(Report):
 
         Args:
             ts: Increasing times, counted as in the data. After a fit that had no run in time, the
-                model's initial state holds at the first.
-            params: Values that replace the fitted ones from `ts[0]` on, for a scenario.
+                model's initial state holds at its `t0`, or else at the first.
+            params: Values that replace the fitted ones from `ts[0]` on, for a scenario. A number
+                may stand for a `Forcing` or a `Fluctuating`. A function gives them from each
+                member's own parameters, as in `lambda p: {"F": p["F"] / 2}`.
             draws: The number of members.
             key: A JAX random key. By default it is always the same, so that scenarios differ only
                 in what they change.
             experiment: The one to continue, if there are several.
-            **options: As for `ensemble`, such as `save` or `rtol`.
+            **options: As for `ensemble`, such as `save`, `rtol`, or `vary` with a row a draw.
         """
         if self.undetermined:
             raise ValueError(f"A forecast cannot vary what is left free. {self._alarms()[0]}")
-        wald, scenario = self._usable(), params or {}
-        return forecast(wald, self.params, ts, scenario, draws, key, experiment, options)
+        wald, scenario, t0 = self._usable(), params or {}, self._arguments["t0"]
+        return forecast(wald, self.params, t0, ts, scenario, draws, key, experiment, options)
 
     @property
     def undetermined(self) -> list[dict[str, float]]:

@@ -81,7 +81,8 @@ class _Answers:
             raise AttributeError(name)
         raise NotSaved(
             "This result was loaded without its model, and holds only what had been computed. "
-            "Use load(path, model) for a fit that can go on to band, profile, bootstrap or sample."
+            "Use load(path, model) for a fit that can go on to band, profile, bootstrap, sample or "
+            "predict."
         )
 
     def __repr__(self) -> str:
