@@ -5,7 +5,7 @@ They differ in life span, unit, seasons, recruitment, gear and the size of the s
 
 import argparse
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -36,7 +36,11 @@ class Fishery:
         return t + self.season * np.sin(2 * np.pi * (t - 0.6)) / (2 * np.pi)
 
     def catch(self, rng, time, strengths):
-        """The lengths in one sample, from recruits weighted by their chance to be in it."""
+        """The lengths in one sample."""
+        return self.individuals(rng, time, strengths)[0]
+
+    def individuals(self, rng, time, strengths):
+        """Length, age, Linf and K of each fish, from recruits weighted by their chance."""
         count, years = 100_000, int(min(10 / self.Z + 1 / self.K, 90)) + 2
         year = np.floor(time) + 1 - rng.integers(years + 1, size=count)
         born = year + rng.choice(self.pulses, count) + rng.normal(0, self.pulse_sd, count)
@@ -51,7 +55,28 @@ class Fishery:
             np.exp(self.F * unfished - self.Z * (time - born)) * strengths[year.astype(int) % 100]
         )
         chance /= 1 + np.exp(np.minimum(-(lengths - self.L50) / (0.1 * self.L50), 50))
-        return rng.choice(lengths, self.fish, p=chance / chance.sum())
+        taken = rng.choice(len(lengths), self.fish, p=chance / chance.sum())
+        return np.array([lengths, time - born, Linf, K])[:, taken]
+
+    def tags(self, rng, count):
+        """Released through a year, at large for about 0.5 / K, and measured within 1% of Linf."""
+        released = np.repeat((np.arange(10) + 0.5) / 10, count // 10)
+        each = replace(self, fish=count // 10)
+        fish = [each.individuals(rng, time, np.ones(100)) for time in np.unique(released)]
+        first, _, Linf, K = np.hstack(fish)
+        elapsed = rng.exponential(0.5 / self.K, len(first))
+        grown = self.growing_time(released + elapsed) - self.growing_time(released)
+        last = Linf - (Linf - first) * np.exp(-K * grown)
+        first, last = rng.normal([first, last], 0.01 * self.Linf)
+        return spm.Increments(first, elapsed, last, released=released)
+
+    def ages(self, rng, count):
+        """As many fish from each of ten length classes, whose rings are read with a CV of 8%."""
+        fish = [self.individuals(rng, time, np.ones(100)) for time in (0.1, 0.35, 0.6, 0.85)]
+        length, age = rng.permutation(np.hstack(fish), axis=1)[:2]
+        classes = (10 * length / length.max()).astype(int)
+        taken = np.concatenate([np.flatnonzero(classes == k)[: count // 10] for k in range(10)])
+        return np.floor(age[taken] * rng.normal(1, 0.08, len(taken)) + 0.2), length[taken]
 
     def survey(self, rng):
         strengths = rng.lognormal(0, self.year_class_sd, 100)

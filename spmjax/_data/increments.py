@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -33,6 +34,8 @@ class Increments(Data):
         population: The population, if the model has several.
         clusters: A label for each individual, such as its tank or lineage. Individuals of one
             cluster may grow alike, and intervals allow for that.
+        formula: The mean and the variance of one individual's last size, `f(first, elapsed, c)`,
+            if they are known in closed form. `c.t` is its time of release, or else 0.
     """
 
     first: Any
@@ -44,10 +47,13 @@ class Increments(Data):
     released: Any = None
     population: str | None = None
     clusters: Any = None
+    formula: Callable[..., tuple[Any, Any]] | None = None
 
     observed: ClassVar[tuple[str, ...]] = ("last",)
 
     def __post_init__(self) -> None:
+        if not (self.formula is None or callable(self.formula)):
+            raise ValueError("formula must be a function f(first, elapsed, c).")
         given = {name: getattr(self, name) for name in ("first", "elapsed", "last", "released")}
         self._set(**checked_columns(given, may_be_one=("elapsed", "released")))
         for row in np.flatnonzero(self.elapsed < 0)[:1]:

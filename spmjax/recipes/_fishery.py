@@ -7,10 +7,12 @@ left out by leaving out its parameters. Times are in years.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import spmjax as spm
@@ -23,6 +25,18 @@ Array = TypeVar("Array", np.ndarray, jax.Array)
 _SHARE_IN_NODES = 0.75
 _DEVIATES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NODES = list(zip(_DEVIATES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True))
+
+
+@dataclass(frozen=True)
+class WeakPrior:
+    """Normal in the logarithm if it has a median, and else around zero."""
+
+    sd: float
+    median: float | None = None
+
+    def __call__(self, value: jax.Array) -> jax.Array:
+        deviation = value if self.median is None else jnp.log(value / self.median)
+        return -((deviation / self.sd) ** 2) / 2
 
 
 def check_lengths(data: spm.Histograms, recipe: str) -> None:
@@ -49,6 +63,13 @@ def season(t: Array, p: Values, xp: ModuleType) -> Array:
     return 1 + p["season_amplitude"] * xp.cos(2 * np.pi * (t - p["season_peak"]))
 
 
+def growing_time(t: Array, p: Values, xp: ModuleType) -> Array:
+    """The integral of `season` over time."""
+    if "season_amplitude" not in p:
+        return t
+    return t + p["season_amplitude"] * xp.sin(2 * np.pi * (t - p["season_peak"])) / (2 * np.pi)
+
+
 def recruitment(t: Array, p: Values, xp: ModuleType) -> Array:
     """One or two yearly pulses shaped as von Mises densities, in year classes that may differ."""
     concentration = (2 * np.pi * p["pulse_width"]) ** -2
@@ -61,10 +82,16 @@ def recruitment(t: Array, p: Values, xp: ModuleType) -> Array:
     return rate
 
 
-def selectivity(length: Array, p: Values, xp: ModuleType) -> Array:
-    """Logistic, from 50% at `L50` to 95% at `L50 + L95_less_L50`; or all from `smallest` on."""
+def selectivity(length: Array, t: Array, p: Values, xp: ModuleType) -> Array:
+    """Logistic, from 50% at `L50` to 95% at `L50 + L95_less_L50`; or all from `smallest` on.
+
+    Each change of gear multiplies both lengths from its time on, as another mesh would.
+    """
     if "L50" not in p:
         return xp.where(length > p["smallest"], 1.0, 0.0)
+    if "gear_changes" in p:
+        has_changed = xp.asarray(t)[..., None] > p["gear_change_times"]
+        length = length / xp.where(has_changed, p["gear_changes"], 1).prod(-1)
     return xp.exp(-xp.logaddexp(0, -np.log(19) * (length - p["L50"]) / p["L95_less_L50"]))
 
 

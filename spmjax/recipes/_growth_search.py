@@ -15,15 +15,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
-from scipy.special import ndtr, xlogy
+from scipy.special import chdtri, ndtr, xlogy
 
 import spmjax as spm
-from spmjax.recipes._fishery import Values, recruitment, selectivity, share_below
+from spmjax.recipes._fishery import Values, growing_time, recruitment, selectivity, share_below
+from spmjax.recipes._knowledge import Knowledge
 
 # The edges of the age classes, as the share of Linf that is still to be grown.
 _REMAINING = np.linspace(1, 0, 141)
 # The prior sd of the logarithm of a year class, which keeps those that are hardly seen in bounds.
 YEAR_CLASS_SD = 0.5
+# A pulse of this width, in years, is as good as even recruitment.
+EVEN = 2.0
 
 
 class Unknown(NamedTuple):
@@ -36,25 +39,34 @@ class Unknown(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """Parameters, their deviance with the priors, and Pearson's dispersion."""
+    """Parameters, their deviance with the priors, and Pearson's dispersion with its degrees."""
 
     values: Values
     deviance: float
     dispersion: float
+    degrees: int
+
+    @property
+    def is_overdispersed(self) -> bool:
+        """Beyond chance at 1%. Below 1.3, standard errors are too small by less than 15%."""
+        return self.dispersion > max(1.3, chdtri(self.degrees, 0.01) / self.degrees)
 
 
 class GrowthSearch:
     """The search for one set of histograms, whose times are in years.
 
     Attributes:
+        known: What the user brought beside the histograms.
+        times: Those at which any fish were measured.
         longest: A length that few individuals pass.
         unknowns: Everything that may be estimated, by name.
     """
 
-    def __init__(self, data: spm.Histograms) -> None:
+    def __init__(self, data: spm.Histograms, known: Knowledge | None = None) -> None:
+        self.known = known or Knowledge()
         filled = data.counts.sum(1) > 0
-        self._times = np.unique(data.times[filled])
-        counts = (data.times == self._times[:, None]) @ data.counts
+        self.times = np.unique(data.times[filled])
+        counts = (data.times == self.times[:, None]) @ data.counts
         occupied = np.flatnonzero(counts.sum(0))
         self._smallest = max(float(data.edges[occupied[0]]), 0.0)
         below = np.append(0, np.cumsum(counts.sum(0))) / counts.sum()
@@ -74,15 +86,25 @@ class GrowthSearch:
             "cv_Linf": Unknown(0.01, 0.4, 0.07, 0.7),
             "cv_K": Unknown(0.01, 0.5, 0.1, 0.7),
             "pulse_time": Unknown(),
-            "pulse_width": Unknown(0.015, 2, 0.08),
+            "pulse_width": Unknown(0.015, EVEN, 0.08),
             "L50": Unknown(0.01 * self.longest, self.longest, self._lower_quartile),
             "L95_less_L50": Unknown(0.4 * narrowest, self.longest, 0.1 * self.longest),
+            "gear_changes": Unknown(0.2, 5, 1.0, 0.5),
             "season_amplitude": Unknown(1e-3, 1),
             "season_peak": Unknown(),
             "second_pulse_time": Unknown(),
             "second_pulse_size": Unknown(0.01, 100),
             "year_classes": Unknown(),
         }
+        self.known.check_unit(self.longest)
+        self._priors = {}
+        for name, mark in self.known.marks(self.unknowns).items():
+            own = self.unknowns[name]
+            lower, upper = self.known.bounds(name, own.lower, own.upper)
+            self.unknowns[name] = own._replace(lower=lower, upper=upper)
+            if mark.prior is not None:
+                self.unknowns[name] = Unknown(lower, upper)
+                self._priors[name] = self.known.prior_residual(name, lower, upper)
         self._key = functools.lru_cache(maxsize=8)(self._key)  # type: ignore[method-assign]
 
     def optima(self, seasons: bool | None, pulses: int | None) -> list[Optimum]:
@@ -92,6 +114,9 @@ class GrowthSearch:
             rough = [self._refined(start, 10) for start in self._scanned(count)]
             rough.sort(key=lambda each: each.deviance)
             found += [self._refined(each.values, 40) for each in _distinct(rough)[:4]]
+        # Small fish that a new mesh lets through would pass for a cohort, or for their absence.
+        if len(self.times) > 1 and not self.known.informs("L50"):
+            found += [self._with_gear_changes(each) for each in self._ranked(found)[:2]]
         dispersion = min(each.dispersion for each in found)
         leaders = self._ranked(found)[:3]
         # Seasons can turn the second best growth curve into the best.
@@ -105,27 +130,32 @@ class GrowthSearch:
                 found.append(self._refined(single | {"pulse_time": time}, 40))
         elif pulses is None and dispersion > 1:
             found.append(self._with_second_pulse(best))
-        for extend in self._with_year_classes, self._without_selectivity:
-            found.append(extend(self._ranked(found)[0]))
+        if "year_classes" not in self.known.params:
+            found.append(self._with_year_classes(self._ranked(found)[0]))
+        if not self.known.params.keys() & {"L50", "L95_less_L50"}:
+            found.append(self._without_selectivity(self._ranked(found)[0]))
         # A part may only have won because the search went on for longer with it.
-        for part in ["year_class", "season"][: 1 if seasons else 2]:
+        for part in ["gear_change", "year_class", "season"][: 2 if seasons else 3]:
             values = self._ranked(found)[0].values
             if len(simpler := _without(values, part)) < len(values):
                 found.append(self._refined(simpler, 40))
         return self._ranked(found)
 
-    def gain_of_pulses(self, best: Optimum) -> float:
-        """How much better `best` fits than even recruitment, under which no modes show growth."""
+    def without_pulses(self, best: Optimum) -> Optimum:
+        """The optimum with even recruitment, under which no modes show growth."""
         even = _without(best.values, "second_pulse", "season", "year_class")
-        even["pulse_width"] = self.unknowns["pulse_width"].upper
-        found = self._refined(even, 30, held=("pulse_width", "pulse_time"))
-        return (found.deviance - best.deviance) / best.dispersion
+        return self._refined(even, 30, held={"pulse_width": EVEN, "pulse_time": 0.0})
+
+    def gain_of_pulses(self, best: Optimum) -> float:
+        """How much better `best` fits than even recruitment."""
+        return (self.without_pulses(best).deviance - best.deviance) / best.dispersion
 
     def score(self, optimum: Optimum, dispersion: float) -> float:
         """The deviance in units of the scatter, plus the price of the parameters."""
         count: float = sum(np.size(optimum.values[name]) for name in self._free(optimum.values))
         # The prior of the year classes has paid part of their price.
         count -= np.size(optimum.values.get("year_classes", ())) / 2
+        count += np.size(optimum.values.get("gear_change_times", ()))  # They were chosen too.
         # AIC's price of 2 would admit false parts, since the best of many searches is taken.
         return optimum.deviance / dispersion + 5.0 * count
 
@@ -134,16 +164,16 @@ class GrowthSearch:
         step = 0.01  # Between birth dates, in years: less than the narrowest pulse.
         # Mortality leaves exp(-12) of those born this long ago. The limit bounds the cost.
         ages = np.ceil(min(12 / p["Z"] + 2 / p["K"], 150))
-        births = np.arange(np.floor(self._times[0]) - ages, self._times[-1] + 2 * step, step)
+        births = np.arange(np.floor(self.times[0]) - ages, self.times[-1] + 2 * step, step)
         # The number alive at each date is the recruitment so far, less those who died.
         survival = np.exp(-p["Z"] * step)
         alive = lfilter([0.5, 0.5 * survival], [1, -survival], recruitment(births, p, np))
-        reached = _growing_time(self._times, p)[:, None] + np.log(_REMAINING[:-1]) / p["K"]
-        born = np.interp(reached, _growing_time(births, p), births)
-        older = np.interp(born, births, alive) * np.exp(-p["Z"] * (self._times[:, None] - born))
+        reached = growing_time(self.times, p, np)[:, None] + np.log(_REMAINING[:-1]) / p["K"]
+        born = np.interp(reached, growing_time(births, p, np), births)
+        older = np.interp(born, births, alive) * np.exp(-p["Z"] * (self.times[:, None] - born))
         numbers = np.maximum(-np.diff(older, append=0), 0)
         lengths, key = self._key(p["Linf"], p["cv_Linf"], p["cv_K"])
-        caught = (numbers @ key) * selectivity(lengths, p, np)
+        caught = (numbers @ key) * selectivity(lengths, self.times[:, None], p, np)
         shares = caught.reshape(*self._counts.shape, -1).sum(2) + 1e-300
         # A small uniform share bounds the cost of an outlier, which would else rule the fit.
         shares = shares / shares.sum(1, keepdims=True) + 1e-4 / shares.shape[1]
@@ -161,11 +191,16 @@ class GrowthSearch:
         fixed = {"cv_Linf": 0.07, "cv_K": 0.1, "pulse_width": 0.06}
         fixed["L50"] = (self._short + self._lower_quartile) / 2
         fixed["L95_less_L50"] = 0.1 * self.longest
-        grid = itertools.product(
-            self.longest * np.array([0.85, 1, 1.2, 1.5]),
-            np.geomspace(0.05, 8, 28),
-            np.arange(8 // pulses) / 8,
-        )
+        axes = {
+            "Linf": self.longest * np.array([0.85, 1, 1.2, 1.5]),
+            "K": np.geomspace(0.05, 8, 28),
+            "pulse_time": np.arange(8 // pulses) / 8,
+        }
+        given = self.known.starts
+        for name in axes.keys() & given.keys():
+            inside = np.clip(axes[name], *self.unknowns[name][:2])
+            axes[name] = np.union1d([] if name in self.known.fixed else inside, given[name])
+        grid = itertools.product(*axes.values())
         starts, scores = [], []
         for Linf, K, time in grid:
             # Beyond the lower quartile, two thirds of the catch are longer than the median.
@@ -175,12 +210,13 @@ class GrowthSearch:
             start = fixed | {"Linf": Linf, "K": K, "Z": Z, "pulse_time": time}
             if pulses == 2:
                 start |= {"second_pulse_time": time + 0.5, "second_pulse_size": 1.0}
-            expected = self.expected(start)
+            start |= {name: given[name] for name in (start.keys() & given.keys()) - axes.keys()}
+            expected, others = self.expected(start), np.sum(self._other_residuals(start) ** 2)
             # With the pooled lengths matched too, only the progression of the modes counts.
             matched = expected * (self._counts.sum(0) + 1e-9) / expected.sum(0)
             matched *= self._counts.sum(1, keepdims=True) / matched.sum(1, keepdims=True)
             starts.append(start)
-            scores.append([np.sum(self._residuals(each) ** 2) for each in (expected, matched)])
+            scores.append([np.sum(self._residuals(e) ** 2) + others for e in (expected, matched)])
         best: dict[int, Values] = {}
         for column in np.transpose(scores):
             by_rate: dict[float, int] = {}
@@ -188,6 +224,27 @@ class GrowthSearch:
                 by_rate.setdefault(starts[k]["K"], k)
             best |= {k: starts[k] for k in list(by_rate.values())[:5]}
         return list(best.values())
+
+    def _with_gear_changes(self, best: Optimum) -> Optimum:
+        """Adds the likeliest change while that pays, up to three."""
+        dates = _middles(self.times)[:: -(-len(self.times) // 40)]
+        for _ in range(3):
+            p = best.values
+            starts = [
+                p
+                | {
+                    "L50": p["L50"] * factor**-earlier,
+                    "gear_changes": np.append(p.get("gear_changes", ()), factor),
+                    "gear_change_times": np.append(p.get("gear_change_times", ()), date),
+                }
+                for date, factor, earlier in itertools.product(dates, [0.75, 1.33], [0, 0.5, 1])
+            ]
+            start = min(starts, key=lambda each: np.sum(self._residuals(self.expected(each)) ** 2))
+            changed = self._refined(start, 30)
+            if self.score(changed, changed.dispersion) > self.score(best, changed.dispersion):
+                break
+            best = changed
+        return best
 
     def _with_seasons(self, plain: Optimum) -> Optimum:
         starts = [{"season_amplitude": 0.4, "season_peak": peak} for peak in (0, 1 / 3, 2 / 3)]
@@ -201,17 +258,19 @@ class GrowthSearch:
     def _with_year_classes(self, even: Optimum) -> Optimum:
         p = even.values
         age = -np.log1p(-min(self._short / p["Linf"], 0.9)) / p["K"]
-        last = np.floor(self._times[-1] - age - p["pulse_time"])
-        count = np.ceil(np.ptp(self._times) + 3 / p["Z"]) + 1
+        last = np.floor(self.times[-1] - age - p["pulse_time"])
+        count = np.ceil(np.ptp(self.times) + 3 / p["Z"]) + 1
         most = 30  # Each is an unknown, so more would take too long.
-        if np.ptp(self._times) > most:
+        if np.ptp(self.times) > most:
             return even
         count = int(min(count, most))
         times = p["pulse_time"] + last + np.arange(-count, 2)
         return self._refined(p | {"year_classes": np.zeros(count), "year_class_times": times}, 30)
 
     def _without_selectivity(self, logistic: Optimum) -> Optimum:
-        values = _without(logistic.values, "L50", "L95") | {"smallest": self._smallest}
+        values = _without(logistic.values, "L50", "L95", "gear_change") | {
+            "smallest": self._smallest
+        }
         return self._refined(values, 30)
 
     def _best_extension(self, simpler: Optimum, starts: list[Values]) -> Optimum:
@@ -223,19 +282,26 @@ class GrowthSearch:
         return _distinct(sorted(optima, key=lambda each: self.score(each, dispersion)))
 
     def _free(self, values: Values) -> list[str]:
-        return [name for name in self.unknowns if name in values]
+        return [name for name in self.unknowns if name in values and name not in self.known.fixed]
 
     def _residuals(self, expected: np.ndarray) -> np.ndarray:
         y = self._counts
         halves = np.maximum(xlogy(y, y / expected) - y + expected, 0)
         return (np.sign(y - expected) * np.sqrt(2 * halves)).ravel()
 
-    def _refined(self, start: Values, steps: int, held: tuple[str, ...] = ()) -> Optimum:
+    def _other_residuals(self, p: Values) -> np.ndarray:
+        """Those of the user's priors, tags and ages."""
+        priors = [residual(p[name]) for name, residual in self._priors.items() if name in p]
+        return np.append(priors, self.known.residuals(p))
+
+    def _refined(self, start: Values, steps: int, held: Values | None = None) -> Optimum:
         """By least squares, in the logarithms of whatever is positive."""
+        held = held or {}
+        start = start | {name: v for name, v in self.known.fixed.items() if name in start} | held
         names = [name for name in self._free(start) if name not in held]
-        sizes = [np.size(start[name]) for name in names]
+        sizes = np.array([np.size(start[name]) for name in names], int)
         lower, upper, medians, log_sds = np.repeat(
-            np.array([self.unknowns[name] for name in names], float), sizes, axis=0
+            np.array([self.unknowns[name] for name in names], float).reshape(-1, 4), sizes, axis=0
         ).T
         logged, has_prior = lower > 0, np.isfinite(medians)
         coded = lambda values: np.where(logged, np.log(np.where(logged, values, 1)), values)
@@ -248,26 +314,35 @@ class GrowthSearch:
         def residuals(u: np.ndarray) -> np.ndarray:
             p, priors = decoded(u), ((u - np.log(medians)) / log_sds)[has_prior]
             year_classes = np.divide(p.get("year_classes", ()), YEAR_CLASS_SD)
-            return np.concatenate([self._residuals(self.expected(p)), priors, year_classes])
+            of_lengths = self._residuals(self.expected(p))
+            return np.concatenate([of_lengths, priors, year_classes, self._other_residuals(p)])
 
-        first = np.concatenate([np.ravel(start[name]) for name in names])
+        first = np.concatenate([[], *(np.ravel(start[name]) for name in names)])
         bounds = coded(lower), coded(upper)
-        first = np.clip(coded(first), bounds[0] + 1e-3, bounds[1] - 1e-3)
+        margin = np.minimum(1e-3, (bounds[1] - bounds[0]) / 4)
+        first = np.clip(coded(np.clip(first, lower, upper)), bounds[0] + margin, bounds[1] - margin)
         # The steps are taken from zero, which makes the first one of a sensible size.
-        found = least_squares(
-            lambda step: residuals(first + step),
-            np.zeros(len(first)),
-            bounds=(bounds[0] - first, bounds[1] - first),
-            x_scale=0.3,
-            ftol=1e-4,
-            max_nfev=steps,
-        )
-        values = decoded(first + found.x)
+        last = first
+        if names:
+            last = (
+                first
+                + least_squares(
+                    lambda step: residuals(first + step),
+                    np.zeros(len(first)),
+                    bounds=(bounds[0] - first, bounds[1] - first),
+                    x_scale=0.3,
+                    ftol=1e-4,
+                    max_nfev=steps,
+                ).x
+            )
+        values = decoded(last)
         expected = self.expected(values)
         used = expected >= 1
         degrees = max(used.sum() - len(expected) - len(first), 1)
         pearson = np.sum((self._counts - expected)[used] ** 2 / expected[used]) / degrees
-        return Optimum(values, 2 * float(found.cost), max(float(pearson), 1.0))
+        return Optimum(
+            values, float(np.sum(residuals(last) ** 2)), max(float(pearson), 1.0), int(degrees)
+        )
 
 
 def _distinct(optima: list[Optimum]) -> list[Optimum]:
@@ -287,10 +362,3 @@ def _without(values: Values, *prefixes: str) -> Values:
 
 def _middles(edges: np.ndarray) -> np.ndarray:
     return (edges[1:] + edges[:-1]) / 2
-
-
-def _growing_time(t: np.ndarray, p: Values) -> np.ndarray:
-    """The integral of `season` over time."""
-    if "season_amplitude" not in p:
-        return t
-    return t + p["season_amplitude"] * np.sin(2 * np.pi * (t - p["season_peak"])) / (2 * np.pi)

@@ -13,6 +13,7 @@ Errors of measurement and lasting differences between individuals add to that va
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -78,6 +79,7 @@ def bind(data: Increments, binder: Binder) -> ObservedIncrements:
         released=None if data.released is None else data.released[used],
         elapsed=data.elapsed[used],
         error=binder.option(data.error, "error", "increments"),
+        formula=binder.option(data.formula, "formula", "increments"),
         population=name,
         axis=axis,
         pulses=_pulses(data, binder, name) if any(flow.is_pulse for flow in jumps) else None,
@@ -142,6 +144,7 @@ class ObservedIncrements(Observation):
     elapsed: np.ndarray
     error: Option | None
     pulses: Pulses | None
+    formula: Callable[..., tuple[jax.Array, jax.Array]] | None
     population: str = static()
     axis: str = static()
 
@@ -178,7 +181,8 @@ class ObservedIncrements(Observation):
         return jnp.append(mean, jnp.sqrt(variance + least**2)).astype(dtype)
 
     def read_options(self, run: Solves, c: Context) -> list[object]:
-        return [super().read_options(run, c), self._true_first(c)]
+        by_formula = self.formula and self.formula(self.first[0], self.elapsed[0], c)
+        return [super().read_options(run, c), self._true_first(c), by_formula]
 
     def picture(self, expected: np.ndarray) -> dict[str, object]:
         fitted = expected[: len(self.first)] - self.first
@@ -197,6 +201,10 @@ class ObservedIncrements(Observation):
     ) -> tuple[jax.Array, jax.Array]:
         """One individual's x and v at recapture. `start` is x, v, the release and the duration."""
         (size, variance, released, elapsed), system = start, run.system
+        if formula := self.formula:
+            last = lambda first: tuple(formula(first, elapsed, run.context(released)))
+            (mean, own), (slope, _) = jax.jvp(last, (size,), (jnp.ones_like(size),))
+            return mean, own + slope**2 * variance
         name, reach = self.population, jnp.abs(self.values - self.first).mean().astype(size.dtype)
         population, jumps = run.model.populations[name], _jumps(run.model, name)
         others = (deviate,) if is_varied(population) else ()

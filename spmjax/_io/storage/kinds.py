@@ -34,9 +34,11 @@ from spmjax._schemes.classical.moving_cells import MovingCells
 from spmjax._schemes.classical.upwind import _UpperEnds
 from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.growing_grid import _GrownCells
+from spmjax.recipes._fishery import WeakPrior
 from spmjax.recipes._integral_projection import Establishment
-from spmjax.recipes._length_frequency import Gear, GrowthKey, WeakPrior
+from spmjax.recipes._length_frequency import CatchAtLength, Gear, GrowthKey
 from spmjax.recipes._spawning_potential import FullySelected, SpawningPotential, SteadyCatch
+from spmjax.recipes._tags_and_ages import AgesAtLength, TaggedGrowth
 
 
 @dataclass(frozen=True)
@@ -207,7 +209,10 @@ KINDS: dict[str, Kind] = {
     "growth key": _internal(GrowthKey),
     "establishment": _internal(Establishment),
     "gear": _internal(Gear),
+    "catch at length": _internal(CatchAtLength, "years per_year"),
     "weak prior": _internal(WeakPrior, "sd median"),
+    "ages at length": _internal(AgesAtLength),
+    "tagged growth": _internal(TaggedGrowth, "dated"),
     "steady catch": _internal(SteadyCatch),
     "fully selected": _internal(FullySelected),
     "spawning potential": _internal(SpawningPotential),
