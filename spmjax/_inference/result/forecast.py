@@ -93,10 +93,10 @@ def _by_member(
 
 def _with_drivers(
     fitted: Params, shared: Params, own: Params, read: Iterable[str], ts: Any
-) -> tuple[Params, Params]:
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """The scenario, with a function that is constant wherever a number stands for one."""
     shared, own = dict(shared), dict(own)
-    constant = lambda value: Forcing([0, 1], [value, value])
+    constant = lambda value: Forcing(np.arange(2), np.full(2, value))
     for name, was in fitted.items():
         if name in own and callable(was) and isinstance(own[name], np.ndarray | jax.Array | list):
             own[name] = jax.tree.map(lambda *rows: np.stack(rows), *map(constant, own[name]))
