@@ -72,6 +72,7 @@ nav:
       - fitting.md
       - data.md
       - uncertainty.md
+      - forecasts.md
       - real-data.md
   - About:
       - limits.md

@@ -33,11 +33,19 @@ from spmjax._inference.random_effects import between_experiments, in_time, with_
 from spmjax._language.context import names_read
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.unfollowed import warn_of_unfollowed
-from spmjax._language.fluctuation import Fluctuating, fluctuating
+from spmjax._language.fluctuation import Fluctuating, Path, fluctuating
 from spmjax._language.forcing import warn_of_forcings_outside
 from spmjax._language.identity import identified
 from spmjax._language.model import Model, require_model
-from spmjax._language.parameters import Params, as_arrays, flatten, float_dtype, replaced, updated
+from spmjax._language.parameters import (
+    Params,
+    as_arrays,
+    flatten,
+    float_dtype,
+    parameters_of_kind,
+    replaced,
+    updated,
+)
 from spmjax._language.variation import DEVIATE, is_varied
 from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.choice import checked_scheme, implicit_grid
@@ -257,7 +265,9 @@ def _checked(experiment: Experiment, own: np.ndarray) -> Experiment:
         found = dataclasses.replace(found, at_start=found.at_start | read)
         # Whoever reads a pytree reads the marks inside it.
         inside = lambda name: any(name.startswith(f"{whole}.") for whole in found.parameters)
-        found.require_read([name for name in names if not inside(name)], "fit is asked to estimate")
+        paths = {f"{name}.values": name for name in parameters_of_kind(params, Path)}
+        unread = [paths.get(name, name) for name in names if not inside(name)]
+        found.require_read(unread, "fit is asked to estimate")
     return dataclasses.replace(experiment, observations=observations)
 
 

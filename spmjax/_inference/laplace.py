@@ -96,7 +96,7 @@ class Laplace:
         self._terms = {term: term.jacobian[:, self._free] for term in noisy}
         self._root = Curvature(at).root
         # A difference in one coordinate leaves most terms as they were.
-        self._with_noise = functools.lru_cache(4 * len(noisy))(_with_noise)
+        self._with_noise = functools.lru_cache(64 * len(noisy))(_with_noise)
         plain = problem.unknowns.plain_blocks()
         noises = {name: values[name] for name, _, where in plain if at.noises[where].any()}
         marked = {name: problem.variances[name] for name in problem.variance_marks}
@@ -168,13 +168,16 @@ class Laplace:
         here, steps = self._integrated(x), 1000 * bool(size)
         # No proposal needs to be much longer than 1, however little the data say.
         root = np.linalg.cholesky(np.linalg.inv(self.information + np.eye(size)))
+        # On a fine lattice each noise takes few values, whose terms are then computed once.
+        spacing, place = np.diag(root) / 4, np.zeros(size)
         for turns in np.diff(np.linspace(0, steps, count + 1).astype(int)):
             for _ in range(turns):
-                trial = x + 2.4 / np.sqrt(size) * root @ rng.standard_normal(size)
+                hop = np.round(2.4 / np.sqrt(size) * root @ rng.standard_normal(size) / spacing)
+                trial = self.estimate + spacing * (place + hop)
                 if np.all((self.box[:, 0] <= trial) & (trial <= self.box[:, 1])):
                     there = self._integrated(trial)
                     if there[0] - here[0] < rng.exponential():
-                        x, here = trial, there
+                        x, here, place = trial, there, place + hop
             _, factor, pull = here
             change, z = np.zeros(len(self._at.u)), rng.standard_normal(len(pull))
             change[self._free] = scipy.linalg.solve_triangular(factor.T, z - pull)
@@ -313,10 +316,8 @@ class Laplace:
                     continue
                 ends = [transform.value(self._at.u[where] + side * np.inf) for side in (-1, 1)]
                 lo, hi = (float(end.ravel()[k]) for end in ends)
-                least, greatest = (
-                    _NEGLIGIBLE * value / self._residual_share(column) ** 0.5,
-                    1e3 * value,
-                )
+                size = self._noise_size(value, column)
+                least, greatest = _NEGLIGIBLE * size, 1e3 * max(size, value)
                 if lo < 0:  # It may be a noise's logarithm. Let it change that by a factor of 50.
                     slopes = [t.jacobian[-1, column] / t.expected[-1] for t in self._terms]
                     span = 4 * transform.slope(self._at.u[where])[k] / (np.abs(slopes).max() or 1)
@@ -347,11 +348,13 @@ class Laplace:
         )
         return errors.min(), np.abs(self._series[name][0][own]).max()
 
-    def _residual_share(self, column: int) -> float:
-        """The share of the degrees of freedom that the fit leaves to the data with this noise."""
-        terms = [term for term in self._terms if term.jacobian[:, column].any()]
+    def _noise_size(self, value: float, column: int) -> float:
+        """What hides a noise: the effects where they follow the data, or the chance in counts."""
+        at, terms = self._at, [term for term in self._terms if term.jacobian[:, column].any()]
         rows = [
             t.precision[: t.mean.size] @ (t.jacobian[: t.mean.size] @ self._root) ** 2
             for t in terms
         ]
-        return max(1 - np.sum(rows) / sum(term.mean.size for term in terms), 1e-6)
+        residual_share = max(1 - np.sum(rows) / sum(term.mean.size for term in terms), 1e-6)
+        error = self._unknowns.slope(at.u)[column] / np.sqrt(at.information[column, column] + 1e-12)
+        return float(max(value / residual_share**0.5, error))

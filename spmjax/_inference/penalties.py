@@ -84,8 +84,12 @@ class RandomEffect:
 
     @functools.cached_property
     def _memory(self) -> Array:
-        follows = np.concatenate([np.arange(length) > 0 for length in self.lengths])
-        return self.repeated(self.correlation) * np.repeat(follows, math.prod(self.shape))
+        return self.repeated(self.correlation) * _has_predecessor(self.lengths, self.shape)
+
+
+@functools.cache
+def _has_predecessor(lengths: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
+    return np.repeat(np.concatenate([np.arange(n) > 0 for n in lengths]), math.prod(shape))
 
 
 @pytree

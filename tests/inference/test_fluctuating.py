@@ -112,6 +112,7 @@ def test_known_variances_give_the_kalman_smoother_and_its_forecast():
     assert np.abs(z.mean(0)).max() < 0.07 and np.abs(z.std(0) - 1).max() < 0.05
 
 
+@pytest.mark.slow
 def test_exact_counts_give_the_intervals_of_a_normal_sample():
     y = logs(1.0, 0.3, 0)
     result = fitted(y, spm.Fluctuating(spm.Free(0.0), spm.Positive(1.0)), 1.0, 1e-3)
@@ -131,6 +132,32 @@ def test_exact_counts_give_the_intervals_of_a_normal_sample():
     assert errors["r.sd"] == pytest.approx(0.3 / (2 * N - 2) ** 0.5, rel=0.01)
 
 
+@pytest.mark.slow
+def test_an_array_of_values_of_which_one_is_read_a_year_late():
+    deaths = lambda k: lambda x, c: c.p["mu"](c.t - k)[k]
+    model = spm.Model(
+        {n: spm.Population(mortality=deaths(k), initial=1) for k, n in enumerate("ab")}
+    )
+    mu = np.random.default_rng(0).normal([0.1, 0.3], [0.03, 0.1], (N, 2))
+    data = [
+        spm.Series(n, np.exp(-mu[:, k].cumsum()), YEARS, noise=1e-3) for k, n in enumerate("ab")
+    ]
+    marks = {"mu": spm.Fluctuating(spm.Free([0.2, 0.2]), spm.Positive([0.05, 0.05]))}
+    result = spm.fit(model, marks, data, starts=1, **SOLVER)
+    found = result.params["mu"]
+    np.testing.assert_allclose([found.mean, found.sd], [mu.mean(0), mu.std(0, ddof=1)], rtol=0.005)
+    np.testing.assert_allclose(found(YEARS - 1)[:, 1], mu[:, 1], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_counts_without_extra_scatter_limit_it_from_above():
+    counts = np.random.default_rng(0).poisson(5 * np.exp(logs(1.0, 0.3, 0)))
+    data = spm.Series("birds", counts, YEARS, likelihood="negative-binomial", effort=5)
+    marks = {"r": spm.Fluctuating(spm.Free(0.0), spm.Positive(0.2)), "b": 1.0}
+    low, high = spm.fit(MODEL, marks, data, starts=1, **SOLVER).interval("noise_birds")
+    assert low == 0 and 0.01 < high < 1
+
+
 def test_mistakes():
     refused = {
         "cannot tell which rows": spm.Resampled([0.1, 0.2]),
@@ -142,3 +169,6 @@ def test_mistakes():
     for message, r in refused.items():
         with pytest.raises(spm.ModelError, match=message):
             fitted(np.zeros(N), r, 1.0, 0.1)
+    unread = {"r": spm.Fluctuating(0, 1), "b": 1.0, "q": spm.Fluctuating(0, 1)}
+    with pytest.raises(spm.ModelError, match="'q', which the model never reads"):
+        spm.fit(MODEL, unread, spm.Series("birds", np.ones(N), YEARS))

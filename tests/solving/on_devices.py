@@ -43,7 +43,11 @@ shared, own = jax.jit(jax.grad(lambda *p: totals(*p).sum(), (0, 1)))(0.5, mu)
 decay = spm.Model({"all": spm.Population(mortality=lambda x, c: c.p["mu"], initial=99)})
 data = spm.Series("all", [61, 36, 22], times=[1, 2, 3], likelihood="poisson")
 result = spm.fit(decay, {"mu": spm.Positive(1.0)}, data, dt=0.1, starts=3)
+varying = decay.replace_population("all", mortality=lambda x, c: c.p["mu"](c.t))
+years, grid = {"mu": spm.Fluctuating(0.5, 0.1)}, spm.FiniteVolume(4)
+walks = spm.ensemble(varying, years, [0, 3], None, grid, 0.5, members=7, key=jax.random.key(0))
 found = {
+    "paths": np.asarray(walks.total()).tolist(),
     "values": np.asarray(totals(0.5, mu)).tolist(),
     "gradient": [float(shared), *np.asarray(own).tolist()],
     "fit": [result.params["mu"], *result.bootstrap(5).interval("mu")],

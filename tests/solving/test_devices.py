@@ -39,7 +39,7 @@ def test_two_processes_with_two_devices_each_agree_with_one_device():
     alone = printed(launch(1))
     for found in map(printed, [launch(2, port, 0), launch(2, port, 1)]):
         assert found["devices"] == 4
-        for name in "values", "gradient":
+        for name in "values", "gradient", "paths":
             np.testing.assert_allclose(found[name], alone[name], rtol=1e-12)
         np.testing.assert_allclose(found["fit"], alone["fit"], rtol=1e-6)
 
