@@ -32,7 +32,7 @@ from spmjax._inference.problem import Experiment, Problem
 from spmjax._inference.random_effects import between_experiments, in_time, with_unknown_paths
 from spmjax._language.context import names_read
 from spmjax._language.dependencies import dependencies
-from spmjax._language.discontinuities.unfollowed import warn_of_unfollowed
+from spmjax._language.discontinuities.unfollowed import Locates, warn_of_unfollowed
 from spmjax._language.fluctuation import Fluctuating, Path, fluctuating
 from spmjax._language.forcing import warn_of_forcings_outside
 from spmjax._language.identity import identified
@@ -49,7 +49,7 @@ from spmjax._language.parameters import (
 from spmjax._language.variation import DEVIATE, is_varied
 from spmjax._schemes.base import Scheme, features
 from spmjax._schemes.choice import checked_scheme, implicit_grid
-from spmjax._schemes.environment import follows_state_events, is_stochastic
+from spmjax._schemes.environment import is_stochastic, located_by
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._solving.initial_checks import check_start
 from spmjax._tracing import is_traced
@@ -256,7 +256,7 @@ def _checked(experiment: Experiment, own: np.ndarray) -> Experiment:
         observation.check(unsolved)
     observations, found = list(map(with_keys, experiment.observations)), dependencies(model, params)
     in_time = not any(each.at_stable_state for each in observations)
-    locates = in_time and follows_state_events(experiment.scheme)
+    locates = located_by(experiment.scheme) if in_time else Locates.NOTHING
     warn_of_unfollowed(model, params, names, locates=locates)
     if times is not None:
         warn_of_forcings_outside(found.forcings, params, times)

@@ -89,7 +89,9 @@ class RunningSum:
         return cls(spans, jax.lax.cumsum(jnp.pad(spans[2], (0, 1)), reverse=True))
 
     def beyond(self, x: jax.Array) -> jax.Array:
-        """The amount that lies above each `x`."""
+        """The amount that lies above each `x`. Leading dimensions of `spans` are summed."""
+        if self.spans.ndim > 2:
+            return jax.vmap(lambda part: part.beyond(x))(self).sum(0)
         if min(x.size, self.spans.shape[1]) <= 4:  # All pairs then cost less than a search.
             return _above(x[..., None], *self.spans).sum(-1)
         return stored(lambda: self._looked_up(x))

@@ -34,33 +34,27 @@ class AxisLimits:
         found = jnp.clip(jnp.array(found, system.dtype), self.lower, self.upper)
         self.is_sorted = len(found) > few
         self.breaks = jnp.sort(found, 0) if self.is_sorted else found
+        self._classes: Callable[[], Sequence[Array]] = tuple
 
-    def of_classes(self, pick: Callable[[jax.Array], jax.Array]) -> AxisLimits:
-        """The limits of the classes that `pick` takes from `breaks`: one, or a row of them."""
-        if self.breaks.ndim == 1:
-            return self
+    def of_classes(self, classes: Callable[[], Sequence[Array]]) -> AxisLimits:
+        """The limits of those whose `classes` are one on each axis, or one for each of them."""
         own = copy.copy(self)
-        own.breaks = pick(self.breaks)
+        own._classes = classes
         return own
 
     def near(self, x: jax.Array, count: int) -> Float[jax.Array, "breaks *#x"]:
-        """All of a few breaks, or of many the `count` around each `x`.
-
-        If the breaks are those of a row of classes, each class has an equal stretch of the last
-        dimension of `x`.
-        """
-        if self.breaks.ndim > 1:
-            own = jnp.repeat(self.breaks, x.shape[-1] // self.breaks.shape[-1], -1)
-            own = jnp.expand_dims(own, range(1, x.ndim))
-            if not self.is_sorted:
-                return own
-            first = jnp.clip(jnp.sum(own <= x[None], 0) - count // 2, 0, len(own) - count)
-            return jnp.take_along_axis(own, first + along(np.arange(count), 0, x.ndim + 1), 0)
+        """All of a few breaks, or of many the `count` around each `x`."""
+        breaks = self.breaks if self.breaks.ndim == 1 else self.breaks[:, *self._classes()]
+        each = jnp.expand_dims(breaks, range(1, x.ndim + 2 - breaks.ndim))
         if not self.is_sorted:
-            return jnp.expand_dims(self.breaks, range(1, x.ndim + 1))
-        above = jnp.searchsorted(self.breaks, x, "right", method="scan_unrolled")
-        first = jnp.clip(above - count // 2, 0, len(self.breaks) - count)
-        return self.breaks[first + along(np.arange(count), 0, x.ndim + 1)]
+            return each
+        if breaks.ndim == 1:
+            above = jnp.searchsorted(breaks, x, "right", method="scan_unrolled")
+        else:
+            above = jnp.sum(each <= x[None], 0)
+        first = jnp.clip(above - count // 2, 0, len(breaks) - count)
+        rows = first + along(np.arange(count), 0, x.ndim + 1)
+        return breaks[rows] if breaks.ndim == 1 else jnp.take_along_axis(each, rows, 0)
 
     def around(self, x: jax.Array, *, bounds: bool = True) -> tuple[jax.Array, jax.Array]:
         """The nearest break on each side of `x`, or else the bound; without `bounds`, infinity."""

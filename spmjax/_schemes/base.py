@@ -201,6 +201,7 @@ class Scheme(abc.ABC):
         stochastic: Whether it draws random events, and so needs a key.
         can_repeat_steps: Whether a step may be taken again in parts. A random step or a
             textbook's may not.
+        moves_each_class: Whether each class has points of its own, which meet its own breaks.
     """
 
     order: ClassVar[int]
@@ -208,6 +209,7 @@ class Scheme(abc.ABC):
     supports: ClassVar[frozenset[str]]
     stochastic: ClassVar[bool] = False
     can_repeat_steps: ClassVar[bool] = False
+    moves_each_class: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _bind(self, system: System) -> Dynamics:

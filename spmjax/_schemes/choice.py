@@ -8,6 +8,8 @@ from spmjax._errors import ModelError
 from spmjax._language.dependencies import Dependencies
 from spmjax._language.model import Model, is_zero
 from spmjax._schemes.base import Scheme, features
+from spmjax._schemes.cohort.classes import sorts
+from spmjax._schemes.cohort.refusals import placed_by_class
 from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._schemes.growing_grid import GrowingGrid
@@ -42,10 +44,22 @@ def implicit_grid(model: Model, reads: Dependencies | None, cells: int) -> Finit
     return grid if grid.handles(model) else None
 
 
+def _classes_need_a_grid(model: Model) -> bool:
+    """Whether cohorts might refuse the model's classes, or cost the square of their number."""
+    has_both = lambda name: model.populations[name].classes and model.populations[name].continuous
+    paired = (
+        callable(each.kernel) and has_both(each.population) for each in model.integrals.values()
+    )
+    moved = (f.reads_source and sorts(model, f) and has_both(f.source) for f in model.records)
+    return any(paired) or any(moved) or bool(placed_by_class(model))
+
+
 def _candidates(model: Model, reads: Dependencies | None) -> list[Scheme]:
     """Schemes in order of preference: those without numerical diffusion come first."""
     cells = 64 if "two axes" in features(model) else 200
-    grids = [*filter(None, [implicit_grid(model, reads, cells)]), FiniteVolume(cells)]
+    grids: list[Scheme] = [*filter(None, [implicit_grid(model, reads, cells)]), FiniteVolume(cells)]
+    if _classes_need_a_grid(model) and "three or more axes" not in features(model):
+        return grids
     # Cohorts sample an initial cloud on two axes too coarsely for its histograms.
     if any(len(p.continuous) == 2 and not is_zero(p.initial) for p in model.populations.values()):
         return [*grids, Cohort()]

@@ -55,10 +55,15 @@ def removals(system: System, events: Events) -> Values:
     return counts
 
 
-def compartment_rates(system: System, numbers: Values, events: Events, c: Context) -> Values:
-    """How fast the numbers in these compartments change."""
+def compartment_rates(
+    system: System, numbers: Values, events: Events, c: Context, received: Events | None = None
+) -> Values:
+    """How fast the numbers in these compartments change.
+
+    `received` are the events that bring individuals to them, if not their own `events`.
+    """
     return {
-        name: arrivals(events, (flow for flow in events if flow.target == name))
+        name: arrivals(received or events, (flow for flow in events if flow.target == name))
         - sum(events[flow] for flow in system.flows_from(name) if flow.removes)
         - system.mortality(name, (), c) * number
         for name, number in numbers.items()

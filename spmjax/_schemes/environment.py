@@ -24,6 +24,7 @@ from spmjax._language.context import Context
 from spmjax._language.coupling import environment_blocks
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.state_events import state_switches
+from spmjax._language.discontinuities.unfollowed import Locates
 from spmjax._language.model import Model
 from spmjax._language.system import System, Values
 from spmjax._numerics.stiff import sliding_step, theta_step
@@ -96,6 +97,12 @@ def for_populations(scheme: Scheme) -> Scheme:
 def follows_state_events(scheme: Scheme) -> bool:
     """Whether steps close in on a jump that the environment sets off."""
     return for_populations(scheme).can_repeat_steps
+
+
+def located_by(scheme: Scheme) -> Locates:
+    """The jumps whose movement a derivative under `scheme` takes in."""
+    events = Locates.STATE_EVENTS if follows_state_events(scheme) else Locates.NOTHING
+    return events | Locates.GROWTH_BY_CLASS if for_populations(scheme).moves_each_class else events
 
 
 class _Slowed(System):

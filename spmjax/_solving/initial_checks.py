@@ -82,7 +82,7 @@ def _impossible_values(system: System, name: str, sample: Sample, c: Context) ->
         found[f"{label} is NaN at the start"] = jnp.any(jnp.isnan(rate)) & jnp.isfinite(size)
         if label.startswith(("rate", "diffusion")):
             found[f"{label} is negative at the start"] = jnp.any((rate < 0) & (numbers > 0))
-    for flow in (flow for flow in system.flows_from(name) if flow.is_transition):
+    for flow in (f for f in system.flows_from(name) + system.pulses_from(name) if f.is_transition):
         negative = jnp.any((system.rate_by_landing(flow, x, c) < 0) & (numbers > 0)[None])
         found[f"rate of {flow.label} in flows[{flow.index}] is negative at the start"] = negative
     remedy = "Check the formula over the whole axis, and params."

@@ -26,7 +26,7 @@ from spmjax._results.distribution import Distribution
 from spmjax._results.solution import Solution
 from spmjax._results.status import CURABLE, Status, is_fatal
 from spmjax._schemes.base import Scheme, State
-from spmjax._schemes.environment import follows_state_events
+from spmjax._schemes.environment import located_by
 from spmjax._schemes.resolution import cells_of, work_of
 from spmjax._solving.adaptive.assessment import assessed, main_shapes
 from spmjax._solving.adaptive.control import Diagnosis, Effort
@@ -180,7 +180,7 @@ class Job:
         model, scheme = self.model, method.scheme
         self.require_room(scheme)
         plan = planned(model, method, self.params, self.times, reversible=True)
-        params = watched(model, self.params, locates=follows_state_events(scheme))
+        params = watched(model, self.params, locates=located_by(scheme))
         simulation = Simulation.of(model, scheme, self.save, self.params, self.start)
         return Finished(method, *_simulate(simulation, params, plan, self.start, self.key))
 

@@ -24,7 +24,7 @@ from spmjax._results.checkpoint import Checkpoint
 from spmjax._results.solution import Solution
 from spmjax._schemes.base import Scheme, state_size
 from spmjax._schemes.choice import generous
-from spmjax._schemes.environment import follows_state_events, is_stochastic
+from spmjax._schemes.environment import is_stochastic, located_by
 from spmjax._schemes.resolution import work_of
 from spmjax._solving.adaptive.control import Control, Diagnosis
 from spmjax._solving.adaptive.program import members_take_turns
@@ -64,7 +64,7 @@ class _Member:
     ) -> tuple[Solution, Diagnosis | None]:
         (common, plan, start, key), (own, index, own_start) = shared, row
         key = None if key is None else jax.random.fold_in(key, index)
-        locates = follows_state_events(self.simulation.scheme)
+        locates = located_by(self.simulation.scheme)
         params = watched(self.simulation.model, _of_member(common, own, index), locates=locates)
         return simulate(self.simulation, params, plan, own_start or start, key)
 

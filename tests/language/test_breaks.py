@@ -14,7 +14,7 @@ from spmjax._language.discontinuities.branches import switched
 from spmjax._language.discontinuities.breaks import all_breaks, breaks_with_switches, may_break
 from spmjax._language.discontinuities.model_graph import model_graph
 from spmjax._language.discontinuities.on_axes import locate_jumps
-from spmjax._language.discontinuities.unfollowed import unfollowed_parameters, watched
+from spmjax._language.discontinuities.unfollowed import Locates, unfollowed_parameters, watched
 from spmjax._language.parameters import as_arrays
 from spmjax._language.system import System
 
@@ -210,14 +210,14 @@ PARAMS = as_arrays({"a": 0.5, "b": 2.0, "decay": 1.0})
 )
 def test_the_parameters_that_act_through_unfollowed_jumps_are_known(rate, names):
     model = with_food(lambda x, c: c.p["b"] * rate(x, c))
-    assert set(unfollowed_parameters(model, False, PARAMS)) == names
+    assert set(unfollowed_parameters(model, Locates.NOTHING, PARAMS)) == names
 
 
 def test_a_kernel_is_reported_only_if_it_jumps():
     def names(kernel):
         fish = spm.Population({"x": (0, 9)}, mortality=lambda x, c: c.integrals["eaters"](x))
         model = spm.Model({"u": fish}, [], {"eaters": spm.Integral("u", kernel=kernel)})
-        return set(unfollowed_parameters(model, False, PARAMS))
+        return set(unfollowed_parameters(model, Locates.NOTHING, PARAMS))
 
     assert names(lambda x, y, c: c.p["b"] * (y > c.p["a"] * x)) == {"a"}
     assert not names(lambda x, y, c: jax.scipy.stats.norm.cdf(y, c.p["a"] * x, c.p["b"]))
@@ -227,7 +227,7 @@ def test_only_asking_for_such_a_derivative_warns():
     model = with_food(lambda x, c: c.p["b"] * (c.env["food"] < c.p["a"]))
     product = jax.jit(
         lambda a, b: math.prod(
-            list(watched(model, PARAMS | {"a": a, "b": b}, locates=False).values())
+            list(watched(model, PARAMS | {"a": a, "b": b}, locates=Locates.NOTHING).values())
         )
     )
     with warnings.catch_warnings():

@@ -25,7 +25,7 @@ from spmjax._analysis.stochastic.chains import Averaged, Environment, simulated
 from spmjax._checks import checked_count
 from spmjax._errors import ModelError
 from spmjax._language.dependencies import dependencies
-from spmjax._language.discontinuities.unfollowed import watched
+from spmjax._language.discontinuities.unfollowed import Locates, watched
 from spmjax._language.fluctuation import Fluctuating, RandomParameter, fluctuating, interval_of
 from spmjax._language.identity import identified
 from spmjax._language.model import Model
@@ -93,7 +93,7 @@ def stochastic_growth_rate(
     params, rtol = as_arrays(params), checked_tolerance(rtol)
     params = replaced(params, {n: _Held(_stationary(e)) for n, e in fluctuating(params).items()})
     model, added = identified(model, params)
-    params, dtype = watched(model, params | added, locates=False), float_dtype(params)
+    params, dtype = watched(model, params | added, locates=Locates.NOTHING), float_dtype(params)
     held, read = parameters_of_kind(params, _Held), dependencies(model, params).parameters
     is_read = lambda name: any(f"{name}.".startswith(f"{each}.") for each in read)
     random = {name: each.parameter for name, each in held.items() if is_read(name)}

@@ -247,7 +247,7 @@ KINDS: dict[str, Kind] = {
     "grown cells": _internal(_GrownCells, "numbers", edges="stored_edges", shown_edges="shown"),
     "moving cells": _internal(MovingCells, "nodes numbers means"),
     "nodes": _internal(Nodes, "values", edges="stored_edges"),
-    "cohorts": _internal(CohortDistribution, "x numbers labels points bounds"),
+    "cohorts": _internal(CohortDistribution, "x numbers labels points bounds mixed"),
     "characteristics": _internal(AlongCharacteristics, "numbers states extent bounds"),
     "segments": _internal(Segments, "numbers states starts ends extent bounds pulsed"),
     "individuals": _internal(IndividualStates, "x ids weight bounds parents"),

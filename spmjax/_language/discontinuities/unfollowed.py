@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import functools
 from collections.abc import Hashable, Sequence
 
@@ -25,11 +26,16 @@ from spmjax._language.parameters import Params
 from spmjax._tracing import cached_by_shape, is_traced
 
 
-def watched(model: Model, params: Params, *, locates: bool) -> Params:
-    """`params`, such that differentiating one that acts through such a jump warns and names it.
+class Locates(enum.Flag):
+    """The jumps that only some methods find."""
 
-    `locates` says whether the scheme finds the jumps that the environment sets off.
-    """
+    NOTHING = 0
+    STATE_EVENTS = enum.auto()  # Those that the environment sets off.
+    GROWTH_BY_CLASS = enum.auto()
+
+
+def watched(model: Model, params: Params, *, locates: Locates) -> Params:
+    """`params`, such that differentiating one that acts through such a jump warns and names it."""
     causes = unfollowed_parameters(model, locates, params)
     if not causes or not is_traced(params):
         return params
@@ -48,7 +54,7 @@ def watched(model: Model, params: Params, *, locates: bool) -> Params:
 
 
 def warn_of_unfollowed(
-    model: Model, params: Params, names: Sequence[str], *, locates: bool
+    model: Model, params: Params, names: Sequence[str], *, locates: Locates
 ) -> None:
     """The same warning, for a caller who knows that these parameters will be differentiated."""
     _warn(names, unfollowed_parameters(model, locates, params))
@@ -65,21 +71,21 @@ def _warn(names: Sequence[str], causes: dict[str, str]) -> None:
 
 
 @cached_by_shape
-def unfollowed_parameters(model: Model, locates: bool, params: Params) -> dict[str, str]:
+def unfollowed_parameters(model: Model, locates: Locates, params: Params) -> dict[str, str]:
     """The parameters that act through a jump which cannot be followed, each with the reason."""
     graph = model_graph(model, params)
     causes: dict[str, str] = {}
     for switch in (node for node in ancestry(graph.outputs) if node.kind in SWITCHES):
-        if locates and state_switches(model, params).follows(switch):
+        if Locates.STATE_EVENTS in locates and state_switches(model, params).follows(switch):
             continue
-        if not switch.is_kink and (cause := _obstacle(model, graph, switch)):
+        if not switch.is_kink and (cause := _obstacle(model, graph, switch, locates)):
             names = parameters_among(_influences(graph, switch))
             if names and graph.is_jump(switch):
                 causes = dict.fromkeys(names, cause) | causes
     return causes
 
 
-def _obstacle(model: Model, graph: ModelGraph, switch: Node) -> str | None:
+def _obstacle(model: Model, graph: ModelGraph, switch: Node, locates: Locates) -> str | None:
     """Why the movement of a switch cannot be followed; None if it can, or need not be."""
     if only_combines(switch):
         return None
@@ -99,8 +105,9 @@ def _obstacle(model: Model, graph: ModelGraph, switch: Node) -> str | None:
         return "depends on both state and time" if by_class else None
     if not isinstance(label, tuple):
         return "lies inside a kernel or a density of arrivals"
-    if by_class and switch in ancestry(graph.growth[label[0]]):
-        return "is in the growth, and differs between classes"
+    unplaced = by_class and Locates.GROWTH_BY_CLASS not in locates
+    if unplaced and switch in ancestry(graph.growth[label[0]]):
+        return "is in the growth and differs between classes, which only scheme=Cohort() follows"
     bounds = model.populations[label[0]].bounds[label[1]]
     return None if can_follow(graph.line(label), switch, bounds) else "recurs too often on its axis"
 

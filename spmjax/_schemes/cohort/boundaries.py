@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spmjax._language.context import Context
-from spmjax._language.discontinuities.breaks import breaks_with_switches, may_break
+from spmjax._language.discontinuities.breaks import breaks_with_switches, class_breaks, may_break
 from spmjax._language.discontinuities.model_graph import axis_label, model_graph
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.system import Sample, System
@@ -30,6 +30,7 @@ from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.selection import where
 from spmjax._numerics.trees import tree_where
 from spmjax._schemes.axis_limits import AxisLimits
+from spmjax._schemes.cohort.classes import mixed_axes, named_axes, own_classes
 from spmjax._schemes.cohort.cohorts import (
     Cohorts,
     LinearDensity,
@@ -109,6 +110,7 @@ class Boundaries:
         on_paths: The same, with only the breaks at which growth, mortality or removal may change
             form. The others, as where fecundity starts, matter to integrals alone.
         loss_breaks: Whether mortality or removal may change form at some break.
+        mixed: The discrete axes whose classes keep their cohorts at the same states.
     """
 
     def __init__(self, system: System, name: str, *, pulses: bool = False) -> None:
@@ -117,19 +119,23 @@ class Boundaries:
         self.with_breaks: Axes = {}
         self.on_paths: Axes = {}
         self.loss_breaks = False
-        for k, axis in enumerate(system.model.populations[name].axes):
+        self.mixed, population = mixed_axes(system.model, name), system.model.populations[name]
+        own = functools.partial(own_classes, named_axes(population))
+        for k, axis in enumerate(population.continuous):
             breaks, label = breaks_with_switches(system, name, axis, pulses), axis_label(name, axis)
+            breaks += class_breaks(system, name, axis, pulses)
             felt = may_break([*graph.growth[name], *graph.losses[name]], label, breaks)
             self.loss_breaks |= any(may_break(graph.losses[name], label, breaks))
             # Of breaks that coincide the first is taken for the cause, so those on paths lead.
             points = [breaks[j].point for j in np.argsort(np.logical_not(felt), kind="stable")]
             limits = functools.partial(AxisLimits, system, name, axis, _MOST_SINGLE)
-            whole = limits(points)
+            whole = limits(points).of_classes(own)
             self.bounds.append((whole.lower, whole.upper))
             if breaks:
                 self.with_breaks[k] = whole
             if any(felt):
-                self.on_paths[k] = whole if all(felt) else limits(points[: sum(felt)])
+                some = whole if all(felt) else limits(points[: sum(felt)]).of_classes(own)
+                self.on_paths[k] = some
         # By axis, its finite bounds and the direction that leads out through each.
         self._exits = {
             k: (np.array(span)[finite], np.array([-1, 1], system.dtype)[finite])

@@ -61,7 +61,7 @@ def is_sharp(cohorts: Cohorts) -> jax.Array:
     return functools.reduce(operator.and_, (abs(x[1] - x[0]) <= rounding(x[0]) for x in cohorts.x))
 
 
-def _is_sizeable(value: jax.Array) -> jax.Array:
+def is_sizeable(value: jax.Array) -> jax.Array:
     """Whether `value` is far enough from underflow to divide by."""
     info = jnp.finfo(value.dtype)
     return jnp.abs(value) > info.tiny / info.eps
@@ -79,12 +79,12 @@ def gauss_pair(
     """
     add = functools.partial(jnp.sum, axis=0)
     info, size = jnp.finfo(numbers.dtype), add(numbers)
-    shares = where(_is_sizeable(size), numbers, fallback)
+    shares = where(is_sizeable(size), numbers, fallback)
     shares = quotient(shares, add(shares))
 
     def standardised(offsets: jax.Array, scale: ArrayLike) -> jax.Array:
         scale = jax.lax.stop_gradient(jnp.asarray(scale, offsets.dtype))
-        offsets = offsets / where(_is_sizeable(scale), scale, 1)
+        offsets = offsets / where(is_sizeable(scale), scale, 1)
         floor = (16 * info.eps) ** 2  # A spread of a few rounding errors counts as none.
         return offsets * jax.lax.rsqrt(jnp.abs(add(shares * offsets**2)) + floor)
 
@@ -122,7 +122,7 @@ class LinearDensity:
     def __init__(self, numbers: Pairs) -> None:
         first, second = jnp.unstack(numbers)
         self.sizes = first + second
-        present = _is_sizeable(self.sizes)
+        present = is_sizeable(self.sizes)
         self._share = quotient(where(present, second, 1), where(present, self.sizes, 2))
         variance = larger(self._share * (1 - self._share), 1e-12)
         skew = (1 - 2 * self._share) * jax.lax.rsqrt(variance)

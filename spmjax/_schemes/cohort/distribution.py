@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.system import Sample
-from spmjax._numerics.arrays import Array, larger, namespace, pytree, smaller, static
+from spmjax._numerics.arrays import Array, along, larger, namespace, pytree, smaller, static
 from spmjax._results.distribution import ShownInBins
 from spmjax._schemes.cohort.cohorts import LinearDensity, Pairs, PerCohort, label_at
 
@@ -22,18 +22,42 @@ _WIDE = 1e3
 
 @pytree
 class CohortDistribution(ShownInBins):
-    """`labels` is the range of each cohort within the bounds, and `points` its quadrature."""
+    """`labels` is the range of each cohort within the bounds, and `points` its quadrature.
+
+    All arrays have the dimensions of the classes first. `bounds` are those of the continuous axes,
+    and `mixed` the positions of the discrete ones whose classes have their cohorts in common.
+    """
 
     x: tuple[Pairs, ...]
     numbers: Pairs
     labels: tuple[PerCohort, PerCohort]
     points: Sample
     bounds: tuple[tuple[float, float], ...] = static()
+    mixed: tuple[int, ...] = static(default=())
 
     def sample(self) -> Sample:
-        return self.points
+        (x, numbers), shape = self.points, self.numbers.shape[:-2]
+        every = (np.arange(count, dtype=numbers.dtype) for count in shape)
+        return (*x, *(along(each, k, numbers.ndim) for k, each in enumerate(every))), numbers
 
     def counts(self, edges: Sequence[Array | None]) -> jax.Array:
+        count = len(self.x)
+        if self.numbers.ndim == 2:
+            return self._in_one_class(edges)
+        rest = [*edges[:count], *edges[count + 1 :]]
+        each = jax.vmap(lambda one: one.counts(rest))(self)
+        if (bins := edges[count] if len(edges) > count else None) is None:
+            return each.sum(0)
+        place = sum(given is not None for given in edges[:count])
+        classes = np.arange(len(each) + 1) - 0.5
+        if namespace(bins) is not np or not np.array_equal(bins, classes):
+            inside = (bins[:-1, None] <= classes[None, 1:] - 0.5) & (
+                classes[None, 1:] - 0.5 < bins[1:, None]
+            )
+            each = jnp.tensordot(inside.astype(each.dtype), each, 1, precision="highest")
+        return jnp.moveaxis(each, 0, place)
+
+    def _in_one_class(self, edges: Sequence[Array | None]) -> jax.Array:
         spread, (low, high) = LinearDensity(self.numbers), self.labels
         for x, bins, (lower, upper) in zip(self.x, edges, self.bounds, strict=True):
             if bins is None:

@@ -13,7 +13,9 @@ from spmjax._numerics.kernels import total
 from spmjax._numerics.selection import where
 from spmjax._numerics.trees import tree_where
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut
-from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair, is_sharp
+from spmjax._schemes.cohort.classes import pooled
+from spmjax._schemes.cohort.cohorts import Cohorts, Pairs, gauss_pair, is_sharp
+from spmjax._schemes.cohort.transitions import aligned
 
 T = TypeVar("T")
 
@@ -31,7 +33,7 @@ def with_newborn(
 
     `newborn` are four weighted points. The queue's first `unused` places stay empty.
     """
-    vacant = ((queue.sizes == 0) & (queue.duration == 0))[:-1]
+    vacant = pooled((queue.sizes == 0) & (queue.duration == 0), boundaries.mixed, jnp.all)[:-1]
     costs = where(vacant, -1, _costs(jax.lax.stop_gradient(queue), cut.split, boundaries))
     costs = where(np.arange(len(costs)) < unused, np.inf, costs)
     first = jnp.argmin(costs)
@@ -54,6 +56,7 @@ def with_newborn(
         None if pair.edge is None else where(is_merged, pair.edge[1], 0),
         jax.tree.map(jnp.zeros_like, pair.residues),
     )
+    fresh = aligned(fresh, boundaries.mixed)
     merged = where(jnp.min(costs) < 0, -1, first)  # A vacant place is simply given up.
     return _closed_up((queue, cut), (fresh, boundaries.whole(fresh)), first, merged)
 
@@ -80,27 +83,31 @@ def compressed(
     unused: jax.Array | int,
     *,
     by_state: bool = False,
+    guide: Pairs | None = None,
 ) -> Cohorts:
     """`count` cohorts that stand for those that exist, kept in order or sorted by their state.
 
-    The first `unused` of them, at most half, are empty.
+    The first `unused` of them, at most half, are empty. The numbers in `guide`, by default their
+    own, decide which are dropped or merged.
     """
-    spare = len(exist) - count + unused
+    spare, mixed = len(exist) - count + unused, boundaries.mixed
+    exist, guide = pooled(exist, mixed, jnp.any), cohorts.numbers if guide is None else guide
     # Empty cohorts go only if their room is needed, since they may still have a derivative.
-    is_empty = exist & (cohorts.sizes == 0)
+    is_empty = exist & pooled(guide[0] + guide[1] == 0, mixed, jnp.all)
     dropped = ~exist & (jnp.cumsum(~exist) <= spare)
     dropped |= is_empty & (jnp.cumsum(is_empty) <= spare - jnp.sum(dropped))
     rank = -jax.lax.stop_gradient(cohorts.x[0].sum(0)) if by_state else jnp.arange(len(exist))
-    order = jnp.argsort(where(dropped, np.inf, rank))
-    cohorts = jax.tree.map(lambda values: values[..., order], cohorts)
-    sharp = is_sharp(cohorts) & (cohorts.sizes != 0)
+    order = jnp.argsort(where(dropped, np.inf, pooled(rank, mixed)))
+    cohorts, guide = jax.tree.map(lambda values: values[..., order], (cohorts, guide))
+    sharp = is_sharp(cohorts) & (guide[0] + guide[1] != 0)
     edge = where(sharp | jnp.roll(sharp, -1), 1, 0 if cohorts.edge is None else cohorts.edge)
     cohorts = cohorts._replace(edge=edge.astype(cohorts.age.dtype), residues=None)
     most = 2 * -(-len(exist) // (count - count // 2))
     kept = len(exist) - jnp.sum(dropped)
-    members = _group_sizes(jax.lax.stop_gradient(cohorts), kept, count - unused, most, boundaries)
+    guiding = jax.lax.stop_gradient(cohorts._replace(numbers=guide))
+    members = _group_sizes(guiding, kept, count - unused, most, boundaries)
     place = jnp.arange(count) - unused
-    return _merged(cohorts, where(place < 0, 0, members[place]), most)
+    return aligned(_merged(cohorts, where(place < 0, 0, members[place]), most), mixed)
 
 
 def _group_sizes(
@@ -173,4 +180,4 @@ def _costs(queue: Cohorts, split: Array, boundaries: Boundaries) -> jax.Array:
     if queue.edge is not None:
         costs *= 1 + _EDGE_PENALTY * queue.edge[:-1] ** 2
     delicate = split[:-1] | split[1:] | boundaries.separates(lowest, highest)
-    return where(delicate, _SPLIT_PENALTY, 1) * costs
+    return pooled(where(delicate, _SPLIT_PENALTY, 1) * costs, boundaries.mixed)

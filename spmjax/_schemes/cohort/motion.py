@@ -164,8 +164,8 @@ class Motion:
             x, numbers = tree_where(self._narrow & (piece == k), counted, (x, numbers))
         return x, numbers
 
-    def moved(self, stage: Stage, slopes: Path, latest: Path) -> Cohorts:
-        """The cohorts after moving on from `stage` by `slopes`. `latest` are that stage's own."""
+    def change(self, stage: Stage, slopes: Path, latest: Path) -> Path:
+        """From the start to the stage after `stage`, by `slopes`. `latest` are that stage's own."""
         near, far = _side(slopes, 0), _side(slopes, -1)
         change = [stage.next * slope for slope in near]
         if self.boundaries.on_paths:
@@ -173,16 +173,23 @@ class Motion:
             slowing = tuple(where(stage.is_last, first - last, 0) for first, last in pairs)
             beyond = larger(0, stage.next - self._turn.when(near, slowing))
             change = [c + beyond * (b - a) for c, a, b in zip(change, near, far, strict=True)]
-        start, (*travel, hazard) = self.start, change
         if self.infants:
-            hazard = hazard + stage.next * self._missed_hazard
+            change[-1] = change[-1] + stage.next * self._missed_hazard
+        return tuple(change)
+
+    def moved(self, change: Path, gained: jax.Array | None) -> Cohorts:
+        """The cohorts after a `change`. `gained` came from other classes, counted before deaths."""
+        start, (*travel, hazard) = self.start, change
         if start.residues is None:
             x = tuple(map(jnp.add, start.x, travel))
-            return start._replace(x=x, numbers=start.numbers * jnp.exp(-hazard))
+            numbers = start.numbers if gained is None else start.numbers + gained
+            return start._replace(x=x, numbers=numbers * jnp.exp(-hazard))
         # A small loss is subtracted, with compensation. A large one is exact only as a product.
         few = hazard < _FEW_DEATHS
         numbers = start.numbers * where(few, 1, jnp.exp(-hazard))
         deaths = start.numbers * where(few, jnp.expm1(-hazard), 0)
+        if gained is not None:
+            deaths += gained * jnp.exp(-hazard)
         residues = start.residues[0], where(few, start.residues[1], 0)
         (x, numbers), left = compensated_sum((start.x, numbers), (tuple(travel), deaths), residues)
         return start._replace(x=x, numbers=numbers, residues=left)

@@ -21,8 +21,10 @@ from spmjax._numerics.arrays import Array, larger, smaller
 from spmjax._numerics.quadrature import gauss_legendre
 from spmjax._numerics.selection import where
 from spmjax._numerics.trees import tree_where
+from spmjax._schemes.cohort.classes import pooled
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair
 from spmjax._schemes.cohort.motion import Motion, Stage
+from spmjax._schemes.cohort.transitions import net_arrivals
 
 # Each stage yields three paths: the place of birth, and the slopes of whoever was born first and
 # in the middle of the step. Every other path is a sum of those twelve, with the weights below.
@@ -50,8 +52,8 @@ _AT_END = np.array(
 _READ = np.stack([_FIRST_BORN, _MIDDLE_BORN, _COUNTED, _PLACE[[0, 0, 1, 2]]], 1)
 # By stage and by each of its three paths, the weights in all of these sums.
 _SUMS = np.concatenate([*_READ, _AT_END]).T.reshape(4, 3, -1, 1)
-# The rates of birth at those three times, from the four stages'.
-_BIRTHS = np.array([[1, 0, 0, 0], [0, 1 / 2, 1 / 2, 0], [0, 0, 0, 1]])
+# In a chain of transitions a far class may fall below 0, by at most this share of all classes.
+_UNDERSHOOT = 1e-2
 
 # Three-point rules over the time of birth, padded to the four points that merging works on.
 _NODES, _WEIGHTS = gauss_legendre(3)
@@ -64,21 +66,20 @@ class Newborn(NamedTuple):
     """What the stages so far have recorded.
 
     Attributes:
-        births: By stage, the births in a whole step at that stage's rate.
-        paths: The sums of `_SUMS`, each a state on every axis followed by a hazard.
+        paths: The sums of `_SUMS`. Each is a state on every axis, a hazard, and a number. That
+            starts as the births in a whole step at the rate of the moment, and only transitions
+            change it.
     """
 
-    births: Float[jax.Array, 4]
-    paths: Float[jax.Array, "sums axes+1"]
+    paths: Float[jax.Array, "sums axes+2"]
 
     @classmethod
     def none(cls, axes: int, dtype: np.dtype) -> Newborn:
-        return cls(jnp.zeros(4, dtype), jnp.zeros((_SUMS.shape[2], axes + 1), dtype))
+        return cls(jnp.zeros((_SUMS.shape[2], axes + 2), dtype))
 
     def quadrature(self, stage: Stage, motion: Motion) -> Quadrature:
         """Those born before a stage, as one weighted individual."""
-        first, _, (*x, hazard), last = _read_at(stage, self.paths)
-        births = jnp.sum(where(np.arange(4) == stage.number - 1, self.births, 0))
+        first, _, (*x, hazard, births), last = _read_at(stage, self.paths)
         # Before the first stage there is nobody, and so no place; any within the bounds serves.
         pairs = zip(x, motion.start.x, strict=True)
         x = [where(stage.number > 0, a, b[0, -1]) for a, b in pairs]
@@ -91,17 +92,24 @@ class Newborn(NamedTuple):
     ) -> Newborn:
         """The record after a stage at which `rate` individuals are born at `place`."""
         weights = jnp.asarray(_SUMS, self.paths.dtype)[stage.number]
-        paths = self.paths + weights[0] * jnp.array([[*place, 0]], self.paths.dtype)
-        moves = motion.slopes(tuple(_read_at(stage, paths)[:2, :-1].T), c)
-        slopes = jnp.stack([jnp.broadcast_to(slope, (2,)) for slope in moves], 1)
-        births = where(np.arange(4) == stage.number, motion.dt * rate, self.births)
-        return Newborn(births, paths + weights[1] * slopes[:1] + weights[2] * slopes[1:])
+        paths = self.paths + weights[0] * jnp.array([[*place, 0, motion.dt * rate]], weights.dtype)
+        *x, hazard, numbers = _read_at(stage, paths)[:2].T
+        moves, gains = motion.slopes(tuple(x), c), jnp.zeros_like(numbers)
+        if motion.boundaries.mixed:
+            sample = motion.boundaries.off_breaks(tuple(x)), numbers * jnp.exp(-hazard)
+            gains = motion.dt * net_arrivals(motion.boundaries, sample, hazard, c)
+        slopes = jnp.stack([jnp.broadcast_to(slope, (2,)) for slope in (*moves, gains)], 1)
+        return Newborn(paths + weights[1] * slopes[:1] + weights[2] * slopes[1:])
 
     def points(self, motion: Motion) -> Cohorts:
         """All of them at the end of the step, by quadrature over the time of birth."""
-        ends, infants, dt = self.paths[-3:], motion.infants, motion.dt
+        ends, births = self.paths[-3:, :-1], self.paths[-3:, -1:]
+        infants, dt = motion.infants, motion.dt
+        if mixed := motion.boundaries.mixed:
+            is_slight = -births < _UNDERSHOOT * pooled(births, mixed)
+            births = where((births < 0) & is_slight, 0, births)
         hazards = ends[:, -1:] if infants is None else where(infants.applies, 0, ends[:, -1:])
-        alive = _mixed(_BIRTHS, self.births[:, None]) * jnp.exp(-hazards)
+        alive = births * jnp.exp(-hazards)
         # Gauss's nodes give the cohort its true skew. Simpson's stay positive in a sudden pulse.
         gauss = _mixed(_AT_GAUSS, alive)
         smooth = (gauss[0] >= 0) & (gauss[2] >= 0)
@@ -120,7 +128,7 @@ class Newborn(NamedTuple):
         return tree_where(infants.applies, born._replace(x=padded[0], numbers=padded[1]), born)
 
 
-def _read_at(stage: Stage, paths: jax.Array) -> Float[jax.Array, "4 axes+1"]:
+def _read_at(stage: Stage, paths: jax.Array) -> Float[jax.Array, "4 axes+2"]:
     return jax.lax.dynamic_slice_in_dim(paths, 4 * stage.number, 4)
 
 

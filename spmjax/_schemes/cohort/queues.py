@@ -13,7 +13,7 @@ import numpy as np
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.kernel_integrals import Quadrature
-from spmjax._language.model import Model, is_zero
+from spmjax._language.model import Model, integral_shape, is_zero
 from spmjax._language.rates import Points, is_number
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import Sample, System
@@ -22,10 +22,10 @@ from spmjax._numerics.compensated import no_residues
 from spmjax._numerics.selection import where
 from spmjax._numerics.trees import concatenated
 from spmjax._schemes.cohort.boundaries import Boundaries, Cut
+from spmjax._schemes.cohort.classes import mixed_axes, mixes, sorts
 from spmjax._schemes.cohort.cohorts import Cohorts, LinearDensity
-from spmjax._schemes.cohort.distribution import CohortDistribution
 from spmjax._schemes.cohort.merging import compressed, with_newborn
-from spmjax._schemes.cohort.seeding import seeded
+from spmjax._schemes.cohort.seeding import is_resumed, seeded
 
 T = TypeVar("T")
 Kind = Literal["steady", "pulsed", "moved"]
@@ -44,14 +44,18 @@ class Entry(NamedTuple):
 
     def place(self, system: System, c: Context) -> Coordinates:
         """Where individuals arrive, unless they are "moved"."""
-        return system.landings(self.flows[0], (), c)[0][0]
+        flow, populations = self.flows[0], system.model.populations
+        unread = (np.zeros((), system.dtype),) * len(
+            flow.source and populations[flow.source].continuous
+        )
+        return system.landings(flow, unread, c)[0][0][: len(populations[flow.target].continuous)]
 
 
 def entries(model: Model, name: str) -> list[Entry]:
     """Every way into a population, the steady ones first."""
     found: dict[object, Entry] = {}
     for flow in sorted(model.records, key=lambda flow: flow.is_pulse):
-        if flow.target == name and not moves_everyone(flow):
+        if flow.target == name and not (moves_everyone(model, flow) or mixes(model, flow)):
             pulsed: Kind = "moved" if carries_cohorts(model, flow) else "pulsed"
             kind = pulsed if flow.is_pulse else "steady"
             shared = kind == "moved" or (not flow.removes and flow.at_lower_bounds)
@@ -63,12 +67,14 @@ def carries_cohorts(model: Model, flow: FlowRecord) -> bool:
     """Whether the place of arrival depends on the state of whoever causes `flow`."""
     if not flow.reads_source:
         return False
-    return all(model.populations[name].axes for name in (flow.source, flow.target))
+    return all(model.populations[name].continuous for name in (flow.source, flow.target))
 
 
-def moves_everyone(flow: FlowRecord) -> bool:
-    """Whether `flow` is a pulse in which a whole population jumps within itself."""
+def moves_everyone(model: Model, flow: FlowRecord) -> bool:
+    """Whether `flow` is a pulse in which a whole population jumps within itself and its classes."""
     if flow.reproduces or not flow.is_pulse or not flow.removes or flow.target != flow.source:
+        return False
+    if sorts(model, flow) or mixed_axes(model, flow.source):
         return False
     return is_number(flow.rate) and bool(flow.rate == 1)
 
@@ -87,7 +93,7 @@ class Queues:
         self.boundaries, self.entries = Boundaries(system, name), entries(system.model, name)
         self.steady = [entry for entry in self.entries if entry.kind == "steady"]
         earlier, initial = system.earlier_distribution(name), system.model.populations[name].initial
-        self.is_resumed = isinstance(earlier, CohortDistribution)
+        self.is_resumed = is_resumed(system, name)
         at_points = isinstance(initial, Points) if earlier is None else earlier.is_sharp
         self.exact_start = self.is_resumed or at_points
         self.starts_empty = earlier is None and is_zero(initial)
@@ -135,7 +141,8 @@ class Queues:
         if initial:
             place = [x[0, jnp.argmax(initial[0].sizes)] for x in initial[0].x]
         elif at_points:
-            nobody = dict.fromkeys(system.model.integrals, 0 * c.t)
+            shapes = {name: integral_shape(system.model, name) for name in system.model.integrals}
+            nobody = {name: jnp.zeros(shape, system.dtype) for name, shape in shapes.items()}
             entry = at_points[0].place(system, system.context(c.t, dict(c.env), nobody))
             place = [where(jnp.isfinite(a), a, b) for a, b in zip(entry, place, strict=True)]
         return [

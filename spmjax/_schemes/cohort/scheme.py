@@ -10,7 +10,7 @@ from spmjax._language.model import Model
 from spmjax._language.system import System
 from spmjax._schemes.base import ANY_AXES, COMMON, Scheme
 from spmjax._schemes.cohort.dynamics import CohortDynamics
-from spmjax._schemes.cohort.queues import carries_cohorts
+from spmjax._schemes.cohort.refusals import refusal
 
 
 @dataclass(frozen=True)
@@ -23,13 +23,14 @@ class Cohort(Scheme):
 
     It takes any number of axes, bounded or not, and has no Courant limit. Where cohorts cross a
     break or leave through a bound it is of second order or better. Individuals must stay
-    points, so it has no `Spread`, and those on an axis may jump or divide only in pulses.
+    points, so it has no `Spread`, and those on an axis may jump or divide only in pulses. They
+    may change class at any time, if that does not change their growth.
 
     Each step adds a cohort and merges the two neighbours that differ least, keeping their number
     and three moments. Memory is therefore fixed, and cost grows linearly with time.
 
     Args:
-        cohorts: How many are kept for each place where individuals enter.
+        cohorts: How many are kept for each class and place where individuals enter.
     """
 
     cohorts: int = 128
@@ -37,7 +38,8 @@ class Cohort(Scheme):
     order: ClassVar[int] = 4
     positive: ClassVar[bool] = True
     can_repeat_steps: ClassVar[bool] = True
-    supports: ClassVar[frozenset[str]] = COMMON | ANY_AXES
+    moves_each_class: ClassVar[bool] = True
+    supports: ClassVar[frozenset[str]] = COMMON | ANY_AXES | {"Classes"}
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cohorts", checked_count("cohorts", self.cohorts, 4))
@@ -46,20 +48,7 @@ class Cohort(Scheme):
         return Cohort(2 * self.cohorts)
 
     def _refusal(self, model: Model) -> str | None:
-        for flow in model.records:
-            leaves_axis = (
-                flow.per_capita
-                and flow.removes
-                and flow.landing
-                and model.populations[flow.source].axes
-            )
-            if leaves_axis and not flow.is_pulse:
-                return f"{'Division' if flow.reproduces else 'Jump'} from a population with an axis"
-            if leaves_axis and flow.has_random_shares:
-                return "Division into random shares"
-            if flow.is_birth and carries_cohorts(model, flow) and not flow.is_pulse:
-                return "a birth state that depends on the parent, except in a pulse"
-        return super()._refusal(model)
+        return refusal(model) or super()._refusal(model)
 
     def _bind(self, system: System) -> CohortDynamics:
         return CohortDynamics(system, self.cohorts)

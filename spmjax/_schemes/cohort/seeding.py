@@ -15,14 +15,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._language.axes import class_index
 from spmjax._language.context import Context
-from spmjax._language.discontinuities.breaks import all_breaks
+from spmjax._language.discontinuities.breaks import all_breaks, class_breaks, in_rows
+from spmjax._language.one_class import starting_class
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array, mesh, namespace
 from spmjax._numerics.trees import tree_where
 from spmjax._results.distribution import Distribution
+from spmjax._schemes.cohort.classes import Named, gathered, mixed_axes, named_axes, own_classes
 from spmjax._schemes.cohort.cohorts import Cohorts, gauss_pair, upper_node
 from spmjax._schemes.cohort.distribution import CohortDistribution
+from spmjax._schemes.cohort.transitions import aligned
 from spmjax._schemes.initial.density import InitialDensity
 from spmjax._schemes.initial.partition import shares_of, where_reached
 from spmjax._tracing import is_traced
@@ -30,28 +34,78 @@ from spmjax._tracing import is_traced
 
 def seeded(system: System, name: str, count: int, c: Context) -> Cohorts:
     """A density on one axis gives `count` cohorts, the largest first; other starts, any number."""
-    axes = len(system.model.populations[name].axes)
+    axes = len(system.model.populations[name].continuous)
     # Blocks along each axis. Two axes get somewhat more than the root, since histograms need them.
     pieces = count if axes == 1 else max(round(count ** (0.6 if axes == 2 else 1 / axes)), 2)
-    if (earlier := system.earlier_distribution(name)) is not None:
+    if is_resumed(system, name):
+        x, numbers = _from_cohorts(system, name)
+    elif (earlier := system.earlier_distribution(name)) is not None:
         x, numbers = _from_result(system, name, earlier, pieces)
     elif (points := system.points(name, c)) is not None:
-        x = tuple(jnp.stack([each, each]) for each in points[0])
-        numbers = jnp.stack([points[1], points[1]]) / 2
+        x, numbers = _sharp(*_of_own_class(system, name, points))
     else:
         x, numbers = _from_density(system, name, pieces, c)
     none = jnp.zeros(numbers.shape[1], system.dtype)
     x = tuple(each.astype(system.dtype) for each in x)
-    return Cohorts(x, numbers.astype(system.dtype), none, none)
+    cohorts = Cohorts(x, numbers.astype(system.dtype), none, none)
+    return aligned(cohorts, mixed_axes(system.model, name))
+
+
+def is_resumed(system: System, name: str) -> bool:
+    """Whether a population goes on with the very cohorts of an earlier run."""
+    earlier = system.earlier_distribution(name)
+    mixed = set(mixed_axes(system.model, name))
+    return isinstance(earlier, CohortDistribution) and mixed <= set(earlier.mixed)
+
+
+def _sharp(x: Sequence[Array], numbers: Array) -> Sample:
+    return tuple(jnp.stack([each, each]) for each in x), jnp.stack([numbers, numbers]) / 2
+
+
+def _of_own_class(system: System, name: str, sample: Sample) -> Sample:
+    """The points of all classes on the continuous axes, with nobody at those of other classes."""
+    (x, numbers), population = sample, system.model.populations[name]
+    axes = named_axes(population)
+    for k, own in zip(axes, own_classes(axes), strict=True):
+        numbers = jnp.where(class_index(x[k]) == own, numbers, 0)
+    return x[: len(population.continuous)], numbers
+
+
+def _breaks(system: System, name: str, axis: str) -> list[Array | float]:
+    """Those of all classes, and then the rows of this one's own."""
+    population = system.model.populations[name]
+    found = all_breaks(system, name, axis, pulses=True)
+    if own := [each.point for each in class_breaks(system, name, axis, pulses=True)]:
+        found += list(in_rows(own, population.class_shape)[:, *own_classes(named_axes(population))])
+    return found
+
+
+def _in_common(edges: Array, points: Array, numbers: Array, mixed: Named) -> tuple[Array, Array]:
+    """One set of edges for the classes of `mixed`, and the points of all of them.
+
+    Each class that has anybody in it gets an equal share of the edges.
+    """
+    if not mixed:
+        return edges, points
+    edges, points, occupied = gathered((edges, points, jnp.any(numbers != 0)), mixed)
+    edges = jnp.sort(jnp.where(occupied[:, None], edges, edges[jnp.argmax(occupied)][None]), None)
+    return edges[len(occupied) // 2 :: len(occupied)].at[0].set(edges[0]).at[-1].set(
+        edges[-1]
+    ), points.ravel()
 
 
 def _from_density(system: System, name: str, pieces: int, c: Context) -> Sample:
-    density, axes = InitialDensity(system, name, c), system.model.populations[name].bounds
+    population, alone = system.model.populations[name], system
+    if population.classes:
+        alone = starting_class(system, name, jnp.stack(own_classes(named_axes(population))))
+        c = alone.context(c.t, dict(c.env), {})
+    density, mixed = InitialDensity(alone, name, c), mixed_axes(system.model, name)
     margins, edges = density.margins(), []
-    for k, (axis, (lower, upper)) in enumerate(axes.items()):
+    for k, (axis, (lower, upper)) in enumerate(population.continuous.items()):
         spaced = _spaced(*margins[k], pieces, math.isfinite(upper - lower))
-        points = [density.jumps[k], *all_breaks(system, name, axis, pulses=True)]
-        edges.append(_snapped(spaced, namespace(*points).hstack(points).astype(system.dtype)))
+        points = [density.jumps[k], *_breaks(system, name, axis)]
+        flat = namespace(*points).hstack(points).astype(system.dtype)
+        edges.append(_snapped(*_in_common(spaced, flat, margins[k][1], mixed)))
     rules = density.rules(edges)
     x, blocks = (mesh([rule[part] for rule in rules]) for part in (0, 2))
     return _in_blocks(x, density.numbers(rules), blocks, edges)
@@ -88,22 +142,27 @@ def _snapped(edges: Array, points: Array) -> Array:
     return xp.concatenate([edges[:1], inner, edges[-1:]])
 
 
+def _from_cohorts(system: System, name: str) -> Sample:
+    own = own_classes(named_axes(system.model.populations[name]))
+    earlier = jax.tree.map(lambda values: values[own], system.earlier_distribution(name))
+    x, numbers = earlier.points
+    # A cohort that is leaving through a bound is replaced by its part inside.
+    in_line = lambda values: values.reshape(-1, values.shape[-1])
+    inside = gauss_pair(list(map(in_line, x)), in_line(numbers))
+    leaving = earlier.labels[1] - earlier.labels[0] < 2
+    return tree_where(leaving, inside, (earlier.x, earlier.numbers))
+
+
 def _from_result(system: System, name: str, earlier: Distribution, pieces: int) -> Sample:
-    x, numbers = earlier.fine_sample()
+    x, numbers = _of_own_class(system, name, earlier.fine_sample())
     if earlier.is_sharp:
-        return tuple(jnp.stack([each, each]) for each in x), jnp.stack([numbers, numbers]) / 2
-    if isinstance(earlier, CohortDistribution):
-        # A cohort that is leaving through a bound is replaced by its part inside.
-        in_line = lambda values: values.reshape(-1, values.shape[-1])
-        inside = gauss_pair(list(map(in_line, x)), in_line(numbers))
-        leaving = earlier.labels[1] - earlier.labels[0] < 2
-        return tree_where(leaving, inside, (earlier.x, earlier.numbers))
+        return _sharp(x, numbers)
     *states, numbers = (each.ravel() for each in jnp.broadcast_arrays(*x, numbers))
-    edges = []
-    for each, axis in zip(states, system.model.populations[name].axes, strict=True):
+    edges, mixed = [], mixed_axes(system.model, name)
+    for each, axis in zip(states, system.model.populations[name].continuous, strict=True):
         spaced = _grouping(*jax.lax.stop_gradient((each, numbers)), pieces)
-        breaks = jnp.array(all_breaks(system, name, axis, pulses=True), spaced.dtype)
-        edges.append(jnp.sort(_snapped(spaced, breaks)))
+        breaks = jnp.array(_breaks(system, name, axis), spaced.dtype)
+        edges.append(jnp.sort(_snapped(*_in_common(spaced, breaks, numbers, mixed))))
     blocks = [
         jnp.searchsorted(e[1:-1], each, "right") for e, each in zip(edges, states, strict=True)
     ]

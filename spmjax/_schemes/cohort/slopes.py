@@ -20,7 +20,9 @@ from spmjax._language.discontinuities.model_graph import OTHER, axis_label, mode
 from spmjax._language.evaluation import Coordinates
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
+from spmjax._numerics.arrays import Array
 from spmjax._numerics.selection import where
+from spmjax._schemes.cohort.classes import OwnClass
 
 T = TypeVar("T")
 
@@ -28,11 +30,11 @@ T = TypeVar("T")
 _STEEP = {"pow", "sqrt", "cbrt", "rsqrt", "log", "log1p", "asin", "acos", "acosh", "igamma"}
 
 
-class SafeSlopes(System):
+class SafeSlopes(OwnClass):
     """A system whose rates and weights are differentiated in that way."""
 
     def __init__(self, system: System) -> None:
-        vars(self).update(vars(system))
+        super().__init__(system)
         graph = model_graph(system.model, system.params)
         self._steep = {
             name
@@ -49,6 +51,9 @@ class SafeSlopes(System):
     def rate(self, flow: FlowRecord, x: Coordinates, c: Context) -> jax.Array:
         return self._safely(flow.source, partial(super().rate, flow, c=c), x)
 
+    def transition_rate(self, flow: FlowRecord, x: Coordinates, to: Array, c: Context) -> jax.Array:
+        return self._safely(flow.source, partial(super().transition_rate, flow, to=to, c=c), x)
+
     def weight(self, name: str, x: Coordinates, c: Context) -> jax.Array:
         population = self.model.integrals[name].population
         return self._safely(population, partial(super().weight, name, c=c), x)
@@ -57,7 +62,7 @@ class SafeSlopes(System):
         if name not in self._steep or not x:
             return function(x)
         info, inside = jnp.finfo(self.dtype), list(x)
-        for k, span in enumerate(self.model.populations[name].bounds.values()):
+        for k, span in enumerate(self.model.populations[name].continuous.values()):
             for bound, inward in zip(span, (1, -1), strict=True):
                 if math.isfinite(bound):
                     margin = 2 * float(info.eps) * abs(bound) or math.sqrt(info.tiny)
@@ -78,11 +83,11 @@ _with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tange
 def may_be_infinite_at_birth(system: System, name: str) -> bool:
     """Whether mortality is written with a power, root or logarithm, on axes with lower bounds."""
     mortality = model_graph(system.model, system.params).losses[name][0]
-    spans = system.model.populations[name].bounds.values()
+    spans = system.model.populations[name].continuous.values()
     return all(math.isfinite(lower) for lower, _ in spans) and _is_steep(system, name, [mortality])
 
 
 def _is_steep(system: System, name: str, rates: list[Node]) -> bool:
     """Whether one of `rates` applies such an operation to the state of a population's members."""
-    states = {OTHER, *(axis_label(name, axis) for axis in system.model.populations[name].axes)}
+    states = {OTHER, *(axis_label(name, k) for k in system.model.populations[name].continuous)}
     return any(node.reads & states and uses(node, _STEEP) for node in ancestry(rates))

@@ -37,7 +37,7 @@ def diffused(
     order = [k for k, part in enumerate(parts) if not is_zero(part)]
     draws, x = Draws(inner.stream, rates.system.dtype), slots.x
     classes = tuple(map(class_index, x[len(axes) :]))
-    axes = [axis.of_classes(lambda breaks: breaks[:, *classes]) for axis in axes]
+    axes = [axis.of_classes(lambda: classes) for axis in axes]
     for k in reversed(order) if backwards else order:
 
         def spreading(y: jax.Array, k: int = k, x: Coordinates = x) -> jax.Array:

@@ -87,7 +87,7 @@ class Paths:
         self._system, self._name, count = rates.system, name, len(axes)
         self._start, self._classes = slots.x[:count], tuple(map(class_index, slots.x[count:]))
         self._slots, self.flows = slots, rates.system.flows_from(name)
-        self._axes = [axis.of_classes(lambda breaks: breaks[:, *self._classes]) for axis in axes]
+        self._axes = [axis.of_classes(lambda: self._classes) for axis in axes]
         written = lambda x: rates.system.as_written(name, (*x[:count], *self._classes))
         anchored = rates.of(list(map(written, slots.anchors)))
         self._rates_at = lambda x: anchored(written(x))

@@ -19,7 +19,7 @@ from spmjax._numerics.trees import tree_where
 from spmjax._results.solution import Solution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import State, flagged, state_size
-from spmjax._schemes.environment import follows_state_events
+from spmjax._schemes.environment import located_by
 from spmjax._solving.adaptive.assessment import assessed
 from spmjax._solving.adaptive.coincidence import coinciding
 from spmjax._solving.adaptive.control import Diagnosis, Effort
@@ -155,7 +155,7 @@ def _direction(simulation: Simulation, params: Params, names: list[str]) -> Para
     that act through a jump which cannot be followed have had their warning, and would never settle.
     """
     leaves, structure = jax.tree.flatten(params)
-    locates = follows_state_events(simulation.scheme)
+    locates = located_by(simulation.scheme)
     warned = unfollowed_parameters(simulation.model, locates, params)
     checked = set(names) - set(warned)
     if not (moved := [k for k, name in enumerate(parameter_names(params)) if name in checked]):
