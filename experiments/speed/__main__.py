@@ -20,6 +20,7 @@ import jax
 def parts(options: argparse.Namespace | None) -> dict[str, Callable[[], Iterator]]:
     # The part `compile` starts processes that read this file, and must choose their own spmjax.
     import accuracy
+    import classes
     import device
     import ensembles
     import scaling
@@ -34,6 +35,7 @@ def parts(options: argparse.Namespace | None) -> dict[str, Callable[[], Iterator
         "scaling": scaling.tenfold_rows,
         "million": scaling.million_rows,
         "compile": lambda: compiling.rows(options.every),
+        "classes": classes.rows,
         "device": device.rows,
     }
 
