@@ -13,7 +13,7 @@ from spmjax._analysis.continuation.branch_switching import continuation
 from spmjax._analysis.continuation.curves import Locus
 from spmjax._analysis.continuation.diagram import Bifurcation, Branch, Diagram
 from spmjax._analysis.demography.cell_cycle import CellCycle, cell_cycle
-from spmjax._analysis.demography.growth import generation_time, growth_rate, r0, spectral_gap
+from spmjax._analysis.demography.growth import generation_time, growth_rate, spectral_gap
 from spmjax._analysis.demography.stable_distribution import StableDistribution, stable_distribution
 from spmjax._analysis.equilibrium.solve import Equilibrium, equilibrium
 from spmjax._analysis.life_cycle.expectancy import life_expectancy
@@ -21,6 +21,7 @@ from spmjax._analysis.life_cycle.projection import projection
 from spmjax._analysis.life_cycle.table import life_table
 from spmjax._analysis.limit_cycle import LimitCycle, limit_cycle
 from spmjax._analysis.ltre import Contributions, ltre
+from spmjax._analysis.reproduction_number import r0
 from spmjax._analysis.sensitivity import Sensitivities, sensitivities
 from spmjax._analysis.stochastic.growth import stochastic_growth_rate
 from spmjax._analysis.trait_dynamics import TraitPath, trait_dynamics

@@ -6,7 +6,14 @@ import dataclasses
 import functools
 
 from spmjax._language.axes import position
-from spmjax._language.model import Model, OneClass, PartOfIntegral, Population, integral_classes
+from spmjax._language.model import (
+    Model,
+    OneClass,
+    PartOfIntegral,
+    Population,
+    integral_classes,
+    is_zero,
+)
 from spmjax._language.records import FlowRecord
 
 
@@ -38,6 +45,18 @@ def groups(model: Model, measured: bool = True) -> tuple[Model, ...]:
 
 def _no_effect(x: object, y: object, c: object) -> float:
     return 0
+
+
+def sources_on_cycles(group: Model) -> set[str] | None:
+    """The populations to which moves may lead back; None if a move may undo growth."""
+    if not is_zero([each.diffusion for each in group.populations.values()]):
+        return None
+    flows = [f for f in group.records if f.source and f.landing and not f.reproduces]
+    # What leads to a dead end lies on no cycle.
+    while ends := [f for f in flows if all(f.target != other.source for other in flows)]:
+        flows = [flow for flow in flows if flow not in ends]
+    keeps_place = lambda f: group.populations[f.source].continuous and (0, 0) in f.landing.inherited
+    return {flow.source for flow in flows} if all(map(keeps_place, flows)) else None
 
 
 def separate_axes(group: Model) -> dict[str, int]:

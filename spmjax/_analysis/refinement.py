@@ -31,6 +31,8 @@ _CAUSES = {
     "individuals live, or pass scheme=FiniteVolume(edges) with more cells where the rates change",
     "shape": "the grid, which blurs the distribution. Narrow the axes to where individuals live, "
     "or pass scheme=FiniteVolume(edges) with more cells where they gather",
+    "cells": "the grid, which is too coarse. Narrow the axes to where individuals live, or pass "
+    "scheme=FiniteVolume(edges) with more cells where they gather",
     "rounding": "a rate that is so sharp or singular that rounding hides it. Use float64, or "
     "measure the axis from that point",
     "kernels": "a kernel integral that changes abruptly along the axis, as it does where many "
@@ -144,6 +146,10 @@ def _finer(model: Model, last: _Attempt, goal: float) -> Resolution:
     if on_grids := errors.keys() & {"grid", "detail", "shape"}:
         error = max(errors[cause] for cause in on_grids)
         resolution = respaced(model, resolution, accuracy.profiles, error)
+    if "cells" in errors:
+        planar = any(len(each.continuous) > 1 for each in model.populations.values())
+        doublings = min((resolution.doublings or 0) + 1, 2 if planar else 3)
+        resolution = resolution.replace(doublings=doublings)
     if "kernels" in errors:
         finer = (e.refined(float(accuracy.means[e.name])) or e for e in resolution.expansions)
         resolution = resolution.replace(expansions=tuple(finer))

@@ -44,6 +44,8 @@ class Resolution:
         phases: The steps in a period.
         cycles: The periods for which cohorts are followed.
         cohorts: Whether a periodic model is followed in cohorts, where it can be.
+        doublings: If an equilibrium is found with all cells as its unknowns, how often its grids
+            have been made twice as fine.
     """
 
     grid: FiniteVolume | None = None
@@ -53,6 +55,7 @@ class Resolution:
     phases: int = 32
     cycles: int = 48
     cohorts: bool = True
+    doublings: int | None = None
 
     @classmethod
     def of(cls, scheme: Scheme | Resolution | None) -> Resolution:
@@ -80,7 +83,7 @@ class Resolution:
     def __repr__(self) -> str:
         parts = [f"{len(e) - 1} cells on {axis!r} of {pop!r}" for pop, axis, e in self.edges]
         parts += [f"{each.size} nodes for {each.name!r}" for each in self.expansions]
-        for name in "grid", "panels", "phases", "cycles", "cohorts":
+        for name in "grid", "panels", "phases", "cycles", "cohorts", "doublings":
             if getattr(self, name) != getattr(Resolution, name):
                 parts.append(f"{name}={getattr(self, name)!r}")
         return f"Resolution({', '.join(parts)})"

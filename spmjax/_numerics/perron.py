@@ -114,22 +114,40 @@ def inverse_iteration(pencil: Pencil, above: Scalar, ones: Vector) -> Vector:
     return jax.lax.while_loop(going, lower, start)[3]
 
 
-def eigenpair_near(pencil: Pencil, pair: Vector, a: Linear, b: Linear) -> Eigenpair:
-    """Newton's method from a vector followed by its root, with derivatives through `a` and `b`."""
+def eigenpair_near(
+    pencil: Pencil, pair: Vector, a: Linear, b: Linear, may_repeat: bool = False
+) -> Eigenpair:
+    """Newton's method from a vector followed by its root, with derivatives through `a` and `b`.
+
+    A root that is repeated, as that of two equal lakes without migration, makes the Jacobian
+    singular. If it `may_repeat`, a failure is tried again with the Jacobian of a root just above.
+    """
 
     def residual(pair: Vector, a: Linear = a, b: Linear = b) -> Vector:
         return jnp.append(pair[-1] * b(pair[:-1]) - a(pair[:-1]), jnp.sum(pair[:-1]) - 1)
 
-    def step(pair: Vector, _: None) -> tuple[Vector, Scalar, None]:
-        change = pencil.bordered(pair[-1], pair[:-1]).solve(residual(pair, pencil.a, pencil.b))
-        return pair - change, jnp.sum(jnp.abs(change[:-1])), None
+    def step(pair: Vector, gap: Scalar) -> tuple[Vector, Scalar, Scalar]:
+        inverse = pencil.bordered(pair[-1] + gap, pair[:-1])
+        change = inverse.solve(residual(pair, pencil.a, pencil.b))
+        return pair - change, jnp.sum(jnp.abs(change[:-1])), gap
 
-    tolerance = float(jnp.finfo(pair.dtype).eps) ** 0.5
-    # From a start that is good to a few digits, far fewer than 20 steps are needed.
-    pair, _, _, converged = newton(step, pair, None, tolerance, 20)
-    # Any other eigenvector has large parts of both signs.
-    dominant = converged & (jnp.sum(jnp.abs(pair[:-1])) < 1.5)
-    inverse = pencil.bordered(pair[-1], pair[:-1])
+    eps, start, zero = float(jnp.finfo(pair.dtype).eps), pair, jnp.zeros((), pair.dtype)
+
+    def attempt(gap: Scalar) -> tuple[Vector, Scalar, Flag]:
+        # From a start that is good to a few digits, far fewer than 20 steps are needed.
+        pair, _, _, converged = newton(step, start, gap, eps**0.5, 20)
+        # Any other eigenvector has large parts of both signs.
+        return pair, gap, converged & (jnp.sum(jnp.abs(pair[:-1])) < 1.5)
+
+    if may_repeat:
+        uneven = start[:-1] * jnp.cos(jnp.arange(len(start) - 1, dtype=pair.dtype) ** 2)
+        scale = jnp.sum(abs(pencil.a(uneven))) / jnp.sum(abs(pencil.b(start[:-1]))) + abs(start[-1])
+        again = lambda last: attempt(jnp.where(last[1] < 0, 0, eps**0.4 * scale))
+        going = lambda last: ~last[2] & (last[1] <= 0) & ((last[1] < 0) | (scale > 0))
+        pair, gap, dominant = jax.lax.while_loop(going, again, (start, zero - 1, zero > 0))
+    else:
+        pair, gap, dominant = attempt(zero)
+    inverse = pencil.bordered(pair[-1] + gap, pair[:-1])
     pair = implicit_root(residual, pair, inverse)
     # The last row of the inverse Jacobian is the left eigenvector.
     pull_back, last = jax.vjp(residual, pair)[1], jnp.zeros_like(pair).at[-1].set(1)
@@ -137,7 +155,7 @@ def eigenpair_near(pencil: Pencil, pair: Vector, a: Linear, b: Linear) -> Eigenp
     return Eigenpair(pair[-1], pair[:-1], left[:-1], dominant)
 
 
-def dominant_pair(matrix: Matrix) -> Eigenpair:
+def dominant_pair(matrix: Matrix, may_repeat: bool = False) -> Eigenpair:
     """The Perron root of a projection matrix on a grid, which may have small negative entries.
 
     The power method gives Newton's method its start. Averaging each vector with the last damps
@@ -156,7 +174,8 @@ def dominant_pair(matrix: Matrix) -> Eigenpair:
     going = lambda state: (state[0] < 3000) & (state[3] > 1e-5)
     _, vector, gain, _ = jax.lax.while_loop(going, power, (0, ones / len(ones), ones[0], ones[0]))
     pencil, start = Pencil.dense(known, jnp.diag(ones)), jnp.append(vector / vector.sum(), gain)
-    found = eigenpair_near(pencil, start, lambda u: product(matrix, u) / size, lambda u: u)
+    scaled = lambda u: product(matrix, u) / size
+    found = eigenpair_near(pencil, start, scaled, lambda u: u, may_repeat)
     return found._replace(root=size * found.root)
 
 

@@ -15,8 +15,18 @@ PATCHES = spm.Model(
     {"voles": spm.Population({"age": (0, 40), "patch": spm.Classes(["wood", "field"])}, 1, DEATHS)},
     [
         spm.Transition("voles", "patch", lambda x, to, c: c.p["moves"][x[1], to]),
-        spm.Birth("voles", lambda x, c: jnp.where(x[0] > 1.5, jnp.asarray(BIRTHS)[x[1]], 0)),
+        spm.Birth("voles", lambda x, c: jnp.where(x[0] > 1.5, c.p["births"][x[1]], 0)),
     ],
+)
+VOLES = {"moves": MOVES, "births": BIRTHS}
+
+LAKES = spm.Model(
+    {"fish": spm.Population({"lake": spm.Classes(3)}, mortality=lambda x, c: c.integrals["N"][x])},
+    [
+        spm.Birth("fish", lambda x, c: c.p["b"][x]),
+        spm.Transition("fish", "lake", lambda x, to, c: c.p["m"] * (x == 0) * (to == 1)),
+    ],
+    {"N": spm.Integral("fish", by="lake")},
 )
 
 NAMES = spm.Classes(["hare", "vole", "mule"])
@@ -54,19 +64,61 @@ def patch_rate(moves):
 
 def test_two_patches():
     assert patch_rate(MOVES) == pytest.approx(0.2104574395, rel=1e-9)
-    stable = spm.stable_distribution(PATCHES, {"moves": MOVES})
+    stable = spm.stable_distribution(PATCHES, VOLES)
     assert abs(stable.growth_rate / 0.2104574395 - 1) < stable.error < 1e-3
     values, vectors = np.linalg.eig(offspring(0.2104574395))
     exits = np.diag(MOVES.sum(1) + DEATHS + 0.2104574395) - MOVES.T
     shares = np.linalg.solve(exits, vectors[:, values.argmax()])
     np.testing.assert_allclose(stable.total(by="patch"), shares / shares.sum(), rtol=1e-3)
     with pytest.raises(spm.ModelError, match="Flows join the classes of 'patch'"):
-        spm.growth_rate(PATCHES, {"moves": MOVES}, by="patch")
+        spm.growth_rate(PATCHES, VOLES, by="patch")
+
+
+def test_births_at_a_rate_of_0_are_refused_on_the_first_grid():
+    with pytest.warns(UserWarning, match="nobody ever reproduces"):
+        stable = spm.stable_distribution(PATCHES, VOLES | {"births": np.zeros(2)})
+    assert not stable.scheme.edges
+
+
+def test_equal_lakes_without_migration_share_their_growth_rate():
+    rate = spm.growth_rate(LAKES, {"b": np.full(3, 0.7), "m": 0.0}, env={"N": 0.2})
+    assert rate == pytest.approx(0.5, rel=1e-9)
+
+
+def test_lakes_that_are_not_all_linked_each_come_to_rest():
+    params = {"b": np.array([1.0, 2, 3]), "m": 0.2}
+    rest, numbers = spm.equilibrium(LAKES, params), np.array([0.8, 1 + np.sqrt(1.16), 3])
+    np.testing.assert_allclose(rest.total(by="lake"), numbers, rtol=1e-9)
+    np.testing.assert_allclose(rest.eigenvalues(), [-0.8, 2 - 2 * numbers[1], -3], rtol=1e-8)
+    # The first lake loses more than it breeds.
+    with pytest.warns(UserWarning, match="extinct"):
+        assert not spm.equilibrium(LAKES, params | {"m": 1.5}).ok
+
+
+@pytest.mark.slow
+def test_kernels_between_many_species():
+    """Mortality is k × age, so a newborn lives sqrt(π / 2 k), and k is linear in the totals."""
+    crowding = lambda x, y, c: c.p["a"][x[1], y[1]] * x[0]
+    plants = spm.Population(
+        {"age": (0, 5), "species": spm.Classes(12)},
+        growth=1,
+        mortality=lambda x, c: c.integrals["k"](x),
+        initial=lambda x, c: jnp.exp(-x[0]),
+    )
+    seeds = spm.Birth("plants", lambda x, c: c.p["b"][x[1]])
+    model = spm.Model({"plants": plants}, [seeds], {"k": spm.Integral("plants", kernel=crowding)})
+    a = np.eye(12) + np.random.default_rng(0).uniform(0, 0.05, (12, 12))
+    b, grid = np.linspace(1, 1.3, 12), spm.FiniteVolume(128)
+    total = lambda b: spm.equilibrium(model, {"a": a, "b": b}, scheme=grid).total()
+    value, slopes = jax.value_and_grad(total)(b)
+    weights = np.linalg.inv(a).sum(0)
+    assert value == pytest.approx(weights @ (np.pi * b**2 / 2), rel=1e-3)
+    np.testing.assert_allclose(slopes, weights * np.pi * b, rtol=1e-3)
 
 
 @pytest.mark.slow
 def test_r0_of_two_patches_and_its_slope_in_migration():
-    value, slopes = jax.value_and_grad(lambda m: spm.r0(PATCHES, {"moves": m}))(MOVES)
+    value, slopes = jax.value_and_grad(lambda m: spm.r0(PATCHES, VOLES | {"moves": m}))(MOVES)
     assert value == pytest.approx(1.8687843030, rel=1e-4)
     step = np.array([[0, 1e-6], [0, 0]])
     above, below = (max(np.linalg.eigvals(offspring(0, MOVES + k * step))) for k in (1, -1))

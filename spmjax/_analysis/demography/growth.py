@@ -83,29 +83,6 @@ def growth_rate(
 
 
 @identifying
-def r0(
-    model: Model,
-    params: Params,
-    scheme: Scheme | Resolution | None = None,
-    *,
-    env: Params | None = None,
-    pop: str | None = None,
-    where: OneOfEach = None,
-    by: By = None,
-    period: Rate | None = None,
-    rtol: float = TOLERANCE,
-) -> jax.Array:
-    """The factor by which a population grows in a generation; 0 if nobody reproduces.
-
-    A `Birth` or a `Division` starts a generation, and other flows do not. The arguments are those
-    of `growth_rate`. With a `period`, it is the number by which all births would have to be
-    divided for the population to stay as it is.
-    """
-    problem = checked_problem(model, params, env, scheme, pop, period, where, by)
-    return _number(_r0, problem, rtol, "R0")
-
-
-@identifying
 def generation_time(
     model: Model,
     params: Params,
@@ -198,6 +175,10 @@ def leading(modes: Sequence[Mode]) -> tuple[Estimate[Scalar], jax.Array]:
     accuracies = (mode.accuracy.only_if(~is_barren(mode.status)).of_all_rows() for mode in modes)
     status = jnp.max(jnp.where(barren, 0, statuses))
     return Estimate(rate, status, Accuracy.worst(accuracies)), leaders.astype(rate.dtype)
+
+
+def births_r0(problem: LinearProblem, rtol: float) -> Scalar:
+    return _number(_r0, problem, rtol, "R0")
 
 
 def _number(

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from spmjax._analysis.base import Demography, Estimate
 from spmjax._analysis.choice import has_grids, method, periodic_method
 from spmjax._analysis.each_class import each_class, with_classes
-from spmjax._analysis.groups import groups, one_class, separate_axes
+from spmjax._analysis.groups import groups, one_class, separate_axes, sources_on_cycles
 from spmjax._analysis.periodic.period import Events, Period
 from spmjax._analysis.refinement import converged
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
@@ -131,8 +131,8 @@ def only_passes_through(group: Model) -> bool:
 
     A grid would look in vain for the dominant eigenvalue of such a group, however fine it is.
     """
-    populations, flows = group.populations, [f for f in group.records if f.source and f.landing]
-    if any(f.reproduces for f in flows) or not is_zero([p.diffusion for p in populations.values()]):
+    populations, cycling = group.populations, sources_on_cycles(group)
+    if cycling is None or any(flow.reproduces for flow in group.records):
         return False
     if is_zero([each.growth for each in populations.values()]):
         return False
@@ -142,10 +142,7 @@ def only_passes_through(group: Model) -> bool:
         first = growth[0] if isinstance(growth, tuple | list) else growth
         return (is_number(first) or isinstance(first, np.ndarray)) and bool(np.all(first > 0))
 
-    # What leads to a dead end lies on no cycle.
-    while ends := [f for f in flows if all(f.target != other.source for other in flows)]:
-        flows = [flow for flow in flows if flow not in ends]
-    return all(ages(f.source) and f.landing and (0, 0) in f.landing.inherited for f in flows)
+    return all(map(ages, cycling))
 
 
 def checked_problem(

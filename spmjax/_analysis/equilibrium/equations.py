@@ -75,6 +75,12 @@ class EquilibriumProblem(NamedTuple):
         return not self.has_grids and len(self.owners) <= 16
 
     @property
+    def has_many_kernels(self) -> bool:
+        """Whether kernels differ between so many classes that their polynomials are not few."""
+        by_class = (each for each in self.resolution.expansions if len(each.shape) > 1)
+        return sum(math.prod(each.shape) for each in by_class if each.size > 1) > 128
+
+    @property
     def closed(self) -> list[Model]:
         """The groups without inflow."""
         return [group for group in groups(self.model) if not is_fed(group)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -12,6 +13,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from spmjax._analysis.accuracy import TOLERANCE
+from spmjax._analysis.all_cells.relaxation import Relaxed
+from spmjax._analysis.all_cells.steady_state import CellsProblem, Spectrum, steady_state
 from spmjax._analysis.base import Abundance, Estimate
 from spmjax._analysis.demography.problem import checked_period
 from spmjax._analysis.equilibrium.equations import (
@@ -34,7 +37,7 @@ from spmjax._analysis.shooting.period_map import PeriodicProblem, periodic_probl
 from spmjax._analysis.shooting.results import observed, resolved_orbit, with_derivatives
 from spmjax._analysis.shooting.search import Found
 from spmjax._checks import checked_count
-from spmjax._errors import SolverError
+from spmjax._errors import ModelError, SolverError
 from spmjax._language.identity import identifying
 from spmjax._language.model import Model, without_kernels
 from spmjax._language.parameters import Params, as_arrays
@@ -48,6 +51,8 @@ from spmjax._results.status import Status, blanked, flag
 from spmjax._schemes.base import Scheme
 from spmjax._solving.start import pulse_labels
 from spmjax._tracing import compiled, is_traced, known_values
+
+Linearised = Linearisation | Floquet | Spectrum
 
 
 @pytree
@@ -71,9 +76,9 @@ class Equilibrium(Populations):
     _totals: dict[str, jax.Array]
     _distributions: dict[str, Distribution]
     _params: Params
-    _unknowns: jax.Array | Found
+    _unknowns: jax.Array | Found | list[Relaxed]
     _neutral: jax.Array
-    _problem: EquilibriumProblem | PeriodicProblem = static()
+    _problem: EquilibriumProblem | PeriodicProblem | CellsProblem = static()
     model: Model = static()
     error: jax.Array | float = float("nan")
     scheme: Resolution | None = static(default=None)
@@ -113,7 +118,7 @@ class Equilibrium(Populations):
         return self._each(lambda linear: is_stable(linear.eigenvalues(1)), np.False_)
 
     def _each(
-        self, question: Callable[[Linearisation | Floquet], ArrayLike], blank: np.ndarray | np.bool_
+        self, question: Callable[[Linearised], ArrayLike], blank: np.ndarray | np.bool_
     ) -> np.ndarray:
         known = known_values(self)
         if known is None:
@@ -128,11 +133,14 @@ class Equilibrium(Populations):
                 answers[index] = question(one._linearised())
         return answers[()]
 
-    def _linearised(self) -> Linearisation | Floquet:
+    def _linearised(self) -> Linearised:
         problem, unknowns = self._problem, self._unknowns
         if isinstance(unknowns, Found):
             assert isinstance(problem, PeriodicProblem)
             return Floquet.of(problem, setting_of(problem, self._params, self.period), unknowns)
+        if isinstance(unknowns, list):
+            assert isinstance(problem, CellsProblem)
+            return Spectrum(problem, self._params, unknowns)
         assert isinstance(problem, EquilibriumProblem)
         totals, neutral = np.asarray(unknowns)[problem.kinds[2]], int(self._neutral)
         return Linearisation(problem, self._params, self._held(), totals, neutral)
@@ -140,7 +148,7 @@ class Equilibrium(Populations):
     def _held(self) -> tuple[Values, Values]:
         """The conditions, with the values of the kernel integrals too."""
         assert isinstance(self._problem, EquilibriumProblem)
-        assert not isinstance(self._unknowns, Found)
+        assert not isinstance(self._unknowns, Found | list)
         return self.env, self._problem.unpacked(self._unknowns)[0][1] | self.integrals
 
     def _scalars(self) -> Values:
@@ -153,7 +161,9 @@ class Equilibrium(Populations):
 
     def _lines(self) -> list[str]:
         heading, *rest = super()._lines()
-        if not self.status.ndim and self.ok and self._problem is not None:
+        # The eigenvalues of many cells would take too long for a printout.
+        is_large = isinstance(self._unknowns, list) and self._unknowns[0].u.size > 300
+        if not self.status.ndim and self.ok and self._problem is not None and not is_large:
             heading += ": stable" if self.stable else ": unstable"
         return [heading, *rest]
 
@@ -201,7 +211,7 @@ def equilibrium(
     length = None if period is None else checked_period(period, params)
     problem = periodic_problem(model, params, length, Resolution.of(scheme))
     if problem is None or length is None:
-        found = find_equilibrium(model, params, guess, scheme, rtol, extinct)
+        found = any_equilibrium(model, params, guess, Resolution.of(scheme), rtol, extinct)
         return dataclasses.replace(found, period=length)._announced()
     known = jax.lax.stop_gradient((params, length, guess))
     problem, best = resolved_orbit(problem._replace(extinct=extinct), *known, rtol, "equilibrium")
@@ -236,6 +246,49 @@ def _periodic(
     )
 
 
+def any_equilibrium(
+    model: Model, params: Params, guess: Values, resolution: Resolution, rtol: float, extinct: bool
+) -> Equilibrium:
+    """From the equations in few unknowns, or where those cannot serve from those of all cells."""
+    equations = checked_equations(model, resolution, params)
+    check_guess(equations, guess)
+    problem = CellsProblem(model, resolution.grid, extinct)
+    integrals = guess.keys() - model.environment.keys() - model.populations.keys()
+    if equations.has_many_kernels or resolution.doublings is not None:
+        for name in integrals:
+            raise ModelError(f"guess: for this model name populations or variables, not {name!r}.")
+        return _from_cells(problem, params, guess, resolution, rtol)
+    found = find_equilibrium(model, params, guess, resolution, rtol, extinct)
+    # Classes that flows could join have one total, which is too few if some are not linked.
+    has_classes = any(each.classes for each in model.populations.values())
+    if has_classes and not integrals and known_values(found.status):
+        with contextlib.suppress(ModelError):  # No grid suits the model.
+            other = _from_cells(problem, params, guess, resolution, rtol)
+            return found if known_values(other.status) else other
+    return found
+
+
+def _from_cells(
+    problem: CellsProblem, params: Params, guess: Values, resolution: Resolution, rtol: float
+) -> Equilibrium:
+    best, grids, resolution = steady_state(problem, params, guess, resolution, rtol, "equilibrium")
+    (env, abundance), status, size = best.value, best.status, grids[-1].size
+    abundance = abundance.times(blanked(jnp.ones_like(size), status))
+    return Equilibrium(
+        *blanked((env, abundance.integrals, size), status),
+        status,
+        abundance.totals,
+        abundance.distributions,
+        params,
+        grids[:2],
+        jnp.zeros_like(size),
+        problem,
+        problem.model,
+        shown_error(best.accuracy, status, size.dtype),
+        resolution,
+    )
+
+
 def find_equilibrium(
     model: Model,
     params: Params,
@@ -260,6 +313,11 @@ def resolved_search(
 ) -> tuple[EquilibriumProblem, Search, Roles]:
     """The search at a resolution that suffices. No argument may carry derivatives."""
     check_guess(problem, guess)
+    if problem.has_many_kernels and len(problem.owners) > 600:
+        raise ModelError(
+            f"The kernels between this model's classes make {len(problem.owners)} unknowns, which "
+            "is too many for this analysis. Call equilibrium at each value, or use solve."
+        )
 
     def attempt(resolution: Resolution) -> Estimate[tuple[Search, Roles]]:
         found, roles = search(problem._replace(resolution=resolution), params, guess)

@@ -6,6 +6,8 @@ many points in every cell. On an unbounded axis, whoever is near the end of the 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +24,7 @@ from spmjax._schemes.grid import Grid
 
 
 def grid_accuracy(
-    generators: list[Generator], vectors: list[Vector], valued: Values | None, error: Scalar
+    generators: Sequence[Generator], vectors: list[Vector], valued: Values | None, error: Scalar
 ) -> Accuracy:
     """The accuracy of a result on two grids. One grid, which the user chose, is not checked.
 
@@ -55,7 +57,7 @@ def grid_accuracy(
         if not population.continuous:
             continue
         present = abs(fine.totals[name]) > 1e-9 * abs(fine.total)
-        missed, misses = _rates_between_centres(system, c, name, grids[name], numbers)
+        missed, misses = rates_between_centres(system, c, name, grids[name], numbers)
         errors.append(present * missed)
         for k, (axis, bounds) in enumerate(population.continuous.items()):
             others = tuple(j for j in range(numbers.ndim) if j != k)
@@ -86,7 +88,7 @@ def _size(system: System, c: Context, fine: Abundance, name: str) -> jax.Array:
     return jnp.sum(abs(jnp.minimum(system.weight(name, x, c), 0) * numbers))
 
 
-def _rates_between_centres(
+def rates_between_centres(
     system: System, c: Context, name: str, grid: Grid, numbers: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The largest share of a rate's total that the centres miss, and how much in each cell."""

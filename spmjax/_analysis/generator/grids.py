@@ -56,6 +56,17 @@ def grid_pair(
     return [FiniteVolume({key: along(*key, factor) for key in axes}) for factor in (1, 2)]
 
 
+def regular_grid(model: Model, level: int) -> FiniteVolume:
+    """Even cells, or over many decades geometric ones, which are halved at each `level`."""
+    _require_grid(model)
+    axes = {(pop, k): v for pop, p in model.populations.items() for k, v in p.continuous.items()}
+    planar = any(len(each.continuous) > 1 for each in model.populations.values())
+    count = (20 if planar else 128) * 2**level
+    cells = {k: count if np.isfinite(v).all() else _widening(v, count) for k, v in axes.items()}
+    wide = {k: "geometric" for k, (low, high) in axes.items() if 0 < 100 * low <= high < np.inf}
+    return FiniteVolume(cells or count, wide or "uniform")
+
+
 def respaced(
     model: Model, resolution: Resolution, profiles: dict[tuple[str, str], Profile], error: float
 ) -> Resolution:

@@ -19,6 +19,7 @@ from jax.flatten_util import ravel_pytree
 from spmjax._analysis.accuracy import Accuracy
 from spmjax._analysis.base import Abundance, is_fed
 from spmjax._analysis.generator.preconditioner import local_inverse
+from spmjax._analysis.groups import sources_on_cycles
 from spmjax._analysis.resolution import ResolvedSystem
 from spmjax._language.context import Context
 from spmjax._language.faults import model_faults
@@ -43,6 +44,9 @@ class Generator:
         empty = {name: jnp.zeros(grid.shape, system.dtype) for name, grid in self._grids.items()}
         self.zeros, self.unravel = ravel_pytree(empty)
         self.fed = is_fed(system.model)
+        # Classes that are alike and not linked share the dominant eigenvalue.
+        has_classes = any(each.classes for each in system.model.populations.values())
+        self.may_repeat = has_classes and any(flow.reproduces for flow in system.model.records)
         self._linear = not any(f.is_inflow or f.pairwise for f in system.model.records)
 
     def at(self, c: Context) -> Generator:
@@ -129,7 +133,8 @@ class Generator:
             start = inverse_iteration(
                 known._pencil(generations, upwind=True), above, self.zeros + 1
             )
-        return eigenpair_near(known._pencil(generations), start, *self._sides(generations))
+        sides = self._sides(generations)
+        return eigenpair_near(known._pencil(generations), start, *sides, self.may_repeat)
 
     def sustained(self) -> Vector:
         """The steady numbers that inflow keeps up."""
@@ -145,6 +150,18 @@ class Generator:
             cells = range(self._grids[name].continuous)
             negative.append(jnp.any(abs(each).sum(cells) > 1.1 * each.sum(cells)))
         return jnp.any(jnp.stack(negative))
+
+    def only_passes_through(self) -> Flag:
+        """Whether at these rates nobody breeds or goes back, so that no distribution lasts."""
+        cycling, transports = sources_on_cycles(self.system.model), self.operators.transports
+        if cycling is None or not any(transports.values()):
+            return jnp.array(False)
+        ones = self.unravel(self.zeros + 1)
+        speeds = {k: t[0].fluxes(ones[k], self.context, True) for k, t in transports.items() if t}
+        on_cycles = jnp.concatenate([self.zeros[:0], *(speeds[name].ravel() for name in cycling)])
+        moves = jnp.any(jnp.stack([jnp.any(each != 0) for each in speeds.values()]))
+        one_way = jnp.all(on_cycles >= 0) | jnp.all(on_cycles <= 0)
+        return moves & one_way & jnp.all(self.births(self.zeros + 1) == 0)
 
     def prolonged(self, coarse: Generator, pair: Eigenpair) -> Vector:
         """An eigenvector of `coarse` on these grids, followed by its root."""

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
@@ -62,7 +63,10 @@ class Richardson:
             return fine.unravel(left * shape / unit)
 
         rate, pace = limit([pair.root for pair in pairs]), fine.turnover(shape) + 1e-4 * fine.pace
-        accuracy = self.rate_accuracy(pairs)
+        # No grid has an answer for those who only pass through, so none finer is asked for.
+        passing = fine.detached.only_passes_through()
+        status = jnp.where(passing, np.int32(Status.NO_ROOT), status)
+        accuracy = self.rate_accuracy(pairs).only_if(~passing)
         return Growth(rate, pace, fine.abundance(shape), generation_time, valued, status, accuracy)
 
     def r0(self) -> Estimate[Scalar]:
@@ -145,6 +149,8 @@ class Richardson:
     def _shapes(self, amount: ArrayLike) -> tuple[list[Eigenpair], StatusBits]:
         if self._fuses:
             return self.modes(lambda each, start: steady_aggregates(each, amount, start))
+        for each in self._levels:  # An equilibrium cannot choose among shapes that grow alike.
+            each.may_repeat = False
         return self.modes()
 
     def _sustained(self) -> Steady:

@@ -85,6 +85,10 @@ class Monodromy(Generator):
         matrix *= jnp.exp(logarithm)
         return solution(jnp.diag(self.zeros + 1) - matrix[:-1, :-1], matrix[:-1, -1])
 
+    def only_passes_through(self) -> Flag:
+        """Another season may differ, so the rates of one instant cannot show it."""
+        return jnp.array(False)
+
     def has_growing_part(self) -> Flag:
         return self.detached._exponent(0.0).root > 0
 
@@ -138,7 +142,7 @@ class Monodromy(Generator):
     def _exponent(self, factor: ArrayLike) -> Eigenpair:
         """With the logarithm of the Floquet multiplier as its root."""
         matrix, logarithm = self._matrix(factor)
-        pair = dominant_pair(matrix)
+        pair = dominant_pair(matrix, self.may_repeat)
         return pair._replace(root=jnp.log(pair.root) + logarithm)
 
     def _matrix(self, factor: ArrayLike, fed: bool = False) -> tuple[Matrix, Scalar]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 
 import jax
@@ -13,10 +12,9 @@ from jax.flatten_util import ravel_pytree
 from spmjax._analysis.accuracy import Accuracy, richardson_error
 from spmjax._analysis.base import Estimate
 from spmjax._analysis.generator.error import grid_accuracy
-from spmjax._analysis.generator.matrix import Generator
 from spmjax._analysis.periodic.period import SHARES_FAULT
 from spmjax._analysis.refinement import converged
-from spmjax._analysis.resolution import Resolution, ResolvedSystem
+from spmjax._analysis.resolution import Resolution
 from spmjax._analysis.shooting.period_map import PeriodicProblem, Setting, image, setting_of
 from spmjax._analysis.shooting.roles import excess, floors, returned
 from spmjax._analysis.shooting.search import Found, check_guess, search
@@ -78,14 +76,10 @@ def judged(problem: PeriodicProblem, setting: Setting, found: Found) -> Estimate
 
 def _on_grids(problem: PeriodicProblem, levels: list[OnGrids], found: Found) -> Accuracy:
     model, roles, (coarse, fine) = problem.model, found.roles, (found.orbits[k] for k in (0, -1))
-    # A kernel integral has no single value to compare.
-    plain = without_kernels(model, model.integrals)
-    unweighed = {k: dataclasses.replace(each, weight=0) for k, each in model.integrals.items()}
-    model, generators, shapes = model.replace(integrals=unweighed | plain), [], []
+    generators, shapes = [], []
     for states, orbit in zip(levels, found.orbits, strict=True):
-        layout, conditions = states.layout, states.conditions(0.0, orbit.u)
-        system = ResolvedSystem(model, states.system.params, problem.resolution, conditions)
-        generators.append(Generator(system, states.scheme))
+        layout = states.layout
+        generators.append(states.generator(orbit.u))
         # Those who died out count as much as the others, since the grid may be what killed them.
         numbers = layout.unpacked(orbit.u / roles.amounts(layout, orbit.u)[layout.owners])[1]
         shapes.append(ravel_pytree(numbers)[0])

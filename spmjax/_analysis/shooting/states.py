@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import dataclasses
 import functools
 import itertools
 import math
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from spmjax._analysis.generator.matrix import Generator
 from spmjax._analysis.resolution import Conditions, ResolvedSystem
 from spmjax._language.context import Context
 from spmjax._language.system import Values
@@ -148,28 +150,44 @@ class OnGrids(States):
 
     def __init__(self, system: ResolvedSystem, scheme: FiniteVolume) -> None:
         super().__init__(system)
-        self.scheme, self._operators = scheme, scheme._operators(system)
+        self.scheme, self.operators = scheme, scheme._operators(system)
         classes = {name: len(each.classes) for name, each in system.model.populations.items()}
-        cells = [Part(NUMBERS, k, g.shape, classes[k]) for k, g in self._operators.grids.items()]
+        cells = [Part(NUMBERS, k, g.shape, classes[k]) for k, g in self.operators.grids.items()]
         self.layout = Layout((*self._variables, *cells))
 
     def start(self) -> Vector:
         first = lambda name, grid: initial_state(self.system, name, grid, self._first_context)[0]
-        numbers = {name: first(name, grid) for name, grid in self._operators.grids.items()}
+        numbers = {name: first(name, grid) for name, grid in self.operators.grids.items()}
         return self.layout.packed(self._first_env, numbers).astype(self.system.dtype)
 
     def conditions(self, t: ArrayLike, u: Vector) -> Conditions:
         env, numbers, _ = self.layout.unpacked(u)
-        return env, self._operators.integrals(jnp.asarray(t, u.dtype), env, numbers)
+        return env, self.operators.integrals(jnp.asarray(t, u.dtype), env, numbers)
 
     def rates(self, t: Scalar, u: Vector) -> tuple[Vector, Vector]:
         c, numbers = self.context(t, u), self.layout.unpacked(u)[NUMBERS]
-        change = self.layout.packed(self.system.env_rates(c), self._operators.change(numbers, c))
+        change = self.layout.packed(self.system.env_rates(c), self.operators.change(numbers, c))
         return change.astype(u.dtype), u[:0]
+
+    def change(self, u: Vector) -> Vector:
+        """The rate of change, in a model that does not read the time."""
+        return self.rates(jnp.zeros((), u.dtype), u)[0]
+
+    def generator(self, u: Vector) -> Generator:
+        """The populations in the conditions that `u` makes, for estimates of the grid's error."""
+        system = self.system
+        # A kernel integral has no single value to compare.
+        integrals = {
+            name: each if each.kernel is None else dataclasses.replace(each, weight=0)
+            for name, each in system.model.integrals.items()
+        }
+        model, conditions = system.model.replace(integrals=integrals), self.conditions(0.0, u)
+        held = ResolvedSystem(model, system.params, system.resolution, conditions)
+        return Generator(held, self.scheme)
 
     def pulsed(self, t: Scalar, u: Vector, firing: jax.Array, turns: jax.Array) -> AfterPulses:
         c, (env, numbers, _) = self.context(t, u), self.layout.unpacked(u)
-        found = self._operators.pulse(numbers, c, firing, linear=True)
+        found = self.operators.pulse(numbers, c, firing, linear=True)
         after = self.layout.packed(self.system.reset(env, c, firing), found.numbers)
         return AfterPulses(after, found.impossible.astype(u.dtype), jnp.zeros((), u.dtype))
 
@@ -177,10 +195,10 @@ class OnGrids(States):
         # A method of high order undershoots beside a front. The totals stay as they are.
         positive, layout = jnp.where(u < 0, 0, u), self.layout
         shown = positive * ratio(layout.totals(u), layout.totals(positive))[layout.owners]
-        return self._operators.distributions(layout.unpacked(shown)[NUMBERS])
+        return self.operators.distributions(layout.unpacked(shown)[NUMBERS])
 
     def from_other(self, other: OnGrids, u: Vector) -> Vector:
         """The state `u` of other grids on these."""
         env, numbers, _ = other.layout.unpacked(u)
-        before, grids = other._operators.distributions(numbers), self._operators.grids
+        before, grids = other.operators.distributions(numbers), self.operators.grids
         return self.layout.packed(env, {k: before[k].counts(g.edges) for k, g in grids.items()})
