@@ -71,6 +71,7 @@ nav:
       - recipes.md
       - fitting.md
       - data.md
+      - records.md
       - uncertainty.md
       - forecasts.md
       - real-data.md

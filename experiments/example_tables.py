@@ -53,6 +53,29 @@ def snail_survey(rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["day", "quadrat", "length_mm"])
 
 
+def cell_cycles(rng: np.random.Generator) -> pd.DataFrame:
+    """Channels of a mother machine, each of which keeps one daughter of an adder."""
+    rows = []
+    for channel in range(1, 21):
+        birth = rng.normal(2, 0.2)
+        for _ in range(15):
+            division = birth + rng.normal(2, 0.3)
+            rows.append((channel, birth, division))
+            birth = division * rng.normal(0.5, 0.03)
+    return pd.DataFrame(rows, columns=["channel", "birth_um", "division_um"]).round(2)
+
+
+def plant_census(rng: np.random.Generator) -> pd.DataFrame:
+    """Marked plants a year apart, with their seeds, of which a tenth become seedlings."""
+    size = rng.normal(3, 0.7, 250)
+    alive = rng.random(250) < 1 / (1 + np.exp(2 - size))
+    seeds = pd.array(rng.poisson(np.exp(0.5 * size - 1)))
+    grown = np.where(alive, rng.normal(1.2 + 0.6 * size, 0.3), np.nan)
+    marked = pd.DataFrame({"size": size, "next_size": grown, "seeds": seeds})
+    seedlings = pd.DataFrame({"next_size": rng.normal(1.5, 0.3, rng.binomial(seeds.sum(), 0.1))})
+    return pd.concat([marked, seedlings]).round(2)
+
+
 if __name__ == "__main__":
-    for table in fish_lengths, cell_lengths, snail_survey:
+    for table in fish_lengths, cell_lengths, snail_survey, cell_cycles, plant_census:
         table(np.random.default_rng(0)).to_csv(FOLDER / f"{table.__name__}.csv", index=False)

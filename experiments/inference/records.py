@@ -88,7 +88,7 @@ def seeding_plants(rng, count=300):
     """Numbers of seeds scatter far more than Poisson's, and there are 100 seedlings."""
     first, none = rng.normal(3, 0.7, count), np.full(100, np.nan)
     seeds = rng.poisson(rng.gamma(4, np.exp(0.5 * first - 1) / 4))
-    last = np.append(fates(rng, first, rng.normal(0, 0.3, count)), rng.normal(1.5, 0.4, 100))
+    last = np.append(fates(rng, first, rng.normal(0, 0.3, count)), rng.normal(1.5, 0.3, 100))
     census = spm.Census(np.append(first, none), last, offspring=np.append(seeds, none))
     births = {"fecundity_intercept": -1, "fecundity_slope": 0.5, "recruit_mean": 1.5}
     return census, VITAL_RATES | births
@@ -136,19 +136,18 @@ def coverage(name, sets):
 
 
 def scale(kind):
-    """The first call for each number of rows compiles, so the second is timed too."""
-    rng = np.random.default_rng(0)
-    for count in 10_000, 100_000:
+    """The first two fits differ by the time of compiling, which the third takes again."""
+    for count in 10_000, 10_000, 100_000:
+        rng = np.random.default_rng(0)
         if kind == "cycles":
             data, fit = mother_machine(rng, count // 100, 100)[0], spm.recipes.size_control
         else:
             data, fit = seeding_plants(rng, count)[0], spm.recipes.integral_projection
-        for call in "first", "second":
-            began = time.process_time()
-            steps = fit(data, progress=False).steps
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # In KiB on Linux.
-            spent = time.process_time() - began
-            print(f"{count} rows, {call}: {spent:.1f} s of CPU, {steps} steps, {peak:.2f} GiB")
+        began = time.process_time()
+        steps = fit(data, progress=False).steps
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # In KiB on Linux.
+        spent = time.process_time() - began
+        print(f"{count} rows: {spent:.1f} s of CPU, {steps} steps, at most {peak:.2f} GiB")
 
 
 def main():

@@ -144,7 +144,7 @@ def _columns(table: Table, given: Mapping[str, Any], reading: Reading) -> dict[s
         labels = lambda column: ["" if is_absent(cell) else cell for cell in column.whole]
         found["states"] = {k: numbers(v, {}) if v.numeric else labels(v) for k, v in states.items()}
     if named := given.get("clusters"):
-        parts = [_labels(table, each) for each in table.named(named)]
+        parts = [_labels(table, each, reading) for each in table.named(named)]
         found["clusters"] = list(map(" ".join, zip(*parts, strict=True)))
     return found
 
@@ -184,8 +184,14 @@ def _require_one_unit(columns: Iterable[Column]) -> None:
         raise ValueError(f"{where}: the units {listed(sorted(units))} are mixed. Use one.")
 
 
-def _labels(table: Table, column: Column) -> list[str]:
+def _labels(table: Table, column: Column, reading: Reading) -> list[str]:
     cells = unmerged(column.whole) if column.merged else column.whole.tolist()
     for row in np.flatnonzero([*map(is_absent, cells)])[:1]:
         raise ValueError(f"Line {table.lines[row]} has no {column.name!r}. Give it a label.")
+    spellings: dict[str, str] = {}
+    for cell in dict.fromkeys(cells):
+        if (first := spellings.setdefault(cell.casefold().rstrip("."), cell)) != cell:
+            note = f"took {first!r} and {cell!r} in {column.name!r} as different clusters"
+            reading.assume(note, warn=True)
+            break
     return cells

@@ -54,7 +54,7 @@ def integral_projection(census: spm.Census, *, progress: bool | None = None) -> 
     margin = 5 * max(sd, getattr(params.get("recruit_sd"), "start", 0))
     sizes = np.append(sizes, intercept + slope * first)
     # Round bounds let similar censuses share one compiled model.
-    unit = 2 ** np.round(np.log2(margin))
+    unit = 2 ** np.ceil(np.log2(margin))
     lower, upper = np.nanmin(sizes) - margin, np.nanmax(sizes) + margin
     span = float(unit * np.floor(lower / unit)), float(unit * np.ceil(upper / unit))
     model = _model(span, census.period or 1.0, births="fecundity_slope" in params)

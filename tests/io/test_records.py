@@ -29,6 +29,11 @@ def test_files_and_frames_give_the_same_census(source):
     assert data.clusters[0] == data.clusters[1] != data.clusters[2]
 
 
+def test_labels_that_differ_only_in_spelling_are_pointed_out():
+    with pytest.warns(UserWarning, match="'a' and 'A' in 'plot' as different clusters"):
+        spm.read_census(io.StringIO(CENSUS.replace("A", "a", 1)), "t0", "t1", clusters="plot")
+
+
 def test_options_may_be_columns_or_numbers():
     table = io.StringIO("dish,birth,division,min,at\n1,1,2,30,0\n1,1.2,-99,9,5\n2,1,3,40,0\n")
     data = spm.read_cycles(table, duration="min", born="at", missing=-99, where={"dish": 1})
