@@ -8,7 +8,7 @@ import gc
 import operator
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence, Set
+from collections.abc import Callable, Hashable, Iterator, Sequence, Set
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -33,6 +33,7 @@ _MOST_PROGRAMS = 160
 # The latest in use come last.
 _programs: OrderedDict[Hashable, Callable[..., object]] = OrderedDict()
 _lock = threading.RLock()
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 def is_traced(tree: object) -> bool:
@@ -185,8 +186,11 @@ def compiled(
     It uses the widest vectors, or for a `brief` function, which runs in less time than it
     compiles, the quickest compiler.
     """
-    quick = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-    wanted: dict[str, Any] = quick if brief else {"xla_cpu_prefer_vector_width": 512}
+    # XLA's newer emitters take nearly twice as long over each kernel, and it runs no faster.
+    wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    wanted |= (
+        {"xla_backend_optimization_level": 0} if brief else {"xla_cpu_prefer_vector_width": 512}
+    )
 
     def call(*arguments: object) -> T:
         nested = yields_tracers(arguments)
@@ -203,9 +207,24 @@ def compiled(
                 )
             _programs.move_to_end(key)
             program = _programs[key]
-        return cast(T, program(*arguments))
+        with _seldom_collecting():
+            return cast(T, program(*arguments))
 
     return call
+
+
+@contextlib.contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Tracing makes many objects that last, which Python would keep searching for garbage."""
+    usual = gc.get_threshold()
+    is_outermost = 0 < usual[0] < _OBJECTS_PER_COLLECTION
+    if is_outermost:
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    try:
+        yield
+    finally:
+        if is_outermost:
+            gc.set_threshold(*usual)
 
 
 @functools.cache

@@ -1,10 +1,10 @@
 """Measures speed and memory beside other solvers, and draws error against time.
 
-    python experiments/speed [--libpspm EXECUTABLE] [--only PART ...]
+    python experiments/speed [--libpspm PROGRAM] [--mizer LIBRARY --data FOLDER] [--only PART ...]
     python experiments/speed --device-report
 
 Run it on an idle machine. Every figure is a ratio from this one run, with compilation apart. It
-needs the `benchmark` extra and gcc. docs/speed.md says what the executable must do.
+needs the `benchmark` extra and gcc. docs/speed.md says what the program must do.
 """
 
 import argparse
@@ -23,6 +23,7 @@ def parts(options: argparse.Namespace | None) -> dict[str, Callable[[], Iterator
     import classes
     import device
     import ensembles
+    import north_sea
     import scaling
 
     return {
@@ -34,6 +35,7 @@ def parts(options: argparse.Namespace | None) -> dict[str, Callable[[], Iterator
         "checks": scaling.plain_call_rows,
         "scaling": scaling.tenfold_rows,
         "million": scaling.million_rows,
+        "mizer": lambda: north_sea.rows(options.data, options.mizer),
         "compile": lambda: compiling.rows(options.every),
         "classes": classes.rows,
         "device": device.rows,
@@ -43,6 +45,8 @@ def parts(options: argparse.Namespace | None) -> dict[str, Callable[[], Iterator
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--libpspm", type=Path, help="runs unit Daphnia by libpspm's EBT")
+    parser.add_argument("--mizer", type=Path, help="the R library in which mizer is installed")
+    parser.add_argument("--data", type=Path, help="the folder with the North Sea's two tables")
     parser.add_argument(
         "--only", nargs="+", choices=(names := list(parts(None))), default=names[:-1]
     )

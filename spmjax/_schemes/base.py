@@ -115,6 +115,10 @@ class Dynamics(abc.ABC):
         """The longest step that transport allows from `state`; infinite if there is no limit."""
         return np.inf
 
+    def natural_step(self, state: State) -> ArrayLike:
+        """The longest step to choose where `stable_step` sets no limit. A user may give more."""
+        return np.inf
+
     def accurate_step(self, state: State) -> ArrayLike:
         """The longest step to believe where runs cannot be compared, as random ones cannot."""
         return self.stable_step(state)

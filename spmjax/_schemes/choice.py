@@ -40,6 +40,9 @@ def implicit_grid(model: Model, reads: Dependencies | None, cells: int) -> Finit
     wide = [key for key, span in spans.items() if span >= 100]
     every = len(wide) == sum(len(each.continuous) for each in model.populations.values())
     spacing = "geometric" if every else dict.fromkeys(wide, "geometric")
+    if "two axes" not in features(model):
+        decades = max(math.log10(span) for (name, _), span in spans.items() if grows(name))
+        cells = max(cells, 16 * round(cells * decades / 96))  # As fine as over six decades.
     grid = FiniteVolume(cells, spacing, implicit=True)
     return grid if grid.handles(model) else None
 

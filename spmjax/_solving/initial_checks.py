@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._errors import ModelError, SolverError, warn
+from spmjax._fingerprint import Keyed, digest
 from spmjax._language.context import Context
+from spmjax._language.discontinuities.model_graph import model_graph, parameter_names
 from spmjax._language.faults import model_faults
 from spmjax._language.model import is_zero
+from spmjax._language.parameters import CAPTURED
 from spmjax._language.rates import Points
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array
@@ -95,14 +100,29 @@ def initial_totals(system: System, t: float) -> dict[str, float]:
     for name, population in system.model.populations.items():
         density = population.initial
         if population.continuous and not isinstance(density, Points) and not is_zero(density):
-            reference = initial_reference(system, name, t)
-            if reference.error > 0.05 * abs(reference.total):
+            total, error = _remembered(_initial_total(system, name, t))
+            if error > 0.05 * abs(total):
                 raise ModelError(
                     f"The initial density of {name!r} has no finite total. Let it fall off "
                     "along an unbounded axis, and keep a pole such as 1 / x off the axis."
                 )
-            totals[name] = reference.total
+            totals[name] = total
     return totals
+
+
+def _initial_total(system: System, name: str, t: float) -> Keyed:
+    """What finds a total and its error, known by all that these depend on."""
+    params, reads = system.params, model_graph(system.model, system.params).initial[name].reads
+    named = zip(parameter_names(params), jax.tree.leaves(params), strict=True)
+    # The environment, which a density reads as CAPTURED, may start from any parameter.
+    read = [leaf for key, leaf in named if f"p.{key}" in reads or CAPTURED in reads]
+    key = system.model, name, t, system.dtype, digest(read)
+    return Keyed(lambda: initial_reference(system, name, t)[:2], key)
+
+
+@functools.lru_cache(maxsize=64)
+def _remembered(function: Keyed) -> tuple[float, float]:
+    return function()
 
 
 def check_start(checks: InitialChecks) -> None:

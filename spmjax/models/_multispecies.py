@@ -7,6 +7,7 @@ import os
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -134,7 +135,12 @@ def _interaction(given: Table | np.ndarray | None, classes: Classes) -> np.ndarr
 
 def _preference(predator: Fish, prey: Array, c: Context) -> Array:
     w, i = predator
-    distance = (jnp.log(w / prey) - jnp.log(c.p["beta"][i])) / c.p["sigma"][i]
+    return _log_normal(w, i, prey, c.p["beta"], c.p["sigma"])
+
+
+@jax.jit  # Every call of `solve` reads the rates again, and they come here many times.
+def _log_normal(w: Array, i: Array, prey: Array, beta: Array, sigma: Array) -> Array:
+    distance = (jnp.log(w / prey) - jnp.log(beta[i])) / sigma[i]
     return jnp.where(prey < w, jnp.exp(-(distance**2) / 2), 0)
 
 

@@ -24,6 +24,7 @@ from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array, along, larger, ratio, smaller, window
 from spmjax._numerics.decay import capped
 from spmjax._numerics.hoisting import in_two_stages
+from spmjax._numerics.kernels import stored
 from spmjax._numerics.selection import where
 from spmjax._numerics.trees import advanced, tree_where
 from spmjax._numerics.tridiagonal import solve_along
@@ -65,6 +66,18 @@ class ImplicitDynamics(FiniteVolumeDynamics):
 
     def stable_step(self, state: State) -> jax.Array:
         return jnp.asarray(np.inf, self.system.dtype)
+
+    def natural_step(self, state: State) -> jax.Array:
+        """The time in which growth renews the summed size of a population, such as its biomass.
+
+        Feedback acts at about that pace. Far longer steps would damp or excite its cycles.
+        """
+        c, times = self.system.at(state), [self.stable_step(state)]
+        for name, grid in self._operators.grids.items():
+            numbers, speeds = state.inner.numbers[name], self.system.growth(name, grid.x, c)
+            for x, edges, speed in zip(grid.x[: grid.continuous], grid.edges, speeds, strict=False):
+                times.append(jnp.sum((x - edges[0]) * numbers) / jnp.abs(jnp.sum(speed * numbers)))
+        return jnp.nanmin(jnp.stack(times))
 
     def stepping(self, dt: jax.Array) -> Advance:
         system, operators = self.system, self._operators
@@ -167,12 +180,14 @@ def _euler(operators: Operators, c: Context, now: _Moved) -> Callable[[jax.Array
         name: capped(operators.mortality[name](c)) + sum(map(in_all, operators.leaving(name)))
         for name in grids
     }
-    moves = {name: _moves(operators, name, now.numbers[name], c) for name in grids}
+    found = {name: _moves(operators, name, now.numbers[name], c) for name in grids}
+    exits, moves = stored(lambda: (exits, found))
 
-    def step(dt: jax.Array) -> _Moved:
-        lost, numbers, exposed, events = dict(now.lost), {}, {}, {}
-        for name, grid in grids.items():
-            n, dying = now.numbers[name] + dt * on_grid(arrivals[name], grid), dt * exits[name]
+    def carried(dt: jax.Array, done: _Moved, setting_out: Numbers) -> tuple[_Moved, Numbers]:
+        """`done` with the fate of those `setting_out`, and apart from it those who land anew."""
+        lost, numbers, exposed, events = dict(done.lost), {}, {}, {}
+        for name in grids:
+            n, dying = setting_out[name], dt * exits[name]
             exposed[name] = n / (1 + dying)
             for axis, (down, up, growing_out) in enumerate(moves[name]):
                 n = _transported(n, dt * down, dt * up, 0 if axis else dying, axis)
@@ -184,14 +199,24 @@ def _euler(operators: Operators, c: Context, now: _Moved) -> Callable[[jax.Array
                     out -= growing_out
                 gone = dt * (window(down, axis, 0, 1) * first + out * last)
                 lost[name] += _by_class(operators, name, gone)
-            numbers[name] = n if moves[name] else exposed[name]
+            numbers[name] = done.numbers[name] + (n if moves[name] else exposed[name])
         events |= {k: dt * caused(k, exposed) for name in grids for k in operators.leaving(name)}
         landed, astray = operators.landed(events, c)
-        for name, grid in grids.items():
-            numbers[name] += on_grid(landed[name], grid)
-            lost[name] += (dt * beyond[name] + astray[name]) / lost[name].size
-        taken = {k: _by_class(operators, flows[k].source, events[k]) for k in now.removed}
-        return _Moved(numbers, lost, advanced(now.removed, taken, 1))
+        taken = {k: _by_class(operators, flows[k].source, events[k]) for k in done.removed}
+        lost = {name: each + astray[name] / each.size for name, each in lost.items()}
+        anew = {k: jnp.zeros_like(numbers[k]) + on_grid(landed[k], grids[k]) for k in grids}
+        return _Moved(numbers, lost, advanced(done.removed, taken, 1)), anew
+
+    def step(dt: jax.Array) -> _Moved:
+        present = {k: now.numbers[k] + dt * on_grid(arrivals[k], grids[k]) for k in grids}
+        lost = {name: each + dt * beyond[name] / each.size for name, each in now.lost.items()}
+        nobody = _Moved(jax.tree.map(jnp.zeros_like, present), lost, now.removed)
+        if not any(flow.removes and flow.landing for flow in flows.values()):
+            return carried(dt, nobody, present)[0]
+        # Those who land go on in the same step, or they would pile up where they do.
+        turn = lambda _, both: carried(dt, *both)
+        done, waiting = jax.lax.fori_loop(0, 2, turn, (nobody, present))
+        return done._replace(numbers=advanced(done.numbers, waiting, 1))
 
     return step
 

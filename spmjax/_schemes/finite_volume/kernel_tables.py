@@ -129,12 +129,19 @@ def tabulation(
 
     def table(amounts: jax.Array, c: Context) -> _Table:
         a = weights(c) * jnp.broadcast_to(amounts, grid.shape).reshape(len(centres), -1).T[None]
-        mixed = lambda values: jnp.sum(mixing(c) * values, 1, keepdims=True)
+        mixed = functools.partial(_mixed, mixing(c))
         found = summed(c)(mixed(a)) if mixes_first else mixed(summed(c)(a))
         found = jnp.broadcast_to(found[:, 0], (math.prod(reader.class_shape), found.shape[-1]))
         return _Table(found.T.reshape(-1, *reader.class_shape), nodes, factors)
 
     return table
+
+
+def _mixed(matrix: Array, values: jax.Array) -> jax.Array:
+    """The sum over the source's classes, as a product of matrices where it is one."""
+    if len(values) > 1 or np.ndim(matrix) < 3 or matrix.shape[1] != values.shape[1]:
+        return jnp.sum(matrix * values, 1, keepdims=True)
+    return jnp.matmul(matrix[..., 0], values[0], precision="highest")[:, None]
 
 
 def _everywhere(a: jax.Array) -> jax.Array:

@@ -177,7 +177,8 @@ def _longest_unit(
         relaxing = jnp.maximum(relaxing, span / 2000)
     # A rate that reads the time may change in any way, whatever the populations do.
     fewest = 256 if dependencies(system.model, system.params).reads_time else 32
-    limits = jnp.stack([stable, relaxing, peaks.longest_step(state.t), span / fewest, block])
+    natural = jnp.minimum(run.dynamics.natural_step(state), span / fewest)
+    limits = jnp.stack([stable, relaxing, peaks.longest_step(state.t), natural, block])
     limit = jnp.where(control.adapts, effort.scale * jnp.nanmin(limits), np.inf)
 
     # A fast start may soon be over, so a run is not given up before it has taken some steps.

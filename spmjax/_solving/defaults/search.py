@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from spmjax._results.status import CURABLE, Status
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.cohort.scheme import Cohort
 from spmjax._schemes.environment import ImplicitEnvironment, for_populations
+from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._schemes.resolution import cells_of, pairs_of, work_of
 from spmjax._solving.defaults.spacing import respaced
 from spmjax._solving.defaults.truncation import widened
@@ -84,8 +86,13 @@ def _has(run: Finished, bits: int) -> bool:
 
 
 def _stable(job: Job, method: Method) -> Search[Finished | None]:
-    """The run, with the environment stepped implicitly if it fails otherwise."""
-    found = yield method
+    """The run, with transport or the environment stepped implicitly if it fails otherwise."""
+    found, grid = (yield method), method.scheme
+    is_endless = method.grid_is_free and found and _has(found, Status.STEPS)
+    if is_endless and isinstance(grid, FiniteVolume) and not grid.implicit:
+        unlimited = method._replace(scheme=replace(grid, implicit=True))
+        if unlimited.scheme.handles(job.model) and _error(other := (yield unlimited)) < math.inf:
+            return other
     # A step past zero may show only as the root or logarithm of a negative number.
     suspect = found is None or _has(found, Status.STIFF | Status.NON_FINITE)
     if suspect and job.model.environment and not isinstance(method.scheme, ImplicitEnvironment):
