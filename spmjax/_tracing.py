@@ -173,9 +173,16 @@ def with_present_settings(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def devices() -> list[Any]:
+    """Those that JAX computes on: all of its best kind, or what `jax.default_device` names."""
+    chosen = jax.config.values["jax_default_device"]
+    return [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
+
+
 def on_cpu() -> bool:
     """Whether JAX computes on a CPU, and not on an accelerator."""
-    return jax.default_backend() == "cpu"
+    is_chosen = jax.config.values["jax_default_device"] is not None
+    return (devices()[0].platform if is_chosen else jax.default_backend()) == "cpu"
 
 
 def compiled(
@@ -195,11 +202,12 @@ def compiled(
     def call(*arguments: object) -> T:
         nested = yields_tracers(arguments)
         kinds = [v if k in static else jax.tree.structure(v) for k, v in enumerate(arguments)]
-        key = call, nested, *kinds
+        key = call, nested, on_cpu(), *kinds
         with _lock:  # The threads of an ensemble then share one program, and one compilation.
             if key not in _programs:
                 make_room()
-                options = {} if nested else {k: v for k, v in wanted.items() if _accepted(k, v)}
+                asked = wanted if on_cpu() and not nested else {}
+                options = {k: v for k, v in asked.items() if _accepted(k, v)}
                 # JAX keeps compiled code as long as its function lives, so each has its own.
                 own = functools.wraps(function)(lambda *arguments: function(*arguments))
                 _programs[key] = jax.jit(
@@ -234,4 +242,4 @@ def _accepted(option: str, value: Any) -> bool:
         jax.jit(operator.neg).lower(np.float32(0)).compile({option: value})
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
-    return on_cpu()
+    return True

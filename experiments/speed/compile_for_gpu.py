@@ -9,6 +9,7 @@ its members to the device. Nothing is run or timed. A conditional or a loop of u
 a step makes the host wait for the device.
 """
 
+import functools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -159,9 +160,10 @@ def main() -> None:
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
         for name, call in cases().items():
             function, shared, rows, size = handed_over(call)
-            rows = jax.tree.map(lambda leaf: on_card(MEMBERS, leaf), rows)
             block = batching.block_size(function, shared, rows, size)
-            report(name, block, batching.block_program(function, shared, rows, block))
+            rows = jax.tree.map(functools.partial(on_card, block), rows)
+            program = jax.jit(jax.vmap(function, (None, 0))).lower(shared, rows).compile()
+            report(name, block, program)
         program = jax.jit(gradient).lower(on_card(MEMBERS, MU)).compile()
         report("The gradient of all of Daphnia, 256 cells", MEMBERS, program)
 

@@ -9,7 +9,7 @@ its arguments bound, which makes it a pytree. `together` merges the calls of man
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Hashable, Iterable
 from typing import TypeVar
 
 import jax
@@ -52,43 +52,39 @@ def run(tasks: list[Task[T]], progress: bool | None = None) -> list[T]:
     with progress_bar(len(tasks), "fits", progress) as bar:
         merged, solves = together(tasks, bar.update), 0
         answers: PyTree = None
+        sizes: dict[Hashable, int] = {}
         while True:
             try:
                 calls = merged.send(answers)
             except StopIteration as stop:
                 return stop.value
             solves += len(calls)
-            answers = _answered(calls)
+            answers = _answered(calls, sizes, len(tasks))
             bar.set_postfix(solves=solves, refresh=False)
-
-
-def batches(indices: list[int], *, on_cpu: bool) -> list[list[int]]:
-    """Splits calls into batches of few different sizes, since each size is compiled anew.
-
-    A CPU gives one call to each worker. An accelerator takes the largest powers of two that the
-    calls fill, so that it never solves for a search that has ended.
-    """
-    found = []
-    while indices:
-        size = workers() if on_cpu else 2 ** (len(indices).bit_length() - 1)
-        found.append(indices[:size])
-        indices = indices[size:]
-    return found
 
 
 def _called(_: None, call: Partial) -> PyTree:
     return call()
 
 
-def _answered(calls: list[Partial]) -> list[PyTree]:
+def _answered(calls: list[Partial], sizes: dict[Hashable, int], tasks: int) -> list[PyTree]:
+    """Calls of one kind go in batches of one size, noted in `sizes`, since each is compiled anew.
+
+    A CPU gives one call to each worker. An accelerator has room for a call from every task, and
+    repeats a call to fill the places of searches that have ended.
+    """
     alike = defaultdict(list)
     for index, call in enumerate(calls):
         leaves, structure = jax.tree.flatten(call)
         alike[structure, tuple(map(np.shape, leaves))].append(index)
     answers = {}
-    for indices in alike.values():
-        for batch in batches(indices, on_cpu=on_cpu()):
-            rows = stacked(calls[k] for k in batch)
+    for kind, indices in alike.items():
+        room = 2 ** (max(len(indices), tasks) - 1).bit_length()
+        size = sizes.setdefault(kind, workers() if on_cpu() else room)
+        for first in range(0, len(indices), size):
+            batch = indices[first : first + size]
+            filling = [] if on_cpu() else batch[-1:] * (size - len(batch))
+            rows = stacked(calls[k] for k in batch + filling)
             # A solve with its derivatives works on about this many numbers.
             results = map_members(_called, None, rows, size=2**14, progress=False)
             leaves, structure = jax.tree.flatten(jax.device_get(results))

@@ -14,6 +14,7 @@ from spmjax._results.checkpoint import PARTS, Checkpoint
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.environment import for_populations
 from spmjax._solving.batching import workers
+from spmjax._tracing import on_cpu
 
 
 def resumed_fits(
@@ -35,11 +36,12 @@ def resumed_fits(
     """
     checkpoint, dtype = Checkpoint(folder), jnp.result_type(float)
     checkpoint.begin((inputs, schemes, str(dtype)))
+    # An accelerator adds in another order each time, so its rounding is never quite the same.
+    tolerance = 1000 * np.finfo(dtype).eps if on_cpu() else np.finfo(dtype).eps ** 0.5
     fits = {}
     for k, first in schemes.items():
         if (kept := checkpoint.get(f"fit-{k}")) is not None:
             fits[k] = rebuilt(k, _with_settings(first, kept["scheme"]), kept["optimum"])
-            tolerance = 1000 * np.finfo(dtype).eps
             if not np.isclose(fits[k]._best.cost, kept["cost"], tolerance, tolerance, True):
                 raise checkpoint.mismatch()
     waiting = [k for k in schemes if k not in fits]

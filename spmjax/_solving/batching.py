@@ -11,13 +11,21 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from spmjax._numerics.kernels import recomputed
 from spmjax._progress import progress_bar
 from spmjax._results.checkpoint import PARTS, Checkpoint
-from spmjax._tracing import compiled, on_cpu, with_present_settings, yields_tracers
+from spmjax._tracing import (
+    cached_by_shape,
+    compiled,
+    devices,
+    on_cpu,
+    with_present_settings,
+    yields_tracers,
+)
 
 # The result of one member, from what all share and from its own row.
 Member = Callable[[PyTree, PyTree], PyTree]
@@ -30,7 +38,8 @@ _BLOCKS_IN_CHUNK = 16
 _STORED_STATES = 8
 # The share of an accelerator's memory that a block may take, and its memory if it does not say.
 _MEMORY_SHARE, _USUAL_MEMORY = 0.4, 16e9
-_FIRST_PROBE = 64
+# An accelerator takes about as long over this many small members as over one.
+_ACCELERATOR_WORKERS = 256
 # Larger results stay on the host, as NumPy arrays, where an accelerator could not hold them.
 _MOST_BYTES_ON_DEVICE = 2**30
 
@@ -54,12 +63,12 @@ def map_members(
         progress: Whether to show a bar; by default only once a run has lasted a few seconds.
         checkpoint: Where finished chunks are kept, and looked for.
     """
-    members, devices = len(jax.tree.leaves(rows)[0]), jax.device_count()
+    members, parts = len(jax.tree.leaves(rows)[0]), len(devices())
     traced = yields_tracers((shared, rows))
-    threads = _cores() if on_cpu() and devices == 1 and not traced else 1
+    threads = _cores() if on_cpu() and parts == 1 and not traced else 1
     block = block_size(function, shared, rows, size, traced=traced)
-    block = _even_split(members, devices * threads, block)
-    blocks = -(-members // (block * devices))
+    block = _even_split(members, parts * threads, block)
+    blocks = -(-members // (block * parts))
     if not traced:
         most = _BLOCKS_IN_CHUNK if on_cpu() else 1
         if checkpoint is not None:
@@ -67,8 +76,9 @@ def map_members(
         blocks = _even_split(blocks, threads, most)
     elif members * size > _BLOCK_NUMBERS["accelerator"] // _STORED_STATES:
         function = _Recomputed(function)
-    chunk = block * devices * blocks
-    run = functools.partial(_run_chunk, function, block, _mesh() if devices > 1 else None)
+    chunk = block * parts * blocks
+    mesh = Mesh(np.array(devices()), ("members",)) if parts > 1 else None
+    run = functools.partial(_run_chunk, function, block, mesh)
     if not traced:
         rows = jax.tree.map(np.asarray, rows)
 
@@ -104,47 +114,31 @@ def block_size(
         return block
     if traced:  # It cannot be compiled yet, and may be differentiated.
         return max(block // _STORED_STATES, 1)
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
-    block = min(block, jax.tree.leaves(rows)[0].shape[0])
-    return fitting_block(function, shared, rows, block, _MEMORY_SHARE * memory)
+    local = next(each for each in devices() if each.process_index == jax.process_index())
+    memory = (local.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    each = _member_bytes(function, (jax.eval_shape(lambda: shared), row))
+    return int(np.clip(_MEMORY_SHARE * memory / each, 1, block))
 
 
-def fitting_block(function: Member, shared: PyTree, rows: PyTree, block: int, memory: float) -> int:
-    """The most members, up to `block`, whose compiled program needs at most `memory` bytes.
-
-    The state alone says too little: a dense landing matrix or many saved times may be far larger.
-    """
-    if block > _FIRST_PROBE:  # XLA prints alarming errors for a program that is far too large.
-        each = block_memory(function, shared, rows, _FIRST_PROBE) / _FIRST_PROBE
-        if each * block < memory / 2:
-            return block
-        block = int(np.clip(0.9 * memory / each, 1, block))
-    while block > 1 and (needed := block_memory(function, shared, rows, block)) > memory:
-        block = max(int(0.9 * block * memory / needed), 1)
-    return block
+@cached_by_shape
+def _member_bytes(function: Member, arguments: tuple[PyTree, PyTree]) -> int:
+    """The state alone says too little: a landing matrix or many saved times may be far larger."""
+    program = jax.make_jaxpr(function)(*arguments)
+    return _most_bytes(program.jaxpr) + sum(v.size * v.dtype.itemsize for v in program.out_avals)
 
 
-def block_memory(function: Member, shared: PyTree, rows: PyTree, block: int) -> int:
-    """The bytes of work space, inputs and results that a block of members needs."""
-    use: PyTree = block_program(function, shared, rows, block).memory_analysis()
-    return use.temp_size_in_bytes + use.output_size_in_bytes + use.argument_size_in_bytes
-
-
-def block_program(
-    function: Member, shared: PyTree, rows: PyTree, block: int
-) -> jax.stages.Compiled:
-    """`function` for a block of members, compiled for the device that holds `rows`."""
-    shape = lambda leaf: jax.ShapeDtypeStruct(
-        (block, *leaf.shape[1:]),
-        jax.dtypes.canonicalize_dtype(leaf.dtype),
-        sharding=getattr(leaf, "sharding", None),
-    )
-    return _run_block.lower(function, shared, jax.tree.map(shape, rows)).compile()
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _run_block(function: Member, shared: PyTree, rows: PyTree) -> PyTree:
-    return jax.vmap(function, (None, 0))(shared, rows)
+def _most_bytes(program: Jaxpr) -> int:
+    """The most that a program's own arrays hold at one time, if the compiler fuses nothing."""
+    size = lambda value: value.aval.size * value.aval.dtype.itemsize
+    arrays = lambda values: {each for each in values if isinstance(each, Var)}
+    lent, alive, most = arrays([*program.invars, *program.outvars]), set[Var](), 1
+    for step in reversed(program.eqns):
+        alive |= arrays([*step.invars, *step.outvars]) - lent
+        within = max(map(_most_bytes, jaxprs_in_params(step.params)), default=0)
+        most = max(most, sum(map(size, alive)) + within)
+        alive -= set(step.outvars)
+    return most
 
 
 def _even_split(items: int, workers: int, most: int) -> int:
@@ -154,17 +148,14 @@ def _even_split(items: int, workers: int, most: int) -> int:
 
 
 def workers() -> int:
-    """How many members run side by side on a CPU."""
-    return jax.device_count() if jax.device_count() > 1 else _cores()
+    """How many members run side by side."""
+    if not on_cpu():
+        return _ACCELERATOR_WORKERS * len(devices())
+    return len(devices()) if len(devices()) > 1 else _cores()
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("members",))
 
 
 @functools.partial(compiled, static=(0, 1, 2))

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from inference import known
 from inference.known import EDGES, FISH, FISH_MARKS, GRID, TIMES, fish_counts, fish_sample
+from jax.tree_util import Partial
 
 import spmjax as spm
-from spmjax._inference.batching import batches
+from spmjax._inference import batching
 from spmjax._inference.fit import restored
 
 
@@ -185,6 +186,18 @@ def test_a_fit_is_restored_without_a_search():
     assert again.summary() == result.summary()
 
 
-def test_an_accelerator_solves_for_no_search_that_has_ended():
-    found = batches(list(range(11)), on_cpu=False)
-    assert [len(each) for each in found] == [8, 2, 1] and sum(found, []) == list(range(11))
+def test_an_accelerator_compiles_one_batch_for_searches_that_end_apart(monkeypatch):
+    def search(turns):
+        for turn in range(turns):
+            [total] = yield [Partial(jax.lax.add, np.float64(turn), np.float64(turns))]
+        return total
+
+    def counted(function, shared, rows, **options):
+        sizes.add(len(rows.args[0]))
+        return map_members(function, shared, rows, **options)
+
+    sizes, map_members = set(), batching.map_members
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(batching, "map_members", counted)
+    assert batching.run([search(k) for k in range(1, 12)]) == list(range(1, 23, 2))
+    assert sizes == {16}

@@ -66,10 +66,11 @@ def test_an_accelerator_gets_blocks_that_fit_and_large_results_stay_on_the_host(
         return jax.numpy.sort(jax.numpy.sin(scale * row * grid[:, None] * grid), 0).sum(1)
 
     rows = np.linspace(0, 1, 300)
-    block = batching.fitting_block(member, 2.0, rows, 300, 2e6)
-    assert 5e5 < batching.block_memory(member, 2.0, rows, block) <= 2e6
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(batching, "_USUAL_MEMORY", 5e6)
+    block = batching.block_size(member, 2.0, rows, 100)
+    program = jax.jit(jax.vmap(member, (None, 0))).lower(2.0, rows[:block]).compile()
+    assert 5e5 < program.memory_analysis().temp_size_in_bytes <= 2e6
     monkeypatch.setattr(batching, "_MOST_BYTES_ON_DEVICE", 1000)
     found = batching.map_members(member, 2.0, rows, size=100)
     assert isinstance(found, np.ndarray)

@@ -29,7 +29,7 @@ from spmjax._solving.adaptive.runs import Inputs, Runs
 from spmjax._solving.loop import Simulation
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import first_shapes
-from spmjax._tracing import on_cpu
+from spmjax._tracing import devices, on_cpu
 
 # Past this share of a run spent on a threshold, its derivatives are not to be believed.
 RESTING = 0.02
@@ -76,7 +76,7 @@ def _settled(simulation: Simulation, moved: list[int] | None, inputs: Inputs) ->
     """The run with steps that are short enough, also for a derivative in the leaves `moved`."""
     run = lambda: _repeated(simulation, moved, inputs)
     # Taking turns would gather a batch that the user has spread over devices.
-    alone = members_take_turns(simulation, inputs.params, inputs.start) and jax.device_count() == 1
+    alone = members_take_turns(simulation, inputs.params, inputs.start) and len(devices()) == 1
     return in_turns(run) if alone else run()
 
 
