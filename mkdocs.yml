@@ -64,6 +64,7 @@ nav:
       - individuals.md
       - random-years.md
       - analysis.md
+      - demography.md
       - pictures.md
       - saving.md
   - Data:
