@@ -21,6 +21,7 @@ from spmjax._schemes.resolution import pairs_of
 ENDS = {"food": 300, "gambusia": 365, "kooijman": 60, "medfly": 30, "rotifers": 20, "unit": 50}
 ENDS |= {"adder": 3, "chemostat": 10, "sinko": 2}
 USUAL_END = 5
+ENTRIES = [name for name in spm.models.__all__ if name != "multispecies"]  # That needs a table.
 
 
 def largest_error(sol, fine):
@@ -30,7 +31,7 @@ def largest_error(sol, fine):
     pairs += [(sol.integrals[name], fine.integrals[name]) for name in sol.integrals]
     errors = [np.abs(a - b).max() / (np.abs(b).max() or 1) for a, b in pairs]
     for name, population in sol.model.populations.items():
-        for axis in population.axes:
+        for axis in population.continuous:
             mean, spread = fine.mean(name, axis), fine.std(name, axis)
             ends = np.nanmin(mean - 2.1 * spread), np.nanmax(mean + 2.2 * spread)
             edges = np.append(-np.inf, np.linspace(*ends, 19))
@@ -48,7 +49,8 @@ def traced(name, model, params, ts):
     def log_size(p):
         sol = spm.solve(model, p, ts)
         ends = [each[-1].sum() for each in (*map(sol.total, model.populations), *sol.env.values())]
-        return jnp.log(sum(ends) + sum(each[-1] for each in sol.integrals.values())), sol.error
+        ends += [each[-1].sum() for each in sol.integrals.values()]
+        return jnp.log(sum(ends)), sol.error
 
     batch = jax.tree.map(lambda value: np.stack([1.0 * value, 0.98 * np.asarray(value)]), params)
     run = jax.jit(jax.vmap(jax.grad(log_size, has_aux=True), axis_size=2))
@@ -59,7 +61,7 @@ def traced(name, model, params, ts):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", default=spm.models.__all__)
+    parser.add_argument("names", nargs="*", default=ENTRIES)
     parser.add_argument("--traced", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -23,6 +23,7 @@ from spmjax.models._cells import (
     unequal_division,
     uniform_division,
 )
+from spmjax.models._classes import cell_cycle, epidemic_by_age, two_patches
 from spmjax.models._daphnia import (
     kooijman_metz_constant,
     kooijman_metz_flow,
@@ -62,11 +63,13 @@ from spmjax.models._unstructured import (
 __all__ = [
     "adder",
     "cannibalism",
+    "cell_cycle",
     "chemostat",
     "constant_rate_division",
     "delayed_logistic",
     "distributed_handling_predator",
     "energy_budget",
+    "epidemic_by_age",
     "equal_division",
     "fission_yeast",
     "fixed_handling_predator",
@@ -98,6 +101,7 @@ __all__ = [
     "soay_sheep",
     "switching_predator",
     "threshold_division",
+    "two_patches",
     "two_state_predator",
     "unequal_division",
     "uniform_division",
