@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spmjax._data.columns import checked_columns
+from spmjax._data.columns import checked_columns, checked_states
 from spmjax._data.samples import Data, Setting, checked_clusters
 
 
@@ -36,6 +36,7 @@ class Increments(Data):
             cluster may grow alike, and intervals allow for that.
         formula: The mean and the variance of one individual's last size, `f(first, elapsed, c)`,
             if they are known in closed form. `c.t` is its time of release, or else 0.
+        states: By axis of `Classes`, the class of all or of each, as in `{"sex": column}`.
     """
 
     first: Any
@@ -48,6 +49,7 @@ class Increments(Data):
     population: str | None = None
     clusters: Any = None
     formula: Callable[..., tuple[Any, Any]] | None = None
+    states: Any = None
 
     observed: ClassVar[tuple[str, ...]] = ("last",)
 
@@ -64,6 +66,7 @@ class Increments(Data):
         if not np.any(self.elapsed[self._complete] > 0):
             raise ValueError("No individual has two sizes with some time between them.")
         self._set(clusters=checked_clusters(self.clusters, len(self.first)))
+        self._set(states=checked_states(self.states, len(self.first)))
 
     @property
     def _complete(self) -> np.ndarray:

@@ -115,6 +115,18 @@ def test_a_table_with_gaps_is_fitted_drawn_and_saved(tmp_path):
         assert [text.get_text() for text in ax.get_legend().texts] == LAKES
 
 
+def tags(**states):
+    return spm.Increments(np.ones(4), 2, [2, 3, 4, 5], noise=1e-9, states=states)
+
+
+def test_tagged_fish_grow_as_their_class_does():
+    drawn = spm.simulate(FISH, PARAMS, tags(lake=["south", "north", None, "middle"]), KEY)
+    np.testing.assert_allclose(drawn.last[np.array([0, 1, 3])], 1 + 2 * SPEEDS[[2, 0, 1]], 1e-4)
+    moving = FISH.replace(flows=[spm.Transition("fish", "lake", np.ones((3, 3)))])
+    with pytest.raises(spm.ModelError, match="Transition.* changes it"):
+        spm.simulate(moving, PARAMS, drawn, KEY)
+
+
 @pytest.mark.parametrize(
     ("data", "words"),
     [
@@ -126,6 +138,8 @@ def test_a_table_with_gaps_is_fitted_drawn_and_saved(tmp_path):
         (series("food[3]"), r"no food\[3\]"),
         (series("fish", (3,), effort=[1, 2]), "shapes"),
         (spm.Series("N", pd.DataFrame({"north": [1], "suth": [1]}), [1], noise=1), "'suth'"),
+        (tags(), "states={'lake'"),
+        (tags(lake="nort"), "'nort'"),
         (histograms(where={"lak": 0}), "'lak'"),
         (histograms(where={"lake": "nort"}), "'nort'"),
     ],

@@ -25,7 +25,7 @@ from spmjax._errors import ModelError
 from spmjax._inference.likelihoods import FOR_SERIES
 from spmjax._inference.observations.base import Observation, Option, Solves, option
 from spmjax._inference.observations.binding import Binder, sampled_population
-from spmjax._inference.observations.records.base import calibrated, sifted
+from spmjax._inference.observations.records.base import calibrated, other_states, sifted
 from spmjax._inference.observations.records.kernels import jump_moments, motion
 from spmjax._inference.observations.records.schedule import (
     Instant,
@@ -33,6 +33,7 @@ from spmjax._inference.observations.records.schedule import (
     instants_within,
 )
 from spmjax._inference.parameters.marks import Positive
+from spmjax._language.axes import class_positions
 from spmjax._language.context import Context, NotConstant
 from spmjax._language.model import Model, is_zero
 from spmjax._language.records import FlowRecord
@@ -45,11 +46,15 @@ from spmjax._numerics.runge_kutta import runge_kutta
 def bind(data: Increments, binder: Binder) -> ObservedIncrements:
     name = sampled_population(binder.model, data.population, "Increments")
     population, used = binder.model.populations[name], data._complete
-    if len(population.axes) > 1 and not is_varied(population):
+    if len(population.continuous) > 1 and not is_varied(population):
         raise ModelError(
             f"Increments give one size, so they cannot place anyone on both axes of {name!r}."
         )
-    axis, (lower, upper) = next(iter(population.bounds.items()))
+    if not population.continuous:
+        raise ModelError(f"Increments give sizes, but {name!r} has only classes.")
+    axis, (lower, upper) = next(iter(population.continuous.items()))
+    classes = _classes(data, binder.model, name, axis)
+    used = used & ~np.isnan(classes).any(1)
     first, last, noise = data.first[used], data.last[used], data.noise
     if np.mean((first < lower) | (first > upper)) > 0.5:
         raise ModelError(
@@ -76,13 +81,14 @@ def bind(data: Increments, binder: Binder) -> ObservedIncrements:
         likelihood=FOR_SERIES["normal"],
         noise=np.zeros(()) if noise is None else binder.option(noise, "noise", "increments"),
         first=first,
+        classes=classes[used] if population.classes else None,
         released=None if data.released is None else data.released[used],
         elapsed=data.elapsed[used],
         error=binder.option(data.error, "error", "increments"),
         formula=binder.option(data.formula, "formula", "increments"),
         population=name,
         axis=axis,
-        pulses=_pulses(data, binder, name) if any(flow.is_pulse for flow in jumps) else None,
+        pulses=_pulses(data, used, binder, name) if any(flow.is_pulse for flow in jumps) else None,
     )
 
 
@@ -103,8 +109,22 @@ def _jumps(model: Model, name: str) -> list[FlowRecord]:
     return [flow for flow in own if flow.per_capita and flow.removes and not flow.is_division]
 
 
-def _pulses(data: Increments, binder: Binder, name: str) -> Pulses:
-    times, elapsed = fixed_pulse_times(binder, name), data.elapsed[data._complete]
+def _classes(data: Increments, model: Model, name: str, axis: str) -> np.ndarray:
+    """A row for each individual, with its class on each discrete axis or NaN."""
+    population, given = model.populations[name], data.states or {}
+    class_positions(population, given)
+    for flow in _jumps(model, name):
+        if flow.landing and (flow.landing.into or flow.each_class):
+            raise ModelError(
+                f"Increments follow an individual within one class, but {flow.label} changes it. "
+                "If these individuals kept theirs, fit them with a model without that flow."
+            )
+    found = other_states(population, axis, given, ())
+    return np.reshape([found[k] for k in sorted(found)], (len(found), len(data.first))).T
+
+
+def _pulses(data: Increments, used: np.ndarray, binder: Binder, name: str) -> Pulses:
+    times, elapsed = fixed_pulse_times(binder, name), data.elapsed[used]
     jumps = [flow for flow in _jumps(binder.model, name) if flow.is_pulse]
     for flow in jumps if data.released is None else ():
         own = times[flow.index]
@@ -114,7 +134,7 @@ def _pulses(data: Increments, binder: Binder, name: str) -> Pulses:
                 f"How often an individual meets {flow.label} depends on when it was released. "
                 "Give Increments those times as released=."
             )
-    released = 0 * elapsed if data.released is None else data.released[data._complete]
+    released = 0 * elapsed if data.released is None else data.released[used]
     start, span = released.min(), (released + elapsed).max() - released.min()
     moves = lambda instant: any(flow.index in instant.flows for flow in jumps)
     instants = [*filter(moves, instants_within(times, start, span)), Instant(np.inf, ())]
@@ -133,6 +153,7 @@ class ObservedIncrements(Observation):
 
     Attributes:
         first: The sizes at release.
+        classes: A row for each individual, if the population has any.
         released: The times of release, if they were given.
         elapsed: The times at large.
         error: The standard deviation of measuring a size, if that is given or marked.
@@ -140,6 +161,7 @@ class ObservedIncrements(Observation):
     """
 
     first: np.ndarray
+    classes: np.ndarray | None
     released: np.ndarray | None
     elapsed: np.ndarray
     error: Option | None
@@ -157,8 +179,9 @@ class ObservedIncrements(Observation):
         c, dtype = run.context(), run.system.dtype
         released = jnp.zeros_like(self.first) if self.released is None else self.released
         starts = [v.astype(dtype) for v in (*self._true_first(c), released, self.elapsed)]
+        classes = () if self.classes is None else tuple(self.classes.T.astype(dtype))
         grown = lambda deviate: functools.partial(self._grown, run, deviate)
-        follow = lambda deviate: jax.vmap(grown(deviate))(self.pulses, *starts)
+        follow = lambda deviate: jax.vmap(grown(deviate))(classes, self.pulses, *starts)
         # Gauss-Hermite quadrature over a growth parameter that varies: exact to the ninth degree.
         nodes = 5 if is_varied(run.model.populations[self.population]) else 1
         deviates, shares = np.polynomial.hermite_e.hermegauss(nodes)
@@ -197,7 +220,12 @@ class ObservedIncrements(Observation):
         return calibrated(first, lambda x: option(error, (x,), c, "error"), first)
 
     def _grown(
-        self, run: Solves, deviate: jax.Array, pulses: Pulses | None, *start: jax.Array
+        self,
+        run: Solves,
+        deviate: jax.Array,
+        classes: tuple,
+        pulses: Pulses | None,
+        *start: jax.Array,
     ) -> tuple[jax.Array, jax.Array]:
         """One individual's x and v at recapture. `start` is x, v, the release and the duration."""
         (size, variance, released, elapsed), system = start, run.system
@@ -207,7 +235,7 @@ class ObservedIncrements(Observation):
             return mean, own + slope**2 * variance
         name, reach = self.population, jnp.abs(self.values - self.first).mean().astype(size.dtype)
         population, jumps = run.model.populations[name], _jumps(run.model, name)
-        others = (deviate,) if is_varied(population) else ()
+        others = (deviate,) if is_varied(population) else classes
         context = lambda since: Context(
             run.params, None if self.released is None else released + since
         )
