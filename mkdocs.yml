@@ -49,6 +49,7 @@ nav:
       - guides/ecology.md
   - Models:
       - models.md
+      - classes.md
       - thresholds.md
       - pulses.md
       - interactions.md
