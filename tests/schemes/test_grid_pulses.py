@@ -31,6 +31,21 @@ def test_year_classes_keep_their_place():
     np.testing.assert_allclose(found, [10.8827592718, 5.0888365510], rtol=1e-3)
 
 
+@slow
+def test_a_cohort_keeps_its_place_and_its_sign_in_both_directions():
+    start = spm.Points(lambda c: c.p["start"], 1)
+    model = spm.Model({"all": spm.Population({"x": (0, 10)}, lambda x, c: c.p["g"], 0, start)})
+    starts, speeds = np.array([0, 3.03, 10, 7.5]), np.array([1, 1.2, -1.5, -1])
+
+    def each(x, g):
+        sol = spm.solve(model, {"start": x, "g": g}, [0, 4], FiniteVolume(50), 0.05)
+        return sol.mean()[-1], sol.density().min()
+
+    means, lowest = jax.jit(jax.vmap(each))(starts, speeds)
+    np.testing.assert_allclose(means, starts + 4 * speeds, atol=2e-3)  # A hundredth of a cell.
+    assert lowest.min() >= 0
+
+
 def test_a_yearly_harvest_and_its_catch():
     harvest = spm.Removal("fish", lambda x, c: 0.5 * (x > 0.5), times=Every(1, first=0.5))
     model = fish(spm.Inflow("fish", 1), harvest, mortality=0.2)

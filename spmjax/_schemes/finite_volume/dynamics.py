@@ -47,9 +47,12 @@ class FiniteVolumeDynamics(Dynamics):
         (env, c), numbers, lost, holdbacks = self.system.start(t), {}, {}, {}
         for name, grid in self._operators.grids.items():
             numbers[name], lost[name], points = initial_state(self.system, name, grid, c)
-            nobody = Holdback(*[jnp.zeros_like(numbers[name])] * 2)
-            axes = grid.continuous if has_sudden_arrivals(self.system, name) else 0
-            holdbacks[name] = [nobody.with_arrivals(points, grid, k) for k in range(axes)]
+            is_near = any(each.reaches_bounds for each in self._operators.transports[name])
+            axes = grid.continuous if is_near and has_sudden_arrivals(self.system, name) else 0
+            holdbacks[name] = [
+                Holdback.nobody(numbers[name], k).with_arrivals(points, grid, k)
+                for k in range(axes)
+            ]
         state = self.first_state(t, env, {}, None).replace(lost=lost)
         return self._without_past(state, numbers, holdbacks, jnp.zeros_like(t))
 

@@ -216,8 +216,8 @@ class Step:
                 joining = {p: entering.pop(p) for p in list(entering) if p[axis] != INSIDE}
                 present = present.plus(on_grid(joining, grid))
             numbers, transport = present.value, self._operators.transports[name][axis]
-            held = holdbacks[axis].held(numbers, duration) if holdbacks else 0
-            crossings = transport.all_crossings(numbers - held, self._c, duration, self._limiter)
+            held = holdbacks[axis].held(numbers, duration, axis) if holdbacks else 0
+            crossings = transport.all_crossings(numbers, self._c, duration, self._limiter, held)
             if name not in self._exits or turn == 1:
                 self.lost[name] += jnp.sum(window(crossings, axis, -1, None))
             elif turn == 0:  # These have been delivered already, so exactly these must leave.
@@ -229,7 +229,7 @@ class Step:
             self.lost[name] -= jnp.sum(window(crossings, axis, 0, 1))
             if holdbacks:
                 leaving = transport.leaving(crossings)
-                holdbacks[axis] = holdbacks[axis].after(held * duration, numbers, leaving)
+                holdbacks[axis] = holdbacks[axis].after(held * duration, numbers, leaving, axis)
             present = transport.moved(present, crossings)
         self.numbers[name] = present.plus(on_grid(entering, grid))
 

@@ -35,7 +35,14 @@ from spmjax._numerics.decay import capped
 from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import anywhere, needed, opaque, zero_padded
 from spmjax._numerics.selection import where
-from spmjax._schemes.finite_volume.spikes import apparent_gaps, has_spikes, restored
+from spmjax._schemes.finite_volume.spikes import (
+    Sweep,
+    has_spikes,
+    mended,
+    pair_term,
+    reaches_bounds,
+    starts_steeply,
+)
 from spmjax._schemes.grid import Grid
 
 # A step may carry a tenth of those who enter a narrowed cell through it as well. Following them
@@ -69,6 +76,7 @@ class Transport:
     ) -> None:
         self._axis, self._line, self._ndim = axis, grid.axes[axis], grid.ndim
         self._has_spikes = has_spikes(system, name)
+        self.reaches_bounds = self._has_spikes and reaches_bounds(system, name, self._line, axis)
         # Growth is read just below and just above every edge, with the outer ones repeated.
         sides = (-1, 1) if self._line.has_breaks else (0,)
         edges = (self._padded(self._line.beside_edges(side), 1) for side in sides)
@@ -98,16 +106,20 @@ class Transport:
         """The net number that crosses each edge upwards in a step."""
         return self._crossings(numbers, self._velocity(c), dt, limiter)
 
-    def all_crossings(self, numbers: jax.Array, c: Context, dt: Array, limiter: bool) -> jax.Array:
-        """`crossings`, arranged for speed on a whole grid.
+    def all_crossings(
+        self, numbers: jax.Array, c: Context, dt: Array, limiter: bool, held: Array | int
+    ) -> jax.Array:
+        """`crossings`, arranged for speed on a whole grid. Those `held` at its ends stay put.
 
-        The branch skips work when nobody shrinks. It also makes XLA store the result, which it
-        would otherwise compute again for each of its uses.
+        The branch skips work when nobody shrinks and no spike is near the lower bound. It also
+        makes XLA store the result, which it would otherwise compute again for each of its uses.
         """
-        branch = lambda both_ways: (
-            lambda: self._crossings(numbers, self._velocity(c, both_ways), dt, limiter)
-        )
-        return jax.lax.cond(needed(self._shrinks(c)), branch(True), branch(False))
+        rising = lambda: self._crossings(numbers, self._velocity(c, False), dt, limiter)
+        general = lambda: self._crossings(numbers, self._velocity(c), dt, limiter, held)
+        is_needed = self._shrinks(c)
+        if self.reaches_bounds:
+            is_needed |= starts_steeply(numbers, held, self._axis)
+        return jax.lax.cond(needed(is_needed), general, rising)
 
     def fluxes(self, numbers: jax.Array, c: Context, upwind: bool) -> jax.Array:
         """Crossings per unit of time, linear in `numbers`. `upwind` is first order but positive."""
@@ -153,7 +165,12 @@ class Transport:
         return _Velocity(rising, speed * per_width, behind * per_width)
 
     def _crossings(
-        self, numbers: jax.Array, velocity: _Velocity, dt: Array, limiter: bool
+        self,
+        numbers: jax.Array,
+        velocity: _Velocity,
+        dt: Array,
+        limiter: bool,
+        held: Array | int = 0,
     ) -> jax.Array:
         # The share of the upwind cell that reaches the edge, with the speed taken at its middle.
         swept = dt * velocity.speed * (1 - dt / 2 * (velocity.speed - velocity.speed_behind))
@@ -169,15 +186,31 @@ class Transport:
             extra = larger(smaller(0, larger(ahead, behind)) - slack, extra)
         # A cell that drains through both edges can give each only half.
         available = _either(velocity.rising is True or velocity.speed_behind >= 0, own, own / 2)
-        amount = clipped(even + extra, 0, available)
-        if self._has_spikes:
-            most = smaller(available, amount + even)
-            courant = window(jnp.broadcast_to(swept, amount.shape), self._axis, 1, 2)
-            gaps = apparent_gaps(clipped(courant, 0, 1), self._line.cells + 1, self._axis)
-            gaps = _either(velocity.rising, gaps, 1)
-            wanted = where(self._from_cell(velocity.rising), even + extra, 0)
-            moves = restored(gaps * amount, gaps * wanted, gaps * most, self._axis)
-            amount = smaller(available, moves / gaps)
+        wanted = amount = even + extra
+        relief: Array = np.zeros((), even.dtype)
+        if self._has_spikes and not limiter:
+            # `extra` is the difference of two terms, each from a pair of neighbours. Limiting
+            # those keeps cells positive, and unlike clipping it leaves the sum of all crossings
+            # alone, which moves the mean. It acts where a cell holds over four times the next.
+            # At a boundary there is no pair. Adding infinity is quicker than choosing.
+            free, free_behind = (
+                opaque(where(b, np.inf, 0).astype(even.dtype))
+                for b in self._boundaries(velocity.rising)
+            )
+            staying = own - even
+            front, most = pair_term(staying, even + swept * ahead, swept)
+            back, most_back = pair_term(staying - (1 - swept) * behind, even, swept)
+            front = front if self._line.uniform else back + extra
+            limited = smaller(most + free, front)
+            amount, relief = (
+                even + limited - smaller(most_back + free_behind, back),
+                limited - front,
+            )
+        amount = clipped(amount, 0, available)
+        if self.reaches_bounds and velocity.rising is not True:
+            sweep, axis = Sweep(swept, even, wanted, available, relief), self._axis
+            amount = mended(amount, sweep, velocity.rising, window(held, axis, 0, 1), axis, 1)
+            amount = mended(amount, sweep, ~velocity.rising, window(held, axis, 1, 2), axis, -1)
         crossings = _either(velocity.rising, amount, -amount)
         return (
             self._passed_on(crossings, passing, velocity)
@@ -207,11 +240,7 @@ class Transport:
         widths = along(line.widths, axis, self._ndim)
         padded = zero_padded(numbers if line.uniform else numbers / widths, axis, 2)
         before, own, after = (self._upwind(rising, padded, k) for k in (-1, 0, 1))
-        boundaries = along(self._padded(line.is_boundary, 1), axis, self._ndim)
-        boundary_ahead = window(boundaries, axis, 1, -1)
-        boundary_behind = _either(
-            rising, window(boundaries, axis, 0, -2), window(boundaries, axis, 2, None)
-        )
+        boundary_ahead, boundary_behind = self._boundaries(rising)
         ahead, behind = after - own, own - before
         if line.has_breaks:  # A cell between two boundaries is flat.
             ahead, behind = (
@@ -234,6 +263,13 @@ class Transport:
         bend = (front + swept * h) / (back + h + front) * (forward - backward)
         content = self._upwind(rising, zero_padded(numbers, axis, 2), 0)
         return content, ahead, behind, forward - bend
+
+    def _boundaries(self, rising: Array | bool) -> tuple[Array, Array]:
+        """Whether the density may jump at each edge, and at the other edge of the cell upwind."""
+        axis = self._axis
+        flags = along(self._padded(self._line.is_boundary, 1), axis, self._ndim)
+        behind = _either(rising, window(flags, axis, 0, -2), window(flags, axis, 2, None))
+        return window(flags, axis, 1, -1), behind
 
     def _from_cell(self, rising: Array | bool) -> Array:
         """At each edge, whether a cell lies upwind. Nobody comes in from outside."""
