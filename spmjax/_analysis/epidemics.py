@@ -29,6 +29,7 @@ from spmjax._analysis.generator.grids import grid_pair
 from spmjax._analysis.groups import groups, separate_axes
 from spmjax._analysis.refinement import converged
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
+from spmjax._analysis.shooting.period_map import seeded
 from spmjax._analysis.shooting.states import ENV, NUMBERS, OnGrids
 from spmjax._errors import ModelError, SolverError, unknown_name
 from spmjax._language.dependencies import dependencies
@@ -40,12 +41,17 @@ from spmjax._numerics.perron import Eigenpair, Pencil, eigenpair_near, inverse_i
 from spmjax._results.status import Status, blanked, flag
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.finite_volume.arrivals import on_grid
+from spmjax._schemes.finite_volume.scheme import FiniteVolume
 from spmjax._tracing import cached_by_shape, compiled, known_values
 
 _ACTS_ANYWAY = (
     "The flow that r0 counts as new infections acts even where nobody is infected. Give imported "
     "cases, recovery and other changes of class flows of their own, and let the infected recover "
     "or die."
+)
+_NOBODY_LEFT = (
+    "Even without infection nobody is left to infect, so there is no R0. Give the population "
+    "births or an Inflow that keep it up, or initial numbers and no way to die or age out."
 )
 
 
@@ -59,16 +65,29 @@ def infection_r0(
     params, resolution = as_arrays(params), Resolution.of(scheme)
     names = tuple(flow) if isinstance(flow, list | tuple) and flow else (flow,)
     model, healthy, infections = _with_and_without(model, tuple(map(str, names)), params)
-    rest, status = _without_infection(healthy, params, resolution, rtol)
-    required("equilibrium without infection", rest, status)
-    attempt = lambda resolution: _r0(model, infections, resolution, params, rest)
+    is_closed = any(map(_is_closed, groups(healthy)))
+    rest = None if is_closed else any_equilibrium(healthy, params, {}, resolution, rtol, True)
+
+    def attempt(resolution: Resolution) -> Estimate[Scalar]:
+        system = ResolvedSystem(model, params, resolution, ({}, {}))
+        grids = tuple(grid_pair(system, {1: 200, 2: 40}, dense=False))
+        if rest is None:
+            rests, statuses = zip(*(_as_it_starts(healthy, g, params) for g in grids), strict=True)
+            status = statuses[0] | statuses[-1]
+        else:
+            rests = (Rest(rest.env, Abundance(rest._distributions, {})),) * len(grids)
+            status = rest.status
+        required("equilibrium without infection", rests, status)
+        found = _r0(model, infections, grids, params, rests)
+        return found._replace(value=blanked(found.value, status))
+
     value, found, _ = converged(attempt, model, resolution, rtol, "R0")[0]
     if known_values(found) == Status.NO_ROOT:
         raise SolverError(
             "No R0 was found: the infected never cease to infect, or they multiply by other flows "
             "than the one named. Give them recovery or mortality, or name those flows too."
         )
-    return required("R0", blanked(value, status), found)
+    return required("R0", value, found)
 
 
 @cached_by_shape
@@ -117,31 +136,26 @@ def _checked_flows(model: Model, params: Params, names: tuple[str, ...]) -> tupl
     return tuple(sorted({known[name].index for name in names}))
 
 
-def _without_infection(
-    healthy: Model, params: Params, resolution: Resolution, rtol: float
-) -> tuple[Rest, jax.Array]:
-    """The equilibrium of a model in which new infections have the rate 0, and its status."""
-    if not any(map(_is_closed, groups(healthy))):
-        rest = any_equilibrium(healthy, params, {}, resolution, rtol, extinct=True)
-        return Rest(rest.env, Abundance(rest._distributions, {})), rest.status
-    # Any split of a closed population between susceptible and immune is at rest. Its start decides.
-    problem, known = CellsProblem(healthy, resolution.grid), jax.lax.stop_gradient(params)
-    level = problem.levels(resolution) - 1
-    lasting = ~settled(problem, level, known, _start(problem, level, known, True), np.inf).gone
-    found = settled(problem, level, known, _start(problem, level, known, lasting), np.inf)
-    status = flag(Status.NO_CONVERGENCE, ~found.found)
-    return _closed_rest(problem, level, params, lasting, found), status
+def _as_it_starts(healthy: Model, grid: FiniteVolume, params: Params) -> tuple[Rest, jax.Array]:
+    """A closed population is at rest with any share of immune, so its start decides."""
+    problem, known = CellsProblem(healthy, grid), jax.lax.stop_gradient(params)
+    lasting = ~settled(problem, 0, known, _start(problem, known, True), np.inf).gone
+    found = settled(problem, 0, known, _start(problem, known, lasting), np.inf)
+    return _closed_rest(problem, params, lasting, found), flag(Status.NO_CONVERGENCE, ~found.found)
 
 
 def _is_closed(group: Model) -> bool:
     return not is_fed(group) and not any(flow.reproduces for flow in group.records)
 
 
-@functools.partial(compiled, static=(0, 1), brief=True)
-def _start(problem: CellsProblem, level: int, params: Params, lasting: jax.Array) -> Vector:
+@functools.partial(compiled, static=(0,), brief=True)
+def _start(problem: CellsProblem, params: Params, lasting: jax.Array) -> Vector:
     """The initial state, in which the `lasting` classes of a closed group stand in for the rest."""
-    states = problem.states(level, params)
+    states = problem.states(0, params)
     layout, u = states.layout, states.start()
+    for group in (each for each in groups(problem.model) if not _is_closed(each)):
+        own = layout.named(NUMBERS, *group.populations)[layout.owners]
+        u = jnp.where(own & (jnp.sum(own * u) == 0), seeded(layout, u), u)
     env, whole, _ = layout.unpacked(u)
     kept = layout.unpacked(u * jnp.broadcast_to(lasting, len(layout.kinds))[layout.owners])[NUMBERS]
     for group in filter(_is_closed, groups(problem.model)):
@@ -161,41 +175,35 @@ def _start(problem: CellsProblem, level: int, params: Params, lasting: jax.Array
     return layout.packed(env, whole)
 
 
-@functools.partial(compiled, static=(0, 1))
-def _closed_rest(
-    problem: CellsProblem, level: int, params: Params, lasting: jax.Array, found: Relaxed
-) -> Rest:
-    states, known = (
-        problem.states(level, each) for each in (params, jax.lax.stop_gradient(params))
-    )
-    start = _start(problem, level, params, lasting)
+@functools.partial(compiled, static=(0,))
+def _closed_rest(problem: CellsProblem, params: Params, lasting: jax.Array, found: Relaxed) -> Rest:
+    states, known = (problem.states(0, each) for each in (params, jax.lax.stop_gradient(params)))
+    start = _start(problem, params, lasting)
     return observed([states], [with_derivatives(states, known, start, found)])
 
 
 @functools.partial(compiled, static=(0, 1, 2))
 def _r0(
-    model: Model, infections: tuple[int, ...], resolution: Resolution, params: Params, rest: Rest
+    model: Model,
+    infections: tuple[int, ...],
+    grids: tuple[FiniteVolume, ...],
+    params: Params,
+    rests: tuple[Rest, ...],
 ) -> Estimate[Scalar]:
-    system = ResolvedSystem(model, params, resolution, ({}, {}))
-    levels = [
-        _Outbreak(OnGrids(system, grid), infections, rest)
-        for grid in grid_pair(system, {1: 200, 2: 40}, dense=False)
-    ]
-    known = [
-        _Outbreak(
-            OnGrids(system.detached(), each.states.scheme), infections, jax.lax.stop_gradient(rest)
-        )
-        for each in levels
-    ]
+    def outbreaks(params: Params, rests: tuple[Rest, ...]) -> list[_Outbreak]:
+        system = ResolvedSystem(model, params, Resolution(), ({}, {}))
+        pairs = zip(grids, rests, strict=True)
+        return [_Outbreak(OnGrids(system, grid), infections, rest) for grid, rest in pairs]
+
+    levels, known = outbreaks(params, rests), outbreaks(*jax.lax.stop_gradient((params, rests)))
     pairs = list(map(_Outbreak.dominant, levels, known))
     spreads = known[-1].infectious.any()
     value = jnp.where(spreads, limit([-1 / pair.root for pair in pairs]), 0)
     converged = pairs[0].converged & pairs[-1].converged & (value > 0)
     error = richardson_error(pairs[0].root, pairs[-1].root)
     accuracy = _accuracy(known, jax.lax.stop_gradient(pairs), error)
-    accuracy = Accuracy.worst(
-        [accuracy.only_if(spreads & converged), Accuracy.of({_ACTS_ANYWAY: known[0].acts_anyway()})]
-    )
+    faults = {_ACTS_ANYWAY: known[0].acts_anyway(), _NOBODY_LEFT: known[-1].has_nobody()}
+    accuracy = Accuracy.worst([accuracy.only_if(spreads & converged), Accuracy.of(faults)])
     status = accuracy.judged(flag(Status.NO_ROOT, spreads & ~converged))
     return Estimate(blanked(value, status), status, accuracy)
 
@@ -218,6 +226,17 @@ class _Outbreak:
         whole = jnp.sum(kin * jnp.sum(kin * totals[None], 1, keepdims=True), 0)
         self._empty = (totals <= least * whole) & (layout.kinds != ENV)
         self.u = jnp.where(self._empty[layout.owners], 0, u)
+
+    def has_nobody(self) -> Flag:
+        """Whether everything is gone, or a closed group whose members would have been infected."""
+        operators, layout = self.states.operators, self.states.layout
+        sources = {
+            operators.flows[k].source for k in self._infections if operators.flows[k].removes
+        }
+        closed = (each.populations for each in groups(operators.system.model) if _is_closed(each))
+        masks = [layout.named(NUMBERS, *each) for each in closed if sources & each.keys()]
+        is_empty = lambda mask: jnp.all(self._empty[mask])
+        return jnp.any(jnp.stack([jnp.all(self.u == 0), *map(is_empty, masks)]))
 
     def acts_anyway(self) -> Flag:
         """Whether more new cases arise than rounding could account for."""

@@ -60,6 +60,16 @@ def test_mistakes_are_named():
         spm.r0(TOWN, PARAMS, flow="infection", period=1)
 
 
+def test_a_population_that_dies_out_has_no_r0():
+    model = spm.Model(
+        {"S": spm.Population(mortality=0.1, initial=100), "I": spm.Population(mortality=1)},
+        [spm.Jump("S", lambda x, c: c.integrals["I"], to="I", name="infection")],
+        {"I": spm.Integral("I")},
+    )
+    with pytest.raises(spm.ModelError, match="nobody is left"):
+        spm.r0(model, {}, flow="infection")
+
+
 def test_infection_through_water():
     drinking = lambda x, c: c.env["W"] / (1e9 + c.env["W"])
     model = spm.Model(

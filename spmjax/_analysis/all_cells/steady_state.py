@@ -97,7 +97,8 @@ def steady_state(
     return best, found, resolution
 
 
-@functools.partial(compiled, static=(0, 1))
+# Optimising this would take as long as some ten calls of it do.
+@functools.partial(compiled, static=(0, 1), brief=True)
 def settled(problem: CellsProblem, level: int, params: Params, u: Vector, shift: float) -> Relaxed:
     return relaxed(problem.states(level, params), u, jnp.asarray(shift, u.dtype))
 
@@ -131,7 +132,7 @@ def _refined(
     return after.from_other(before, coarse.u), coarse.shift
 
 
-@functools.partial(compiled, static=(0,))
+@functools.partial(compiled, static=(0,), brief=True)
 def _status(problem: CellsProblem, params: Params, guess: Values, found: Relaxed) -> jax.Array:
     states = problem.states(0, params)
     at_zero = states.change(found.u)[: np.sum(states.layout.kinds == ENV)]
@@ -204,7 +205,7 @@ def observed(levels: list[OnGrids], vectors: list[Vector]) -> Rest:
     return Rest(layout.unpacked(u)[ENV], Abundance(fine.distributions(u), integrals))
 
 
-@functools.partial(compiled, static=(0, 1))
+@functools.partial(compiled, static=(0, 1), brief=True)
 def _moving(
     problem: CellsProblem, levels: tuple[int, ...], params: Params, found: list[Relaxed]
 ) -> Rest:
