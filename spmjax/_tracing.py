@@ -20,7 +20,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
-from jaxlib.mlir import ir
 from jaxtyping import PyTree
 
 from spmjax._errors import SolverError, warn
@@ -34,6 +33,8 @@ _MOST_PROGRAMS = 160
 _programs: OrderedDict[Hashable, Callable[..., object]] = OrderedDict()
 _lock = threading.RLock()
 _OBJECTS_PER_COLLECTION = 100_000
+# An accelerator takes some 40 µs over a step however small, in which a core steps this many cells.
+_FEWEST_FOR_ACCELERATOR = 2**14
 
 
 def is_traced(tree: object) -> bool:
@@ -91,7 +92,7 @@ _largest.def_vmap(lambda size, batched, values: (_largest(values), False))
 
 def _lower_warning(
     context: mlir.LoweringRuleContext, error: object, *, rtol: float, message: str
-) -> Sequence[ir.Value]:
+) -> Sequence[Any]:
     """Only at this stage is it known whether the program is exported, which forbids callbacks."""
 
     def if_above(error: jax.Array) -> list[jax.Array]:
@@ -183,6 +184,15 @@ def on_cpu() -> bool:
     """Whether JAX computes on a CPU, and not on an accelerator."""
     is_chosen = jax.config.values["jax_default_device"] is not None
     return (devices()[0].platform if is_chosen else jax.default_backend()) == "cpu"
+
+
+def suited_device(numbers: float) -> contextlib.AbstractContextManager[object]:
+    """Keeps a loop over few `numbers` on the CPU, unless the user has named a device."""
+    is_free = jax.config.values["jax_default_device"] is None and jax.devices()[0].platform != "cpu"
+    if is_free and numbers < _FEWEST_FOR_ACCELERATOR:
+        with contextlib.suppress(RuntimeError):  # JAX may have been started without the CPU.
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
 
 
 def compiled(

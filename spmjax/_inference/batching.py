@@ -9,7 +9,7 @@ its arguments bound, which makes it a pytree. `together` merges the calls of man
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Generator, Hashable, Iterable
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from typing import TypeVar
 
 import jax
@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 from spmjax._numerics.trees import stacked
 from spmjax._progress import progress_bar
 from spmjax._solving.batching import map_members, workers
-from spmjax._tracing import on_cpu
+from spmjax._tracing import on_cpu, suited_device
 
 T = TypeVar("T")
 Task = Generator[list[Partial], list[PyTree], T]
@@ -67,6 +67,13 @@ def _called(_: None, call: Partial) -> PyTree:
     return call()
 
 
+def _batch(calls: list[Partial]) -> Iterator[PyTree]:
+    # A solve with its derivatives works on about this many numbers.
+    results = map_members(_called, None, stacked(calls), size=2**14, progress=False)
+    leaves, structure = jax.tree.flatten(jax.device_get(results))
+    return (jax.tree.unflatten(structure, [v[k] for v in leaves]) for k in range(len(calls)))
+
+
 def _answered(calls: list[Partial], sizes: dict[Hashable, int], tasks: int) -> list[PyTree]:
     """Calls of one kind go in batches of one size, noted in `sizes`, since each is compiled anew.
 
@@ -77,17 +84,14 @@ def _answered(calls: list[Partial], sizes: dict[Hashable, int], tasks: int) -> l
     for index, call in enumerate(calls):
         leaves, structure = jax.tree.flatten(call)
         alike[structure, tuple(map(np.shape, leaves))].append(index)
-    answers = {}
+    answers: dict[int, PyTree] = {}
     for kind, indices in alike.items():
-        room = 2 ** (max(len(indices), tasks) - 1).bit_length()
-        size = sizes.setdefault(kind, workers() if on_cpu() else room)
-        for first in range(0, len(indices), size):
-            batch = indices[first : first + size]
-            filling = [] if on_cpu() else batch[-1:] * (size - len(batch))
-            rows = stacked(calls[k] for k in batch + filling)
-            # A solve with its derivatives works on about this many numbers.
-            results = map_members(_called, None, rows, size=2**14, progress=False)
-            leaves, structure = jax.tree.flatten(jax.device_get(results))
-            for row, index in enumerate(batch):
-                answers[index] = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
+        numbers = sum(getattr(each, "size", 0) for each in calls[indices[0]].args)
+        with suited_device(tasks * numbers):
+            room = 2 ** (max(len(indices), tasks) - 1).bit_length()
+            size = sizes.setdefault(kind, workers() if on_cpu() else room)
+            for batch in (indices[k : k + size] for k in range(0, len(indices), size)):
+                filling = [] if on_cpu() else batch[-1:] * (size - len(batch))
+                found = _batch([calls[k] for k in batch + filling])
+                answers.update(zip(batch, found, strict=False))
     return [answers[index] for index in range(len(calls))]

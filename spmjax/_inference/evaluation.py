@@ -25,7 +25,7 @@ from spmjax._inference.penalties import Penalties
 from spmjax._inference.problem import Experiment, Problem
 from spmjax._results.status import FATAL, TOO_LONG, combined
 from spmjax._solving.plans import Plan
-from spmjax._tracing import compiled
+from spmjax._tracing import compiled, suited_device
 
 
 class Term:
@@ -47,7 +47,8 @@ class Term:
         self.expected, self.jacobian = np.asarray(expected, float), jacobian
         self.mean, self.noise = split(self.expected, observation.values.shape)
         data = observation.likelihood, observation.values, observation.weights
-        scored = np.asarray(_scored(*data, self.expected))
+        with suited_device(self.expected.size):
+            scored = np.asarray(_scored(*data, self.expected))
         self.cost, (self.score, self.precision) = scored[0], scored[1:].reshape(2, -1)
         if observation.likelihood is GIVEN:  # Single precision would lose a sum over many records.
             self.cost = np.sum(observation.weights * self.mean)

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from spmjax._analysis.demography.stable_distribution import stable_distribution
 from spmjax._analysis.equilibrium.solve import equilibrium
+from spmjax._inference.likelihoods import GIVEN
 from spmjax._inference.observations.base import Observation, Solves
 from spmjax._inference.parameters.transforms import SplineTransform
 from spmjax._inference.parameters.trees import Slot, filled, for_experiment, with_values
@@ -28,6 +29,7 @@ from spmjax._results.status import TOO_LONG, Status, flag
 from spmjax._results.varying_step import VaryingStep
 from spmjax._schemes.base import Scheme
 from spmjax._schemes.environment import for_populations
+from spmjax._schemes.resolution import work_of
 from spmjax._solving.defaults.choice import Request, best_run
 from spmjax._solving.job import Job
 from spmjax._solving.loop import Simulation
@@ -57,6 +59,13 @@ class Experiment:
     model: Model = static()
     scheme: Scheme = static()
     dtype: np.dtype = static()
+
+    @property
+    def size(self) -> float:
+        """About how many numbers a solve and its Jacobian work on at a time."""
+        state = 0 if self.times is None else work_of(self.model, self.scheme)
+        data = sum(each.values.size for each in self.observations if each.likelihood is GIVEN)
+        return (state + data) * (1 + len(self.columns))
 
     def params(self, own: Array) -> dict[str, PyTree]:
         """All parameters, given this experiment's own coordinates."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, Var
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
@@ -135,7 +135,8 @@ def _most_bytes(program: Jaxpr) -> int:
     lent, alive, most = arrays([*program.invars, *program.outvars]), set[Var](), 1
     for step in reversed(program.eqns):
         alive |= arrays([*step.invars, *step.outvars]) - lent
-        within = max(map(_most_bytes, jaxprs_in_params(step.params)), default=0)
+        inner = (each for each in jax.tree.leaves(step.params) if hasattr(each, "eqns"))
+        within = max((_most_bytes(getattr(each, "jaxpr", each)) for each in inner), default=0)
         most = max(most, sum(map(size, alive)) + within)
         alive -= set(step.outvars)
     return most

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
@@ -49,7 +50,7 @@ from spmjax._solving.plans import Method, planned, simulate
 from spmjax._solving.schedule import Schedule, Times, block_ends
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import Run
-from spmjax._tracing import compiled
+from spmjax._tracing import compiled, on_cpu, suited_device
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -147,7 +148,8 @@ class Job:
             self.bar.set_description_str(repr(scheme), refresh=False)
             self.bar.set_postfix_str("compiling", refresh=False)
         t = self.dtype.type(self.times[0])
-        state, checks = _opened(self.model, scheme, self.params, t, self.start, self.key)
+        with self._device(scheme):
+            state, checks = _opened(self.model, scheme, self.params, t, self.start, self.key)
         return state, to_host(checks)
 
     def first_step(self, scheme: Scheme) -> float:
@@ -186,10 +188,25 @@ class Job:
 
     def run(self, method: Method) -> Finished:
         """The run in pieces."""
+        with self._device(method.scheme):
+            return self._in_pieces(method)
+
+    def _device(self, scheme: Scheme) -> AbstractContextManager[object]:
+        return suited_device(work_of(self.model, scheme))
+
+    def _in_pieces(self, method: Method) -> Finished:
         state, checks = self.opened(method.scheme)
         self.require_a_start(checks, method)
         steps = max(int(_PIECE / work_of(self.model, method.scheme)), 1)
-        plan = planned(self.model, method, self.params, self.times, longest_block=steps)
+        # An accelerator gets loops of fixed length, or the host would have to end each step.
+        plan = planned(
+            self.model,
+            method,
+            self.params,
+            self.times,
+            reversible=not on_cpu(),
+            longest_block=steps,
+        )
         knots = plan if isinstance(plan, Schedule) else plan.knots
         # All kinds of `save` but a function share their compiled code, if there is room for that.
         is_small = cells_of(self.model, method.scheme) * len(self.times) < 2**18

@@ -111,8 +111,8 @@ class Members(Job):
     def program(self, method: Method) -> Finished:
         model, scheme, save, (start, starts) = self.model, method.scheme, self.save, self._starts
         self.require_room(scheme, self.count)
-        traced, varying = yields_tracers(self), list(self.rows)
-        plan = planned(model, method, self.params, self.times, reversible=traced, varying=varying)
+        fixed, varying = yields_tracers(self) or not on_cpu(), list(self.rows)
+        plan = planned(model, method, self.params, self.times, reversible=fixed, varying=varying)
         one = start or jax.tree.map(lambda leaf: leaf[0], starts)
         size = state_size(first_shapes(model, scheme, (self.params, one))[0])
         # A stochastic step is many small kernels, each of which reads only a part of the state.

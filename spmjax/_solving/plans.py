@@ -26,7 +26,7 @@ from spmjax._solving.limits import MOST_WORK
 from spmjax._solving.loop import Simulation
 from spmjax._solving.schedule import Schedule, schedule, steps_between
 from spmjax._solving.start import Start
-from spmjax._tracing import is_traced, on_cpu
+from spmjax._tracing import is_traced
 
 Plan = Schedule | Control
 
@@ -88,12 +88,11 @@ def planned(
         steps = int(steps_between(np.asarray(times), math.inf if only_pulses else dt)[0].sum())
         switched = follows_state_events(method.scheme) and state_switches(model, params)
         if method.estimates == "nothing" and not switched:
-            # An accelerator gets loops of fixed length, or the host would have to end each step.
             return schedule(
                 np.asarray(times),
                 dt,
                 dtype,
-                reversible=reversible or not on_cpu(),
+                reversible=reversible,
                 events=events_of(model, params, times, steps, varying),
                 only_pulses=only_pulses,
                 longest_block=longest_block,

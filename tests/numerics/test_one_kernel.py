@@ -52,7 +52,7 @@ def test_both_forms_agree(name):
     assert is_tagged(as_one_kernel(plain), 0.9) == fits
 
 
-@pytest.mark.parametrize("terms", [one_kernel._MOST_TERMS, 4 * one_kernel._MOST_TERMS])
+@pytest.mark.parametrize("terms", [2**12 - 128, 2**12, 2**14, 2**16])
 def test_sums_in_single_precision_that_xla_may_hand_to_a_library(terms):
     x = np.linspace(0, 1, terms, dtype=np.float32).reshape(128, -1)
     step = lambda _, a: a * jnp.sin(a * x).mean() + jnp.tanh(a * x).max(1).min()

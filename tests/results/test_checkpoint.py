@@ -30,7 +30,10 @@ def parts(folder):
 
 
 def assert_equal_runs(one, other):
-    jax.tree.map(np.testing.assert_array_equal, jax.tree.leaves(one), jax.tree.leaves(other))
+    rtol = 0 if jax.default_backend() == "cpu" else 1e-14  # A GPU adds in any order.
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, rtol), *map(jax.tree.leaves, (one, other))
+    )
 
 
 KILLED = """

@@ -7,10 +7,8 @@ import pytest
 from problems import DAPHNIA, DAPHNIA_PARAMS
 
 import spmjax as spm
-from spmjax._language.parameters import as_arrays
 from spmjax._numerics.kernels import needed
-from spmjax._solving import batching
-from spmjax._solving.plans import Method, planned
+from spmjax._solving import batching, loop
 from spmjax._tracing import double_precision, with_present_settings
 
 GRID, TS = spm.FiniteVolume(32), [0, 1, 2]
@@ -60,6 +58,7 @@ def test_many_chunks_with_a_reducing_save_and_a_progress_bar(capsys):
     assert "members" in capsys.readouterr().err
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the CPU stands in for the accelerator")
 def test_an_accelerator_gets_blocks_that_fit_and_large_results_stay_on_the_host(monkeypatch):
     def member(scale, row):
         grid = np.linspace(0, 1, 100)
@@ -80,16 +79,15 @@ def test_an_accelerator_gets_blocks_that_fit_and_large_results_stay_on_the_host(
 def test_an_accelerator_gets_loops_of_fixed_length_and_the_same_numbers(monkeypatch):
     vary = {"mu": np.linspace(0.05, 0.3, 5)}
     run = lambda: spm.ensemble(DAPHNIA, DAPHNIA_PARAMS, [0, 0.3, 2], vary, GRID, 0.02)
-    plan = lambda: planned(
-        DAPHNIA, Method(GRID, 0.02), as_arrays(DAPHNIA_PARAMS), np.array([0.0, 2])
-    )
-    usual = run()
-    assert plan().length is None
+    usual, lengths, march = run(), [], loop.march
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert plan().length is not None
+    noted = lambda plan, *others: lengths.append(plan.length) or march(plan, *others)
+    monkeypatch.setattr(loop, "march", noted)
     np.testing.assert_allclose(run().density(), usual.density(), 1e-11, 1e-14)
+    assert lengths and None not in lengths
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the CPU stands in for the accelerator")
 def test_an_accelerator_takes_no_branch_that_only_saves_time():
     skipping = jax.jit(lambda x: jax.lax.cond(needed(x > 0), lambda: x + 1, lambda: x))
     text = lambda platform: skipping.trace(1.0).lower(lowering_platforms=(platform,)).as_text()
