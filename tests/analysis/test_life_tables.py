@@ -69,6 +69,19 @@ def test_stages_of_fixed_length_and_a_derivative():
     close(slopes[0, 2], 0.8 * np.exp(-1.3), 1e-7)
 
 
+@pytest.mark.slow
+def test_two_grids_that_agree_by_accident_behind_a_front():
+    # Eggs hatch at random, and the first larvae reach their full mass just before the age 25.
+    larvae = spm.Population({"mg": (1, 40)}, lambda x, c: 0.3 * x ** (2 / 3))
+    stages = {"eggs": spm.Population(), "larvae": larvae, "adults": spm.Population()}
+    flows = [spm.Jump("eggs", 0.25, 1.0, "larvae"), spm.Outflow("larvae", "mg", "adults")]
+    model = spm.Model(stages, [*flows, spm.Birth("adults", 1, "eggs")])
+    with pytest.warns(spm.AccuracyWarning, match="grid"):
+        table = spm.life_table(model, {}, [5, 25, 60])
+    exact = 1 - np.exp(-0.25 * np.maximum(table.ages - 10 * (40 ** (1 / 3) - 1), 0))
+    assert np.max(abs(table.fecundity - exact)) < table.error and np.min(table.fecundity) >= 0
+
+
 def _ageing(a, c):
     return jnp.array([0.2, 0.5, 0.75, 1])[jnp.floor(a).astype(int) - 1]
 

@@ -40,6 +40,8 @@ from spmjax._tracing import is_traced, known_values, warn_when_run
 
 # At ages that fewer than this share reach, errors count in proportion to the survivors.
 _FEW = 1e-3
+# The share of an age by which its neighbours differ from it.
+_NEARBY = 0.01
 
 
 @identifying
@@ -118,7 +120,7 @@ def _table(
         columns, status, accuracy = paths.columns(system, name, x, ages)
     else:
         oldest = jax.lax.stop_gradient(jnp.max(ages))
-        grids = propagators(system, period, 1.01 * jnp.where(oldest > 0, oldest, 1))
+        grids = propagators(system, period, (1 + 2 * _NEARBY) * jnp.where(oldest > 0, oldest, 1))
         columns, status, accuracy = _from_grids(grids, starts, ages, cycles)
     status |= flag(Status.NON_FINITE, jnp.all(jnp.isnan(columns.survival)))
     status = accuracy.judged(status)
@@ -134,6 +136,11 @@ def _from_grids(
     grids: list[Propagator], starts: Starts, ages: Vector, cycles: int
 ) -> Estimate[Columns]:
     newborns, status, of_parents = on_grids(grids, starts)
+    asked, period = len(ages), grids[0].period
+    if period is None or period.changes_between_pulses:
+        # Behind the front of a cohort that grows, the errors of two grids ripple, and may agree at
+        # one age by accident. So they are compared just before and after it too.
+        ages = jnp.concatenate([ages, (1 - _NEARBY) * ages, (1 + _NEARBY) * ages])
     # The cohort is also seen at other ages, so that refinement puts cells all along its way.
     passing = jax.lax.stop_gradient(jnp.max(ages)) * np.linspace(0, 1, 64, dtype=ages.dtype)
     levels, visits = [], []
@@ -152,6 +159,9 @@ def _from_grids(
             columns.variances[name] = jnp.where(at_start, 0, columns.variances[name])
         levels.append(columns)
     columns, error = _compared(levels, limit(levels))
+    columns = jax.tree.map(lambda each: each[:asked], columns)
+    # Those ripples may also take a fecundity of 0 just below it.
+    columns = columns._replace(fecundity=jnp.where(columns.fecundity < 0, 0, columns.fecundity))
     # An age that is far off is NaN, and does not cost the others their answer.
     error = jnp.minimum(error, 0.99 * UNUSABLE)
     accuracy = accuracy_of(grids, visits, jnp.ones_like(visits[-1]), error)
