@@ -27,6 +27,11 @@ STAGE_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 STABILITY_LIMIT = 2.5
 
 
+def inset(t: jax.Array, dt: jax.Array) -> jax.Array:
+    """How far inside a step its outer stages are read, in case a rate switches at its ends."""
+    return jnp.minimum(8 * jnp.finfo(dt.dtype).eps * (jnp.abs(t) + dt), dt / 100)
+
+
 def diagonal_slopes(
     speeds: Callable[[tuple[jax.Array, ...]], tuple], x: tuple[jax.Array, ...]
 ) -> list[jax.Array]:

@@ -77,7 +77,7 @@ class _BoxDynamics(TrapezoidDynamics):
 
     def stepping(self, dt: jax.Array) -> Advance:
         def advance(state: State) -> tuple[State, Array]:
-            densities, rest, now = self.present(state)
+            densities, rest, now = self.present(state, dt)
             t, old = state.t, _Level(rest, densities)
             predicted = advanced(rest, now.slopes, dt)
 

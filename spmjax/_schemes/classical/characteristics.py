@@ -21,6 +21,7 @@ from spmjax._language.context import Context
 from spmjax._language.discontinuities.breaks import all_breaks
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array, clipped, larger, smaller
+from spmjax._numerics.runge_kutta import inset
 from spmjax._numerics.trees import advanced, halfway
 from spmjax._results.distribution import Distribution
 from spmjax._results.status import Status, flag
@@ -146,7 +147,7 @@ class _CharacteristicsDynamics(ClassicalDynamics[MovingCells]):
 
     def stepping(self, dt: jax.Array) -> Advance:
         def advance(state: State) -> tuple[State, Array]:
-            before, rest, now = self.present(state)
+            before, rest, now = self.present(state, dt)
             opened = {name: self._opened(name, cells) for name, cells in before.items()}
             first = {name: self._motion(name, cells, now.c) for name, cells in opened.items()}
             predicted = {
@@ -154,7 +155,8 @@ class _CharacteristicsDynamics(ClassicalDynamics[MovingCells]):
                 for name, cells in opened.items()
             }
             inside = {name: cells.within(*self._bounds[name]) for name, cells in predicted.items()}
-            then = self.moment(state.t + dt, advanced(rest, now.slopes, dt), inside)
+            end = state.t + dt - inset(state.t, dt)
+            then = self.moment(end, advanced(rest, now.slopes, dt), inside)
 
             after, lost, bits = {}, {}, self.compartment_flags(dt, now.c)
             for name, cells in opened.items():

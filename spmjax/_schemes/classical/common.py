@@ -23,6 +23,7 @@ from spmjax._language.system import Sample, System, Values
 from spmjax._numerics.arrays import Array
 from spmjax._numerics.decay import capped
 from spmjax._numerics.quadrature import halved
+from spmjax._numerics.runge_kutta import inset
 from spmjax._numerics.trees import advanced
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._results.status import Status, combined, flag
@@ -139,10 +140,11 @@ class ClassicalDynamics(Dynamics, Generic[Held]):
         gains = compartment_rates(system, rest.compartments, events, c)
         return Moment(c, recruits, Unstructured(system.env_rates(c), gains))
 
-    def present(self, state: State) -> tuple[Values, Unstructured, Moment]:
-        """The populations with an axis, the other unknowns, and what they are doing."""
+    def present(self, state: State, dt: jax.Array) -> tuple[Values, Unstructured, Moment]:
+        """The populations with an axis, the other unknowns, and what they do as a step begins."""
         structured, rest = state.inner.structured, Unstructured(state.env, state.inner.compartments)
-        return structured, rest, self.moment(state.t, rest, structured, state.integrals)
+        t = state.t + inset(state.t, dt)
+        return structured, rest, self.moment(t, rest, structured, state.integrals)
 
     def after(
         self, state: State, dt: Array, structured: Values, rest: Unstructured, lost: Values

@@ -54,7 +54,7 @@ class _FullStep(NamedTuple):
 class _LaxWendroffDynamics(TrapezoidDynamics):
     def stepping(self, dt: jax.Array) -> Advance:
         def advance(state: State) -> tuple[State, Array]:
-            before, rest, now = self.present(state)
+            before, rest, now = self.present(state, dt)
             gains = {name: self._gain(name, density, now.c) for name, density in before.items()}
             samples = {}
             for name, line in self.lines.items():

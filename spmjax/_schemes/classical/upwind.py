@@ -71,7 +71,7 @@ class _UpwindDynamics(FixedGridDynamics):
 
     def stepping(self, dt: jax.Array) -> Advance:
         def advance(state: State) -> tuple[State, Array]:
-            before, rest, (c, recruits, slopes) = self.present(state)
+            before, rest, (c, recruits, slopes) = self.present(state, dt)
             bits = self.courant_flag(dt, c) | self.compartment_flags(dt, c)
             after, lost = {}, {}
             for name, numbers in before.items():

@@ -22,7 +22,7 @@ from spmjax._language.system import System, Values
 from spmjax._numerics.compensated import compensated_sum, no_residues
 from spmjax._numerics.division import quotient
 from spmjax._numerics.kernels import recomputed, total
-from spmjax._numerics.runge_kutta import STABILITY_LIMIT, diagonal_slopes
+from spmjax._numerics.runge_kutta import STABILITY_LIMIT, diagonal_slopes, inset
 from spmjax._numerics.selection import where
 from spmjax._numerics.trees import advanced, tree_where
 from spmjax._results.distribution import Cells, Distribution
@@ -243,8 +243,7 @@ class CohortDynamics(Dynamics):
 
     def _step(self, state: State, dt: jax.Array) -> State:
         inner, before = state.inner, _Unstructured.of(state)
-        # The outer stages are read just inside the step, in case a rate switches at its ends.
-        nudge = jnp.minimum(8 * jnp.finfo(dt.dtype).eps * (jnp.abs(state.t) + dt), dt / 100)
+        nudge = inset(state.t, dt)
         c = self.system.context(state.t + nudge, state.env, state.integrals)
         motions, paths, young = {}, {}, {}
         for name, each in self._queues.items():
