@@ -29,6 +29,7 @@ def bars(labels: list[str], values: np.ndarray, title: str, ax: Axes | None) -> 
     colours = ["C0" if value > 0 else "C3" for value in values[order]]
     ax.barh([plain(labels[k]) for k in order], values[order], color=colours)
     ax.axvline(0, color="0.5", linewidth=0.8)
+    ax.locator_params(axis="x", nbins=5)  # Small signed numbers are long, and would run together.
     ax.set_xlabel(title)
     return ax
 

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
+from matplotlib.ticker import MaxNLocator
 
 from spmjax import matrices
 from spmjax._analysis.ltre import Contributions
@@ -38,7 +39,7 @@ def projection(
     """
     if part not in (parts := ("matrix", "survival", "fertility")):
         raise ValueError(unknown_name("part", part, parts))
-    _require_one(result.period.ndim)
+    _require_one(result, Projection, "projection", "period")
     values, (edges, ticks, name) = np.asarray(getattr(result, part)), _side(result)
     widths, label = np.diff(edges), "kernel" if part == "matrix" else str(part)
     if elasticities:
@@ -71,7 +72,7 @@ def life_table(
         log: Whether survival has a logarithmic scale.
         ax: The axes to draw on; by default those of a new figure.
     """
-    _require_one(result.error.ndim)
+    _require_one(result, LifeTable, "life_table", "error")
     order = np.argsort(result.ages)
     ages = np.asarray(result.ages)[order]
     if name is None:
@@ -105,7 +106,7 @@ def ltre(result: Contributions, *, ax: Axes | None = None) -> Axes:
         result: What `spmjax.ltre` returned, for a single number.
         ax: The axes to draw on; by default those of a new figure.
     """
-    _require_one(result.control.ndim)
+    _require_one(result, Contributions, "ltre", "control")
     names, parts = result._columns()
     return bars(np.array(names)[parts != 0].tolist(), parts[parts != 0], "contribution", ax)
 
@@ -117,7 +118,7 @@ def traits(result: TraitPath, *, ax: Axes | None = None) -> Axes:
         result: What `spmjax.trait_dynamics` returned.
         ax: The axes to draw on; by default those of a new figure.
     """
-    _require_one(result.ts.ndim - 1)
+    _require_one(result, TraitPath, "trait_dynamics", "ts", axes=1)
     ax = canvas(ax)
     for name, values in result.traits.items():
         ax.plot(result.ts, values, label=plain(name))
@@ -126,8 +127,12 @@ def traits(result: TraitPath, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _require_one(batch_axes: int) -> None:
-    if batch_axes:
+def _require_one(result: object, kind: type, maker: str, field: str, axes: int = 0) -> None:
+    """Refuses anything but one result of `maker`. In a batch, `field` has more than `axes`."""
+    if not isinstance(result, kind):
+        hint = " Draw a plain matrix with plt.matshow." if getattr(result, "ndim", 0) == 2 else ""
+        raise ValueError(f"This draws what spmjax.{maker} returns.{hint}")
+    if getattr(result, field).ndim > axes:
         raise ValueError("Only a single result can be drawn. Pick one out.")
 
 
@@ -149,7 +154,11 @@ def _side(result: Projection) -> tuple[np.ndarray, dict[float, str], str]:
         start = sum(map(np.sum, shown))
         ticks[start + own.sum() / 2] = plain(name)
         if len(axes) == 1:
-            for k in np.searchsorted(np.cumsum(own), own.sum() * np.array([0.2, 0.8])):
-                ticks[start + own[:k].sum() + own[k] / 2] = f"{centres[rows][k]:.2g}"
+            places, states = np.cumsum(own) - own / 2, centres[rows]
+            for state in MaxNLocator(5).tick_values(states[0], states[-1]):
+                place = float(np.interp(state, states, places))
+                # The name stands in the middle, and a neighbour's ticks may stand at the ends.
+                if 0.15 < abs(place / own.sum() - 0.5) < 0.45:
+                    ticks[start + place] = f"{state:g}"
         shown.append(own)
     return np.append(0, np.cumsum(np.concatenate(shown))), ticks, "state"

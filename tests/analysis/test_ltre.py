@@ -33,6 +33,8 @@ def test_a_life_expectancy_that_is_multiplied(tmp_path):
     picture = spm.plot.ltre(found)
     assert len(picture.patches) == 2
     plt.close(picture.figure)
+    with pytest.raises(ValueError, match="ltre returns. Draw a plain matrix"):
+        spm.plot.ltre(np.eye(2))
 
 
 def test_under_transformations():
