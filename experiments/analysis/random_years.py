@@ -3,6 +3,9 @@
 The survival intercept is normal each year, with the sd 0.8. The NumPy version is what one would
 write by hand: Gauss-Legendre nodes, a thousand populations side by side, and one product of
 matrices a year. It gets the fewest nodes that keep its error below 1e-5.
+
+Set OPENBLAS_NUM_THREADS=1. On a busy machine NumPy's threads wait for each other, which made it
+over ten times slower.
 """
 
 import argparse

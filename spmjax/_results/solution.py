@@ -151,7 +151,7 @@ class Solution(PopulationQueries, _Removals, Outcome):
         return dataclasses.replace(own, ts=picked(self.ts) if self.ts.ndim > 1 else self.ts)
 
     def chance_below(
-        self, threshold: ArrayLike, name: str | None = None, *, where: Where = None
+        self, threshold: ArrayLike, name: str | Sequence[str] | None = None, *, where: Where = None
     ) -> jax.Array:
         """For each time, the share of an ensemble's members that have been below a threshold.
 
@@ -162,14 +162,15 @@ class Solution(PopulationQueries, _Removals, Outcome):
         Args:
             threshold: One number, or an array of them for a leading axis in the answer.
             name: A population, an integral or an environment variable; by default the population.
-                One entry of an array is named as in "food[2]".
+                One entry of an array is named as in "food[2]". Several in a list are added up, such
+                as the stages of one species.
             where: The classes to count, by axis; by default all together.
         """
         fallen, counted = self._fallen(threshold, name, where)
         return fallen.sum(-2) / counted.sum(-1, keepdims=True)
 
     def _fallen(
-        self, threshold: ArrayLike, name: str | None, where: Where = None
+        self, threshold: ArrayLike, name: str | Sequence[str] | None, where: Where = None
     ) -> tuple[jax.Array, jax.Array]:
         """Whether each member has been below `threshold` by each time, and whether it counts."""
         if self.status.ndim != 1:
@@ -178,10 +179,20 @@ class Solution(PopulationQueries, _Removals, Outcome):
             raise ValueError("A fall shows only at the times that were kept. Use save='totals'.")
         if not is_traced(threshold) and np.isnan(np.asarray(threshold, float)).any():
             raise ValueError(f"threshold must be a number, not {threshold!r}.")
-        if name is None or name in self.model.populations:
-            values = self.total(name, where=where)
-        else:
-            values = jnp.asarray(self._curve(name, where)[1])
+        names = [name] if name is None or isinstance(name, str) else list(name)
+        if not names or len(set(names)) < len(names):
+            raise ValueError(f"Name each population to be counted once, not {name!r}.")
+        if name is None and len(self.model.populations) > 1:
+            raise ValueError(
+                "Name the population to be counted, or several in a list for their sum, as in "
+                f"{list(self.model.populations)}."
+            )
+        values = sum(
+            self.total(each, where=where)
+            if each is None or each in self.model.populations
+            else jnp.asarray(self._curve(each, where)[1])
+            for each in names
+        )
         limit = jnp.asarray(threshold)
         below = jnp.expand_dims(values, range(limit.ndim)) < limit[..., None, None]
         fallen, usable = (

@@ -174,7 +174,7 @@ def bands(
 
 def extinction(
     ensemble: Solution,
-    pop: str | None = None,
+    pop: str | Sequence[str] | None = None,
     *,
     threshold: float | None = None,
     where: Where = None,
@@ -187,8 +187,8 @@ def extinction(
 
     Args:
         ensemble: What `ensemble` returned.
-        pop: The population, if the model has several. With a threshold, also an integral or an
-            environment variable.
+        pop: The population, if the model has several. With a threshold, also an integral, an
+            environment variable, or several in a list for their sum.
         threshold: As for `Solution.chance_below`. Only `Individuals` can die out without one.
         where: With a threshold, the classes to count.
         ax: The axes to draw on; by default those of a new figure.
@@ -197,17 +197,23 @@ def extinction(
         raise ValueError(
             "extinction draws an ensemble, with a threshold or run with scheme=Individuals(...)."
         )
-    name, times = pop or ensemble._name(pop), shared_times(ensemble.ts)
+    times = shared_times(ensemble.ts)
     if threshold is not None:
-        fallen, counted = map(np.asarray, ensemble._fallen(float(threshold), name, where))
+        fallen, counted = map(np.asarray, ensemble._fallen(float(threshold), pop, where))
         ends = np.where(fallen[:, -1], times[fallen.argmax(1)], np.inf)
-        name, event = ensemble._curve(name, where)[0], f"has fallen below {threshold:g}"
-    elif where:
-        raise ValueError("Only a whole population dies out. For some classes, pass threshold=1.")
+        names = [pop or ensemble._name(pop)] if pop is None or isinstance(pop, str) else pop
+        name = " + ".join(ensemble._curve(each, where)[0] for each in names)
+        event = f"has fallen below {threshold:g}"
+    elif where or not (pop is None or isinstance(pop, str)):
+        raise ValueError(
+            "Only a whole population dies out. For some classes, or for several populations "
+            "together, pass threshold=1."
+        )
     elif ensemble.extinct_at:
+        name = ensemble._name(pop)
         outgrown = np.asarray(ensemble.status) & FATAL == Status.CAPACITY
         counted = np.asarray(ensemble.ok) | outgrown
-        ends = np.where(outgrown, np.inf, ensemble.extinct_at[ensemble._name(pop)])
+        ends = np.where(outgrown, np.inf, ensemble.extinct_at[name])
         event = "has died out"
     else:
         raise ValueError(

@@ -72,6 +72,18 @@ def test_steps_end_where_the_value_changes():
     assert later.total()[-1] == pytest.approx(exact[-1] * np.exp(-0.2 * values(mu, [5])[0]))
 
 
+@pytest.mark.parametrize(
+    ("scheme", "survival"),
+    [(spm.Upwind(4), lambda m: 1 - m), (spm.Characteristics(4), lambda m: 1 - m + m**2 / 2)],
+)
+def test_a_stage_at_the_start_of_a_step_reads_the_new_value(scheme, survival):
+    mu = spm.Fluctuating(0.3, 0.2, every=0.1)
+    run = spm.solve(VOLES, {"mu": mu}, [0, 3], scheme, 0.1, key=KEY)
+    assert run.total()[-1] == pytest.approx(
+        100 * survival(0.1 * values(mu, range(30))).prod(), 1e-9
+    )
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "dt", "tolerance"),
@@ -128,6 +140,22 @@ def test_the_chance_of_falling_below_a_threshold(walks):
     [line] = spm.plot.extinction(walks, threshold=100).lines
     assert line.get_ydata()[-1] == pytest.approx(chance[-1])
     assert "r.sd" in walks.to_pandas()
+
+
+def test_stages_count_together_toward_a_threshold():
+    stages = {name: spm.Population(mortality=MU, initial=n) for name, n in [("a", 70), ("b", 30)]}
+    vary, grid = (
+        {"mu.mean": np.array([0.1, 0.3, 0.5, 0.8]), "mu.sd": np.zeros(4)},
+        spm.FiniteVolume(4),
+    )
+    params = {"mu": spm.Fluctuating(0, 1)}
+    runs = spm.ensemble(spm.Model(stages), params, [0, 1, 2, 3], vary, grid, 1, key=KEY)
+    np.testing.assert_array_equal(runs.chance_below(50, ["a", "b"]), [0, 0.25, 0.5, 0.75])
+    picture = spm.plot.extinction(runs, ["a", "b"], threshold=50)
+    assert picture.lines[0].get_ydata()[-1] == 0.75 and "a + b" in picture.get_ylabel()
+    for name, message in (None, "in a list for their sum"), (["a", "a"], "once"):
+        with pytest.raises(ValueError, match=message):
+            runs.chance_below(50, name)
 
 
 def test_a_known_path_goes_on_from_its_last_value(tmp_path):
