@@ -33,7 +33,7 @@ from spmjax._solving.adaptive.assessment import assessed, main_shapes
 from spmjax._solving.adaptive.control import Diagnosis, Effort
 from spmjax._solving.adaptive.controller import COURANT_NUMBER
 from spmjax._solving.adaptive.loop import Progress, begun, continued
-from spmjax._solving.adaptive.peaks import Peaks, find_peaks
+from spmjax._solving.adaptive.peaks import Peaks, Samples, sampled_rates
 from spmjax._solving.adaptive.program import concluded
 from spmjax._solving.adaptive.runs import Inputs, Runs
 from spmjax._solving.events import events_of, has_only_pulses
@@ -161,7 +161,8 @@ class Job:
         limits += [np.diff(self.times).max(initial=0)]
         if humps(self.model, self.params):
             knots = np.union1d(self.knots, self.times).astype(self.dtype)
-            limits.append(np.min(_peak_steps(self.model, scheme, self.params, state, knots)))
+            rates = to_host(_sampled(self.model, scheme, self.params, state, knots))
+            limits.append(np.min(rates.peaks().steps))
         return float(min((each for each in limits if each > 0), default=1))
 
     def require_room(self, scheme: Scheme, members: int = 1) -> None:
@@ -254,7 +255,8 @@ class Job:
     ) -> tuple[PyTree, ...]:
         """The fields of `Finished` after its method."""
         count, tries, again = len(self.times), np.int32(steps // 32 + 1), True
-        first, peaks, effort = _briefly(begun, simulation, inputs, state)
+        first, rates, effort = _briefly(begun, simulation, inputs, state)
+        peaks = to_host(rates).peaks()
         while again:
             now = first
             while int(now.row) < count:
@@ -310,10 +312,10 @@ def _opened(
 
 
 @functools.partial(compiled, static=(0, 1), brief=True)
-def _peak_steps(
+def _sampled(
     model: Model, scheme: Scheme, params: Params, state: State, knots: jax.Array
-) -> Array:
-    return find_peaks(Run(model, scheme, params, None).dynamics, state, knots).steps
+) -> Samples:
+    return sampled_rates(Run(model, scheme, params, None).dynamics, state, knots)
 
 
 @functools.partial(compiled, static=(0,))

@@ -14,13 +14,14 @@ from spmjax._numerics.spacing import density_monitor, graded_edges
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_widths_of_peaks_dips_and_windows(dtype):
+@pytest.mark.parametrize("widths", [peak_widths, jax.jit(peak_widths)], ids=["numpy", "jit"])
+def test_the_widths_of_peaks_dips_and_windows(dtype, widths):
     x = np.linspace(0, 10, 10_001)
     bell = lambda centre, sd: np.exp(-(((x - centre) / sd) ** 2) / 2)
     noise = 1 + 1e-3 * np.random.default_rng(0).choice([-1, 1], len(x)) * (np.arange(len(x)) % 2)
     rows = [1 + bell(3, 0.02), 2 - bell(7, 0.1), (x > 2) & (x < 2.5), np.where(x < 1, np.nan, x)]
     values = np.array([*rows, 1.0 * (x > 4), noise], dtype)
-    peak, dip, window, ramp, step, noisy = jax.jit(peak_widths)(x.astype(dtype), values)
+    peak, dip, window, ramp, step, noisy = widths(x.astype(dtype), values)
     at_half_height = np.sqrt(8 * np.log(2))
     found = [peak[3000], dip[7000], window[2250]]
     np.testing.assert_allclose(found, [0.02 * at_half_height, 0.1 * at_half_height, 0.5], 3e-3)

@@ -44,6 +44,17 @@ def test_two_processes_with_two_devices_each_agree_with_one_device():
         np.testing.assert_allclose(found["fit"], alone["fit"], rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_the_device_report_on_a_cpu(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments" / "speed")
+    import device
+
+    for row in device.agreement_rows(["Division on a grid"]):
+        assert all(float(error) < 1e-5 for error in re.findall(r"\de[-+]\d+", row.result))
+    [row] = device.timing_rows({"Daphnia, 256 cells": (256e3, (4,))}, ())
+    assert "4 members" in row.measure and float(row.result.partition("×")[0]) > 0
+
+
 def for_cuda(function, *arguments):
     module = export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert "callback" not in module and "lapack" not in module

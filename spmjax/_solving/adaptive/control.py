@@ -157,12 +157,13 @@ def next_effort(
     """The effort of another run, and whether there is any need or use for one.
 
     Half of `rtol` is left to the grid. A method of high order gains two more digits for a few more
-    steps, so it is asked for them as long as its steps are few.
+    steps, so it is asked for them once, if its steps are few.
     """
     rtol = control.rtol
     is_cheap = (verdict.steps < 2000) & (order > 2)
     aim = rtol / jnp.where(is_cheap, 10 if rtol.dtype == np.float32 else 50, 2)
-    excess = jnp.maximum(verdict.change / (rtol / 2), verdict.in_series / aim)
+    needed = jnp.where(effort.runs == 0, aim, rtol / 2)
+    excess = jnp.maximum(verdict.change / (rtol / 2), verdict.in_series / needed)
     excess = jnp.where(jnp.isnan(excess), np.inf, excess)
     # What shorter steps do not reduce comes from the grid, or from rounding.
     stalled = (excess > effort.excess / 2) & (effort.runs > jnp.where(verdict.change < rtol, 0, 2))

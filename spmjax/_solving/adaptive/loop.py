@@ -23,7 +23,7 @@ from spmjax._schemes.resolution import is_on_grid
 from spmjax._solving.adaptive.control import Effort
 from spmjax._solving.adaptive.controller import Position, attempt, first_position
 from spmjax._solving.adaptive.errors import COMPARED_TIMES, outer_share
-from spmjax._solving.adaptive.peaks import Peaks, find_peaks
+from spmjax._solving.adaptive.peaks import Peaks, Samples, sampled_rates
 from spmjax._solving.adaptive.replay import Tape
 from spmjax._solving.adaptive.runs import Runs, States, with_bits
 from spmjax._solving.loop import Series
@@ -57,7 +57,7 @@ class Progress(NamedTuple):
     tape: Tape | None
 
 
-def begun(runs: Runs, state: State, *, taped: bool = False) -> tuple[Progress, Peaks, Effort]:
+def begun(runs: Runs, state: State, *, taped: bool = False) -> tuple[Progress, Samples, Effort]:
     """A run from the main `state`, before its first step."""
     control, position = runs.control, first_position(runs, state)
     rows, zero = len(control.observed), 0 * state.t
@@ -74,10 +74,10 @@ def begun(runs: Runs, state: State, *, taped: bool = False) -> tuple[Progress, P
         zero,
         Tape.empty(runs) if taped else None,
     )
-    peaks = Peaks(control.knots.ends[np.array([0, -1])], zero[None] + np.inf, {}, {})
+    rates = Samples(jnp.asarray(control.knots.ends), {}, None, {})
     if control.estimates != "nothing":
-        peaks = find_peaks(runs.main.dynamics, state, jnp.asarray(control.knots.ends))
-    return progress, jax.lax.stop_gradient(peaks), Effort.first(control, position.sizes)
+        rates = sampled_rates(runs.main.dynamics, state, rates.knots)
+    return progress, rates, Effort.first(control, position.sizes)
 
 
 def _seen(runs: Runs, states: States, main: State) -> tuple[Series, Array, States]:

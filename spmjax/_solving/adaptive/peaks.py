@@ -19,7 +19,7 @@ from spmjax._language.discontinuities.humps import humps
 from spmjax._language.discontinuities.model_graph import TIME, axis_label
 from spmjax._language.one_class import every_class
 from spmjax._language.system import System
-from spmjax._numerics.arrays import along, midpoints
+from spmjax._numerics.arrays import along, midpoints, namespace
 from spmjax._numerics.peaks import peak_widths
 from spmjax._results.distribution import Cells, Distribution
 from spmjax._schemes.base import Dynamics, State
@@ -72,11 +72,55 @@ def _levels_of(state: State) -> dict[str, Float[Array, ""]]:
     return {label: value for label, value in named.items() if getattr(value, "shape", None) == ()}
 
 
-def find_peaks(dynamics: Dynamics, state: State, knots: Float[Array, " knots"]) -> Peaks:
-    """The peaks for a run from `state`, whose steps end on `knots`."""
+class Samples(NamedTuple):
+    """The parts of the rates that may have peaks, finely sampled, in a row each.
+
+    Attributes:
+        knots: The times at which steps end.
+        on_axes: By population and axis: the points, the rows, and the greatest speed at each.
+        in_time: The times and the rows, if there are any.
+        in_levels: By environment variable or integral, the rows at `_levels`.
+    """
+
+    knots: Float[Array, " knots"]
+    on_axes: dict[tuple[str, str], tuple[Array, Array, Array]]
+    in_time: tuple[Array, Array] | None
+    in_levels: dict[str, Array]
+
+    def peaks(self) -> Peaks:
+        """With NumPy's arrays this compiles nothing, and so takes a fraction of the time."""
+        knots, xp = self.knots, namespace(self.knots)
+        span, times = knots[-1] - knots[0], knots[np.array([0, -1])]
+        widths = {k: peak_widths(x, rows).min(0) for k, (x, rows, _) in self.on_axes.items()}
+        passage = xp.full(1, np.inf, knots.dtype)
+        with np.errstate(all="ignore"):
+            for label, (*_, speed) in self.on_axes.items():
+                passage = xp.fmin(passage, xp.fmin(widths[label] / speed, np.inf).min())
+        steps = xp.maximum(passage / 2, span / 20_000)
+        if self.in_time is not None:
+            samples, narrowest = self.in_time[0], peak_widths(*self.in_time).min(0)
+            # A peak that lies between two knots needs no limit: steps end on both of its sides.
+            how = {} if xp is np else {"method": "scan_unrolled"}
+            index = xp.minimum(xp.searchsorted(knots, samples, **how), len(knots) - 1)
+            between = knots[index] - knots[xp.maximum(index - 1, 0)]
+            narrowest = xp.where(between < narrowest + 2 * span / len(samples), np.inf, narrowest)
+            steps = xp.minimum(steps, narrowest.reshape(_STRETCHES, -1).min(1) / 2)
+            times = xp.linspace(knots[0], knots[-1], _STRETCHES + 1, dtype=knots.dtype)
+        in_levels = {
+            level: peak_widths(_levels().astype(knots.dtype), rows)
+            .min(0)
+            .reshape(-1, _RANGE)
+            .min(1)
+            for level, rows in self.in_levels.items()
+        }
+        return Peaks(times, steps, widths, in_levels)
+
+
+def sampled_rates(dynamics: Dynamics, state: State, knots: Float[Array, " knots"]) -> Samples:
+    """The samples for a run from `state`, whose steps end on `knots`."""
     system = dynamics.system
     model, found, span = system.model, humps(system.model, system.params), knots[-1] - knots[0]
-    passage, widths, few = jnp.asarray(np.inf, span.dtype), {}, dict[Hashable, np.ndarray]()
+    on_axes, few = {}, dict[Hashable, np.ndarray]()
     # Beside each point of an axis stand a few points of the others, and every class.
     count = max([3, *(math.prod(each.class_shape) for each in model.populations.values())])
     for name, population in model.populations.items():
@@ -90,30 +134,19 @@ def find_peaks(dynamics: Dynamics, state: State, knots: Float[Array, " knots"]) 
         for k, (axis, bounds) in enumerate(population.continuous.items()):
             label, x = axis_label(name, axis), sampled_points(bounds).astype(span.dtype)
             if (values := found.along(label, x, system.params, state, few)) is not None:
-                widths[label] = peak_widths(x, values).min(0)
-                if dynamics.meets_every_rate:
-                    continue
                 others = (along(few[name, each], 1, 2) for each in population.bounds)
                 at = tuple(along(x, 0, 2) if j == k else y for j, y in enumerate(others))
-                speed = jnp.abs(system.growth(name, at, system.at(state))[k] + 0 * at[k]).max(1)
-                passage = jnp.fmin(passage, jnp.nanmin(widths[label] / speed))
-    steps, times = jnp.maximum(passage / 2, span / 20_000)[None], knots[np.array([0, -1])]
+                speed = jnp.zeros((), span.dtype)
+                if not dynamics.meets_every_rate:
+                    speed = jnp.abs(system.growth(name, at, system.at(state))[k] + 0 * at[k]).max(1)
+                on_axes[label] = jnp.asarray(x), values, speed
 
-    samples = jnp.linspace(knots[0], knots[-1], _STRETCHES**2)
-    if (values := found.along(TIME, samples, system.params, state, few)) is not None:
-        narrowest = peak_widths(samples, values).min(0)
-        # A peak that lies between two knots needs no limit: steps end on both of its sides.
-        index = jnp.searchsorted(knots, samples, method="scan_unrolled")
-        between = knots[index] - knots[jnp.maximum(index - 1, 0)]
-        narrowest = jnp.where(between < narrowest + 2 * span / len(samples), np.inf, narrowest)
-        steps = jnp.minimum(steps, narrowest.reshape(_STRETCHES, -1).min(1) / 2)
-        times = jnp.linspace(knots[0], knots[-1], _STRETCHES + 1)
-
-    in_levels, x = {}, _levels().astype(span.dtype)
-    for level in _levels_of(state):
-        if (values := found.along(level, x, system.params, state, few)) is not None:
-            in_levels[level] = peak_widths(x, values).min(0).reshape(-1, _RANGE).min(1)
-    return Peaks(times, steps, widths, in_levels)
+    times, x = jnp.linspace(knots[0], knots[-1], _STRETCHES**2), _levels().astype(span.dtype)
+    in_time = found.along(TIME, times, system.params, state, few)
+    levels = {k: found.along(k, x, system.params, state, few) for k in _levels_of(state)}
+    levels = {level: rows for level, rows in levels.items() if rows is not None}
+    samples = Samples(knots, on_axes, None if in_time is None else (times, in_time), levels)
+    return jax.lax.stop_gradient(samples)
 
 
 def sampled_points(bounds: tuple[float, float]) -> Float[np.ndarray, " points"]:

@@ -82,7 +82,8 @@ def _settled(simulation: Simulation, moved: list[int] | None, inputs: Inputs) ->
 
 def _repeated(simulation: Simulation, moved: list[int] | None, inputs: Inputs) -> _Settled:
     runs, state = opened(simulation, inputs)
-    first, peaks, effort = begun(runs, state, taped=moved is not None)
+    first, rates, effort = begun(runs, state, taped=moved is not None)
+    peaks = jax.lax.stop_gradient(rates).peaks()
     names = [name for k, name in enumerate(parameter_names(inputs.params)) if k in (moved or ())]
     is_checked = inputs.control.estimates == "grid"
     direction = _direction(simulation, inputs.params, names) if is_checked else None
