@@ -31,12 +31,14 @@ def parts(options: argparse.Namespace | None) -> dict[str, Callable[[], Iterator
         "diffrax": lambda: accuracy.gradient_rows(options.output),
         "daphnia": ensembles.beside_c,
         "numba": ensembles.beside_numba,
+        "points": ensembles.from_points,
         "gradient": scaling.gradient_rows,
         "checks": scaling.plain_call_rows,
         "scaling": scaling.tenfold_rows,
         "million": scaling.million_rows,
         "mizer": lambda: north_sea.rows(options.data, options.mizer),
-        "compile": lambda: compiling.rows(options.every),
+        "compile": lambda: compiling.rows(options.every, options.models),
+        "main": compiling.main_job_rows,
         "classes": classes.rows,
         "device": device.rows,
     }
@@ -53,6 +55,7 @@ def main() -> None:
     report = {"dest": "only", "action": "store_const", "const": ["device"]}
     parser.add_argument("--device-report", **report, help="compare the default device with the CPU")
     parser.add_argument("--every", type=int, default=1, help="compile only one model in so many")
+    parser.add_argument("--models", nargs="+", help="compile only these models of the gallery")
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Workers need the GPU too.

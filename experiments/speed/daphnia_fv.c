@@ -1,7 +1,7 @@
 /* Speed baseline: the unit Daphnia model, hand-written for one model and one grid.
  * Finite volumes (MC limiter), Heun steps, one ensemble member per loop iteration, double precision.
  *
- *   gcc -O3 -march=native -ffast-math -fopenmp daphnia_fv.c -o daphnia_fv -lm
+ *   gcc -O3 -march=native -ffast-math -fopenmp -DN=CELLS daphnia_fv.c -o daphnia_fv -lm
  *   ./daphnia_fv MEMBERS STEPS DT
  *
  * Member m has a from 0.6 to 0.9 and mu from 0.05 to 0.15, both evenly spaced.
@@ -12,7 +12,9 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-enum { N = 256 };
+#ifndef N
+#define N 256
+#endif
 static const double h = 1.0 / N;
 
 static inline double rhs(const double *restrict u, double food, double a, double mu,
