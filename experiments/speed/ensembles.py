@@ -1,6 +1,7 @@
 """Finite-volume ensembles beside hand-written C and Numba, on one grid and at one error."""
 
 import bisect
+import contextlib
 import functools
 import math
 import subprocess
@@ -100,9 +101,10 @@ def needed(side: Side, case: Case, exact: np.ndarray) -> tuple[int, int]:
 
     def suffices(cells: int) -> bool:
         for steps in (case.steps(cells, courant) for courant in COURANTS):
-            if error_of(side(probes, cells, steps)[1], exact) <= ERROR:
-                found.append((cells, steps))
-                return True
+            with contextlib.suppress(spm.SolverError):
+                if error_of(side(probes, cells, steps)[1], exact) <= ERROR:
+                    found.append((cells, steps))
+                    return True
         return False
 
     with warnings.catch_warnings():
