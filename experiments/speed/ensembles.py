@@ -22,7 +22,6 @@ import spmjax as spm
 STEPS, DT = 1000, 0.002
 END = STEPS * DT
 TS = [0, END]
-ERROR = 1e-4
 # The grids and Courant numbers from which each side picks. Those that are unstable simply lose.
 CELLS = 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 1024
 COURANTS = 1.9, 1.4, 0.95, 0.7, 0.5, 0.35, 0.25
@@ -63,6 +62,7 @@ class Case(NamedTuple):
     axes: int
     speed: float
     finest: int
+    error: float = 1e-4
 
     def ours(self, cells: int, steps: int) -> np.ndarray:
         grid = spm.FiniteVolume(cells)
@@ -96,13 +96,13 @@ def error_of(values: np.ndarray, exact: np.ndarray) -> float:
 
 
 def needed(side: Side, case: Case, exact: np.ndarray) -> tuple[int, int]:
-    """The cells and steps with the least work to `ERROR`, of those that a bisection meets."""
+    """The cells and steps with the least work to its error, of those that a bisection meets."""
     probes, found = case.probes(), []
 
     def suffices(cells: int) -> bool:
         for steps in (case.steps(cells, courant) for courant in COURANTS):
             with contextlib.suppress(spm.SolverError):
-                if error_of(side(probes, cells, steps)[1], exact) <= ERROR:
+                if error_of(side(probes, cells, steps)[1], exact) <= case.error:
                     found.append((cells, steps))
                     return True
         return False
@@ -133,7 +133,7 @@ def beside(peer: str, theirs: Side, case: Case, others: dict[str, Side]) -> Iter
     ratio, detail = compared(
         case, exact, *((s, *needed(s, case, exact)) for s in (our_side, theirs))
     )
-    yield Row(f"{case.name}, beside {peer} to {ERROR:.0e}", f"{1 / ratio:.1f}× faster", detail)
+    yield Row(f"{case.name}, beside {peer} to {case.error:.0e}", f"{1 / ratio:.1f}× faster", detail)
 
 
 def beside_c() -> Iterator[Row]:
@@ -165,7 +165,10 @@ DIVIDING = Case(
     {"g": np.linspace(0.6, 0.9, 512), "b": np.linspace(0.5, 1.5, 512)},
     *(256, 1, 0.9, 4096),
 )
-HUNTING = Case("Predators, 32 members", PREDATORS, {"x": np.linspace(5, 15, 32)}, 64, 2, 1, 512)
+# The density jumps along the time axis, so an error of 1e-4 would take over 1,000 cells a side.
+HUNTING = Case(
+    "Predators, 32 members", PREDATORS, {"x": np.linspace(5, 15, 32)}, *(64, 2, 1, 384, 1e-2)
+)
 
 
 def beside_numba() -> Iterator[Row]:
