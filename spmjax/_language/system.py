@@ -585,7 +585,7 @@ class System:
         if not isinstance(value, KernelSources):
             shape = integral_shape(self.model, name)
             zeros = jnp.zeros(np.broadcast_shapes(*map(np.shape, x)) + shape, self.dtype)
-            return value + zeros
+            return zeros + value
         if built := self._matrices.get((name, *map(id, x))):
             return product(built[0], value.amounts)
         return jnp.sum(self.kernel(name, x, value.y, c) * value.amounts, -1)

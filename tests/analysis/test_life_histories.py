@@ -88,6 +88,14 @@ def test_no_root_raises_or_sets_the_status():
     assert not barren.ok and barren.status == spm.Status.NO_ROOT and np.isnan(barren.total())
 
 
+@pytest.mark.parametrize("period", [None, 1])
+def test_a_group_without_births_is_refused_before_any_search(period):
+    stage = spm.Population({"age": (0, np.inf)}, 1, 0.1)
+    model = spm.Model({"E": stage, "I": stage}, [spm.Jump("E", 0.5, to="I")])
+    with pytest.raises(spm.SolverError, match="everyone moves one way"):
+        spm.growth_rate(model, {}, period=period)
+
+
 def test_a_life_is_followed_from_any_state():
     # Size falls short of 1 by (1 - x) exp(-t), so it reaches 0.9 after log(10 (1 - x)).
     fish = spm.Population({"size": (0, 0.9)}, lambda x, c: 1 - x, lambda x, c: c.p["mu"])

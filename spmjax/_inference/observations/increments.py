@@ -178,7 +178,7 @@ class ObservedIncrements(Observation):
         """The mean of each last size, and then its standard deviation."""
         c, dtype = run.context(), run.system.dtype
         released = jnp.zeros_like(self.first) if self.released is None else self.released
-        starts = [v.astype(dtype) for v in (*self._true_first(c), released, self.elapsed)]
+        starts = [jnp.asarray(v, dtype) for v in (*self._true_first(c), released, self.elapsed)]
         classes = () if self.classes is None else tuple(self.classes.T.astype(dtype))
         grown = lambda deviate: functools.partial(self._grown, run, deviate)
         follow = lambda deviate: jax.vmap(grown(deviate))(classes, self.pulses, *starts)
@@ -277,7 +277,8 @@ class ObservedIncrements(Observation):
         state, since = jnp.stack([size, variance]), jnp.zeros(1, size.dtype)
         if pulses is not None:
             since = jnp.append(since, pulses.since.astype(size.dtype))
-            state = jax.lax.scan(to_pulse, state, (since[:-1], since[1:], pulses.acting))[0]
+            spans = since[:-1], since[1:], jnp.asarray(pulses.acting)
+            state = jax.lax.scan(to_pulse, state, spans)[0]
         size, variance = moved(state, since[-1], elapsed)
         return size, variance
 

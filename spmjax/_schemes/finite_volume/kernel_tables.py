@@ -128,7 +128,7 @@ def tabulation(
     mixes_first = "y classes" not in factors.reads("pair")
 
     def table(amounts: jax.Array, c: Context) -> _Table:
-        a = weights(c) * jnp.broadcast_to(amounts, grid.shape).reshape(len(centres), -1).T[None]
+        a = jnp.broadcast_to(amounts, grid.shape).reshape(len(centres), -1).T[None] * weights(c)
         mixed = functools.partial(_mixed, mixing(c))
         found = summed(c)(mixed(a)) if mixes_first else mixed(summed(c)(a))
         found = jnp.broadcast_to(found[:, 0], (math.prod(reader.class_shape), found.shape[-1]))

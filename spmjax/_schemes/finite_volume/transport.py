@@ -209,8 +209,9 @@ class Transport:
         amount = clipped(amount, 0, available)
         if self.reaches_bounds and velocity.rising is not True:
             sweep, axis = Sweep(swept, even, wanted, available, relief), self._axis
-            amount = mended(amount, sweep, velocity.rising, window(held, axis, 0, 1), axis, 1)
-            amount = mended(amount, sweep, ~velocity.rising, window(held, axis, 1, 2), axis, -1)
+            rising, waiting = jnp.asarray(velocity.rising), jnp.asarray(held)
+            amount = mended(amount, sweep, rising, window(waiting, axis, 0, 1), axis, 1)
+            amount = mended(amount, sweep, ~rising, window(waiting, axis, 1, 2), axis, -1)
         crossings = _either(velocity.rising, amount, -amount)
         return (
             self._passed_on(crossings, passing, velocity)
