@@ -52,6 +52,7 @@ nav:
       - classes.md
       - thresholds.md
       - pulses.md
+      - delays.md
       - interactions.md
       - spread.md
       - gallery.md

@@ -62,7 +62,7 @@ from spmjax._language.flows import (
 )
 from spmjax._language.fluctuation import Fluctuating, Resampled
 from spmjax._language.forcing import Forcing
-from spmjax._language.model import ODE, Integral, Model, Population
+from spmjax._language.model import ODE, Delay, Integral, Model, Population
 from spmjax._language.rates import Every, Points, Spread
 from spmjax._language.variation import with_variation
 from spmjax._results.life_table import LifeTable
@@ -111,6 +111,7 @@ __all__ = [
     "Contributions",
     "Cycles",
     "Diagram",
+    "Delay",
     "Division",
     "Equilibrium",
     "ErrorEstimate",

@@ -122,6 +122,13 @@ def names_read(c: Context) -> frozenset[str]:
     return frozenset(c._reads)
 
 
+def at_time(c: Context, t: ArrayLike) -> Context:
+    """`c` at another time. What it reads, `c` has read."""
+    changed = copy.copy(c)
+    changed._t = t
+    return changed
+
+
 def with_parameters(c: Context, changes: Mapping[str, ArrayLike]) -> Context:
     """`c` with other values for some parameters, by dotted name. What it reads, `c` has read."""
     changed = copy.copy(c)

@@ -13,8 +13,9 @@ from spmjax._fingerprint import fingerprint
 from spmjax._language.axes import Classes
 from spmjax._language.class_tables import check_class_tables
 from spmjax._language.context import Context
+from spmjax._language.delays import checked_delay
 from spmjax._language.listings import all_values
-from spmjax._language.model import Model, require_model
+from spmjax._language.model import Model, delays, require_model
 from spmjax._language.parameters import CAPTURED, Params, as_arrays, as_mapping
 from spmjax._language.system import System
 from spmjax._tracing import is_traced
@@ -42,6 +43,8 @@ def identified(model: Model, params: Params) -> tuple[Model, dict[str, list[jax.
     model = model.known_as(found)
     if any(population.classes for population in model.populations.values()):
         check_class_tables(model, {**params, **added})
+    for name in delays(model):
+        checked_delay(System(model, {**params, **added}), name)
     return model, added
 
 

@@ -10,7 +10,9 @@ import numpy as np
 
 from spmjax._errors import ModelError
 from spmjax._language.context import Context
+from spmjax._language.delays import require_undelayed_values
 from spmjax._language.evaluation import Coordinates
+from spmjax._language.model import delays
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, mesh
@@ -48,7 +50,12 @@ def listing(
     c, of_environment, of_weights, start = contexts
     first, rates = system.start(start.t)[0], system.env_rates(of_environment)
     reset = system.reset(dict(of_environment.env), of_environment, [True] * len(system.pulses))
-    continuous, pulsed = {"": [*rates.values()]}, {"": [*reset.values()]}
+    earlier = [
+        system.history(name, of_environment._t - system.delay(name), jnp.shape(first[name]))
+        for name, delay in delays(system.model).items()
+        if delay.history is not None
+    ]
+    continuous, pulsed = {"": [*rates.values(), *earlier]}, {"": [*reset.values()]}
     for name in x:
         weights = system.weights(name, mesh(x[name]), of_weights)
         continuous[name] = [*system.vital_rates(name, mesh(x[name]), c).values(), *weights.values()]
@@ -73,6 +80,8 @@ def all_values(system: System) -> tuple[list[object], list[Context]]:
     integrals = system.sample_integrals(zero, env, {name: (mesh(x[name]), zero) for name in x})
     contexts = [*(system.context(zero, env, integrals) for _ in range(3)), start]
     values: list[object] = [listing(system, x, jnp.zeros(11, system.dtype), contexts)]
+    require_undelayed_values(system, x, contexts[0], integrals)
+    values += [system.delay(name) for name in delays(system.model)]
     values += [system.points(name, start) for name in x]
     values += [
         system.declared_breaks(name, axis) for name in x for axis in populations[name].breaks

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jax.typing import ArrayLike
 
+from spmjax._checks import checked_count
 from spmjax._errors import ModelError, unknown_name
 from spmjax._fingerprint import Identifiable
 from spmjax._language.axes import Bounds, Classes, HasAxes, class_positions
@@ -138,6 +139,36 @@ class ODE:
     initial: Rate
 
 
+@dataclass(frozen=True, eq=False)
+class Delay:
+    """An environment variable that is `value(c)` as it was `by` earlier.
+
+    Args:
+        value: A number or an array, `f(c)`. It may not depend on a `Delay`.
+        by: The delay, 0 or more: a number, or `f(c)` of the parameters.
+        history: The value before the start: a number, or `f(c)` of the parameters and of that
+            earlier time `c.t`. By default it is the first value.
+        memory: In how many pieces a run remembers one delay. Where it takes more steps than that,
+            those that differ least are merged.
+
+    Example:
+        >>> import spmjax as spm
+        >>> x = spm.ODE(lambda c: -c.env["x_before"], initial=1)
+        >>> before = spm.Delay(lambda c: c.env["x"], by=1)
+        >>> model = spm.Model({}, environment={"x": x, "x_before": before})
+        >>> round(float(spm.solve(model, {}, [0, 2]).env["x"][-1]), 3)
+        -0.5
+    """
+
+    value: Rate
+    by: Rate
+    history: Rate | None = None
+    memory: int = field(default=256, kw_only=True)
+
+    def __post_init__(self) -> None:
+        checked_count("memory", self.memory, 16)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Identifiable):
     """Populations, the flows between them, and the environment that they share.
@@ -150,25 +181,26 @@ class Model(Identifiable):
         flows: Any number of `Birth`, `Inflow`, `Jump`, `Transition`, `Division`, `Outflow`,
             `Removal`, `Reset` and `Aggregation`.
         integrals: `Integral` by name, read as `c.integrals[name]`.
-        environment: `ODE` by name, read as `c.env[name]`.
+        environment: `ODE` or `Delay` by name, read as `c.env[name]`.
     """
 
     populations: Mapping[str, Population]
     flows: Sequence[Flow] = ()
     integrals: Mapping[str, Integral] = field(default_factory=dict)
-    environment: Mapping[str, ODE] = field(default_factory=dict)
+    environment: Mapping[str, ODE | Delay] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name, kind in (
-            ("populations", Population),
-            ("integrals", Integral),
-            ("environment", ODE),
+        for name, kinds in (
+            ("populations", (Population,)),
+            ("integrals", (Integral,)),
+            ("environment", (ODE, Delay)),
         ):
             entries = getattr(self, name)
             if not isinstance(entries, Mapping) or not all(
-                isinstance(entry, kind) for entry in entries.values()
+                isinstance(entry, kinds) for entry in entries.values()
             ):
-                raise ModelError(f"{name} must be a dict of {kind.__name__}(...) by name.")
+                wanted = " or ".join(f"{kind.__name__}(...)" for kind in kinds)
+                raise ModelError(f"{name} must be a dict of {wanted} by name.")
             object.__setattr__(self, name, dict(entries))
         flows = (self.flows,) if isinstance(self.flows, Flow) else tuple(self.flows)
         object.__setattr__(self, "flows", flows)
@@ -229,6 +261,11 @@ class Model(Identifiable):
         if flow.variable is not None and flow.variable not in self.environment:
             hint = unknown_name("environment variable", flow.variable, self.environment)
             raise ModelError(f"{flow.label}: {hint}")
+        if flow.variable in delays(self):
+            raise ModelError(
+                f"{flow.label}: {flow.variable!r} is a Delay, which only repeats the past. Reset "
+                "the variable that it reads."
+            )
         exits = [(each.source, each.exit_axis) for each in self.records]
         if flow.exit_axis is not None and exits.count((flow.source, flow.exit_axis)) > 1:
             axis = list(self.populations[flow.source].bounds)[flow.exit_axis]
@@ -248,6 +285,16 @@ def pulses(model: Model) -> list[FlowRecord]:
 def continuous_flows(model: Model) -> list[FlowRecord]:
     """The flows that act all the time, in order."""
     return [flow for flow in model.records if not flow.is_pulse]
+
+
+def delays(model: Model) -> dict[str, Delay]:
+    """The environment variables that are delays."""
+    return {name: each for name, each in model.environment.items() if isinstance(each, Delay)}
+
+
+def odes(model: Model) -> dict[str, ODE]:
+    """The other environment variables."""
+    return {name: each for name, each in model.environment.items() if isinstance(each, ODE)}
 
 
 def removal_names(model: Model) -> list[str]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from spmjax._language.context import Context
 from spmjax._language.evaluation import Coordinates
-from spmjax._language.model import ODE, Model, Population
+from spmjax._language.model import ODE, Model, Population, odes
 from spmjax._language.parameters import CAPTURED
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array
@@ -56,5 +56,5 @@ def _starting_model(model: Model, name: str) -> Model:
         classes = (jnp.reshape(each, ones) for each in c._captured[-1])
         return System(model, c._params).initial(name, (*x, *classes), c)
 
-    environment = {key: ODE(0, each.initial) for key, each in model.environment.items()}
+    environment = {key: ODE(0, each.initial) for key, each in odes(model).items()}
     return Model({name: Population(population.continuous, initial=initial)}, (), {}, environment)

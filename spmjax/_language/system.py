@@ -6,7 +6,7 @@ import contextlib
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 from spmjax._checks import checked_array
 from spmjax._errors import ModelError
 from spmjax._language.axes import as_written, class_index, class_positions, class_sums
-from spmjax._language.context import Context, NotConstant
+from spmjax._language.context import Context, NotConstant, at_time
 from spmjax._language.evaluation import Coordinates, call, call_at, call_per_axis, shaped
 from spmjax._language.kernel_integrals import (
     ByClass,
@@ -30,11 +30,14 @@ from spmjax._language.kernel_integrals import (
     Tabulated,
 )
 from spmjax._language.model import (
+    Delay,
     Model,
     OneClass,
     continuous_flows,
+    delays,
     integral_classes,
     integral_shape,
+    odes,
     pulses,
 )
 from spmjax._language.parameters import CAPTURED, Params, float_dtype
@@ -65,6 +68,9 @@ class Earlier(Protocol):
     @property
     def distributions(self) -> Mapping[str, Any]: ...
 
+    @property
+    def past(self) -> Mapping[str, Values]: ...
+
 
 class Readable(Protocol):
     """What the rates may read at one time."""
@@ -89,13 +95,18 @@ class System:
         earlier: The result that takes the place of the model's initial state, if any.
         flows: The flows that act all the time.
         pulses: Those that act at instants.
+        remembers: Whether a run sets the delayed variables from their past.
     """
+
+    remembers = False
 
     def __init__(self, model: Model, params: Params, start: Earlier | None = None) -> None:
         self.model, self.params, self.dtype = model, params, float_dtype(params)
         self.earlier, self.flows, self.pulses = start, continuous_flows(model), pulses(model)
         # By integral and the identity of the readers' arrays, which are kept alive here.
         self._matrices: dict[tuple[str | int, ...], tuple[jax.Array, Coordinates]] = {}
+        # A list, so that the schemes' copies of this system share it.
+        self._recalls: list[Callable[[ArrayLike], Values]] = []
 
     def context(self, t: ArrayLike, env: Values, integrals: Values) -> Context:
         """The `c` that rates receive.
@@ -104,11 +115,24 @@ class System:
         coordinates, or as a number that holds for every reader.
         """
         readable = dict(integrals)
-        c = Context(self.params, t, env, readable)
+        c = Context(self.params, t, self.recalled(t, env), readable)
         for name, value in integrals.items():
             if name in self.model.integrals and self.model.integrals[name].kernel is not None:
                 readable[name] = KernelIntegral(functools.partial(self._read, name, value, c))
         return c
+
+    @contextlib.contextmanager
+    def recalling(self, delayed: Callable[[ArrayLike], Values]) -> Iterator[None]:
+        """While a step is traced, every context takes the delayed variables from `delayed(t)`."""
+        self._recalls.append(delayed)
+        try:
+            yield
+        finally:
+            self._recalls.pop()
+
+    def recalled(self, t: ArrayLike, env: Values) -> Values:
+        """`env` with the delayed variables of the time `t`, if that is within a step."""
+        return env | self._recalls[-1](t) if self._recalls else env
 
     def at(self, state: Readable) -> Context:
         return self.context(state.t, state.env, state.integrals)
@@ -448,29 +472,77 @@ class System:
         return [f for f in self.pulses if f.per_capita and f.source == name]
 
     def start(self, t: ArrayLike) -> tuple[Values, Context]:
-        """The environment at the start, and the context in which initial densities are read."""
+        """The environment at the start, and the context in which initial densities are read.
+
+        A delay's first value needs the populations, so it stands at 1, and they cannot read it.
+        """
         env: Values = {}
         c = self.context(t, env, {})  # Each variable may read those before it.
-        for name, ode in self.model.environment.items():
+        for name, ode in odes(self.model).items():
             label = f"initial value of {name!r}"
-            env[name] = own = shaped(call(ode.initial, None, c, label), None, label, self.dtype)
-            if self.earlier is not None and name in self.earlier.env:
-                env[name] = self.earlier.env[name].astype(self.dtype)
-                if env[name].shape != own.shape:
-                    raise ModelError(
-                        f"In start, {name!r} has the shape {env[name].shape}, but here it has "
-                        f"{own.shape}."
-                    )
-            env[name] = jnp.asarray(env[name])
-        return env, c
+            own = shaped(call(ode.initial, None, c, label), None, label, self.dtype)
+            env[name] = self._resumed(name, own)
+        if not (delayed := delays(self.model)):
+            return env, c
+        ones = lambda shape: jnp.ones(shape, self.dtype)
+        integrals = {name: ones(integral_shape(self.model, name)) for name in self.model.integrals}
+        anyhow = self.context(t, env | dict.fromkeys(delayed, ones(())), integrals)
+        shapes = {name: self.undelayed(name, anyhow).shape for name in delayed}
+        return env | {name: self._resumed(name, ones(shapes[name])) for name in delayed}, c
+
+    def _resumed(self, name: str, own: Array) -> jax.Array:
+        """A variable's value in the earlier result, or else its `own`."""
+        if self.earlier is None or name not in self.earlier.env:
+            return jnp.asarray(own)
+        value = self.earlier.env[name].astype(self.dtype)
+        if value.shape != own.shape:
+            raise ModelError(
+                f"In start, {name!r} has the shape {value.shape}, but here it has {own.shape}."
+            )
+        return jnp.asarray(value)
 
     def env_rates(self, c: Context) -> Values:
+        """Unless a run `remembers`, that of a delay is its distance from rest."""
         rates = {}
-        for name, ode in self.model.environment.items():
+        for name, each in self.model.environment.items():
             label, shape = f"rate of {name!r}", jnp.shape(c.env[name])
-            value = shaped(call(ode.rate, None, c, label), shape, label, self.dtype)
+            if not isinstance(each, Delay):
+                value = shaped(call(each.rate, None, c, label), shape, label, self.dtype)
+            elif self.remembers:
+                value = np.zeros((), self.dtype)
+            else:
+                value = self.undelayed(name, c) - c.env[name]
             rates[name] = jnp.broadcast_to(value, shape)
         return rates
+
+    def undelayed(self, name: str, c: Context) -> jax.Array:
+        """The value of a delay now, which its variable will have later."""
+        label, value = f"value of Delay {name!r}", delays(self.model)[name].value
+        return jnp.asarray(shaped(call(value, None, c, label), None, label, self.dtype))
+
+    def delay(self, name: str) -> jax.Array:
+        """How long a delay is."""
+        label, by = f"`by` of Delay {name!r}", delays(self.model)[name].by
+        try:
+            length = shaped(call(by, None, self.constants, label), None, label, self.dtype)
+        except NotConstant:
+            raise ModelError(
+                f"The {label} may read c.p, but not time or the state. For a delay that varies, "
+                "let a population grow along an axis of maturity."
+            ) from None
+        if length.ndim:
+            raise ModelError(f"The {label} must be one number. Give each length a Delay.")
+        return jnp.asarray(length)
+
+    def history(self, name: str, t: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
+        """The value of a delay at a time before the start."""
+        label, history = f"history of Delay {name!r}", delays(self.model)[name].history
+        try:
+            value = call(history, None, at_time(self.constants, t), label)
+        except NotConstant:
+            raise ModelError(f"The {label} may read c.p and c.t, but not the state.") from None
+        value = shaped(shaped(value, None, label, self.dtype), shape, label, self.dtype)
+        return jnp.broadcast_to(value, shape)
 
     def integrals(
         self,

@@ -127,6 +127,8 @@ class Solution(PopulationQueries, _Removals, Outcome):
     # If the step varies: when it changed and its lengths, as far as known, and then its tolerance.
     _varying: tuple | None = static(default=None)
     varied: dict[str, PyTree] = field(default_factory=dict)
+    # What each Delay remembers at the last time, for a run that goes on.
+    _past: dict[str, dict[str, jax.Array]] = field(default_factory=dict)
 
     @property
     def dt(self) -> Any:

@@ -39,6 +39,7 @@ class State:
         failed_at: The time of the first fatal one; infinite if there was none.
         inner: The scheme's own data. Read it with `Stepper.observe`.
         removed: By the name of each `Removal`, the number that it has taken so far.
+        past: By the name of each `Delay`, what the run remembers of its value.
     """
 
     t: Float[jax.Array, ""]
@@ -49,6 +50,7 @@ class State:
     failed_at: Float[jax.Array, ""]
     inner: Any
     removed: Values = dataclasses.field(default_factory=dict)
+    past: Values = dataclasses.field(default_factory=dict)
 
     def replace(self, **changes: Any) -> State:
         """A copy with some fields changed."""
@@ -57,7 +59,7 @@ class State:
 
 def state_size(state: State) -> int:
     """How many numbers a run carries from step to step."""
-    return sum(leaf.size for leaf in jax.tree.leaves((state.inner, state.env))) + 1
+    return sum(leaf.size for leaf in jax.tree.leaves((state.inner, state.env, state.past))) + 1
 
 
 def flagged(state: State, bits: ArrayLike) -> State:

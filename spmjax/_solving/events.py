@@ -1,10 +1,10 @@
-"""The instants at which steps must end: pulses, and jumps of the rates in time."""
+"""The instants at which steps must end: pulses, jumps in time, and their delayed echoes."""
 
 from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,18 @@ import numpy as np
 
 from spmjax._errors import ModelError, SolverError
 from spmjax._language.dependencies import dependencies
-from spmjax._language.discontinuities.in_time import time_jump_capacity, time_jumps, time_switches
-from spmjax._language.model import Model, continuous_flows, is_zero, pulses
+from spmjax._language.discontinuities.in_time import (
+    jumps_in_time,
+    time_jump_capacity,
+    time_jumps,
+    time_switches,
+)
+from spmjax._language.model import Model, continuous_flows, delays, is_zero, odes, pulses
 from spmjax._language.parameters import Params, flatten, updated
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import Periodic, System
 from spmjax._numerics.arrays import Array, namespace
+from spmjax._solving.delays import Past
 from spmjax._solving.schedule import SAME_INSTANT, Capacity, Events
 from spmjax._tracing import is_traced
 
@@ -29,10 +35,11 @@ MOST_TURNS = 4
 def has_only_pulses(model: Model, params: Params) -> bool:
     """Whether nothing at all changes between pulses."""
     rates: list[object] = [(p.growth, p.mortality, p.diffusion) for p in model.populations.values()]
-    rates += [(ode.rate,) for ode in model.environment.values()]
+    rates += [(ode.rate,) for ode in odes(model).values()]
     return (
         bool(pulses(model))
         and not continuous_flows(model)
+        and not delays(model)
         and is_zero(rates)
         and "t" not in dependencies(model, params).by_weights
     )
@@ -45,7 +52,7 @@ def events_of(
 
     Where nothing bounds their number, there is room for one in each of `steps`.
     """
-    if not pulses(model) and not time_switches(model, params):
+    if not pulses(model) and not time_switches(model, params) and not delays(model):
         return None
     if not varying:
         return _events_of(model, params, times, steps)
@@ -67,14 +74,17 @@ def _events_of(model: Model, params: Params, times: Array, steps: int) -> Events
     system = System(model, params)
     with jax.ensure_compile_time_eval():
         written = [system.pulse_times(flow) for flow in system.pulses]
-    known = not is_traced((written, times)) and switches.are_known(params)
+        lags = {name: system.delay(name) for name in delays(model)}
+    known = not is_traced((written, lags, times)) and switches.are_known(params)
     if known:
-        written = jax.tree.map(lambda leaf: np.asarray(leaf, float), written)
+        written, lags = jax.tree.map(lambda leaf: np.asarray(leaf, float), (written, lags))
     pairs = zip(system.pulses, written, strict=True)
     counts = [_most_pulses(flow, each, t0, t1, steps) for flow, each in pairs]
     if known:
         listed = [_listed(each, t0, count) for each, count in zip(written, counts, strict=True)]
-        return _as_events(switches.known(params, float(t0), float(t1)), listed)
+        jumps = switches.known(params, float(t0), float(t1))
+        sharp, mild = _echoes(system, lags, np.asarray(t0, float), jumps, listed)
+        return _as_events(np.concatenate([*sharp, jumps, *mild]), listed)
     return Capacity(tuple(counts), time_jump_capacity(model, params, t0, t1, steps))
 
 
@@ -82,6 +92,20 @@ def located_events(
     system: System, t0: Array, t1: Array, capacity: Capacity
 ) -> tuple[Events, jax.Array]:
     """The events as traced arrays, and whether some found no room."""
+    jumps, kinks, listed, overflow = _located(system, t0, t1, capacity)
+    # Of those that coincide the first takes the jump with it, so that must not be a kink.
+    return _as_events(jnp.concatenate([jumps, *kinks]), listed), overflow
+
+
+def located_jumps(system: System, t0: Array, t1: Array, capacity: Capacity) -> jax.Array:
+    """The times at which a rate may jump, in any order."""
+    return _located(system, t0, t1, capacity)[0]
+
+
+def _located(
+    system: System, t0: Array, t1: Array, capacity: Capacity
+) -> tuple[jax.Array, list[Array], list[Array], jax.Array]:
+    """The jumps, the kinks that delays add, the times of each pulse, and any overflow."""
     jumps: Array = jnp.zeros(0, system.dtype)
     overflow: Array = jnp.asarray(False)
     if capacity.jumps:
@@ -92,7 +116,30 @@ def located_events(
         listed.append(jnp.asarray(_listed(written, t0, count), system.dtype))
         if isinstance(written, Periodic):
             overflow |= ~(listed[-1][-1] + written.period > t1)
-    return _as_events(jumps, listed), jnp.asarray(overflow)
+    lags = {name: system.delay(name) for name in delays(system.model)}
+    sharp, mild = _echoes(system, lags, t0, jumps, listed)
+    return jnp.concatenate([*sharp, jumps]), mild, listed, jnp.asarray(overflow)
+
+
+def _echoes(
+    system: System, lags: Mapping[str, Array], t0: Array, jumps: Array, pulse_times: list[Array]
+) -> tuple[list[Array], list[Array]]:
+    """When a delayed variable may jump, and when it may have a kink.
+
+    It repeats what happened a delay ago: the start, the pulses and the jumps in time. A jump in it
+    leaves a kink in the state, which each delay repeats once more.
+    """
+    sharp: list[Array] = []
+    mild: list[Array] = []
+    for name, by in lags.items():
+        delay, earlier = delays(system.model)[name], system.earlier
+        is_broken = delay.history is not None or earlier is not None
+        (sharp if is_broken else mild).append((t0 + by)[None])
+        (sharp if jumps_in_time(system, name) else mild).append(jumps + by)
+        sharp += [times + by for times in pulse_times]
+        if earlier is not None and name in earlier.past:
+            sharp.append(t0 + Past.of(earlier.past[name]).jumps() + by)
+    return sharp, mild + [times + by for times in sharp for by in lags.values()]
 
 
 def pulses_between(system: System, before: jax.Array | None, now: jax.Array) -> jax.Array:

@@ -15,7 +15,7 @@ from spmjax._language.coupling import environment_blocks
 from spmjax._language.dependencies import dependencies
 from spmjax._language.discontinuities.model_graph import parameter_names
 from spmjax._language.discontinuities.state_events import state_switches
-from spmjax._language.model import without_kernels
+from spmjax._language.model import delays, without_kernels
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import ratio
 from spmjax._numerics.decay import capped
@@ -102,6 +102,9 @@ def _overshoots(dynamics: Dynamics, before: State, after: State) -> jax.Array:
     if state_switches(system.model, system.params):  # A rate may jump just beyond zero.
         turning.append(-jnp.sign(start) * just_above_zero(start))
     points = jnp.stack(turning)
+    if delayed := delays(system.model):  # They have no equation of their own.
+        kept = {name: before.env[name] for name in delayed}
+        end = ravel_pytree(after.env | kept)[0]
 
     def at_both_ends() -> jax.Array:
         def turned_back(state: State) -> jax.Array:

@@ -65,6 +65,7 @@ def checks_of(run: Run, state: State) -> InitialChecks:
     system, scheme = run.system, run.scheme
     samples, c = run.samples(state), system.at(state)
     faults = dict(run.dynamics.faults(state)) | model_faults(system, c)
+    faults |= run.delays.faults(state) if run.delays else {}
     for name, sample in samples.items():
         faults |= _impossible_values(system, name, sample, c)
     pace = turnover(system, scheme, state, samples)

@@ -24,6 +24,7 @@ from spmjax._numerics.trees import tree_where
 from spmjax._results.solution import Snapshot, Solution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Scheme, State, flagged
+from spmjax._solving.delays import last_past
 from spmjax._solving.events import located_events
 from spmjax._solving.schedule import Schedule, with_events
 from spmjax._solving.start import Start, pulse_labels
@@ -130,7 +131,8 @@ class Simulation:
     def outcome(self, run: Run, state: State) -> Series:
         """The fields of a Solution that come from the last state."""
         extinct = run.dynamics.extinct_at(state)
-        return {"status": state.status, "failed_at": state.failed_at, "extinct_at": extinct}
+        fields = {"status": state.status, "failed_at": state.failed_at, "extinct_at": extinct}
+        return fields | {"_past": last_past(state)}
 
     def fired(self, plan: Schedule) -> dict[str, jax.Array]:
         """Whether each pulse acts at the last time."""

@@ -11,11 +11,11 @@ import numpy as np
 
 from spmjax._errors import ModelError
 from spmjax._language.axes import Classes
-from spmjax._language.model import Model, pulses
+from spmjax._language.model import Model, delays, pulses
 from spmjax._numerics.arrays import pytree
 from spmjax._results.distribution import Distribution
 from spmjax._results.populations import PopulationQueries
-from spmjax._results.solution import Solution
+from spmjax._results.solution import Snapshot, Solution
 from spmjax._tracing import is_traced
 
 
@@ -27,11 +27,13 @@ class Start:
         env: Its environment variables.
         distributions: Its populations.
         fired: For each pulse of the model to be run, whether it has acted at that instant.
+        past: What each of its delays remembers.
     """
 
     env: dict[str, jax.Array]
     distributions: dict[str, Distribution]
     fired: jax.Array
+    past: dict[str, dict[str, jax.Array]]
 
     @property
     def is_ensemble(self) -> bool:
@@ -100,9 +102,17 @@ def checked_start(
     acted = [
         jnp.broadcast_to(fired.get(label, False), np.shape(ok)) for label in pulse_labels(model)
     ]
-    env, distributions = jax.tree.map(lambda leaf: cast(jnp.asarray(leaf)), state)
+    past = {k: v for k, v in getattr(result, "_past", {}).items() if k in delays(model)}
+    for name in (delays(model).keys() & env.keys()) - past.keys():
+        if isinstance(result, Solution | Snapshot):
+            raise ModelError(
+                f"start does not hold the past of the Delay {name!r}. Go on from a Solution of a "
+                "model with that Delay, or from an Equilibrium."
+            )
+    (env, distributions), past = jax.tree.map(lambda leaf: cast(jnp.asarray(leaf)), (state, past))
     return Start(
         env,
         distributions,
         jnp.moveaxis(jnp.array(acted, bool).reshape(len(acted), *np.shape(ok)), 0, -1),
+        past,
     )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from spmjax._language.identity import identified
-from spmjax._language.model import Model, without_kernels
+from spmjax._language.model import Model, delays, without_kernels
 from spmjax._language.parameters import Params, as_arrays
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import Array
@@ -23,6 +23,7 @@ from spmjax._results.status import Status, blanked, flag, is_fatal
 from spmjax._schemes.base import Scheme, State, flagged
 from spmjax._schemes.choice import checked_scheme
 from spmjax._schemes.environment import is_stochastic, with_slowed_environment
+from spmjax._solving.delays import Delays
 from spmjax._solving.events import MOST_TURNS, pulses_between
 from spmjax._solving.health import parameter_flags, population_flags, step_flags
 from spmjax._solving.randomness import checked_key, without_derivatives
@@ -45,13 +46,16 @@ class Run:
         if is_stochastic(scheme):
             params, start = without_derivatives((params, start))
         self.system, self.scheme = System(model, params, start), scheme
+        self.system.remembers = True
         self.dynamics = scheme._bind(self.system)
+        self.delays = Delays(self.dynamics, is_stochastic(scheme)) if delays(model) else None
         self._slows = slows_environment and scheme.can_repeat_steps
 
     def initial_state(self, t: ArrayLike, key: jax.Array | None = None) -> State:
         """The initial state, before any check or pulse."""
         arguments = [] if key is None else [key]
         state = self.dynamics.start(jnp.asarray(t, self.system.dtype), *arguments)
+        state = self.delays.started(state) if self.delays else state
         return flagged(state, parameter_flags(self.system))
 
     def samples(self, state: State) -> dict[str, Sample]:
@@ -66,7 +70,11 @@ class Run:
             dynamics = (
                 self.dynamics if usual else with_slowed_environment(self.dynamics, before, dt)
             )
-            after, bits = (usual or dynamics.stepping(dt))(before)
+            advance = usual or dynamics.stepping(dt)
+            if self.delays:
+                after, bits = self.delays.stepped(advance, before, dt)
+            else:
+                after, bits = advance(before)
             if not checked:
                 return after
             seen = jax.lax.stop_gradient((before, after))
@@ -78,7 +86,8 @@ class Run:
         """The state after the pulses that are `firing`."""
         if firing is None:
             return state
-        act = lambda: flagged(*self.dynamics.pulse(state, jnp.asarray(firing)))
+        pulse = lambda state: flagged(*self.dynamics.pulse(state, jnp.asarray(firing)))
+        act = lambda: self.delays.pulsed(pulse, state) if self.delays else pulse(state)
         return jax.lax.cond(for_any_member(jnp.any(firing)), act, lambda: state)
 
     def inspected(self, state: State, dt: ArrayLike | None = None) -> State:

@@ -53,6 +53,7 @@ from spmjax.models._satiation import (
 from spmjax.models._seasons import harvested_fishery, seasonal_consumer
 from spmjax.models._sheep import soay_sheep
 from spmjax.models._unstructured import (
+    blowflies,
     delayed_logistic,
     holling_predator_prey,
     logistic,
@@ -62,6 +63,7 @@ from spmjax.models._unstructured import (
 
 __all__ = [
     "adder",
+    "blowflies",
     "cannibalism",
     "cell_cycle",
     "chemostat",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from spmjax import ODE, Birth, Context, Inflow, Integral, Model, Outflow, Population
+from spmjax import ODE, Birth, Context, Delay, Inflow, Integral, Model, Outflow, Population
 from spmjax.models._entry import Rate, entry
 
 
@@ -73,6 +73,26 @@ def delayed_logistic() -> Model:
         },
         {"y": y},
     )
+
+
+@entry(P=8.0, N_peak=1.0, delta=0.175, tau=15.0, N0=1.0)
+def blowflies() -> Model:
+    """Nicholson's blowflies: N' = P N(t - tau) exp(-N(t - tau) / N_peak) - delta N.
+
+    Eggs take `tau` days to become "adults", and crowded adults lay fewer: most are laid when there
+    are `N_peak`. `P` and `delta` are per adult and day, and N = `N0` until the start. The
+    equilibrium N_peak ln(P / delta) gives way to cycles at tau = 4.185.
+
+    Source: the model of Gurney, Blythe and Nisbet (1980). The default values are illustrative.
+    """
+
+    def emerging(c: Context) -> Array:
+        return c.p["P"] * c.env["parents"] * jnp.exp(-c.env["parents"] / c.p["N_peak"])
+
+    adults = Population(mortality=lambda x, c: c.p["delta"], initial=lambda x, c: c.p["N0"])
+    parents = Delay(lambda c: c.integrals["N"], by=lambda c: c.p["tau"])
+    integrals = {"N": Integral("adults")}
+    return Model({"adults": adults}, [Inflow("adults", emerging)], integrals, {"parents": parents})
 
 
 @entry(beta_E=0.55, mu_E=0.028, beta_N=0.024, mu_N=0.8, E0=30.0, N0=4.0)

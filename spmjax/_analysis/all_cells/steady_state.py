@@ -17,6 +17,7 @@ from spmjax._analysis.accuracy import Accuracy, limit, richardson_error
 from spmjax._analysis.all_cells.inverse import matrix_of
 from spmjax._analysis.all_cells.relaxation import Relaxed, is_isolated, relaxed, with_derivatives
 from spmjax._analysis.base import Abundance, Estimate
+from spmjax._analysis.delays import Pipes
 from spmjax._analysis.eigenvalues import confirmed, ordered
 from spmjax._analysis.generator.error import rates_between_centres
 from spmjax._analysis.generator.grids import regular_grid
@@ -29,7 +30,7 @@ from spmjax._errors import SolverError
 from spmjax._language.faults import model_faults
 from spmjax._language.model import Model, without_kernels
 from spmjax._language.parameters import Params
-from spmjax._language.system import Values
+from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Matrix, Vector, ratio
 from spmjax._results.status import Status, flag
 from spmjax._schemes.finite_volume.scheme import FiniteVolume
@@ -221,6 +222,8 @@ class Spectrum:
     def __init__(self, problem: CellsProblem, params: Params, found: list[Relaxed]) -> None:
         self._problem, self._params = problem, params
         self._vectors = [each.u for each in found[:2] if len(each.u) <= MOST_EIGENVALUES]
+        system = System(problem.model, params)
+        self._pipes = Pipes(system, system.start(0.0)[0], first=True)
         if not self._vectors:
             raise SolverError(
                 f"The eigenvalues of {len(found[0].u)} cells would take too long. Pass a coarser "
@@ -230,7 +233,7 @@ class Spectrum:
     def eigenvalues(self, level: int) -> np.ndarray:
         level = min(level, len(self._vectors) - 1)
         matrix = _jacobian(self._problem, level, self._params, self._vectors[level])
-        return ordered(np.linalg.eigvals(np.asarray(matrix)))
+        return ordered(np.linalg.eigvals(self._pipes.within(np.asarray(matrix), level)))
 
     def leading(self, count: int) -> np.ndarray:
         return confirmed(self.eigenvalues, len(self._vectors), count)

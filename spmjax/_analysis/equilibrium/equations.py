@@ -7,7 +7,8 @@ those integrals, and that each such group just replaces itself (Diekmann, Gyllen
 doi:10.1016/S0040-5809(02)00058-8).
 
 A variable that stays at 0 once it is there has its equation per capita, so that 0 does not solve
-it. A kernel integral takes several unknowns: its values at the nodes of an `Expansion`.
+it. A kernel integral takes several unknowns: its values at the nodes of an `Expansion`. At
+rest a delay equals its value, so it is no unknown.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Hashable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -35,7 +37,8 @@ from spmjax._analysis.resolution import Conditions, Resolution, ResolvedSystem
 from spmjax._errors import ModelError
 from spmjax._language.axes import summed_by
 from spmjax._language.dependencies import dependencies
-from spmjax._language.model import Model, pulses
+from spmjax._language.discontinuities.model_graph import model_graph
+from spmjax._language.model import Model, delays, odes, pulses
 from spmjax._language.parameters import Params, float_dtype, updated
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import namespace, product, ratio, scattered
@@ -50,8 +53,8 @@ class EquilibriumProblem(NamedTuple):
     """What is fixed when the equations are compiled.
 
     Attributes:
-        shapes: The name and the shape of each environment variable.
-        feedbacks: The integrals that individuals respond to.
+        shapes: The name and the shape of each environment variable that is no delay.
+        feedbacks: The integrals that individuals respond to, or that a delay reads.
         has_grids: Whether some population with an axis is computed on a grid.
         extinct: Whether an equilibrium without those who cannot invade it is an answer.
     """
@@ -188,11 +191,13 @@ def checked_equations(model: Model, resolution: Resolution, params: Params) -> E
     if not resolution.expansions:
         resolution = resolution.replace(expansions=default_expansions(model, params))
     env = jax.eval_shape(lambda params: System(model, params).start(0.0)[0], params)
-    felt = read.by_individuals | read.by_weights
+    felt: set[Hashable] = {*read.by_individuals, *read.by_weights}
+    for name in delays(model):
+        felt |= model_graph(model, params).of_delays[name][0].reads
     return EquilibriumProblem(
         model,
         resolution,
-        tuple((name, env[name].shape) for name in sorted(env)),
+        tuple((name, env[name].shape) for name in sorted(odes(model))),
         tuple(name for name in model.integrals if f"integrals.{name}" in felt),
         has_grids(groups(model), resolution, params),
     )
@@ -237,9 +242,17 @@ class Balance(NamedTuple):
     accuracy: Accuracy
 
 
+def at_rest(system: System, conditions: Conditions) -> Conditions:
+    """With each delay that they leave out at its value."""
+    (env, integrals), c = conditions, system.context(0.0, *conditions)
+    missing = [name for name in delays(system.model) if name not in env]
+    return env | {name: system.undelayed(name, c) for name in missing}, integrals
+
+
 def env_rates(system: System, conditions: Conditions) -> jax.Array:
-    rates = system.env_rates(system.context(0.0, *conditions))
-    return ravel_pytree(rates)[0].astype(system.dtype)
+    """Those of the variables in `conditions`."""
+    rates = system.env_rates(system.context(0.0, *at_rest(system, conditions)))
+    return ravel_pytree({name: rates[name] for name in conditions[0]})[0].astype(system.dtype)
 
 
 def balance(
@@ -255,7 +268,7 @@ def balance(
     fitness, neutral = [totals[:0]], [totals[:0] > 0]
     abundances, accuracies, status = [], [], jnp.zeros((), np.int32)
     for group, amounts in zip(
-        problem.groups(params, conditions), problem.amounts(totals), strict=True
+        problem.groups(params, at_rest(system, conditions)), problem.amounts(totals), strict=True
     ):
         rows = each_class(group, _steady, amounts)
         abundances.append(whole_group(rows.abundance))
@@ -278,7 +291,7 @@ def balance(
         jnp.where(roles.conserved, unknowns - start, excess),
         jnp.zeros(len(unknowns), bool).at[is_total].set(jnp.concatenate(neutral)),
         jnp.sum(roles.conserved) + jnp.round(jnp.trace(projector)),
-        problem.unpacked(unknowns)[0][0],
+        at_rest(system, problem.unpacked(unknowns)[0])[0],
         {name: jnp.where(empty[name], 0, value) for name, value in abundance.integrals.items()},
         abundance,
         status,
@@ -303,10 +316,18 @@ def at_start(problem: EquilibriumProblem, system: ResolvedSystem) -> tuple[jax.A
     """The unknowns, and all the integrals, that the model starts from."""
     env, c = system.start(0.0)
     samples = {name: initial_sample(system, name, c) for name in problem.model.populations}
-    integrals: Values = {}
-    for name, integral in problem.model.integrals.items():
-        c = system.context(0.0, env, dict(integrals))
-        integrals[name] = system.summed(name, *samples[integral.population], c)
+
+    def summed(env: Values) -> Values:
+        integrals: Values = {}
+        for name, integral in problem.model.integrals.items():
+            c = system.context(0.0, env, dict(integrals))
+            integrals[name] = system.summed(name, *samples[integral.population], c)
+        return integrals
+
+    integrals = summed(env)
+    if delays(problem.model):
+        env = at_rest(system, ({name: env[name] for name in odes(problem.model)}, integrals))[0]
+        integrals = summed(env)
 
     def amount(group: Model) -> ArrayLike:
         """The number of individuals, or where they fuse their mass."""

@@ -25,7 +25,7 @@ from spmjax._analysis.equilibrium.equations import (
 )
 from spmjax._analysis.groups import groups, separate_axes
 from spmjax._errors import ModelError, unknown_name
-from spmjax._language.model import integral_classes
+from spmjax._language.model import delays, integral_classes
 from spmjax._language.parameters import Params
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Flag, Matrix, Scalar, Vector, ratio, scattered
@@ -77,6 +77,8 @@ def check_guess(problem: EquilibriumProblem, guess: Values) -> None:
         if name not in known:
             kind = "environment variable, integral or population"
             raise ModelError(f"guess: {unknown_name(kind, name, known)}")
+        if name in delays(model):
+            raise ModelError(f"guess: {name!r} is a Delay. Name the quantity that it reads.")
         shapes = {k: (*separate_axes(g).values(),) for g in groups(model) for k in g.populations}
         shapes |= {k: problem.shape(k) for k in model.integrals} | dict(problem.shapes)
         shape = shapes[name]

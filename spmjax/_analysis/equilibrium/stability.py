@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from spmjax._analysis.choice import compiled_to_suit, method
+from spmjax._analysis.delays import Pipes
 from spmjax._analysis.each_class import each_class
 from spmjax._analysis.eigenvalues import StateSpace, confirmed, ordered
 from spmjax._analysis.equilibrium.equations import EquilibriumProblem, env_rates
 from spmjax._analysis.resolution import Conditions
 from spmjax._language.parameters import Params
+from spmjax._language.system import System
 from spmjax._numerics.trees import to_host
 
 
@@ -44,7 +46,10 @@ class Linearisation:
             for rows, amounts in parts
             for k in np.flatnonzero(invaders | (amounts != 0))
         ]
-        self._levels = min((len(part) for part in self._parts if len(part) > 1), default=1)
+        env = dict(sorted(conditions[0].items()))
+        self._pipes = Pipes(System(problem.model, params), env, first=False)
+        levels = [len(part) for part in self._parts if len(part) > 1]
+        self._levels = min(levels, default=4 if self._pipes else 1)
         self._neutral = neutral
 
     def matrix(self, level: int) -> np.ndarray:
@@ -54,7 +59,8 @@ class Linearisation:
         # The outputs of all parts together are the conditions, of which the environment is first.
         padded = lambda rows: np.pad(rows, [(variables, 0), (0, 0)])
         spaces = [StateSpace(a, b, padded(c), padded(d)) for a, b, c, d in spaces]
-        return np.asarray(StateSpace.connected([*spaces, self._environment], conditions).a)
+        whole = StateSpace.connected([*spaces, self._environment], conditions)
+        return self._pipes.within(np.asarray(whole.a), level)
 
     def eigenvalues(self, level: int) -> np.ndarray:
         values = np.linalg.eigvals(self.matrix(level))
@@ -100,7 +106,7 @@ def _linearise(
     pairs = zip(problem.groups(params, conditions), problem.amounts(totals), strict=True)
     parts = [(each_class(group, linearised, amounts), amounts) for group, amounts in pairs]
     system = problem.system(params, conditions)
-    (inputs, within), variables = system.as_inputs(), np.sum(problem.kinds[0])
+    (inputs, within), variables = system.as_inputs(), sum(map(np.size, conditions[0].values()))
     slopes = jax.jacfwd(lambda e: env_rates(system, within(e).conditions))(inputs)
     nothing = np.zeros((variables, variables)), np.zeros((len(inputs), len(inputs)))
     return parts, StateSpace(nothing[0], slopes, np.eye(len(inputs), variables), nothing[1])

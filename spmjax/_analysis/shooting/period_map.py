@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spmjax._analysis.delays import refuse_delays
 from spmjax._analysis.generator.grids import grid_pair
 from spmjax._analysis.periodic.period import Events, Period, Steps, changes_between_pulses, within
 from spmjax._analysis.resolution import Resolution, ResolvedSystem
@@ -17,7 +18,7 @@ from spmjax._analysis.shooting.year_classes import YearClasses, suits_year_class
 from spmjax._errors import ModelError
 from spmjax._language.discontinuities.branches import switched
 from spmjax._language.discontinuities.state_events import state_switches
-from spmjax._language.model import Model, is_zero
+from spmjax._language.model import Model, is_zero, odes
 from spmjax._language.parameters import Params
 from spmjax._numerics.arrays import Flag, Matrix, Scalar, Vector
 from spmjax._numerics.extrapolation import Control, Slope, integrate
@@ -83,7 +84,8 @@ def periodic_problem(
 def _laid_out(problem: PeriodicProblem, params: Params) -> PeriodicProblem:
     for flow in (flow for flow in problem.model.records if flow.pairwise):
         raise ModelError(f"With seasons or pulses, {flow.label} cannot be analysed. Use solve.")
-    drifts = not is_zero([each.rate for each in problem.model.environment.values()])
+    refuse_delays(problem.model)
+    drifts = not is_zero([each.rate for each in odes(problem.model).values()])
     problem = problem._replace(moves=drifts or changes_between_pulses(problem.model))
     found: list[Layout] = []
     jax.eval_shape(lambda p: found.extend(each.layout for each in problem.levels(p)), params)

@@ -154,6 +154,7 @@ KINDS: dict[str, Kind] = {
         varying_dt="_varying",
         removed="_removed",
         last_pulses="_fired",
+        past="_past",
     ),
     "snapshot": _public(spm.Snapshot, **_POPULATIONS, removed="_removed"),
     "error estimate": _public(spm.ErrorEstimate),

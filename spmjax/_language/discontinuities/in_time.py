@@ -201,6 +201,11 @@ def time_jumps(system: System, t0: ArrayLike, t1: ArrayLike, capacity: int) -> t
     return switches.traced(system.params, t0, t1, capacity)
 
 
+def jumps_in_time(system: System, delay: str) -> bool:
+    """Whether the value of a delay has a switch in time."""
+    return bool(switches_along(model_graph(system.model, system.params).of_delays[delay], TIME))
+
+
 def time_jump_capacity(
     model: Model, params: Params, t0: ArrayLike, t1: ArrayLike, steps: int
 ) -> int:

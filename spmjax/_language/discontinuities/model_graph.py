@@ -17,7 +17,7 @@ from spmjax._language.discontinuities.continuity import is_jump
 from spmjax._language.discontinuities.graph import CAPTURED, Node, read_function, switches_in
 from spmjax._language.discontinuities.roots import Line
 from spmjax._language.listings import listing
-from spmjax._language.model import Model, integral_shape, without_kernels
+from spmjax._language.model import Model, delays, integral_shape, without_kernels
 from spmjax._language.parameters import Params, float_dtype
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array
@@ -66,6 +66,7 @@ class ModelGraph:
         losses: By population, its mortality and then the rates of its removals.
         declared: By the label of an axis, the breaks that are declared as functions.
         of_environment: By variable, its initial value, its rate and its value after the pulses.
+        of_delays: By delay, its value and the weights of the integrals that this reads.
         continuous: Everything that acts all the time.
         outputs: The same, the pulses and the initial densities.
         initial: By population, the initial density. It reads time and environment as `CAPTURED`.
@@ -75,6 +76,7 @@ class ModelGraph:
     def __init__(self, model: Model, params: Params) -> None:
         self._model, scalar = model, jax.ShapeDtypeStruct((), float_dtype(params))
         env = jax.eval_shape(lambda params, t: System(model, params).start(t)[0], params, scalar)
+        self._unread = {name: np.ones(env[name].shape) for name in delays(model)}
         whole = jax.ShapeDtypeStruct((), np.int32)
         x = {
             name: (scalar,) * len(each.continuous) + (whole,) * len(each.classes)
@@ -89,12 +91,14 @@ class ModelGraph:
         ]
         labels += OTHER, OTHER
         inputs, results = read_function(functools.partial(_listed, model), arguments, labels)
-        found, self.growth, self.losses, self.declared = results
+        found, self.growth, self.losses, self.declared, weights = results
         self._constants = inputs[: labels.index(TIME)]
         self._inputs = dict(zip(labels, inputs, strict=True))
         self.of_individuals, self.of_pulses, self.initial, self.of_environment = found
         self.continuous: list[Node] = jax.tree.leaves(found.continuous)
         self.outputs: list[Node] = jax.tree.leaves((self.continuous, found.pulsed, found.initial))
+        values = {name: self.of_environment[name][1] for name in delays(model)}
+        self.of_delays = {name: _with_weights(node, weights) for name, node in values.items()}
         self.is_jump = functools.cache(functools.partial(is_jump, outputs=self.outputs))
 
     def line(self, label: Hashable, values: Iterable[Array | None] = ()) -> Line:
@@ -123,7 +127,8 @@ class ModelGraph:
 
     def at_start(self, params: Params, c: Context) -> list[Array]:
         """All that an initial density may read, where `c` is the context at the start."""
-        pairs = zip(self._constants, jax.tree.leaves((params, c.t, dict(c.env))), strict=True)
+        env = self._unread | dict(c.env)
+        pairs = zip(self._constants, jax.tree.leaves((params, c.t, env)), strict=True)
         return [v if isinstance(v, jax.Array) else np.asarray(v, node.dtype) for node, v in pairs]
 
 
@@ -134,6 +139,12 @@ def _by_label(t: object, env: Values, integrals: Values) -> dict:
     """The inputs that change with time, in the order in which JAX flattens them."""
     named = {TIME: t} | {f"env.{name}": env[name] for name in sorted(env)}
     return named | {f"integrals.{name}": integrals[name] for name in sorted(integrals)}
+
+
+def _with_weights(node: Node, weights: Mapping[str, Node]) -> list[Node]:
+    """`node`, and the weights of the integrals that it reads, directly or not."""
+    read = [weights[name] for name in weights if f"integrals.{name}" in node.reads]
+    return [node, *(each for weight in read for each in _with_weights(weight, weights))]
 
 
 def _listed(model: Model, params: Params, start: tuple, now: tuple, x: Values, y: tuple) -> tuple:
@@ -155,4 +166,7 @@ def _listed(model: Model, params: Params, start: tuple, now: tuple, x: Values, y
     growth = {name: system.growth(name, x[name], c) for name in x}
     losses = {name: system.losses(name, x[name], c) for name in x}
     axes = [axis_label(name, axis) for name in x for axis in model.populations[name].bounds]
-    return found, growth, losses, {label: system.declared_breaks(*label) for label in axes}
+    breaks = {label: system.declared_breaks(*label) for label in axes}
+    summed = model.integrals.items() if delays(model) else ()
+    weights = {name: system.weight(name, x[each.population], c) for name, each in summed}
+    return found, growth, losses, breaks, weights

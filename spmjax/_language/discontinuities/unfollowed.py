@@ -10,7 +10,13 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 from spmjax._errors import warn
-from spmjax._language.discontinuities.graph import SWITCHES, Node, ancestry, only_combines
+from spmjax._language.discontinuities.graph import (
+    SWITCHES,
+    Node,
+    ancestry,
+    only_combines,
+    read_function,
+)
 from spmjax._language.discontinuities.model_graph import (
     TIME,
     ModelGraph,
@@ -23,6 +29,7 @@ from spmjax._language.discontinuities.on_axes import can_follow
 from spmjax._language.discontinuities.state_events import is_guard, state_switches
 from spmjax._language.model import Model
 from spmjax._language.parameters import Params
+from spmjax._language.system import System
 from spmjax._tracing import cached_by_shape, is_traced
 
 
@@ -75,6 +82,12 @@ def unfollowed_parameters(model: Model, locates: Locates, params: Params) -> dic
     """The parameters that act through a jump which cannot be followed, each with the reason."""
     graph = model_graph(model, params)
     causes: dict[str, str] = {}
+    for name, value in graph.of_delays.items():
+        for switch in (node for node in ancestry(value) if node.kind in SWITCHES):
+            is_set_off = any(map(_is_state, switch.reads)) and not is_guard(switch)
+            if is_set_off and not switch.is_kink:
+                names = parameters_among(_influences(graph, switch)) | _in_lag(model, name, params)
+                causes |= dict.fromkeys(names, f"the state sets off in the value of Delay {name!r}")
     for switch in (node for node in ancestry(graph.outputs) if node.kind in SWITCHES):
         if Locates.STATE_EVENTS in locates and state_switches(model, params).follows(switch):
             continue
@@ -110,6 +123,13 @@ def _obstacle(model: Model, graph: ModelGraph, switch: Node, locates: Locates) -
         return "is in the growth and differs between classes, which only scheme=Cohort() follows"
     bounds = model.populations[label[0]].bounds[label[1]]
     return None if can_follow(graph.line(label), switch, bounds) else "recurs too often on its axis"
+
+
+def _in_lag(model: Model, name: str, params: Params) -> frozenset[str]:
+    """The parameters in the length of a delay."""
+    labels = [f"p.{each}" for each in parameter_names(params)]
+    by = read_function(lambda params: System(model, params).delay(name), [params], labels)[1]
+    return parameters_among(by.reads)
 
 
 def _is_state(label: Hashable) -> bool:

@@ -92,6 +92,7 @@ class ImplicitDynamics(FiniteVolumeDynamics):
                     start.env, system.env_rates(system.context(t, env, integrals)), length
                 )
                 times = t, start.t + length, dt
+                env, later = system.recalled(t, env), system.recalled(times[1], later)
                 return (
                     later,
                     *self._stepped(is_first, times, (env, later), integrals, now, whole),

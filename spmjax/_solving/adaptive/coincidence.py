@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.discontinuities.breaks import breaks_with_switches, may_break
-from spmjax._language.discontinuities.in_time import time_jumps, time_switches
+from spmjax._language.discontinuities.in_time import time_switches
 from spmjax._language.discontinuities.model_graph import axis_label, model_graph, parameters_among
+from spmjax._language.model import delays
 from spmjax._language.parameters import Params
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Flag, Scalar, rounding
 from spmjax._schemes.resolution import cells_of, is_on_grid
 from spmjax._solving.adaptive.runs import Runs
 from spmjax._solving.adaptive.state_events import Approach
+from spmjax._solving.events import located_jumps
 from spmjax._solving.schedule import Capacity
 
 
@@ -39,8 +41,11 @@ def coinciding(
     if runs.switches and approach and len(set(runs.switches.movers)) > 1:
         parted = _differ([each.intersection(moved) for each in runs.switches.movers])
         found.append(jnp.any(approach.together & parted))
-    if room and room.jumps > 1 and time_switches(system.model, system.params).parameters:
-        found.append(_in_time(runs, room.jumps, direction))
+    if room and (
+        delays(system.model)
+        or (room.jumps > 1 and time_switches(system.model, system.params).parameters)
+    ):
+        found.append(_in_time(runs, room, direction))
     return jnp.any(jnp.stack(found)).astype(system.dtype) if found else None
 
 
@@ -48,11 +53,12 @@ def _differ(items: Sequence[object]) -> np.ndarray:
     return np.array([[a != b for a in items] for b in items], bool)
 
 
-def _in_time(runs: Runs, count: int, direction: Params | None) -> Flag:
+def _in_time(runs: Runs, room: Capacity, direction: Params | None) -> Flag:
     if direction is None:
         return jnp.asarray(False)
     system, (first, last) = runs.main.system, runs.control.knots.ends[np.array([0, -1])]
-    jumps = lambda params: time_jumps(System(system.model, params), first, last, count)[0]
+    bound = lambda params: System(system.model, params, system.earlier)
+    jumps = lambda params: jnp.sort(located_jumps(bound(params), first, last, room))
     times, moves = jax.jvp(jumps, (system.params,), (direction,))
     meet = (jnp.diff(times) <= rounding(times[1:])) & (first < times[1:]) & (times[1:] < last)
     return jnp.any(meet & (jnp.abs(jnp.diff(moves)) > 1e-3 * jnp.abs(moves[1:])))

@@ -178,7 +178,9 @@ def _longest_unit(
     # A rate that reads the time may change in any way, whatever the populations do.
     fewest = 256 if dependencies(system.model, system.params).reads_time else 32
     natural = jnp.minimum(run.dynamics.natural_step(state), span / fewest)
-    limits = jnp.stack([stable, relaxing, peaks.longest_step(state.t), natural, block])
+    # A step that outlasts a delay must extrapolate the past, which only a short delay is left to.
+    lags = [jnp.maximum(system.delay(name), span / 256) for name in state.past]
+    limits = jnp.stack([stable, relaxing, peaks.longest_step(state.t), natural, block, *lags])
     limit = jnp.where(control.adapts, effort.scale * jnp.nanmin(limits), np.inf)
 
     # A fast start may soon be over, so a run is not given up before it has taken some steps.

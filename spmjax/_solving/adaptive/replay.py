@@ -24,6 +24,7 @@ from spmjax._schemes.base import State
 from spmjax._solving.adaptive.controller import MOST_UNITS, Position, Try
 from spmjax._solving.adaptive.runs import Runs
 from spmjax._solving.adaptive.state_events import moved_time
+from spmjax._solving.delays import last_past
 from spmjax._solving.loop import Series
 
 T = TypeVar("T")
@@ -125,14 +126,16 @@ def replayed(runs: Runs, tape: Tape, state: State, last: State) -> Series:
 
     def through(carried: tuple[State, Scalar], bounds: Int[Array, 2]) -> tuple[tuple, State | None]:
         carried = _if_needed(bounds[0] < bounds[1], lambda now: segment(now, bounds), carried)
-        return carried, None if runs.simulation.save == "last" else carried[0]
+        return carried, None if runs.simulation.save == "last" else carried[0].replace(past={})
 
     bounds, observed = _segments(tape, length)
     (state, _), states = as_one_kernel(jax.lax.scan)(through, (state, 0 * state.t), bounds)
     times = knots.ends[runs.control.observed]
     if states is None:
-        return jax.tree.map(lambda leaf: leaf[None], seen(state.replace(t=times[-1])))
-    return jax.vmap(seen)(jax.tree.map(lambda leaf: leaf[observed], states).replace(t=times))
+        kept = jax.tree.map(lambda leaf: leaf[None], seen(state.replace(t=times[-1])))
+    else:
+        kept = jax.vmap(seen)(jax.tree.map(lambda leaf: leaf[observed], states).replace(t=times))
+    return kept | {"_past": last_past(state)}
 
 
 def _if_needed(needed: Array, function: Callable[[T], T], carried: T) -> T:

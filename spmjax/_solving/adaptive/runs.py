@@ -29,6 +29,7 @@ from spmjax._schemes.environment import follows_state_events
 from spmjax._schemes.resolution import coarsened
 from spmjax._solving.adaptive.control import Control
 from spmjax._solving.adaptive.errors import FLOOR
+from spmjax._solving.delays import with_half_the_memory
 from spmjax._solving.loop import Simulation
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import Run, first_shapes
@@ -132,6 +133,8 @@ class Runs:
         """The first states, given that of the main run."""
         first, *coarse = self.groups
         alike = [first.packed(state)] * (1 + (self.control.estimates != "nothing"))
+        if state.past and len(alike) > 1:
+            alike[1] = first.packed(with_half_the_memory(state))
         alike += (
             [first.packed(self.main.dynamics.coarsened(state))] if self._coarsens_in_place else []
         )

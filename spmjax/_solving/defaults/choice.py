@@ -206,11 +206,12 @@ def _explained(cause: str, run: Finished) -> str:
             "resolve. Put breaks around it, or give those individuals as Points."
         )
     if cause == "step":
+        memory = " If the past is too intricate for the memory of Delay {!r}, raise that."
         return (
             f"The cause is the step: with {run.steps:.0f} steps the result still depends "
             "on it. The model may be chaotic, or have a rate that jumps with the environment. Use "
             "a shorter run, or accept the error with a larger rtol."
-        )
+        ) + "".join(map(memory.format, run.solution._past))
     remedy = "A finer one would take long; to run it, pass scheme=solution.scheme.refined()"
     if not run.method.step_is_free:
         remedy = "The given dt may rule out a finer one; leave dt out"
