@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._numerics.arrays import Array, namespace
+from spmjax._numerics.kernels import opaque
 
 # A rate is the result of many operations, so differences of this many roundings mean nothing.
 _ROUNDINGS = 1000
@@ -31,6 +32,8 @@ def peak_widths(x: Array, values: Array) -> Array:
         values: The function there, shape (..., n). Values that are not finite are passed over.
     """
     xp = namespace(x, values)
+    # XLA would take seconds to fold the search for a rate that reads no parameter, and say so.
+    values = values if xp is np else opaque(values)
     with np.errstate(all="ignore"):
         return xp.vectorize(functools.partial(_widths, x), signature="(n)->(n)")(values)
 
