@@ -47,7 +47,7 @@ def test_a_record_keeps_jumps_and_kinks_when_it_merges():
 
 
 def test_blowflies_meet_the_method_of_steps():
-    sol = spm.solve(FLIES, USUAL, [0, 10, 25, 50, 100])
+    sol = spm.solve(FLIES, USUAL, [0, 10, 25, 50, 100], rtol=1e-6)
     assert_allclose(sol.total(), [1, 14.0687033, 3.1903689, 12.7010591, 8.1878674], rtol=1e-6)
     assert list(sol.env) == ["parents"]
     assert_allclose(sol.env["parents"][:3], [1, 1, 14.0687033], rtol=1e-6)
