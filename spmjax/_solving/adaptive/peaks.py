@@ -143,8 +143,8 @@ def sampled_rates(dynamics: Dynamics, state: State, knots: Float[Array, " knots"
 
     times, x = jnp.linspace(knots[0], knots[-1], _STRETCHES**2), _levels().astype(span.dtype)
     in_time = found.along(TIME, times, system.params, state, few)
-    levels = {k: found.along(k, x, system.params, state, few) for k in _levels_of(state)}
-    levels = {level: rows for level, rows in levels.items() if rows is not None}
+    tried = {k: found.along(k, x, system.params, state, few) for k in _levels_of(state)}
+    levels = {level: rows for level, rows in tried.items() if rows is not None}
     samples = Samples(knots, on_axes, None if in_time is None else (times, in_time), levels)
     return jax.lax.stop_gradient(samples)
 
