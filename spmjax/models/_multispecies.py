@@ -5,17 +5,19 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from spmjax import Classes, Context, Inflow, Integral, Model, ModelError, Population, Removal
 
-Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
+if TYPE_CHECKING:
+    import pandas as pd
+
+Table: TypeAlias = "pd.DataFrame | Mapping[str, Any] | str | os.PathLike"
 Fish = tuple[Array, Array]
 
 _NEEDED = "w_max", "w_mat", "beta", "sigma", "R_max", "h", "ks", "gamma", "z0"
@@ -80,7 +82,7 @@ def multispecies(
     if np.any(wrong := (params["w_mat"] <= w_min) | (params["w_mat"] >= params["w_max"])):
         name = names.names[wrong.argmax()]
         raise ModelError(f"w_mat of {name!r} must lie between w_min = {w_min:g} and its w_max.")
-    gear = pd.factorize(table["gear"])[0] if gears else np.arange(len(names))
+    gear = table["gear"].factorize()[0] if gears else np.arange(len(names))
     if gear.min() < 0:
         raise ModelError(f"The column 'gear' is empty for {names.names[gear.argmin()]!r}.")
     if np.ndim(effort) == 0 and not callable(effort):
@@ -91,11 +93,19 @@ def multispecies(
 
 
 def _read(table: Table) -> pd.DataFrame:
+    import pandas as pd  # It is slow to import, and no other model needs it.
+
     return pd.read_csv(table) if isinstance(table, str | os.PathLike) else pd.DataFrame(table)
 
 
+def _numbers(table: pd.DataFrame) -> np.ndarray:
+    import pandas as pd
+
+    return table.apply(pd.to_numeric, errors="coerce").to_numpy(float, copy=True)
+
+
 def _column(table: pd.DataFrame, name: str) -> np.ndarray:
-    values = pd.to_numeric(table[name], errors="coerce").to_numpy(float, copy=True)
+    values = _numbers(table[[name]])[:, 0]
     is_sound = (values > 0 if name in _POSITIVE else values >= 0) & (
         np.isfinite(values) | (name == "R_max")
     )
@@ -111,7 +121,7 @@ def _interaction(given: Table | np.ndarray | None, classes: Classes) -> np.ndarr
     if given is None:
         return np.ones((count, count))
     table = _read(given).rename(columns=str)
-    if table.shape[1] and not pd.api.types.is_numeric_dtype(table.iloc[:, 0]):
+    if table.shape[1] and table.dtypes.iloc[0].kind not in "biuf":
         table = table.set_index(table.columns[0])
     for axis, kind in enumerate(("row", "column")):
         labels = [str(label) for label in table.axes[axis]]
@@ -124,7 +134,7 @@ def _interaction(given: Table | np.ndarray | None, classes: Classes) -> np.ndarr
             f"The interaction has the shape {table.shape}, but {count} species need a row and a "
             "column each."
         )
-    matrix = table.apply(pd.to_numeric, errors="coerce").to_numpy(float, copy=True)
+    matrix = _numbers(table)
     if not np.all(is_sound := np.isfinite(matrix) & (matrix >= 0)):
         predator, prey = (names[k] for k in np.argwhere(~is_sound)[0])
         raise ModelError(

@@ -343,11 +343,15 @@ class Fit(Report):
         """What pictures show of each set of data."""
         return panels(self._best, self._fitted)
 
+    @property
+    def _paths(self) -> list[str]:
+        return self._problem.paths
+
     def _table(self) -> tuple[list[str], np.ndarray]:
         """The label of each estimated number, and a row with its estimate and 95% limits."""
         labels, rows = [], [np.empty((0, 3))]
         for name, value in self._values.items():
-            if name in self._problem.paths:  # They are a function of time, as a spline is.
+            if name in self._paths:  # They are a function of time, as a spline is.
                 continue
             labels += element_names(name, np.shape(value))
             rows.append(np.reshape([value, *self.interval(name)], (3, -1)).T)

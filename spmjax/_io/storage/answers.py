@@ -124,6 +124,7 @@ class SavedFit(_Answers, Fit):
                 "p_value": fit.goodness_of_fit.p_value,
             },
             "estimates": fit._values,
+            "paths": fit._paths,
             "levels": _LEVELS,
             "limits": {name: _limits(fit, name) for name in others},
             "profiles": profiles,
@@ -153,6 +154,10 @@ class SavedFit(_Answers, Fit):
 
     def _known(self, name: str) -> str:
         return super()._known(listed_as(name, self._values))
+
+    @property
+    def _paths(self) -> list[str]:
+        return self._fields.get("paths", [])
 
     def _alarms(self) -> list[str]:
         return self._fields["warnings"]
