@@ -218,7 +218,9 @@ def _experiment(
     times, observations = scheduled(model, bound, t0, dtype)
     for name in binder.marks.keys() & params.keys():
         raise ModelError(f"The data estimates {name!r}, which is also in params. Rename that one.")
-    params, of_paths = with_unknown_paths(model, {**params, **binder.marks}, times)
+    read = np.hstack([[] if times is None else times, *(o.times_followed() for o in observations)])
+    span = np.sort(read) if len(read) else None
+    params, of_paths = with_unknown_paths(model, {**params, **binder.marks}, span)
     cast = lambda v: np.asarray(v, dtype if v.dtype.kind == "f" else None)
     template = jax.tree.map(cast, as_arrays(map_marks(lambda name, _: Slot(name), params)))
     unknowns, columns = Unknowns.of(marks_in(params) | of_paths)[0], np.zeros(0, int)

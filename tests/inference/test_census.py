@@ -73,6 +73,19 @@ def test_a_kernel_that_starts_abruptly_at_the_first_size_is_normalised_exactly()
     assert log_likelihood(spm.Census(FIRST[:3], LAST[:3]), model) == pytest.approx(exact, abs=1e-5)
 
 
+def test_each_year_and_class_reads_its_own_rate():
+    plants = spm.Population({"size": (0, 6), "sex": spm.Classes(["f", "m"])})
+    dying = lambda x, c: jax.nn.sigmoid(c.p["luck"](c.t) + x[1])
+    model = spm.Model({"plants": plants}, [spm.Removal("plants", dying, times=YEARLY)])
+    columns = {"times": [2001, 2002, 2002], "states": {"sex": ["m", "f", "m"]}}
+    data = spm.Census(FIRST[:3], [np.nan, FIRST[1], np.nan], **columns)
+    cost = spm.objective(model, {"luck": spm.Fluctuating(0, 1)}, data)
+    u = jnp.linspace(-1, 2, len(cost.start))
+    luck = np.array([cost.params(u)["luck"](t) for t in (2002.0, 2003.0)])
+    exact = -np.log(expit([luck[0] + 1, -luck[1], luck[1] + 1]) / expit([1, 0, 1])).sum()
+    assert cost(u) - cost(0 * u) == pytest.approx(exact + u @ u / 2)
+
+
 def census(rng, count):
     first = rng.normal(3, 0.4, count)
     last = np.where(rng.random(count) < 0.3, np.nan, rng.normal(1.5 + 0.5 * first, 0.2))

@@ -203,6 +203,10 @@ class Observation:
         """Any further times at which the model is read, if the run has begun by then."""
         return np.zeros(0)
 
+    def times_followed(self) -> np.ndarray:
+        """The times between which it follows individuals through the rates, with no solve."""
+        return np.zeros(0)
+
     def picture(self, expected: np.ndarray) -> dict[str, Any]:
         """The fields of its `Panel`, where they differ from those of data with no picture."""
         return {}

@@ -18,8 +18,9 @@ from spmjax._inference.observations.base import Observation, Option, for_samples
 from spmjax._inference.parameters.marks import Bounded, Free, Mark, Positive
 from spmjax._inference.parameters.trees import with_starts
 from spmjax._language.context import Context
+from spmjax._language.fluctuation import Path, fluctuating
 from spmjax._language.model import Model
-from spmjax._language.parameters import Params, as_arrays
+from spmjax._language.parameters import Params, as_arrays, replaced
 from spmjax._language.system import System
 
 
@@ -46,8 +47,13 @@ class Binder:
 
     @functools.cached_property
     def system(self) -> System:
-        """The model at the marks' starts."""
-        return System(self.model, as_arrays(with_starts(self.params)))
+        """The model at the marks' starts. Random years have no span yet, so one stands for all."""
+        starts = as_arrays(with_starts(self.params))
+        one_year = lambda each: jax.tree.map(lambda v: np.asarray(v)[None], each.example)
+        paths = {
+            n: Path(one_year(v), np.zeros(()), v.every) for n, v in fluctuating(starts).items()
+        }
+        return System(self.model, replaced(starts, paths))
 
     def option(
         self, given: object, kind: str, label: str, columns: tuple[int, ...] = ()

@@ -207,6 +207,10 @@ class ObservedIncrements(Observation):
         by_formula = self.formula and self.formula(self.first[0], self.elapsed[0], c)
         return [super().read_options(run, c), self._true_first(c), by_formula]
 
+    def times_followed(self) -> np.ndarray:
+        released = self.released
+        return np.zeros(0) if released is None else np.append(released, released + self.elapsed)
+
     def picture(self, expected: np.ndarray) -> dict[str, object]:
         fitted = expected[: len(self.first)] - self.first
         grown = {"observed": self.values - self.first, "expected": fitted, "first": self.first}

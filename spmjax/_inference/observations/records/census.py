@@ -86,6 +86,11 @@ class ObservedCensus(ObservedRecords):
     def read_options(self, run: Solves, c: Context) -> list[object]:
         return [super().read_options(run, c), self._establishment(c)]
 
+    def times_followed(self) -> np.ndarray:
+        return (
+            np.zeros(0) if self.times is None else np.append(self.times, self.times + self.length)
+        )
+
     def check(self, run: Solves) -> None:
         if self.feedback:
             return
