@@ -68,6 +68,13 @@ def main():
             low, high = result.interval("K")
             is_close = np.all(np.abs(errors) < np.log([1.15, 1.35]))
             rows.append([bool(caught), is_close, low < fishery.K < high])
+            print(
+                f"  L∞ {np.expm1(errors[0]):+.0%}, K {np.expm1(errors[1]):+.0%} ({low:.3g} to "
+                f"{high:.3g})",
+                *(str(each.message).partition(". ")[0] for each in caught),
+                sep="; ",
+                flush=True,
+            )
         warned, close, covered = np.transpose(rows)
         print(
             f"{name}: {warned.sum()} of {len(rows)} warned, {np.sum(warned & close)} of them "

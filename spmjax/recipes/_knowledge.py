@@ -66,9 +66,11 @@ class Knowledge:
 
     def informs(self, name: str) -> bool:
         """Whether more than a start is given for a parameter."""
-        given = self.params.get(name)
-        has_prior = getattr(given, "prior", None) is not None
-        return name in self.fixed or has_prior or isinstance(given, spm.Bounded)
+        is_bounded = isinstance(self.params.get(name), spm.Bounded)
+        return name in self.fixed or self.has_prior(name) or is_bounded
+
+    def has_prior(self, name: str) -> bool:
+        return getattr(self.params.get(name), "prior", None) is not None
 
     def parts(self, seasons: bool | None, pulses: int | None) -> tuple[bool | None, int | None]:
         """`seasons` and `pulses`, as far as they follow from the parameters that are given."""

@@ -90,6 +90,8 @@ def length_frequency(
     is_sharp = start["pulse_width"] < 1.1 * search.unknowns["pulse_width"].lower
     if is_sharp and "pulse_width" not in known.params:
         held.add("pulse_width")  # As far as lengths can tell, all are born on one day.
+    if start.get("season_amplitude", 0) > 0.98 and "season_amplitude" not in known.params:
+        held.add("season_amplitude")  # Growth stops once a year, and cannot go backwards.
     marks = start | {
         name: _mark(name, value, search.unknowns[name], known.params.get(name))
         for name, value in start.items()
@@ -293,7 +295,8 @@ def _why_undetermined(
             )
     vague, rivals = [], _rivals(result, search, optima)
     for name, widest_ratio in ("Linf", 1.6), ("K", 2.5):
-        if name not in known.fixed:
+        # The width of the user's own prior is no news.
+        if name not in known.fixed and not (known.has_prior(name) and not rivals):
             values = np.array([*result.interval(name), *(each[name] for each in rivals)])
             if not values.max() < widest_ratio * values.min():
                 vague.append(f"{name} may lie anywhere from {min(values):.3g} to {max(values):.3g}")
