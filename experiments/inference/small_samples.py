@@ -3,7 +3,7 @@
 Each survey has about 400 fish from eight months of one year, in samples of unequal size. Year
 classes differ, and in half of the surveys the gear changes between the first and the last sample.
 An estimate is close if L∞ is within 15% and K within 35% of the truth. `--tags` and `--ages` add so
-many tagged or aged fish.
+many tagged or aged fish. `--reach 1.5` adds empty classes up to 1.5 times the longest fish.
 """
 
 import argparse
@@ -25,7 +25,7 @@ SPECIES = {
 }
 
 
-def survey(fishery, rng, gear_changes):
+def survey(fishery, rng, gear_changes, reach=1):
     """The mesh changes once, by a factor of 1.5 either way."""
     times = (np.sort(rng.choice(12, 8, replace=False)) + rng.random(8)) / 12
     fishery = replace(fishery, pulses=(rng.random(),))
@@ -37,13 +37,13 @@ def survey(fishery, rng, gear_changes):
         for time, mesh, size in zip(times, meshes, sizes, strict=True)
     ]
     bins = np.concatenate(samples) // fishery.width
-    edges = fishery.width * np.arange(bins.min(), bins.max() + 2)
+    edges = fishery.width * np.arange(bins.min(), int(reach * bins.max()) + 2)
     return spm.Histograms(edges, [np.histogram(each, edges)[0] for each in samples], times)
 
 
-def surveys(name, sets, seed):
+def surveys(name, sets, seed, reach=1):
     rng = np.random.default_rng([seed, list(SPECIES).index(name)])
-    return [survey(SPECIES[name], rng, gear_changes=k % 2) for k in range(sets)]
+    return [survey(SPECIES[name], rng, gear_changes=k % 2, reach=reach) for k in range(sets)]
 
 
 def main():
@@ -53,11 +53,12 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--tags", type=int, default=0)
     parser.add_argument("--ages", type=int, default=0)
+    parser.add_argument("--reach", type=float, default=1)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in arguments.names:
         fishery, rows, rng = SPECIES[name], [], np.random.default_rng(arguments.seed)
-        for data in surveys(name, arguments.sets, arguments.seed):
+        for data in surveys(name, arguments.sets, arguments.seed, arguments.reach):
             tags = fishery.tags(rng, arguments.tags) if arguments.tags else None
             ages = fishery.ages(rng, arguments.ages) if arguments.ages else None
             jax.clear_caches()  # Each survey has shapes of its own, and compiled code adds up.

@@ -125,6 +125,11 @@ def length_frequency(
         progress=progress,
     )
     if reason := _why_undetermined(result, search, optima, shows_modes):
+        if np.isfinite(data.edges[-1]) and np.any(data.counts[:, -1] > 0):
+            reason += (
+                f" The classes end at {data.edges[-1]:g}, and longer fish are taken as not "
+                "recorded. If none was caught, add empty classes above, which limits Linf."
+            )
         warnings.warn(reason, spm.FitWarning, stacklevel=2)
         result.notes.append(reason)
     for each in [] if reason else _rivals(result, search, optima)[:1]:

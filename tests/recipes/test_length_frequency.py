@@ -69,6 +69,14 @@ def test_the_search_finds_a_change_of_gear_in_a_small_survey():
     assert [best["Linf"], best["K"]] == pytest.approx([50, 0.5], rel=0.1)
 
 
+@pytest.mark.slow
+def test_a_small_survey_of_a_slow_grower_is_warned_of_with_what_would_help():
+    with pytest.warns(spm.FitWarning, match="cannot determine growth: Linf.* add empty classes"):
+        result = spm.recipes.length_frequency(surveys("cod", 1, 1)[0])
+    low, high = result.interval("Linf")
+    assert low < SPECIES["cod"].Linf < high
+
+
 def test_the_search_keeps_to_fixed_values_bounds_and_priors():
     K = spm.Positive(0.3, prior=lambda value: -(((value - 0.8) / 0.01) ** 2) / 2)
     known = Knowledge({"Linf": 52, "K": K, "L50": spm.Bounded(14, 13, 15), "year_classes": 0})
