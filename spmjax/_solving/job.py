@@ -185,7 +185,9 @@ class Job:
         plan = planned(model, method, self.params, self.times, reversible=True)
         params = watched(model, self.params, locates=located_by(scheme))
         simulation = Simulation.of(model, scheme, self.save, self.params, self.start)
-        return Finished(method, *_simulate(simulation, params, plan, self.start, self.key))
+        # Chosen steps are compiled in parts, so that plain `grad` can tune those with known inputs.
+        run = _simulate if isinstance(plan, Schedule) else simulate
+        return Finished(method, *run(simulation, params, plan, self.start, self.key))
 
     def run(self, method: Method) -> Finished:
         """The run in pieces."""

@@ -26,10 +26,10 @@ from spmjax._solving.adaptive.control import Diagnosis, Effort
 from spmjax._solving.adaptive.loop import Progress, begun, continued, last_state
 from spmjax._solving.adaptive.replay import Tape, replayed
 from spmjax._solving.adaptive.runs import Inputs, Runs
-from spmjax._solving.loop import Simulation
+from spmjax._solving.loop import Series, Simulation
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import first_shapes
-from spmjax._tracing import devices, on_cpu
+from spmjax._tracing import compiled, devices, on_cpu
 
 # Past this share of a run spent on a threshold, its derivatives are not to be believed.
 RESTING = 0.02
@@ -72,7 +72,8 @@ def members_take_turns(simulation: Simulation, params: Params, start: Start | No
     return on_cpu() and state_size(state) >= 32
 
 
-def _settled(simulation: Simulation, moved: list[int] | None, inputs: Inputs) -> _Settled:
+@functools.partial(compiled, static=(0, 1))
+def _settled(simulation: Simulation, moved: tuple[int, ...] | None, inputs: Inputs) -> _Settled:
     """The run with steps that are short enough, also for a derivative in the leaves `moved`."""
     run = lambda: _repeated(simulation, moved, inputs)
     # Taking turns would gather a batch that the user has spread over devices.
@@ -80,7 +81,7 @@ def _settled(simulation: Simulation, moved: list[int] | None, inputs: Inputs) ->
     return in_turns(run) if alone else run()
 
 
-def _repeated(simulation: Simulation, moved: list[int] | None, inputs: Inputs) -> _Settled:
+def _repeated(simulation: Simulation, moved: tuple[int, ...] | None, inputs: Inputs) -> _Settled:
     runs, state = opened(simulation, inputs)
     first, rates, effort = begun(runs, state, taped=moved is not None)
     peaks = jax.lax.stop_gradient(rates).peaks()
@@ -130,7 +131,7 @@ def _with_derivative(
     leaves, structure = jax.tree.flatten(primals[0])
     slopes = jax.tree.leaves(tangents[0])
     is_moved = lambda k: not isinstance(slopes[k], SymbolicZero) and slopes[k].dtype != jax.float0
-    moved = [k for k in range(len(leaves)) if is_moved(k)]
+    moved = tuple(k for k in range(len(leaves)) if is_moved(k))
 
     fixed = jax.lax.stop_gradient(primals[0])
     most = jnp.minimum(fixed.control.most_steps, fixed.control.capacity)
@@ -141,12 +142,15 @@ def _with_derivative(
     def again(values: list[Array]) -> tuple[Solution, Diagnosis]:
         changed = dict(zip(moved, values, strict=True))
         inputs = jax.tree.unflatten(structure, [changed.get(k, v) for k, v in enumerate(leaves)])
-        own, state = opened(simulation, inputs)
-        assert tape is not None
-        kept = replayed(own, tape, state, last)
-        return dataclasses.replace(solution, **kept), diagnosis
+        return dataclasses.replace(solution, **_replayed(simulation, inputs, tape, last)), diagnosis
 
     return jax.jvp(again, ([leaves[k] for k in moved],), ([slopes[k] for k in moved],))
+
+
+@functools.partial(compiled, static=(0,))
+def _replayed(simulation: Simulation, inputs: Inputs, tape: Tape, last: State) -> Series:
+    own, state = opened(simulation, inputs)
+    return replayed(own, tape, state, last)
 
 
 def _direction(simulation: Simulation, params: Params, names: list[str]) -> Params | None:
