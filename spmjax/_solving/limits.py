@@ -35,7 +35,8 @@ def require_room(model: Model, scheme: Scheme, copies: int) -> None:
             f"In this model every one of the {cells} cells or cohorts of {scheme!r} acts on every "
             f"other, and the limit is {MOST_PAIRS:.0e} pairs. Use fewer, or leave the scheme out."
         )
-    if 8 * cells * copies > (memory := memory_limit()):
+    # Finding the limit reads files, which a small run would notice.
+    if cells * copies > 1e6 and 8 * cells * copies > (memory := memory_limit()):
         raise SolverError(
             f"Keeping {cells} cells {copies} times takes {8e-9 * cells * copies:.3g} GB, more than "
             f"the {1e-9 * memory:.3g} GB that this process may use. Pass save='totals', "

@@ -76,14 +76,16 @@ def test_an_accelerator_gets_blocks_that_fit_and_large_results_stay_on_the_host(
     np.testing.assert_allclose(found, jax.vmap(member, (None, 0))(2.0, rows), 1e-12)
 
 
-def test_an_accelerator_gets_loops_of_fixed_length_and_the_same_numbers(monkeypatch):
+@pytest.mark.parametrize("scheme", [GRID, pytest.param(spm.Cohort(8), marks=pytest.mark.slow)])
+def test_an_accelerator_gets_loops_of_fixed_length_and_the_same_numbers(monkeypatch, scheme):
     vary = {"mu": np.linspace(0.05, 0.3, 5)}
-    run = lambda: spm.ensemble(DAPHNIA, DAPHNIA_PARAMS, [0, 0.3, 2], vary, GRID, 0.02)
+    run = lambda: spm.ensemble(DAPHNIA, DAPHNIA_PARAMS, [0, 0.3, 2], vary, scheme, 0.02)
     usual, lengths, march = run(), [], loop.march
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     noted = lambda plan, *others: lengths.append(plan.length) or march(plan, *others)
     monkeypatch.setattr(loop, "march", noted)
-    np.testing.assert_allclose(run().density(), usual.density(), 1e-11, 1e-14)
+    edges = np.linspace(0, 1, 33)
+    np.testing.assert_allclose(*(s.counts("daphnia", edges) for s in (run(), usual)), 1e-11, 1e-16)
     assert lengths and None not in lengths
 
 

@@ -1,7 +1,7 @@
 """The cohort time step, for all populations and the environment together.
 
 They interact through integrals, so all take the four Runge-Kutta stages side by side. The stages
-are a loop, which keeps the compiled step small. A step's births then become one new cohort.
+are a loop on a CPU, which keeps the compiled step small. A step's births then become one cohort.
 """
 
 from __future__ import annotations
@@ -58,6 +58,7 @@ from spmjax._schemes.counting import (
     removals,
 )
 from spmjax._schemes.initial.density import initial_sample
+from spmjax._tracing import on_cpu
 
 
 class _Inner(NamedTuple):
@@ -259,7 +260,8 @@ class CohortDynamics(Dynamics):
         )
         stage = recomputed(functools.partial(self._stage, state, dt, nudge, motions))
         first = _Progress(before, inner.cohorts, inner.cuts, young, none[2], none)
-        end = jax.lax.scan(stage, first, stages(dt.dtype))[0]
+        # On an accelerator, the loop's own kernels and copies would be a third of the step's.
+        end = jax.lax.scan(stage, first, stages(dt.dtype), unroll=not on_cpu())[0]
 
         changes = jax.tree.map(lambda slope: dt * slope, end.mean[0])
         (env, compartments, removed), residues = compensated_sum(before, changes, inner.residues)
