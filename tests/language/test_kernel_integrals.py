@@ -50,7 +50,7 @@ def test_a_kernel_of_parameters_alone_is_evaluated_once_on_fixed_points():
     kernel = lambda x, y, c: calls.append(x) or x * y
     model = MODEL.replace(integrals={"near": spm.Integral("all", kernel=kernel)})
     system, x = System(model, {}), (np.array([0.25, 0.75]),)
-    system.fix_points("all", x, [x])
+    system.fix_points("all", x, [x], system.model.integrals)
     for number in 1, 2:
         c = system.context(0, {}, system.sample_integrals(0, {}, {"all": (x, np.full(2, number))}))
         assert np.asarray(c.integrals["near"](x[0])) == pytest.approx(number * x[0])
