@@ -74,10 +74,13 @@ def test_a_steep_monotone_rate_wherever_it_falls_on_a_panel():
     np.testing.assert_allclose(found, 5 + 5 * np.exp(-0.2 * ages), rtol=1e-7)
 
 
-def test_a_steep_rise_in_growth_wherever_it_falls_on_a_panel():
+# Nobody reaches the threshold, but its square has paths searched for crossings at many points.
+@pytest.mark.parametrize("fecundity", [1, lambda x, c: x**2 < 900], ids=["nodes", "probes"])
+def test_a_steep_rise_in_growth_wherever_it_falls_on_a_panel(fecundity):
     # At the speed 1 + 2 sigmoid((x - m) / w), the size 20 is reached at the age below.
     growth = lambda x, c: 1 + 2 * jax.nn.sigmoid((x - c.p["m"]) / 3e-5)
-    model = spm.Model({"all": spm.Population({"size": (0, 20)}, growth)}, [spm.Birth("all", 1)])
+    population = spm.Population({"size": (0, 20)}, growth)
+    model = spm.Model({"all": population}, [spm.Birth("all", fecundity)])
     sizes = np.linspace(0.5, 10, 200)
     ages = sizes + (20 - sizes) / 3 - 2e-5 * np.log(3)
     np.testing.assert_allclose(jax.vmap(lambda m: spm.r0(model, {"m": m}))(sizes), ages, rtol=1e-6)

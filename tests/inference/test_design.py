@@ -52,10 +52,10 @@ def test_histograms_tags_and_growth_rates_keep_their_design():
         z = (data.counts - sizes * SHARES) / np.sqrt(excess * sizes * SHARES * (1 - SHARES))
         assert np.all(data.counts.sum(2) == sizes.T)
         assert np.abs(z.mean(0)).max() < 0.09 and np.abs(z.std(0) - 1).max() < 0.07
-    assert stats.kstest(batch["a"][2].value, "norm", (0, 0.1)).pvalue > 1e-3
+    assert stats.kstest(batch["a"][2].value, stats.norm(0, 0.1).cdf).pvalue > 1e-3
     grown = batch["b"].last - TAGS.first
     assert np.isnan(grown[:, -1]).all()
-    assert stats.kstest(grown[:, :-1].ravel(), "norm", (6, 0.3)).pvalue > 1e-3
+    assert stats.kstest(grown[:, :-1].ravel(), stats.norm(6, 0.3).cdf).pvalue > 1e-3
 
 
 def test_each_simulation_has_its_own_fluctuation():
@@ -64,7 +64,7 @@ def test_each_simulation_has_its_own_fluctuation():
     params, like = {"mu": spm.Fluctuating(0.5, 0.1)}, series(noise=1e-3)
     draw = lambda key: spm.simulate(model, params, like, key, dt=0.25).values
     rates = -np.diff(np.log(jax.vmap(draw)(KEYS)))
-    assert stats.kstest(rates.ravel(), "norm", (0.5, 0.1)).pvalue > 1e-3
+    assert stats.kstest(rates.ravel(), stats.norm(0.5, 0.1).cdf).pvalue > 1e-3
 
 
 def test_large_poisson_counts_have_their_variance():

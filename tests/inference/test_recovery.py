@@ -186,6 +186,7 @@ def test_a_fit_is_restored_without_a_search():
     assert again.summary() == result.summary()
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the CPU stands in for the accelerator")
 def test_an_accelerator_compiles_one_batch_for_searches_that_end_apart(monkeypatch):
     def search(turns):
         for turn in range(turns):

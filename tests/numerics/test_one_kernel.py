@@ -11,7 +11,7 @@ from spmjax._numerics import one_kernel
 from spmjax._numerics.one_kernel import as_one_kernel
 
 pytestmark = pytest.mark.skipif(
-    not one_kernel._APPLIES, reason="on this version of JAX both forms are the same function"
+    not one_kernel._APPLIES or jax.default_backend() != "cpu", reason="both forms are the same here"
 )
 
 START = np.linspace(0, 1, 300)

@@ -77,6 +77,7 @@ def test_an_accelerator_gets_blocks_that_fit_and_large_results_stay_on_the_host(
 
 
 @pytest.mark.parametrize("scheme", [GRID, pytest.param(spm.Cohort(8), marks=pytest.mark.slow)])
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the CPU stands in for the accelerator")
 def test_an_accelerator_gets_loops_of_fixed_length_and_the_same_numbers(monkeypatch, scheme):
     vary = {"mu": np.linspace(0.05, 0.3, 5)}
     run = lambda: spm.ensemble(DAPHNIA, DAPHNIA_PARAMS, [0, 0.3, 2], vary, scheme, 0.02)

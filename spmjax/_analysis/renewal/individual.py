@@ -62,7 +62,8 @@ class Individual:
         ]
 
         def function(state: Array) -> tuple:
-            x, c = tuple(jnp.asarray(state)), system.held(t)
+            # Unpacking would be an operation that hides which switches are affine.
+            x, c = tuple(jnp.asarray(state)[k] for k in range(self.axes)), system.held(t)
             growth, rates = system.growth(name, x, c), [system.rate(f, x, c) for f in flows]
             leaving = sum(rate for flow, rate in zip(flows, rates, strict=True) if flow.removes)
             weights = [system.contributions(key, x, c) for key in system.measured(name)]

@@ -122,11 +122,12 @@ class _Trial(NamedTuple):
     switch: jax.Array  # The first that it crosses.
     share: Scalar  # How far along the panel that is.
     dead: Flag  # Whether the hazard is infinite all along it.
+    recedes: Flag  # Whether it moves away from the switch on which it was to end.
 
     def without_motion(self, now: _Progress) -> _Trial:
         """This panel, taken to end where it began."""
         return self._replace(
-            solved=jnp.all(jnp.isfinite(self.unknowns)),
+            solved=jnp.all(jnp.isfinite(self.unknowns)) & ~self.recedes,
             after=now,
             path_error=jnp.zeros_like(self.path_error),
             switch=jnp.full_like(self.switch, NO_SWITCH),
@@ -301,8 +302,14 @@ class StepControl:
         places = np.hstack([0, self._rule.nodes, 1]) if individual.crosses_once else _PROBES
         states = self._path.along(now.x, unknowns, places)
         switch, share = self._first_switch(now.branches, places, states, margin)
+        # A polynomial that swings may seem to cross a switch which the path is moving away from.
+        gaps = lambda x: individual.gaps(x, now.branches)
+        widening = jax.jvp(gaps, (end,), (rates.growth[:, -1],))[1][attempt.switch] > 0
+        recedes = (attempt.switch != NO_SWITCH) & widening
         dead = jnp.all(rates.exit == np.inf)
-        return _Trial(unknowns, solved, after, path_error, error, switch, share, dead)
+        return _Trial(
+            unknowns, solved & ~recedes, after, path_error, error, switch, share, dead, recedes
+        )
 
     def _collocate(self, now: _Progress, attempt: _Attempt) -> tuple[Vector, Flag]:
         """The unknowns of one panel, and whether they were found."""
