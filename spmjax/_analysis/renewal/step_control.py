@@ -318,6 +318,10 @@ class StepControl:
 
         def step(unknowns: Vector, _: None) -> tuple[Vector, Scalar, None]:
             value, slope = jax.linearize(residual, unknowns)
+            # Rounding may start a panel just short of its switch, where a root is NaN. That axis
+            # waits until the others have moved.
+            waits = jnp.isnan(value) & (unknowns == still)
+            value = jnp.where(waits, 0, value)
             eye = jnp.eye(len(unknowns), dtype=unknowns.dtype)
             jacobian = jax.vmap(slope, 0, 1)(eye)
             change = factored(jnp.where(jnp.isfinite(jacobian), jacobian, eye)).solve(value)
@@ -326,7 +330,7 @@ class StepControl:
             change = jnp.where(path.guess(idle, False), 0, change)
             scale = abs(unknowns - change - still)
             scale = path.guess(scale[:-1].reshape(-1, axes).max(0) + now.travel, attempt.stride)
-            return unknowns - change, jnp.max(ratio(abs(change), scale)), None
+            return unknowns - change, jnp.max(ratio(abs(change), scale) + waits), None
 
         # An axis may start to move only once another has, which takes a step for each.
         found = newton(step, path.guess(now.x, attempt.length), None, self._limit, 10 + axes)

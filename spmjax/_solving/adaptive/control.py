@@ -157,18 +157,19 @@ def next_effort(
     """The effort of another run, and whether there is any need or use for one.
 
     Half of `rtol` is left to the grid. A method of high order gains two more digits for a few more
-    steps, so it is asked for them once, if its steps are few.
+    steps, so it is asked for them as long as its steps are few. A second run that meets `rtol` is
+    enough, though. Where a third is needed, runs converge unevenly and may agree by chance.
     """
     rtol = control.rtol
     is_cheap = (verdict.steps < 2000) & (order > 2)
     aim = rtol / jnp.where(is_cheap, 10 if rtol.dtype == np.float32 else 50, 2)
-    needed = jnp.where(effort.runs == 0, aim, rtol / 2)
-    excess = jnp.maximum(verdict.change / (rtol / 2), verdict.in_series / needed)
+    excess = jnp.maximum(verdict.change / (rtol / 2), verdict.in_series / aim)
     excess = jnp.where(jnp.isnan(excess), np.inf, excess)
     # What shorter steps do not reduce comes from the grid, or from rounding.
     stalled = (excess > effort.excess / 2) & (effort.runs > jnp.where(verdict.change < rtol, 0, 2))
     stalled |= control.needs_finer_grid(verdict.change, verdict.from_grid)
-    wanted = jnp.where(verdict.failed_late, effort.runs == 0, (excess > 1) & ~stalled)
+    enough = (effort.runs == 1) & (jnp.maximum(verdict.change, verdict.in_series) <= rtol / 2)
+    wanted = jnp.where(verdict.failed_late, effort.runs == 0, (excess > 1) & ~stalled & ~enough)
     again = wanted & control.adapts & (verdict.steps < control.affordable / 2.5) & (effort.runs < 8)
 
     first_steps = jnp.where(effort.runs == 0, verdict.steps, effort.first_steps)
