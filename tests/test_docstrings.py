@@ -13,7 +13,13 @@ FOUND = [doctest.DocTestFinder().find(importlib.import_module(name)) for name in
 EXAMPLES = [test for tests in FOUND for test in tests if test.examples]
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+def case(example):
+    """Each analysis compiles a program of its own, and has quicker tests."""
+    marks = [pytest.mark.slow] * ("._analysis." in example.name)
+    return pytest.param(example, id=example.name, marks=marks)
+
+
+@pytest.mark.parametrize("example", list(map(case, EXAMPLES)))
 def test_example(example):
     example.globs = {}  # An example must stand on its own.
     outcome = doctest.DocTestRunner().run(example)

@@ -78,7 +78,9 @@ LOGISTIC = spm.Model(
 @pytest.mark.slow
 def test_stability_invasion_and_continuation_with_kernels():
     # The two kernels add up to 1 with any number of nodes, and few are quick.
-    nodes = [Expansion(side, 0, (0,), (), 0.0, 1.0, 10.0, 8, True) for side in ("larger", "smaller")]
+    nodes = [
+        Expansion(side, 0, (0,), (), 0.0, 1.0, 10.0, 8, True) for side in ("larger", "smaller")
+    ]
     scheme, params = Resolution(panels=24, expansions=tuple(nodes)), {"b": 1.2}
     rest = spm.equilibrium(LOGISTIC, params, scheme=scheme)
     assert rest.total() == pytest.approx(0.2, rel=1e-8)

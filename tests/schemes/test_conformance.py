@@ -31,14 +31,11 @@ VARIANTS = {
     ),
 }
 # Compiling derivatives is most of the cost, so only these are among the quick tests.
-DIFFERENTIATED = dict.fromkeys(SCHEMES, "maturation") | {
-    "cohort": "crowded_growth",
-    "characteristics": "crowded_growth",
-    "growing-grid": "division",
-}
+DIFFERENTIATED = {"finite-volume": "maturation", "cohort": "crowded_growth"}
 # These take long to compile, so they are slow tests and the variants leave them out.
 COSTLY = {"pulses", "encounters"}
 LENGTHY = {"two_axes", "unbounded_age"}
+CLASSICAL = "upwind", "lax-wendroff", "box", "characteristics"
 TS = np.array([0, 0.25, 1])
 BINS = np.concatenate([[-np.inf], np.linspace(0.03, 0.97, 40), [np.inf]])
 
@@ -49,7 +46,12 @@ def scheme_for(name, case):
     return (SCHEMES | VARIANTS)[name](CASES[case].cells)
 
 
-def every_pair(quick=lambda name, case: name in SCHEMES and case not in COSTLY | LENGTHY):
+def is_quick(name, case):
+    is_hard = name in CLASSICAL and case in ("maturation", "crowded_growth")
+    return name in SCHEMES and case not in COSTLY | LENGTHY and not is_hard
+
+
+def every_pair(quick=is_quick):
     """Each scheme with each model that it claims."""
     pairs = [
         pytest.param(name, case, marks=[] if quick(name, case) else [pytest.mark.slow])
@@ -120,6 +122,7 @@ def test_the_observed_order_is_the_declared_one(name, case):
         assert observed_order(errors) > min(declared, 2) - 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["finite-volume", "cohort", "upwind", "lax-wendroff", "box"])
 def test_convergence_where_growth_itself_jumps(name):
     # Characteristics is first order at best here, and warns of it.

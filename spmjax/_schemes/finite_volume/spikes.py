@@ -74,15 +74,14 @@ def starts_steeply(numbers: jax.Array, held: Array | int, axis: int) -> jax.Arra
     return anywhere((below > 2 * above) | (above > 2 * below), near) | jnp.any(held > 0)
 
 
-def pair_term(staying: Array, moving: Array, courant: Array) -> tuple[Array, jax.Array]:
-    """What two neighbours add to the flux between them and take from the next, and its limit.
+def pair_term(staying: Array, moving: Array, courant: Array) -> Array:
+    """What two neighbours add to the flux between them, and take from the next.
 
-    If cells were flat, `staying` would stay in the upwind one and `moving` leave the other.
+    If cells were flat, `staying` would stay in the upwind one and `moving` leave the other. Cells
+    stay positive if it is at most both of these.
     """
     v = courant
-    return (1 - v) * (1 / 3 - v * (1 / 6)) * moving + (v + v * v) * (1 / 6) * staying, smaller(
-        staying, moving
-    )
+    return (1 - v) * (1 / 3 - v * (1 / 6)) * moving + (v + v * v) * (1 / 6) * staying
 
 
 class Sweep(NamedTuple):

@@ -198,14 +198,17 @@ class Transport:
                 for b in self._boundaries(velocity.rising)
             )
             staying = own - even
-            front, most = pair_term(staying, even + swept * ahead, swept)
-            back, most_back = pair_term(staying - (1 - swept) * behind, even, swept)
-            front = front if self._line.uniform else back + extra
-            limited = smaller(most + free, front)
-            amount, relief = (
-                even + limited - smaller(most_back + free_behind, back),
-                limited - front,
+            back = pair_term(staying - (1 - swept) * behind, even, swept)
+            front = back + extra
+            # Each edge asks for the cut that it needs, and the pair's other edge cancels exactly
+            # that. Its own speed differs, and would leave a trace that spoils derivatives.
+            for_front, for_back = (
+                smaller(staying + free - front, 0),
+                smaller(even + free_behind - back, 0),
             )
+            relief = for_front + self._next_edge(for_back, velocity.rising, 1)
+            cancelled = smaller(even, -self._next_edge(for_front, velocity.rising, -1))
+            amount = wanted + relief - for_back + cancelled
         amount = clipped(amount, 0, available)
         if self.reaches_bounds and velocity.rising is not True:
             sweep, axis = Sweep(swept, even, wanted, available, relief), self._axis
@@ -276,6 +279,12 @@ class Transport:
         """At each edge, whether a cell lies upwind. Nobody comes in from outside."""
         cells = along(np.pad(np.ones(self._line.cells, bool), 2), self._axis, self._ndim)
         return self._upwind(rising, cells, 0)
+
+    def _next_edge(self, values: jax.Array, rising: Array | bool, offset: int) -> Array:
+        """At each edge, the value at the next one downwind (`offset` 1) or upwind (-1)."""
+        padded, edges = zero_padded(values, self._axis, 1), self._line.cells + 1
+        sides = (window(padded, self._axis, k, k + edges) for k in (1 + offset, 1 - offset))
+        return _either(rising, *sides)
 
     def _upwind(self, rising: Array | bool, padded: Array, offset: int) -> Array:
         """At each edge, the cell `offset` places downwind of the upwind one; `padded` by two."""
