@@ -21,6 +21,16 @@ SAME_DEFAULTS = {("read_histograms", "time_unit")}
 ROOT = Path(__file__).resolve().parents[1]
 
 
+def is_private_base(change: griffe.Breakage, release: griffe.Module) -> bool:
+    """Whether a class has only lost a base that users never had. Its members are checked apart."""
+    if change.kind is not griffe.BreakageKind.CLASS_REMOVED_BASE:
+        return False
+    paths = (str(base).rpartition(".") for base in change.old_value)
+    return all(
+        home.startswith("spmjax._") and name not in release.exports for home, _, name in paths
+    )
+
+
 def main() -> int:
     now, broken = griffe.load("spmjax", search_paths=[ROOT], resolve_aliases=True), []
     for release in RELEASES:
@@ -31,6 +41,7 @@ def main() -> int:
             # How an attribute gets its value is not a part of the API.
             if change.kind is not griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE
             and not change.obj.path.endswith(NEVER_CALLED)
+            and not is_private_base(change, then)
             and not (
                 change.kind is griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT
                 and (change.obj.name, change.old_value.name) in SAME_DEFAULTS

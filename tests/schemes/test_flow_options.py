@@ -51,6 +51,7 @@ def test_daughters_are_spread_one_by_one():
     assert sizes.is_unique
 
 
+@pytest.mark.slow
 def test_a_fraction_that_depends_on_the_mother():
     # A share with density q^(a x) has mean (a x + 1) / (a x + 2). Nobody is left below size 1.
     cells = spm.Population({"size": (0, 2)}, initial=lambda x, c: 1.0 * (x > 1))
@@ -76,6 +77,7 @@ def test_sisters_share_a_mother_whose_size_sets_how_evenly():
     assert found["m2"][-1] == pytest.approx(3.05**2 * 4.05 / 7.1, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_phase_of_fixed_length_that_ends_in_division():
     # Cells double every 1 / v, and the density 2^(-x) keeps its shape.
     cells = spm.Population({"x": (0, 1)}, lambda x, c: c.p["v"], 0.3, lambda x, c: 2.0**-x)
