@@ -25,7 +25,7 @@ def is_private_base(change: griffe.Breakage, release: griffe.Module) -> bool:
     """Whether a class has only lost a base that users never had. Its members are checked apart."""
     if change.kind is not griffe.BreakageKind.CLASS_REMOVED_BASE:
         return False
-    paths = (str(base).rpartition(".") for base in change.old_value)
+    paths = (base.canonical_path.rpartition(".") for base in change.old_value)
     return all(
         home.startswith("spmjax._") and name not in release.exports for home, _, name in paths
     )
