@@ -74,14 +74,14 @@ def starts_steeply(numbers: jax.Array, held: Array | int, axis: int) -> jax.Arra
     return anywhere((below > 2 * above) | (above > 2 * below), near) | jnp.any(held > 0)
 
 
-def pair_term(staying: Array, moving: Array, courant: Array) -> Array:
+def pair_term(upwind: Array, downwind: Array, courant: Array) -> Array:
     """What two neighbours add to the flux between them, and take from the next.
 
-    If cells were flat, `staying` would stay in the upwind one and `moving` leave the other. Cells
-    stay positive if it is at most both of these.
+    Cells stay positive if it is at most those who would stay in the `upwind` one if cells were
+    flat, and at most those who would leave the other.
     """
     v = courant
-    return (1 - v) * (1 / 3 - v * (1 / 6)) * moving + (v + v * v) * (1 / 6) * staying
+    return v * (1 - v) * (1 / 6) * (2 - v) * downwind + v * (1 - v) * (1 / 6) * (1 + v) * upwind
 
 
 class Sweep(NamedTuple):

@@ -197,18 +197,16 @@ class Transport:
                 opaque(where(b, np.inf, 0).astype(even.dtype))
                 for b in self._boundaries(velocity.rising)
             )
-            staying = own - even
-            back = pair_term(staying - (1 - swept) * behind, even, swept)
-            front = back + extra
-            # Each edge asks for the cut that it needs, and the pair's other edge cancels exactly
-            # that. Its own speed differs, and would leave a trace that spoils derivatives.
-            for_front, for_back = (
-                smaller(staying + free - front, 0),
-                smaller(even + free_behind - back, 0),
-            )
-            relief = for_front + self._next_edge(for_back, velocity.rising, 1)
-            cancelled = smaller(even, -self._next_edge(for_front, velocity.rising, -1))
-            amount = wanted + relief - for_back + cancelled
+            # A pair's two edges differ in speed. Both must make the same cut, or the difference
+            # would spoil derivatives. Finding it twice is quicker than passing it on.
+            earlier, onward = (self._next_edge(swept, velocity.rising, k) for k in (-1, 1))
+            before, after = own - behind, own + ahead
+            back = pair_term(before, own, swept)
+            room = smaller(own - wanted - back, onward * after - pair_term(own, after, onward))
+            stayed = (1 - earlier) * before - pair_term(before, own, earlier)
+            relief = smaller(room + free, 0)
+            cancelled = smaller(smaller(larger(stayed, -even), even - back) + free_behind, 0)
+            amount = wanted + relief - cancelled
         amount = clipped(amount, 0, available)
         if self.reaches_bounds and velocity.rising is not True:
             sweep, axis = Sweep(swept, even, wanted, available, relief), self._axis
@@ -282,6 +280,8 @@ class Transport:
 
     def _next_edge(self, values: jax.Array, rising: Array | bool, offset: int) -> Array:
         """At each edge, the value at the next one downwind (`offset` 1) or upwind (-1)."""
+        if not values.ndim or values.shape[self._axis] == 1:
+            return values
         padded, edges = zero_padded(values, self._axis, 1), self._line.cells + 1
         sides = (window(padded, self._axis, k, k + edges) for k in (1 + offset, 1 - offset))
         return _either(rising, *sides)
