@@ -139,8 +139,8 @@ def in_a_step(text: str) -> tuple[int, int]:
         return total
 
     loops = [line for line in text.splitlines() if STEPS.search(line)]
-    assert all(map(TURNS.search, loops)), "The host would have to end each step."
-    return max(tuple(map(int, counts(CALLED.findall(line)[0]))) for line in loops)
+    waits = lambda line: (0, not TURNS.search(line))  # The host then has to end each step.
+    return max(tuple(map(int, counts(CALLED.findall(line)[0]) + waits(line))) for line in loops)
 
 
 def report(name: str, block: int, program: jax.stages.Compiled) -> None:

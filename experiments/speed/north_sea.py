@@ -21,7 +21,7 @@ import spmjax as spm
 # The steady biomass at an effort of 0.5, by integrating survival along 640 cells a decade.
 STEADY = [5.14159e10, 1.70949e12, 2.69741e11, 6.24089e11, 7.00810e9, 1.71160e11]
 STEADY += [9.90936e10, 1.07000e11, 1.78679e12, 6.85005e11, 8.43086e11, 7.84070e11]
-# The cheapest setting found that is within 1% in biomass and yield.
+# Biomass is then within 1%, as it is not on 128 cells.
 TUNED = spm.FiniteVolume(160, "geometric", implicit=True), 0.5
 IN_R = """
 paths <- commandArgs(TRUE)

@@ -43,7 +43,7 @@ def clocked(function: Callable[..., Any], *arguments: Any) -> Callable[[], float
     return seconds
 
 
-def in_turn(*sides: Callable[[], float], seconds: float = 15) -> list[float]:
+def in_turn(*sides: Callable[[], float], seconds: float = 8) -> list[float]:
     """The least time that each side reports, when they take turns for so many seconds.
 
     A shared machine's speed drifts, so sides that are timed one after the other do not compare.

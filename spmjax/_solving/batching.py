@@ -116,7 +116,8 @@ def block_size(
         return max(block // _STORED_STATES, 1)
     local = next(each for each in devices() if each.process_index == jax.process_index())
     memory = (local.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
-    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    shape = lambda v: jax.ShapeDtypeStruct(v.shape[1:], jax.dtypes.canonicalize_dtype(v.dtype))
+    row = jax.tree.map(shape, rows)
     each = _member_bytes(function, (jax.eval_shape(lambda: shared), row))
     return int(np.clip(_MEMORY_SHARE * memory / each, 1, block))
 
