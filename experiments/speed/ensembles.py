@@ -117,7 +117,7 @@ def compared(case: Case, exact: np.ndarray, *runs: tuple[Side, int, int]) -> tup
     """The first run's time over the second's, and the details."""
     calls = [functools.partial(side, case, cells, steps) for side, cells, steps in runs]
     errors = [error_of(call()[1], exact) for call in calls]
-    times = in_turn(*(lambda call=call: call()[0] for call in calls), seconds=8)
+    times = in_turn(*(lambda call=call: call()[0] for call in calls))
     details = (
         f"{seconds:.3g} s, {cells} cells, {steps} steps, error {error:.1e}"
         for seconds, (_, cells, steps), error in zip(times, runs, errors, strict=True)

@@ -112,7 +112,7 @@ def block_size(
     block = max(_BLOCK_NUMBERS["cpu" if on_cpu() else "accelerator"] // max(size, 1), 1)
     if on_cpu():
         return block
-    if traced:  # It cannot be compiled yet, and may be differentiated.
+    if traced:  # It may yet be differentiated.
         return max(block // _STORED_STATES, 1)
     local = next(each for each in devices() if each.process_index == jax.process_index())
     memory = (local.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)

@@ -50,7 +50,8 @@ def test_the_device_report_on_a_cpu(monkeypatch):
     import device
 
     for row in device.agreement_rows(["Division on a grid"]):
-        assert all(float(error) < 1e-5 for error in re.findall(r"\de[-+]\d+", row.result))
+        value, gradient = map(float, re.findall(r"\de[-+]\d+", row.result))
+        assert value < 1e-5 and gradient < 1e-5
     [row] = device.timing_rows({"Daphnia, 256 cells": (256e3, (4,))}, ())
     assert "4 members" in row.measure and float(row.result.partition("×")[0]) > 0
 

@@ -8,7 +8,7 @@ from problems import DAPHNIA, DAPHNIA_PARAMS
 
 import spmjax as spm
 from spmjax._numerics.kernels import needed
-from spmjax._solving import batching, loop
+from spmjax._solving import batching, members
 from spmjax._tracing import double_precision, with_present_settings
 
 GRID, TS = spm.FiniteVolume(32), [0, 1, 2]
@@ -81,13 +81,19 @@ def test_an_accelerator_gets_blocks_that_fit_and_large_results_stay_on_the_host(
 def test_an_accelerator_gets_loops_of_fixed_length_and_the_same_numbers(monkeypatch, scheme):
     vary = {"mu": np.linspace(0.05, 0.3, 5)}
     run = lambda: spm.ensemble(DAPHNIA, DAPHNIA_PARAMS, [0, 0.3, 2], vary, scheme, 0.02)
-    usual, lengths, march = run(), [], loop.march
+    plans, planned = [], members.planned
+
+    def noted(*arguments, **options):
+        plans.append(planned(*arguments, **options))
+        return plans[-1]
+
+    monkeypatch.setattr(members, "planned", noted)
+    usual = run()
+    assert plans[-1].length is None
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    noted = lambda plan, *others: lengths.append(plan.length) or march(plan, *others)
-    monkeypatch.setattr(loop, "march", noted)
     edges = np.linspace(0, 1, 33)
     np.testing.assert_allclose(*(s.counts("daphnia", edges) for s in (run(), usual)), 1e-11, 1e-16)
-    assert lengths and None not in lengths
+    assert plans[-1].length is not None
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="the CPU stands in for the accelerator")

@@ -21,7 +21,7 @@ from spmjax._language.kernel_factors import KernelFactors, kernel_factors
 from spmjax._language.kernel_integrals import Tabulated
 from spmjax._language.one_class import every_class
 from spmjax._language.system import System
-from spmjax._numerics.arrays import Array, mesh, midpoints, namespace, pytree, static
+from spmjax._numerics.arrays import Array, mesh, midpoints, namespace, product, pytree, static
 from spmjax._numerics.convolution import convolution
 from spmjax._schemes.grid import Grid
 
@@ -141,7 +141,7 @@ def _mixed(matrix: Array, values: jax.Array) -> jax.Array:
     """The sum over the source's classes, as a product of matrices where it is one."""
     if len(values) > 1 or np.ndim(matrix) < 3 or matrix.shape[1] != values.shape[1]:
         return jnp.sum(matrix * values, 1, keepdims=True)
-    return jnp.matmul(matrix[..., 0], values[0], precision="highest")[:, None]
+    return product(matrix[..., 0], values[0])[:, None]
 
 
 def _everywhere(a: jax.Array) -> jax.Array:

@@ -77,7 +77,7 @@ def begun(runs: Runs, state: State, *, taped: bool = False) -> tuple[Progress, S
     rates = Samples(jnp.asarray(control.knots.ends), {}, None, {})
     if control.estimates != "nothing":
         rates = sampled_rates(runs.main.dynamics, state, rates.knots)
-    return progress, rates, Effort.first(control, position.sizes)
+    return progress, jax.lax.stop_gradient(rates), Effort.first(control, position.sizes)
 
 
 def _seen(runs: Runs, states: States, main: State) -> tuple[Series, Array, States]:

@@ -94,8 +94,8 @@ class Samples(NamedTuple):
         widths = {k: peak_widths(x, rows).min(0) for k, (x, rows, _) in self.on_axes.items()}
         passage = xp.full(1, np.inf, knots.dtype)
         with np.errstate(all="ignore"):
-            for label, (*_, speed) in self.on_axes.items():
-                passage = xp.fmin(passage, xp.fmin(widths[label] / speed, np.inf).min())
+            for axis, (*_, speed) in self.on_axes.items():
+                passage = xp.fmin(passage, xp.fmin(widths[axis] / speed, np.inf).min())
         steps = xp.maximum(passage / 2, span / 20_000)
         if self.in_time is not None:
             samples, narrowest = self.in_time[0], peak_widths(*self.in_time).min(0)
@@ -106,13 +106,9 @@ class Samples(NamedTuple):
             narrowest = xp.where(between < narrowest + 2 * span / len(samples), np.inf, narrowest)
             steps = xp.minimum(steps, narrowest.reshape(_STRETCHES, -1).min(1) / 2)
             times = xp.linspace(knots[0], knots[-1], _STRETCHES + 1, dtype=knots.dtype)
-        in_levels = {
-            level: peak_widths(_levels().astype(knots.dtype), rows)
-            .min(0)
-            .reshape(-1, _RANGE)
-            .min(1)
-            for level, rows in self.in_levels.items()
-        }
+        in_levels, levels = {}, _levels().astype(knots.dtype)
+        for label, rows in self.in_levels.items():
+            in_levels[label] = peak_widths(levels, rows).min(0).reshape(-1, _RANGE).min(1)
         return Peaks(times, steps, widths, in_levels)
 
 
@@ -134,10 +130,10 @@ def sampled_rates(dynamics: Dynamics, state: State, knots: Float[Array, " knots"
         for k, (axis, bounds) in enumerate(population.continuous.items()):
             label, x = axis_label(name, axis), sampled_points(bounds).astype(span.dtype)
             if (values := found.along(label, x, system.params, state, few)) is not None:
-                others = (along(few[name, each], 1, 2) for each in population.bounds)
-                at = tuple(along(x, 0, 2) if j == k else y for j, y in enumerate(others))
                 speed = jnp.zeros((), span.dtype)
                 if not dynamics.meets_every_rate:
+                    others = (along(few[name, each], 1, 2) for each in population.bounds)
+                    at = tuple(along(x, 0, 2) if j == k else y for j, y in enumerate(others))
                     speed = jnp.abs(system.growth(name, at, system.at(state))[k] + 0 * at[k]).max(1)
                 on_axes[label] = jnp.asarray(x), values, speed
 
@@ -145,8 +141,7 @@ def sampled_rates(dynamics: Dynamics, state: State, knots: Float[Array, " knots"
     in_time = found.along(TIME, times, system.params, state, few)
     tried = {k: found.along(k, x, system.params, state, few) for k in _levels_of(state)}
     levels = {level: rows for level, rows in tried.items() if rows is not None}
-    samples = Samples(knots, on_axes, None if in_time is None else (times, in_time), levels)
-    return jax.lax.stop_gradient(samples)
+    return Samples(knots, on_axes, None if in_time is None else (times, in_time), levels)
 
 
 def sampled_points(bounds: tuple[float, float]) -> Float[np.ndarray, " points"]:

@@ -84,7 +84,7 @@ def _settled(simulation: Simulation, moved: tuple[int, ...] | None, inputs: Inpu
 def _repeated(simulation: Simulation, moved: tuple[int, ...] | None, inputs: Inputs) -> _Settled:
     runs, state = opened(simulation, inputs)
     first, rates, effort = begun(runs, state, taped=moved is not None)
-    peaks = jax.lax.stop_gradient(rates).peaks()
+    peaks = rates.peaks()
     names = [name for k, name in enumerate(parameter_names(inputs.params)) if k in (moved or ())]
     is_checked = inputs.control.estimates == "grid"
     direction = _direction(simulation, inputs.params, names) if is_checked else None
