@@ -205,9 +205,9 @@ def compiled(
     """
     # XLA's newer emitters take nearly twice as long over each kernel, and it runs no faster.
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    wanted |= (
-        {"xla_backend_optimization_level": 0} if brief else {"xla_cpu_prefer_vector_width": 512}
-    )
+    # Its first level of optimisation compiles sooner than the usual second, and runs as fast.
+    wanted |= {"xla_backend_optimization_level": 0 if brief else 1}
+    wanted |= {} if brief else {"xla_cpu_prefer_vector_width": 512}
 
     def call(*arguments: object) -> T:
         nested = yields_tracers(arguments)
@@ -229,6 +229,14 @@ def compiled(
             return cast(T, program(*arguments))
 
     return call
+
+
+def _called(function: Callable[..., T], *arguments: object) -> T:
+    return function(*arguments)
+
+
+# They call a function that is a pytree, as `deferred` makes it.
+briefly, at_length = compiled(_called, brief=True), compiled(_called)
 
 
 @contextlib.contextmanager

@@ -15,15 +15,17 @@ from scipy.fft import next_fast_len
 
 from spmjax._numerics.arrays import Array
 
-_BLOCKS = 8
+# With more, XLA no longer vectorises their sum, which then takes twice as long.
+_BLOCKS = 7
 
 
 def convolution(
-    kernel: Callable[[np.ndarray], Array], inputs: int, outputs: int
+    kernel: Callable[[np.ndarray], Array], inputs: int, outputs: int, pooled: tuple[int, ...] = ()
 ) -> Callable[[jax.Array], jax.Array]:
     """The map from a to the sums of kernel(i - j) a[j] over j, along the last axis.
 
     `kernel` takes a vector of whole numbers. Its other dimensions broadcast against those of a.
+    The dimensions in `pooled` are summed too, which spares their inverse transforms.
     """
     size = next_fast_len(-(-max(inputs, outputs) // _BLOCKS), real=True)
     taken, given = -(-inputs // size), -(-outputs // size)
@@ -41,10 +43,10 @@ def convolution(
             spectra[..., taken - 1 - k : taken - 1 - k + given, :] * parts[..., k : k + 1, :]
             for k in range(taken)
         )
-        sums = jnp.fft.irfft(sum(products, next(products)))[..., :size]
+        sums = jnp.fft.irfft(sum(products, next(products)).sum(pooled, keepdims=True))[..., :size]
         sums = sums.reshape(*sums.shape[:-2], -1)[..., :outputs]
         # Rounding must not make a rate negative where the sum is 0.
-        is_noise = is_positive & jnp.all(a >= 0) & (sums < 0)
+        is_noise = is_positive & (jnp.min(padded) >= 0) & (sums < 0)
         return sums - jax.lax.stop_gradient(jnp.where(is_noise, sums, 0))
 
     return apply

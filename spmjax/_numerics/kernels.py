@@ -6,6 +6,7 @@ Each gives the same values and derivatives as its plain form.
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,11 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from spmjax._tracing import on_cpu
+
 T = TypeVar("T")
 
 # XLA splits a reduction longer than this into passes of its own.
 _SHORT = 32
 _MOST_FOLDS = 8
+_MOST_PRODUCTS = 2**12 - 1
 
 
 @jax.custom_jvp
@@ -38,6 +42,23 @@ def total(values: jax.Array) -> jax.Array:
 
 
 total.defjvp(lambda primals, tangents: (total(*primals), jnp.sum(*tangents)))
+
+
+def summed_product(a: ArrayLike, b: ArrayLike, axis: int) -> jax.Array:
+    """`(a * b).sum(axis, keepdims=True)`. XLA would first write out the whole of a long product."""
+    a, b = jnp.asarray(a), jnp.asarray(b)
+    shape = np.broadcast_shapes(a.shape, b.shape)
+    if not on_cpu() or math.prod(shape) <= _MOST_PRODUCTS:
+        return jnp.sum(a * b, axis, keepdims=True)
+    factors = [each.reshape((1,) * (len(shape) - each.ndim) + each.shape) for each in (a, b)]
+    rows = [jnp.expand_dims(jnp.moveaxis(each, axis, 0), axis + 1) for each in factors]
+
+    def added(before: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
+        first, second = (jax.lax.dynamic_index_in_dim(each, k, keepdims=False) for each in rows)
+        return before + first * second, None
+
+    none = jnp.zeros((*shape[:axis], 1, *shape[axis + 1 :]), jnp.result_type(a, b))
+    return jax.lax.scan(added, none, jnp.arange(shape[axis], dtype=np.uint32))[0]
 
 
 def anywhere(condition: jax.Array, like: jax.Array | np.ndarray) -> jax.Array:

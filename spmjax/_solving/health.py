@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
@@ -19,7 +20,7 @@ from spmjax._language.model import delays, without_kernels
 from spmjax._language.system import Sample, System
 from spmjax._numerics.arrays import ratio
 from spmjax._numerics.decay import capped
-from spmjax._numerics.kernels import needed
+from spmjax._numerics.kernels import needed, summed_product
 from spmjax._numerics.stiff import before_poles, just_above_zero, passes, rates_at
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import Dynamics, Scheme, State
@@ -61,10 +62,12 @@ def turnover(system: System, scheme: Scheme, state: State, samples: dict[str, Sa
         for flow in system.flows_from(name):
             if flow.landing is None or flow.is_spread:
                 continue
-            events, target = (
-                jnp.abs(capped(system.rate_by_landing(flow, x, c)) * numbers),
-                flow.target,
-            )
+            rates, target = jnp.abs(capped(system.rate_by_landing(flow, x, c))), flow.target
+            if flow.is_transition:  # Where individuals land does not depend on the class left.
+                left = 1 + int(np.argmax(np.shape(x[flow.each_class[0]])))
+                events = summed_product(rates, jnp.abs(numbers), left)
+            else:
+                events = rates * jnp.abs(numbers)
             bounds = system.model.populations[target].bounds.values()
             for landing, _ in system.landings(flow, x, c):
                 inside = tuple(jnp.clip(y, *span) for y, span in zip(landing, bounds, strict=True))

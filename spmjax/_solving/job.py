@@ -9,7 +9,7 @@ import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, pytree, static
+from spmjax._numerics.hoisting import deferred
 from spmjax._numerics.trees import chained, to_host
 from spmjax._results.distribution import Distribution
 from spmjax._results.solution import Solution
@@ -50,12 +51,11 @@ from spmjax._solving.plans import Method, planned, simulate
 from spmjax._solving.schedule import Schedule, Times, block_ends
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import Run
-from spmjax._tracing import compiled, on_cpu, suited_device
+from spmjax._tracing import at_length, briefly, compiled, on_cpu, suited_device
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-T = TypeVar("T")
 # The work in one piece, in steps of one cell: some tenths of a second.
 _PIECE = 2e7
 
@@ -143,14 +143,17 @@ class Job:
 
     def opened(self, scheme: Scheme) -> tuple[State, InitialChecks]:
         """The initial state, and what it shows."""
-        self.require_room(scheme)
-        if self.bar is not None:
-            self.bar.set_description_str(repr(scheme), refresh=False)
-            self.bar.set_postfix_str("compiling", refresh=False)
+        self._announce(scheme)
         t = self.dtype.type(self.times[0])
         with self._device(scheme):
             state, checks = _opened(self.model, scheme, self.params, t, self.start, self.key)
         return state, to_host(checks)
+
+    def _announce(self, scheme: Scheme) -> None:
+        self.require_room(scheme)
+        if self.bar is not None:
+            self.bar.set_description_str(repr(scheme), refresh=False)
+            self.bar.set_postfix_str("compiling", refresh=False)
 
     def first_step(self, scheme: Scheme) -> float:
         """One step for the whole run, which is stable at its start and misses no narrow peak."""
@@ -198,8 +201,7 @@ class Job:
         return suited_device(work_of(self.model, scheme))
 
     def _in_pieces(self, method: Method) -> Finished:
-        state, checks = self.opened(method.scheme)
-        self.require_a_start(checks, method)
+        self._announce(method.scheme)
         steps = max(int(_PIECE / work_of(self.model, method.scheme)), 1)
         # An accelerator gets loops of fixed length, or the host would have to end each step.
         plan = planned(
@@ -217,32 +219,35 @@ class Job:
         simulation = Simulation.of(self.model, method.scheme, save, self.params, self.start)
         ahead = not_repeating(knots, self.start and jax.device_get(self.start))
         if isinstance(plan, Schedule):
-            fields = self._with_equal_steps(simulation, ahead, state, steps)
-            run = Finished(method, simulation.solution(fields, knots))
+            fields, checks = self._with_equal_steps(method, simulation, ahead, steps)
+            run = Finished(method, simulation.solution(fields, knots), checks=checks)
         else:
             inputs = Inputs(self.params, replace(plan, knots=_padded(ahead)), self.start, None)
-            run = Finished(method, *self._with_chosen_steps(simulation, inputs, state, steps))
+            run = self._with_chosen_steps(method, simulation, inputs, steps)
         solution = replace(run.solution, _fired=simulation.fired(knots))
         if self.save == "totals":
             solution = replace(solution, _distributions={})
         last = lambda name: jax.tree.map(lambda leaf: leaf[-1:], getattr(solution, name))
         changes = {name: last(name) for name in SERIES if self.save == "last"}
-        return run._replace(solution=replace(solution, **changes), checks=checks)
+        return run._replace(solution=replace(solution, **changes))
 
     def _with_equal_steps(
-        self, simulation: Simulation, plan: Schedule, state: State, steps: int
-    ) -> Series:
+        self, method: Method, simulation: Simulation, plan: Schedule, steps: int
+    ) -> tuple[Series, InitialChecks]:
         wanted = plan.observed_blocks
         if simulation.save == "last":
             simulation, wanted = replace(simulation, save=None), wanted[-1:]
         # There are few sizes of piece, since each is compiled apart.
         fitting = 2**22 // cells_of(self.model, simulation.scheme)
         rows = 2 if fitting < 16 else 256 if fitting >= 256 and len(plan.ends) > 128 else 16
+        given = self.params, self.start, self.key, _blocks(plan, np.arange(1), rows)
+        checks, state, go_on = _before_equal_steps(simulation, *given)
+        self.require_a_start(checks := to_host(checks), method)
         first, parts, taken = 0, [], np.cumsum(plan.counts, dtype=float)
         while first < len(taken):
             last = np.clip(np.searchsorted(taken, taken[first] + steps), first + 1, first + rows)
             piece = _blocks(plan, np.arange(first, last), rows)
-            state, results = _piece(simulation, self.params, self.start, state, piece)
+            state, results = at_length(go_on, state, piece)
             kept, outcome = to_host(results)
             here = wanted[(first <= wanted) & (wanted < last)] - first
             parts.append(jax.tree.map(lambda leaf, here=here: leaf[here], kept))
@@ -250,25 +255,27 @@ class Job:
                 plan = replace(plan, counts=0 * plan.counts)
             first = int(last)
             self._report(taken[first - 1] / max(taken[-1], 1))
-        return chained(parts) | outcome
+        return chained(parts) | outcome, checks
 
     def _with_chosen_steps(
-        self, simulation: Simulation, inputs: Inputs, state: State, steps: int
-    ) -> tuple[PyTree, ...]:
-        """The fields of `Finished` after its method."""
+        self, method: Method, simulation: Simulation, inputs: Inputs, steps: int
+    ) -> Finished:
         count, tries, again = len(self.times), np.int32(steps // 32 + 1), True
-        first, rates, effort = _briefly(begun, simulation, inputs, state)
-        peaks = to_host(rates).peaks()
+        found, first, effort, go_on, assess = _before_chosen_steps(simulation, inputs)
+        checks, rates = to_host(found)
+        self.require_a_start(checks, method)
+        peaks = jax.tree.map(lambda leaf: leaf.astype(self.dtype), rates.peaks())
         while again:
             now = first
             while int(now.row) < count:
-                now = _at_length(continued, simulation, inputs, peaks, effort, now, tries)
+                now = at_length(go_on, peaks, effort, now, tries)
                 self._report((float(now.position.t) - self.times[0]) / (np.ptp(self.times) or 1))
-            effort, again, results = _briefly(_assessed, simulation, inputs, peaks, effort, now)
+            effort, again, results = briefly(assess, peaks, effort, now)
         solution, diagnosis, shapes = to_host(results)
         in_use = lambda tree: jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tree)
         series = in_use(now.values)[:, 0], np.asarray(now.position.sizes)
-        return replace(solution, **in_use(now.kept)), diagnosis, None, in_use(shapes), peaks, series
+        solution = replace(solution, **in_use(now.kept))
+        return Finished(method, solution, diagnosis, checks, in_use(shapes), peaks, series)
 
     def _report(self, share: float) -> None:
         if self.bar is not None:
@@ -320,13 +327,37 @@ def _sampled(
     return sampled_rates(Run(model, scheme, params, None).dynamics, state, knots)
 
 
-@functools.partial(compiled, static=(0,))
-def _piece(
-    simulation: Simulation, params: Params, start: Start | None, state: State, plan: Schedule
-) -> tuple[State, tuple[Series, Series]]:
+@functools.partial(compiled, static=(0,), brief=True)
+def _before_equal_steps(
+    simulation: Simulation,
+    params: Params,
+    start: Start | None,
+    key: jax.Array | None,
+    like: Schedule,
+) -> tuple[InitialChecks, State, Callable[..., tuple]]:
+    """A run at its start, and the function that takes it through a piece `like` its first.
+
+    That holds what is set up here, so the time loop is all that has to be compiled to run fast.
+    """
     run = Run(simulation.model, simulation.scheme, params, start)
-    state, kept = simulation.marched(run, plan, state)
-    return state, (kept, simulation.outcome(run, state))
+    first = run.initial_state(like.ends[0], key)
+
+    def go_on(state: State, piece: Schedule) -> tuple[State, tuple[Series, Series]]:
+        state, kept = simulation.marched(run, piece, state)
+        return state, (kept, simulation.outcome(run, state))
+
+    return checks_of(run, first), first, deferred(go_on, first, like)
+
+
+@functools.partial(compiled, static=(0,), brief=True)
+def _before_chosen_steps(simulation: Simulation, inputs: Inputs) -> tuple[PyTree, ...]:
+    """The same, with the rates that have peaks, and a function that assesses a finished run."""
+    runs = Runs(simulation, inputs)
+    first, rates, effort = begun(runs)
+    like = jax.eval_shape(Samples.peaks, rates), effort, first
+    go_on = deferred(functools.partial(continued, runs), *like, np.int32(0))
+    assess = deferred(functools.partial(_assessed, runs), *like)
+    return (checks_of(runs.main, runs.first), rates), first, effort, go_on, assess
 
 
 def _assessed(runs: Runs, peaks: Peaks, effort: Effort, done: Progress) -> tuple[PyTree, ...]:
@@ -336,9 +367,4 @@ def _assessed(runs: Runs, peaks: Peaks, effort: Effort, done: Progress) -> tuple
     return effort, again, (concluded(runs, done, diagnosis), diagnosis, shapes)
 
 
-def _stage(function: Callable[..., T], simulation: Simulation, inputs: Inputs, *rest: PyTree) -> T:
-    return function(Runs(simulation, inputs), *rest)
-
-
-_briefly, _at_length = compiled(_stage, (0, 1), brief=True), compiled(_stage, (0, 1))
 _simulate = compiled(simulate, static=(0,))

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.context import Context
-from spmjax._language.model import Model
+from spmjax._language.model import Model, is_zero
 from spmjax._language.parameters import Params
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array, along, larger, ratio, smaller, window
@@ -169,7 +169,7 @@ def _euler(operators: Operators, c: Context, now: _Moved) -> Callable[[jax.Array
     """A linearly implicit Euler step from `now`, as a function of its length."""
     flows, grids = operators.flows, operators.grids
     rates = {key: capped(operators.by_landing[key](c)) for key in flows if key in operators.rates}
-    caused = lambda key, numbers: rates[key] * numbers.get(flows[key].source, 1)
+    caused = lambda key, numbers: operators.caused(key, rates[key], numbers)
     entering = {key: caused(key, now.numbers) for key in flows if not flows[key].removes}
     arrivals, beyond = operators.landed(entering, c)
     for key, place in operators.entry_cells.items():
@@ -224,7 +224,10 @@ def _euler(operators: Operators, c: Context, now: _Moved) -> Callable[[jax.Array
 
 def _moves(operators: Operators, name: str, numbers: jax.Array, c: Context) -> list[tuple]:
     """By axis, the rates of moving a cell down and a cell up, and of growing out of the last."""
-    moves = []
+    moves: list[tuple] = []
+    population = operators.system.model.populations[name]
+    if is_zero(population.growth) and is_zero(population.diffusion):
+        return moves
     for axis, transport in enumerate(operators.transports[name]):
         down, up = transport.exit_rates(numbers, c)
         growing_out = window(up, axis, -1, None)

@@ -130,7 +130,12 @@ def tabulation(
     def table(amounts: jax.Array, c: Context) -> _Table:
         a = jnp.broadcast_to(amounts, grid.shape).reshape(len(centres), -1).T[None] * weights(c)
         mixed = functools.partial(_mixed, mixing(c))
-        found = summed(c)(mixed(a)) if mixes_first else mixed(summed(c)(a))
+        if mixes_first:
+            found = summed(c)(mixed(a))
+        elif reader.classes:
+            found = mixed(summed(c)(a))
+        else:
+            found = summed(c)(a * mixing(c)).sum(1, keepdims=True)
         found = jnp.broadcast_to(found[:, 0], (math.prod(reader.class_shape), found.shape[-1]))
         return _Table(found.T.reshape(-1, *reader.class_shape), nodes, factors)
 
@@ -191,7 +196,7 @@ def _convolved(
         values = factors.factor("pair", c, (next(sizes), *x), (next(sizes), *y))
         return values.reshape(*values.shape[:2], -1, _POINTS).mean(-1)
 
-    convolved = convolution(kernel, line.cells, nodes.count)
+    convolved = convolution(kernel, line.cells, nodes.count, () if x else (1,))
     shared = lambda a: (
         jnp.zeros_like(a)
         .at[..., np.arange(2)[:, None] + below[None]]

@@ -67,8 +67,7 @@ def deposit(
         }
     if flow.is_transition:
         [changed] = flow.each_class
-        every = (target.shape[changed], *target.shape)
-        entered = lambda events: jnp.broadcast_to(events, every).sum(changed + 1)
+        entered = lambda events: events.sum(changed + 1)
         return lambda events: {(INSIDE,) * target.ndim: jnp.moveaxis(entered(events), 0, changed)}
     landings = system.landings(flow, x, c)
     # By axis of the target, the shares in all its slots.

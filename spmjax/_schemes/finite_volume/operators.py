@@ -22,7 +22,7 @@ from spmjax._language.rates import takes
 from spmjax._language.records import FlowRecord
 from spmjax._language.system import System, Values
 from spmjax._numerics.arrays import Array, along, window
-from spmjax._numerics.kernels import total
+from spmjax._numerics.kernels import summed_product, total
 from spmjax._results.distribution import Cells, Distribution, LatticeCells, stored_once
 from spmjax._schemes.counting import removals
 from spmjax._schemes.finite_volume.aggregation import Coagulation
@@ -220,6 +220,13 @@ class Operators:
         """The flows that take individuals out of their cell at a rate, or the pulses that do."""
         flows = self.pulses if pulses else self.flows
         return [k for k, f in flows.items() if f.per_capita and f.removes and f.source == name]
+
+    def caused(self, key: int, rate: Array, numbers: Numbers) -> jax.Array:
+        """A flow's events. Those of a transition are summed at once over the classes left."""
+        flow = self._all[key]
+        if flow.is_transition:
+            return summed_product(rate, numbers[flow.source], flow.each_class[0] + 1)
+        return jnp.multiply(rate, numbers.get(flow.source, 1))
 
     def arrivals(self, events: Events, c: Context) -> dict[str, Arrivals]:
         """Where individuals arrive, by population. It is linear in the events."""

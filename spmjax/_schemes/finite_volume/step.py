@@ -52,7 +52,8 @@ class Chances(NamedTuple):
 
     leaving: jax.Array
     time_lived: jax.Array
-    of_flow: Events
+    share_lived: jax.Array
+    of_flow: Events  # A transition's lacks the factor `share_lived`, so as not to span the cells.
     expected: jax.Array  # z itself, which `leaving` caps.
 
     @classmethod
@@ -65,9 +66,11 @@ class Chances(NamedTuple):
         of_flow = {key: expected_events(rate, dt / 2) for key, rate in rates.items()}
         z = expected_events(mortality, dt / 2) + in_all(of_flow)
         lived = share_lived(z)
-        of_flow = {key: lived * events for key, events in of_flow.items()}
+        of_flow = {
+            k: n if operators.flows[k].is_transition else lived * n for k, n in of_flow.items()
+        }
         expected = dt / 2 * capped(mortality + in_all(rates))
-        return cls(smaller(1, z * lived), dt / 2 * lived, of_flow, expected)
+        return cls(smaller(1, z * lived), dt / 2 * lived, lived, of_flow, expected)
 
 
 class Step:
@@ -141,7 +144,9 @@ class Step:
                 lived = self._chances[flow.source].time_lived
                 events[key] = lived * operators.rates[key](c) * numbers[flow.source]
             else:
-                events[key] = self._chances[flow.source].of_flow[key] * numbers[flow.source]
+                chances, exposed = self._chances[flow.source], numbers[flow.source]
+                exposed = chances.share_lived * exposed if flow.is_transition else exposed
+                events[key] = operators.caused(key, chances.of_flow[key], {flow.source: exposed})
         self.removed = advanced(self.removed, operators.removed(events), 1)
         # Those who left a cell must all arrive, so their halves of the step keep equal weights.
         moves = {key: events.pop(key) for key in list(events) if operators.flows[key].removes}

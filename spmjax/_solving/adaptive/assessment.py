@@ -24,13 +24,19 @@ def main_shapes(stacks: list[dict[str, Distribution]]) -> dict[str, Distribution
     return jax.tree.map(lambda leaf: leaf[:, 0], stacks[0])
 
 
+def compared_values(run: Progress) -> Float[Array, "times runs quantities"]:
+    """The values whose derivatives are compared."""
+    assert run.between is not None
+    return jnp.concatenate([run.values, run.between])
+
+
 def assessed(
-    runs: Runs, peaks: Peaks, effort: Effort, done: Progress, slopes: Progress | None = None
+    runs: Runs, peaks: Peaks, effort: Effort, done: Progress, slopes: Array | None = None
 ) -> tuple[Diagnosis, Effort, Flag]:
     """How a run went, the effort of the next, and whether to make that.
 
-    `slopes` are the derivatives of `done` in a direction that changes each parameter in
-    proportion to its size.
+    `slopes` are the derivatives of its `compared_values`, in a direction that changes each
+    parameter in proportion to its size.
     """
     control, position, main = runs.control, done.position, last_state(runs, done)
     unknown = jnp.where(is_fatal(main.status), np.nan, 0 * done.outer)
@@ -61,19 +67,18 @@ def assessed(
     gains = jnp.where(control.parts[1 : len(changes) + 1] > control.parts[0], 0.75, _GAIN)
     failed = is_fatal(jnp.concatenate([each.status for each in position.states])[1:])
     errors = jnp.where(failed[:, None], np.inf, changes / gains[:, None].astype(changes.dtype))
-    compares_grids = control.estimates == "grid" and runs.has_axes
     # The model or the scheme may allow no coarser grid.
     step, grid = errors[0], errors[1] if len(errors) > 1 else jnp.zeros_like(errors[0])
-    if compares_grids:
+    if runs.compares_grids:
         missed = unresolved_peaks(runs.main.system, peaks, main_shapes(stacks))
         grid = jnp.hstack([grid + (0 if len(errors) > 1 else np.nan), *missed.values()])
         names += missed
 
     in_slopes = jnp.zeros(2, unknown.dtype)
     if slopes is not None:
-        every = lambda run: jnp.concatenate([run.values, run.between])[..., counted]
-        scales = series_scales(every(done)[:, 0], 0 * every(done)[:, 0], sizes, is_total)
-        elasticities = ratio(every(slopes), scales[:, None])
+        every = compared_values(done)[:, 0][:, counted]
+        scales = series_scales(every, 0 * every, sizes, is_total)
+        elasticities = ratio(slopes[..., counted], scales[:, None])
         # Where the parameters hardly matter, or their effects cancel, so does the error.
         greatest = jnp.maximum(jnp.abs(elasticities[:, 0]).max(0), 0.03)
         in_slopes = (jnp.abs(elasticities[:, 1:] - elasticities[:, :1]) / greatest).max((0, 2)) / 10

@@ -69,15 +69,14 @@ class Try(NamedTuple):
     thrown: Int[Array, ""]
 
 
-def first_position(runs: Runs, state: State) -> Position:
+def first_position(runs: Runs) -> Position:
+    state = runs.first
     span, sizes = runs.control.span, quantities(runs.main, state, gross=True)
     # A few short steps show how fast the switches are being approached.
     unit = span * (3e-4 if runs.switches else 1)
     approach = runs.switches and Approach.at(runs, state)
     extremes = jnp.array([np.inf, 0], span.dtype)
-    return Position(
-        runs.opened(state), state.t, jnp.int32(0), unit, 0 * span, sizes, extremes, approach
-    )
+    return Position(runs.opened(), state.t, jnp.int32(0), unit, 0 * span, sizes, extremes, approach)
 
 
 def attempt(

@@ -57,9 +57,9 @@ class Progress(NamedTuple):
     tape: Tape | None
 
 
-def begun(runs: Runs, state: State, *, taped: bool = False) -> tuple[Progress, Samples, Effort]:
-    """A run from the main `state`, before its first step."""
-    control, position = runs.control, first_position(runs, state)
+def begun(runs: Runs, *, taped: bool = False) -> tuple[Progress, Samples, Effort]:
+    """A run before its first step."""
+    control, state, position = runs.control, runs.first, first_position(runs)
     rows, zero = len(control.observed), 0 * state.t
     room = lambda count: lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype)
     kept, values, shapes = jax.eval_shape(lambda: _seen(runs, position.states, state))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +15,25 @@ from jaxtyping import Array, Bool
 from spmjax._language.discontinuities.model_graph import parameter_names
 from spmjax._language.discontinuities.unfollowed import unfollowed_parameters
 from spmjax._language.parameters import Params
+from spmjax._numerics.arrays import Flag
+from spmjax._numerics.hoisting import deferred
 from spmjax._numerics.kernels import for_any_member, in_turns
 from spmjax._numerics.trees import tree_where
 from spmjax._results.solution import Solution
 from spmjax._results.status import Status, flag
 from spmjax._schemes.base import State, flagged, state_size
 from spmjax._schemes.environment import located_by
-from spmjax._solving.adaptive.assessment import assessed
+from spmjax._solving.adaptive.assessment import assessed, compared_values
 from spmjax._solving.adaptive.coincidence import coinciding
 from spmjax._solving.adaptive.control import Diagnosis, Effort
+from spmjax._solving.adaptive.controller import Position
 from spmjax._solving.adaptive.loop import Progress, begun, continued, last_state
 from spmjax._solving.adaptive.replay import Tape, replayed
 from spmjax._solving.adaptive.runs import Inputs, Runs
 from spmjax._solving.loop import Series, Simulation
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import first_shapes
-from spmjax._tracing import compiled, devices, on_cpu
+from spmjax._tracing import at_length, briefly, compiled, devices, on_cpu, yields_tracers
 
 # Past this share of a run spent on a threshold, its derivatives are not to be believed.
 RESTING = 0.02
@@ -37,14 +41,6 @@ RESTING = 0.02
 _Round = tuple[Progress, Diagnosis, Effort, Array]
 # The solution, how it went, its steps if they were noted, and its last state.
 _Settled = tuple[Solution, Diagnosis, Tape | None, State]
-
-
-def opened(simulation: Simulation, inputs: Inputs) -> tuple[Runs, State]:
-    """The runs, with every event among their knots, and the first state of the main one."""
-    runs, (_, control, start, key) = Runs(simulation, inputs), inputs
-    knots, state = simulation.opened(runs.main, control.knots, start, key)
-    runs.control = dataclasses.replace(control, knots=jax.tree.map(jnp.asarray, knots))
-    return runs, state
 
 
 def concluded(runs: Runs, done: Progress, diagnosis: Diagnosis) -> Solution:
@@ -72,50 +68,98 @@ def members_take_turns(simulation: Simulation, params: Params, start: Start | No
     return on_cpu() and state_size(state) >= 32
 
 
-@functools.partial(compiled, static=(0, 1))
+class _Rounds:
+    """Runs with ever more effort, until their steps are short enough.
+
+    They are so for a derivative in the leaves `moved` too.
+    """
+
+    def __init__(
+        self, simulation: Simulation, moved: tuple[int, ...] | None, inputs: Inputs
+    ) -> None:
+        self.runs, self._inputs = Runs(simulation, inputs), inputs
+        self.first, rates, self.effort = begun(self.runs, taped=moved is not None)
+        self._peaks = rates.peaks()
+        named = enumerate(parameter_names(inputs.params))
+        self._names = [name for k, name in named if k in (moved or ())]
+        is_checked = inputs.control.estimates == "grid"
+        self._direction = _direction(simulation, inputs.params, self._names) if is_checked else None
+
+    def run(self, effort: Effort, needed: Bool[Array, ""]) -> tuple[Progress, Array | None]:
+        """One run, and its derivative if that is checked."""
+
+        def to_the_end(runs: Runs, position: Position) -> Progress:
+            # A member that is done has no blocks left, and waits for the others.
+            knot = jnp.where(needed, 0, len(runs.control.knots.ends)).astype(np.int32)
+            start = self.first._replace(position=position._replace(knot=knot))
+            return continued(runs, self._peaks, effort, start, np.iinfo(np.int32).max)
+
+        def with_other(params: Params) -> Progress:
+            runs = Runs(self.runs.simulation, self._inputs._replace(params=params))
+            runs.control = self.runs.control  # The times of events are exact, and need no check.
+            return to_the_end(runs, self.first.position._replace(states=runs.opened()))
+
+        if self._direction is None:
+            return to_the_end(self.runs, self.first.position), None
+        done, slopes = jax.jvp(with_other, (self._inputs.params,), (self._direction,))
+        return done, compared_values(slopes)
+
+    def assessed(
+        self, effort: Effort, done: Progress, slopes: Array | None = None
+    ) -> tuple[Diagnosis, Effort, Flag]:
+        return assessed(self.runs, self._peaks, effort, done, slopes)
+
+    def settled(self, done: Progress, diagnosis: Diagnosis) -> _Settled:
+        runs, room = self.runs, self._inputs.control.knots.capacity
+        meet = coinciding(runs, done.position.approach, room, self._names, self._direction)
+        diagnosis = dataclasses.replace(diagnosis, coinciding=meet)
+        return concluded(runs, done, diagnosis), diagnosis, done.tape, last_state(runs, done)
+
+
 def _settled(simulation: Simulation, moved: tuple[int, ...] | None, inputs: Inputs) -> _Settled:
-    """The run with steps that are short enough, also for a derivative in the leaves `moved`."""
-    run = lambda: _repeated(simulation, moved, inputs)
+    """The last of the `_Rounds`. With known numbers, only the time loop is optimised."""
+    if yields_tracers(inputs):
+        return _in_one_program(simulation, moved, inputs)
+    (effort, run, assess), again = _in_stages(simulation, moved, inputs), True
+    while again:
+        effort, again, found = briefly(assess, effort, *at_length(run, effort))
+    return found
+
+
+@functools.partial(compiled, static=(0, 1), brief=True)
+def _in_stages(
+    simulation: Simulation, moved: tuple[int, ...] | None, inputs: Inputs
+) -> tuple[Effort, Callable[..., tuple], Callable[..., tuple]]:
+    rounds = _Rounds(simulation, moved, inputs)
+
+    def assess(effort: Effort, done: Progress, slopes: Array | None) -> tuple:
+        diagnosis, effort, again = rounds.assessed(effort, done, slopes)
+        return effort, again, rounds.settled(done, diagnosis)
+
+    run = deferred(lambda effort: rounds.run(effort, jnp.asarray(True)), rounds.effort)
+    return rounds.effort, run, deferred(assess, rounds.effort, *jax.eval_shape(run, rounds.effort))
+
+
+@functools.partial(compiled, static=(0, 1))
+def _in_one_program(
+    simulation: Simulation, moved: tuple[int, ...] | None, inputs: Inputs
+) -> _Settled:
+    def repeated() -> _Settled:
+        rounds = _Rounds(simulation, moved, inputs)
+
+        def once(now: _Round) -> _Round:
+            _, _, effort, needed = now
+            done, slopes = rounds.run(effort, needed)
+            return tree_where(needed, (done, *rounds.assessed(effort, done, slopes)), now)
+
+        shapes = jax.eval_shape(lambda: rounds.assessed(rounds.effort, rounds.first)[0])
+        start = rounds.first, jax.tree.map(jnp.zeros_like, shapes), rounds.effort, jnp.asarray(True)
+        last = jax.lax.while_loop(lambda now: for_any_member(now[3]), once, start)
+        return rounds.settled(*last[:2])
+
     # Taking turns would gather a batch that the user has spread over devices.
     alone = members_take_turns(simulation, inputs.params, inputs.start) and len(devices()) == 1
-    return in_turns(run) if alone else run()
-
-
-def _repeated(simulation: Simulation, moved: tuple[int, ...] | None, inputs: Inputs) -> _Settled:
-    runs, state = opened(simulation, inputs)
-    first, rates, effort = begun(runs, state, taped=moved is not None)
-    peaks = rates.peaks()
-    names = [name for k, name in enumerate(parameter_names(inputs.params)) if k in (moved or ())]
-    is_checked = inputs.control.estimates == "grid"
-    direction = _direction(simulation, inputs.params, names) if is_checked else None
-
-    def run(effort: Effort, needed: Bool[Array, ""], params: Params) -> Progress:
-        own, start = runs, first
-        if direction is not None:
-            own, state = opened(simulation, inputs._replace(params=params))
-            own.control = runs.control  # The times of events are exact, so they need no check.
-            start = first._replace(position=first.position._replace(states=own.opened(state)))
-        # A member that is done has no blocks left, and waits for the others.
-        knot = jnp.where(needed, 0, len(runs.control.knots.ends)).astype(np.int32)
-        start = start._replace(position=start.position._replace(knot=knot))
-        return continued(own, peaks, effort, start, np.iinfo(np.int32).max)
-
-    def once(now: _Round) -> _Round:
-        _, _, effort, needed = now
-        this_run = functools.partial(run, effort, needed)
-        if direction is None:
-            done, slopes = this_run(inputs.params), None
-        else:
-            done, slopes = jax.jvp(this_run, (inputs.params,), (direction,))
-        found = assessed(runs, peaks, effort, done, slopes)
-        return tree_where(needed, (done, *found), now)
-
-    shapes = jax.eval_shape(lambda: assessed(runs, peaks, effort, first)[0])
-    start = first, jax.tree.map(jnp.zeros_like, shapes), effort, jnp.asarray(True)
-    done, diagnosis = jax.lax.while_loop(lambda now: for_any_member(now[3]), once, start)[:2]
-    meet = coinciding(runs, done.position.approach, inputs.control.knots.capacity, names, direction)
-    diagnosis = dataclasses.replace(diagnosis, coinciding=meet)
-    return concluded(runs, done, diagnosis), diagnosis, done.tape, last_state(runs, done)
+    return in_turns(repeated) if alone else repeated()
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -149,8 +193,7 @@ def _with_derivative(
 
 @functools.partial(compiled, static=(0,))
 def _replayed(simulation: Simulation, inputs: Inputs, tape: Tape, last: State) -> Series:
-    own, state = opened(simulation, inputs)
-    return replayed(own, tape, state, last)
+    return replayed(Runs(simulation, inputs), tape, last)
 
 
 def _direction(simulation: Simulation, params: Params, names: list[str]) -> Params | None:

@@ -82,9 +82,9 @@ class Tape(NamedTuple):
         return self._replace(at_times=with_part(self.at_times, row, self.taken))
 
 
-def replayed(runs: Runs, tape: Tape, state: State, last: State) -> Series:
-    """What `save` keeps of the main run from `state`. `last` tells whether and when it failed."""
-    run, knots = runs.main, runs.control.knots
+def replayed(runs: Runs, tape: Tape, last: State) -> Series:
+    """What `save` keeps of the main run. `last` tells whether and when it failed."""
+    run, state, knots = runs.main, runs.first, runs.control.knots
     # Each requested time ends a segment, so where these are many the segments are shorter.
     length = math.isqrt(len(tape.steps.knot) // max(len(tape.at_times) // 8, 1)) + 1
     steps = _with_early_notice(tape.steps) if runs.switches else tape.steps

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from spmjax._numerics.arrays import Scalar
 from spmjax._numerics.kernels import for_any_member
 from spmjax._numerics.trees import part_of, with_part
 from spmjax._results.distribution import Distribution
-from spmjax._schemes.base import Scheme, State
+from spmjax._schemes.base import State
 from spmjax._schemes.environment import follows_state_events
 from spmjax._schemes.resolution import coarsened
 from spmjax._solving.adaptive.control import Control
@@ -32,7 +33,7 @@ from spmjax._solving.adaptive.errors import FLOOR
 from spmjax._solving.delays import with_half_the_memory
 from spmjax._solving.loop import Simulation
 from spmjax._solving.start import Start
-from spmjax._solving.stepper import Run, first_shapes
+from spmjax._solving.stepper import Run
 
 Quantities = Float[Array, " quantities"]
 
@@ -62,11 +63,11 @@ class Packed(NamedTuple):
 
 
 class PackedRun:
-    """A run whose states can be packed."""
+    """A run whose states can be packed, and its first state."""
 
-    def __init__(self, run: Run, like: State) -> None:
-        self.run = run
-        self._leaves, self._structure = jax.tree.flatten(like.replace(status=None))
+    def __init__(self, run: Run, first: State) -> None:
+        self.run, self.first = run, first
+        self._leaves, self._structure = jax.tree.flatten(first.replace(status=None))
 
     def packed(self, state: State) -> Packed:
         rows: dict[str, list[Array]] = {}
@@ -107,38 +108,43 @@ class Runs:
     """The dynamics of those runs, for one set of parameters.
 
     Attributes:
+        control: That of the inputs, with every event among its knots.
+        first: The first state of the main run.
         switches: Those behind the jumps that the environment sets off, if steps can follow them.
     """
 
     def __init__(self, simulation: Simulation, inputs: Inputs) -> None:
-        params, control, start, _ = inputs
-        self.simulation, self.control = simulation, control
-        model, scheme = simulation.model, simulation.scheme
-
-        def bound(scheme: Scheme) -> PackedRun:
-            run = Run(model, scheme, params, start, slows_environment=control.slows_environment)
-            return PackedRun(run, first_shapes(model, scheme, (params, start))[0])
-
-        self.groups = [bound(scheme)]
-        self.main = self.groups[0].run
+        params, control, start, key = inputs
+        model, scheme, slows = simulation.model, simulation.scheme, control.slows_environment
+        self._bound = functools.partial(
+            Run, model, params=params, start=start, slows_environment=slows
+        )
+        self.simulation, self.main = simulation, self._bound(scheme)
+        knots, self.first = simulation.opened(self.main, control.knots, start, key)
+        self.control = dataclasses.replace(control, knots=jax.tree.map(jnp.asarray, knots))
         self.switches = (follows_state_events(scheme) and state_switches(model, params)) or None
         self.has_axes = any(population.continuous for population in model.populations.values())
-        compares_grids = control.estimates == "grid" and self.has_axes
-        self._coarsens_in_place = compares_grids and self.main.dynamics.can_coarsen
-        if compares_grids and not self._coarsens_in_place:
-            with contextlib.suppress(ModelError):  # The model or the scheme allows no coarser grid.
-                self.groups.append(bound(coarsened(scheme)))
+        self.compares_grids = control.estimates == "grid" and self.has_axes
 
-    def opened(self, state: State) -> States:
-        """The first states, given that of the main run."""
-        first, *coarse = self.groups
-        alike = [first.packed(state)] * (1 + (self.control.estimates != "nothing"))
+    @functools.cached_property
+    def groups(self) -> list[PackedRun]:
+        """One for each of `States`. It is first read by `opened`, outside any loop."""
+        groups = [PackedRun(self.main, self.first)]
+        if self.compares_grids and not self.main.dynamics.can_coarsen:
+            with contextlib.suppress(ModelError):  # The model or the scheme allows no coarser grid.
+                coarse = self._bound(coarsened(self.simulation.scheme))
+                groups.append(PackedRun(coarse, coarse.initial_state(self.first.t)))
+        return groups
+
+    def opened(self) -> States:
+        """The first states."""
+        (main, *coarse), state = self.groups, self.first
+        alike = [main.packed(state)] * (1 + (self.control.estimates != "nothing"))
         if state.past and len(alike) > 1:
-            alike[1] = first.packed(with_half_the_memory(state))
-        alike += (
-            [first.packed(self.main.dynamics.coarsened(state))] if self._coarsens_in_place else []
-        )
-        groups = [alike, *([each.packed(each.run.initial_state(state.t))] for each in coarse)]
+            alike[1] = main.packed(with_half_the_memory(state))
+        if self.compares_grids and self.main.dynamics.can_coarsen:
+            alike.append(main.packed(self.main.dynamics.coarsened(state)))
+        groups = [alike, *([each.packed(each.first)] for each in coarse)]
         return [jax.tree.map(lambda *leaves: jnp.stack(leaves), *each) for each in groups]
 
     def main_state(self, states: States) -> State:

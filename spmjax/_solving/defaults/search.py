@@ -111,18 +111,26 @@ def _wide_enough(job: Job, best: Finished) -> Search[Finished]:
 
 
 def _respaced(job: Job, best: Finished) -> Search[Finished]:
-    """The best of the grids that have as many cells, placed where they are needed."""
+    """The best of the grids whose cells are placed where they are needed.
+
+    That gains about a digit. If more is lacking and runs are short, they get more cells at once.
+    """
     tried = {for_populations(best.method.scheme)}
-    while len(tried) < 6:
+    for _ in range(5):
         if _doublings(best) < 3 and _is_affordable(job, best, _doublings(best), _CHEAP):
             break
         scheme = next((each for each in respaced(best) if each not in tried), None)
         if scheme is None:
             break
         tried.add(scheme)
-        if not (other := (yield _with_grid(best.method, scheme))):
+        lacking = _doublings(best, gain=10) if 10 * best.method.rtol < _error(best) < 0.5 else 0
+        counts = (k for k in range(lacking + 1) if _is_affordable(job, best, k, _CHEAP / 4))
+        count = min(max(counts, default=0), 2)
+        if not (other := (yield _doubled(_with_grid(best.method, scheme), count))):
             continue
-        old, new, steps = _error(best), _error(other), other.steps / (best.steps or 1)
+        # The two spacings are compared as if they had as many cells.
+        old, new = _error(best), _error(other) * 4**count
+        steps = other.steps / (best.steps or 1) / 2**count
         # While both are far off, the estimates say little, and the closer fit is the better.
         is_closer = 0.1 < old <= new < math.inf and (old > 0.5 or steps < 4)
         # The work still to come is in proportion to the error and to the steps.
@@ -145,7 +153,7 @@ def _refined(job: Job, best: Finished, budget: float) -> Search[Finished]:
         counts = [k for k in range(1, min(needed, 3) + 1) if _is_affordable(job, best, k, budget)]
         if not counts:
             break
-        finer = yield _doubled(best, counts[-1])
+        finer = yield _doubled(best.method, counts[-1])
         if not finer or _error(finer) == math.inf:
             break
         order = float(np.clip(math.log2(error / _error(finer)) / counts[-1], 0.5, 2))
@@ -153,13 +161,13 @@ def _refined(job: Job, best: Finished, budget: float) -> Search[Finished]:
     return best
 
 
-def _doublings(best: Finished, order: float = 2) -> int:
-    """How many are likely to be enough."""
-    return max(math.ceil(math.log2(min(1.1 * _error(best) / best.method.rtol, 1e9)) / order), 1)
+def _doublings(best: Finished, order: float = 2, gain: float = 1) -> int:
+    """How many are likely to be enough, once the error has fallen by a `gain`."""
+    excess = min(1.1 * _error(best) / gain / best.method.rtol, 1e9)
+    return max(math.ceil(math.log2(excess) / order), 1)
 
 
-def _doubled(best: Finished, times: int) -> Method:
-    method = best.method
+def _doubled(method: Method, times: int) -> Method:
     for _ in range(times):
         dt = method.dt / 2 if method.whole_cells and method.dt else method.dt
         method = method._replace(scheme=method.scheme.refined(), dt=dt)
@@ -170,7 +178,7 @@ def _is_affordable(job: Job, best: Finished, doublings: int, budget: float) -> b
     """Whether so fine a run is within `budget`, if its steps shrink with its cells."""
     if _error(best) == math.inf or doublings > 8:
         return False
-    scheme, steps = _doubled(best, doublings).scheme, max(best.steps, len(job.times))
+    scheme, steps = _doubled(best.method, doublings).scheme, max(best.steps, len(job.times))
     steps *= 2**doublings if best.method.adapts or best.method.whole_cells else 1
     fits = cells_of(job.model, scheme) <= 300_000 and pairs_of(job.model, scheme) <= 2e7
     return fits and steps <= USUAL_STEPS and steps * work_of(job.model, scheme) <= budget
