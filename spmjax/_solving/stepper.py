@@ -45,8 +45,7 @@ class Run:
     ) -> None:
         if is_stochastic(scheme):
             params, start = without_derivatives((params, start))
-        self.system, self.scheme = System(model, params, start), scheme
-        self.system.remembers = True
+        self.system, self.scheme = System(model, params, start, remembers=True), scheme
         self.dynamics = scheme._bind(self.system)
         self.delays = Delays(self.dynamics, is_stochastic(scheme)) if delays(model) else None
         self._slows = slows_environment and scheme.can_repeat_steps
