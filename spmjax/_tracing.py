@@ -6,6 +6,7 @@ import contextlib
 import functools
 import gc
 import operator
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence, Set
@@ -217,7 +218,8 @@ def compiled(
             if key not in _programs:
                 make_room()
                 asked = wanted if on_cpu() and not nested else {}
-                options = {k: v for k, v in asked.items() if _accepted(k, v)}
+                flags = os.environ.get("XLA_FLAGS", "")  # The user's own choice stands.
+                options = {k: v for k, v in asked.items() if k not in flags and _accepted(k, v)}
                 # JAX keeps compiled code as long as its function lives, so each has its own.
                 own = functools.wraps(function)(lambda *arguments: function(*arguments))
                 _programs[key] = jax.jit(

@@ -51,6 +51,6 @@ class Outcome(Report):
 
     def _announced(self) -> Self:
         """Itself, after a warning if it failed."""
-        if not is_traced(self.status) and not np.all(self.ok):
+        if not is_traced(self.status) and is_fatal(np.asarray(self.status)).any():
             warn(f"{self.message} What could not be computed is NaN.")
         return self

@@ -10,7 +10,7 @@ import numpy as np
 
 from spmjax._numerics.arrays import Array
 from spmjax._results.solution import Solution
-from spmjax._results.status import Status
+from spmjax._results.status import Status, is_fatal
 from spmjax._results.varying_step import VaryingStep
 from spmjax._solving.adaptive.control import Diagnosis
 from spmjax._solving.adaptive.program import RESTING
@@ -41,7 +41,7 @@ def labelled(run: Finished, times: Array, save: Save = None) -> Solution:
 
 def _repeating_step(solution: Solution, diagnosis: Diagnosis, span: float, rtol: float) -> float:
     """The shortest step, unless taking it throughout would be far slower than the run was."""
-    ok = np.asarray(solution.ok)
+    ok = ~is_fatal(np.asarray(solution.status))
     counted = ok | ~ok.any()
     shortest, steps = np.asarray(solution._dt)[counted].min(), np.asarray(diagnosis.steps)[counted]
     if span / shortest <= 8 * steps.max() + 256:

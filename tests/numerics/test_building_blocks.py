@@ -5,12 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from spmjax._numerics.hoisting import deferred
 from spmjax._numerics.implicit import solution
+from spmjax._numerics.kernels import summed_product
 from spmjax._numerics.krylov import iterated
 from spmjax._numerics.newton import newton
 from spmjax._numerics.peaks import peak_widths
 from spmjax._numerics.runge_kutta import Cubic, runge_kutta
 from spmjax._numerics.spacing import density_monitor, graded_edges
+from spmjax._numerics.tridiagonal import solve_along
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -91,3 +94,41 @@ def test_a_runge_kutta_step_and_the_time_of_a_crossing():
     (time, end), slope = jax.value_and_grad(crossing, has_aux=True)(1.05)
     assert end == pytest.approx(1 + 0.1 + 0.1**2 / 2 + 0.1**3 / 6 + 0.1**4 / 24, rel=1e-14)
     np.testing.assert_allclose([time, slope], [np.log(1.05), 1 / 1.05], rtol=1e-4)
+
+
+@pytest.mark.parametrize("lines", [1, 5])
+def test_tridiagonal_systems_and_their_gradients_agree_with_dense_ones(lines):
+    bands = np.random.default_rng(0).uniform(-1, 1, (4, lines, 7)) + np.eye(4)[1, :, None, None] * 4
+    bands[0, :, 0] = bands[2, :, -1] = 0
+
+    def dense(below, diagonal, above, rhs):
+        matrix = jnp.diag(below[1:], -1) + jnp.diag(diagonal) + jnp.diag(above[:-1], 1)
+        return jnp.linalg.solve(matrix, rhs)
+
+    def with_gradient(solve):
+        loss = lambda factors: jnp.sum(solve(*(factors * bands)) ** 3)
+        return jax.jit(jax.value_and_grad(loss))(np.ones_like(bands))
+
+    found = with_gradient(lambda *bands: solve_along(*bands, axis=1))
+    for ours, theirs in zip(found, with_gradient(jax.vmap(dense)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-15)
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (64, 40), (64, 1)])
+def test_a_summed_product_is_the_sum_of_the_product(shape):
+    random = np.random.default_rng(0)
+    a, b = random.uniform(size=(40, 1, max(shape[1], 3))), random.uniform(size=shape)
+    np.testing.assert_allclose(summed_product(a, b, 2), (a * b).sum(2, keepdims=True), 1e-13)
+
+
+def test_a_deferred_function_holds_what_is_fixed_and_does_nothing_twice():
+    @jax.jit
+    def make(a):
+        wave = lambda x, shift: jnp.sin(jnp.exp(a) * x + np.full(2, shift))
+        return deferred(lambda x: wave(x, 1.0) + wave(x, 1.0) + wave(x, 2.0), a)
+
+    function, x = make(0.5), 0.3
+    exact = 2 * np.sin(np.exp(0.5) * x + 1) + np.sin(np.exp(0.5) * x + 2)
+    np.testing.assert_allclose(function(x), [exact, exact], rtol=1e-14)
+    program = str(jax.make_jaxpr(function)(x))
+    assert program.count(" sin ") == 2 and " exp " not in program

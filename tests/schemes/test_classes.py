@@ -47,6 +47,26 @@ def test_migration_follows_the_matrix_exponential():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("implicit", [False, True])
+def test_migration_among_many_lakes_and_its_gradient(implicit):
+    random, count = np.random.default_rng(0), 40
+    moves, first = random.uniform(0, 0.05, (count, count)), random.uniform(0, 1, count) ** 4
+    fish = spm.Population(
+        {"length": (0, 1), "lake": spm.Classes(count)},
+        initial=lambda x, c: jnp.asarray(first)[x[1]],
+    )
+    moving = spm.Transition("fish", "lake", lambda x, to, c: c.p["moves"][x[1], to])
+    model, scheme = spm.Model({"fish": fish}, [moving]), spm.FiniteVolume(8, implicit=implicit)
+
+    def exact(moves):
+        return (jax.scipy.linalg.expm(moves.T - jnp.diag(moves.sum(1))) @ first)[0]
+
+    solved = lambda m: spm.solve(model, {"moves": m}, [0, 1], scheme, 0.005).total(by="lake")[-1, 0]
+    for pair in zip(*(jax.value_and_grad(f)(moves) for f in (solved, exact)), strict=True):
+        np.testing.assert_allclose(*pair, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_move_that_nobody_makes_has_its_derivative():
     model, params = lakes()
     south = lambda moves: (jax.scipy.linalg.expm(2 * generator(moves)) @ params["first"])[2]

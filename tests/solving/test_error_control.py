@@ -9,6 +9,8 @@ from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
 import spmjax as spm
+from spmjax._solving.defaults import search
+from spmjax._solving.job import Job
 from spmjax._tracing import double_precision
 
 # Exact: with growth 1 and division at rate 1 the total is exp(t), and the mean size tends to 1.
@@ -145,3 +147,20 @@ def test_an_initial_density_without_a_total_is_refused():
         spm.solve(
             spm.Model({"fish": spm.Population({"age": (0, np.inf)}, 1, initial=1)}), {}, [0, 1]
         )
+
+
+@pytest.mark.slow
+def test_a_costly_scheme_is_given_up_where_another_has_an_answer(monkeypatch):
+    """Under the Courant limit this run would need over 100,000 steps."""
+    runs, run = [], Job.run
+    monkeypatch.setattr(Job, "run", lambda job, method: runs.append(run(job, method)) or runs[-1])
+    for budget in "_CHEAP", "MOST_WORK":
+        monkeypatch.setattr(search, budget, 1e3)
+    fish = spm.Population(
+        {"w": (1e-4, 1)}, lambda x, c: 50 * x**0.5 * (1 - x), 0.5, diffusion=1e-12
+    )
+    with pytest.warns(spm.AccuracyWarning, match="The cause is the grid"):
+        sol = spm.solve(spm.Model({"fish": fish}, [spm.Inflow("fish", 1)]), {}, [0, 20], rtol=1e-6)
+    [explicit] = [each for each in runs if not each.method.scheme.implicit]
+    assert explicit is runs[-1] and explicit.steps < 5000
+    assert sol.total()[-1] == pytest.approx(-2 * np.expm1(-10), rel=1e-5)

@@ -109,6 +109,13 @@ def _rearrangement(node: Node) -> Callable[..., np.ndarray] | None:
         starts, stops = node.options["start_indices"], node.options["limit_indices"]
         steps = node.options["strides"] or [1] * len(starts)
         return lambda a: a[tuple(map(slice, starts, stops, steps))]
+    if node.kind == "dynamic_slice":
+
+        def sliced(a: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+            first = np.clip(starts, 0, np.subtract(a.shape, node.shape))
+            return a[tuple(map(slice, first, first + node.shape))]
+
+        return sliced
     return None
 
 

@@ -40,15 +40,17 @@ Search = Generator[Method, Finished | None, T]
 
 def searched(job: Job, first: Method, others: Sequence[Scheme]) -> Search[None]:
     """From `first` on. If the grid is free, the `others` have their turn too."""
-    rivals, even = [], None
+    rivals, even = list[Finished](), None
     for scheme in first.scheme, *others:
-        if not (best := (even := (yield from _stable(job, first._replace(scheme=scheme))))):
+        if not (best := (even := (yield from _stable(job, first._replace(scheme=scheme), rivals)))):
             continue
         if not best.solution.ok and not _has(best, CURABLE | Status.STEPS | Status.GROWTH):
             return  # No other scheme would mend it.
         # Only a compartment that empties very fast takes fewer steps on a grid.
         if isinstance(scheme, Cohort) and all(p.continuous for p in job.model.populations.values()):
             require_an_end_of(job, best)
+        if _has(best, Status.STEPS) and any(each.solution.ok for each in rivals):
+            continue
         if first.grid_is_free:
             best = yield from _respaced(job, (yield from _wide_enough(job, best)))
             best = yield from _refined(job, best, _CHEAP)
@@ -85,11 +87,25 @@ def _has(run: Finished, bits: int) -> bool:
     return bool(int(run.solution.status) & bits)
 
 
-def _stable(job: Job, method: Method) -> Search[Finished | None]:
+def _beside(job: Job, method: Method, rivals: Sequence[Finished]) -> Search[Finished | None]:
+    """The run. If a rival has an answer already, it is given up once it proves costly."""
+    if not (method.max_steps and any(each.solution.ok for each in rivals)):
+        return (yield method)
+    most = max(int(4 * _CHEAP / work_of(job.model, method.scheme)), 4096)
+    found = yield method._replace(max_steps=min(method.max_steps, most))
+    return found and found._replace(method=method)
+
+
+def _is_implicit(method: Method) -> bool:
+    return getattr(for_populations(method.scheme), "implicit", False)
+
+
+def _stable(job: Job, method: Method, rivals: Sequence[Finished]) -> Search[Finished | None]:
     """The run, with transport or the environment stepped implicitly if it fails otherwise."""
-    found, grid = (yield method), method.scheme
+    found, grid = (yield from _beside(job, method, rivals)), method.scheme
     is_endless = method.grid_is_free and found and _has(found, Status.STEPS)
-    if is_endless and isinstance(grid, FiniteVolume) and not grid.implicit:
+    was_implicit = any(_is_implicit(each.method) and each.solution.ok for each in rivals)
+    if is_endless and isinstance(grid, FiniteVolume) and not (grid.implicit or was_implicit):
         unlimited = method._replace(scheme=replace(grid, implicit=True))
         if unlimited.scheme.handles(job.model) and _error(other := (yield unlimited)) < math.inf:
             return other
@@ -126,7 +142,8 @@ def _respaced(job: Job, best: Finished) -> Search[Finished]:
         lacking = _doublings(best, gain=10) if 10 * best.method.rtol < _error(best) < 0.5 else 0
         counts = (k for k in range(lacking + 1) if _is_affordable(job, best, k, _CHEAP / 4))
         count = min(max(counts, default=0), 2)
-        if not (other := (yield _doubled(_with_grid(best.method, scheme), count))):
+        method = _doubled(_with_grid(best.method, scheme), count)
+        if not (other := (yield from _beside(job, method, [best]))):
             continue
         # The two spacings are compared as if they had as many cells.
         old, new = _error(best), _error(other) * 4**count
