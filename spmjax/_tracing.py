@@ -181,6 +181,10 @@ def devices() -> list[Any]:
     return [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def on_cpu() -> bool:
     """Whether JAX computes on a CPU, and not on an accelerator."""
     is_chosen = jax.config.values["jax_default_device"] is not None
@@ -204,11 +208,14 @@ def compiled(
     It uses the widest vectors, or for a `brief` function, which runs in less time than it
     compiles, the quickest compiler.
     """
-    # XLA's newer emitters take nearly twice as long over each kernel, and it runs no faster.
-    wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    # Its first level of optimisation compiles sooner than the usual second, and runs as fast.
-    wanted |= {"xla_backend_optimization_level": 0 if brief else 1}
-    wanted |= {} if brief else {"xla_cpu_prefer_vector_width": 512}
+    wanted: dict[str, Any] = {
+        # XLA's newer emitters take nearly twice as long over each kernel, and it runs no faster.
+        "xla_cpu_use_fusion_emitters": False,
+        # The first level compiles sooner than the usual second, and its code is as fast.
+        "xla_backend_optimization_level": 0 if brief else 1,
+        # Each of the usual 32 parts has a fixed cost, also if no core is free to compile it.
+        "xla_cpu_parallel_codegen_split_count": min(cores(), 32),
+    } | ({} if brief else {"xla_cpu_prefer_vector_width": 512})
 
     def call(*arguments: object) -> T:
         nested = yields_tracers(arguments)

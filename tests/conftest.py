@@ -13,7 +13,7 @@ gc.set_threshold(100_000, 50, 100)
 
 # Nearly all of the tests' time is compilation, which these options cut to a third. XLA stops at an
 # option that it does not know. The documents and experiments run with its defaults.
-quick = "--xla_backend_optimization_level=0"
+quick = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     quick += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", quick)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from spmjax._results.checkpoint import PARTS, Checkpoint
 from spmjax._tracing import (
     cached_by_shape,
     compiled,
+    cores,
     devices,
     on_cpu,
     with_present_settings,
@@ -65,7 +65,7 @@ def map_members(
     """
     members, parts = len(jax.tree.leaves(rows)[0]), len(devices())
     traced = yields_tracers((shared, rows))
-    threads = _cores() if on_cpu() and parts == 1 and not traced else 1
+    threads = cores() if on_cpu() and parts == 1 and not traced else 1
     block = block_size(function, shared, rows, size, traced=traced)
     block = _even_split(members, parts * threads, block)
     blocks = -(-members // (block * parts))
@@ -153,11 +153,7 @@ def workers() -> int:
     """How many members run side by side."""
     if not on_cpu():
         return _ACCELERATOR_WORKERS * len(devices())
-    return len(devices()) if len(devices()) > 1 else _cores()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(devices()) if len(devices()) > 1 else cores()
 
 
 @functools.partial(compiled, static=(0, 1, 2))
