@@ -15,7 +15,7 @@ from scipy.fft import next_fast_len
 
 from spmjax._numerics.arrays import Array
 
-# With more, XLA no longer vectorises their sum, which then takes twice as long.
+# More blocks keep more digits, but from eight on XLA takes twice as long over them.
 _BLOCKS = 7
 
 

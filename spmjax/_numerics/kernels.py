@@ -23,6 +23,7 @@ T = TypeVar("T")
 # XLA splits a reduction longer than this into passes of its own.
 _SHORT = 32
 _MOST_FOLDS = 8
+# The longest sum that every tested XLA keeps within a time loop's one kernel.
 _MOST_PRODUCTS = 2**12 - 1
 
 

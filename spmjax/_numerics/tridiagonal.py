@@ -9,6 +9,7 @@ from spmjax._numerics.arrays import Array
 from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._tracing import on_cpu
 
+# Fewer lines than this would leave the vectors of a core mostly empty.
 _FEWEST_LINES = 4
 
 
@@ -22,7 +23,7 @@ def solve_along(
     """
     # On a CPU, LAPACK takes one line after the other. Side by side they fill its vectors.
     side_by_side = on_cpu() and rhs.size >= _FEWEST_LINES * rhs.shape[axis]
-    solve, place = (_thomas, 0) if side_by_side else (_in_one_call, -1)
+    solve, place = (as_one_kernel(_thomas), 0) if side_by_side else (_in_one_call, -1)
     lower, middle, upper, lines = (
         jnp.moveaxis(jnp.broadcast_to(band, rhs.shape).astype(rhs.dtype), axis, place)
         for band in (below, diagonal, above, rhs)
@@ -39,7 +40,6 @@ def solve_along(
     return jnp.moveaxis(solution, place, axis)
 
 
-@as_one_kernel
 def _thomas(lower: jax.Array, middle: jax.Array, upper: jax.Array, rhs: jax.Array) -> jax.Array:
     """Gaussian elimination along the first axis."""
 

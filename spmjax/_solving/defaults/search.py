@@ -140,8 +140,7 @@ def _respaced(job: Job, best: Finished) -> Search[Finished]:
             break
         tried.add(scheme)
         lacking = _doublings(best, gain=10) if 10 * best.method.rtol < _error(best) < 0.5 else 0
-        counts = (k for k in range(lacking + 1) if _is_affordable(job, best, k, _CHEAP / 4))
-        count = min(max(counts, default=0), 2)
+        count = sum(_is_affordable(job, best, k, _CHEAP / 4) for k in (1, 2) if k <= lacking)
         method = _doubled(_with_grid(best.method, scheme), count)
         if not (other := (yield from _beside(job, method, [best]))):
             continue
