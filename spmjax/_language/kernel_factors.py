@@ -11,7 +11,7 @@ import functools
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -50,15 +50,15 @@ class KernelFactors:
     size_at: int
     depends_on: Literal["ratio", "difference"] | None
     _inputs: list[Node] = field(compare=False, repr=False)
-    _factors: list[tuple[Node, int]] = field(compare=False, repr=False)
+    _factors: dict[Role, list[tuple[Node, int]]] = field(compare=False, repr=False)
 
     def reads(self, role: Role) -> frozenset[Hashable]:
         """The inputs behind a factor, such as "x", "x classes", "y" and "y classes"."""
-        return frozenset[Hashable]().union(*(n.reads for n, _ in self._factors if _role(n) == role))
+        return frozenset[Hashable]().union(*(node.reads for node, _ in self._factors[role]))
 
     def factor(self, role: Role, c: Context, x: Coordinates = (), y: Coordinates = ()) -> Array:
         """One factor, at states that have the continuous axis first and broadcast together."""
-        factors = [each for each in self._factors if _role(each[0]) == role]
+        factors = self._factors[role]
         read, given = self.reads(role), {"x": x[:1], "x classes": x[1:], "y": y[:1]}
         given |= {"y classes": y[1:]}
         states = {
@@ -138,7 +138,17 @@ def kernel_factors(model: Model, name: str, params: Params) -> KernelFactors | N
     if invariant("scale") or invariant("shift"):
         kind = "ratio" if invariant("scale") else "difference"
     names = tuple(sorted(readers[name]))
-    return KernelFactors(model, name, names, layout.index(0), kind, inputs, factors)
+    return KernelFactors(model, name, names, layout.index(0), kind, inputs, _by_role(factors))
+
+
+def _by_role(factors: list[tuple[Node, int]]) -> dict[Role, list[tuple[Node, int]]]:
+    """A factor by class is cheapest within the pair's, if that reads all the same anyway."""
+    found: dict[Role, list[tuple[Node, int]]] = {role: [] for role in get_args(Role)}
+    of_pair = {label for node, _ in factors if _role(node) == "pair" for label in node.reads}
+    for node, power in factors:
+        joins = _role(node) == "mixing" and of_pair and node.reads <= of_pair | {"p"}
+        found["pair" if joins else _role(node)].append((node, power))
+    return found
 
 
 def _role(node: Node) -> Role:

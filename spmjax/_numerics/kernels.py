@@ -109,6 +109,11 @@ def stored(compute: Callable[[], T]) -> T:
     return jax.lax.cond(needed(True), compute, lambda: jax.tree.map(jnp.zeros_like, compute()))
 
 
+def in_memory(values: T) -> T:
+    """`values`, computed once however many operations use them."""
+    return stored(lambda: values)
+
+
 def zero_padded(values: jax.Array, axis: int, margin: int) -> jax.Array:
     """`values` with zeros on both ends of an axis."""
     if values.ndim == 1:  # Under `vmap` this is twice as quick as `pad`, for vectors only.

@@ -33,8 +33,11 @@ _MOST_NUMBERS = 2**18
 _MOST_TERMS = 2**12 - 1 if jax.__version_info__[:2] == (0, 11) else 2**14
 # The time that LLVM takes over one function grows faster than its length.
 _MOST_OPERATIONS = 10_000
+# A kernel of more operations than this gains nothing by being part of another.
+_MOST_NESTED = 400
 _SUMS = "dot_general", "reduce", "reduce_window"
-_MOVING = "broadcast_in_dim", "call", "case", "dynamic_update_slice", "reshape", "while"
+_MOVING = {"broadcast_in_dim", "call", "case", "dynamic_update_slice", "reshape", "while"}
+_MOVING |= {"get_tuple_element", "tuple"}  # They pass the arguments of a kernel within.
 
 
 def lowered(
@@ -79,7 +82,7 @@ def _suits(loop: Any, symbols: ir.SymbolTable) -> bool:
 def _fits(operation: ir.Operation) -> bool:
     name = operation.name.partition(".")[2]
     if name in _MOVING:
-        return True
+        return "long" not in operation.attributes
     operands: Any = operation.operands
     shapes = [getattr(result.type, "shape", ()) for result in operation.results]
     if name in _SUMS and any(math.prod(v.type.shape) > _MOST_TERMS for v in operands):
@@ -118,6 +121,8 @@ def _tagged(callee: Any, module: mlir.ModuleContext) -> ir.FlatSymbolRefAttr:
         call = _call(kernel, [stablehlo.tuple([*parts, mlir.ir_constant(np.True_)])])
         attributes: Any = {name: ir.StringAttr.get(value) for name, value in _ATTRIBUTES.items()}
         call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
+        if sum(1 for _ in _operations(callee, module.symbol_table)) > _MOST_NESTED:
+            call.attributes["long"] = ir.UnitAttr.get()
         return list(call.results)[:-1]
 
     return ir.FlatSymbolRefAttr.get(function("one_kernel", (inputs, results), packed).name.value)

@@ -18,14 +18,14 @@ from jax.typing import ArrayLike
 
 # Its operands are a condition and two arrays of one floating-point type.
 WHERE = Primitive("broadcasting_where")
-# JAX means to remove this table. Without it, its own `where` is used, and compiles more slowly.
-_BATCHERS = getattr(batching, "primitive_batchers", None)
+# JAX means to remove this table. Without it, its own operations are used, and compile more slowly.
+BATCHERS = getattr(batching, "primitive_batchers", None)
 
 
 def where(condition: ArrayLike, first: ArrayLike, second: ArrayLike) -> jax.Array:
     """`first` where `condition` holds, else `second`."""
     dtype, is_weak = jax.dtypes.result_type(first, second, return_weak_type_flag=True)
-    if _BATCHERS is None or is_weak or not jnp.issubdtype(dtype, jnp.floating):
+    if BATCHERS is None or is_weak or not jnp.issubdtype(dtype, jnp.floating):
         return jnp.where(condition, first, second)
     typed = lambda v: v.astype(dtype) if isinstance(v, jax.Array) else np.asarray(v, dtype)
     return WHERE.bind(condition, typed(first), typed(second))
@@ -65,6 +65,6 @@ WHERE.def_impl(jnp.where)
 WHERE.def_abstract_eval(lambda *operands: jax.make_jaxpr(jnp.where)(*operands).out_avals[0])
 ad.primitive_jvps[WHERE] = _jvp
 ad.primitive_transposes[WHERE] = _transpose
-if _BATCHERS is not None:
-    _BATCHERS[WHERE] = _batched
+if BATCHERS is not None:
+    BATCHERS[WHERE] = _batched
 mlir.register_lowering(WHERE, mlir.lower_fun(jnp.where, multiple_results=False))

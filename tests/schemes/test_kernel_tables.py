@@ -71,7 +71,27 @@ def test_a_kernel_that_only_looks_like_a_convolution_is_none(pair):
     assert kernel_factors(model_of(kernel_of(pair)), "met", as_arrays(PARAMS)).depends_on is None
 
 
-def test_a_convolution_keeps_its_digits_at_the_far_end_of_a_spectrum():
-    amounts, kernel = np.geomspace(1, 1e-24, 200), lambda lag: np.exp(-((lag + 3.0) ** 2) / 8)
-    exact = kernel(np.arange(190)[:, None] - np.arange(200)) @ amounts
-    np.testing.assert_allclose(convolution(kernel, 200, 190)(amounts), exact, rtol=1e-6)
+@pytest.mark.parametrize("inputs", [200, 400], ids=["term by term", "transformed"])
+def test_a_convolution_keeps_its_digits_at_the_far_end_of_a_spectrum(inputs):
+    amounts, kernel = np.geomspace(1, 1e-24, inputs), lambda lag: np.exp(-((lag + 3.0) ** 2) / 8)
+    exact = kernel(np.arange(inputs - 10)[:, None] - np.arange(inputs)) @ amounts
+    np.testing.assert_allclose(convolution(kernel, inputs, inputs - 10)(amounts), exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("inputs", "outputs"), [(5, 9), (37, 20), (300, 260)])
+@pytest.mark.parametrize("pooled", [(), (1,)])
+def test_a_convolution_and_its_second_derivatives_are_those_of_its_matrix(inputs, outputs, pooled):
+    random = np.random.default_rng(0)
+    widths, amounts = random.uniform(2, 9, (2, 1, 1)), random.uniform(size=(1, 3, inputs))
+    lags = np.arange(outputs)[:, None] - np.arange(inputs)
+    dense = lambda kernel, a: kernel(lags.ravel()).reshape(2, 1, *lags.shape) @ a[..., None]
+    theirs = lambda kernel, a: dense(kernel, a)[..., 0].sum(pooled, keepdims=True)
+    ours = lambda kernel, a: convolution(kernel, inputs, outputs, pooled)(a)
+
+    def derivatives(convolve):
+        kernel = lambda p: lambda lag: 1 / (1 + ((lag[None, None] - 3) / (p * widths)) ** 2)
+        loss = lambda p: jnp.sum(convolve(kernel(p[0]), amounts ** p[1]) ** 2)
+        every = lambda p: jnp.hstack([loss(p), jax.grad(loss)(p), *jax.hessian(loss)(p)])
+        return jax.jit(jax.vmap(every))(np.array([[1.0, 2.0], [0.7, 0.5]]))
+
+    np.testing.assert_allclose(derivatives(ours), derivatives(theirs), rtol=1e-10)

@@ -23,12 +23,17 @@ from spmjax._language.one_class import every_class
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, mesh, midpoints, namespace, product, pytree, static
 from spmjax._numerics.convolution import convolution
+from spmjax._numerics.kernels import in_memory, summed_product
+from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._schemes.grid import Grid
+from spmjax._tracing import on_cpu
 
 # Up to this many cells and without classes, one product with a matrix is the quickest.
 _FEW_CELLS = 512
 # A kernel may jump within a cell, so it is averaged over this many points of it.
 _POINTS = 8
+# A library's product of matrices wakes other threads, which takes as long as so many terms.
+_FEW_PRODUCTS = 2**17
 
 # From amounts by the reader's class, the source's class and its cell, to sums at the nodes.
 Sums = Callable[[jax.Array], jax.Array]
@@ -128,7 +133,8 @@ def tabulation(
     mixes_first = "y classes" not in factors.reads("pair")
 
     def table(amounts: jax.Array, c: Context) -> _Table:
-        a = jnp.broadcast_to(amounts, grid.shape).reshape(len(centres), -1).T[None] * weights(c)
+        cells = in_memory(jnp.broadcast_to(amounts, grid.shape))
+        a = cells.reshape(len(centres), -1).T[None] * weights(c)
         mixed = functools.partial(_mixed, mixing(c))
         if mixes_first:
             found = summed(c)(mixed(a))
@@ -137,7 +143,7 @@ def tabulation(
         else:
             found = summed(c)(a * mixing(c)).sum(1, keepdims=True)
         found = jnp.broadcast_to(found[:, 0], (math.prod(reader.class_shape), found.shape[-1]))
-        return _Table(found.T.reshape(-1, *reader.class_shape), nodes, factors)
+        return _Table(in_memory(found.T.reshape(-1, *reader.class_shape)), nodes, factors)
 
     return table
 
@@ -146,6 +152,8 @@ def _mixed(matrix: Array, values: jax.Array) -> jax.Array:
     """The sum over the source's classes, as a product of matrices where it is one."""
     if len(values) > 1 or np.ndim(matrix) < 3 or matrix.shape[1] != values.shape[1]:
         return jnp.sum(matrix * values, 1, keepdims=True)
+    if on_cpu() and len(matrix) * values.size <= _FEW_PRODUCTS:
+        return as_one_kernel(summed_product)(matrix, values, 1)
     return product(matrix[..., 0], values[0])[:, None]
 
 
