@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spmjax._numerics.arrays import Array
 from spmjax._numerics.one_kernel import as_one_kernel
@@ -23,53 +27,70 @@ def solve_along(
     """
     # On a CPU, LAPACK takes one line after the other. Side by side they fill its vectors.
     side_by_side = on_cpu() and rhs.size >= _FEWEST_LINES * rhs.shape[axis]
-    solve, place = (as_one_kernel(_thomas), 0) if side_by_side else (_in_one_call, -1)
+    solve = _side_by_side if side_by_side else _in_one_call
     lower, middle, upper, lines = (
-        jnp.moveaxis(jnp.broadcast_to(band, rhs.shape).astype(rhs.dtype), axis, place)
+        jnp.moveaxis(jnp.broadcast_to(band, rhs.shape).astype(rhs.dtype), axis, -1)
         for band in (below, diagonal, above, rhs)
     )
     if on_cpu() and not side_by_side:
-        return jnp.moveaxis(_solved(lower, middle, upper, lines), place, axis)
-    before, after = (lambda v: jnp.roll(v, 1, place)), (lambda v: jnp.roll(v, -1, place))
+        return jnp.moveaxis(_solved(lower, middle, upper, lines), -1, axis)
+    before, after = (lambda v: jnp.roll(v, 1, -1)), (lambda v: jnp.roll(v, -1, -1))
     solution = jax.lax.custom_linear_solve(
         lambda u: lower * before(u) + middle * u + upper * after(u),
         lines,
         lambda _, b: solve(lower, middle, upper, b),
         lambda _, b: solve(before(upper), middle, after(lower), b),
     )
-    return jnp.moveaxis(solution, place, axis)
+    return jnp.moveaxis(solution, -1, axis)
 
 
-def _thomas(lower: jax.Array, middle: jax.Array, upper: jax.Array, rhs: jax.Array) -> jax.Array:
-    """Gaussian elimination along the first axis."""
+def _thomas(*bands: jax.Array) -> jax.Array:
+    return jnp.moveaxis(as_one_kernel(_eliminated)(*(jnp.moveaxis(v, -1, 0) for v in bands)), 0, -1)
 
-    def eliminated(last: tuple[jax.Array, ...], row: tuple[jax.Array, ...]) -> tuple[tuple, tuple]:
-        (factor, value), (a, b, c, d) = last, row
-        pivot = b - a * factor
-        reduced = c / pivot, (d - a * value) / pivot
-        return reduced, reduced
 
-    def substituted(after: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        value = row[1] - row[0] * after
-        return value, value
+def _eliminated(*bands: jax.Array) -> jax.Array:
+    """Gaussian elimination along the first axis, in place, with all lines in one row."""
+    first, count = np.uint32(0), np.uint32(len(bands[0]))
+    lower, middle, upper, rhs = (each.reshape(count, -1) for each in bands)
+    row = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False)
+    put = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0)
+
+    def reduced(k: jax.Array, now: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        factors, values, factor, value = now
+        pivot = row(middle, k) - row(lower, k) * factor
+        factor, value = row(factors, k) / pivot, (row(values, k) - row(lower, k) * value) / pivot
+        return put(factors, factor, k), put(values, value, k), factor, value
+
+    def substituted(done: jax.Array, now: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        (values, after), k = now, count - 1 - done
+        value = row(values, k) - row(factors, k) * after
+        return put(values, value, k), value
 
     zero = jnp.zeros_like(rhs[0])
-    _, rows = jax.lax.scan(eliminated, (zero, zero), (lower, middle, upper, rhs))
-    return jax.lax.scan(substituted, zero, rows, reverse=True)[1]
+    factors, values, *_ = jax.lax.fori_loop(first, count, reduced, (upper, rhs, zero, zero))
+    return jax.lax.fori_loop(first, count, substituted, (values, zero))[0].reshape(bands[0].shape)
 
 
 def _solved(lower: jax.Array, middle: jax.Array, upper: jax.Array, rhs: jax.Array) -> jax.Array:
     return jax.lax.linalg.tridiagonal_solve(lower, middle, upper, rhs[..., None])[..., 0]
 
 
-_in_one_call = jax.custom_batching.custom_vmap(_solved)
+def _with_members_as_lines(solve: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """`solve`, for which a `vmap` only adds lines.
+
+    cuSPARSE solves many systems in one call only if each has a single right-hand side.
+    """
+    whole = jax.custom_batching.custom_vmap(solve)
+
+    @whole.def_vmap
+    def _(size: int, batched: list[bool], *operands: jax.Array) -> tuple[jax.Array, bool]:
+        members = (
+            each if is_batched else jnp.broadcast_to(each, (size, *each.shape))
+            for each, is_batched in zip(operands, batched, strict=True)
+        )
+        return whole(*members), True
+
+    return whole
 
 
-@_in_one_call.def_vmap
-def _as_more_lines(size: int, batched: list[bool], *operands: jax.Array) -> tuple[jax.Array, bool]:
-    """cuSPARSE solves many systems in one call only if each has a single right-hand side."""
-    members = (
-        each if is_batched else jnp.broadcast_to(each, (size, *each.shape))
-        for each, is_batched in zip(operands, batched, strict=True)
-    )
-    return _in_one_call(*members), True
+_side_by_side, _in_one_call = _with_members_as_lines(_thomas), _with_members_as_lines(_solved)

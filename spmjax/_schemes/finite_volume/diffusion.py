@@ -51,10 +51,12 @@ class Diffusion:
         return self._gain(self._conductance(c), numbers)
 
     def exit_rates(self, c: Context) -> tuple[jax.Array, jax.Array]:
-        """The rates at which those in each cell cross its lower and its upper edge."""
+        """At each edge, the rates at which those beside it cross it downwards and upwards."""
         links = self._conductance(c)
         below, above = window(links, self.axis, 0, -1), window(links, self.axis, 1, None)
-        return below / self._widths, above / self._widths
+        at_end = lambda *ends: [ends if any(each) else each for each in self._margins]
+        down, up = below / self._widths, above / self._widths
+        return jnp.pad(down, at_end(0, 1)), jnp.pad(up, at_end(1, 0))
 
     def step(self, numbers: jax.Array, c: Context, dt: jax.Array) -> tuple[jax.Array, ...]:
         """What each cell gains in a step, the number lost, and the `Status` bits raised."""

@@ -6,6 +6,7 @@ change is not rounded away by a short step.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -42,6 +43,7 @@ class _Inner(NamedTuple):
 class FiniteVolumeDynamics(Dynamics):
     def __init__(self, operators: Operators, limiter: bool) -> None:
         self.system, self._operators, self._limiter = operators.system, operators, limiter
+        self._integrals: Callable[[jax.Array, Values, Numbers], Values] = operators.integrals
 
     def start(self, t: jax.Array) -> State:
         (env, c), numbers, lost, holdbacks = self.system.start(t), {}, {}, {}
@@ -60,7 +62,7 @@ class FiniteVolumeDynamics(Dynamics):
         return self._operators.distributions(state.inner.numbers)
 
     def integrals(self, state: State) -> Values:
-        return self._operators.integrals(state.t, state.env, state.inner.numbers)
+        return self._integrals(state.t, state.env, state.inner.numbers)
 
     def faults(self, state: State) -> dict[str, jax.Array]:
         return self._operators.faults(self.system.at(state))
@@ -115,7 +117,7 @@ class FiniteVolumeDynamics(Dynamics):
         self, state: State, numbers: Numbers, held: Holdbacks, dt: jax.Array
     ) -> State:
         """`state` at the start or after a pulse, when no earlier step gives a trend."""
-        integrals = self._operators.integrals(state.t, state.env, numbers)
+        integrals = self._integrals(state.t, state.env, numbers)
         residues = no_residues(_sums(state, numbers), self.system.dtype)
         inner = _Inner(numbers, held, jax.tree.map(jnp.zeros_like, integrals), dt, residues)
         return state.replace(integrals=integrals, inner=inner)

@@ -11,20 +11,20 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spmjax._language.context import Context
-from spmjax._language.model import Model, is_zero
-from spmjax._language.parameters import Params
-from spmjax._language.system import System, Values
-from spmjax._numerics.arrays import Array, along, larger, ratio, smaller, window
+from spmjax._language.model import is_zero
+from spmjax._language.system import Values
+from spmjax._numerics.arrays import Array, larger, ratio, smaller, window
 from spmjax._numerics.decay import capped
-from spmjax._numerics.hoisting import in_two_stages
-from spmjax._numerics.kernels import stored
+from spmjax._numerics.hoisting import deferred
+from spmjax._numerics.kernels import in_memory
+from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._numerics.selection import where
 from spmjax._numerics.trees import advanced, tree_where
 from spmjax._numerics.tridiagonal import solve_along
@@ -34,11 +34,6 @@ from spmjax._schemes.finite_volume.arrivals import on_grid
 from spmjax._schemes.finite_volume.diffusion import Diffusion
 from spmjax._schemes.finite_volume.dynamics import FiniteVolumeDynamics
 from spmjax._schemes.finite_volume.operators import Numbers, Operators
-from spmjax._tracing import cached_by_shape
-
-
-class _Grids(Protocol):
-    def _operators(self, system: System) -> Operators: ...
 
 
 class _Moved(NamedTuple):
@@ -60,9 +55,19 @@ class ImplicitDynamics(FiniteVolumeDynamics):
 
     meets_every_rate = True
 
-    def __init__(self, system: System, scheme: _Grids) -> None:
-        super().__init__(scheme._operators(system), limiter=False)
-        self._stepped = _stages(system.model, scheme, system.params)(system.params)
+    def __init__(self, operators: Operators) -> None:
+        super().__init__(operators, limiter=False)
+        # Both are traced once, and the powers of sizes and the like are taken out of the time loop.
+        t = jnp.zeros((), self.system.dtype)
+        env = self.system.start(t)[0]
+        numbers = {name: jnp.full(grid.shape, t) for name, grid in operators.grids.items()}
+        integrals, now = (
+            deferred(operators.integrals, t, env, numbers),
+            _unmoved(operators, numbers),
+        )
+        self._integrals = lambda t, env, n: integrals(t, self.system.recalled(t, env), n)
+        like = t > 0, t, t, env, jax.eval_shape(integrals, t, env, numbers), now, now
+        self._half_step = deferred(functools.partial(_half_step, operators), *like)
 
     def stable_step(self, state: State) -> jax.Array:
         return jnp.asarray(np.inf, self.system.dtype)
@@ -81,6 +86,8 @@ class ImplicitDynamics(FiniteVolumeDynamics):
 
     def stepping(self, dt: jax.Array) -> Advance:
         system, operators = self.system, self._operators
+        # As one kernel, a whole loop of these steps would take twice as long to compile.
+        half_step, integrals_of = as_one_kernel(self._half_step), as_one_kernel(self._integrals)
 
         def advance(start: State) -> tuple[State, jax.Array]:
             def half(carried: tuple, is_first: jax.Array) -> tuple[tuple, None]:
@@ -91,12 +98,9 @@ class ImplicitDynamics(FiniteVolumeDynamics):
                 later = advanced(
                     start.env, system.env_rates(system.context(t, env, integrals)), length
                 )
-                times = t, start.t + length, dt
-                env, later = system.recalled(t, env), system.recalled(times[1], later)
-                return (
-                    later,
-                    *self._stepped(is_first, times, (env, later), integrals, now, whole),
-                ), None
+                env, later = system.recalled(t, env), system.recalled(start.t + length, later)
+                now, whole = half_step(is_first, t, dt, env, integrals, now, whole)
+                return (later, integrals_of(start.t + length, later, now.numbers), now, whole), None
 
             now = _unmoved(operators, start.inner.numbers)
             first = start.env, start.integrals, now, now
@@ -112,21 +116,6 @@ class ImplicitDynamics(FiniteVolumeDynamics):
             return after, flag(Status.OK, False)
 
         return advance
-
-
-@cached_by_shape
-def _stages(model: Model, scheme: _Grids, params: Params) -> Callable[[Params], Callable]:
-    """`_half_step`, with the powers of sizes and the like taken out of the time loop."""
-
-    def arguments(params: Params) -> tuple:
-        operators = scheme._operators(System(model, params))
-        t = jnp.zeros((), operators.system.dtype)
-        env = operators.system.start(t)[0]
-        now = _unmoved(operators, {n: jnp.full(g.shape, t) for n, g in operators.grids.items()})
-        return t > 0, (t, t, t), (env, env), operators.integrals(t, env, now.numbers), now, now
-
-    step = lambda params, *rest: _half_step(scheme._operators(System(model, params)), *rest)
-    return in_two_stages(step, params, *jax.eval_shape(arguments, params))
 
 
 def _unmoved(operators: Operators, numbers: Numbers) -> _Moved:
@@ -146,23 +135,21 @@ def _by_class(operators: Operators, name: str, values: jax.Array) -> jax.Array:
 def _half_step(
     operators: Operators,
     is_first: jax.Array,
-    times: tuple[jax.Array, jax.Array, jax.Array],
-    env: tuple[Values, Values],
+    t: jax.Array,
+    dt: jax.Array,
+    env: Values,
     integrals: Values,
     now: _Moved,
     whole: _Moved,
-) -> tuple[Values, _Moved, _Moved]:
-    """The integrals and the populations half a step on, and the result of the whole step.
+) -> tuple[_Moved, _Moved]:
+    """The populations half a step on, and a whole step on, at the rates of the time `t`.
 
-    The first half also takes the `whole` step, and the second extrapolates with it. `times` are
-    when rates are read, the end of the half, and the step. `env` is at the first two of those.
+    The first half's `whole` step goes to the second half, which extrapolates with it.
     """
-    t, end, dt = times
-    step = _euler(operators, operators.system.context(t, env[0], integrals), now)
+    step = _euler(operators, operators.system.context(t, env, integrals), now)
     both = jax.vmap(step)(jnp.stack([dt / 2, dt]))
-    half, once = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, 1))
-    later = tree_where(is_first, half, _extrapolated(operators, half, whole))
-    return operators.integrals(end, env[1], later.numbers), later, once
+    half, once = in_memory([jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, 1)])
+    return tree_where(is_first, half, _extrapolated(operators, half, whole)), once
 
 
 def _euler(operators: Operators, c: Context, now: _Moved) -> Callable[[jax.Array], _Moved]:
@@ -181,8 +168,8 @@ def _euler(operators: Operators, c: Context, now: _Moved) -> Callable[[jax.Array
         name: capped(operators.mortality[name](c)) + sum(map(in_all, operators.leaving(name)))
         for name in grids
     }
-    found = {name: _moves(operators, name, now.numbers[name], c) for name in grids}
-    exits, moves = stored(lambda: (exits, found))
+    moves = {name: _moves(operators, name, now.numbers[name], c) for name in grids}
+    exits, moves = in_memory((exits, moves))
 
     def carried(dt: jax.Array, done: _Moved, setting_out: Numbers) -> tuple[_Moved, Numbers]:
         """`done` with the fate of those `setting_out`, and apart from it those who land anew."""
@@ -223,7 +210,7 @@ def _euler(operators: Operators, c: Context, now: _Moved) -> Callable[[jax.Array
 
 
 def _moves(operators: Operators, name: str, numbers: jax.Array, c: Context) -> list[tuple]:
-    """By axis, the rates of moving a cell down and a cell up, and of growing out of the last."""
+    """By axis, the rates of crossing each edge downwards and upwards, and of growing out."""
     moves: list[tuple] = []
     population = operators.system.model.populations[name]
     if is_zero(population.growth) and is_zero(population.diffusion):
@@ -239,11 +226,10 @@ def _moves(operators: Operators, name: str, numbers: jax.Array, c: Context) -> l
 
 
 def _transported(n: jax.Array, down: Array, up: Array, dying: Array | int, axis: int) -> jax.Array:
-    """Those left in each cell, where `down`, `up` and `dying` are the exits of each one left."""
-    index = along(np.arange(n.shape[axis]), axis, n.ndim)
-    below = where(index > 0, -jnp.roll(up, 1, axis), 0)
-    above = where(index < n.shape[axis] - 1, -jnp.roll(down, -1, axis), 0)
-    return solve_along(below, 1 + dying + down + up, above, n, axis)
+    """Those left in each cell, where each one left means `dying` deaths, and `down` and `up`
+    crossings of the edges beside it."""
+    lower, upper = (lambda v: window(v, axis, 0, -1)), (lambda v: window(v, axis, 1, None))
+    return solve_along(-lower(up), 1 + dying + lower(down) + upper(up), -upper(down), n, axis)
 
 
 def _extrapolated(operators: Operators, halves: _Moved, whole: _Moved) -> _Moved:

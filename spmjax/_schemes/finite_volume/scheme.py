@@ -123,17 +123,15 @@ class FiniteVolume(Scheme):
 
         Given `parts`, year classes get so many cells each, and the caller must move them on.
         """
-        lattices = lattices_on(system, self._plain(system.model), parts)
-        return _Layout(self, lattices)._operators(system)
+        return self._laid_out(system, lattices_on(system, self._plain(system.model), parts))
 
     def _bind(self, system: System) -> Dynamics:
-        layout = _Layout(self, lattices_on(system, self._plain(system.model)))
-        cells: FiniteVolumeDynamics
+        operators = self._laid_out(system, lattices_on(system, self._plain(system.model)))
         if self.implicit:
-            cells = ImplicitDynamics(system, layout)
+            cells: FiniteVolumeDynamics = ImplicitDynamics(operators)
         else:
-            cells = FiniteVolumeDynamics(layout._operators(system), self.limiter)
-        return YearClassDynamics(cells) if cells._operators.clock else cells
+            cells = FiniteVolumeDynamics(operators, self.limiter)
+        return YearClassDynamics(cells) if operators.clock else cells
 
     def _plain(self, model: Model) -> dict[tuple[str, str], np.ndarray]:
         """By population and axis, the edges that were asked for."""
@@ -186,21 +184,14 @@ class FiniteVolume(Scheme):
         by_class = in_rows(own, model.populations[name].class_shape) if own else None
         return Axis(edges, fixed, moving, system.dtype, moving_entries, open_ends, plain, by_class)
 
-
-@dataclass(frozen=True)
-class _Layout:
-    """A scheme, and the axes on which lattices take the place of its cells."""
-
-    scheme: FiniteVolume
-    lattices: Lattices
-
-    def _operators(self, system: System) -> Operators:
-        exact, plain = dict(self.lattices), self.scheme._plain(system.model)
+    def _laid_out(self, system: System, lattices: Lattices) -> Operators:
+        """On the axes that have `lattices`, those take the place of the cells."""
+        exact, plain = dict(lattices), self._plain(system.model)
 
         def axis(key: tuple[str, str]) -> Axis:
             if key in exact:
                 return lattice_axis(system, key, exact[key], plain[key])
-            return self.scheme._axis(system, *key)
+            return self._axis(system, *key)
 
         grids = {
             name: Grid(

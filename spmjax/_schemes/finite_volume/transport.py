@@ -33,7 +33,7 @@ from spmjax._numerics.arrays import (
 from spmjax._numerics.compensated import Accumulator
 from spmjax._numerics.decay import capped
 from spmjax._numerics.division import quotient
-from spmjax._numerics.kernels import anywhere, needed, opaque, zero_padded
+from spmjax._numerics.kernels import anywhere, in_memory, needed, opaque, zero_padded
 from spmjax._numerics.selection import where
 from spmjax._schemes.finite_volume.spikes import (
     Sweep,
@@ -129,18 +129,18 @@ class Transport:
         return where(velocity.rising, speed, -speed) * (own if upwind else own + excess)
 
     def exit_rates(self, numbers: jax.Array, c: Context) -> tuple[jax.Array, jax.Array]:
-        """The rates at which those in each cell cross its lower and its upper edge.
+        """At each edge, the rates at which those beside it cross it downwards and upwards.
 
-        Times `numbers`, they are `fluxes` where the density is smooth. They are never negative.
+        They are never negative. Where the density is smooth, they give the `fluxes`.
         """
         velocity = self._velocity(c)
         own, ahead, behind, excess = self._profile(numbers, velocity.rising, 0)
         # Beside an empty cell, a ratio to its own number would swing from step to step.
         nearby = larger(own / 2, own + (ahead - behind) / 4)
         at_edge = clipped(1 + quotient(excess, nearby), 1 / 4, 3)
-        rate = capped(velocity.speed) * at_edge
-        down, up = where(velocity.rising, 0, rate), where(velocity.rising, rate, 0)
-        return window(down, self._axis, 0, -1), window(up, self._axis, 1, None)
+        rate = where(self._from_cell(velocity.rising), capped(velocity.speed), 0) * at_edge
+        rate = in_memory(rate)
+        return where(velocity.rising, 0, rate), where(velocity.rising, rate, 0)
 
     def gain(self, crossings: jax.Array) -> jax.Array:
         """What each cell gains from the crossings of its two edges."""
