@@ -6,7 +6,6 @@ Each piece is a call of the compiled loop. The result does not depend on where t
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -51,7 +50,7 @@ from spmjax._solving.plans import Method, planned, simulate
 from spmjax._solving.schedule import Schedule, Times, block_ends
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import Run
-from spmjax._tracing import at_length, briefly, compiled, on_cpu, suited_device
+from spmjax._tracing import Stage, compiled, on_cpu, suited_device
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -247,7 +246,7 @@ class Job:
         while first < len(taken):
             last = np.clip(np.searchsorted(taken, taken[first] + steps), first + 1, first + rows)
             piece = _blocks(plan, np.arange(first, last), rows)
-            state, results = at_length(go_on, state, piece)
+            state, results = go_on(state, piece)
             kept, outcome = to_host(results)
             here = wanted[(first <= wanted) & (wanted < last)] - first
             parts.append(jax.tree.map(lambda leaf, here=here: leaf[here], kept))
@@ -268,9 +267,9 @@ class Job:
         while again:
             now = first
             while int(now.row) < count:
-                now = at_length(go_on, peaks, effort, now, tries)
+                now = go_on(peaks, effort, now, tries)
                 self._report((float(now.position.t) - self.times[0]) / (np.ptp(self.times) or 1))
-            effort, again, results = briefly(assess, peaks, effort, now)
+            effort, again, results = assess(peaks, effort, now)
         solution, diagnosis, shapes = to_host(results)
         in_use = lambda tree: jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tree)
         series = in_use(now.values)[:, 0], np.asarray(now.position.sizes)
@@ -334,7 +333,7 @@ def _before_equal_steps(
     start: Start | None,
     key: jax.Array | None,
     like: Schedule,
-) -> tuple[InitialChecks, State, Callable[..., tuple]]:
+) -> tuple[InitialChecks, State, Stage]:
     """A run at its start, and the function that takes it through a piece `like` its first.
 
     That holds what is set up here, so the time loop is all that has to be compiled to run fast.
@@ -346,7 +345,8 @@ def _before_equal_steps(
         state, kept = simulation.marched(run, piece, state)
         return state, (kept, simulation.outcome(run, state))
 
-    return checks_of(run, first), first, deferred(go_on, first, like)
+    later = Stage.of(deferred(go_on, first, like), first, like)
+    return checks_of(run, first), first, later
 
 
 @functools.partial(compiled, static=(0,), brief=True)
@@ -355,8 +355,9 @@ def _before_chosen_steps(simulation: Simulation, inputs: Inputs) -> tuple[PyTree
     runs = Runs(simulation, inputs)
     first, rates, effort = begun(runs)
     like = jax.eval_shape(Samples.peaks, rates), effort, first
-    go_on = deferred(functools.partial(continued, runs), *like, np.int32(0))
-    assess = deferred(functools.partial(_assessed, runs), *like)
+    tries = np.int32(0)
+    go_on = Stage.of(deferred(functools.partial(continued, runs), *like, tries), *like, tries)
+    assess = Stage.of(deferred(functools.partial(_assessed, runs), *like), *like, brief=True)
     return (checks_of(runs.main, runs.first), rates), first, effort, go_on, assess
 
 

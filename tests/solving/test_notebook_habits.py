@@ -125,6 +125,13 @@ def test_a_changed_global_is_seen_by_save_data_and_diffusion(monkeypatch):
     np.testing.assert_allclose(answers(), 2 * first, 1e-6)
 
 
+def test_a_loop_that_was_compiled_ahead_is_not_compiled_again(compilations):
+    spm.solve(decaying(0.41), {}, [0, 1])
+    compilations.clear()
+    spm.solve(decaying(0.42), {}, [0, 1])
+    assert sum(compilations) == 3  # The start, the loop and its assessment.
+
+
 def test_old_programs_are_dropped_and_the_users_own_are_kept(monkeypatch, compilations):
     own = jax.jit(lambda x: x + 41)
     own(1.0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +32,7 @@ from spmjax._solving.adaptive.runs import Inputs, Runs
 from spmjax._solving.loop import Series, Simulation
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import first_shapes
-from spmjax._tracing import at_length, briefly, compiled, devices, on_cpu, yields_tracers
+from spmjax._tracing import Stage, compiled, devices, on_cpu, yields_tracers
 
 # Past this share of a run spent on a threshold, its derivatives are not to be believed.
 RESTING = 0.02
@@ -122,14 +121,14 @@ def _settled(simulation: Simulation, moved: tuple[int, ...] | None, inputs: Inpu
         return _in_one_program(simulation, moved, inputs)
     (effort, run, assess), again = _in_stages(simulation, moved, inputs), True
     while again:
-        effort, again, found = briefly(assess, effort, *at_length(run, effort))
+        effort, again, found = assess(effort, *run(effort))
     return found
 
 
 @functools.partial(compiled, static=(0, 1), brief=True)
 def _in_stages(
     simulation: Simulation, moved: tuple[int, ...] | None, inputs: Inputs
-) -> tuple[Effort, Callable[..., tuple], Callable[..., tuple]]:
+) -> tuple[Effort, Stage, Stage]:
     rounds = _Rounds(simulation, moved, inputs)
 
     def assess(effort: Effort, done: Progress, slopes: Array | None) -> tuple:
@@ -137,7 +136,8 @@ def _in_stages(
         return effort, again, rounds.settled(done, diagnosis)
 
     run = deferred(lambda effort: rounds.run(effort, jnp.asarray(True)), rounds.effort)
-    return rounds.effort, run, deferred(assess, rounds.effort, *jax.eval_shape(run, rounds.effort))
+    first, like = Stage.of(run, rounds.effort), (rounds.effort, *jax.eval_shape(run, rounds.effort))
+    return rounds.effort, first, Stage.of(deferred(assess, *like), *like, brief=True)
 
 
 @functools.partial(compiled, static=(0, 1))
