@@ -19,6 +19,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
+from spmjax._tracing import seldom_collecting
+
 # The derivative rules in these packages never change while a program runs.
 _TRUSTED = str(Path(jax.__file__).parent), str(Path(__file__).parent)
 
@@ -45,7 +47,8 @@ class Fingerprint(NamedTuple):
 def fingerprint(function: Callable[..., object], *arguments: object) -> Fingerprint:
     """That of `function` for arguments of these shapes."""
     # JAX would answer from its cache for a function that it has traced before.
-    traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
+    with seldom_collecting():
+        traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(*arguments)
     tracers, hidden = list[jax.Array](), list[str]()
     constant = lambda v: tracers.append(v) if isinstance(v, jax.core.Tracer) else digest(v)
 
@@ -61,7 +64,8 @@ def fingerprint(function: Callable[..., object], *arguments: object) -> Fingerpr
         )
         return None if is_code else digest(value) if isinstance(value, np.ndarray) else value
 
-    def operations(jaxpr: Jaxpr) -> list[object]:
+    @functools.cache
+    def operations(jaxpr: Jaxpr) -> str:
         names = {var: k for k, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
         named = lambda v: (digest(v.val), str(v.aval)) if isinstance(v, Literal) else names[v]
         found: list[object] = [(var.aval.shape, var.aval.dtype) for var in names]  # type: ignore[attr-defined]
@@ -71,7 +75,7 @@ def fingerprint(function: Callable[..., object], *arguments: object) -> Fingerpr
                 hidden.append(name)
             found += name, [named(v) for v in each.invars], described(tuple(options.values()))
             names |= {var: len(found) + 1j * k for k, var in enumerate(each.outvars)}  # type: ignore[misc]
-        return [found, [named(v) for v in jaxpr.outvars]]
+        return hashlib.sha256(repr([found, [named(v) for v in jaxpr.outvars]]).encode()).hexdigest()
 
     text = hashlib.sha256(repr(described(traced)).encode()).hexdigest()
     return Fingerprint(text, tracers, not hidden)

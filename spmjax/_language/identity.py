@@ -14,6 +14,7 @@ from spmjax._language.axes import Classes
 from spmjax._language.class_tables import check_class_tables
 from spmjax._language.context import Context
 from spmjax._language.delays import checked_delay
+from spmjax._language.evaluation import Coordinates
 from spmjax._language.listings import all_values
 from spmjax._language.model import Model, delays, require_model
 from spmjax._language.parameters import CAPTURED, Params, as_arrays, as_mapping
@@ -22,6 +23,19 @@ from spmjax._tracing import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+class _ReadingOnce(System):
+    """Calls each weight once. A second call would show nothing new, and every solve waits."""
+
+    def __init__(self, model: Model, params: Params) -> None:
+        super().__init__(model, params)
+        self._weights: dict[str, jax.Array] = {}
+
+    def weight(self, name: str, x: Coordinates, c: Context) -> jax.Array:
+        if name not in self._weights:
+            self._weights[name] = super().weight(name, x, c)
+        return self._weights[name]
 
 
 def identified(model: Model, params: Params) -> tuple[Model, dict[str, list[jax.Array]]]:
@@ -33,7 +47,7 @@ def identified(model: Model, params: Params) -> tuple[Model, dict[str, list[jax.
     require_model(model)
     if CAPTURED in params:
         return model, {}
-    read = lambda model: lambda params: all_values(System(model, params))[0]
+    read = lambda model: lambda params: all_values(_ReadingOnce(model, params))[0]
     found, added = fingerprint(read(model), params), {}
     if found.tracers:
         added, original = {CAPTURED: found.tracers}, model

@@ -153,8 +153,8 @@ def parameter_flags(system: System) -> jax.Array:
     """A NaN parameter fails the run, even if it is only compared with something."""
     read = dependencies(system.model, system.params).parameters
     named = zip(parameter_names(system.params), jax.tree.leaves(system.params), strict=True)
-    leaves = (leaf for name, leaf in named if name in read and leaf.dtype.kind == "f")
-    return _flag_any(Status.NON_FINITE, map(jnp.isnan, leaves))
+    leaves = [leaf for name, leaf in named if name in read and leaf.dtype.kind == "f"]
+    return flag(Status.NON_FINITE, jnp.isnan(ravel_pytree(leaves)[0]).any())
 
 
 def _flag_any(bit: Status, conditions: Iterable[ArrayLike]) -> jax.Array:
