@@ -29,6 +29,8 @@ from spmjax._solving.plans import Method
 
 # A run of this much work, in steps of one cell, takes about as long as compiling one.
 _CHEAP = 1e8
+# Another scheme may take this much before it is given up.
+_TRIAL = 4 * _CHEAP
 # Past this many steps, another scheme gets its turn first.
 USUAL_STEPS = 2**18
 
@@ -53,7 +55,8 @@ def searched(job: Job, first: Method, others: Sequence[Scheme]) -> Search[None]:
             continue
         if first.grid_is_free:
             best = yield from _respaced(job, (yield from _wide_enough(job, best)))
-            best = yield from _refined(job, best, _CHEAP)
+            # An even grid seldom does better over many decades, so it is not worth waiting for.
+            best = yield from _refined(job, best, _TRIAL if _is_implicit(best.method) else _CHEAP)
         rivals.append(best)
     if first.grid_is_free and first.dt is None and even and even.solution.ok:
         method = whole_cell_steps(job, even)
@@ -91,7 +94,7 @@ def _beside(job: Job, method: Method, rivals: Sequence[Finished]) -> Search[Fini
     """The run. If a rival has an answer already, it is given up once it proves costly."""
     if not (method.max_steps and any(each.solution.ok for each in rivals)):
         return (yield method)
-    most = max(int(4 * _CHEAP / work_of(job.model, method.scheme)), 4096)
+    most = max(int(_TRIAL / work_of(job.model, method.scheme)), 4096)
     found = yield method._replace(max_steps=min(method.max_steps, most))
     return found and found._replace(method=method)
 
@@ -163,7 +166,7 @@ def _refined(job: Job, best: Finished, budget: float) -> Search[Finished]:
         if best.diagnosis.step > max(20 * best.method.rtol, error / 2):
             break
         needed = _doublings(best, order)
-        if budget > _CHEAP and error < 0.5 and not _is_affordable(job, best, needed - 1, budget):
+        if budget > _TRIAL and error < 0.5 and not _is_affordable(job, best, needed - 1, budget):
             break
         # Every grid is compiled apart, so those that would not be fine enough are skipped.
         counts = [k for k in range(1, min(needed, 3) + 1) if _is_affordable(job, best, k, budget)]
@@ -191,11 +194,12 @@ def _doubled(method: Method, times: int) -> Method:
 
 
 def _is_affordable(job: Job, best: Finished, doublings: int, budget: float) -> bool:
-    """Whether so fine a run is within `budget`, if its steps shrink with its cells."""
+    """Whether so fine a run is within `budget`. Explicit steps shrink with their cells."""
     if _error(best) == math.inf or doublings > 8:
         return False
     scheme, steps = _doubled(best.method, doublings).scheme, max(best.steps, len(job.times))
-    steps *= 2**doublings if best.method.adapts or best.method.whole_cells else 1
+    shrink = (best.method.adapts and not _is_implicit(best.method)) or best.method.whole_cells
+    steps *= 2**doublings if shrink else 1
     fits = cells_of(job.model, scheme) <= 300_000 and pairs_of(job.model, scheme) <= 2e7
     return fits and steps <= USUAL_STEPS and steps * work_of(job.model, scheme) <= budget
 
