@@ -72,3 +72,21 @@ def test_a_state_that_relaxes_very_fast_turns_the_default_implicit():
 def test_a_limiter_is_refused():
     with pytest.raises(spm.ModelError, match="no limiter for implicit steps"):
         spm.FiniteVolume(limiter=True, implicit=True)
+
+
+def test_long_steps_that_damp_a_lasting_cycle_are_not_believed():
+    # Nicholson's blowflies with a delay of 1 cycle for ever once the fecundity passes 61.2.
+    young = spm.Population({"age": (0, 1)}, growth=1, initial=1)
+    laying = lambda x, c: c.p["fecundity"] * jnp.exp(-c.integrals["adults"])
+    model = spm.Model(
+        {"young": young, "adults": spm.Population(mortality=0.5, initial=1)},
+        [spm.Outflow("young", "age", to="adults"), spm.Birth("adults", laying, to="young")],
+        {"adults": spm.Integral("adults")},
+    )
+    scheme = spm.FiniteVolume(32, implicit=True)
+    run = lambda p: spm.solve(model, {"fecundity": p}, [0, 500], scheme, rtol=0.02, max_steps=9000)
+    resting = run(50.0)
+    assert resting.total("adults")[-1] == pytest.approx(np.log(50 / 0.5), rel=1e-6)
+    assert resting.error < 1e-6
+    with pytest.warns(spm.AccuracyWarning, match="The cause is the step"):
+        assert run(70.0).error > 0.02

@@ -69,6 +69,9 @@ def assessed(
     errors = jnp.where(failed[:, None], np.inf, changes / gains[:, None].astype(changes.dtype))
     # The model or the scheme may allow no coarser grid.
     step, grid = errors[0], errors[1] if len(errors) > 1 else jnp.zeros_like(errors[0])
+    if done.damped is not None:
+        step, grid = jnp.append(step, done.damped), jnp.append(grid, 0)
+        names.append("a cycle that the steps damp")
     if runs.compares_grids:
         missed = unresolved_peaks(runs.main.system, peaks, main_shapes(stacks))
         grid = jnp.hstack([grid + (0 if len(errors) > 1 else np.nan), *missed.values()])

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from spmjax._numerics.arrays import Scalar
+from spmjax._numerics.arrays import Flag, Scalar
 from spmjax._numerics.kernels import for_any_member
 from spmjax._numerics.one_kernel import as_one_kernel
 from spmjax._numerics.trees import with_part
@@ -22,6 +22,7 @@ from spmjax._schemes.base import State
 from spmjax._schemes.resolution import is_on_grid
 from spmjax._solving.adaptive.control import Effort
 from spmjax._solving.adaptive.controller import Position, attempt, first_position
+from spmjax._solving.adaptive.damping import is_damped
 from spmjax._solving.adaptive.errors import COMPARED_TIMES, outer_share
 from spmjax._solving.adaptive.peaks import Peaks, Samples, sampled_rates
 from spmjax._solving.adaptive.replay import Tape
@@ -43,6 +44,7 @@ class Progress(NamedTuple):
             swings as cohorts pass a break, and may by chance be small at the requested times.
         stored: The states at a few of those times, at which distributions are compared.
         outer: The greatest share that has been near the open end of a grid.
+        damped: Whether the steps have damped a cycle away; None unless they are implicit.
         tape: The steps, if a derivative will need them.
     """
 
@@ -54,6 +56,7 @@ class Progress(NamedTuple):
     between: Float[Array, "stretches runs quantities"] | None
     stored: States
     outer: Scalar
+    damped: Flag | None
     tape: Tape | None
 
 
@@ -63,6 +66,7 @@ def begun(runs: Runs, *, taped: bool = False) -> tuple[Progress, Samples, Effort
     rows, zero = len(control.observed), 0 * state.t
     room = lambda count: lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype)
     kept, values, shapes = jax.eval_shape(lambda: _seen(runs, position.states, state))
+    may_damp = runs.main.dynamics.meets_every_rate and control.estimates != "nothing"
     progress = Progress(
         position,
         jnp.int32(0),
@@ -72,6 +76,7 @@ def begun(runs: Runs, *, taped: bool = False) -> tuple[Progress, Samples, Effort
         room(_STRETCHES)(values) if taped else None,
         jax.tree.map(room(min(rows, COMPARED_TIMES)), shapes),
         zero,
+        jnp.asarray(False) if may_damp else None,
         Tape.empty(runs) if taped else None,
     )
     rates = Samples(jnp.asarray(control.knots.ends), {}, None, {})
@@ -108,6 +113,8 @@ def continued(runs: Runs, peaks: Peaks, effort: Effort, first: Progress, tries: 
         if is_on_grid(runs.simulation.scheme):
             present = runs.main.dynamics.distributions(runs.main_state(position.states))
             outer = jnp.fmax(outer, outer_share(runs.simulation.model, present))
+        if now.damped is not None:
+            now = now._replace(damped=is_damped(runs, now.position, position, now.damped))
         tape = now.tape and now.tape.extended(runs, now.position, tried)
         if now.between is not None:
             stretch = jnp.ceil(_STRETCHES * (position.t - control.knots.ends[0]) / control.span) - 1
