@@ -1,6 +1,7 @@
 """A century of the twelve-species North Sea, beside mizer as it comes.
 
-Both sides are timed in seconds of CPU, since mizer uses one core.
+Both sides are timed in seconds of CPU, since mizer uses one core. First calls compile on several
+cores, so they also give the time by the clock.
 """
 
 import multiprocessing
@@ -53,11 +54,14 @@ def own_rows(tables: list[Path], theirs: float) -> list[Row]:
     ends, rows = np.array([0.0, 100]), []
 
     def add(name: str, century: Callable[[], Any]) -> float:
-        (first, *later), found = seconds(century)
+        start = time.perf_counter()
+        [first], _ = seconds(century, 1)
+        waited = time.perf_counter() - start
+        later, found = seconds(century, 5)
         detail = f"{min(later):.2f} s, {error(found['biomass'][-1])}"
         rows.append(Row(f"{name}, repeated", f"{theirs / min(later):.1f}× as fast", detail))
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        detail = f"{first:.1f} s; {memory:.1f} GB so far"
+        detail = f"{first:.1f} s, {waited:.1f} by the clock; {memory:.1f} GB so far"
         rows.append(Row(f"{name}, first call", f"{first / theirs:.1f}× as long", detail))
         return min(later)
 
