@@ -19,7 +19,7 @@ FITTING = {
     "elementwise": lambda x: jnp.sin(x) + jnp.roll(x, 1) / x.sum(),
     "inner loop": lambda x: x / jax.lax.fori_loop(0, 3, lambda k, s: s**0.5, x.sum()),
     "branch": lambda x: jax.lax.cond(x[9] > 0, jnp.sin, jnp.ones_like, x),
-    "matrix times vector": lambda x: x + jnp.tile(np.outer(START[::10], START) @ x / 50, 10),
+    "matrix times vector": lambda x: x + jnp.tile(np.outer(START[::25], START) @ x / 50, 25),
 }
 OTHERS = {
     "scatter": lambda x: x.at[(7 * x).astype(int)].add(0.01 * x),
