@@ -154,7 +154,7 @@ def test_a_costly_scheme_is_given_up_where_another_has_an_answer(monkeypatch):
     """Under the Courant limit this run would need over 100,000 steps."""
     runs, run = [], Job.run
     monkeypatch.setattr(Job, "run", lambda job, method: runs.append(run(job, method)) or runs[-1])
-    for budget in "_CHEAP", "MOST_WORK":
+    for budget in "_CHEAP", "_TRIAL", "MOST_WORK":
         monkeypatch.setattr(search, budget, 1e3)
     fish = spm.Population(
         {"w": (1e-4, 1)}, lambda x, c: 50 * x**0.5 * (1 - x), 0.5, diffusion=1e-12
