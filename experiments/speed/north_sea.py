@@ -57,7 +57,7 @@ def own_rows(tables: list[Path], theirs: float) -> list[Row]:
         start = time.perf_counter()
         [first], _ = seconds(century, 1)
         waited = time.perf_counter() - start
-        later, found = seconds(century, 5)
+        later, found = seconds(century)
         detail = f"{min(later):.2f} s, {error(found['biomass'][-1])}"
         rows.append(Row(f"{name}, repeated", f"{theirs / min(later):.1f}× as fast", detail))
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -19,7 +19,7 @@ FITTING = {
     "elementwise": lambda x: jnp.sin(x) + jnp.roll(x, 1) / x.sum(),
     "inner loop": lambda x: x / jax.lax.fori_loop(0, 3, lambda k, s: s**0.5, x.sum()),
     "branch": lambda x: jax.lax.cond(x[9] > 0, jnp.sin, jnp.ones_like, x),
-    "matrix times vector": lambda x: x + jnp.tile(np.outer(START[::25], START) @ x / 50, 25),
+    "matrix times vector": lambda x: x + jnp.tile(np.outer(START[::10], START) @ x / 50, 10),
 }
 OTHERS = {
     "scatter": lambda x: x.at[(7 * x).astype(int)].add(0.01 * x),
@@ -49,6 +49,8 @@ def test_both_forms_agree(name):
         found = jax.jit(transform(as_one_kernel(plain)))(argument)
         np.testing.assert_allclose(found, transform(plain)(argument), 1e-11, 1e-14)
     fits = name in FITTING or name == "update"
+    # This version alone hands a sum of 9,000 terms to a library.
+    fits &= not (name == "matrix times vector" and jax.__version_info__[:2] == (0, 11))
     assert is_tagged(as_one_kernel(plain), 0.9) == fits
 
 
