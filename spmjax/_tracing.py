@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import gc
 import operator
@@ -11,7 +10,6 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence, Set
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -213,15 +211,13 @@ def compiled(
 
     def call(*arguments: object) -> T:
         with seldom_collecting():
-            return cast(T, _program(function, static, brief, arguments)(*arguments))
+            return cast(T, jitted(function, static, brief, arguments)(*arguments))
 
     return call
 
 
-def _program(
-    function: Callable[..., object], static: tuple[int, ...], brief: bool, arguments: tuple
-) -> Any:
-    wanted: dict[str, Any] = {
+def _for_a_cpu(brief: bool) -> dict[str, Any]:
+    return {
         # XLA's newer emitters take nearly twice as long over each kernel, and it runs no faster.
         "xla_cpu_use_fusion_emitters": False,
         # The first level compiles sooner than the usual second, and its code is as fast.
@@ -230,13 +226,18 @@ def _program(
         "xla_cpu_parallel_codegen_split_count": min(cores(), 32),
     } | ({} if brief else {"xla_cpu_prefer_vector_width": 512})
 
+
+def jitted(
+    function: Callable[..., object], static: tuple[int, ...], brief: bool, arguments: tuple
+) -> Any:
+    """The `jit` that `compiled` calls for arguments of this structure."""
     nested = yields_tracers(arguments)
     kinds = [v if k in static else jax.tree.structure(v) for k, v in enumerate(arguments)]
     key = function, static, brief, nested, on_cpu(), *kinds
     with _lock:  # The threads of an ensemble then share one program, and one compilation.
         if key not in _programs:
             make_room()
-            asked = wanted if on_cpu() and not nested else {}
+            asked = _for_a_cpu(brief) if on_cpu() and not nested else {}
             flags = os.environ.get("XLA_FLAGS", "")  # The user's own choice stands.
             options = {k: v for k, v in asked.items() if k not in flags and _accepted(k, v)}
             # JAX keeps compiled code as long as its function lives, so each has its own.
@@ -244,38 +245,6 @@ def _program(
             _programs[key] = jax.jit(own, static_argnums=static, compiler_options=options or None)
         _programs.move_to_end(key)
         return _programs[key]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Stage:
-    """A program that an earlier one returns. It compiles while that is still being made."""
-
-    function: Callable[..., Any]
-    brief: bool = dataclasses.field(metadata={"static": True})
-    compiling: threading.Event = dataclasses.field(metadata={"static": True})
-
-    @classmethod
-    def of(cls, function: Callable[..., Any], *like: PyTree, brief: bool = False) -> Stage:
-        """For a pytree, as `deferred` makes it, that will be called on arguments `like` these."""
-        abstract = lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=v.weak_type)
-        shapes = jax.tree.map(lambda leaf: abstract(jax.typeof(leaf)), (function, *like))
-        lower = lambda: _program(_called, (), brief, shapes).lower(*shapes)
-        # JAX takes the code from its cache at the call, and raises any error again there.
-        pool, finished = ThreadPoolExecutor(1), threading.Event()
-        lowered = pool.submit(with_present_settings(lower)).result()
-        pool.submit(with_present_settings(lowered.compile))
-        pool.submit(finished.set)
-        pool.shutdown(wait=False)
-        return cls(function, brief, finished)
-
-    def __call__(self, *arguments: PyTree) -> Any:
-        self.compiling.wait()
-        return compiled(_called, brief=self.brief)(self.function, *arguments)
-
-
-def _called(function: Callable[..., T], *arguments: object) -> T:
-    return function(*arguments)
 
 
 @contextlib.contextmanager

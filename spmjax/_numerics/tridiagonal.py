@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 
 from spmjax._numerics.arrays import Array
 from spmjax._numerics.one_kernel import as_one_kernel
+from spmjax._numerics.trees import part_of, with_part
 from spmjax._tracing import on_cpu
 
 # Fewer lines than this would leave the vectors of a core mostly empty.
@@ -52,19 +52,18 @@ def _eliminated(*bands: jax.Array) -> jax.Array:
     """Gaussian elimination along the first axis, in place, with all lines in one row."""
     first, count = np.uint32(0), np.uint32(len(bands[0]))
     lower, middle, upper, rhs = (each.reshape(count, -1) for each in bands)
-    row = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False)
-    put = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0)
 
     def reduced(k: jax.Array, now: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        factors, values, factor, value = now
-        pivot = row(middle, k) - row(lower, k) * factor
-        factor, value = row(factors, k) / pivot, (row(values, k) - row(lower, k) * value) / pivot
-        return put(factors, factor, k), put(values, value, k), factor, value
+        rows, (factor, value) = now[:2], now[2:]
+        a, b, c, d = part_of((lower, middle, *rows), k)
+        pivot = b - a * factor
+        row = c / pivot, (d - a * value) / pivot
+        return *with_part(rows, k, row), *row
 
     def substituted(done: jax.Array, now: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         (values, after), k = now, count - 1 - done
-        value = row(values, k) - row(factors, k) * after
-        return put(values, value, k), value
+        value = part_of(values, k) - part_of(factors, k) * after
+        return with_part(values, k, value), value
 
     zero = jnp.zeros_like(rhs[0])
     factors, values, *_ = jax.lax.fori_loop(first, count, reduced, (upper, rhs, zero, zero))

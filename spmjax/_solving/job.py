@@ -21,7 +21,7 @@ from spmjax._language.model import Model
 from spmjax._language.parameters import Params, float_dtype
 from spmjax._language.system import System
 from spmjax._numerics.arrays import Array, pytree, static
-from spmjax._numerics.hoisting import deferred
+from spmjax._numerics.hoisting import Stage
 from spmjax._numerics.trees import chained, to_host
 from spmjax._results.distribution import Distribution
 from spmjax._results.solution import Solution
@@ -50,7 +50,7 @@ from spmjax._solving.plans import Method, planned, simulate
 from spmjax._solving.schedule import Schedule, Times, block_ends
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import Run
-from spmjax._tracing import Stage, compiled, on_cpu, suited_device
+from spmjax._tracing import compiled, on_cpu, suited_device
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -345,7 +345,7 @@ def _before_equal_steps(
         state, kept = simulation.marched(run, piece, state)
         return state, (kept, simulation.outcome(run, state))
 
-    later = Stage.of(deferred(go_on, first, like), first, like)
+    later = Stage.of(go_on, first, like)
     return checks_of(run, first), first, later
 
 
@@ -355,9 +355,8 @@ def _before_chosen_steps(simulation: Simulation, inputs: Inputs) -> tuple[PyTree
     runs = Runs(simulation, inputs)
     first, rates, effort = begun(runs)
     like = jax.eval_shape(Samples.peaks, rates), effort, first
-    tries = np.int32(0)
-    go_on = Stage.of(deferred(functools.partial(continued, runs), *like, tries), *like, tries)
-    assess = Stage.of(deferred(functools.partial(_assessed, runs), *like), *like, brief=True)
+    go_on = Stage.of(functools.partial(continued, runs), *like, np.int32(0))
+    assess = Stage.of(functools.partial(_assessed, runs), *like, brief=True)
     return (checks_of(runs.main, runs.first), rates), first, effort, go_on, assess
 
 

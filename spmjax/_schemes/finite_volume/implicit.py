@@ -61,12 +61,10 @@ class ImplicitDynamics(FiniteVolumeDynamics):
         t = jnp.zeros((), self.system.dtype)
         env = self.system.start(t)[0]
         numbers = {name: jnp.full(grid.shape, t) for name, grid in operators.grids.items()}
-        integrals, now = (
-            deferred(operators.integrals, t, env, numbers),
-            _unmoved(operators, numbers),
-        )
-        self._integrals = lambda t, env, n: integrals(t, self.system.recalled(t, env), n)
-        like = t > 0, t, t, env, jax.eval_shape(integrals, t, env, numbers), now, now
+        self._summed = deferred(operators.integrals, t, env, numbers)
+        self._integrals = lambda t, env, n: self._summed(t, self.system.recalled(t, env), n)
+        now = _unmoved(operators, numbers)
+        like = t > 0, t, t, env, jax.eval_shape(self._summed, t, env, numbers), now, now
         self._half_step = deferred(functools.partial(_half_step, operators), *like)
 
     def stable_step(self, state: State) -> jax.Array:
@@ -87,7 +85,7 @@ class ImplicitDynamics(FiniteVolumeDynamics):
     def stepping(self, dt: jax.Array) -> Advance:
         system, operators = self.system, self._operators
         # As one kernel, a whole loop of these steps would take twice as long to compile.
-        half_step, integrals_of = as_one_kernel(self._half_step), as_one_kernel(self._integrals)
+        half_step, integrals_of = as_one_kernel(self._half_step), as_one_kernel(self._summed)
 
         def advance(start: State) -> tuple[State, jax.Array]:
             def half(carried: tuple, is_first: jax.Array) -> tuple[tuple, None]:

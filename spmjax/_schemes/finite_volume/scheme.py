@@ -22,7 +22,7 @@ from spmjax._numerics.arrays import Array
 from spmjax._schemes.base import COMMON, DISPERSING, Dynamics, Scheme, features
 from spmjax._schemes.finite_volume.dynamics import FiniteVolumeDynamics
 from spmjax._schemes.finite_volume.implicit import ImplicitDynamics
-from spmjax._schemes.finite_volume.lattice_axes import Lattices, lattice_axis, lattices_on
+from spmjax._schemes.finite_volume.lattice_axes import lattice_axis, lattices_on
 from spmjax._schemes.finite_volume.operators import Operators, entry_point
 from spmjax._schemes.finite_volume.year_classes import YearClassDynamics
 from spmjax._schemes.grid import Axis, CellsOption, Grid, aligned_edges, halved, plain_edges
@@ -118,15 +118,31 @@ class FiniteVolume(Scheme):
             missing -= {"unbounded axes"}
         return " or ".join(sorted(missing)) or None
 
-    def _operators(self, system: System, parts: int = 0) -> Operators:
+    def _operators(self, system: System, parts: int | None = 0) -> Operators:
         """The model on this scheme's grids, for an analysis of the long run.
 
-        Given `parts`, year classes get so many cells each, and the caller must move them on.
+        Given `parts`, year classes get so many cells each, and the caller must move them on. A run
+        gives None. On the axes that have lattices, those take the place of the cells.
         """
-        return self._laid_out(system, lattices_on(system, self._plain(system.model), parts))
+        plain = self._plain(system.model)
+        exact = dict(lattices_on(system, plain, parts))
+
+        def axis(key: tuple[str, str]) -> Axis:
+            if key in exact:
+                return lattice_axis(system, key, exact[key], plain[key])
+            return self._axis(system, *key)
+
+        grids = {
+            name: Grid(
+                [axis((name, each)) for each in population.continuous],
+                [Axis.of_classes(count, system.dtype) for count in population.class_shape],
+            )
+            for name, population in system.model.populations.items()
+        }
+        return Operators(system, grids)
 
     def _bind(self, system: System) -> Dynamics:
-        operators = self._laid_out(system, lattices_on(system, self._plain(system.model)))
+        operators = self._operators(system, None)
         if self.implicit:
             cells: FiniteVolumeDynamics = ImplicitDynamics(operators)
         else:
@@ -183,24 +199,6 @@ class FiniteVolume(Scheme):
         own = [each.point for each in class_breaks(system, name, axis, pulses=True)]
         by_class = in_rows(own, model.populations[name].class_shape) if own else None
         return Axis(edges, fixed, moving, system.dtype, moving_entries, open_ends, plain, by_class)
-
-    def _laid_out(self, system: System, lattices: Lattices) -> Operators:
-        """On the axes that have `lattices`, those take the place of the cells."""
-        exact, plain = dict(lattices), self._plain(system.model)
-
-        def axis(key: tuple[str, str]) -> Axis:
-            if key in exact:
-                return lattice_axis(system, key, exact[key], plain[key])
-            return self._axis(system, *key)
-
-        grids = {
-            name: Grid(
-                [axis((name, each)) for each in population.continuous],
-                [Axis.of_classes(count, system.dtype) for count in population.class_shape],
-            )
-            for name, population in system.model.populations.items()
-        }
-        return Operators(system, grids)
 
 
 def setting_for(option: Any, model: Model, name: str, axis: str) -> Any:

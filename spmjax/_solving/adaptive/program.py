@@ -15,7 +15,7 @@ from spmjax._language.discontinuities.model_graph import parameter_names
 from spmjax._language.discontinuities.unfollowed import unfollowed_parameters
 from spmjax._language.parameters import Params
 from spmjax._numerics.arrays import Flag
-from spmjax._numerics.hoisting import deferred
+from spmjax._numerics.hoisting import Stage
 from spmjax._numerics.kernels import for_any_member, in_turns
 from spmjax._numerics.trees import tree_where
 from spmjax._results.solution import Solution
@@ -32,7 +32,7 @@ from spmjax._solving.adaptive.runs import Inputs, Runs
 from spmjax._solving.loop import Series, Simulation
 from spmjax._solving.start import Start
 from spmjax._solving.stepper import first_shapes
-from spmjax._tracing import Stage, compiled, devices, on_cpu, yields_tracers
+from spmjax._tracing import compiled, devices, on_cpu, yields_tracers
 
 # Past this share of a run spent on a threshold, its derivatives are not to be believed.
 RESTING = 0.02
@@ -135,9 +135,9 @@ def _in_stages(
         diagnosis, effort, again = rounds.assessed(effort, done, slopes)
         return effort, again, rounds.settled(done, diagnosis)
 
-    run = deferred(lambda effort: rounds.run(effort, jnp.asarray(True)), rounds.effort)
-    first, like = Stage.of(run, rounds.effort), (rounds.effort, *jax.eval_shape(run, rounds.effort))
-    return rounds.effort, first, Stage.of(deferred(assess, *like), *like, brief=True)
+    run = Stage.of(lambda effort: rounds.run(effort, jnp.asarray(True)), rounds.effort)
+    finished = jax.eval_shape(run.function, rounds.effort)
+    return rounds.effort, run, Stage.of(assess, rounds.effort, *finished, brief=True)
 
 
 @functools.partial(compiled, static=(0, 1))
